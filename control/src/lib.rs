@@ -1,0 +1,1 @@
+//! The control database, and connections to libSQL databases.

@@ -1,0 +1,1 @@
+//! Turns what senders deliver into events, and replies into what they expect.

@@ -1,0 +1,1 @@
+//! A run of a flow as a state machine without I/O.

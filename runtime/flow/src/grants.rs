@@ -1,0 +1,23 @@
+//! What a custom node may reach.
+
+use serde::{Deserialize, Serialize};
+
+/// A node's `allow`. The default grants nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Grants {
+    /// Namespaces of the store.
+    pub store: Vec<String>,
+    /// Namespaces of links.
+    pub link: Vec<String>,
+    /// Names of tables.
+    pub table: Vec<String>,
+    /// Whether the node may reply.
+    pub respond: bool,
+    /// Whether the node may read and write the session.
+    pub session: bool,
+    /// Hosts that the node may send requests to.
+    pub http: Vec<String>,
+    /// Flows that the node may start and await.
+    pub flow: Vec<String>,
+}

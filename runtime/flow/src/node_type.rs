@@ -1,0 +1,21 @@
+//! What a component says about its nodes.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// A node type as its component describes it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeType {
+    /// What a flow writes in `use`.
+    pub name: String,
+    /// What the node does, in Markdown. The first line is its summary.
+    pub description: String,
+    /// JSON Schema of the node's `with`.
+    pub input_schema: Value,
+    /// JSON Schema of the node's output.
+    pub output_schema: Value,
+    /// The ports that the node can take, besides `error`.
+    pub ports: Vec<String>,
+    /// A property of `with` whose list of names adds further ports.
+    pub ports_from: Option<String>,
+}

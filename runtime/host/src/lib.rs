@@ -1,0 +1,1 @@
+//! Intake, scheduling, timers and the driver that carries out engine commands.

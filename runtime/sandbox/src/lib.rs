@@ -1,0 +1,1 @@
+//! Runs WebAssembly nodes within their limits and grants.

@@ -1,0 +1,3 @@
+//! Generates the Connect services.
+
+fn main() {}
