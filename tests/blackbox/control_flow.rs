@@ -1,0 +1,1 @@
+//! Joins, loops, retries and sub-flows.

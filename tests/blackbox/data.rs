@@ -1,0 +1,1 @@
+//! Store, links and tables.

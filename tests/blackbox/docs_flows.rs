@@ -1,0 +1,1 @@
+//! The flows shown in the manual.

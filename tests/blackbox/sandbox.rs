@@ -1,0 +1,1 @@
+//! Grants, and the limits on a node.

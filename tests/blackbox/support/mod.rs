@@ -1,0 +1,61 @@
+//! What the tests share: a real server, the command line, HTTP, and a stand-in for other people's servers.
+//!
+//! ```text
+//! let server = Server::start();
+//! server.deploy("flow: hello\n...");
+//! let reply = server.hook("hello", &json!({"name": "Ada"})).expect(202);
+//! let run = server.wait_for_status(&reply.execution_id(), "completed");
+//! ```
+
+mod cli;
+mod http;
+mod mock;
+mod process;
+mod project;
+mod server;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+pub use cli::{Cli, Output};
+pub use http::{Reply, Request};
+pub use mock::{Mock, MockReply, Received};
+pub use process::Process;
+pub use project::Project;
+pub use server::{Server, ServerBuilder};
+
+/// How long anything may take before a test gives up. Generous: a cold cache compiles components on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(240);
+
+/// Asks `probe` until it gives a value. Panics, naming `what` it waited for, after [`PATIENCE`].
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    let mut pause = Duration::from_millis(5);
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}
+
+/// Asks `holds` until it is true.
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+/// A path in this repository.
+pub fn repo_path(relative: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap().join(relative)
+}
+
+/// A folder that outlives the test run, for builds and caches that are slow to make.
+pub fn cache_path(name: &str) -> PathBuf {
+    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
+    std::fs::create_dir_all(&path).unwrap();
+    path
+}

@@ -1,0 +1,1 @@
+//! Sleeps, waits and approvals.
