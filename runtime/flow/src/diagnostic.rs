@@ -1,0 +1,70 @@
+//! A mistake in a file, with its place.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::Fault;
+
+/// One mistake. For input that is not a file, `file` is empty and `line` is 0.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diagnostic {
+    /// A stable name in upper case, such as `UNKNOWN_KEY`.
+    pub code: String,
+    /// What is wrong.
+    pub message: String,
+    /// The file's path within the project.
+    pub file: String,
+    /// Counts from 1; 0 if the mistake has no place.
+    pub line: u32,
+    /// Counts characters from 1.
+    pub column: u32,
+    /// The line that holds the mistake, or the part of a long line around it.
+    pub source_line: String,
+    /// The number of characters of `source_line` before the offending text.
+    pub offset: u32,
+    /// The number of characters of `source_line` that are the offending text.
+    pub length: u32,
+    /// The remedy, such as a "did you mean".
+    pub help: Option<String>,
+}
+
+impl Diagnostic {
+    /// A mistake that has no place in a file.
+    pub fn new(code: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { code: code.into(), message: message.into(), ..Self::default() }
+    }
+
+    /// Sums mistakes up as one fault, with all of them under `details.diagnostics`.
+    pub fn to_fault(code: &str, diagnostics: &[Self]) -> Fault {
+        let summary = |diagnostic: &Self| match &diagnostic.help {
+            Some(help) => format!("{} ({help})", diagnostic.message),
+            None => diagnostic.message.clone(),
+        };
+        let message = diagnostics.iter().map(summary).collect::<Vec<_>>().join("; ");
+        Fault::new(code, message).with_details(json!({ "diagnostics": diagnostics }))
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.file.as_str(), self.line) {
+            ("", _) => {}
+            (file, 0) => write!(out, "{file}: ")?,
+            (file, line) => write!(out, "{file}:{line}:{}: ", self.column)?,
+        }
+        write!(out, "{} [{}]", self.message, self.code)?;
+        let margin = " ".repeat(self.line.to_string().len());
+        if self.line > 0 {
+            let (indent, carets) = (" ".repeat(self.offset as usize), "^".repeat(self.length.max(1) as usize));
+            write!(out, "\n {} | {}\n {margin} | {indent}{carets}", self.line, self.source_line)?;
+        }
+        match &self.help {
+            Some(help) => write!(out, "\n {margin} = help: {help}"),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Diagnostic {}

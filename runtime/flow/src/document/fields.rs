@@ -1,0 +1,171 @@
+//! Typed readers. Each reports what is wrong and gives `None`, so that reading can go on.
+
+use std::ops::RangeInclusive;
+
+use serde_json::Value;
+
+use super::{Content, Entry, Item, Report, Span};
+use crate::text::excerpt;
+use crate::{did_you_mean, parse_duration};
+
+/// The entries of a map that has a fixed set of keys.
+pub(crate) struct Fields<'a> {
+    entries: Vec<(&'static str, &'a Entry)>,
+    span: Span,
+    what: String,
+    /// An unknown key may be the missing one in disguise, so its report stands for both.
+    has_strangers: bool,
+}
+
+impl<'a> Fields<'a> {
+    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
+        self.entries.iter().find(|(name, _)| *name == key).map(|(_, entry)| *entry)
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a Item> {
+        self.entry(key).map(|entry| &entry.value)
+    }
+
+    pub fn require(&self, key: &str, report: &mut Report) -> Option<&'a Item> {
+        let item = self.get(key);
+        if item.is_none() && !self.has_strangers {
+            report.error("MISSING_KEY", self.span, format!("{} needs `{key}`", self.what));
+        }
+        item
+    }
+
+    /// A boolean that may be left out.
+    pub fn flag(&self, key: &str, report: &mut Report) -> Option<bool> {
+        report.boolean(self.get(key)?, &format!("`{key}`"))
+    }
+
+    /// A duration in milliseconds that may be left out.
+    pub fn duration(&self, key: &str, report: &mut Report) -> Option<i64> {
+        report.duration(self.get(key)?, &format!("`{key}`"))
+    }
+}
+
+impl Report {
+    pub fn wrong_type(&mut self, item: &Item, what: &str, expected: &str) {
+        if !matches!(item.content, Content::Broken) {
+            self.error("WRONG_TYPE", item.span, format!("{what} must be {expected}, but is {}", item.describe()));
+        }
+    }
+
+    /// Reads a map whose keys are among `known`. A misspelt key is reported, then read as the one it resembles.
+    pub fn fields<'a>(&mut self, item: &'a Item, what: &str, known: &[&'static str]) -> Option<Fields<'a>> {
+        let entries = self.entries(item, what)?;
+        let mut fields = Fields { entries: Vec::new(), span: item.span, what: what.to_owned(), has_strangers: false };
+        let absent: Vec<_> = known.iter().copied().filter(|key| item.entry(key).is_none()).collect();
+        for entry in entries {
+            if let Some(key) = known.iter().find(|key| **key == entry.key) {
+                fields.entries.push((key, entry));
+                continue;
+            }
+            let message = format!("unknown key `{}` in {what}", excerpt(&entry.key));
+            self.unknown("UNKNOWN_KEY", entry.key_span, message, &entry.key, known.iter().copied());
+            match did_you_mean(&entry.key, absent.iter().copied()) {
+                Some(key) => fields.entries.push((key, entry)),
+                None => fields.has_strangers = true,
+            }
+        }
+        Some(fields)
+    }
+
+    /// Reads a map with any keys. A key with nothing after it counts as an empty map.
+    pub fn entries<'a>(&mut self, item: &'a Item, what: &str) -> Option<&'a [Entry]> {
+        match &item.content {
+            Content::Map(entries) => return Some(entries),
+            Content::Scalar(Value::Null) => return Some(&[]),
+            _ => self.wrong_type(item, what, "a map"),
+        }
+        None
+    }
+
+    pub fn list<'a>(&mut self, item: &'a Item, what: &str) -> Option<&'a [Item]> {
+        match &item.content {
+            Content::List(items) => return Some(items),
+            Content::Scalar(Value::Null) => return Some(&[]),
+            _ => self.wrong_type(item, what, "a list"),
+        }
+        None
+    }
+
+    pub fn text<'a>(&mut self, item: &'a Item, what: &str) -> Option<&'a str> {
+        let text = item.as_str();
+        if text.is_none() {
+            self.wrong_type(item, what, "text");
+        }
+        text
+    }
+
+    /// Reads one text or a list of them, each with its place.
+    pub fn texts<'a>(&mut self, item: &'a Item, what: &str) -> Vec<(&'a str, Span)> {
+        let items = if item.is_null() { &[] } else { item.one_or_many() };
+        let what = format!("each entry of {what}");
+        items.iter().filter_map(|item| Some((self.text(item, &what)?, item.span))).collect()
+    }
+
+    pub fn boolean(&mut self, item: &Item, what: &str) -> Option<bool> {
+        if let Content::Scalar(Value::Bool(value)) = item.content {
+            return Some(value);
+        }
+        self.wrong_type(item, what, "`true` or `false`");
+        None
+    }
+
+    pub fn integer(&mut self, item: &Item, what: &str, range: RangeInclusive<u32>) -> Option<u32> {
+        let expected = format!("a whole number from {} to {}", range.start(), range.end());
+        let Content::Scalar(Value::Number(number)) = &item.content else {
+            self.wrong_type(item, what, &expected);
+            return None;
+        };
+        let value = number.as_u64().and_then(|value| u32::try_from(value).ok()).filter(|value| range.contains(value));
+        if value.is_none() {
+            self.error("INVALID_VALUE", item.span, format!("{what} must be {expected}, but is {number}"));
+        }
+        value
+    }
+
+    /// Reads a duration as milliseconds.
+    pub fn duration(&mut self, item: &Item, what: &str) -> Option<i64> {
+        let text = match &item.content {
+            Content::Scalar(Value::String(text)) => text.clone(),
+            Content::Scalar(Value::Number(number)) => number.to_string(),
+            _ => {
+                self.wrong_type(item, what, "a duration such as 30s");
+                return None;
+            }
+        };
+        let parsed = parse_duration(&text).map(|duration| duration.as_millis() as i64);
+        parsed.map_err(|error| self.error("INVALID_DURATION", item.span, error.to_string())).ok()
+    }
+
+    /// Reads one of a fixed set of words.
+    pub fn choice<T: Copy>(&mut self, item: &Item, what: &str, choices: &[(&str, T)]) -> Option<T> {
+        let word = self.text(item, what)?;
+        let found = choices.iter().find(|(name, _)| *name == word).map(|(_, value)| *value);
+        if found.is_none() {
+            let message = format!("{what} cannot be `{}`", excerpt(word));
+            self.unknown("INVALID_VALUE", item.span, message, word, choices.iter().map(|(name, _)| *name));
+        }
+        found
+    }
+
+    /// Checks the name of a flow, trigger, tag or table, which appears in URLs and on command lines.
+    pub fn check_name(&mut self, name: &str, span: Span, what: &str) -> bool {
+        let valid = name.len() <= MAX_NAME_CHARS
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.'));
+        if !valid {
+            let help = format!(
+                "use up to {MAX_NAME_CHARS} letters, digits, `-`, `_` and `.`, starting with a letter or digit"
+            );
+            self.error_with_help("INVALID_NAME", span, format!("`{}` cannot name {what}", excerpt(name)), Some(help));
+        }
+        valid
+    }
+}
+
+/// Room for any descriptive name; names are repeated in every record of a run.
+pub(crate) const MAX_NAME_CHARS: usize = 64;

@@ -1,0 +1,119 @@
+//! Collects the mistakes of one file.
+
+use super::Span;
+use crate::Diagnostic;
+use crate::suggest::hint;
+
+/// Nobody reads more in one go, and each costs a pass over the file to place.
+const MAX_MISTAKES: usize = 200;
+
+/// How much of a line is shown on either side of a mistake. Minified JSON is all one line.
+const CONTEXT_CHARS: usize = 100;
+
+/// The mistakes found so far in one file, or in input that has no file.
+#[derive(Default)]
+pub(crate) struct Report {
+    file: String,
+    text: String,
+    diagnostics: Vec<Diagnostic>,
+    /// Includes repeats and what is past [`MAX_MISTAKES`].
+    found: usize,
+}
+
+impl Report {
+    pub fn new(file: &str, text: String) -> Self {
+        Self { file: file.to_owned(), text, ..Self::default() }
+    }
+
+    /// Runs a reader over input that has no file.
+    pub fn detached<T>(read: impl FnOnce(&mut Self) -> Option<T>) -> Result<T, Vec<Diagnostic>> {
+        let mut report = Self::default();
+        read(&mut report).filter(|_| report.found == 0).ok_or_else(|| report.finish())
+    }
+
+    pub fn file(&self) -> &str {
+        &self.file
+    }
+
+    pub fn source(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.found >= MAX_MISTAKES
+    }
+
+    pub fn error(&mut self, code: &str, span: Span, message: impl Into<String>) {
+        self.error_with_help(code, span, message, None);
+    }
+
+    pub fn error_with_help(&mut self, code: &str, span: Span, message: impl Into<String>, help: Option<String>) {
+        if !self.is_full() {
+            let mut diagnostic = Diagnostic { file: self.file.clone(), help, ..Diagnostic::new(code, message) };
+            self.place(&mut diagnostic, span);
+            // An alias repeats its anchor's mistakes.
+            if !self.diagnostics.contains(&diagnostic) {
+                self.diagnostics.push(diagnostic);
+            }
+        }
+        self.found += 1;
+    }
+
+    /// Reports a `word` that is none of `known`, with a guess at what was meant.
+    pub fn unknown<'a>(
+        &mut self,
+        code: &str,
+        span: Span,
+        message: String,
+        word: &str,
+        known: impl IntoIterator<Item = &'a str>,
+    ) {
+        let help = if self.is_full() { None } else { hint(word, known) };
+        self.error_with_help(code, span, message, help);
+    }
+
+    /// Narrows the span of a scalar to `part` of its value, found at byte `at` of `value`.
+    ///
+    /// Quotes, escapes and folding shift offsets, so this looks for the same occurrence of the same text.
+    pub fn narrow(&self, span: Span, value: &str, at: usize, part: &str) -> Span {
+        let (Some(source), Some(before)) = (self.text.get(span.start..span.end), value.get(..at)) else { return span };
+        if part.is_empty() || self.is_full() {
+            return span;
+        }
+        match source.match_indices(part).nth(before.matches(part).count()) {
+            Some((found, _)) => Span { start: span.start + found, end: span.start + found + part.len() },
+            None => span,
+        }
+    }
+
+    /// The mistakes in the order of the file.
+    pub fn finish(mut self) -> Vec<Diagnostic> {
+        self.diagnostics.sort_by_key(|diagnostic| (diagnostic.line, diagnostic.column));
+        if self.found > MAX_MISTAKES {
+            let message = format!("there are more than {MAX_MISTAKES} mistakes; mend these and check again");
+            self.diagnostics.push(Diagnostic { file: self.file, ..Diagnostic::new("TOO_MANY_MISTAKES", message) });
+        }
+        self.diagnostics
+    }
+
+    fn place(&self, diagnostic: &mut Diagnostic, span: Span) {
+        if self.text.is_empty() {
+            return;
+        }
+        let start = self.text.floor_char_boundary(span.start);
+        let (earlier, later) = self.text.split_at(start);
+        let before = earlier.rsplit('\n').next().unwrap_or_default();
+        let after = later.split('\n').next().unwrap_or_default();
+        let column = before.chars().count();
+        let offending = &after[..after.floor_char_boundary(span.end.saturating_sub(start))];
+        let length = offending.trim_end().chars().take(CONTEXT_CHARS).count();
+        let shown = before.chars().skip(column.saturating_sub(CONTEXT_CHARS));
+        let shown = shown.chain(after.chars().take(length + CONTEXT_CHARS));
+        // Tabs would move the caret, and other control characters would drive the reader's terminal.
+        diagnostic.source_line = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
+        diagnostic.line = earlier.bytes().filter(|byte| *byte == b'\n').count() as u32 + 1;
+        diagnostic.column = column as u32 + 1;
+        diagnostic.offset = column.min(CONTEXT_CHARS) as u32;
+        diagnostic.length = length as u32;
+    }
+}

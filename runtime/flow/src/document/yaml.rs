@@ -1,0 +1,206 @@
+//! Builds the tree from the YAML parser's events. JSON is read as the YAML that it also is.
+
+use std::collections::{HashMap, HashSet};
+
+use serde_json::Value;
+use serde_saphyr::granit_parser::{self as parser, Event, Parser, ScalarStyle, Tag};
+
+use super::{Content, Entry, Item, Report, Span, scalar};
+use crate::text::excerpt;
+
+/// Far more than loops within loops around a nested body need. The tree is walked by recursion.
+const MAX_DEPTH: usize = 64;
+
+/// What anchors and aliases may copy in all, since a few lines of them can stand for gigabytes.
+const MAX_ALIASED_BYTES: usize = 4 << 20;
+
+/// Roughly what an item costs in memory besides its text.
+const ITEM_BYTES: usize = 32;
+
+/// Parses the report's text. `None` means that it is too broken to look for further mistakes.
+pub(crate) fn load(report: &mut Report) -> Option<Item> {
+    let text = report.source().to_owned();
+    let mut loader = Loader { report, open: Vec::new(), anchors: HashMap::new(), aliased: 0, root: None };
+    for event in Parser::new_from_str(&text) {
+        match event {
+            Ok((event, span)) => {
+                let range = span.byte_range().unwrap_or_default();
+                loader.accept(event, Span { start: range.start, end: range.end })?;
+            }
+            Err(error) => return loader.syntax_error(&error, &text),
+        }
+    }
+    Some(loader.root.unwrap_or(Item { span: Span::default(), content: Content::Scalar(Value::Null) }))
+}
+
+/// A finished item, with what copying it would cost.
+#[derive(Clone)]
+struct Measured {
+    item: Item,
+    bytes: usize,
+    depth: usize,
+}
+
+/// A list or map whose end has not come yet. A map's keys and values alternate in `children`.
+struct Open {
+    is_map: bool,
+    start: usize,
+    anchor: usize,
+    children: Vec<Item>,
+    bytes: usize,
+    depth: usize,
+}
+
+struct Loader<'a> {
+    report: &'a mut Report,
+    open: Vec<Open>,
+    anchors: HashMap<usize, Measured>,
+    aliased: usize,
+    root: Option<Item>,
+}
+
+impl Loader<'_> {
+    fn accept(&mut self, event: Event<'_>, span: Span) -> Option<()> {
+        if let Some(tag) = event.tag().filter(|tag| !is_understood(tag)) {
+            self.report.error("INVALID_YAML", span, format!("the tag `{}` is not supported", excerpt(&tag.original())));
+        }
+        match event {
+            Event::DocumentStart { .. } if self.root.is_some() => {
+                self.refuse("INVALID_YAML", span, "a file holds one document; move this one to a file of its own")
+            }
+            Event::Scalar { value, style, anchor_id, tag, .. } => {
+                let is_key = self.open.last().is_some_and(|open| open.is_map && open.children.len().is_multiple_of(2));
+                let is_text = is_key
+                    || !matches!(style, ScalarStyle::Plain { .. })
+                    || tag.is_some_and(|tag| tag.is_yaml_core_schema_tag("str"));
+                let resolved = if is_text { Ok(Value::from(&*value)) } else { scalar::resolve(&value) };
+                let content = resolved.map(Content::Scalar).unwrap_or_else(|why| {
+                    self.report.error("INVALID_VALUE", span, why);
+                    Content::Broken
+                });
+                self.add(
+                    Measured { item: Item { span, content }, bytes: ITEM_BYTES + value.len(), depth: 0 },
+                    anchor_id,
+                )
+            }
+            Event::SequenceStart { anchor_id, .. } => self.begin(false, anchor_id, span),
+            Event::MappingStart { anchor_id, .. } => self.begin(true, anchor_id, span),
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(span),
+            Event::Alias { anchor_id, .. } => {
+                let Some(copy) = self.anchors.get(&anchor_id).cloned() else {
+                    return self.refuse("INVALID_YAML", span, "an alias cannot stand inside its own anchor");
+                };
+                self.charge(copy.bytes, span)?;
+                self.check_depth(copy.depth, span)?;
+                self.add(copy, 0)
+            }
+            _ => Some(()),
+        }
+    }
+
+    fn begin(&mut self, is_map: bool, anchor: usize, span: Span) -> Option<()> {
+        self.check_depth(1, span)?;
+        self.open.push(Open { is_map, start: span.start, anchor, children: Vec::new(), bytes: ITEM_BYTES, depth: 1 });
+        Some(())
+    }
+
+    fn end(&mut self, end: Span) -> Option<()> {
+        let open = self.open.pop()?;
+        let span = Span { start: open.start, end: end.end };
+        let content = if open.is_map { self.pair_up(open.children, span) } else { Content::List(open.children) };
+        self.add(Measured { item: Item { span, content }, bytes: open.bytes, depth: open.depth }, open.anchor)
+    }
+
+    fn pair_up(&mut self, children: Vec<Item>, span: Span) -> Content {
+        let (mut entries, mut merged, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+        let mut children = children.into_iter();
+        while let (Some(key), Some(mut value)) = (children.next(), children.next()) {
+            let Some(name) = key.as_str() else {
+                self.complex_key(key.span, span);
+                return Content::Broken;
+            };
+            if value.span.start == value.span.end {
+                value.span = key.span;
+            }
+            if self.report.source().get(key.span.start..key.span.end) == Some("<<") {
+                for source in value.one_or_many() {
+                    merged.extend_from_slice(self.report.entries(source, "what `<<` merges").unwrap_or_default());
+                }
+            } else if seen.insert(name.to_owned()) {
+                entries.push(Entry { key: name.to_owned(), key_span: key.span, value });
+            } else {
+                self.report.error("DUPLICATE_KEY", key.span, format!("the key `{}` is given twice", excerpt(name)));
+            }
+        }
+        entries.extend(merged.into_iter().filter(|entry| seen.insert(entry.key.clone())));
+        Content::Map(entries)
+    }
+
+    fn complex_key(&mut self, key: Span, map: Span) {
+        if self.report.source().get(map.start..).is_some_and(|source| source.starts_with("{{")) {
+            let message = "YAML reads a value that starts with `{{` as a map";
+            self.report.error_with_help("INVALID_YAML", map, message, Some(QUOTE_EXPRESSIONS.to_owned()));
+        } else {
+            self.report.error("INVALID_YAML", key, "a key must be text");
+        }
+    }
+
+    fn add(&mut self, measured: Measured, anchor: usize) -> Option<()> {
+        if anchor != 0 {
+            self.charge(measured.bytes, measured.item.span)?;
+            self.anchors.insert(anchor, measured.clone());
+        }
+        match self.open.last_mut() {
+            Some(parent) => {
+                parent.bytes += measured.bytes;
+                parent.depth = parent.depth.max(measured.depth + 1);
+                parent.children.push(measured.item);
+            }
+            None => self.root = Some(measured.item),
+        }
+        Some(())
+    }
+
+    fn charge(&mut self, bytes: usize, span: Span) -> Option<()> {
+        self.aliased += bytes;
+        if self.aliased > MAX_ALIASED_BYTES {
+            let message = format!("aliases expand to more than {} MiB; use fewer", MAX_ALIASED_BYTES >> 20);
+            return self.refuse("TOO_MANY_ALIASES", span, message);
+        }
+        Some(())
+    }
+
+    fn check_depth(&mut self, added: usize, span: Span) -> Option<()> {
+        if self.open.len() + added > MAX_DEPTH {
+            return self.refuse("FILE_TOO_DEEP", span, too_deep());
+        }
+        Some(())
+    }
+
+    fn syntax_error(&mut self, error: &parser::ScanError, text: &str) -> Option<Item> {
+        let start = text.floor_char_boundary(error.marker().byte_offset().unwrap_or_default());
+        let span = Span { start, end: start + 1 };
+        if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded { .. }) {
+            return self.refuse("FILE_TOO_DEEP", span, too_deep());
+        }
+        let line = text[text[..start].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
+        let help = (line.contains(" {{") && !line.contains("\"{{")).then(|| QUOTE_EXPRESSIONS.to_owned());
+        self.report.error_with_help("INVALID_YAML", span, error.kind().to_string(), help);
+        None
+    }
+
+    fn refuse<T>(&mut self, code: &str, span: Span, message: impl Into<String>) -> Option<T> {
+        self.report.error(code, span, message);
+        None
+    }
+}
+
+const QUOTE_EXPRESSIONS: &str = "put text with expressions in quotes, as in \"{{ trigger.body }}\"";
+
+fn too_deep() -> String {
+    format!("the file nests more than {MAX_DEPTH} levels deep; flatten it")
+}
+
+fn is_understood(tag: &Tag) -> bool {
+    ["str", "seq", "map"].iter().any(|suffix| tag.is_yaml_core_schema_tag(suffix))
+}

@@ -1,0 +1,67 @@
+//! The stored form of snapshots, checkpoints and history: one byte of format version, then a zstd frame.
+
+use std::cell::RefCell;
+
+use zstd::zstd_safe::{self, CCtx, DCtx};
+
+/// Every run packs something, so speed counts for more than the last few bytes.
+const LEVEL: i32 = 1;
+
+/// A damaged frame header must not make us reserve the machine's memory. SQLite stores no larger blob.
+const MAX_UNPACKED_BYTES: u64 = 1 << 31;
+
+thread_local! {
+    // Setting a context up costs more than packing a small record.
+    static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
+    static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
+}
+
+/// Stored bytes that cannot be read back.
+#[derive(Debug, thiserror::Error)]
+pub enum UnpackError {
+    /// They are not what was written.
+    #[error("the stored record is damaged: {0}")]
+    Damaged(String),
+    /// A newer release wrote them.
+    #[error("the stored record has format {0}, which this release cannot read; upgrade Runnel")]
+    UnknownVersion(u8),
+}
+
+/// Compresses `bytes` and marks them with the version of their format.
+pub fn pack(version: u8, bytes: &[u8]) -> Vec<u8> {
+    let mut frame = Vec::with_capacity(zstd_safe::compress_bound(bytes.len()) + 1);
+    COMPRESSOR
+        .with_borrow_mut(|context| context.compress(&mut frame, bytes, LEVEL))
+        .expect("the buffer has room for zstd's worst case");
+    frame.insert(0, version);
+    frame.shrink_to_fit();
+    frame
+}
+
+/// The version and the bytes that [`pack`] was given.
+pub fn unpack(packed: &[u8]) -> Result<(u8, Vec<u8>), UnpackError> {
+    let damaged = |why: &str| UnpackError::Damaged(why.to_owned());
+    let (&version, frame) = packed.split_first().ok_or_else(|| damaged("it is empty"))?;
+    let size = match zstd_safe::get_frame_content_size(frame) {
+        Ok(Some(size)) if size <= MAX_UNPACKED_BYTES => size as usize,
+        _ => return Err(damaged("it has no valid header")),
+    };
+    let mut bytes = Vec::with_capacity(size);
+    DECOMPRESSOR
+        .with_borrow_mut(|context| context.decompress(&mut bytes, frame))
+        .map_err(|code| damaged(zstd_safe::get_error_name(code)))?;
+    Ok((version, bytes))
+}
+
+/// Packs a value as JSON.
+pub fn pack_json<T: serde::Serialize>(version: u8, value: &T) -> Vec<u8> {
+    pack(version, &serde_json::to_vec(value).expect("stored types have only text keys, so they always serialise"))
+}
+
+/// Reads what [`pack_json`] wrote, and refuses any other version.
+pub fn unpack_json<T: serde::de::DeserializeOwned>(version: u8, packed: &[u8]) -> Result<T, UnpackError> {
+    match unpack(packed)? {
+        (found, _) if found != version => Err(UnpackError::UnknownVersion(found)),
+        (_, bytes) => crate::json::from_stored(&bytes).map_err(|error| UnpackError::Damaged(error.to_string())),
+    }
+}
