@@ -1,1 +1,3 @@
 //! The control database, and connections to libSQL databases.
+
+pub mod db;
