@@ -1,0 +1,91 @@
+//! Why the control database refused or failed.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::db;
+
+/// The result of a call on [`crate::Control`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A refused or failed call on [`crate::Control`].
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A name or a value is not acceptable.
+    #[error("{0}")]
+    Invalid(String),
+    /// There is no such tenant or key.
+    #[error("{0}")]
+    NotFound(String),
+    /// The name is taken.
+    #[error("{0}")]
+    AlreadyExists(String),
+    /// Another process holds the data folder.
+    #[error(
+        "the data folder {} is in use by another Runnel server{}; stop that one, or choose another folder with --data",
+        .folder.display(),
+        .process.map(|id| format!(" (process {id})")).unwrap_or_default()
+    )]
+    Locked {
+        /// The data folder.
+        folder: PathBuf,
+        /// The id of the process that holds it, if it has written it yet.
+        process: Option<u32>,
+    },
+    /// There is data, but no master key.
+    #[error(
+        "the master key is missing: this data was set up with one, but RUNNEL_MASTER_KEY is not set and {} is \
+         missing or empty; restore the file or set the variable",
+        .0.display()
+    )]
+    MasterKeyMissing(PathBuf),
+    /// The master key is not the one that the data was set up with. The text says where it came from.
+    #[error(
+        "wrong master key: the one in {0} is not the one that this data is encrypted with; \
+         restore the right master.key or set RUNNEL_MASTER_KEY to it"
+    )]
+    MasterKeyWrong(String),
+    /// Tenant databases exist, but nothing says whose they are.
+    #[error(
+        "{} is missing or empty although the folder holds tenant databases; restore it, or choose another folder with --data",
+        .0.display()
+    )]
+    ControlDatabaseMissing(PathBuf),
+    /// A sealed value does not open.
+    #[error("`{0}` cannot be decrypted: it was changed, or sealed for another tenant; set it again")]
+    Undecryptable(String),
+    /// A file or the system's source of randomness failed.
+    #[error("cannot {action}: {source}")]
+    Io {
+        /// What was tried.
+        action: String,
+        /// Why it failed.
+        source: io::Error,
+    },
+    /// The control database failed.
+    #[error(transparent)]
+    Database(#[from] db::Error),
+}
+
+impl Error {
+    /// The stable name under which an API reports the error.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Invalid(_) => "INVALID_ARGUMENT",
+            Self::NotFound(_) => "NOT_FOUND",
+            Self::AlreadyExists(_) => "ALREADY_EXISTS",
+            Self::Database(db::Error::Unavailable(_)) => "UNAVAILABLE",
+            _ => "INTERNAL",
+        }
+    }
+
+    pub(crate) fn io(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action: format!("{verb} {}", path.display()), source }
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        db::Error::Decode(error.to_string()).into()
+    }
+}

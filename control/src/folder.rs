@@ -1,0 +1,130 @@
+//! The data folder: its lock, and the files in it that only its owner may read.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use ulid::Ulid;
+
+use crate::{Error, Result};
+
+const PRIVATE_FOLDER: u32 = 0o700;
+const PRIVATE_FILE: u32 = 0o600;
+const TENANTS: &str = "tenants";
+
+/// A data folder that no other server is using.
+pub(crate) struct Folder {
+    root: PathBuf,
+    /// The system releases the lock when the process ends, however it ends.
+    _lock: File,
+}
+
+impl Folder {
+    /// Creates the folder if needed, and locks it.
+    pub(crate) fn claim(root: &Path) -> Result<Self> {
+        let root = std::path::absolute(root).map_err(Error::io("find", root))?;
+        // A folder with other things in it is not ours to close off. Its files are private one by one.
+        if fs::read_dir(&root).is_ok_and(|mut entries| entries.next().is_none()) {
+            fs::set_permissions(&root, fs::Permissions::from_mode(PRIVATE_FOLDER)).ok();
+        }
+        let tenants = root.join(TENANTS);
+        DirBuilder::new()
+            .recursive(true)
+            .mode(PRIVATE_FOLDER)
+            .create(&tenants)
+            .map_err(Error::io("create", &tenants))?;
+
+        let path = root.join("lock");
+        let mut lock = private().open(&path).map_err(Error::io("open", &path))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                let process = fs::read_to_string(&path).ok().and_then(|text| text.trim().parse().ok());
+                return Err(Error::Locked { folder: root, process });
+            }
+            Err(TryLockError::Error(error)) => return Err(Error::io("lock", &path)(error)),
+        }
+        lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id())).map_err(Error::io("write", &path))?;
+        Ok(Self { root, _lock: lock })
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.root.join(name)
+    }
+
+    /// Named by id, so that nothing a user chose is ever part of a path.
+    pub(crate) fn tenant_database(&self, tenant: Ulid) -> PathBuf {
+        self.root.join(TENANTS).join(format!("{tenant}.db"))
+    }
+
+    pub(crate) fn has_tenant_databases(&self) -> bool {
+        let is_database = |entry: fs::DirEntry| entry.path().extension().is_some_and(|extension| extension == "db");
+        fs::read_dir(self.path(TENANTS)).is_ok_and(|entries| entries.flatten().any(is_database))
+    }
+
+    /// Creates an empty private file unless there is one. SQLite gives its logs the mode of the database.
+    pub(crate) fn touch(&self, name: &str) -> Result<PathBuf> {
+        let path = self.path(name);
+        // Closing a descriptor drops the process's locks on the file, so an existing database is left alone.
+        if !path.exists() {
+            private().open(&path).map_err(Error::io("create", &path))?;
+        }
+        Ok(path)
+    }
+
+    /// Reads a key file as an editor may have saved it. A missing or empty one gives `None`.
+    pub(crate) fn read_key(&self, name: &str) -> Result<Option<String>> {
+        let path = self.path(name);
+        match fs::read(&path) {
+            Ok(bytes) => Ok(clean_key(&decode(&bytes))),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(Error::io("read", &path)(error)),
+        }
+    }
+
+    /// Writes a key file durably, and whole or not at all.
+    pub(crate) fn write_key(&self, name: &str, key: &str) -> Result<()> {
+        let draft = format!("{name}.tmp");
+        let path = self.path(&draft);
+        let write = || {
+            let mut file = private().truncate(true).open(&path)?;
+            writeln!(file, "{key}")?;
+            file.sync_all()
+        };
+        write().map_err(Error::io("write", &path))?;
+        self.rename(&draft, name)
+    }
+
+    pub(crate) fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let to = self.path(to);
+        fs::rename(self.path(from), &to)
+            .and_then(|()| File::open(&self.root)?.sync_all())
+            .map_err(Error::io("write", &to))
+    }
+
+    pub(crate) fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path(name);
+        fs::remove_file(&path).map_err(Error::io("remove", &path))
+    }
+}
+
+/// A key without what editors and shells put around it; `None` if nothing is left.
+pub(crate) fn clean_key(text: &str) -> Option<String> {
+    Some(text.trim_start_matches('\u{feff}').trim().to_owned()).filter(|key| !key.is_empty())
+}
+
+fn decode(bytes: &[u8]) -> String {
+    let unit = match bytes {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    };
+    String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.create(true).write(true).truncate(false).mode(PRIVATE_FILE);
+    options
+}

@@ -1,0 +1,167 @@
+//! The master key, and the tenant keys that it wraps.
+//!
+//! A rotation writes the new key to `master.key.next`, wraps every tenant key anew in one transaction, and then
+//! renames the file. After a crash, whichever of the two files opens the stored proof is the master key.
+
+use sha2::{Digest, Sha256};
+use ulid::Ulid;
+
+use crate::cipher::random;
+use crate::db::{Connection, params};
+use crate::folder::{Folder, clean_key};
+use crate::{Cipher, Control, Error, Result};
+
+const KEY_FILE: &str = "master.key";
+const NEXT_KEY_FILE: &str = "master.key.next";
+const KEY_VARIABLE: &str = "RUNNEL_MASTER_KEY";
+const PROOF_NAME: &str = "master key";
+
+/// The key is hashed, not stretched, so a short one can be found by trial.
+const ADVISED_KEY_CHARS: usize = 32;
+
+#[derive(Clone)]
+pub(crate) struct MasterKey {
+    cipher: Cipher,
+    in_file: bool,
+}
+
+impl MasterKey {
+    fn new(text: &str, in_file: bool) -> Self {
+        if text.len() < ADVISED_KEY_CHARS {
+            tracing::warn!(
+                "the master key is short enough to guess; use {ADVISED_KEY_CHARS} or more random characters"
+            );
+        }
+        let key = Sha256::new().chain_update("runnel master key\0").chain_update(text).finalize();
+        Self { cipher: Cipher::new(key.into()), in_file }
+    }
+
+    /// Finds the key of existing data, or sets one up for new data. Only the latter ever makes a key.
+    pub(crate) fn load(connection: &mut Connection, folder: &Folder, given: Option<&str>) -> Result<Self> {
+        let given = given.and_then(clean_key).map(|text| Self::new(&text, false));
+        match (read_proof(connection)?, given) {
+            (Some(proof), Some(key)) if key.opens(&proof) => Ok(key),
+            (Some(_), Some(_)) => Err(Error::MasterKeyWrong(KEY_VARIABLE.into())),
+            (Some(proof), None) => Self::from_files(folder, &proof),
+            (None, given) => {
+                let key = given.map_or_else(|| Self::first_file(folder), Ok)?;
+                key.write_proof(connection)?;
+                Ok(key)
+            }
+        }
+    }
+
+    fn first_file(folder: &Folder) -> Result<Self> {
+        if let Some(text) = folder.read_key(KEY_FILE)? {
+            return Ok(Self::new(&text, true));
+        }
+        let text = generate()?;
+        folder.write_key(KEY_FILE, &text)?;
+        Ok(Self::new(&text, true))
+    }
+
+    /// Reads the key file, and finishes or forgets a rotation that was cut short.
+    fn from_files(folder: &Folder, proof: &[u8]) -> Result<Self> {
+        let read = |name| Ok::<_, Error>(folder.read_key(name)?.map(|text| Self::new(&text, true)));
+        match (read(KEY_FILE)?, read(NEXT_KEY_FILE)?) {
+            (_, Some(next)) if next.opens(proof) => folder.rename(NEXT_KEY_FILE, KEY_FILE).map(|()| next),
+            (Some(key), Some(_)) if key.opens(proof) => folder.remove(NEXT_KEY_FILE).map(|()| key),
+            (Some(key), None) if key.opens(proof) => Ok(key),
+            (Some(_), _) => Err(Error::MasterKeyWrong(folder.path(KEY_FILE).display().to_string())),
+            (None, _) => Err(Error::MasterKeyMissing(folder.path(KEY_FILE))),
+        }
+    }
+
+    fn opens(&self, proof: &[u8]) -> bool {
+        self.cipher.open(PROOF_NAME, proof).is_ok()
+    }
+
+    fn write_proof(&self, connection: &mut Connection) -> Result<()> {
+        connection.execute("REPLACE INTO master_key VALUES (1, ?)", params![self.cipher.seal(PROOF_NAME, &[])?])?;
+        Ok(())
+    }
+
+    /// Fails if a rotation whose commit seemed to fail went through after all. Gives the proof.
+    pub(crate) fn confirm(&self, connection: &mut Connection) -> Result<Vec<u8>> {
+        let proof = read_proof(connection)?.filter(|proof| self.opens(proof));
+        proof.ok_or_else(|| Error::MasterKeyWrong("this server's memory".into()))
+    }
+
+    pub(crate) fn wrap(&self, tenant: Ulid, key: [u8; 32]) -> Result<Vec<u8>> {
+        self.cipher.seal(&key_name(tenant), &key)
+    }
+
+    fn unwrap(&self, tenant: Ulid, wrapped: &[u8]) -> Result<[u8; 32]> {
+        let name = key_name(tenant);
+        self.cipher.open(&name, wrapped)?.try_into().map_err(|_| Error::Undecryptable(name))
+    }
+}
+
+impl Control {
+    /// The cipher for a tenant's secrets, from memory. It outlasts a rotation of the master key.
+    pub fn cipher(&self, tenant: Ulid) -> Result<Cipher> {
+        let memory = self.memory.read();
+        memory.master.unwrap(tenant, &memory.tenants.entry(tenant)?.wrapped_key).map(Cipher::new)
+    }
+
+    /// Whether the master key is kept in the data folder, rather than given in `RUNNEL_MASTER_KEY`.
+    pub fn master_key_is_in_file(&self) -> bool {
+        self.memory.read().master.in_file
+    }
+
+    /// Replaces the master key with `new_key`, or else with a random one. Secrets stay as they are.
+    ///
+    /// A key in the data folder is replaced there. If the key came from `RUNNEL_MASTER_KEY`, `new_key` is
+    /// required, and the variable must hold it from the next start on.
+    pub fn rotate_master_key(&self, new_key: Option<&str>) -> Result<()> {
+        let mut connection = self.connection.lock();
+        let old = self.memory.read().master.clone();
+        let text = match new_key.map(clean_key) {
+            Some(Some(text)) => text,
+            Some(None) => return Err(Error::Invalid("the new master key is empty".into())),
+            None if old.in_file => generate()?,
+            None => {
+                return Err(Error::Invalid(format!(
+                    "the master key comes from {KEY_VARIABLE}, so a generated one would be lost; supply the new key"
+                )));
+            }
+        };
+        let new = MasterKey::new(&text, old.in_file);
+        let proof = old.confirm(&mut connection)?;
+        if old.in_file {
+            // After a rename that failed, the file about to be overwritten is the only copy of the current key.
+            MasterKey::from_files(&self.folder, &proof)?;
+            self.folder.write_key(NEXT_KEY_FILE, &text)?;
+        }
+
+        let rewrapped = connection.transaction(|connection| {
+            new.write_proof(connection)?;
+            let mut rewrapped = Vec::new();
+            for mut row in connection.query("SELECT id, wrapped_key FROM tenant", params![])? {
+                let tenant = row.next()?;
+                let wrapped = new.wrap(tenant, old.unwrap(tenant, &row.next::<Vec<u8>>()?)?)?;
+                connection.execute("UPDATE tenant SET wrapped_key = ? WHERE id = ?", params![&wrapped, tenant])?;
+                rewrapped.push((tenant, wrapped));
+            }
+            Ok::<_, Error>(rewrapped)
+        })?;
+        {
+            let mut memory = self.memory.write();
+            memory.master = new;
+            memory.tenants.replace_keys(rewrapped);
+        }
+        if old.in_file { self.folder.rename(NEXT_KEY_FILE, KEY_FILE) } else { Ok(()) }
+    }
+}
+
+fn read_proof(connection: &mut Connection) -> Result<Option<Vec<u8>>> {
+    Ok(connection.query_one("SELECT proof FROM master_key", params![])?.map(|mut row| row.next()).transpose()?)
+}
+
+fn key_name(tenant: Ulid) -> String {
+    format!("key of tenant {tenant}")
+}
+
+fn generate() -> Result<String> {
+    random::<32>().map(hex::encode)
+}

@@ -1,0 +1,180 @@
+//! API keys. Only their digests are kept.
+
+use std::collections::HashMap;
+
+use sha2::{Digest, Sha256};
+use ulid::Ulid;
+
+use crate::cipher::random;
+use crate::control::now;
+use crate::db::{Connection, Row, params};
+use crate::folder::{Folder, clean_key};
+use crate::{Control, Error, Result};
+
+/// The role that may do anything in its tenant, and that a key has unless it is given others.
+pub const ADMIN_ROLE: &str = "admin";
+
+const ADMIN_KEY_FILE: &str = "admin.key";
+
+/// Lets people and secret scanners recognise a key.
+const KEY_PREFIX: &str = "rnl_";
+
+/// Names of keys and roles are shown in tables and copied into audit entries.
+const MAX_NAME_CHARS: usize = 64;
+
+/// Roles are searched one by one on each request.
+const MAX_ROLES: usize = 64;
+
+/// A shorter admin key could be found by trial.
+const ADVISED_KEY_CHARS: usize = 16;
+
+/// What is known of a tenant's API key. The key itself is shown once, when it is made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    /// Its id.
+    pub id: Ulid,
+    /// Unique in its tenant.
+    pub name: String,
+    /// In lower case, and never empty.
+    pub roles: Vec<String>,
+    /// In milliseconds since 1970.
+    pub created_at: i64,
+}
+
+/// Who a request comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Principal {
+    /// The key's name; `admin` for the admin key.
+    pub name: String,
+    /// The tenant that the key opens. The admin key has none, and opens all.
+    pub tenant: Option<Ulid>,
+    /// In lower case.
+    pub roles: Vec<String>,
+}
+
+impl Principal {
+    /// Whether the key has a role, whatever its case. `admin` has them all.
+    pub fn has_role(&self, role: &str) -> bool {
+        let role = role.to_lowercase();
+        self.roles.iter().any(|held| held == ADMIN_ROLE || *held == role)
+    }
+}
+
+/// Principals by digest. The time that a lookup takes tells of digests at most, and those lead to no key.
+pub(crate) struct Keys(HashMap<[u8; 32], Principal>);
+
+impl Keys {
+    pub(crate) fn load(connection: &mut Connection, folder: &Folder, admin_key: Option<&str>) -> Result<Self> {
+        let mut keys = HashMap::new();
+        for mut row in connection.query("SELECT digest, name, tenant, roles FROM api_key", params![])? {
+            keys.insert(
+                row.next()?,
+                Principal { name: row.next()?, tenant: row.next()?, roles: next_roles(&mut row)? },
+            );
+        }
+        let admin_key = admin_key.and_then(clean_key).map_or_else(|| admin_key_from_file(folder), Ok)?;
+        if admin_key.len() < ADVISED_KEY_CHARS {
+            tracing::warn!("the admin key is short enough to guess; use {ADVISED_KEY_CHARS} or more random characters");
+        }
+        keys.insert(
+            digest(&admin_key),
+            Principal { name: "admin".into(), tenant: None, roles: vec![ADMIN_ROLE.into()] },
+        );
+        Ok(Self(keys))
+    }
+}
+
+impl Control {
+    /// Makes a key for a tenant, and gives its secret this one time. Without roles it gets `admin`.
+    pub fn create_key(&self, tenant: Ulid, name: &str, roles: &[String]) -> Result<(Key, String)> {
+        let key =
+            Key { id: Ulid::generate(), name: checked("key", name)?, roles: checked_roles(roles)?, created_at: now() };
+        let secret = generate()?;
+        let mut connection = self.connection.lock();
+        self.memory.read().tenants.entry(tenant)?;
+        let inserted = connection.execute(
+            "INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            params![key.id, tenant, &key.name, digest(&secret), serde_json::to_string(&key.roles)?, key.created_at],
+        )?;
+        if inserted == 0 {
+            let name = key.name;
+            return Err(Error::AlreadyExists(format!(
+                "the key `{name}` exists already; revoke it or choose another name"
+            )));
+        }
+        let principal = Principal { name: key.name.clone(), tenant: Some(tenant), roles: key.roles.clone() };
+        self.memory.write().keys.0.insert(digest(&secret), principal);
+        Ok((key, secret))
+    }
+
+    /// A tenant's keys in order of name.
+    pub fn keys(&self, tenant: Ulid) -> Result<Vec<Key>> {
+        let select = "SELECT id, name, roles, created_at FROM api_key WHERE tenant = ? ORDER BY name";
+        let read = |mut row: Row| {
+            Ok(Key { id: row.next()?, name: row.next()?, roles: next_roles(&mut row)?, created_at: row.next()? })
+        };
+        self.connection.lock().query(select, params![tenant])?.into_iter().map(read).collect()
+    }
+
+    /// Ends one of a tenant's keys at once, and frees its name.
+    pub fn revoke_key(&self, tenant: Ulid, name: &str) -> Result<()> {
+        let mut connection = self.connection.lock();
+        let delete = "DELETE FROM api_key WHERE tenant = ? AND name = ? RETURNING digest";
+        let revoked = connection.query_one(delete, params![tenant, name.trim()])?;
+        let missing = || Error::NotFound(format!("there is no key `{name}`; `runnel key list` shows them"));
+        let digest: [u8; 32] = revoked.ok_or_else(missing)?.next()?;
+        self.memory.write().keys.0.remove(&digest);
+        Ok(())
+    }
+
+    /// Whose key this is, from memory.
+    pub fn authenticate(&self, token: &str) -> Option<Principal> {
+        let digest = digest(token);
+        self.memory.read().keys.0.get(&digest).cloned()
+    }
+}
+
+/// Nothing stored depends on the admin key, so removing the file is the way to get a new one.
+fn admin_key_from_file(folder: &Folder) -> Result<String> {
+    if let Some(key) = folder.read_key(ADMIN_KEY_FILE)? {
+        return Ok(key);
+    }
+    let key = generate()?;
+    folder.write_key(ADMIN_KEY_FILE, &key)?;
+    Ok(key)
+}
+
+fn checked(what: &str, name: &str) -> Result<String> {
+    let name = name.trim();
+    if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {
+        let message = format!("the name of a {what} must have 1 to {MAX_NAME_CHARS} characters, all of them printable");
+        return Err(Error::Invalid(message));
+    }
+    Ok(name.into())
+}
+
+fn checked_roles(roles: &[String]) -> Result<Vec<String>> {
+    if roles.len() > MAX_ROLES {
+        return Err(Error::Invalid(format!("a key may have {MAX_ROLES} roles, not {}", roles.len())));
+    }
+    let mut distinct = Vec::new();
+    for role in roles {
+        let role = checked("role", role)?.to_lowercase();
+        if !distinct.contains(&role) {
+            distinct.push(role);
+        }
+    }
+    Ok(if distinct.is_empty() { vec![ADMIN_ROLE.into()] } else { distinct })
+}
+
+fn next_roles(row: &mut Row) -> Result<Vec<String>> {
+    Ok(serde_json::from_str(&row.next::<String>()?)?)
+}
+
+fn generate() -> Result<String> {
+    Ok(format!("{KEY_PREFIX}{}", hex::encode(random::<24>()?)))
+}
+
+fn digest(token: &str) -> [u8; 32] {
+    Sha256::digest(token).into()
+}
