@@ -1,3 +1,33 @@
-//! The `runnel` binary.
+//! The `runnel` binary: the server, and the commands that talk to it.
 
-fn main() {}
+mod args;
+mod client;
+mod commands;
+mod context;
+mod error;
+mod output;
+mod units;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use crate::error::Error;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let args::Args { context, command } = args::parse();
+    match command.run(&context) {
+        // A reader such as `head` has seen all that it wants.
+        Ok(()) | Err(Error::OutputClosed) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With both streams closed there is nobody left to tell.
+            if context.json {
+                let _ = output::json(&serde_json::json!({ "error": error.to_fault() }));
+            }
+            let _ = writeln!(std::io::stderr(), "{}", error.report());
+            ExitCode::FAILURE
+        }
+    }
+}

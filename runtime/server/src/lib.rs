@@ -1,1 +1,3 @@
 //! The HTTP surface: gateway, Connect API and REST.
+
+pub mod proto;

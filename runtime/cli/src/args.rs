@@ -1,0 +1,94 @@
+//! The tree of commands.
+
+use clap::builder::BoolishValueParser;
+use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::commands::{approval, completions, deployment, env, init, key, runs, secret, session, tag, tenant, trigger};
+use crate::context::Context;
+use crate::error::Result;
+
+/// Runs durable flows of sandboxed WebAssembly nodes
+#[derive(Parser)]
+#[command(name = "runnel", version, max_term_width = 110)]
+#[command(after_help = "Start here:
+  runnel init hello && cd hello
+  runnel dev
+
+`runnel COMMAND --help` shows examples.")]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub context: Context,
+}
+
+/// Each command's help is on the type that holds its arguments.
+#[derive(Subcommand)]
+pub enum Command {
+    Init(init::Init),
+    #[command(subcommand)]
+    Deployment(deployment::Command),
+    #[command(subcommand)]
+    Tag(tag::Command),
+    #[command(subcommand)]
+    Trigger(trigger::Command),
+    #[command(subcommand)]
+    Runs(runs::Command),
+    #[command(subcommand)]
+    Session(session::Command),
+    #[command(subcommand)]
+    Approval(approval::Command),
+    #[command(subcommand)]
+    Env(env::Command),
+    #[command(subcommand)]
+    Secret(secret::Command),
+    #[command(subcommand)]
+    Key(key::Command),
+    #[command(subcommand)]
+    Tenant(tenant::Command),
+    Completions(completions::Completions),
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result {
+        match self {
+            Self::Init(command) => command.run(context),
+            Self::Deployment(command) => command.run(context),
+            Self::Tag(command) => command.run(context),
+            Self::Trigger(command) => command.run(context),
+            Self::Runs(command) => command.run(context),
+            Self::Session(command) => command.run(context),
+            Self::Approval(command) => command.run(context),
+            Self::Env(command) => command.run(context),
+            Self::Secret(command) => command.run(context),
+            Self::Key(command) => command.run(context),
+            Self::Tenant(command) => command.run(context),
+            Self::Completions(command) => command.run(),
+        }
+    }
+}
+
+/// Reads the command line, or exits with help.
+pub fn parse() -> Args {
+    Args::from_arg_matches(&tree().get_matches()).unwrap_or_else(|error| error.exit())
+}
+
+/// All commands, with a `RUNNEL_*` variable for every flag.
+pub fn tree() -> clap::Command {
+    with_variables(Args::command())
+}
+
+fn with_variables(command: clap::Command) -> clap::Command {
+    command.mut_args(with_variable).mut_subcommands(with_variables)
+}
+
+fn with_variable(arg: Arg) -> Arg {
+    let Some(long) = arg.get_long() else { return arg };
+    let name: &str = format!("RUNNEL_{}", long.to_uppercase().replace('-', "_")).leak();
+    // Help must not print a key that is set in the environment.
+    let arg = arg.env(name).hide_env_values(true);
+    match arg.get_action() {
+        ArgAction::SetTrue => arg.value_parser(BoolishValueParser::new()),
+        _ => arg,
+    }
+}

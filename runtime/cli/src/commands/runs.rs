@@ -1,0 +1,121 @@
+//! `runnel runs`.
+
+use runnel_server::proto::{
+    ExecutionCancelRequest, ExecutionGetRequest, ExecutionListRequest, ExecutionResumeRequest, ExecutionRetryRequest,
+    ExecutionSyncRequest,
+};
+use serde_json::Value;
+
+use super::run_report;
+use crate::context::Context;
+use crate::error::Result;
+use crate::{output, units};
+
+/// See and steer runs
+#[derive(clap::Subcommand)]
+#[command(after_help = r#"Examples:
+  runnel runs list --flow orders --status failed
+  runnel runs get ID
+  runnel runs retry ID --from-failed
+  runnel runs resume ID --input '{"answer": "yes"}'
+  runnel runs watch --flow orders"#)]
+pub enum Command {
+    /// List runs, newest first
+    List(Filter),
+    /// Show a run with each node's result; --json includes inputs and the trigger
+    Get {
+        id: String,
+        /// How many node results to skip
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        node_offset: u32,
+        /// How many node results to show
+        #[arg(long, value_name = "N", default_value_t = 1000)]
+        node_limit: u32,
+    },
+    /// Stop a run with its nodes, children, timers and resume links
+    Cancel { id: String },
+    /// Start a new run with the event and version of a failed or canceled one
+    Retry {
+        id: String,
+        /// Keep what finished, and go on from the node that failed
+        #[arg(long)]
+        from_failed: bool,
+    },
+    /// Answer a run's `wait`
+    Resume {
+        id: String,
+        /// What the node reads as `input.body`, or @FILE
+        #[arg(long, value_name = "JSON", value_parser = units::json, default_value = "null")]
+        input: Value,
+        /// The node to answer, if several wait
+        #[arg(long)]
+        node: Option<String>,
+    },
+    /// Print changes of status as they happen
+    Watch {
+        /// Follow only this run, until it ends
+        id: Option<String>,
+        /// Only this flow's runs
+        #[arg(long)]
+        flow: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Filter {
+    /// Only this flow's runs
+    #[arg(long)]
+    flow: Option<String>,
+    /// Only runs with this status
+    #[arg(long, value_parser = ["queued", "running", "waiting", "completed", "failed", "canceled"])]
+    status: Option<String>,
+    /// Only runs started through this tag
+    #[arg(long)]
+    tag: Option<String>,
+    /// Only runs of this trigger
+    #[arg(long, value_name = "ID")]
+    trigger: Option<String>,
+    /// Only runs of this version, such as v2
+    #[arg(long, value_parser = units::version)]
+    flow_version: Option<u32>,
+    /// How many to list
+    #[arg(long, value_name = "N", default_value_t = 50)]
+    limit: u32,
+    /// Go on from an earlier page
+    #[arg(long)]
+    cursor: Option<String>,
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result {
+        let client = context.client()?;
+        match self {
+            Self::List(Filter { flow, status, tag, trigger: trigger_id, flow_version: version, limit, cursor }) => {
+                let page =
+                    client.call(ExecutionListRequest { flow, status, tag, trigger_id, version, limit, cursor })?;
+                context.show(&page, || output::paged(run_report::listing(&page.executions), page.next_cursor.as_ref()))
+            }
+            Self::Get { id, node_offset, node_limit } => {
+                let run = client.call(ExecutionGetRequest { id, node_offset, node_limit })?;
+                context.show(&run, || run_report::details(&run))
+            }
+            Self::Cancel { id } => {
+                let run = client.call(ExecutionCancelRequest { id })?;
+                context.show(&run, || format!("Canceled {}.", run.id))
+            }
+            Self::Retry { id, from_failed } => {
+                let run = client.call(ExecutionRetryRequest { id, from_failed })?;
+                context.show(&run, || format!("Started {}.", run.id))
+            }
+            Self::Resume { id, input, node } => {
+                let run = client.call(ExecutionResumeRequest { id, input_json: input.to_string(), node })?;
+                context.show(&run, || format!("Answered {}.", run.id))
+            }
+            Self::Watch { id, flow } => {
+                let mut changes = client.stream(ExecutionSyncRequest { id, flow })?;
+                output::note("Watching. Press Ctrl-C to stop.");
+                changes.try_for_each(|run| run.and_then(|run| context.show(&run, || run_report::line(&run))))
+            }
+        }
+    }
+}

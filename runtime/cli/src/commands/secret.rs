@@ -1,0 +1,79 @@
+//! `runnel secret`.
+
+use std::io::IsTerminal;
+
+use runnel_server::proto::{MasterKeyRotateRequest, SecretDeleteRequest, SecretListRequest, SecretSetRequest};
+
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output::table;
+
+/// Keep credentials that flows can send but never read
+#[derive(clap::Subcommand)]
+#[command(after_help = "Examples:
+  runnel secret set SHOP_KEY --host api.shop.example < key.txt
+  runnel secret list")]
+pub enum Command {
+    /// Store a secret. The value is read from standard input, so that it stays out of your shell's history
+    Set {
+        name: String,
+        /// A host that the secret may be sent to; repeatable
+        #[arg(long, value_delimiter = ',')]
+        host: Vec<String>,
+    },
+    /// List names and hosts, never values
+    List,
+    /// Delete a secret
+    Delete { name: String },
+    /// Wrap every tenant's key in a new master key; needs the server's admin key
+    RotateMasterKey {
+        /// Read the new key from standard input. Needed if the server takes its key from RUNNEL_MASTER_KEY
+        #[arg(long)]
+        from_stdin: bool,
+    },
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result {
+        let client = context.client()?;
+        match self {
+            Self::Set { name, host } => {
+                let secret = client.call(SecretSetRequest { value: read_hidden(&name)?, name, hosts: host })?;
+                context.show(&secret, || match secret.hosts.join(", ").as_str() {
+                    "" => format!("Set {}. It cannot be sent anywhere until you set it with --host.", secret.name),
+                    hosts => format!("Set {}, for {hosts}.", secret.name),
+                })
+            }
+            Self::List => {
+                let list = client.call(SecretListRequest {})?;
+                let rows = list.secrets.iter().cloned().map(|it| [it.name, it.hosts.join(", "), it.updated_at]);
+                let hint = "No secrets. Try `runnel secret set NAME --host HOST`.";
+                context.show(&list, || table(&["NAME", "HOSTS", "UPDATED"], rows, hint))
+            }
+            Self::Delete { name } => {
+                context.confirm(&format!("delete the secret {name}"))?;
+                let done = format!("Deleted {name}.");
+                context.show(&client.call(SecretDeleteRequest { name })?, || done)
+            }
+            Self::RotateMasterKey { from_stdin } => {
+                let new_key = from_stdin.then(|| read_hidden("the new master key")).transpose()?;
+                let done = "Rotated. Back the new master key up: the old one no longer opens this data.";
+                context.show(&client.call(MasterKeyRotateRequest { new_key })?, || done.to_owned())
+            }
+        }
+    }
+}
+
+fn read_hidden(what: &str) -> Result<String> {
+    let read = match std::io::stdin() {
+        stdin if stdin.is_terminal() => rpassword::prompt_password(format!("Value of {what}: ")),
+        stdin => std::io::read_to_string(stdin),
+    };
+    let text = read.map_err(Error::io("read", "standard input"))?;
+    // Editors and `echo` add these; they are never part of a credential.
+    let value = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+    if value.is_empty() {
+        return Err(Error::usage(format!("standard input was empty; pipe the value of {what} in, or type it")));
+    }
+    Ok(value.to_owned())
+}

@@ -1,0 +1,136 @@
+//! `runnel trigger`.
+
+use runnel_server::proto::{
+    Trigger, TriggerCreateRequest, TriggerDeleteRequest, TriggerDisableRequest, TriggerEnableRequest,
+    TriggerListRequest, TriggerTestRequest, TriggerTestResponse, TriggerUpdateRequest,
+};
+use serde_json::Value;
+
+use super::run_report;
+use crate::client::Client;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output::{fields, table};
+use crate::units;
+
+/// See, change and try what starts runs
+#[derive(clap::Subcommand)]
+#[command(after_help = r#"Examples:
+  runnel trigger list orders
+  runnel trigger create orders live type=webhook path=orders-live tag=production
+  runnel trigger create orders nightly type=schedule cron='0 3 * * *' timezone=Europe/Berlin
+  runnel trigger disable orders nightly
+  runnel trigger test orders hook --input '{"qty": 2}'"#)]
+pub enum Command {
+    /// List triggers with their URLs and next times
+    List {
+        /// Only this flow's
+        flow: Option<String>,
+    },
+    /// Add a trigger beside those of the flow file
+    Create(Settings),
+    /// Change some settings of a trigger; KEY=null puts one back to its default
+    Update(Settings),
+    /// Delete a trigger, and with it its URL
+    Delete(Name),
+    /// Let a trigger start runs again
+    Enable(Name),
+    /// Stop a trigger from starting runs
+    Disable(Name),
+    /// Run the flow as this trigger would, storing and sending nothing
+    Test {
+        #[command(flatten)]
+        trigger: Name,
+        /// The webhook's body or the schedule's payload, or @FILE
+        #[arg(long, value_name = "JSON", value_parser = units::json)]
+        input: Option<Value>,
+        /// Run this tag instead of the trigger's own
+        #[arg(long)]
+        tag: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Name {
+    /// The trigger's flow, or the trigger's id
+    flow: String,
+    /// The trigger's name, unless its id was given
+    name: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Settings {
+    flow: String,
+    name: String,
+    /// Keys of a trigger in a flow file, each with JSON or text
+    #[arg(value_name = "KEY=VALUE", required = true, value_parser = units::json_pair)]
+    settings: Vec<(String, Value)>,
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result {
+        let client = context.client()?;
+        let describe = |trigger: Trigger| context.show(&trigger, || listing(std::slice::from_ref(&trigger)));
+        match self {
+            Self::List { flow } => {
+                let list = client.call(TriggerListRequest { flow })?;
+                context.show(&list, || listing(&list.triggers))
+            }
+            Self::Create(Settings { flow, name, settings }) => {
+                let config_json = Value::from_iter(settings).to_string();
+                describe(client.call(TriggerCreateRequest { flow, name, config_json })?)
+            }
+            Self::Update(Settings { flow, name, settings }) => {
+                let id = Name { flow, name: Some(name) }.id(&client)?;
+                describe(client.call(TriggerUpdateRequest { id, config_json: Value::from_iter(settings).to_string() })?)
+            }
+            Self::Delete(trigger) => {
+                let id = trigger.id(&client)?;
+                let label = trigger.name.unwrap_or(trigger.flow);
+                context.confirm(&format!("delete the trigger {label} and its URL"))?;
+                context.show(&client.call(TriggerDeleteRequest { id })?, || format!("Deleted the trigger {label}."))
+            }
+            Self::Enable(trigger) => describe(client.call(TriggerEnableRequest { id: trigger.id(&client)? })?),
+            Self::Disable(trigger) => describe(client.call(TriggerDisableRequest { id: trigger.id(&client)? })?),
+            Self::Test { trigger, input, tag } => {
+                let input_json = input.map(|input| input.to_string()).unwrap_or_default();
+                let tried = client.call(TriggerTestRequest { id: trigger.id(&client)?, input_json, tag })?;
+                context.show(&tried, || dry_run_report(&tried))
+            }
+        }
+    }
+}
+
+impl Name {
+    fn id(&self, client: &Client) -> Result<String> {
+        let Some(name) = &self.name else { return Ok(self.flow.clone()) };
+        let triggers = client.call(TriggerListRequest { flow: Some(self.flow.clone()) })?.triggers;
+        triggers.into_iter().find(|trigger| trigger.name == *name).map(|trigger| trigger.id).ok_or_else(|| {
+            Error::usage(format!("the flow {} has no trigger {name}; `runnel trigger list` shows them", self.flow))
+        })
+    }
+}
+
+/// A webhook's URL, or when a schedule fires next.
+pub fn whereabouts(trigger: &Trigger) -> String {
+    trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "))
+}
+
+fn listing(triggers: &[Trigger]) -> String {
+    let rows = triggers.iter().cloned().map(|trigger| {
+        let (state, place) = (if trigger.enabled { "enabled" } else { "disabled" }, whereabouts(&trigger));
+        [trigger.flow, trigger.name, trigger.r#type, trigger.tag, state.to_owned(), place]
+    });
+    let header = ["FLOW", "NAME", "TYPE", "TAG", "STATE", "URL OR NEXT TIMES"];
+    table(&header, rows, "No triggers. Add `triggers:` to a flow file and deploy it.")
+}
+
+fn dry_run_report(tried: &TriggerTestResponse) -> String {
+    let reply = tried.reply.as_option().map(|reply| format!("{} {}", reply.status, reply.body_json));
+    let head = fields([
+        ("status", format!("{} (dry run: nothing was stored or sent)", tried.status)),
+        ("error", run_report::fault(tried.error.as_option())),
+        ("reply", reply.unwrap_or_default()),
+    ]);
+    format!("{head}\n\n{}", run_report::nodes(&tried.nodes))
+}

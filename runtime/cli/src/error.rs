@@ -1,0 +1,70 @@
+//! Why a command failed.
+
+use std::path::{Path, PathBuf};
+
+use runnel_flow::{Diagnostic, Fault};
+use serde_json::json;
+
+use crate::output::{count, printable};
+
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The server, or a part of it that runs here, said no.
+    #[error("{0}")]
+    Refused(#[from] Fault),
+    #[error("{} in the flow files", count(.0.len(), "mistake"))]
+    Mistakes(Vec<Diagnostic>),
+    #[error(
+        "cannot reach the server at {url}: {cause}; start one with `runnel dev` or `runnel serve`, or set RUNNEL_URL"
+    )]
+    Unreachable { url: String, cause: String },
+    #[error("{url} did not answer as a Runnel server does ({found}); check RUNNEL_URL")]
+    NotRunnel { url: String, found: String },
+    #[error("cannot {action} {}: {source}", .path.display())]
+    Io { action: &'static str, path: PathBuf, source: std::io::Error },
+    /// The command cannot be carried out as it was given.
+    #[error("{0}")]
+    Usage(String),
+    #[error("standard output was closed")]
+    OutputClosed,
+}
+
+impl Error {
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self::Usage(message.into())
+    }
+
+    /// For `map_err`: gives "cannot ACTION PATH: cause".
+    pub fn io(action: &'static str, path: impl AsRef<Path>) -> impl FnOnce(std::io::Error) -> Self {
+        move |source| Self::Io { action, path: path.as_ref().to_owned(), source }
+    }
+
+    /// Takes out the diagnostics that a refusal carries, if it has any.
+    pub fn unpacked(self) -> Self {
+        let Self::Refused(fault) = &self else { return self };
+        serde_json::from_value(fault.details["diagnostics"].clone()).map_or(self, Self::Mistakes)
+    }
+
+    /// The error for people.
+    pub fn report(&self) -> String {
+        let places = match self {
+            Self::Mistakes(diagnostics) => diagnostics.iter().map(|found| format!("{found}\n\n")).collect(),
+            _ => String::new(),
+        };
+        printable(&format!("{places}error: {self}"))
+    }
+
+    /// The error for programs.
+    pub fn to_fault(&self) -> Fault {
+        let named = |code| Fault::new(code, self.to_string());
+        match self {
+            Self::Refused(fault) => fault.clone(),
+            Self::Mistakes(diagnostics) => named("INVALID_FLOW").with_details(json!({ "diagnostics": diagnostics })),
+            Self::Unreachable { .. } | Self::NotRunnel { .. } => named("UNREACHABLE"),
+            Self::Io { .. } | Self::OutputClosed => named("IO_ERROR"),
+            Self::Usage(_) => named("INVALID_ARGUMENT"),
+        }
+    }
+}
