@@ -1,0 +1,163 @@
+//! The `table` interface in memory. It knows which columns are unique, but not their types.
+
+use std::cmp::Ordering;
+
+use serde_json::Map;
+
+use super::{Result, State, error, invalid, limit, object, with};
+use crate::wit::table::{Filter, Operator, Page, QueryOptions, Selection, Upserted};
+use crate::{Value, json};
+
+/// The largest page of rows.
+const MAX_LIMIT: u32 = 1000;
+
+#[derive(Clone, Default)]
+pub struct Table {
+    pub unique: Vec<String>,
+    pub rows: Vec<Value>,
+}
+
+fn read(state: &State, name: &str) -> Result<Table> {
+    let missing = || error("NOT_FOUND", format!("there is no table `{name}`; declare it with `Host::with_table`"));
+    state.tables.get(name).cloned().ok_or_else(missing)
+}
+
+/// Works on a copy, so that a refused change leaves nothing behind.
+fn change<T>(name: &str, work: impl FnOnce(&mut State, &mut Table) -> Result<T>) -> Result<T> {
+    with(|state| {
+        let mut table = read(state, name)?;
+        let result = work(state, &mut table)?;
+        for column in &table.unique {
+            let mut seen = std::collections::HashSet::new();
+            if !table.rows.iter().map(|row| &row[column]).all(|value| value.is_null() || seen.insert(value)) {
+                return Err(error("CONFLICT", format!("another row of `{name}` has this `{column}`")));
+            }
+        }
+        state.tables.insert(name.into(), table);
+        Ok(result)
+    })
+}
+
+fn add(state: &mut State, table: &mut Table, mut row: Map<String, Value>) -> String {
+    let id = state.new_id();
+    row.insert("_id".into(), id.clone().into());
+    row.extend(["_created_at", "_updated_at"].map(|column| (column.into(), state.now.into())));
+    table.rows.push(row.into());
+    id
+}
+
+fn merge(state: &State, row: &mut Value, changes: &Map<String, Value>) {
+    for (column, value) in changes {
+        row[column] = value.clone();
+    }
+    row["_updated_at"] = state.now.into();
+}
+
+fn compare(a: &Value, b: &Value) -> Option<Ordering> {
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) => match (a.as_i64(), b.as_i64()) {
+            (Some(a), Some(b)) => Some(a.cmp(&b)),
+            _ => a.as_f64().partial_cmp(&b.as_f64()),
+        },
+        (Value::String(a), Value::String(b)) => Some(a.cmp(b)),
+        (Value::Bool(a), Value::Bool(b)) => Some(a.cmp(b)),
+        _ => (a == b).then_some(Ordering::Equal),
+    }
+}
+
+fn matches(row: &Value, filters: &[Filter]) -> bool {
+    filters.iter().all(|filter| {
+        let (cell, value) = (&row[&filter.column], json::parse::<Value>(&filter.value).unwrap_or_default());
+        let order = compare(cell, &value);
+        let listed = || value.as_array().into_iter().flatten().any(|item| compare(cell, item) == Some(Ordering::Equal));
+        let lower = |value: &Value| value.as_str().map(str::to_lowercase);
+        match filter.op {
+            Operator::Eq => order == Some(Ordering::Equal),
+            Operator::Neq => order != Some(Ordering::Equal),
+            Operator::Gt => order.is_some_and(Ordering::is_gt),
+            Operator::Gte => order.is_some_and(Ordering::is_ge),
+            Operator::Lt => order.is_some_and(Ordering::is_lt),
+            Operator::Lte => order.is_some_and(Ordering::is_le),
+            Operator::Like => lower(cell).zip(lower(&value)).is_some_and(|(cell, part)| cell.contains(&part)),
+            Operator::OneOf => listed(),
+            Operator::NoneOf => !listed(),
+        }
+    })
+}
+
+fn selector(selection: &Selection) -> Result<impl Fn(&Value) -> bool> {
+    if matches!(selection, Selection::Matching(filters) if filters.is_empty()) {
+        return Err(invalid("give an id or at least one filter"));
+    }
+    Ok(move |row: &Value| match selection {
+        Selection::Id(id) => row["_id"] == *id,
+        Selection::Matching(filters) => matches(row, filters),
+    })
+}
+
+pub fn insert(name: &str, row: &str) -> Result<String> {
+    change(name, |state, table| Ok(add(state, table, object(row)?)))
+}
+
+pub fn insert_batch(name: &str, rows: &[String]) -> Result<Vec<String>> {
+    change(name, |state, table| rows.iter().map(|row| Ok(add(state, table, object(row)?))).collect())
+}
+
+pub fn upsert(name: &str, row: &str, key: Option<&str>) -> Result<Upserted> {
+    let row = object(row)?;
+    change(name, |state, table| {
+        let usable = |column: &&String| row.contains_key(*column) && key.is_none_or(|key| key == *column);
+        let [key] = table.unique.iter().filter(usable).collect::<Vec<_>>()[..] else {
+            return Err(invalid("`key` must name one unique column of the row"));
+        };
+        match table.rows.iter_mut().find(|old| old[key] == row[key]) {
+            Some(old) => {
+                merge(state, old, &row);
+                Ok(Upserted { row_id: old["_id"].as_str().unwrap_or_default().into(), created: false })
+            }
+            None => Ok(Upserted { row_id: add(state, table, row), created: true }),
+        }
+    })
+}
+
+pub fn get(name: &str, id: &str, _include: &[String]) -> Result<Option<String>> {
+    Ok(with(|state| read(state, name))?.rows.iter().find(|row| row["_id"] == id).map(Value::to_string))
+}
+
+pub fn query(name: &str, options: &QueryOptions) -> Result<Page> {
+    let mut rows = with(|state| read(state, name))?.rows;
+    rows.retain(|row| matches(row, &options.filters));
+    for order in options.order_by.iter().rev() {
+        rows.sort_by(|a, b| {
+            let (a, b) = (&a[&order.column], &b[&order.column]);
+            let ascending = compare(a, b).unwrap_or_else(|| b.is_null().cmp(&a.is_null()));
+            if order.descending { ascending.reverse() } else { ascending }
+        });
+    }
+    let start = match &options.cursor {
+        Some(cursor) => cursor.parse().map_err(|_| invalid("`cursor` is not the `next_cursor` of a page"))?,
+        None => options.offset.unwrap_or(0) as usize,
+    };
+    let page: Vec<_> = rows.iter().skip(start).take(limit(options.limit, MAX_LIMIT)?).map(Value::to_string).collect();
+    let end = start + page.len();
+    Ok(Page { rows: page, total: rows.len() as u64, next_cursor: (end < rows.len()).then(|| end.to_string()) })
+}
+
+pub fn update(name: &str, selection: &Selection, changes: &str) -> Result<u64> {
+    let (selected, changes) = (selector(selection)?, object(changes)?);
+    change(name, |state, table| {
+        let rows: Vec<_> = table.rows.iter_mut().filter(|row| selected(row)).collect();
+        let count = rows.len() as u64;
+        rows.into_iter().for_each(|row| merge(state, row, &changes));
+        Ok(count)
+    })
+}
+
+pub fn delete(name: &str, selection: &Selection) -> Result<u64> {
+    let selected = selector(selection)?;
+    change(name, |_, table| Ok(table.rows.extract_if(.., |row| selected(row)).count() as u64))
+}
+
+pub fn count(name: &str, filters: &[Filter]) -> Result<u64> {
+    Ok(with(|state| read(state, name))?.rows.iter().filter(|row| matches(row, filters)).count() as u64)
+}

@@ -1,0 +1,131 @@
+//! Outbound HTTP. Needs `allow.http`.
+//!
+//! The host follows redirects, unpacks gzip, swaps in secrets, adds `Idempotency-Key` and records the response, so
+//! that a finished request is not repeated after a crash.
+
+#[cfg(target_family = "wasm")]
+mod wasi;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+#[cfg(not(target_family = "wasm"))]
+use crate::fake::http::send;
+use crate::{Error, Result, json};
+#[cfg(target_family = "wasm")]
+use wasi::send;
+
+/// A request to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use = "nothing happens until `send`"]
+pub struct Request {
+    /// In upper case.
+    pub method: String,
+    /// Starts with `http://` or `https://`.
+    pub url: String,
+    /// Names and values.
+    pub headers: Vec<(String, String)>,
+    /// Empty if there is none.
+    pub body: Vec<u8>,
+}
+
+/// A whole response, whatever its status.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Response {
+    /// The status code.
+    pub status: u16,
+    /// Names, in lower case, and values.
+    pub headers: Vec<(String, String)>,
+    /// Empty if there is none.
+    pub body: Vec<u8>,
+}
+
+impl Request {
+    /// A request without headers or body.
+    pub fn new(method: &str, url: impl Into<String>) -> Self {
+        Self { method: method.to_ascii_uppercase(), url: url.into(), headers: Vec::new(), body: Vec::new() }
+    }
+
+    /// A GET request.
+    pub fn get(url: impl Into<String>) -> Self {
+        Self::new("GET", url)
+    }
+
+    /// A POST request.
+    pub fn post(url: impl Into<String>) -> Self {
+        Self::new("POST", url)
+    }
+
+    /// Adds a header.
+    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Sets the body and, unless there is one already, its `content-type`.
+    pub fn with_body(mut self, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        self.body = body.into();
+        if self.header("content-type").is_some() { self } else { self.with_header("content-type", content_type) }
+    }
+
+    /// Sets a JSON body.
+    pub fn with_json(self, body: &impl Serialize) -> Result<Self> {
+        Ok(self.with_body("application/json", json::write(body)?))
+    }
+
+    /// The first value of a header.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        find(&self.headers, name)
+    }
+
+    /// Sends the request and waits for the whole response. A 4xx or 5xx status is not an error.
+    ///
+    /// The host's refusals keep their codes, such as `PERMISSION_DENIED` and `EGRESS_DENIED`.
+    pub fn send(&self) -> Result<Response> {
+        send(self)
+    }
+}
+
+impl Response {
+    /// A response without headers, for mocks.
+    pub fn new(status: u16, body: impl Into<Vec<u8>>) -> Self {
+        Self { status, headers: Vec::new(), body: body.into() }
+    }
+
+    /// Adds a header, for mocks.
+    #[must_use]
+    pub fn with_header(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.headers.push((name.to_ascii_lowercase(), value.into()));
+        self
+    }
+
+    /// The first value of a header.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        find(&self.headers, name)
+    }
+
+    /// The body as UTF-8, with anything else replaced.
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    /// Reads the body as JSON. Anything else is `HTTP_BODY`.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        // A stranger wrote this text, so serde_json's limit on nesting stays on.
+        serde_json::from_slice(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body))
+            .map_err(|error| Error::new("HTTP_BODY", format!("the response is not the JSON expected: {error}")))
+    }
+
+    /// Turns a 4xx or 5xx status into the error `HTTP_STATUS`.
+    pub fn error_for_status(self) -> Result<Self> {
+        match self.status {
+            ..400 => Ok(self),
+            status => Err(Error::new("HTTP_STATUS", format!("the server answered {status}"))
+                .with_details(&serde_json::json!({ "status": status }))),
+        }
+    }
+}
+
+fn find<'a>(headers: &'a [(String, String)], name: &str) -> Option<&'a str> {
+    headers.iter().find(|(other, _)| other.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+}

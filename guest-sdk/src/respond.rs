@@ -1,0 +1,37 @@
+//! Replies to whoever started or last answered the run. Needs `allow.respond`.
+//!
+//! A reply leaves once the node has returned and everything before it is durable.
+
+use serde::Serialize;
+
+use crate::{Error, Result, host, json, wit};
+
+pub use wit::respond::{Attachment, AttachmentKind, Button, Format, Message, Response};
+
+/// Answers a webhook.
+pub fn response(response: &Response) -> Result<()> {
+    host::respond::send_response(response).map_err(Error::from_host)
+}
+
+/// Answers a webhook with JSON.
+pub fn json(status: u16, body: &impl Serialize) -> Result<()> {
+    let headers = vec![("content-type".into(), "application/json".into())];
+    response(&Response { status, headers, body: json::write(body)?.into_bytes() })
+}
+
+/// Sends a chat message. A webhook is answered with `{"message"}`.
+pub fn message(message: &Message) -> Result<()> {
+    host::respond::send_message(message).map_err(Error::from_host)
+}
+
+/// Asks a question before suspending. A webhook with a session is answered with `{"prompt"}`.
+pub fn prompt(message: &Message) -> Result<()> {
+    host::respond::send_prompt(message).map_err(Error::from_host)
+}
+
+impl Message {
+    /// Plain text, without buttons or attachments.
+    pub fn plain(text: impl Into<String>) -> Self {
+        Self { text: text.into(), format: Format::Plain, buttons: Vec::new(), attachments: Vec::new() }
+    }
+}
