@@ -1,0 +1,158 @@
+//! The handle to one tenant's database.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use runnel_control::db::{Connection, Location};
+use runnel_flow::Timestamp;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::migrations::MIGRATIONS;
+use crate::queue::Queue;
+use crate::writer::Writer;
+use crate::{Actor, DataLimits, Error, Listener, Operation, Result, Tx};
+
+/// How many reads of one tenant run at once. Each holds a thread and a connection.
+const READERS: usize = 4;
+
+/// Tells the time.
+pub type Clock = Arc<dyn Fn() -> Timestamp + Send + Sync>;
+
+/// The time by the system's clock.
+pub fn system_time() -> Timestamp {
+    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Timestamp::try_from(elapsed.as_millis()).unwrap_or(Timestamp::MAX)
+}
+
+/// How to open a database.
+#[derive(Clone)]
+pub struct Options {
+    /// Bounds on stored values.
+    pub limits: DataLimits,
+    /// The source of [`Tx::now`].
+    pub clock: Clock,
+    /// Who hears of commits.
+    pub listener: Listener,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { limits: DataLimits::default(), clock: Arc::new(system_time), listener: Arc::new(drop) }
+    }
+}
+
+/// An open tenant database: one ordered writer, and readers that see only what is durable.
+#[derive(Clone)]
+pub struct Database(Arc<Shared>);
+
+struct Shared {
+    queue: Arc<Queue>,
+    location: Location,
+    options: Options,
+    reports_status: Arc<AtomicBool>,
+    read_turns: Arc<Semaphore>,
+    idle_reader: Mutex<Option<Tx>>,
+}
+
+impl Database {
+    /// Opens the database, creating and migrating it as needed.
+    pub async fn open(location: Location, options: Options) -> Result<Self> {
+        let connect = location.clone();
+        let connection = blocking(move || {
+            let mut connection = Connection::open(&connect)?;
+            connection.migrate(MIGRATIONS)?;
+            Ok(connection)
+        })
+        .await?;
+        let reports_status = Arc::new(AtomicBool::new(false));
+        let tx = Tx::new(connection, options.limits);
+        let writer = Writer::new(tx, options.clock.clone(), options.listener.clone(), reports_status.clone());
+        Ok(Self(Arc::new(Shared {
+            queue: Queue::new(writer, Handle::current()),
+            location,
+            options,
+            reports_status,
+            read_turns: Arc::new(Semaphore::new(READERS)),
+            idle_reader: Mutex::new(None),
+        })))
+    }
+
+    /// Performs an operation for an API client.
+    pub async fn perform<O: Operation>(&self, operation: O, actor: Actor) -> Result<O::Output> {
+        let work = move |tx: &mut Tx| operation.apply(tx, &actor);
+        if O::WRITES { self.write(work).await } else { self.read(work).await }
+    }
+
+    /// Queues `work` at once, applies it whole or not at all, and answers when that is durable.
+    ///
+    /// A refusal waits too, since it may rest on a change that is not durable yet.
+    pub fn write<T, W>(&self, work: W) -> impl Future<Output = Result<T>> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    {
+        let (sender, answer) = oneshot::channel();
+        self.submit(move |writer| {
+            let result = writer.apply(|tx| tx.atomically(work));
+            writer.when_durable(move |durable| drop(sender.send(durable.and(result))));
+        });
+        async { answer.await.unwrap_or(Err(Error::Closed)) }
+    }
+
+    /// Runs `work` on a snapshot of what is durable, without holding up the writer.
+    pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
+        let turn = self.0.read_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
+        let shared = self.0.clone();
+        blocking(move || {
+            let idle = shared.idle_reader.lock().take();
+            let mut tx = match idle {
+                Some(tx) => tx,
+                None => Tx::new(Connection::open_reader(&shared.location)?, shared.options.limits),
+            };
+            tx.now = (shared.options.clock)();
+            tx.begin_read()?;
+            let result = work(&mut tx);
+            tx.drop_caches();
+            if tx.rollback().is_ok() {
+                shared.idle_reader.lock().get_or_insert(tx);
+            }
+            drop(turn);
+            result
+        })
+        .await
+    }
+
+    /// Switches [`crate::Notice::Status`] on or off. It is off at first, as it costs every run a little.
+    pub fn report_status(&self, on: bool) {
+        self.0.reports_status.store(on, Ordering::Relaxed);
+    }
+
+    /// The time by this database's clock.
+    pub fn now(&self) -> Timestamp {
+        (self.0.options.clock)()
+    }
+
+    /// Commits what is queued, and refuses further work.
+    pub async fn close(&self) {
+        self.0.read_turns.close();
+        let (sender, committed) = oneshot::channel();
+        let shared = self.0.clone();
+        self.0.queue.close(Box::new(move |writer| {
+            writer.commit();
+            shared.idle_reader.lock().take();
+            let _ = sender.send(());
+        }));
+        let _ = committed.await;
+    }
+
+    pub(crate) fn submit(&self, job: impl FnOnce(&mut Writer) + Send + 'static) {
+        self.0.queue.submit(Box::new(job));
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Error::Closed))
+}

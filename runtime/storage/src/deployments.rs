@@ -1,0 +1,150 @@
+//! Immutable, numbered versions of flows.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Timestamp, did_you_mean};
+use serde_json::{Map, Value};
+use ulid::Ulid;
+
+use crate::encoding::{from_text, to_text};
+use crate::error::refuse;
+use crate::{Result, Tx, tags};
+
+const SELECT: &str = "SELECT id, flow, version, digest, archived, created_at, created_by,
+                             (SELECT json_group_array(name) FROM tag WHERE tag.flow = d.flow AND tag.version = d.version)
+                      FROM deployment d";
+
+/// One version of a flow.
+#[derive(Clone, Debug)]
+pub struct Deployment {
+    /// Its id.
+    pub id: Ulid,
+    /// The flow.
+    pub flow: String,
+    /// Counts from 1.
+    pub version: u32,
+    /// Equal for snapshots that mean the same.
+    pub digest: String,
+    /// Whether it may no longer start runs.
+    pub archived: bool,
+    /// When it was deployed.
+    pub created_at: Timestamp,
+    /// The name of the key that deployed it.
+    pub created_by: String,
+    /// The tags that point at it.
+    pub tags: Vec<String>,
+}
+
+/// A compiled flow to deploy.
+#[derive(Clone, Debug)]
+pub struct NewDeployment {
+    /// The flow.
+    pub flow: String,
+    /// Equal for snapshots that mean the same.
+    pub digest: String,
+    /// The packed snapshot.
+    pub snapshot: Vec<u8>,
+    /// The defaults of its variables.
+    pub variables: Map<String, Value>,
+    /// The names in its `env`.
+    pub env_names: Vec<String>,
+}
+
+fn from_row(mut row: Row) -> Result<Deployment> {
+    Ok(Deployment {
+        id: row.next()?,
+        flow: row.next()?,
+        version: row.next()?,
+        digest: row.next()?,
+        archived: row.next()?,
+        created_at: row.next()?,
+        created_by: row.next()?,
+        tags: from_text(row.next()?)?,
+    })
+}
+
+/// Adds a version unless the newest means the same, and points `latest` at the result.
+/// Also tells whether a version was added.
+pub fn create(tx: &mut Tx, new: NewDeployment, by: &str) -> Result<(Deployment, bool)> {
+    let newest = tx.query_one(&format!("{SELECT} WHERE flow = ? ORDER BY version DESC LIMIT 1"), params![&new.flow])?;
+    let newest = newest.map(from_row).transpose()?;
+    let changed = newest.as_ref().is_none_or(|newest| newest.digest != new.digest || newest.archived);
+    let version = newest.map_or(0, |newest| newest.version) + u32::from(changed);
+    if changed {
+        let (id, now) = (tx.new_id(), tx.now());
+        tx.execute(
+            "INSERT INTO deployment (id, flow, version, digest, created_at, created_by, variables, env_names, snapshot)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![
+                id,
+                &new.flow,
+                version,
+                new.digest,
+                now,
+                by,
+                to_text(&new.variables)?,
+                to_text(&new.env_names)?,
+                new.snapshot
+            ],
+        )?;
+    }
+    tags::mark_deployed(tx, &new.flow, version, by)?;
+    Ok((get(tx, &new.flow, version)?, changed))
+}
+
+/// Finds a version.
+pub fn get(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
+    if let Some(row) = tx.query_one(&format!("{SELECT} WHERE flow = ? AND version = ?"), params![flow, version])? {
+        return from_row(row);
+    }
+    require_flow(tx, flow)?;
+    refuse(
+        "DEPLOYMENT_NOT_FOUND",
+        format!("flow `{flow}` has no version {version}; `runnel deployment list {flow}` shows its versions"),
+    )
+}
+
+/// Lists the versions of one flow or of all, by flow and newest first.
+pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Deployment>> {
+    flow.map(|flow| require_flow(tx, flow)).transpose()?;
+    let sql = format!("{SELECT} WHERE ?1 IS NULL OR flow = ?1 ORDER BY flow, version DESC");
+    tx.query(&sql, params![flow])?.into_iter().map(from_row).collect()
+}
+
+/// Reads a version's packed snapshot.
+pub fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Vec<u8>> {
+    match tx.query_one("SELECT snapshot FROM deployment WHERE flow = ? AND version = ?", params![flow, version])? {
+        Some(mut row) => Ok(row.next()?),
+        None => refuse("DEPLOYMENT_NOT_FOUND", format!("flow `{flow}` has no version {version}")),
+    }
+}
+
+/// Stops a version from starting runs. Runs that it has started go on.
+pub fn archive(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
+    tx.execute("UPDATE deployment SET archived = 1 WHERE flow = ? AND version = ?", params![flow, version])?;
+    get(tx, flow, version)
+}
+
+/// How many versions are not archived.
+pub fn count_active(tx: &mut Tx) -> Result<u64> {
+    let row = tx.query_one("SELECT count(*) FROM deployment WHERE archived = 0", params![])?;
+    Ok(row.map_or(Ok(0), |mut row| row.next())?)
+}
+
+pub(crate) fn archived(flow: &str, version: u32) -> Fault {
+    let message =
+        format!("version {version} of flow `{flow}` is archived; deploy the flow again, or use another version");
+    Fault::new("DEPLOYMENT_ARCHIVED", message)
+}
+
+pub(crate) fn require_flow(tx: &mut Tx, flow: &str) -> Result<()> {
+    if tx.query_one("SELECT 1 FROM deployment WHERE flow = ? LIMIT 1", params![flow])?.is_some() {
+        return Ok(());
+    }
+    let rows = tx.query("SELECT DISTINCT flow FROM deployment", params![])?;
+    let flows = rows.into_iter().map(|mut row| row.next()).collect::<Result<Vec<String>, _>>()?;
+    let remedy = match did_you_mean(flow, flows.iter().map(String::as_str)) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => "deploy it with `runnel deploy`".into(),
+    };
+    refuse("FLOW_NOT_FOUND", format!("there is no flow `{flow}`; {remedy}"))
+}

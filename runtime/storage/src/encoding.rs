@@ -1,0 +1,67 @@
+//! How structured values are kept in columns.
+
+use runnel_flow::{json, packed};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Result};
+
+/// The version of the JSON inside packed columns.
+const FORMAT: u8 = 1;
+
+pub(crate) fn to_text(value: &impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string(value)?)
+}
+
+pub(crate) fn from_text<T: DeserializeOwned>(text: String) -> Result<T> {
+    Ok(json::from_stored(text.as_bytes())?)
+}
+
+pub(crate) fn pack_json(json: &[u8]) -> Vec<u8> {
+    packed::pack(FORMAT, json)
+}
+
+pub(crate) fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
+    Ok(pack_json(&serde_json::to_vec(value)?))
+}
+
+pub(crate) fn unpack_json(bytes: &[u8]) -> Result<Vec<u8>> {
+    match packed::unpack(bytes).map_err(|error| Error::Corrupt(error.to_string()))? {
+        (FORMAT, json) => Ok(json),
+        (other, _) => Err(Error::Corrupt(format!("format {other} is newer than this version of Runnel; upgrade it"))),
+    }
+}
+
+pub(crate) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(json::from_stored(&unpack_json(bytes)?)?)
+}
+
+/// Declares an enum whose variants have fixed spellings in SQL and in JSON.
+macro_rules! spelled {
+    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        pub enum $name { $($(#[$doc])* #[serde(rename = $text)] $variant,)+ }
+
+        impl $name {
+            /// Every spelling.
+            pub const SPELLINGS: &[&str] = &[$($text),+];
+
+            /// The spelling in the database and the API.
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $text,)+ }
+            }
+
+            /// The variant with this spelling.
+            pub fn parse(text: &str) -> Option<Self> {
+                match text { $($text => Some(Self::$variant),)+ _ => None }
+            }
+
+            /// Like `parse`, for a value that was stored.
+            pub fn from_column(text: String) -> $crate::Result<Self> {
+                Self::parse(&text).ok_or_else(|| $crate::Error::Corrupt(format!("unknown {} `{text}`", stringify!($name))))
+            }
+        }
+    };
+}
+pub(crate) use spelled;

@@ -1,0 +1,50 @@
+//! Errors, told apart by what the caller should do next.
+
+use runnel_control::db;
+use runnel_flow::Fault;
+
+/// Why an operation changed nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The caller's mistake. Guests and API clients see it.
+    #[error(transparent)]
+    Refused(#[from] Fault),
+    /// A statement failed.
+    #[error(transparent)]
+    Database(#[from] db::Error),
+    /// The transaction did not commit, or whether it did is unknown.
+    #[error("the change could not be stored: {0}")]
+    NotDurable(String),
+    /// The run was ended from outside or lost unsaved state. Its driver must load it again.
+    #[error("the run's state in memory is out of date")]
+    Stale,
+    /// Something stored cannot be read.
+    #[error("stored data cannot be read: {0}")]
+    Corrupt(String),
+    /// The database has been closed.
+    #[error("the database is closed")]
+    Closed,
+}
+
+impl Error {
+    /// Turns an error that a savepoint cannot undo into one that gives up the whole transaction.
+    pub(crate) fn abandoning(self) -> Self {
+        match self {
+            Self::NotDurable(_) => self,
+            other => Self::NotDurable(other.to_string()),
+        }
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Corrupt(error.to_string())
+    }
+}
+
+/// The result of an operation on a tenant's database.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+pub(crate) fn refuse<T>(code: &str, message: impl Into<String>) -> Result<T> {
+    Err(Fault::new(code, message).into())
+}

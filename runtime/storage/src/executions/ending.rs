@@ -1,0 +1,133 @@
+//! The end of a run, and everything that ends with it.
+
+use runnel_control::db::params;
+use runnel_flow::{Cause, Fault};
+use serde_json::Value;
+use ulid::Ulid;
+
+use super::{Status, Summary, already_ended, summary};
+use crate::encoding::to_text;
+use crate::journal::{Entry, Journals, NodeStatus, Start, stored};
+use crate::replies::Response;
+use crate::{Error, Notice, Result, Tx, requests, sessions, waits};
+
+/// How a run ended.
+#[derive(Clone, Debug)]
+pub enum Ending {
+    /// Well, with its last node's output.
+    Completed(Value),
+    /// With an error that nothing handled.
+    Failed(Fault),
+    /// By being stopped.
+    Canceled(Fault),
+}
+
+impl Ending {
+    /// The status that the run gets.
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Completed(_) => Status::Completed,
+            Self::Failed(_) => Status::Failed,
+            Self::Canceled(_) => Status::Canceled,
+        }
+    }
+
+    /// Why the run did not complete.
+    pub fn error(&self) -> Option<&Fault> {
+        match self {
+            Self::Completed(_) => None,
+            Self::Failed(error) | Self::Canceled(error) => Some(error),
+        }
+    }
+
+    /// What a parent run is told.
+    pub fn to_cause(&self) -> Cause {
+        Cause::Flow(match self {
+            Self::Completed(output) => Ok(output.clone()),
+            Self::Failed(error) | Self::Canceled(error) => Err(error.clone()),
+        })
+    }
+}
+
+/// Stops an unfinished run, with its guests, children, timers and links.
+pub fn cancel(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
+    requests::start_if_held(tx, id)?;
+    let run = summary(tx, id)?;
+    if run.status.is_final() {
+        return Err(already_ended(&run).into());
+    }
+    abort(tx, run.id, &Ending::Canceled(Fault::new("CANCELED", format!("the run was canceled by `{by}`"))))?;
+    summary(tx, run.id)
+}
+
+/// Ends a run from outside its driver, unless it has ended.
+pub fn abort(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
+    let sql = "SELECT session_id, parent_id IS NULL FROM execution WHERE id = ? AND completed_at IS NULL";
+    let Some(mut row) = tx.query_one(sql, params![id])? else { return Ok(()) };
+    let (session, is_root) = (row.next()?, row.next()?);
+    // Stopping a journal changes memory, which no savepoint restores.
+    stop(tx, id, session, is_root, ending).map_err(Error::abandoning)
+}
+
+fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &Ending) -> Result<()> {
+    Journals::stop(tx, id)?;
+    let at = tx.now();
+    let canceled = |step| Entry::Note { step, status: NodeStatus::Canceled, error: None, output: Value::Null, at };
+    let notes: Vec<_> = waits::open(tx, id)?.into_iter().map(|wait| canceled(wait.step)).collect();
+    if !notes.is_empty() {
+        stored::append(tx, id, &notes)?;
+    }
+    mark_ended(tx, id, ending, None)?;
+    if is_root {
+        requests::answer_everyone(tx, id, Response::ended(ending.error()))?;
+    }
+    tx.notify(Notice::Stopped(id));
+    release(tx, id, session, ending)
+}
+
+/// Stores a run that ends before it has had a row.
+pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
+    let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
+    tx.execute(
+        "INSERT INTO execution (id, flow, version, tag, trigger_id, status, error, queued_at, started_at, completed_at, journal_tail)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?8, ?9, ?10)",
+        params![
+            start.id,
+            &*start.flow,
+            start.version,
+            &*start.tag,
+            start.trigger_id,
+            ending.status().as_str(),
+            error,
+            start.queued_at,
+            now,
+            tail
+        ],
+    )?;
+    tx.status_changed(start.id);
+    Ok(())
+}
+
+pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
+    let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
+    tx.execute(
+        "UPDATE execution SET status = ?, error = ?, completed_at = ?, journal_tail = ? WHERE id = ?",
+        params![ending.status().as_str(), error, now, tail, id],
+    )?;
+    tx.status_changed(id);
+    Ok(())
+}
+
+/// Clears what other tables hold of an ended run, tells its parent, and lets its session go on.
+pub(crate) fn release(tx: &mut Tx, id: Ulid, session: Option<Ulid>, ending: &Ending) -> Result<()> {
+    // The parent comes first: once it is queued, the session counts as busy while the rest is cleared.
+    // A child has the id of the wait that started it.
+    waits::settle(tx, id, &ending.to_cause())?;
+    waits::clear(tx, id)?;
+    tx.execute("DELETE FROM checkpoint WHERE execution_id = ?", params![id])?;
+    if let Some(session) = session {
+        sessions::touch(tx, session)?;
+        sessions::advance(tx, session)?;
+    }
+    Ok(())
+}

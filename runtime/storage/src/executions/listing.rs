@@ -1,0 +1,150 @@
+//! Finding runs.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Timestamp};
+use ulid::Ulid;
+
+use super::{Status, not_found};
+use crate::encoding::from_text;
+use crate::page::{Conditions, Page, PageRequest};
+use crate::requests::{self, Whereabouts};
+use crate::{Result, Tx};
+
+const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
+                             queued_at, started_at, completed_at FROM execution";
+
+/// A run without its history.
+#[derive(Clone, Debug)]
+pub struct Summary {
+    /// Its id.
+    pub id: Ulid,
+    /// Its flow.
+    pub flow: String,
+    /// The version that it started with, and keeps.
+    pub version: u32,
+    /// The tag that picked the version.
+    pub tag: String,
+    /// The trigger that fired; none for a sub-flow.
+    pub trigger_id: Option<Ulid>,
+    /// Its session.
+    pub session_id: Option<Ulid>,
+    /// The run that called it as a sub-flow.
+    pub parent_id: Option<Ulid>,
+    /// Where it stands.
+    pub status: Status,
+    /// Why it failed or was canceled.
+    pub error: Option<Fault>,
+    /// When its event arrived.
+    pub queued_at: Timestamp,
+    /// When it first ran.
+    pub started_at: Option<Timestamp>,
+    /// When it ended.
+    pub completed_at: Option<Timestamp>,
+}
+
+impl Summary {
+    fn from_row(mut row: Row) -> Result<Self> {
+        Ok(Self {
+            id: row.next()?,
+            flow: row.next()?,
+            version: row.next()?,
+            tag: row.next()?,
+            trigger_id: row.next()?,
+            session_id: row.next()?,
+            parent_id: row.next()?,
+            status: Status::from_column(row.next()?)?,
+            error: row.next::<Option<String>>()?.map(from_text).transpose()?,
+            queued_at: row.next()?,
+            started_at: row.next()?,
+            completed_at: row.next()?,
+        })
+    }
+}
+
+/// Which runs to list. Everything given must match.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    /// A flow.
+    pub flow: Option<String>,
+    /// A version of it.
+    pub version: Option<u32>,
+    /// A tag.
+    pub tag: Option<String>,
+    /// A status.
+    pub status: Option<Status>,
+    /// A trigger.
+    pub trigger_id: Option<Ulid>,
+    /// A session.
+    pub session_id: Option<Ulid>,
+}
+
+impl Filter {
+    /// Whether [`list`] would include the run.
+    pub fn matches(&self, run: &Summary) -> bool {
+        self.flow.as_ref().is_none_or(|flow| *flow == run.flow)
+            && self.version.is_none_or(|version| version == run.version)
+            && self.tag.as_ref().is_none_or(|tag| *tag == run.tag)
+            && self.status.is_none_or(|status| status == run.status)
+            && self.trigger_id.is_none_or(|trigger| Some(trigger) == run.trigger_id)
+            && self.session_id.is_none_or(|session| Some(session) == run.session_id)
+    }
+}
+
+/// Finds a run. The id of an event that a waiting run took leads to that run.
+pub fn summary(tx: &mut Tx, id: Ulid) -> Result<Summary> {
+    if let Some(row) = tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
+        return Summary::from_row(row);
+    }
+    match requests::whereabouts(tx, id)? {
+        Some(Whereabouts::TakenBy(run)) if run != id => summary(tx, run),
+        Some(Whereabouts::Held(start)) => Ok(Summary {
+            id,
+            flow: start.flow.to_string(),
+            version: start.version,
+            tag: start.tag.to_string(),
+            trigger_id: start.trigger_id,
+            session_id: start.session,
+            parent_id: None,
+            status: Status::Queued,
+            error: None,
+            queued_at: start.queued_at,
+            started_at: None,
+            completed_at: None,
+        }),
+        _ => Err(not_found(id).into()),
+    }
+}
+
+/// Lists runs, newest first.
+pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Summary>> {
+    let mut conditions = Conditions::default();
+    let rare_status = filter.status.is_some_and(|status| status != Status::Completed);
+    if rare_status {
+        // Spelled out so that the partial index applies.
+        conditions.add("status != 'completed'");
+    }
+    // A unary plus keeps the planner off the index by flow when another one is narrower.
+    let narrower = rare_status || filter.session_id.is_some();
+    conditions.equal(if narrower { "+flow" } else { "flow" }, filter.flow.as_deref());
+    conditions.equal("version", filter.version);
+    conditions.equal("tag", filter.tag.as_deref());
+    conditions.equal("status", filter.status.map(Status::as_str));
+    conditions.equal("trigger_id", filter.trigger_id);
+    conditions.equal("session_id", filter.session_id);
+    conditions.newest_first(tx, SELECT, page, Summary::from_row, |run| run.id)
+}
+
+/// The runs that have work to do, oldest first.
+pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
+    let sql = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
+    let mut ids = tx.query(sql, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
+    ids.sort_unstable();
+    Ok(ids)
+}
+
+/// How many runs triggers have started in each second since `since`, oldest first.
+pub fn queued_since(tx: &mut Tx, since: Timestamp) -> Result<Vec<(Timestamp, u64)>> {
+    let first = Ulid::from_parts(u64::try_from(since).unwrap_or(0), 0);
+    let sql = "SELECT queued_at / 1000 * 1000, count(*) FROM execution WHERE id >= ? AND parent_id IS NULL GROUP BY 1 ORDER BY 1";
+    tx.query(sql, params![first])?.into_iter().map(|mut row| Ok((row.next()?, row.next()?))).collect()
+}

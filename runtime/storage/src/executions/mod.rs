@@ -1,0 +1,85 @@
+//! Runs: creating, ending and finding them.
+
+mod ending;
+mod history;
+mod listing;
+
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use runnel_flow::{Fault, Timestamp};
+use ulid::Ulid;
+
+pub use ending::{Ending, abort, cancel};
+pub(crate) use ending::{insert_ended, mark_ended, release};
+pub use history::{Details, NodeResult, NodeResults, details, entries};
+pub use listing::{Filter, Summary, list, queued_since, runnable, summary};
+
+use crate::encoding::spelled;
+use crate::journal::{Entry, Start, stored};
+use crate::{Notice, Result, Tx};
+
+spelled! {
+    /// Where a run stands.
+    pub enum Status {
+        /// It has work to do and awaits its turn.
+        Queued = "queued",
+        /// It is in memory and working.
+        Running = "running",
+        /// It has nothing to do until a wait ends.
+        Waiting = "waiting",
+        /// It ended well.
+        Completed = "completed",
+        /// A node failed, and nothing handled that.
+        Failed = "failed",
+        /// It was stopped by somebody, or by its time limit.
+        Canceled = "canceled",
+    }
+}
+
+impl Status {
+    /// Whether the run has ended.
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Completed | Self::Failed | Self::Canceled)
+    }
+}
+
+/// Stores a new run for the scheduler to pick up. `past` holds what it takes over from a run that it retries.
+pub fn create(tx: &mut Tx, start: Start, past: Vec<Entry>) -> Result<()> {
+    let id = start.id;
+    insert(tx, &start, Status::Queued, None)?;
+    stored::append(tx, id, &[Entry::Start(Arc::new(start))])?;
+    // Small chunks keep a long history from being unpacked in one piece.
+    past.chunks(1000).try_for_each(|entries| stored::append(tx, id, entries))?;
+    tx.notify(Notice::Runnable(id));
+    Ok(())
+}
+
+pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Option<Timestamp>) -> Result<()> {
+    tx.execute(
+        "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        params![
+            start.id,
+            &*start.flow,
+            start.version,
+            &*start.tag,
+            start.trigger_id,
+            start.session,
+            start.ancestors.last().copied(),
+            status.as_str(),
+            start.queued_at,
+            started_at
+        ],
+    )?;
+    tx.status_changed(start.id);
+    Ok(())
+}
+
+pub(crate) fn not_found(id: Ulid) -> Fault {
+    Fault::new("EXECUTION_NOT_FOUND", format!("there is no run {id}; `runnel runs list` shows the runs"))
+}
+
+pub(crate) fn already_ended(run: &Summary) -> Fault {
+    Fault::new("EXECUTION_ENDED", format!("run {} has already ended: it is {}", run.id, run.status.as_str()))
+}

@@ -1,0 +1,25 @@
+//! Ids that sort in the order in which they were made.
+
+use runnel_flow::Timestamp;
+use ulid::Ulid;
+
+/// Makes ULIDs that rise even within a millisecond and when the clock steps back.
+///
+/// Rising ids keep inserts at the end of an index. They can be guessed, so they are never used as secrets.
+#[derive(Clone, Debug, Default)]
+pub struct Ids {
+    last: Ulid,
+}
+
+impl Ids {
+    /// The next id.
+    pub fn next(&mut self, now: Timestamp) -> Ulid {
+        let millis = u64::try_from(now).unwrap_or(0);
+        self.last = if millis > self.last.timestamp_ms() {
+            Ulid::from_parts(millis, Ulid::generate().random())
+        } else {
+            Ulid::from(u128::from(self.last).wrapping_add(1))
+        };
+        self.last
+    }
+}

@@ -1,0 +1,243 @@
+//! What a run's driver asks of the database, from loading the run to finishing it.
+
+use runnel_control::db::params;
+use runnel_flow::{Cause, Step, json};
+use serde_json::Value;
+use tokio::sync::oneshot;
+use ulid::Ulid;
+
+use super::{Audience, Entry, Journal, Journals, State, stored};
+use crate::encoding::unpack_json;
+use crate::executions::{self, Ending, Status};
+use crate::replies::Response;
+use crate::requests::{self, Reach};
+use crate::waits::{self, Arm};
+use crate::{Database, Error, Result, Tx, sessions};
+
+/// A change to other tables that must be stored together with the journal entries that led to it.
+#[derive(Debug)]
+pub enum Effect {
+    /// Begins a wait.
+    Arm(Arm),
+    /// Gives a wait up.
+    Disarm(Step),
+    /// Answers a caller of this run.
+    Respond(Response),
+    /// Puts a question to a caller of this run or of one that it is a sub-flow of.
+    Prompt(Response),
+}
+
+/// A run as it was stored.
+pub struct Loaded {
+    /// Its journal, ready to go on.
+    pub journal: Journal,
+    /// The engine's state when the run last parked.
+    pub checkpoint: Option<Vec<u8>>,
+    /// The steps whose waits are open.
+    pub armed: Vec<Step>,
+    /// How long the run has been active, parked time excluded.
+    pub active_ms: i64,
+    /// What arrived while it was away.
+    pub inbox: Inbox,
+    chunks: Vec<Vec<u8>>,
+}
+
+impl Loaded {
+    /// Takes the entries that follow the checkpoint, unpacking one chunk at a time.
+    pub fn entries(&mut self) -> impl Iterator<Item = Result<Vec<Entry>>> + use<> {
+        let journal = self.journal.clone();
+        std::mem::take(&mut self.chunks).into_iter().map(move |chunk| {
+            let entries = unpack_json(&chunk)?;
+            journal.state().appended += entries.len();
+            Ok(json::from_stored(&entries)?)
+        })
+    }
+
+    /// The packed size of what there is to restore and replay.
+    pub fn size(&self) -> usize {
+        self.chunks.iter().chain(&self.checkpoint).map(Vec::len).sum()
+    }
+}
+
+/// What has happened to a run from outside.
+///
+/// The driver journals all of it before it next asks, which is when the signals are deleted.
+#[derive(Debug, Default)]
+pub struct Inbox {
+    /// Waits that have ended.
+    pub signals: Vec<(Step, Cause)>,
+    /// The value of `session`, if the run has one.
+    pub session: Option<Value>,
+}
+
+/// How a run that has nothing to do rests.
+pub enum Rest {
+    /// It stays in memory, expecting to go on soon.
+    Linger,
+    /// It leaves memory. Without a new checkpoint, the last one and the journal since stand for it.
+    Park(Option<Vec<u8>>),
+}
+
+impl Journal {
+    /// Takes over a run that has work to do, and marks it as running. Gives `None` for any other.
+    pub async fn load(database: &Database, execution: Ulid) -> Result<Option<Loaded>> {
+        let (sender, answer) = oneshot::channel();
+        let handle = database.clone();
+        database.submit(move |writer| {
+            let loaded = writer.apply(|tx| {
+                Journals::stop(tx, execution)?;
+                tx.atomically(|tx| load(tx, &handle, execution))
+            });
+            let _ = sender.send(loaded);
+        });
+        answer.await.unwrap_or(Err(Error::Closed))
+    }
+
+    /// Stores entries together with their effects.
+    pub async fn advance(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
+        self.apply(move |tx, journal| {
+            if effects.iter().any(|effect| matches!(effect, Effect::Arm(_))) {
+                journal.write(tx)?;
+                journal.state().entangled = true;
+            }
+            tx.atomically(|tx| effects.into_iter().try_for_each(|effect| journal.carry_out(tx, effect)))?;
+            entries.iter().for_each(|entry| journal.append(entry));
+            Ok(())
+        })
+        .await
+    }
+
+    /// Takes what has happened from outside, and marks the run as running.
+    pub async fn collect(&self) -> Result<Inbox> {
+        self.apply(|tx, journal| journal.inbox(tx).and_then(|inbox| journal.mark_running(tx).map(|()| inbox))).await
+    }
+
+    /// Marks the run as waiting, unless a wait has ended meanwhile; then that is handed over instead.
+    pub async fn rest(&self, rest: Rest, active_ms: i64) -> Result<Option<Inbox>> {
+        self.apply(move |tx, journal| {
+            let start = journal.start();
+            journal.write(tx)?;
+            let inbox = journal.inbox(tx)?;
+            if !inbox.signals.is_empty() {
+                journal.mark_running(tx)?;
+                return Ok(Some(inbox));
+            }
+            tx.atomically(|tx| {
+                if let Rest::Park(Some(state)) = &rest {
+                    let next_chunk = journal.state().next_chunk;
+                    let sql = "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)";
+                    tx.execute(sql, params![start.id, next_chunk, state.as_slice()])?;
+                }
+                let sql = "UPDATE execution SET status = 'waiting', active_ms = ? WHERE id = ?";
+                tx.execute(sql, params![active_ms, start.id])?;
+                tx.status_changed(start.id);
+                if start.audience != Audience::Nobody && waits::is_suspended(tx, start.id)? {
+                    requests::answer(tx, start, Reach::Everyone, Response::accepted(start.root()))?;
+                }
+                start.session.map_or(Ok(()), |session| sessions::advance(tx, session))
+            })?;
+            if let Rest::Park(_) = rest {
+                tx.journals.forget(start.id);
+                journal.close();
+            }
+            Ok(None)
+        })
+        .await
+    }
+
+    /// Ends the run. Its callers hear of it once that is durable, so there is nothing to wait for.
+    pub fn finish(&self, entries: &[Entry], replies: Vec<Effect>, ending: Ending) {
+        let mut last = State::default();
+        entries.iter().for_each(|entry| last.append(entry));
+        drop(
+            self.apply(move |tx, journal| journal.end(tx, last.unwritten, replies, &ending).map_err(Error::abandoning)),
+        );
+    }
+
+    /// This is the one operation that every run pays for, so it does without a savepoint.
+    fn end(&self, tx: &mut Tx, mut last: Vec<u8>, replies: Vec<Effect>, ending: &Ending) -> Result<()> {
+        let start = self.start();
+        let mut state = self.state();
+        if let (Some(opening), false) = (last.first_mut(), state.unwritten.is_empty()) {
+            *opening = b',';
+        }
+        state.unwritten.extend(last);
+        let (tail, stored, entangled) = (state.take_chunk(), state.stored, state.entangled);
+        state.closed = true;
+        drop(state);
+
+        let answered = start.audience == Audience::Caller && !replies.is_empty();
+        for reply in replies {
+            self.carry_out(tx, reply)?;
+        }
+        if stored {
+            tx.journals.forget(start.id);
+            executions::mark_ended(tx, start.id, ending, tail)?;
+        } else {
+            executions::insert_ended(tx, start, ending, tail)?;
+        }
+        if start.ancestors.is_empty() && !answered {
+            requests::answer(tx, start, Reach::Everyone, Response::ended(ending.error()))?;
+        }
+        if entangled {
+            executions::release(tx, start.id, start.session, ending)?;
+        }
+        Ok(())
+    }
+
+    fn carry_out(&self, tx: &mut Tx, effect: Effect) -> Result<()> {
+        let start = self.start();
+        match effect {
+            Effect::Arm(arm) => waits::arm(tx, start, arm),
+            Effect::Disarm(step) => waits::disarm(tx, start.id, &step),
+            Effect::Respond(response) => requests::answer(tx, start, Reach::OwnNext, response),
+            Effect::Prompt(response) => requests::answer(tx, start, Reach::Next, response),
+        }
+    }
+
+    fn inbox(&self, tx: &mut Tx) -> Result<Inbox> {
+        let start = self.start();
+        let taken = self.state().signals_taken;
+        let (signals, last) = waits::signals(tx, start.id, taken)?;
+        self.state().signals_taken = last;
+        Ok(Inbox { signals, session: start.session.map(|session| sessions::as_value(tx, session)).transpose()? })
+    }
+
+    fn mark_running(&self, tx: &mut Tx) -> Result<()> {
+        let (id, now) = (self.start().id, tx.now());
+        let sql = "UPDATE execution SET status = 'running', started_at = coalesce(started_at, ?)
+                   WHERE id = ? AND status != 'running'";
+        if tx.execute(sql, params![now, id])? > 0 {
+            tx.status_changed(id);
+        }
+        Ok(())
+    }
+}
+
+fn load(tx: &mut Tx, database: &Database, execution: Ulid) -> Result<Option<Loaded>> {
+    let Some(mut row) = tx.query_one("SELECT status, active_ms FROM execution WHERE id = ?", params![execution])?
+    else {
+        return Ok(None);
+    };
+    if !matches!(Status::from_column(row.next()?)?, Status::Queued | Status::Running) {
+        return Ok(None);
+    }
+    let (from, checkpoint) =
+        match tx.query_one("SELECT next_chunk, state FROM checkpoint WHERE execution_id = ?", params![execution])? {
+            Some(mut row) => (row.next()?, Some(row.next()?)),
+            None => (0, None),
+        };
+    let mut chunks = Vec::new();
+    stored::for_each_chunk(tx, execution, from, |chunk| {
+        chunks.push(chunk);
+        Ok(())
+    })?;
+    let state = State { next_chunk: from + chunks.len() as i64, stored: true, entangled: true, ..State::default() };
+    let journal = Journal::with_state(database, stored::start(tx, execution)?, state);
+    let armed = waits::open(tx, execution)?.into_iter().map(|wait| wait.step).collect();
+    let (active_ms, inbox) = (row.next()?, journal.inbox(tx)?);
+    journal.mark_running(tx)?;
+    tx.journals.enlist(&journal);
+    tx.journals.register(&journal);
+    Ok(Some(Loaded { journal, checkpoint, armed, active_ms, inbox, chunks }))
+}

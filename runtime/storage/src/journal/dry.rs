@@ -1,0 +1,70 @@
+//! Operations whose changes are seen by later ones but never kept.
+//!
+//! No savepoint can stay open while other runs use the writer. So each call applies the dry run's earlier
+//! changes again, with the same times and ids, then itself, and rolls all of it back.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use runnel_flow::Timestamp;
+
+use crate::error::refuse;
+use crate::{Actor, Database, Error, Ids, Operation, Result, Tx};
+
+/// The cost of a call grows with the changes before it, and it is borne by the tenant's writer.
+const MAX_CHANGES: usize = 200;
+
+type Change = Box<dyn Fn(&mut Tx) -> Result<()> + Send>;
+
+#[derive(Default)]
+pub(super) struct Changes {
+    /// The time and the ids that the first change started from.
+    origin: Option<(Timestamp, Ids)>,
+    applied: Vec<Change>,
+}
+
+pub(super) async fn perform<O: Operation>(
+    database: &Database,
+    changes: Arc<Mutex<Changes>>,
+    operation: O,
+    actor: Actor,
+) -> Result<O::Output> {
+    database
+        .write(move |tx| {
+            let real_ids = tx.ids.clone();
+            tx.savepoint()?;
+            let notices = tx.notices.len();
+            let result = changes.lock().perform(tx, operation, actor);
+            tx.ids = real_ids;
+            tx.notices.truncate(notices);
+            tx.drop_caches();
+            match result {
+                Err(Error::Database(error)) if error.is_fatal() => Err(error.into()),
+                result => tx.rollback_to_savepoint().map_err(Error::from).and(result),
+            }
+        })
+        .await
+}
+
+impl Changes {
+    fn perform<O: Operation>(&mut self, tx: &mut Tx, operation: O, actor: Actor) -> Result<O::Output> {
+        if O::WRITES && self.applied.len() >= MAX_CHANGES {
+            return refuse("DRY_RUN", format!("a dry run makes at most {MAX_CHANGES} changes; test with less data"));
+        }
+        (tx.now, tx.ids) = self
+            .origin
+            .get_or_insert_with(|| {
+                // With one id made at this time, every later one follows from it without randomness.
+                let mut ids = Ids::default();
+                ids.next(tx.now);
+                (tx.now, ids)
+            })
+            .clone();
+        self.applied.iter().try_for_each(|change| change(tx))?;
+        let output = operation.clone().apply(tx, &actor)?;
+        if O::WRITES {
+            self.applied.push(Box::new(move |tx| operation.clone().apply(tx, &actor).map(drop)));
+        }
+        Ok(output)
+    }
+}

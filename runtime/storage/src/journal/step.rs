@@ -1,0 +1,131 @@
+//! Host calls that happen exactly once.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use runnel_flow::{Fault, Step, json};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
+
+use super::{Call, Entry, Journal, dry};
+use crate::error::refuse;
+use crate::{Error, Operation, Result};
+
+/// The way to the database and the outside world for one call of a node.
+///
+/// [`Error::Refused`] is for the guest to handle. Any other error must end the call.
+#[derive(Clone)]
+pub struct StepJournal(Arc<Shared>);
+
+struct Shared {
+    journal: Journal,
+    step: Step,
+    calls: AtomicU32,
+}
+
+impl StepJournal {
+    pub(super) fn new(journal: Journal, step: Step) -> Self {
+        Self(Arc::new(Shared { journal, step, calls: AtomicU32::new(0) }))
+    }
+
+    /// Performs an operation, unless the journal has its result.
+    ///
+    /// Reads are recorded too: a node that is run again must see what it saw, or it might take another path.
+    pub fn call<O: Operation>(&self, operation: O) -> impl Future<Output = Result<O::Output>> + Send + use<O> {
+        let (this, number) = (self.clone(), self.next_number());
+        async move {
+            let journal = &this.0.journal;
+            if let Some(result) = this.recorded(number, O::NAME) {
+                return result;
+            }
+            if let Some(changes) = &journal.0.dry {
+                return dry::perform(&journal.0.database, changes.clone(), operation, journal.actor()).await;
+            }
+            let recorder = this.clone();
+            journal
+                .apply(move |tx, journal| {
+                    let actor = journal.actor();
+                    let result = if O::WRITES {
+                        tx.atomically(|tx| operation.apply(tx, &actor))
+                    } else {
+                        operation.apply(tx, &actor)
+                    };
+                    recorder.record(number, O::NAME, &result)?;
+                    result
+                })
+                .await
+        }
+    }
+
+    /// Does something outside the process, unless the journal has its result.
+    ///
+    /// `send` starts only when all that the run has seen is durable. It is given a key that is the same
+    /// whenever this call is repeated, after a crash or in a later attempt, so that the receiver can tell.
+    pub fn effect<T, S, F>(&self, name: &'static str, send: S) -> impl Future<Output = Result<T>> + Send + use<T, S, F>
+    where
+        T: Serialize + DeserializeOwned + Send,
+        S: FnOnce(String) -> F + Send,
+        F: Future<Output = Result<T, Fault>> + Send,
+    {
+        let (this, number) = (self.clone(), self.next_number());
+        async move {
+            let journal = &this.0.journal;
+            if let Some(result) = this.recorded(number, name) {
+                return result;
+            }
+            if journal.0.dry.is_some() {
+                return refuse("DRY_RUN", "a dry run sends nothing; call the trigger itself to make this request");
+            }
+            journal.durable().await?;
+            let result = send(this.idempotency_key(number)).await.map_err(Error::Refused);
+            this.record(number, name, &result)?;
+            journal.durable().await?;
+            result
+        }
+    }
+
+    /// Numbers are handed out when a call is made, not when it is first polled, so they never depend on timing.
+    fn next_number(&self) -> u32 {
+        self.0.calls.fetch_add(1, Ordering::Relaxed)
+    }
+
+    fn recorded<T: DeserializeOwned>(&self, number: u32, name: &str) -> Option<Result<T>> {
+        let mut state = self.0.journal.state();
+        if state.recorded.is_empty() {
+            return None;
+        }
+        let call = state.recorded.remove(&(self.0.step.clone(), number))?;
+        drop(state);
+        if call.name != name {
+            let message = format!(
+                "run again after a restart, the node called `{name}` where it had called `{}`; \
+                 make its calls depend only on its input and on earlier answers",
+                call.name
+            );
+            return Some(refuse("NONDETERMINISTIC", message));
+        }
+        Some(match json::from_stored::<Result<T, Fault>>(call.result.get().as_bytes()) {
+            Ok(result) => result.map_err(Error::Refused),
+            Err(error) => refuse("DATA_CORRUPT", format!("the recorded result of `{name}` cannot be read: {error}")),
+        })
+    }
+
+    fn record<T: Serialize>(&self, number: u32, name: &'static str, result: &Result<T>) -> Result<()> {
+        let result = match result {
+            Ok(output) => Ok(output),
+            Err(Error::Refused(fault)) => Err(fault),
+            Err(_) => return Ok(()),
+        };
+        // The change has been applied by now, so failing to record it must undo the whole transaction.
+        let result = serde_json::value::to_raw_value(&result).map_err(|error| Error::from(error).abandoning())?;
+        self.0.journal.append(&Entry::Call(Call { step: self.0.step.clone(), number, name: name.into(), result }));
+        Ok(())
+    }
+
+    fn idempotency_key(&self, number: u32) -> String {
+        let Step { node, path, turn, attempt: _ } = &self.0.step;
+        let call = format!("{}/{node}/{path:?}/{turn}/{number}", self.0.journal.start().id);
+        hex::encode(&Sha256::digest(call)[..16])
+    }
+}

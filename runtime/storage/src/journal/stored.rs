@@ -1,0 +1,72 @@
+//! Journal chunks in the database.
+
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use ulid::Ulid;
+
+use super::{Entry, Start};
+use crate::encoding::{pack, unpack};
+use crate::{Error, Result, Tx};
+
+/// Chunks fetched by one query: few enough to fit a remote server's largest response.
+const CHUNKS_PER_QUERY: i64 = 64;
+
+pub(super) fn insert_chunk(tx: &mut Tx, execution: Ulid, number: i64, entries: Vec<u8>) -> Result<()> {
+    tx.execute("INSERT INTO journal VALUES (?, ?, ?)", params![execution, number, entries])?;
+    Ok(())
+}
+
+/// Adds entries to the journal of a run that has no driver.
+pub(crate) fn append(tx: &mut Tx, execution: Ulid, entries: &[Entry]) -> Result<()> {
+    let number = next_chunk(tx, execution)?;
+    insert_chunk(tx, execution, number, pack(&entries)?)
+}
+
+pub(super) fn next_chunk(tx: &mut Tx, execution: Ulid) -> Result<i64> {
+    let sql = "SELECT chunk FROM journal WHERE execution_id = ? ORDER BY chunk DESC LIMIT 1";
+    Ok(match tx.query_one(sql, params![execution])? {
+        Some(mut row) => row.next::<i64>()? + 1,
+        None => 0,
+    })
+}
+
+/// Hands over the packed chunks from number `from` on, in order, without the tail.
+pub(super) fn for_each_chunk(
+    tx: &mut Tx,
+    execution: Ulid,
+    mut from: i64,
+    mut visit: impl FnMut(Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    loop {
+        let sql = "SELECT entries FROM journal WHERE execution_id = ? AND chunk >= ? ORDER BY chunk LIMIT ?";
+        let rows = tx.query(sql, params![execution, from, CHUNKS_PER_QUERY])?;
+        let count = rows.len() as i64;
+        for mut row in rows {
+            visit(row.next()?)?;
+        }
+        if count < CHUNKS_PER_QUERY {
+            return Ok(());
+        }
+        from += count;
+    }
+}
+
+/// Hands over every stored entry of a run, in order.
+pub(crate) fn for_each_entry(tx: &mut Tx, execution: Ulid, mut visit: impl FnMut(Entry)) -> Result<()> {
+    let mut visit_chunk =
+        |chunk: Vec<u8>| unpack::<Vec<Entry>>(&chunk).map(|entries| entries.into_iter().for_each(&mut visit));
+    for_each_chunk(tx, execution, 0, &mut visit_chunk)?;
+    let sql = "SELECT journal_tail FROM execution WHERE id = ? AND journal_tail IS NOT NULL";
+    tx.query_one(sql, params![execution])?.map_or(Ok(()), |mut row| visit_chunk(row.next()?))
+}
+
+/// What an unfinished run started with.
+pub(super) fn start(tx: &mut Tx, execution: Ulid) -> Result<Arc<Start>> {
+    let row = tx.query_one("SELECT entries FROM journal WHERE execution_id = ? AND chunk = 0", params![execution])?;
+    let entries = row.map(|mut row| unpack::<Vec<Entry>>(&row.next::<Vec<u8>>()?)).transpose()?;
+    match entries.into_iter().flatten().next() {
+        Some(Entry::Start(start)) => Ok(start),
+        _ => Err(Error::Corrupt(format!("the journal of run {execution} has no beginning"))),
+    }
+}

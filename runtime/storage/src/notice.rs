@@ -1,0 +1,38 @@
+//! What a commit tells the host.
+
+use std::sync::Arc;
+
+use runnel_flow::Timestamp;
+use ulid::Ulid;
+
+use crate::replies::Response;
+
+/// A consequence of a transaction. Notices are delivered only once it is durable, so acting on one can never
+/// reveal state that a crash would take back.
+#[derive(Clone, Debug)]
+pub enum Notice {
+    /// The run has work to do.
+    Runnable(Ulid),
+    /// The run was ended from outside; its guests must stop.
+    Stopped(Ulid),
+    /// A timer was set.
+    Timer(Timestamp),
+    /// A caller has its answer.
+    Answered {
+        /// The id that the caller's event was given.
+        request: Ulid,
+        /// The run that answered.
+        execution: Ulid,
+        /// What to send.
+        response: Response,
+    },
+    /// The run's status changed. Given only while [`crate::Database::report_status`] is on.
+    Status(Ulid),
+    /// The run's unsaved state was lost; it must go back to what is stored.
+    Lost(Ulid),
+    /// A transaction failed, or whether it committed is unknown, so notices may be missing.
+    CommitFailed,
+}
+
+/// Receives notices on the writer's thread, and so must not block.
+pub type Listener = Arc<dyn Fn(Notice) + Send + Sync>;

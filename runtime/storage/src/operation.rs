@@ -1,0 +1,41 @@
+//! The unit of work that nodes and the API share.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use ulid::Ulid;
+
+use crate::{Result, Tx};
+
+/// Who performs an operation.
+#[derive(Clone, Debug)]
+pub enum Actor {
+    /// A node of a run.
+    Run {
+        /// The run.
+        execution: Ulid,
+        /// Its session, if it has one.
+        session: Option<Ulid>,
+    },
+    /// An API client.
+    Key {
+        /// The key's name.
+        name: String,
+        /// The key's roles.
+        roles: Vec<String>,
+    },
+}
+
+/// A read or a change that happens whole or not at all.
+///
+/// `Clone` lets a dry run apply its changes again before each later call, since it can never keep them.
+pub trait Operation: Clone + Send + 'static {
+    /// The result. Journals store it, so its serialised form is part of the data format.
+    type Output: Serialize + DeserializeOwned + Send + 'static;
+    /// What journals call the operation.
+    const NAME: &'static str;
+    /// Whether it may change anything.
+    const WRITES: bool;
+
+    /// Carries the operation out. If it fails, whatever it changed is undone.
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Self::Output>;
+}

@@ -1,0 +1,67 @@
+//! Sealed secrets and the hosts that they may be sent to. Nothing here can open one.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::Timestamp;
+
+use crate::encoding::{from_text, to_text};
+use crate::error::refuse;
+use crate::{Result, Tx, env};
+
+/// A secret as it is stored.
+#[derive(Clone, Debug)]
+pub struct SealedSecret {
+    /// What follows `secrets.` in a flow.
+    pub name: String,
+    /// The value, encrypted with the tenant's key.
+    pub sealed: Vec<u8>,
+    /// Where it may be sent.
+    pub hosts: Vec<String>,
+    /// When it was last set.
+    pub updated_at: Timestamp,
+}
+
+/// Sets a secret. Without `hosts` it keeps those that it had, so that changing a value breaks no flow.
+pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -> Result<()> {
+    env::check_name("a secret", name)?;
+    env::check_size(tx, &format!("secret `{name}`"), sealed.len())?;
+    let (hosts, now) = (hosts.map(|hosts| to_text(&hosts)).transpose()?, tx.now());
+    tx.execute(
+        "INSERT INTO secret VALUES (?1, ?2, coalesce(?3, '[]'), ?4)
+         ON CONFLICT (name) DO UPDATE SET sealed = ?2, hosts = coalesce(?3, hosts), updated_at = ?4",
+        params![name, sealed, hosts, now],
+    )?;
+    Ok(())
+}
+
+/// Lists secrets, by name.
+pub fn list(tx: &mut Tx) -> Result<Vec<SealedSecret>> {
+    let read = |mut row: Row| {
+        Ok(SealedSecret {
+            name: row.next()?,
+            sealed: row.next()?,
+            hosts: from_text(row.next()?)?,
+            updated_at: row.next()?,
+        })
+    };
+    tx.query("SELECT name, sealed, hosts, updated_at FROM secret ORDER BY name", params![])?
+        .into_iter()
+        .map(read)
+        .collect()
+}
+
+/// Deletes a secret.
+pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
+    match tx.execute("DELETE FROM secret WHERE name = ?", params![name])? {
+        0 => refuse("SECRET_NOT_FOUND", format!("there is no secret `{name}`; `runnel secret list` shows the secrets")),
+        _ => Ok(()),
+    }
+}
+
+/// The key that the tenant's resume links and placeholders are derived from. `fresh` becomes it if there is none.
+pub fn link_key(tx: &mut Tx, fresh: [u8; 32]) -> Result<[u8; 32]> {
+    if let Some(mut row) = tx.query_one("SELECT value FROM setting WHERE name = 'link_key'", params![])? {
+        return Ok(row.next()?);
+    }
+    tx.execute("INSERT INTO setting VALUES ('link_key', ?)", params![fresh])?;
+    Ok(fresh)
+}

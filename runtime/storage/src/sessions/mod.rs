@@ -1,0 +1,106 @@
+//! Conversations: the events of one trigger that share a key, handled in the order in which they arrived.
+
+mod operations;
+mod turns;
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Timestamp};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
+pub use turns::SessionRequest;
+pub(crate) use turns::{advance, expire, join, touch};
+
+use crate::encoding::from_text;
+use crate::error::refuse;
+use crate::executions::{self, Ending};
+use crate::page::{Conditions, Page, PageRequest};
+use crate::timers::{self, TimerKind};
+use crate::{Result, Tx, requests};
+
+const SELECT: &str = "SELECT id, trigger_id, (SELECT flow FROM flow_trigger WHERE flow_trigger.id = trigger_id),
+                             CAST(external_key AS BLOB), active, variables, created_at, last_activity_at, ttl_ms FROM session";
+
+/// A conversation.
+#[derive(Clone, Debug)]
+pub struct Session {
+    /// Its id.
+    pub id: Ulid,
+    /// Its trigger.
+    pub trigger_id: Ulid,
+    /// The trigger's flow.
+    pub flow: String,
+    /// What its events share.
+    pub key: String,
+    /// False once it has expired or been deleted.
+    pub active: bool,
+    /// What its runs have set.
+    pub variables: Value,
+    /// When it began.
+    pub created_at: Timestamp,
+    /// When an event last arrived or a run last ended.
+    pub last_activity_at: Timestamp,
+    /// When it expires, unless one of its runs is unfinished then.
+    pub expires_at: Timestamp,
+}
+
+fn from_row(mut row: Row) -> Result<Session> {
+    let mut session = Session {
+        id: row.next()?,
+        trigger_id: row.next()?,
+        flow: row.next()?,
+        key: row.next()?,
+        active: row.next()?,
+        variables: from_text(row.next()?)?,
+        created_at: row.next()?,
+        last_activity_at: row.next()?,
+        expires_at: 0,
+    };
+    session.expires_at = session.last_activity_at.saturating_add(row.next()?);
+    Ok(session)
+}
+
+/// Finds a session, active or not.
+pub fn get(tx: &mut Tx, id: Ulid) -> Result<Session> {
+    match tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
+        Some(row) => from_row(row),
+        None => refuse(
+            "SESSION_NOT_FOUND",
+            format!("there is no session {id}; `runnel session list` shows the active ones"),
+        ),
+    }
+}
+
+/// Lists active sessions, newest first.
+pub fn list(tx: &mut Tx, flow: Option<&str>, trigger: Option<Ulid>, page: &PageRequest) -> Result<Page<Session>> {
+    let mut conditions = Conditions::default();
+    conditions.add("active = 1");
+    conditions.equal("trigger_id", trigger);
+    conditions.equal("(SELECT flow FROM flow_trigger WHERE flow_trigger.id = trigger_id)", flow);
+    conditions.newest_first(tx, SELECT, page, from_row, |session| session.id)
+}
+
+/// Ends a session: forgets its variables and cancels its runs, those that await their turn included.
+pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
+    get(tx, id)?;
+    while let Some(request) = requests::oldest_held(tx, id)? {
+        requests::start_if_held(tx, request)?;
+    }
+    close(tx, id)?;
+    let ending = Ending::Canceled(Fault::new("CANCELED", format!("the run's session was deleted by `{by}`")));
+    let sql = "SELECT id FROM execution WHERE session_id = ? AND completed_at IS NULL AND parent_id IS NULL";
+    tx.query(sql, params![id])?.into_iter().try_for_each(|mut row| executions::abort(tx, row.next()?, &ending))
+}
+
+fn close(tx: &mut Tx, id: Ulid) -> Result<()> {
+    tx.execute("UPDATE session SET active = 0, variables = '{}' WHERE id = ?", params![id])?;
+    tx.execute("DELETE FROM session_memory WHERE session_id = ?", params![id])?;
+    timers::unset(tx, TimerKind::Session, id)
+}
+
+/// What expressions see as `session`.
+pub(crate) fn as_value(tx: &mut Tx, id: Ulid) -> Result<Value> {
+    let Session { key, variables, .. } = get(tx, id)?;
+    Ok(json!({ "id": id, "key": key, "variables": variables }))
+}

@@ -1,0 +1,125 @@
+//! Whose turn it is in a session, and when the session ends.
+
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use runnel_flow::{Cause, Fault, Timestamp};
+use serde_json::json;
+use ulid::Ulid;
+
+use super::{close, get};
+use crate::timers::{self, TimerKind};
+use crate::{Result, Tx, requests, waits};
+
+/// A run that sleeps no longer than this keeps its turn, so that a pause in a conversation does not split it.
+/// Any longer, and the sender would take the silence for a fault.
+const SHORT_PAUSE_MS: Timestamp = 60_000;
+
+/// The session that an event asks for.
+#[derive(Clone, Debug)]
+pub struct SessionRequest {
+    /// What the session's events share.
+    pub key: String,
+    /// How long it lasts without activity.
+    pub ttl_ms: i64,
+    /// How many sessions the tenant may have; 0 means any number.
+    pub max_active: u64,
+    /// How many events may await their turn in one session.
+    pub max_held: u64,
+}
+
+/// Finds the active session for an event, or begins one.
+pub(crate) fn join(tx: &mut Tx, trigger: Ulid, request: &SessionRequest) -> Result<Ulid> {
+    let sql = "SELECT id FROM session WHERE trigger_id = ? AND external_key = ? AND active = 1";
+    if let Some(mut row) = tx.query_one(sql, params![trigger, request.key.as_str()])? {
+        let id = row.next()?;
+        // The timer may be a moment late, or the server may have been down.
+        if !close_if_expired(tx, id)? {
+            let held = "SELECT count(*) FROM request WHERE session_id = ? AND execution_id IS NULL";
+            check(
+                count(tx, held, params![id])?,
+                request.max_held,
+                "max_queue_depth",
+                "events await their turn in this session",
+            )?;
+            let now = tx.now();
+            let sql = "UPDATE session SET last_activity_at = ?, ttl_ms = ? WHERE id = ?";
+            tx.execute(sql, params![now, request.ttl_ms, id])?;
+            timers::set(tx, TimerKind::Session, id, now.saturating_add(request.ttl_ms))?;
+            return Ok(id);
+        }
+    }
+    if request.max_active > 0 {
+        let active = count(tx, "SELECT count(*) FROM session WHERE active = 1", params![])?;
+        check(active, request.max_active, "max_active_sessions", "sessions are active")?;
+    }
+    let (id, now) = (tx.new_id(), tx.now());
+    tx.execute(
+        "INSERT INTO session (id, trigger_id, external_key, ttl_ms, created_at, last_activity_at) VALUES (?, ?, ?, ?, ?5, ?5)",
+        params![id, trigger, request.key.as_str(), request.ttl_ms, now],
+    )?;
+    timers::set(tx, TimerKind::Session, id, now.saturating_add(request.ttl_ms))?;
+    Ok(id)
+}
+
+fn count(tx: &mut Tx, sql: &str, values: Vec<runnel_control::db::Value>) -> Result<u64> {
+    Ok(tx.query_one(sql, values)?.map_or(Ok(0), |mut row| row.next())?)
+}
+
+fn check(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
+    if count < max {
+        return Ok(());
+    }
+    let message = format!(
+        "{count} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`"
+    );
+    Err(Fault::new("LIMIT_EXCEEDED", message)
+        .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": 5 }))
+        .into())
+}
+
+/// Hands held events, oldest first, to runs that wait for one, or starts a run once the session is at rest.
+pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
+    while let Some(request) = requests::oldest_held(tx, session)? {
+        let sql = "SELECT id, root_id, depth FROM wait WHERE session_id = ? ORDER BY id LIMIT 1";
+        let Some(mut row) = tx.query_one(sql, params![session])? else {
+            return if is_busy(tx, session)? { Ok(()) } else { requests::start_if_held(tx, request) };
+        };
+        let wait = row.next()?;
+        if let Some(event) = requests::hand_over(tx, request, row.next()?, row.next()?)? {
+            waits::settle(tx, wait, &Cause::Answer(Arc::unwrap_or_clone(event.trigger)))?;
+        }
+    }
+    Ok(())
+}
+
+fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
+    let sql = "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
+                   SELECT 1 FROM wait WHERE execution_id = execution.id AND kind IN ('timer', 'backoff') AND until <= ?))
+               LIMIT 1";
+    let soon = tx.now() + SHORT_PAUSE_MS;
+    Ok(tx.query_one(sql, params![session, soon])?.is_some())
+}
+
+/// Counts the end of a run as activity.
+pub(crate) fn touch(tx: &mut Tx, session: Ulid) -> Result<()> {
+    let (sql, now) = ("UPDATE session SET last_activity_at = ? WHERE id = ? AND active = 1 RETURNING ttl_ms", tx.now());
+    match tx.query_one(sql, params![now, session])? {
+        Some(mut row) => timers::set(tx, TimerKind::Session, session, now.saturating_add(row.next()?)),
+        None => Ok(()),
+    }
+}
+
+/// Handles a session's timer. One with an unfinished run stays, and gets a new timer when that run ends.
+pub(crate) fn expire(tx: &mut Tx, session: Ulid) -> Result<()> {
+    close_if_expired(tx, session).map(drop)
+}
+
+fn close_if_expired(tx: &mut Tx, session: Ulid) -> Result<bool> {
+    let unfinished = "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL LIMIT 1";
+    let expired = get(tx, session)?.expires_at <= tx.now() && tx.query_one(unfinished, params![session])?.is_none();
+    if expired {
+        close(tx, session)?;
+    }
+    Ok(expired)
+}

@@ -1,0 +1,245 @@
+//! Movable names for versions, and the record of their moves.
+
+mod binding;
+mod history;
+
+use std::collections::BTreeMap;
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Timestamp, did_you_mean};
+use serde_json::{Map, Value};
+
+pub use binding::{Binding, resolve};
+pub use history::{Change, TagEvent, history};
+
+use crate::encoding::{from_text, to_text};
+use crate::error::refuse;
+use crate::{Result, Tx, deployments};
+
+/// The tag that every deploy moves.
+pub const LATEST: &str = "latest";
+const PREDEFINED: [&str; 3] = [LATEST, "staging", "production"];
+/// Tags appear in URLs and tables, and need be no longer.
+const MAX_NAME_LENGTH: usize = 64;
+const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at FROM tag";
+
+/// What may be done to a tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TagKind {
+    /// `latest`, `staging` and `production` move but cannot be deleted.
+    Predefined,
+    /// `v1`, `v2` and so on are locked.
+    Version,
+    /// Any other moves and can be deleted.
+    Custom,
+}
+
+impl TagKind {
+    fn of(name: &str) -> Self {
+        match name.strip_prefix('v') {
+            Some(digits) if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) => Self::Version,
+            _ if PREDEFINED.contains(&name) => Self::Predefined,
+            _ => Self::Custom,
+        }
+    }
+
+    /// The spelling in the API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Predefined => "predefined",
+            Self::Version => "version",
+            Self::Custom => "custom",
+        }
+    }
+}
+
+/// A name for a version of a flow.
+#[derive(Clone, Debug)]
+pub struct Tag {
+    /// The flow.
+    pub flow: String,
+    /// The name.
+    pub name: String,
+    /// What may be done to it.
+    pub kind: TagKind,
+    /// None for `staging` and `production` until they are first moved.
+    pub version: Option<u32>,
+    /// Values that win over the tenant's `env`.
+    pub env: BTreeMap<String, String>,
+    /// Values that win over the flow's `variables`.
+    pub variables: Map<String, Value>,
+    /// When it was made.
+    pub created_at: Timestamp,
+    /// When it was last moved or changed.
+    pub updated_at: Timestamp,
+}
+
+/// Changes to a tag's overrides. What is not named stays.
+#[derive(Clone, Debug, Default)]
+pub struct Overrides {
+    /// Values of `env` to set.
+    pub env: BTreeMap<String, String>,
+    /// Variables to set.
+    pub variables: Map<String, Value>,
+    /// Names in `env` to override no longer.
+    pub unset_env: Vec<String>,
+    /// Variables to override no longer.
+    pub unset_variables: Vec<String>,
+}
+
+fn from_row(mut row: Row) -> Result<Tag> {
+    let (flow, name): (String, String) = (row.next()?, row.next()?);
+    Ok(Tag {
+        kind: TagKind::of(&name),
+        flow,
+        name,
+        version: row.next()?,
+        env: from_text(row.next()?)?,
+        variables: from_text(row.next()?)?,
+        created_at: row.next()?,
+        updated_at: row.next()?,
+    })
+}
+
+fn find(tx: &mut Tx, flow: &str, name: &str) -> Result<Option<Tag>> {
+    tx.query_one(&format!("{SELECT} WHERE flow = ? AND name = ?"), params![flow, name])?.map(from_row).transpose()
+}
+
+/// Finds a tag.
+pub fn get(tx: &mut Tx, flow: &str, name: &str) -> Result<Tag> {
+    if let Some(tag) = find(tx, flow, name)? {
+        return Ok(tag);
+    }
+    let tags = list(tx, flow)?;
+    let named = tags.iter().filter(|tag| tag.kind != TagKind::Version).map(|tag| tag.name.as_str());
+    let remedy = match did_you_mean(name, named) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!("`runnel tag list {flow}` shows its tags"),
+    };
+    refuse("TAG_NOT_FOUND", format!("flow `{flow}` has no tag `{name}`; {remedy}"))
+}
+
+/// Lists a flow's tags: predefined, custom, then versions, newest first.
+pub fn list(tx: &mut Tx, flow: &str) -> Result<Vec<Tag>> {
+    deployments::require_flow(tx, flow)?;
+    let rows = tx.query(&format!("{SELECT} WHERE flow = ? ORDER BY name"), params![flow])?;
+    let mut tags = rows.into_iter().map(from_row).collect::<Result<Vec<_>>>()?;
+    tags.sort_by_key(|tag| match tag.kind {
+        TagKind::Predefined => (0, None),
+        TagKind::Custom => (1, None),
+        TagKind::Version => (2, Some(std::cmp::Reverse(tag.version))),
+    });
+    Ok(tags)
+}
+
+/// Makes a custom tag, or gives `staging` or `production` its first version. `target` is a version or a tag.
+pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Result<Tag> {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.len() > MAX_NAME_LENGTH
+        || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.bytes().all(allowed)
+    {
+        let message = format!(
+            "`{name}` cannot name a tag; start with a letter or digit and use up to {MAX_NAME_LENGTH} of those, `-`, `_` and `.`"
+        );
+        return refuse("VALIDATION_ERROR", message);
+    }
+    if TagKind::of(name) == TagKind::Version || name.parse::<u32>().is_ok() {
+        return refuse("VALIDATION_ERROR", format!("names like `{name}` are kept for versions; choose another"));
+    }
+    let version = target_version(tx, flow, target)?;
+    if find(tx, flow, name)?.is_some_and(|tag| tag.version.is_some()) {
+        return refuse(
+            "ALREADY_EXISTS",
+            format!("flow `{flow}` has a tag `{name}`; move it with `runnel tag move {flow} {name} {target}`"),
+        );
+    }
+    point(tx, flow, name, version, by)?;
+    get(tx, flow, name)
+}
+
+/// Points a tag at another version. `target` is a version or a tag.
+pub fn move_to(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Result<Tag> {
+    if get(tx, flow, name)?.kind == TagKind::Version {
+        return refuse(
+            "TAG_LOCKED",
+            format!("tag `{name}` is locked to its version; move another tag, such as `production`"),
+        );
+    }
+    let version = target_version(tx, flow, target)?;
+    point(tx, flow, name, version, by)?;
+    get(tx, flow, name)
+}
+
+/// Deletes a custom tag. Triggers that are bound to it stop until it is made again.
+pub fn delete(tx: &mut Tx, flow: &str, name: &str, by: &str) -> Result<()> {
+    let tag = get(tx, flow, name)?;
+    if tag.kind != TagKind::Custom {
+        return refuse(
+            "TAG_LOCKED",
+            format!("`{name}` is a {} tag; only custom tags can be deleted", tag.kind.as_str()),
+        );
+    }
+    tx.execute("DELETE FROM tag WHERE flow = ? AND name = ?", params![flow, name])?;
+    history::record(tx, flow, name, Change::Deleted, (tag.version, None), by)
+}
+
+/// Changes a tag's overrides.
+pub fn update(tx: &mut Tx, flow: &str, name: &str, overrides: Overrides, by: &str) -> Result<Tag> {
+    let mut tag = get(tx, flow, name)?;
+    tag.env.retain(|key, _| !overrides.unset_env.contains(key));
+    tag.variables.retain(|key, _| !overrides.unset_variables.contains(key));
+    overrides.env.keys().try_for_each(|key| crate::env::check_name("an environment variable", key))?;
+    tag.env.extend(overrides.env);
+    tag.variables.extend(overrides.variables);
+    let (env, variables, now) = (to_text(&tag.env)?, to_text(&tag.variables)?, tx.now());
+    crate::env::check_size(tx, "a tag's overrides", env.len() + variables.len())?;
+    let sql = "UPDATE tag SET env = ?, variables = ?, updated_at = ? WHERE flow = ? AND name = ?";
+    tx.execute(sql, params![env, variables, now, flow, name])?;
+    history::record(tx, flow, name, Change::Updated, (tag.version, tag.version), by)?;
+    get(tx, flow, name)
+}
+
+pub(crate) fn mark_deployed(tx: &mut Tx, flow: &str, version: u32, by: &str) -> Result<()> {
+    let now = tx.now();
+    for name in PREDEFINED {
+        tx.execute(
+            "INSERT OR IGNORE INTO tag (flow, name, created_at, updated_at) VALUES (?1, ?2, ?3, ?3)",
+            params![flow, name, now],
+        )?;
+    }
+    point(tx, flow, &format!("v{version}"), version, by)?;
+    point(tx, flow, LATEST, version, by)
+}
+
+fn target_version(tx: &mut Tx, flow: &str, target: &str) -> Result<u32> {
+    let version = match target.strip_prefix('v').unwrap_or(target).parse() {
+        Ok(version) => version,
+        Err(_) => resolve(tx, flow, target)?.version,
+    };
+    if deployments::get(tx, flow, version)?.archived {
+        return Err(deployments::archived(flow, version).into());
+    }
+    Ok(version)
+}
+
+fn point(tx: &mut Tx, flow: &str, name: &str, version: u32, by: &str) -> Result<()> {
+    let from = find(tx, flow, name)?.and_then(|tag| tag.version);
+    if from == Some(version) {
+        return Ok(());
+    }
+    let now = tx.now();
+    tx.execute(
+        "INSERT INTO tag (flow, name, version, created_at, updated_at) VALUES (?1, ?2, ?3, ?4, ?4)
+         ON CONFLICT (flow, name) DO UPDATE SET version = ?3, updated_at = ?4",
+        params![flow, name, version, now],
+    )?;
+    history::record(
+        tx,
+        flow,
+        name,
+        if from.is_some() { Change::Moved } else { Change::Created },
+        (from, Some(version)),
+        by,
+    )
+}

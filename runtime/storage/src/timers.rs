@@ -1,0 +1,60 @@
+//! The one table of everything that happens at a time.
+
+use runnel_control::db::params;
+use runnel_flow::{Cause, Timestamp};
+use ulid::Ulid;
+
+use crate::encoding::spelled;
+use crate::{Notice, Result, Tx, sessions, waits};
+
+/// Timers fired by one operation: few enough that runs are not kept from the writer for long.
+const BATCH: i64 = 200;
+
+spelled! {
+    /// What a timer's subject is.
+    pub enum TimerKind {
+        /// A wait, which ends.
+        Wait = "wait",
+        /// A session, which expires.
+        Session = "session",
+        /// A schedule trigger, which ticks.
+        Schedule = "schedule",
+    }
+}
+
+/// Sets or moves the subject's timer.
+pub fn set(tx: &mut Tx, kind: TimerKind, subject: Ulid, due_at: Timestamp) -> Result<()> {
+    tx.execute("INSERT OR REPLACE INTO timer VALUES (?, ?, ?)", params![kind.as_str(), subject, due_at])?;
+    tx.notify(Notice::Timer(due_at));
+    Ok(())
+}
+
+pub(crate) fn unset(tx: &mut Tx, kind: TimerKind, subject: Ulid) -> Result<()> {
+    tx.execute("DELETE FROM timer WHERE kind = ? AND subject = ?", params![kind.as_str(), subject])?;
+    Ok(())
+}
+
+/// When the earliest timer is due.
+pub fn next_due(tx: &mut Tx) -> Result<Option<Timestamp>> {
+    let row = tx.query_one("SELECT due_at FROM timer ORDER BY due_at LIMIT 1", params![])?;
+    Ok(row.map(|mut row| row.next()).transpose()?)
+}
+
+/// Fires a batch of due timers, earliest first, and tells when the next is due.
+///
+/// `tick` is given each schedule trigger with its due time. Since the timer goes in the same transaction as
+/// what it causes, each fires exactly once.
+pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Result<()>) -> Result<Option<Timestamp>> {
+    let now = tx.now();
+    let sql = "SELECT kind, subject, due_at FROM timer WHERE due_at <= ? ORDER BY due_at LIMIT ?";
+    for mut row in tx.query(sql, params![now, BATCH])? {
+        let (kind, subject) = (TimerKind::from_column(row.next()?)?, row.next()?);
+        unset(tx, kind, subject)?;
+        match kind {
+            TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
+            TimerKind::Session => sessions::expire(tx, subject)?,
+            TimerKind::Schedule => tick(tx, subject, row.next()?)?,
+        }
+    }
+    next_due(tx)
+}

@@ -1,0 +1,169 @@
+//! What starts runs. A trigger belongs to a flow, not to a version, and so keeps its URL across deploys.
+
+use std::collections::HashMap;
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Schedule, Timestamp, TriggerKind, TriggerSpec};
+use ulid::Ulid;
+
+use crate::encoding::{from_text, to_text};
+use crate::error::refuse;
+use crate::timers::{self, TimerKind};
+use crate::{Error, Result, Tx, deployments, tags};
+
+const SELECT: &str =
+    "SELECT id, flow, spec, from_file, enabled, created_at, updated_at FROM flow_trigger WHERE deleted = 0";
+
+/// A configured source of events.
+#[derive(Clone, Debug)]
+pub struct Trigger {
+    /// Random, since it is all there is to the URL of a webhook without a path.
+    pub id: Ulid,
+    /// The flow.
+    pub flow: String,
+    /// Its name, tag and settings.
+    pub spec: TriggerSpec,
+    /// Whether it comes from the flow's file, so that a deploy without it deletes it.
+    pub from_file: bool,
+    /// Its switch.
+    pub enabled: bool,
+    /// When it was made.
+    pub created_at: Timestamp,
+    /// When it last changed.
+    pub updated_at: Timestamp,
+}
+
+fn from_row(mut row: Row) -> Result<Trigger> {
+    Ok(Trigger {
+        id: row.next()?,
+        flow: row.next()?,
+        spec: from_text(row.next()?)?,
+        from_file: row.next()?,
+        enabled: row.next()?,
+        created_at: row.next()?,
+        updated_at: row.next()?,
+    })
+}
+
+/// Finds a trigger.
+pub fn get(tx: &mut Tx, id: Ulid) -> Result<Trigger> {
+    match tx.query_one(&format!("{SELECT} AND id = ?"), params![id])? {
+        Some(row) => from_row(row),
+        None => {
+            refuse("TRIGGER_NOT_FOUND", format!("there is no trigger {id}; `runnel trigger list` shows the triggers"))
+        }
+    }
+}
+
+/// Lists the triggers of one flow or of all, by flow and oldest first.
+pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Trigger>> {
+    flow.map(|flow| deployments::require_flow(tx, flow)).transpose()?;
+    tx.query(&format!("{SELECT} AND (?1 IS NULL OR flow = ?1) ORDER BY flow, rowid"), params![flow])?
+        .into_iter()
+        .map(from_row)
+        .collect()
+}
+
+/// Why a trigger that is switched on starts no runs: its tag has no version, or an archived one.
+pub fn obstacle(tx: &mut Tx, trigger: &Trigger) -> Result<Option<Fault>> {
+    match tags::resolve(tx, &trigger.flow, &trigger.spec.tag) {
+        Ok(_) => Ok(None),
+        Err(Error::Refused(fault)) => Ok(Some(fault)),
+        Err(error) => Err(error),
+    }
+}
+
+/// Makes a flow's triggers those of its file. Ones made through the API stay.
+pub fn deploy(tx: &mut Tx, flow: &str, specs: &[TriggerSpec]) -> Result<()> {
+    for old in list(tx, Some(flow))? {
+        if old.from_file && !specs.iter().any(|spec| spec.name == old.spec.name) {
+            delete(tx, old.id)?;
+        }
+    }
+    specs.iter().try_for_each(|spec| put(tx, flow, spec, true).map(drop))
+}
+
+/// Adds a trigger that is in no file.
+pub fn create(tx: &mut Tx, flow: &str, spec: &TriggerSpec) -> Result<Trigger> {
+    if list(tx, Some(flow))?.iter().any(|trigger| trigger.spec.name == spec.name) {
+        return refuse(
+            "ALREADY_EXISTS",
+            format!("flow `{flow}` has a trigger `{}`; update it, or choose another name", spec.name),
+        );
+    }
+    put(tx, flow, spec, false)
+}
+
+/// Replaces a trigger's settings. The next deploy restores those of a trigger from a file.
+pub fn update(tx: &mut Tx, id: Ulid, spec: TriggerSpec) -> Result<Trigger> {
+    let old = get(tx, id)?;
+    put(tx, &old.flow, &TriggerSpec { name: old.spec.name, ..spec }, old.from_file)
+}
+
+/// Switches a trigger on or off. A schedule does not make up for the ticks of the time that it was off.
+pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
+    let now = tx.now();
+    let sql = "UPDATE flow_trigger SET enabled = ?1, updated_at = ?2 WHERE id = ?3 AND enabled != ?1 AND deleted = 0";
+    let changed = tx.execute(sql, params![enabled, now, id])? > 0;
+    let trigger = get(tx, id)?;
+    if changed {
+        restart_schedule(tx, &trigger)?;
+    }
+    Ok(trigger)
+}
+
+/// Deletes a trigger.
+pub fn delete(tx: &mut Tx, id: Ulid) -> Result<()> {
+    get(tx, id)?;
+    tx.execute("UPDATE flow_trigger SET deleted = 1, enabled = 1 WHERE id = ?", params![id])?;
+    timers::unset(tx, TimerKind::Schedule, id)
+}
+
+/// Refuses two webhooks with one path. It is called after all of a deploy, so a path can move between flows.
+pub fn check_paths(triggers: &[Trigger]) -> Result<()> {
+    let mut owners = HashMap::new();
+    for trigger in triggers {
+        if let TriggerKind::Webhook(webhook) = &trigger.spec.kind
+            && let Some(path) = &webhook.path
+            && let Some(other) = owners.insert(path, trigger)
+        {
+            let message = format!(
+                "trigger `{}` of flow `{}` and trigger `{}` of flow `{}` both have the path `{path}`; change or delete one",
+                other.spec.name, other.flow, trigger.spec.name, trigger.flow
+            );
+            return refuse("CONFLICT", message);
+        }
+    }
+    Ok(())
+}
+
+fn put(tx: &mut Tx, flow: &str, spec: &TriggerSpec, from_file: bool) -> Result<Trigger> {
+    let find = format!("{SELECT} AND flow = ? AND name = ?");
+    let old = tx.query_one(&find, params![flow, &spec.name])?.map(from_row).transpose()?;
+    if let Some(old) = old.as_ref().filter(|old| old.spec == *spec && old.from_file == from_file) {
+        return Ok(old.clone());
+    }
+    let now = tx.now();
+    tx.execute(
+        "INSERT INTO flow_trigger (id, flow, name, spec, from_file, created_at, updated_at) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)
+         ON CONFLICT (flow, name) DO UPDATE SET spec = ?4, from_file = ?5, deleted = 0, updated_at = ?6",
+        params![Ulid::generate(), flow, &spec.name, to_text(spec)?, from_file, now],
+    )?;
+    let row = tx.query_one(&find, params![flow, &spec.name])?;
+    let trigger = from_row(row.ok_or_else(|| Error::Corrupt("a trigger vanished as it was written".into()))?)?;
+    restart_schedule(tx, &trigger)?;
+    Ok(trigger)
+}
+
+fn restart_schedule(tx: &mut Tx, trigger: &Trigger) -> Result<()> {
+    let next = match &trigger.spec.kind {
+        TriggerKind::Schedule(spec) if trigger.enabled => {
+            Schedule::new(spec).ok().and_then(|schedule| schedule.next_after(tx.now()))
+        }
+        _ => None,
+    };
+    match next {
+        Some(due_at) => timers::set(tx, TimerKind::Schedule, trigger.id, due_at),
+        None => timers::unset(tx, TimerKind::Schedule, trigger.id),
+    }
+}

@@ -1,0 +1,140 @@
+//! Decisions that runs wait for, and the record of who made them.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Cause, Decision, Timestamp};
+use ulid::Ulid;
+
+use super::settle;
+use crate::encoding::spelled;
+use crate::error::refuse;
+use crate::page::{Conditions, Page, PageRequest};
+use crate::{Result, Tx};
+
+// Read as text, a value would end at its first NUL.
+const SELECT: &str = "SELECT id, execution_id, (SELECT flow FROM execution WHERE execution.id = execution_id), node,
+                             CAST(role AS BLOB), CAST(message AS BLOB), status, created_at, expires_at,
+                             decided_by, decided_at, CAST(comment AS BLOB) FROM approval";
+
+spelled! {
+    /// Where an approval stands.
+    pub enum ApprovalStatus {
+        /// Nobody has decided.
+        Pending = "pending",
+        /// Somebody approved.
+        Approved = "approved",
+        /// Somebody rejected.
+        Rejected = "rejected",
+        /// Its time ran out.
+        Expired = "expired",
+        /// Its run no longer waits for it.
+        Canceled = "canceled",
+    }
+}
+
+/// A request for a decision.
+#[derive(Clone, Debug)]
+pub struct Approval {
+    /// Its id.
+    pub id: Ulid,
+    /// The run that waits.
+    pub execution_id: Ulid,
+    /// The run's flow.
+    pub flow: String,
+    /// The node that waits.
+    pub node: String,
+    /// The role that the deciding key needs.
+    pub role: Option<String>,
+    /// What the approver is shown.
+    pub message: String,
+    /// Where it stands.
+    pub status: ApprovalStatus,
+    /// When it was asked for.
+    pub created_at: Timestamp,
+    /// When its time runs out.
+    pub expires_at: Option<Timestamp>,
+    /// The name of the key that decided.
+    pub decided_by: Option<String>,
+    /// When it was decided.
+    pub decided_at: Option<Timestamp>,
+    /// What the decider added.
+    pub comment: Option<String>,
+}
+
+fn from_row(mut row: Row) -> Result<Approval> {
+    Ok(Approval {
+        id: row.next()?,
+        execution_id: row.next()?,
+        flow: row.next()?,
+        node: row.next()?,
+        role: row.next()?,
+        message: row.next()?,
+        status: ApprovalStatus::from_column(row.next()?)?,
+        created_at: row.next()?,
+        expires_at: row.next()?,
+        decided_by: row.next()?,
+        decided_at: row.next()?,
+        comment: row.next()?,
+    })
+}
+
+/// Finds an approval.
+pub fn get(tx: &mut Tx, id: Ulid) -> Result<Approval> {
+    match tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
+        Some(row) => from_row(row),
+        None => refuse(
+            "APPROVAL_NOT_FOUND",
+            format!("there is no approval {id}; `runnel approval list` shows the pending ones"),
+        ),
+    }
+}
+
+/// Lists approvals, newest first.
+pub fn list(tx: &mut Tx, status: Option<ApprovalStatus>, page: &PageRequest) -> Result<Page<Approval>> {
+    let mut conditions = Conditions::default();
+    conditions.equal("status", status.map(ApprovalStatus::as_str));
+    conditions.newest_first(tx, SELECT, page, from_row, |approval| approval.id)
+}
+
+/// Records a decision and resumes the run. `has_role` speaks for the deciding key.
+pub fn decide(tx: &mut Tx, id: Ulid, decision: Decision, has_role: impl Fn(&str) -> bool) -> Result<Approval> {
+    let approval = get(tx, id)?;
+    if let Some(role) = approval.role.filter(|role| !has_role(role)) {
+        let message = format!("approval {id} needs the role `{role}`, which key `{}` does not have", decision.by);
+        return refuse("PERMISSION_DENIED", message);
+    }
+    if approval.status != ApprovalStatus::Pending {
+        return refuse(
+            "CONFLICT",
+            format!("approval {id} can no longer be decided: it is {}", approval.status.as_str()),
+        );
+    }
+    let status = if decision.approved { ApprovalStatus::Approved } else { ApprovalStatus::Rejected };
+    tx.execute(
+        "UPDATE approval SET status = ?, decided_by = ?, decided_at = ?, comment = ? WHERE id = ?",
+        params![status.as_str(), decision.by.as_str(), decision.at, decision.comment.as_deref(), id],
+    )?;
+    settle(tx, id, &Cause::Decision(decision))?;
+    get(tx, id)
+}
+
+pub(super) fn request(
+    tx: &mut Tx,
+    id: Ulid,
+    execution: Ulid,
+    node: &str,
+    role: Option<String>,
+    message: String,
+    expires_at: Option<Timestamp>,
+) -> Result<()> {
+    let now = tx.now();
+    tx.execute(
+        "INSERT INTO approval (id, execution_id, node, role, message, created_at, expires_at) VALUES (?, ?, ?, ?, ?, ?, ?)",
+        params![id, execution, node, role, message, now, expires_at],
+    )?;
+    Ok(())
+}
+
+pub(super) fn withdraw(tx: &mut Tx, id: Ulid, status: ApprovalStatus) -> Result<()> {
+    tx.execute("UPDATE approval SET status = ? WHERE id = ? AND status = 'pending'", params![status.as_str(), id])?;
+    Ok(())
+}

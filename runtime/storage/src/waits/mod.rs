@@ -1,0 +1,235 @@
+//! What runs wait for.
+//!
+//! Whatever ends a wait deletes its row and leaves the run a signal, in one transaction. So of a timer, an
+//! answer and a decision that race, one wins, and the run learns of it whether it is in memory or parked.
+
+mod answers;
+pub mod approvals;
+
+use std::sync::Arc;
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Cause, Fault, Step, Timestamp};
+use serde_json::Value;
+use ulid::Ulid;
+
+pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
+
+use crate::encoding::{from_text, spelled, to_text};
+use crate::executions::{self, Ending};
+use crate::journal::Start;
+use crate::timers::{self, TimerKind};
+use crate::{Error, Notice, Result, Tx, sessions, tags};
+
+spelled! {
+    /// What a wait is for.
+    pub enum WaitKind {
+        /// A node sleeps.
+        Timer = "timer",
+        /// A node will be tried again.
+        Backoff = "backoff",
+        /// A loop has a time limit.
+        Deadline = "deadline",
+        /// The session's next event, or an answer.
+        Message = "message",
+        /// An answer.
+        Token = "token",
+        /// A decision.
+        Approval = "approval",
+        /// The end of a child run, which has the wait's id.
+        Flow = "flow",
+    }
+}
+
+/// A wait to begin.
+#[derive(Debug)]
+pub struct Arm {
+    /// The step that waits.
+    pub step: Step,
+    /// What for.
+    pub awaiting: Awaiting,
+    /// When the wait ends if nothing else ends it.
+    pub until: Option<Timestamp>,
+}
+
+/// What a new wait is for.
+#[derive(Debug)]
+pub enum Awaiting {
+    /// Something that needs no more than its kind.
+    Plain(WaitKind),
+    /// A decision.
+    Approval {
+        /// The role that the deciding key needs.
+        role: Option<String>,
+        /// What the approver is shown.
+        message: String,
+    },
+    /// A child run, which is started.
+    Child(Child),
+}
+
+/// A sub-flow to start.
+#[derive(Debug)]
+pub struct Child {
+    /// Its flow.
+    pub flow: String,
+    /// The tag that picks its version.
+    pub tag: String,
+    /// Its value of `trigger`.
+    pub trigger: Value,
+    /// How deep sub-flows may nest.
+    pub max_depth: usize,
+}
+
+impl Child {
+    /// Resolves the tag and describes the run, or refuses it.
+    pub fn start(self, tx: &mut Tx, id: Ulid, parent: &Start) -> Result<Start> {
+        if parent.ancestors.len() >= self.max_depth {
+            let message = format!(
+                "calling flow `{}` would nest sub-flows deeper than the limit of {}; end the recursion sooner, or use a loop",
+                self.flow, self.max_depth
+            );
+            return Err(Fault::new("FLOW_DEPTH_EXCEEDED", message).into());
+        }
+        Ok(Start {
+            session: parent.session,
+            ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
+            audience: parent.audience,
+            ..tags::resolve(tx, &self.flow, &self.tag)?.start(id, tx.now(), Arc::new(self.trigger))
+        })
+    }
+}
+
+/// A wait that has not ended.
+#[derive(Clone, Debug)]
+pub struct OpenWait {
+    /// Also the id of its approval or child run.
+    pub id: Ulid,
+    /// The step that waits.
+    pub step: Step,
+    /// What for.
+    pub kind: WaitKind,
+    /// When it ends if nothing else ends it.
+    pub until: Option<Timestamp>,
+}
+
+pub(crate) fn open(tx: &mut Tx, execution: Ulid) -> Result<Vec<OpenWait>> {
+    let read = |mut row: Row| {
+        Ok(OpenWait {
+            id: row.next()?,
+            step: from_text(row.next()?)?,
+            kind: WaitKind::from_column(row.next()?)?,
+            until: row.next()?,
+        })
+    };
+    let sql = "SELECT id, step, kind, until FROM wait WHERE execution_id = ? ORDER BY id";
+    tx.query(sql, params![execution])?.into_iter().map(read).collect()
+}
+
+/// Whether a run that has nothing to do is held by its nodes, rather than about to go on by itself.
+pub(crate) fn is_suspended(tx: &mut Tx, execution: Ulid) -> Result<bool> {
+    let sql = "SELECT 1 FROM wait WHERE execution_id = ? AND kind IN ('backoff', 'flow') LIMIT 1";
+    Ok(tx.query_one(sql, params![execution])?.is_none())
+}
+
+pub(crate) fn arm(tx: &mut Tx, run: &Start, Arm { step, awaiting, until }: Arm) -> Result<()> {
+    let id = tx.new_id();
+    let kind = match awaiting {
+        Awaiting::Plain(kind) => kind,
+        Awaiting::Approval { .. } => WaitKind::Approval,
+        Awaiting::Child(_) => WaitKind::Flow,
+    };
+    let place = place(&step.node, &step.path);
+    let session = run.session.filter(|_| kind == WaitKind::Message);
+    tx.execute(
+        "INSERT INTO wait VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        params![id, run.id, to_text(&step)?, place.as_str(), kind.as_str(), until, session, run.root(), run.depth()],
+    )?;
+    if let Some(until) = until {
+        timers::set(tx, TimerKind::Wait, id, until)?;
+    }
+    match awaiting {
+        Awaiting::Plain(WaitKind::Message | WaitKind::Token) => match answers::take_early(tx, run, &place)? {
+            Some(input) => settle(tx, id, &Cause::Answer(input)),
+            None => session.map_or(Ok(()), |session| sessions::advance(tx, session)),
+        },
+        Awaiting::Plain(_) => Ok(()),
+        Awaiting::Approval { role, message } => approvals::request(tx, id, run.id, &step.node, role, message, until),
+        Awaiting::Child(child) => match child.start(tx, id, run) {
+            Ok(start) => executions::create(tx, start, Vec::new()),
+            Err(Error::Refused(fault)) => settle(tx, id, &Cause::Flow(Err(fault))),
+            Err(error) => Err(error),
+        },
+    }
+}
+
+/// Ends a wait, if it is open, and wakes its run.
+pub(crate) fn settle(tx: &mut Tx, wait: Ulid, cause: &Cause) -> Result<()> {
+    let Some(mut row) = tx.query_one("SELECT execution_id, step, kind FROM wait WHERE id = ?", params![wait])? else {
+        return Ok(());
+    };
+    let (execution, step): (Ulid, String) = (row.next()?, row.next()?);
+    tx.execute(
+        "INSERT INTO signal (execution_id, step, cause) VALUES (?, ?, ?)",
+        params![execution, step, to_text(cause)?],
+    )?;
+    if tx.execute("UPDATE execution SET status = 'queued' WHERE id = ? AND status = 'waiting'", params![execution])? > 0
+    {
+        tx.status_changed(execution);
+    }
+    tx.notify(Notice::Runnable(execution));
+    remove(tx, wait, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Expired)
+}
+
+pub(crate) fn disarm(tx: &mut Tx, execution: Ulid, step: &Step) -> Result<()> {
+    let sql = "SELECT id, kind FROM wait WHERE execution_id = ? AND place = ? AND step = ?";
+    match tx.query_one(sql, params![execution, place(&step.node, &step.path), to_text(step)?])? {
+        Some(mut row) => {
+            remove(tx, row.next()?, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Canceled)
+        }
+        None => Ok(()),
+    }
+}
+
+/// Gives up all of an ended run's waits, signals and answers.
+pub(crate) fn clear(tx: &mut Tx, execution: Ulid) -> Result<()> {
+    let mut waits = open(tx, execution)?;
+    // Children go last: the end of one lets the session go on, and no wait of this run may take that event.
+    waits.sort_by_key(|wait| wait.kind == WaitKind::Flow);
+    for wait in waits {
+        remove(tx, wait.id, wait.kind, approvals::ApprovalStatus::Canceled)?;
+    }
+    tx.execute("DELETE FROM signal WHERE execution_id = ?", params![execution])?;
+    tx.execute("DELETE FROM answer WHERE execution_id = ?", params![execution])?;
+    Ok(())
+}
+
+/// `undecided` is what becomes of an approval that is still pending.
+fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::ApprovalStatus) -> Result<()> {
+    tx.execute("DELETE FROM wait WHERE id = ?", params![wait])?;
+    timers::unset(tx, TimerKind::Wait, wait)?;
+    match kind {
+        WaitKind::Approval => approvals::withdraw(tx, wait, undecided),
+        WaitKind::Flow => executions::abort(
+            tx,
+            wait,
+            &Ending::Canceled(Fault::new("CANCELED", "the calling run no longer waits for this one")),
+        ),
+        _ => Ok(()),
+    }
+}
+
+/// Deletes a run's signals up to `taken`, and gives the rest with the number of the last.
+pub(crate) fn signals(tx: &mut Tx, execution: Ulid, taken: i64) -> Result<(Vec<(Step, Cause)>, i64)> {
+    if taken > 0 {
+        tx.execute("DELETE FROM signal WHERE execution_id = ? AND seq <= ?", params![execution, taken])?;
+    }
+    let (mut signals, mut last) = (Vec::new(), 0);
+    for mut row in
+        tx.query("SELECT seq, step, cause FROM signal WHERE execution_id = ? ORDER BY seq", params![execution])?
+    {
+        last = row.next()?;
+        signals.push((from_text(row.next()?)?, from_text(row.next()?)?));
+    }
+    Ok((signals, last))
+}
