@@ -54,6 +54,15 @@ impl Context {
         host::resume::url()
     }
 
+    /// Blocks for a moment, as between two tries of a request. For longer, [suspend](crate::Suspend::until): a
+    /// paused node holds its memory and its place among the running ones.
+    pub fn pause(&self, millis: u64) {
+        #[cfg(target_family = "wasm")]
+        wasip2::clocks::monotonic_clock::subscribe_duration(millis.saturating_mul(1_000_000)).block();
+        #[cfg(not(target_family = "wasm"))]
+        host::with(|state| state.now = state.now.saturating_add_unsigned(millis));
+    }
+
     pub(crate) fn from_host(context: wit::Context, resumed: Option<wit::Resumption>) -> Result<Self> {
         let wit::Context { execution_id, flow, node_id, attempt, now } = context;
         let resumed = resumed.map(Resumed::from_host).transpose()?;

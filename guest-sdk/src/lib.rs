@@ -61,7 +61,7 @@ pub mod values;
 pub use context::{Cause, Context, Decision, Resumed, Timestamp};
 pub use error::{Error, Result};
 pub use json::Json;
-pub use node::{Node, NodeResult, NodeType};
+pub use node::{Caller, Node, NodeResult, NodeType, call};
 pub use outcome::{Outcome, Suspend};
 /// Makes a function a node type, to be listed in [`export!`].
 ///
@@ -127,7 +127,7 @@ macro_rules! export {
 
                 fn run(invocation: runnel_glue::Invocation) -> runnel_glue::Outcome {
                     $(if invocation.node_type == <$node as $crate::Node>::NAME {
-                        return runnel_glue::run::<$node>(invocation);
+                        return runnel_glue::run($crate::call::<$node>, invocation);
                     })+
                     runnel_glue::unknown_type(&invocation.node_type)
                 }

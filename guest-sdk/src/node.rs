@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::exports::runnel::node::node as wit;
-use crate::{Context, Error, Outcome, Result, Value, json};
+use crate::{Context, Error, Json, Outcome, Result, Value, json};
 
 /// A node type. [`#[node]`](macro@crate::node) implements it.
 #[diagnostic::on_unimplemented(message = "`{Self}` is not a node", note = "put `#[node]` on its function")]
@@ -115,18 +115,26 @@ impl From<NodeType> for wit::NodeType {
     }
 }
 
-/// Serves one invocation.
-pub fn run<N: Node>(invocation: wit::Invocation) -> wit::Outcome {
-    attempt::<N>(invocation).unwrap_or_else(failure)
+/// Calls a node with its input as JSON text, as a flow would. It lets one node build on another.
+pub fn call<N: Node>(input: &str, context: &Context) -> Result<Outcome<Json>> {
+    let input = serde_path_to_error::deserialize(&mut json::reader(input)).map_err(invalid_input)?;
+    Ok(match N::call(input, context).into_outcome()? {
+        Outcome::Done { output, port } => Outcome::Done { output: Json::of(&output)?, port },
+        Outcome::Suspend(suspend) => Outcome::Suspend(suspend),
+    })
 }
 
-fn attempt<N: Node>(invocation: wit::Invocation) -> Result<wit::Outcome> {
-    let input = serde_path_to_error::deserialize(&mut json::reader(&invocation.input)).map_err(invalid_input)?;
-    let context = Context::from_host(invocation.context, invocation.resumed)?;
-    Ok(match N::call(input, &context).into_outcome()? {
-        Outcome::Done { output, port } => wit::Outcome::Done(wit::Completion { output: json::write(&output)?, port }),
-        Outcome::Suspend(suspend) => wit::Outcome::Suspend(suspend.0),
-    })
+/// [`call`] for one node type.
+pub type Caller = fn(&str, &Context) -> Result<Outcome<Json>>;
+
+/// Serves one invocation.
+pub fn run(call: Caller, invocation: wit::Invocation) -> wit::Outcome {
+    let context = Context::from_host(invocation.context, invocation.resumed);
+    match context.and_then(|context| call(&invocation.input, &context)) {
+        Ok(Outcome::Done { output, port }) => wit::Outcome::Done(wit::Completion { output: output.into_text(), port }),
+        Ok(Outcome::Suspend(suspend)) => wit::Outcome::Suspend(suspend.0),
+        Err(error) => failure(error),
+    }
 }
 
 /// The answer to an invocation of a node that the component does not have.

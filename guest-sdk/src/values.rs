@@ -192,5 +192,5 @@ schemas! {
     Text => { "type": ["string", "number", "boolean"] },
     Object => { "type": "object" },
     Pairs => { "type": "object" },
-    Duration => { "type": "string", "pattern": "^([0-9]+(\\.[0-9]+)? ?(ms|s|m|h|d) ?)+$" },
+    Duration => { "type": "string", "format": "runnel-duration" },
 }

@@ -27,6 +27,8 @@ pub struct Request {
     pub headers: Vec<(String, String)>,
     /// Empty if there is none.
     pub body: Vec<u8>,
+    /// How long the response may take to begin. The host's default is a minute, and its limit ten.
+    pub timeout_ms: Option<u64>,
 }
 
 /// A whole response, whatever its status.
@@ -43,7 +45,7 @@ pub struct Response {
 impl Request {
     /// A request without headers or body.
     pub fn new(method: &str, url: impl Into<String>) -> Self {
-        Self { method: method.to_ascii_uppercase(), url: url.into(), headers: Vec::new(), body: Vec::new() }
+        Self { method: method.to_ascii_uppercase(), url: url.into(), headers: Vec::new(), body: Vec::new(), timeout_ms: None }
     }
 
     /// A GET request.

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use wasip2::http::outgoing_handler;
 use wasip2::http::types::{
-    ErrorCode, Fields, IncomingResponse, Method, OutgoingBody, OutgoingRequest, Scheme, http_error_code,
+    ErrorCode, Fields, IncomingResponse, Method, OutgoingBody, OutgoingRequest, RequestOptions, Scheme, http_error_code,
 };
 use wasip2::io::streams::StreamError;
 
@@ -18,12 +18,18 @@ const READ_BYTES: u64 = 256 * 1024;
 pub fn send(request: &Request) -> Result<Response> {
     let outgoing = head(request)?;
     let body = outgoing.body().map_err(|()| broken("the request's body"))?;
-    let pending = outgoing_handler::handle(outgoing, None).map_err(named)?;
+    let pending = outgoing_handler::handle(outgoing, request.timeout_ms.and_then(options)).map_err(named)?;
     // Writing fails when the host has refused the request, and the response then says why.
     let _ = write(body, &request.body);
     pending.subscribe().block();
     let response = pending.get().and_then(Result::ok).ok_or_else(|| broken("the response"))?;
     read(&response.map_err(named)?)
+}
+
+fn options(timeout_ms: u64) -> Option<RequestOptions> {
+    let options = RequestOptions::new();
+    options.set_first_byte_timeout(Some(timeout_ms.saturating_mul(1_000_000))).ok()?;
+    Some(options)
 }
 
 fn head(request: &Request) -> Result<OutgoingRequest> {

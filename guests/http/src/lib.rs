@@ -1,0 +1,9 @@
+//! The nodes that send HTTP requests.
+
+mod ai;
+mod request;
+mod response;
+#[cfg(test)]
+mod tests;
+
+runnel_sdk::export!(request::send, ai::ai);

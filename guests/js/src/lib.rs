@@ -1,0 +1,50 @@
+//! The `js` node, on the Boa engine.
+
+mod console;
+mod convert;
+mod engine;
+mod failure;
+mod fetch;
+mod functions;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use runnel_sdk::{Context, Json, Result, Value, node};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+runnel_sdk::export!(js);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Script {
+    /// A JavaScript module whose default export is a function, which may be `async`.
+    #[schemars(extend("x-runnel-eval" = "literal"))]
+    code: String,
+    /// The function's argument.
+    #[serde(default, skip_serializing_if = "Value::is_null")]
+    input: Value,
+}
+
+/// Runs JavaScript. The output is what the function returns.
+///
+/// The script has the standard language, `console`, and the following as far as the node's `allow` grants them. Each
+/// function gives the output of the node of the same name, and `options` holds the rest of that node's `with`.
+///
+/// | Grant | Functions |
+/// |---|---|
+/// | `store` | `store.get(namespace, key)`, `set(namespace, key, value, options)`, `delete(namespace, key, options)`, `increment(namespace, key, by, options)`, `list(namespace, options)`, `listNamespaces()` |
+/// | `link` | `link.upsert(namespace, from, to, options)`, `lookup(namespace, from, options)`, `delete(namespace, options)`, `list(namespace, options)`, `listNamespaces()` |
+/// | `table` | `table.insert(table, row)`, `insertMany(table, rows)`, `upsert(table, row, options)`, `get(table, id)`, `query(table, options)`, `update(table, options)`, `delete(table, options)`, `count(table, options)` |
+/// | `session` | `session.set(options)` |
+/// | `respond` | `respond(options)` |
+/// | `http` | `fetch(url, {method, headers, body})`, with text bodies; the response has `ok`, `status`, `headers`, `text()` and `json()` |
+///
+/// There are no imports and no timers, and `Date` stands still at the time of the call. Whole numbers past 2^53 arrive
+/// as `BigInt` and leave exact. An exception is the error `JS_ERROR`, with its line; one that has an upper-case `code`,
+/// as those of the functions above do, keeps it.
+#[node]
+fn js(script: Script, context: &Context) -> Result<Json> {
+    engine::run(&script.code, &script.input, context)
+}
