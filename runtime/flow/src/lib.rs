@@ -1,25 +1,32 @@
 //! Flow files, expressions, validation and snapshots. No I/O.
-#![allow(dead_code, unused_imports)]
 
+mod compile;
 mod diagnostic;
 mod document;
 mod duration;
+mod expression;
 mod fault;
 mod grants;
+mod graph;
 pub mod json;
 mod node_type;
 pub mod packed;
+mod snapshot;
 mod step;
 mod suggest;
 mod table;
 mod text;
 mod trigger;
 
+pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
 pub use diagnostic::Diagnostic;
 pub use duration::{DurationError, format_duration, parse_duration};
+pub use expression::{Evaluator, Expression, Input, Reading, Scope, is_truthy};
 pub use fault::Fault;
 pub use grants::Grants;
+pub use graph::{Body, Call, ERROR_PORT, Edge, Flow, Loop, Node, NodeSpec, Place, Work};
 pub use node_type::NodeType;
+pub use snapshot::{Join, OnError, Passes, Retry, Snapshot};
 pub use step::{Awaited, Cause, Decision, Outcome, Resumption, Step, Suspension, Timestamp};
 pub use suggest::did_you_mean;
 pub use table::{ColumnSpec, ColumnType, TableSpec};

@@ -26,6 +26,10 @@ impl<'a> Fields<'a> {
         self.entry(key).map(|entry| &entry.value)
     }
 
+    pub fn has_strangers(&self) -> bool {
+        self.has_strangers
+    }
+
     pub fn require(&self, key: &str, report: &mut Report) -> Option<&'a Item> {
         let item = self.get(key);
         if item.is_none() && !self.has_strangers {
@@ -42,6 +46,15 @@ impl<'a> Fields<'a> {
     /// A duration in milliseconds that may be left out.
     pub fn duration(&self, key: &str, report: &mut Report) -> Option<i64> {
         report.duration(self.get(key)?, &format!("`{key}`"))
+    }
+
+    /// The same, for a length of time within which something has to happen.
+    pub fn positive_duration(&self, key: &str, report: &mut Report) -> Option<i64> {
+        let milliseconds = self.duration(key, report)?;
+        if milliseconds == 0 {
+            report.error("INVALID_DURATION", self.get(key)?.span, format!("`{key}` must be longer than zero"));
+        }
+        Some(milliseconds)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A file as a tree in which everything knows its place, and the means to read one while collecting mistakes.
 
+mod expressions;
 mod fields;
 mod report;
 mod scalar;
@@ -7,6 +8,7 @@ mod yaml;
 
 use serde_json::Value;
 
+pub(crate) use expressions::Reference;
 pub(crate) use fields::{Fields, MAX_NAME_CHARS};
 pub(crate) use report::Report;
 pub(crate) use yaml::load;

@@ -72,11 +72,12 @@ impl Report {
         self.error_with_help(code, span, message, help);
     }
 
-    /// Narrows the span of a scalar to `part` of its value, found at byte `at` of `value`.
+    /// Narrows the span of a scalar to a `range` of its `value`.
     ///
     /// Quotes, escapes and folding shift offsets, so this looks for the same occurrence of the same text.
-    pub fn narrow(&self, span: Span, value: &str, at: usize, part: &str) -> Span {
-        let (Some(source), Some(before)) = (self.text.get(span.start..span.end), value.get(..at)) else { return span };
+    pub fn narrow(&self, span: Span, value: &str, range: std::ops::Range<usize>) -> Span {
+        let pieces = (self.text.get(span.start..span.end), value.get(..range.start), value.get(range));
+        let (Some(source), Some(before), Some(part)) = pieces else { return span };
         if part.is_empty() || self.is_full() {
             return span;
         }

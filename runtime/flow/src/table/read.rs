@@ -63,3 +63,22 @@ fn check_column_name(name: &str, span: Span, report: &mut Report) {
         report.error_with_help("INVALID_NAME", span, format!("`{}` cannot name a column", excerpt(name)), Some(help));
     }
 }
+
+/// Adds the columns of a second declaration to `table`, which `file` declared first.
+pub(crate) fn merge(table: &mut TableSpec, file: &str, declared: &Declared, report: &mut Report) {
+    for (column, span) in declared.spec.columns.iter().zip(&declared.column_spans) {
+        match table.columns.iter().find(|known| known.name == column.name) {
+            Some(known) if known == column => {}
+            Some(_) => {
+                let message = format!("column `{}` of table `{}` is declared differently elsewhere", column.name, table.name);
+                let help = format!("make it agree with {file}, or declare the table once in a `*.tables.yaml`");
+                report.error_with_help("TABLE_CONFLICT", *span, message, Some(help));
+            }
+            None if table.columns.len() == MAX_COLUMNS => {
+                let message = format!("together with {file}, table `{}` has over {MAX_COLUMNS} columns", table.name);
+                return report.error("INVALID_VALUE", *span, message);
+            }
+            None => table.columns.push(column.clone()),
+        }
+    }
+}

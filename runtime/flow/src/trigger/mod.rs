@@ -1,11 +1,14 @@
 //! Triggers as files and the API declare them.
 
+pub(crate) mod read;
 mod schedule;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::format_duration;
+use crate::document::{Item, Report, Span};
+use crate::{Diagnostic, format_duration};
+pub(crate) use schedule::parse_zone;
 pub use schedule::{Schedule, ScheduleError};
 
 /// A trigger's declaration.
@@ -105,6 +108,11 @@ impl TriggerKind {
 }
 
 impl TriggerSpec {
+    /// Reads what a file would have under the trigger's name, with the same checks.
+    pub fn from_json(name: &str, definition: &Value) -> Result<Self, Vec<Diagnostic>> {
+        Report::detached(|report| read::trigger(name, Span::default(), &Item::from_json(definition), report))
+    }
+
     /// The trigger as a file would spell it under its name, with the defaults filled in.
     pub fn to_json(&self) -> Value {
         let session = |session: &SessionSpec| json!({ "key": session.key, "ttl": format_duration(session.ttl_ms.unsigned_abs()) });

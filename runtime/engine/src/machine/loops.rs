@@ -1,0 +1,198 @@
+//! Loops: starting passes, and keeping nothing of a finished one but its result.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use runnel_flow::{Fault, Loop, OnError, Passes, Work, json as json_text};
+use serde_json::{Map, Value, json};
+
+use super::edges::{Exit, failed_output};
+use super::{Action, Machine};
+use crate::state::{At, Frame, Looping, Status};
+use crate::{Command, Failure, Settled, Wait};
+
+/// Past this many nodes in open frames, a loop with a pass under way waits for it before it starts another.
+/// Nested `concurrency` multiplies, and would otherwise take memory without bound.
+const MAX_OPEN_SLOTS: usize = 20_000;
+
+impl Machine<'_> {
+    pub(super) fn begin_loop(&mut self, at: At, definition: &Loop) {
+        let mut looping = match self.plan(at, definition) {
+            Ok(looping) => looping,
+            Err(error) => return self.refuse(at, self.first_step(at), error),
+        };
+        looping.deadline = self.node(at).timeout_ms.map(|timeout| self.now.saturating_add(timeout));
+        if let Some(until) = looping.deadline {
+            self.commands.push(Command::Arm { step: self.first_step(at), wait: Wait::Deadline { until } });
+        }
+        self.slot(at).status = Status::Looping(Box::new(looping));
+        self.agenda.push_back(Action::Advance(at));
+    }
+
+    /// Works out the passes, so that a loop with too many is refused before the first has had any effect.
+    fn plan(&mut self, at: At, definition: &Loop) -> Result<Looping, Fault> {
+        let id = &self.node(at).id;
+        let invalid = |what: &str| Fault::new("INVALID_LOOP", format!("in `{id}`, {what}"));
+        let mut items = VecDeque::new();
+        let remaining = match &definition.passes {
+            Passes::ForEach(list) => {
+                let (bytes, value) = self.evaluate(at, None, list, |value| (json_text::encoded_len(&value), value.into_owned()))?;
+                self.work += bytes;
+                items = items_of(value).ok_or_else(|| invalid("`for_each` must give a list, an object or null"))?;
+                items.len() as u64
+            }
+            Passes::Repeat(count) => self
+                .evaluate(at, None, count, |value| value.as_f64().filter(|count| *count >= 0.0 && count.fract() == 0.0))?
+                .ok_or_else(|| invalid("`repeat` must give a whole number that is not negative"))?
+                as u64,
+            Passes::While(condition) => {
+                let unstarted = self.new_pass(at, definition, 0, None, None);
+                self.holds(at, Some(&unstarted), condition)?.into()
+            }
+        };
+        self.check_passes(at, remaining)?;
+        Ok(Looping { items, remaining, ..Looping::default() })
+    }
+
+    fn check_passes(&self, at: At, passes: u64) -> Result<(), Fault> {
+        let limit = if self.inputs.max_loop_passes == 0 { u32::MAX } else { self.inputs.max_loop_passes };
+        if passes <= u64::from(limit) {
+            return Ok(());
+        }
+        let message = format!("loop `{}` would make more than {limit} passes; work in batches", self.node(at).id);
+        Err(Fault::new("LOOP_LIMIT", message).with_details(json!({ "limit": limit })))
+    }
+
+    fn new_pass(&self, at: At, definition: &Loop, index: u32, item: Option<Value>, previous: Option<Value>) -> Frame {
+        let path = [&self.state.frames[&at.frame].path[..], &[index]].concat();
+        Frame::new(definition.body, &self.flow.bodies()[definition.body], Some(at), path, pass_value(index, item, previous))
+    }
+
+    fn looping(&mut self, at: At) -> Option<&mut Looping> {
+        match &mut self.slot(at).status {
+            Status::Looping(looping) => Some(looping),
+            _ => None,
+        }
+    }
+
+    /// Starts one pass if there is room for it, or ends the loop if there is nothing left.
+    pub(super) fn advance(&mut self, at: At) {
+        let Work::Loop(definition) = &self.node(at).work else { return };
+        let room = if self.state.open_slots < MAX_OPEN_SLOTS { definition.concurrency as usize } else { 1 };
+        let Some(looping) = self.looping(at) else { return };
+        if looping.remaining == 0 && looping.open.is_empty() {
+            return self.end_loop(at, None);
+        }
+        if looping.remaining == 0 || looping.open.len() >= room {
+            return;
+        }
+        let (index, item) = (looping.results.len() as u32, looping.items.pop_front());
+        let previous = looping.results.last().filter(|_| definition.concurrency == 1).cloned();
+        looping.remaining -= 1;
+        looping.results.push(Value::Null);
+        let pass = self.open(self.new_pass(at, definition, index, item, previous));
+        if let Some(looping) = self.looping(at) {
+            looping.open.insert(index, pass);
+        }
+        self.agenda.push_back(Action::Advance(at));
+    }
+
+    pub(super) fn end_pass(&mut self, at: At, mut pass: Frame, failure: Option<Failure>) {
+        let Work::Loop(definition) = &self.node(at).work else { return };
+        let index = pass.path.last().copied().unwrap_or_default();
+        if let Some(looping) = self.looping(at) {
+            looping.open.remove(&index);
+        }
+        if failure.is_some() && definition.on_error == OnError::Fail {
+            return self.end_loop(at, failure);
+        }
+        match self.record_pass(at, definition, &mut pass, index, failure) {
+            Ok(()) => self.agenda.push_back(Action::Advance(at)),
+            Err(error) => self.end_loop(at, Some(Failure { error, step: self.first_step(at) })),
+        }
+    }
+
+    /// Keeps a pass's result, and decides whether more passes follow.
+    fn record_pass(
+        &mut self,
+        at: At,
+        definition: &Loop,
+        pass: &mut Frame,
+        index: u32,
+        failure: Option<Failure>,
+    ) -> Result<(), Fault> {
+        let breaks = match (&failure, &definition.break_if) {
+            (Some(_), _) => definition.on_error == OnError::Break,
+            (None, Some(condition)) => self.holds(at, Some(pass), condition)?,
+            (None, None) => false,
+        };
+        let condition = match &definition.passes {
+            Passes::While(condition) if !breaks => Some(condition),
+            _ => None,
+        };
+        let result = match (failure, pass.last_output()) {
+            (Some(failure), _) => failed_output(&failure.error),
+            // The condition may still want to read it under its node's id.
+            (None, Some(output)) if condition.is_some() => output.clone(),
+            (None, output) => output.map(Value::take).unwrap_or_default(),
+        };
+        let mut goes_on = false;
+        if let Some(condition) = condition {
+            pass.pass = pass_value(index + 1, None, Some(result.clone()));
+            goes_on = self.holds(at, Some(pass), condition)?;
+            self.check_passes(at, u64::from(index) + 1 + u64::from(goes_on))?;
+        }
+
+        let (bytes, limit) = (json_text::encoded_len(&result) + 1, self.inputs.max_value_bytes);
+        self.work += bytes;
+        let Some(looping) = self.looping(at) else { return Ok(()) };
+        looping.remaining = if breaks { 0 } else { looping.remaining + u64::from(goes_on) };
+        looping.results[index as usize] = result;
+        looping.result_bytes += bytes;
+        if limit > 0 && looping.result_bytes > limit {
+            let id = &self.node(at).id;
+            let message = format!("the results of loop `{id}` exceed {limit} bytes; end its body with a small `set`");
+            return Err(Fault::new("OUTPUT_TOO_LARGE", message).with_details(json!({ "limit": limit })));
+        }
+        Ok(())
+    }
+
+    pub(super) fn loop_timed_out(&mut self, at: At) {
+        // Taking the deadline keeps it from being disarmed after it has fired.
+        if self.looping(at).and_then(|looping| looping.deadline.take()).is_some() {
+            self.end_loop(at, Some(Failure { error: self.timeout(at), step: self.first_step(at) }));
+        }
+    }
+
+    fn end_loop(&mut self, at: At, failure: Option<Failure>) {
+        let Some(looping) = self.looping(at).map(mem::take) else { return };
+        self.stop_loop(at, &looping);
+        if let Some(failure) = failure {
+            self.note(self.first_step(at), Settled::Failed(failure.error.clone()));
+            return self.fail(at, failure);
+        }
+        let count = looping.results.len() as u32;
+        self.note(self.first_step(at), Settled::Looped { count });
+        let output = object([("results", Some(looping.results.into())), ("count", Some(count.into()))]);
+        self.settle(at, Status::Done(output), Exit::Onward(None));
+    }
+}
+
+fn items_of(value: Value) -> Option<VecDeque<Value>> {
+    let entry = |(key, value): (String, Value)| object([("key", Some(key.into())), ("value", Some(value))]);
+    match value {
+        Value::Null => Some(VecDeque::new()),
+        Value::Array(items) => Some(items.into()),
+        Value::Object(entries) => Some(entries.into_iter().map(entry).collect()),
+        _ => None,
+    }
+}
+
+fn pass_value(index: u32, item: Option<Value>, previous: Option<Value>) -> Value {
+    object([("index", Some(index.into())), ("item", item), ("previous", previous)])
+}
+
+/// Unlike `json!`, this moves its values rather than copying them.
+fn object<const N: usize>(entries: [(&str, Option<Value>); N]) -> Value {
+    entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect::<Map<_, _>>().into()
+}

@@ -1,0 +1,77 @@
+//! The node types that one flow can use.
+
+use indexmap::IndexMap;
+
+use super::Catalogue;
+use crate::NodeType;
+use crate::document::{Item, Report, Span};
+use crate::text::excerpt;
+
+#[derive(Clone, Copy)]
+pub(super) struct Provided<'a> {
+    pub node_type: &'a NodeType,
+    /// The digest of its component, unless it is built in.
+    pub component: Option<&'a str>,
+}
+
+pub(super) struct NodeTypes<'a> {
+    pub by_name: IndexMap<&'a str, Provided<'a>>,
+    /// False if a component could not be read. An unknown type may then be one of its.
+    pub is_complete: bool,
+}
+
+impl<'a> NodeTypes<'a> {
+    pub fn gather(components: Option<&Item>, catalogue: &Catalogue<'a>, report: &mut Report) -> Self {
+        let builtin = |node_type: &'a NodeType| (node_type.name.as_str(), Provided { node_type, component: None });
+        let mut types = Self { by_name: catalogue.builtin.iter().map(builtin).collect(), is_complete: true };
+        for (written, span) in components.map(|item| report.texts(item, "`components`")).unwrap_or_default() {
+            let why = match catalogue.components.get(&resolve(report.file(), written)) {
+                Some(Ok(component)) => {
+                    for node_type in &component.node_types {
+                        types.add(Provided { node_type, component: Some(&component.digest) }, span, report);
+                    }
+                    continue;
+                }
+                Some(Err(why)) => why,
+                None => "there is no such file; build it with `runnel node build`",
+            };
+            types.is_complete = false;
+            report.error("INVALID_COMPONENT", span, format!("cannot use the component `{}`: {why}", excerpt(written)));
+        }
+        types
+    }
+
+    fn add(&mut self, provided: Provided<'a>, span: Span, report: &mut Report) {
+        let name = provided.node_type.name.as_str();
+        let owner = match self.by_name.entry(name).or_insert(provided).component {
+            same if same == provided.component => return,
+            Some(_) => "another of the flow's components",
+            None => "a built-in node",
+        };
+        let message = format!("this component's node type `{}` has the name of {owner}", excerpt(name));
+        report.error_with_help("DUPLICATE_NODE_TYPE", span, message, Some("rename it and build it again".to_owned()));
+    }
+}
+
+/// The components that a flow file names.
+pub(super) fn paths(root: &Item, file: &str) -> Vec<String> {
+    let written = root.entry("components").map(|entry| entry.value.one_or_many()).unwrap_or_default();
+    written.iter().filter_map(Item::as_str).map(|path| resolve(file, path)).collect()
+}
+
+/// Joins `path` to the folder of `file`, and takes out every `.` and `..` that can be.
+fn resolve(file: &str, path: &str) -> String {
+    let joined = match file.rsplit_once('/') {
+        Some((folder, _)) if !path.starts_with('/') => format!("{folder}/{path}"),
+        _ => path.to_owned(),
+    };
+    let mut parts = Vec::new();
+    for part in joined.split(['/', '\\']) {
+        match part {
+            "" | "." => {}
+            ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+            _ => parts.push(part),
+        }
+    }
+    format!("{}{}", if joined.starts_with('/') { "/" } else { "" }, parts.join("/"))
+}

@@ -1,0 +1,97 @@
+//! The top level of a flow file and of a tables file.
+
+use std::collections::BTreeSet;
+
+use super::components::NodeTypes;
+use super::names::{self, Declarations};
+use super::nodes::{self, Reader};
+use super::{Catalogue, Shared, edges};
+use crate::document::{Item, Report};
+use crate::text::excerpt;
+use crate::{Snapshot, TableSpec, TriggerKind, TriggerSpec, table, trigger};
+
+const FLOW_KEYS: [&str; 7] = ["flow", "variables", "env", "components", "tables", "triggers", "nodes"];
+
+pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
+    if let Some(item) = report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report)) {
+        declare_tables(item, shared, report);
+    }
+}
+
+pub(super) fn flow(root: &Item, catalogue: &Catalogue<'_>, shared: &mut Shared, report: &mut Report) -> Option<Snapshot> {
+    let fields = report.fields(root, "a flow file", &FLOW_KEYS)?;
+    let name = fields.require("flow", report).and_then(|item| name(item, shared, report));
+    let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
+    let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
+    let tables = fields.get("tables").map(|item| declare_tables(item, shared, report)).unwrap_or_default();
+    let triggers = fields.get("triggers").map(|item| triggers(item, shared, report)).unwrap_or_default();
+    let types = NodeTypes::gather(fields.get("components"), catalogue, report);
+
+    let items = fields.require("nodes", report)?;
+    let (count, limit) = (nodes::count(items), catalogue.limits.nodes);
+    if limit > 0 && count > limit {
+        let message = format!("the flow has {count} nodes, and the limit is {limit}; move some into sub-flows");
+        report.error("TOO_MANY_NODES", fields.entry("nodes")?.key_span, message);
+        return None;
+    }
+    let mut drafts = Reader { types: &types, schemas: &mut shared.schemas, report, drafts: Vec::new() }.read(items);
+    let ids = nodes::index(&drafts, report);
+    let ancestry = edges::connect(&mut drafts, &ids, report);
+    let declarations = Declarations {
+        variables: variables.map(|entries| entries.iter().map(|entry| entry.key.as_str()).collect()),
+        env: env.clone(),
+    };
+    let secrets = names::check(&drafts, &ids, &ancestry, &declarations, report);
+
+    Some(Snapshot {
+        name: name?.to_owned(),
+        variables: variables?.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
+        env: env?.into_iter().map(str::to_owned).collect(),
+        secrets,
+        tables,
+        triggers,
+        nodes: nodes::assemble(drafts)?,
+    })
+}
+
+fn name<'a>(item: &'a Item, shared: &mut Shared, report: &mut Report) -> Option<&'a str> {
+    let name = report.text(item, "`flow`")?;
+    report.check_name(name, item.span, "a flow");
+    if let Some(file) = shared.flow_names.insert(name.to_owned(), report.file().to_owned()) {
+        report.error("DUPLICATE_FLOW", item.span, format!("{file} also has a flow named `{}`", excerpt(name)));
+    }
+    Some(name)
+}
+
+fn env<'a>(item: &'a Item, report: &mut Report) -> Option<BTreeSet<&'a str>> {
+    report.list(item, "`env`, which holds only names,")?;
+    let names = report.texts(item, "`env`");
+    for (name, span) in names.iter().filter(|(name, _)| !names::is_identifier(name)) {
+        let message = format!("`{}` cannot name an environment value", excerpt(name));
+        report.error_with_help("INVALID_NAME", *span, message, Some(names::identifier_help()));
+    }
+    Some(names.into_iter().map(|(name, _)| name).collect())
+}
+
+fn declare_tables(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<TableSpec> {
+    let declared = table::read::tables(item, report);
+    declared.iter().for_each(|table| shared.add_table(table, report));
+    declared.into_iter().map(|table| table.spec).collect()
+}
+
+fn triggers(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<TriggerSpec> {
+    let mut triggers = Vec::new();
+    for entry in report.entries(item, "`triggers`").unwrap_or_default() {
+        let Some(trigger) = trigger::read::trigger(&entry.key, entry.key_span, &entry.value, report) else { continue };
+        if let TriggerKind::Webhook(hook) = &trigger.kind
+            && let Some(path) = &hook.path
+            && let owner = format!("trigger `{}` in {}", excerpt(&trigger.name), report.file())
+            && let Some(other) = shared.webhook_paths.insert(path.clone(), owner)
+        {
+            let span = entry.value.entry("path").map_or(entry.key_span, |path| path.value.span);
+            report.error("DUPLICATE_PATH", span, format!("the path `{path}` already belongs to {other}"));
+        }
+        triggers.push(trigger);
+    }
+    triggers
+}

@@ -1,0 +1,164 @@
+//! Checks that whatever an expression names exists, and has run by the time it is evaluated.
+
+use std::collections::BTreeSet;
+use std::iter;
+
+use super::edges::Ancestry;
+use super::nodes::{Draft, Ids, Vantage};
+use crate::did_you_mean;
+use crate::document::{MAX_NAME_CHARS, Report};
+use crate::expression::UseKind;
+use crate::suggest::hint;
+use crate::text::excerpt;
+
+const GLOBALS: [&str; 5] = ["trigger", "vars", "env", "session", "run"];
+const PASS_NAMES: [&str; 2] = ["item", "index"];
+
+/// The names that a flow declares; `None` where they could not be read.
+pub(super) struct Declarations<'a> {
+    pub variables: Option<BTreeSet<&'a str>>,
+    pub env: Option<BTreeSet<&'a str>>,
+}
+
+/// A mistake's code, message and help.
+type Refusal = (&'static str, String, Option<String>);
+
+pub(super) fn is_identifier(name: &str) -> bool {
+    name.len() <= MAX_NAME_CHARS
+        && name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+}
+
+pub(super) fn identifier_help() -> String {
+    format!("use up to {MAX_NAME_CHARS} letters, digits and `_`, not starting with a digit")
+}
+
+/// Gives the names of the secrets that are used, sorted.
+pub(super) fn check(
+    drafts: &[Draft<'_>],
+    ids: &Ids<'_>,
+    ancestry: &Ancestry,
+    declarations: &Declarations<'_>,
+    report: &mut Report,
+) -> Vec<String> {
+    let mut secrets = BTreeSet::new();
+    for (node, draft) in drafts.iter().enumerate() {
+        for (reference, vantage) in &draft.references {
+            if report.is_full() {
+                return Vec::new();
+            }
+            let (view, name) = (View { drafts, ids, ancestry, node, vantage: *vantage }, reference.target.name.as_str());
+            let verdict = match reference.target.kind {
+                UseKind::Name => view.check_name(name),
+                UseKind::ResumeUrl => view.check_resume_url(name),
+                UseKind::Variable => check_declared(name, declarations.variables.as_ref(), "vars", "variables"),
+                UseKind::Env => check_declared(name, declarations.env.as_ref(), "env", "env"),
+                UseKind::Secret => {
+                    secrets.insert(name);
+                    check_secret(name)
+                }
+            };
+            if let Err((code, message, help)) = verdict {
+                report.error_with_help(code, reference.span(report), message, help);
+            }
+        }
+    }
+    secrets.into_iter().map(str::to_owned).collect()
+}
+
+fn check_declared(name: &str, declared: Option<&BTreeSet<&str>>, root: &str, key: &str) -> Result<(), Refusal> {
+    let Some(declared) = declared.filter(|declared| !declared.contains(name)) else { return Ok(()) };
+    let help = match did_you_mean(name, declared.iter().copied()) {
+        Some(close) => format!("did you mean `{root}.{close}`?"),
+        None => format!("declare it under `{key}`"),
+    };
+    Err(("UNDECLARED_NAME", format!("`{root}.{}` is not declared", excerpt(name)), Some(help)))
+}
+
+fn check_secret(name: &str) -> Result<(), Refusal> {
+    if is_identifier(name) {
+        return Ok(());
+    }
+    Err(("INVALID_NAME", format!("`{}` cannot name a secret", excerpt(name)), Some(identifier_help())))
+}
+
+/// The flow as one expression sees it.
+struct View<'a> {
+    drafts: &'a [Draft<'a>],
+    ids: &'a Ids<'a>,
+    ancestry: &'a Ancestry,
+    node: usize,
+    vantage: Vantage,
+}
+
+impl View<'_> {
+    /// The node, then each loop around it.
+    fn outwards(&self) -> impl Iterator<Item = usize> {
+        iter::successors(Some(self.node), |node| self.drafts[*node].parent)
+    }
+
+    /// The loops that have a pass in view, innermost first.
+    fn loops(&self) -> impl Iterator<Item = usize> {
+        self.outwards().skip(usize::from(!self.is_between_passes()))
+    }
+
+    fn is_between_passes(&self) -> bool {
+        matches!(self.vantage, Vantage::BeforePass | Vantage::AfterPass)
+    }
+
+    fn sees(&self, other: usize) -> bool {
+        let parent = self.drafts[other].parent;
+        self.loops().any(|around| around == other)
+            || (self.is_between_passes() && parent == Some(self.node))
+            || self.outwards().any(|node| self.drafts[node].parent == parent && self.ancestry.may_precede(other, node))
+    }
+
+    fn fixed_names(&self) -> impl Iterator<Item = &'static str> {
+        let in_pass = self.loops().next().into_iter().flat_map(|_| PASS_NAMES);
+        GLOBALS.into_iter().chain(in_pass).chain((self.vantage == Vantage::Resume).then_some("input"))
+    }
+
+    fn check_name(&self, name: &str) -> Result<(), Refusal> {
+        let found = self.ids.get(name).copied();
+        if self.fixed_names().any(|fixed| fixed == name) || found.is_some_and(|other| self.sees(other)) {
+            return Ok(());
+        }
+        let visible = || (0..self.drafts.len()).filter(|other| self.sees(*other)).map(|other| self.drafts[other].id);
+        // These are echoes of a duplicate id, or of one with a hyphen, which reads as a subtraction.
+        let is_part_of = |id: &str| !is_identifier(id) && id.split(['-', ' ', '.']).any(|part| part == name);
+        if visible().any(|id| id == name || is_part_of(id)) {
+            return Ok(());
+        }
+        let Some(other) = found else {
+            let help = match name {
+                _ if PASS_NAMES.contains(&name) => Some(format!("`{name}` exists only within a loop")),
+                _ => hint(name, visible().filter(|id| !id.is_empty()).chain(self.fixed_names()).chain(["secrets"])),
+            };
+            return Err(("UNKNOWN_NAME", format!("unknown name `{}`", excerpt(name)), help));
+        };
+        let help = match self.drafts[other].parent.filter(|parent| !self.loops().any(|around| around == *parent)) {
+            Some(parent) => format!("it is inside a loop; read `{}.results`", self.drafts[parent].id),
+            None if other == self.node => "a node cannot read its own output".to_owned(),
+            None => format!("no edges lead from `{name}` to here; move it above, or name it in `after`"),
+        };
+        Err(("NODE_NOT_BEFORE", format!("node `{name}` cannot have run before this"), Some(help)))
+    }
+
+    /// A link belongs to one pass of each loop around its node, so those passes have to be the ones under way.
+    fn check_resume_url(&self, id: &str) -> Result<(), Refusal> {
+        let Some(target) = self.ids.get(id).map(|target| &self.drafts[*target]) else {
+            let known = self.drafts.iter().filter(|draft| !draft.is_loop && !draft.id.is_empty()).map(|draft| draft.id);
+            return Err(("UNKNOWN_NODE", format!("there is no node `{}` to resume", excerpt(id)), hint(id, known)));
+        };
+        if target.is_loop {
+            return Err(("INVALID_EXPRESSION", format!("`{id}` is a loop, which nobody can answer"), None));
+        }
+        match target.parent {
+            Some(parent) if !self.outwards().skip(1).any(|around| around == parent) => {
+                let help = format!("hand the link out from a node inside `{}`", self.drafts[parent].id);
+                Err(("INVALID_EXPRESSION", format!("`{id}` has another link in each pass of its loop"), Some(help)))
+            }
+            _ => Ok(()),
+        }
+    }
+}

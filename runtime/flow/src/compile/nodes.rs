@@ -1,0 +1,240 @@
+//! Reads each node on its own. What concerns several nodes comes later, in `edges` and `names`.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+
+use super::components::NodeTypes;
+use super::names;
+use super::schema::Schemas;
+use crate::document::{Content, Fields, Item, Reference, Report, Span};
+use crate::expression::Syntax;
+use crate::snapshot::{LoopDefinition, NodeDefinition, Source, WorkDefinition};
+use crate::text::excerpt;
+use crate::{Join, OnError, Passes, did_you_mean};
+
+const COMMON_KEYS: [&str; 5] = ["id", "after", "join", "when", "timeout"];
+const CALL_KEYS: [&str; 4] = ["use", "with", "retry", "allow"];
+const PASSES_KEYS: [&str; 3] = ["for_each", "repeat", "while"];
+const LOOP_KEYS: [&str; 4] = ["nodes", "break_if", "on_error", "concurrency"];
+
+/// Words that mean something else in an expression or in `after`.
+const RESERVED_IDS: [&str; 17] = [
+    "trigger", "vars", "env", "secrets", "session", "run", "item", "index", "start", "not", "null", "none", "None",
+    "true", "True", "false", "False",
+];
+
+/// Each pass under way holds a guest or a wait. More at once would only queue in the sandbox.
+const MAX_CONCURRENCY: u32 = 1000;
+
+/// A node as far as it could be read. A flow's drafts are in the order of the file, a loop before its body.
+#[derive(Default)]
+pub(super) struct Draft<'a> {
+    /// Empty if it has none.
+    pub id: &'a str,
+    pub id_span: Span,
+    /// The loop whose body it is in.
+    pub parent: Option<usize>,
+    /// The node above it in that body.
+    pub above: Option<usize>,
+    pub after: Option<&'a Item>,
+    /// Filled in by `edges`.
+    pub sources: Vec<Source>,
+    pub references: Vec<(Reference<'a>, Vantage)>,
+    /// `None` if any port has to be believed.
+    pub ports: Option<Vec<String>>,
+    pub is_loop: bool,
+    join: Join,
+    when: Option<Value>,
+    timeout_ms: Option<i64>,
+    work: Option<WorkDefinition>,
+}
+
+/// When in a node's life an expression is evaluated, which decides what it can see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Vantage {
+    /// Before the node runs.
+    Entry,
+    /// When it has been answered.
+    Resume,
+    /// Before a pass of a loop, with the pass before it in view.
+    BeforePass,
+    /// After a pass of a loop.
+    AfterPass,
+}
+
+/// The position among the drafts of each id.
+pub(super) type Ids<'a> = HashMap<&'a str, usize>;
+
+impl<'a> Draft<'a> {
+    pub fn scan(&mut self, item: &'a Item, syntax: Syntax, vantage: Vantage, report: &mut Report) {
+        let mut references = Vec::new();
+        report.expressions(item, syntax, &mut references);
+        self.references.extend(references.into_iter().map(|reference| (reference, vantage)));
+    }
+
+    fn expression(&mut self, fields: &Fields<'a>, key: &str, vantage: Vantage, report: &mut Report) -> Option<Value> {
+        let item = fields.get(key)?;
+        if item.is_null() {
+            report.wrong_type(item, &format!("`{key}`"), "an expression");
+        }
+        self.scan(item, Syntax::Expression, vantage, report);
+        Some(item.to_json())
+    }
+}
+
+pub(super) struct Reader<'r, 'a> {
+    pub types: &'r NodeTypes<'r>,
+    pub schemas: &'r mut Schemas,
+    pub report: &'r mut Report,
+    pub drafts: Vec<Draft<'a>>,
+}
+
+impl<'a> Reader<'_, 'a> {
+    pub fn read(mut self, nodes: &'a Item) -> Vec<Draft<'a>> {
+        self.body(nodes, None);
+        self.drafts
+    }
+
+    fn body(&mut self, nodes: &'a Item, parent: Option<usize>) {
+        let Some(items) = self.report.list(nodes, "`nodes`") else { return };
+        if items.is_empty() {
+            self.report.error("INVALID_VALUE", nodes.span, "`nodes` must hold at least one node");
+        }
+        let mut above = None;
+        for item in items {
+            let position = self.drafts.len();
+            let mut draft = Draft { parent, above, id_span: item.span, ..Draft::default() };
+            let body = self.node(item, &mut draft);
+            self.drafts.push(draft);
+            if let Some(body) = body {
+                self.body(body, Some(position));
+            }
+            above = Some(position);
+        }
+    }
+
+    /// Gives the node's body, if it has one.
+    fn node(&mut self, item: &'a Item, draft: &mut Draft<'a>) -> Option<&'a Item> {
+        let id = item.entry("id").and_then(|entry| entry.value.as_str());
+        let what = id.map_or("a node".to_owned(), |id| format!("node `{}`", excerpt(id)));
+        let keys = [&COMMON_KEYS[..], &CALL_KEYS, &PASSES_KEYS, &LOOP_KEYS].concat();
+        let fields = self.report.fields(item, &what, &keys)?;
+        if let Some(item) = fields.require("id", self.report) {
+            draft.id = self.report.text(item, "`id`").inspect(|id| check_id(id, item.span, self.report)).unwrap_or("");
+            draft.id_span = item.span;
+        }
+        draft.after = fields.get("after");
+        let joins = [("all", Join::All), ("first", Join::First)];
+        draft.join = fields.get("join").and_then(|item| self.report.choice(item, "`join`", &joins)).unwrap_or_default();
+        draft.when = draft.expression(&fields, "when", Vantage::Entry, self.report);
+        draft.timeout_ms = fields.positive_duration("timeout", self.report);
+
+        let has = |key: &&str| fields.get(key).is_some();
+        draft.is_loop = has(&"nodes") || (!has(&"use") && PASSES_KEYS.iter().any(has));
+        if draft.is_loop {
+            self.refuse_keys(&fields, &CALL_KEYS, "a loop", "put it on a node under `nodes`");
+            draft.ports = Some(Vec::new());
+            draft.work = self.looping(&fields, &what, draft).map(WorkDefinition::Loop);
+            return fields.require("nodes", self.report);
+        }
+        // An expression elsewhere in the node may well rely on the loop that was meant.
+        let help = "a loop is a node of its own, with the nodes to repeat under `nodes`";
+        if self.refuse_keys(&fields, &[&PASSES_KEYS[..], &LOOP_KEYS].concat(), "a node with `use`", help) {
+            return None;
+        }
+        draft.work = self.call(&fields, draft).map(|call| WorkDefinition::Call(Box::new(call)));
+        None
+    }
+
+    fn refuse_keys(&mut self, fields: &Fields<'_>, keys: &[&str], what: &str, help: &str) -> bool {
+        let found: Vec<_> = keys.iter().filter_map(|key| fields.entry(key).filter(|entry| entry.key == *key)).collect();
+        for entry in &found {
+            let message = format!("{what} cannot have `{}`", entry.key);
+            self.report.error_with_help("MISPLACED_KEY", entry.key_span, message, Some(help.to_owned()));
+        }
+        !found.is_empty()
+    }
+
+    fn looping(&mut self, fields: &Fields<'a>, what: &str, draft: &mut Draft<'a>) -> Option<LoopDefinition> {
+        let report = &mut *self.report;
+        let mut forms = [
+            draft.expression(fields, "for_each", Vantage::Entry, report).map(Passes::ForEach),
+            draft.expression(fields, "repeat", Vantage::Entry, report).map(Passes::Repeat),
+            draft.expression(fields, "while", Vantage::BeforePass, report).map(Passes::While),
+        ]
+        .into_iter()
+        .flatten();
+        let break_if = draft.expression(fields, "break_if", Vantage::AfterPass, report);
+        let policies = [("fail", OnError::Fail), ("ignore", OnError::Ignore), ("break", OnError::Break)];
+        let on_error = fields.get("on_error").and_then(|item| report.choice(item, "`on_error`", &policies));
+        let concurrency = fields.get("concurrency");
+        let limit = concurrency.and_then(|item| report.integer(item, "`concurrency`", 1..=MAX_CONCURRENCY)).unwrap_or(1);
+        if let Some(item) = fields.get("repeat").filter(|item| item.as_str().is_none() && !item.is_null()) {
+            report.integer(item, "`repeat`", 0..=u32::MAX);
+        }
+        let (Some(passes), None) = (forms.next(), forms.next()) else {
+            let message = format!("{what} is a loop, so it needs exactly one of `for_each`, `repeat` and `while`");
+            if !fields.has_strangers() {
+                report.error("INVALID_LOOP", draft.id_span, message);
+            }
+            return None;
+        };
+        if matches!(passes, Passes::While(_)) && limit > 1 {
+            let message = "a `while` loop cannot have `concurrency`, since each pass depends on the one before";
+            report.error("INVALID_LOOP", concurrency?.span, message);
+        }
+        Some(LoopDefinition { passes, break_if, on_error: on_error.unwrap_or_default(), concurrency: limit, nodes: Vec::new() })
+    }
+}
+
+fn check_id(id: &str, span: Span, report: &mut Report) {
+    if RESERVED_IDS.contains(&id) {
+        report.error("RESERVED_ID", span, format!("`{id}` is a reserved word; give the node another id"));
+    } else if !names::is_identifier(id) {
+        let message = format!("`{}` cannot be a node's id, because expressions could not name it", excerpt(id));
+        let mended = id.replace(['-', ' ', '.'], "_");
+        let help = if names::is_identifier(&mended) { format!("did you mean `{mended}`?") } else { names::identifier_help() };
+        report.error_with_help("INVALID_NAME", span, message, Some(help));
+    }
+}
+
+/// The number of nodes in a list, with those of its loops.
+pub(super) fn count(nodes: &Item) -> usize {
+    let nested = |item: &Item| match &item.content {
+        Content::Map(entries) => {
+            let bodies = entries.iter().filter(|entry| did_you_mean(&entry.key, ["nodes"]).is_some());
+            bodies.map(|entry| count(&entry.value)).sum()
+        }
+        _ => 0,
+    };
+    nodes.one_or_many().iter().map(|item| 1 + nested(item)).sum()
+}
+
+pub(super) fn index<'a>(drafts: &[Draft<'a>], report: &mut Report) -> Ids<'a> {
+    let mut ids = Ids::new();
+    for (position, draft) in drafts.iter().enumerate().filter(|(_, draft)| !draft.id.is_empty()) {
+        if *ids.entry(draft.id).or_insert(position) != position {
+            let help = "ids are unique in the whole flow, the bodies of loops included".to_owned();
+            let message = format!("another node already has the id `{}`", excerpt(draft.id));
+            report.error_with_help("DUPLICATE_ID", draft.id_span, message, Some(help));
+        }
+    }
+    ids
+}
+
+/// Puts each body back into its loop. `None` if a node could not be read.
+pub(super) fn assemble(drafts: Vec<Draft<'_>>) -> Option<Vec<NodeDefinition>> {
+    // Going backwards, a loop's body is complete by the time the loop is reached.
+    let mut bodies: HashMap<Option<usize>, Vec<NodeDefinition>> = HashMap::new();
+    let in_order = |backwards: Vec<NodeDefinition>| backwards.into_iter().rev().collect();
+    for (position, draft) in drafts.into_iter().enumerate().rev() {
+        let Draft { id, sources: after, join, when, timeout_ms, .. } = draft;
+        let mut work = draft.work?;
+        if let WorkDefinition::Loop(definition) = &mut work {
+            definition.nodes = in_order(bodies.remove(&Some(position))?);
+        }
+        bodies.entry(draft.parent).or_default().push(NodeDefinition { id: id.to_owned(), after, join, when, timeout_ms, work });
+    }
+    bodies.remove(&None).map(in_order)
+}
