@@ -31,6 +31,9 @@ pub enum Error {
     /// A stored value is not what the reader expects.
     #[error("the database holds an unexpected value: {0}")]
     Decode(String),
+    /// The rows are more than the caller or the server allows in one answer.
+    #[error("the result of a query is too large")]
+    TooLarge,
     /// The disk or the server failed. The transaction is gone, and the outcome of a commit is unknown.
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
@@ -60,7 +63,7 @@ pub enum Error {
 impl Error {
     /// Whether the transaction is lost or its fate unknown. Otherwise only the one statement failed.
     pub fn is_fatal(&self) -> bool {
-        !matches!(self, Self::Constraint { .. } | Self::Statement(_) | Self::Decode(_))
+        !matches!(self, Self::Constraint { .. } | Self::Statement(_) | Self::Decode(_) | Self::TooLarge)
     }
 
     /// Whether the statement would have made a duplicate in a unique index.

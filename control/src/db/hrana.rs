@@ -94,6 +94,7 @@ impl From<Failure> for Error {
             code if code.starts_with("SQLITE_CONSTRAINT") => Self::constraint(message),
             "SQLITE_ERROR" | "SQLITE_UNKNOWN" | "SQLITE_TOOBIG" | "SQLITE_MISMATCH" | "SQL_INPUT_ERROR"
             | "SQL_PARSE_ERROR" | "ARGS_INVALID" => Self::Statement(message),
+            "RESPONSE_TOO_LARGE" => Self::TooLarge,
             _ => Self::Unavailable(message),
         }
     }

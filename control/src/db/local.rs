@@ -9,6 +9,7 @@ use std::time::Duration;
 use libsql::params::Params;
 use libsql::{OpenFlags, Statement, ffi};
 
+use super::value::size;
 use super::{Error, Outcome, Result, Row, Value, Want};
 
 /// More than the runtime's fixed statements; the rest of the room is for queries on users' tables.
@@ -71,7 +72,7 @@ impl Local {
     }
 
     fn pragma<T: super::FromSql>(&mut self, sql: &str) -> Result<T> {
-        let row = self.run(sql, Vec::new(), Want::Rows)?.rows.pop();
+        let row = self.run(sql, Vec::new(), Want::Rows { max_bytes: usize::MAX })?.rows.pop();
         row.ok_or_else(|| Error::Decode(format!("{sql} gave no row")))?.get(0)
     }
 
@@ -111,14 +112,6 @@ impl Local {
     }
 }
 
-fn size(value: &Value) -> usize {
-    match value {
-        Value::Text(text) => text.len(),
-        Value::Blob(bytes) => bytes.len(),
-        _ => 0,
-    }
-}
-
 fn step(statement: &Statement, params: Vec<Value>, want: Want) -> Result<Outcome> {
     // A parameter that is left out would silently keep the value of the call before.
     let (expected, given) = (statement.parameter_count(), params.len());
@@ -130,13 +123,13 @@ fn step(statement: &Statement, params: Vec<Value>, want: Want) -> Result<Outcome
         Want::Changes => {
             ready(statement.execute(params)).map(|count| Outcome { rows: Vec::new(), changed: count as u64 })
         }
-        Want::Rows => read_rows(statement, params).map(|rows| Outcome { rows, changed: 0 }),
+        Want::Rows { max_bytes } => read_rows(statement, params, max_bytes).map(|rows| Outcome { rows, changed: 0 }),
     };
     statement.reset();
     outcome
 }
 
-fn read_rows(statement: &Statement, params: Params) -> Result<Vec<Row>> {
+fn read_rows(statement: &Statement, params: Params, mut room: usize) -> Result<Vec<Row>> {
     let mut cursor = ready(statement.query(params))?;
     let mut rows = Vec::new();
     while let Some(row) = ready(cursor.next())? {
@@ -145,6 +138,7 @@ fn read_rows(statement: &Statement, params: Params) -> Result<Vec<Row>> {
         for index in 0..columns {
             values.push(row.get_value(index)?);
         }
+        room = room.checked_sub(values.iter().map(size).sum()).ok_or(Error::TooLarge)?;
         rows.push(Row::new(values));
     }
     Ok(rows)

@@ -77,7 +77,7 @@ struct Outcome {
 /// Whether the caller of a statement reads its rows or counts its changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Want {
-    Rows,
+    Rows { max_bytes: usize },
     Changes,
 }
 
@@ -130,7 +130,12 @@ impl Connection {
     ///
     /// libSQL ends a text value at its first NUL when reading. Select `CAST(column AS BLOB)` where text may hold one.
     pub fn query(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
-        Ok(self.run(sql, params, Want::Rows)?.rows)
+        self.query_within(sql, params, usize::MAX)
+    }
+
+    /// Like [`query`](Self::query), but fails with [`Error::TooLarge`] if the rows hold more than `max_bytes`.
+    pub fn query_within(&mut self, sql: &str, params: Vec<Value>, max_bytes: usize) -> Result<Vec<Row>> {
+        Ok(self.run(sql, params, Want::Rows { max_bytes })?.rows)
     }
 
     /// Runs a statement to its end and gives its first row.

@@ -98,7 +98,11 @@ impl Remote {
     pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, want: Want) -> Result<Outcome> {
         let args = params.into_iter().map(WireValue::from).collect();
         let stay_open = self.in_transaction();
-        self.batch(Statement { sql, args, want_rows: want == Want::Rows }, stay_open)
+        let outcome = self.batch(Statement { sql, args, want_rows: want != Want::Changes }, stay_open)?;
+        match want {
+            Want::Rows { max_bytes } if outcome.rows.iter().map(Row::size).sum::<usize>() > max_bytes => Err(Error::TooLarge),
+            _ => Ok(outcome),
+        }
     }
 
     pub(super) fn commit(&mut self) -> Result<()> {

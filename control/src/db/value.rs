@@ -146,6 +146,15 @@ impl<T: FromSql> FromSql for Option<T> {
     }
 }
 
+/// The bytes of a text or a blob; other values are too small to count.
+pub(super) fn size(value: &Value) -> usize {
+    match value {
+        Value::Text(text) => text.len(),
+        Value::Blob(bytes) => bytes.len(),
+        _ => 0,
+    }
+}
+
 /// One row of a result. Each column can be taken once.
 #[derive(Debug)]
 pub struct Row {
@@ -156,6 +165,10 @@ pub struct Row {
 impl Row {
     pub(super) fn new(values: Vec<Value>) -> Self {
         Self { values, next: 0 }
+    }
+
+    pub(super) fn size(&self) -> usize {
+        self.values.iter().map(size).sum()
     }
 
     /// Takes the column at `index`, counted from 0.

@@ -1,0 +1,41 @@
+//! What the store, the links and the tables share.
+
+pub mod audit;
+pub(crate) mod check;
+pub(crate) mod paging;
+pub(crate) mod receipts;
+
+use runnel_control::db::Row;
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
+
+use crate::{Actor, Result};
+
+/// A namespace of the store or of the links, and how much it holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NamespaceCount {
+    /// Its name.
+    pub namespace: String,
+    /// Its keys or its links.
+    pub count: u64,
+}
+
+/// A part of a listing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Page<T> {
+    /// Fewer than were asked for if they are large, so only the cursor tells whether more follow.
+    pub items: Vec<T>,
+    /// Where to go on; `None` on the last page.
+    pub next_cursor: Option<String>,
+}
+
+pub(crate) fn namespace_counts(rows: Vec<Row>) -> Result<Vec<NamespaceCount>> {
+    rows.into_iter().map(|mut row| Ok(NamespaceCount { namespace: row.next()?, count: row.next()? })).collect()
+}
+
+pub(crate) fn execution_of(actor: &Actor) -> Option<Ulid> {
+    match actor {
+        Actor::Run { execution, .. } => Some(*execution),
+        Actor::Key { .. } => None,
+    }
+}

@@ -1,0 +1,241 @@
+//! Changing the store. There is one writer, so reading a key and then writing it is atomic.
+
+use runnel_control::db::params;
+use runnel_flow::{Fault, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Number, ValueType};
+use crate::data::{audit, check, execution_of, receipts};
+use crate::encoding::{from_text, to_text};
+use crate::{Actor, Notice, Operation, Result, Tx};
+
+/// A year.
+const MAX_TTL_SECONDS: u64 = 31_536_000;
+
+/// Stores a value.
+#[derive(Clone, Debug, Default)]
+pub struct Set {
+    /// The namespace.
+    pub namespace: String,
+    /// The key.
+    pub key: String,
+    /// The value.
+    pub value: Value,
+    /// Defaults to [`ValueType::Json`].
+    pub value_type: Option<ValueType>,
+    /// Without it the key does not expire, whatever it did before.
+    pub ttl_seconds: Option<u64>,
+    /// Fails with `CONFLICT` unless the key has this revision. 0 means that it must be absent.
+    pub if_revision: Option<u64>,
+    /// A repeat changes nothing and gives the first result.
+    pub idempotency_key: Option<String>,
+}
+
+/// What [`Set`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Written {
+    /// The key's new revision.
+    pub revision: u64,
+    /// Whether the key was absent.
+    pub created: bool,
+}
+
+impl Operation for Set {
+    type Output = Written;
+    const NAME: &'static str = "store.set";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Written> {
+        let slot = Slot::new(&self.namespace, &self.key)?;
+        let value = check::encode("value", &self.value, tx.limits())?;
+        let value_type = self.value_type.unwrap_or(ValueType::Json);
+        let expires_at = self.ttl_seconds.map(|seconds| expiry(tx.now(), seconds)).transpose()?;
+        receipts::once::<Self>(tx, &[slot.namespace, slot.key], &self.idempotency_key, |tx| {
+            let current = slot.find(tx)?;
+            let revision = current.as_ref().map_or(0, |current| current.revision);
+            if let Some(expected) = self.if_revision.filter(|&expected| expected != revision) {
+                return Err(slot.conflict(expected, revision).into());
+            }
+            if let Some(current) = current {
+                let update = "UPDATE store_entry
+                    SET value = ?, value_type = ?, expires_at = ?, revision = revision + 1, updated_at = ? WHERE rowid = ?";
+                let values = params![value, value_type.as_str(), expires_at, tx.now(), current.rowid];
+                tx.execute(update, values)?;
+            } else {
+                slot.create(tx, actor, value, value_type, expires_at)?;
+            }
+            if let Some(expires_at) = expires_at {
+                tx.notify(Notice::Timer(expires_at));
+            }
+            let written = Written { revision: revision + 1, created: revision == 0 };
+            audit::record::<Self>(tx, actor, slot.namespace, Some(slot.key), &written)?;
+            Ok(written)
+        })
+    }
+}
+
+/// Deletes a key, and tells whether it existed.
+#[derive(Clone, Debug, Default)]
+pub struct Delete {
+    /// The namespace.
+    pub namespace: String,
+    /// The key.
+    pub key: String,
+    /// A repeat changes nothing and gives the first result.
+    pub idempotency_key: Option<String>,
+}
+
+impl Operation for Delete {
+    type Output = bool;
+    const NAME: &'static str = "store.delete";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
+        let Slot { namespace, key } = Slot::new(&self.namespace, &self.key)?;
+        receipts::once::<Self>(tx, &[namespace, key], &self.idempotency_key, |tx| {
+            let delete = "DELETE FROM store_entry WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
+            let now = tx.now();
+            let deleted = tx.execute(delete, params![namespace, key, now])? > 0;
+            audit::record::<Self>(tx, actor, namespace, Some(key), &json!({ "deleted": deleted }))?;
+            Ok(deleted)
+        })
+    }
+}
+
+/// Adds to a stored number. The key keeps its expiry.
+#[derive(Clone, Debug)]
+pub struct Increment {
+    /// The namespace.
+    pub namespace: String,
+    /// The key.
+    pub key: String,
+    /// What to add.
+    pub by: Number,
+    /// What an absent key starts from.
+    pub initial: Number,
+    /// A repeat changes nothing and gives the first result.
+    pub idempotency_key: Option<String>,
+}
+
+/// What [`Increment`] left.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Counter {
+    /// The sum.
+    pub value: Number,
+    /// The key's new revision.
+    pub revision: u64,
+}
+
+/// What the audit trail says of an increment.
+#[derive(Serialize)]
+struct Step {
+    by: Number,
+    revision: u64,
+}
+
+impl Operation for Increment {
+    type Output = Counter;
+    const NAME: &'static str = "store.increment";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Counter> {
+        let slot = Slot::new(&self.namespace, &self.key)?;
+        let add = |start: Number| start.checked_add(self.by).ok_or_else(|| slot.overflow(start, self.by));
+        receipts::once::<Self>(tx, &[slot.namespace, slot.key], &self.idempotency_key, |tx| {
+            let counter = if let Some(current) = slot.find(tx)? {
+                let value = add(slot.number(current.short_value)?)?;
+                let update = "UPDATE store_entry
+                    SET value = ?, value_type = 'number', revision = revision + 1, updated_at = ? WHERE rowid = ?";
+                let values = params![to_text(&value)?, tx.now(), current.rowid];
+                tx.execute(update, values)?;
+                Counter { value, revision: current.revision + 1 }
+            } else {
+                let value = add(self.initial)?;
+                slot.create(tx, actor, to_text(&value)?, ValueType::Number, None)?;
+                Counter { value, revision: 1 }
+            };
+            let step = Step { by: self.by, revision: counter.revision };
+            audit::record::<Self>(tx, actor, slot.namespace, Some(slot.key), &step)?;
+            Ok(counter)
+        })
+    }
+}
+
+/// The place of one value.
+struct Slot<'a> {
+    namespace: &'a str,
+    key: &'a str,
+}
+
+/// What a write needs to know of a key that has not expired.
+struct Current {
+    rowid: i64,
+    revision: u64,
+    /// The value, unless it is too long to be a number.
+    short_value: Option<String>,
+}
+
+impl<'a> Slot<'a> {
+    fn new(namespace: &'a str, key: &'a str) -> Result<Self> {
+        Ok(Self { namespace: check::name("namespace", namespace)?, key: check::name("key", key)? })
+    }
+
+    fn find(&self, tx: &mut Tx) -> Result<Option<Current>> {
+        let select = "SELECT rowid, revision, CASE WHEN octet_length(value) <= 64 THEN value END FROM store_entry
+            WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
+        let now = tx.now();
+        let Some(mut row) = tx.query_one(select, params![self.namespace, self.key, now])? else { return Ok(None) };
+        Ok(Some(Current { rowid: row.next()?, revision: row.next()?, short_value: row.next()? }))
+    }
+
+    /// Takes the place of an expired row, if there is one.
+    fn create(&self, tx: &mut Tx, actor: &Actor, value: String, kind: ValueType, expires_at: Option<Timestamp>) -> Result<()> {
+        let (id, now, creator) = (tx.new_id(), tx.now(), execution_of(actor));
+        tx.execute(
+            "REPLACE INTO store_entry VALUES (?, ?, ?, ?, 1, ?, ?, ?, ?, ?)",
+            params![self.namespace, self.key, id, kind.as_str(), expires_at, creator, now, now, value],
+        )?;
+        Ok(())
+    }
+
+    fn number(&self, short_value: Option<String>) -> Result<Number> {
+        let held = match short_value.map(from_text).transpose()? {
+            Some(Value::Number(number)) => return Ok(Number::from(&number)),
+            Some(other) => check::describe(&other),
+            None => "a value that is not a number".into(),
+        };
+        let message = format!("{self} holds {held}, which cannot be incremented; set it to a number or delete it");
+        Err(Fault::new("VALIDATION_ERROR", message).into())
+    }
+
+    fn overflow(&self, start: Number, by: Number) -> Fault {
+        let message = format!(
+            "adding {by} to {start} would overflow {self}: whole numbers must fit 64 signed bits, \
+             and others stay below 2^53"
+        );
+        Fault::new("VALIDATION_ERROR", message)
+    }
+
+    fn conflict(&self, expected: u64, found: u64) -> Fault {
+        let message = match (expected, found) {
+            (0, _) => format!("{self} exists already, at revision {found}"),
+            (_, 0) => format!("{self} does not exist, so it is not at revision {expected}; use revision 0 to create it"),
+            _ => format!("{self} is at revision {found}, not {expected}; read it again and retry"),
+        };
+        Fault::new("CONFLICT", message).with_details(json!({ "if_revision": expected, "revision": found }))
+    }
+}
+
+impl std::fmt::Display for Slot<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the key `{}` in `{}`", self.key, self.namespace)
+    }
+}
+
+fn expiry(now: Timestamp, seconds: u64) -> Result<Timestamp, Fault> {
+    if !(1..=MAX_TTL_SECONDS).contains(&seconds) {
+        return Err(check::invalid("ttl_seconds", format!("must be from 1 to {MAX_TTL_SECONDS}, not {seconds}")));
+    }
+    Ok(now + seconds as Timestamp * 1000)
+}

@@ -1,0 +1,221 @@
+//! Filters, and the SQL conditions that they become.
+
+use runnel_control::db::{self, ToSql};
+use runnel_flow::{ColumnType, Fault};
+use serde_json::{Number, Value};
+use ulid::Ulid;
+
+use super::catalogue::{Field, ID, Table, placeholders};
+use super::cell;
+use crate::data::check::{describe, excerpt};
+
+/// With [`MAX_LIST`], keeps a statement under SQLite's 32,766 parameters.
+const MAX_FILTERS: usize = 30;
+
+/// The values in one `in` or `not_in`; as many as a page has rows.
+const MAX_LIST: usize = 1000;
+
+/// The cost of a search is the length of the text times the length of what is sought.
+const MAX_SOUGHT_CHARS: usize = 256;
+
+/// How a filter compares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    /// Equals. Null finds the rows without a value.
+    Eq,
+    /// Differs, which a row without a value does too.
+    Neq,
+    /// Is greater.
+    Gt,
+    /// Is not less.
+    Gte,
+    /// Is less.
+    Lt,
+    /// Is not greater.
+    Lte,
+    /// Contains the text, taken literally and ignoring case.
+    Like,
+    /// Equals one of a list's values.
+    In,
+    /// Equals none of a list's values.
+    NotIn,
+}
+
+impl Operator {
+    /// Every operator, as the API spells it.
+    pub const SPELLINGS: [(&str, Self); 9] = [
+        ("eq", Self::Eq),
+        ("neq", Self::Neq),
+        ("gt", Self::Gt),
+        ("gte", Self::Gte),
+        ("lt", Self::Lt),
+        ("lte", Self::Lte),
+        ("like", Self::Like),
+        ("in", Self::In),
+        ("not_in", Self::NotIn),
+    ];
+}
+
+/// A condition on one column.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Filter {
+    /// The column's name.
+    pub column: String,
+    /// The comparison.
+    pub op: Operator,
+    /// Text is read as the column's type, since a URL can hold nothing else.
+    pub value: Value,
+}
+
+/// The rows that a change applies to.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Selection {
+    /// The row with this id, if there is one.
+    Id(String),
+    /// The rows that pass all of these, of which there must be at least one.
+    Matching(Vec<Filter>),
+}
+
+/// SQL terms that must all hold, and their parameters in order.
+#[derive(Clone, Default)]
+pub(super) struct Condition {
+    pub terms: Vec<String>,
+    pub values: Vec<db::Value>,
+}
+
+impl Condition {
+    pub(super) fn of(table: &Table, filters: &[Filter]) -> Result<Self, Fault> {
+        if filters.len() > MAX_FILTERS {
+            return Err(invalid_query(format!("a query may have {MAX_FILTERS} filters, not {}", filters.len())));
+        }
+        let mut condition = Self::default();
+        for filter in filters {
+            let term = condition.term(table.field(&filter.column)?, filter.op, &filter.value)?;
+            condition.terms.push(term);
+        }
+        Ok(condition)
+    }
+
+    pub(super) fn selecting(table: &Table, selection: &Selection) -> Result<Self, Fault> {
+        match selection {
+            Selection::Id(id) => Ok(Self { terms: vec![format!("{ID} = ?")], values: vec![row_id(id)] }),
+            Selection::Matching(filters) if filters.is_empty() => {
+                Err(invalid_query("a change needs an id or at least one filter, so that a slip cannot hit every row"))
+            }
+            Selection::Matching(filters) => Self::of(table, filters),
+        }
+    }
+
+    /// The `WHERE` clause, with a space before it; nothing if there are no terms.
+    pub(super) fn clause(&self) -> String {
+        if self.terms.is_empty() { String::new() } else { format!(" WHERE {}", self.terms.join(" AND ")) }
+    }
+
+    fn term(&mut self, field: Field<'_>, op: Operator, value: &Value) -> Result<String, Fault> {
+        let (comparison, operand) = match op {
+            Operator::Eq => ("IS", operand(field, value)?),
+            Operator::Neq => ("IS NOT", operand(field, value)?),
+            Operator::Gt => (">", bound(field, value)?),
+            Operator::Gte => (">=", bound(field, value)?),
+            Operator::Lt => ("<", bound(field, value)?),
+            Operator::Lte => ("<=", bound(field, value)?),
+            Operator::Like => ("GLOB", containing(field, value)?.to_sql()),
+            Operator::In => return self.membership(field, value),
+            Operator::NotIn => return Ok(format!("NOT coalesce({}, 0)", self.membership(field, value)?)),
+        };
+        self.values.push(operand);
+        Ok(format!("{} {comparison} ?", field.sql_name))
+    }
+
+    fn membership(&mut self, field: Field<'_>, list: &Value) -> Result<String, Fault> {
+        let Field { name, sql_name, .. } = field;
+        let items = list.as_array().filter(|items| items.len() <= MAX_LIST).ok_or_else(|| {
+            invalid_query(format!("`in` and `not_in` on `{name}` need a list of up to {MAX_LIST} values"))
+        })?;
+        let operands = items.iter().map(|item| operand(field, item)).collect::<Result<Vec<_>, _>>()?;
+        let or_null = if operands.contains(&db::Value::Null) { format!(" OR {sql_name} IS NULL") } else { String::new() };
+        let listed = if items.is_empty() { "0".into() } else { format!("{sql_name} IN {}", placeholders(items.len())) };
+        self.values.extend(operands);
+        Ok(format!("({listed}{or_null})"))
+    }
+}
+
+pub(super) fn invalid_query(message: impl Into<String>) -> Fault {
+    Fault::new("INVALID_QUERY", message)
+}
+
+/// Text that is not an id equals no row's.
+fn row_id(text: &str) -> db::Value {
+    Ulid::from_string(text.trim()).ok().to_sql()
+}
+
+/// The SQL value to compare a field with.
+pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<db::Value, Fault> {
+    let Some(kind) = field.kind else { return Ok(value.as_str().map_or(db::Value::Null, row_id)) };
+    // A whole number can be compared with any number.
+    let kind = if kind == ColumnType::Int { ColumnType::Number } else { kind };
+    let converted = match (kind, value) {
+        (ColumnType::String, Value::Number(_) | Value::Bool(_)) => Some(value.to_string().into()),
+        (ColumnType::String | ColumnType::Json, _) => None,
+        (_, Value::String(text)) => match text.trim() {
+            "null" => Some(Value::Null),
+            "true" => Some(true.into()),
+            "false" => Some(false.into()),
+            text => text.parse::<Number>().ok().map(Value::Number),
+        },
+        _ => None,
+    };
+    cell::encode(kind, converted.as_ref().unwrap_or(value)).ok_or_else(|| {
+        let (name, expected) = (field.name, cell::expectation(kind, value));
+        invalid_query(format!("`{name}` can be compared with {expected}, not with {}", describe(value)))
+    })
+}
+
+/// The operand of a comparison by order.
+fn bound(field: Field<'_>, value: &Value) -> Result<db::Value, Fault> {
+    ordered(field)?;
+    match operand(field, value)? {
+        db::Value::Null => {
+            Err(invalid_query(format!("`{}` cannot be greater or less than {}", field.name, describe(value))))
+        }
+        operand => Ok(operand),
+    }
+}
+
+pub(super) fn ordered(field: Field<'_>) -> Result<Field<'_>, Fault> {
+    if field.kind == Some(ColumnType::Json) {
+        return Err(invalid_query(format!("`{}` holds JSON, which has no order; keep the value in a typed column", field.name)));
+    }
+    Ok(field)
+}
+
+/// A GLOB pattern that spells out each letter's cases, because SQLite's `LIKE` knows those of ASCII only.
+fn containing(field: Field<'_>, value: &Value) -> Result<String, Fault> {
+    if !matches!(field.kind, Some(ColumnType::String | ColumnType::Json)) {
+        return Err(invalid_query(format!("`like` needs a string or json column, which `{}` is not", field.name)));
+    }
+    let sought = match value {
+        Value::String(text) => text.clone(),
+        Value::Number(number) => number.to_string(),
+        other => return Err(invalid_query(format!("`like` needs text, not {}", describe(other)))),
+    };
+    if sought.chars().nth(MAX_SOUGHT_CHARS).is_some() || sought.contains('\0') {
+        let sought = excerpt(&sought);
+        return Err(invalid_query(format!("`like` takes up to {MAX_SOUGHT_CHARS} characters and no NUL, not {sought:?}")));
+    }
+    let class = |letter: char| {
+        let upper = only(letter.to_uppercase()).unwrap_or(letter);
+        let lower = only(upper.to_lowercase()).unwrap_or(letter);
+        match upper {
+            // Greek has two small sigmas.
+            'Σ' => "[Σσς]".to_owned(),
+            _ if upper != lower || "*?[".contains(letter) => format!("[{letter}{upper}{lower}]"),
+            _ => letter.to_string(),
+        }
+    };
+    Ok(format!("*{}*", sought.chars().map(class).collect::<String>()))
+}
+
+fn only(mut letters: impl ExactSizeIterator<Item = char>) -> Option<char> {
+    if letters.len() == 1 { letters.next() } else { None }
+}
