@@ -1,0 +1,117 @@
+//! The checks that all host interfaces share.
+
+use std::time::{Duration, Instant};
+
+use runnel_flow::{Fault, Grants, json};
+use runnel_storage::Operation;
+use serde_json::{Value, json};
+
+use super::HostResult;
+use crate::call::Stop;
+use crate::guest::{Access, Scope};
+use crate::limits::KIB;
+
+/// About as long as a guest's own code may hold an async thread.
+const INLINE_TIME: Duration = Duration::from_millis(2);
+/// JSON of this size takes about as long to parse.
+const INLINE_JSON_BYTES: usize = 128 * KIB;
+/// No valid name is longer. A refusal repeats no more than this.
+const MAX_SHOWN_BYTES: usize = 256;
+
+/// Something that a node's `allow` can grant. Hosts are judged by the egress guard, on every redirect.
+#[derive(Clone, Copy)]
+pub(crate) enum Permission<'a> {
+    Store(&'a str),
+    Link(&'a str),
+    Table(&'a str),
+    Flow(&'a str),
+    Respond,
+    Session,
+}
+
+impl Permission<'_> {
+    fn is_in(self, grants: &Grants) -> bool {
+        let listed = |names: &[String], name: &str| names.iter().any(|granted| granted == "*" || granted == name);
+        match self {
+            // Storage trims namespaces, so the trimmed name is the one that is reached.
+            Self::Store(namespace) => listed(&grants.store, namespace.trim()),
+            Self::Link(namespace) => listed(&grants.link, namespace.trim()),
+            Self::Table(table) => listed(&grants.table, table),
+            Self::Flow(flow) => listed(&grants.flow, flow),
+            Self::Respond => grants.respond,
+            Self::Session => grants.session,
+        }
+    }
+
+    fn refusal(self) -> Fault {
+        let (key, action, name) = match self {
+            Self::Store(namespace) => ("store", "use the store namespace", Some(namespace)),
+            Self::Link(namespace) => ("link", "use the link namespace", Some(namespace)),
+            Self::Table(table) => ("table", "use the table", Some(table)),
+            Self::Flow(flow) => ("flow", "start the flow", Some(flow)),
+            Self::Respond => ("respond", "reply", None),
+            Self::Session => ("session", "use the session", None),
+        };
+        let name = name.map(|name| &name[..name.floor_char_boundary(MAX_SHOWN_BYTES)]);
+        let message = match name {
+            Some(name) => {
+                format!("the node may not {action} `{name}`; to let it, give it `allow: {{ {key}: [{name}] }}`")
+            }
+            None => format!("the node may not {action}; to let it, give it `allow: {{ {key}: true }}`"),
+        };
+        Fault::new("PERMISSION_DENIED", message).with_details(json!({ "allow": key, "name": name }))
+    }
+}
+
+impl Scope {
+    /// The current call, if the guest may act for one.
+    pub(super) fn access(&mut self) -> Result<&mut Access, Stop> {
+        match &mut self.access {
+            Some(_) if self.meter.is_abandoned() => Err(Stop::failed("CANCELED", "the node was stopped")),
+            Some(access) => Ok(access),
+            None => Err(Stop::failed("PERMISSION_DENIED", "host interfaces can be called only from `run`")),
+        }
+    }
+
+    pub(super) fn permits(&self, permission: Permission) -> bool {
+        let grants = self.access.as_ref().and_then(|access| access.grants.as_deref());
+        grants.is_none_or(|grants| permission.is_in(grants))
+    }
+
+    pub(crate) fn require(&self, permission: Permission) -> Result<(), Fault> {
+        if self.permits(permission) { Ok(()) } else { Err(permission.refusal()) }
+    }
+
+    /// Carries out an operation exactly once.
+    pub(super) async fn perform<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
+        let performed = self.access()?.journal.call(operation);
+        Ok(performed.await?)
+    }
+
+    /// Reads JSON text that a guest handed over as its `what`.
+    pub(crate) async fn parse(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
+        self.make_room_for(text.len()).await;
+        json::parse(text.as_bytes(), self.runtime.limits.json_depth)
+            .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
+    }
+
+    /// Converts a page of results, leaving the async threads once that has taken long.
+    pub(super) async fn convert<T, U>(&mut self, items: Vec<T>, convert: fn(T) -> U) -> Vec<U> {
+        let mut started = Some(Instant::now());
+        let mut converted = Vec::with_capacity(items.len());
+        for item in items {
+            converted.push(convert(item));
+            if started.take_if(|started| started.elapsed() > INLINE_TIME).is_some() {
+                self.meter.step_aside().await;
+            }
+        }
+        converted
+    }
+
+    /// Leaves the async threads if this much JSON would hold one up.
+    pub(super) async fn make_room_for(&mut self, bytes: usize) {
+        if bytes > INLINE_JSON_BYTES {
+            self.meter.step_aside().await;
+        }
+    }
+}

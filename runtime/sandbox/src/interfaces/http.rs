@@ -1,0 +1,209 @@
+//! `wasi:http/outgoing-handler`.
+//!
+//! Requests and responses are buffered whole: secrets can then be swapped and scrubbed across chunks, and a
+//! finished exchange can be journaled so that it is never repeated.
+
+use std::future::{pending, ready};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::join;
+use http::{HeaderName, HeaderValue, Method};
+use http_body_util::{BodyExt, Full};
+use runnel_flow::Fault;
+use serde_json::json;
+use tokio::sync::{Semaphore, oneshot};
+use wasmtime::component::{Linker, Resource};
+use wasmtime_wasi_http::p2::bindings::http::types::{self, HostOutgoingRequest as _, OutgoingRequest};
+use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHttpView};
+
+use super::{HostError, HostResult, wasi};
+use crate::call::Stop;
+use crate::egress::{self, Request, Response, Rules, Timeouts};
+use crate::guest::{Guest, Scope};
+use crate::limits::{KIB, Size};
+use crate::secrets;
+
+/// Requests that one instance has on the wire at once. Further ones wait their turn.
+const MAX_IN_FLIGHT: usize = 8;
+/// One write to a request's body. Two can be buffered for each body that the host is not yet reading.
+const CHUNK_BYTES: usize = 64 * KIB;
+/// More than any method, or any host with its port and credentials.
+const MAX_FIELD_BYTES: usize = 4 * KIB;
+const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+
+type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
+type Exchange = Box<dyn Future<Output = Result<(http::Response<WasiBody>, Done), Error>> + Send>;
+
+/// Bounds the two fields of a request that wasmtime would keep at any length.
+pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+    let mut types = linker.instance(&wasi("http/types"))?;
+    types.func_wrap(
+        "[method]outgoing-request.set-method",
+        |mut store, (request, method): (Resource<OutgoingRequest>, types::Method)| match &method {
+            types::Method::Other(name) if name.len() > MAX_FIELD_BYTES => Ok((Err(()),)),
+            _ => Ok((store.data_mut().http().set_method(request, method)?,)),
+        },
+    )?;
+    types.func_wrap(
+        "[method]outgoing-request.set-authority",
+        |mut store, (request, authority): (Resource<OutgoingRequest>, Option<String>)| match &authority {
+            Some(authority) if authority.len() > MAX_FIELD_BYTES => Ok((Err(()),)),
+            _ => Ok((store.data_mut().http().set_authority(request, authority)?,)),
+        },
+    )
+}
+
+impl WasiHttpHooks for Scope {
+    fn send_request(&mut self, request: http::Request<WasiBody>, options: Option<RequestOptions>, _: Done) -> Exchange {
+        let meter = self.meter.clone();
+        let exchange = self.exchange(request, options.unwrap_or_default());
+        Box::new(async move {
+            let stop = match async { exchange?.await }.await {
+                Ok(response) => return Ok((response, Box::new(ready(Ok(()))) as Done)),
+                // A misdirected secret is the flow's mistake. No guest gets to hide it.
+                Err(HostError::Refused(fault)) if secrets::is_misuse(&fault) => Stop::Failed(fault),
+                // WASI's own error codes have no room for a cause or a remedy.
+                Err(HostError::Refused(fault)) => return Err(Error::InternalError(Some(json!(fault).to_string()))),
+                Err(HostError::Stop(stop)) => *stop,
+            };
+            meter.stop(stop);
+            pending().await
+        })
+    }
+
+    /// The client sets it, and again for each redirect.
+    fn set_host_header(&mut self) -> bool {
+        false
+    }
+
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        CHUNK_BYTES
+    }
+}
+
+impl Scope {
+    /// Takes the request's place in the journal now, in the guest's order, and gives the rest of the work.
+    fn exchange(
+        &mut self,
+        request: http::Request<WasiBody>,
+        options: RequestOptions,
+    ) -> HostResult<impl Future<Output = HostResult<http::Response<WasiBody>>> + Send + use<>> {
+        let runtime = self.runtime.clone();
+        let body_limit = runtime.limits.http_body_bytes;
+        let traffic = self.traffic.get_or_insert_with(|| Traffic::new(runtime.limits.host_bytes)).clone();
+        let access = self.access()?;
+        let (grants, run) = (access.grants.clone(), access.run.clone());
+
+        let (http::request::Parts { method, uri, mut headers, .. }, body) = request.into_parts();
+        let url = uri.to_string().parse().map_err(|error| egress::invalid(format!("its URL is not valid: {error}")))?;
+        let timeouts = Timeouts {
+            connect: options.connect_timeout,
+            first_byte: options.first_byte_timeout,
+            between_bytes: options.between_bytes_timeout,
+        };
+        let (body_is_read, complete_body) = oneshot::channel::<Result<Bytes, Fault>>();
+        let lanes = traffic.clone();
+        let effect = access.journal.effect("http", move |key| async move {
+            // No body arrives if reading it has stopped the node.
+            let Ok(body) = complete_body.await else { return pending().await };
+            if let Some(key) = HeaderValue::try_from(key).ok().filter(|_| method != Method::GET) {
+                headers.entry(IDEMPOTENCY_KEY).or_insert(key);
+            }
+            let request = Request { method, url, headers, body: body?, timeouts };
+            let _turn = lanes.in_flight.acquire().await;
+            let granted = grants.as_ref().map(|grants| &grants.http[..]);
+            let rules = Rules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
+            runtime.egress.send(request, rules).await
+        });
+
+        let meter = self.meter.clone();
+        Ok(async move {
+            // The body is read even when the journal has the answer, since the guest waits for its writes.
+            let read = traffic.read(body, body_limit).map(|body| match body {
+                Ok(body) => drop(body_is_read.send(Ok(body))),
+                Err(HostError::Refused(fault)) => drop(body_is_read.send(Err(fault))),
+                Err(HostError::Stop(stop)) => meter.stop(*stop),
+            });
+            let ((), response) = join(read, effect).await;
+            traffic.hand_over(response?)
+        })
+    }
+}
+
+/// What one instance's requests are using of the host.
+pub(crate) struct Traffic {
+    in_flight: Semaphore,
+    held_bytes: AtomicUsize,
+    limit: usize,
+}
+
+impl Traffic {
+    fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { in_flight: Semaphore::new(MAX_IN_FLIGHT), held_bytes: AtomicUsize::new(0), limit })
+    }
+
+    async fn read(self: &Arc<Self>, mut body: WasiBody, limit: usize) -> HostResult<Bytes> {
+        let mut held = Held { traffic: self.clone(), bytes: Vec::new(), charged: 0 };
+        let mut length = 0_usize;
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| egress::invalid("its body was dropped before it was finished"))?;
+            let Some(chunk) = frame.data_ref() else { continue };
+            // Excess is read and dropped, so that the guest learns the reason from the response and not a failed write.
+            length = length.saturating_add(chunk.len());
+            if length <= limit {
+                held.charge(chunk.len())?;
+                held.bytes.extend_from_slice(chunk);
+            }
+        }
+        if length > limit { Err(egress::request_too_large(limit).into()) } else { Ok(Bytes::from_owner(held)) }
+    }
+
+    fn hand_over(
+        self: &Arc<Self>,
+        Response { status, headers, body }: Response,
+    ) -> HostResult<http::Response<WasiBody>> {
+        let bytes = body.len() + headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+        let mut held = Held { traffic: self.clone(), bytes: body, charged: 0 };
+        held.charge(bytes)?;
+        let body = Full::new(Bytes::from_owner(held)).map_err(Error::from).boxed_unsync();
+        let response = http::Response::builder().status(status);
+        let response = headers.into_iter().fold(response, |response, (name, value)| response.header(name, value));
+        Ok(response.body(body).map_err(|error| Fault::new("HTTP_INVALID_RESPONSE", error.to_string()))?)
+    }
+}
+
+/// A body that counts against its instance for as long as any part of it is in use.
+struct Held {
+    traffic: Arc<Traffic>,
+    bytes: Vec<u8>,
+    charged: usize,
+}
+
+impl Held {
+    fn charge(&mut self, bytes: usize) -> Result<(), Stop> {
+        self.charged += bytes;
+        if self.traffic.held_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.traffic.limit {
+            return Ok(());
+        }
+        let message = format!(
+            "the node has more than {} of requests and responses open; read or drop each response before asking for more",
+            Size(self.traffic.limit)
+        );
+        Err(Stop::failed("NODE_RESOURCE_LIMIT", message))
+    }
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.traffic.held_bytes.fetch_sub(self.charged, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,80 @@
+//! `wasi:cli/stdout` and `stderr`, which together are the node's log.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde_json::Value;
+use wasmtime::component::Linker;
+use wasmtime_wasi::p2::{DynOutputStream, OutputStream, Pollable, StreamError, StreamResult};
+
+use super::wasi;
+use crate::call::Stop;
+use crate::guest::Guest;
+use crate::limits::{KIB, Size};
+
+/// What a guest is told it may write at once.
+const WRITE_BYTES: usize = 64 * KIB;
+
+/// What a call leaves behind even if its instance is lost.
+pub(crate) struct Transcript {
+    limit: usize,
+    log: Mutex<Vec<u8>>,
+    session_variables: Mutex<Option<Value>>,
+}
+
+impl Transcript {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self { limit, log: Mutex::default(), session_variables: Mutex::default() }
+    }
+
+    pub(super) fn note_session_variables(&self, variables: Value) {
+        *self.session_variables.lock() = Some(variables);
+    }
+
+    /// Gives the log and the session's variables, and starts afresh.
+    pub(crate) fn take(&self) -> (String, Option<Value>) {
+        let log = String::from_utf8(std::mem::take(&mut *self.log.lock()))
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
+        (log, self.session_variables.lock().take())
+    }
+}
+
+pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+    for (interface, function) in [("cli/stdout", "get-stdout"), ("cli/stderr", "get-stderr")] {
+        linker.instance(&wasi(interface))?.func_wrap(function, |mut store, (): ()| {
+            let guest = store.data_mut();
+            let stream: DynOutputStream = Box::new(LogStream(guest.scope.transcript.clone()));
+            Ok((guest.table.push(stream)?,))
+        })?;
+    }
+    Ok(())
+}
+
+struct LogStream(Arc<Transcript>);
+
+#[wasmtime_wasi::async_trait]
+impl Pollable for LogStream {
+    async fn ready(&mut self) {}
+}
+
+impl OutputStream for LogStream {
+    fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
+        let mut log = self.0.log.lock();
+        let room = self.0.limit.saturating_sub(log.len());
+        log.extend_from_slice(&bytes[..bytes.len().min(room)]);
+        if bytes.len() > room {
+            let message = format!("the node wrote more than {} to its log; make it print less", Size(self.0.limit));
+            return Err(StreamError::Trap(Stop::failed("NODE_LOG_LIMIT", message).into()));
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> StreamResult<()> {
+        Ok(())
+    }
+
+    fn check_write(&mut self) -> StreamResult<usize> {
+        Ok(WRITE_BYTES)
+    }
+}

@@ -1,0 +1,118 @@
+//! `runnel:node/respond`. Replies are checked and kept; the host sends them once the node has returned.
+
+use http::{HeaderName, HeaderValue};
+use runnel_flow::Fault;
+use runnel_storage::replies::{Attachment, AttachmentKind, Button, Format, Message, Reply, Response};
+use wasmtime_wasi_http::DEFAULT_FORBIDDEN_HEADERS;
+
+use super::wit::respond as wit;
+use super::{HostResult, Permission};
+use crate::call::Stop;
+use crate::guest::Scope;
+use crate::limits::{KIB, Size};
+use crate::outcome::check_size;
+
+/// Clients and proxies commonly refuse a response with more.
+const MAX_HEADERS: usize = 100;
+const MAX_HEADER_BYTES: usize = 64 * KIB;
+/// Each may become a chat message, which takes a good part of a second to send.
+const MAX_REPLIES: usize = 100;
+
+impl wit::Host for Scope {
+    fn send_response(&mut self, wit::Response { status, headers, body }: wit::Response) -> HostResult<()> {
+        self.require(Permission::Respond)?;
+        if !(200..=599).contains(&status) {
+            return Err(invalid(format!("a response cannot have the status {status}; use 200 to 599")).into());
+        }
+        let bytes = check_headers(&headers)? + body.len();
+        // The server frames the body itself. A length copied from another response would be wrong.
+        let headers = headers.into_iter().filter(|(name, _)| !is_framing(name)).collect();
+        self.keep(Reply::Response(Response { status, headers, body }), bytes)
+    }
+
+    fn send_message(&mut self, message: wit::Message) -> HostResult<()> {
+        self.require(Permission::Respond)?;
+        let bytes = size(&message);
+        self.keep(Reply::Message(message.into()), bytes)
+    }
+
+    fn send_prompt(&mut self, message: wit::Message) -> HostResult<()> {
+        self.require(Permission::Respond)?;
+        let bytes = size(&message);
+        self.keep(Reply::Prompt(message.into()), bytes)
+    }
+}
+
+impl Scope {
+    fn keep(&mut self, reply: Reply, bytes: usize) -> HostResult<()> {
+        let total = self.access()?.reply_bytes + bytes;
+        check_size(self, "replies", total).map_err(Stop::Failed)?;
+        let access = self.access()?;
+        if access.replies.len() >= MAX_REPLIES {
+            let message = format!("the node sent more than {MAX_REPLIES} replies in one call; combine them");
+            return Err(Stop::failed("NODE_OUTPUT_TOO_LARGE", message).into());
+        }
+        access.replies.push(reply);
+        access.reply_bytes = total;
+        Ok(())
+    }
+}
+
+/// Gives the headers' size if they can all be sent.
+fn check_headers(headers: &[(String, String)]) -> Result<usize, Fault> {
+    let bytes = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+    if headers.len() > MAX_HEADERS || bytes > MAX_HEADER_BYTES {
+        let limit = Size(MAX_HEADER_BYTES);
+        return Err(invalid(format!("a response can have {MAX_HEADERS} headers of {limit} in all; send fewer")));
+    }
+    for (name, value) in headers {
+        if HeaderName::try_from(name).is_err() {
+            return Err(invalid(format!("{name:?} is not a header name; use letters, digits and `-`")));
+        }
+        if HeaderValue::try_from(value).is_err() {
+            return Err(invalid(format!("the header `{name}` holds a line break or control character; encode it")));
+        }
+    }
+    Ok(bytes)
+}
+
+fn is_framing(name: &str) -> bool {
+    name.eq_ignore_ascii_case("content-length") || DEFAULT_FORBIDDEN_HEADERS.iter().any(|header| header == name)
+}
+
+fn invalid(message: String) -> Fault {
+    Fault::new("INVALID_RESPONSE", message)
+}
+
+/// Counts each part's own size too, since a million empty buttons also take room.
+fn size(message: &wit::Message) -> usize {
+    let length = |text: &Option<String>| text.as_ref().map_or(0, String::len);
+    let buttons = message.buttons.iter().flatten().map(|b| size_of_val(b) + b.label.len() + b.value.len());
+    let files =
+        message.attachments.iter().map(|a| size_of_val(a) + a.source.len() + length(&a.caption) + length(&a.file_name));
+    message.text.len() + size_of_val(&*message.buttons) + buttons.chain(files).sum::<usize>()
+}
+
+impl From<wit::Message> for Message {
+    fn from(wit::Message { text, format, buttons, attachments }: wit::Message) -> Self {
+        let format = match format {
+            wit::Format::Plain => Format::Plain,
+            wit::Format::Markdown => Format::Markdown,
+            wit::Format::Html => Format::Html,
+        };
+        let button = |wit::Button { label, value }| Button { label, value };
+        let attachment = |wit::Attachment { kind, source, caption, file_name }| {
+            let kind = match kind {
+                wit::AttachmentKind::Photo => AttachmentKind::Photo,
+                wit::AttachmentKind::Document => AttachmentKind::Document,
+            };
+            Attachment { kind, source, caption, file_name }
+        };
+        Self {
+            text,
+            format,
+            buttons: buttons.into_iter().map(|row| row.into_iter().map(button).collect()).collect(),
+            attachments: attachments.into_iter().map(attachment).collect(),
+        }
+    }
+}

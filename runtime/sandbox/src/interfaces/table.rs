@@ -1,0 +1,103 @@
+//! `runnel:node/table`.
+
+use runnel_flow::Fault;
+use runnel_storage::tables::{
+    Count, Delete, Filter, Get, Insert, InsertBatch, Operator, Order, Query, Selection, Update, Upsert,
+};
+
+use super::wit::table as wit;
+use super::{HostResult, Permission};
+use crate::guest::Scope;
+
+impl wit::Host for Scope {
+    async fn insert(&mut self, table: String, row: String) -> HostResult<String> {
+        self.require(Permission::Table(&table))?;
+        let row = self.parse("row", &row).await?;
+        Ok(self.perform(Insert { table, row }).await?.to_string())
+    }
+
+    async fn insert_batch(&mut self, table: String, texts: Vec<String>) -> HostResult<Vec<String>> {
+        self.require(Permission::Table(&table))?;
+        self.make_room_for(texts.iter().map(String::len).sum()).await;
+        let mut rows = Vec::with_capacity(texts.len());
+        for text in texts {
+            rows.push(self.parse("row", &text).await?);
+        }
+        Ok(self.perform(InsertBatch { table, rows }).await?.iter().map(ToString::to_string).collect())
+    }
+
+    async fn upsert(&mut self, table: String, row: String, key: Option<String>) -> HostResult<wit::Upserted> {
+        self.require(Permission::Table(&table))?;
+        let row = self.parse("row", &row).await?;
+        let upserted = self.perform(Upsert { table, row, key }).await?;
+        Ok(wit::Upserted { row_id: upserted.row_id.to_string(), created: upserted.created })
+    }
+
+    async fn get(&mut self, table: String, id: String, include: Vec<String>) -> HostResult<Option<String>> {
+        self.require(Permission::Table(&table))?;
+        Ok(self.perform(Get { table, id, include }).await?.map(|row| row.to_string()))
+    }
+
+    async fn query(&mut self, table: String, options: wit::QueryOptions) -> HostResult<wit::Page> {
+        self.require(Permission::Table(&table))?;
+        let wit::QueryOptions { filters, order_by, limit, offset, cursor, include } = options;
+        let filters = self.filters(filters).await?;
+        let order_by =
+            order_by.into_iter().map(|wit::Order { column, descending }| Order { column, descending }).collect();
+        let page = self.perform(Query { table, filters, order_by, limit, offset, cursor, include }).await?;
+        let rows = self.convert(page.rows, |row| row.to_string()).await;
+        Ok(wit::Page { rows, total: page.total, next_cursor: page.next_cursor })
+    }
+
+    async fn update(&mut self, table: String, selection: wit::Selection, changes: String) -> HostResult<u64> {
+        self.require(Permission::Table(&table))?;
+        let (selection, changes) = (self.selection(selection).await?, self.parse("changes", &changes).await?);
+        self.perform(Update { table, selection, changes }).await
+    }
+
+    async fn delete(&mut self, table: String, selection: wit::Selection) -> HostResult<u64> {
+        self.require(Permission::Table(&table))?;
+        let selection = self.selection(selection).await?;
+        self.perform(Delete { table, selection }).await
+    }
+
+    async fn count(&mut self, table: String, filters: Vec<wit::Filter>) -> HostResult<u64> {
+        self.require(Permission::Table(&table))?;
+        let filters = self.filters(filters).await?;
+        self.perform(Count { table, filters }).await
+    }
+}
+
+impl Scope {
+    async fn selection(&mut self, selection: wit::Selection) -> Result<Selection, Fault> {
+        match selection {
+            wit::Selection::Id(id) => Ok(Selection::Id(id)),
+            wit::Selection::Matching(filters) => self.filters(filters).await.map(Selection::Matching),
+        }
+    }
+
+    async fn filters(&mut self, given: Vec<wit::Filter>) -> Result<Vec<Filter>, Fault> {
+        self.make_room_for(given.iter().map(|filter| filter.value.len()).sum()).await;
+        let mut filters = Vec::with_capacity(given.len());
+        for wit::Filter { column, op, value } in given {
+            filters.push(Filter { column, op: op.into(), value: self.parse("filter value", &value).await? });
+        }
+        Ok(filters)
+    }
+}
+
+impl From<wit::Operator> for Operator {
+    fn from(operator: wit::Operator) -> Self {
+        match operator {
+            wit::Operator::Eq => Self::Eq,
+            wit::Operator::Neq => Self::Neq,
+            wit::Operator::Gt => Self::Gt,
+            wit::Operator::Gte => Self::Gte,
+            wit::Operator::Lt => Self::Lt,
+            wit::Operator::Lte => Self::Lte,
+            wit::Operator::Like => Self::Like,
+            wit::Operator::OneOf => Self::In,
+            wit::Operator::NoneOf => Self::NotIn,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Checks what a guest returns, and translates between its words and the engine's.
+
+use runnel_flow::{Awaited, Cause, Fault, Outcome, Resumption, Suspension};
+use serde_json::Value;
+
+use crate::guest::Scope;
+use crate::interfaces::{Permission, node};
+use crate::limits::Size;
+
+/// An error code or a port is a name, and is repeated wherever the run is shown.
+const MAX_NAME_BYTES: usize = 256;
+
+pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
+    let cause = match resumption.cause {
+        Cause::Timer => node::Cause::Timer,
+        Cause::Answer(answer) => node::Cause::Answer(answer.to_string()),
+        Cause::Decision(runnel_flow::Decision { approved, by, comment, at }) => {
+            node::Cause::Decision(node::Decision { approved, by, comment, at })
+        }
+        Cause::Flow(result) => node::Cause::Flow(result.map(|output| output.to_string()).map_err(Into::into)),
+    };
+    node::Resumption { state: resumption.state, cause }
+}
+
+/// Takes a guest's outcome if it is well formed, within the limits and granted.
+pub(crate) async fn accept(scope: &mut Scope, outcome: node::Outcome) -> Result<Outcome, Fault> {
+    match outcome {
+        node::Outcome::Done(node::Completion { output, port }) => {
+            port.as_deref().map_or(Ok(()), |port| check_name("port", port))?;
+            Ok(Outcome::Done { output: value(scope, "output", &output).await?, port })
+        }
+        node::Outcome::Failed(node::Failure { error, retry_after_ms }) => {
+            check_name("error code", &error.code)?;
+            check_size(scope, "error", error.message.len() + error.details.as_ref().map_or(0, String::len))?;
+            let details = match &error.details {
+                Some(details) => value(scope, "error details", details).await?,
+                None => Value::Null,
+            };
+            Ok(Outcome::Failed { error: Fault::new(error.code, error.message).with_details(details), retry_after_ms })
+        }
+        node::Outcome::Suspend(suspension) => suspend(scope, suspension).await.map(Outcome::Suspended),
+    }
+}
+
+async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Suspension, Fault> {
+    let node::Suspension { on, until, state } = suspension;
+    let limit = scope.runtime.limits.state_bytes;
+    if state.len() > limit {
+        let message = format!(
+            "the node suspended with {} of state, and the limit is {}; keep large values in the store",
+            Size(state.len()),
+            Size(limit)
+        );
+        return Err(Fault::new("NODE_STATE_TOO_LARGE", message));
+    }
+    let on = match on {
+        node::Awaited::Timer if until.is_none() => {
+            return Err(invalid("the node awaits a timer but gave no time; set `until`"));
+        }
+        node::Awaited::Timer => Awaited::Timer,
+        node::Awaited::Message => Awaited::Message,
+        node::Awaited::Token => Awaited::Token,
+        node::Awaited::Approval(node::ApprovalRequest { role, message }) => {
+            role.as_deref().map_or(Ok(()), |role| check_name("role", role))?;
+            check_size(scope, "approval message", message.len())?;
+            Awaited::Approval { role, message }
+        }
+        node::Awaited::Flow(node::FlowCall { flow, tag, input }) => {
+            check_name("flow name", &flow)?;
+            tag.as_deref().map_or(Ok(()), |tag| check_name("tag", tag))?;
+            scope.require(Permission::Flow(&flow))?;
+            Awaited::Flow { flow, tag, input: value(scope, "sub-flow input", &input).await? }
+        }
+    };
+    Ok(Suspension { on, until, state })
+}
+
+async fn value(scope: &mut Scope, what: &str, text: &str) -> Result<Value, Fault> {
+    check_size(scope, what, text.len())?;
+    scope.parse(what, text).await.map_err(|fault| match fault.code.as_str() {
+        "VALUE_TOO_DEEP" => fault,
+        _ => invalid(fault.message),
+    })
+}
+
+pub(crate) fn check_size(scope: &Scope, what: &str, bytes: usize) -> Result<(), Fault> {
+    let limit = scope.runtime.limits.output_bytes;
+    if bytes <= limit {
+        return Ok(());
+    }
+    let message = format!(
+        "the node's {what} came to {}, and the limit is {}; return less, or raise --max-node-output",
+        Size(bytes),
+        Size(limit)
+    );
+    Err(Fault::new("NODE_OUTPUT_TOO_LARGE", message))
+}
+
+fn check_name(what: &str, name: &str) -> Result<(), Fault> {
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(invalid(format!("the node's {what} has {} bytes; give it 1 to {MAX_NAME_BYTES}", name.len())))
+}
+
+fn invalid(message: impl Into<String>) -> Fault {
+    Fault::new("NODE_INVALID_OUTPUT", message)
+}

@@ -1,0 +1,71 @@
+//! Gives every abnormal end of a guest a name.
+
+use runnel_flow::Fault;
+use wasmtime::Trap;
+use wasmtime::component::ResourceTableError;
+use wasmtime_wasi::I32Exit;
+
+use crate::call::Stop;
+use crate::guest::MAX_RESOURCES;
+use crate::interfaces::files;
+
+/// How much of a guest's last words an error repeats. The log has the rest.
+const MAX_QUOTED_BYTES: usize = 2000;
+/// Compilers put the guest's own stack at the start of memory, so overflowing it wraps round to above this.
+const WRAPPED_STACK_ADDRESS: u64 = 0xff00_0000;
+
+/// Explains why a call trapped. `log` is what the guest wrote before it did.
+pub(crate) fn explain(error: wasmtime::Error, log: &str) -> Stop {
+    error.downcast::<Stop>().unwrap_or_else(|error| Stop::Failed(name(&error, log)))
+}
+
+fn name(error: &wasmtime::Error, log: &str) -> Fault {
+    let trap = error.downcast_ref::<Trap>();
+    if trap == Some(&Trap::StackOverflow) || fault_address(error).is_some_and(|at| at >= WRAPPED_STACK_ADDRESS) {
+        return Fault::new("NODE_STACK_OVERFLOW", "the node overflowed its stack; look for unbounded recursion");
+    }
+    if let Some(panic) = panic_message(log).filter(|_| trap == Some(&Trap::UnreachableCodeReached)) {
+        return Fault::new("NODE_PANICKED", format!("the node {panic}"));
+    }
+    match error.downcast_ref::<ResourceTableError>() {
+        Some(ResourceTableError::Full) => {
+            let message = format!("the node holds over {MAX_RESOURCES} streams, timers and requests; drop used ones");
+            return Fault::new("NODE_RESOURCE_LIMIT", message);
+        }
+        // Handles are checked before they reach the host, and only the empty root folder has no entry in the table.
+        Some(ResourceTableError::NotPresent) => return files::refusal("use the file system"),
+        _ => {}
+    }
+    let cause = match error.downcast_ref::<I32Exit>() {
+        Some(I32Exit(status)) => format!("it exited with status {status} instead of returning"),
+        None => error.root_cause().to_string(),
+    };
+    // Wasmtime keeps this error's type to itself.
+    if cause.contains("fuel allocated for hostcalls") {
+        let message = "the node handed over far more data than its limit; return less, or raise --max-node-output";
+        return Fault::new("NODE_OUTPUT_TOO_LARGE", message);
+    }
+    let log = log.trim();
+    let last_words = &log[log.ceil_char_boundary(log.len().saturating_sub(MAX_QUOTED_BYTES))..];
+    let lead_in = if last_words.is_empty() { "" } else { "; its log ends: " };
+    Fault::new("NODE_TRAPPED", format!("the node crashed: {}{lead_in}{last_words}", head(&cause)))
+}
+
+fn fault_address(error: &wasmtime::Error) -> Option<u64> {
+    error.chain().find_map(|cause| {
+        let text = cause.to_string();
+        let (digits, _) = text.strip_prefix("memory fault at wasm address 0x")?.split_once(' ')?;
+        u64::from_str_radix(digits, 16).ok()
+    })
+}
+
+/// Rust prints `panicked at PLACE:`, the message on the next lines and a note on backtraces, then traps.
+fn panic_message(log: &str) -> Option<String> {
+    let panic = &log[log.rfind("panicked at ")?..];
+    let panic = panic.split_once("\nnote: run with").map_or(panic, |(panic, _)| panic);
+    Some(head(panic.trim_end()).replacen(":\n", ": ", 1))
+}
+
+fn head(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_QUOTED_BYTES)]
+}
