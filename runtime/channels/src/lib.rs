@@ -1,1 +1,6 @@
-//! Turns what senders deliver into events, and replies into what they expect.
+//! Turns what senders deliver into the value of `trigger`, and a node's replies into what senders expect.
+//! No I/O and no clock.
+
+pub mod internal;
+pub mod schedule;
+pub mod webhook;

@@ -1,1 +1,21 @@
-//! Intake, scheduling, timers and the driver that carries out engine commands.
+//! Joins the parts: takes events in, schedules runs fairly, and carries out the engine's commands.
+//!
+//! Every public future here may be dropped at any point without leaving work half done.
+
+mod config;
+mod driver;
+mod host;
+mod intake;
+mod links;
+mod manage;
+mod scheduler;
+mod tenant;
+
+pub use config::{HostConfig, HostLimits};
+pub use driver::DryRun;
+pub use host::Host;
+pub use manage::{Deployed, RunWatch, TriggerInfo};
+pub use tenant::{Answer, Tenant};
+
+/// A result whose error is fit to show to the caller.
+pub type Result<T, E = runnel_flow::Fault> = std::result::Result<T, E>;

@@ -94,12 +94,9 @@ impl Database {
         T: Send + 'static,
         W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     {
-        let (sender, answer) = oneshot::channel();
-        self.submit(move |writer| {
-            let result = writer.apply(|tx| tx.atomically(work));
-            writer.when_durable(move |durable| drop(sender.send(durable.and(result))));
-        });
-        async { answer.await.unwrap_or(Err(Error::Closed)) }
+        let (job, answer) = durably(work);
+        self.submit(job);
+        answer
     }
 
     /// Runs `work` on a snapshot of what is durable, without holding up the writer.
@@ -135,22 +132,32 @@ impl Database {
         (self.0.options.clock)()
     }
 
-    /// Commits what is queued, and refuses further work.
-    pub async fn close(&self) {
+    /// Commits what is queued, then `last`, and refuses further work.
+    pub async fn close_after<T: Send + 'static>(&self, last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
         self.0.read_turns.close();
-        let (sender, committed) = oneshot::channel();
-        let shared = self.0.clone();
-        self.0.queue.close(Box::new(move |writer| {
-            writer.commit();
-            shared.idle_reader.lock().take();
-            let _ = sender.send(());
-        }));
-        let _ = committed.await;
+        self.0.idle_reader.lock().take();
+        let (job, answer) = durably(last);
+        self.0.queue.close(Box::new(job));
+        answer.await
     }
 
     pub(crate) fn submit(&self, job: impl FnOnce(&mut Writer) + Send + 'static) {
         self.0.queue.submit(Box::new(job));
     }
+}
+
+/// A job that applies `work`, and the answer that it gives once that is durable.
+fn durably<T, W>(work: W) -> (impl FnOnce(&mut Writer) + Send, impl Future<Output = Result<T>> + Send)
+where
+    T: Send + 'static,
+    W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+{
+    let (sender, answer) = oneshot::channel();
+    let job = move |writer: &mut Writer| {
+        let result = writer.apply(|tx| tx.atomically(work));
+        writer.when_durable(move |durable| drop(sender.send(durable.and(result))));
+    };
+    (job, async { answer.await.unwrap_or(Err(Error::Closed)) })
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {

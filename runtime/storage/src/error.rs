@@ -27,12 +27,33 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same work may succeed when it is tried again.
+    pub fn is_passing(&self) -> bool {
+        match self {
+            Self::Refused(_) | Self::Corrupt(_) => false,
+            Self::Database(error) => error.is_fatal(),
+            Self::NotDurable(_) | Self::Stale | Self::Closed => true,
+        }
+    }
+
     /// Turns an error that a savepoint cannot undo into one that gives up the whole transaction.
     pub(crate) fn abandoning(self) -> Self {
         match self {
             Self::NotDurable(_) => self,
             other => Self::NotDurable(other.to_string()),
         }
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        let code = match error {
+            Error::Refused(fault) => return fault,
+            Error::Corrupt(_) => "DATA_CORRUPT",
+            _ if error.is_passing() => "UNAVAILABLE",
+            _ => "INTERNAL",
+        };
+        Self::new(code, error.to_string())
     }
 }
 

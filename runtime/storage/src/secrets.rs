@@ -5,7 +5,7 @@ use runnel_flow::Timestamp;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
-use crate::{Result, Tx, env};
+use crate::{Error, Result, Tx, env};
 
 /// A secret as it is stored.
 #[derive(Clone, Debug)]
@@ -21,7 +21,7 @@ pub struct SealedSecret {
 }
 
 /// Sets a secret. Without `hosts` it keeps those that it had, so that changing a value breaks no flow.
-pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -> Result<()> {
+pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -> Result<SealedSecret> {
     env::check_name("a secret", name)?;
     env::check_size(tx, &format!("secret `{name}`"), sealed.len())?;
     let (hosts, now) = (hosts.map(|hosts| to_text(&hosts)).transpose()?, tx.now());
@@ -30,7 +30,7 @@ pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -
          ON CONFLICT (name) DO UPDATE SET sealed = ?2, hosts = coalesce(?3, hosts), updated_at = ?4",
         params![name, sealed, hosts, now],
     )?;
-    Ok(())
+    list(tx)?.into_iter().find(|secret| secret.name == name).ok_or_else(|| Error::Corrupt(format!("secret `{name}` vanished")))
 }
 
 /// Lists secrets, by name.

@@ -13,6 +13,9 @@ use crate::{Result, Tx};
 const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
                              queued_at, started_at, completed_at FROM execution";
 
+/// The first condition follows from the second, but the partial index applies only if it is spelled out.
+const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
+
 /// A run without its history.
 #[derive(Clone, Debug)]
 pub struct Summary {
@@ -136,10 +139,14 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
 
 /// The runs that have work to do, oldest first.
 pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
-    let sql = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
-    let mut ids = tx.query(sql, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
+    let mut ids = tx.query(RUNNABLE, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
     ids.sort_unstable();
     Ok(ids)
+}
+
+/// Whether any run has work to do.
+pub fn any_runnable(tx: &mut Tx) -> Result<bool> {
+    Ok(tx.query_one(&format!("{RUNNABLE} LIMIT 1"), params![])?.is_some())
 }
 
 /// How many runs triggers have started in each second since `since`, oldest first.

@@ -13,7 +13,7 @@ use ulid::Ulid;
 pub use ending::{Ending, abort, cancel};
 pub(crate) use ending::{insert_ended, mark_ended, release};
 pub use history::{Details, NodeResult, NodeResults, details, entries};
-pub use listing::{Filter, Summary, list, queued_since, runnable, summary};
+pub use listing::{Filter, Summary, any_runnable, list, queued_since, runnable, summary};
 
 use crate::encoding::spelled;
 use crate::journal::{Entry, Start, stored};

@@ -61,6 +61,10 @@ struct State {
 }
 
 impl State {
+    fn is_written(&self) -> bool {
+        self.stored && self.unwritten.is_empty()
+    }
+
     fn append(&mut self, entry: &Entry) {
         let before = self.unwritten.len();
         self.unwritten.push(if before == 0 { b'[' } else { b',' });
@@ -132,7 +136,10 @@ impl Journal {
 
     /// Has the run and its entries stored soon, without waiting for it.
     pub fn save(&self) {
-        drop(self.apply(|_, _| Ok(())));
+        let up_to_date = self.state().is_written();
+        if !up_to_date {
+            drop(self.apply(|_, _| Ok(())));
+        }
     }
 
     /// Waits until the run, its entries and all that it has seen are durable.

@@ -24,6 +24,8 @@ pub struct SessionRequest {
     pub ttl_ms: i64,
     /// How many sessions the tenant may have; 0 means any number.
     pub max_active: u64,
+    /// How many sessions may be waiting for an event when a new one begins; 0 means any number.
+    pub max_waiting: u64,
     /// How many events may await their turn in one session.
     pub max_held: u64,
 }
@@ -52,6 +54,10 @@ pub(crate) fn join(tx: &mut Tx, trigger: Ulid, request: &SessionRequest) -> Resu
     if request.max_active > 0 {
         let active = count(tx, "SELECT count(*) FROM session WHERE active = 1", params![])?;
         check(active, request.max_active, "max_active_sessions", "sessions are active")?;
+    }
+    if request.max_waiting > 0 {
+        let waiting = count(tx, "SELECT count(DISTINCT session_id) FROM wait WHERE session_id IS NOT NULL", params![])?;
+        check(waiting, request.max_waiting, "max_waiting_sessions", "sessions are waiting for an answer")?;
     }
     let (id, now) = (tx.new_id(), tx.now());
     tx.execute(

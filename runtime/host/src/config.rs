@@ -1,0 +1,60 @@
+//! What the operator decides.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use runnel_control::Control;
+use runnel_flow::FlowLimits;
+use runnel_sandbox::Sandbox;
+use runnel_storage::DataLimits;
+
+/// The parts and settings of a host.
+pub struct HostConfig {
+    /// The control database.
+    pub control: Arc<Control>,
+    /// Where nodes run.
+    pub sandbox: Arc<Sandbox>,
+    /// The start of webhook URLs and resume links.
+    pub public_url: String,
+    /// Bounds that hold for every tenant.
+    pub limits: HostLimits,
+}
+
+/// Bounds that hold for every tenant.
+#[derive(Clone, Debug)]
+pub struct HostLimits {
+    /// On flow files.
+    pub flow: FlowLimits,
+    /// On stored values and the depth of JSON.
+    pub data: DataLimits,
+    /// The passes of one loop.
+    pub max_loop_passes: u32,
+    /// The size of what an expression or a loop may produce.
+    pub max_output_bytes: usize,
+    /// How deep sub-flows nest.
+    pub max_subflow_depth: usize,
+    /// Runs in progress on this server. One tenant gets at most three quarters, so others always find room.
+    pub max_running: usize,
+    /// Runs that await their turn, for a tenant without `max_queue_depth`. Each takes about 100 bytes.
+    pub max_queued: usize,
+    /// How long the caller of a synchronous webhook is kept waiting before it is told 202.
+    pub sync_timeout: Duration,
+    /// How long a tenant's database stays open with nothing to do.
+    pub tenant_idle: Duration,
+}
+
+impl Default for HostLimits {
+    fn default() -> Self {
+        Self {
+            flow: FlowLimits::default(),
+            data: DataLimits::default(),
+            max_loop_passes: 100_000,
+            max_output_bytes: 10 << 20,
+            max_subflow_depth: 10,
+            max_running: 1024,
+            max_queued: 100_000,
+            sync_timeout: Duration::from_secs(60),
+            tenant_idle: Duration::from_secs(60),
+        }
+    }
+}

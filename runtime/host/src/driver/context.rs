@@ -1,0 +1,94 @@
+//! What engine and sandbox may ask about their run.
+
+use std::sync::Arc;
+
+use runnel_engine::{Inputs, RunLinks};
+use runnel_flow::{Flow, Step};
+use runnel_sandbox::{EgressPolicy, RunContext, Secret, SecretValue};
+use runnel_storage::journal::Start;
+use runnel_storage::waits;
+use serde_json::{Value, json};
+
+use crate::Tenant;
+
+pub(super) struct Context {
+    pub(super) tenant: Arc<Tenant>,
+    pub(super) start: Arc<Start>,
+    pub(super) flow: Arc<Flow>,
+    id: String,
+}
+
+impl Context {
+    pub(super) async fn new(tenant: &Arc<Tenant>, start: &Arc<Start>) -> runnel_storage::Result<Arc<Self>> {
+        let flow = tenant.flow(&start.flow, start.version).await?;
+        Ok(Arc::new(Self { tenant: tenant.clone(), start: start.clone(), flow, id: start.id.to_string() }))
+    }
+
+    pub(super) fn inputs(self: &Arc<Self>, session: Value) -> Inputs {
+        let (start, limits) = (&self.start, self.tenant.host.limits());
+        Inputs {
+            trigger: start.trigger.clone(),
+            vars: start.vars.clone(),
+            env: start.env.clone(),
+            session,
+            run: json!({ "id": self.id, "flow": start.flow, "version": start.version, "tag": start.tag }),
+            seed: self.tenant.link_key.seed(start.id),
+            links: self.clone(),
+            max_loop_passes: limits.max_loop_passes,
+            max_value_bytes: limits.max_output_bytes,
+        }
+    }
+
+    fn open(&self, name: &str, sealed: &[u8]) -> Option<SecretValue> {
+        let opened = self.tenant.host.control().cipher(self.tenant.id()).and_then(|cipher| cipher.open(name, sealed));
+        let bytes = opened.inspect_err(|error| tracing::error!(tenant = self.tenant.name(), secret = name, %error, "cannot open a secret"));
+        String::from_utf8(bytes.ok()?).ok().map(SecretValue::new)
+    }
+}
+
+impl RunLinks for Context {
+    fn resume_url(&self, node: &str, path: &[u32]) -> String {
+        self.tenant.resume_url(self.start.id, &waits::place(node, path))
+    }
+
+    fn secret(&self, name: &str) -> String {
+        self.tenant.link_key.placeholder(self.start.id, name)
+    }
+}
+
+impl RunContext for Context {
+    fn execution_id(&self) -> &str {
+        &self.id
+    }
+
+    fn flow(&self) -> &str {
+        &self.start.flow
+    }
+
+    fn resume_url(&self, step: &Step) -> String {
+        RunLinks::resume_url(self, &step.node, &step.path)
+    }
+
+    fn secrets(&self) -> Vec<Secret> {
+        let catalog = self.tenant.catalog();
+        let secret = |run, name: &str| {
+            let stored = catalog.secrets.iter().find(|stored| stored.name == name);
+            Secret {
+                name: name.to_owned(),
+                placeholder: self.tenant.link_key.placeholder(run, name),
+                value: stored.and_then(|stored| self.open(name, &stored.sealed)),
+                hosts: stored.map(|stored| stored.hosts.clone()).unwrap_or_default(),
+            }
+        };
+        let own = self.flow.secrets().iter().map(|name| secret(self.start.id, name));
+        // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
+        let related = self.start.ancestors.iter().chain(&self.start.retries);
+        let handed = related.flat_map(|run| catalog.secrets.iter().map(|stored| secret(*run, &stored.name)));
+        own.chain(handed).collect()
+    }
+
+    fn egress_policy(&self) -> EgressPolicy {
+        let record = self.tenant.record();
+        EgressPolicy { allow: record.egress_allow.clone(), deny: record.egress_deny.clone() }
+    }
+}

@@ -1,0 +1,166 @@
+//! A run that stores and sends nothing: its nodes read real data and see their own changes, time jumps over
+//! sleeps, and it stops at the first wait that only somebody outside could end.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use runnel_engine::{Command, Event, Run};
+use runnel_flow::{Cause, Fault, Step, Timestamp};
+use runnel_storage::executions::{Ending, NodeResult, NodeResults, Status};
+use runnel_storage::journal::{Effect, Entry, Start};
+use runnel_storage::replies::Response;
+use runnel_storage::sessions::{Open, SessionRequest};
+use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
+use runnel_storage::{Error, Journal, Result};
+use serde_json::{Value, json};
+
+use super::context::Context;
+use super::nodes::{Finished, Nodes};
+use super::translate;
+use crate::Tenant;
+
+/// As many as one page of a stored run's history.
+const MAX_NODE_RESULTS: usize = 1000;
+
+/// How a dry run went.
+#[derive(Debug)]
+pub struct DryRun {
+    /// `completed`, `failed`, or `waiting` if it came to a wait or an approval.
+    pub status: Status,
+    /// Its last node's output.
+    pub output: Value,
+    /// Why it failed.
+    pub error: Option<Fault>,
+    /// Its first reply.
+    pub response: Option<Response>,
+    /// Its first attempts at nodes.
+    pub nodes: Vec<NodeResult>,
+}
+
+pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Option<SessionRequest>) -> Result<DryRun> {
+    let outer = Journal::dry(tenant.database(), Arc::new(start.clone()), None);
+    let mut value = Value::Null;
+    if let (Some(request), Some(trigger)) = (session, start.trigger_id) {
+        let step = Step { node: "".into(), path: Vec::new(), attempt: 1, turn: 0 };
+        let info = outer.step(step).call(Open { trigger, request }).await?;
+        (start.session, value) = (Some(info.id), json!(info));
+    }
+    let mut run = Dry::start(tenant, start, &outer, value).await?;
+    let ending = run.drive().await?;
+    Ok(DryRun {
+        status: ending.as_ref().map_or(Status::Waiting, Ending::status),
+        error: ending.as_ref().and_then(Ending::error).cloned(),
+        output: if let Some(Ending::Completed(output)) = ending { output } else { Value::Null },
+        response: run.response,
+        nodes: run.results.into_vec(),
+    })
+}
+
+struct Dry {
+    nodes: Arc<Nodes>,
+    run: Run,
+    session: Value,
+    now: Timestamp,
+    commands: VecDeque<Command>,
+    timers: BTreeMap<Step, Timestamp>,
+    /// Whether something waits for the outside.
+    blocked: bool,
+    results: NodeResults,
+    response: Option<Response>,
+}
+
+impl Dry {
+    async fn start(tenant: &Arc<Tenant>, start: Start, caller: &Journal, session: Value) -> Result<Self> {
+        let journal = Journal::dry(tenant.database(), Arc::new(start), Some(caller));
+        let context = Context::new(tenant, journal.start()).await?;
+        let (now, mut commands) = (tenant.now(), Vec::new());
+        Ok(Self {
+            run: Run::start(context.flow.clone(), context.inputs(session.clone()), now, &mut commands),
+            nodes: Nodes::new(context, journal),
+            session,
+            now,
+            commands: commands.into(),
+            timers: BTreeMap::new(),
+            blocked: false,
+            results: NodeResults::new(0, MAX_NODE_RESULTS),
+            response: None,
+        })
+    }
+
+    /// Gives `None` if the run comes to wait for the outside.
+    async fn drive(&mut self) -> Result<Option<Ending>> {
+        loop {
+            tokio::task::coop::consume_budget().await;
+            match self.commands.pop_front() {
+                Some(Command::Run(task)) => {
+                    let finished = self.nodes.clone().call(task).await?;
+                    self.take_return(finished);
+                }
+                Some(Command::Arm { step, wait }) => self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?,
+                Some(Command::Note { step, settled }) => self.results.add(translate::note(step, settled, self.now)),
+                Some(Command::Finish(result)) => return Ok(Some(translate::end(result).1)),
+                Some(Command::Cancel(_) | Command::Disarm(_)) => {}
+                None => {
+                    let next = self.timers.iter().min_by_key(|(_, until)| **until).filter(|_| !self.blocked);
+                    let Some((step, until)) = next.map(|(step, until)| (step.clone(), *until)) else { return Ok(None) };
+                    self.timers.remove(&step);
+                    self.now = self.now.max(until);
+                    self.tell(Event::Woken { step, cause: Cause::Timer });
+                }
+            }
+        }
+    }
+
+    fn take_return(&mut self, Finished { entry, session_variables }: Finished) {
+        if let (Some(variables), Value::Object(session)) = (session_variables, &mut self.session) {
+            session.insert("variables".into(), variables);
+            self.tell(Event::Session(self.session.clone()));
+        }
+        let first = entry.replies.iter().find_map(|reply| translate::reply(self.nodes.journal.start(), reply));
+        if let Some(Effect::Respond(response) | Effect::Prompt(response)) = first {
+            self.response.get_or_insert(response);
+        }
+        self.tell(Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() });
+        self.results.add(Entry::Returned(entry));
+    }
+
+    async fn arm(&mut self, Arm { step, awaiting, until }: Arm) -> Result<()> {
+        match awaiting {
+            Awaiting::Plain(WaitKind::Timer | WaitKind::Backoff | WaitKind::Deadline) => {
+                self.timers.insert(step, until.unwrap_or(self.now));
+            }
+            Awaiting::Child(child) => match Box::pin(self.child(child)).await? {
+                Some(ending) => self.tell(Event::Woken { step, cause: ending.to_cause() }),
+                None => self.blocked = true,
+            },
+            _ => self.blocked = true,
+        }
+        Ok(())
+    }
+
+    async fn child(&self, child: Child) -> Result<Option<Ending>> {
+        let (tenant, parent) = (&self.nodes.context.tenant, self.nodes.journal.start().clone());
+        let id = tenant.new_id(tenant.now());
+        match tenant.database().read(move |tx| child.start(tx, id, &parent)).await {
+            Ok(start) => Self::start(tenant, start, &self.nodes.journal, self.session.clone()).await?.drive().await,
+            Err(Error::Refused(fault)) => Ok(Some(Ending::Failed(fault))),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Nodes run one at a time here, so one that the engine calls off has simply not started.
+    fn tell(&mut self, event: Event) {
+        let mut commands = Vec::new();
+        self.run.handle(event, self.now, &mut commands);
+        for command in commands {
+            match command {
+                Command::Cancel(gone) => self.commands.retain(|queued| !matches!(queued, Command::Run(task) if task.step == gone)),
+                Command::Disarm(gone) => {
+                    self.timers.remove(&gone);
+                    self.commands.retain(|queued| !matches!(queued, Command::Arm { step, .. } if *step == gone));
+                }
+                command => self.commands.push_back(command),
+            }
+        }
+    }
+}

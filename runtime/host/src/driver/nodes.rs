@@ -1,0 +1,89 @@
+//! Calls a run's nodes in the sandbox.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use runnel_engine::Task;
+use runnel_flow::{Fault, NodeSpec, Outcome, format_duration};
+use runnel_sandbox::{Call, Component, Instances};
+use runnel_storage::journal::Returned;
+use runnel_storage::{Error, Journal, Result, components};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::context::Context;
+
+pub(super) struct Nodes {
+    pub(super) context: Arc<Context>,
+    pub(super) journal: Journal,
+    instances: Instances,
+}
+
+/// A call of a node that has ended.
+pub(super) struct Finished {
+    pub(super) entry: Returned,
+    /// The session's variables, if the node set them.
+    pub(super) session_variables: Option<Value>,
+}
+
+impl Nodes {
+    pub(super) fn new(context: Arc<Context>, journal: Journal) -> Arc<Self> {
+        let tenant = &context.tenant;
+        Arc::new(Self { instances: tenant.host.sandbox().instances(&tenant.share), context, journal })
+    }
+
+    /// Calls a node. Its own failures are outcomes; an error means that the run cannot go on from memory.
+    pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
+        let input = RawValue::from_string(task.input.clone())?;
+        let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());
+        let returned = match self.component(&task.node).await {
+            Ok(component) => self.invoke(component, task).await?,
+            Err(Error::Refused(fault)) => failed(fault),
+            Err(error) => return Err(error),
+        };
+        let runnel_sandbox::Returned { outcome, log, replies, session_variables } = returned;
+        let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
+        Ok(Finished { entry: Returned { step, input, outcome, at, started_at, micros, log, replies }, session_variables })
+    }
+
+    async fn invoke(&self, component: Arc<Component>, task: Task) -> Result<runnel_sandbox::Returned> {
+        // Counted from here, so that neither compiling nor a restart uses up the node's time.
+        let allowed_ms = task.deadline.map(|deadline| u64::try_from(deadline - task.now).unwrap_or(0));
+        let node = task.step.node.clone();
+        let call = Call {
+            node_type: task.node.node_type.clone(),
+            input: task.input,
+            journal: self.journal.step(task.step.clone()),
+            step: task.step,
+            now: task.now,
+            resumed: task.resumed,
+            grants: task.node.grants.clone(),
+            run: self.context.clone(),
+        };
+        let invoked = self.instances.invoke(component, call);
+        let returned = match allowed_ms {
+            None => invoked.await,
+            Some(millis) => tokio::time::timeout(Duration::from_millis(millis), invoked).await.unwrap_or_else(|_| {
+                let message = format!("node `{node}` did not end within its `timeout` ({} was left)", format_duration(millis));
+                Ok(failed(Fault::new("NODE_TIMEOUT", message)))
+            }),
+        };
+        returned.map_err(|aborted| aborted.0)
+    }
+
+    async fn component(&self, node: &NodeSpec) -> Result<Arc<Component>> {
+        let tenant = &self.context.tenant;
+        let sandbox = tenant.host.sandbox();
+        let Some(digest) = &node.component else { return Ok(sandbox.builtin(&node.node_type).await?) };
+        if let Some(component) = sandbox.loaded(digest) {
+            return Ok(component);
+        }
+        let digest = digest.clone();
+        let content = tenant.database().read(move |tx| components::content(tx, &digest)).await?;
+        Ok(sandbox.load(&tenant.share, content.into()).await?)
+    }
+}
+
+fn failed(fault: Fault) -> runnel_sandbox::Returned {
+    runnel_sandbox::Returned { outcome: Outcome::from(fault), log: String::new(), replies: Vec::new(), session_variables: None }
+}

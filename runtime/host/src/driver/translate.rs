@@ -1,0 +1,70 @@
+//! Puts what the engine and the nodes say in the database's terms.
+
+use runnel_channels::{internal, webhook};
+use runnel_engine::{Failure, Settled, Wait};
+use runnel_flow::{Awaited, Step, Timestamp};
+use runnel_storage::executions::Ending;
+use runnel_storage::journal::{Audience, Effect, Entry, NodeStatus, Start};
+use runnel_storage::replies::Reply;
+use runnel_storage::tags::LATEST;
+use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
+use serde_json::{Value, json};
+
+use crate::Tenant;
+
+pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Arm {
+    let (on, until) = match wait {
+        Wait::Backoff { until } => return Arm { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) },
+        Wait::Deadline { until } => return Arm { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) },
+        Wait::Node { on, until } => (on, until),
+    };
+    let bounded = || {
+        let limit = seconds_in_ms(tenant.record().limits.wait_timeout_sec).map(|limit| now.saturating_add(limit));
+        until.into_iter().chain(limit).min()
+    };
+    let (awaiting, until) = match on {
+        Awaited::Timer => (Awaiting::Plain(WaitKind::Timer), until.or(Some(now))),
+        Awaited::Message => (Awaiting::Plain(WaitKind::Message), bounded()),
+        Awaited::Token => (Awaiting::Plain(WaitKind::Token), bounded()),
+        Awaited::Approval { role, message } => (Awaiting::Approval { role, message }, until),
+        Awaited::Flow { flow, tag, input } => {
+            let (tag, max_depth) = (tag.unwrap_or_else(|| LATEST.into()), tenant.host.limits().max_subflow_depth);
+            (Awaiting::Child(Child { flow, tag, trigger: internal::sub_flow(input, now), max_depth }), until)
+        }
+    };
+    Arm { step, awaiting, until }
+}
+
+/// A tenant's limit in seconds, where 0 means none.
+pub(super) fn seconds_in_ms(seconds: u64) -> Option<i64> {
+    i64::try_from(seconds).ok().filter(|seconds| *seconds > 0)?.checked_mul(1000)
+}
+
+/// What a reply does, if the run has anybody to answer.
+pub(super) fn reply(run: &Start, reply: &Reply) -> Option<Effect> {
+    match reply {
+        _ if run.audience == Audience::Nobody => None,
+        Reply::Response(response) => Some(Effect::Respond(response.clone())),
+        Reply::Message(message) => Some(Effect::Respond(webhook::message(message))),
+        // Without a session the caller could not answer the question by calling again.
+        Reply::Prompt(message) => run.session.map(|_| Effect::Prompt(webhook::prompt(message))),
+    }
+}
+
+pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
+    let (status, error, output) = match settled {
+        Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Value::Null),
+        Settled::Canceled => (NodeStatus::Canceled, None, Value::Null),
+        Settled::Failed(error) => (NodeStatus::Failed, Some(error), Value::Null),
+        // The results are in the history already, pass by pass.
+        Settled::Looped { count } => (NodeStatus::Completed, None, json!({ "count": count })),
+    };
+    Entry::Note { step, status, error, output, at }
+}
+
+pub(super) fn end(result: Result<Value, Failure>) -> (Entry, Ending) {
+    match result {
+        Ok(output) => (Entry::End { output: output.clone(), failed: None }, Ending::Completed(output)),
+        Err(Failure { error, step }) => (Entry::End { output: Value::Null, failed: Some(step) }, Ending::Failed(error)),
+    }
+}

@@ -1,0 +1,164 @@
+//! A tenant whose database is open.
+
+mod admission;
+mod callers;
+mod catalog;
+mod presence;
+mod schedules;
+mod upkeep;
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::{Mutex, RwLock};
+use runnel_flow::{Fault, Timestamp};
+use runnel_sandbox::TenantShare;
+use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
+use tokio::sync::broadcast;
+use ulid::Ulid;
+
+pub use callers::Answer;
+pub(crate) use callers::Caller;
+pub(crate) use catalog::Hook;
+pub(crate) use presence::Presence;
+
+use crate::links::LinkKey;
+use crate::{Host, Result};
+
+/// Changes of status that a slow watcher may fall behind by before it misses some.
+const STATUS_BACKLOG: usize = 4096;
+
+/// One tenant's flows, runs and data.
+pub struct Tenant {
+    pub(crate) host: Arc<Host>,
+    pub(crate) share: TenantShare,
+    pub(crate) link_key: LinkKey,
+    pub(crate) callers: Arc<callers::Callers>,
+    pub(crate) upkeep: upkeep::Upkeep,
+    /// The record as it was when the tenant was opened.
+    opened_as: Arc<runnel_control::Tenant>,
+    database: Database,
+    catalog: RwLock<Arc<catalog::Catalog>>,
+    /// Held while the catalog changes, so that memory takes the changes in the order that the database did.
+    configuring: tokio::sync::Mutex<()>,
+    flows: catalog::Flows,
+    runs: presence::Runs,
+    hourly: Mutex<Option<admission::Window>>,
+    ids: Mutex<Ids>,
+    statuses: OnceLock<broadcast::Sender<Ulid>>,
+}
+
+impl Tenant {
+    pub(crate) async fn open(host: Arc<Host>, record: Arc<runnel_control::Tenant>) -> Result<Arc<Self>> {
+        let this = Arc::new(OnceLock::<Weak<Self>>::new());
+        let listening = this.clone();
+        let listener = Arc::new(move |notice| {
+            if let Some(tenant) = listening.get().and_then(Weak::upgrade) {
+                tenant.hear(notice);
+            }
+        });
+        let options = Options { limits: host.limits().data, listener, ..Options::default() };
+        let database = Database::open(host.control().location(&record), options).await?;
+        let mut fresh = [0; 32];
+        getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
+        let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
+        host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
+
+        let tenant = Arc::new(Self {
+            share: host.sandbox().tenant_share(),
+            host,
+            link_key: LinkKey::new(&link_key),
+            callers: Arc::default(),
+            upkeep: upkeep::Upkeep::new(),
+            opened_as: record,
+            database,
+            catalog: RwLock::default(),
+            configuring: tokio::sync::Mutex::new(()),
+            flows: catalog::Flows::default(),
+            runs: presence::Runs::default(),
+            hourly: Mutex::new(None),
+            ids: Mutex::default(),
+            statuses: OnceLock::new(),
+        });
+        this.get_or_init(|| Arc::downgrade(&tenant));
+        tenant.configure(|_| Ok(())).await?;
+        tokio::spawn(upkeep::run(tenant.clone()));
+        Ok(tenant)
+    }
+
+    /// The tenant's id.
+    pub fn id(&self) -> Ulid {
+        self.opened_as.id
+    }
+
+    /// The tenant's name.
+    pub fn name(&self) -> &str {
+        &self.opened_as.name
+    }
+
+    /// The tenant's database. Deployments, tags, triggers, `env` and secrets change through [`Self::configure`].
+    pub fn database(&self) -> &Database {
+        &self.database
+    }
+
+    /// Reads what is durable.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        Ok(self.database.read(work).await?)
+    }
+
+    /// Makes a change, whole or not at all, and waits until it is durable.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        Ok(self.database.write(work).await?)
+    }
+
+    /// The tenant's present limits and egress lists.
+    pub(crate) fn record(&self) -> Arc<runnel_control::Tenant> {
+        self.host.control().tenant_by_id(self.id()).unwrap_or_else(|| self.opened_as.clone())
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.database.now()
+    }
+
+    pub(crate) fn new_id(&self, now: Timestamp) -> Ulid {
+        self.ids.lock().next(now)
+    }
+
+    /// The ids of runs as their statuses change.
+    pub(crate) fn statuses(&self) -> broadcast::Receiver<Ulid> {
+        let receiver = self.statuses.get_or_init(|| broadcast::Sender::new(STATUS_BACKLOG)).subscribe();
+        self.database.report_status(true);
+        receiver
+    }
+
+    fn hear(self: &Arc<Self>, notice: Notice) {
+        match notice {
+            Notice::Runnable(execution) => self.wake(execution),
+            Notice::Stopped(execution) => self.stop(execution),
+            Notice::Timer(due_at) => self.upkeep.timer_at(due_at),
+            Notice::Answered { request, execution, response } => self.callers.answer(request, Ok(Answer { execution, response })),
+            Notice::Status(execution) => {
+                if let Some(statuses) = self.statuses.get()
+                    && statuses.send(execution).is_err()
+                {
+                    self.database.report_status(false);
+                    // Somebody may have begun to watch just now.
+                    if statuses.receiver_count() > 0 {
+                        self.database.report_status(true);
+                    }
+                }
+            }
+            Notice::Lost(execution) => {
+                self.callers.answer(execution, Err(callers::outcome_unknown()));
+                self.stop(execution);
+                self.upkeep.recover();
+            }
+            Notice::CommitFailed => self.upkeep.recover(),
+        }
+    }
+}

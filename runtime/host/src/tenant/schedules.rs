@@ -1,0 +1,38 @@
+//! Starts a run for a schedule's tick.
+
+use std::sync::Arc;
+
+use runnel_channels::schedule;
+use runnel_flow::{Schedule, Timestamp, TriggerKind};
+use runnel_storage::journal::Start;
+use runnel_storage::timers::{self, TimerKind};
+use runnel_storage::{Error, Result, Tx, executions, tags, triggers};
+use ulid::Ulid;
+
+/// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick
+/// has exactly one run. Nobody could send a tick again, so the tenant's limits delay its run but never refuse it.
+pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Timestamp) -> Result<()> {
+    match start_run(tx, trigger, due, up_since) {
+        // One broken schedule must not hold up the tenant's other timers.
+        Err(Error::Refused(fault)) => {
+            tracing::warn!(%trigger, %fault, "a schedule's tick started no run");
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Timestamp) -> Result<()> {
+    let trigger = triggers::get(tx, id)?;
+    let TriggerKind::Schedule(spec) = &trigger.spec.kind else { return Ok(()) };
+    let times = Schedule::new(spec).map_err(|error| runnel_flow::Fault::new("INVALID_SCHEDULE", error.to_string()))?;
+    let now = tx.now();
+    let step = schedule::step(&times, spec.missed, due, up_since, now);
+    if let Some(next) = step.next {
+        timers::set(tx, TimerKind::Schedule, id, next)?;
+    }
+    let Some(tick) = step.run else { return Ok(()) };
+    let binding = tags::resolve(tx, &trigger.flow, &trigger.spec.tag)?;
+    let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, Arc::new(schedule::event(spec, tick))) };
+    executions::create(tx, start, Vec::new())
+}
