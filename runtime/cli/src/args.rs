@@ -3,7 +3,10 @@
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{approval, completions, deployment, env, init, key, runs, secret, session, tag, tenant, trigger};
+use crate::commands::{
+    approval, check, completions, deploy, deployment, dev, env, init, key, runs, secret, serve, session, tag, tenant,
+    trigger,
+};
 use crate::context::Context;
 use crate::error::Result;
 
@@ -26,6 +29,10 @@ pub struct Args {
 #[derive(Subcommand)]
 pub enum Command {
     Init(init::Init),
+    Dev(dev::Dev),
+    Check(check::Check),
+    Serve(serve::Serve),
+    Deploy(deploy::Deploy),
     #[command(subcommand)]
     Deployment(deployment::Command),
     #[command(subcommand)]
@@ -53,6 +60,10 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         match self {
             Self::Init(command) => command.run(context),
+            Self::Dev(command) => command.run(context),
+            Self::Check(command) => command.run(context),
+            Self::Serve(command) => command.run(),
+            Self::Deploy(command) => command.run(context),
             Self::Deployment(command) => command.run(context),
             Self::Tag(command) => command.run(context),
             Self::Trigger(command) => command.run(context),

@@ -10,7 +10,7 @@ use crate::client::{Client, Target};
 use crate::error::{Error, Result};
 use crate::output;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Common options", about = None, long_about = None)]
 pub struct Context {
     /// The server [default: the one running in this folder, else http://127.0.0.1:7400]

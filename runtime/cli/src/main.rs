@@ -6,6 +6,7 @@ mod commands;
 mod context;
 mod error;
 mod output;
+mod project;
 mod units;
 
 use std::io::Write;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
@@ -16,26 +16,28 @@ pub struct Cli {
 }
 
 impl Cli {
-    /// The binary under test.
-    pub const BINARY: &str = env!("CARGO_BIN_EXE_runnel");
+    /// The binary under test: the one that cargo built, unless `RUNNEL_BINARY` names another.
+    pub fn binary() -> PathBuf {
+        std::env::var_os("RUNNEL_BINARY").unwrap_or(env!("CARGO_BIN_EXE_runnel").into()).into()
+    }
 
     /// `runnel ARGS`, with none of the caller's `RUNNEL_*` variables and no server to talk to.
     pub fn new(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
-        let mut cli = Self::program(Self::BINARY);
+        let mut cli = Self::program(Self::binary());
         cli.command.args(args);
         cli
     }
 
     /// A bash script that stops at its first failure and finds the binary under test as `runnel`.
     pub fn shell(script: &str) -> Self {
-        let mut path = vec![Path::new(Self::BINARY).parent().unwrap().to_owned()];
+        let mut path = vec![Self::binary().parent().unwrap().to_owned()];
         path.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap()));
         let mut cli = Self::program("bash").env("PATH", std::env::join_paths(path).unwrap());
         cli.command.args(["-euo", "pipefail", "-c", script]);
         cli
     }
 
-    fn program(program: &str) -> Self {
+    fn program(program: impl AsRef<OsStr>) -> Self {
         let mut command = Command::new(program);
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("RUNNEL_")) {
             command.env_remove(name);

@@ -31,14 +31,12 @@ pub const PATIENCE: Duration = Duration::from_secs(240);
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
-    let mut pause = Duration::from_millis(5);
     loop {
         if let Some(value) = probe() {
             return value;
         }
         assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(pause);
-        pause = (pause * 2).min(Duration::from_millis(100));
+        std::thread::sleep((started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(100)));
     }
 }
 

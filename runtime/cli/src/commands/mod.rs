@@ -1,14 +1,20 @@
 //! One module a command.
 
 pub mod approval;
+pub mod check;
 pub mod completions;
+pub mod deploy;
 pub mod deployment;
+pub mod dev;
 pub mod env;
 pub mod init;
 pub mod key;
+mod limits;
 mod run_report;
 pub mod runs;
 pub mod secret;
+pub mod serve;
+mod server_options;
 pub mod session;
 pub mod tag;
 pub mod tenant;

@@ -34,10 +34,10 @@ pub enum Command {
     },
     /// Stop a run with its nodes, children, timers and resume links
     Cancel { id: String },
-    /// Start a new run with the event and version of a failed or canceled one
+    /// Start a new run with the event of a failed or canceled one, on the version that its tag points at now
     Retry {
         id: String,
-        /// Keep what finished, and go on from the node that failed
+        /// Keep the old version and what finished, and go on from the node that failed
         #[arg(long)]
         from_failed: bool,
     },
@@ -47,7 +47,7 @@ pub enum Command {
         /// What the node reads as `input.body`, or @FILE
         #[arg(long, value_name = "JSON", value_parser = units::json, default_value = "null")]
         input: Value,
-        /// The node to answer, if several wait
+        /// The node to answer, or one pass of it such as ask[2] [default: the oldest wait]
         #[arg(long)]
         node: Option<String>,
     },

@@ -17,7 +17,7 @@ pub enum Command {
     /// Store a secret. The value is read from standard input, so that it stays out of your shell's history
     Set {
         name: String,
-        /// A host that the secret may be sent to; repeatable
+        /// A host that the secret may be sent to; repeatable [default: the hosts that it had]
         #[arg(long, value_delimiter = ',')]
         host: Vec<String>,
     },
@@ -57,8 +57,12 @@ impl Command {
             }
             Self::RotateMasterKey { from_stdin } => {
                 let new_key = from_stdin.then(|| read_hidden("the new master key")).transpose()?;
-                let done = "Rotated. Back the new master key up: the old one no longer opens this data.";
-                context.show(&client.call(MasterKeyRotateRequest { new_key })?, || done.to_owned())
+                let rotated = client.call(MasterKeyRotateRequest { new_key })?;
+                let next = match rotated.in_file {
+                    true => "Back up the new master.key",
+                    false => "Set RUNNEL_MASTER_KEY to the new key before the server next starts",
+                };
+                context.show(&rotated, || format!("Rotated. {next}: the old key no longer opens this data."))
             }
         }
     }

@@ -64,6 +64,7 @@ fn details(session: Session) -> String {
         ("id", session.id),
         ("flow", session.flow),
         ("key", session.key),
+        ("status", session.status),
         ("variables", session.variables_json),
         ("started", session.created_at),
         ("last active", session.last_activity_at),

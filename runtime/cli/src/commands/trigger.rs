@@ -113,7 +113,11 @@ impl Name {
 
 /// A webhook's URL, or when a schedule fires next.
 pub fn whereabouts(trigger: &Trigger) -> String {
-    trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "))
+    let place = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
+    match trigger.problem.as_option() {
+        Some(problem) => format!("{place}  (starts no runs: {})", problem.message),
+        None => place,
+    }
 }
 
 fn listing(triggers: &[Trigger]) -> String {

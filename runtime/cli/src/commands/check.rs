@@ -1,0 +1,64 @@
+//! `runnel check`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use runnel_flow::{Catalogue, ComponentInfo};
+use runnel_sandbox::{SandboxConfig, builtin_node_types};
+use serde_json::json;
+
+use super::limits::ProjectLimits;
+use super::server_options::start_sandbox;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output::count;
+use crate::project::Project;
+
+/// Find every mistake in flow files, without a server
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel check
+  runnel check orders.flow.yaml --json")]
+pub struct Check {
+    /// A file, or a folder of *.flow.yaml and *.tables.yaml
+    #[arg(default_value = ".")]
+    path: PathBuf,
+    /// Keep compiled components here, so that the next check is quick
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    #[command(flatten)]
+    limits: ProjectLimits,
+}
+
+impl Check {
+    pub fn run(self, context: &Context) -> Result {
+        let project = Project::read(&self.path)?;
+        let components = self.inspect_components(&project)?;
+        let catalogue =
+            Catalogue { builtin: builtin_node_types(), components: &components, limits: self.limits.flow() };
+        let compiled = runnel_flow::compile(&project.files, &catalogue).map_err(|found| project.mistakes(found))?;
+        let flows: Vec<_> = compiled.flows.iter().map(|flow| flow.name()).collect();
+        let tables: Vec<_> = compiled.tables.iter().map(|table| &table.name).collect();
+        context.print(&json!({ "flows": flows, "tables": tables }), || {
+            format!("No mistakes in {} and {}.", count(flows.len(), "flow"), count(tables.len(), "table"))
+        })
+    }
+
+    /// What each component offers, or why a deploy would refuse it.
+    fn inspect_components(&self, project: &Project) -> Result<BTreeMap<String, Result<ComponentInfo, String>>> {
+        let paths = project.component_paths();
+        if paths.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let (cache_dir, limits) = (self.cache_dir.clone(), self.limits.node());
+        let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, allow_egress: Vec::new() })?;
+        let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
+        let inspect = |path: &str| {
+            let content = project.bytes_of(path).map_err(|error| error.to_string())?;
+            let found = runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), content.into()));
+            let found = found.map_err(|fault| fault.to_string())?;
+            Ok(ComponentInfo { digest: found.digest, node_types: found.node_types })
+        };
+        Ok(paths.into_iter().map(|path| (path.clone(), inspect(&path))).collect())
+    }
+}

@@ -1,0 +1,78 @@
+//! `runnel deploy`.
+
+use std::path::PathBuf;
+
+use runnel_server::proto::{
+    ComponentMissingRequest, ComponentReference, ComponentUploadRequest, DeploymentCreateRequest,
+    DeploymentCreateResponse, SourceFile,
+};
+use sha2::{Digest, Sha256};
+
+use super::trigger::whereabouts;
+use crate::client::Client;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output;
+use crate::project::Project;
+
+/// Deploy flows and tables, all or nothing. A changed flow gets a new version, and `latest` moves to it
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel deploy .
+  runnel deploy orders.flow.yaml --tenant acme --json")]
+pub struct Deploy {
+    /// A file, or a folder of *.flow.yaml and *.tables.yaml
+    #[arg(default_value = ".")]
+    path: PathBuf,
+}
+
+impl Deploy {
+    pub fn run(self, context: &Context) -> Result {
+        let project = Project::read(&self.path)?;
+        let deployed = deploy(&context.client()?, &project)?;
+        context.show(&deployed, || report(&deployed))
+    }
+}
+
+/// Uploads the components that the server lacks, then deploys the files.
+pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResponse> {
+    let mut components = Vec::new();
+    for path in project.component_paths() {
+        // The server reports a component that was not sent at the line that names it, along with all other mistakes.
+        let Ok(content) = project.bytes_of(&path) else { continue };
+        let digest = hex::encode(Sha256::digest(&content));
+        if !client.call(ComponentMissingRequest { digests: vec![digest.clone()] })?.digests.is_empty() {
+            output::note(&format!("Uploading {}", project.locate(&path).display()));
+            client.call(ComponentUploadRequest { content }).map_err(|error| match error {
+                Error::Refused(mut fault) => {
+                    fault.message = format!("{}: {}", project.locate(&path).display(), fault.message);
+                    Error::Refused(fault)
+                }
+                other => other,
+            })?;
+        }
+        components.push(ComponentReference { path, digest });
+    }
+    let files = project.files.iter().map(|file| SourceFile { path: file.path.clone(), content: file.bytes.clone() });
+    client.call(DeploymentCreateRequest { files: files.collect(), components }).map_err(|error| {
+        match error.unpacked() {
+            Error::Mistakes(diagnostics) => project.mistakes(diagnostics),
+            other => other,
+        }
+    })
+}
+
+pub fn report(deployed: &DeploymentCreateResponse) -> String {
+    let mut lines = Vec::new();
+    for flow in &deployed.deployments {
+        lines.push(match flow.created {
+            true => format!("Deployed {} v{}", flow.flow, flow.version),
+            false => format!("Unchanged: {} v{}", flow.flow, flow.version),
+        });
+        for trigger in &flow.triggers {
+            let state = if trigger.enabled { "" } else { " (disabled)" };
+            lines.push(format!("  {}  {}{state}", trigger.name, whereabouts(trigger)));
+        }
+    }
+    if lines.is_empty() { "Deployed the tables.".to_owned() } else { lines.join("\n") }
+}

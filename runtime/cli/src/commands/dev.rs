@@ -1,0 +1,130 @@
+//! `runnel dev`.
+
+use std::io::ErrorKind;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+
+use runnel_server::proto::{ExecutionSummary, ExecutionSyncRequest};
+use serde_json::json;
+
+use super::server_options::{ServerOptions, cannot_listen};
+use super::{deploy, run_report};
+use crate::client::{Client, DATA_FOLDER, DEFAULT_ADDRESS, Target};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output;
+use crate::project::{self, Project};
+
+/// Files are polled, because notifications miss network drives and folders that a first build has yet to make.
+/// Two looks in a row must agree, so a save shows within twice this time.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// In a huge folder, looking may take one part in this many of the time.
+const POLL_DUTY: u32 = 20;
+
+/// Serve a project, deploy it on every save, and show its runs
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel dev
+  runnel dev flows --allow-egress 127.0.0.0/8
+
+While it runs, other commands in the project's folder need no URL and no key.")]
+pub struct Dev {
+    /// The project's folder
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// The data folder [default: .runnel in the project]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// [default: 127.0.0.1:7400, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    #[command(flatten)]
+    options: ServerOptions,
+}
+
+impl Dev {
+    pub fn run(self, context: &Context) -> Result {
+        if !self.dir.is_dir() {
+            let dir = self.dir.display();
+            return Err(Error::usage(format!("{dir} is no folder; `runnel init {dir}` starts a project there")));
+        }
+        let data = self.data.unwrap_or_else(|| self.dir.join(DATA_FOLDER));
+        let address = self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
+        let listener = match TcpListener::bind(address) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && self.listen.is_none() => {
+                TcpListener::bind("127.0.0.1:0")
+            }
+            bound => bound,
+        };
+        self.options.serve(&data, listener.map_err(cannot_listen(address))?, |url| {
+            context.print(&json!({ "url": url }), || format!("Listening on {url}"))?;
+            let target = Target::of_data_folder(&data);
+            let target = target.ok_or_else(|| Error::usage(format!("cannot read admin.key in {}", data.display())))?;
+            let client = Client::new(target, context.tenant.as_deref())?;
+            // Both threads end with the process.
+            let runs = client.stream(ExecutionSyncRequest::default())?.map_while(Result::ok);
+            let (for_runs, for_files) = (context.clone(), context.clone());
+            std::thread::spawn(move || show_runs(&for_runs, runs));
+            std::thread::spawn(move || deploy_on_save(&for_files, &client, &self.dir));
+            Ok(())
+        })
+    }
+}
+
+fn show_runs(context: &Context, runs: impl Iterator<Item = ExecutionSummary>) -> Result {
+    let mut runs = runs.filter(|run| !matches!(run.status.as_str(), "queued" | "running"));
+    runs.try_for_each(|run| context.show(&run, || run_report::line(&run)))
+}
+
+fn deploy_on_save(context: &Context, client: &Client, dir: &Path) -> Result {
+    let mut components = Vec::new();
+    loop {
+        // Each file is looked at before it is read, so that a save during the deploy leads to another.
+        let mut seen = Fingerprint::of(dir, &components);
+        let deployed = Project::read(dir).and_then(|project| {
+            components = project.component_paths();
+            seen.components = Fingerprint::of(dir, &components).components;
+            deploy::deploy(client, &project)
+        });
+        match deployed {
+            Ok(deployed) => context.show(&deployed, || deploy::report(&deployed))?,
+            Err(error) => output::note(&format!("{}\nNothing was deployed. Waiting for a change.", error.report())),
+        }
+        seen.wait_for_change(dir, &components);
+    }
+}
+
+/// The names, sizes and times of a project's files.
+#[derive(Clone, PartialEq)]
+struct Fingerprint {
+    sources: Vec<Stamp>,
+    components: Vec<Stamp>,
+}
+
+type Stamp = (String, Option<(u64, SystemTime)>);
+
+impl Fingerprint {
+    fn of(dir: &Path, components: &[String]) -> Self {
+        let stamp = |name: &String| {
+            let found = dir.join(name).metadata().and_then(|file| Ok((file.len(), file.modified()?)));
+            (name.clone(), found.ok())
+        };
+        let sources = project::source_names(dir).unwrap_or_default();
+        Self { sources: sources.iter().map(stamp).collect(), components: components.iter().map(stamp).collect() }
+    }
+
+    /// Returns once the files differ from these and have come to rest, so that none is read half written.
+    fn wait_for_change(&self, dir: &Path, components: &[String]) {
+        let mut last = self.clone();
+        loop {
+            let started = Instant::now();
+            let now = Self::of(dir, components);
+            if now != *self && now == last {
+                return;
+            }
+            last = now;
+            std::thread::sleep(POLL_INTERVAL.max(started.elapsed() * POLL_DUTY));
+        }
+    }
+}

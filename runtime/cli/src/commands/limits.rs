@@ -1,0 +1,139 @@
+//! The server's limits as flags. Their defaults come from the crates that enforce them.
+
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use runnel_flow::json::DEPTH_CEILING;
+use runnel_flow::{FlowLimits, format_duration};
+use runnel_host::HostLimits;
+use runnel_sandbox::NodeLimits;
+use runnel_server::ServerConfig;
+use runnel_storage::DataLimits;
+
+use crate::units::{duration, size};
+
+/// The limits that `runnel check` applies too.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits", about = None, long_about = None)]
+pub struct ProjectLimits {
+    /// One flow file
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(FlowLimits::default().file_bytes))]
+    max_flow_size: usize,
+    /// The nodes of one flow
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = FlowLimits::default().nodes)]
+    max_flow_nodes: usize,
+    /// One custom component
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(NodeLimits::default().component_bytes))]
+    max_component_size: usize,
+}
+
+impl ProjectLimits {
+    pub fn flow(&self) -> FlowLimits {
+        FlowLimits { file_bytes: self.max_flow_size, nodes: self.max_flow_nodes }
+    }
+
+    pub fn node(&self) -> NodeLimits {
+        NodeLimits { component_bytes: self.max_component_size, ..NodeLimits::default() }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits", about = None, long_about = None)]
+pub struct Limits {
+    #[command(flatten)]
+    project: ProjectLimits,
+    /// A request's body
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "10MiB")]
+    max_body_size: usize,
+    /// Nesting in a request or a value
+    #[arg(long, value_name = "N", value_parser = count().range(..=DEPTH_CEILING as u64))]
+    #[arg(default_value_t = DataLimits::default().max_json_depth)]
+    max_json_depth: usize,
+    /// A node's memory
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(NodeLimits::default().memory_bytes))]
+    max_node_memory: usize,
+    /// Processor time of one call of a node
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = time(NodeLimits::default().cpu_time))]
+    max_node_cpu: Duration,
+    /// A node's output
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(NodeLimits::default().output_bytes))]
+    max_node_output: usize,
+    /// A stored value
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(DataLimits::default().max_value_bytes))]
+    max_value_size: usize,
+    /// The passes of one loop
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(default_value_t = HostLimits::default().max_loop_passes)]
+    max_loop_passes: u32,
+    /// How deep flows may call flows
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_subflow_depth)]
+    max_subflow_depth: usize,
+    /// Runs in progress; one tenant gets at most three quarters
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_running)]
+    max_running: usize,
+    /// Runs awaiting their turn, in a tenant without max_queue_depth
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_queued)]
+    max_queued: usize,
+    /// When the caller of a synchronous webhook is told 202 instead
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = time(HostLimits::default().sync_timeout))]
+    sync_timeout: Duration,
+    /// When an unused tenant's database is closed
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = time(HostLimits::default().tenant_idle))]
+    tenant_idle: Duration,
+    /// How long a client may take over its headers, stall in a body, or stay idle
+    // Longer than the minute for which load balancers commonly keep an idle connection.
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "75s")]
+    read_timeout: Duration,
+    /// How long a stop waits for requests and runs
+    // Shorter than the 30 seconds after which Kubernetes kills a process.
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "25s")]
+    drain_timeout: Duration,
+}
+
+impl Limits {
+    pub fn node(&self) -> NodeLimits {
+        NodeLimits {
+            memory_bytes: self.max_node_memory,
+            cpu_time: self.max_node_cpu,
+            output_bytes: self.max_node_output,
+            json_depth: self.max_json_depth,
+            ..self.project.node()
+        }
+    }
+
+    pub fn host(&self) -> HostLimits {
+        HostLimits {
+            flow: self.project.flow(),
+            data: DataLimits { max_value_bytes: self.max_value_size, max_json_depth: self.max_json_depth },
+            max_loop_passes: self.max_loop_passes,
+            max_output_bytes: self.max_node_output,
+            max_subflow_depth: self.max_subflow_depth,
+            max_running: self.max_running,
+            max_queued: self.max_queued,
+            sync_timeout: self.sync_timeout,
+            tenant_idle: self.tenant_idle,
+        }
+    }
+
+    pub fn server(&self) -> ServerConfig {
+        ServerConfig {
+            max_body_bytes: self.max_body_size,
+            max_component_bytes: self.project.max_component_size,
+            read_timeout: self.read_timeout,
+            drain_timeout: self.drain_timeout,
+        }
+    }
+}
+
+fn count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=u32::MAX.into())
+}
+
+fn bytes(number: usize) -> &'static str {
+    let unit = [(20, "MiB"), (10, "KiB")].into_iter().find(|(shift, _)| number.trailing_zeros() >= *shift);
+    unit.map_or(number.to_string(), |(shift, unit)| format!("{}{unit}", number >> shift)).leak()
+}
+
+fn time(duration: Duration) -> &'static str {
+    format_duration(duration).leak()
+}

@@ -1,0 +1,143 @@
+//! What `serve` and `dev` share: putting a server together and running it until a signal.
+
+use std::io::IsTerminal;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use runnel_control::{Control, ControlConfig};
+use runnel_flow::Fault;
+use runnel_host::{Host, HostConfig};
+use runnel_sandbox::{Sandbox, SandboxConfig};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use super::limits::Limits;
+use crate::client::URL_FILE;
+use crate::error::{Error, Result};
+
+/// Values and expressions are walked by recursion. Only the pages that are touched take memory.
+const STACK_BYTES: usize = 8 << 20;
+/// The standard library's 128 overflows when many senders connect at once. The kernel may lower this.
+const LISTEN_BACKLOG: u32 = 4096;
+
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct ServerOptions {
+    /// Where webhook URLs and resume links start [default: the address that it listens on]
+    #[arg(long, value_name = "URL", value_parser = public_url)]
+    public_url: Option<String>,
+    /// Let flows call these private or loopback addresses; repeatable
+    #[arg(long, value_name = "CIDR", value_parser = network, value_delimiter = ',')]
+    allow_egress: Vec<IpNet>,
+    /// Where compiled components are kept [default: cache in the data folder]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    /// A level, or filters such as warn,runnel_host=debug
+    #[arg(long, value_name = "FILTER", value_parser = log_filter, default_value = "info")]
+    log: String,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+impl ServerOptions {
+    /// Serves until SIGTERM or SIGINT. `announce` is given the server's URL once it answers requests.
+    pub fn serve(self, data: &Path, listener: TcpListener, announce: impl FnOnce(&str) -> Result) -> Result {
+        let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&self.log)).with_writer(std::io::stderr);
+        log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+        raise_open_file_limit();
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
+        let runtime = runtime.map_err(Error::io("start", "the server's threads"))?;
+        let inside_runtime = runtime.enter();
+
+        // From here on a signal is a request to stop, also one that comes during the start.
+        let handle = |kind| signal(kind).map_err(Error::io("handle", "signals"));
+        let (mut terminate, mut interrupt) = (handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?);
+        let (listener, url) = prepare(listener).map_err(Error::io("use", "the listening socket"))?;
+        let host = self.start_host(data, &url)?;
+        let url_file = data.join(URL_FILE);
+        std::fs::write(&url_file, format!("{url}\n")).map_err(Error::io("write", &url_file))?;
+
+        let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+        let stopped = async { stopped.await.unwrap_or_default() };
+        let mut server = runtime.spawn(runnel_server::serve(listener, host, self.limits.server(), stopped));
+        drop(inside_runtime);
+        let announced = announce(&url);
+        runtime.block_on(async {
+            let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+            if announced.is_ok() {
+                signalled().await;
+            }
+            // Left behind, it would only send commands to a server that is gone.
+            let _ = std::fs::remove_file(&url_file);
+            drop(stop);
+            tracing::info!("Stopping once requests under way have finished. A second signal stops at once.");
+            tokio::select! { _ = &mut server => {}, () = signalled() => {} }
+        });
+        // Everything that was accepted is on disk; a compilation or a stuck guest is not worth waiting for.
+        runtime.shutdown_background();
+        announced
+    }
+
+    fn start_host(&self, data: &Path, url: &str) -> Result<Arc<Host>> {
+        // These have no flags, because any user of the machine can read a command line.
+        let [admin_key, master_key] = ["RUNNEL_ADMIN_KEY", "RUNNEL_MASTER_KEY"].map(|name| std::env::var(name).ok());
+        let control = Control::open(ControlConfig { data_dir: data.to_owned(), admin_key, master_key });
+        let control = control.map_err(|error| Fault::new(error.code(), error.to_string()))?;
+        let sandbox = start_sandbox(SandboxConfig {
+            cache_dir: Some(self.cache_dir.clone().unwrap_or_else(|| data.join("cache"))),
+            limits: self.limits.node(),
+            allow_egress: self.allow_egress.clone(),
+        })?;
+        let public_url = self.public_url.as_deref().unwrap_or(url).to_owned();
+        Ok(Host::start(HostConfig { control: Arc::new(control), sandbox, public_url, limits: self.limits.host() }))
+    }
+}
+
+pub fn start_sandbox(config: SandboxConfig) -> Result<Arc<Sandbox>> {
+    Sandbox::new(config).map_err(|error| Error::usage(format!("cannot start the sandbox: {error}")))
+}
+
+/// For `map_err`.
+pub fn cannot_listen(address: &str) -> impl FnOnce(std::io::Error) -> Error {
+    move |error| Error::usage(format!("cannot listen on {address}: {error}; give --listen another HOST:PORT"))
+}
+
+/// Hands the socket to the runtime, and gives the URL at which this machine reaches it.
+fn prepare(listener: TcpListener) -> std::io::Result<(tokio::net::TcpListener, String)> {
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpSocket::from_std_stream(OwnedFd::from(listener).into()).listen(LISTEN_BACKLOG)?;
+    let bound = listener.local_addr()?;
+    let ip = match bound.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    Ok((listener, format!("http://{}", SocketAddr::new(ip, bound.port()))))
+}
+
+/// Each connection and each open tenant takes file descriptors, and the usual soft limit is only 1,024.
+fn raise_open_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!(%error, "the limit on open files stays as it is");
+    }
+}
+
+fn public_url(text: &str) -> Result<String, &'static str> {
+    let url = reqwest::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.filter(|url| url.query().is_none() && url.fragment().is_none());
+    url.map(String::from).ok_or("write a URL such as https://hooks.example.com")
+}
+
+fn network(text: &str) -> Result<IpNet, &'static str> {
+    let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| "write an address, or a network such as 10.0.0.0/8")
+}
+
+fn log_filter(text: &str) -> Result<String, String> {
+    EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
+}

@@ -1,0 +1,92 @@
+//! Reading a project's files.
+
+use std::path::{Path, PathBuf};
+
+use runnel_flow::{Diagnostic, SourceFile};
+
+use crate::error::{Error, Result};
+
+const KINDS: [&str; 2] = [".flow", ".tables"];
+const FORMATS: [&str; 3] = [".yaml", ".yml", ".json"];
+/// Build output and other people's code: large, and never the user's flows.
+const SKIPPED_FOLDERS: [&str; 2] = ["target", "node_modules"];
+
+/// The flow and table files at a path.
+pub struct Project {
+    root: PathBuf,
+    pub files: Vec<SourceFile>,
+}
+
+impl Project {
+    /// Reads one file, or the flow and table files in and below a folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let (root, names) = if path.metadata().map_err(Error::io("read", path))?.is_dir() {
+            (path, source_names(path)?)
+        } else {
+            let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            (path.parent().unwrap_or(path), vec![name])
+        };
+        if names.is_empty() {
+            let path = path.display();
+            return Err(Error::usage(format!("{path} holds no *.flow.yaml or *.tables.yaml; `runnel init` makes one")));
+        }
+        let mut project = Self { root: root.to_owned(), files: Vec::new() };
+        for path in names {
+            project.files.push(SourceFile { bytes: project.bytes_of(&path)?, path });
+        }
+        Ok(project)
+    }
+
+    /// The components that the files name, relative to the project.
+    pub fn component_paths(&self) -> Vec<String> {
+        runnel_flow::component_paths(&self.files)
+    }
+
+    /// Reads a file by its path in the project.
+    pub fn bytes_of(&self, relative: &str) -> Result<Vec<u8>> {
+        let path = self.locate(relative);
+        std::fs::read(&path).map_err(Error::io("read", path))
+    }
+
+    /// A path in the project, as seen from the current folder.
+    pub fn locate(&self, relative: &str) -> PathBuf {
+        self.root.strip_prefix(".").unwrap_or(&self.root).join(relative)
+    }
+
+    /// Mistakes in the project, with paths that an editor can open from the current folder.
+    pub fn mistakes(&self, mut diagnostics: Vec<Diagnostic>) -> Error {
+        for diagnostic in &mut diagnostics {
+            diagnostic.file = self.locate(&diagnostic.file).display().to_string();
+        }
+        Error::Mistakes(diagnostics)
+    }
+}
+
+/// The flow and table files in and below a folder, relative to it and sorted.
+pub fn source_names(root: &Path) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    let mut prefixes = vec![String::new()];
+    while let Some(prefix) = prefixes.pop() {
+        let folder = root.join(&prefix);
+        for entry in std::fs::read_dir(&folder).map_err(Error::io("read", &folder))? {
+            let entry = entry.map_err(Error::io("read", &folder))?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with('.') || SKIPPED_FOLDERS.contains(&name.as_str()) {
+                continue;
+            }
+            // A link to a folder is not followed, because links can form a circle.
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                prefixes.push(format!("{prefix}{name}/"));
+            } else if is_source(&name) {
+                names.push(format!("{prefix}{name}"));
+            }
+        }
+    }
+    names.sort();
+    Ok(names)
+}
+
+fn is_source(name: &str) -> bool {
+    let stem = FORMATS.iter().find_map(|format| name.strip_suffix(format));
+    stem.is_some_and(|stem| KINDS.iter().any(|kind| stem.ends_with(kind)))
+}

@@ -1,0 +1,54 @@
+//! Reading a request's body within bounds.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::body::Body;
+use runnel_flow::Fault;
+use serde_json::json;
+
+/// How much of a body is read, and how patiently.
+#[derive(Clone, Copy)]
+pub(crate) struct BodyLimit {
+    pub(crate) bytes: usize,
+    /// The longest silence in the middle of a body.
+    pub(crate) stall: Duration,
+    /// The fault's code for a longer body, and the flag that would allow it.
+    pub(crate) code: &'static str,
+    pub(crate) flag: &'static str,
+}
+
+impl BodyLimit {
+    /// Reads a whole body. One that announces too great a length is refused before any of it is read.
+    pub(crate) async fn read(self, mut body: impl Body<Data = Bytes> + Unpin) -> Result<Bytes, Fault> {
+        if body.size_hint().lower() > self.bytes as u64 {
+            return Err(self.exceeded());
+        }
+        // Memory grows with what has arrived and not with what was announced, which costs a sender nothing.
+        let mut whole = BytesMut::new();
+        while let Some(frame) = tokio::time::timeout(self.stall, body.frame()).await.map_err(|_| self.stalled())? {
+            let frame = frame.map_err(|_| Fault::new("INVALID_BODY", "the request's body broke off; send it again"))?;
+            let Ok(data) = frame.into_data() else { continue };
+            if whole.len() + data.len() > self.bytes {
+                return Err(self.exceeded());
+            }
+            if whole.is_empty() && body.is_end_stream() {
+                return Ok(data);
+            }
+            whole.extend_from_slice(&data);
+        }
+        Ok(whole.freeze())
+    }
+
+    fn exceeded(self) -> Fault {
+        let Self { bytes, code, flag, .. } = self;
+        let message =
+            format!("the request is over the limit of {bytes} bytes; send less, or raise the server's {flag}");
+        Fault::new(code, message).with_details(json!({ "limit": bytes }))
+    }
+
+    fn stalled(self) -> Fault {
+        Fault::new("REQUEST_TIMEOUT", format!("no more of the request's body came for {:?}; send it again", self.stall))
+    }
+}

@@ -1,0 +1,154 @@
+//! The management API over Connect. One module a service; `proto/` documents the methods.
+
+// The generated traits return `impl Encodable`, and these name the message.
+#![allow(refining_impl_trait)]
+
+/// Implements a service's unary methods by the functions of the same names.
+macro_rules! methods {
+    ($($name:ident($request:ty)),+ $(,)?) => {$(
+        async fn $name(
+            &self,
+            context: connectrpc::RequestContext,
+            request: connectrpc::ServiceRequest<'_, $request>,
+        ) -> connectrpc::ServiceResult<<$request as crate::proto::Method>::Response> {
+            let answer = $name(Call::of(&context)?, request.to_owned_message()).await;
+            answer.map(connectrpc::Response::new).map_err(super::refusal)
+        }
+    )+};
+}
+
+mod deployment;
+mod env;
+mod execution;
+mod key;
+mod node;
+mod secret;
+mod session;
+mod tag;
+mod tenant;
+mod trigger;
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use axum::routing::post;
+use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
+use http::request::Parts;
+use runnel_flow::Fault;
+use runnel_host::{Result, Tenant};
+use serde_json::Value;
+use tower::ServiceExt;
+
+use crate::auth::{Access, require_admin};
+use crate::body::BodyLimit;
+use crate::proto::{
+    self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
+    SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt, TriggerServiceExt,
+};
+use crate::{App, status};
+
+/// Room around a component for the message that carries it.
+const UPLOAD_OVERHEAD: usize = 1024;
+
+/// Implements every service. What a method needs comes with its [`Call`].
+struct Api;
+
+pub(crate) fn routes(app: &App) -> axum::Router<App> {
+    let services = [
+        DeploymentServiceExt::register,
+        EnvServiceExt::register,
+        ExecutionServiceExt::register,
+        KeyServiceExt::register,
+        NodeServiceExt::register,
+        SecretServiceExt::register,
+        SessionServiceExt::register,
+        TagServiceExt::register,
+        TenantServiceExt::register,
+        TriggerServiceExt::register,
+    ];
+    let router = services.iter().fold(connectrpc::Router::new(), |router, register| register(Arc::new(Api), router));
+    let router = Arc::new(router);
+    // The service's own limits bound what a compressed body may grow to.
+    let bounded = |limit: BodyLimit| {
+        let limits = Limits::default().with_max_request_body_size(limit.bytes).with_max_message_size(limit.bytes);
+        let service = ConnectRpcService::from_arc(router.clone()).with_limits(limits);
+        post(move |State(app), request| answer(app, service, limit, request))
+    };
+    axum::Router::new()
+        .route("/runnel.v1.{service}/{method}", bounded(app.body_limit()))
+        .route(proto::ComponentUploadRequest::PATH, bounded(upload_limit(app)))
+}
+
+/// Wide enough for base64, as JSON carries bytes. The sandbox applies the exact limit.
+fn upload_limit(app: &App) -> BodyLimit {
+    let bytes = app.config.max_component_bytes.div_ceil(3).saturating_mul(4).saturating_add(UPLOAD_OVERHEAD);
+    BodyLimit { bytes, code: "COMPONENT_TOO_LARGE", flag: "--max-component-size", ..app.body_limit() }
+}
+
+async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request: Request) -> Response {
+    let (mut head, body) = request.into_parts();
+    let response = match admit(app, &mut head, body, limit).await {
+        Ok(body) => {
+            let Ok(response) = service.oneshot(Request::from_parts(head, body)).await;
+            response
+        }
+        Err(fault) => refusal(fault).into_http_response(&head.headers),
+    };
+    response.map(Body::new)
+}
+
+/// Checks the key before reading the body, so that a stranger cannot make the server hold a large one.
+async fn admit(app: App, head: &mut Parts, body: Body, limit: BodyLimit) -> Result<Body> {
+    let access = Access::of(&app, &head.headers)?;
+    require_admin(&access.key)?;
+    head.extensions.insert(Call { app, access });
+    limit.read(body).await.map(Body::from)
+}
+
+fn refusal(fault: Fault) -> ConnectError {
+    let error = ConnectError::new(status::of(&fault).1, fault.to_string());
+    error.with_detail(ErrorDetail::from_message("runnel.v1.Fault", &proto::Fault::from(fault)))
+}
+
+/// A call by a key with the role `admin`.
+#[derive(Clone)]
+struct Call {
+    app: App,
+    access: Access,
+}
+
+impl Call {
+    fn of(context: &RequestContext) -> Result<Self, ConnectError> {
+        context.extensions().get().cloned().ok_or_else(|| ConnectError::internal("the call was not authenticated"))
+    }
+
+    fn tenant_id(&self) -> Result<ulid::Ulid> {
+        Ok(self.access.tenant(&self.app)?.id)
+    }
+
+    async fn tenant(&self) -> Result<Arc<Tenant>> {
+        self.app.host.tenant(self.tenant_id()?).await
+    }
+
+    /// The name under which a change is recorded.
+    fn by(&self) -> String {
+        self.access.key.name.clone()
+    }
+
+    /// Reads a `*_json` field, which may be empty.
+    fn json(&self, field: &str, text: &str) -> Result<Option<Value>> {
+        let parsed = (!text.is_empty()).then(|| self.app.parse_json(text.as_bytes())).transpose();
+        parsed.map_err(|fault| Fault { message: format!("`{field}`: {}", fault.message), ..fault })
+    }
+}
+
+/// Converts each item of a list.
+fn each<From, To>(items: Vec<From>, convert: impl FnMut(From) -> To) -> Vec<To> {
+    items.into_iter().map(convert).collect()
+}
+
+fn fault(fault: Option<Fault>) -> buffa::MessageField<proto::Fault> {
+    fault.map(proto::Fault::from).into()
+}

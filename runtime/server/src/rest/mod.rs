@@ -1,0 +1,12 @@
+//! The REST API under `/api`.
+
+mod approvals;
+mod error;
+mod extract;
+
+pub(crate) use error::{ApiError, ApiResult};
+pub(crate) use extract::{JsonBody, Path, Query};
+
+pub(crate) fn routes() -> axum::Router<crate::App> {
+    approvals::routes()
+}

@@ -1,0 +1,66 @@
+//! Resume links. POST acts; GET only shows, because mail scanners follow every link that they see.
+
+use axum::extract::{Request, State};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
+use http::{HeaderMap, StatusCode};
+use runnel_storage::waits::LinkState;
+use serde_json::json;
+
+use crate::App;
+use crate::gateway::{EXECUTION_ID, event_request, id_header};
+use crate::rest::{ApiError, ApiResult, Path};
+
+const OPEN: &str = r#"<p>A flow is waiting for you.</p><form method="post"><button>Continue</button></form>"#;
+const ANSWERED: &str = "<p>Thank you. You can close this page.</p>";
+const USED: &str = "<p>This link has been used, or is no longer needed.</p>";
+
+pub(crate) fn routes() -> Router<App> {
+    Router::new().route("/resume/{token}", get(show).post(act))
+}
+
+async fn show(State(app): State<App>, Path(token): Path<String>, headers: HeaderMap) -> ApiResult<Response> {
+    let (execution, state) = app.host.resume_link_state(&token).await?;
+    let (status, content) = match state {
+        LinkState::Waiting(_) => ("waiting", OPEN),
+        LinkState::Early => ("early", OPEN),
+        LinkState::Used => ("used", USED),
+    };
+    if is_browser(&headers) {
+        return Ok(page(StatusCode::OK, content));
+    }
+    Ok(([(CACHE_CONTROL, "no-store")], Json(json!({ "execution_id": execution, "status": status }))).into_response())
+}
+
+async fn act(State(app): State<App>, Path(token): Path<String>, request: Request) -> ApiResult<Response> {
+    let (head, body) = request.into_parts();
+    let browser = is_browser(&head.headers);
+    let request = event_request(head, app.body_limit().read(body).await?);
+    match app.host.resume_link(&token, request).await {
+        Ok(_) if browser => Ok(page(StatusCode::ACCEPTED, ANSWERED)),
+        Ok((execution, _)) => {
+            let header = [(EXECUTION_ID, id_header(execution))];
+            Ok((StatusCode::ACCEPTED, header, Json(json!({ "execution_id": execution }))).into_response())
+        }
+        Err(fault) if browser && fault.code == "RESUME_LINK_USED" => Ok(page(StatusCode::GONE, USED)),
+        Err(fault) => Err(ApiError::from(fault)),
+    }
+}
+
+fn is_browser(headers: &HeaderMap) -> bool {
+    headers.get(ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"text/html"))
+}
+
+/// `content` is `'static` so that nobody's text can end up in the markup.
+fn page(status: StatusCode, content: &'static str) -> Response {
+    // The URL is the credential: it must not be cached, passed on, or framed by another site.
+    let headers = [
+        (CACHE_CONTROL, "no-store"),
+        (REFERRER_POLICY, "no-referrer"),
+        (CONTENT_SECURITY_POLICY, "default-src 'none'; form-action 'self'; frame-ancestors 'none'"),
+    ];
+    let head = r#"<!doctype html><meta name="viewport" content="width=device-width"><title>Runnel</title>"#;
+    (status, headers, Html(format!("{head}{content}"))).into_response()
+}

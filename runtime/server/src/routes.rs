@@ -1,0 +1,65 @@
+//! Which handler takes which request.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use http::{Method, Request, Uri};
+use hyper::body::Incoming;
+use runnel_flow::Fault;
+use serde_json::{Value, json};
+use tower::ServiceExt;
+
+use crate::rest::{ApiError, ApiResult};
+use crate::{App, connect, gateway, rest, resume};
+
+pub(crate) struct Routes {
+    app: App,
+    router: Router,
+}
+
+impl Routes {
+    pub(crate) fn new(app: App) -> Arc<Self> {
+        let router = Router::new()
+            .route("/healthz", get(healthy))
+            .route("/readyz", get(ready))
+            .merge(resume::routes())
+            .merge(rest::routes())
+            .merge(connect::routes(&app))
+            .fallback(unknown_route)
+            .method_not_allowed_fallback(wrong_method)
+            .with_state(app.clone());
+        Arc::new(Self { app, router })
+    }
+
+    pub(crate) async fn answer(&self, request: Request<Incoming>) -> Response {
+        // Webhooks are nearly all of the traffic, so they skip the router and its allocations.
+        if request.uri().path().starts_with(gateway::PREFIX) {
+            return gateway::answer(&self.app, request).await.into_response();
+        }
+        self.router.clone().oneshot(request).await.into_response()
+    }
+}
+
+async fn healthy() -> Json<Value> {
+    Json(json!({ "status": "ok" }))
+}
+
+async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
+    if !app.host.is_ready() {
+        return Err(Fault::new("UNAVAILABLE", "the server takes no work at present").into());
+    }
+    Ok(healthy().await)
+}
+
+async fn unknown_route(uri: Uri) -> ApiError {
+    let message = format!("nothing is at {}; webhooks are under /t/ and the REST API is under /api/", uri.path());
+    Fault::new("ROUTE_NOT_FOUND", message).into()
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> ApiError {
+    let message = format!("{} does not take {method}; the Allow header lists what it takes", uri.path());
+    Fault::new("METHOD_NOT_ALLOWED", message).into()
+}

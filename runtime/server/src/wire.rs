@@ -1,0 +1,30 @@
+//! Ids, times and pages as both APIs spell them.
+
+use runnel_flow::{Fault, Timestamp};
+use runnel_host::Result;
+use runnel_storage::PageRequest;
+use ulid::Ulid;
+
+/// RFC 3339 with milliseconds, so that times sort as text and line up in tables.
+pub(crate) fn time(at: Timestamp) -> String {
+    let nearest = if at < 0 { jiff::Timestamp::MIN } else { jiff::Timestamp::MAX };
+    format!("{:.3}", jiff::Timestamp::from_millisecond(at).unwrap_or(nearest))
+}
+
+/// Reads the id of a `subject` such as `execution`. What is no id names nothing, and so is not found.
+pub(crate) fn id(subject: &str, text: &str) -> Result<Ulid> {
+    Ulid::from_string(text).map_err(|_| {
+        let message = format!("`{text}` is no {subject} id; an id is 26 letters and digits");
+        Fault::new(format!("{}_NOT_FOUND", subject.to_uppercase()), message)
+    })
+}
+
+/// Reads a status with its type's own `parse` and spellings.
+pub(crate) fn status<T>(text: &str, parse: fn(&str) -> Option<T>, spellings: &[&str]) -> Result<T> {
+    let unknown = || format!("there is no status `{text}`; the statuses are {}", spellings.join(", "));
+    parse(text).ok_or_else(|| Fault::new("VALIDATION_ERROR", unknown()))
+}
+
+pub(crate) fn page(limit: u32, cursor: Option<String>) -> PageRequest {
+    PageRequest { limit: (limit > 0).then_some(limit), cursor: cursor.filter(|cursor| !cursor.is_empty()) }
+}

@@ -1,0 +1,72 @@
+//! Measures a real server from outside. Run it with `just bench`.
+
+// A wrong answer ends the benchmark with a panic, as it would end a test.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../blackbox/support/mod.rs"]
+pub mod support;
+
+mod load;
+mod scale;
+mod throughput;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use support::{Cli, Server};
+
+/// Measures the binary that cargo built, or the one that RUNNEL_BINARY names
+#[derive(Parser)]
+struct Options {
+    /// What to measure [default: everything]
+    parts: Vec<Part>,
+    /// How long each throughput figure is measured for
+    #[arg(long, default_value_t = 10)]
+    seconds: u64,
+    /// How many runs are parked, and how many passes the long loop makes
+    #[arg(long, default_value_t = 100_000)]
+    size: usize,
+    /// Cargo passes this to every benchmark
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    Throughput,
+    Parked,
+    Timers,
+    Loop,
+}
+
+fn main() {
+    let options = Options::parse();
+    // The system's temporary folder may be in memory, where an fsync costs nothing.
+    tempfile::env::override_temp_dir(&support::cache_path("bench")).unwrap();
+    let cores = std::thread::available_parallelism().unwrap();
+    println!("{} on {cores} cores, shared with the load generator", Cli::binary().display());
+    for part in if options.parts.is_empty() { Part::value_variants() } else { &options.parts } {
+        println!();
+        match part {
+            Part::Throughput => throughput::measure(Duration::from_secs(options.seconds)),
+            Part::Parked => scale::parked_runs(options.size),
+            Part::Timers => scale::timer_lateness(),
+            Part::Loop => scale::long_loop(options.size),
+        }
+    }
+}
+
+/// The server's resident memory in MB.
+fn memory(server: &mut Server) -> f64 {
+    let id = server.process().id();
+    let kibibytes = match std::fs::read_to_string(format!("/proc/{id}/status")) {
+        Ok(status) => status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().to_owned(),
+        Err(_) => Cli::shell(&format!("ps -o rss= -p {id}")).ok(),
+    };
+    kibibytes.trim().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// The value that `share` of the sorted `samples` do not exceed.
+fn percentile<T: Copy>(samples: &[T], share: f64) -> T {
+    samples[((samples.len() - 1) as f64 * share).round() as usize]
+}

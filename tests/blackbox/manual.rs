@@ -1,0 +1,44 @@
+//! The terminal sessions in the manual's pages on the command line and the API.
+
+use crate::support::{Project, Server, repo_path};
+
+const SEPARATOR: &str = "--- next command ---\n";
+
+/// Types a page's `console` blocks into one shell. What each command prints must hold the lines shown under it,
+/// in which `…` stands for anything.
+fn follow(page: &str) {
+    let text = std::fs::read_to_string(repo_path(page)).unwrap();
+    let blocks = text.split("```console\n").skip(1).map(|block| block.split("```").next().unwrap());
+    let mut steps: Vec<(String, Vec<&str>)> = Vec::new();
+    for line in blocks.flat_map(str::lines) {
+        match (line.strip_prefix("$ "), steps.last_mut()) {
+            (Some(command), _) => steps.push((command.to_owned(), Vec::new())),
+            (None, Some((command, _))) if command.ends_with('\\') => *command += &format!("\n{line}"),
+            (None, step) => step.unwrap().1.push(line),
+        }
+    }
+    assert!(steps.len() > 3, "{page} has no sessions");
+
+    let server = Server::start();
+    let folder = Project::empty();
+    std::os::unix::fs::symlink(repo_path("examples"), folder.path().join("examples")).unwrap();
+    let script: String = steps.iter().map(|(command, _)| format!("{command}\nprintf -- '{SEPARATOR}'\n")).collect();
+    let printed = server.shell(&format!("exec 2>&1\n{script}")).dir(folder.path()).ok();
+    for ((command, expected), printed) in steps.iter().zip(printed.split(SEPARATOR)) {
+        let mut rest = printed;
+        for piece in expected.iter().flat_map(|line| line.split('…')) {
+            let found = rest.split_once(piece).unwrap_or_else(|| panic!("no {piece:?} from `{command}`:\n{printed}"));
+            rest = found.1;
+        }
+    }
+}
+
+#[test]
+fn the_command_line_page_works_as_written() {
+    follow("docs/cli.md");
+}
+
+#[test]
+fn the_api_page_works_as_written() {
+    follow("docs/api.md");
+}
