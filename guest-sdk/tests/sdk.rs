@@ -37,7 +37,10 @@ fn fetch(url: Value) -> Result<Value> {
 #[test]
 fn a_node_is_described_by_its_types_and_comments() {
     let [pick, fetch] = &node_types()[..] else { panic!("two nodes are exported") };
-    assert_eq!((pick.name, pick.description, pick.ports), ("test.pick", "Takes a port.\n\nMore about it.", &["left"][..]));
+    assert_eq!(
+        (pick.name, pick.description, pick.ports),
+        ("test.pick", "Takes a port.\n\nMore about it.", &["left"][..])
+    );
     assert_eq!(pick.input_schema["properties"]["port"], json!({ "description": "Where to go.", "type": "string" }));
     assert_eq!((&pick.input_schema["required"], &pick.output_schema["type"]), (&json!(["port"]), &json!("array")));
     assert_eq!(fetch.name, "fetch");

@@ -45,7 +45,13 @@ pub struct Response {
 impl Request {
     /// A request without headers or body.
     pub fn new(method: &str, url: impl Into<String>) -> Self {
-        Self { method: method.to_ascii_uppercase(), url: url.into(), headers: Vec::new(), body: Vec::new(), timeout_ms: None }
+        Self {
+            method: method.to_ascii_uppercase(),
+            url: url.into(),
+            headers: Vec::new(),
+            body: Vec::new(),
+            timeout_ms: None,
+        }
     }
 
     /// A GET request.

@@ -1,0 +1,105 @@
+//! Showing node types: a component's, the built-in ones, and a server's.
+
+use std::path::{Path, PathBuf};
+
+use runnel_flow::did_you_mean;
+use runnel_sandbox::{Inspected, NodeLimits, Sandbox, SandboxConfig, builtin_node_types};
+use runnel_server::proto::NodeListRequest;
+use serde_json::{Value, json};
+
+use super::reference;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output::{self, cell, fields, table};
+
+/// Enough of a digest to tell components apart.
+const SHORT_DIGEST_CHARS: usize = 12;
+
+#[derive(Default, clap::Args)]
+pub struct Cache {
+    /// Where to keep compiled components [default: compile each time]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+}
+
+/// Loads a component as a server would, so that it is refused here for the same reasons.
+fn load(file: &Path, cache: &Cache) -> Result<(Inspected, u64)> {
+    let size = file.metadata().map_err(Error::io("read", file))?.len();
+    let bytes = std::fs::read(file).map_err(Error::io("read", file))?;
+    let config = SandboxConfig { cache_dir: cache.cache_dir.clone(), limits: NodeLimits::default(), allow_egress: vec![] };
+    let sandbox = Sandbox::new(config).map_err(|error| Error::usage(format!("cannot start the sandbox: {error}")))?;
+    let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start threads for", file))?;
+    Ok((runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), bytes.into()))?, size))
+}
+
+fn component_json(file: &Path, component: &Inspected, size: u64) -> Value {
+    json!({
+        "file": file.to_string_lossy(),
+        "size": size,
+        "digest": component.digest,
+        "imports": component.imports,
+        "nodes": component.node_types,
+    })
+}
+
+pub fn built(file: &Path, context: &Context) -> Result {
+    let (component, size) = load(file, &Cache::default())?;
+    let names: Vec<_> = component.node_types.iter().map(|node| node.name.as_str()).collect();
+    context.print(&component_json(file, &component, size), || {
+        format!("Built {} ({} KiB) with: {}", file.display(), size.div_ceil(1024), names.join(", "))
+    })
+}
+
+pub fn show(file: &Path, cache: &Cache, context: &Context) -> Result {
+    if !file.is_file() {
+        return show_builtin(&file.to_string_lossy(), context);
+    }
+    let (component, size) = load(file, cache)?;
+    context.print(&component_json(file, &component, size), || {
+        // Most of WASI comes with any language's runtime, and says nothing about the node.
+        let telling = |import: &&str| import.starts_with("runnel:") || import.starts_with("wasi:http/outgoing");
+        let imports: Vec<_> = component.imports.iter().map(String::as_str).filter(telling).collect();
+        let head = fields([
+            ("size", format!("{} KiB", size.div_ceil(1024))),
+            ("digest", component.digest.clone()),
+            ("imports", imports.join(", ")),
+        ]);
+        format!("{head}\n\n{}", reference::text(&component.node_types))
+    })
+}
+
+fn show_builtin(name: &str, context: &Context) -> Result {
+    let builtin = builtin_node_types();
+    let Some(node) = builtin.iter().find(|node| node.name == name) else {
+        let remedy = match did_you_mean(name, builtin.iter().map(|node| node.name.as_str())) {
+            Some(close) => format!("did you mean `{close}`?"),
+            None => "`runnel node build` makes a component, and `runnel node list` names the nodes".into(),
+        };
+        return Err(Error::usage(format!("`{name}` is neither a file nor a built-in node; {remedy}")));
+    };
+    context.print(&json!({ "nodes": [node] }), || reference::text(std::slice::from_ref(node)))
+}
+
+pub fn docs(file: Option<&Path>, cache: &Cache, context: &Context) -> Result {
+    let markdown = match file {
+        Some(file) => reference::markdown(&load(file, cache)?.0.node_types),
+        None => reference::builtin_page(builtin_node_types()),
+    };
+    context.print(&json!({ "markdown": markdown }), || markdown.clone())
+}
+
+pub fn list(context: &Context) -> Result {
+    let listed = match context.client() {
+        Ok(client) => output::plain_json(&client.call(NodeListRequest {})?)?,
+        Err(error) => {
+            output::note(&format!("Listing only the built-in nodes: {error}"));
+            json!({ "nodes": builtin_node_types() })
+        }
+    };
+    let rows = listed["nodes"].as_array().into_iter().flatten().map(|node| {
+        let text = |key: &str| node[key].as_str().unwrap_or_default();
+        let origin = text("component").get(..SHORT_DIGEST_CHARS).unwrap_or("built in");
+        [text("name"), origin, text("description").lines().next().unwrap_or_default()].map(cell)
+    });
+    context.print(&listed, || table(&["NAME", "COMPONENT", "WHAT IT DOES"], rows, "There are no node types."))
+}

@@ -1,0 +1,113 @@
+//! Node types in words, from what their components describe.
+
+use runnel_flow::NodeType;
+use serde_json::Value;
+
+use crate::output::table;
+
+const INTRODUCTION: &str = "\
+# Built-in nodes
+
+This page is the output of `runnel node docs`. `runnel node inspect NAME` shows one node in the terminal.
+
+Each node lists the keys of its `with` and the fields of its output. An unknown key is refused at deploy, and a value
+of the wrong type when the node runs is the error `VALIDATION_ERROR`, which names the field. Times are in milliseconds
+since 1970-01-01 UTC. A duration reads `500ms`, `30s`, `5m`, `2h` or `3d`.
+";
+
+/// Past this, a type is easier to read in its description.
+const MAX_TYPE_CHARS: usize = 60;
+
+/// The page of the built-in nodes.
+pub fn builtin_page(nodes: &[NodeType]) -> String {
+    let link = |node: &NodeType| format!("| [`{}`](#{}) | {} |\n", node.name, node.name.replace('.', ""), summary(node));
+    format!("{INTRODUCTION}\n| Node | What it does |\n|---|---|\n{}\n{}", nodes.iter().map(link).collect::<String>(), markdown(nodes))
+}
+
+/// A section for each node.
+pub fn markdown(nodes: &[NodeType]) -> String {
+    let layout = |header: [&str; 3], fields: Vec<[String; 3]>| {
+        let row = |[name, kind, meaning]: [String; 3]| format!("\n| `{name}` | {kind} | {} |", meaning.replace('|', "\\|"));
+        format!("| {} |\n|---|---|---|{}", header.join(" | "), fields.into_iter().map(row).collect::<String>())
+    };
+    sections(nodes, |name| format!("## {name}"), layout)
+}
+
+/// The same for a terminal.
+pub fn text(nodes: &[NodeType]) -> String {
+    let layout = |header: [&str; 3], fields| table(&[&header[0].to_uppercase(), "TYPE", "MEANING"], fields, "");
+    sections(nodes, |name| format!("{name}\n{}", "-".repeat(name.len())), layout)
+}
+
+pub fn summary(node: &NodeType) -> &str {
+    node.description.lines().next().unwrap_or_default()
+}
+
+fn sections(
+    nodes: &[NodeType],
+    heading: impl Fn(&str) -> String,
+    layout: impl Fn([&str; 3], Vec<[String; 3]>) -> String,
+) -> String {
+    let mut parts = Vec::new();
+    for node in nodes {
+        parts.extend([heading(&node.name), node.description.clone()]);
+        let named = node.ports.iter().map(|port| format!("`{port}`"));
+        let ports: Vec<_> = node.ports_from.iter().map(|list| format!("each of `{list}`")).chain(named).collect();
+        parts.extend((!ports.is_empty()).then(|| format!("Ports: {}.", ports.join(", "))));
+        for (title, fields) in [("With", fields(&node.input_schema, true)), ("Output", fields(&node.output_schema, false))] {
+            parts.extend((!fields.is_empty()).then(|| layout([title, "Type", "Meaning"], fields)));
+        }
+    }
+    parts.join("\n\n")
+}
+
+/// The name, type and meaning of each property.
+fn fields(schema: &Value, mark_required: bool) -> Vec<[String; 3]> {
+    let required = |name: &str| mark_required && list(&schema["required"]).iter().any(|other| other == name);
+    let field = |(name, field): (&String, &Value)| {
+        let kind = [true, false].map(|detailed| kinds(field, detailed).join(" or "));
+        let kind = &kind[usize::from(kind[0].len() > MAX_TYPE_CHARS && field.get("anyOf").is_some())];
+        let meaning = field["description"].as_str().unwrap_or_default().replace('\n', " ");
+        [name.clone(), if required(name) { format!("{kind}, required") } else { kind.clone() }, meaning]
+    };
+    schema["properties"].as_object().into_iter().flatten().map(field).collect()
+}
+
+/// The forms that a value may take, leaving out null.
+fn kinds(schema: &Value, detailed: bool) -> Vec<String> {
+    let alternatives = || list(&schema["anyOf"]).iter().chain(list(&schema["oneOf"]));
+    let mut kinds: Vec<String> = if let Some(values) = schema.get("enum").or(schema.get("const")) {
+        let spelt = |value: &Value| format!("`{}`", value.as_str().map_or_else(|| value.to_string(), Into::into));
+        list(values).iter().filter(|value| !value.is_null()).map(spelt).collect()
+    } else if alternatives().next().is_some() {
+        alternatives().flat_map(|alternative| self::kinds(alternative, detailed)).collect()
+    } else if schema.get("type").is_none() {
+        vec!["any".into()]
+    } else {
+        list(&schema["type"]).iter().filter_map(|name| kind(name.as_str()?, schema, detailed)).collect()
+    };
+    kinds.dedup();
+    kinds
+}
+
+fn kind(name: &str, schema: &Value, detailed: bool) -> Option<String> {
+    Some(match (name, schema["properties"].as_object()) {
+        ("null", _) => return None,
+        ("string", _) if schema["format"] == "runnel-duration" => "duration".into(),
+        ("object", Some(fields)) if detailed => format!("`{{{}}}`", Vec::from_iter(fields.keys().cloned()).join(", ")),
+        ("array", _) => match &kinds(&schema["items"], detailed)[..] {
+            [item] if item != "any" => format!("list of {item}"),
+            _ => "list".into(),
+        },
+        _ => name.into(),
+    })
+}
+
+/// Many keywords hold either one value or a list.
+fn list(value: &Value) -> &[Value] {
+    match value {
+        Value::Array(items) => items,
+        Value::Null => &[],
+        one => std::slice::from_ref(one),
+    }
+}
