@@ -28,7 +28,10 @@ fn require(holds: bool, rule: &str) -> Result<(), String> {
 
 fn only_keys(value: &Value, keys: &[&str]) -> Result<(), String> {
     let fields = value.as_object().ok_or("an object")?;
-    require(fields.iter().all(|(key, value)| keys.contains(&key.as_str()) && !value.is_null()), "no unknown or null field")
+    require(
+        fields.iter().all(|(key, value)| keys.contains(&key.as_str()) && !value.is_null()),
+        "no unknown or null field",
+    )
 }
 
 fn items(value: &Value) -> &[Value] {
@@ -91,9 +94,7 @@ fn answer(provider: Provider, turn: &Turn) -> MockReply {
     };
     let calls = calls.iter().enumerate().map(|(index, (name, input))| (format!("call_{index}"), name, input));
     let body = if provider == Provider::OpenAi {
-        let call = |(id, name, input): (_, _, &Value)| {
-            json!({ "id": id, "type": "function", "function": { "name": name, "arguments": input.to_string() } })
-        };
+        let call = |(id, name, input): (_, _, &Value)| json!({ "id": id, "type": "function", "function": { "name": name, "arguments": input.to_string() } });
         let mut message = json!({ "role": "assistant", "content": text });
         if calls.len() > 0 {
             message["tool_calls"] = calls.map(call).collect();
@@ -103,7 +104,9 @@ fn answer(provider: Provider, turn: &Turn) -> MockReply {
     } else {
         let mut content = vec![json!({ "type": "thinking", "thinking": "Hmm.", "signature": "signed" })];
         content.extend(text.map(|text| json!({ "type": "text", "text": text })));
-        content.extend(calls.map(|(id, name, input)| json!({ "type": "tool_use", "id": id, "name": name, "input": input })));
+        content.extend(
+            calls.map(|(id, name, input)| json!({ "type": "tool_use", "id": id, "name": name, "input": input })),
+        );
         let usage = json!({ "input_tokens": 6, "cache_read_input_tokens": 4, "output_tokens": 3 });
         json!({ "content": content, "stop_reason": stops[1], "usage": usage })
     };
@@ -203,7 +206,8 @@ fn tools_are_flows_and_their_failures_go_back_to_the_model() {
             ("stock", json!({ "item": 5 })),
             ("chat", json!({})),
         ];
-        let chat = Chat::start(provider, json!({ "tools": stock_tool() }), vec![Turn::Call(calls), Turn::Say("Twelve.")]);
+        let chat =
+            Chat::start(provider, json!({ "tools": stock_tool() }), vec![Turn::Call(calls), Turn::Say("Twelve.")]);
         chat.server.deploy(STOCK);
         let output = chat.ask("ann", "How much tea?");
         assert_eq!((&output["text"], &output["usage"]["input_tokens"]), (&json!("Twelve."), &json!(20)));
@@ -226,7 +230,10 @@ fn rounds_of_tools_are_bounded() {
     let chat = Chat::start(Provider::OpenAi, json!({ "tools": ["stock"], "max_rounds": 2 }), turns);
     chat.server.deploy(STOCK);
     let error = chat.error();
-    assert_eq!((&error["code"], &error["details"]["usage"]["output_tokens"]), (&json!("AI_TOO_MANY_ROUNDS"), &json!(9)));
+    assert_eq!(
+        (&error["code"], &error["details"]["usage"]["output_tokens"]),
+        (&json!("AI_TOO_MANY_ROUNDS"), &json!(9))
+    );
     assert_eq!(chat.server.api("GET", "/api/store/tools/stock").send().expect(200).json()["value"], 2);
 }
 
@@ -269,7 +276,10 @@ fn overload_is_retried_but_an_empty_account_and_a_refusal_are_not() {
 
     let error = chat.error();
     assert_eq!(error["code"], "AI_QUOTA_EXCEEDED");
-    assert!(error["message"].as_str().unwrap().contains("has no credit") && !error.to_string().contains(KEY), "{error}");
+    assert!(
+        error["message"].as_str().unwrap().contains("has no credit") && !error.to_string().contains(KEY),
+        "{error}"
+    );
     assert_eq!(chat.error()["code"], "AI_REFUSED");
     assert_eq!(chat.model.requests().len(), 5);
 }

@@ -71,7 +71,8 @@ fn a_new_crate_works_untouched_and_dev_follows_its_rebuilds() {
     let mut dev = Cli::new(["dev", "--listen", "127.0.0.1:0"]).dir(folder.path().join("say-hi")).spawn();
     let line = dev.wait_for_line("/t/default/say-hi");
     let url = line.split_whitespace().find(|word| word.ends_with("/t/default/say-hi")).unwrap();
-    let greeting = || Request::new("POST", url).json(&json!({ "name": "Ada" })).send().expect(200).json()["text"].take();
+    let greeting =
+        || Request::new("POST", url).json(&json!({ "name": "Ada" })).send().expect(200).json()["text"].take();
     assert_eq!(greeting(), "Hello, Ada!");
 
     let source = fs::read_to_string(folder.path().join("say-hi/src/lib.rs")).unwrap();
@@ -134,7 +135,8 @@ fn example(language: &str, component: &str) -> PathBuf {
     }
     files.retain(|file| language == "rust" || !file.starts_with(repo_path("guest-sdk")));
     files.sort();
-    let digest = files.iter().fold(Sha256::new_with_prefix(command), |sum, file| sum.chain_update(fs::read(file).unwrap()));
+    let digest =
+        files.iter().fold(Sha256::new_with_prefix(command), |sum, file| sum.chain_update(fs::read(file).unwrap()));
     let built = cache_path("example-nodes").join(format!("{}.wasm", hex::encode(digest.finalize())));
     if !built.exists() {
         let copy = Project::empty();
@@ -191,7 +193,8 @@ fn the_rust_example_suspends_and_resumes() {
 
     // A run suspends only if it comes soon after the one before, which a busy machine may not manage at once.
     let body = json!({ "key": "k", "every": "2s" });
-    let parked = eventually("a run to wait for its turn", || Some(server.hook("granted", &body)).filter(|r| r.status == 202));
+    let parked =
+        eventually("a run to wait for its turn", || Some(server.hook("granted", &body)).filter(|r| r.status == 202));
     let run = server.wait_for_status(&parked.execution_id(), "completed");
     assert!(run["nodes"].as_array().unwrap().iter().any(|node| node["port"] == "passed"), "{run:#}");
 }

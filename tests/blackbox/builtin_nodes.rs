@@ -6,7 +6,8 @@ use crate::support::{Mock, MockReply, Reply, Server};
 
 /// Runs nodes, given as the YAML lines of a list, and answers with the expression `answer`.
 fn run(server: &Server, nodes: &str, answer: &str, body: &Value) -> Reply {
-    let nodes: String = nodes.lines().map(|line| format!("{}\n", line.strip_prefix("        ").unwrap_or(line))).collect();
+    let nodes: String =
+        nodes.lines().map(|line| format!("{}\n", line.strip_prefix("        ").unwrap_or(line))).collect();
     server.deploy(&format!(
         "flow: test
 tables:
@@ -77,7 +78,8 @@ fn the_link_nodes_go_in_three_directions() {
         - { id: names, use: links.list_namespaces }";
     let found = output(&Server::start(), nodes, "[a, b, forward, reverse, users, tasks, owned, gone, names]");
     let [a, b, forward, reverse, users, tasks, owned, gone, names] = &found.as_array().unwrap()[..] else { panic!() };
-    let task = json!({ "link_id": a["link_id"], "type": "task", "id": "2", "relation": "related", "attributes": { "x": 1 } });
+    let task =
+        json!({ "link_id": a["link_id"], "type": "task", "id": "2", "relation": "related", "attributes": { "x": 1 } });
     let user = json!({ "link_id": b["link_id"], "type": "user", "id": "u", "relation": "owns", "attributes": {} });
     assert_eq!([forward, tasks], [&json!({ "matches": [task] }); 2]);
     assert_eq!([reverse, users], [&json!({ "matches": [user] }); 2]);
@@ -192,7 +194,9 @@ fn a_script_reaches_only_what_it_is_granted() {
     ];
     for (grant, call, expected) in cases {
         let script = |allow: &str| {
-            format!("- {{ id: script, use: js, allow: {{ {allow} }}, with: {{ code: \"export default async () => {call}\" }} }}")
+            format!(
+                "- {{ id: script, use: js, allow: {{ {allow} }}, with: {{ code: \"export default async () => {call}\" }} }}"
+            )
         };
         run(&server, &script(""), "script", &json!({})).expect_error(500, "PERMISSION_DENIED");
         assert_eq!(output(&server, &script(grant), "script"), expected);
@@ -203,7 +207,8 @@ fn a_script_reaches_only_what_it_is_granted() {
 #[test]
 fn a_runaway_script_fails_only_its_own_node() {
     let server = Server::builder().flag("--max-node-cpu", "1s").start();
-    let script = |body: &str| format!("- {{ id: script, use: js, with: {{ code: 'export default () => {{ {body} }}' }} }}");
+    let script =
+        |body: &str| format!("- {{ id: script, use: js, with: {{ code: 'export default () => {{ {body} }}' }} }}");
     for body in ["for (;;) {}", "const f = () => f() + 1; f()", "const f = () => [1].map(f); f()"] {
         let error = run(&server, &script(body), "script", &json!({})).expect(500).json();
         assert_ne!(error["error"]["code"], "INTERNAL", "{error}");

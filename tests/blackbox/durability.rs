@@ -32,7 +32,11 @@ fn wait_until_idle(server: &Server) {
 fn rows(server: &Server, table: &str) -> Vec<Value> {
     let mut rows = Vec::new();
     loop {
-        let page = server.api("GET", &format!("/api/tables/{table}/rows?limit=1000&offset={}", rows.len())).send().expect(200).json();
+        let page = server
+            .api("GET", &format!("/api/tables/{table}/rows?limit=1000&offset={}", rows.len()))
+            .send()
+            .expect(200)
+            .json();
         rows.extend(page["rows"].as_array().unwrap().iter().cloned());
         if page["total"] == rows.len() {
             return rows;
@@ -52,7 +56,9 @@ fn order_through_crashes(server: &mut Server, keyed: bool) -> BTreeMap<String, V
     let client = |path: &str, status: u16| {
         while !stop.load(Ordering::Relaxed) {
             let order = format!("order-{}", next.fetch_add(1, Ordering::Relaxed));
-            let request = || Request::new("POST", &format!("{base}/{path}")).json(&json!({ "order": order, "qty": 2, "price": 3 }));
+            let request = || {
+                Request::new("POST", &format!("{base}/{path}")).json(&json!({ "order": order, "qty": 2, "price": 3 }))
+            };
             let reply = match keyed {
                 true => Some(eventually("an answer", || request().header("Idempotency-Key", &order).try_send().ok())),
                 false => request().try_send().ok(),
@@ -65,11 +71,17 @@ fn order_through_crashes(server: &mut Server, keyed: bool) -> BTreeMap<String, V
     };
     std::thread::scope(|scope| {
         let clients: Vec<_> = (0..CLIENTS)
-            .map(|number| scope.spawn(move || if number % 2 == 0 { client("three-step", 200) } else { client("three-step-async", 202) }))
+            .map(|number| {
+                scope.spawn(
+                    move || if number % 2 == 0 { client("three-step", 200) } else { client("three-step-async", 202) },
+                )
+            })
             .collect();
         for _ in 0..KILLS {
             let goal = answers.lock().unwrap().len() + ANSWERS_BETWEEN_KILLS;
-            wait_until("answers under load", || answers.lock().unwrap().len() >= goal || clients.iter().any(|client| client.is_finished()));
+            wait_until("answers under load", || {
+                answers.lock().unwrap().len() >= goal || clients.iter().any(|client| client.is_finished())
+            });
             server.restart();
         }
         stop.store(true, Ordering::Relaxed);
@@ -179,7 +191,8 @@ fn queued_runs_survive_a_kill_and_keep_their_version() {
     let mut server = Server::builder().allow_loopback().start();
     server.cli(["tenant", "limits", "default", "max_concurrent_executions=1"]).ok();
     server.deploy(CALL_OUT);
-    let ids: Vec<_> = (0..5).map(|_| server.hook("call-out", &json!({ "url": mock.url("/") })).expect(202).execution_id()).collect();
+    let ids: Vec<_> =
+        (0..5).map(|_| server.hook("call-out", &json!({ "url": mock.url("/") })).expect(202).execution_id()).collect();
     mock.wait_for_requests(1);
     assert_eq!(server.run(&ids[4])["status"], "queued");
     server.deploy(&CALL_OUT.replace("count: ", "changed: "));

@@ -20,7 +20,11 @@ nodes:
 
 /// The seconds for which a policy's flow has run, in order.
 fn ticks(server: &Server, policy: &str) -> Vec<u64> {
-    let page = server.api("GET", &format!("/api/tables/ticks/rows?filter[policy]={policy}&sort=at&limit=1000")).send().expect(200).json();
+    let page = server
+        .api("GET", &format!("/api/tables/ticks/rows?filter[policy]={policy}&sort=at&limit=1000"))
+        .send()
+        .expect(200)
+        .json();
     page["rows"].as_array().unwrap().iter().map(|row| row["at"].as_u64().unwrap() / 1000).collect()
 }
 
@@ -44,7 +48,9 @@ fn each_tick_has_one_run_and_missed_ones_follow_the_policy() {
 
     // How many seconds after the kill have no run, up to a tick that was certainly not missed.
     let without_run = |policy| {
-        let mut ticks = eventually("a tick after the restart", || Some(ticks(&server, policy)).filter(|ticks| ticks.last() > Some(&(up + 1))));
+        let mut ticks = eventually("a tick after the restart", || {
+            Some(ticks(&server, policy)).filter(|ticks| ticks.last() > Some(&(up + 1)))
+        });
         ticks.retain(|tick| *tick <= up);
         assert!(ticks.is_sorted_by(|earlier, later| earlier < later), "a tick of `{policy}` ran twice: {ticks:?}");
         (down + 1..=up).filter(|second| !ticks.contains(second)).count()

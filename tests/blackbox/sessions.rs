@@ -6,7 +6,9 @@ use crate::support::{Reply, Server, wait_until};
 
 fn flow(name: &str, response: &str, ttl: &str, nodes: &str) -> String {
     let session = format!("{{ key: trigger.body.user, ttl: {ttl} }}");
-    format!("flow: {name}\ntriggers:\n  hook: {{ type: webhook, path: {name}, response: {response}, session: {session} }}\nnodes:{nodes}")
+    format!(
+        "flow: {name}\ntriggers:\n  hook: {{ type: webhook, path: {name}, response: {response}, session: {session} }}\nnodes:{nodes}"
+    )
 }
 
 fn say(server: &Server, flow: &str, user: &str, text: &str) -> Reply {
@@ -60,7 +62,8 @@ fn a_sessions_events_are_handled_in_arrival_order_across_a_kill() {
   - { id: nap, use: sleep, with: { for: '{{ 200 - 20 * trigger.body.text | int }}ms' } }
   - { id: log, use: session.set, with: { seen: '{{ (session.variables.seen or \"\") ~ trigger.body.text }}' } }";
     server.deploy(&flow("log", "async", "1h", nodes));
-    let ids: Vec<_> = (0..10).map(|digit| say(&server, "log", "a", &digit.to_string()).expect(202).execution_id()).collect();
+    let ids: Vec<_> =
+        (0..10).map(|digit| say(&server, "log", "a", &digit.to_string()).expect(202).execution_id()).collect();
     server.restart();
     server.wait_for_status(&ids[9], "completed");
     assert_eq!(sessions(&server)[0]["variables"], json!({ "seen": "0123456789" }));
@@ -74,7 +77,8 @@ fn an_event_that_comes_before_the_wait_is_kept_for_it() {
   - { id: ask, use: wait }
   - { id: both, use: set, with: { said: '{{ [trigger.body.text, ask.input.body.text] }}' } }";
     server.deploy(&flow("pair", "async", "1h", nodes));
-    let (first, second) = (say(&server, "pair", "a", "one").execution_id(), say(&server, "pair", "a", "two").execution_id());
+    let (first, second) =
+        (say(&server, "pair", "a", "one").execution_id(), say(&server, "pair", "a", "two").execution_id());
     assert_eq!(server.wait_for_status(&first, "completed")["output"], json!({ "said": ["one", "two"] }));
     assert_eq!(server.run(&second)["id"], first);
 }
@@ -84,7 +88,15 @@ fn a_repeated_answer_is_not_taken_for_the_next_one() {
     let server = Server::start();
     let nodes = "\n  - { id: one, use: wait, with: { prompt: one } }\n  - { id: two, use: wait, with: { prompt: two } }\n  - { id: three, use: wait, with: { prompt: three } }";
     server.deploy(&flow("quiz", "sync", "1h", nodes));
-    let send = |key| server.request("POST", "/t/default/quiz").header("Idempotency-Key", key).json(&json!({ "user": 7 })).send().json()["prompt"].clone();
+    let send = |key| {
+        server
+            .request("POST", "/t/default/quiz")
+            .header("Idempotency-Key", key)
+            .json(&json!({ "user": 7 }))
+            .send()
+            .json()["prompt"]
+            .clone()
+    };
     assert_eq!(["a", "b", "b", "a", "c"].map(send), ["one", "two", "two", "one", "three"]);
 }
 

@@ -25,7 +25,12 @@ fn post(url: &Value, body: &Value) -> crate::support::Reply {
 }
 
 fn node<'a>(run: &'a Value, id: &str) -> &'a Value {
-    run["nodes"].as_array().unwrap().iter().rfind(|node| node["node"] == id).unwrap_or_else(|| panic!("no `{id}` in {run}"))
+    run["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .rfind(|node| node["node"] == id)
+        .unwrap_or_else(|| panic!("no `{id}` in {run}"))
 }
 
 fn runs_of(server: &Server, flow: &str) -> Vec<Value> {
@@ -70,13 +75,22 @@ fn a_sleep_ends_after_a_kill_and_never_early() {
 fn a_timer_opens_the_database_of_an_idle_tenant() {
     let mock = Mock::start(|_| MockReply::status(200));
     let server = Server::builder().allow_loopback().flag("--tenant-idle", "200ms").start();
-    let nodes = format!("\n  - {{ id: nap, use: sleep, with: {{ for: 6s }} }}\n  - {{ id: call, use: http, with: {{ url: '{}' }} }}", mock.url("/"));
+    let nodes = format!(
+        "\n  - {{ id: nap, use: sleep, with: {{ for: 6s }} }}\n  - {{ id: call, use: http, with: {{ url: '{}' }} }}",
+        mock.url("/")
+    );
     server.deploy(&flow("nap", "async", &nodes));
     let mut server = server;
     let id = start(&server, "nap");
     let descriptors = format!("/proc/{}/fd", server.process().id());
     let tenants = server.data_dir().canonicalize().unwrap().join("tenants");
-    let is_open = || std::fs::read_dir(&descriptors).unwrap().flatten().flat_map(|fd| fd.path().read_link()).any(|file| file.starts_with(&tenants));
+    let is_open = || {
+        std::fs::read_dir(&descriptors)
+            .unwrap()
+            .flatten()
+            .flat_map(|fd| fd.path().read_link())
+            .any(|file| file.starts_with(&tenants))
+    };
     wait_until("the tenant's database to close", || !is_open());
     assert!(mock.requests().is_empty(), "the database stayed open until the timer fired");
     mock.wait_for_requests(1);
@@ -88,7 +102,10 @@ fn a_wait_that_times_out_gives_its_default_or_fails() {
     let server = Server::start();
     server.deploy(&flow("lenient", "async", "\n  - { id: ask, use: wait, with: { timeout: 50ms, default: nobody } }"));
     server.deploy(&flow("strict", "async", "\n  - { id: ask, use: wait, with: { timeout: 3d } }"));
-    assert_eq!(server.wait_for_status(&start(&server, "lenient"), "completed")["output"], json!({ "input": "nobody", "timed_out": true }));
+    assert_eq!(
+        server.wait_for_status(&start(&server, "lenient"), "completed")["output"],
+        json!({ "input": "nobody", "timed_out": true })
+    );
     server.cli(["tenant", "limits", "default", "wait_timeout_sec=1"]).ok();
     assert_eq!(server.wait_for_status(&start(&server, "strict"), "failed")["error"]["code"], "WAIT_TIMEOUT");
 }
@@ -130,7 +147,10 @@ fn waits_in_loop_passes_and_branches_are_told_apart() {
     server.deploy(&flow("many", "async", nodes));
     let id = start(&server, "many");
     for wait in waits(&server, &id, 4).iter().rev() {
-        assert!(post(&wait["resume_url"], &json!(format!("{}{}", wait["node"].as_str().unwrap(), wait["path"][0]))).status < 300);
+        assert!(
+            post(&wait["resume_url"], &json!(format!("{}{}", wait["node"].as_str().unwrap(), wait["path"][0]))).status
+                < 300
+        );
         server.restart();
     }
     let all: Vec<_> = (0..3).map(|pass| json!({ "pass": pass, "said": format!("ask{pass}") })).collect();
@@ -153,10 +173,14 @@ fn an_approval_is_decided_once_by_a_key_with_the_role() {
     waits(&server, &id, 1);
     server.restart();
     let approval = pending_approvals(&server).remove(0);
-    for (field, expected) in [("execution_id", id.as_str()), ("node", "ask"), ("role", "accounts"), ("message", "Pay it?")] {
+    for (field, expected) in
+        [("execution_id", id.as_str()), ("node", "ask"), ("role", "accounts"), ("message", "Pay it?")]
+    {
         assert_eq!(approval[field], expected);
     }
-    let decide = |verb: &str, key: &str| server.request("POST", &format!("/api/approvals/{}/{verb}", approval["id"].as_str().unwrap())).key(key).send();
+    let decide = |verb: &str, key: &str| {
+        server.request("POST", &format!("/api/approvals/{}/{verb}", approval["id"].as_str().unwrap())).key(key).send()
+    };
     decide("approve", &clerk).expect_error(403, "PERMISSION_DENIED");
     decide("approve", &accounts).expect(200);
     decide("reject", &accounts).expect_error(409, "CONFLICT");
@@ -193,7 +217,10 @@ fn the_winner_of_a_race_disarms_the_losers() {
     server.cli(["runs", "resume", &id, "--input", "1"]).ok();
     wait_until("the race to be over", || server.run(&id)["waits"][0]["node"] == "stay");
     assert_eq!(node(&server.run(&id), "decision")["status"], "canceled");
-    server.api("POST", &format!("/api/approvals/{}/approve", approval["id"].as_str().unwrap())).send().expect_error(409, "CONFLICT");
+    server
+        .api("POST", &format!("/api/approvals/{}/approve", approval["id"].as_str().unwrap()))
+        .send()
+        .expect_error(409, "CONFLICT");
 }
 
 const CALL_ASK: &str = "
@@ -218,7 +245,11 @@ fn parents_do_not_deadlock_on_the_concurrency_limit() {
     let server = Server::start();
     server.cli(["tenant", "limits", "default", "max_concurrent_executions=1"]).ok();
     // A sub-flow's own `respond` must not answer its parent's caller.
-    server.deploy(&flow("ask", "sync", "\n  - { id: own, use: respond, with: { status: 418 } }\n  - { id: out, use: set, with: { n: 1 } }"));
+    server.deploy(&flow(
+        "ask",
+        "sync",
+        "\n  - { id: own, use: respond, with: { status: 418 } }\n  - { id: out, use: set, with: { n: 1 } }",
+    ));
     server.deploy(&flow("parent", "sync", CALL_ASK));
     let url = server.url("/t/default/parent");
     std::thread::scope(|scope| {
@@ -245,11 +276,16 @@ fn canceling_stops_guests_children_approvals_and_links() {
     let id = start(&server, "parent");
     mock.wait_for_requests(1);
     wait_until("the child's approval", || pending_approvals(&server).len() == 1);
-    let link = eventually("the link", || server.run(&id)["waits"].as_array()?.iter().find(|wait| wait["node"] == "ask").cloned());
+    let link = eventually("the link", || {
+        server.run(&id)["waits"].as_array()?.iter().find(|wait| wait["node"] == "ask").cloned()
+    });
 
     server.cli(["runs", "cancel", &id, "--yes"]).ok();
     let run = server.run(&id);
-    assert_eq!((&run["status"], &run["error"]["code"], &run["waits"]), (&json!("canceled"), &json!("CANCELED"), &json!([])));
+    assert_eq!(
+        (&run["status"], &run["error"]["code"], &run["waits"]),
+        (&json!("canceled"), &json!("CANCELED"), &json!([]))
+    );
     assert_eq!(node(&run, "hang")["status"], "canceled");
     assert_eq!(runs_of(&server, "pay")[0]["status"], "canceled");
     assert!(pending_approvals(&server).is_empty());
@@ -265,8 +301,16 @@ fn canceling_stops_guests_children_approvals_and_links() {
 fn the_time_limit_counts_active_time_only() {
     let mock = Mock::start(|_| MockReply::never());
     let server = Server::builder().allow_loopback().start();
-    server.deploy(&flow("hang", "sync", &format!("\n  - {{ id: hang, use: http, with: {{ url: '{}' }} }}", mock.url("/"))));
-    server.deploy(&flow("nap", "async", "\n  - { id: nap, use: sleep, with: { for: 4s } }\n  - { id: done, use: set, with: {} }"));
+    server.deploy(&flow(
+        "hang",
+        "sync",
+        &format!("\n  - {{ id: hang, use: http, with: {{ url: '{}' }} }}", mock.url("/")),
+    ));
+    server.deploy(&flow(
+        "nap",
+        "async",
+        "\n  - { id: nap, use: sleep, with: { for: 4s } }\n  - { id: done, use: set, with: {} }",
+    ));
     server.cli(["tenant", "limits", "default", "execution_timeout_sec=3"]).ok();
     let nap = start(&server, "nap");
     let reply = server.hook("hang", &json!({}));
@@ -317,8 +361,14 @@ tables: {{ notes: {{ columns: {{ text: string }} }} }}",
     server.deploy(&flow("dry", "sync", &nodes));
     server.api("PUT", "/api/store/stats/n").json(&json!({ "value": 41 })).send();
     let trigger = server.cli(["trigger", "list"]).json()["triggers"][0]["id"].clone();
-    let tested = server.rpc("TriggerService/TriggerTest", &json!({ "id": trigger, "inputJson": r#"{"text": "hello"}"# })).expect(200).json();
-    assert_eq!((&tested["status"], &tested["reply"]["bodyJson"]), (&json!("completed"), &json!(r#"[42,"hello","DRY_RUN"]"#)));
+    let tested = server
+        .rpc("TriggerService/TriggerTest", &json!({ "id": trigger, "inputJson": r#"{"text": "hello"}"# }))
+        .expect(200)
+        .json();
+    assert_eq!(
+        (&tested["status"], &tested["reply"]["bodyJson"]),
+        (&json!("completed"), &json!(r#"[42,"hello","DRY_RUN"]"#))
+    );
     assert_eq!(server.api("GET", "/api/store/stats/n").send().json()["value"], 41);
     assert_eq!(server.api("GET", "/api/tables/notes/rows/count").send().json(), json!({ "count": 0 }));
     assert!(runs_of(&server, "dry").is_empty() && mock.requests().is_empty());

@@ -100,7 +100,9 @@ impl Remote {
         let stay_open = self.in_transaction();
         let outcome = self.batch(Statement { sql, args, want_rows: want != Want::Changes }, stay_open)?;
         match want {
-            Want::Rows { max_bytes } if outcome.rows.iter().map(Row::size).sum::<usize>() > max_bytes => Err(Error::TooLarge),
+            Want::Rows { max_bytes } if outcome.rows.iter().map(Row::size).sum::<usize>() > max_bytes => {
+                Err(Error::TooLarge)
+            }
             _ => Ok(outcome),
         }
     }

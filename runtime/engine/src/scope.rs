@@ -30,7 +30,9 @@ impl NodeScope<'_> {
             if frame.body == place.body {
                 return match &frame.slots.get(place.position)?.status {
                     Status::Done(output) => Some(output),
-                    _ => inner.filter(|pass| pass.parent.is_some_and(|at| at.position == place.position)).map(|pass| &pass.pass),
+                    _ => inner
+                        .filter(|pass| pass.parent.is_some_and(|at| at.position == place.position))
+                        .map(|pass| &pass.pass),
                 };
             }
             inner = Some(frame);

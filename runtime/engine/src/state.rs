@@ -45,7 +45,12 @@ pub(crate) struct Frame {
 impl Frame {
     pub fn new(number: usize, body: &Body, parent: Option<At>, path: Vec<u32>, pass: Value) -> Self {
         let slots: Vec<_> = (body.nodes.iter())
-            .map(|node| Slot { open_in: node.sources.len(), wanted_by: node.edges.len(), taken: false, status: Status::Pending })
+            .map(|node| Slot {
+                open_in: node.sources.len(),
+                wanted_by: node.edges.len(),
+                taken: false,
+                status: Status::Pending,
+            })
             .collect();
         Self { body: number, parent, path, pass, unsettled: slots.len(), slots }
     }

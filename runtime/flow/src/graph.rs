@@ -163,7 +163,9 @@ impl Builder {
         for (position, definition) in definitions.iter().enumerate() {
             let work = match &definition.work {
                 WorkDefinition::Call(definition) => Work::Call(call(definition)?),
-                WorkDefinition::Loop(definition) => Work::Loop(self.looping(definition, [&loops, &[position][..]].concat())?),
+                WorkDefinition::Loop(definition) => {
+                    Work::Loop(self.looping(definition, [&loops, &[position][..]].concat())?)
+                }
             };
             let id = Arc::<str>::from(definition.id.as_str());
             self.places.insert(id.clone(), Place { body, position });
@@ -186,7 +188,8 @@ impl Builder {
 
     fn sibling(&self, id: &str, body: usize) -> Result<usize, Fault> {
         let place = self.places.get(id).filter(|place| place.body == body);
-        let missing = || Fault::new("INVALID_SNAPSHOT", format!("the snapshot has no node `{id}`; deploy the flow again"));
+        let missing =
+            || Fault::new("INVALID_SNAPSHOT", format!("the snapshot has no node `{id}`; deploy the flow again"));
         place.map(|place| place.position).ok_or_else(missing)
     }
 

@@ -31,4 +31,7 @@ pub use step::{Awaited, Cause, Decision, Outcome, Resumption, Step, Suspension, 
 pub use suggest::did_you_mean;
 pub use table::{ColumnSpec, ColumnType, TableSpec};
 pub use text::{EncodingError, decode_text};
-pub use trigger::{Missed, Schedule, ScheduleError, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec};
+pub use trigger::{
+    Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding, TriggerKind, TriggerSpec,
+    VerifySpec, WebhookSpec,
+};

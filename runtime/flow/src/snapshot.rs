@@ -172,14 +172,23 @@ impl Snapshot {
 
     /// The digests of the custom components that its nodes use, sorted.
     pub fn components(&self) -> Vec<String> {
-        let (mut digests, mut unseen) = (BTreeSet::new(), Vec::from_iter(&self.nodes));
+        BTreeSet::from_iter(self.calls().filter_map(|call| call.component.clone())).into_iter().collect()
+    }
+
+    /// The built-in node types that its nodes use.
+    pub fn builtin_types(&self) -> BTreeSet<&str> {
+        self.calls().filter(|call| call.component.is_none()).map(|call| call.node_type.as_str()).collect()
+    }
+
+    fn calls(&self) -> impl Iterator<Item = &CallDefinition> {
+        let (mut calls, mut unseen) = (Vec::new(), Vec::from_iter(&self.nodes));
         while let Some(node) = unseen.pop() {
             match &node.work {
-                WorkDefinition::Call(call) => digests.extend(call.component.clone()),
+                WorkDefinition::Call(call) => calls.push(&**call),
                 WorkDefinition::Loop(body) => unseen.extend(&body.nodes),
             }
         }
-        digests.into_iter().collect()
+        calls.into_iter()
     }
 
     /// A SHA-256 in hex. Comments, layout, the file's name and the choice of YAML or JSON do not change it.

@@ -27,6 +27,8 @@ pub struct HostLimits {
     pub flow: FlowLimits,
     /// On stored values and the depth of JSON.
     pub data: DataLimits,
+    /// The size of a compressed request body once it is unpacked.
+    pub max_body_bytes: usize,
     /// The passes of one loop.
     pub max_loop_passes: u32,
     /// The size of what an expression or a loop may produce.
@@ -48,6 +50,7 @@ impl Default for HostLimits {
         Self {
             flow: FlowLimits::default(),
             data: DataLimits::default(),
+            max_body_bytes: 10 << 20,
             max_loop_passes: 100_000,
             max_output_bytes: 10 << 20,
             max_subflow_depth: 10,

@@ -17,6 +17,7 @@ use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use ulid::Ulid;
 
+use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
 use crate::{HostConfig, HostLimits, Result, Tenant};
 
@@ -33,6 +34,7 @@ pub struct Host {
     pub(crate) scheduler: Arc<Scheduler>,
     pub(crate) started_at: Timestamp,
     pub(crate) stopping: CancellationToken,
+    pub(crate) refusals: RefusalLog,
     seats: RwLock<HashMap<Ulid, Arc<Seat>>>,
     background_opens: Semaphore,
 }
@@ -53,6 +55,7 @@ impl Host {
             config,
             started_at: system_time(),
             stopping: CancellationToken::new(),
+            refusals: RefusalLog::default(),
             seats: RwLock::default(),
             background_opens: Semaphore::new(BACKGROUND_OPENS),
         });
@@ -95,7 +98,11 @@ impl Host {
     }
 
     /// Changes a tenant's limits, with effect at once.
-    pub async fn set_limits(&self, name: String, changes: Vec<(String, String)>) -> Result<Arc<runnel_control::Tenant>> {
+    pub async fn set_limits(
+        &self,
+        name: String,
+        changes: Vec<(String, String)>,
+    ) -> Result<Arc<runnel_control::Tenant>> {
         let scheduler = self.scheduler.clone();
         self.with_control(move |control| {
             let tenant = control.set_limits(&name, &changes)?;
@@ -157,7 +164,10 @@ impl Host {
             return Ok(tenant);
         }
         self.check_ready()?;
-        let record = self.control().tenant_by_id(id).ok_or_else(|| Fault::new("TENANT_NOT_FOUND", format!("there is no tenant {id}")))?;
+        let record = self
+            .control()
+            .tenant_by_id(id)
+            .ok_or_else(|| Fault::new("TENANT_NOT_FOUND", format!("there is no tenant {id}")))?;
         if record.wake_at != Some(0) {
             self.with_control(move |control| control.set_wake_at(id, Some(0))).await?;
         }
@@ -198,8 +208,16 @@ impl Host {
         tokio::spawn(alarm).abort_handle()
     }
 
+    pub(crate) fn now(&self) -> Timestamp {
+        system_time()
+    }
+
     pub(crate) fn check_ready(&self) -> Result<()> {
-        if self.is_ready() { Ok(()) } else { Err(Fault::new("UNAVAILABLE", "the server is shutting down; try again shortly")) }
+        if self.is_ready() {
+            Ok(())
+        } else {
+            Err(Fault::new("UNAVAILABLE", "the server is shutting down; try again shortly"))
+        }
     }
 }
 

@@ -1,8 +1,9 @@
-//! From a webhook's request to a run, and back to an answer.
+//! From a webhook's event to a run, and back to an answer.
 
 use std::sync::Arc;
 
-use runnel_channels::webhook::{self, Request};
+use http::HeaderMap;
+use runnel_channels::webhook::{Request, verify};
 use runnel_flow::{Expression, Fault, Timestamp};
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::replies::Response;
@@ -22,32 +23,10 @@ use crate::{Answer, Host, Result, Tenant, driver};
 const MAX_KEY_BYTES: usize = 512;
 
 impl Host {
-    /// Takes a request to `/t/{route}`, where the route is `{id}` or `{tenant}/{path}`, with an optional `:tag`.
-    pub async fn webhook(self: &Arc<Self>, route: &str, request: Request) -> Result<Answer> {
-        self.check_ready()?;
-        let (address, tag) = route.rsplit_once(':').map_or((route, None), |(address, tag)| (address, Some(tag)));
-        let address = address.trim_end_matches('/');
-        let unknown = || Fault::new("ROUTE_NOT_FOUND", format!("no webhook is at /t/{address}; `runnel trigger list` shows the URLs"));
-        let (tenant, hook) = match address.split_once('/') {
-            Some((name, path)) => {
-                let tenant = self.tenant(self.control().tenant(name).ok_or_else(unknown)?.id).await?;
-                let hook = tenant.catalog().hook_at(path);
-                (tenant, hook)
-            }
-            None => {
-                let id = Ulid::from_string(address).map_err(|_| unknown())?;
-                let tenant = self.tenant(self.control().route(id).ok_or_else(unknown)?).await?;
-                let hook = tenant.catalog().hook(id);
-                (tenant, hook)
-            }
-        };
-        tenant.webhook(&*hook.ok_or_else(unknown)?, tag, request).await
-    }
-
     /// Uses a resume link, and names its run.
     pub async fn resume_link(self: &Arc<Self>, token: &str, request: Request) -> Result<(Ulid, Delivery)> {
         let (tenant, Token { execution, place, .. }) = self.open_link(token).await?;
-        let input = webhook::event("resume", &request, tenant.now(), self.limits().data.max_json_depth)?;
+        let (input, _) = self.with_body(request, |host, request| host.event("resume", request)).await?;
         Ok((execution, tenant.write(move |tx| waits::answer_link(tx, execution, &place, input)).await?))
     }
 
@@ -59,23 +38,27 @@ impl Host {
 
     async fn open_link(self: &Arc<Self>, token: &str) -> Result<(Arc<Tenant>, Token)> {
         let unknown = || Fault::new("RESUME_LINK_NOT_FOUND", "this is no resume link; check that it was copied whole");
-        let token = Token::parse(token).filter(|token| self.control().tenant_by_id(token.tenant).is_some()).ok_or_else(unknown)?;
+        let token = Token::parse(token)
+            .filter(|token| self.control().tenant_by_id(token.tenant).is_some())
+            .ok_or_else(unknown)?;
         let tenant = self.tenant(token.tenant).await?;
         if tenant.link_key.vouches_for(&token) { Ok((tenant, token)) } else { Err(unknown()) }
     }
 }
 
 impl Tenant {
-    async fn webhook(self: &Arc<Self>, hook: &Hook, tag: Option<&str>, request: Request) -> Result<Answer> {
-        let tag = hook.check(request.method.as_str(), tag)?;
+    pub(crate) async fn take_event(
+        self: &Arc<Self>,
+        hook: &Hook,
+        tag: &str,
+        event: Value,
+        headers: HeaderMap,
+    ) -> Result<Answer> {
         let binding = self.binding(&hook.trigger.flow, tag).await?;
         let now = self.now();
-        let event = webhook::event("webhook", &request, now, self.host.limits().data.max_json_depth)?;
-        let dedupe_key = match hook.dedupe.as_ref().map(|dedupe| key("dedupe", dedupe, &event, now)).transpose()?.flatten() {
-            None => idempotency_key(&request)?,
-            key => key,
-        };
-        drop(request);
+        let dedupe_key = dedupe_key(hook, &event, &headers, now)?;
+        // The headers share the connection's read buffer, which can be used again once they are gone.
+        drop(headers);
         let session = self.session_request(hook, &event, now)?;
         let recorded = dedupe_key.is_some() || session.is_some();
         let audience = match (hook.spec.sync, recorded) {
@@ -83,7 +66,11 @@ impl Tenant {
             (true, false) => Audience::Caller,
             (true, true) => Audience::Recorded,
         };
-        let start = Start { trigger_id: Some(hook.trigger.id), audience, ..binding.start(self.new_id(now), now, Arc::new(event)) };
+        let start = Start {
+            trigger_id: Some(hook.trigger.id),
+            audience,
+            ..binding.start(self.new_id(now), now, Arc::new(event))
+        };
         if recorded { self.take_recorded(start, dedupe_key, session).await } else { self.take(start).await }
     }
 
@@ -104,12 +91,17 @@ impl Tenant {
         }
         match caller {
             Some(caller) => self.answer(caller, id).await,
-            None => Ok(Answer { execution: id, response: Response::accepted(id) }),
+            None => Ok(Answer { execution: Some(id), response: Response::accepted(id) }),
         }
     }
 
     /// Lets the database decide whether the event is a repeat, an answer to a waiting run, or a new run.
-    async fn take_recorded(self: &Arc<Self>, start: Start, dedupe_key: Option<String>, session: Option<SessionRequest>) -> Result<Answer> {
+    async fn take_recorded(
+        self: &Arc<Self>,
+        start: Start,
+        dedupe_key: Option<String>,
+        session: Option<SessionRequest>,
+    ) -> Result<Answer> {
         let admitted = self.admit(false).await;
         let incoming = Incoming { start, dedupe_key, session, refusal: admitted.as_ref().err().cloned() };
         let callers = self.callers.clone();
@@ -125,7 +117,7 @@ impl Tenant {
         drop(admitted);
         let (caller, accepted) = stored?;
         match accepted.response {
-            Some(response) => Ok(Answer { execution: accepted.execution, response }),
+            Some(response) => Ok(Answer { execution: Some(accepted.execution), response }),
             None => self.answer(caller, accepted.request).await,
         }
     }
@@ -136,13 +128,16 @@ impl Tenant {
         }
         // Going through the writer makes sure that the run is durable before it is called accepted.
         let execution = self.write(move |tx| executions::summary(tx, request)).await?.id;
-        Ok(Answer { execution, response: Response::accepted(execution) })
+        Ok(Answer { execution: Some(execution), response: Response::accepted(execution) })
     }
 
     pub(crate) fn session_request(&self, hook: &Hook, event: &Value, now: Timestamp) -> Result<Option<SessionRequest>> {
         let (Some(expression), Some(spec)) = (&hook.session_key, &hook.spec.session) else { return Ok(None) };
         let Some(key) = key("session.key", expression, event, now)? else {
-            let message = format!("the trigger's `session.key` ({}) is empty for this request; send the field that it reads", spec.key);
+            let message = format!(
+                "the trigger's `session.key` ({}) is empty for this request; send the field that it reads",
+                spec.key
+            );
             return Err(Fault::new("SESSION_KEY_MISSING", message));
         };
         let limits = &self.record().limits;
@@ -165,14 +160,25 @@ fn key(setting: &str, expression: &Expression, event: &Value, now: Timestamp) ->
     }
 }
 
-fn idempotency_key(request: &Request) -> Result<Option<String>> {
+/// What tells a repeat: the trigger's `dedupe`, else its sender's delivery id, else the `Idempotency-Key`.
+fn dedupe_key(hook: &Hook, event: &Value, headers: &HeaderMap, now: Timestamp) -> Result<Option<String>> {
+    if let Some(key) = hook.dedupe.as_ref().map(|dedupe| key("dedupe", dedupe, event, now)).transpose()?.flatten() {
+        return Ok(Some(key));
+    }
+    let verify = hook.spec.verify.as_ref().filter(|_| hook.dedupe.is_none());
+    if let Some(id) = verify.and_then(|spec| verify::delivery_id(&spec.scheme, headers, &event["body"])) {
+        return bounded("the delivery id", id.to_owned());
+    }
     // Escaped rather than decoded, so that different bytes never become the same key.
-    request.headers.get("idempotency-key").map_or(Ok(None), |key| bounded("Idempotency-Key", key.as_bytes().escape_ascii().to_string()))
+    headers
+        .get("idempotency-key")
+        .map_or(Ok(None), |key| bounded("Idempotency-Key", key.as_bytes().escape_ascii().to_string()))
 }
 
 fn bounded(what: &str, key: String) -> Result<Option<String>> {
     if key.len() > MAX_KEY_BYTES {
-        let message = format!("`{what}` is {} bytes long, and the limit is {MAX_KEY_BYTES}; use a shorter key", key.len());
+        let message =
+            format!("`{what}` is {} bytes long, and the limit is {MAX_KEY_BYTES}; use a shorter key", key.len());
         return Err(Fault::new("VALIDATION_ERROR", message).with_details(json!({ "max_bytes": MAX_KEY_BYTES })));
     }
     Ok(Some(key).filter(|key| !key.is_empty()))

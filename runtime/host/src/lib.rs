@@ -8,14 +8,18 @@ mod host;
 mod intake;
 mod links;
 mod manage;
+mod refusals;
 mod scheduler;
 mod tenant;
+mod webhook;
 
 pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;
 pub use host::Host;
 pub use manage::{Deployed, RunWatch, TriggerInfo};
+pub use refusals::Refusals;
 pub use tenant::{Answer, Tenant};
+pub use webhook::Webhook;
 
 /// A result whose error is fit to show to the caller.
 pub type Result<T, E = runnel_flow::Fault> = std::result::Result<T, E>;

@@ -45,7 +45,8 @@ impl LinkKey {
     }
 
     fn derive(&self, purpose: u8, execution: Ulid, subject: &str) -> [u8; TAG_BYTES] {
-        let digest = self.0.clone().chain_update([purpose]).chain_update(execution.to_bytes()).chain_update(subject).finalize();
+        let digest =
+            self.0.clone().chain_update([purpose]).chain_update(execution.to_bytes()).chain_update(subject).finalize();
         let mut tag = [0; TAG_BYTES];
         tag.copy_from_slice(&digest.into_bytes()[..TAG_BYTES]);
         tag

@@ -1,6 +1,7 @@
 //! Accepting connections, and letting them end well.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,9 +35,9 @@ pub(crate) async fn accept(
 ) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => {
+            Ok((stream, peer)) => {
                 // A token of its own keeps connections from contending for one lock each time they are polled.
-                tasks.spawn(serve(stream, routes.clone(), read_timeout, stop.child_token()));
+                tasks.spawn(serve(stream, peer.ip(), routes.clone(), read_timeout, stop.child_token()));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -46,12 +47,18 @@ pub(crate) async fn accept(
     }
 }
 
-async fn serve(mut stream: TcpStream, routes: Arc<Routes>, read_timeout: Duration, stop: CancellationToken) {
+async fn serve(
+    mut stream: TcpStream,
+    peer: IpAddr,
+    routes: Arc<Routes>,
+    read_timeout: Duration,
+    stop: CancellationToken,
+) {
     // Errors here and below mean that the client went away or spoke no HTTP. Neither is the operator's concern.
     let _ = stream.set_nodelay(true);
     let service = service_fn(move |request: http::Request<Incoming>| {
         let routes = routes.clone();
-        async move { Ok::<_, Infallible>(routes.answer(request).await) }
+        async move { Ok::<_, Infallible>(routes.answer(peer, request).await) }
     });
     {
         let mut http = http1::Builder::new();

@@ -1,29 +1,52 @@
 //! Webhooks: `/t/{id}` and `/t/{tenant}/{path}`.
 
+use std::net::IpAddr;
+
 use axum::body::Body;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
-use runnel_channels::webhook;
-use runnel_host::Answer;
+use runnel_channels::webhook::{self, origin};
+use runnel_flow::Fault;
+use runnel_host::{Answer, Webhook};
 use ulid::Ulid;
 
 use crate::App;
-use crate::rest::ApiResult;
+use crate::rest::{ApiError, ApiResult};
 
 pub(crate) const PREFIX: &str = "/t/";
 pub(crate) const EXECUTION_ID: HeaderName = HeaderName::from_static("runnel-execution-id");
 
-pub(crate) async fn answer(app: &App, request: Request<Incoming>) -> ApiResult<Response> {
+/// All tenants' pages share this server's origin. This gives each page an origin of its own, in which it still works.
+const PAGE_POLICY: &str =
+    "sandbox allow-scripts allow-forms allow-popups allow-popups-to-escape-sandbox allow-modals allow-downloads";
+
+pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<Incoming>) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
+    let route = percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
+    let hook = app.host.find_webhook(&route).await?;
+    let cors = origin::cors_headers(hook.spec(), &head.method, &head.headers);
+    let mut response = take(app, &hook, peer, head, body).await.unwrap_or_else(|fault| {
+        hook.note_refusal(&fault);
+        ApiError::from(fault).into_response()
+    });
+    for (name, value) in cors {
+        response.headers_mut().entry(name).or_insert(value);
+    }
+    Ok(response)
+}
+
+async fn take(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: Incoming) -> Result<Response, Fault> {
+    hook.check_sender(peer, &head.headers, &app.config.trusted_proxies)?;
+    if origin::is_preflight(hook.spec(), &head.method, &head.headers) {
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
     let body = app.body_limit().read(body).await?;
-    let uri = head.uri.clone();
-    let route = percent_decode_str(uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
-    Ok(response(app.host.webhook(&route, event_request(head, body)).await?))
+    hook.take(event_request(head, body)).await.map(response)
 }
 
 pub(crate) fn event_request(head: Parts, body: Bytes) -> webhook::Request {
@@ -35,6 +58,9 @@ pub(crate) fn id_header(id: Ulid) -> HeaderValue {
 }
 
 fn response(Answer { execution, response: given }: Answer) -> Response {
+    let is_json =
+        matches!(&given.headers[..], [(name, value)] if name == "content-type" && value == "application/json");
+    let may_be_page = !is_json && !given.body.is_empty();
     let mut response = Response::new(Body::from(given.body));
     // The sandbox refuses a status or a header that HTTP cannot carry, so nothing here is dropped in silence.
     *response.status_mut() = StatusCode::from_u16(given.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -47,6 +73,12 @@ fn response(Answer { execution, response: given }: Answer) -> Response {
             headers.append(name, value);
         }
     }
-    headers.insert(EXECUTION_ID, id_header(execution));
+    if may_be_page {
+        headers.append(CONTENT_SECURITY_POLICY, HeaderValue::from_static(PAGE_POLICY));
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    }
+    if let Some(execution) = execution {
+        headers.insert(EXECUTION_ID, id_header(execution));
+    }
     response
 }

@@ -15,6 +15,7 @@ mod wire;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use runnel_flow::Fault;
 use runnel_host::Host;
 use serde_json::Value;
@@ -29,7 +30,7 @@ use crate::body::BodyLimit;
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 /// What the operator decides about HTTP.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct ServerConfig {
     /// The largest request body.
     pub max_body_bytes: usize,
@@ -39,12 +40,14 @@ pub struct ServerConfig {
     pub read_timeout: Duration,
     /// How long a stop waits for requests and runs.
     pub drain_timeout: Duration,
+    /// The proxies whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Arc<[IpNet]>,
 }
 
 /// Answers requests until `stop` resolves, then drains them and shuts the host down.
 pub async fn serve(listener: TcpListener, host: Arc<Host>, config: ServerConfig, stop: impl Future<Output = ()>) {
     let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
-    let routes = routes::Routes::new(App { host: host.clone(), config });
+    let routes = routes::Routes::new(App { host: host.clone(), config: config.clone() });
     tokio::select! {
         () = connections::accept(listener, routes, config.read_timeout, &stopping, &tasks) => {}
         () = stop => {}

@@ -1,5 +1,6 @@
 //! Which handler takes which request.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -34,10 +35,10 @@ impl Routes {
         Arc::new(Self { app, router })
     }
 
-    pub(crate) async fn answer(&self, request: Request<Incoming>) -> Response {
+    pub(crate) async fn answer(&self, peer: IpAddr, request: Request<Incoming>) -> Response {
         // Webhooks are nearly all of the traffic, so they skip the router and its allocations.
         if request.uri().path().starts_with(gateway::PREFIX) {
-            return gateway::answer(&self.app, request).await.into_response();
+            return gateway::answer(&self.app, peer, request).await.into_response();
         }
         self.router.clone().oneshot(request).await.into_response()
     }

@@ -18,10 +18,13 @@ pub(crate) fn of(fault: &Fault) -> (StatusCode, ErrorCode) {
 fn of_code(code: &str) -> (StatusCode, ErrorCode) {
     let ends = |endings: &[&str]| endings.iter().any(|ending| code.ends_with(ending));
     match code {
-        "UNAUTHENTICATED" => (StatusCode::UNAUTHORIZED, ErrorCode::Unauthenticated),
-        "PERMISSION_DENIED" => (StatusCode::FORBIDDEN, ErrorCode::PermissionDenied),
+        "UNAUTHENTICATED" | "INVALID_SIGNATURE" | "SIGNATURE_EXPIRED" => {
+            (StatusCode::UNAUTHORIZED, ErrorCode::Unauthenticated)
+        }
+        "PERMISSION_DENIED" | "IP_NOT_ALLOWED" => (StatusCode::FORBIDDEN, ErrorCode::PermissionDenied),
         "METHOD_NOT_ALLOWED" => (StatusCode::METHOD_NOT_ALLOWED, ErrorCode::Unimplemented),
         "REQUEST_TIMEOUT" => (StatusCode::REQUEST_TIMEOUT, ErrorCode::DeadlineExceeded),
+        "UNSUPPORTED_ENCODING" => (StatusCode::UNSUPPORTED_MEDIA_TYPE, ErrorCode::InvalidArgument),
         "CONFLICT" => (StatusCode::CONFLICT, ErrorCode::Aborted),
         "LIMIT_EXCEEDED" => (StatusCode::TOO_MANY_REQUESTS, ErrorCode::ResourceExhausted),
         "RESUME_LINK_USED" => (StatusCode::GONE, ErrorCode::FailedPrecondition),
@@ -29,7 +32,7 @@ fn of_code(code: &str) -> (StatusCode, ErrorCode) {
         "EXECUTION_TIMEOUT" => (StatusCode::GATEWAY_TIMEOUT, ErrorCode::DeadlineExceeded),
         "DATA_CORRUPT" => (StatusCode::INTERNAL_SERVER_ERROR, ErrorCode::DataLoss),
         "INTERNAL" => (StatusCode::INTERNAL_SERVER_ERROR, ErrorCode::Internal),
-        "UNAVAILABLE" => (StatusCode::SERVICE_UNAVAILABLE, ErrorCode::Unavailable),
+        "UNAVAILABLE" | "TRIGGER_SECRET_MISSING" => (StatusCode::SERVICE_UNAVAILABLE, ErrorCode::Unavailable),
         _ if ends(&["NOT_FOUND"]) => (StatusCode::NOT_FOUND, ErrorCode::NotFound),
         _ if ends(&["_EXISTS"]) || code.starts_with("DUPLICATE") => (StatusCode::CONFLICT, ErrorCode::AlreadyExists),
         _ if ends(&["TOO_LARGE"]) => (StatusCode::PAYLOAD_TOO_LARGE, ErrorCode::ResourceExhausted),

@@ -133,7 +133,10 @@ impl Database {
     }
 
     /// Commits what is queued, then `last`, and refuses further work.
-    pub async fn close_after<T: Send + 'static>(&self, last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
+    pub async fn close_after<T: Send + 'static>(
+        &self,
+        last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         self.0.read_turns.close();
         self.0.idle_reader.lock().take();
         let (job, answer) = durably(last);

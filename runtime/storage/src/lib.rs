@@ -1,6 +1,7 @@
 //! The tenant database: its migrations, its writer, and one module a subject. All tenant SQL is here.
 
 pub mod components;
+pub mod data;
 mod database;
 pub mod deployments;
 mod encoding;
@@ -9,6 +10,7 @@ mod error;
 pub mod executions;
 mod ids;
 pub mod journal;
+pub mod links;
 mod migrations;
 mod notice;
 mod operation;
@@ -18,6 +20,8 @@ pub mod replies;
 pub mod requests;
 pub mod secrets;
 pub mod sessions;
+pub mod store;
+pub mod tables;
 pub mod tags;
 pub mod timers;
 pub mod triggers;

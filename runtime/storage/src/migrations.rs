@@ -2,5 +2,7 @@
 
 use runnel_control::db::Migration;
 
-pub(crate) const MIGRATIONS: &[Migration] =
-    &[Migration { version: 1, name: "runs", sql: include_str!("../migrations/0001_runs.sql") }];
+pub(crate) const MIGRATIONS: &[Migration] = &[
+    Migration { version: 1, name: "runs", sql: include_str!("../migrations/0001_runs.sql") },
+    Migration { version: 2, name: "data", sql: include_str!("../migrations/0002_data.sql") },
+];

@@ -30,7 +30,10 @@ pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -
          ON CONFLICT (name) DO UPDATE SET sealed = ?2, hosts = coalesce(?3, hosts), updated_at = ?4",
         params![name, sealed, hosts, now],
     )?;
-    list(tx)?.into_iter().find(|secret| secret.name == name).ok_or_else(|| Error::Corrupt(format!("secret `{name}` vanished")))
+    list(tx)?
+        .into_iter()
+        .find(|secret| secret.name == name)
+        .ok_or_else(|| Error::Corrupt(format!("secret `{name}` vanished")))
 }
 
 /// Lists secrets, by name.

@@ -3,66 +3,140 @@
 use std::borrow::Cow;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use encoding_rs::{Encoding, UTF_8};
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use runnel_flow::{Fault, json};
-use serde_json::map::Entry;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
+use super::form;
+
+const FORM: &str = "application/x-www-form-urlencoded";
+
+#[derive(Debug, Default)]
 pub(super) struct Body {
-    /// What it means: JSON, a form's fields or text; null if it is empty or binary.
+    /// What it means: JSON, a form's fields, text, or bytes in base64; null if it is empty.
     pub(super) value: Value,
-    /// Its text, or its bytes in base64 if it is not text.
-    pub(super) raw: String,
+    /// Its text, unless it is binary.
+    pub(super) raw: Option<String>,
+    /// Whether `value` is bytes.
+    pub(super) is_base64: bool,
+    /// The JSON in a form's field `payload`, which is how GitHub and Slack can wrap an event.
+    pub(super) wrapped: Option<Value>,
 }
 
-pub(super) fn read(content_type: &str, bytes: &[u8], max_depth: usize) -> Result<Body, Fault> {
-    let media_type = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
-    let labelled_json = media_type == "application/json" || media_type.ends_with("+json");
-    let Some(text) = decode(content_type, bytes) else {
-        if labelled_json {
-            return Err(Fault::new("INVALID_JSON", "the body is labelled as JSON but is not valid text; send it as UTF-8"));
+/// What a `Content-Type` says.
+pub(super) struct Label<'a> {
+    media_type: String,
+    pub(super) charset: Option<&'static Encoding>,
+    boundary: Option<&'a str>,
+}
+
+impl<'a> Label<'a> {
+    pub(super) fn of(content_type: &'a str) -> Self {
+        let (media_type, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
+        let parameter = |wanted: &str| {
+            let mut pairs = parameters.split(';').filter_map(|parameter| parameter.split_once('='));
+            pairs
+                .find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))
+                .map(|(_, value)| value.trim().trim_matches('"'))
+        };
+        Self {
+            media_type: media_type.trim().to_ascii_lowercase(),
+            charset: parameter("charset").and_then(|label| Encoding::for_label_no_replacement(label.as_bytes())),
+            boundary: parameter("boundary"),
         }
-        return Ok(Body { value: Value::Null, raw: BASE64_STANDARD.encode(bytes) });
+    }
+
+    fn is_json(&self) -> bool {
+        self.media_type.ends_with("/json") || self.media_type.ends_with("+json")
+    }
+
+    pub(super) fn is_text(&self) -> bool {
+        self.is_json() || self.media_type.starts_with("text/") || self.media_type.ends_with("xml")
+    }
+
+    /// Labels that senders use when they have not thought about it.
+    fn is_vague(&self) -> bool {
+        matches!(self.media_type.as_str(), "" | FORM | "application/octet-stream")
+    }
+
+    fn is_binary(&self) -> bool {
+        let kinds = ["image/", "audio/", "video/", "font/", "application/pdf", "application/zip"];
+        !self.is_text() && kinds.iter().any(|kind| self.media_type.starts_with(kind))
+    }
+}
+
+pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Result<Body, Fault> {
+    let label = Label::of(content_type);
+    if let Some(boundary) = label.boundary.filter(|_| label.media_type.starts_with("multipart/") && !bytes.is_empty()) {
+        let raw = str::from_utf8(bytes).ok().map(str::to_owned);
+        return Ok(Body { value: form::multipart(boundary, bytes.clone())?, raw, ..Body::default() });
+    }
+    let Some(text) = decode(&label, bytes) else {
+        if label.is_json() {
+            return Err(Fault::new(
+                "INVALID_JSON",
+                "the body is labelled as JSON but is not valid text; send it as UTF-8",
+            ));
+        }
+        return Ok(Body { value: BASE64_STANDARD.encode(bytes).into(), is_base64: true, ..Body::default() });
     };
     // `curl -d` labels JSON as a form, and a browser's `fetch` as plain text.
     let looks_like_json = text.trim_start().starts_with(['{', '[']);
-    let parsed = (labelled_json || looks_like_json).then(|| json::parse(text.as_bytes(), max_depth));
-    let is_form = media_type == "application/x-www-form-urlencoded";
+    let parsed = (label.is_json() || looks_like_json).then(|| json::parse(text.as_bytes(), max_depth));
+    let is_form = label.media_type == FORM && !text.trim_start().starts_with('<');
+    let mut wrapped = None;
     let value = match parsed {
         _ if text.trim().is_empty() => Value::Null,
         Some(Ok(value)) => value,
         // No form begins with a bracket, so this is broken JSON, as it is when nothing else is claimed.
-        Some(Err(fault)) if labelled_json || is_form || media_type.is_empty() => return Err(fault),
-        _ if is_form => form(text.as_bytes()),
+        Some(Err(fault)) if label.is_json() || is_form || label.media_type.is_empty() => return Err(fault),
+        _ if is_form => {
+            // Only what is percent-encoded is still in the sender's charset.
+            let fields = form::urlencoded(text.trim_end().as_bytes(), label.charset.filter(|_| bytes.is_ascii()));
+            let payload =
+                fields["payload"].as_str().and_then(|payload| json::parse(payload.as_bytes(), max_depth).ok());
+            wrapped = payload.filter(Value::is_object);
+            fields
+        }
         _ => text.as_ref().into(),
     };
-    Ok(Body { value, raw: text.into_owned() })
+    Ok(Body { value, raw: Some(text.into_owned()), is_base64: false, wrapped })
 }
 
-/// A byte-order mark wins over the declared charset, and that over UTF-8.
-fn decode<'a>(content_type: &str, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
-    let charset = content_type.split(';').skip(1).find_map(|parameter| {
-        let (name, value) = parameter.split_once('=')?;
-        name.trim().eq_ignore_ascii_case("charset").then(|| value.trim().trim_matches('"'))
-    });
-    let encoding = charset.and_then(|label| Encoding::for_label(label.as_bytes())).unwrap_or(UTF_8);
-    let (text, _, malformed) = encoding.decode(bytes);
-    (!malformed).then_some(text)
-}
-
-/// The fields of a form or a query. A name that is repeated gives a list.
-pub(super) fn form(encoded: &[u8]) -> Value {
-    let mut fields = Map::new();
-    for (name, value) in form_urlencoded::parse(encoded) {
-        match fields.entry(name) {
-            Entry::Vacant(entry) => drop(entry.insert(value.into())),
-            Entry::Occupied(entry) => match entry.into_mut() {
-                Value::Array(values) => values.push(value.into()),
-                first => *first = Value::Array(vec![first.take(), value.into()]),
-            },
-        }
+/// The body as text, unless it is binary. A byte-order mark wins over the declared charset, and that over UTF-8.
+fn decode<'a>(label: &Label<'_>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
+    if label.is_binary() && !bytes.is_empty() {
+        return None;
     }
-    fields.into()
+    let encoding = match bytes {
+        [b'{' | b'[' | b'<', 0, _, 0, ..] => UTF_16LE,
+        [0, b'{' | b'[' | b'<', 0, ..] => UTF_16BE,
+        _ => label.charset.or_else(|| xml_encoding(bytes)).unwrap_or(UTF_8),
+    };
+    match encoding.decode(bytes) {
+        (text, _, false) if label.is_text() || !text.contains('\0') => Some(text),
+        // A guess would change what JSON means, but leaves other text at least readable.
+        _ if label.is_json() => None,
+        _ if label.is_text() || (label.is_vague() && xml_encoding(bytes).is_some()) => Some(legacy_text(bytes, None)),
+        _ => None,
+    }
+}
+
+/// Text in its declared charset or UTF-8, or else as Windows-1252, in which any byte means something.
+pub(super) fn legacy_text<'a>(bytes: &'a [u8], charset: Option<&'static Encoding>) -> Cow<'a, str> {
+    match charset.unwrap_or(UTF_8).decode(bytes) {
+        (text, _, false) => text,
+        _ => WINDOWS_1252.decode_without_bom_handling(bytes).0,
+    }
+}
+
+/// The `encoding` of an XML declaration.
+fn xml_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    // The declaration was just read as single bytes, so it cannot be right about UTF-16.
+    Encoding::for_label_no_replacement(rest.split(['"', '\'']).nth(1)?.as_bytes()).map(Encoding::output_encoding)
 }
 
 #[cfg(test)]
@@ -71,40 +145,67 @@ mod tests {
 
     use super::*;
 
-    const FORM: &str = "application/x-www-form-urlencoded";
+    fn body(content_type: &str, bytes: &[u8]) -> Result<Body, Fault> {
+        read(content_type, &Bytes::copy_from_slice(bytes), 2)
+    }
 
     #[test]
     fn bodies_read_as_their_senders_mean_them() {
         let utf16: Vec<u8> = "\u{feff}{\"a\":\"é\"}".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let cases: [(&str, &[u8], Value); 11] = [
+        let latin_xml = "<?xml version='1.0' encoding='ISO-8859-15'?><a>€</a>";
+        let cases: [(&str, &[u8], Value); 20] = [
             ("application/json", b"5", json!(5)),
             ("Application/JSON; charset=utf-8", b"\xef\xbb\xbf{\"a\":1}", json!({ "a": 1 })),
             ("application/json", &utf16, json!({ "a": "é" })),
+            ("application/json", &utf16[2..], json!({ "a": "é" })),
+            ("application/json; charset=windows-1251", b"[\"\xe4\xe0\"]", json!(["да"])),
             ("application/json", b"", Value::Null),
             ("application/cloudevents+json", b"[1]", json!([1])),
+            ("application/octet-stream", b"[1]", json!([1])),
             (FORM, b"{\"a\":1}", json!({ "a": 1 })),
-            (FORM, b"a=1&b=%C3%A9", json!({ "a": "1", "b": "é" })),
+            (FORM, b"<a b=\"1\"/>", json!("<a b=\"1\"/>")),
+            (FORM, b"a=1&b=%C3%A9+x&c\r\n", json!({ "a": "1", "b": "é x", "c": "" })),
+            (FORM, b"b=caf%E9", json!({ "b": "café" })),
+            ("application/x-www-form-urlencoded; charset=Shift_JIS", b"b=%82%A0", json!({ "b": "あ" })),
             ("", b" {\"a\":1}", json!({ "a": 1 })),
             ("text/plain", b"[not json", json!("[not json")),
             ("text/plain; charset=\"ISO-8859-1\"", b"caf\xe9", json!("café")),
-            ("image/png", b"\x89PNG", Value::Null),
+            ("text/plain; charset=utf-8", b"caf\xe9", json!("café")),
+            ("application/xml", b"<?xml version='1.0' encoding='ISO-8859-15'?><a>\xa4</a>", json!(latin_xml)),
+            ("multipart/form-data; boundary=x", b"", Value::Null),
+            ("image/png", b"", Value::Null),
         ];
         for (content_type, bytes, expected) in cases {
-            assert_eq!(read(content_type, bytes, 128).unwrap().value, expected, "{content_type}");
+            let read = body(content_type, bytes).unwrap();
+            assert_eq!((read.value, read.is_base64), (expected, false), "{content_type}");
         }
     }
 
     #[test]
     fn a_binary_body_is_kept_as_base64() {
-        assert_eq!(read("image/png", b"\x89PNG", 128).unwrap().raw, "iVBORw==");
+        let cases: [(&str, &[u8]); 4] =
+            [("image/png", b"\x89PNG"), ("application/pdf", b"%PDF-1.4"), ("", b"a\0b"), (FORM, b"\xff\xd8\xff")];
+        for (content_type, bytes) in cases {
+            let read = body(content_type, bytes).unwrap();
+            assert_eq!((read.value, read.is_base64, read.raw), (BASE64_STANDARD.encode(bytes).into(), true, None));
+        }
     }
 
     #[test]
-    fn broken_json_is_refused_by_name() {
-        let code = |content_type, bytes: &[u8]| read(content_type, bytes, 2).err().unwrap().code;
+    fn json_in_a_forms_payload_is_unwrapped() {
+        assert_eq!(body(FORM, b"payload=%7B%22a%22%3A1%7D").unwrap().wrapped, Some(json!({ "a": 1 })));
+        assert_eq!(body(FORM, b"payload=7").unwrap().wrapped, None);
+    }
+
+    #[test]
+    fn a_broken_body_is_refused_by_name() {
+        let code = |content_type, bytes: &[u8]| body(content_type, bytes).unwrap_err().code;
         assert_eq!(code("application/json", b"{\"a\":"), "INVALID_JSON");
         assert_eq!(code("application/json", b"\"\xe9\""), "INVALID_JSON");
         assert_eq!(code(FORM, b"{\"a\":"), "INVALID_JSON");
         assert_eq!(code("application/json", b"[[[1]]]"), "VALUE_TOO_DEEP");
+        let part = "--x\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n";
+        assert_eq!(code("multipart/form-data; boundary=x", part.as_bytes()), "INVALID_BODY");
+        assert_eq!(code("multipart/form-data; boundary=x", (part.repeat(1001) + "--x--").as_bytes()), "BODY_TOO_LARGE");
     }
 }

@@ -1,6 +1,10 @@
 //! HTTP requests as events, and replies as HTTP responses.
 
 mod body;
+mod compression;
+mod form;
+pub mod origin;
+pub mod verify;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
@@ -8,8 +12,12 @@ use runnel_flow::{Fault, Timestamp};
 use runnel_storage::replies::{Message, Response};
 use serde_json::{Map, Value, json};
 
-/// Headers whose values would hand a sender's credentials to anybody who reads a run's history.
-const CREDENTIALS: [&str; 5] = ["authorization", "proxy-authorization", "cookie", "x-api-key", "x-auth-token"];
+/// Headers whose names end so would hand a sender's credentials to anybody who reads a run's history.
+const CREDENTIALS: [&str; 9] =
+    ["authorization", "cookie", "api-key", "apikey", "api_key", "auth", "token", "secret", "password"];
+
+/// What a flow sees in place of a credential.
+pub const REDACTED: &str = "[redacted]";
 
 /// A request to a webhook or a resume link.
 #[derive(Clone, Debug, Default)]
@@ -28,33 +36,41 @@ impl Request {
     /// A POST of a JSON value.
     pub fn json(body: &Value) -> Self {
         let content_type = (http::header::CONTENT_TYPE, http::HeaderValue::from_static("application/json"));
-        Self { method: Method::POST, headers: HeaderMap::from_iter([content_type]), query: None, body: body.to_string().into() }
+        Self {
+            method: Method::POST,
+            headers: HeaderMap::from_iter([content_type]),
+            query: None,
+            body: body.to_string().into(),
+        }
+    }
+
+    fn content_type(&self) -> &str {
+        self.headers.get(http::header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default()
     }
 }
 
 /// The `trigger` of a request, with `kind` as its `type`.
 pub fn event(kind: &str, request: &Request, now: Timestamp, max_depth: usize) -> Result<Value, Fault> {
-    let content_type = request.headers.get(http::header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let body::Body { value, raw } = body::read(content_type.unwrap_or_default(), &request.body, max_depth)?;
-    let query = body::form(request.query.as_deref().unwrap_or_default().as_bytes());
+    let body::Body { value, raw, is_base64, wrapped } = body::read(request.content_type(), &request.body, max_depth)?;
+    let query = form::urlencoded(request.query.as_deref().unwrap_or_default().as_bytes(), None);
     let fields = [
         ("type", kind.into()),
         ("timestamp", now.into()),
         ("method", request.method.as_str().into()),
         ("headers", headers(&request.headers)),
         ("query", query),
-        ("body", value.clone()),
-        ("payload", value),
+        ("payload", wrapped.unwrap_or_else(|| value.clone())),
+        ("body", value),
         ("raw", raw.into()),
     ];
-    Ok(fields.into_iter().collect())
+    Ok(fields.into_iter().chain(is_base64.then(|| ("body_encoding", "base64".into()))).collect())
 }
 
 fn headers(headers: &HeaderMap) -> Value {
     let mut object = Map::with_capacity(headers.keys_len());
     for name in headers.keys() {
-        let text = if CREDENTIALS.contains(&name.as_str()) {
-            "[redacted]".to_owned()
+        let text = if CREDENTIALS.iter().any(|ending| name.as_str().ends_with(ending)) {
+            REDACTED.to_owned()
         } else {
             let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
             values.collect::<Vec<_>>().join(", ")

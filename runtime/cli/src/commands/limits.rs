@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
+use ipnet::IpNet;
 use runnel_flow::json::DEPTH_CEILING;
 use runnel_flow::{FlowLimits, format_duration};
 use runnel_host::HostLimits;
@@ -105,6 +106,7 @@ impl Limits {
         HostLimits {
             flow: self.project.flow(),
             data: DataLimits { max_value_bytes: self.max_value_size, max_json_depth: self.max_json_depth },
+            max_body_bytes: self.max_body_size,
             max_loop_passes: self.max_loop_passes,
             max_output_bytes: self.max_node_output,
             max_subflow_depth: self.max_subflow_depth,
@@ -115,12 +117,13 @@ impl Limits {
         }
     }
 
-    pub fn server(&self) -> ServerConfig {
+    pub fn server(&self, trusted_proxies: &[IpNet]) -> ServerConfig {
         ServerConfig {
             max_body_bytes: self.max_body_size,
             max_component_bytes: self.project.max_component_size,
             read_timeout: self.read_timeout,
             drain_timeout: self.drain_timeout,
+            trusted_proxies: trusted_proxies.into(),
         }
     }
 }
@@ -135,5 +138,5 @@ fn bytes(number: usize) -> &'static str {
 }
 
 fn time(duration: Duration) -> &'static str {
-    format_duration(duration).leak()
+    format_duration(duration.as_millis() as u64).leak()
 }

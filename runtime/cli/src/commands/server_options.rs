@@ -33,6 +33,9 @@ pub struct ServerOptions {
     /// Let flows call these private or loopback addresses; repeatable
     #[arg(long, value_name = "CIDR", value_parser = network, value_delimiter = ',')]
     allow_egress: Vec<IpNet>,
+    /// Believe the X-Forwarded-For of proxies at these addresses; repeatable
+    #[arg(long, value_name = "CIDR", value_parser = network, value_delimiter = ',')]
+    trusted_proxy: Vec<IpNet>,
     /// Where compiled components are kept [default: cache in the data folder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
@@ -63,7 +66,8 @@ impl ServerOptions {
 
         let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
         let stopped = async { stopped.await.unwrap_or_default() };
-        let mut server = runtime.spawn(runnel_server::serve(listener, host, self.limits.server(), stopped));
+        let mut server =
+            runtime.spawn(runnel_server::serve(listener, host, self.limits.server(&self.trusted_proxy), stopped));
         drop(inside_runtime);
         let announced = announce(&url);
         runtime.block_on(async {

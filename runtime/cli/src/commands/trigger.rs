@@ -114,9 +114,11 @@ impl Name {
 /// A webhook's URL, or when a schedule fires next.
 pub fn whereabouts(trigger: &Trigger) -> String {
     let place = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
-    match trigger.problem.as_option() {
-        Some(problem) => format!("{place}  (starts no runs: {})", problem.message),
-        None => place,
+    let refused: u64 = trigger.refusals.values().copied().map(u64::from).sum();
+    match (trigger.problem.as_option(), trigger.last_refusal.as_option()) {
+        (Some(problem), _) => format!("{place}  (starts no runs: {})", problem.message),
+        (None, Some(last)) => format!("{place}  ({refused} refused, the last with {})", last.code),
+        (None, None) => place,
     }
 }
 

@@ -39,7 +39,8 @@ impl Machine<'_> {
         // A value that is at the limit must still fit into a `with`, together with what surrounds it.
         let (input, limit) = (input?, self.inputs.max_value_bytes.saturating_mul(2));
         if limit > 0 && input.len() > limit {
-            let message = format!("the input of `{}` has {} bytes, and the limit is {limit}", attempt.step.node, input.len());
+            let message =
+                format!("the input of `{}` has {} bytes, and the limit is {limit}", attempt.step.node, input.len());
             return Err(Fault::new("INPUT_TOO_LARGE", message).with_details(json!({ "limit": limit })));
         }
         Ok(input)
@@ -54,12 +55,19 @@ impl Machine<'_> {
         };
         match outcome {
             Outcome::Done { port: Some(port), .. } if !has_port(call, &port) => {
-                let message = format!("node `{}` took the port `{port:.64}`, which its type does not declare", step.node);
+                let message =
+                    format!("node `{}` took the port `{port:.64}`, which its type does not declare", step.node);
                 self.refuse(at, attempt.step, Fault::new("UNKNOWN_PORT", message));
             }
             Outcome::Done { output, port } => self.settle(at, Status::Done(output), Exit::Onward(port.as_deref())),
             Outcome::Failed { error, retry_after_ms } => {
-                self.attempt_failed(at, call, Failure { error, step: attempt.step.clone() }, retry_after_ms, attempt.step);
+                self.attempt_failed(
+                    at,
+                    call,
+                    Failure { error, step: attempt.step.clone() },
+                    retry_after_ms,
+                    attempt.step,
+                );
             }
             Outcome::Suspended(Suspension { on: Awaited::Timer, until: None, .. }) => {
                 let message = format!("node `{}` asked to sleep, but not until when", step.node);

@@ -36,13 +36,16 @@ impl Machine<'_> {
         let mut items = VecDeque::new();
         let remaining = match &definition.passes {
             Passes::ForEach(list) => {
-                let (bytes, value) = self.evaluate(at, None, list, |value| (json_text::encoded_len(&value), value.into_owned()))?;
+                let (bytes, value) =
+                    self.evaluate(at, None, list, |value| (json_text::encoded_len(&value), value.into_owned()))?;
                 self.work += bytes;
                 items = items_of(value).ok_or_else(|| invalid("`for_each` must give a list, an object or null"))?;
                 items.len() as u64
             }
             Passes::Repeat(count) => self
-                .evaluate(at, None, count, |value| value.as_f64().filter(|count| *count >= 0.0 && count.fract() == 0.0))?
+                .evaluate(at, None, count, |value| {
+                    value.as_f64().filter(|count| *count >= 0.0 && count.fract() == 0.0)
+                })?
                 .ok_or_else(|| invalid("`repeat` must give a whole number that is not negative"))?
                 as u64,
             Passes::While(condition) => {
@@ -65,7 +68,13 @@ impl Machine<'_> {
 
     fn new_pass(&self, at: At, definition: &Loop, index: u32, item: Option<Value>, previous: Option<Value>) -> Frame {
         let path = [&self.state.frames[&at.frame].path[..], &[index]].concat();
-        Frame::new(definition.body, &self.flow.bodies()[definition.body], Some(at), path, pass_value(index, item, previous))
+        Frame::new(
+            definition.body,
+            &self.flow.bodies()[definition.body],
+            Some(at),
+            path,
+            pass_value(index, item, previous),
+        )
     }
 
     fn looping(&mut self, at: At) -> Option<&mut Looping> {

@@ -32,13 +32,15 @@ impl<'r, 'a> Reader<'r, 'a> {
         let retry = fields.get("retry").and_then(|item| retry(item, self.report));
         let granted = fields.get("allow").and_then(|item| grants(item, self.report));
         let with = fields.get("with").filter(|item| !item.is_null());
-        let mut readings: BTreeMap<_, _> = provided.map(|provided| annotated(provided.node_type).collect()).unwrap_or_default();
+        let mut readings: BTreeMap<_, _> =
+            provided.map(|provided| annotated(provided.node_type).collect()).unwrap_or_default();
         if let Some(with) = with {
             self.scan_with(with, provided.map(|provided| provided.node_type), &readings, draft);
         }
 
         // A guessed type tells how to read `with`, but is not firm enough to judge by.
-        let (named, provided) = named.zip(provided).filter(|(item, guess)| item.as_str() == Some(&guess.node_type.name))?;
+        let (named, provided) =
+            named.zip(provided).filter(|(item, guess)| item.as_str() == Some(&guess.node_type.name))?;
         let Provided { node_type, component } = provided;
         let empty = Item { span: named.span, content: Content::Map(Vec::new()) };
         if with.is_some() || !fields.has_strangers() {
@@ -77,12 +79,25 @@ impl<'r, 'a> Reader<'r, 'a> {
             Some(guess) => format!("did you mean `{guess}`?"),
             None => "`runnel node list` shows the types; a custom one needs its file under `components`".to_owned(),
         };
-        self.report.error_with_help("UNKNOWN_NODE_TYPE", item.span, format!("unknown node type `{}`", excerpt(name)), Some(help));
+        self.report.error_with_help(
+            "UNKNOWN_NODE_TYPE",
+            item.span,
+            format!("unknown node type `{}`", excerpt(name)),
+            Some(help),
+        );
         types.get(guess?).copied()
     }
 
-    fn scan_with(&mut self, with: &'a Item, node_type: Option<&NodeType>, readings: &BTreeMap<String, Reading>, draft: &mut Draft<'a>) {
-        let Content::Map(entries) = &with.content else { return draft.scan(with, Syntax::Text, Vantage::Entry, self.report) };
+    fn scan_with(
+        &mut self,
+        with: &'a Item,
+        node_type: Option<&NodeType>,
+        readings: &BTreeMap<String, Reading>,
+        draft: &mut Draft<'a>,
+    ) {
+        let Content::Map(entries) = &with.content else {
+            return draft.scan(with, Syntax::Text, Vantage::Entry, self.report);
+        };
         for entry in entries {
             let mut in_key = Vec::new();
             self.report.expressions_in(&entry.key, entry.key_span, Syntax::Text, &mut in_key);
@@ -92,7 +107,7 @@ impl<'r, 'a> Reader<'r, 'a> {
                 Some(Reading::Literal) => continue,
                 Some(Reading::Expression) => (Syntax::Expression, Vantage::Entry),
                 Some(Reading::OnResume) => (Syntax::Expression, Vantage::Resume),
-                Some(Reading::Url | Reading::Markup) | None => (Syntax::Text, Vantage::Entry),
+                Some(Reading::Url | Reading::Markup | Reading::Page) | None => (Syntax::Text, Vantage::Entry),
             };
             draft.scan(&entry.value, syntax, vantage, self.report);
         }
@@ -139,7 +154,8 @@ fn ports(node_type: &NodeType, with: Option<&Item>, report: &mut Report) -> Opti
         };
         if port == ERROR_PORT {
             let help = "match on other text, for example with `value | replace('error', 'failed')`".to_owned();
-            let message = format!("`{ERROR_PORT}` cannot be one of `{property}`: it is the port that a failed node takes");
+            let message =
+                format!("`{ERROR_PORT}` cannot be one of `{property}`: it is the port that a failed node takes");
             report.error_with_help("RESERVED_PORT", item.span, message, Some(help));
         }
         ports.push(port);

@@ -73,7 +73,8 @@ fn source(
     if text == "start" {
         return Some((None, Source { node: None, port: None }));
     }
-    let (id, port) = text.split_once('.').filter(|_| !ids.contains_key(text)).map_or((text, None), |(id, port)| (id, Some(port)));
+    let (id, port) =
+        text.split_once('.').filter(|_| !ids.contains_key(text)).map_or((text, None), |(id, port)| (id, Some(port)));
     let siblings = || drafts.iter().filter(|other| other.parent == draft.parent && other.id != draft.id);
     let Some(&position) = ids.get(id) else {
         let known = siblings().map(|sibling| sibling.id).filter(|id| !id.is_empty()).chain(["start"]);
@@ -142,13 +143,20 @@ fn ancestors(incoming: &Incoming, sets: &[Option<Vec<u64>>]) -> Option<Vec<u64>>
     Some(set).filter(|_| !incoming.has_mistake)
 }
 
-fn report_cycle(stack: &[(usize, usize)], start: usize, incoming: &[Incoming], drafts: &[Draft<'_>], report: &mut Report) {
+fn report_cycle(
+    stack: &[(usize, usize)],
+    start: usize,
+    incoming: &[Incoming],
+    drafts: &[Draft<'_>],
+    report: &mut Report,
+) {
     /// Enough to find a cycle by.
     const MAX_NAMED: usize = 8;
     let cycle = &stack[stack.iter().position(|(node, _)| *node == start).unwrap_or_default()..];
     // The edge to blame is one that points down the file, which only `after` can write.
     let edges = cycle.iter().map(|&(node, next)| (node, incoming[node].edges[next - 1]));
-    let span = edges.clone().find(|(node, (source, _))| source >= node).map_or(drafts[start].id_span, |(_, (_, span))| span);
+    let span =
+        edges.clone().find(|(node, (source, _))| source >= node).map_or(drafts[start].id_span, |(_, (_, span))| span);
     let names: Vec<_> = cycle.iter().take(MAX_NAMED).map(|(node, _)| drafts[*node].id).collect();
     let message = match names.as_slice() {
         [only] => format!("`{only}` follows itself, which makes a cycle"),

@@ -13,12 +13,19 @@ use crate::{Snapshot, TableSpec, TriggerKind, TriggerSpec, table, trigger};
 const FLOW_KEYS: [&str; 7] = ["flow", "variables", "env", "components", "tables", "triggers", "nodes"];
 
 pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
-    if let Some(item) = report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report)) {
+    if let Some(item) =
+        report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report))
+    {
         declare_tables(item, shared, report);
     }
 }
 
-pub(super) fn flow(root: &Item, catalogue: &Catalogue<'_>, shared: &mut Shared, report: &mut Report) -> Option<Snapshot> {
+pub(super) fn flow(
+    root: &Item,
+    catalogue: &Catalogue<'_>,
+    shared: &mut Shared,
+    report: &mut Report,
+) -> Option<Snapshot> {
     let fields = report.fields(root, "a flow file", &FLOW_KEYS)?;
     let name = fields.require("flow", report).and_then(|item| name(item, shared, report));
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));

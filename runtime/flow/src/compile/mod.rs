@@ -135,9 +135,10 @@ fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
 
 fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>) {
     let text = match file.bytes.len() {
-        size if max_bytes > 0 && size > max_bytes => {
-            Err(("FILE_TOO_LARGE", format!("the file has {size} bytes, and the limit is {max_bytes}; split it into sub-flows")))
-        }
+        size if max_bytes > 0 && size > max_bytes => Err((
+            "FILE_TOO_LARGE",
+            format!("the file has {size} bytes, and the limit is {max_bytes}; split it into sub-flows"),
+        )),
         _ => decode_text(&file.bytes).map_err(|error| ("INVALID_ENCODING", error.to_string())),
     };
     match text {

@@ -47,7 +47,8 @@ pub(super) fn check(
             if report.is_full() {
                 return Vec::new();
             }
-            let (view, name) = (View { drafts, ids, ancestry, node, vantage: *vantage }, reference.target.name.as_str());
+            let (view, name) =
+                (View { drafts, ids, ancestry, node, vantage: *vantage }, reference.target.name.as_str());
             let verdict = match reference.target.kind {
                 UseKind::Name => view.check_name(name),
                 UseKind::ResumeUrl => view.check_resume_url(name),
@@ -113,7 +114,7 @@ impl View<'_> {
             || self.outwards().any(|node| self.drafts[node].parent == parent && self.ancestry.may_precede(other, node))
     }
 
-    fn fixed_names(&self) -> impl Iterator<Item = &'static str> {
+    fn fixed_names(&self) -> impl Iterator<Item = &str> {
         let in_pass = self.loops().next().into_iter().flat_map(|_| PASS_NAMES);
         GLOBALS.into_iter().chain(in_pass).chain((self.vantage == Vantage::Resume).then_some("input"))
     }

@@ -169,7 +169,8 @@ impl<'a> Reader<'_, 'a> {
         let policies = [("fail", OnError::Fail), ("ignore", OnError::Ignore), ("break", OnError::Break)];
         let on_error = fields.get("on_error").and_then(|item| report.choice(item, "`on_error`", &policies));
         let concurrency = fields.get("concurrency");
-        let limit = concurrency.and_then(|item| report.integer(item, "`concurrency`", 1..=MAX_CONCURRENCY)).unwrap_or(1);
+        let limit =
+            concurrency.and_then(|item| report.integer(item, "`concurrency`", 1..=MAX_CONCURRENCY)).unwrap_or(1);
         if let Some(item) = fields.get("repeat").filter(|item| item.as_str().is_none() && !item.is_null()) {
             report.integer(item, "`repeat`", 0..=u32::MAX);
         }
@@ -184,7 +185,13 @@ impl<'a> Reader<'_, 'a> {
             let message = "a `while` loop cannot have `concurrency`, since each pass depends on the one before";
             report.error("INVALID_LOOP", concurrency?.span, message);
         }
-        Some(LoopDefinition { passes, break_if, on_error: on_error.unwrap_or_default(), concurrency: limit, nodes: Vec::new() })
+        Some(LoopDefinition {
+            passes,
+            break_if,
+            on_error: on_error.unwrap_or_default(),
+            concurrency: limit,
+            nodes: Vec::new(),
+        })
     }
 }
 
@@ -194,7 +201,8 @@ fn check_id(id: &str, span: Span, report: &mut Report) {
     } else if !names::is_identifier(id) {
         let message = format!("`{}` cannot be a node's id, because expressions could not name it", excerpt(id));
         let mended = id.replace(['-', ' ', '.'], "_");
-        let help = if names::is_identifier(&mended) { format!("did you mean `{mended}`?") } else { names::identifier_help() };
+        let help =
+            if names::is_identifier(&mended) { format!("did you mean `{mended}`?") } else { names::identifier_help() };
         report.error_with_help("INVALID_NAME", span, message, Some(help));
     }
 }
@@ -234,7 +242,14 @@ pub(super) fn assemble(drafts: Vec<Draft<'_>>) -> Option<Vec<NodeDefinition>> {
         if let WorkDefinition::Loop(definition) = &mut work {
             definition.nodes = in_order(bodies.remove(&Some(position))?);
         }
-        bodies.entry(draft.parent).or_default().push(NodeDefinition { id: id.to_owned(), after, join, when, timeout_ms, work });
+        bodies.entry(draft.parent).or_default().push(NodeDefinition {
+            id: id.to_owned(),
+            after,
+            join,
+            when,
+            timeout_ms,
+            work,
+        });
     }
     bodies.remove(&None).map(in_order)
 }

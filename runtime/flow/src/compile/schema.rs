@@ -21,7 +21,13 @@ const DURATION_FORMAT: &str = "runnel-duration";
 pub(super) struct Schemas(HashMap<(Option<String>, String), Result<Validator, String>>);
 
 impl Schemas {
-    pub fn check(&mut self, provided: Provided<'_>, with: &Item, readings: &BTreeMap<String, Reading>, report: &mut Report) {
+    pub fn check(
+        &mut self,
+        provided: Provided<'_>,
+        with: &Item,
+        readings: &BTreeMap<String, Reading>,
+        report: &mut Report,
+    ) {
         let (name, schema) = (&provided.node_type.name, &provided.node_type.input_schema);
         match self.0.entry((provided.component.map(str::to_owned), name.clone())).or_insert_with(|| build(schema)) {
             Ok(validator) => {
@@ -118,12 +124,19 @@ impl Check<'_> {
                         return;
                     }
                     let span = item.entry(key).map_or(item.span, |entry| entry.key_span);
-                    report.unknown("UNKNOWN_KEY", span, format!("unknown key `{}` in {what}", excerpt(key)), key, known());
+                    report.unknown(
+                        "UNKNOWN_KEY",
+                        span,
+                        format!("unknown key `{}` in {what}", excerpt(key)),
+                        key,
+                        known(),
+                    );
                 }
             }
             Kind::Required { property } => {
                 let property = property.as_str().unwrap_or_default();
-                let is_misspelt = |key: &str| !known().any(|known| known == key) && did_you_mean(key, known()) == Some(property);
+                let is_misspelt =
+                    |key: &str| !known().any(|known| known == key) && did_you_mean(key, known()) == Some(property);
                 let is_reported = schema["additionalProperties"] == false
                     && matches!(&item.content, Content::Map(entries) if entries.iter().any(|entry| is_misspelt(&entry.key)));
                 if !is_reported {
@@ -149,19 +162,34 @@ fn report_value(error: &ValidationError<'_>, item: &Item, what: &str, schema: &V
         Kind::Type { .. } => {
             let types: Vec<_> = schema["type"].as_array().map_or(vec![&schema["type"]], |types| types.iter().collect());
             let nouns: Vec<_> = types.into_iter().filter_map(|name| noun(name.as_str()?)).collect();
-            report.wrong_type(item, what, &if nouns.is_empty() { "of another type".to_owned() } else { nouns.join(" or ") });
+            report.wrong_type(
+                item,
+                what,
+                &if nouns.is_empty() { "of another type".to_owned() } else { nouns.join(" or ") },
+            );
         }
         Kind::Enum { options } if options.as_array().is_some_and(|options| options.iter().any(Value::is_string)) => {
             let options: Vec<_> = options.as_array().into_iter().flatten().filter_map(Value::as_str).collect();
             match item.as_str() {
                 Some(word) => {
-                    report.unknown("INVALID_VALUE", item.span, format!("{what} cannot be `{}`", excerpt(word)), word, options);
+                    report.unknown(
+                        "INVALID_VALUE",
+                        item.span,
+                        format!("{what} cannot be `{}`", excerpt(word)),
+                        word,
+                        options,
+                    );
                 }
                 None => report.wrong_type(item, what, &either(&options)),
             }
         }
         Kind::AnyOf { .. } | Kind::OneOfNotValid { .. } | Kind::Pattern { .. } => {
-            report.error_with_help("INVALID_VALUE", item.span, format!("{what} does not have a form that it accepts"), summary(schema));
+            report.error_with_help(
+                "INVALID_VALUE",
+                item.span,
+                format!("{what} does not have a form that it accepts"),
+                summary(schema),
+            );
         }
         _ => {
             let message = format!("{what} is not valid: {}", error.masked_with("it"));

@@ -36,7 +36,13 @@ impl Report {
         }
     }
 
-    pub fn expressions_in<'a>(&mut self, text: &'a str, span: Span, syntax: Syntax, references: &mut Vec<Reference<'a>>) {
+    pub fn expressions_in<'a>(
+        &mut self,
+        text: &'a str,
+        span: Span,
+        syntax: Syntax,
+        references: &mut Vec<Reference<'a>>,
+    ) {
         if syntax == Syntax::Text && Shape::of(text) == Shape::Constant {
             return;
         }

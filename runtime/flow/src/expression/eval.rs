@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use serde_json::{Map, Value, json};
 
+use super::Expression;
 use super::library::{Context, Function, items_of};
 use super::meter::{BUDGET, Problem, Result, invalid};
 use super::operators::{self, NULL, is_truthy};
 use super::render::to_text;
 use super::tree::{Comparison, Each, Expr, Keep};
-use super::Expression;
 use crate::{Fault, Timestamp};
 
 /// What an expression can see.
@@ -162,7 +162,8 @@ impl<'a> Evaluator<'a> {
     }
 
     fn each(&mut self, each: &'a Each) -> Result<Value> {
-        let (list, path, values) = (self.eval(&each.list)?, self.eval(&each.attribute)?, self.arguments(&each.arguments)?);
+        let (list, path, values) =
+            (self.eval(&each.list)?, self.eval(&each.attribute)?, self.arguments(&each.arguments)?);
         let mut arguments: Vec<&Value> = [&NULL].into_iter().chain(values.iter().map(|value| &**value)).collect();
         let mut results = Vec::new();
         for item in items_of(&list)? {

@@ -27,6 +27,8 @@ pub enum Reading {
     Url,
     /// With values escaped for the markup that the property `format` names.
     Markup,
+    /// With values in text escaped if `format` or a `content-type` in `headers` makes it HTML or XML.
+    Page,
 }
 
 /// A compiled `with`.
@@ -44,8 +46,13 @@ enum Gap {
     Value(Expr),
     Url(Vec<Part>),
     Markup(Vec<Part>),
+    Html(Vec<Part>),
     /// A whole property, key and comma included, since it may be absent.
-    OnResume { key: String, test: Expr, is_first: bool },
+    OnResume {
+        key: String,
+        test: Expr,
+        is_first: bool,
+    },
 }
 
 impl Input {
@@ -75,6 +82,7 @@ impl Input {
             match readings.get(*key) {
                 Some(Reading::Literal) => self.tail.push_str(&value.to_string()),
                 Some(Reading::Expression) => self.add_gap(Gap::Value(split::expression_value(value, findings))),
+                Some(Reading::Page) => self.add(value, value.as_str().and_then(|_| page_reading(properties)), findings),
                 reading => self.add(value, reading.copied(), findings),
             }
         }
@@ -90,6 +98,7 @@ impl Input {
             Value::String(text) if Shape::of(text) != Shape::Constant => self.add_gap(match reading {
                 Some(Reading::Url) => Gap::Url(split::parts(text, findings)),
                 Some(Reading::Markup) => Gap::Markup(split::parts(text, findings)),
+                Some(Reading::Page) => Gap::Html(split::parts(text, findings)),
                 _ => Gap::Value(split::text(text, findings)),
             }),
             Value::Array(items) => {
@@ -126,6 +135,22 @@ impl Input {
     }
 }
 
+/// How the other properties say that a page's text is read.
+fn page_reading(properties: &serde_json::Map<String, Value>) -> Option<Reading> {
+    let headers = properties.get("headers").and_then(Value::as_object).into_iter().flatten();
+    let mut labels =
+        headers.filter(|(name, _)| name.eq_ignore_ascii_case("content-type")).filter_map(|(_, label)| label.as_str());
+    let is_markup = |label: &str| {
+        let media_type = label.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+        ["/html", "/xml", "+xml"].iter().any(|ending| media_type.ends_with(ending))
+    };
+    if labels.any(is_markup) {
+        Some(Reading::Page)
+    } else {
+        properties.contains_key("format").then_some(Reading::Markup)
+    }
+}
+
 impl<'a> Evaluator<'a> {
     /// A node's input as JSON text. `answer` is what the node is resumed with, and when that came.
     pub fn input(
@@ -152,6 +177,7 @@ impl<'a> Evaluator<'a> {
                 Gap::Value(tree) => self.eval(tree)?,
                 Gap::Url(parts) => Cow::Owned(self.url(parts)?.into()),
                 Gap::Markup(parts) => Cow::Owned(self.markup(parts, escape)?.into()),
+                Gap::Html(parts) => Cow::Owned(self.markup(parts, Escape::Html)?.into()),
                 Gap::OnResume { key, test, is_first } => {
                     let Some((answer, now)) = answer else { continue };
                     json.extend([if *is_first { "" } else { "," }, key, ":"].iter().flat_map(|text| text.bytes()));

@@ -128,7 +128,9 @@ impl Findings {
         match self.mistakes.into_iter().next() {
             None => Ok(compiled),
             Some(Mistake { code, message, help: None, .. }) => Err(Fault::new(code, message)),
-            Some(Mistake { code, message, help: Some(help), .. }) => Err(Fault::new(code, format!("{message}; {help}"))),
+            Some(Mistake { code, message, help: Some(help), .. }) => {
+                Err(Fault::new(code, format!("{message}; {help}")))
+            }
         }
     }
 }

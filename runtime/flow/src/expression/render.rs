@@ -154,7 +154,9 @@ impl<'a> Evaluator<'a> {
                 return self.insert(out, inner, escape);
             }
             Expr::Safe(inner) => return self.insert(out, inner, Escape::None),
-            Expr::Binary(Operator::Concat, sides) => return sides.iter().try_for_each(|side| self.insert(out, side, escape)),
+            Expr::Binary(Operator::Concat, sides) => {
+                return sides.iter().try_for_each(|side| self.insert(out, side, escape));
+            }
             Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.insert(out, branch, escape)),
             Expr::Fallback(keep, sides) => match self.eval(&sides[0])? {
                 left if !keeps(*keep, &left) => return self.insert(out, &sides[1], escape),

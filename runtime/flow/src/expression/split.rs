@@ -43,8 +43,14 @@ pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
         }
         let inside = &source[open + 2..];
         let Some(length) = closing_braces(inside) else {
-            let help = "close it with `}}` and check its quotes and brackets; for the braces themselves write {{ '{{' }}";
-            findings.mistake("INVALID_EXPRESSION", open..open + 2, "this `{{` is never closed".into(), Some(help.into()));
+            let help =
+                "close it with `}}` and check its quotes and brackets; for the braces themselves write {{ '{{' }}";
+            findings.mistake(
+                "INVALID_EXPRESSION",
+                open..open + 2,
+                "this `{{` is never closed".into(),
+                Some(help.into()),
+            );
             return parts;
         };
         parts.push(Part::Value(parse::hole(&inside[..length], open + 2, findings)));

@@ -70,7 +70,8 @@ pub(crate) fn merge(table: &mut TableSpec, file: &str, declared: &Declared, repo
         match table.columns.iter().find(|known| known.name == column.name) {
             Some(known) if known == column => {}
             Some(_) => {
-                let message = format!("column `{}` of table `{}` is declared differently elsewhere", column.name, table.name);
+                let message =
+                    format!("column `{}` of table `{}` is declared differently elsewhere", column.name, table.name);
                 let help = format!("make it agree with {file}, or declare the table once in a `*.tables.yaml`");
                 report.error_with_help("TABLE_CONFLICT", *span, message, Some(help));
             }

@@ -1,13 +1,17 @@
 //! Triggers as files and the API declare them.
 
+mod credential;
+mod guards;
 pub(crate) mod read;
 mod schedule;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::document::{Item, Report, Span};
 use crate::{Diagnostic, format_duration};
+pub use guards::{Scheme, SignatureEncoding, VerifySpec};
 pub(crate) use schedule::parse_zone;
 pub use schedule::{Schedule, ScheduleError};
 
@@ -47,6 +51,12 @@ pub struct WebhookSpec {
     pub dedupe: Option<String>,
     /// How requests are grouped into sessions.
     pub session: Option<SessionSpec>,
+    /// How senders prove who they are.
+    pub verify: Option<VerifySpec>,
+    /// The networks that may call it; all, if there are none.
+    pub allowed_ips: Vec<IpNet>,
+    /// The origins whose pages may call it, or `*`.
+    pub cors: Vec<String>,
 }
 
 impl Default for WebhookSpec {
@@ -58,6 +68,9 @@ impl Default for WebhookSpec {
             tag_override: true,
             dedupe: None,
             session: None,
+            verify: None,
+            allowed_ips: Vec::new(),
+            cors: Vec::new(),
         }
     }
 }
@@ -126,6 +139,9 @@ impl TriggerSpec {
                 "tag_override": hook.tag_override,
                 "dedupe": hook.dedupe,
                 "session": hook.session.as_ref().map(session),
+                "verify": hook.verify.as_ref().map(VerifySpec::to_json),
+                "allowed_ips": (!hook.allowed_ips.is_empty()).then_some(&hook.allowed_ips),
+                "cors": (!hook.cors.is_empty()).then_some(&hook.cors),
             }),
             TriggerKind::Schedule(schedule) => json!({
                 "type": self.kind.type_name(),

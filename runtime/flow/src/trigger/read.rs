@@ -1,7 +1,7 @@
 //! Reads and checks declarations of triggers.
 
 use super::schedule::{parse_cron, parse_zone};
-use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec};
+use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, guards};
 use crate::did_you_mean;
 use crate::document::{Fields, Item, Report, Span};
 use crate::expression::{Syntax, UseKind};
@@ -11,7 +11,23 @@ type Reader = fn(&Fields<'_>, &mut Report) -> Option<TriggerKind>;
 
 /// Each type's name, its keys and its reader.
 const TYPES: [(&str, &[&str], Reader); 2] = [
-    ("webhook", &["type", "tag", "path", "methods", "response", "tag_override", "dedupe", "session"], webhook),
+    (
+        "webhook",
+        &[
+            "type",
+            "tag",
+            "path",
+            "methods",
+            "response",
+            "tag_override",
+            "dedupe",
+            "session",
+            "verify",
+            "allowed_ips",
+            "cors",
+        ],
+        webhook,
+    ),
     ("schedule", &["type", "tag", "cron", "timezone", "payload", "missed"], schedule),
 ];
 
@@ -41,7 +57,9 @@ pub(crate) fn trigger(name: &str, name_span: Span, item: &Item, report: &mut Rep
     }
     let (_, keys, read) = TYPES.into_iter().find(|(name, ..)| *name == kind)?;
     let fields = report.fields(item, &what, keys)?;
-    let tag = fields.get("tag").and_then(|tag| report.text(tag, "`tag`").filter(|name| report.check_name(name, tag.span, "a tag")));
+    let tag = fields
+        .get("tag")
+        .and_then(|tag| report.text(tag, "`tag`").filter(|name| report.check_name(name, tag.span, "a tag")));
     Some(TriggerSpec { name: name.to_owned(), tag: tag.unwrap_or("latest").to_owned(), kind: read(&fields, report)? })
 }
 
@@ -55,6 +73,13 @@ fn webhook(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
         tag_override: fields.flag("tag_override", report).unwrap_or(defaults.tag_override),
         dedupe: fields.get("dedupe").and_then(|item| key_expression(item, "`dedupe`", report)),
         session: fields.get("session").and_then(|item| session(item, report)),
+        // A guard that is left empty must not leave the webhook open, so null counts as given.
+        verify: fields.entry("verify").and_then(|entry| guards::verify(&entry.value, report)),
+        allowed_ips: fields
+            .entry("allowed_ips")
+            .map(|entry| guards::allowed_ips(&entry.value, report))
+            .unwrap_or_default(),
+        cors: fields.get("cors").map(|item| guards::cors(item, report)).unwrap_or_default(),
     }))
 }
 
@@ -64,7 +89,8 @@ fn path(item: &Item, report: &mut Report) -> Option<String> {
         !matches!(segment, "" | "." | "..") && segment.chars().all(|c| c.is_ascii_alphanumeric() || "-_.~".contains(c))
     };
     if path.len() > MAX_PATH_BYTES || !path.split('/').all(is_segment) {
-        let help = format!("use up to {MAX_PATH_BYTES} letters, digits, `-`, `_`, `.` and `~`, in parts divided by `/`");
+        let help =
+            format!("use up to {MAX_PATH_BYTES} letters, digits, `-`, `_`, `.` and `~`, in parts divided by `/`");
         report.error_with_help("INVALID_VALUE", item.span, format!("`{}` cannot be a path", excerpt(path)), Some(help));
         return None;
     }

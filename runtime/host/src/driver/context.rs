@@ -38,12 +38,6 @@ impl Context {
             max_value_bytes: limits.max_output_bytes,
         }
     }
-
-    fn open(&self, name: &str, sealed: &[u8]) -> Option<SecretValue> {
-        let opened = self.tenant.host.control().cipher(self.tenant.id()).and_then(|cipher| cipher.open(name, sealed));
-        let bytes = opened.inspect_err(|error| tracing::error!(tenant = self.tenant.name(), secret = name, %error, "cannot open a secret"));
-        String::from_utf8(bytes.ok()?).ok().map(SecretValue::new)
-    }
 }
 
 impl RunLinks for Context {
@@ -76,7 +70,7 @@ impl RunContext for Context {
             Secret {
                 name: name.to_owned(),
                 placeholder: self.tenant.link_key.placeholder(run, name),
-                value: stored.and_then(|stored| self.open(name, &stored.sealed)),
+                value: self.tenant.secret(name).map(SecretValue::new),
                 hosts: stored.map(|stored| stored.hosts.clone()).unwrap_or_default(),
             }
         };

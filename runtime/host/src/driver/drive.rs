@@ -59,12 +59,22 @@ pub(super) struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    pub(super) async fn begin(tenant: &'a Arc<Tenant>, journal: Journal, presence: &'a Presence, slot: Slot) -> Result<Self> {
+    pub(super) async fn begin(
+        tenant: &'a Arc<Tenant>,
+        journal: Journal,
+        presence: &'a Presence,
+        slot: Slot,
+    ) -> Result<Self> {
         let context = Context::new(tenant, journal.start()).await?;
         Ok(Self::start(tenant, Nodes::new(context, journal), presence, slot, None))
     }
 
-    pub(super) async fn resume(tenant: &'a Arc<Tenant>, mut loaded: Loaded, presence: &'a Presence, slot: Slot) -> Result<Self> {
+    pub(super) async fn resume(
+        tenant: &'a Arc<Tenant>,
+        mut loaded: Loaded,
+        presence: &'a Presence,
+        slot: Slot,
+    ) -> Result<Self> {
         let context = Context::new(tenant, loaded.journal.start()).await?;
         let nodes = Nodes::new(context.clone(), loaded.journal.clone());
         let (replayed, loaded) = if loaded.size() <= SMALL_STATE_BYTES {
@@ -93,12 +103,27 @@ impl<'a> Driver<'a> {
         Ok(driver)
     }
 
-    fn start(tenant: &'a Arc<Tenant>, nodes: Arc<Nodes>, presence: &'a Presence, slot: Slot, session: Option<Value>) -> Self {
+    fn start(
+        tenant: &'a Arc<Tenant>,
+        nodes: Arc<Nodes>,
+        presence: &'a Presence,
+        slot: Slot,
+        session: Option<Value>,
+    ) -> Self {
         let (at, mut commands) = (tenant.now(), Vec::new());
         let inputs = nodes.context.inputs(session.clone().unwrap_or_default());
         let run = Run::start(nodes.context.flow.clone(), inputs, at, &mut commands);
-        let entries = session.iter().map(|value| Entry::Session { value: value.clone(), at }).chain([Entry::Began { at }]).collect();
-        Self { commands, entries, session: session.unwrap_or_default(), ..Self::new(tenant, nodes, presence, slot, run) }
+        let entries = session
+            .iter()
+            .map(|value| Entry::Session { value: value.clone(), at })
+            .chain([Entry::Began { at }])
+            .collect();
+        Self {
+            commands,
+            entries,
+            session: session.unwrap_or_default(),
+            ..Self::new(tenant, nodes, presence, slot, run)
+        }
     }
 
     fn new(tenant: &'a Arc<Tenant>, nodes: Arc<Nodes>, presence: &'a Presence, slot: Slot, run: Run) -> Self {
@@ -150,7 +175,9 @@ impl<'a> Driver<'a> {
                 self.journal().save();
                 next_save = now + SAVE_EVERY;
             }
-            let look_again = time_left.map_or(next_save, |left| next_save.min(now + SAVE_EVERY.min(Duration::from_millis(left.unsigned_abs()))));
+            let look_again = time_left.map_or(next_save, |left| {
+                next_save.min(now + SAVE_EVERY.min(Duration::from_millis(left.unsigned_abs())))
+            });
             // Nodes that only compute never wait, so the thread is shared here.
             tokio::task::coop::consume_budget().await;
             tokio::select! {
@@ -182,7 +209,11 @@ impl<'a> Driver<'a> {
         }
         let start = self.nodes.journal.start();
         self.effects.extend(entry.replies.iter().filter_map(|reply| translate::reply(start, reply)));
-        self.run.handle(Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() }, entry.at, &mut self.commands);
+        self.run.handle(
+            Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() },
+            entry.at,
+            &mut self.commands,
+        );
         self.entries.push(Entry::Returned(entry));
     }
 
@@ -259,8 +290,16 @@ impl<'a> Driver<'a> {
     fn time_out(&mut self, limit_ms: i64) {
         let (at, seconds) = (self.tenant.now(), limit_ms / 1000);
         let stopped = self.running.keys().chain(self.waits.keys()).cloned();
-        self.entries.extend(stopped.map(|step| Entry::Note { step, status: NodeStatus::Canceled, error: None, output: Value::Null, at }));
-        let message = format!("the run was active for {seconds} s, the limit `execution_timeout_sec`; raise it with `runnel tenant limits`");
+        self.entries.extend(stopped.map(|step| Entry::Note {
+            step,
+            status: NodeStatus::Canceled,
+            error: None,
+            output: Value::Null,
+            at,
+        }));
+        let message = format!(
+            "the run was active for {seconds} s, the limit `execution_timeout_sec`; raise it with `runnel tenant limits`"
+        );
         let details = json!({ "limit": "execution_timeout_sec", "max": seconds });
         self.finish(Ending::Canceled(Fault::new("EXECUTION_TIMEOUT", message).with_details(details)));
     }
@@ -271,7 +310,8 @@ impl<'a> Driver<'a> {
         self.nodes = Nodes::new(self.nodes.context.clone(), self.journal().clone());
         let active_ms = self.active_time();
         let soon = self.tenant.now() + LINGER_MS;
-        if self.checkpoint_bytes > SMALL_STATE_BYTES || self.waits.values().flatten().any(|expected| *expected <= soon) {
+        if self.checkpoint_bytes > SMALL_STATE_BYTES || self.waits.values().flatten().any(|expected| *expected <= soon)
+        {
             if let Some(inbox) = self.journal().rest(Rest::Linger, active_ms).await? {
                 return Ok(Some(inbox));
             }
@@ -285,7 +325,8 @@ impl<'a> Driver<'a> {
             }
         }
         // A large state is written anew only when replaying the journal since would cost as much.
-        let worthwhile = self.checkpoint_bytes <= SMALL_STATE_BYTES || self.journal().bytes_since_checkpoint() >= 4 * self.checkpoint_bytes;
+        let worthwhile = self.checkpoint_bytes <= SMALL_STATE_BYTES
+            || self.journal().bytes_since_checkpoint() >= 4 * self.checkpoint_bytes;
         let inbox = self.journal().rest(Rest::Park(worthwhile.then(|| self.run.checkpoint())), active_ms).await?;
         if inbox.is_some() && self.slot.is_none() {
             self.take_turn(active_ms).await?;

@@ -96,7 +96,9 @@ impl Dry {
                     let finished = self.nodes.clone().call(task).await?;
                     self.take_return(finished);
                 }
-                Some(Command::Arm { step, wait }) => self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?,
+                Some(Command::Arm { step, wait }) => {
+                    self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?
+                }
                 Some(Command::Note { step, settled }) => self.results.add(translate::note(step, settled, self.now)),
                 Some(Command::Finish(result)) => return Ok(Some(translate::end(result).1)),
                 Some(Command::Cancel(_) | Command::Disarm(_)) => {}
@@ -154,7 +156,9 @@ impl Dry {
         self.run.handle(event, self.now, &mut commands);
         for command in commands {
             match command {
-                Command::Cancel(gone) => self.commands.retain(|queued| !matches!(queued, Command::Run(task) if task.step == gone)),
+                Command::Cancel(gone) => {
+                    self.commands.retain(|queued| !matches!(queued, Command::Run(task) if task.step == gone))
+                }
                 Command::Disarm(gone) => {
                     self.timers.remove(&gone);
                     self.commands.retain(|queued| !matches!(queued, Command::Arm { step, .. } if *step == gone));

@@ -43,7 +43,10 @@ impl Nodes {
         };
         let runnel_sandbox::Returned { outcome, log, replies, session_variables } = returned;
         let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
-        Ok(Finished { entry: Returned { step, input, outcome, at, started_at, micros, log, replies }, session_variables })
+        Ok(Finished {
+            entry: Returned { step, input, outcome, at, started_at, micros, log, replies },
+            session_variables,
+        })
     }
 
     async fn invoke(&self, component: Arc<Component>, task: Task) -> Result<runnel_sandbox::Returned> {
@@ -64,7 +67,8 @@ impl Nodes {
         let returned = match allowed_ms {
             None => invoked.await,
             Some(millis) => tokio::time::timeout(Duration::from_millis(millis), invoked).await.unwrap_or_else(|_| {
-                let message = format!("node `{node}` did not end within its `timeout` ({} was left)", format_duration(millis));
+                let message =
+                    format!("node `{node}` did not end within its `timeout` ({} was left)", format_duration(millis));
                 Ok(failed(Fault::new("NODE_TIMEOUT", message)))
             }),
         };
@@ -85,5 +89,10 @@ impl Nodes {
 }
 
 fn failed(fault: Fault) -> runnel_sandbox::Returned {
-    runnel_sandbox::Returned { outcome: Outcome::from(fault), log: String::new(), replies: Vec::new(), session_variables: None }
+    runnel_sandbox::Returned {
+        outcome: Outcome::from(fault),
+        log: String::new(),
+        replies: Vec::new(),
+        session_variables: None,
+    }
 }

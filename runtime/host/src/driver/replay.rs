@@ -19,7 +19,8 @@ pub(super) struct Replayed {
 /// Gives `None` for a run whose engine has not started.
 pub(super) fn replay(context: &Arc<Context>, loaded: &mut Loaded) -> Result<Option<Replayed>> {
     let restore = |state: &[u8]| Run::restore(context.flow.clone(), context.inputs(Value::Null), state);
-    let mut run = loaded.checkpoint.as_deref().map(restore).transpose().map_err(|error| Error::Corrupt(error.to_string()))?;
+    let mut run =
+        loaded.checkpoint.as_deref().map(restore).transpose().map_err(|error| Error::Corrupt(error.to_string()))?;
     let (mut session, mut commands, mut finish) = (Value::Null, Vec::new(), None);
     let mut unreturned = HashMap::<_, Vec<_>>::new();
     for chunk in loaded.entries() {
@@ -30,10 +31,16 @@ pub(super) fn replay(context: &Arc<Context>, loaded: &mut Loaded) -> Result<Opti
                     run = Some(Run::start(context.flow.clone(), context.inputs(session.take()), at, &mut commands));
                 }
                 (Entry::Session { value, at }, Some(run)) => run.handle(Event::Session(value), at, &mut commands),
-                (Entry::Woken { step, cause, at }, Some(run)) => run.handle(Event::Woken { step, cause }, at, &mut commands),
+                (Entry::Woken { step, cause, at }, Some(run)) => {
+                    run.handle(Event::Woken { step, cause }, at, &mut commands)
+                }
                 (Entry::Returned(returned), Some(run)) => {
                     unreturned.remove(&returned.step);
-                    run.handle(Event::Returned { step: returned.step, outcome: returned.outcome }, returned.at, &mut commands);
+                    run.handle(
+                        Event::Returned { step: returned.step, outcome: returned.outcome },
+                        returned.at,
+                        &mut commands,
+                    );
                 }
                 (Entry::Call(call), _) => unreturned.entry(call.step.clone()).or_default().push(call),
                 _ => {}

@@ -14,8 +14,12 @@ use crate::Tenant;
 
 pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Arm {
     let (on, until) = match wait {
-        Wait::Backoff { until } => return Arm { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) },
-        Wait::Deadline { until } => return Arm { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) },
+        Wait::Backoff { until } => {
+            return Arm { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) };
+        }
+        Wait::Deadline { until } => {
+            return Arm { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) };
+        }
         Wait::Node { on, until } => (on, until),
     };
     let bounded = || {

@@ -9,8 +9,8 @@ use runnel_sandbox::builtin_node_types;
 use runnel_storage::deployments::{self, Deployment, NewDeployment};
 use runnel_storage::{components, tables, triggers};
 
-use super::triggers::{TriggerInfo, changing_triggers};
 use super::check_quota;
+use super::triggers::{TriggerInfo, changing_triggers};
 use crate::host::interrupted;
 use crate::{Result, Tenant};
 
@@ -70,7 +70,13 @@ impl Tenant {
                 versions.into_iter().map(deploy).collect()
             })?;
             let remedy = "archive old versions with `runnel deployment archive`";
-            check_quota("max_deployments", record.limits.max_deployments, before, deployments::count_active(tx)?, remedy)?;
+            check_quota(
+                "max_deployments",
+                record.limits.max_deployments,
+                before,
+                deployments::count_active(tx)?,
+                remedy,
+            )?;
             Ok(deployed)
         })
         .await
@@ -84,10 +90,14 @@ impl Tenant {
             })
         };
         let components: BTreeMap<_, _> = self
-            .read(move |tx| digests.into_iter().map(|(path, digest)| describe(tx, digest).map(|info| (path, info))).collect())
+            .read(move |tx| {
+                digests.into_iter().map(|(path, digest)| describe(tx, digest).map(|info| (path, info))).collect()
+            })
             .await?;
         let limits = self.host.limits().flow.clone();
-        let compile = move || runnel_flow::compile(&files, &Catalogue { builtin: builtin_node_types(), components: &components, limits });
+        let compile = move || {
+            runnel_flow::compile(&files, &Catalogue { builtin: builtin_node_types(), components: &components, limits })
+        };
         let compiled = tokio::task::spawn_blocking(compile).await.map_err(interrupted)?;
         compiled.map_err(|diagnostics| Diagnostic::to_fault("INVALID_FLOW", &diagnostics))
     }

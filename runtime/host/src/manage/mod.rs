@@ -19,6 +19,8 @@ fn check_quota(limit: &str, max: u64, before: u64, after: u64, remedy: &str) -> 
     if max == 0 || after <= max.max(before) {
         return Ok(());
     }
-    let message = format!("this would make {after}, and the limit `{limit}` is {max}; {remedy}, or raise it with `runnel tenant limits`");
+    let message = format!(
+        "this would make {after}, and the limit `{limit}` is {max}; {remedy}, or raise it with `runnel tenant limits`"
+    );
     Err(Fault::new("LIMIT_EXCEEDED", message).with_details(json!({ "limit": limit, "max": max })).into())
 }

@@ -38,7 +38,13 @@ impl Tenant {
     }
 
     /// Decides an approval in the name of an authenticated key.
-    pub async fn decide(&self, approval: Ulid, approved: bool, comment: Option<String>, key: Principal) -> Result<Approval> {
+    pub async fn decide(
+        &self,
+        approval: Ulid,
+        approved: bool,
+        comment: Option<String>,
+        key: Principal,
+    ) -> Result<Approval> {
         let decision = Decision { approved, by: key.name.clone(), comment, at: self.now() };
         self.write(move |tx| approvals::decide(tx, approval, decision, |role| key.has_role(role))).await
     }
@@ -64,10 +70,16 @@ impl Tenant {
     }
 }
 
-fn plan_retry(tx: &mut Tx, execution: Ulid, id: Ulid, from_failed: bool) -> runnel_storage::Result<(Start, Vec<Entry>)> {
+fn plan_retry(
+    tx: &mut Tx,
+    execution: Ulid,
+    id: Ulid,
+    from_failed: bool,
+) -> runnel_storage::Result<(Start, Vec<Entry>)> {
     let run = executions::summary(tx, execution)?;
     if !matches!(run.status, Status::Failed | Status::Canceled) {
-        let message = format!("run {} is {}; only a failed or canceled run can be retried", run.id, run.status.as_str());
+        let message =
+            format!("run {} is {}; only a failed or canceled run can be retried", run.id, run.status.as_str());
         return Err(Fault::new("CONFLICT", message).into());
     }
     let mut entries = executions::entries(tx, run.id)?.into_iter();
@@ -93,7 +105,8 @@ fn plan_retry(tx: &mut Tx, execution: Ulid, id: Ulid, from_failed: bool) -> runn
 
 /// The journal without the node that failed the run. Its events are dated now, so that time limits start afresh.
 fn before_failure(mut entries: Vec<Entry>, now: Timestamp) -> Vec<Entry> {
-    let failed = entries.iter().find_map(|entry| if let Entry::End { failed, .. } = entry { failed.clone() } else { None });
+    let failed =
+        entries.iter().find_map(|entry| if let Entry::End { failed, .. } = entry { failed.clone() } else { None });
     entries.retain_mut(|entry| {
         match entry {
             Entry::End { .. } | Entry::Note { status: NodeStatus::Canceled, .. } => return false,
@@ -101,7 +114,10 @@ fn before_failure(mut entries: Vec<Entry>, now: Timestamp) -> Vec<Entry> {
             Entry::Returned(returned) => returned.at = now,
             _ => {}
         }
-        entry.step().zip(failed.as_ref()).is_none_or(|(step, failed)| step.node != failed.node || step.path != failed.path)
+        entry
+            .step()
+            .zip(failed.as_ref())
+            .is_none_or(|(step, failed)| step.node != failed.node || step.path != failed.path)
     });
     entries
 }
@@ -125,13 +141,15 @@ impl RunWatch {
             }
             let Some(run) = self.ready.pop_front() else {
                 let ids = self.changed().await?;
-                match self.tenant.read(move |tx| ids.into_iter().map(|id| executions::summary(tx, id)).collect()).await {
+                match self.tenant.read(move |tx| ids.into_iter().map(|id| executions::summary(tx, id)).collect()).await
+                {
                     Ok(runs) => self.ready = runs,
                     Err(fault) => return Some(Err(fault)),
                 }
                 continue;
             };
-            let repeated = self.only.as_mut().is_some_and(|(_, reported)| reported.replace(run.status) == Some(run.status));
+            let repeated =
+                self.only.as_mut().is_some_and(|(_, reported)| reported.replace(run.status) == Some(run.status));
             if !repeated && self.filter.matches(&run) {
                 return Some(Ok(run));
             }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use runnel_channels::{schedule, webhook};
 use runnel_control::Limits;
-use runnel_flow::{Diagnostic, Fault, Schedule, ScheduleSpec, Timestamp, TriggerKind, TriggerSpec};
-use runnel_storage::Tx;
+use runnel_flow::{Diagnostic, Fault, Schedule, ScheduleSpec, Timestamp, TriggerKind, TriggerSpec, WebhookSpec};
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::triggers::{self, Trigger};
+use runnel_storage::{Tx, secrets};
 use serde_json::Value;
 use ulid::Ulid;
 
 use super::check_quota;
 use crate::driver::dry_run;
-use crate::{DryRun, Result, Tenant};
+use crate::webhook::secret_not_set;
+use crate::{DryRun, Host, Refusals, Result, Tenant};
 
 /// Enough of a schedule's coming ticks to see whether it means what was intended.
 const NEXT_TIMES: usize = 3;
@@ -31,11 +32,13 @@ pub struct TriggerInfo {
     pub url: Option<String>,
     /// When a schedule ticks next.
     pub next_times: Vec<Timestamp>,
+    /// The requests that it has turned away.
+    pub refusals: Refusals,
 }
 
 /// The beginnings of a tenant's webhook URLs.
 pub(super) struct Urls {
-    base: String,
+    host: Arc<Host>,
     tenant: String,
 }
 
@@ -45,17 +48,24 @@ impl Urls {
     }
 
     fn describe(&self, tx: &mut Tx, trigger: Trigger) -> runnel_storage::Result<TriggerInfo> {
-        let obstacle = triggers::obstacle(tx, &trigger)?;
+        let obstacle = triggers::obstacle(tx, &trigger)?.or(missing_secret(tx, &trigger)?);
         let enabled = trigger.enabled && obstacle.as_ref().is_none_or(|fault| fault.code != "DEPLOYMENT_ARCHIVED");
         let (url, next_times) = match &trigger.spec.kind {
             TriggerKind::Webhook(hook) => {
-                let address = hook.path.as_ref().map_or_else(|| trigger.id.to_string(), |path| format!("{}/{path}", self.tenant));
-                (Some(format!("{}/t/{address}", self.base)), Vec::new())
+                let address =
+                    hook.path.as_ref().map_or_else(|| trigger.id.to_string(), |path| format!("{}/{path}", self.tenant));
+                (Some(format!("{}/t/{address}", self.host.config.public_url)), Vec::new())
             }
             TriggerKind::Schedule(spec) => (None, if enabled { next_times(spec, tx.now()) } else { Vec::new() }),
         };
-        Ok(TriggerInfo { trigger, enabled, obstacle, url, next_times })
+        Ok(TriggerInfo { refusals: self.host.refusals.of(trigger.id), trigger, enabled, obstacle, url, next_times })
     }
+}
+
+fn missing_secret(tx: &mut Tx, trigger: &Trigger) -> runnel_storage::Result<Option<Fault>> {
+    let TriggerKind::Webhook(WebhookSpec { verify: Some(verify), .. }) = &trigger.spec.kind else { return Ok(None) };
+    let is_set = secrets::list(tx)?.iter().any(|secret| verify.secrets.contains(&secret.name));
+    Ok(verify.secrets.first().filter(|_| !is_set).map(|name| secret_not_set(name)))
 }
 
 fn next_times(spec: &ScheduleSpec, now: Timestamp) -> Vec<Timestamp> {
@@ -98,7 +108,10 @@ impl Tenant {
     /// Sets the keys of a trigger that `patch` names; null removes one.
     pub async fn update_trigger(self: &Arc<Self>, id: Ulid, patch: Value) -> Result<TriggerInfo> {
         let Value::Object(patch) = patch else {
-            return Err(Fault::new("VALIDATION_ERROR", "a trigger is changed by an object, such as `{\"tag\": \"production\"}`"));
+            return Err(Fault::new(
+                "VALIDATION_ERROR",
+                "a trigger is changed by an object, such as `{\"tag\": \"production\"}`",
+            ));
         };
         self.change_trigger(move |tx| {
             let old = triggers::get(tx, id)?.spec;
@@ -128,22 +141,32 @@ impl Tenant {
                 let request = webhook::Request::json(&input.unwrap_or_else(|| Value::Object(Default::default())));
                 webhook::event("webhook", &request, now, limits.data.max_json_depth)?
             }
-            TriggerKind::Schedule(spec) => schedule::event(&ScheduleSpec { payload: input.unwrap_or(spec.payload), ..spec }, now),
+            TriggerKind::Schedule(spec) => {
+                schedule::event(&ScheduleSpec { payload: input.unwrap_or(spec.payload), ..spec }, now)
+            }
         };
-        let session = self.catalog().hook(id).map(|hook| self.session_request(&hook, &event, now)).transpose()?.flatten();
-        let start = Start { trigger_id: Some(id), audience: Audience::Caller, ..binding.start(self.new_id(now), now, Arc::new(event)) };
+        let session =
+            self.catalog().hook(id).map(|hook| self.session_request(&hook, &event, now)).transpose()?.flatten();
+        let start = Start {
+            trigger_id: Some(id),
+            audience: Audience::Caller,
+            ..binding.start(self.new_id(now), now, Arc::new(event))
+        };
         let test = async {
             let _slot = self.host.scheduler.acquire(self.id()).await;
             Ok(dry_run(self, start, session).await?)
         };
         tokio::time::timeout(limits.sync_timeout, test).await.unwrap_or_else(|_| {
             let seconds = limits.sync_timeout.as_secs();
-            Err(Fault::new("EXECUTION_TIMEOUT", format!("the dry run did not end within {seconds} s; test with less data")))
+            Err(Fault::new(
+                "EXECUTION_TIMEOUT",
+                format!("the dry run did not end within {seconds} s; test with less data"),
+            ))
         })
     }
 
     pub(super) fn urls(&self) -> Urls {
-        Urls { base: self.host.config.public_url.clone(), tenant: self.name().to_owned() }
+        Urls { host: self.host.clone(), tenant: self.name().to_owned() }
     }
 
     async fn change_trigger(
@@ -151,6 +174,9 @@ impl Tenant {
         change: impl FnOnce(&mut Tx) -> runnel_storage::Result<Trigger> + Send + 'static,
     ) -> Result<TriggerInfo> {
         let (record, urls) = (self.record(), self.urls());
-        self.configure(move |tx| changing_triggers(tx, &record.limits, change).and_then(|trigger| urls.describe(tx, trigger))).await
+        self.configure(move |tx| {
+            changing_triggers(tx, &record.limits, change).and_then(|trigger| urls.describe(tx, trigger))
+        })
+        .await
     }
 }

@@ -116,7 +116,13 @@ impl<T> Lanes<T> {
 
     fn lane(&mut self, tenant: Ulid) -> &mut Lane<T> {
         let limit = self.most_for_one();
-        self.lanes.entry(tenant).or_insert_with(|| Lane { limit, running: 0, queue: VecDeque::new(), reserved: 0, has_turn: false })
+        self.lanes.entry(tenant).or_insert_with(|| Lane {
+            limit,
+            running: 0,
+            queue: VecDeque::new(),
+            reserved: 0,
+            has_turn: false,
+        })
     }
 }
 

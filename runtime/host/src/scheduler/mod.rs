@@ -44,7 +44,11 @@ pub(crate) enum Admitted {
 
 impl Scheduler {
     pub(crate) fn new(capacity: usize) -> Arc<Self> {
-        Arc::new(Self { lanes: Mutex::new(Lanes::new(capacity)), draining: AtomicBool::new(false), drained: Notify::new() })
+        Arc::new(Self {
+            lanes: Mutex::new(Lanes::new(capacity)),
+            draining: AtomicBool::new(false),
+            drained: Notify::new(),
+        })
     }
 
     pub(crate) fn set_limit(self: &Arc<Self>, tenant: Ulid, limit: u64) {

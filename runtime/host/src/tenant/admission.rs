@@ -80,15 +80,21 @@ impl Tenant {
         let now = self.now();
         // Starting from the stored runs keeps a restart from resetting the count.
         let counting = self.hourly.lock().is_some();
-        let stored = if counting { Vec::new() } else { self.read(move |tx| executions::queued_since(tx, now - HOUR_MS)).await? };
+        let stored = if counting {
+            Vec::new()
+        } else {
+            self.read(move |tx| executions::queued_since(tx, now - HOUR_MS)).await?
+        };
         let taken = self.hourly.lock().get_or_insert_with(|| Window::new(stored)).take(now, max);
         taken.map_err(|wait| exceeded("max_executions_per_hour", max, "runs have started in the last hour", wait))
     }
 }
 
 fn exceeded(limit: &str, max: u64, what: &str, retry_after_sec: i64) -> Fault {
-    let message = format!("{max} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`");
-    Fault::new("LIMIT_EXCEEDED", message).with_details(json!({ "limit": limit, "max": max, "retry_after_sec": retry_after_sec }))
+    let message =
+        format!("{max} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`");
+    Fault::new("LIMIT_EXCEEDED", message)
+        .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": retry_after_sec }))
 }
 
 #[cfg(test)]

@@ -14,8 +14,8 @@ use crate::Result;
 /// What a webhook's caller is told.
 #[derive(Clone, Debug)]
 pub struct Answer {
-    /// The run that has the caller's event.
-    pub execution: Ulid,
+    /// The run that has the caller's event. A sender's test of the URL starts none.
+    pub execution: Option<Ulid>,
     /// The response.
     pub response: Response,
 }

@@ -69,17 +69,22 @@ impl Hook {
     pub(crate) fn check<'a>(&'a self, method: &str, tag: Option<&'a str>) -> Result<&'a str> {
         let Trigger { id, spec, enabled, .. } = &self.trigger;
         if !enabled {
-            return Err(Fault::new("TRIGGER_DISABLED", format!("this webhook is switched off; `runnel trigger enable {id}` switches it on")));
+            return Err(Fault::new(
+                "TRIGGER_DISABLED",
+                format!("this webhook is switched off; `runnel trigger enable {id}` switches it on"),
+            ));
         }
         let methods = &self.spec.methods;
         if !methods.iter().any(|allowed| allowed == method) {
-            let message = format!("this webhook takes {}, not {method}; its `methods` can add others", methods.join(" and "));
+            let message =
+                format!("this webhook takes {}, not {method}; its `methods` can add others", methods.join(" and "));
             return Err(Fault::new("METHOD_NOT_ALLOWED", message).with_details(json!({ "allow": methods })));
         }
         match tag {
-            Some(tag) if tag != spec.tag && !self.spec.tag_override => {
-                Err(Fault::new("PERMISSION_DENIED", format!("this webhook has `tag_override: false`; call it without `:{tag}`")))
-            }
+            Some(tag) if tag != spec.tag && !self.spec.tag_override => Err(Fault::new(
+                "PERMISSION_DENIED",
+                format!("this webhook has `tag_override: false`; call it without `:{tag}`"),
+            )),
             tag => Ok(tag.unwrap_or(&spec.tag)),
         }
     }
@@ -111,7 +116,11 @@ impl Tenant {
             return Ok(());
         }
         let tenant = self.id();
-        self.host.with_control(move |control| control.add_routes(tenant, &added).and_then(|()| control.remove_routes(&removed))).await
+        self.host
+            .with_control(move |control| {
+                control.add_routes(tenant, &added).and_then(|()| control.remove_routes(&removed))
+            })
+            .await
     }
 
     pub(crate) fn catalog(&self) -> Arc<Catalog> {
@@ -138,8 +147,10 @@ impl Tenant {
         }
         let name = name.clone();
         let compile = move |tx: &mut Tx| {
-            let corrupt = |error: &dyn std::fmt::Display| Error::Corrupt(format!("version {version} of flow `{name}`: {error}"));
-            let snapshot = Snapshot::decode(&deployments::snapshot(tx, &name, version)?).map_err(|error| corrupt(&error))?;
+            let corrupt =
+                |error: &dyn std::fmt::Display| Error::Corrupt(format!("version {version} of flow `{name}`: {error}"));
+            let snapshot =
+                Snapshot::decode(&deployments::snapshot(tx, &name, version)?).map_err(|error| corrupt(&error))?;
             Flow::new(snapshot).map(Arc::new).map_err(|error| corrupt(&error))
         };
         let flow = self.database.read(compile).await?;

@@ -121,6 +121,16 @@ impl Tenant {
         self.host.control().tenant_by_id(self.id()).unwrap_or_else(|| self.opened_as.clone())
     }
 
+    /// A secret's value, if it is set.
+    pub(crate) fn secret(&self, name: &str) -> Option<String> {
+        let catalog = self.catalog();
+        let stored = catalog.secrets.iter().find(|stored| stored.name == name)?;
+        let opened = self.host.control().cipher(self.id()).and_then(|cipher| cipher.open(name, &stored.sealed));
+        let bytes = opened
+            .inspect_err(|error| tracing::error!(tenant = self.name(), secret = name, %error, "cannot open a secret"));
+        String::from_utf8(bytes.ok()?).ok()
+    }
+
     pub(crate) fn now(&self) -> Timestamp {
         self.database.now()
     }
@@ -141,7 +151,9 @@ impl Tenant {
             Notice::Runnable(execution) => self.wake(execution),
             Notice::Stopped(execution) => self.stop(execution),
             Notice::Timer(due_at) => self.upkeep.timer_at(due_at),
-            Notice::Answered { request, execution, response } => self.callers.answer(request, Ok(Answer { execution, response })),
+            Notice::Answered { request, execution, response } => {
+                self.callers.answer(request, Ok(Answer { execution: Some(execution), response }))
+            }
             Notice::Status(execution) => {
                 if let Some(statuses) = self.statuses.get()
                     && statuses.send(execution).is_err()

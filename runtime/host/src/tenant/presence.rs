@@ -43,7 +43,9 @@ impl Tenant {
         let presence = self.runs.0.lock().get(&execution).cloned();
         match presence {
             Some(Some(bell)) => bell.ring(),
-            Some(None) if self.host.scheduler.withdraw(self.id(), execution) => drop(self.runs.0.lock().remove(&execution)),
+            Some(None) if self.host.scheduler.withdraw(self.id(), execution) => {
+                drop(self.runs.0.lock().remove(&execution))
+            }
             _ => {}
         }
     }

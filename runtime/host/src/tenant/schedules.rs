@@ -33,6 +33,7 @@ fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Timestamp) -> Resu
     }
     let Some(tick) = step.run else { return Ok(()) };
     let binding = tags::resolve(tx, &trigger.flow, &trigger.spec.tag)?;
-    let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, Arc::new(schedule::event(spec, tick))) };
+    let start =
+        Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, Arc::new(schedule::event(spec, tick))) };
     executions::create(tx, start, Vec::new())
 }

@@ -29,7 +29,12 @@ pub(crate) struct Upkeep {
 
 impl Upkeep {
     pub(super) fn new() -> Self {
-        Self { next_timer: AtomicI64::new(0), must_recover: AtomicBool::new(false), last_used: system_time().into(), changed: Notify::new() }
+        Self {
+            next_timer: AtomicI64::new(0),
+            must_recover: AtomicBool::new(false),
+            last_used: system_time().into(),
+            changed: Notify::new(),
+        }
     }
 
     pub(crate) fn touch(&self) {
@@ -102,7 +107,9 @@ async fn fire_timers(tenant: &Tenant) -> Result<()> {
     // Reset first: a timer that is set meanwhile lowers it again.
     tenant.upkeep.next_timer.store(Timestamp::MAX, Ordering::SeqCst);
     let up_since = tenant.host.started_at;
-    let next = tenant.write(move |tx| timers::fire(tx, |tx, trigger, due| schedules::tick(tx, trigger, due, up_since))).await?;
+    let next = tenant
+        .write(move |tx| timers::fire(tx, |tx, trigger, due| schedules::tick(tx, trigger, due, up_since)))
+        .await?;
     tenant.upkeep.timer_at(next.unwrap_or(Timestamp::MAX));
     Ok(())
 }

@@ -149,6 +149,6 @@ fn each<From, To>(items: Vec<From>, convert: impl FnMut(From) -> To) -> Vec<To> 
     items.into_iter().map(convert).collect()
 }
 
-fn fault(fault: Option<Fault>) -> buffa::MessageField<proto::Fault> {
+fn fault(fault: Option<Fault>) -> buffa::MessageField<proto::Fault, buffa::Inline<proto::Fault>> {
     fault.map(proto::Fault::from).into()
 }

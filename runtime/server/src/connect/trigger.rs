@@ -63,6 +63,8 @@ async fn trigger_test(call: Call, request: TriggerTestRequest) -> Result<Trigger
 
 pub(super) fn message(info: TriggerInfo) -> Trigger {
     let config = info.trigger.spec.to_json();
+    let (last_refusal, last_refusal_at) = info.refusals.last.unzip();
+    let counts = info.refusals.counts.into_iter().map(|(code, count)| (code, count.try_into().unwrap_or(u32::MAX)));
     Trigger {
         id: info.trigger.id.to_string(),
         flow: info.trigger.flow,
@@ -74,6 +76,9 @@ pub(super) fn message(info: TriggerInfo) -> Trigger {
         config_json: config.to_string(),
         next_times: each(info.next_times, wire::time),
         problem: fault(info.obstacle),
+        refusals: counts.collect(),
+        last_refusal: fault(last_refusal),
+        last_refusal_at: last_refusal_at.map(wire::time),
     }
 }
 

@@ -33,7 +33,10 @@ pub(crate) fn optional_name<'a>(field: &str, text: &'a Option<String>) -> Result
 /// Text that could be part of a name.
 pub(crate) fn name_part<'a>(field: &str, text: &'a str) -> Result<&'a str, Fault> {
     if text.chars().nth(MAX_NAME_CHARS).is_some() {
-        return Err(invalid(field, format!("is longer than {MAX_NAME_CHARS} characters; shorten it or use a hash of it")));
+        return Err(invalid(
+            field,
+            format!("is longer than {MAX_NAME_CHARS} characters; shorten it or use a hash of it"),
+        ));
     }
     if text.contains('\0') {
         return Err(invalid(field, "must not hold a NUL character"));
@@ -58,7 +61,8 @@ pub(crate) fn size(field: &str, bytes: usize, limits: &DataLimits) -> Result<(),
     if max == 0 || bytes <= max {
         return Ok(());
     }
-    let problem = format!("is {bytes} bytes, over the stored value limit of {max}; store less, or raise --max-value-size");
+    let problem =
+        format!("is {bytes} bytes, over the stored value limit of {max}; store less, or raise --max-value-size");
     Err(invalid(field, problem).with_details(json!({ "field": field, "size_bytes": bytes, "max_bytes": max })))
 }
 

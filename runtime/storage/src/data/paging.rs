@@ -37,7 +37,8 @@ pub(crate) fn encode_cursor(listing: &str, position: &impl Serialize) -> Result<
 /// An empty cursor stands for the beginning, as a missing one does.
 pub(crate) fn decode_cursor<T: DeserializeOwned>(listing: &str, cursor: &Option<String>) -> Result<Option<T>, Fault> {
     let Some(cursor) = cursor.as_deref().filter(|cursor| !cursor.is_empty()) else { return Ok(None) };
-    let decoded = URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|json| serde_json::from_slice::<(String, T)>(&json).ok());
+    let decoded =
+        URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|json| serde_json::from_slice::<(String, T)>(&json).ok());
     decoded.filter(|(found, _)| found == listing).map(|(_, position)| Some(position)).ok_or_else(foreign_cursor)
 }
 
@@ -71,7 +72,11 @@ pub(crate) fn fetch(tx: &mut Tx, sql: &str, params: &[Value], mut limit: usize) 
 
 impl Fetched {
     /// Reads each row as an item and its position.
-    pub(crate) fn into_page<T, P: Serialize>(self, listing: &str, read: impl Fn(Row) -> Result<(T, P)>) -> Result<Page<T>> {
+    pub(crate) fn into_page<T, P: Serialize>(
+        self,
+        listing: &str,
+        read: impl Fn(Row) -> Result<(T, P)>,
+    ) -> Result<Page<T>> {
         let (items, positions): (Vec<T>, Vec<P>) = self.rows.into_iter().map(read).collect::<Result<_>>()?;
         let last = positions.last().filter(|_| self.more);
         Ok(Page { items, next_cursor: last.map(|position| encode_cursor(listing, position)).transpose()? })
@@ -83,7 +88,8 @@ impl Fetched {
             return Ok(self);
         }
         let (mebibytes, fitting) = (MAX_PAGE_BYTES >> 20, self.rows.len());
-        let message = format!("the result is larger than {mebibytes} MiB; ask for less, such as a `limit` of {fitting}");
+        let message =
+            format!("the result is larger than {mebibytes} MiB; ask for less, such as a `limit` of {fitting}");
         Err(Fault::new("RESULT_TOO_LARGE", message))
     }
 }

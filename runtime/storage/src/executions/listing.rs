@@ -139,7 +139,8 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
 
 /// The runs that have work to do, oldest first.
 pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
-    let mut ids = tx.query(RUNNABLE, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
+    let mut ids =
+        tx.query(RUNNABLE, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
     ids.sort_unstable();
     Ok(ids)
 }

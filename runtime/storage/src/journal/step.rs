@@ -52,7 +52,8 @@ impl StepJournal {
                         operation.apply(tx, &actor)
                     };
                     // An error that would only recur fails the node, rather than having the run start over for ever.
-                    let result = result.map_err(|error| if error.is_passing() { error } else { Error::Refused(error.into()) });
+                    let result =
+                        result.map_err(|error| if error.is_passing() { error } else { Error::Refused(error.into()) });
                     recorder.record(number, O::NAME, &result)?;
                     result
                 })

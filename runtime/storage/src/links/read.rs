@@ -10,8 +10,7 @@ use crate::data::{NamespaceCount, Page, check, namespace_counts, paging};
 use crate::encoding::from_text;
 use crate::{Actor, Operation, Result, Tx};
 
-const SELECT: &str =
-    "SELECT id, namespace, from_type, from_id, to_type, to_id, relation, attributes, created_at, updated_at, seq FROM link";
+const SELECT: &str = "SELECT id, namespace, from_type, from_id, to_type, to_id, relation, attributes, created_at, updated_at, seq FROM link";
 
 /// Which of an entity's edges to follow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,8 +127,10 @@ impl Operation for List {
         values.push(paging::decode_cursor::<i64>(Self::NAME, &self.cursor)?.unwrap_or(0).to_sql());
         let limit = paging::limit(self.limit, paging::MAX_ITEMS)?;
         // By any other index, each page would sort all the edges of a type again.
-        let select = format!("{SELECT} INDEXED BY link_by_namespace WHERE {condition} AND seq > ? ORDER BY seq LIMIT ?");
-        paging::fetch(tx, &select, &values, limit)?.into_page(Self::NAME, |mut row| Ok((edge(&mut row)?, row.next::<i64>()?)))
+        let select =
+            format!("{SELECT} INDEXED BY link_by_namespace WHERE {condition} AND seq > ? ORDER BY seq LIMIT ?");
+        paging::fetch(tx, &select, &values, limit)?
+            .into_page(Self::NAME, |mut row| Ok((edge(&mut row)?, row.next::<i64>()?)))
     }
 }
 
@@ -143,7 +144,9 @@ impl Operation for ListNamespaces {
     const WRITES: bool = false;
 
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Vec<NamespaceCount>> {
-        namespace_counts(tx.query("SELECT namespace, count(*) FROM link GROUP BY namespace ORDER BY namespace", params![])?)
+        namespace_counts(
+            tx.query("SELECT namespace, count(*) FROM link GROUP BY namespace ORDER BY namespace", params![])?,
+        )
     }
 }
 

@@ -50,7 +50,9 @@ impl Operation for Upsert {
             None | Some(Value::Null) => "{}".into(),
             Some(object @ Value::Object(_)) => check::encode("attributes", object, tx.limits())?,
             Some(other) => {
-                return Err(check::invalid("attributes", format!("must be an object, not {}", check::describe(other))).into());
+                return Err(
+                    check::invalid("attributes", format!("must be an object, not {}", check::describe(other))).into()
+                );
             }
         };
         let edge = [namespace, &from.kind, &from.id, &to.kind, &to.id, relation];
@@ -64,7 +66,8 @@ impl Operation for Upsert {
             let row = tx.query_one(upsert, values)?;
             let link_id = row.ok_or_else(|| Error::Corrupt("a link was written but not returned".into()))?.next()?;
             let created = link_id == new_id;
-            let details = json!({ "link_id": link_id, "from": from, "to": to, "relation": relation, "created": created });
+            let details =
+                json!({ "link_id": link_id, "from": from, "to": to, "relation": relation, "created": created });
             audit::record::<Self>(tx, actor, namespace, None, &details)?;
             Ok(Upserted { link_id, created })
         })

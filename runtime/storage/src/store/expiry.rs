@@ -13,7 +13,9 @@ const SWEEPS: [&str; 2] = [
 /// Removes up to `limit` expired rows, and tells how many. If that is `limit`, more may be left.
 pub fn sweep(tx: &mut Tx, limit: usize) -> Result<usize> {
     let now = tx.now();
-    SWEEPS.iter().try_fold(0, |removed, delete| Ok(removed + tx.execute(delete, params![now, limit - removed])? as usize))
+    SWEEPS
+        .iter()
+        .try_fold(0, |removed, delete| Ok(removed + tx.execute(delete, params![now, limit - removed])? as usize))
 }
 
 /// When [`sweep`] next has work. Each write that sets an expiry also gives a [`crate::Notice::Timer`].

@@ -94,7 +94,8 @@ impl Operation for Delete {
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
         let Slot { namespace, key } = Slot::new(&self.namespace, &self.key)?;
         receipts::once::<Self>(tx, &[namespace, key], &self.idempotency_key, |tx| {
-            let delete = "DELETE FROM store_entry WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
+            let delete =
+                "DELETE FROM store_entry WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
             let now = tx.now();
             let deleted = tx.execute(delete, params![namespace, key, now])? > 0;
             audit::record::<Self>(tx, actor, namespace, Some(key), &json!({ "deleted": deleted }))?;
@@ -190,7 +191,14 @@ impl<'a> Slot<'a> {
     }
 
     /// Takes the place of an expired row, if there is one.
-    fn create(&self, tx: &mut Tx, actor: &Actor, value: String, kind: ValueType, expires_at: Option<Timestamp>) -> Result<()> {
+    fn create(
+        &self,
+        tx: &mut Tx,
+        actor: &Actor,
+        value: String,
+        kind: ValueType,
+        expires_at: Option<Timestamp>,
+    ) -> Result<()> {
         let (id, now, creator) = (tx.new_id(), tx.now(), execution_of(actor));
         tx.execute(
             "REPLACE INTO store_entry VALUES (?, ?, ?, ?, 1, ?, ?, ?, ?, ?)",
@@ -220,7 +228,9 @@ impl<'a> Slot<'a> {
     fn conflict(&self, expected: u64, found: u64) -> Fault {
         let message = match (expected, found) {
             (0, _) => format!("{self} exists already, at revision {found}"),
-            (_, 0) => format!("{self} does not exist, so it is not at revision {expected}; use revision 0 to create it"),
+            (_, 0) => {
+                format!("{self} does not exist, so it is not at revision {expected}; use revision 0 to create it")
+            }
             _ => format!("{self} is at revision {found}, not {expected}; read it again and retry"),
         };
         Fault::new("CONFLICT", message).with_details(json!({ "if_revision": expected, "revision": found }))

@@ -127,7 +127,9 @@ pub(super) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
         return Ok(table.clone());
     }
     let table = match (named(tx, name)?, Ulid::from_string(name)) {
-        (None, Ok(id)) => tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])?.map(Table::from_row).transpose()?,
+        (None, Ok(id)) => {
+            tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])?.map(Table::from_row).transpose()?
+        }
         (found, _) => found,
     };
     let Some(table) = table.map(Arc::new) else { return Err(no_such_table(name, &names(tx)?).into()) };

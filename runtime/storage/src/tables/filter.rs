@@ -133,7 +133,8 @@ impl Condition {
             invalid_query(format!("`in` and `not_in` on `{name}` need a list of up to {MAX_LIST} values"))
         })?;
         let operands = items.iter().map(|item| operand(field, item)).collect::<Result<Vec<_>, _>>()?;
-        let or_null = if operands.contains(&db::Value::Null) { format!(" OR {sql_name} IS NULL") } else { String::new() };
+        let or_null =
+            if operands.contains(&db::Value::Null) { format!(" OR {sql_name} IS NULL") } else { String::new() };
         let listed = if items.is_empty() { "0".into() } else { format!("{sql_name} IN {}", placeholders(items.len())) };
         self.values.extend(operands);
         Ok(format!("({listed}{or_null})"))
@@ -184,7 +185,10 @@ fn bound(field: Field<'_>, value: &Value) -> Result<db::Value, Fault> {
 
 pub(super) fn ordered(field: Field<'_>) -> Result<Field<'_>, Fault> {
     if field.kind == Some(ColumnType::Json) {
-        return Err(invalid_query(format!("`{}` holds JSON, which has no order; keep the value in a typed column", field.name)));
+        return Err(invalid_query(format!(
+            "`{}` holds JSON, which has no order; keep the value in a typed column",
+            field.name
+        )));
     }
     Ok(field)
 }
@@ -201,7 +205,9 @@ fn containing(field: Field<'_>, value: &Value) -> Result<String, Fault> {
     };
     if sought.chars().nth(MAX_SOUGHT_CHARS).is_some() || sought.contains('\0') {
         let sought = excerpt(&sought);
-        return Err(invalid_query(format!("`like` takes up to {MAX_SOUGHT_CHARS} characters and no NUL, not {sought:?}")));
+        return Err(invalid_query(format!(
+            "`like` takes up to {MAX_SOUGHT_CHARS} characters and no NUL, not {sought:?}"
+        )));
     }
     let class = |letter: char| {
         let upper = only(letter.to_uppercase()).unwrap_or(letter);

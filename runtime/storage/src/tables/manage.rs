@@ -57,7 +57,10 @@ impl Operation for Create {
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<TableInfo> {
         let name = &self.spec.name;
         if catalogue::named(tx, name)?.is_some() {
-            return refuse("CONFLICT", format!("the table `{name}` exists already; add columns to it, or choose another name"));
+            return refuse(
+                "CONFLICT",
+                format!("the table `{name}` exists already; add columns to it, or choose another name"),
+            );
         }
         migrate::create(tx, &self.spec)?;
         describe(tx, name)
@@ -131,7 +134,10 @@ impl Operation for AddColumn {
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<TableInfo> {
         let table = catalogue::table(tx, &self.table)?;
         if table.position(&self.column.name).is_some() {
-            return refuse("CONFLICT", format!("the table `{}` has a column `{}` already", table.name, self.column.name));
+            return refuse(
+                "CONFLICT",
+                format!("the table `{}` has a column `{}` already", table.name, self.column.name),
+            );
         }
         migrate::refuse_if_any(&migrate::alter(tx, &table, &[self.column])?)?;
         describe(tx, &table.name)
@@ -157,7 +163,10 @@ impl Operation for RemoveColumn {
         let by_id = || table.columns().iter().position(|column| Ulid::from_string(&self.column) == Ok(column.id));
         let index = table.position(&self.column).or_else(by_id).ok_or_else(|| table.no_such_column(&self.column))?;
         if table.columns().len() == 1 {
-            return refuse("VALIDATION_FAILED", format!("this is the only column of `{}`; drop the table instead", table.name));
+            return refuse(
+                "VALIDATION_FAILED",
+                format!("this is the only column of `{}`; drop the table instead", table.name),
+            );
         }
         migrate::hide(tx, &table, index)?;
         describe(tx, &table.name)

@@ -69,7 +69,11 @@ pub(super) fn alter(tx: &mut Tx, table: &Table, specs: &[ColumnSpec]) -> Result<
             Some(index) => change(tx, table, &mut definition.columns[index], spec)?,
             None => Some(format!("would be one more than the {MAX_COLUMNS} columns that a table may have had")),
         };
-        obstacles.extend(reason.map(|reason| Obstacle { table: table.name.clone(), column: spec.name.clone(), reason }));
+        obstacles.extend(reason.map(|reason| Obstacle {
+            table: table.name.clone(),
+            column: spec.name.clone(),
+            reason,
+        }));
     }
     if definition != table.definition {
         catalogue::save(tx, table.id, &table.name, &definition)?;
@@ -146,7 +150,9 @@ fn change(tx: &mut Tx, table: &Table, column: &mut Column, spec: &ColumnSpec) ->
     if spec.unique && !column.spec.unique {
         let shared = format!("{name} IN (SELECT {name} FROM {} GROUP BY {name} HAVING count(*) > 1)", table.sql_name);
         if let Some(rows) = rows_where(tx, table, &shared)? {
-            return Ok(Some(format!("cannot be unique while rows share a value in it ({rows}); change or delete them first")));
+            return Ok(Some(format!(
+                "cannot be unique while rows share a value in it ({rows}); change or delete them first"
+            )));
         }
     }
     if spec.unique != column.spec.unique {

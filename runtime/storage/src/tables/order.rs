@@ -46,7 +46,9 @@ impl<'a> Ordering<'a> {
 
     /// What follows `ORDER BY`. It also tells one order's cursors from another's.
     pub(super) fn sql(&self) -> String {
-        let key = |(field, descending): &(Field<'_>, bool)| format!("{}{}", field.sql_name, if *descending { " DESC" } else { "" });
+        let key = |(field, descending): &(Field<'_>, bool)| {
+            format!("{}{}", field.sql_name, if *descending { " DESC" } else { "" })
+        };
         self.keys.iter().map(key).collect::<Vec<_>>().join(", ")
     }
 

@@ -87,7 +87,8 @@ impl Operation for Query {
         let resumed = ordering.resume(&self.cursor, &mut page).map_err(as_query_error)?;
         let offset = self.offset.filter(|_| !resumed).unwrap_or(0).min(i64::MAX as u64);
 
-        let select = format!("{}{} ORDER BY {} LIMIT ? OFFSET {offset}", table.select_sql, page.clause(), ordering.sql());
+        let select =
+            format!("{}{} ORDER BY {} LIMIT ? OFFSET {offset}", table.select_sql, page.clause(), ordering.sql());
         let fetched = paging::fetch(tx, &select, &page.values, limit)?.in_full(limit)?;
         let rows = fetched.rows.into_iter().map(|row| decode(&table, row)).collect::<Result<Vec<_>>>()?;
         let next_cursor = rows.last().filter(|_| fetched.more).map(|row| ordering.cursor_after(row)).transpose()?;

@@ -108,7 +108,12 @@ impl<'a> Validator<'a> {
 
     fn report(&mut self, field: Option<&str>, rule: &'static str, message: impl FnOnce() -> String) {
         if self.violations.len() < MAX_VIOLATIONS {
-            self.violations.push(Violation { row: self.row, field: field.map(check::excerpt), rule, message: message() });
+            self.violations.push(Violation {
+                row: self.row,
+                field: field.map(check::excerpt),
+                rule,
+                message: message(),
+            });
         }
     }
 
@@ -134,7 +139,9 @@ impl<'a> Validator<'a> {
 pub(super) fn explain_duplicate(table: &Table, cells: &Cells, row: Option<usize>, error: db::Error) -> crate::Error {
     // SQLite names the column as `table.column`.
     let text = error.to_string();
-    let named = text.split_once(&format!("{}.", table.sql_name)).and_then(|(_, rest)| rest.split(|c: char| !c.is_alphanumeric()).next());
+    let named = text
+        .split_once(&format!("{}.", table.sql_name))
+        .and_then(|(_, rest)| rest.split(|c: char| !c.is_alphanumeric()).next());
     let index = table.columns().iter().position(|column| Some(column.sql_name.as_str()) == named);
     let Some(index) = index.filter(|_| error.is_duplicate()) else { return error.into() };
     let name = &table.columns()[index].spec.name;

@@ -186,7 +186,9 @@ fn store(tx: &mut Tx, table: &Table, id: Ulid, cells: &Cells, index: Option<usiz
 /// The parameters of [`Table::insert_sql`]. The time comes from the id, so sorting by either gives the same order.
 fn row_values(id: Ulid, cells: &Cells) -> impl Iterator<Item = db::Value> {
     let created_at = id.timestamp_ms();
-    params![id, created_at, created_at].into_iter().chain(cells.iter().map(|cell| cell.clone().unwrap_or(db::Value::Null)))
+    params![id, created_at, created_at]
+        .into_iter()
+        .chain(cells.iter().map(|cell| cell.clone().unwrap_or(db::Value::Null)))
 }
 
 fn update(tx: &mut Tx, table: &Table, selection: &Selection, changes: &Value) -> Result<u64> {
@@ -211,7 +213,10 @@ fn upsert_key<'a>(table: &'a Table, row: &Value, key: Option<&str>) -> Result<&'
         let named: Vec<_> = table.columns().iter().filter(|column| column.spec.unique && has_value(column)).collect();
         return match named[..] {
             [column] => Ok(column),
-            [] => Err(refused(format!("an upsert needs a value in a unique column of `{}` to find its row by", table.name))),
+            [] => Err(refused(format!(
+                "an upsert needs a value in a unique column of `{}` to find its row by",
+                table.name
+            ))),
             _ => {
                 let names: Vec<_> = named.iter().map(|column| column.spec.name.as_str()).collect();
                 Err(refused(format!("the row has several unique columns; give `key` as `{}`", names.join("` or `"))))

@@ -16,7 +16,9 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["first"], &[], |context, given| end(context, given, false)),
     function(&["last"], &[], |context, given| end(context, given, true)),
     function(&["list"], &[], list),
-    function(&["reverse"], &[], |context, given| subsequence(context, Arguments(&[given.subject(), &NULL, &NULL, &(-1).into()]))),
+    function(&["reverse"], &[], |context, given| {
+        subsequence(context, Arguments(&[given.subject(), &NULL, &NULL, &(-1).into()]))
+    }),
     function(&["join"], &["separator?", "attribute?"], join),
     function(&["sum"], &["attribute?"], sum),
     function(&["min"], &["attribute?"], |context, given| extreme(context, given, Ordering::Less)),
@@ -26,7 +28,9 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["groupby"], &["attribute"], group_by),
     function(&["batch"], &["size", "fill?"], batch),
     function(&["flatten"], &[], flatten),
-    function(&["keys"], &[], |context, given| entries(given.subject())?.map(|(key, _)| context.meter.text(key)).collect()),
+    function(&["keys"], &[], |context, given| {
+        entries(given.subject())?.map(|(key, _)| context.meter.text(key)).collect()
+    }),
     function(&["values"], &[], |context, given| context.meter.list(entries(given.subject())?.map(|(_, value)| value))),
     function(&["items"], &[], items),
     function(&["get", "attr"], &["key", "default?"], get),

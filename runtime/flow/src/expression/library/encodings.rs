@@ -30,9 +30,9 @@ pub(super) const FILTERS: &[Function] = &[
 fn to_json(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
     let (mut json, indent) = (Vec::new(), given.count(1)?.map(|width| " ".repeat(width.min(MAX_INDENT))));
     context.meter.write(&mut json, |out| match &indent {
-        Some(indent) => {
-            given.subject().serialize(&mut Serializer::with_formatter(out, PrettyFormatter::with_indent(indent.as_bytes())))
-        }
+        Some(indent) => given
+            .subject()
+            .serialize(&mut Serializer::with_formatter(out, PrettyFormatter::with_indent(indent.as_bytes()))),
         None => serde_json::to_writer(out, given.subject()),
     })?;
     Ok(into_string(json).into())

@@ -28,7 +28,8 @@ fn range(context: &mut Context<'_>, arguments: Arguments<'_>) -> Result<Value> {
 fn uuid(context: &mut Context<'_>, _: Arguments<'_>) -> Result<Value> {
     context.meter.values(4)?;
     context.ids += 1;
-    let mut bytes = Sha256::new().chain_update(context.scope.entropy()).chain_update(context.ids.to_le_bytes()).finalize();
+    let mut bytes =
+        Sha256::new().chain_update(context.scope.entropy()).chain_update(context.ids.to_le_bytes()).finalize();
     // The version and variant bits of a random UUID.
     bytes[6] = bytes[6] & 0x0f | 0x40;
     bytes[8] = bytes[8] & 0x3f | 0x80;

@@ -109,7 +109,8 @@ fn format(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
     let (mut out, mut rest, mut used) = (String::new(), &*pattern, 0);
     while let Some((literal, after)) = rest.split_once('%') {
         out.push_str(literal);
-        let (modifiers, after) = after.split_at(after.find(|c: char| !"-.0123456789".contains(c)).unwrap_or(after.len()));
+        let (modifiers, after) =
+            after.split_at(after.find(|c: char| !"-.0123456789".contains(c)).unwrap_or(after.len()));
         let mut chars = after.chars();
         let conversion = chars.next();
         rest = chars.as_str();
@@ -155,7 +156,9 @@ fn format_one(
     if conversion == Some('s') {
         return Ok(context.text(value)?.chars().take(precision.unwrap_or(usize::MAX)).collect());
     }
-    let Some((number, float)) = value.as_number().zip(value.as_f64()) else { return super::expected("a number", value) };
+    let Some((number, float)) = value.as_number().zip(value.as_f64()) else {
+        return super::expected("a number", value);
+    };
     let whole = number.as_i128().unwrap_or(float as i128);
     match conversion {
         Some('d') => Ok(whole.to_string()),

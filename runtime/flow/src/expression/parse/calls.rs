@@ -111,7 +111,12 @@ impl Lowering<'_> {
         }
         if !fits || parameters.iter().zip(&bound).any(|(parameter, slot)| slot.is_none() && !parameter.ends_with('?')) {
             let help = format!("it is called as `{name}({})`", parameters.join(", "));
-            self.findings.mistake("INVALID_EXPRESSION", place.clone(), format!("wrong arguments for `{name}`"), Some(help));
+            self.findings.mistake(
+                "INVALID_EXPRESSION",
+                place.clone(),
+                format!("wrong arguments for `{name}`"),
+                Some(help),
+            );
         }
         bound.into_iter().map(|slot| slot.unwrap_or(Expr::Constant(Value::Null))).collect()
     }
@@ -184,7 +189,8 @@ impl Lowering<'_> {
 }
 
 fn value_of<'a, 'source>(argument: &'a CallArg<'source>) -> &'a ast::Expr<'source> {
-    let (CallArg::Pos(value) | CallArg::Kwarg(_, value) | CallArg::PosSplat(value) | CallArg::KwargSplat(value)) = argument;
+    let (CallArg::Pos(value) | CallArg::Kwarg(_, value) | CallArg::PosSplat(value) | CallArg::KwargSplat(value)) =
+        argument;
     value
 }
 

@@ -87,7 +87,8 @@ struct Lowering<'a> {
 impl Lowering<'_> {
     fn lower(&mut self, tree: &ast::Expr<'_>) -> Expr {
         if self.depth == MAX_TREE_DEPTH {
-            let message = format!("the expression chains more than {MAX_TREE_DEPTH} operations; split it over several nodes");
+            let message =
+                format!("the expression chains more than {MAX_TREE_DEPTH} operations; split it over several nodes");
             return self.findings.mistake("EXPRESSION_TOO_COMPLEX", self.whole.clone(), message, None);
         }
         self.depth += 1;
@@ -119,7 +120,10 @@ impl Lowering<'_> {
             ast::Expr::BinOp(binary) => self.binary(binary),
             ast::Expr::Compare(chain) => {
                 let first = Box::new(self.lower(&chain.expr));
-                Expr::Compare(first, chain.ops.iter().map(|link| (comparison(link.op), self.lower(&link.expr))).collect())
+                Expr::Compare(
+                    first,
+                    chain.ops.iter().map(|link| (comparison(link.op), self.lower(&link.expr))).collect(),
+                )
             }
             ast::Expr::IfExpr(choice) => {
                 let (test, yes) = (self.lower(&choice.test_expr), self.lower(&choice.true_expr));
@@ -188,7 +192,12 @@ impl Lowering<'_> {
             _ => return Expr::Constant(value.as_str().into()),
         };
         number.map(|number| Expr::Constant(number.into())).unwrap_or_else(|| {
-            self.findings.mistake("INVALID_EXPRESSION", self.range(span), "this number does not fit in 64 bits".into(), None)
+            self.findings.mistake(
+                "INVALID_EXPRESSION",
+                self.range(span),
+                "this number does not fit in 64 bits".into(),
+                None,
+            )
         })
     }
 

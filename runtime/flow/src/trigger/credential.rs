@@ -1,0 +1,25 @@
+//! Credentials in a trigger, which a file names but never holds.
+
+use crate::document::{Item, Report};
+use crate::expression::{Syntax, UseKind};
+
+/// The `NAME` of `"{{ secrets.NAME }}"`.
+pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Option<String> {
+    let source = report.text(item, what)?;
+    let mut references = Vec::new();
+    report.expressions(item, Syntax::Text, &mut references);
+    let secret = references.into_iter().find(|reference| reference.target.kind == UseKind::Secret);
+    let name = secret.map(|reference| reference.target.name);
+    let bare: String = source.split_whitespace().collect();
+    if name.as_ref().is_none_or(|name| bare != format!("{{{{secrets.{name}}}}}")) {
+        let help = "store it with `runnel secret set NAME`, and write \"{{ secrets.NAME }}\" here";
+        report.error_with_help("INVALID_VALUE", item.span, format!("{what} must name a secret"), Some(help.into()));
+        return None;
+    }
+    name
+}
+
+/// How a file names a secret.
+pub(crate) fn spell(name: &str) -> String {
+    format!("{{{{ secrets.{name} }}}}")
+}
