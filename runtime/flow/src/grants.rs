@@ -20,4 +20,6 @@ pub struct Grants {
     pub http: Vec<String>,
     /// Flows that the node may start and await.
     pub flow: Vec<String>,
+    /// Hosts that the node may schedule calls to.
+    pub call: Vec<String>,
 }

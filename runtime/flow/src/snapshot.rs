@@ -135,6 +135,23 @@ pub struct Retry {
     pub on: Vec<String>,
 }
 
+impl Retry {
+    /// Fills in what was left out: three attempts, the first pause a second long.
+    pub fn with_defaults(
+        attempts: Option<u32>,
+        backoff: Option<u64>,
+        max_backoff: Option<u64>,
+        on: Vec<String>,
+    ) -> Self {
+        /// Without a cap, doubling would soon put days between attempts.
+        const DEFAULT_MAX_BACKOFF_MS: i64 = 300_000;
+        let signed = |millis: u64| i64::try_from(millis).unwrap_or(i64::MAX);
+        let backoff_ms = backoff.map_or(1000, signed);
+        let max_backoff_ms = max_backoff.map_or(DEFAULT_MAX_BACKOFF_MS.max(backoff_ms), signed);
+        Self { attempts: attempts.unwrap_or(3), backoff_ms, max_backoff_ms, on }
+    }
+}
+
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 use runnel_control::Control;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::Sandbox;
-use runnel_storage::{executions, system_time, timers};
+use runnel_storage::{executions, outbox, system_time, timers};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
@@ -128,11 +128,20 @@ impl Host {
     /// Whatever is unfinished then is taken up at the next start.
     pub async fn shutdown(self: &Arc<Self>, grace: Duration) {
         self.stopping.cancel();
-        if tokio::time::timeout(grace, self.scheduler.drain()).await.is_err() {
-            tracing::warn!("some runs did not end in time; they go on at the next start");
+        let seats = || self.seats.read().values().cloned().collect::<Vec<_>>();
+        let drained = async {
+            self.scheduler.drain().await;
+            for seat in seats() {
+                let open = seat.open.read().clone();
+                if let Some(tenant) = open {
+                    tenant.outbox.drain().await;
+                }
+            }
+        };
+        if tokio::time::timeout(grace, drained).await.is_err() {
+            tracing::warn!("some runs or requests did not end in time; they go on at the next start");
         }
-        let seats: Vec<_> = self.seats.read().values().cloned().collect();
-        for seat in seats {
+        for seat in seats() {
             let _opening = seat.alarm.lock().await;
             let open = seat.open.write().take();
             if let Some(tenant) = open {
@@ -179,7 +188,7 @@ impl Host {
 
     /// Closes a tenant's database, and tells when it next needs opening.
     async fn close(&self, tenant: &Tenant) -> Option<Timestamp> {
-        let last = tenant.database().close_after(|tx| match executions::any_runnable(tx)? {
+        let last = tenant.database().close_after(|tx| match executions::any_runnable(tx)? || outbox::any_due(tx)? {
             true => Ok(Some(0)),
             false => timers::next_due(tx),
         });

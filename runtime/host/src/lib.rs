@@ -4,10 +4,12 @@
 
 mod config;
 mod driver;
+mod events;
 mod host;
 mod intake;
 mod links;
 mod manage;
+mod outbox;
 mod refusals;
 mod scheduler;
 mod tenant;
@@ -15,6 +17,7 @@ mod webhook;
 
 pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;
+pub use events::EventWatch;
 pub use host::Host;
 pub use manage::{Deployed, RunWatch, TriggerInfo};
 pub use refusals::Refusals;

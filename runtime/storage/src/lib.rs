@@ -1,5 +1,6 @@
 //! The tenant database: its migrations, its writer, and one module a subject. All tenant SQL is here.
 
+pub mod calls;
 pub mod components;
 pub mod data;
 mod database;
@@ -7,6 +8,7 @@ pub mod deployments;
 mod encoding;
 pub mod env;
 mod error;
+pub mod events;
 pub mod executions;
 mod ids;
 pub mod journal;
@@ -14,6 +16,7 @@ pub mod links;
 mod migrations;
 mod notice;
 mod operation;
+pub mod outbox;
 mod page;
 mod queue;
 pub mod replies;

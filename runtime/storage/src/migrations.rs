@@ -5,4 +5,5 @@ use runnel_control::db::Migration;
 pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 1, name: "runs", sql: include_str!("../migrations/0001_runs.sql") },
     Migration { version: 2, name: "data", sql: include_str!("../migrations/0002_data.sql") },
+    Migration { version: 3, name: "outbox", sql: include_str!("../migrations/0003_outbox.sql") },
 ];

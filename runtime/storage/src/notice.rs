@@ -17,6 +17,10 @@ pub enum Notice {
     Stopped(Ulid),
     /// A timer was set.
     Timer(Timestamp),
+    /// The outbox has a message ready.
+    Outbox,
+    /// Domain events were recorded.
+    Events,
     /// A caller has its answer.
     Answered {
         /// The id that the caller's event was given.

@@ -5,7 +5,7 @@ use runnel_flow::{Cause, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::spelled;
-use crate::{Notice, Result, Tx, sessions, waits};
+use crate::{Notice, Result, Tx, outbox, sessions, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
@@ -19,6 +19,8 @@ spelled! {
         Session = "session",
         /// A schedule trigger, which ticks.
         Schedule = "schedule",
+        /// A message in the outbox, which becomes ready.
+        Outbox = "outbox",
     }
 }
 
@@ -53,6 +55,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
         match kind {
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
+            TimerKind::Outbox => outbox::release(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, row.next()?)?,
         }
     }

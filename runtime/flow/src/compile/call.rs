@@ -16,12 +16,6 @@ use crate::{ERROR_PORT, Grants, NodeType, Reading, Retry, did_you_mean};
 /// The one built-in type that runs the user's code, and so gets only what `allow` grants.
 const SCRIPT_TYPE: &str = "js";
 
-const DEFAULT_ATTEMPTS: u32 = 3;
-const DEFAULT_BACKOFF_MS: i64 = 1000;
-
-/// Without a cap, doubling would soon put days between attempts.
-const DEFAULT_MAX_BACKOFF_MS: i64 = 300_000;
-
 /// Every attempt is kept in the run's history.
 const MAX_ATTEMPTS: u32 = 1000;
 
@@ -166,18 +160,20 @@ fn ports(node_type: &NodeType, with: Option<&Item>, report: &mut Report) -> Opti
 fn retry(item: &Item, report: &mut Report) -> Option<Retry> {
     let fields = report.fields(item, "`retry`", &["attempts", "backoff", "max_backoff", "on"])?;
     let attempts = fields.get("attempts").and_then(|item| report.integer(item, "`attempts`", 1..=MAX_ATTEMPTS));
-    let backoff_ms = fields.duration("backoff", report).unwrap_or(DEFAULT_BACKOFF_MS);
+    let [backoff, max_backoff] =
+        ["backoff", "max_backoff"].map(|key| fields.duration(key, report).map(i64::unsigned_abs));
     let codes = fields.get("on").map(|item| report.texts(item, "`on`")).unwrap_or_default();
-    Some(Retry {
-        attempts: attempts.unwrap_or(DEFAULT_ATTEMPTS),
-        backoff_ms,
-        max_backoff_ms: fields.duration("max_backoff", report).unwrap_or(DEFAULT_MAX_BACKOFF_MS.max(backoff_ms)),
-        on: codes.into_iter().map(|(code, _)| code.to_owned()).collect(),
-    })
+    Some(Retry::with_defaults(
+        attempts,
+        backoff,
+        max_backoff,
+        codes.into_iter().map(|(code, _)| code.to_owned()).collect(),
+    ))
 }
 
 fn grants(item: &Item, report: &mut Report) -> Option<Grants> {
-    let fields = report.fields(item, "`allow`", &["store", "link", "table", "respond", "session", "http", "flow"])?;
+    let fields =
+        report.fields(item, "`allow`", &["store", "link", "table", "respond", "session", "http", "flow", "call"])?;
     let mut names = |key: &str| {
         let mut names = Vec::new();
         for (name, span) in fields.get(key).map(|item| report.texts(item, &format!("`{key}`"))).unwrap_or_default() {
@@ -194,6 +190,7 @@ fn grants(item: &Item, report: &mut Report) -> Option<Grants> {
         table: names("table"),
         http: names("http"),
         flow: names("flow"),
+        call: names("call"),
         respond: fields.flag("respond", report).unwrap_or(false),
         session: fields.flag("session", report).unwrap_or(false),
     })
@@ -202,7 +199,7 @@ fn grants(item: &Item, report: &mut Report) -> Option<Grants> {
 fn check_grant(key: &str, name: &str, span: Span, report: &mut Report) {
     if Shape::of(name) != Shape::Constant {
         report.error("INVALID_VALUE", span, "`allow` is fixed at deploy, so it cannot hold an expression");
-    } else if key == "http" && (name.is_empty() || name.contains(['/', ' ', '@'])) {
+    } else if matches!(key, "http" | "call") && (name.is_empty() || name.contains(['/', ' ', '@'])) {
         let help = "name only the host, as in `api.example.com`".to_owned();
         report.error_with_help("INVALID_VALUE", span, format!("`{}` is not a host", excerpt(name)), Some(help));
     }

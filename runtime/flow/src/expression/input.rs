@@ -113,7 +113,8 @@ impl Input {
                 self.tail.push('{');
                 for (position, (key, item)) in entries.iter().enumerate() {
                     self.add_key(position, key, findings);
-                    self.add(item, reading, findings);
+                    // Of an object that describes a request, only `url` is one.
+                    self.add(item, reading.filter(|reading| *reading != Reading::Url || key == "url"), findings);
                 }
                 self.tail.push('}');
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use runnel_engine::{Inputs, RunLinks};
 use runnel_flow::{Flow, Step};
-use runnel_sandbox::{EgressPolicy, RunContext, Secret, SecretValue};
+use runnel_sandbox::{EgressPolicy, RunContext, Secret};
 use runnel_storage::journal::Start;
 use runnel_storage::waits;
 use serde_json::{Value, json};
@@ -65,15 +65,7 @@ impl RunContext for Context {
 
     fn secrets(&self) -> Vec<Secret> {
         let catalog = self.tenant.catalog();
-        let secret = |run, name: &str| {
-            let stored = catalog.secrets.iter().find(|stored| stored.name == name);
-            Secret {
-                name: name.to_owned(),
-                placeholder: self.tenant.link_key.placeholder(run, name),
-                value: self.tenant.secret(name).map(SecretValue::new),
-                hosts: stored.map(|stored| stored.hosts.clone()).unwrap_or_default(),
-            }
-        };
+        let secret = |run, name: &str| self.tenant.secret_as(name, self.tenant.link_key.placeholder(run, name));
         let own = self.flow.secrets().iter().map(|name| secret(self.start.id, name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
         let related = self.start.ancestors.iter().chain(&self.start.retries);
@@ -82,7 +74,6 @@ impl RunContext for Context {
     }
 
     fn egress_policy(&self) -> EgressPolicy {
-        let record = self.tenant.record();
-        EgressPolicy { allow: record.egress_allow.clone(), deny: record.egress_deny.clone() }
+        self.tenant.egress_policy()
     }
 }

@@ -3,6 +3,7 @@
 mod admission;
 mod callers;
 mod catalog;
+mod outbound;
 mod presence;
 mod schedules;
 mod upkeep;
@@ -13,7 +14,7 @@ use parking_lot::{Mutex, RwLock};
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::TenantShare;
 use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, watch};
 use ulid::Ulid;
 
 pub use callers::Answer;
@@ -22,6 +23,7 @@ pub(crate) use catalog::Hook;
 pub(crate) use presence::Presence;
 
 use crate::links::LinkKey;
+use crate::outbox::Dispatcher;
 use crate::{Host, Result};
 
 /// Changes of status that a slow watcher may fall behind by before it misses some.
@@ -34,6 +36,8 @@ pub struct Tenant {
     pub(crate) link_key: LinkKey,
     pub(crate) callers: Arc<callers::Callers>,
     pub(crate) upkeep: upkeep::Upkeep,
+    pub(crate) outbox: Dispatcher,
+    pub(crate) events_appended: watch::Sender<()>,
     /// The record as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
     database: Database,
@@ -69,6 +73,8 @@ impl Tenant {
             link_key: LinkKey::new(&link_key),
             callers: Arc::default(),
             upkeep: upkeep::Upkeep::new(),
+            outbox: Dispatcher::default(),
+            events_appended: watch::Sender::new(()),
             opened_as: record,
             database,
             catalog: RwLock::default(),
@@ -151,6 +157,8 @@ impl Tenant {
             Notice::Runnable(execution) => self.wake(execution),
             Notice::Stopped(execution) => self.stop(execution),
             Notice::Timer(due_at) => self.upkeep.timer_at(due_at),
+            Notice::Outbox => Dispatcher::wake(self),
+            Notice::Events => self.events_appended.send_replace(()),
             Notice::Answered { request, execution, response } => {
                 self.callers.answer(request, Ok(Answer { execution: Some(execution), response }))
             }

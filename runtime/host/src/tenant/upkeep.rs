@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 use runnel_flow::Timestamp;
-use runnel_storage::{executions, requests, store, system_time, timers};
+use runnel_storage::{events, executions, requests, store, system_time, timers};
 use tokio::sync::Notify;
 
 use super::{Tenant, schedules};
 use crate::Result;
 use crate::host::MAX_SLEEP;
+use crate::outbox::Dispatcher;
 
 /// Expired data is absent whether or not it has been swept, so there is no hurry.
 const SWEEP_EVERY_MS: Timestamp = 60_000;
@@ -92,6 +93,7 @@ pub(super) async fn run(tenant: Arc<Tenant>) {
 }
 
 async fn wake_runnable(tenant: &Arc<Tenant>) -> Result<()> {
+    Dispatcher::wake(tenant);
     tenant.write(executions::runnable).await?.into_iter().for_each(|execution| tenant.wake(execution));
     Ok(())
 }
@@ -119,6 +121,7 @@ async fn sweep(tenant: &Tenant) -> Result<bool> {
     tenant
         .write(|tx| {
             let swept = (store::sweep(tx, SWEEP_BATCH as _)? as u64).max(requests::sweep(tx, SWEEP_BATCH)?);
+            let swept = swept.max(events::sweep(tx, SWEEP_BATCH)?);
             Ok(swept >= u64::from(SWEEP_BATCH) / 2)
         })
         .await

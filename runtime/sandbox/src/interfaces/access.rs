@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 use runnel_flow::{Fault, Grants, json};
 use runnel_storage::Operation;
 use serde_json::{Value, json};
+use url::Url;
 
 use super::HostResult;
 use crate::call::Stop;
+use crate::egress::host_matches;
 use crate::guest::{Access, Scope};
 use crate::limits::KIB;
 
@@ -25,6 +27,7 @@ pub(crate) enum Permission<'a> {
     Link(&'a str),
     Table(&'a str),
     Flow(&'a str),
+    Call(&'a Url),
     Respond,
     Session,
 }
@@ -38,6 +41,7 @@ impl Permission<'_> {
             Self::Link(namespace) => listed(&grants.link, namespace.trim()),
             Self::Table(table) => listed(&grants.table, table),
             Self::Flow(flow) => listed(&grants.flow, flow),
+            Self::Call(url) => host_matches(&grants.call, url),
             Self::Respond => grants.respond,
             Self::Session => grants.session,
         }
@@ -49,6 +53,7 @@ impl Permission<'_> {
             Self::Link(namespace) => ("link", "use the link namespace", Some(namespace)),
             Self::Table(table) => ("table", "use the table", Some(table)),
             Self::Flow(flow) => ("flow", "start the flow", Some(flow)),
+            Self::Call(url) => ("call", "schedule or cancel calls to", Some(url.host_str().unwrap_or_default())),
             Self::Respond => ("respond", "reply", None),
             Self::Session => ("session", "use the session", None),
         };

@@ -1,6 +1,7 @@
 //! What guests can import, one module an interface.
 
 mod access;
+mod call;
 pub(crate) mod files;
 mod http;
 mod link;

@@ -1,0 +1,140 @@
+//! Sends service calls and the deliveries of row webhooks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::future::BoxFuture;
+use hmac::{Hmac, KeyInit, Mac};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use runnel_flow::{Fault, json};
+use runnel_sandbox::egress::{Request, Response, Timeouts};
+use runnel_storage::Tx;
+use runnel_storage::calls::{self, DEFAULT_TIMEOUT_MS, Delivery, Outcome, Spec};
+use runnel_storage::outbox::Message;
+use serde::Deserialize;
+use sha2::Sha256;
+use ulid::Ulid;
+
+use super::{Attempt, Sender, Verdict, backoff, retry_after};
+use crate::{Result, Tenant};
+
+pub(super) struct CallSender;
+
+impl Sender for CallSender {
+    fn begin(&self, tx: &mut Tx, message: &mut Message) -> runnel_storage::Result<()> {
+        message.payload = calls::begin_attempt(tx, message.id)?;
+        Ok(())
+    }
+
+    fn send<'a>(&'a self, tenant: &'a Arc<Tenant>, message: &'a Message) -> BoxFuture<'a, Attempt> {
+        Box::pin(async move {
+            let started = Instant::now();
+            let (result, spec) = match json::from_stored::<Spec>(&message.payload) {
+                Ok(spec) => (tenant.make_call(message.id, &spec).await, spec),
+                Err(error) => (Err(runnel_storage::Error::from(error).into()), Spec::default()),
+            };
+            let outcome = spec.outcome(&result, started.elapsed().as_millis().try_into().unwrap_or(u64::MAX));
+            let asked = result.ok().and_then(|response| retry_after(&response, tenant.now()));
+            let verdict = judge(&spec, message.attempt, &outcome, asked);
+            Attempt { verdict, report: serde_json::json!(outcome) }
+        })
+    }
+
+    fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()> {
+        let broken = |_| Outcome { error: Some(Fault::new("INTERNAL", "sending broke off")), ..Outcome::default() };
+        let outcome = Outcome::deserialize(&attempt.report).unwrap_or_else(broken);
+        calls::end_attempt(tx, message.id, &outcome, !matches!(attempt.verdict, Verdict::Retry { .. }))
+    }
+}
+
+fn judge(spec: &Spec, attempt: u32, outcome: &Outcome, asked: Option<Duration>) -> Verdict {
+    let Some(error) = &outcome.error else { return Verdict::Delivered };
+    let Some(retry) = spec.retry.as_ref().filter(|retry| attempt < retry.attempts) else { return Verdict::Failed };
+    let may_pass = match outcome.status {
+        _ if !retry.on.is_empty() => retry.on.contains(&error.code),
+        // In Standard Webhooks only 410 means that the receiver wants no more.
+        Some(status) if spec.delivery.is_some() => status != 410,
+        Some(status) => matches!(status, 408 | 425 | 429 | 500..),
+        None => matches!(error.code.as_str(), "HTTP_TIMEOUT" | "HTTP_CONNECTION_FAILED" | "UNAVAILABLE"),
+    };
+    if !may_pass {
+        return Verdict::Failed;
+    }
+    let [first, most] = [retry.backoff_ms, retry.max_backoff_ms].map(|ms| Duration::from_millis(ms.unsigned_abs()));
+    Verdict::Retry { after: backoff(attempt, first, most).max(asked.unwrap_or_default()), pause_group: false }
+}
+
+impl Tenant {
+    /// Sends a call's request once, under a key that is the same each time.
+    pub(crate) async fn make_call(&self, id: Ulid, spec: &Spec) -> Result<Response> {
+        let (given, timeout) = (&spec.request, Duration::from_millis(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)));
+        let body = given.body.clone().unwrap_or_default();
+        let mut headers = HeaderMap::new();
+        for (name, value) in &given.headers {
+            headers.append(HeaderName::try_from(name).map_err(unsendable)?, header_value(value)?);
+        }
+        let key = spec.delivery.as_ref().map_or(id, |delivery| delivery.message_id);
+        headers.entry("idempotency-key").or_insert(header_value(&key.to_string())?);
+        if let Some(delivery) = &spec.delivery {
+            self.sign(delivery, &body, &mut headers)?;
+        }
+        let request = Request {
+            method: given.method.parse().map_err(unsendable)?,
+            url: given.url.parse().map_err(unsendable)?,
+            headers,
+            body: body.into(),
+            timeouts: Timeouts { connect: None, first_byte: Some(timeout), between_bytes: Some(timeout) },
+        };
+        let host = request.url.host_str().unwrap_or_default().to_owned();
+        let secrets: Vec<_> =
+            spec.secrets.iter().map(|(name, stand_in)| self.secret_as(name, stand_in.clone())).collect();
+        let exchange = tokio::time::timeout(timeout, self.send(request, &secrets, spec.granted.as_deref())).await;
+        exchange
+            .unwrap_or_else(|_| Err(Fault::new("HTTP_TIMEOUT", format!("`{host}` did not answer within {timeout:?}"))))
+    }
+
+    /// Adds the headers of Standard Webhooks. The time is that of the attempt, since receivers refuse old ones.
+    fn sign(&self, delivery: &Delivery, body: &str, headers: &mut HeaderMap) -> Result<()> {
+        let (id, seconds) = (delivery.message_id.to_string(), self.now() / 1000);
+        headers.insert("webhook-id", header_value(&id)?);
+        headers.insert("webhook-timestamp", seconds.into());
+        let Some(name) = &delivery.signing_secret else { return Ok(()) };
+        let secret = self.secret(name).ok_or_else(|| {
+            let message = format!("the secret {name} is not set; to set it, run `runnel secret set {name}`");
+            Fault::new("SECRET_NOT_SET", message)
+        })?;
+        let signature = signature(&secret, &id, seconds, body).ok_or_else(|| {
+            let message = format!("the secret {name} cannot sign; set it to `whsec_` and 24 to 64 bytes in base64");
+            Fault::new("SECRET_INVALID", message)
+        })?;
+        headers.insert("webhook-signature", header_value(&signature)?);
+        Ok(())
+    }
+}
+
+fn signature(secret: &str, id: &str, seconds: i64, body: &str) -> Option<String> {
+    let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok()?;
+    let mac = Hmac::<Sha256>::new_from_slice(&key).ok()?.chain_update(format!("{id}.{seconds}.")).chain_update(body);
+    Some(format!("v1,{}", BASE64_STANDARD.encode(mac.finalize().into_bytes())))
+}
+
+fn header_value(text: &str) -> Result<HeaderValue> {
+    HeaderValue::try_from(text).map_err(unsendable)
+}
+
+fn unsendable(error: impl std::fmt::Display) -> Fault {
+    Fault::new("HTTP_INVALID_REQUEST", format!("the request cannot be sent: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_signature_is_the_one_that_standard_webhooks_publishes() {
+        let (secret, id) = ("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw", "msg_p5jXN8AQM9LWM0D4loKWxJek");
+        let signed = signature(secret, id, 1_614_265_330, r#"{"test": 2432232314}"#);
+        assert_eq!(signed.as_deref(), Some("v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE="));
+    }
+}

@@ -1,0 +1,56 @@
+//! `runnel:node/call`.
+
+use runnel_flow::{Fault, Retry};
+use runnel_storage::calls::{Cancel, Due, GetOrigin, Request, Spec, Submit};
+use url::Url;
+
+use super::wit::call as wit;
+use super::{HostResult, Permission};
+use crate::guest::Scope;
+
+impl wit::Host for Scope {
+    async fn schedule(
+        &mut self,
+        name: String,
+        request: wit::Request,
+        due: wit::Due,
+        options: wit::Options,
+    ) -> HostResult<String> {
+        let wit::Request { method, url, headers, body } = request;
+        self.require_host(&url)?;
+        let wit::Options { tags, retry, timeout_ms, idempotency_key } = options;
+        let access = self.access()?;
+        let spec = Spec {
+            name,
+            request: Request { method, url, headers, body },
+            tags,
+            retry: retry
+                .map(|given| Retry::with_defaults(given.attempts, given.backoff_ms, given.max_backoff_ms, given.on)),
+            timeout_ms,
+            // Only the placeholders are kept. The values are looked up when the request leaves.
+            secrets: access.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect(),
+            granted: access.grants.as_ref().map(|grants| grants.call.clone()),
+            delivery: None,
+        };
+        let due = match due {
+            wit::Due::After(delay) => Due::After(delay),
+            wit::Due::At(time) => Due::At(time),
+        };
+        Ok(self.perform(Submit { spec, due, idempotency_key }).await?.id.to_string())
+    }
+
+    async fn cancel(&mut self, id: String) -> HostResult<bool> {
+        if self.access()?.grants.is_some() {
+            let origin = self.perform(GetOrigin { id: id.clone() }).await?;
+            self.require_host(&origin)?;
+        }
+        self.perform(Cancel { id }).await
+    }
+}
+
+impl Scope {
+    /// Text that is no URL passes here, and is refused as invalid when the call is stored.
+    fn require_host(&self, url: &str) -> Result<(), Fault> {
+        Url::parse(url).map_or(Ok(()), |url| self.require(Permission::Call(&url)))
+    }
+}

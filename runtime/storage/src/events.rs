@@ -1,0 +1,197 @@
+//! Domain events: a record of changes, written in the transaction of each change and read in that order.
+//!
+//! A kind that nobody wants costs one look at a cached flag.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Timestamp};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::calls::time;
+use crate::encoding::{from_text, spelled, to_text};
+use crate::error::refuse;
+use crate::{Notice, Result, Tx};
+
+/// How long events are kept: a reader may be down over a long weekend.
+const KEEP_MS: Timestamp = 7 * 86_400_000;
+/// How long a subscription outlasts its last renewal, so that a reader that reconnects has missed nothing.
+const SUBSCRIPTION_MS: Timestamp = 5 * 60_000;
+/// Events looked at by one read, which bounds its time however few of them match.
+const SCAN: u64 = 10_000;
+/// A page ends once it is this large.
+const PAGE_BYTES: usize = 1 << 20;
+
+spelled! {
+    /// What events are about. Each kind is switched on by itself.
+    pub enum Kind {
+        /// Service calls.
+        Call = "call",
+        /// Rows of tables.
+        Row = "row",
+        /// Pipes.
+        Pipe = "pipe",
+        /// Runs.
+        Run = "run",
+        /// Tags.
+        Tag = "tag",
+    }
+}
+
+/// Something that happened.
+#[derive(Clone, Debug, Serialize)]
+pub struct Event {
+    /// Its place in the tenant's order. Reading from it gives the events after it.
+    pub cursor: String,
+    /// Such as `call.succeeded`.
+    #[serde(rename = "type")]
+    pub name: String,
+    /// What it happened to.
+    pub subject: String,
+    /// When, in RFC 3339.
+    pub at: String,
+    /// The facts, which depend on the type.
+    pub data: Value,
+}
+
+/// Which events to read.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    /// Only these kinds.
+    pub kinds: Vec<Kind>,
+    /// Only this subject.
+    pub subject: Option<String>,
+    /// At most so many.
+    pub limit: u32,
+}
+
+/// Events in order.
+#[derive(Clone, Debug)]
+pub struct Batch {
+    /// The events.
+    pub events: Vec<Event>,
+    /// Where to go on reading.
+    pub position: u64,
+    /// Whether there are events after that already.
+    pub more: bool,
+}
+
+/// Until when each kind is recorded.
+#[derive(Default)]
+struct Wanted(Option<Vec<(Kind, Timestamp)>>);
+
+/// Whether events of this kind are recorded now.
+pub fn is_wanted(tx: &mut Tx, kind: Kind) -> Result<bool> {
+    if tx.cache::<Wanted>().0.is_none() {
+        let sql = "SELECT kind, iif(switched_on, ?, subscribed_until) FROM event_kind";
+        let read = |mut row: Row| Ok((Kind::from_column(row.next()?)?, row.next()?));
+        let kinds = tx.query(sql, params![Timestamp::MAX])?.into_iter().map(read).collect::<Result<_>>()?;
+        tx.cache::<Wanted>().0 = Some(kinds);
+    }
+    let now = tx.now();
+    Ok(tx.cache::<Wanted>().0.iter().flatten().any(|(wanted, until)| *wanted == kind && now < *until))
+}
+
+/// Records an event if its kind is wanted. Only then are `subject` written out and `data` called.
+pub fn append(tx: &mut Tx, kind: Kind, name: &str, subject: impl ToString, data: impl FnOnce() -> Value) -> Result<()> {
+    if !is_wanted(tx, kind)? {
+        return Ok(());
+    }
+    let values = params![kind.as_str(), name, subject.to_string(), tx.now(), to_text(&data())?];
+    tx.execute("INSERT INTO event VALUES (NULL, ?, ?, ?, ?, ?)", values)?;
+    if !matches!(tx.notices.last(), Some(Notice::Events)) {
+        tx.notify(Notice::Events);
+    }
+    Ok(())
+}
+
+/// The kinds that are switched on.
+pub fn switched_on(tx: &mut Tx) -> Result<Vec<Kind>> {
+    let rows = tx.query("SELECT kind FROM event_kind WHERE switched_on ORDER BY kind", params![])?;
+    rows.into_iter().map(|mut row| Kind::from_column(row.next()?)).collect()
+}
+
+/// Switches these kinds on, and the others off.
+pub fn switch_on(tx: &mut Tx, kinds: &[Kind]) -> Result<Vec<Kind>> {
+    tx.execute("UPDATE event_kind SET switched_on = 0", params![])?;
+    for kind in kinds {
+        let sql = "INSERT INTO event_kind VALUES (?, 1, 0) ON CONFLICT DO UPDATE SET switched_on = 1";
+        tx.execute(sql, params![kind.as_str()])?;
+    }
+    tx.cache::<Wanted>().0 = None;
+    switched_on(tx)
+}
+
+/// Has these kinds recorded for the next five minutes. A live reader calls it again and again.
+pub fn subscribe(tx: &mut Tx, kinds: &[Kind]) -> Result<()> {
+    let until = tx.now() + SUBSCRIPTION_MS;
+    for kind in kinds {
+        let sql = "INSERT INTO event_kind VALUES (?1, 0, ?2) ON CONFLICT DO UPDATE SET subscribed_until = ?2";
+        tx.execute(sql, params![kind.as_str(), until])?;
+    }
+    tx.cache::<Wanted>().0 = None;
+    Ok(())
+}
+
+/// The position that a cursor stands for: with none, before the oldest event; with `now`, after the newest.
+pub fn position(tx: &mut Tx, cursor: Option<&str>) -> Result<u64> {
+    let (start, end) = bounds(tx)?;
+    match cursor.map(|cursor| (cursor, cursor.parse::<u64>())) {
+        None | Some(("0", _)) => Ok(start),
+        Some(("now", _)) => Ok(end),
+        Some((_, Ok(position))) if position < start => {
+            let message = "events after this cursor have been deleted, as they are after 7 days; leave it out to read \
+                           from the oldest";
+            Err(Fault::new("CURSOR_EXPIRED", message).with_details(json!({ "oldest": start.to_string() })).into())
+        }
+        Some((_, Ok(position))) if position <= end => Ok(position),
+        Some(_) => refuse("VALIDATION_ERROR", "`cursor` is neither `now` nor one that an event of this tenant had"),
+    }
+}
+
+/// Reads the events after a position.
+pub fn read(tx: &mut Tx, after: u64, selection: &Selection) -> Result<Batch> {
+    const MATCHING: &str =
+        "FROM event WHERE seq > ?1 AND seq <= ?2 AND instr(?3, kind) AND (?4 IS NULL OR subject = ?4)
+                            ORDER BY seq LIMIT ?5";
+    let (_, end) = bounds(tx)?;
+    let kinds = selection.kinds.iter().map(|kind| kind.as_str()).collect::<Vec<_>>().join(" ");
+    let values = |through: u64| params![after, through, &kinds, &selection.subject, selection.limit];
+    let (mut position, mut bytes) = (end.min(after + SCAN), 0);
+    // Sizes come first, so that a page of large rows is never in memory whole.
+    let sizes = tx.query(&format!("SELECT seq, length(CAST(data AS BLOB)) {MATCHING}"), values(position))?;
+    for (count, mut row) in (1..).zip(sizes) {
+        bytes += row.get::<usize>(1)?;
+        if bytes >= PAGE_BYTES || count == selection.limit {
+            position = row.get(0)?;
+            break;
+        }
+    }
+    let read = |mut row: Row| {
+        let cursor = row.next::<u64>()?.to_string();
+        Ok(Event {
+            cursor,
+            name: row.next()?,
+            subject: row.next()?,
+            at: time(row.next()?).unwrap_or_default(),
+            data: from_text(row.next()?)?,
+        })
+    };
+    let rows = tx.query(&format!("SELECT seq, type, subject, at, data {MATCHING}"), values(position))?;
+    Ok(Batch { events: rows.into_iter().map(read).collect::<Result<_>>()?, position, more: position < end })
+}
+
+/// Deletes up to `most` of the oldest events if their time is up, and tells how many.
+pub fn sweep(tx: &mut Tx, most: u32) -> Result<u64> {
+    let before = tx.now() - KEEP_MS;
+    let sql = "DELETE FROM event WHERE seq <=
+                 (SELECT max(seq) FROM (SELECT seq, at FROM event ORDER BY seq LIMIT ?) WHERE at < ?)";
+    Ok(tx.execute(sql, params![most, before])?)
+}
+
+/// The positions before the oldest event that is kept, and after the newest.
+fn bounds(tx: &mut Tx) -> Result<(u64, u64)> {
+    let sql = "SELECT (SELECT min(seq) - 1 FROM event), seq FROM sqlite_sequence WHERE name = 'event'";
+    let Some(mut row) = tx.query_one(sql, params![])? else { return Ok((0, 0)) };
+    let (start, end): (Option<u64>, u64) = (row.next()?, row.next()?);
+    Ok((start.unwrap_or(end), end))
+}
