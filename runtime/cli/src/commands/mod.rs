@@ -16,6 +16,7 @@ pub mod secret;
 pub mod serve;
 mod server_options;
 pub mod session;
+pub mod table;
 pub mod tag;
 pub mod tenant;
 pub mod trigger;

@@ -3,10 +3,11 @@
 mod approvals;
 mod error;
 mod extract;
+mod tables;
 
 pub(crate) use error::{ApiError, ApiResult};
 pub(crate) use extract::{JsonBody, Path, Query};
 
 pub(crate) fn routes() -> axum::Router<crate::App> {
-    approvals::routes()
+    approvals::routes().merge(tables::routes())
 }
