@@ -1,0 +1,139 @@
+//! The engine against the reference, on random graphs. `RUNNEL_SEEDS=a..b` tries other graphs.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use runnel_engine::{Command, Event, Run, Settled, Wait};
+use runnel_flow::{Awaited, Cause, Fault, Flow, Outcome, Step, Suspension};
+use serde_json::{Value, json};
+
+use crate::generate::{self, Act, Generator, Script};
+use crate::reference::{self, Ending};
+use crate::support::{flow, inputs};
+
+/// Orders of completion tried for each graph.
+const ORDERS: u64 = 3;
+
+/// When and how the host answers an open command.
+fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
+    let after = |what, step: &Step, turn| now + script.duration(what, &step.node, &step.path, (step.attempt, turn));
+    match command.clone() {
+        Command::Run(task) => {
+            let (step, state) = (task.step, task.resumed.map(|resumed| resumed.state));
+            assert_eq!(state, (step.turn > 0).then(|| vec![step.turn as u8]), "a node gets its own state back");
+            let outcome = match script.act(&step) {
+                Act::Take(port) => Outcome::Done { output: Script::output(&step), port: Some(port.into()) },
+                Act::Fail(code) => Fault::new(code, "").into(),
+                Act::Suspend => {
+                    Outcome::Suspended(Suspension { on: Awaited::Token, until: None, state: vec![step.turn as u8 + 1] })
+                }
+            };
+            let at = after("call", &step, step.turn);
+            match task.deadline.filter(|deadline| *deadline < at) {
+                Some(deadline) => (deadline, Event::Returned { step, outcome: Fault::new("NODE_TIMEOUT", "").into() }),
+                None => (at, Event::Returned { step, outcome }),
+            }
+        }
+        Command::Arm { step, wait } => {
+            let (at, cause) = match wait {
+                Wait::Backoff { .. } => (after("pause", &step, 0), Cause::Timer),
+                Wait::Deadline { until } => (until, Cause::Timer),
+                Wait::Node { until: Some(until), .. } if until < after("wait", &step, step.turn) => {
+                    (until, Cause::Timer)
+                }
+                Wait::Node { .. } => (after("wait", &step, step.turn), Cause::Answer(Value::Null)),
+            };
+            (at, Event::Woken { step, cause })
+        }
+        other => panic!("{other:?} is never open"),
+    }
+}
+
+/// Leaves only the code of each error.
+fn plain(value: Value) -> Value {
+    match value {
+        Value::Object(object) if object.contains_key("error") => json!({ "error": object["error"]["code"] }),
+        Value::Object(object) => object.into_iter().map(|(key, value)| (key, plain(value))).collect(),
+        Value::Array(items) => items.into_iter().map(plain).collect(),
+        scalar => scalar,
+    }
+}
+
+/// Plays the host. With `restores`, the run is rebuilt from a checkpoint before every event.
+fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Ending {
+    let (mut commands, mut calls, mut now) = (Vec::new(), Vec::new(), 0);
+    let mut open = BTreeMap::<Step, (Command, i64, Event)>::new();
+    let (mut issued, mut stale) = (HashSet::new(), Vec::new());
+    let mut run = Run::start(flow.clone(), inputs(), now, &mut commands);
+    loop {
+        for command in std::mem::take(&mut commands) {
+            seen.insert(name(&command));
+            match &command {
+                Command::Run(runnel_engine::Task { step, .. }) | Command::Arm { step, .. } => {
+                    assert!(issued.insert((step.clone(), matches!(command, Command::Run(_)))), "{step:?} came twice");
+                    let (at, event) = answer(&command, script, now);
+                    open.insert(step.clone(), (command, at, event));
+                }
+                Command::Cancel(step) | Command::Disarm(step) => stale.push(open.remove(step).unwrap().2),
+                Command::Note { .. } => {}
+                Command::Finish(result) => {
+                    assert!(open.is_empty() && run.is_finished(), "the run ended with {open:?} open");
+                    return Ending { at: now, result: result.clone().map(plain).map_err(|it| it.error.code), calls };
+                }
+            }
+        }
+        if restores {
+            run = Run::restore(flow.clone(), inputs(), &run.checkpoint()).unwrap();
+            let outstanding = run.outstanding();
+            assert!(outstanding.len() == open.len() && open.values().all(|open| outstanding.contains(&open.0)));
+        }
+        stale.drain(..).for_each(|event| run.handle(event, now, &mut commands));
+        assert_eq!(commands, [], "a repeated or canceled event had an effect");
+
+        let next = open.iter().min_by_key(|(_, open)| open.1).expect("the run is stuck").0.clone();
+        let (command, at, event) = open.remove(&next).unwrap();
+        now = at;
+        if let Command::Run(task) = command
+            && task.deadline != Some(at)
+        {
+            calls.push((at, task.step, plain(serde_json::from_str(&task.input).unwrap())));
+        }
+        stale.push(event.clone());
+        run.handle(event, now, &mut commands);
+    }
+}
+
+fn name(command: &Command) -> &'static str {
+    match command {
+        Command::Run(task) if task.step.path.len() == 2 => "nested",
+        Command::Run(_) => "run",
+        Command::Cancel(_) => "cancel",
+        Command::Disarm(_) => "disarm",
+        Command::Arm { wait: Wait::Node { .. }, .. } => "wait",
+        Command::Arm { wait: Wait::Backoff { .. }, .. } => "retry",
+        Command::Arm { wait: Wait::Deadline { .. }, .. } => "deadline",
+        Command::Note { settled: Settled::Dead, .. } => "dead",
+        Command::Note { settled: Settled::Skipped, .. } => "skipped",
+        Command::Note { .. } => "note",
+        Command::Finish(Ok(_)) => "completed",
+        Command::Finish(Err(_)) => "failed",
+    }
+}
+
+#[test]
+fn the_engine_equals_the_reference_in_any_order_and_across_checkpoints() {
+    let seeds = std::env::var("RUNNEL_SEEDS").unwrap_or("0..600".into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    let mut seen = HashSet::new();
+    for seed in first.parse().unwrap()..end.parse::<u64>().unwrap() {
+        let graph = Generator::graph(seed);
+        let nodes = generate::write(&graph, false).to_string();
+        let flow = flow(&nodes);
+        for order in 0..ORDERS {
+            let script = Script(seed * ORDERS + order);
+            let ending = drive(&flow, script, order == 0, &mut seen);
+            assert_eq!(ending, reference::body(&graph, script, &[], 0), "seed {seed}, order {order}: {nodes}");
+        }
+    }
+    assert_eq!(seen.len(), 12, "the graphs gave only {seen:?}");
+}

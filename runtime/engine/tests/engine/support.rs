@@ -1,0 +1,70 @@
+//! Flows of one node type, `work`, whose behaviour is up to the test.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use runnel_engine::{Command, Event, Failure, Inputs, Run, RunLinks, Task};
+use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, Outcome, SourceFile, compile};
+use serde_json::{Value, json};
+
+pub fn flow(nodes: &str) -> Arc<Flow> {
+    let work = NodeType {
+        name: "work".into(),
+        description: String::new(),
+        input_schema: json!({}),
+        output_schema: json!({}),
+        ports: vec!["left".into(), "right".into()],
+        ports_from: None,
+    };
+    let file = SourceFile { path: "t.flow.yaml".into(), bytes: format!("flow: t\nnodes: {nodes}").into() };
+    let catalogue = Catalogue { builtin: &[work], components: &BTreeMap::new(), limits: FlowLimits::default() };
+    let mut project = compile(&[file], &catalogue).unwrap_or_else(|mistakes| panic!("{}", mistakes[0]));
+    Arc::new(Flow::new(project.flows.remove(0)).unwrap())
+}
+
+struct Links;
+
+impl RunLinks for Links {
+    fn resume_url(&self, node: &str, path: &[u32]) -> String {
+        format!("{node}{path:?}")
+    }
+
+    fn secret(&self, name: &str) -> String {
+        format!("<{name}>")
+    }
+}
+
+pub fn inputs() -> Inputs {
+    Inputs {
+        trigger: Arc::default(),
+        vars: Arc::default(),
+        env: Arc::default(),
+        session: Value::Null,
+        run: json!({ "id": "r" }),
+        seed: 7,
+        links: Arc::new(Links),
+        max_loop_passes: 100_000,
+        max_value_bytes: 10 << 20,
+    }
+}
+
+/// What a node gives that hands its input on.
+pub fn echo(task: &Task) -> Outcome {
+    Outcome::Done { output: serde_json::from_str(&task.input).unwrap(), port: None }
+}
+
+/// Runs a flow that never waits, and gives its result and the number of commands that it took.
+pub fn run(flow: Arc<Flow>, inputs: Inputs) -> (Result<Value, Failure>, usize) {
+    let (mut commands, mut count) = (Vec::new(), 0);
+    let mut run = Run::start(flow, inputs, 0, &mut commands);
+    loop {
+        count += 1;
+        match commands.pop().expect("the run is stuck") {
+            Command::Run(task) => {
+                run.handle(Event::Returned { outcome: echo(&task), step: task.step }, 0, &mut commands)
+            }
+            Command::Finish(result) => return (result, count),
+            _ => {}
+        }
+    }
+}
