@@ -6,7 +6,7 @@ const SEPARATOR: &str = "--- next command ---\n";
 
 /// Types a page's `console` blocks into one shell. What each command prints must hold the lines shown under it,
 /// in which `…` stands for anything.
-fn follow(page: &str) {
+pub fn follow(page: &str) {
     let text = std::fs::read_to_string(repo_path(page)).unwrap();
     let blocks = text.split("```console\n").skip(1).map(|block| block.split("```").next().unwrap());
     let mut steps: Vec<(String, Vec<&str>)> = Vec::new();

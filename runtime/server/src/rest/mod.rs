@@ -1,13 +1,16 @@
 //! The REST API under `/api`.
 
 mod approvals;
+mod data;
 mod error;
 mod extract;
+mod links;
+mod store;
 mod tables;
 
 pub(crate) use error::{ApiError, ApiResult};
 pub(crate) use extract::{JsonBody, Path, Query};
 
 pub(crate) fn routes() -> axum::Router<crate::App> {
-    approvals::routes().merge(tables::routes())
+    approvals::routes().merge(store::routes()).merge(links::routes()).merge(data::routes()).merge(tables::routes())
 }
