@@ -41,6 +41,7 @@ macro_rules! generated_defaults {
     )+};
 }
 
+pub mod calls;
 mod context;
 mod error;
 #[cfg(not(target_family = "wasm"))]

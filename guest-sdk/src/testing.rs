@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::bindings::exports::runnel::node::node as wit;
 use crate::http::{Request, Response};
 use crate::respond::{self, Message};
-use crate::{Cause, Error, Json, Node, Result, Timestamp, Value, fake, json};
+use crate::{Cause, Error, Json, Node, Result, Timestamp, Value, calls, fake, json};
 
 pub use wit::{ApprovalRequest, Awaited, FlowCall};
 
@@ -60,6 +60,23 @@ pub enum Reply {
     Message(Message),
     /// A question.
     Prompt(Message),
+}
+
+/// Something that a node scheduled through [`calls`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct ScheduledCall {
+    /// Its id.
+    pub id: String,
+    /// Its name.
+    pub name: String,
+    /// What it would send.
+    pub request: calls::Request,
+    /// When.
+    pub due: calls::Due,
+    /// Its tags, retries and the like.
+    pub options: calls::Options,
+    /// Whether it has been withdrawn.
+    pub canceled: bool,
 }
 
 impl Default for Host {
@@ -111,6 +128,11 @@ impl Host {
     /// The replies so far.
     pub fn replies(&self) -> Vec<Reply> {
         fake::with(|state| state.replies.clone())
+    }
+
+    /// The calls scheduled so far.
+    pub fn calls(&self) -> Vec<ScheduledCall> {
+        fake::with(|state| state.calls.clone())
     }
 
     /// The HTTP requests so far.

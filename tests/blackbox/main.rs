@@ -8,6 +8,7 @@ pub mod support;
 mod ai;
 mod authoring;
 mod builtin_nodes;
+mod calls;
 mod command_line;
 mod connect;
 mod control_flow;

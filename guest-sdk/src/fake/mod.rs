@@ -1,5 +1,6 @@
 //! The host interfaces in memory, with the signatures of the generated ones. Each thread has its own state.
 
+pub mod call;
 pub mod link;
 pub mod store;
 pub mod table;
@@ -12,7 +13,7 @@ use std::rc::Rc;
 use serde_json::Map;
 
 use crate::http::{Request, Response};
-use crate::testing::Reply;
+use crate::testing::{Reply, ScheduledCall};
 use crate::wit::types::{Error, NamespaceCount};
 use crate::{Timestamp, Value};
 
@@ -32,6 +33,7 @@ pub struct State {
     pub tables: BTreeMap<String, table::Table>,
     pub session: Option<Session>,
     pub replies: Vec<Reply>,
+    pub calls: Vec<ScheduledCall>,
     pub requests: Vec<Request>,
     pub responder: Option<Responder>,
     entries: BTreeMap<(String, String), crate::wit::store::Entry>,

@@ -2,6 +2,7 @@
 
 #![cfg_attr(not(feature = "component"), allow(dead_code))]
 
+mod calls;
 mod chat;
 mod control;
 mod filters;
@@ -36,6 +37,8 @@ pub fn function(node_type: &str) -> Option<Caller> {
         "table.update" => call::<table::update>,
         "table.delete" => call::<table::delete>,
         "table.count" => call::<table::count>,
+        "call.schedule" => call::<calls::schedule>,
+        "call.cancel" => call::<calls::cancel>,
         "session.set" => call::<control::set_session>,
         "respond" => call::<reply::reply>,
         _ => return None,
@@ -54,6 +57,8 @@ runnel_sdk::export!(
     waits::approval,
     waits::flow,
     control::set_session,
+    calls::schedule,
+    calls::cancel,
     store::get,
     store::set,
     store::delete,

@@ -78,7 +78,8 @@ fn content(body: Json, format: Option<Format>, encoding: Option<BodyEncoding>) -
     match (body.as_string(), format, encoding) {
         (Some(mut text), None, Some(BodyEncoding::Base64)) => {
             text.retain(|c| !c.is_ascii_whitespace());
-            let bytes = BASE64_STANDARD.decode(text).map_err(|error| Error::invalid("body", format!("not base64: {error}")))?;
+            let bytes =
+                BASE64_STANDARD.decode(text).map_err(|error| Error::invalid("body", format!("not base64: {error}")))?;
             Ok(("application/octet-stream", bytes))
         }
         (Some(text), None | Some(Format::Plain), None) => Ok(("text/plain; charset=utf-8", text.into_bytes())),

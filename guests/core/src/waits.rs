@@ -35,7 +35,7 @@ pub struct Slept {
 pub fn sleep(input: Sleep, context: &Context) -> Result<Outcome<Slept>> {
     let until = match (input.length, input.until) {
         (Some(length), None) => length.after(context.now),
-        (None, Some(time)) => parse_time(&time)?,
+        (None, Some(time)) => parse_time("until", &time)?,
         _ => return Err(Error::invalid("for", "give either `for` or `until`")),
     };
     if context.resumed.is_some() || until <= context.now {
@@ -44,13 +44,13 @@ pub fn sleep(input: Sleep, context: &Context) -> Result<Outcome<Slept>> {
     Ok(Suspend::until(until).into())
 }
 
-fn parse_time(text: &str) -> Result<Timestamp> {
+pub fn parse_time(field: &str, text: &str) -> Result<Timestamp> {
     let written = || {
         let time = OffsetDateTime::parse(text, &Rfc3339).ok()?;
         Some(time.unix_timestamp() * 1000 + i64::from(time.millisecond()))
     };
     text.parse().ok().or_else(written).ok_or_else(|| {
-        Error::invalid("until", format!("`{text}` is neither epoch milliseconds nor a time like 2030-01-31T09:00:00Z"))
+        Error::invalid(field, format!("`{text}` is neither epoch milliseconds nor a time like 2030-01-31T09:00:00Z"))
     })
 }
 

@@ -4,8 +4,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    approval, check, completions, deploy, deployment, dev, env, init, key, links, runs, secret, serve, session, store,
-    table, tag, tenant, trigger,
+    approval, call, check, completions, deploy, deployment, dev, env, events, init, key, links, runs, secret, serve,
+    session, store, table, tag, tenant, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -46,6 +46,10 @@ pub enum Command {
     #[command(subcommand)]
     Approval(approval::Command),
     #[command(subcommand)]
+    Call(call::Command),
+    #[command(subcommand)]
+    Events(events::Command),
+    #[command(subcommand)]
     Store(store::Command),
     #[command(subcommand)]
     Links(links::Command),
@@ -76,6 +80,8 @@ impl Command {
             Self::Runs(command) => command.run(context),
             Self::Session(command) => command.run(context),
             Self::Approval(command) => command.run(context),
+            Self::Call(command) => command.run(context),
+            Self::Events(command) => command.run(context),
             Self::Store(command) => command.run(context),
             Self::Links(command) => command.run(context),
             Self::Table(command) => command.run(context),

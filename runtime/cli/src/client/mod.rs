@@ -1,6 +1,7 @@
 //! A blocking client of the server's two APIs.
 
 mod connect;
+mod events;
 mod rest;
 mod target;
 

@@ -1,12 +1,14 @@
 //! One module a command.
 
 pub mod approval;
+pub mod call;
 pub mod check;
 pub mod completions;
 pub mod deploy;
 pub mod deployment;
 pub mod dev;
 pub mod env;
+pub mod events;
 pub mod init;
 pub mod key;
 mod limits;

@@ -120,7 +120,7 @@ fn signature(secret: &str, id: &str, seconds: i64, body: &str) -> Option<String>
 }
 
 fn header_value(text: &str) -> Result<HeaderValue> {
-    HeaderValue::try_from(text).map_err(unsendable)
+    HeaderValue::from_bytes(text.as_bytes()).map_err(unsendable)
 }
 
 fn unsendable(error: impl std::fmt::Display) -> Fault {

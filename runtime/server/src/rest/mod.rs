@@ -1,8 +1,10 @@
 //! The REST API under `/api`.
 
 mod approvals;
+mod calls;
 mod data;
 mod error;
+mod events;
 mod extract;
 mod links;
 mod store;
@@ -12,5 +14,11 @@ pub(crate) use error::{ApiError, ApiResult};
 pub(crate) use extract::{JsonBody, Path, Query};
 
 pub(crate) fn routes() -> axum::Router<crate::App> {
-    approvals::routes().merge(store::routes()).merge(links::routes()).merge(data::routes()).merge(tables::routes())
+    approvals::routes()
+        .merge(calls::routes())
+        .merge(events::routes())
+        .merge(store::routes())
+        .merge(links::routes())
+        .merge(data::routes())
+        .merge(tables::routes())
 }

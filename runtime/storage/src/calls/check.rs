@@ -68,7 +68,7 @@ fn request(request: &Request, max_bytes: usize) -> Result<()> {
     for (name, value) in &request.headers {
         let shown = &name[..name.floor_char_boundary(64)];
         require(HeaderName::try_from(name).is_ok(), "request.headers", || format!("cannot have the name {shown:?}"))?;
-        require(HeaderValue::try_from(value).is_ok(), "request.headers", || {
+        require(HeaderValue::from_bytes(value.as_bytes()).is_ok(), "request.headers", || {
             format!("has a line break or another control character in the value of `{shown}`")
         })?;
     }
