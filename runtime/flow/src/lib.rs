@@ -32,6 +32,6 @@ pub use suggest::did_you_mean;
 pub use table::{ColumnSpec, ColumnType, TableSpec};
 pub use text::{EncodingError, decode_text};
 pub use trigger::{
-    Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding, TriggerKind, TriggerSpec,
-    VerifySpec, WebhookSpec,
+    ChatService, ChatSpec, Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding,
+    TelegramMode, TelegramSpec, TriggerKind, TriggerSpec, VerifySpec, WebhookSpec, WhatsappSpec,
 };

@@ -8,6 +8,8 @@ use runnel_flow::FlowLimits;
 use runnel_sandbox::Sandbox;
 use runnel_storage::DataLimits;
 
+use crate::BotPolicy;
+
 /// The parts and settings of a host.
 pub struct HostConfig {
     /// The control database.
@@ -16,6 +18,8 @@ pub struct HostConfig {
     pub sandbox: Arc<Sandbox>,
     /// The start of webhook URLs and resume links.
     pub public_url: String,
+    /// How Telegram bots are connected.
+    pub bots: BotPolicy,
     /// Bounds that hold for every tenant.
     pub limits: HostLimits,
 }

@@ -2,6 +2,7 @@
 //!
 //! Every public future here may be dropped at any point without leaving work half done.
 
+mod chat;
 mod config;
 mod driver;
 mod events;
@@ -15,6 +16,7 @@ mod scheduler;
 mod tenant;
 mod webhook;
 
+pub use chat::{BotPolicy, LocalMessage, LocalReceipt};
 pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;
 pub use events::EventWatch;

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use runnel_flow::{Fault, Grants, Outcome, Resumption, Step, Timestamp};
 use runnel_storage::StepJournal;
 use runnel_storage::replies::Reply;
 use serde_json::Value;
 
+use crate::egress::{Request, Response};
 use crate::{EgressPolicy, Secret};
 
 /// One call of a node.
@@ -41,6 +43,10 @@ pub trait RunContext: Send + Sync {
     fn secrets(&self) -> Vec<Secret>;
     /// The tenant's own rules for outbound requests.
     fn egress_policy(&self) -> EgressPolicy;
+    /// Answers a request that is addressed to the host itself, such as that for a chat's file.
+    fn serve(&self, _request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
+        None
+    }
 }
 
 /// What a call of a node produced.

@@ -2,6 +2,7 @@
 
 mod auth;
 mod body;
+mod chat;
 mod connect;
 mod connections;
 mod gateway;

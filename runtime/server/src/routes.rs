@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use crate::rest::{ApiError, ApiResult};
-use crate::{App, connect, gateway, rest, resume};
+use crate::{App, chat, connect, gateway, rest, resume};
 
 pub(crate) struct Routes {
     app: App,
@@ -27,6 +27,7 @@ impl Routes {
             .route("/healthz", get(healthy))
             .route("/readyz", get(ready))
             .merge(resume::routes())
+            .merge(chat::routes())
             .merge(rest::routes())
             .merge(connect::routes(&app))
             .fallback(unknown_route)

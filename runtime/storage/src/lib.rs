@@ -1,6 +1,7 @@
 //! The tenant database: its migrations, its writer, and one module a subject. All tenant SQL is here.
 
 pub mod calls;
+pub mod chat;
 pub mod components;
 pub mod data;
 mod database;

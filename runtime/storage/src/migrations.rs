@@ -6,4 +6,5 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 1, name: "runs", sql: include_str!("../migrations/0001_runs.sql") },
     Migration { version: 2, name: "data", sql: include_str!("../migrations/0002_data.sql") },
     Migration { version: 3, name: "outbox", sql: include_str!("../migrations/0003_outbox.sql") },
+    Migration { version: 4, name: "chat", sql: include_str!("../migrations/0004_chat.sql") },
 ];

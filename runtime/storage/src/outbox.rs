@@ -16,6 +16,8 @@ spelled! {
     pub enum Kind {
         /// A service call or a row webhook's delivery. It has the id of its row in [`crate::calls`].
         Call = "call",
+        /// A part of a reply in a chat. Its payload is a [`crate::chat::Parcel`].
+        Chat = "chat",
     }
 }
 

@@ -72,6 +72,14 @@ pub fn accept(tx: &mut Tx, Incoming { mut start, dedupe_key, session, refusal }:
     refusal.filter(|_| accepted.adds_run).map_or(Ok(accepted), |refusal| Err(refusal.into()))
 }
 
+/// Whether `key` has been seen within `scope`. If not, it is remembered from now on.
+pub(crate) fn is_repeat(tx: &mut Tx, scope: Ulid, key: &str) -> Result<bool> {
+    let (id, now) = (tx.new_id(), tx.now());
+    let sql = "INSERT OR IGNORE INTO request (id, trigger_id, dedupe_key, execution_id, unanswered, received_at)
+               VALUES (?1, ?2, ?3, ?1, 0, ?4)";
+    Ok(tx.execute(sql, params![id, scope, key, now])? == 0)
+}
+
 fn outcome(tx: &mut Tx, request: Ulid, is_new: bool) -> Result<Accepted> {
     let sql = "SELECT coalesce(execution_id, id), unanswered, response FROM request WHERE id = ?";
     let mut row = tx.query_one(sql, params![request])?.ok_or_else(|| executions::not_found(request))?;
@@ -105,7 +113,7 @@ pub(crate) fn answer(tx: &mut Tx, run: &Start, reach: Reach, response: Response)
         Audience::Recorded => {
             answer_recorded(tx, root, least_depth, if reach == Reach::Everyone { -1 } else { 1 }, &response)?;
         }
-        Audience::Caller | Audience::Nobody => {}
+        Audience::Caller | Audience::Nobody | Audience::Chat(_) => {}
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use runnel_flow::{Cause, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::spelled;
-use crate::{Notice, Result, Tx, outbox, sessions, waits};
+use crate::{Notice, Result, Tx, chat, outbox, sessions, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
@@ -21,6 +21,8 @@ spelled! {
         Schedule = "schedule",
         /// A message in the outbox, which becomes ready.
         Outbox = "outbox",
+        /// A burst of chat messages, which is complete.
+        Chat = "chat",
     }
 }
 
@@ -54,6 +56,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
         unset(tx, kind, subject)?;
         match kind {
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
+            TimerKind::Chat => chat::release(tx, subject)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
             TimerKind::Outbox => outbox::release(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, row.next()?)?,

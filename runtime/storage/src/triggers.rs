@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Schedule, Timestamp, TriggerKind, TriggerSpec};
+use runnel_flow::{ChatSpec, Fault, Schedule, Timestamp, TriggerKind, TriggerSpec};
 use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
@@ -133,6 +133,25 @@ pub fn check_paths(triggers: &[Trigger]) -> Result<()> {
             );
             return refuse("CONFLICT", message);
         }
+    }
+    Ok(())
+}
+
+/// Refuses two enabled triggers of one bot that would both start a run for the same message.
+pub fn check_bots(triggers: &[Trigger]) -> Result<()> {
+    let mut by_url = HashMap::<_, Vec<(&Trigger, &ChatSpec)>>::new();
+    for trigger in triggers.iter().filter(|trigger| trigger.enabled) {
+        let TriggerKind::Chat(spec) = &trigger.spec.kind else { continue };
+        let others = by_url.entry(&spec.api_url).or_default();
+        if let Some((other, _)) = others.iter().find(|(_, other)| other.competes_with(spec)) {
+            let message = format!(
+                "trigger `{}` of flow `{}` and trigger `{}` of flow `{}` would take the same messages of one bot; \
+                 give them different `allowed_commands`, or disable one",
+                other.spec.name, other.flow, trigger.spec.name, trigger.flow
+            );
+            return refuse("CONFLICT", message);
+        }
+        others.push((trigger, spec));
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Runs, for people to read.
 
-use runnel_server::proto::{Execution, ExecutionSummary, Fault, NodeResult, Wait};
+use runnel_server::proto::{ChatMessage, Execution, ExecutionSummary, Fault, NodeResult, Wait};
 
 use crate::output::{cell, fields, table, version};
 
@@ -37,7 +37,19 @@ pub fn details(run: &Execution) -> String {
         }
         _ => String::new(),
     };
-    format!("{}\n\n{}{more}", fields(head.into_iter().chain(waits)), nodes(&run.nodes))
+    format!("{}\n\n{}{more}{}", fields(head.into_iter().chain(waits)), nodes(&run.nodes), messages(&run.messages))
+}
+
+/// A table of chat messages to put under a report, or nothing if there are none.
+pub fn messages(messages: &[ChatMessage]) -> String {
+    let rows = messages.iter().map(|message| {
+        [message.created_at.clone(), message.status.clone(), cell(&message.text), fault(message.error.as_option())]
+    });
+    if messages.is_empty() {
+        String::new()
+    } else {
+        format!("\n\n{}", table(&["TIME", "STATUS", "MESSAGE", "ERROR"], rows, ""))
+    }
 }
 
 /// A table of node results, followed by what the nodes printed.

@@ -29,7 +29,7 @@ pub struct Serve {
 impl Serve {
     pub fn run(self) -> Result {
         let listener = TcpListener::bind(&self.listen).map_err(cannot_listen(&self.listen))?;
-        self.options.serve(&self.data, listener, |url| {
+        self.options.taking_over_bots().serve(&self.data, listener, |url| {
             // A server is worth running even if nobody reads what it prints.
             let _ = output::text(&format!("Listening on {url}"));
             Ok(())

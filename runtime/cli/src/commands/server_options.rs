@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use runnel_control::{Control, ControlConfig};
 use runnel_flow::Fault;
-use runnel_host::{Host, HostConfig};
+use runnel_host::{BotPolicy, Host, HostConfig};
 use runnel_sandbox::{Sandbox, SandboxConfig};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -44,9 +44,21 @@ pub struct ServerOptions {
     log: String,
     #[command(flatten)]
     limits: Limits,
+    #[arg(skip)]
+    takes_over_bots: bool,
 }
 
 impl ServerOptions {
+    /// For a server that is its bots' home, and so replaces a webhook that another has set.
+    pub fn taking_over_bots(self) -> Self {
+        Self { takes_over_bots: true, ..self }
+    }
+
+    /// For a server that shares its terminal: it logs only errors, unless another level was chosen.
+    pub fn quiet(self) -> Self {
+        if self.log == "info" { Self { log: "error".to_owned(), ..self } } else { self }
+    }
+
     /// Serves until SIGTERM or SIGINT. `announce` is given the server's URL once it answers requests.
     pub fn serve(self, data: &Path, listener: TcpListener, announce: impl FnOnce(&str) -> Result) -> Result {
         let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&self.log)).with_writer(std::io::stderr);
@@ -96,8 +108,15 @@ impl ServerOptions {
             limits: self.limits.node(),
             allow_egress: self.allow_egress.clone(),
         })?;
+        let bots = BotPolicy { reachable: self.public_url.is_some(), takes_over: self.takes_over_bots };
         let public_url = self.public_url.as_deref().unwrap_or(url).to_owned();
-        Ok(Host::start(HostConfig { control: Arc::new(control), sandbox, public_url, limits: self.limits.host() }))
+        Ok(Host::start(HostConfig {
+            control: Arc::new(control),
+            sandbox,
+            public_url,
+            bots,
+            limits: self.limits.host(),
+        }))
     }
 }
 

@@ -29,7 +29,7 @@ pub enum Command {
         #[arg(long)]
         cursor: Option<String>,
     },
-    /// Show a session's variables and latest runs
+    /// Show a session's variables, latest runs and messages
     Get { id: String },
     /// End a session and cancel its unfinished runs
     Delete { id: String },
@@ -70,5 +70,5 @@ fn details(session: Session) -> String {
         ("last active", session.last_activity_at),
         ("expires", session.expires_at),
     ]);
-    format!("{head}\n\n{}", run_report::listing(&session.executions))
+    format!("{head}\n\n{}{}", run_report::listing(&session.executions), run_report::messages(&session.messages))
 }

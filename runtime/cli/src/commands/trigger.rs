@@ -41,7 +41,7 @@ pub enum Command {
     Test {
         #[command(flatten)]
         trigger: Name,
-        /// The webhook's body or the schedule's payload, or @FILE
+        /// The webhook's body, the chat message's text or the schedule's payload, or @FILE
         #[arg(long, value_name = "JSON", value_parser = units::json)]
         input: Option<Value>,
         /// Run this tag instead of the trigger's own
@@ -114,6 +114,7 @@ impl Name {
 /// A webhook's URL, or when a schedule fires next.
 pub fn whereabouts(trigger: &Trigger) -> String {
     let place = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
+    let place = if place.is_empty() && trigger.r#type == "telegram" { "polling".to_owned() } else { place };
     let refused: u64 = trigger.refusals.values().copied().map(u64::from).sum();
     match (trigger.problem.as_option(), trigger.last_refusal.as_option()) {
         (Some(problem), _) => format!("{place}  (starts no runs: {})", problem.message),

@@ -1,5 +1,6 @@
 //! Triggers as files and the API declare them.
 
+mod chat;
 mod credential;
 mod guards;
 pub(crate) mod read;
@@ -11,6 +12,7 @@ use serde_json::{Value, json};
 
 use crate::document::{Item, Report, Span};
 use crate::{Diagnostic, format_duration};
+pub use chat::{ChatService, ChatSpec, TelegramMode, TelegramSpec, WhatsappSpec};
 pub use guards::{Scheme, SignatureEncoding, VerifySpec};
 pub(crate) use schedule::parse_zone;
 pub use schedule::{Schedule, ScheduleError};
@@ -34,6 +36,8 @@ pub enum TriggerKind {
     Webhook(WebhookSpec),
     /// The clock.
     Schedule(ScheduleSpec),
+    /// A message to a bot.
+    Chat(ChatSpec),
 }
 
 /// The settings of a webhook.
@@ -116,6 +120,7 @@ impl TriggerKind {
         match self {
             Self::Webhook(_) => "webhook",
             Self::Schedule(_) => "schedule",
+            Self::Chat(chat) => chat.type_name(),
         }
     }
 }
@@ -143,6 +148,7 @@ impl TriggerSpec {
                 "allowed_ips": (!hook.allowed_ips.is_empty()).then_some(&hook.allowed_ips),
                 "cors": (!hook.cors.is_empty()).then_some(&hook.cors),
             }),
+            TriggerKind::Chat(chat) => chat.to_json(&self.tag),
             TriggerKind::Schedule(schedule) => json!({
                 "type": self.kind.type_name(),
                 "tag": self.tag,

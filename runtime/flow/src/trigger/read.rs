@@ -1,7 +1,7 @@
 //! Reads and checks declarations of triggers.
 
 use super::schedule::{parse_cron, parse_zone};
-use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, guards};
+use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, chat, guards};
 use crate::did_you_mean;
 use crate::document::{Fields, Item, Report, Span};
 use crate::expression::{Syntax, UseKind};
@@ -10,7 +10,7 @@ use crate::text::excerpt;
 type Reader = fn(&Fields<'_>, &mut Report) -> Option<TriggerKind>;
 
 /// Each type's name, its keys and its reader.
-const TYPES: [(&str, &[&str], Reader); 2] = [
+const TYPES: [(&str, &[&str], Reader); 4] = [
     (
         "webhook",
         &[
@@ -29,12 +29,14 @@ const TYPES: [(&str, &[&str], Reader); 2] = [
         webhook,
     ),
     ("schedule", &["type", "tag", "cron", "timezone", "payload", "missed"], schedule),
+    ("telegram", chat::TELEGRAM_KEYS, chat::telegram),
+    ("whatsapp", chat::WHATSAPP_KEYS, chat::whatsapp),
 ];
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 
 /// Long enough for a conversation with pauses in it.
-const DEFAULT_SESSION_TTL_MS: i64 = 3_600_000;
+pub(super) const DEFAULT_SESSION_TTL_MS: i64 = 3_600_000;
 
 /// Well within what proxies allow a whole URL.
 const MAX_PATH_BYTES: usize = 200;

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+use runnel_channels::chat::FILE_URL;
 use runnel_engine::{Inputs, RunLinks};
-use runnel_flow::{Flow, Step};
+use runnel_flow::{Fault, Flow, Step};
+use runnel_sandbox::egress::{Request, Response};
 use runnel_sandbox::{EgressPolicy, RunContext, Secret};
 use runnel_storage::journal::Start;
 use runnel_storage::waits;
@@ -71,6 +74,12 @@ impl RunContext for Context {
         let related = self.start.ancestors.iter().chain(&self.start.retries);
         let handed = related.flat_map(|run| catalog.secrets.iter().map(|stored| secret(*run, &stored.name)));
         own.chain(handed).collect()
+    }
+
+    fn serve(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
+        let url = request.url.as_str().starts_with(FILE_URL).then(|| request.url.to_string())?;
+        let tenant = self.tenant.clone();
+        Some(Box::pin(async move { tenant.chat_file(&url).await }))
     }
 
     fn egress_policy(&self) -> EgressPolicy {

@@ -208,7 +208,7 @@ impl<'a> Driver<'a> {
             self.take_session(session.into());
         }
         let start = self.nodes.journal.start();
-        self.effects.extend(entry.replies.iter().filter_map(|reply| translate::reply(start, reply)));
+        self.effects.extend(entry.replies.iter().filter_map(|reply| translate::reply(start, &entry.step.node, reply)));
         self.run.handle(
             Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() },
             entry.at,
@@ -283,7 +283,7 @@ impl<'a> Driver<'a> {
     fn finish(&mut self, ending: Ending) {
         self.calls.clear();
         // The run's end gives up all of its waits.
-        self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_)));
+        self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_) | Effect::Say(_)));
         self.nodes.journal.finish(&self.entries, take(&mut self.effects), ending);
     }
 

@@ -118,7 +118,10 @@ impl Dry {
             session.insert("variables".into(), variables);
             self.tell(Event::Session(self.session.clone()));
         }
-        let first = entry.replies.iter().find_map(|reply| translate::reply(self.nodes.journal.start(), reply));
+        let first = entry
+            .replies
+            .iter()
+            .find_map(|reply| translate::reply(self.nodes.journal.start(), &entry.step.node, reply));
         if let Some(Effect::Respond(response) | Effect::Prompt(response)) = first {
             self.response.get_or_insert(response);
         }

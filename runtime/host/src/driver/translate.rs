@@ -1,6 +1,6 @@
 //! Puts what the engine and the nodes say in the database's terms.
 
-use runnel_channels::{internal, webhook};
+use runnel_channels::{chat, internal, webhook};
 use runnel_engine::{Failure, Settled, Wait};
 use runnel_flow::{Awaited, Step, Timestamp};
 use runnel_storage::executions::Ending;
@@ -45,9 +45,12 @@ pub(super) fn seconds_in_ms(seconds: u64) -> Option<i64> {
 }
 
 /// What a reply does, if the run has anybody to answer.
-pub(super) fn reply(run: &Start, reply: &Reply) -> Option<Effect> {
+pub(super) fn reply(run: &Start, node: &str, reply: &Reply) -> Option<Effect> {
     match reply {
         _ if run.audience == Audience::Nobody => None,
+        Reply::Message(message) | Reply::Prompt(message) if let Audience::Chat(channel) = run.audience => {
+            Some(Effect::Say(Box::new(chat::outgoing(channel, Some(node), message))))
+        }
         Reply::Response(response) => Some(Effect::Respond(response.clone())),
         Reply::Message(message) => Some(Effect::Respond(webhook::message(message))),
         // Without a session the caller could not answer the question by calling again.

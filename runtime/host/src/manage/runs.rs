@@ -7,7 +7,7 @@ use runnel_channels::internal;
 use runnel_control::Principal;
 use runnel_flow::{Decision, Fault, Timestamp};
 use runnel_storage::executions::{self, Filter, Status, Summary};
-use runnel_storage::journal::{Entry, NodeStatus, Start};
+use runnel_storage::journal::{Audience, Entry, NodeStatus, Start};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::waits::{self, Delivery};
 use runnel_storage::{Error, Tx, tags};
@@ -97,7 +97,8 @@ fn plan_retry(
         session: old.session,
         ancestors: Vec::new(),
         retries: old.ancestors.iter().chain(&old.retries).copied().chain([old.id]).collect(),
-        audience: runnel_storage::journal::Audience::Nobody,
+        // A webhook's caller is long gone, but a chat is still there.
+        audience: if matches!(old.audience, Audience::Chat(_)) { old.audience } else { Audience::Nobody },
         ..fresh
     };
     Ok((start, if from_failed { before_failure(entries.collect(), now) } else { Vec::new() }))

@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use runnel_channels::{schedule, webhook};
+use runnel_channels::{chat, schedule, webhook};
 use runnel_control::Limits;
 use runnel_flow::{Diagnostic, Fault, Schedule, ScheduleSpec, Timestamp, TriggerKind, TriggerSpec, WebhookSpec};
 use runnel_storage::journal::{Audience, Start};
+use runnel_storage::sessions::SessionRequest;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, secrets};
 use serde_json::Value;
 use ulid::Ulid;
 
 use super::check_quota;
+use crate::chat::Bots;
 use crate::driver::dry_run;
 use crate::webhook::secret_not_set;
 use crate::{DryRun, Host, Refusals, Result, Tenant};
@@ -40,6 +42,7 @@ pub struct TriggerInfo {
 pub(super) struct Urls {
     host: Arc<Host>,
     tenant: String,
+    bots: Arc<Bots>,
 }
 
 impl Urls {
@@ -48,13 +51,20 @@ impl Urls {
     }
 
     fn describe(&self, tx: &mut Tx, trigger: Trigger) -> runnel_storage::Result<TriggerInfo> {
-        let obstacle = triggers::obstacle(tx, &trigger)?.or(missing_secret(tx, &trigger)?);
+        let problem = match &trigger.spec.kind {
+            TriggerKind::Chat(spec) => self.bots.problem(tx, trigger.id, spec)?,
+            _ => missing_secret(tx, &trigger)?,
+        };
+        let obstacle = triggers::obstacle(tx, &trigger)?.or(problem);
         let enabled = trigger.enabled && obstacle.as_ref().is_none_or(|fault| fault.code != "DEPLOYMENT_ARCHIVED");
         let (url, next_times) = match &trigger.spec.kind {
             TriggerKind::Webhook(hook) => {
                 let address =
                     hook.path.as_ref().map_or_else(|| trigger.id.to_string(), |path| format!("{}/{path}", self.tenant));
                 (Some(format!("{}/t/{address}", self.host.config.public_url)), Vec::new())
+            }
+            TriggerKind::Chat(spec) => {
+                (self.host.config.bots.callback_url(&self.host.config.public_url, trigger.id, spec), Vec::new())
             }
             TriggerKind::Schedule(spec) => (None, if enabled { next_times(spec, tx.now()) } else { Vec::new() }),
         };
@@ -84,6 +94,7 @@ pub(super) fn changing_triggers<T>(
     let output = change(tx)?;
     let after = triggers::list(tx, None)?;
     triggers::check_paths(&after)?;
+    triggers::check_bots(&after)?;
     check_quota("max_triggers", limits.max_triggers, before, active(&after), "delete or disable a trigger")?;
     Ok(output)
 }
@@ -130,13 +141,20 @@ impl Tenant {
         self.change_trigger(move |tx| triggers::set_enabled(tx, id, enabled)).await
     }
 
-    /// Runs a trigger's flow without storing or sending anything. `input` is a webhook's JSON body, or replaces
-    /// a schedule's payload.
+    /// Runs a trigger's flow without storing or sending anything. `input` is a webhook's JSON body or the text of
+    /// a chat message, or replaces a schedule's payload.
     pub async fn test_trigger(self: &Arc<Self>, id: Ulid, input: Option<Value>, tag: Option<&str>) -> Result<DryRun> {
         let trigger = self.read(move |tx| triggers::get(tx, id)).await?;
         let binding = self.binding(&trigger.flow, tag.unwrap_or(&trigger.spec.tag)).await?;
         let (now, limits) = (self.now(), self.host.limits());
+        let mut chat_session = None;
         let event = match trigger.spec.kind {
+            TriggerKind::Chat(spec) => {
+                let text = input.as_ref().and_then(|input| input.as_str().or(input["text"].as_str()));
+                let message = chat::Message::typed("test", text.unwrap_or("/start"));
+                chat_session = Some(SessionRequest::unlimited(message.key(), spec.ttl_ms));
+                message.event(spec.type_name(), now)
+            }
             TriggerKind::Webhook(_) => {
                 let request = webhook::Request::json(&input.unwrap_or_else(|| Value::Object(Default::default())));
                 webhook::event("webhook", &request, now, limits.data.max_json_depth)?
@@ -154,7 +172,7 @@ impl Tenant {
         };
         let test = async {
             let _slot = self.host.scheduler.acquire(self.id()).await;
-            Ok(dry_run(self, start, session).await?)
+            Ok(dry_run(self, start, session.or(chat_session)).await?)
         };
         tokio::time::timeout(limits.sync_timeout, test).await.unwrap_or_else(|_| {
             let seconds = limits.sync_timeout.as_secs();
@@ -166,7 +184,7 @@ impl Tenant {
     }
 
     pub(super) fn urls(&self) -> Urls {
-        Urls { host: self.host.clone(), tenant: self.name().to_owned() }
+        Urls { host: self.host.clone(), tenant: self.name().to_owned(), bots: self.bots.clone() }
     }
 
     async fn change_trigger(

@@ -16,7 +16,7 @@ use runnel_storage::outbox::{Kind, Message};
 use serde_json::Value;
 
 pub(crate) use self::dispatch::Dispatcher;
-pub(crate) use self::pace::Pacing;
+pub(crate) use self::pace::{Pacing, Rate};
 use crate::Tenant;
 
 /// A server's own wish for a pause is followed up to here.
@@ -65,6 +65,7 @@ pub(crate) enum Verdict {
 fn sender_of(kind: Kind) -> &'static dyn Sender {
     match kind {
         Kind::Call => &calls::CallSender,
+        Kind::Chat => &crate::chat::ChatSender,
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a tenant has configured, kept in memory so that an event reads nothing from the database.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -14,6 +14,7 @@ use ulid::Ulid;
 
 use super::Tenant;
 use crate::Result;
+use crate::chat::ChatTrigger;
 use crate::host::interrupted;
 
 /// Compiled versions kept for one tenant. A tenant that deploys all day must not grow without end.
@@ -24,6 +25,7 @@ const MAX_FLOWS: usize = 256;
 pub(crate) struct Catalog {
     hooks: HashMap<Ulid, Arc<Hook>>,
     paths: HashMap<String, Arc<Hook>>,
+    pub(crate) chats: HashMap<Ulid, Arc<ChatTrigger>>,
     /// By flow and tag, filled as they are used.
     bindings: RwLock<HashMap<String, HashMap<String, Binding>>>,
     pub(crate) secrets: Vec<SealedSecret>,
@@ -45,6 +47,10 @@ impl Catalog {
     fn load(tx: &mut Tx) -> runnel_storage::Result<Self> {
         let mut catalog = Self { secrets: secrets::list(tx)?, ..Self::default() };
         for trigger in triggers::list(tx, None)? {
+            if let TriggerKind::Chat(spec) = trigger.spec.kind.clone() {
+                catalog.chats.insert(trigger.id, Arc::new(ChatTrigger { trigger, spec }));
+                continue;
+            }
             let TriggerKind::Webhook(spec) = trigger.spec.kind.clone() else { continue };
             let dedupe = spec.dedupe.as_deref().map(Expression::compile).transpose()?;
             let session_key = spec.session.as_ref().map(|session| Expression::compile(&session.key)).transpose()?;
@@ -53,6 +59,11 @@ impl Catalog {
             catalog.hooks.insert(hook.trigger.id, hook);
         }
         Ok(catalog)
+    }
+
+    /// The triggers that have a URL.
+    fn routes(&self) -> HashSet<Ulid> {
+        self.hooks.keys().chain(self.chats.keys()).copied().collect()
     }
 
     pub(crate) fn hook(&self, id: Ulid) -> Option<Arc<Hook>> {
@@ -103,6 +114,7 @@ impl Tenant {
             let (output, catalog) = tenant.write(|tx| Ok((change(tx)?, Arc::new(Catalog::load(tx)?)))).await?;
             let old = std::mem::replace(&mut *tenant.catalog.write(), catalog.clone());
             tenant.update_routes(&old, &catalog).await.inspect_err(|_| tenant.upkeep.recover())?;
+            tenant.update_bots();
             Ok(output)
         };
         tokio::spawn(whole).await.map_err(interrupted)?
@@ -110,8 +122,9 @@ impl Tenant {
 
     /// Routes follow the tenant's database. If a crash comes between the two, opening the tenant mends them.
     async fn update_routes(&self, old: &Catalog, new: &Catalog) -> Result<()> {
-        let added: Vec<_> = new.hooks.keys().copied().filter(|id| self.host.control().route(*id).is_none()).collect();
-        let removed: Vec<_> = old.hooks.keys().copied().filter(|id| !new.hooks.contains_key(id)).collect();
+        let (old, new) = (old.routes(), new.routes());
+        let added: Vec<_> = new.iter().copied().filter(|id| self.host.control().route(*id).is_none()).collect();
+        let removed: Vec<_> = old.difference(&new).copied().collect();
         if added.is_empty() && removed.is_empty() {
             return Ok(());
         }

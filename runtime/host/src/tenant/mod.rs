@@ -22,6 +22,7 @@ pub(crate) use callers::Caller;
 pub(crate) use catalog::Hook;
 pub(crate) use presence::Presence;
 
+use crate::chat::Bots;
 use crate::links::LinkKey;
 use crate::outbox::Dispatcher;
 use crate::{Host, Result};
@@ -37,6 +38,7 @@ pub struct Tenant {
     pub(crate) callers: Arc<callers::Callers>,
     pub(crate) upkeep: upkeep::Upkeep,
     pub(crate) outbox: Dispatcher,
+    pub(crate) bots: Arc<Bots>,
     pub(crate) events_appended: watch::Sender<()>,
     /// The record as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
@@ -75,6 +77,7 @@ impl Tenant {
             upkeep: upkeep::Upkeep::new(),
             outbox: Dispatcher::default(),
             events_appended: watch::Sender::new(()),
+            bots: Arc::default(),
             opened_as: record,
             database,
             catalog: RwLock::default(),

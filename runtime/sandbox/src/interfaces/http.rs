@@ -115,6 +115,11 @@ impl Scope {
             let request = Request { method, url, headers, body: body?, timeouts };
             let _turn = lanes.in_flight.acquire().await;
             let granted = grants.as_ref().map(|grants| &grants.http[..]);
+            if granted.is_none_or(|granted| egress::host_matches(granted, &request.url))
+                && let Some(served) = run.serve(&request)
+            {
+                return served.await;
+            }
             let rules = Rules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
             runtime.egress.send(request, rules).await
         });

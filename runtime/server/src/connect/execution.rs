@@ -63,6 +63,10 @@ async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execu
     let tenant = call.tenant().await?;
     let details = tenant.read(move |tx| executions::details(tx, id, offset, limit as usize)).await?;
     let waits = each(details.waits, |open| wait(&tenant, details.summary.id, open));
+    let lines = match details.summary.session_id {
+        Some(_) => tenant.read(move |tx| runnel_storage::chat::of_run(tx, id)).await?,
+        None => Vec::new(),
+    };
     let run = summary(details.summary);
     Ok(Execution {
         id: run.id,
@@ -80,6 +84,7 @@ async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execu
         trigger_json: details.start.map(|start| start.trigger.to_string()).unwrap_or_default(),
         output_json: details.output.to_string(),
         waits,
+        messages: each(lines, super::session::chat_message),
         nodes: each(details.nodes, node_result),
         node_count: details.node_count.try_into().unwrap_or(u32::MAX),
     })

@@ -1,10 +1,11 @@
 //! `SessionService`.
 
-use runnel_host::Result;
+use runnel_host::{LocalMessage, Result};
+use runnel_storage::chat::{self, Line, Status};
 use runnel_storage::executions::{self, Filter};
 use runnel_storage::{PageRequest, sessions};
 
-use super::{Api, Call, each, execution};
+use super::{Api, Call, each, execution, fault};
 use crate::proto::*;
 use crate::wire;
 
@@ -13,6 +14,8 @@ impl SessionService for Api {
         session_list(SessionListRequest),
         session_get(SessionGetRequest),
         session_delete(SessionDeleteRequest),
+        session_message_list(SessionMessageListRequest),
+        session_send(SessionSendRequest),
     }
 }
 
@@ -26,15 +29,53 @@ async fn session_list(call: Call, request: SessionListRequest) -> Result<Session
 async fn session_get(call: Call, request: SessionGetRequest) -> Result<Session> {
     let id = wire::id("session", &request.id)?;
     let filter = Filter { session_id: Some(id), ..Filter::default() };
-    let read = move |tx: &mut _| Ok((sessions::get(tx, id)?, executions::list(tx, &filter, &PageRequest::default())?));
-    let (session, runs) = call.tenant().await?.read(read).await?;
-    Ok(Session { executions: each(runs.items, execution::summary), ..message(session) })
+    let read = move |tx: &mut _| {
+        Ok((sessions::get(tx, id)?, executions::list(tx, &filter, &PageRequest::default())?, chat::latest(tx, id)?))
+    };
+    let (session, runs, lines) = call.tenant().await?.read(read).await?;
+    Ok(Session {
+        executions: each(runs.items, execution::summary),
+        messages: each(lines, chat_message),
+        ..message(session)
+    })
 }
 
 async fn session_delete(call: Call, request: SessionDeleteRequest) -> Result<SessionDeleteResponse> {
     let (id, by) = (wire::id("session", &request.id)?, call.by());
     call.tenant().await?.write(move |tx| sessions::delete(tx, id, &by)).await?;
     Ok(SessionDeleteResponse {})
+}
+
+async fn session_message_list(call: Call, request: SessionMessageListRequest) -> Result<SessionMessageListResponse> {
+    let (id, after) = (wire::id("session", &request.id)?, request.after);
+    let read = move |tx: &mut _| {
+        sessions::get(tx, id)?;
+        Ok(SessionMessageListResponse {
+            messages: each(chat::transcript(tx, id, after)?, chat_message),
+            at_rest: chat::is_at_rest(tx, id)?,
+        })
+    };
+    call.tenant().await?.read(read).await
+}
+
+async fn session_send(call: Call, request: SessionSendRequest) -> Result<SessionSendResponse> {
+    let SessionSendRequest { flow, tag, chat, text, button } = request;
+    let receipt = call.tenant().await?.chat_send(LocalMessage { flow, tag, chat, text, button }).await?;
+    Ok(SessionSendResponse { session_id: receipt.session.map(String::from), after: receipt.after })
+}
+
+pub(super) fn chat_message(line: Line) -> ChatMessage {
+    ChatMessage {
+        seq: line.seq,
+        direction: if line.status == Status::Received { "in" } else { "out" }.into(),
+        text: line.content["text"].as_str().unwrap_or_default().into(),
+        status: line.status.as_str().into(),
+        error: fault(line.error),
+        execution_id: line.execution.map(String::from),
+        node: line.node,
+        created_at: wire::time(line.created_at),
+        content_json: line.content.to_string(),
+    }
 }
 
 fn message(session: sessions::Session) -> Session {
@@ -49,5 +90,6 @@ fn message(session: sessions::Session) -> Session {
         last_activity_at: wire::time(session.last_activity_at),
         expires_at: wire::time(session.expires_at),
         executions: Vec::new(),
+        messages: Vec::new(),
     }
 }

@@ -7,6 +7,7 @@ use tokio::sync::oneshot;
 use ulid::Ulid;
 
 use super::{Audience, Entry, Journal, Journals, State, stored};
+use crate::chat::{self, Outgoing};
 use crate::encoding::unpack_json;
 use crate::executions::{self, Ending, Status};
 use crate::replies::Response;
@@ -25,6 +26,8 @@ pub enum Effect {
     Respond(Response),
     /// Puts a question to a caller of this run or of one that it is a sub-flow of.
     Prompt(Response),
+    /// Writes to the chat of the run's session.
+    Say(Box<Outgoing>),
 }
 
 /// A run as it was stored.
@@ -192,6 +195,10 @@ impl Journal {
             Effect::Disarm(step) => waits::disarm(tx, start.id, &step),
             Effect::Respond(response) => requests::answer(tx, start, Reach::OwnNext, response),
             Effect::Prompt(response) => requests::answer(tx, start, Reach::Next, response),
+            Effect::Say(outgoing) => match (start.audience, start.session) {
+                (Audience::Chat(channel), Some(session)) => chat::say(tx, channel, session, start.id, *outgoing),
+                _ => Ok(()),
+            },
         }
     }
 

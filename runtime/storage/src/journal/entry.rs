@@ -8,6 +8,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use ulid::Ulid;
 
+use crate::chat::Channel;
 use crate::encoding::spelled;
 use crate::replies::Reply;
 
@@ -122,6 +123,8 @@ pub enum Audience {
     Caller,
     /// The callers in the `request` table.
     Recorded,
+    /// The chat of its session.
+    Chat(Channel),
 }
 
 /// A host call and its result.

@@ -10,14 +10,14 @@ use ulid::Ulid;
 
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
 pub use turns::SessionRequest;
-pub(crate) use turns::{advance, expire, join, touch};
+pub(crate) use turns::{advance, check_held, expire, is_busy, join, touch};
 
 use crate::encoding::from_text;
 use crate::error::refuse;
 use crate::executions::{self, Ending};
 use crate::page::{Conditions, Page, PageRequest};
 use crate::timers::{self, TimerKind};
-use crate::{Result, Tx, requests};
+use crate::{Result, Tx, chat, requests};
 
 const SELECT: &str = "SELECT id, trigger_id, (SELECT flow FROM flow_trigger WHERE flow_trigger.id = trigger_id),
                              CAST(external_key AS BLOB), active, variables, created_at, last_activity_at, ttl_ms FROM session";
@@ -81,7 +81,7 @@ pub fn list(tx: &mut Tx, flow: Option<&str>, trigger: Option<Ulid>, page: &PageR
     conditions.newest_first(tx, SELECT, page, from_row, |session| session.id)
 }
 
-/// Ends a session: forgets its variables and cancels its runs, those that await their turn included.
+/// Ends a session: forgets its variables and transcript, and cancels its runs, those that await their turn included.
 pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
     get(tx, id)?;
     while let Some(request) = requests::oldest_held(tx, id)? {
@@ -89,8 +89,20 @@ pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
     }
     close(tx, id)?;
     let ending = Ending::Canceled(Fault::new("CANCELED", format!("the run's session was deleted by `{by}`")));
+    unfinished_runs(tx, id)?.into_iter().try_for_each(|run| executions::abort(tx, run, &ending))?;
+    chat::forget(tx, id)
+}
+
+/// The session that a trigger has for a key now.
+pub fn active(tx: &mut Tx, trigger: Ulid, key: &str) -> Result<Option<Ulid>> {
+    let sql = "SELECT id FROM session WHERE trigger_id = ? AND external_key = ? AND active = 1";
+    Ok(tx.query_one(sql, params![trigger, key])?.map(|mut row| row.next()).transpose()?)
+}
+
+/// A session's unfinished runs, without their sub-flows.
+pub(crate) fn unfinished_runs(tx: &mut Tx, id: Ulid) -> Result<Vec<Ulid>> {
     let sql = "SELECT id FROM execution WHERE session_id = ? AND completed_at IS NULL AND parent_id IS NULL";
-    tx.query(sql, params![id])?.into_iter().try_for_each(|mut row| executions::abort(tx, row.next()?, &ending))
+    tx.query(sql, params![id])?.into_iter().map(|mut row| Ok(row.next()?)).collect()
 }
 
 fn close(tx: &mut Tx, id: Ulid) -> Result<()> {

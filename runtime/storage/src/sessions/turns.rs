@@ -7,9 +7,9 @@ use runnel_flow::{Cause, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::{close, get};
+use super::{active, close, get};
 use crate::timers::{self, TimerKind};
-use crate::{Result, Tx, requests, waits};
+use crate::{Result, Tx, chat, requests, waits};
 
 /// A run that sleeps no longer than this keeps its turn, so that a pause in a conversation does not split it.
 /// Any longer, and the sender would take the silence for a fault.
@@ -30,20 +30,20 @@ pub struct SessionRequest {
     pub max_held: u64,
 }
 
+impl SessionRequest {
+    /// A request that no limit refuses.
+    pub fn unlimited(key: String, ttl_ms: i64) -> Self {
+        Self { key, ttl_ms, max_active: 0, max_waiting: 0, max_held: u64::MAX }
+    }
+}
+
 /// Finds the active session for an event, or begins one.
 pub(crate) fn join(tx: &mut Tx, trigger: Ulid, request: &SessionRequest) -> Result<Ulid> {
-    let sql = "SELECT id FROM session WHERE trigger_id = ? AND external_key = ? AND active = 1";
-    if let Some(mut row) = tx.query_one(sql, params![trigger, request.key.as_str()])? {
-        let id = row.next()?;
+    if let Some(id) = active(tx, trigger, &request.key)? {
         // The timer may be a moment late, or the server may have been down.
         if !close_if_expired(tx, id)? {
             let held = "SELECT count(*) FROM request WHERE session_id = ? AND execution_id IS NULL";
-            check(
-                count(tx, held, params![id])?,
-                request.max_held,
-                "max_queue_depth",
-                "events await their turn in this session",
-            )?;
+            check_held(tx, held, params![id], request.max_held)?;
             let now = tx.now();
             let sql = "UPDATE session SET last_activity_at = ?, ttl_ms = ? WHERE id = ?";
             tx.execute(sql, params![now, request.ttl_ms, id])?;
@@ -72,6 +72,11 @@ fn count(tx: &mut Tx, sql: &str, values: Vec<runnel_control::db::Value>) -> Resu
     Ok(tx.query_one(sql, values)?.map_or(Ok(0), |mut row| row.next())?)
 }
 
+/// Refuses an event if `sql` counts `max` that are ahead of it.
+pub(crate) fn check_held(tx: &mut Tx, sql: &str, values: Vec<runnel_control::db::Value>, max: u64) -> Result<()> {
+    check(count(tx, sql, values)?, max, "max_queue_depth", "events await their turn in this session")
+}
+
 fn check(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
     if count < max {
         return Ok(());
@@ -96,10 +101,10 @@ pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
             waits::settle(tx, wait, &Cause::Answer(Arc::unwrap_or_clone(event.trigger)))?;
         }
     }
-    Ok(())
+    chat::advance_chat(tx, session)
 }
 
-fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
+pub(crate) fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
     let sql = "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
                    SELECT 1 FROM wait WHERE execution_id = execution.id AND kind IN ('timer', 'backoff') AND until <= ?))
                LIMIT 1";

@@ -1,0 +1,82 @@
+//! Which of a bot's triggers a message is for.
+
+use runnel_flow::ChatSpec;
+
+use super::Message;
+
+/// Places in the list of a bot's triggers.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Route {
+    /// Those whose waiting runs may take the message.
+    pub answers: Vec<usize>,
+    /// The one that starts a run if none does.
+    pub starts: Option<usize>,
+    /// Those whose runs it cancels, if they have any.
+    pub cancels: Vec<usize>,
+}
+
+/// Routes a message. `offered_by` is the trigger whose button was pressed.
+///
+/// A command goes to the trigger that lists it, and a press to the one that offered the button, whatever other
+/// flows are waiting for. Anything else answers a waiting run, or starts the trigger that lists no commands.
+pub fn route(specs: &[&ChatSpec], message: &Message, offered_by: Option<usize>) -> Route {
+    let command = message.command().map(|command| command.name);
+    let hearing = (0..specs.len()).filter(|at| specs[*at].hears(&message.chat_type, &message.chat_id));
+    let those = |holds: &dyn Fn(&ChatSpec) -> bool| hearing.clone().filter(|at| holds(specs[*at])).collect::<Vec<_>>();
+    let listing = those(&|spec| command.as_ref().is_some_and(|name| spec.allowed_commands.contains(name)));
+    let open = those(&|spec| spec.allowed_commands.is_empty());
+    let owner = listing.first().copied().or(offered_by.filter(|at| hearing.clone().any(|hears| hears == *at)));
+    Route {
+        starts: owner.or(open.first().copied()),
+        answers: match owner {
+            Some(owner) => vec![owner],
+            None if command.is_some() => open,
+            None => those(&|_| true),
+        },
+        cancels: those(&|spec| command.is_some() && spec.cancel_command == command && !message.edited),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use runnel_flow::{TriggerKind, TriggerSpec};
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn spec(mut keys: Value) -> ChatSpec {
+        (keys["type"], keys["bot_token"]) = (json!("telegram"), json!("{{ secrets.T }}"));
+        let spec = TriggerSpec::from_json("bot", &keys).unwrap();
+        assert_eq!(TriggerSpec::from_json("bot", &spec.to_json()).unwrap(), spec);
+        let TriggerKind::Chat(spec) = spec.kind else { panic!("not a chat trigger") };
+        spec
+    }
+
+    #[test]
+    fn commands_and_presses_go_to_their_owner_and_the_rest_to_whoever_waits() {
+        let open = spec(json!({ "allowed_chat_types": ["private"] }));
+        let order = spec(json!({ "allowed_commands": ["Order"], "cancel_command": false }));
+        let to = |text, chat_type: &str, offered_by| {
+            let message = Message { chat_type: chat_type.into(), ..Message::typed("1", text) };
+            let Route { answers, starts, cancels } = route(&[&open, &order], &message, offered_by);
+            (answers, starts, cancels)
+        };
+        assert_eq!(to("hi", "private", None), (vec![0, 1], Some(0), vec![]));
+        assert_eq!(to("/order tea", "private", None), (vec![1], Some(1), vec![]));
+        assert_eq!(to("/other", "private", None), (vec![0], Some(0), vec![]));
+        assert_eq!(to("/cancel", "private", None), (vec![0], Some(0), vec![0]));
+        assert_eq!(to("yes", "private", Some(1)), (vec![1], Some(1), vec![]));
+        assert_eq!(to("hi", "group", None), (vec![1], None, vec![]));
+        assert_eq!(to("/other", "group", None), (vec![], None, vec![]));
+    }
+
+    #[test]
+    fn triggers_compete_only_for_the_same_message_in_the_same_chat() {
+        let compete = |a, b| spec(a).competes_with(&spec(b));
+        assert!(compete(json!({}), json!({})));
+        assert!(compete(json!({ "allowed_chat_types": "group" }), json!({ "allowed_chat_types": "supergroup" })));
+        assert!(compete(json!({ "allowed_commands": ["/a", "/b"] }), json!({ "allowed_commands": "/B" })));
+        assert!(!compete(json!({ "allowed_commands": "/a" }), json!({})));
+        assert!(!compete(json!({ "allowed_chat_types": "group" }), json!({ "allowed_chat_types": "private" })));
+    }
+}

@@ -1,0 +1,93 @@
+//! Replies as calls of methods, each within Telegram's limits.
+
+use runnel_storage::replies::{Attachment, AttachmentKind, Button, Format, Message};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use crate::chat::markup::{self, Rich, html, markdown};
+use crate::chat::{button_data, button_label, parse_file_url};
+
+const MAX_TEXT: usize = 4096;
+const MAX_CAPTION: usize = 1024;
+const MAX_BUTTONS_IN_ROW: usize = 8;
+/// More than any screen shows, and little enough that a full keyboard is not refused for its size.
+const MAX_LABEL: usize = 64;
+
+/// A call that lacks only its chat. The outbox stores it, so this is part of the data format.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Call {
+    /// The method.
+    pub method: String,
+    /// Its parameters.
+    pub params: Value,
+    /// The name for the file at the URL in `document`. Telegram takes one only with an upload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upload_as: Option<String>,
+}
+
+/// Files go first, so that the text and its buttons end up at the bottom of the chat.
+pub(crate) fn parts(message: &Message) -> Vec<Value> {
+    let mut calls: Vec<_> = message.attachments.iter().flat_map(file).collect();
+    calls.extend(
+        markup::read(&message.text, message.format).split(MAX_TEXT).iter().map(|part| text(part, message.format)),
+    );
+    let button = |button: &Button| json!({ "text": markup::prefix(button_label(button), MAX_LABEL), "callback_data": button_data(button) });
+    let rows = message.buttons.iter().flat_map(|row| row.chunks(MAX_BUTTONS_IN_ROW));
+    let rows: Vec<Value> = rows.map(|row| row.iter().map(button).collect()).collect();
+    if let Some(last) = calls.last_mut().filter(|_| !rows.is_empty()) {
+        last.params["reply_markup"] = json!({ "inline_keyboard": rows });
+    }
+    calls.iter().map(|call| json!(call)).collect()
+}
+
+fn text(part: &Rich, format: Format) -> Call {
+    let params = match format {
+        Format::Plain => json!({ "text": part.text() }),
+        Format::Html => json!({ "text": html::write(part), "parse_mode": "HTML" }),
+        Format::Markdown => json!({ "text": markdown::write(part), "parse_mode": "MarkdownV2" }),
+    };
+    Call { method: "sendMessage".to_owned(), params, upload_as: None }
+}
+
+/// A caption that is too long follows its file as text.
+fn file(Attachment { kind, source, caption, file_name }: &Attachment) -> Vec<Call> {
+    let source = parse_file_url(source).map_or(source.as_str(), |(_, id)| id);
+    let (method, mut params, upload_as) = match kind {
+        AttachmentKind::Photo => ("sendPhoto", json!({ "photo": source }), None),
+        AttachmentKind::Document => {
+            ("sendDocument", json!({ "document": source }), file_name.clone().filter(|_| source.contains("://")))
+        }
+    };
+    let mut caption = caption.as_deref().unwrap_or_default();
+    if !caption.is_empty() && markup::prefix(caption, MAX_CAPTION) == caption {
+        params["caption"] = std::mem::take(&mut caption).into();
+    }
+    let rest = Rich::plain(caption).split(MAX_TEXT).into_iter().map(|part| text(&part, Format::Plain));
+    [Call { method: method.to_owned(), params, upload_as }].into_iter().chain(rest).collect()
+}
+
+/// Directs a call to the chat that has this session key.
+pub fn address(call: &mut Call, key: &str) {
+    let (chat, topic) = key.split_once(':').map_or((key, None), |(chat, topic)| (chat, topic.parse::<i64>().ok()));
+    call.params["chat_id"] = chat.parse::<i64>().map_or_else(|_| chat.into(), Value::from);
+    if let Some(topic) = topic {
+        call.params["message_thread_id"] = topic.into();
+    }
+}
+
+/// The content type and body of a call whose `document` is uploaded.
+pub fn multipart(params: &Value, name: &str, content: &[u8]) -> (String, Vec<u8>) {
+    // Nothing can contain its own digest.
+    let boundary = hex::encode(Sha256::new().chain_update(params.to_string()).chain_update(content).finalize());
+    let field = |name: &str| format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"");
+    let mut head = String::new();
+    for (key, value) in params.as_object().into_iter().flatten().filter(|(key, _)| *key != "document") {
+        head +=
+            &format!("{}\r\n\r\n{}\r\n", field(key), value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+    }
+    let name = name.replace(|c: char| c.is_control() || "\"\\".contains(c), "_");
+    head += &format!("{}; filename=\"{name}\"\r\nContent-Type: application/octet-stream\r\n\r\n", field("document"));
+    let body = [head.as_bytes(), content, format!("\r\n--{boundary}--\r\n").as_bytes()].concat();
+    (format!("multipart/form-data; boundary={boundary}"), body)
+}

@@ -1,0 +1,92 @@
+//! `runnel chat`.
+
+mod conversation;
+
+use std::net::TcpListener;
+use std::path::Path;
+use std::sync::mpsc;
+
+use rustix::process::{Signal, getpid, kill_process};
+
+use self::conversation::Conversation;
+use super::deploy;
+use super::server_options::{ServerOptions, cannot_listen};
+use crate::client::{Client, Target};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::project::Project;
+
+/// Talk to a bot flow in the terminal, with no account and no token
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel chat greeter.flow.yaml
+  runnel chat greeter --tag production
+  printf 'hi\\nAda\\n' | runnel chat greeter
+
+A name is looked up on the server. A path, or a name when no server is running, is served for this conversation
+alone, with no secrets, and its data is thrown away; the server's options are for that case.")]
+pub struct Chat {
+    /// A deployed flow's name, or a flow file, or a folder with one bot in it
+    flow: String,
+    /// Run this tag instead of the trigger's own
+    #[arg(long)]
+    tag: Option<String>,
+    /// Go on with the chat of this name [default: a new chat]
+    #[arg(long, value_name = "NAME")]
+    chat: Option<String>,
+    #[command(flatten, next_help_heading = "Server options")]
+    options: ServerOptions,
+}
+
+impl Chat {
+    pub fn run(self, context: &Context) -> Result {
+        let Self { flow, tag, chat, options } = self;
+        let chat = chat.unwrap_or_else(|| format!("terminal-{:x}", jiff::Timestamp::now().as_microsecond()));
+        let talk = {
+            let context = context.clone();
+            move |client, flow| Conversation::new(context, client, flow, tag, chat).hold()
+        };
+        let path = Path::new(&flow);
+        let is_path = flow.contains('/') || flow.starts_with('.') || path.is_file();
+        let (project, name) = match context.client() {
+            Ok(client) if !is_path => return talk(client, flow),
+            Err(no_server) if !is_path && !path.is_dir() => (Project::read(Path::new(".")).map_err(|_| no_server)?, Some(flow)),
+            _ => (Project::read(path)?, None),
+        };
+        on_scratch_server(options, move |client| {
+            let flow = deploy_bot(&client, &project, name)?;
+            talk(client, flow)
+        })
+    }
+}
+
+/// Deploys the project, and names the flow to talk to.
+fn deploy_bot(client: &Client, project: &Project, name: Option<String>) -> Result<String> {
+    let mut bots = deploy::deploy(client, project)?.deployments;
+    bots.retain(|flow| flow.triggers.iter().any(|trigger| ["telegram", "whatsapp"].contains(&trigger.r#type.as_str())));
+    let names: Vec<_> = bots.into_iter().map(|flow| flow.flow).collect();
+    match (name, &names[..]) {
+        (Some(name), _) => Ok(name),
+        (None, [only]) => Ok(only.clone()),
+        (None, []) => Err(Error::usage("there is no bot here; give a flow a trigger of type `telegram` or `whatsapp`")),
+        (None, _) => Err(Error::usage(format!("there are several bots here; run this in their folder with one of {}", names.join(", ")))),
+    }
+}
+
+/// Runs a server on a temporary folder for as long as `work` takes, or until Ctrl-C.
+fn on_scratch_server(options: ServerOptions, work: impl FnOnce(Client) -> Result + Send + 'static) -> Result {
+    let data = tempfile::tempdir().map_err(Error::io("make", "a temporary folder"))?;
+    let listener = TcpListener::bind("127.0.0.1:0").map_err(cannot_listen("127.0.0.1:0"))?;
+    let (done, outcome) = mpsc::channel();
+    options.quiet().serve(data.path(), listener, |_| {
+        let target = Target::of_data_folder(data.path());
+        let client = Client::new(target.ok_or_else(|| Error::usage("the temporary server has no admin key"))?, None)?;
+        std::thread::spawn(move || {
+            let _ = done.send(work(client));
+            // The server stops as it does for Ctrl-C, so that its folder is removed either way.
+            let _ = kill_process(getpid(), Signal::TERM);
+        });
+        Ok(())
+    })?;
+    outcome.try_recv().unwrap_or(Ok(()))
+}

@@ -1,0 +1,180 @@
+//! A chat's messages, held until it is their turn.
+//!
+//! The queue belongs to the bot and not to a session, because which of the bot's flows a message is for can only be
+//! told once the messages before it have been dealt with.
+
+use runnel_control::db::params;
+use runnel_flow::{Fault, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ulid::Ulid;
+
+use super::turns::{self, Turn};
+use super::{Channel, Outgoing};
+use crate::encoding::{pack, unpack};
+use crate::sessions::{self, SessionRequest};
+use crate::timers::{self, TimerKind};
+use crate::{Result, Tx, requests};
+
+/// A burst is cut off here, so that somebody who never pauses is still answered.
+const MAX_MERGED: i64 = 50;
+
+/// A message, with what each of its bot's triggers would do with it. It is stored while it is held, so this is part
+/// of the data format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Incoming {
+    /// The bot.
+    pub bot: Ulid,
+    /// The way back.
+    pub channel: Channel,
+    /// The key of the chat's sessions.
+    pub chat: String,
+    /// The value of `trigger`.
+    pub event: Value,
+    /// The bot's triggers.
+    pub listeners: Vec<Listener>,
+}
+
+/// One of a bot's triggers, and what it does with a message.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listener {
+    /// The trigger.
+    pub trigger: Ulid,
+    /// Its flow.
+    pub flow: String,
+    /// Its tag.
+    pub tag: String,
+    /// How long its sessions last.
+    pub ttl_ms: i64,
+    /// How long it waits for the rest of a burst.
+    pub debounce_ms: i64,
+    /// Whether its waiting run may take the message.
+    pub answers: bool,
+    /// Whether the message starts a run of it, if no waiting run takes it.
+    pub starts: bool,
+    /// Whether the message cancels its unfinished runs.
+    pub cancels: bool,
+    /// What the chat is told then.
+    pub cancel_reply: Option<Outgoing>,
+}
+
+impl Incoming {
+    /// Commands, presses and edits each mean something on their own.
+    fn is_mergeable(&self) -> bool {
+        self.event["command"].is_null() && self.event["button"].is_null() && self.event["edited"] != true
+    }
+
+    fn merge(&mut self, later: &Value) {
+        let texts = [&self.event, later].map(|event| event["text"].as_str().filter(|text| !text.is_empty()));
+        self.event["text"] = texts.into_iter().flatten().collect::<Vec<_>>().join("\n").into();
+        if let (Value::Array(files), Value::Array(more)) = (&mut self.event["files"], &later["files"]) {
+            files.extend(more.iter().cloned());
+        }
+        self.event["file"] = self.event["files"][0].clone();
+    }
+}
+
+/// Stores a message unless its `key` has been seen, and tells whether it may add a run.
+///
+/// `limits` and `refusal`, which says why the tenant can take no new run now, do not hold up an answer to a waiting
+/// run. A refused message leaves no trace, so that it can be given again.
+pub fn receive(
+    tx: &mut Tx,
+    key: Option<&str>,
+    incoming: Incoming,
+    limits: &SessionRequest,
+    refusal: Option<Fault>,
+) -> Result<bool> {
+    if key.map(|key| requests::is_repeat(tx, incoming.bot, key)).transpose()? == Some(true) {
+        return Ok(false);
+    }
+    let (now, bot, chat) = (tx.now(), incoming.bot, incoming.chat.clone());
+    let turn = turns::whose(tx, &incoming)?;
+    let debounce_ms =
+        turn.listener().filter(|_| incoming.is_mergeable()).map_or(0, |at| incoming.listeners[at].debounce_ms);
+    let ready_at = now.saturating_add(debounce_ms);
+    let sql = "SELECT id, ready_at, merged, held FROM chat_inbox WHERE chat = ? AND bot = ? ORDER BY seq DESC LIMIT 1";
+    let mut is_first = true;
+    if let Some(mut row) = tx.query_one(sql, params![&chat, bot])? {
+        is_first = false;
+        let (id, open_until, merged): (Ulid, Timestamp, i64) = (row.next()?, row.next()?, row.next()?);
+        if open_until > now {
+            let mut burst: Incoming = unpack(&row.next::<Vec<u8>>()?)?;
+            if debounce_ms > 0 && merged < MAX_MERGED && burst.event["user_id"] == incoming.event["user_id"] {
+                burst.merge(&incoming.event);
+                let sql = "UPDATE chat_inbox SET ready_at = ?, merged = merged + 1, held = ? WHERE id = ?";
+                tx.execute(sql, params![ready_at, pack(&burst)?, id])?;
+                return timers::set(tx, TimerKind::Chat, id, ready_at).map(|()| false);
+            }
+            tx.execute("UPDATE chat_inbox SET ready_at = 0 WHERE id = ?", params![id])?;
+            timers::unset(tx, TimerKind::Chat, id)?;
+        }
+    }
+    let is_awaited = is_first && matches!(turn, Turn::Answer { .. } | Turn::Cancel(_));
+    let adds_run = !is_awaited && incoming.listeners.iter().any(|listener| listener.starts);
+    if let Some(refusal) = refusal.filter(|_| adds_run) {
+        return Err(refusal.into());
+    }
+    sessions::check_held(
+        tx,
+        "SELECT count(*) FROM chat_inbox WHERE chat = ? AND bot = ?",
+        params![&chat, bot],
+        limits.max_held,
+    )?;
+    if let Turn::Start(at) = turn {
+        let Listener { trigger, ttl_ms, .. } = incoming.listeners[at];
+        sessions::join(tx, trigger, &SessionRequest { key: chat.clone(), ttl_ms, ..*limits })?;
+    }
+    let id = tx.new_id();
+    // Without a timer it must be ready whatever the clock does.
+    let ready_at =
+        if debounce_ms > 0 { timers::set(tx, TimerKind::Chat, id, ready_at).map(|()| ready_at)? } else { 0 };
+    let sql = "INSERT INTO chat_inbox (id, bot, chat, ready_at, held) VALUES (?, ?, ?, ?, ?)";
+    tx.execute(sql, params![id, bot, &chat, ready_at, pack(&incoming)?])?;
+    advance(tx, bot, &chat).map(|()| adds_run)
+}
+
+/// Handles the timer that ends a burst.
+pub(crate) fn release(tx: &mut Tx, id: Ulid) -> Result<()> {
+    match tx.query("UPDATE chat_inbox SET ready_at = 0 WHERE id = ? RETURNING bot, chat", params![id])?.pop() {
+        Some(mut row) => advance(tx, row.next()?, &row.next::<String>()?),
+        None => Ok(()),
+    }
+}
+
+/// Lets the messages that a session may have been holding up go on.
+pub(crate) fn advance_chat(tx: &mut Tx, session: Ulid) -> Result<()> {
+    let sql = "SELECT DISTINCT bot, chat FROM chat_inbox
+               WHERE chat = (SELECT external_key FROM session WHERE id = ? AND session.bot IS NOT NULL)";
+    tx.query(sql, params![session])?
+        .into_iter()
+        .try_for_each(|mut row| advance(tx, row.next()?, &row.next::<String>()?))
+}
+
+fn advance(tx: &mut Tx, bot: Ulid, chat: &str) -> Result<()> {
+    let sql = "SELECT id, ready_at, held FROM chat_inbox WHERE chat = ? AND bot = ? ORDER BY seq LIMIT 1";
+    while let Some(mut row) = tx.query_one(sql, params![chat, bot])? {
+        let (id, ready_at): (Ulid, Timestamp) = (row.next()?, row.next()?);
+        if ready_at > 0 {
+            break;
+        }
+        let incoming = Incoming { chat: chat.to_owned(), ..unpack(&row.next::<Vec<u8>>()?)? };
+        let turn = turns::whose(tx, &incoming)?;
+        if matches!(turn, Turn::Later(_)) {
+            break;
+        }
+        // Canceling a run comes back here. The row stays meanwhile, so that no later message overtakes it.
+        if matches!(turn, Turn::Cancel(_)) {
+            tx.execute("UPDATE chat_inbox SET ready_at = 1 WHERE id = ?", params![id])?;
+        }
+        turns::take(tx, incoming, turn)?;
+        tx.execute("DELETE FROM chat_inbox WHERE id = ?", params![id])?;
+    }
+    Ok(())
+}
+
+/// Whether a session will say nothing more before it is spoken to, or a long wait ends.
+pub fn is_at_rest(tx: &mut Tx, session: Ulid) -> Result<bool> {
+    let sql = "SELECT 1 FROM chat_inbox WHERE chat = (SELECT external_key FROM session WHERE id = ?) LIMIT 1";
+    Ok(tx.query_one(sql, params![session])?.is_none() && !sessions::is_busy(tx, session)?)
+}

@@ -1,0 +1,98 @@
+//! Replies on their way into the outbox. These types are part of the data format.
+
+use runnel_control::db::params;
+use runnel_flow::Fault;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ulid::Ulid;
+
+use super::{Channel, Status, transcript};
+use crate::encoding::{from_text, to_text};
+use crate::outbox::{self, Kind, NewMessage};
+use crate::replies::{Button, Message};
+use crate::{Error, Result, Tx};
+
+/// A reply, made ready for its channel.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outgoing {
+    /// The node that gave it.
+    pub node: Option<String>,
+    /// The reply.
+    pub message: Message,
+    /// Its buttons, each with the data that a press brings back.
+    pub buttons: Vec<(String, Button)>,
+    /// The requests that carry it, or why none can.
+    pub parts: Result<Vec<Value>, Fault>,
+}
+
+/// One request in the outbox. Each part of a reply is its own, so that none is repeated for a later one's sake.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Parcel {
+    /// The reply's id in the transcript.
+    pub message: Ulid,
+    /// The run that gave it.
+    pub execution: Ulid,
+    /// The trigger whose credentials send it.
+    pub trigger: Ulid,
+    /// The service.
+    pub channel: Channel,
+    /// The session's key.
+    pub chat: String,
+    /// The request, in the service's terms.
+    pub part: Value,
+    /// Whether the reply is complete with it.
+    pub last: bool,
+}
+
+pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid, outgoing: Outgoing) -> Result<()> {
+    let sql = "SELECT trigger_id, external_key, bot FROM session WHERE id = ?";
+    let mut row =
+        tx.query_one(sql, params![session])?.ok_or_else(|| Error::Corrupt(format!("session {session} is gone")))?;
+    let (trigger, chat, bot): (Ulid, String, Ulid) = (row.next()?, row.next()?, row.next()?);
+    let status = match &outgoing.parts {
+        Ok(parts) if parts.is_empty() => Status::Sent,
+        Ok(_) => Status::Queued,
+        Err(fault) => {
+            tracing::warn!(%execution, %fault, "a chat message cannot be sent");
+            Status::Failed
+        }
+    };
+    let message = transcript::add_said(tx, session, execution, &outgoing, status)?;
+    let Ok(parts) = outgoing.parts else { return Ok(()) };
+    for (data, button) in outgoing.buttons {
+        let sql = "INSERT OR REPLACE INTO chat_button VALUES (NULL, ?, ?, ?, ?)";
+        tx.execute(sql, params![&chat, data, trigger, to_text(&button)?])?;
+    }
+    // The topics of a forum share its rate.
+    let whole_chat = chat.split(':').next().unwrap_or(&chat);
+    let count = parts.len();
+    for (number, part) in (1..).zip(parts) {
+        let payload = serde_json::to_vec(&Parcel {
+            message,
+            execution,
+            trigger,
+            channel,
+            chat: chat.clone(),
+            part,
+            last: number == count,
+        })?;
+        let (id, group, order_key) = (tx.new_id(), format!("{}:{bot}", channel.as_str()), Some(whole_chat.to_owned()));
+        outbox::enqueue(
+            tx,
+            NewMessage { id, kind: Kind::Chat, group, endpoint: String::new(), order_key, payload, not_before: None },
+        )?;
+    }
+    Ok(())
+}
+
+/// The button with this data that one of `triggers` offered the chat last, and that trigger's place among them.
+pub fn offered(tx: &mut Tx, triggers: &[Ulid], chat: &str, data: &str) -> Result<Option<(usize, Button)>> {
+    let sql = "SELECT trigger_id, button FROM chat_button WHERE chat = ? AND data = ? ORDER BY seq DESC";
+    for mut row in tx.query(sql, params![chat, data])? {
+        let trigger: Ulid = row.next()?;
+        if let Some(at) = triggers.iter().position(|id| *id == trigger) {
+            return Ok(Some((at, from_text(row.next()?)?)));
+        }
+    }
+    Ok(None)
+}

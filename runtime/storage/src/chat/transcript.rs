@@ -1,0 +1,138 @@
+//! What was said in a session, and what became of each reply.
+
+use runnel_control::db::{Row, params};
+use runnel_flow::{Fault, Timestamp};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use super::Outgoing;
+use crate::encoding::{from_text, spelled, to_text};
+use crate::{Result, Tx};
+
+/// How many lines one read gives.
+const PAGE: usize = 200;
+/// How many lines are given of one run.
+const RUN_PAGE: usize = 1000;
+const SELECT: &str = "SELECT seq, execution_id, node, status, error, created_at, content FROM chat_message";
+
+spelled! {
+    /// Where a message stands. That of a reply only moves down this list, since receipts come in any order.
+    pub enum Status {
+        /// It came from the chat.
+        Received = "received",
+        /// It is in the outbox.
+        Queued = "queued",
+        /// The service has taken it.
+        Sent = "sent",
+        /// It has reached the person's device.
+        Delivered = "delivered",
+        /// The person has seen it.
+        Read = "read",
+        /// All or part of it will not arrive.
+        Failed = "failed",
+    }
+}
+
+/// One message of a transcript.
+#[derive(Clone, Debug)]
+pub struct Line {
+    /// Rises with each message.
+    pub seq: i64,
+    /// The run that took or gave it.
+    pub execution: Option<Ulid>,
+    /// The node that gave it.
+    pub node: Option<String>,
+    /// Where it stands.
+    pub status: Status,
+    /// Why it failed, or why it is still queued.
+    pub error: Option<Fault>,
+    /// When it was taken or given.
+    pub created_at: Timestamp,
+    /// A reply as a [`Message`](crate::replies::Message); else `text`, `button`, `files` and `user_id` of the event.
+    pub content: Value,
+}
+
+/// News of a reply.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    /// The reply's id, if the news has it.
+    pub message: Option<Ulid>,
+    /// The service's id of it.
+    pub service_id: Option<String>,
+    /// Where it stands now.
+    pub status: Status,
+    /// What went wrong.
+    pub error: Option<Fault>,
+}
+
+fn lines(tx: &mut Tx, clauses: &str, values: Vec<runnel_control::db::Value>) -> Result<Vec<Line>> {
+    let read = |mut row: Row| {
+        Ok(Line {
+            seq: row.next()?,
+            execution: row.next()?,
+            node: row.next()?,
+            status: Status::from_column(row.next()?)?,
+            error: row.next::<Option<String>>()?.map(from_text).transpose()?,
+            created_at: row.next()?,
+            content: from_text(row.next()?)?,
+        })
+    };
+    tx.query(&format!("{SELECT} {clauses}"), values)?.into_iter().map(read).collect()
+}
+
+/// The next page of a session's messages after the one numbered `after`, oldest first.
+pub fn transcript(tx: &mut Tx, session: Ulid, after: i64) -> Result<Vec<Line>> {
+    lines(tx, "WHERE session_id = ? AND seq > ? ORDER BY seq LIMIT ?", params![session, after, PAGE])
+}
+
+/// The last page of a session's messages, oldest first.
+pub fn latest(tx: &mut Tx, session: Ulid) -> Result<Vec<Line>> {
+    Ok(lines(tx, "WHERE session_id = ? ORDER BY seq DESC LIMIT ?", params![session, PAGE])?.into_iter().rev().collect())
+}
+
+/// The number of the latest message of any session.
+pub fn last_seq(tx: &mut Tx) -> Result<i64> {
+    let row = tx.query_one("SELECT coalesce(max(seq), 0) FROM chat_message", params![])?;
+    Ok(row.map_or(Ok(0), |mut row| row.next())?)
+}
+
+/// The first messages that a run took and gave.
+pub fn of_run(tx: &mut Tx, execution: Ulid) -> Result<Vec<Line>> {
+    lines(tx, "WHERE execution_id = ? ORDER BY seq LIMIT ?", params![execution, RUN_PAGE])
+}
+
+/// Records news of a reply. News of a message that Runnel did not send changes nothing.
+pub fn note_receipt(tx: &mut Tx, Receipt { message, service_id, status, error }: Receipt) -> Result<()> {
+    let sql = "SELECT seq, status FROM chat_message WHERE id = ? OR (?1 IS NULL AND service_id = ?2)";
+    let Some(mut row) = tx.query_one(sql, params![message, &service_id])? else { return Ok(()) };
+    let (seq, before): (i64, _) = (row.next()?, Status::from_column(row.next()?)?);
+    if before != Status::Failed && before != Status::Received && status as u8 >= before as u8 {
+        let sql = "UPDATE chat_message SET status = ?, error = ?, service_id = coalesce(?, service_id) WHERE seq = ?";
+        tx.execute(sql, params![status.as_str(), error.as_ref().map(to_text).transpose()?, service_id, seq])?;
+    }
+    Ok(())
+}
+
+pub(crate) fn forget(tx: &mut Tx, session: Ulid) -> Result<()> {
+    tx.execute("DELETE FROM chat_message WHERE session_id = ?", params![session])?;
+    Ok(())
+}
+
+pub(super) fn add_heard(tx: &mut Tx, session: Ulid, run: Ulid, event: &Value) -> Result<()> {
+    let content = json!({ "text": event["text"], "button": event["button"], "files": event["files"], "user_id": event["user_id"] });
+    let (id, now) = (tx.new_id(), tx.now());
+    tx.execute(
+        "INSERT INTO chat_message (id, session_id, execution_id, status, created_at, content) VALUES (?, ?, ?, ?, ?, ?)",
+        params![id, session, run, Status::Received.as_str(), now, content.to_string()],
+    )?;
+    Ok(())
+}
+
+pub(super) fn add_said(tx: &mut Tx, session: Ulid, run: Ulid, said: &Outgoing, status: Status) -> Result<Ulid> {
+    let (id, now, error) = (tx.new_id(), tx.now(), said.parts.as_ref().err().map(to_text).transpose()?);
+    tx.execute(
+        "INSERT INTO chat_message VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?, ?)",
+        params![id, session, run, &said.node, status.as_str(), error, now, to_text(&said.message)?],
+    )?;
+    Ok(id)
+}
