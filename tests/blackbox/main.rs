@@ -9,6 +9,7 @@ mod ai;
 mod authoring;
 mod builtin_nodes;
 mod calls;
+mod chat;
 mod command_line;
 mod connect;
 mod control_flow;

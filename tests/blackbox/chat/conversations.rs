@@ -23,8 +23,16 @@ fn the_greeter_goes_on_after_a_kill_between_question_and_answer() {
     let id = run["sessionId"].as_str().unwrap();
     let session = server.cli(["session", "get", id]).json();
     assert_eq!((&session["key"], &session["variables"]), (&json!("1"), &json!({ "name": "<i>Ada</i> & co" })));
-    let lines: Value = session["messages"].as_array().unwrap().iter().map(|line| json!([line["direction"], line["text"]])).collect();
-    let said = json!([["in", "hi"], ["out", question], ["in", "x"], ["out", question], ["in", "<i>Ada</i> & co"], ["out", greeting]]);
+    let lines: Value =
+        session["messages"].as_array().unwrap().iter().map(|line| json!([line["direction"], line["text"]])).collect();
+    let said = json!([
+        ["in", "hi"],
+        ["out", question],
+        ["in", "x"],
+        ["out", question],
+        ["in", "<i>Ada</i> & co"],
+        ["out", greeting]
+    ]);
     assert_eq!(lines, said);
     server.cli(["session", "delete", id, "--yes"]).ok();
     assert_eq!(server.cli(["session", "get", id]).json()["messages"], json!([]));
@@ -61,7 +69,10 @@ fn debounce_merges_a_burst_but_not_a_command() {
     let nodes = "[{ id: echo, use: respond, with: { message: '{{ trigger.text }}+{{ trigger.files | length }}' } }]";
     telegram.deploy(&server, "echo", "debounce: 1h", nodes);
     telegram.say(1, &["one", "two"]);
-    telegram.push("message", ["a", "b"].map(|id| message(1, json!({ "photo": [{ "file_id": id }], "media_group_id": "9" }))));
+    telegram.push(
+        "message",
+        ["a", "b"].map(|id| message(1, json!({ "photo": [{ "file_id": id }], "media_group_id": "9" }))),
+    );
     wait_until("the burst to be confirmed", || telegram.state().pending.is_empty());
     server.restart();
     telegram.say(1, &["three", "/go"]);
@@ -86,7 +97,12 @@ fn the_cancel_command_ends_a_waiting_run() {
 fn flows_share_a_bot_by_command() {
     let (server, telegram) = (start(), Telegram::start());
     telegram.deploy(&server, "order", "allowed_commands: [/order]", ASK);
-    telegram.deploy(&server, "help", "allowed_commands: [/help]", "[{ id: help, use: respond, with: { message: Help } }]");
+    telegram.deploy(
+        &server,
+        "help",
+        "allowed_commands: [/help]",
+        "[{ id: help, use: respond, with: { message: Help } }]",
+    );
     telegram.say(1, &["nobody's", "/unknown", "/order", "/help", "/unknown", "tea"]);
     telegram.expect(1, &["Which?", "Help", "/order then tea"]);
 
@@ -95,7 +111,8 @@ fn flows_share_a_bot_by_command() {
     telegram.expect(2, &["Help", "got hi", "Which?", "/order@testbot then milk"]);
     assert_eq!(telegram.calls("getMe").len(), 1);
 
-    let rival = crate::support::Project::empty().with("rival.flow.yaml", &telegram.flow("rival", "allowed_commands: help", ECHO));
+    let rival = crate::support::Project::empty()
+        .with("rival.flow.yaml", &telegram.flow("rival", "allowed_commands: help", ECHO));
     server.cli(["deploy"]).arg(rival.path()).fails_with("would take the same messages");
 }
 

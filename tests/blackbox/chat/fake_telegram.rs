@@ -40,7 +40,8 @@ pub fn refusal(status: u16, description: &str, parameters: Value) -> Value {
 pub fn message(chat: i64, fields: Value) -> Value {
     let kind = if chat < 0 { "supergroup" } else { "private" };
     let from = json!({ "id": chat.abs(), "is_bot": false, "first_name": "Ada", "language_code": "en" });
-    let mut message = json!({ "message_id": 5, "date": 1_790_000_000, "chat": { "id": chat, "type": kind }, "from": from });
+    let mut message =
+        json!({ "message_id": 5, "date": 1_790_000_000, "chat": { "id": chat, "type": kind }, "from": from });
     message.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
     message
 }
@@ -59,7 +60,9 @@ impl Telegram {
     /// A flow file on this bot. `keys` are more of the trigger's.
     pub fn flow(&self, name: &str, keys: &str, nodes: &str) -> String {
         let (url, token) = (self.mock.url(""), "'{{ secrets.BOT_TOKEN }}'");
-        format!("flow: {name}\ntriggers:\n  bot: {{ type: telegram, bot_token: {token}, api_url: '{url}', {keys} }}\nnodes: {nodes}\n")
+        format!(
+            "flow: {name}\ntriggers:\n  bot: {{ type: telegram, bot_token: {token}, api_url: '{url}', {keys} }}\nnodes: {nodes}\n"
+        )
     }
 
     pub fn deploy(&self, server: &Server, name: &str, keys: &str, nodes: &str) {
@@ -104,7 +107,8 @@ impl Telegram {
     pub fn sent(&self, chat: i64, count: usize) -> Vec<Value> {
         eventually(&format!("{count} messages to {chat}"), || {
             let state = self.state();
-            let (violations, sent) = (state.violations.clone(), state.sent.iter().filter(|sent| sent["chat_id"] == chat));
+            let (violations, sent) =
+                (state.violations.clone(), state.sent.iter().filter(|sent| sent["chat_id"] == chat));
             let sent: Vec<_> = sent.cloned().collect();
             drop(state);
             assert_eq!(violations, [""; 0]);
@@ -115,7 +119,10 @@ impl Telegram {
     /// Waits for as many messages as there are `texts`, and compares.
     #[track_caller]
     pub fn expect(&self, chat: i64, texts: &[&str]) {
-        assert_eq!(self.sent(chat, texts.len()).iter().map(|sent| sent["text"].as_str().unwrap()).collect::<Vec<_>>(), texts);
+        assert_eq!(
+            self.sent(chat, texts.len()).iter().map(|sent| sent["text"].as_str().unwrap()).collect::<Vec<_>>(),
+            texts
+        );
     }
 }
 
@@ -134,7 +141,9 @@ fn answer(state: &Mutex<State>, arrived: &Condvar, request: &Received) -> MockRe
         "getWebhookInfo" => json!({ "url": state.webhook.as_ref().map_or(&json!(""), |hook| &hook["url"]) }),
         "setWebhook" => {
             let secret = params["secret_token"].as_str().unwrap_or_default();
-            if !(1..=256).contains(&secret.len()) || !secret.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c)) {
+            if !(1..=256).contains(&secret.len())
+                || !secret.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
+            {
                 return refuse(refusal(400, "Bad Request: secret token contains unallowed characters", json!({})));
             }
             if !params["url"].as_str().unwrap().starts_with("https://") {
@@ -160,7 +169,9 @@ fn answer(state: &Mutex<State>, arrived: &Condvar, request: &Received) -> MockRe
         "getFile" if params["file_id"] == "large-One_1" => json!({ "file_path": "documents/file_1" }),
         "getFile" => return refuse(refusal(400, "Bad Request: file is too big", json!({}))),
         _ => {
-            if let Some(body) = state.refusals.get_mut(&params["chat_id"].as_i64().unwrap()).and_then(VecDeque::pop_front) {
+            if let Some(body) =
+                state.refusals.get_mut(&params["chat_id"].as_i64().unwrap()).and_then(VecDeque::pop_front)
+            {
                 return refuse(body);
             }
             if let Err(violation) = check(method, &params) {
@@ -195,7 +206,9 @@ fn check(method: &str, params: &Value) -> Result<(), &'static str> {
     let units = |text: &str| text.encode_utf16().count();
     let require = |holds: bool, violation| if holds { Ok(()) } else { Err(violation) };
     for row in params["reply_markup"]["inline_keyboard"].as_array().into_iter().flatten() {
-        let fits = |button: &Value| (1..=64).contains(&button["callback_data"].as_str().unwrap().len()) && button["text"] != "";
+        let fits = |button: &Value| {
+            (1..=64).contains(&button["callback_data"].as_str().unwrap().len()) && button["text"] != ""
+        };
         require(row.as_array().is_some_and(|row| row.len() <= 8 && row.iter().all(fits)), "BUTTON_DATA_INVALID")?;
     }
     if ["sendPhoto", "sendDocument"].contains(&method) {
@@ -221,7 +234,11 @@ fn html_text(source: &str) -> Option<String> {
         let (tag, rest) = piece.split_once('>')?;
         match tag.strip_prefix('/') {
             Some(name) => open.pop().filter(|opened| *opened == name).map(drop)?,
-            None => open.push(tag.split(' ').next().filter(|name| "b i u s a code pre blockquote tg-spoiler".split(' ').any(|known| known == *name))?),
+            None => open.push(
+                tag.split(' ')
+                    .next()
+                    .filter(|name| "b i u s a code pre blockquote tg-spoiler".split(' ').any(|known| known == *name))?,
+            ),
         }
         text += rest;
     }

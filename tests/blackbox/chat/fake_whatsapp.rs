@@ -50,7 +50,11 @@ impl Whatsapp {
         server.cli(["secret", "set", "WA_SECRET"]).stdin(APP_SECRET).ok();
         let state = Arc::<Mutex<State>>::default();
         let inner = state.clone();
-        Self { mock: Mock::start(move |request| answer(&mut inner.lock().unwrap(), request)), state, path: String::new() }
+        Self {
+            mock: Mock::start(move |request| answer(&mut inner.lock().unwrap(), request)),
+            state,
+            path: String::new(),
+        }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -75,7 +79,11 @@ impl Whatsapp {
         let body = format!("{:#}", json!({ "object": "whatsapp_business_account", "entry": entries }));
         let signature = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).unwrap().chain_update(&body).finalize();
         let signature = format!("sha256={}", hex::encode(signature.into_bytes()));
-        server.request("POST", &self.path).header("x-hub-signature-256", &signature).body("application/json", body).send()
+        server
+            .request("POST", &self.path)
+            .header("x-hub-signature-256", &signature)
+            .body("application/json", body)
+            .send()
     }
 
     /// Delivers `messages` or `statuses` for the number 100.
@@ -90,14 +98,18 @@ impl Whatsapp {
         eventually(&format!("{count} messages to {to}"), || {
             let violations = self.state().violations.clone();
             assert_eq!(violations, [""; 0]);
-            let sent: Vec<_> = self.state().sent.iter().filter(|sent| sent["to"] == to || sent["recipient"] == to).cloned().collect();
+            let sent: Vec<_> =
+                self.state().sent.iter().filter(|sent| sent["to"] == to || sent["recipient"] == to).cloned().collect();
             Some(sent).filter(|sent| sent.len() >= count)
         })
     }
 
     #[track_caller]
     pub fn expect(&self, to: &str, texts: &[&str]) {
-        assert_eq!(self.sent(to, texts.len()).iter().map(|sent| sent["text"]["body"].as_str().unwrap()).collect::<Vec<_>>(), texts);
+        assert_eq!(
+            self.sent(to, texts.len()).iter().map(|sent| sent["text"]["body"].as_str().unwrap()).collect::<Vec<_>>(),
+            texts
+        );
     }
 }
 
@@ -131,22 +143,34 @@ fn answer(state: &mut State, request: &Received) -> MockReply {
 }
 
 fn is_valid(body: &Value) -> bool {
-    let within = |text: &Value, limit| text.as_str().is_some_and(|text| !text.trim().is_empty() && text.chars().count() <= limit);
+    let within = |text: &Value, limit| {
+        text.as_str().is_some_and(|text| !text.trim().is_empty() && text.chars().count() <= limit)
+    };
     let at_most = |text: &Value, limit| text.is_null() || within(text, limit);
     let choices = |items: &Value, most, title, unique: &[&str]| {
         let items: Vec<_> = items.as_array().unwrap().iter().map(|item| item.get("reply").unwrap_or(item)).collect();
         (1..=most).contains(&items.len())
-            && items.iter().all(|item| within(&item["title"], title) && within(&item["id"], 200) && at_most(&item["description"], 72))
-            && unique.iter().all(|key| items.iter().map(|item| &item[*key]).collect::<HashSet<_>>().len() == items.len())
+            && items.iter().all(|item| {
+                within(&item["title"], title) && within(&item["id"], 200) && at_most(&item["description"], 72)
+            })
+            && unique
+                .iter()
+                .all(|key| items.iter().map(|item| &item[*key]).collect::<HashSet<_>>().len() == items.len())
     };
     let kind = body["type"].as_str().unwrap();
     let (content, action) = (&body[kind], &body[kind]["action"]);
     let content_fits = match (kind, content["type"].as_str()) {
         ("text", _) => within(&content["body"], 4096),
-        ("image" | "document", _) => content["link"].is_string() != content["id"].is_string() && at_most(&content["caption"], 1024),
-        ("interactive", Some("button")) => within(&content["body"]["text"], 1024) && choices(&action["buttons"], 3, 20, &["id", "title"]),
+        ("image" | "document", _) => {
+            content["link"].is_string() != content["id"].is_string() && at_most(&content["caption"], 1024)
+        }
+        ("interactive", Some("button")) => {
+            within(&content["body"]["text"], 1024) && choices(&action["buttons"], 3, 20, &["id", "title"])
+        }
         ("interactive", Some("list")) => {
-            within(&content["body"]["text"], 1024) && within(&action["button"], 20) && choices(&action["sections"][0]["rows"], 10, 24, &["id"])
+            within(&content["body"]["text"], 1024)
+                && within(&action["button"], 20)
+                && choices(&action["sections"][0]["rows"], 10, 24, &["id"])
         }
         _ => false,
     };

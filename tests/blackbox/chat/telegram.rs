@@ -24,10 +24,13 @@ fn the_greeter_works_against_telegram_test_api() {
     let url = telegram.wait_for_line("Listening on ").rsplit(' ').next().unwrap().to_owned();
     let server = start();
     deploy_greeter(&server, &url);
-    let post = |path: &str, body: Value| Request::new("POST", &format!("{url}{path}")).json(&body).send().expect(200).json();
+    let post =
+        |path: &str, body: Value| Request::new("POST", &format!("{url}{path}")).json(&body).send().expect(200).json();
     let exchange = |text: &str| {
         post("/sendMessage", message(42, json!({ "text": text, "botToken": TOKEN })));
-        eventually("a reply", || post("/getUpdates", json!({ "token": TOKEN, "chatId": 42 }))["result"].get(0).cloned())["message"].take()
+        eventually("a reply", || post("/getUpdates", json!({ "token": TOKEN, "chatId": 42 }))["result"].get(0).cloned())
+            ["message"]
+            .take()
     };
     assert_eq!(exchange("/start"), json!({ "chat_id": 42, "text": "What is your name?" }));
     assert_eq!(exchange("Ada"), json!({ "chat_id": 42, "text": "Hello, <b>Ada</b>!", "parse_mode": "HTML" }));
@@ -46,7 +49,9 @@ fn a_webhook_is_registered_once_and_takes_each_authentic_update_once() {
     let forged = || server.request("POST", &path).json(&update(11, "forged"));
     forged().send().expect_error(401, "UNAUTHENTICATED");
     forged().header("x-telegram-bot-api-secret-token", "guess").send().expect_error(401, "UNAUTHENTICATED");
-    for useless in [json!([]), json!({ "update_id": 12, "poll": {} }), json!({ "update_id": 13, "message": { "chat": 1 } })] {
+    for useless in
+        [json!([]), json!({ "update_id": 12, "poll": {} }), json!({ "update_id": 13, "message": { "chat": 1 } })]
+    {
         telegram.post(&server, &useless).expect(200);
     }
 
@@ -91,7 +96,8 @@ fn a_development_server_leaves_anothers_webhook_alone() {
     let telegram = Telegram::start();
     telegram.state().webhook = Some(json!({ "url": "https://production.invalid/hook" }));
     let project = Project::empty().with("echo.flow.yaml", &telegram.flow("echo", "", ECHO));
-    let mut dev = Cli::new(["dev", "--listen", "127.0.0.1:0", "--allow-egress", "127.0.0.0/8"]).dir(project.path()).spawn();
+    let mut dev =
+        Cli::new(["dev", "--listen", "127.0.0.1:0", "--allow-egress", "127.0.0.0/8"]).dir(project.path()).spawn();
     dev.wait_for_line("Deployed echo");
     Cli::new(["secret", "set", "BOT_TOKEN", "--host", "127.0.0.1"]).dir(project.path()).stdin(TOKEN).ok();
     dev.wait_for_line("another server has this bot's webhook");
@@ -130,7 +136,9 @@ fn mistakes_in_a_bots_trigger_are_reported_with_their_remedy() {
 nodes: [{ id: a, use: set }]";
     let report = Cli::new(["check", "--json"]).arg(Project::empty().with("bad.flow.yaml", flow).path()).run();
     assert_eq!(report.code, Some(1));
-    for expected in ["must name a secret", "cannot be a command", "`private`", "cannot be `api_url`", "needs `app_secret`"] {
+    for expected in
+        ["must name a secret", "cannot be a command", "`private`", "cannot be `api_url`", "needs `app_secret`"]
+    {
         assert!(format!("{}{}", report.stdout, report.stderr).contains(expected), "no {expected:?} in {report:#?}");
     }
 }
@@ -141,20 +149,27 @@ fn every_kind_of_message_reaches_the_flow_as_the_same_shape() {
     telegram.deploy(&server, "echo", "", ECHO);
     let group = -1_001_234_567_890_123;
     let photo = json!([{ "file_id": "small", "width": 90 }, { "file_id": "big", "width": 800, "file_size": 7 }]);
-    telegram.push("message", [
-        message(1, json!({ "new_chat_members": [] })),
-        message(2, json!({ "caption": "/Scan@TestBot  this one", "photo": photo })),
-        message(group, json!({ "text": "in a topic", "message_thread_id": 77, "is_topic_message": true })),
-        message(-5, json!({ "text": "in a thread", "message_thread_id": 78 })),
-    ]);
+    telegram.push(
+        "message",
+        [
+            message(1, json!({ "new_chat_members": [] })),
+            message(2, json!({ "caption": "/Scan@TestBot  this one", "photo": photo })),
+            message(group, json!({ "text": "in a topic", "message_thread_id": 77, "is_topic_message": true })),
+            message(-5, json!({ "text": "in a thread", "message_thread_id": 78 })),
+        ],
+    );
     telegram.push("edited_message", [message(3, json!({ "text": "edited" }))]);
-    telegram.push("channel_post", [json!({ "message_id": 1, "chat": { "id": -6, "type": "channel" }, "text": "post" })]);
+    telegram
+        .push("channel_post", [json!({ "message_id": 1, "chat": { "id": -6, "type": "channel" }, "text": "post" })]);
     assert_eq!(telegram.sent(group, 1)[0]["message_thread_id"], 77);
     assert_eq!(telegram.sent(-5, 1)[0].get("message_thread_id"), None);
     telegram.expect(-6, &["got post"]);
 
-    let events: Vec<_> = runs(&server).iter().map(|run| server.run(run["id"].as_str().unwrap())["trigger"].take()).collect();
-    let pick = |index: usize, keys: &str| keys.split(' ').map(|key| events[index].pointer(key).unwrap().clone()).collect::<Value>();
+    let events: Vec<_> =
+        runs(&server).iter().map(|run| server.run(run["id"].as_str().unwrap())["trigger"].take()).collect();
+    let pick = |index: usize, keys: &str| {
+        keys.split(' ').map(|key| events[index].pointer(key).unwrap().clone()).collect::<Value>()
+    };
     assert_eq!(events.len(), 5);
     assert_eq!(
         pick(0, "/type /command /args /file/type /file/id /file/size /user_id /user/name /edited /payload/message_id"),

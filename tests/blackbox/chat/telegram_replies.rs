@@ -24,14 +24,17 @@ fn what_a_person_wrote_stays_text_in_every_format() {
 #[test]
 fn a_long_reply_is_cut_to_size_and_paced() {
     let (server, telegram) = (start(), Telegram::start());
-    let nodes = "[{ id: long, use: respond, with: { format: html, buttons: [OK], message: '<b>{{ trigger.text }}</b>' } }]";
+    let nodes =
+        "[{ id: long, use: respond, with: { format: html, buttons: [OK], message: '<b>{{ trigger.text }}</b>' } }]";
     telegram.deploy(&server, "long", "", nodes);
     let (text, started) = ("😀&".repeat(3000), Instant::now());
     telegram.say(1, &[&text]);
     let sent = telegram.sent(1, 3);
     // Load can only add to this.
     assert!(started.elapsed() >= Duration::from_secs(2));
-    let inner = |sent: &Value| sent["text"].as_str().unwrap().strip_prefix("<b>").unwrap().strip_suffix("</b>").unwrap().replace("&amp;", "&");
+    let inner = |sent: &Value| {
+        sent["text"].as_str().unwrap().strip_prefix("<b>").unwrap().strip_suffix("</b>").unwrap().replace("&amp;", "&")
+    };
     assert_eq!(sent.iter().map(inner).collect::<String>(), text);
     assert_eq!(sent.iter().map(|sent| sent["reply_markup"].is_object()).collect::<Vec<_>>(), [false, false, true]);
 }
@@ -61,7 +64,10 @@ fn photos_and_documents_go_before_the_text() {
 fn retry_after_holds_up_its_chat_only_and_outlasts_a_kill() {
     let (mut server, telegram) = (start(), Telegram::start());
     let limited = |seconds| refusal(429, "Too Many Requests", json!({ "retry_after": seconds }));
-    telegram.state().refusals.extend([(1, [limited(4), refusal(502, "Bad Gateway", json!({}))].into()), (2, [limited(3600)].into())]);
+    telegram
+        .state()
+        .refusals
+        .extend([(1, [limited(4), refusal(502, "Bad Gateway", json!({}))].into()), (2, [limited(3600)].into())]);
     telegram.deploy(&server, "echo", "", ECHO);
     let started = Instant::now();
     telegram.say(1, &["a"]);

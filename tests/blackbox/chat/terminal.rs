@@ -10,7 +10,10 @@ use crate::support::{Cli, Project, repo_path};
 fn a_flow_file_is_talked_to_without_a_server() {
     let greeter = repo_path("examples/greeter");
     let expected = "What is your name?\nWhat is your name?\nHello, <Ada>!\n";
-    assert_eq!(Cli::new(["chat"]).arg(greeter.join("greeter.flow.yaml")).stdin("\u{feff}hi\r\n\r\nx\r\n<Ada>\r\n").ok(), expected);
+    assert_eq!(
+        Cli::new(["chat"]).arg(greeter.join("greeter.flow.yaml")).stdin("\u{feff}hi\r\n\r\nx\r\n<Ada>\r\n").ok(),
+        expected
+    );
     assert_eq!(Cli::new(["chat", "greeter"]).dir(&greeter).stdin("hi").ok(), "What is your name?\n");
     Cli::new(["chat"]).arg(repo_path("examples/echo.flow.yaml")).fails_with("there is no bot here");
 }
@@ -46,13 +49,20 @@ fn a_bots_trigger_can_be_tried_dry() {
 #[test]
 fn the_manual_leads_from_a_token_to_a_running_bot() {
     let page = std::fs::read_to_string(repo_path("docs/chat.md")).unwrap();
-    let blocks = |kind: &str| page.split(&format!("```{kind}\n")).skip(1).map(|block| block.split("```").next().unwrap().to_owned()).collect::<Vec<_>>();
+    let blocks = |kind: &str| {
+        page.split(&format!("```{kind}\n"))
+            .skip(1)
+            .map(|block| block.split("```").next().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
     let (telegram, project) = (Telegram::start(), Project::empty());
     let script = blocks("sh")[0].replace("api.telegram.org", "127.0.0.1");
     let greeter = std::fs::read_to_string(repo_path("examples/greeter/greeter.flow.yaml")).unwrap();
     let greeter = greeter.replace("mode: polling", &format!("mode: polling, api_url: '{}'", telegram.mock.url("")));
     let project = project.with("examples/greeter/greeter.flow.yaml", &greeter);
-    let [enter, talk, serve, secret, list] = script.lines().collect::<Vec<_>>()[..] else { panic!("not five commands") };
+    let [enter, talk, serve, secret, list] = script.lines().collect::<Vec<_>>()[..] else {
+        panic!("not five commands")
+    };
     let shell = |command: &str| Cli::shell(&format!("{enter}\n{command}")).dir(project.path());
     assert_eq!(shell(talk).stdin("hi\nAda\n").ok(), "What is your name?\nHello, Ada!\n");
     let serve = shell(&format!("exec {}", serve.split(['&', '#']).next().unwrap()));

@@ -19,7 +19,8 @@ fn bot(nodes: &str) -> (Server, Whatsapp) {
 #[test]
 fn only_meta_passes_the_handshake_and_the_signature() {
     let (server, whatsapp) = bot(ECHO);
-    let shake = |query: &str| server.request("GET", &format!("{}?hub.challenge=%3Cb%3E42&{query}", whatsapp.path)).send();
+    let shake =
+        |query: &str| server.request("GET", &format!("{}?hub.challenge=%3Cb%3E42&{query}", whatsapp.path)).send();
     let passed = shake("hub.mode=subscribe&hub.verify_token=open+sesame").expect(200);
     assert_eq!((passed.text().as_str(), passed.header("content-type")), ("<b>42", Some("text/plain; charset=utf-8")));
     shake("hub.mode=subscribe&hub.verify_token=open").expect(403);
@@ -29,7 +30,9 @@ fn only_meta_passes_the_handshake_and_the_signature() {
     whatsapp.post_signed(&server, "open sesame", &changes).expect_error(401, "UNAUTHENTICATED");
     server.request("POST", &whatsapp.path).json(&changes[0]).send().expect(401);
     server.request("POST", &whatsapp.path.replace("/wa/", "/tg/")).json(&changes[0]).send().expect(404);
-    whatsapp.post_signed(&server, APP_SECRET, &[json!(7), change("100", "messages", json!([{ "type": "text" }, null]))]).expect(200);
+    whatsapp
+        .post_signed(&server, APP_SECRET, &[json!(7), change("100", "messages", json!([{ "type": "text" }, null]))])
+        .expect(200);
     assert_eq!(runs(&server).len(), 0);
 }
 
@@ -39,7 +42,10 @@ fn the_greeter_serves_whatsapp_unchanged() {
     let mut whatsapp = Whatsapp::start(&server);
     server.deploy_path(repo_path("examples/greeter"));
     let create = json!({ "flow": "greeter", "name": "wa", "configJson": whatsapp.trigger(100).to_string() });
-    whatsapp.path = format!("/wa/{}", server.rpc("TriggerService/TriggerCreate", &create).expect(200).json()["id"].as_str().unwrap());
+    whatsapp.path = format!(
+        "/wa/{}",
+        server.rpc("TriggerService/TriggerCreate", &create).expect(200).json()["id"].as_str().unwrap()
+    );
     whatsapp.deliver(&server, "messages", json!([text("m1", FROM, "hi")]));
     wait_for_reply(&server, 0, "sent");
     server.restart();
@@ -49,14 +55,23 @@ fn the_greeter_serves_whatsapp_unchanged() {
 
 #[test]
 fn a_batch_is_sorted_out_by_number_sender_and_time() {
-    let (server, mut whatsapp) = bot("[{ id: echo, use: respond, with: { message: '{{ trigger.user.name }}:{{ trigger.text }}' } }]");
+    let (server, mut whatsapp) =
+        bot("[{ id: echo, use: respond, with: { message: '{{ trigger.user.name }}:{{ trigger.text }}' } }]");
     let mut other = whatsapp.trigger(200);
     other["allowed_phone_numbers"] = json!(["+1 555-0102"]);
     whatsapp.deploy(&server, "other", &other, ECHO);
     let mut early = text("m0", FROM, "first");
     early["timestamp"] = json!("1780000000");
     let changes = [
-        change("100", "messages", json!([text("m1", FROM, "second"), text("m2", "US.13491208655302741918", "hidden"), text("m1", FROM, "second")])),
+        change(
+            "100",
+            "messages",
+            json!([
+                text("m1", FROM, "second"),
+                text("m2", "US.13491208655302741918", "hidden"),
+                text("m1", FROM, "second")
+            ]),
+        ),
         change("200", "messages", json!([text("m3", FROM, "not allowed"), text("m4", "15550102", "allowed")])),
         change("300", "messages", json!([text("m5", FROM, "nobody's number")])),
         change("100", "messages", json!([early, message("m6", FROM, "reaction", json!({ "emoji": "👍" }))])),
@@ -79,7 +94,11 @@ fn few_choices_are_buttons_and_more_are_lists() {
       { id: done, use: respond, with: { message: '{{ few.input.text }}, {{ many.input.button.label }}' } }]";
     let (server, whatsapp) = bot(nodes);
     let choose = |id, kind: &str, choice: &Value| {
-        whatsapp.deliver(&server, "messages", json!([message(id, FROM, "interactive", json!({ "type": kind, kind: choice }))]));
+        whatsapp.deliver(
+            &server,
+            "messages",
+            json!([message(id, FROM, "interactive", json!({ "type": kind, kind: choice }))]),
+        );
     };
     let long = "word ".repeat(1100) + "Which?";
     whatsapp.deliver(&server, "messages", json!([text("m1", FROM, &long)]));
