@@ -14,7 +14,7 @@ pub mod packed;
 mod snapshot;
 mod step;
 mod suggest;
-mod table;
+pub mod table;
 mod text;
 mod trigger;
 

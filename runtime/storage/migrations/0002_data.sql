@@ -61,12 +61,29 @@ CREATE TABLE data_audit (
     details TEXT NOT NULL
 ) STRICT;
 
--- The catalogue of users' tables. Their rows are in tables named `t_` and the id.
+-- The catalogue of users' tables. Their rows are in tables named `t` and the number.
 CREATE TABLE user_table (
     name TEXT PRIMARY KEY,
     id BLOB NOT NULL UNIQUE,
+    number INTEGER NOT NULL UNIQUE,
     created_at INTEGER NOT NULL,
     updated_at INTEGER NOT NULL,
     -- A JSON object, so that a new feature of tables needs no migration.
     definition TEXT NOT NULL
 ) STRICT;
+
+-- One row for each change to a row of a table that has `audit`. It outlives the row and the run, but not the table.
+CREATE TABLE row_audit (
+    seq INTEGER PRIMARY KEY,
+    table_id BLOB NOT NULL,
+    row_id BLOB NOT NULL,
+    at INTEGER NOT NULL,
+    action TEXT NOT NULL,
+    -- Who wrote: one of these two.
+    key_name TEXT,
+    execution BLOB,
+    changes TEXT NOT NULL
+) STRICT;
+
+CREATE INDEX row_audit_by_table ON row_audit (table_id);
+CREATE INDEX row_audit_by_row ON row_audit (row_id);

@@ -54,6 +54,8 @@ struct Shared {
     options: Options,
     reports_status: Arc<AtomicBool>,
     read_turns: Arc<Semaphore>,
+    /// One fewer, so that slow queries always leave a reader for loading runs.
+    scan_turns: Arc<Semaphore>,
     idle_reader: Mutex<Option<Tx>>,
 }
 
@@ -76,13 +78,22 @@ impl Database {
             options,
             reports_status,
             read_turns: Arc::new(Semaphore::new(READERS)),
+            scan_turns: Arc::new(Semaphore::new(READERS - 1)),
             idle_reader: Mutex::new(None),
         })))
     }
 
     /// Performs an operation for an API client.
     pub async fn perform<O: Operation>(&self, operation: O, actor: Actor) -> Result<O::Output> {
-        let work = move |tx: &mut Tx| operation.apply(tx, &actor);
+        let turn = match O::SCANS {
+            true => Some(self.0.scan_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?),
+            false => None,
+        };
+        // The turn lasts as long as the work, even if the caller goes away.
+        let work = move |tx: &mut Tx| {
+            let _turn = turn;
+            operation.apply(tx, &actor)
+        };
         if O::WRITES { self.write(work).await } else { self.read(work).await }
     }
 

@@ -35,7 +35,14 @@ pub trait Operation: Clone + Send + 'static {
     const NAME: &'static str;
     /// Whether it may change anything.
     const WRITES: bool;
+    /// Whether it is a read whose time may grow with a table's size.
+    const SCANS: bool = false;
 
     /// Carries the operation out. If it fails, whatever it changed is undone.
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Self::Output>;
+
+    /// Whether a read that [`SCANS`](Self::SCANS) is sure to be quick this time, and so may use the writer.
+    fn is_quick(&self, _tx: &mut Tx) -> Result<bool> {
+        Ok(true)
+    }
 }

@@ -87,6 +87,19 @@ impl Tx {
         }
     }
 
+    /// Runs `work` and undoes it, to learn what it would do.
+    pub fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
+        let notices = self.notices.len();
+        self.savepoint()?;
+        let result = work(self);
+        if !matches!(&result, Err(crate::Error::Database(error)) if error.is_fatal()) {
+            self.notices.truncate(notices);
+            self.drop_caches();
+            self.rollback_to_savepoint()?;
+        }
+        result
+    }
+
     /// Runs `work` under a savepoint, and undoes it if it fails.
     pub(crate) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
         let notices = self.notices.len();

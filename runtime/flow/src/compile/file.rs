@@ -16,7 +16,7 @@ pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
     if let Some(item) =
         report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report))
     {
-        declare_tables(item, shared, report);
+        declare_tables(item, None, shared, report);
     }
 }
 
@@ -30,7 +30,7 @@ pub(super) fn flow(
     let name = fields.require("flow", report).and_then(|item| name(item, shared, report));
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
-    let tables = fields.get("tables").map(|item| declare_tables(item, shared, report)).unwrap_or_default();
+    let tables = fields.get("tables").map(|item| declare_tables(item, name, shared, report)).unwrap_or_default();
     let triggers = fields.get("triggers").map(|item| triggers(item, shared, report)).unwrap_or_default();
     let types = NodeTypes::gather(fields.get("components"), catalogue, report);
 
@@ -80,9 +80,9 @@ fn env<'a>(item: &'a Item, report: &mut Report) -> Option<BTreeSet<&'a str>> {
     Some(names.into_iter().map(|(name, _)| name).collect())
 }
 
-fn declare_tables(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<TableSpec> {
+fn declare_tables(item: &Item, flow: Option<&str>, shared: &mut Shared, report: &mut Report) -> Vec<TableSpec> {
     let declared = table::read::tables(item, report);
-    declared.iter().for_each(|table| shared.add_table(table, report));
+    declared.iter().for_each(|table| shared.add_table(table, flow, report));
     declared.into_iter().map(|table| table.spec).collect()
 }
 

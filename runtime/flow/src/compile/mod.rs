@@ -16,6 +16,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use indexmap::IndexMap;
 
 use crate::document::{self, Item, Report};
+use crate::table::Source;
 use crate::table::read::Declared;
 use crate::{Diagnostic, NodeType, Snapshot, TableSpec, decode_text};
 
@@ -124,7 +125,7 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
         }
         diagnostics.extend(report.finish());
     }
-    let tables = shared.tables.into_values().map(|(table, _)| table).collect();
+    let tables = shared.into_tables();
     if diagnostics.is_empty() { Ok(Project { flows, tables }) } else { Err(diagnostics) }
 }
 
@@ -165,12 +166,31 @@ struct Shared {
 }
 
 impl Shared {
-    fn add_table(&mut self, declared: &Declared, report: &mut Report) {
-        let name = &declared.spec.name;
-        let Some((table, file)) = self.tables.get_mut(name) else {
-            self.tables.insert(name.clone(), (declared.spec.clone(), report.file().to_owned()));
-            return;
-        };
+    /// `flow` is the flow whose file declares it, if any.
+    fn add_table(&mut self, declared: &Declared, flow: Option<&str>, report: &mut Report) {
+        let first = || (declared.spec.clone(), report.file().to_owned());
+        let (table, file) = self.tables.entry(declared.spec.name.clone()).or_insert_with(first);
         crate::table::read::merge(table, file, declared, report);
+        let source = declared.spec.as_source(flow);
+        match table.sources.iter_mut().find(|known| known.flow == source.flow) {
+            Some(known) => {
+                known.columns.extend(source.columns);
+                known.has_features |= source.has_features;
+            }
+            None => table.sources.push(source),
+        }
+    }
+
+    /// A flow of the project that does not declare a table gives up whatever it declared of it before.
+    fn into_tables(self) -> Vec<TableSpec> {
+        let mut tables: Vec<_> = self.tables.into_values().map(|(table, _)| table).collect();
+        for table in &mut tables {
+            for flow in self.flow_names.keys().cloned().map(Some) {
+                if table.sources.iter().all(|source| source.flow != flow) {
+                    table.sources.push(Source { flow, ..Source::default() });
+                }
+            }
+        }
+        tables
     }
 }

@@ -1,8 +1,10 @@
 //! `runnel:node/table`.
 
 use runnel_flow::Fault;
+use runnel_storage::Operation;
 use runnel_storage::tables::{
-    Count, Delete, Filter, Get, Insert, InsertBatch, Operator, Order, Query, Selection, Update, Upsert,
+    Confined, Count, Delete, Deleted, Filter, Get, Insert, InsertBatch, Operator, Order, Query, Selection, Update,
+    Upsert,
 };
 
 use super::wit::table as wit;
@@ -13,7 +15,7 @@ impl wit::Host for Scope {
     async fn insert(&mut self, table: String, row: String) -> HostResult<String> {
         self.require(Permission::Table(&table))?;
         let row = self.parse("row", &row).await?;
-        Ok(self.perform(Insert { table, row }).await?.to_string())
+        Ok(self.perform_confined(Insert { table, row }).await?.to_string())
     }
 
     async fn insert_batch(&mut self, table: String, texts: Vec<String>) -> HostResult<Vec<String>> {
@@ -23,19 +25,19 @@ impl wit::Host for Scope {
         for text in texts {
             rows.push(self.parse("row", &text).await?);
         }
-        Ok(self.perform(InsertBatch { table, rows }).await?.iter().map(ToString::to_string).collect())
+        Ok(self.perform_confined(InsertBatch { table, rows }).await?.iter().map(ToString::to_string).collect())
     }
 
     async fn upsert(&mut self, table: String, row: String, key: Option<String>) -> HostResult<wit::Upserted> {
         self.require(Permission::Table(&table))?;
         let row = self.parse("row", &row).await?;
-        let upserted = self.perform(Upsert { table, row, key }).await?;
+        let upserted = self.perform_confined(Upsert { table, row, key }).await?;
         Ok(wit::Upserted { row_id: upserted.row_id.to_string(), created: upserted.created })
     }
 
     async fn get(&mut self, table: String, id: String, include: Vec<String>) -> HostResult<Option<String>> {
         self.require(Permission::Table(&table))?;
-        Ok(self.perform(Get { table, id, include }).await?.map(|row| row.to_string()))
+        Ok(self.perform_confined(Get { table, id, include, deleted: Deleted::Hide }).await?.map(|row| row.to_string()))
     }
 
     async fn query(&mut self, table: String, options: wit::QueryOptions) -> HostResult<wit::Page> {
@@ -44,7 +46,18 @@ impl wit::Host for Scope {
         let filters = self.filters(filters).await?;
         let order_by =
             order_by.into_iter().map(|wit::Order { column, descending }| Order { column, descending }).collect();
-        let page = self.perform(Query { table, filters, order_by, limit, offset, cursor, include }).await?;
+        let page = self
+            .perform_confined(Query {
+                table,
+                filters,
+                order_by,
+                limit,
+                offset,
+                cursor,
+                include,
+                deleted: Deleted::Hide,
+            })
+            .await?;
         let rows = self.convert(page.rows, |row| row.to_string()).await;
         Ok(wit::Page { rows, total: page.total, next_cursor: page.next_cursor })
     }
@@ -52,7 +65,7 @@ impl wit::Host for Scope {
     async fn update(&mut self, table: String, selection: wit::Selection, changes: String) -> HostResult<u64> {
         self.require(Permission::Table(&table))?;
         let (selection, changes) = (self.selection(selection).await?, self.parse("changes", &changes).await?);
-        self.perform(Update { table, selection, changes }).await
+        self.perform_confined(Update { table, selection, changes }).await
     }
 
     async fn delete(&mut self, table: String, selection: wit::Selection) -> HostResult<u64> {
@@ -64,11 +77,20 @@ impl wit::Host for Scope {
     async fn count(&mut self, table: String, filters: Vec<wit::Filter>) -> HostResult<u64> {
         self.require(Permission::Table(&table))?;
         let filters = self.filters(filters).await?;
-        self.perform(Count { table, filters }).await
+        self.perform(Count { table, filters, deleted: Deleted::Hide }).await
     }
 }
 
 impl Scope {
+    /// Performs an operation that may follow relations, which must not lead it past the node's grants.
+    async fn perform_confined<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
+        let granted = self.access()?.grants.as_ref().map(|grants| &grants.table);
+        match granted.filter(|tables| !tables.iter().any(|table| table == "*")).cloned() {
+            Some(tables) => self.perform(Confined { operation, tables }).await,
+            None => self.perform(operation).await,
+        }
+    }
+
     async fn selection(&mut self, selection: wit::Selection) -> Result<Selection, Fault> {
         match selection {
             wit::Selection::Id(id) => Ok(Selection::Id(id)),

@@ -32,6 +32,12 @@ impl Journals {
         self.live.remove(&execution)?.upgrade().map(Journal)
     }
 
+    /// What a run that has touched the open transaction started with.
+    pub(crate) fn start_of(&self, execution: Ulid) -> Option<Arc<super::Start>> {
+        let enlisted = self.enlisted.iter().rfind(|journal| journal.start().id == execution);
+        enlisted.map(|journal| journal.start().clone())
+    }
+
     /// Notes that another table now holds a row of this run, which its end must clear.
     pub(crate) fn entangle(&mut self, execution: Ulid) {
         if let Some(shared) = self.live.get(&execution).and_then(Weak::upgrade) {

@@ -24,6 +24,13 @@ struct Shared {
     calls: AtomicU32,
 }
 
+/// What the writer did with an operation.
+enum Applied<O: Operation> {
+    Done(O::Output),
+    /// It would hold up the tenant's other runs.
+    Declined(O),
+}
+
 impl StepJournal {
     pub(super) fn new(journal: Journal, step: Step) -> Self {
         Self(Arc::new(Shared { journal, step, calls: AtomicU32::new(0) }))
@@ -43,22 +50,39 @@ impl StepJournal {
                 return dry::perform(&journal.0.database, changes.clone(), operation, journal.actor()).await;
             }
             let recorder = this.clone();
-            journal
-                .apply(move |tx, journal| {
-                    let actor = journal.actor();
-                    let result = if O::WRITES {
-                        tx.atomically(|tx| operation.apply(tx, &actor))
-                    } else {
-                        operation.apply(tx, &actor)
-                    };
-                    // An error that would only recur fails the node, rather than having the run start over for ever.
-                    let result =
-                        result.map_err(|error| if error.is_passing() { error } else { Error::Refused(error.into()) });
-                    recorder.record(number, O::NAME, &result)?;
-                    result
-                })
-                .await
+            let applied = journal.apply(move |tx, journal| {
+                // A mistake in the operation shows again when it is applied.
+                if O::SCANS && matches!(operation.is_quick(tx), Ok(false)) {
+                    return Ok(Applied::Declined(operation));
+                }
+                let actor = journal.actor();
+                let result = if O::WRITES {
+                    tx.atomically(|tx| operation.apply(tx, &actor))
+                } else {
+                    operation.apply(tx, &actor)
+                };
+                recorder.conclude::<O>(number, result).map(Applied::Done)
+            });
+            match applied.await? {
+                Applied::Done(output) => Ok(output),
+                Applied::Declined(operation) => Box::pin(this.read_aside(number, operation)).await,
+            }
         }
+    }
+
+    /// Does a slow read on a reader, which sees the run's own changes once they are durable.
+    async fn read_aside<O: Operation>(&self, number: u32, operation: O) -> Result<O::Output> {
+        let journal = &self.0.journal;
+        journal.durable().await?;
+        let result = journal.0.database.perform(operation, journal.actor()).await;
+        self.conclude::<O>(number, result)
+    }
+
+    fn conclude<O: Operation>(&self, number: u32, result: Result<O::Output>) -> Result<O::Output> {
+        // An error that would only recur fails the node, rather than having the run start over for ever.
+        let result = result.map_err(|error| if error.is_passing() { error } else { Error::Refused(error.into()) });
+        self.record(number, O::NAME, &result)?;
+        result
     }
 
     /// Does something outside the process, unless the journal has its result.

@@ -1,10 +1,14 @@
 //! How each column type is declared, written and read.
 
-use runnel_control::db::{self, Row};
+use std::cmp::Ordering;
+
+use runnel_control::db::{self, FromSql};
 use runnel_flow::{ColumnType, Timestamp};
 use serde_json::{Number, Value};
+use ulid::Ulid;
 
-use super::catalogue::Column;
+use super::decimal::Decimal;
+use super::table::Field;
 use crate::encoding::from_text;
 use crate::{Error, Result};
 
@@ -14,26 +18,26 @@ const MAX_EXACT_FLOAT: f64 = (1u64 << 53) as f64;
 /// The column in `CREATE TABLE` or `ADD COLUMN`.
 ///
 /// `required` is checked when a row is written and `unique` is an index, so neither needs the table rebuilt to change.
-pub(super) fn declaration(column: &Column) -> String {
-    let name = &column.sql_name;
-    match column.spec.kind {
-        ColumnType::String | ColumnType::Json => format!("{name} TEXT"),
+pub(super) fn declaration(name: &str, kind: ColumnType) -> String {
+    match kind {
         ColumnType::Int | ColumnType::Boolean | ColumnType::Datetime => format!("{name} INTEGER"),
         // REAL would round large integers. SQLite compares the two kinds by value.
-        ColumnType::Number => format!("{name} ANY CHECK (typeof({name}) <> 'text' AND typeof({name}) <> 'blob')"),
+        ColumnType::Number => format!("{name} ANY"),
+        _ => format!("{name} TEXT"),
     }
 }
 
-/// The column in a `SELECT`. Text is read as bytes, which survive a NUL.
-pub(super) fn reading(column: &Column) -> String {
-    match column.spec.kind {
-        ColumnType::String => format!("CAST({} AS BLOB)", column.sql_name),
-        _ => column.sql_name.clone(),
+/// The field in a `SELECT`. Text is read as bytes, which survive a NUL.
+pub(super) fn reading(field: Field<'_>) -> String {
+    match field.kind {
+        Some(ColumnType::String) => format!("CAST({} AS BLOB)", field.sql_name),
+        _ => field.sql_name.to_owned(),
     }
 }
 
 /// The SQL value for a JSON one; `None` if it is not of the type.
 pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<db::Value> {
+    let stored = |decimal: Decimal| db::Value::Text(decimal.to_stored());
     match (kind, value) {
         (_, Value::Null) => Some(db::Value::Null),
         (ColumnType::Json, value) => Some(db::Value::Text(value.to_string())),
@@ -45,28 +49,42 @@ pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<db::Value> {
             None => number.as_f64().filter(|_| number.is_f64()).map(db::Value::Real),
         },
         (ColumnType::Int, Value::Number(number)) => whole(number).map(db::Value::Integer),
+        (ColumnType::Decimal, Value::Number(number)) => Decimal::from_number(number).map(stored),
+        (ColumnType::Decimal, Value::String(text)) => Decimal::parse(text).map(stored),
         (ColumnType::Datetime, Value::Number(number)) => {
             whole(number).filter(|&millis| jiff::Timestamp::from_millisecond(millis).is_ok()).map(db::Value::Integer)
         }
         (ColumnType::Datetime, Value::String(text)) => parse_time(text).map(db::Value::Integer),
+        (ColumnType::Date, Value::String(text)) => parse_date(text.trim()).map(db::Value::Text),
+        (ColumnType::Uuid, Value::String(text)) => parse_uuid(text.trim()).map(db::Value::Text),
         _ => None,
     }
 }
 
-/// Takes the next column of a row, as [`reading`] selected it.
-pub(super) fn decode(kind: ColumnType, row: &mut Row) -> Result<Value> {
-    Ok(match kind {
-        ColumnType::String => row.next::<Option<String>>()?.into(),
-        ColumnType::Int | ColumnType::Datetime => row.next::<Option<i64>>()?.into(),
-        ColumnType::Boolean => row.next::<Option<bool>>()?.into(),
-        ColumnType::Json => row.next::<Option<String>>()?.map(from_text).transpose()?.unwrap_or_default(),
-        ColumnType::Number => match row.next()? {
-            db::Value::Null => Value::Null,
-            db::Value::Integer(number) => number.into(),
-            db::Value::Real(number) => number.into(),
-            _ => return Err(Error::Corrupt("a number column holds something else".into())),
-        },
-    })
+/// The JSON value for a stored one.
+pub(super) fn decode(field: Field<'_>, value: db::Value) -> Result<Value> {
+    let decoded = match (field.kind, value) {
+        (_, db::Value::Null) => Some(Value::Null),
+        (None, id) => Ulid::from_sql(id).map(|id| id.to_string().into()),
+        (Some(ColumnType::Boolean), db::Value::Integer(number)) => Some((number != 0).into()),
+        (_, db::Value::Integer(number)) => Some(number.into()),
+        (_, db::Value::Real(number)) => Some(number.into()),
+        (Some(ColumnType::Json), db::Value::Text(text)) => Some(from_text(text)?),
+        (Some(ColumnType::Decimal), db::Value::Text(text)) => {
+            Decimal::from_stored(&text).map(|decimal| decimal.to_text(field.precision).into())
+        }
+        (_, text) => String::from_sql(text).map(Value::String),
+    };
+    decoded.ok_or_else(|| Error::Corrupt(format!("the column `{}` holds a value of another type", field.name)))
+}
+
+/// Compares two values of one column as SQLite does; `None` if either is null.
+pub(super) fn compare(left: &db::Value, right: &db::Value) -> Option<Ordering> {
+    match (left, right) {
+        (db::Value::Integer(left), db::Value::Integer(right)) => Some(left.cmp(right)),
+        (db::Value::Text(left), db::Value::Text(right)) => Some(left.cmp(right)),
+        _ => f64::from_sql(left.clone())?.partial_cmp(&f64::from_sql(right.clone())?),
+    }
 }
 
 /// What a value of the type must be, for a message about this one.
@@ -76,8 +94,12 @@ pub(super) fn expectation(kind: ColumnType, value: &Value) -> &'static str {
         ColumnType::Number if value.is_number() => "a number that fits 64 signed bits if it is whole",
         ColumnType::Number => "a number",
         ColumnType::Int => "a whole number that fits 64 signed bits",
+        ColumnType::Decimal if value.is_number() => "a number of up to 15 digits, or a longer one written as text",
+        ColumnType::Decimal => "a decimal such as 12.50, with up to 20 digits before the point and 18 after it",
         ColumnType::Boolean => "true or false",
         ColumnType::Datetime => "epoch milliseconds or an RFC 3339 time such as 2026-01-31T09:00:00Z",
+        ColumnType::Date => "a date such as 2026-01-31",
+        ColumnType::Uuid => "a UUID such as 123e4567-e89b-12d3-a456-426614174000",
         ColumnType::Json => "JSON",
     }
 }
@@ -89,4 +111,15 @@ fn whole(number: &Number) -> Option<i64> {
 
 fn parse_time(text: &str) -> Option<Timestamp> {
     text.trim().parse().ok().map(jiff::Timestamp::as_millisecond)
+}
+
+/// Only the spelling that sorts as text.
+fn parse_date(text: &str) -> Option<String> {
+    let date = text.parse::<jiff::civil::Date>().ok().filter(|date| date.year() >= 0)?.to_string();
+    (date == text).then_some(date)
+}
+
+fn parse_uuid(text: &str) -> Option<String> {
+    let is_hex = text.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+    (is_hex && text.split('-').map(str::len).eq([8, 4, 4, 4, 12])).then(|| text.to_ascii_lowercase())
 }

@@ -5,8 +5,8 @@ use runnel_flow::{ColumnType, Fault};
 use serde_json::{Number, Value};
 use ulid::Ulid;
 
-use super::catalogue::{Field, ID, Table, placeholders};
 use super::cell;
+use super::table::{Field, ID, Table, placeholders};
 use crate::data::check::{describe, excerpt};
 
 /// With [`MAX_LIST`], keeps a statement under SQLite's 32,766 parameters.
@@ -67,6 +67,18 @@ pub struct Filter {
     pub value: Value,
 }
 
+impl Filter {
+    /// Reads a key such as `total.gt`, or a column's name alone for `eq`.
+    pub(super) fn from_key(key: &str, value: Value) -> Result<Self, Fault> {
+        let (column, spelling) = key.rsplit_once('.').unwrap_or((key, "eq"));
+        let known = Operator::SPELLINGS.into_iter().find(|(name, _)| *name == spelling);
+        let (_, op) = known.ok_or_else(|| invalid_query(format!("there is no operator `{}`", excerpt(spelling))))?;
+        // A list can only mean any of its values.
+        let op = if op == Operator::Eq && value.is_array() { Operator::In } else { op };
+        Ok(Self { column: column.to_owned(), op, value })
+    }
+}
+
 /// The rows that a change applies to.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Selection {
@@ -84,6 +96,42 @@ pub(super) struct Condition {
 }
 
 impl Condition {
+    pub(super) fn sql(term: &str) -> Self {
+        Self { terms: vec![term.to_owned()], values: Vec::new() }
+    }
+
+    pub(super) fn id(id: Ulid) -> Self {
+        Self { terms: vec![format!("{ID} = ?")], values: vec![id.to_sql()] }
+    }
+
+    /// The rows that are not soft-deleted.
+    pub(super) fn live() -> Self {
+        Self::sql("_deleted_at IS NULL")
+    }
+
+    /// The rows whose column `key` holds this id.
+    pub(super) fn referring(table: &Table, key: &str, id: Ulid) -> Result<Self, Fault> {
+        Ok(Self { terms: vec![format!("{} = ?", table.field(key)?.sql_name)], values: vec![id.to_string().to_sql()] })
+    }
+
+    /// Holds if any of the alternatives does. None of them may be empty.
+    pub(super) fn any(alternatives: Vec<Self>) -> Self {
+        let terms: Vec<_> = alternatives.iter().map(|alternative| alternative.terms.join(" AND ")).collect();
+        let values = alternatives.into_iter().flat_map(|alternative| alternative.values).collect();
+        Self { terms: vec![format!("({})", terms.join(" OR "))], values }
+    }
+
+    pub(super) fn and(mut self, other: Self) -> Self {
+        self.terms.extend(other.terms);
+        self.values.extend(other.values);
+        self
+    }
+
+    /// Whether every row passes.
+    pub(super) fn is_empty(&self) -> bool {
+        self.terms.is_empty()
+    }
+
     pub(super) fn of(table: &Table, filters: &[Filter]) -> Result<Self, Fault> {
         if filters.len() > MAX_FILTERS {
             return Err(invalid_query(format!("a query may have {MAX_FILTERS} filters, not {}", filters.len())));
@@ -146,7 +194,7 @@ pub(super) fn invalid_query(message: impl Into<String>) -> Fault {
 }
 
 /// Text that is not an id equals no row's.
-fn row_id(text: &str) -> db::Value {
+pub(super) fn row_id(text: &str) -> db::Value {
     Ulid::from_string(text.trim()).ok().to_sql()
 }
 
@@ -158,6 +206,7 @@ pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<db::Value, Faul
     let converted = match (kind, value) {
         (ColumnType::String, Value::Number(_) | Value::Bool(_)) => Some(value.to_string().into()),
         (ColumnType::String | ColumnType::Json, _) => None,
+        (ColumnType::Decimal, Value::String(text)) if text.trim() != "null" => None,
         (_, Value::String(text)) => match text.trim() {
             "null" => Some(Value::Null),
             "true" => Some(true.into()),
@@ -195,8 +244,8 @@ pub(super) fn ordered(field: Field<'_>) -> Result<Field<'_>, Fault> {
 
 /// A GLOB pattern that spells out each letter's cases, because SQLite's `LIKE` knows those of ASCII only.
 fn containing(field: Field<'_>, value: &Value) -> Result<String, Fault> {
-    if !matches!(field.kind, Some(ColumnType::String | ColumnType::Json)) {
-        return Err(invalid_query(format!("`like` needs a string or json column, which `{}` is not", field.name)));
+    if !matches!(field.kind, Some(ColumnType::String | ColumnType::Json | ColumnType::Date | ColumnType::Uuid)) {
+        return Err(invalid_query(format!("`like` needs a column of text or JSON, which `{}` is not", field.name)));
     }
     let sought = match value {
         Value::String(text) => text.clone(),

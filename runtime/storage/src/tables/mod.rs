@@ -1,22 +1,41 @@
 //! Users' typed tables.
 //!
 //! Each is a STRICT SQL table whose name and column names are generated, so no name that a user chose is ever part
-//! of a statement. A write passes three stages: `catalogue` finds the table, `validate` turns the row into checked
-//! cells, and `write` stores them. Reads turn filters and sort keys into SQL in `filter` and `order`.
+//! of a statement. `catalogue` finds a table, and `schema` changes one.
+//!
+//! A write to a table without features is checked by `validate` and is one statement of `statements`. Any other goes
+//! row by row through `pipeline`, and each change is told to `change`. Reads turn filters and sort keys into SQL in
+//! `filter` and `order`, narrowed by `access`.
 
+mod access;
+mod aggregate;
+mod audit;
+mod behaviour;
 mod catalogue;
 mod cell;
+mod change;
+mod decimal;
 mod filter;
-mod manage;
-mod migrate;
+mod include;
+mod info;
 mod order;
+mod pipeline;
 mod read;
+mod schema;
+mod statements;
+mod table;
 mod validate;
 mod write;
 
+pub use access::{Confined, Deleted};
+pub use aggregate::{Aggregate, Function, Groups, Measure};
+pub use audit::{AuditEntry, AuditTrail};
+pub use change::ChangeKind;
 pub use filter::{Filter, Operator, Selection};
-pub use manage::{AddColumn, ColumnInfo, Create, Describe, DropTable, List, RemoveColumn, TableInfo};
-pub use migrate::deploy;
+pub use info::{ColumnInfo, Describe, List, TableInfo};
 pub use order::Order;
 pub use read::{Count, Get, Query, Rows};
-pub use write::{Delete, Insert, InsertBatch, Update, Upsert, Upserted};
+pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, deploy};
+pub use write::{
+    Delete, Insert, InsertBatch, Load, Place, Purge, Restore, Save, Saved, Target, Update, Upsert, Upserted,
+};

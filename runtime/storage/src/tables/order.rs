@@ -4,8 +4,8 @@ use runnel_control::db;
 use runnel_flow::Fault;
 use serde_json::Value;
 
-use super::catalogue::{CREATED_AT, Field, ID, Table};
 use super::filter::{Condition, invalid_query, operand, ordered};
+use super::table::{CREATED_AT, Field, ID, Table};
 use crate::Result;
 use crate::data::paging;
 
@@ -61,6 +61,13 @@ impl<'a> Ordering<'a> {
         let Some(position) = paging::decode_cursor::<Vec<Value>>(&self.sql(), cursor)? else { return Ok(false) };
         if position.len() != self.keys.len() {
             return Err(paging::foreign_cursor());
+        }
+        // Said apart, this lets an index on the first key begin at the cursor.
+        if let (Some(&(field, false)), Some(value)) = (self.keys.first(), position.first())
+            && let Some(value) = operand(field, value).ok().filter(|value| !value.is_null())
+        {
+            condition.terms.push(format!("{} >= ?", field.sql_name));
+            condition.values.push(value);
         }
         // A row comes later if it does by this key, or ties on it and comes later by the rest.
         let mut term = String::new();

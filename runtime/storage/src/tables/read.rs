@@ -1,20 +1,22 @@
 //! Reading rows. A row is an object by column name, with `_id`, `_created_at` and `_updated_at`.
 
-use runnel_control::db::Row;
 use runnel_flow::Fault;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
-use ulid::Ulid;
+use serde_json::Value;
 
-use super::catalogue::{self, CREATED_AT, ID, SYSTEM_COLUMNS, Table, UPDATED_AT};
+use super::access::{self, Deleted};
 use super::filter::{Condition, invalid_query};
 use super::order::Ordering;
-use super::{Filter, Order, Selection, cell};
-use crate::data::{check, paging};
+use super::table::{ID, Table};
+use super::{Filter, Operator, Order, Selection, catalogue, include};
+use crate::data::paging;
 use crate::{Actor, Operation, Result, Tx};
 
 /// The longest page of rows.
-const MAX_ROWS: u32 = 1000;
+pub(super) const MAX_ROWS: u32 = 1000;
+
+/// Going through this many rows takes about as long as waiting for a commit.
+const FEW_ROWS: u32 = 1000;
 
 /// Reads the row with an id.
 #[derive(Clone, Debug, Default)]
@@ -25,6 +27,8 @@ pub struct Get {
     pub id: String,
     /// Relations whose rows are to be added.
     pub include: Vec<String>,
+    /// Whether a soft-deleted row is found.
+    pub deleted: Deleted,
 }
 
 impl Operation for Get {
@@ -32,12 +36,14 @@ impl Operation for Get {
     const NAME: &'static str = "table.get";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Option<Value>> {
-        let table = catalogue::table(tx, &self.table)?;
-        check_relations(&table, &self.include)?;
-        let condition = Condition::selecting(&table, &Selection::Id(self.id))?;
-        let select = format!("{}{}", table.select_sql, condition.clause());
-        tx.query_one(&select, condition.values)?.map(|row| decode(&table, row)).transpose()
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Option<Value>> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        let readable = access::readable(&table, actor, self.deleted, tx.now())?;
+        let condition = Condition::selecting(&table, &Selection::Id(self.id))?.and(readable);
+        let found = tx.query(&format!("{}{}", table.select_sql, condition.clause()), condition.values)?;
+        let mut rows = found.into_iter().map(|row| table.present(row)).collect::<Result<Vec<_>>>()?;
+        include::for_actor(tx, actor, &table, &mut rows, &self.include)?;
+        Ok(rows.pop())
     }
 }
 
@@ -58,6 +64,8 @@ pub struct Query {
     pub cursor: Option<String>,
     /// Relations whose rows are to be added.
     pub include: Vec<String>,
+    /// Whether soft-deleted rows are found.
+    pub deleted: Deleted,
 }
 
 /// What [`Query`] found.
@@ -75,13 +83,13 @@ impl Operation for Query {
     type Output = Rows;
     const NAME: &'static str = "table.query";
     const WRITES: bool = false;
+    const SCANS: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Rows> {
-        let table = catalogue::table(tx, &self.table)?;
-        check_relations(&table, &self.include)?;
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Rows> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        let matching = matching(tx, actor, &table, &self.filters, self.deleted)?;
         let as_query_error = |fault: Fault| invalid_query(fault.message);
         let limit = paging::limit(self.limit, MAX_ROWS).map_err(as_query_error)?;
-        let matching = Condition::of(&table, &self.filters)?;
         let ordering = Ordering::new(&table, &self.order_by)?;
         let mut page = matching.clone();
         let resumed = ordering.resume(&self.cursor, &mut page).map_err(as_query_error)?;
@@ -90,11 +98,16 @@ impl Operation for Query {
         let select =
             format!("{}{} ORDER BY {} LIMIT ? OFFSET {offset}", table.select_sql, page.clause(), ordering.sql());
         let fetched = paging::fetch(tx, &select, &page.values, limit)?.in_full(limit)?;
-        let rows = fetched.rows.into_iter().map(|row| decode(&table, row)).collect::<Result<Vec<_>>>()?;
+        let mut rows = fetched.rows.into_iter().map(|row| table.present(row)).collect::<Result<Vec<_>>>()?;
         let next_cursor = rows.last().filter(|_| fetched.more).map(|row| ordering.cursor_after(row)).transpose()?;
         let is_everything = !resumed && offset == 0 && !fetched.more;
         let total = if is_everything { rows.len() as u64 } else { count(tx, &table, matching)? };
+        include::for_actor(tx, actor, &table, &mut rows, &self.include)?;
         Ok(Rows { rows, total, next_cursor })
+    }
+
+    fn is_quick(&self, tx: &mut Tx) -> Result<bool> {
+        is_quick(tx, &self.table, &self.filters)
     }
 }
 
@@ -105,38 +118,54 @@ pub struct Count {
     pub table: String,
     /// All of them must hold.
     pub filters: Vec<Filter>,
+    /// Whether soft-deleted rows count.
+    pub deleted: Deleted,
 }
 
 impl Operation for Count {
     type Output = u64;
     const NAME: &'static str = "table.count";
     const WRITES: bool = false;
+    const SCANS: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
-        let table = catalogue::table(tx, &self.table)?;
-        count(tx, &table, Condition::of(&table, &self.filters)?)
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<u64> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        let matching = matching(tx, actor, &table, &self.filters, self.deleted)?;
+        count(tx, &table, matching)
     }
+
+    fn is_quick(&self, tx: &mut Tx) -> Result<bool> {
+        is_quick(tx, &self.table, &self.filters)
+    }
+}
+
+/// The rows that pass the filters, among those that the actor may read.
+pub(super) fn matching(
+    tx: &Tx,
+    actor: &Actor,
+    table: &Table,
+    filters: &[Filter],
+    deleted: Deleted,
+) -> Result<Condition> {
+    let readable = access::readable(table, actor, deleted, tx.now())?;
+    Ok(Condition::of(table, filters)?.and(readable))
+}
+
+/// Whether a read with these filters has few rows to go through: the table is small, or an index leads to few.
+pub(super) fn is_quick(tx: &mut Tx, table: &str, filters: &[Filter]) -> Result<bool> {
+    let table = catalogue::table(tx, table)?;
+    let indexes = &table.entry.definition.indexes;
+    let is_indexed = |filter: &&Filter| {
+        let leads = |name: &str| name == ID || indexes.iter().any(|index| index.columns[0] == name);
+        filter.op == Operator::Eq && table.field(&filter.column).is_ok_and(|field| leads(field.sql_name))
+    };
+    let lookup = filters.iter().find(is_indexed).map(std::slice::from_ref).unwrap_or_default();
+    let rows = Condition::of(&table, lookup)?;
+    let probe = format!("SELECT 1 FROM {}{} LIMIT 1 OFFSET {FEW_ROWS}", table.sql_name, rows.clause());
+    Ok(tx.query_one(&probe, rows.values)?.is_none())
 }
 
 fn count(tx: &mut Tx, table: &Table, condition: Condition) -> Result<u64> {
     let select = format!("SELECT count(*) FROM {}{}", table.sql_name, condition.clause());
     Ok(tx.query_one(&select, condition.values)?.map_or(Ok(0), |mut row| row.next())?)
-}
-
-fn check_relations(table: &Table, include: &[String]) -> Result<(), Fault> {
-    include.first().map_or(Ok(()), |name| {
-        Err(invalid_query(format!("the table `{}` has no relation `{}`", table.name, check::excerpt(name))))
-    })
-}
-
-fn decode(table: &Table, mut row: Row) -> Result<Value> {
-    let mut fields = Map::with_capacity(SYSTEM_COLUMNS.len() + table.columns().len());
-    fields.insert(ID.into(), row.next::<Ulid>()?.to_string().into());
-    for column in table.columns() {
-        fields.insert(column.spec.name.clone(), cell::decode(column.spec.kind, &mut row)?);
-    }
-    for name in [CREATED_AT, UPDATED_AT] {
-        fields.insert(name.into(), row.next::<i64>()?.into());
-    }
-    Ok(fields.into())
 }

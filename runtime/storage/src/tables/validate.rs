@@ -1,12 +1,13 @@
-//! Checks a row against its table, and reports all that is wrong with it at once.
+//! Checks a row's values against their columns' types, and gathers all that is wrong to report it at once.
 
 use runnel_control::db;
-use runnel_flow::{ColumnType, Fault, json};
+use runnel_flow::{ColumnSpec, ColumnType, Fault, json};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::catalogue::{Column, SYSTEM_COLUMNS, Table};
 use super::cell;
+use super::decimal::Decimal;
+use super::table::{SYSTEM_COLUMNS, Table};
 use crate::DataLimits;
 use crate::data::check;
 
@@ -16,144 +17,165 @@ const MAX_VIOLATIONS: usize = 100;
 /// The rest are in the details only.
 const MAX_IN_MESSAGE: usize = 10;
 
-/// A checked value for each of the table's columns that the row names.
+/// A checked value for each of the table's columns that a write sets.
 pub(super) type Cells = Vec<Option<db::Value>>;
-
-/// Whether a row is new, and so must have every required column, or changes one that exists.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Action {
-    Create,
-    Update,
-}
 
 #[derive(Serialize)]
 struct Violation {
     /// The index in a batch.
     #[serde(skip_serializing_if = "Option::is_none")]
     row: Option<usize>,
+    /// Where in a nested write, such as `lines[1]`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    path: String,
     field: Option<String>,
     rule: &'static str,
     message: String,
 }
 
-/// Gathers the violations of one row, or of a batch.
-pub(super) struct Validator<'a> {
-    table: &'a Table,
-    limits: DataLimits,
-    violations: Vec<Violation>,
+impl Violation {
+    fn line(&self) -> String {
+        let place: Vec<_> =
+            self.row.map(|index| format!("rows[{index}]")).into_iter().chain([self.path.clone()]).collect();
+        match place.join(".").trim_end_matches('.') {
+            "" => self.message.clone(),
+            place => format!("{place}: {}", self.message),
+        }
+    }
+}
+
+/// The violations of one write, with all its rows.
+#[derive(Default)]
+pub(super) struct Violations {
+    listed: Vec<Violation>,
+    /// Includes those that are not listed.
+    pub count: usize,
     /// The index of the row in hand, in a batch.
     pub row: Option<usize>,
+    /// Where the row in hand is, in a nested write.
+    pub path: String,
 }
 
-/// Checks a single row.
-pub(super) fn row(table: &Table, limits: &DataLimits, row: &Value, action: Action) -> Result<Cells, Fault> {
-    let mut validator = Validator::new(table, limits);
-    let cells = validator.check(row, action);
-    validator.finish().map(|()| cells)
-}
-
-impl<'a> Validator<'a> {
-    pub(super) fn new(table: &'a Table, limits: &DataLimits) -> Self {
-        Self { table, limits: *limits, violations: Vec::new(), row: None }
-    }
-
-    /// The cells may be stored only if [`finish`](Self::finish) then succeeds.
-    pub(super) fn check(&mut self, row: &Value, action: Action) -> Cells {
-        let table = self.table;
-        let mut cells = vec![None; table.columns().len()];
-        let Value::Object(fields) = row else {
-            self.report(None, "type", || format!("a row must be an object, not {}", check::describe(row)));
-            return cells;
-        };
-        for (name, value) in fields {
-            match table.position(name) {
-                Some(index) => cells[index] = self.cell(&table.columns()[index], value),
-                None if SYSTEM_COLUMNS.contains(&name.as_str()) => {
-                    self.report(Some(name), "read_only", || format!("`{name}` is set by Runnel; leave it out"));
-                }
-                None => self.report(Some(name), "unknown", || {
-                    format!("there is no column `{}`{}", check::excerpt(name), table.column_hint(name))
-                }),
-            }
-        }
-        for name in table.columns().iter().filter(|column| column.spec.required).map(|column| &column.spec.name) {
-            let blank = |value: &Value| value.is_null() || value == "";
-            if fields.get(name).map_or(action == Action::Create, blank) {
-                self.report(Some(name), "required", || format!("`{name}` is required"));
-            }
-        }
-        cells
-    }
-
-    fn cell(&mut self, column: &Column, value: &Value) -> Option<db::Value> {
-        let (name, kind) = (&column.spec.name, column.spec.kind);
-        let encoded = match (kind, value) {
-            (ColumnType::Json, value) if !value.is_null() => {
-                check::encode(name, value, &self.limits).map(|text| Some(db::Value::Text(text)))
-            }
-            (ColumnType::String, Value::String(_)) => {
-                check::size(name, json::encoded_len(value), &self.limits).map(|()| cell::encode(kind, value))
-            }
-            _ => Ok(cell::encode(kind, value)),
-        };
-        match encoded {
-            Ok(Some(cell)) => return Some(cell),
-            Ok(None) => self.report(Some(name), "type", || {
-                format!("`{name}` must be {}, not {}", cell::expectation(kind, value), check::describe(value))
-            }),
-            Err(fault) => self.report(Some(name), "size", || fault.message),
-        }
-        None
-    }
-
-    fn report(&mut self, field: Option<&str>, rule: &'static str, message: impl FnOnce() -> String) {
-        if self.violations.len() < MAX_VIOLATIONS {
-            self.violations.push(Violation {
-                row: self.row,
-                field: field.map(check::excerpt),
-                rule,
-                message: message(),
-            });
+impl Violations {
+    pub(super) fn report(&mut self, field: Option<&str>, rule: &'static str, message: impl FnOnce() -> String) {
+        self.count += 1;
+        if self.listed.len() < MAX_VIOLATIONS {
+            self.listed.push(self.here(field, rule, message()));
         }
     }
 
-    pub(super) fn finish(self) -> Result<(), Fault> {
-        if self.violations.is_empty() {
+    fn here(&self, field: Option<&str>, rule: &'static str, message: String) -> Violation {
+        Violation { row: self.row, path: self.path.clone(), field: field.map(check::excerpt), rule, message }
+    }
+
+    pub(super) fn first_message(&self) -> &str {
+        self.listed.first().map_or("", |violation| &violation.message)
+    }
+
+    /// Refuses the write if anything was reported.
+    pub(super) fn finish(&self, table: &Table) -> Result<(), Fault> {
+        if self.count == 0 {
             return Ok(());
         }
-        let line = |violation: &Violation| match violation.row {
-            Some(index) => format!("rows[{index}]: {}", violation.message),
-            None => violation.message.clone(),
-        };
-        let mut lines: Vec<_> = self.violations.iter().take(MAX_IN_MESSAGE).map(line).collect();
-        if self.violations.len() > MAX_IN_MESSAGE {
-            lines.push("and more".into());
+        let mut lines: Vec<_> = self.listed.iter().take(MAX_IN_MESSAGE).map(Violation::line).collect();
+        if self.count > MAX_IN_MESSAGE {
+            lines.push(format!("and {} more", self.count - MAX_IN_MESSAGE));
         }
-        let what = if self.row.is_some() { "batch" } else { "row" };
-        let message = format!("the table `{}` refused the {what}: {}", self.table.name, lines.join("; "));
-        Err(Fault::new("VALIDATION_FAILED", message).with_details(serde_json::json!(self.violations)))
+        let what = if self.row.is_some() { "batch" } else { "change" };
+        let message = format!("the table `{}` refused the {what}: {}", table.name, lines.join("; "));
+        Err(Fault::new("VALIDATION_FAILED", message).with_details(serde_json::json!(self.listed)))
+    }
+
+    /// Refuses the row in hand for a value that another row has.
+    pub(super) fn duplicate(&self, table: &Table, field: &str, problem: String) -> Fault {
+        let violation = self.here(Some(field), "unique", problem);
+        let message = format!("the table `{}` refused a duplicate: {}", table.name, violation.line());
+        Fault::new("CONFLICT", message).with_details(serde_json::json!([violation]))
     }
 }
 
-/// Explains a write that a unique index stopped. Any other error is passed on.
-pub(super) fn explain_duplicate(table: &Table, cells: &Cells, row: Option<usize>, error: db::Error) -> crate::Error {
-    // SQLite names the column as `table.column`.
-    let text = error.to_string();
-    let named = text
-        .split_once(&format!("{}.", table.sql_name))
-        .and_then(|(_, rest)| rest.split(|c: char| !c.is_alphanumeric()).next());
-    let index = table.columns().iter().position(|column| Some(column.sql_name.as_str()) == named);
-    let Some(index) = index.filter(|_| error.is_duplicate()) else { return error.into() };
-    let name = &table.columns()[index].spec.name;
-    let value = match &cells[index] {
-        Some(db::Value::Text(text)) => format!("`{}`", check::excerpt(text)),
-        Some(db::Value::Integer(number)) => number.to_string(),
-        Some(db::Value::Real(number)) => number.to_string(),
-        _ => "this value".into(),
+/// Checks a row for a plain table. The cells may be stored only if nothing was reported.
+pub(super) fn plain(table: &Table, limits: &DataLimits, row: &Value, is_new: bool, found: &mut Violations) -> Cells {
+    let mut cells = vec![None; table.columns().len()];
+    let Some(fields) = object(row, found) else { return cells };
+    let mut refused = Vec::new();
+    for (name, value) in fields {
+        let Some(index) = column(table, name, found) else { continue };
+        cells[index] = typed(&table.columns()[index].spec, limits, value, found);
+        if cells[index].is_none() {
+            refused.push(index);
+        }
+    }
+    for (index, column) in table.columns().iter().enumerate().filter(|(index, _)| !refused.contains(index)) {
+        is_present(&column.spec, cells[index].as_ref(), is_new, found);
+    }
+    cells
+}
+
+pub(super) fn object<'a>(row: &'a Value, found: &mut Violations) -> Option<&'a serde_json::Map<String, Value>> {
+    if !row.is_object() {
+        found.report(None, "type", || format!("a row must be an object, not {}", check::describe(row)));
+    }
+    row.as_object()
+}
+
+/// The index of the column that a row's key names.
+pub(super) fn column(table: &Table, name: &str, found: &mut Violations) -> Option<usize> {
+    let index = table.position(name);
+    if index.is_some() {
+        return index;
+    }
+    if SYSTEM_COLUMNS.contains(&name) {
+        found.report(Some(name), "read_only", || format!("`{name}` is set by Runnel; leave it out"));
+    } else {
+        let message = || format!("there is no column `{}`{}", check::excerpt(name), table.column_hint(name));
+        found.report(Some(name), "unknown", message);
+    }
+    None
+}
+
+/// Checks `required`. An update that leaves the column alone passes.
+pub(super) fn is_present(column: &ColumnSpec, cell: Option<&db::Value>, is_new: bool, found: &mut Violations) -> bool {
+    let is_blank = |cell: &db::Value| cell.is_null() || cell.as_text().is_some_and(String::is_empty);
+    let is_missing = column.required && cell.map_or(is_new, is_blank);
+    if is_missing {
+        found.report(Some(&column.name), "required", || format!("`{}` is required", column.name));
+    }
+    !is_missing
+}
+
+/// The cell for a value, if it is of the column's type and within the limits on size.
+pub(super) fn typed(
+    column: &ColumnSpec,
+    limits: &DataLimits,
+    value: &Value,
+    found: &mut Violations,
+) -> Option<db::Value> {
+    let (name, kind) = (&column.name, column.kind);
+    let encoded = match (kind, value) {
+        (ColumnType::Json, value) if !value.is_null() => {
+            check::encode(name, value, limits).map(|text| Some(db::Value::Text(text)))
+        }
+        (ColumnType::String, Value::String(_)) => {
+            check::size(name, json::encoded_len(value), limits).map(|()| cell::encode(kind, value))
+        }
+        _ => Ok(cell::encode(kind, value)),
     };
-    let problem = format!("`{name}` is unique, and another row has {value}");
-    let place = row.map(|index| format!("rows[{index}]: ")).unwrap_or_default();
-    let message = format!("the table `{}` refused a duplicate: {place}{problem}", table.name);
-    let violation = Violation { row, field: Some(name.clone()), rule: "unique", message: problem };
-    Fault::new("CONFLICT", message).with_details(serde_json::json!([violation])).into()
+    match encoded {
+        Ok(Some(cell)) => match column.precision.filter(|places| has_more_places(&cell, *places)) {
+            None => return Some(cell),
+            Some(places) => found.report(Some(name), "precision", || {
+                format!("`{name}` may have {places} decimal places, and {} has more; round it", check::describe(value))
+            }),
+        },
+        Ok(None) => found.report(Some(name), "type", || {
+            format!("`{name}` must be {}, not {}", cell::expectation(kind, value), check::describe(value))
+        }),
+        Err(fault) => found.report(Some(name), "size", || fault.message),
+    }
+    None
+}
+
+fn has_more_places(cell: &db::Value, places: u32) -> bool {
+    cell.as_text().and_then(|text| Decimal::from_stored(text)).is_some_and(|decimal| !decimal.fits(places))
 }

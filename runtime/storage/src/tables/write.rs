@@ -1,30 +1,30 @@
-//! Changing rows.
+//! The operations that change rows.
 
-use runnel_control::db::{self, params};
+use runnel_control::db::params;
 use runnel_flow::Fault;
+use runnel_flow::table::Action;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use ulid::Ulid;
 
-use super::Selection;
-use super::catalogue::{self, Column, ID, SYSTEM_COLUMNS, Table, placeholders};
-use super::cell;
+use super::access::{self, Deleted};
 use super::filter::Condition;
-use super::validate::{self, Action, Cells, Validator, explain_duplicate};
-use crate::{Actor, Operation, Result, Tx};
+use super::pipeline::{Authority, Pipeline};
+use super::statements::{self, Origin};
+use super::table::{Column, DELETED_AT, EXECUTION_ID, ID, SYSTEM_COLUMNS, Table, id_of, id_text};
+use super::validate::{self, Violations};
+use super::{Get, Selection, catalogue, cell, change};
+use crate::{Actor, Error, Operation, Result, Tx};
 
 /// A batch holds the tenant's one writer from its first row to its last.
 const MAX_BATCH_ROWS: usize = 10_000;
-
-/// The values in one statement of a batch: few round trips to a server, and far below SQLite's limit.
-const VALUES_PER_STATEMENT: usize = 2000;
 
 /// Adds a row, and gives its id.
 #[derive(Clone, Debug, Default)]
 pub struct Insert {
     /// The table's name.
     pub table: String,
-    /// An object by column name.
+    /// An object by column name, and related rows by the name of their relation.
     pub row: Value,
 }
 
@@ -33,9 +33,36 @@ impl Operation for Insert {
     const NAME: &'static str = "table.insert";
     const WRITES: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Ulid> {
-        let table = catalogue::table(tx, &self.table)?;
-        insert(tx, &table, &self.row)
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Ulid> {
+        let (table, id) = (catalogue::table_for(tx, &self.table, actor)?, tx.new_id());
+        insert(tx, actor, &table, id.into(), self.row).map(|()| id)
+    }
+}
+
+/// Adds a row under a given id, unless the table has that id. Tells whether it did.
+#[derive(Clone, Debug, Default)]
+pub struct Place {
+    /// The table's name.
+    pub table: String,
+    /// The row's id, whose time is the row's time of creation.
+    pub id: Ulid,
+    /// The row's `_execution_id`.
+    pub execution: Option<Ulid>,
+    /// An object by column name.
+    pub row: Value,
+}
+
+impl Operation for Place {
+    type Output = bool;
+    const NAME: &'static str = "table.place";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        if statements::exists(tx, &table, Condition::id(self.id))? {
+            return Ok(false);
+        }
+        insert(tx, actor, &table, Origin { id: self.id, execution: self.execution }, self.row).map(|()| true)
     }
 }
 
@@ -53,32 +80,46 @@ impl Operation for InsertBatch {
     const NAME: &'static str = "table.insert_batch";
     const WRITES: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Vec<Ulid>> {
-        let table = catalogue::table(tx, &self.table)?;
-        if self.rows.len() > MAX_BATCH_ROWS {
-            let message = format!("a batch may have {MAX_BATCH_ROWS} rows, not {}; split it", self.rows.len());
-            return Err(refused(message).into());
-        }
-        let width = SYSTEM_COLUMNS.len() + table.columns().len();
-        let mut validator = Validator::new(&table, tx.limits());
-        let mut rows = Vec::with_capacity(self.rows.len());
-        for (index, row) in self.rows.into_iter().enumerate() {
-            validator.row = Some(index);
-            rows.push((index, tx.new_id(), validator.check(&row, Action::Create)));
-        }
-        validator.finish()?;
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Vec<Ulid>> {
+        let rows = self.rows.into_iter().map(|row| (tx.new_id().into(), row)).collect();
+        insert_all(tx, actor, &self.table, rows, false)
+    }
+}
 
-        for chunk in rows.chunks((VALUES_PER_STATEMENT / width).max(1)) {
-            let sql = table.insert_sql.clone() + &format!(", {}", placeholders(width)).repeat(chunk.len() - 1);
-            match tx.execute(&sql, chunk.iter().flat_map(|(_, id, cells)| row_values(*id, cells)).collect()) {
-                // The statement changed nothing. One by one, the rows show which is the duplicate.
-                Err(error) if error.is_duplicate() => {
-                    chunk.iter().try_for_each(|(index, id, cells)| store(tx, &table, *id, cells, Some(*index)))?;
+/// Like [`InsertBatch`], for rows that were exported. They keep their `_id` and `_execution_id`, and an admin's rows
+/// their state. The other system columns are ignored.
+#[derive(Clone, Debug, Default)]
+pub struct Load {
+    /// The table's name.
+    pub table: String,
+    /// Objects by column name.
+    pub rows: Vec<Value>,
+}
+
+impl Operation for Load {
+    type Output = Vec<Ulid>;
+    const NAME: &'static str = "table.load";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Vec<Ulid>> {
+        let mut found = Violations::default();
+        let mut rows = Vec::with_capacity(self.rows.len());
+        for (index, mut row) in self.rows.into_iter().enumerate() {
+            found.row = Some(index);
+            let [id, execution] = [ID, EXECUTION_ID].map(|name| {
+                let id = row[name].as_str().and_then(|text| Ulid::from_string(text.trim()).ok());
+                if id.is_none() && !row[name].is_null() {
+                    found.report(Some(name), "type", || {
+                        format!("`{name}` must be an id that Runnel gave, or be left out")
+                    });
                 }
-                result => drop(result?),
-            }
+                id
+            });
+            strip_system_columns(&mut row);
+            rows.push((Origin { id: id.unwrap_or_else(|| tx.new_id()), execution }, row));
         }
-        Ok(rows.into_iter().map(|(_, id, _)| id).collect())
+        found.finish(&*catalogue::table(tx, &self.table)?)?;
+        insert_all(tx, actor, &self.table, rows, access::is_unrestricted(actor))
     }
 }
 
@@ -107,18 +148,16 @@ impl Operation for Upsert {
     const NAME: &'static str = "table.upsert";
     const WRITES: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Upserted> {
-        let table = catalogue::table(tx, &self.table)?;
-        // A misspelt or mistyped key column is better explained by the row's own violations.
-        let key = upsert_key(&table, &self.row, self.key.as_deref())
-            .map_err(|fault| validate::row(&table, tx.limits(), &self.row, Action::Update).err().unwrap_or(fault))?;
-        let select = format!("SELECT _id FROM {} WHERE {} = ?", table.sql_name, key.sql_name);
-        let value = cell::encode(key.spec.kind, &self.row[&key.spec.name]);
-        let Some(mut found) = tx.query_one(&select, params![value])? else {
-            return Ok(Upserted { row_id: insert(tx, &table, &self.row)?, created: true });
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Upserted> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        let (key, value) = upsert_key(&table, &self.row, self.key.as_deref())?;
+        let select = format!("SELECT _id FROM {} WHERE {} = ? AND _deleted_at IS NULL", table.sql_name, key.sql_name);
+        let Some(mut found) = tx.query_one(&select, params![cell::encode(key.spec.kind, value)])? else {
+            let row_id = tx.new_id();
+            return insert(tx, actor, &table, row_id.into(), self.row).map(|()| Upserted { row_id, created: true });
         };
         let row_id: Ulid = found.next()?;
-        update(tx, &table, &Selection::Id(row_id.to_string()), &self.row)?;
+        update(tx, actor, &table, &Selection::Id(row_id.to_string()), self.row)?;
         Ok(Upserted { row_id, created: false })
     }
 }
@@ -130,7 +169,7 @@ pub struct Update {
     pub table: String,
     /// Which rows.
     pub selection: Selection,
-    /// An object by column name.
+    /// An object by column name, and related rows by the name of their relation.
     pub changes: Value,
 }
 
@@ -139,15 +178,88 @@ impl Operation for Update {
     const NAME: &'static str = "table.update";
     const WRITES: bool = true;
 
-    fn apply(mut self, tx: &mut Tx, _: &Actor) -> Result<u64> {
-        let table = catalogue::table(tx, &self.table)?;
+    fn apply(mut self, tx: &mut Tx, actor: &Actor) -> Result<u64> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
         // A row that was read, edited and sent back whole still has its system columns.
-        if let (Selection::Id(id), Value::Object(changes)) = (&self.selection, &mut self.changes)
-            && changes.get(ID).is_some_and(|own| own == id)
-        {
-            changes.retain(|name, _| !SYSTEM_COLUMNS.contains(&name.as_str()));
+        if matches!(&self.selection, Selection::Id(id) if id == id_text(&self.changes)) {
+            strip_system_columns(&mut self.changes);
         }
-        update(tx, &table, &self.selection, &self.changes)
+        update(tx, actor, &table, &self.selection, self.changes)
+    }
+}
+
+/// Which row [`Save`] writes.
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// A new one.
+    New,
+    /// The one with this id.
+    Id(String),
+    /// As for [`Upsert`], with its `key`.
+    Unique(Option<String>),
+}
+
+/// Writes one row and reads it back. Gives nothing if there is no row with the id.
+#[derive(Clone, Debug)]
+pub struct Save {
+    /// The table's name.
+    pub table: String,
+    /// Which row.
+    pub target: Target,
+    /// An object by column name, and related rows by the name of their relation.
+    pub row: Value,
+    /// Relations whose rows are to be added to the answer.
+    pub include: Vec<String>,
+}
+
+/// What [`Save`] wrote.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Saved {
+    /// The row; only its `_id` if the actor may read it neither before nor after.
+    pub row: Value,
+    /// Whether the row is new.
+    pub created: bool,
+}
+
+impl Operation for Save {
+    type Output = Option<Saved>;
+    const NAME: &'static str = "table.save";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Option<Saved>> {
+        let Self { table: name, target, row, include } = self;
+        let table = catalogue::table_for(tx, &name, actor)?;
+        let readable = access::permitted(&table, actor, Action::Read, tx.now()).ok();
+        let is_readable = |tx: &mut Tx, id: &str| match readable.clone() {
+            Some(all) if all.is_empty() => Ok(true),
+            Some(some) => {
+                statements::exists(tx, &table, some.and(Condition::selecting(&table, &Selection::Id(id.into()))?))
+            }
+            None => Ok::<_, Error>(false),
+        };
+        let (id, created, was_readable) = match target {
+            Target::New => (Insert { table: name.clone(), row }.apply(tx, actor)?.to_string(), true, false),
+            Target::Unique(key) => {
+                let Upserted { row_id, created } = Upsert { table: name.clone(), row, key }.apply(tx, actor)?;
+                (row_id.to_string(), created, false)
+            }
+            Target::Id(id) => {
+                let was_readable = is_readable(tx, &id)?;
+                if (Update { table: name.clone(), selection: Selection::Id(id.clone()), changes: row })
+                    .apply(tx, actor)?
+                    == 0
+                {
+                    return Ok(None);
+                }
+                (id, false, was_readable)
+            }
+        };
+        let row = match (is_readable(tx, &id)?, was_readable) {
+            (true, _) => Get { table: name, id: id.clone(), include, deleted: Deleted::Include }.apply(tx, actor)?,
+            (false, true) => statements::load_one(tx, &table, &id)?,
+            (false, false) => None,
+        };
+        Ok(Some(Saved { row: row.unwrap_or_else(|| json!({ ID: id })), created }))
     }
 }
 
@@ -165,70 +277,168 @@ impl Operation for Delete {
     const NAME: &'static str = "table.delete";
     const WRITES: bool = true;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
-        let table = catalogue::table(tx, &self.table)?;
-        let condition = Condition::selecting(&table, &self.selection)?;
-        Ok(tx.execute(&format!("DELETE FROM {}{}", table.sql_name, condition.clause()), condition.values)?)
-    }
-}
-
-fn insert(tx: &mut Tx, table: &Table, row: &Value) -> Result<Ulid> {
-    let cells = validate::row(table, tx.limits(), row, Action::Create)?;
-    let id = tx.new_id();
-    store(tx, table, id, &cells, None).map(|()| id)
-}
-
-fn store(tx: &mut Tx, table: &Table, id: Ulid, cells: &Cells, index: Option<usize>) -> Result<()> {
-    let stored = tx.execute(&table.insert_sql, row_values(id, cells).collect());
-    stored.map(drop).map_err(|error| explain_duplicate(table, cells, index, error))
-}
-
-/// The parameters of [`Table::insert_sql`]. The time comes from the id, so sorting by either gives the same order.
-fn row_values(id: Ulid, cells: &Cells) -> impl Iterator<Item = db::Value> {
-    let created_at = id.timestamp_ms();
-    params![id, created_at, created_at]
-        .into_iter()
-        .chain(cells.iter().map(|cell| cell.clone().unwrap_or(db::Value::Null)))
-}
-
-fn update(tx: &mut Tx, table: &Table, selection: &Selection, changes: &Value) -> Result<u64> {
-    let condition = Condition::selecting(table, selection)?;
-    let cells = validate::row(table, tx.limits(), changes, Action::Update)?;
-    let mut sql = format!("UPDATE {} SET _updated_at = max(_updated_at, ?)", table.sql_name);
-    let mut values = params![tx.now()];
-    for (column, cell) in table.columns().iter().zip(&cells) {
-        if let Some(cell) = cell {
-            sql += &format!(", {} = ?", column.sql_name);
-            values.push(cell.clone());
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<u64> {
+        let table = catalogue::table_for(tx, &self.table, actor)?;
+        let selected = selected(tx, actor, &table, &self.selection, Action::Delete)?;
+        if is_plain(tx, &table)? && !table.features().soft_delete && table.entry.definition.dependents.is_empty() {
+            return statements::delete(tx, &table, selected);
         }
+        let rows = statements::load(tx, &table, selected)?;
+        let count = rows.len() as u64;
+        Pipeline::run(tx, actor, &table, |pipeline| {
+            rows.into_iter().try_for_each(|row| pipeline.delete(&table, row, false))
+        })?;
+        Ok(count)
     }
-    sql += &condition.clause();
-    values.extend(condition.values);
-    tx.execute(&sql, values).map_err(|error| explain_duplicate(table, &cells, None, error))
 }
 
-fn upsert_key<'a>(table: &'a Table, row: &Value, key: Option<&str>) -> Result<&'a Column, Fault> {
-    let has_value = |column: &Column| !row[&column.spec.name].is_null();
+/// Removes a row for good, be it soft-deleted or not, with the rows that cascade from it. Tells whether there was one.
+#[derive(Clone, Debug, Default)]
+pub struct Purge {
+    /// The table's name.
+    pub table: String,
+    /// The row's id.
+    pub id: String,
+}
+
+impl Operation for Purge {
+    type Output = bool;
+    const NAME: &'static str = "table.purge";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
+        if !access::is_unrestricted(actor) {
+            return Err(access::refusal(actor, "purge rows; that needs the role `admin`").into());
+        }
+        let table = catalogue::table(tx, &self.table)?;
+        let Some(row) = statements::load_one(tx, &table, &self.id)? else { return Ok(false) };
+        Pipeline::run(tx, actor, &table, |pipeline| pipeline.delete(&table, row, true)).map(|()| true)
+    }
+}
+
+/// Brings back a soft-deleted row, with the rows that it took along. Tells whether there was such a row.
+#[derive(Clone, Debug, Default)]
+pub struct Restore {
+    /// The table's name.
+    pub table: String,
+    /// The row's id.
+    pub id: String,
+}
+
+impl Operation for Restore {
+    type Output = bool;
+    const NAME: &'static str = "table.restore";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
+        let table = catalogue::table(tx, &self.table)?;
+        access::permitted(&table, actor, Action::Delete, tx.now())?;
+        let row = statements::load_one(tx, &table, &self.id)?.filter(|row| !row[DELETED_AT].is_null());
+        let Some(row) = row else { return Ok(false) };
+        Pipeline::run(tx, actor, &table, |pipeline| pipeline.restore(&table, row)).map(|()| true)
+    }
+}
+
+fn is_plain(tx: &mut Tx, table: &Table) -> Result<bool> {
+    Ok(table.is_plain && !change::is_observed(tx, table)?)
+}
+
+fn insert(tx: &mut Tx, actor: &Actor, table: &Table, origin: Origin, row: Value) -> Result<()> {
+    if !is_plain(tx, table)? {
+        return Pipeline::run(tx, actor, table, |pipeline| pipeline.create(table, origin, row, Authority::Actor));
+    }
+    let mut found = Violations::default();
+    let cells = validate::plain(table, tx.limits(), &row, true, &mut found);
+    found.finish(table)?;
+    statements::insert(tx, table, origin, &cells, &found)
+}
+
+fn insert_all(
+    tx: &mut Tx,
+    actor: &Actor,
+    table: &str,
+    rows: Vec<(Origin, Value)>,
+    start_anywhere: bool,
+) -> Result<Vec<Ulid>> {
+    let table = catalogue::table_for(tx, table, actor)?;
+    if rows.len() > MAX_BATCH_ROWS {
+        return Err(refused(format!("a batch may have {MAX_BATCH_ROWS} rows, not {}; split it", rows.len())).into());
+    }
+    let ids = rows.iter().map(|(origin, _)| origin.id).collect();
+    if !is_plain(tx, &table)? {
+        return Pipeline::run(tx, actor, &table, |pipeline| {
+            pipeline.starts_anywhere = start_anywhere;
+            pipeline.create_all(&table, rows).map(|()| ids)
+        });
+    }
+    let mut found = Violations::default();
+    let mut checked = Vec::with_capacity(rows.len());
+    for (index, (origin, row)) in rows.into_iter().enumerate() {
+        found.row = Some(index);
+        checked.push((origin, validate::plain(&table, tx.limits(), &row, true, &mut found)));
+    }
+    found.finish(&table)?;
+    statements::insert_all(tx, &table, &checked).map(|()| ids)
+}
+
+fn update(tx: &mut Tx, actor: &Actor, table: &Table, selection: &Selection, changes: Value) -> Result<u64> {
+    let selected = selected(tx, actor, table, selection, Action::Update)?;
+    if is_plain(tx, table)? {
+        let mut found = Violations::default();
+        let cells = validate::plain(table, tx.limits(), &changes, false, &mut found);
+        found.finish(table)?;
+        return statements::update(tx, table, selected, &cells, &found);
+    }
+    let rows = statements::load(tx, table, selected)?;
+    Pipeline::run(tx, actor, table, |pipeline| {
+        for row in &rows {
+            if rows.len() > 1 {
+                pipeline.found.path = id_of(row).to_string();
+            }
+            pipeline.update(table, row, changes.clone(), Authority::Actor)?;
+        }
+        Ok(rows.len() as u64)
+    })
+}
+
+/// Filters select among the rows that the actor may change. An id selects any row, so that a refusal can be told from
+/// a row that is not there.
+fn selected(tx: &Tx, actor: &Actor, table: &Table, selection: &Selection, action: Action) -> Result<Condition> {
+    let permitted = access::permitted(table, actor, action, tx.now())?;
+    let selected = Condition::selecting(table, selection)?.and(Deleted::Hide.condition(table));
+    Ok(if matches!(selection, Selection::Id(_)) { selected } else { selected.and(permitted) })
+}
+
+fn strip_system_columns(row: &mut Value) {
+    if let Some(fields) = row.as_object_mut() {
+        fields.retain(|name, _| !SYSTEM_COLUMNS.contains(&name.as_str()));
+    }
+}
+
+fn upsert_key<'a>(table: &'a Table, row: &'a Value, key: Option<&str>) -> Result<(&'a Column, &'a Value), Fault> {
+    let fields = row.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let mut given = fields.filter_map(|(name, value)| Some((&table.columns()[table.position(name)?], value)));
     let Some(key) = key else {
-        let named: Vec<_> = table.columns().iter().filter(|column| column.spec.unique && has_value(column)).collect();
+        let named: Vec<_> = given.filter(|(column, _)| column.spec.unique).collect();
         return match named[..] {
-            [column] => Ok(column),
+            [only] => Ok(only),
             [] => Err(refused(format!(
                 "an upsert needs a value in a unique column of `{}` to find its row by",
                 table.name
             ))),
             _ => {
-                let names: Vec<_> = named.iter().map(|column| column.spec.name.as_str()).collect();
+                let names: Vec<_> = named.iter().map(|(column, _)| column.spec.name.as_str()).collect();
                 Err(refused(format!("the row has several unique columns; give `key` as `{}`", names.join("` or `"))))
             }
         };
     };
-    let column = &table.columns()[table.position(key).ok_or_else(|| table.no_such_column(key))?];
-    match (column.spec.unique, has_value(column)) {
-        (false, _) => Err(refused(format!("`{key}` cannot be the key of an upsert; declare it `unique: true`"))),
-        (_, false) => Err(refused(format!("the row needs a value for `{key}`, the key of the upsert"))),
-        _ => Ok(column),
+    let column = &table.columns()[table.index_of(key)?];
+    if !column.spec.unique {
+        return Err(refused(format!("`{key}` cannot be the key of an upsert; declare it `unique: true`")));
     }
+    given
+        .find(|(named, _)| named.id == column.id)
+        .ok_or_else(|| refused(format!("the row needs a value for `{key}`, the key of the upsert")))
 }
 
 fn refused(message: String) -> Fault {

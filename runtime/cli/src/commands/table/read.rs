@@ -27,9 +27,51 @@ pub enum Command {
         /// Go on from an earlier page
         #[arg(long)]
         cursor: Option<String>,
+        /// Relations whose rows to add
+        #[arg(long, value_name = "RELATIONS")]
+        include: Option<String>,
     },
     /// Show one row
-    Get { table: String, id: String },
+    Get {
+        table: String,
+        id: String,
+        /// Relations whose rows to add
+        #[arg(long, value_name = "RELATIONS")]
+        include: Option<String>,
+    },
+    /// Work out sums, extremes and averages of the rows that match
+    Aggregate {
+        table: String,
+        #[command(flatten)]
+        filters: Filters,
+        /// Columns whose values make a group
+        #[arg(long, value_name = "COLUMNS")]
+        group_by: Option<String>,
+        /// Columns to add up
+        #[arg(long, value_name = "COLUMNS")]
+        sum: Option<String>,
+        /// Columns to find the least value of
+        #[arg(long, value_name = "COLUMNS")]
+        min: Option<String>,
+        /// Columns to find the greatest value of
+        #[arg(long, value_name = "COLUMNS")]
+        max: Option<String>,
+        /// Columns to average
+        #[arg(long, value_name = "COLUMNS")]
+        avg: Option<String>,
+        /// How many groups to skip
+        #[arg(long, value_name = "N")]
+        offset: Option<u64>,
+    },
+    /// List who changed what, oldest first
+    Audit {
+        table: String,
+        /// Only the changes of this row
+        id: Option<String>,
+        /// Go on from an earlier page
+        #[arg(long)]
+        cursor: Option<String>,
+    },
     /// Count the rows that match
     Count {
         table: String,
@@ -44,6 +86,9 @@ pub struct Filters {
     /// Operators: eq, neq, gt, gte, lt, lte, like, in, not_in, null
     #[arg(long = "filter", value_name = "COLUMN[.OP]=VALUE", value_parser = filter)]
     conditions: Vec<(String, String)>,
+    /// Take soft-deleted rows too, or only them
+    #[arg(long, value_parser = ["include", "only"])]
+    deleted: Option<String>,
 }
 
 fn filter(text: &str) -> Result<(String, String), &'static str> {
@@ -55,7 +100,7 @@ impl Filters {
     /// The query string: these filters, and those of `others` that are given.
     pub fn with<'a, const N: usize>(&'a self, others: [(&'a str, Option<String>); N]) -> Pairs<'a> {
         let conditions = self.conditions.iter().map(|(key, value)| (key.as_str(), value.clone()));
-        conditions.chain(given(others)).collect()
+        conditions.chain(given([("deleted", self.deleted.clone())])).chain(given(others)).collect()
     }
 }
 
@@ -71,19 +116,42 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         let client = context.client()?;
         match self {
-            Self::Query { table, filters, sort, limit, offset, cursor } => {
+            Self::Query { table, filters, sort, limit, offset, cursor, include } => {
                 let query = filters.with([
                     ("sort", sort),
                     ("limit", text(limit)),
                     ("offset", text(offset)),
                     ("cursor", cursor),
+                    ("include", include),
                 ]);
                 let page = client.rest(Method::GET, &["tables", &table, "rows"], &query, None)?;
                 context
                     .print(&page, || paged(show::rows(items(&page["rows"]), "No rows."), page["next_cursor"].as_str()))
             }
-            Self::Get { table, id } => {
-                let row = client.rest(Method::GET, &["tables", &table, "rows", &id], &[], None)?;
+            Self::Aggregate { table, filters, group_by, sum, min, max, avg, offset } => {
+                let query = filters.with([
+                    ("group_by", group_by),
+                    ("sum", sum),
+                    ("min", min),
+                    ("max", max),
+                    ("avg", avg),
+                    ("offset", text(offset)),
+                ]);
+                let answer = client.rest(Method::GET, &["tables", &table, "rows", "aggregate"], &query, None)?;
+                context.print(&answer, || show::groups(&answer))
+            }
+            Self::Audit { table, id, cursor } => {
+                let page = client.rest(
+                    Method::GET,
+                    &["tables", &table, "audit"],
+                    &given([("row", id), ("cursor", cursor)]),
+                    None,
+                )?;
+                context.print(&page, || paged(show::audit(items(&page["entries"])), page["next_cursor"].as_str()))
+            }
+            Self::Get { table, id, include } => {
+                let row =
+                    client.rest(Method::GET, &["tables", &table, "rows", &id], &given([("include", include)]), None)?;
                 context.print(&row, || show::row(&row))
             }
             Self::Count { table, filters } => {

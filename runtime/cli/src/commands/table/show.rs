@@ -33,3 +33,41 @@ pub fn rows(rows: &[Value], when_empty: &str) -> String {
     }
     output::table(&header, rows.iter().map(|row| header.iter().map(|name| cell(&plain(&row[*name])))), when_empty)
 }
+
+/// One line a group, with a column for each figure.
+pub fn groups(answer: &Value) -> String {
+    let flat = |group: &Value| -> Value {
+        let parts = group.as_object().into_iter().flatten().flat_map(|(part, value)| match value.as_object() {
+            Some(values) if part == "group" => values.clone().into_iter().collect(),
+            Some(figures) => {
+                figures.iter().map(|(column, figure)| (format!("{part}({column})"), figure.clone())).collect()
+            }
+            None => vec![(part.clone(), value.clone())],
+        });
+        parts.collect()
+    };
+    let lines = rows(&items(&answer["groups"]).iter().map(flat).collect::<Vec<_>>(), "No rows.");
+    if answer["has_more"] == true { format!("{lines}\n\nThere are more groups: add --offset") } else { lines }
+}
+
+/// One line a change.
+pub fn audit(entries: &[Value]) -> String {
+    let line = |entry: &Value| {
+        let change = |(column, change): (&String, &Value)| match (plain(&change["old"]), plain(&change["new"])) {
+            (old, new) if entry["action"] == "update" => format!("{column}: {old} -> {new}"),
+            (old, new) => format!("{column}: {old}{new}"),
+        };
+        let changes: Vec<_> = entry["changes"].as_object().into_iter().flatten().map(change).collect();
+        let by =
+            entry["api_key"].as_str().map_or_else(|| format!("run {}", plain(&entry["execution_id"])), str::to_owned);
+        let at = entry["at"].as_i64().and_then(|at| jiff::Timestamp::from_millisecond(at).ok());
+        [
+            at.map(|at| format!("{at:.0}")).unwrap_or_default(),
+            plain(&entry["row_id"]),
+            plain(&entry["action"]),
+            by,
+            cell(&changes.join(", ")),
+        ]
+    };
+    output::table(&["WHEN", "ROW", "ACTION", "BY", "CHANGES"], entries.iter().map(line), "No changes.")
+}

@@ -36,7 +36,15 @@ pub enum Command {
         changes: String,
     },
     /// Delete a row
-    Delete { table: String, id: String },
+    Delete {
+        table: String,
+        id: String,
+        /// Remove it for good, even if the table keeps deleted rows
+        #[arg(long)]
+        purge: bool,
+    },
+    /// Bring back a soft-deleted row, with the rows that went with it
+    Restore { table: String, id: String },
 }
 
 impl Command {
@@ -58,9 +66,17 @@ impl Command {
             Self::Update { table, id, changes } => {
                 client.rest(Method::PATCH, &["tables", &table, "rows", &id], &[], Some(&parse(&changes)?))?
             }
-            Self::Delete { table, id } => {
+            Self::Restore { table, id } => {
+                client.rest(Method::POST, &["tables", &table, "rows", &id, "restore"], &[], None)?
+            }
+            Self::Delete { table, id, purge } => {
                 context.confirm(&format!("delete the row {id} of {table}"))?;
-                let answer = client.rest(Method::DELETE, &["tables", &table, "rows", &id], &[], None)?;
+                let answer = client.rest(
+                    Method::DELETE,
+                    &["tables", &table, "rows", &id],
+                    &[("purge", purge.to_string())],
+                    None,
+                )?;
                 return context.print(&answer, || format!("Deleted {id}."));
             }
         };

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use runnel_flow::{Fault, did_you_mean};
-use runnel_storage::tables::{Filter, Operator, Order};
+use runnel_storage::tables::{Deleted, Filter, Function, Measure, Operator, Order};
 use serde_json::Value;
 
 /// The parameters of one request, all of which its route knows.
@@ -14,7 +14,7 @@ impl Params {
     pub(super) fn new(pairs: Vec<(String, String)>, known: &[&str]) -> Result<Self, Fault> {
         for (key, _) in &pairs {
             let name = if filter_key(key).is_some() { "filter[COLUMN]" } else { key };
-            if !known.contains(&name) || key == "filter" {
+            if !known.contains(&name) {
                 let hint = match did_you_mean(name, known.iter().copied()) {
                     Some(close) => format!("did you mean `{close}`?"),
                     None if known.is_empty() => "this route takes none".to_owned(),
@@ -47,6 +47,22 @@ impl Params {
     pub(super) fn names(&self, name: &str) -> Vec<String> {
         let values = self.0.iter().filter(|(key, _)| key == name).flat_map(|(_, value)| value.split(','));
         values.map(str::trim).filter(|name| !name.is_empty()).map(str::to_owned).collect()
+    }
+
+    pub(super) fn deleted(&self) -> Result<Deleted, Fault> {
+        match self.text("deleted") {
+            None => Ok(Deleted::Hide),
+            Some("include") => Ok(Deleted::Include),
+            Some("only") => Ok(Deleted::Only),
+            Some(other) => Err(invalid(format!("`deleted` must be `include` or `only`, not `{other}`"))),
+        }
+    }
+
+    pub(super) fn measures(&self) -> Vec<Measure> {
+        let of = |function: Function| {
+            self.names(function.as_str()).into_iter().map(move |column| Measure { function, column })
+        };
+        Function::ALL.into_iter().flat_map(of).collect()
     }
 
     pub(super) fn order(&self) -> Vec<Order> {

@@ -4,7 +4,7 @@ use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use http::StatusCode;
 use runnel_flow::{ColumnSpec, Diagnostic, Fault, TableSpec};
-use runnel_storage::tables::{AddColumn, Create, Describe, DropTable, List, RemoveColumn, TableInfo};
+use runnel_storage::tables::{Describe, List, SchemaEdit, TableInfo};
 use serde_json::{Map, Value, json};
 
 use crate::rest::{ApiResult, JsonBody, Path};
@@ -33,12 +33,13 @@ async fn create(caller: Caller, JsonBody(body): JsonBody<Value>) -> ApiResult<(S
         declaration["columns"] = by_name(std::mem::take(columns))?;
     }
     let spec = TableSpec::from_json(&name, &declaration).map_err(mistakes)?;
-    Ok((StatusCode::CREATED, Json(caller.perform(Create { spec }).await?)))
+    edit(&caller, SchemaEdit::Create(spec.into())).await?;
+    Ok((StatusCode::CREATED, describe(caller, Path(name)).await?))
 }
 
 async fn drop_table(caller: Caller, Path(table): Path<String>) -> ApiResult<Json<Value>> {
     caller.require_admin()?;
-    caller.perform(DropTable { table }).await?;
+    edit(&caller, SchemaEdit::Drop(table)).await?;
     Ok(Json(json!({ "deleted": true })))
 }
 
@@ -50,12 +51,18 @@ async fn add_column(
     caller.require_admin()?;
     let (name, declaration) = named("a column", body)?;
     let column = ColumnSpec::from_json(&name, &declaration).map_err(mistakes)?;
-    Ok(Json(caller.perform(AddColumn { table, column }).await?))
+    edit(&caller, SchemaEdit::AddColumn(table.clone(), column.into())).await?;
+    describe(caller, Path(table)).await
 }
 
 async fn remove_column(caller: Caller, Path((table, column)): Path<(String, String)>) -> ApiResult<Json<TableInfo>> {
     caller.require_admin()?;
-    Ok(Json(caller.perform(RemoveColumn { table, column }).await?))
+    edit(&caller, SchemaEdit::RemoveColumn(table.clone(), column)).await?;
+    describe(caller, Path(table)).await
+}
+
+async fn edit(caller: &Caller, edit: SchemaEdit) -> ApiResult<()> {
+    Ok(caller.tenant.write(move |tx| edit.apply(tx).map(drop)).await?)
 }
 
 /// Splits an object into its `name` and the rest, which is what a file has under that name.

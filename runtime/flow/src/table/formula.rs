@@ -1,0 +1,67 @@
+//! The expressions in a table's declaration.
+
+use serde_json::{Value, json};
+
+use crate::expression::{Findings, Syntax, Use};
+use crate::{Expression, Fault, Timestamp};
+
+/// A compiled expression that knows which fields of `row` and `old` it reads.
+#[derive(Debug)]
+pub struct Formula {
+    expression: Expression,
+    fields: Vec<String>,
+    is_template: bool,
+}
+
+impl Formula {
+    /// Compiles an expression with or without braces, or text that has expressions in it.
+    pub fn expression(source: &str) -> Result<Self, Fault> {
+        let fields = Findings::of(source, Syntax::Either).uses.iter().filter_map(|used| field(source, used)).collect();
+        Ok(Self { expression: Expression::compile(source)?, fields, is_template: false })
+    }
+
+    /// Compiles a value whose texts may have expressions in braces.
+    pub fn template(value: &Value) -> Result<Self, Fault> {
+        let fields = texts(value).into_iter().flat_map(|text| {
+            Findings::of(text, Syntax::Text).uses.into_iter().filter_map(move |used| field(text, &used))
+        });
+        // Within a list, text is not taken for a bare expression.
+        Ok(Self { expression: Expression::from_value(&json!([value]))?, fields: fields.collect(), is_template: true })
+    }
+
+    /// The columns and relations that it names.
+    pub fn fields(&self) -> &[String] {
+        &self.fields
+    }
+
+    /// Evaluates over the given names.
+    pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> Result<Value, Fault> {
+        match self.expression.eval(names, now)? {
+            Value::Array(mut wrapper) if self.is_template => Ok(wrapper.pop().unwrap_or_default()),
+            value => Ok(value),
+        }
+    }
+}
+
+/// The `x` of `row.x` or `old['x']`.
+pub(super) fn field(source: &str, used: &Use) -> Option<String> {
+    if !matches!(used.name.as_str(), "row" | "old") {
+        return None;
+    }
+    let rest = source.get(used.range.start..)?.strip_prefix(&used.name)?;
+    let name = match rest.strip_prefix('.') {
+        Some(rest) => rest.split(|c: char| !c.is_alphanumeric() && c != '_').next()?,
+        None => rest.strip_prefix('[')?.strip_prefix(['\'', '"'])?.split(['\'', '"']).next()?,
+    };
+    Some(name.to_owned())
+}
+
+/// Every text in a value.
+pub(super) fn texts(value: &Value) -> Vec<&str> {
+    match value {
+        Value::String(text) => vec![text],
+        Value::Array(items) => items.iter().flat_map(texts).collect(),
+        Value::Object(fields) => fields.values().flat_map(texts).collect(),
+        _ => Vec::new(),
+    }
+}

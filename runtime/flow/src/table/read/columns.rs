@@ -1,0 +1,111 @@
+//! Reads a column.
+
+use super::names::{Names, Sight};
+use super::text;
+use crate::document::{Content, Fields, Item, MAX_NAME_CHARS, Report, Span};
+use crate::expression::Syntax;
+use crate::table::{Limits, MAX_DECIMAL_PLACES, Pattern};
+use crate::text::excerpt;
+use crate::{ColumnSpec, ColumnType};
+
+pub(super) const LIMIT_KEYS: [&str; 6] = ["enum", "min", "max", "min_length", "max_length", "pattern"];
+
+const OWN_KEYS: [&str; 8] = ["type", "required", "unique", "index", "precision", "default", "computed", "was"];
+
+pub(in crate::table) fn column(
+    name: &str,
+    name_span: Span,
+    item: &Item,
+    names: &Names<'_>,
+    report: &mut Report,
+) -> Option<ColumnSpec> {
+    check_name(name, name_span, "a column", report);
+    let what = format!("column `{}`", excerpt(name));
+    let kind = |item, report: &mut Report| report.choice(item, &format!("the type of {what}"), &ColumnType::SPELLINGS);
+    if !matches!(item.content, Content::Map(_)) {
+        return Some(ColumnSpec { name: name.to_owned(), kind: kind(item, report)?, ..ColumnSpec::default() });
+    }
+    let fields = report.fields(item, &what, &[&OWN_KEYS[..], &LIMIT_KEYS].concat())?;
+    let kind = fields.require("type", report).and_then(|item| kind(item, report));
+    let column = ColumnSpec {
+        name: name.to_owned(),
+        required: fields.flag("required", report).unwrap_or(false),
+        unique: fields.flag("unique", report).unwrap_or(false),
+        index: fields.flag("index", report).unwrap_or(false),
+        precision: fields.get("precision").and_then(|item| report.integer(item, "`precision`", 0..=MAX_DECIMAL_PLACES)),
+        default: fields
+            .get("default")
+            .filter(|item| !item.is_null())
+            .map(|item| names.template(item, Sight::User, report)),
+        computed: fields.get("computed").and_then(|item| names.expression(item, Syntax::Either, Sight::Row, report)),
+        was: text(&fields, "was", report),
+        limits: limits(&fields, kind, report),
+        kind: kind?,
+    };
+    let is_decimal = column.kind == ColumnType::Decimal;
+    let mut refuse = |key, wrong: bool, message: &str| {
+        if let Some(entry) = fields.entry(key).filter(|_| wrong) {
+            report.error("INVALID_VALUE", entry.key_span, message);
+        }
+    };
+    refuse("precision", !is_decimal, "`precision` is for decimal columns only");
+    refuse("default", column.computed.is_some(), "a computed column has no use for a `default`");
+    let unrounded = is_decimal && fields.get("precision").is_none();
+    refuse("computed", unrounded, "a computed decimal needs a `precision` to be rounded to");
+    let still_there = column.was.as_ref().is_some_and(|was| names.has_column(was));
+    refuse("was", still_there, "`was` names a column that is still declared; take that one out");
+    Some(column)
+}
+
+/// Reads the bounds on a value of the type, if that is known.
+pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut Report) -> Limits {
+    for (key, entry, kind) in LIMIT_KEYS.iter().filter_map(|key| Some((*key, fields.entry(key)?, kind?))) {
+        let fits = match key {
+            "enum" => kind != ColumnType::Json,
+            "min" | "max" => kind.is_numeric() || matches!(kind, ColumnType::Datetime | ColumnType::Date),
+            _ => kind == ColumnType::String,
+        };
+        if !fits {
+            let help = (kind == ColumnType::String).then(|| format!("for the length of text, write `{key}_length`"));
+            report.error_with_help("INVALID_VALUE", entry.key_span, format!("a {kind} column has no `{key}`"), help);
+        }
+    }
+    let mut length = |key| report.integer(fields.get(key)?, &format!("`{key}`"), 0..=u32::MAX);
+    Limits {
+        min_length: length("min_length"),
+        max_length: length("max_length"),
+        min: fields.get("min").map(Item::to_json),
+        max: fields.get("max").map(Item::to_json),
+        choices: fields.get("enum").and_then(|item| choices(item, report)),
+        pattern: fields.get("pattern").and_then(|item| pattern(item, report)),
+    }
+}
+
+fn choices(item: &Item, report: &mut Report) -> Option<Vec<serde_json::Value>> {
+    let items = report.list(item, "`enum`")?;
+    if items.is_empty() {
+        report.error("INVALID_VALUE", item.span, "`enum` must list at least one value");
+    }
+    Some(items.iter().map(Item::to_json).collect())
+}
+
+fn pattern(item: &Item, report: &mut Report) -> Option<String> {
+    let source = report.text(item, "`pattern`")?;
+    if let Err(cause) = Pattern::new(source) {
+        report.error("INVALID_VALUE", item.span, format!("`pattern` is not a regular expression: {cause}"));
+    }
+    Some(source.to_owned())
+}
+
+/// A leading `_` is for the columns that every row has; `.`, `,` and a leading `-` have a meaning in queries.
+pub(super) fn check_name(name: &str, span: Span, what: &str, report: &mut Report) {
+    let valid = name.chars().count() <= MAX_NAME_CHARS
+        && name.starts_with(char::is_alphanumeric)
+        && !name.ends_with(' ')
+        && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | ' '));
+    if !valid {
+        let help =
+            format!("use up to {MAX_NAME_CHARS} letters, digits, spaces, `-` and `_`, starting with a letter or digit");
+        report.error_with_help("INVALID_NAME", span, format!("`{}` cannot name {what}", excerpt(name)), Some(help));
+    }
+}

@@ -1,0 +1,119 @@
+//! What the parts of a table's declaration may refer to.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+
+use crate::document::{Content, Entry, Item, Report, Span};
+use crate::expression::{Findings, Syntax, UseKind};
+use crate::table::formula;
+use crate::text::excerpt;
+use crate::{ColumnSpec, ColumnType};
+
+const SYSTEM_COLUMNS: [&str; 4] = ["_id", "_created_at", "_updated_at", "_execution_id"];
+
+/// Where an expression stands, which decides what it can see.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sight {
+    /// There is no row yet.
+    User,
+    /// The row's own columns.
+    Row,
+    /// Its related rows too.
+    Relations,
+}
+
+/// The columns and relations of one declaration.
+#[derive(Default)]
+pub(in crate::table) struct Names<'a> {
+    /// `None` for a lone column, whose table is not at hand.
+    columns: Option<Vec<&'a str>>,
+    relations: Vec<&'a str>,
+    types: HashMap<String, ColumnType>,
+}
+
+impl<'a> Names<'a> {
+    pub fn unchecked() -> Self {
+        Self::default()
+    }
+
+    pub(super) fn new(columns: &'a [Entry], relations: Option<&'a Item>) -> Self {
+        let keys = |entries: &'a [Entry]| entries.iter().map(|entry| entry.key.as_str()).collect();
+        let relations = match relations.map(|item| &item.content) {
+            Some(Content::Map(entries)) => keys(entries),
+            _ => Vec::new(),
+        };
+        Self { columns: Some(keys(columns)), relations, types: HashMap::new() }
+    }
+
+    pub(super) fn learn_types(&mut self, columns: &[ColumnSpec]) {
+        self.types = columns.iter().map(|column| (column.name.clone(), column.kind)).collect();
+    }
+
+    pub(super) fn has_column(&self, name: &str) -> bool {
+        self.columns.as_ref().is_some_and(|columns| columns.contains(&name))
+    }
+
+    /// Insists on a declared column, and gives its type unless that is a mistake already reported.
+    pub(super) fn column(&self, name: &str, span: Span, report: &mut Report) -> Option<ColumnType> {
+        if let Some(columns) = self.columns.as_ref().filter(|columns| !columns.contains(&name)) {
+            let message = format!("the table has no column `{}`", excerpt(name));
+            report.unknown("COLUMN_NOT_FOUND", span, message, name, columns.iter().copied());
+        }
+        self.types.get(name).copied()
+    }
+
+    /// Insists on something that a stored row has.
+    pub(super) fn field(&self, name: &str, span: Span, report: &mut Report) {
+        if !SYSTEM_COLUMNS.contains(&name) {
+            self.column(name, span, report);
+        }
+    }
+
+    /// Reads an expression.
+    pub(super) fn expression(&self, item: &Item, syntax: Syntax, sight: Sight, report: &mut Report) -> Option<String> {
+        let source = report.text(item, "an expression")?;
+        report.expressions(item, syntax, &mut Vec::new());
+        self.check_uses(source, syntax, item.span, sight, report);
+        Some(source.to_owned())
+    }
+
+    /// Reads a value whose texts may have expressions in braces.
+    pub(super) fn template(&self, item: &Item, sight: Sight, report: &mut Report) -> Value {
+        report.expressions(item, Syntax::Text, &mut Vec::new());
+        let value = item.to_json();
+        for text in formula::texts(&value) {
+            self.check_uses(text, Syntax::Text, item.span, sight, report);
+        }
+        value
+    }
+
+    fn check_uses(&self, source: &str, syntax: Syntax, whole: Span, sight: Sight, report: &mut Report) {
+        let known: &[&str] = if sight == Sight::User { &["user"] } else { &["row", "old", "action", "user"] };
+        for used in Findings::of(source, syntax).uses {
+            let span = report.narrow(whole, source, used.range.clone());
+            if used.kind != UseKind::Name || !known.contains(&used.name.as_str()) {
+                let message = format!("`{}` is not known to a table's expressions", excerpt(&used.name));
+                match self.has_column(&used.name) && sight != Sight::User {
+                    true => report.error_with_help(
+                        "UNKNOWN_NAME",
+                        span,
+                        message,
+                        Some(format!("write `row.{}`", used.name)),
+                    ),
+                    false => report.unknown("UNKNOWN_NAME", span, message, &used.name, known.iter().copied()),
+                }
+                continue;
+            }
+            match formula::field(source, &used) {
+                Some(name) if !self.relations.contains(&name.as_str()) => self.field(&name, span, report),
+                Some(name) if sight != Sight::Relations || used.name == "old" => {
+                    let message = format!("the related rows `{name}` cannot be read here");
+                    let help = format!("`row.{name}` is there for rules with `hook: after_write` or `before_delete`");
+                    report.error_with_help("UNKNOWN_NAME", span, message, Some(help));
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Which rows an actor may see or change.
+//!
+//! Permissions are about keys. A run acts with the authority of whoever deployed its flow, within its node's grants.
+
+use runnel_control::ADMIN_ROLE;
+use runnel_flow::table::{Action, Formula, Permission};
+use runnel_flow::{Fault, Timestamp};
+use serde_json::{Value, json};
+
+use super::filter::{Condition, Filter};
+use super::table::Table;
+use crate::{Actor, Operation, Result, Tx};
+
+/// What a read does about soft-deleted rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Deleted {
+    /// Leaves them out.
+    #[default]
+    Hide,
+    /// Gives them with the others.
+    Include,
+    /// Gives only them.
+    Only,
+}
+
+impl Deleted {
+    pub(super) fn condition(self, table: &Table) -> Condition {
+        match self {
+            Self::Hide if table.entry.definition.keeps_deleted => Condition::live(),
+            Self::Only => Condition::sql("_deleted_at IS NOT NULL"),
+            Self::Hide | Self::Include => Condition::default(),
+        }
+    }
+}
+
+/// The rows that the actor may read.
+pub(super) fn readable(table: &Table, actor: &Actor, deleted: Deleted, now: Timestamp) -> Result<Condition, Fault> {
+    Ok(deleted.condition(table).and(permitted(table, actor, Action::Read, now)?))
+}
+
+/// The rows that the actor may do something with. It is refused if it may do that with none.
+pub(super) fn permitted(table: &Table, actor: &Actor, action: Action, now: Timestamp) -> Result<Condition, Fault> {
+    let Some(permissions) = table.features().permissions.as_ref().filter(|_| !is_unrestricted(actor)) else {
+        return Ok(Condition::default());
+    };
+    let user = user(actor);
+    let mut alternatives = Vec::new();
+    for permission in permissions.iter().filter(|it| it.actions.contains(&action) && has_any_role(actor, &it.roles)) {
+        if permission.conditions.is_empty() {
+            return Ok(Condition::default());
+        }
+        alternatives.push(conditions(table, permission, &user, now)?);
+    }
+    if alternatives.is_empty() {
+        return Err(denied(table, actor, action, "rows"));
+    }
+    Ok(Condition::any(alternatives))
+}
+
+pub(super) fn conditions(
+    table: &Table,
+    permission: &Permission,
+    user: &Value,
+    now: Timestamp,
+) -> Result<Condition, Fault> {
+    let filter = |(key, value): (&String, &Value)| {
+        Filter::from_key(key, Formula::template(value)?.eval(&[("user", user)], now)?)
+    };
+    Condition::of(table, &permission.conditions.iter().map(filter).collect::<Result<Vec<_>, _>>()?)
+}
+
+pub(super) fn is_unrestricted(actor: &Actor) -> bool {
+    has_any_role(actor, &[])
+}
+
+/// An admin key and a run hold every role.
+pub(super) fn has_any_role(actor: &Actor, wanted: &[String]) -> bool {
+    match actor {
+        Actor::Key { roles, .. } => roles.iter().any(|role| role == ADMIN_ROLE || wanted.contains(role)),
+        Actor::Run { .. } => true,
+    }
+}
+
+/// The actor as expressions see it.
+pub(super) fn user(actor: &Actor) -> Value {
+    match actor {
+        Actor::Key { name, roles } => json!({ "name": name, "roles": roles, "execution_id": null }),
+        Actor::Run { execution, .. } => json!({ "name": null, "roles": [ADMIN_ROLE], "execution_id": execution }),
+    }
+}
+
+/// `what` is `rows` or `this row`.
+pub(super) fn denied(table: &Table, actor: &Actor, action: Action, what: &str) -> Fault {
+    let (name, action) = (&table.name, action.as_str());
+    refusal(actor, &format!("{action} {what} of `{name}`; the table's `permissions` say which roles may"))
+        .with_details(json!({ "table": name, "action": action }))
+}
+
+pub(super) fn refusal(actor: &Actor, deed: &str) -> Fault {
+    let who = match actor {
+        Actor::Key { name, .. } => format!("the key `{name}`"),
+        Actor::Run { .. } => "the run".to_owned(),
+    };
+    Fault::new("PERMISSION_DENIED", format!("{who} may not {deed}"))
+}
+
+/// An operation whose includes and nested writes may reach only some tables.
+#[derive(Clone, Debug)]
+pub struct Confined<O> {
+    /// The operation.
+    pub operation: O,
+    /// The tables that a node was granted.
+    pub tables: Vec<String>,
+}
+
+/// The tables of the [`Confined`] operation in hand.
+#[derive(Default)]
+struct Reach(Option<Vec<String>>);
+
+impl<O: Operation> Operation for Confined<O> {
+    type Output = O::Output;
+    const NAME: &'static str = O::NAME;
+    const WRITES: bool = O::WRITES;
+    const SCANS: bool = O::SCANS;
+
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<O::Output> {
+        *tx.cache() = Reach(Some(self.tables));
+        let result = self.operation.apply(tx, actor);
+        *tx.cache() = Reach(None);
+        result
+    }
+
+    fn is_quick(&self, tx: &mut Tx) -> Result<bool> {
+        self.operation.is_quick(tx)
+    }
+}
+
+/// Insists that a relation may be followed into this table.
+pub(super) fn reach(tx: &mut Tx, table: &str) -> Result<(), Fault> {
+    if tx.cache::<Reach>().0.as_ref().is_none_or(|granted| granted.iter().any(|name| name == table)) {
+        return Ok(());
+    }
+    let message = format!("the node may not use the table `{table}`; to let it, add it to `allow.table`");
+    Err(Fault::new("PERMISSION_DENIED", message).with_details(json!({ "allow": "table", "name": table })))
+}

@@ -1,0 +1,201 @@
+//! A table's defaults, rules and transitions, compiled.
+
+use std::cmp::Ordering;
+
+use runnel_control::db;
+use runnel_flow::table::{Formula, Hook, Limits, Pattern, Rule, Transition};
+use runnel_flow::{ColumnType, Fault};
+use serde_json::Value;
+
+use super::cell;
+use super::table::{Column, Table};
+use crate::data::check::{describe, excerpt};
+
+/// The choices that a message lists.
+const MAX_LISTED: usize = 12;
+
+/// Columns are named by their index.
+#[derive(Debug, Default)]
+pub(super) struct Behaviour {
+    pub defaults: Vec<(usize, Formula)>,
+    /// In the order in which they are worked out.
+    pub computed: Vec<(usize, Formula)>,
+    /// The bounds that columns declare, and then the rules by priority.
+    pub tests: Vec<Test>,
+    pub state_column: Option<usize>,
+    /// In the order of the declaration's.
+    pub transitions: Vec<Effects>,
+}
+
+#[derive(Debug)]
+pub(super) struct Test {
+    pub rule: Rule,
+    pub kind: TestKind,
+}
+
+#[derive(Debug)]
+pub(super) enum TestKind {
+    Bounds(usize, Bounds),
+    Check(Formula),
+}
+
+/// What a transition asks and does.
+#[derive(Debug)]
+pub(super) struct Effects {
+    pub guard: Option<Formula>,
+    pub set: Vec<(usize, Formula)>,
+    pub create: Vec<(String, Formula)>,
+}
+
+impl Behaviour {
+    /// Fails if the declaration names a column that is gone, or has a bound of another type than its column.
+    pub(super) fn compile(table: &Table) -> Result<Self, Fault> {
+        let mut behaviour = Self::default();
+        let mut computed = Vec::new();
+        for (index, column) in table.columns().iter().enumerate() {
+            if let Some(default) = &column.spec.default {
+                behaviour.defaults.push((index, Formula::template(default)?));
+            }
+            if let Some(source) = &column.spec.computed {
+                computed.push((0, index, known(table, Formula::expression(source)?)?));
+            }
+            if !column.spec.limits.is_empty() {
+                let (field, limits) = (Some(column.spec.name.clone()), column.spec.limits.clone());
+                let kind = TestKind::Bounds(index, Bounds::new(column, &limits)?);
+                behaviour.tests.push(Test { rule: Rule { field, limits, ..Rule::default() }, kind });
+            }
+        }
+        for rule in &table.features().rules {
+            let index = rule.field.as_deref().map(|name| table.index_of(name)).transpose()?;
+            let kind = match (&rule.check, &rule.computed, index) {
+                (Some(source), ..) => TestKind::Check(known(table, Formula::expression(source)?)?),
+                (_, Some(source), Some(index)) => {
+                    computed.push((rule.priority, index, known(table, Formula::expression(source)?)?));
+                    continue;
+                }
+                (.., Some(index)) => TestKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits)?),
+                (.., None) => continue,
+            };
+            behaviour.tests.push(Test { rule: rule.clone(), kind });
+        }
+        computed.sort_by_key(|(priority, ..)| *priority);
+        behaviour.computed =
+            in_dependency_order(table, computed.into_iter().map(|(_, index, formula)| (index, formula)).collect());
+        if let Some(states) = &table.features().states {
+            behaviour.state_column = Some(table.index_of(&states.column)?);
+            behaviour.transitions =
+                states.transitions.iter().map(|way| Effects::new(table, way)).collect::<Result<_, _>>()?;
+        }
+        Ok(behaviour)
+    }
+
+    pub(super) fn tests_at(&self, hook: Hook) -> impl Iterator<Item = &Test> {
+        self.tests.iter().filter(move |test| test.rule.hook == hook)
+    }
+
+    pub(super) fn is_computed(&self, column: usize) -> bool {
+        self.computed.iter().any(|(index, _)| *index == column)
+    }
+}
+
+/// Puts a formula after those whose columns it reads, and otherwise keeps the order.
+fn in_dependency_order(table: &Table, mut waiting: Vec<(usize, Formula)>) -> Vec<(usize, Formula)> {
+    let mut ordered = Vec::with_capacity(waiting.len());
+    while !waiting.is_empty() {
+        let is_ready = |(own, formula): &(usize, Formula)| {
+            let mut read = formula.fields().iter().filter_map(|name| table.position(name));
+            !read.any(|column| column != *own && waiting.iter().any(|(pending, _)| *pending == column))
+        };
+        ordered.push(waiting.remove(waiting.iter().position(is_ready).unwrap_or(0)));
+    }
+    ordered
+}
+
+fn known(table: &Table, formula: Formula) -> Result<Formula, Fault> {
+    for name in formula.fields().iter().filter(|name| !table.features().relations.contains_key(*name)) {
+        table.field(name)?;
+    }
+    Ok(formula)
+}
+
+impl Effects {
+    fn new(table: &Table, transition: &Transition) -> Result<Self, Fault> {
+        let template = |value: &Value| known(table, Formula::template(value)?);
+        let set = transition.set.iter().map(|(name, value)| Ok((table.index_of(name)?, template(value)?)));
+        let create = transition.create.iter().map(|new| Ok((new.table.clone(), template(&new.row.clone().into())?)));
+        Ok(Self {
+            guard: transition.guard.as_deref().map(|source| known(table, Formula::expression(source)?)).transpose()?,
+            set: set.collect::<Result<_, Fault>>()?,
+            create: create.collect::<Result<_, Fault>>()?,
+        })
+    }
+}
+
+/// [`Limits`] in the form in which the column's values are stored.
+#[derive(Debug)]
+pub(super) struct Bounds {
+    choices: Option<Vec<db::Value>>,
+    min: Option<db::Value>,
+    max: Option<db::Value>,
+    pattern: Option<Pattern>,
+}
+
+impl Bounds {
+    fn new(column: &Column, limits: &Limits) -> Result<Self, Fault> {
+        let name = &column.spec.name;
+        let invalid = |problem: String| Fault::new("VALIDATION_FAILED", format!("a bound on `{name}` {problem}"));
+        // A whole number can be bounded by any number.
+        let kind = if column.spec.kind == ColumnType::Int { ColumnType::Number } else { column.spec.kind };
+        let encode = |value: &Value| {
+            let wrong = || invalid(format!("must be {}, not {}", cell::expectation(kind, value), describe(value)));
+            cell::encode(kind, value).ok_or_else(wrong)
+        };
+        Ok(Self {
+            choices: limits.choices.as_ref().map(|choices| choices.iter().map(encode).collect()).transpose()?,
+            min: limits.min.as_ref().map(encode).transpose()?,
+            max: limits.max.as_ref().map(encode).transpose()?,
+            pattern: limits.pattern.as_deref().map(Pattern::new).transpose().map_err(invalid)?,
+        })
+    }
+
+    /// The bounds that a cell breaks, each with what the value must be. `limits` are those that these were made of.
+    pub(super) fn broken_by(&self, limits: &Limits, cell: &db::Value) -> Vec<(&'static str, String)> {
+        let mut broken = Vec::new();
+        if cell.is_null() {
+            return broken;
+        }
+        if self.choices.as_ref().is_some_and(|choices| !choices.contains(cell)) {
+            let choices = limits.choices.as_deref().unwrap_or_default();
+            let listed: Vec<_> = choices.iter().take(MAX_LISTED).map(shown).collect();
+            let more = if choices.len() > MAX_LISTED { ", …" } else { "" };
+            broken.push(("enum", format!("be one of {}{more}", listed.join(", "))));
+        }
+        let sides = [
+            ("min", "least", &self.min, &limits.min, Ordering::Less),
+            ("max", "most", &self.max, &limits.max, Ordering::Greater),
+        ];
+        for (rule, side, bound, written, beyond) in sides {
+            if let (Some(bound), Some(written)) = (bound, written)
+                && cell::compare(cell, bound) == Some(beyond)
+            {
+                broken.push((rule, format!("be at {side} {}", shown(written))));
+            }
+        }
+        let Some(text) = cell.as_text() else { return broken };
+        let length = || text.chars().count() as u64;
+        if let Some(min) = limits.min_length.filter(|min| length() < u64::from(*min)) {
+            broken.push(("min_length", format!("have at least {min} characters")));
+        }
+        if let Some(max) = limits.max_length.filter(|max| length() > u64::from(*max)) {
+            broken.push(("max_length", format!("have at most {max} characters")));
+        }
+        if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
+            broken.push(("pattern", format!("match `{}`", limits.pattern.as_deref().unwrap_or_default())));
+        }
+        broken
+    }
+}
+
+fn shown(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), |text| format!("`{}`", excerpt(text)))
+}

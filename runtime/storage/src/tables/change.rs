@@ -1,0 +1,76 @@
+//! The one place that hears of every change to a row, whatever caused it.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use ulid::Ulid;
+
+use super::audit;
+use super::table::Table;
+use crate::{Actor, Result, Tx};
+
+/// What happened to a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ChangeKind {
+    /// It was added.
+    Create,
+    /// At least one column got another value.
+    Update,
+    /// It was deleted, for good or softly.
+    Delete,
+    /// It came back from a soft delete.
+    Restore,
+    /// Having been soft-deleted, it was removed for good.
+    Purge,
+}
+
+impl ChangeKind {
+    /// The kind as the API spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Update => "update",
+            Self::Delete => "delete",
+            Self::Restore => "restore",
+            Self::Purge => "purge",
+        }
+    }
+}
+
+/// A change that has been applied but is not yet committed.
+pub(crate) struct RowChange<'a> {
+    pub table: &'a Table,
+    pub kind: ChangeKind,
+    pub id: Ulid,
+    /// The row before, unless it was added or restored.
+    pub old: Option<&'a Value>,
+    /// The row after, unless it was deleted or purged.
+    pub new: Option<&'a Value>,
+    pub actor: &'a Actor,
+}
+
+impl RowChange<'_> {
+    /// `{column: {old, new}}` for each column that differs.
+    pub(crate) fn changes(&self) -> Map<String, Value> {
+        let change = |name: &String| {
+            let [old, new] = [self.old, self.new].map(|row| row.map_or(&Value::Null, |row| &row[name]));
+            (old != new).then(|| (name.clone(), json!({ "old": old, "new": new })))
+        };
+        self.table.columns().iter().filter_map(|column| change(&column.spec.name)).collect()
+    }
+}
+
+/// Whether [`record`] has anything to do for this table. If not, a write need not read the rows that it changes.
+///
+/// Every insert asks this, so it must not touch the database in the usual case.
+pub(super) fn is_observed(_tx: &mut Tx, table: &Table) -> Result<bool> {
+    Ok(table.features().audit)
+}
+
+/// Does what follows from a change, in its transaction. An error undoes the whole write.
+pub(super) fn record(tx: &mut Tx, change: &RowChange<'_>) -> Result<()> {
+    if change.table.features().audit {
+        audit::append(tx, change)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! Deleting and restoring a row, with those that depend on it.
+//!
+//! A cascade from a soft delete is soft too, whatever the other table declares, so that restoring loses nothing. Each
+//! such row remembers the one that took it along.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use runnel_flow::Fault;
+use runnel_flow::table::{Action, Hook, OnDelete};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use super::{Authority, Pipeline};
+use crate::Result;
+use crate::error::refuse;
+use crate::tables::change::ChangeKind;
+use crate::tables::filter::Condition;
+use crate::tables::table::{DELETED_AT, Table, id_of};
+use crate::tables::{catalogue, statements};
+
+/// A row that goes because another does.
+struct Follower {
+    table: Arc<Table>,
+    row: Value,
+    /// The other row, if that is only soft-deleted.
+    hidden_with: Option<Ulid>,
+}
+
+impl Pipeline<'_> {
+    /// Deletes a row at the actor's wish. `purge` makes it for good, for all that it takes along too.
+    pub(in crate::tables) fn delete(&mut self, table: &Table, row: Value, purge: bool) -> Result<()> {
+        self.authorise(table, Action::Delete, id_of(&row), Authority::Actor)?;
+        self.remove(table, row, purge)
+    }
+
+    pub(super) fn remove(&mut self, table: &Table, row: Value, purge: bool) -> Result<()> {
+        // A queue rather than recursion, since a table that refers to itself can hold a chain of any length.
+        let mut waiting = VecDeque::from(self.remove_one(table, &row, purge, None)?);
+        while let Some(Follower { table, row, hidden_with }) = waiting.pop_front() {
+            waiting.extend(self.within(&table.name, |this| this.remove_one(&table, &row, purge, hidden_with))?);
+        }
+        Ok(())
+    }
+
+    fn remove_one(
+        &mut self,
+        table: &Table,
+        row: &Value,
+        purge: bool,
+        hidden_with: Option<Ulid>,
+    ) -> Result<Vec<Follower>> {
+        self.count_row(table)?;
+        let id = id_of(row);
+        let is_soft = !purge && (hidden_with.is_some() || table.features().soft_delete);
+        let removed = if is_soft {
+            self.hide(table, id, hidden_with)?
+        } else {
+            statements::delete(self.tx, table, Condition::id(id))?
+        };
+        if removed == 0 {
+            // A cascade came to it by another way first.
+            return Ok(Vec::new());
+        }
+        if row[DELETED_AT].is_null() {
+            self.check_with_relations(table, Hook::BeforeDelete, Some(row), row)?;
+            self.record(table, ChangeKind::Delete, Some(row), None)?;
+        } else {
+            self.record(table, ChangeKind::Purge, Some(row), None)?;
+        }
+
+        let mut followers = Vec::new();
+        for dependent in &table.entry.definition.dependents {
+            let other = catalogue::table(self.tx, &dependent.table)?;
+            let referring = Condition::referring(&other, &dependent.key, id)?;
+            match dependent.on_delete {
+                OnDelete::Restrict
+                    if statements::exists(self.tx, &other, referring.clone().and(Condition::live()))? =>
+                {
+                    let (name, other) = (&table.name, &other.name);
+                    let message =
+                        format!("the row {id} of `{name}` still has rows in `{other}`; delete or move those first");
+                    let details = json!([{ "field": dependent.key, "rule": "restrict", "message": message }]);
+                    return Err(Fault::new("CONFLICT", message).with_details(details).into());
+                }
+                OnDelete::Restrict => {}
+                OnDelete::SetNull => {
+                    for row in statements::load(self.tx, &other, referring.and(Condition::live()))? {
+                        let changes = json!({ &dependent.key: null });
+                        self.within(&other.name, |this| this.update(&other, &row, changes, Authority::Declaration))?;
+                    }
+                }
+                OnDelete::Cascade | OnDelete::Detach => {
+                    // Nothing could bring back a row that was hidden along with one that is gone for good.
+                    let is_for_good = purge || !is_soft && !other.features().soft_delete;
+                    let rows = if is_for_good { referring } else { referring.and(Condition::live()) };
+                    let follower = |row| Follower { table: other.clone(), row, hidden_with: is_soft.then_some(id) };
+                    followers.extend(statements::load(self.tx, &other, rows)?.into_iter().map(follower));
+                }
+            }
+        }
+        Ok(followers)
+    }
+
+    fn hide(&mut self, table: &Table, id: Ulid, along_with: Option<Ulid>) -> Result<u64> {
+        let current = catalogue::table(self.tx, &table.name)?;
+        if !current.entry.definition.keeps_deleted {
+            let mut entry = current.entry.clone();
+            entry.definition.keeps_deleted = true;
+            catalogue::save(self.tx, &entry)?;
+        }
+        let update = format!(
+            "UPDATE {} SET _deleted_at = ?, _deleted_with = ? WHERE _id = ? AND _deleted_at IS NULL",
+            table.sql_name
+        );
+        let values = params![self.tx.now(), along_with, id];
+        Ok(self.tx.execute(&update, values)?)
+    }
+
+    /// Brings back a soft-deleted row, and the rows that it took along.
+    pub(in crate::tables) fn restore(&mut self, table: &Arc<Table>, row: Value) -> Result<()> {
+        let id = id_of(&row);
+        self.authorise(table, Action::Delete, id, Authority::Actor)?;
+        let select =
+            format!("SELECT _deleted_with FROM {} WHERE _id = ? AND _deleted_with IS NOT NULL", table.sql_name);
+        if let Some(mut found) = self.tx.query_one(&select, params![id])? {
+            let parent: Ulid = found.next()?;
+            return refuse("CONFLICT", format!("the row {id} was deleted along with {parent}; restore that one"));
+        }
+        let mut waiting = VecDeque::from([(table.clone(), row)]);
+        while let Some((table, mut row)) = waiting.pop_front() {
+            self.count_row(&table)?;
+            let id = id_of(&row);
+            let update = format!(
+                "UPDATE {} SET _deleted_at = NULL, _deleted_with = NULL WHERE _id = ? AND _deleted_at IS NOT NULL",
+                table.sql_name
+            );
+            let restored = self.tx.execute(&update, params![id]);
+            if restored.map_err(|error| statements::explain(&table, &Vec::new(), &self.found, error))? == 0 {
+                continue;
+            }
+            row.as_object_mut().map(|fields| fields.shift_remove(DELETED_AT));
+            self.record(&table, ChangeKind::Restore, None, Some(&row))?;
+            for dependent in &table.entry.definition.dependents {
+                let other = catalogue::table(self.tx, &dependent.table)?;
+                let taken = Condition { terms: vec!["_deleted_with = ?".into()], values: params![id] };
+                let rows =
+                    statements::load(self.tx, &other, Condition::referring(&other, &dependent.key, id)?.and(taken))?;
+                waiting.extend(rows.into_iter().map(|row| (other.clone(), row)));
+            }
+        }
+        Ok(())
+    }
+}

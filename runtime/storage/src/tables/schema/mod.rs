@@ -1,0 +1,239 @@
+//! Brings tables in line with their declarations, without ever losing a value.
+//!
+//! `columns` changes each declared table. Then `references` checks what all tables say about one another, and `indexes`
+//! builds what they need. Whatever is in the way is gathered and refused together, and the caller's savepoint undoes the
+//! rest.
+
+mod columns;
+mod fill;
+mod indexes;
+mod references;
+
+use runnel_control::db::params;
+use runnel_flow::{ColumnSpec, Fault, TableSpec, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use super::table::{Entry, Table};
+use super::{audit, catalogue};
+use crate::error::refuse;
+use crate::{Result, Tx};
+
+/// Enough rows to start mending with.
+const MAX_NAMED_ROWS: usize = 10;
+
+/// One step of a migration.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SchemaChange {
+    /// What kind of step.
+    #[serde(rename = "type")]
+    pub kind: SchemaChangeKind,
+    /// The table's name.
+    pub table: String,
+    /// The table's name in SQL.
+    pub sql_table: String,
+    /// The step in words.
+    pub description: String,
+    /// The declaration of the table, the column or the index.
+    pub spec: Value,
+    /// Its statements; none for a step that changes only the catalogue.
+    pub sql: String,
+    /// When it was planned.
+    pub timestamp: Timestamp,
+}
+
+/// What a step of a migration does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SchemaChangeKind {
+    /// Makes a table.
+    CreateTable,
+    /// Changes a table's features.
+    AlterTable,
+    /// Deletes a table.
+    DropTable,
+    /// Adds a column, or shows a hidden one again.
+    AddColumn,
+    /// Gives a column another name.
+    RenameColumn,
+    /// Changes a column's type or options.
+    AlterColumn,
+    /// Hides a column.
+    RemoveColumn,
+    /// Builds an index.
+    AddIndex,
+    /// Deletes an index.
+    DropIndex,
+}
+
+/// A change to one table that the API asks for.
+#[derive(Clone, Debug)]
+pub enum SchemaEdit {
+    /// Creates a table. A name that is taken is `CONFLICT`.
+    Create(Box<TableSpec>),
+    /// Deletes the table with this name, and all its rows.
+    Drop(String),
+    /// Adds a column to the table with this name. One that was removed comes back with its values.
+    AddColumn(String, Box<ColumnSpec>),
+    /// Hides a column of a table, both by name or id, and keeps its values.
+    RemoveColumn(String, String),
+}
+
+impl SchemaEdit {
+    /// Makes the change and gives its steps. If it fails, the caller must roll back.
+    pub fn apply(&self, tx: &mut Tx) -> Result<Vec<SchemaChange>> {
+        let mut migration = Migration::new(tx);
+        match self {
+            Self::Create(spec) if catalogue::named(migration.tx, &spec.name)?.is_some() => {
+                let name = &spec.name;
+                return refuse(
+                    "CONFLICT",
+                    format!("the table `{name}` exists already; add columns to it, or choose another name"),
+                );
+            }
+            Self::Create(spec) => {
+                migration.create(spec, &[])?;
+                migration.create_join_tables(spec)?;
+            }
+            Self::Drop(table) => {
+                let table = catalogue::table(migration.tx, table)?;
+                let sql = format!("DROP TABLE {};", table.sql_name);
+                migration.step(SchemaChangeKind::DropTable, &table.entry, "drop the table".into(), Value::Null, sql)?;
+                audit::clear(migration.tx, table.id)?;
+                catalogue::forget(migration.tx, table.id)?;
+            }
+            Self::AddColumn(table, column) => {
+                let table = catalogue::table(migration.tx, table)?;
+                if table.position(&column.name).is_some() {
+                    return refuse(
+                        "CONFLICT",
+                        format!("the table `{}` has a column `{}` already", table.name, column.name),
+                    );
+                }
+                migration.add_lone_column(table.entry.clone(), column)?;
+            }
+            Self::RemoveColumn(table, column) => {
+                let table = catalogue::table(migration.tx, table)?;
+                let index = removable(&table, column)?;
+                let mut entry = table.entry.clone();
+                migration.hide(&mut entry, index)?;
+                migration.save(&mut entry)?;
+            }
+        }
+        migration.finish()
+    }
+}
+
+fn removable(table: &Table, column: &str) -> Result<usize> {
+    let by_id = || table.columns().iter().position(|known| Ulid::from_string(column) == Ok(known.id));
+    let index =
+        table.position(column).or_else(by_id).ok_or_else(|| table.no_such_column("COLUMN_NOT_FOUND", column))?;
+    if table.columns().len() == 1 {
+        return refuse(
+            "VALIDATION_FAILED",
+            format!("this is the only column of `{}`; drop the table instead", table.name),
+        );
+    }
+    Ok(index)
+}
+
+/// Creates or changes the tables, and gives the steps that it took.
+///
+/// What the stored rows or other tables do not allow is refused as `UNSAFE_MIGRATION`; the caller must then roll back.
+pub fn deploy(tx: &mut Tx, specs: &[TableSpec]) -> Result<Vec<SchemaChange>> {
+    if specs.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut migration = Migration::new(tx);
+    for spec in specs {
+        let lone = [spec.as_source(None)];
+        let sources = if spec.sources.is_empty() { &lone[..] } else { &spec.sources };
+        match catalogue::named(migration.tx, &spec.name)? {
+            Some(entry) => migration.alter(entry, spec, sources)?,
+            None => migration.create(spec, sources)?,
+        }
+    }
+    for spec in specs {
+        migration.create_join_tables(spec)?;
+    }
+    migration.finish()
+}
+
+struct Migration<'a> {
+    tx: &'a mut Tx,
+    steps: Vec<SchemaChange>,
+    /// Each as `{table, column, message, rows}`.
+    obstacles: Vec<Value>,
+}
+
+/// The first of the rows that are in the way.
+struct Culprits(Vec<Ulid>);
+
+impl<'a> Migration<'a> {
+    fn new(tx: &'a mut Tx) -> Self {
+        Self { tx, steps: Vec::new(), obstacles: Vec::new() }
+    }
+
+    fn step(
+        &mut self,
+        kind: SchemaChangeKind,
+        entry: &Entry,
+        description: String,
+        spec: Value,
+        sql: String,
+    ) -> Result<()> {
+        if !sql.is_empty() {
+            self.tx.execute_script(&sql)?;
+        }
+        let (table, sql_table, timestamp) = (entry.name.clone(), entry.sql_name(), self.tx.now());
+        self.steps.push(SchemaChange { kind, table, sql_table, description, spec, sql, timestamp });
+        Ok(())
+    }
+
+    fn save(&mut self, entry: &mut Entry) -> Result<()> {
+        entry.updated_at = self.tx.now();
+        catalogue::save(self.tx, entry)
+    }
+
+    fn obstacle(&mut self, entry: &Entry, problem: &str) {
+        let message = format!("the table `{}` cannot be so: {problem}", entry.name);
+        self.obstacles.push(json!({ "table": entry.name, "message": message }));
+    }
+
+    fn column_obstacle(&mut self, entry: &Entry, column: &str, problem: &str, rows: Option<Culprits>) {
+        let mut rows = rows.map(|rows| rows.0).unwrap_or_default();
+        let more = if rows.len() > MAX_NAMED_ROWS { " and more" } else { "" };
+        rows.truncate(MAX_NAMED_ROWS);
+        let ids: Vec<_> = rows.iter().map(Ulid::to_string).collect();
+        let named = if ids.is_empty() { String::new() } else { format!(" (rows {}{more})", ids.join(", ")) };
+        let message = format!("the column `{column}` of `{}` {problem}{named}", entry.name);
+        self.obstacles.push(json!({ "table": entry.name, "column": column, "message": message, "rows": ids }));
+    }
+
+    /// `None` if no row meets the condition.
+    fn rows_where(&mut self, entry: &Entry, condition: &str) -> Result<Option<Culprits>> {
+        let select = format!("SELECT _id FROM {} WHERE {condition} ORDER BY _id LIMIT ?", entry.sql_name());
+        let found = self.tx.query(&select, params![MAX_NAMED_ROWS + 1])?;
+        let ids = found.into_iter().map(|mut row| row.next()).collect::<Result<Vec<_>, _>>()?;
+        Ok((!ids.is_empty()).then_some(Culprits(ids)))
+    }
+
+    fn finish(mut self) -> Result<Vec<SchemaChange>> {
+        let mut entries = catalogue::all(self.tx)?;
+        let needs = self.check_references(&entries);
+        for (entry, needs) in entries.iter_mut().zip(needs) {
+            let before = entry.definition.clone();
+            entry.definition.dependents = needs.dependents;
+            self.build_indexes(entry, needs.indexes)?;
+            if entry.definition != before {
+                self.save(entry)?;
+            }
+        }
+        if self.obstacles.is_empty() {
+            return Ok(self.steps);
+        }
+        let lines: Vec<_> = self.obstacles.iter().filter_map(|obstacle| obstacle["message"].as_str()).collect();
+        Err(Fault::new("UNSAFE_MIGRATION", lines.join("\n")).with_details(self.obstacles.into()).into())
+    }
+}

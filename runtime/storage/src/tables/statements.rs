@@ -1,0 +1,142 @@
+//! The statements that store checked cells.
+
+use runnel_control::db::{self, params};
+use serde_json::Value;
+use ulid::Ulid;
+
+use super::filter::Condition;
+use super::table::{ID, Table, placeholders};
+use super::validate::{Cells, Violations};
+use super::{Selection, cell};
+use crate::data::check::excerpt;
+use crate::error::refuse;
+use crate::{Error, Result, Tx};
+
+/// The values in one statement of a batch: few round trips to a server, and far below SQLite's limit.
+const VALUES_PER_STATEMENT: usize = 2000;
+
+/// The rows that one write may go through one by one. It holds the tenant's writer from the first to the last.
+pub(super) const MAX_ROWS: usize = 50_000;
+
+/// What those rows may hold, since they are in memory together.
+const MAX_BYTES: usize = 64 << 20;
+
+/// What a new row has besides its columns.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub id: Ulid,
+    pub execution: Option<Ulid>,
+}
+
+impl From<Ulid> for Origin {
+    fn from(id: Ulid) -> Self {
+        Self { id, execution: None }
+    }
+}
+
+pub(super) fn insert(tx: &mut Tx, table: &Table, origin: Origin, cells: &Cells, place: &Violations) -> Result<()> {
+    let stored = tx.execute(&table.insert_sql, values(origin, cells).collect());
+    stored.map(drop).map_err(|error| explain(table, cells, place, error))
+}
+
+pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -> Result<()> {
+    let width = 4 + table.columns().len();
+    let length = (VALUES_PER_STATEMENT / width).max(1);
+    for (number, chunk) in rows.chunks(length).enumerate() {
+        let sql = table.insert_sql.clone() + &format!(", {}", placeholders(width)).repeat(chunk.len() - 1);
+        match tx.execute(&sql, chunk.iter().flat_map(|(origin, cells)| values(*origin, cells)).collect()) {
+            // The statement changed nothing. One by one, the rows show which is the duplicate.
+            Err(error) if error.is_duplicate() => {
+                let mut place = Violations::default();
+                for (index, (origin, cells)) in chunk.iter().enumerate() {
+                    place.row = Some(number * length + index);
+                    insert(tx, table, *origin, cells, &place)?;
+                }
+            }
+            result => drop(result?),
+        }
+    }
+    Ok(())
+}
+
+/// The parameters of [`Table::insert_sql`]. The time comes from the id, so sorting by either gives the same order.
+fn values(Origin { id, execution }: Origin, cells: &Cells) -> impl Iterator<Item = db::Value> {
+    let created_at = id.timestamp_ms();
+    let cells = cells.iter().map(|cell| cell.clone().unwrap_or(db::Value::Null));
+    params![id, created_at, created_at, execution].into_iter().chain(cells)
+}
+
+pub(super) fn update(tx: &mut Tx, table: &Table, rows: Condition, cells: &Cells, place: &Violations) -> Result<u64> {
+    let mut sql = format!("UPDATE {} SET _updated_at = max(_updated_at, ?)", table.sql_name);
+    let mut values = params![tx.now()];
+    for (column, cell) in table.columns().iter().zip(cells) {
+        if let Some(cell) = cell {
+            sql += &format!(", {} = ?", column.sql_name);
+            values.push(cell.clone());
+        }
+    }
+    sql += &rows.clause();
+    values.extend(rows.values);
+    tx.execute(&sql, values).map_err(|error| explain(table, cells, place, error))
+}
+
+pub(super) fn delete(tx: &mut Tx, table: &Table, rows: Condition) -> Result<u64> {
+    Ok(tx.execute(&format!("DELETE FROM {}{}", table.sql_name, rows.clause()), rows.values)?)
+}
+
+pub(super) fn exists(tx: &mut Tx, table: &Table, rows: Condition) -> Result<bool> {
+    Ok(tx.query_one(&format!("SELECT 1 FROM {}{} LIMIT 1", table.sql_name, rows.clause()), rows.values)?.is_some())
+}
+
+/// The rows that a write is to go through.
+pub(super) fn load(tx: &mut Tx, table: &Table, rows: Condition) -> Result<Vec<Value>> {
+    let select = format!("{}{} ORDER BY _id LIMIT {}", table.select_sql, rows.clause(), MAX_ROWS + 1);
+    match tx.query_within(&select, rows.values, MAX_BYTES) {
+        Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.decode(row)).collect(),
+        Ok(_) | Err(db::Error::TooLarge) => too_much(table),
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub(super) fn load_one(tx: &mut Tx, table: &Table, id: &str) -> Result<Option<Value>> {
+    Ok(load(tx, table, Condition::selecting(table, &Selection::Id(id.to_owned()))?)?.pop())
+}
+
+pub(super) fn too_much<T>(table: &Table) -> Result<T> {
+    let (name, mebibytes) = (&table.name, MAX_BYTES >> 20);
+    let message = format!(
+        "one write may reach {MAX_ROWS} rows or {mebibytes} MiB, and this reaches more in `{name}`; make it in parts"
+    );
+    refuse("CHANGE_TOO_LARGE", message)
+}
+
+/// Explains a write that a unique index stopped. Any other error is passed on.
+pub(super) fn explain(table: &Table, cells: &Cells, place: &Violations, error: db::Error) -> Error {
+    if !error.is_duplicate() {
+        return error.into();
+    }
+    // SQLite names each column as `table.column`.
+    let text = error.to_string();
+    let prefix = format!("{}.", table.sql_name);
+    let named = text.split(&prefix).skip(1).filter_map(|rest| rest.split(|c: char| !c.is_alphanumeric()).next());
+    let indexes: Vec<_> =
+        named.filter_map(|name| table.columns().iter().position(|column| column.sql_name == name)).collect();
+    let names: Vec<_> = indexes.iter().map(|index| table.columns()[*index].spec.name.as_str()).collect();
+    let mut problem = match indexes[..] {
+        [] => "another row has this id".to_owned(),
+        [index] => {
+            let cell = cells.get(index).cloned().flatten();
+            let value = match cell.and_then(|cell| cell::decode(table.columns()[index].field(), cell).ok()) {
+                Some(Value::String(text)) => format!("`{}`", excerpt(&text)),
+                Some(Value::Number(number)) => number.to_string(),
+                _ => "this value".into(),
+            };
+            format!("`{}` is unique, and another row has {value}", names[0])
+        }
+        _ => format!("`{}` are unique together, and another row has these values", names.join("` and `")),
+    };
+    if table.entry.definition.keeps_deleted {
+        problem += " (a deleted row counts until it is purged)";
+    }
+    place.duplicate(table, names.first().unwrap_or(&ID), problem).into()
+}

@@ -1,0 +1,283 @@
+//! A table, as it is stored in the catalogue and as operations use it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::OnceLock;
+
+use runnel_control::db::Row;
+use runnel_flow::table::{Features, OnDelete};
+use runnel_flow::{ColumnSpec, ColumnType, Fault, Timestamp, did_you_mean};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use ulid::Ulid;
+
+use super::behaviour::Behaviour;
+use super::cell;
+use crate::Result;
+use crate::data::check::excerpt;
+
+/// The columns that every table has. They are named the same in SQL.
+pub(super) const ID: &str = "_id";
+pub(super) const CREATED_AT: &str = "_created_at";
+pub(super) const UPDATED_AT: &str = "_updated_at";
+/// Rows show these two only when they have a value.
+pub(super) const EXECUTION_ID: &str = "_execution_id";
+pub(super) const DELETED_AT: &str = "_deleted_at";
+pub(super) const SYSTEM_COLUMNS: [&str; 5] = [ID, CREATED_AT, UPDATED_AT, EXECUTION_ID, DELETED_AT];
+
+/// Who declared something: a flow by its name, or `None` for the tables files.
+pub(super) type Sources = BTreeSet<Option<String>>;
+
+/// What the catalogue stores of a table. Part of the data format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Definition {
+    /// In the order of their declaration.
+    pub columns: Vec<Column>,
+    /// Columns that were removed. Their values are kept, and come back with their names.
+    pub hidden: Vec<Column>,
+    /// How many columns there have been, which gives the next one a name in SQL.
+    pub columns_made: usize,
+    pub features: Features,
+    pub features_by: Sources,
+    /// The indexes that exist.
+    pub indexes: Vec<Index>,
+    /// Worked out from the relations of all tables.
+    pub dependents: Vec<Dependent>,
+    /// Whether a row was ever soft-deleted. Until then no statement needs to leave such rows out.
+    pub keeps_deleted: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Column {
+    pub id: Ulid,
+    pub sql_name: String,
+    pub spec: ColumnSpec,
+    /// Empty if the API added it.
+    pub declared_by: Sources,
+    /// The names that it no longer goes by, each with the time until which it did.
+    pub former_names: Vec<(String, Timestamp)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Index {
+    /// Their names in SQL.
+    pub columns: Vec<String>,
+    pub kind: IndexKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum IndexKind {
+    Plain,
+    Unique,
+    /// For the key of a one-to-one relation, which a deleted row must not hold on to.
+    UniqueAmongLive,
+}
+
+/// A column elsewhere that holds ids of this table's rows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Dependent {
+    pub table: String,
+    pub key: String,
+    pub on_delete: OnDelete,
+}
+
+/// A row of the catalogue.
+#[derive(Clone, Debug)]
+pub(super) struct Entry {
+    pub id: Ulid,
+    pub number: i64,
+    pub name: String,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+    pub definition: Definition,
+}
+
+impl Entry {
+    pub(super) fn sql_name(&self) -> String {
+        format!("t{}", self.number)
+    }
+}
+
+/// A table, with all that each write or read would otherwise work out again.
+#[derive(Debug)]
+pub(crate) struct Table {
+    pub id: Ulid,
+    pub name: String,
+    pub(super) entry: Entry,
+    pub(super) sql_name: String,
+    /// Inserts one row: its id, two times and run, and then the columns in order.
+    pub(super) insert_sql: String,
+    /// Selects what [`Self::decode`] reads.
+    pub(super) select_sql: String,
+    /// Whether storing a row takes no more than checking its types.
+    pub(super) is_plain: bool,
+    /// When a column last lost a name. Versions deployed since then see the table as it is.
+    pub(super) last_retirement: Option<Timestamp>,
+    columns: Vec<Column>,
+    aliases: Vec<(String, usize)>,
+    positions: HashMap<String, usize>,
+    behaviour: OnceLock<Result<Behaviour, Fault>>,
+}
+
+/// Something that a query can filter or sort by.
+#[derive(Clone, Copy)]
+pub(super) struct Field<'a> {
+    pub name: &'a str,
+    pub sql_name: &'a str,
+    /// `None` for an id.
+    pub kind: Option<ColumnType>,
+    pub precision: Option<u32>,
+}
+
+impl Column {
+    pub(super) fn field(&self) -> Field<'_> {
+        let ColumnSpec { name, kind, precision, .. } = &self.spec;
+        Field { name, sql_name: &self.sql_name, kind: Some(*kind), precision: *precision }
+    }
+}
+
+impl Table {
+    /// The table as it is or, for a version `deployed_at` some time, with the names that it had then too.
+    pub(super) fn new(entry: Entry, deployed_at: Option<Timestamp>) -> Self {
+        let definition = &entry.definition;
+        let was_known = |(_, until): &&(String, Timestamp)| deployed_at.is_some_and(|deployed| deployed < *until);
+        let mut columns = definition.columns.clone();
+        let remembered =
+            definition.hidden.iter().filter(|column| column.former_names.iter().any(|name| was_known(&name)));
+        columns.extend(remembered.map(|column| {
+            let ColumnSpec { name, kind, precision, default, .. } = column.spec.clone();
+            Column { spec: ColumnSpec { name, kind, precision, default, ..ColumnSpec::default() }, ..column.clone() }
+        }));
+        let mut positions: HashMap<_, _> =
+            columns.iter().enumerate().map(|(index, column)| (column.spec.name.clone(), index)).collect();
+        let mut aliases = Vec::new();
+        for (index, column) in columns.iter().enumerate() {
+            for (name, _) in column.former_names.iter().filter(was_known) {
+                if !positions.contains_key(name) {
+                    positions.insert(name.clone(), index);
+                    aliases.push((name.clone(), index));
+                }
+            }
+        }
+
+        let sql_name = entry.sql_name();
+        let names: String = columns.iter().map(|column| format!(", {}", column.sql_name)).collect();
+        let slots = placeholders(4 + columns.len());
+        let readings: String = columns.iter().map(|column| format!(", {}", cell::reading(column.field()))).collect();
+        let features = &definition.features;
+        let is_typed_only = |ColumnSpec { default, computed, limits, .. }: &ColumnSpec| {
+            default.is_none() && computed.is_none() && limits.is_empty()
+        };
+        let retirements = definition.columns.iter().chain(&definition.hidden).flat_map(|column| &column.former_names);
+        Self {
+            id: entry.id,
+            name: entry.name.clone(),
+            insert_sql: format!(
+                "INSERT INTO {sql_name} (_id, _created_at, _updated_at, _execution_id{names}) VALUES {slots}"
+            ),
+            select_sql: format!(
+                "SELECT _id{readings}, _created_at, _updated_at, _execution_id, _deleted_at FROM {sql_name}"
+            ),
+            is_plain: columns.iter().all(|column| is_typed_only(&column.spec))
+                && features.rules.is_empty()
+                && features.states.is_none()
+                && features.relations.is_empty()
+                && features.permissions.is_none(),
+            last_retirement: retirements.map(|(_, until)| *until).max(),
+            sql_name,
+            columns,
+            aliases,
+            positions,
+            behaviour: OnceLock::new(),
+            entry,
+        }
+    }
+
+    pub(crate) fn features(&self) -> &Features {
+        &self.entry.definition.features
+    }
+
+    /// Its compiled expressions and bounds. Reads never need them.
+    pub(super) fn behaviour(&self) -> Result<&Behaviour, Fault> {
+        self.behaviour.get_or_init(|| Behaviour::compile(self)).as_ref().map_err(Clone::clone)
+    }
+
+    pub(super) fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The index in [`columns`](Self::columns) of the one with this name.
+    pub(super) fn position(&self, name: &str) -> Option<usize> {
+        self.positions.get(name).copied()
+    }
+
+    pub(super) fn index_of(&self, name: &str) -> Result<usize, Fault> {
+        self.position(name).ok_or_else(|| self.no_such_column("UNKNOWN_FIELD", name))
+    }
+
+    pub(super) fn field(&self, name: &str) -> Result<Field<'_>, Fault> {
+        if let Some(name) = SYSTEM_COLUMNS.into_iter().find(|system| *system == name) {
+            let kind = (name != ID && name != EXECUTION_ID).then_some(ColumnType::Datetime);
+            return Ok(Field { name, sql_name: name, kind, precision: None });
+        }
+        Ok(self.columns[self.index_of(name)?].field())
+    }
+
+    /// A row of [`select_sql`](Self::select_sql) as an object by column name.
+    pub(super) fn decode(&self, mut row: Row) -> Result<Value> {
+        let mut fields = Map::with_capacity(SYSTEM_COLUMNS.len() + self.columns.len());
+        fields.insert(ID.into(), row.next::<Ulid>()?.to_string().into());
+        for column in &self.columns {
+            fields.insert(column.spec.name.clone(), cell::decode(column.field(), row.next()?)?);
+        }
+        for name in [CREATED_AT, UPDATED_AT] {
+            fields.insert(name.into(), row.next::<i64>()?.into());
+        }
+        fields.extend(row.next::<Option<Ulid>>()?.map(|execution| (EXECUTION_ID.into(), execution.to_string().into())));
+        fields.extend(row.next::<Option<i64>>()?.map(|at| (DELETED_AT.into(), at.into())));
+        Ok(fields.into())
+    }
+
+    /// Like [`decode`](Self::decode), with renamed columns also under the names that the reader knows.
+    pub(super) fn present(&self, row: Row) -> Result<Value> {
+        let mut row = self.decode(row)?;
+        for (alias, index) in &self.aliases {
+            row[alias] = row[&self.columns[*index].spec.name].clone();
+        }
+        Ok(row)
+    }
+
+    pub(super) fn no_such_column(&self, code: &str, name: &str) -> Fault {
+        let message = format!("the table `{}` has no column `{}`{}", self.name, excerpt(name), self.column_hint(name));
+        Fault::new(code, message).with_details(json!({ "table": self.name, "column": excerpt(name) }))
+    }
+
+    /// The end of a message about an unknown column.
+    pub(super) fn column_hint(&self, name: &str) -> String {
+        let renamed = self.columns.iter().find(|column| column.former_names.iter().any(|(former, _)| former == name));
+        if let Some(column) = renamed {
+            return format!("; it is now called `{}`", column.spec.name);
+        }
+        let columns = self.columns.iter().map(|column| &column.spec.name).chain(self.features().relations.keys());
+        match did_you_mean(name, columns.map(String::as_str).chain(SYSTEM_COLUMNS)) {
+            Some(close) => format!("; did you mean `{close}`?"),
+            None => format!("; `runnel table describe {}` shows the columns", self.name),
+        }
+    }
+}
+
+/// The id of a row that [`Table::decode`] gave, as text.
+pub(super) fn id_text(row: &Value) -> &str {
+    row[ID].as_str().unwrap_or_default()
+}
+
+/// The id of a row that [`Table::decode`] gave.
+pub(super) fn id_of(row: &Value) -> Ulid {
+    Ulid::from_string(id_text(row)).unwrap_or_default()
+}
+
+/// `(?, ?, ?)` for 3.
+pub(super) fn placeholders(count: usize) -> String {
+    format!("({})", vec!["?"; count].join(", "))
+}
