@@ -21,6 +21,7 @@ pub mod outbox;
 mod page;
 mod queue;
 pub mod replies;
+pub mod reports;
 pub mod requests;
 pub mod secrets;
 pub mod sessions;

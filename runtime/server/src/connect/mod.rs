@@ -22,6 +22,7 @@ mod env;
 mod execution;
 mod key;
 mod node;
+mod report;
 mod secret;
 mod session;
 mod tag;
@@ -45,7 +46,7 @@ use crate::auth::{Access, require_admin};
 use crate::body::BodyLimit;
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
-    SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt, TriggerServiceExt,
+    ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt, TriggerServiceExt,
 };
 use crate::{App, status};
 
@@ -62,6 +63,7 @@ pub(crate) fn routes(app: &App) -> axum::Router<App> {
         ExecutionServiceExt::register,
         KeyServiceExt::register,
         NodeServiceExt::register,
+        ReportServiceExt::register,
         SecretServiceExt::register,
         SessionServiceExt::register,
         TagServiceExt::register,

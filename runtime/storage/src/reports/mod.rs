@@ -1,0 +1,26 @@
+//! Questions about many rows at once. They use only the indexes that exist anyway, so a run pays nothing for them.
+
+mod activity;
+mod labels;
+mod search;
+mod stats;
+mod text;
+mod usage;
+
+use runnel_flow::Timestamp;
+use ulid::Ulid;
+
+pub use activity::{TriggerActivity, trigger_activity};
+pub use labels::{LinkLabels, link_labels};
+pub use search::{Found, Hit, Search, search};
+pub use stats::{Bucket, stats};
+pub use text::Excerpt;
+pub use usage::{Usage, usage};
+
+const HOUR_MS: Timestamp = 3_600_000;
+
+/// Ids begin with their time, so a span of time is a range of the primary key.
+fn first_id_at(time: Timestamp) -> Ulid {
+    const LAST_MS: Timestamp = (1 << Ulid::TIME_BITS) - 1;
+    Ulid::from_parts(time.clamp(0, LAST_MS).unsigned_abs(), 0)
+}

@@ -1,0 +1,125 @@
+//! Looking for a text in what a run received and wrote.
+
+use runnel_flow::{Cause, Fault, Outcome};
+use serde_json::Value;
+
+use crate::executions::Summary;
+use crate::journal::Entry;
+
+/// Characters shown on each side of a match.
+const CONTEXT_CHARS: usize = 40;
+/// What reading an entry counts as, besides its values.
+const ENTRY_BYTES: usize = 256;
+/// Parts of an event that nearly all runs share, or that repeat the payload.
+const ENVELOPE: [&str; 5] = ["type", "timestamp", "method", "headers", "raw"];
+
+/// A match with the text around it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Excerpt {
+    /// `id`, `payload`, `error` or `log`.
+    pub place: &'static str,
+    /// The match and its surroundings.
+    pub text: String,
+}
+
+/// A text to find in any case. It counts what it has had to read.
+pub(super) struct Needle {
+    lowercase: String,
+    bytes_read: usize,
+}
+
+impl Needle {
+    pub(super) fn new(text: &str) -> Self {
+        Self { lowercase: lowercase(text), bytes_read: 0 }
+    }
+
+    pub(super) fn take_bytes_read(&mut self) -> usize {
+        std::mem::take(&mut self.bytes_read)
+    }
+
+    /// Counts an entry, also the parts that are unpacked but not searched.
+    pub(super) fn count(&mut self, entry: &Entry) {
+        self.bytes_read += ENTRY_BYTES
+            + match entry {
+                Entry::Start(start) => size(&start.trigger),
+                Entry::Call(call) => call.result.get().len(),
+                Entry::Woken { cause: Cause::Answer(value), .. } | Entry::End { output: value, .. } => size(value),
+                Entry::Returned(returned) => {
+                    let output = if let Outcome::Done { output, .. } = &returned.outcome { size(output) } else { 0 };
+                    returned.input.get().len() + returned.log.len() + output
+                }
+                _ => 0,
+            };
+    }
+
+    pub(super) fn in_summary(&self, run: &Summary) -> Option<Excerpt> {
+        // Any short text occurs somewhere in some ids, so only their ends count. Lists show the last characters.
+        let id = run.id.to_string();
+        let lower = id.to_ascii_lowercase();
+        if self.lowercase.len() >= 6 && (lower.starts_with(&self.lowercase) || lower.ends_with(&self.lowercase)) {
+            return Some(Excerpt { place: "id", text: id });
+        }
+        self.in_fault(run.error.as_ref()?)
+    }
+
+    pub(super) fn in_entry(&self, entry: &Entry) -> Option<Excerpt> {
+        match entry {
+            Entry::Start(start) => self.in_event(&start.trigger),
+            Entry::Woken { cause: Cause::Answer(event), .. } => self.in_event(event),
+            Entry::Note { error: Some(error), .. } => self.in_fault(error),
+            Entry::Returned(returned) => self.in_text("log", &returned.log).or_else(|| match &returned.outcome {
+                Outcome::Failed { error, .. } => self.in_fault(error),
+                _ => None,
+            }),
+            _ => None,
+        }
+    }
+
+    fn in_fault(&self, fault: &Fault) -> Option<Excerpt> {
+        self.in_text("error", &format!("{}: {}", fault.code, fault.message))
+    }
+
+    fn in_event(&self, event: &Value) -> Option<Excerpt> {
+        let mut parts = event.as_object()?.iter().filter(|(name, _)| !ENVELOPE.contains(&name.as_str()));
+        parts.find_map(|(_, part)| self.in_value(part))
+    }
+
+    /// Values are searched one by one, so that quotes and line breaks are found as they were sent, not as escapes.
+    fn in_value(&self, value: &Value) -> Option<Excerpt> {
+        match value {
+            Value::Null | Value::Bool(_) => None,
+            Value::Number(number) => self.in_text("payload", &number.to_string()),
+            Value::String(text) => self.in_text("payload", text),
+            Value::Array(items) => items.iter().find_map(|item| self.in_value(item)),
+            Value::Object(entries) => {
+                entries.iter().find_map(|(key, item)| self.in_text("payload", key).or_else(|| self.in_value(item)))
+            }
+        }
+    }
+
+    fn in_text(&self, place: &'static str, text: &str) -> Option<Excerpt> {
+        let lower = lowercase(text);
+        let start = lower[..lower.find(&self.lowercase)?].chars().count();
+        let (from, to) = (start.saturating_sub(CONTEXT_CHARS), start + self.lowercase.chars().count() + CONTEXT_CHARS);
+        let shown: String = text.chars().take(to).skip(from).collect();
+        let dots = |cut| if cut { "…" } else { "" };
+        Some(Excerpt { place, text: format!("{}{shown}{}", dots(from > 0), dots(text.chars().nth(to).is_some())) })
+    }
+}
+
+/// One character for each character, so that a position holds in both texts.
+fn lowercase(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
+    text.chars().map(|letter| letter.to_lowercase().next().unwrap_or(letter)).collect()
+}
+
+fn size(value: &Value) -> usize {
+    match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(|item| 16 + size(item)).sum(),
+        Value::Object(entries) => entries.iter().map(|(key, item)| 16 + key.len() + size(item)).sum(),
+        _ => 0,
+    }
+}
