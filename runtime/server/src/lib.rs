@@ -5,6 +5,7 @@ mod body;
 mod chat;
 mod connect;
 mod connections;
+mod dashboard;
 mod gateway;
 pub mod proto;
 mod rest;

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use crate::rest::{ApiError, ApiResult};
-use crate::{App, chat, connect, gateway, rest, resume};
+use crate::{App, chat, connect, dashboard, gateway, rest, resume};
 
 pub(crate) struct Routes {
     app: App,
@@ -28,6 +28,7 @@ impl Routes {
             .route("/readyz", get(ready))
             .merge(resume::routes())
             .merge(chat::routes())
+            .merge(dashboard::routes())
             .merge(rest::routes())
             .merge(connect::routes(&app))
             .fallback(unknown_route)

@@ -1,5 +1,7 @@
 //! `runnel dev`.
 
+mod dashboard;
+
 use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -39,6 +41,9 @@ pub struct Dev {
     /// [default: 127.0.0.1:7400, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// The program that opens the dashboard, signed in, or `none` [default: the system's, if run in a terminal]
+    #[arg(long, value_name = "PROGRAM")]
+    browser: Option<String>,
     #[command(flatten)]
     options: ServerOptions,
 }
@@ -62,6 +67,7 @@ impl Dev {
             let target = Target::of_data_folder(&data);
             let target = target.ok_or_else(|| Error::usage(format!("cannot read admin.key in {}", data.display())))?;
             let client = Client::new(target, context.tenant.as_deref())?;
+            dashboard::open(&client, url, context.tenant.as_deref(), self.browser.as_deref())?;
             // Both threads end with the process.
             let runs = client.stream(ExecutionSyncRequest::default())?.map_while(Result::ok);
             let (for_runs, for_files) = (context.clone(), context.clone());

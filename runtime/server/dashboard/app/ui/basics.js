@@ -1,0 +1,125 @@
+// The small parts that every view is made of.
+
+import { relative, shortId } from "../lib/format.js";
+import { html, useEffect, useState } from "../lib/html.js";
+import { href } from "../lib/route.js";
+
+/** @type {Record<string, string[]>} */
+const TONES = {
+  good: ["completed", "succeeded", "approved", "active", "enabled", "delivered", "sent", "create", "restore"],
+  bad: ["failed", "rejected", "suspended", "delete"],
+  busy: ["running", "queued", "update"],
+  waiting: ["waiting", "pending", "scheduled", "retrying"],
+};
+
+/** The colour of a status, as a class. @param {string} status */
+export const tone = (status) => Object.keys(TONES).find((name) => TONES[name].includes(status)) ?? "neutral";
+
+/** @param {{status: string}} props */
+export const Badge = ({ status }) => html`<span class="badge ${tone(status)}">${status}</span>`;
+
+/** @param {{items?: string[]}} props */
+export const Chips = ({ items = [] }) =>
+  html`<span class="chips">${items.map((item) => html`<span class="chip">${item}</span>`)}</span>`;
+
+/** @param {{path: string}} props */
+export const Icon = ({ path }) =>
+  html`<svg class="icon" viewBox="0 0 24 24" aria-hidden="true"><path d=${path} /></svg>`;
+
+export const Logo = () =>
+  html`<span class="logo"><img src=${new URL("../icon.svg", import.meta.url).href} alt="" />Runnel</span>`;
+
+/** @param {{id?: string | null}} props */
+export const RunLink = ({ id }) =>
+  id && html`<a class="mono" href=${href(["runs", id])} title=${id}>${shortId(id)}</a>`;
+
+/** @param {{flow: string}} props */
+export const FlowLink = ({ flow }) => html`<a href=${href(["flows", flow])}>${flow}</a>`;
+
+/** @param {{at?: string | number | null}} props */
+export function Time({ at }) {
+  const date = new Date(at ?? NaN);
+  if (Number.isNaN(date.getTime())) return null;
+  return html`<time datetime=${date.toISOString()} title=${date.toLocaleString()}>${relative(date)}</time>`;
+}
+
+/** @param {{title: string, above?: [string, string], beside?: Children, actions?: Children, children: Children}} props */
+export function Page({ title, above, beside, actions, children }) {
+  useEffect(() => void (document.title = `${title} · Runnel`), [title]);
+  return html`
+    <header class="page">
+      <div>
+        ${above && html`<a class="above" href=${above[1]}>${above[0]}</a>`}
+        <div class="row"><h1>${title}</h1>${beside}</div>
+      </div>
+      <div class="row">${actions}</div>
+    </header>
+    <div class="stack">${children}</div>`;
+}
+
+/** @param {{title?: string, actions?: Children, padded?: boolean, children: Children}} props */
+export function Card({ title, actions, padded, children }) {
+  return html`
+    <section class="card" aria-label=${title}>
+      ${title && html`<header><h2>${title}</h2><div class="row">${actions}</div></header>`}
+      <div class=${padded ? "padded stack" : ""}>${children}</div>
+    </section>`;
+}
+
+/** Links of which one is the present view. @param {{label: string, items: [string, string, boolean][], small?: boolean}} props */
+export function Tabs({ label, items, small }) {
+  return html`
+    <nav class=${small ? "segments" : "tabs"} aria-label=${label}>
+      ${items.map(([text, link, on]) => html`<a href=${link} aria-current=${on ? "page" : undefined}>${text}</a>`)}
+    </nav>`;
+}
+
+/** Labelled values; empty ones are left out. @param {{items: [string, Children][]}} props */
+export function Facts({ items }) {
+  const shown = items.filter(([, value]) => value);
+  return html`<dl class="facts">${shown.map(([name, value]) => html`<div><dt>${name}</dt><dd>${value}</dd></div>`)}</dl>`;
+}
+
+/** @param {{text: string, label?: string}} props */
+export function Copy({ text, label = "Copy" }) {
+  const [copied, setCopied] = useState(false);
+  const copy = async () => {
+    // Browsers offer the clipboard only over HTTPS and on loopback.
+    if (!navigator.clipboard) return void prompt("Copy this:", text);
+    await navigator.clipboard.writeText(text);
+    setCopied(true);
+    setTimeout(() => setCopied(false), 1500);
+  };
+  return html`<button type="button" class="quiet" onClick=${copy}>${copied ? "Copied" : label}</button>`;
+}
+
+/** One line to take elsewhere. @param {{text: string}} props */
+export const Copyable = ({ text }) => html`<div class="copyable"><code>${text}</code><${Copy} text=${text} /></div>`;
+
+/** @param {{title: string, command?: string, children?: Children}} props */
+export function Empty({ title, command, children }) {
+  return html`
+    <div class="empty">
+      <strong>${title}</strong>
+      ${children && html`<p class="muted">${children}</p>`}
+      ${command && html`<${Copyable} text=${command} />`}
+    </div>`;
+}
+
+/** @param {{error?: {code?: string, message: string} | null, children?: Children}} props */
+export function Problem({ error, children }) {
+  if (!error) return null;
+  return html`
+    <div class="problem" role="alert">
+      ${error.code && html`<strong class="mono">${error.code}</strong>`}<span>${error.message}</span>${children}
+    </div>`;
+}
+
+/**
+ * Shows what has loaded. If loading it again fails, it stays, under the error.
+ * @template T @param {{state: import("../lib/load.js").Loading<T>, children: (data: T) => Children}} props
+ */
+export function Loaded({ state: { data, error }, children }) {
+  const waiting = !error && html`<div class="loading" aria-busy="true">Loading…</div>`;
+  return html`<${Problem} error=${error} />${data === undefined ? waiting : children(data)}`;
+}

@@ -1,0 +1,43 @@
+// Lists. On a phone each row becomes a block of labelled lines.
+
+import { html } from "../lib/html.js";
+import { route, withQuery } from "../lib/route.js";
+
+/**
+ * @template Row
+ * @param {string} label
+ * @param {Row[] | undefined} rows
+ * @param {[string, (row: Row) => Children, string?][]} columns A heading, the cell, and a class.
+ * @param {{empty?: Children, key?: (row: Row) => string}} [options] `key` keeps the focus on a row as others arrive.
+ */
+export function table(label, rows, columns, { empty, key } = {}) {
+  if (!rows?.length) return empty;
+  return html`
+    <div class="scroll">
+      <table class="list" aria-label=${label}>
+        <thead><tr>${columns.map(([name, , kind]) => html`<th scope="col" class=${kind}>${name}</th>`)}</tr></thead>
+        <tbody>
+          ${rows.map(
+            (row) => html`
+            <tr key=${key?.(row)}>
+              ${columns.map(([name, cell, kind]) => html`<td class=${kind} data-label=${name}>${cell(row) || null}</td>`)}
+            </tr>`,
+          )}
+        </tbody>
+      </table>
+    </div>`;
+}
+
+/** Links to a list's first and next page. @param {{next?: string | number | null, children?: Children}} props */
+export function Pager({ next, children }) {
+  const { cursor } = route().query;
+  if (!cursor && !next && !children) return null;
+  return html`
+    <footer class="pager row spread">
+      <span class="muted">${children}</span>
+      <span class="row">
+        ${cursor && html`<a class="button" href=${withQuery({})}>First page</a>`}
+        ${next && html`<a class="button" href=${withQuery({ cursor: next })} onClick=${() => scrollTo(0, 0)}>Next page</a>`}
+      </span>
+    </footer>`;
+}

@@ -1,0 +1,27 @@
+// A chat's messages. Their markup is shown as it was written.
+
+import { html } from "../lib/html.js";
+import { asText } from "../lib/json.js";
+import { Chips, Empty, RunLink, Time } from "./basics.js";
+
+/** @param {{messages?: ChatMessage[]}} props */
+export function Transcript({ messages }) {
+  if (!messages?.length) return html`<${Empty} title="No messages" />`;
+  return html`<ol class="transcript">${messages.map(bubble)}</ol>`;
+}
+
+/** @param {ChatMessage} message */
+function bubble({ seq, direction, text, status, error, executionId, createdAt, contentJson }) {
+  const { buttons, files, attachments } = JSON.parse(contentJson || "{}");
+  const extras = [buttons, files, attachments]
+    .flat(2)
+    .filter(Boolean)
+    .map((item) => asText(item.label ?? item.name ?? item.url ?? item.kind ?? item));
+  return html`
+    <li key=${seq} class=${direction}>
+      ${text && html`<p class="prose">${text}</p>`}
+      ${extras.length > 0 && html`<${Chips} items=${extras} />`}
+      <small><${Time} at=${createdAt} /> · ${status}${executionId && html` · <${RunLink} id=${executionId} />`}</small>
+      ${error && html`<small class="toned bad">${error.code}: ${error.message}</small>`}
+    </li>`;
+}

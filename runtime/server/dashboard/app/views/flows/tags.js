@@ -1,0 +1,154 @@
+// A flow's tags and their history.
+
+import { rpc } from "../../lib/api.js";
+import { html } from "../../lib/html.js";
+import { isObject, parse, parseField, pretty } from "../../lib/json.js";
+import { CALM, useLoad } from "../../lib/load.js";
+import { href } from "../../lib/route.js";
+import { Card, Chips, Loaded, Time } from "../../ui/basics.js";
+import { asking, deleting } from "../../ui/dialog.js";
+import { table } from "../../ui/table.js";
+
+/** @param {number | undefined} version */
+const named = (version) => (version ? `v${version}` : "–");
+
+/** @param {import("./index.js").FlowProps} props */
+export function Tags({ flow, versions }) {
+  const state = useLoad(
+    async () => {
+      const [{ tags = [] }, { history = [] }] = await Promise.all([
+        rpc("Tag/TagList", { flow }),
+        rpc("Tag/TagHistory", { flow }),
+      ]);
+      return {
+        tags: tags.filter(({ kind }) => kind !== "version"),
+        history: history.filter(({ tag }) => !/^v\d+$/.test(tag)),
+      };
+    },
+    [flow],
+    CALM,
+  );
+  const options = versions.filter(({ status }) => status === "active").map(({ version }) => named(version));
+  const create = asking(
+    "Create tag",
+    {
+      title: "Create a tag",
+      fields: [
+        { name: "name", label: "Name", required: true },
+        { name: "target", label: "Version", options },
+      ],
+      submit: "Create",
+      done: "Created the tag",
+      action: (values) => rpc("Tag/TagCreate", { flow, ...values }),
+    },
+    "",
+  );
+  return html`
+    <${Loaded} state=${state}>
+      ${(/** @type {NonNullable<typeof state.data>} */ { tags, history }) => html`
+        <${Card} title="Tags" actions=${create}>
+          ${table("Tags", tags, [
+            ["Tag", ({ name }) => html`<a href=${href(["runs"], { flow, tag: name })}><strong>${name}</strong></a>`],
+            ["Version", ({ version }) => named(version)],
+            ["Changed", ({ updatedAt }) => html`<${Time} at=${updatedAt} />`],
+            ["Overrides", overridden, "long"],
+            ["Actions", (tag) => actions(tag, options, history), "actions"],
+          ])}
+        <//>
+        <${Card} title="History">
+          ${table("History", history, [
+            ["When", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
+            ["Tag", ({ tag }) => tag],
+            ["Action", ({ action }) => action],
+            ["From", ({ fromVersion }) => named(fromVersion)],
+            ["To", ({ toVersion }) => named(toVersion)],
+            ["By", ({ performedBy }) => performedBy],
+          ])}
+        <//>`}
+    <//>`;
+}
+
+/** @param {Tag} tag */
+function overridden({ envOverrideJson, variablesOverrideJson }) {
+  /** @param {string} scope @param {string} json */
+  const names = (scope, json) => Object.keys(parse(json)).map((name) => `${scope}.${name}`);
+  const items = [...names("vars", variablesOverrideJson), ...names("env", envOverrideJson)];
+  return items.length > 0 && html`<${Chips} items=${items} />`;
+}
+
+/** @param {Tag} tag @param {string[]} options @param {TagChange[]} history */
+function actions(tag, options, history) {
+  const { flow, name, version, locked, kind } = tag;
+  /** @param {string} target */
+  const move = (target) => rpc("Tag/TagMove", { flow, name, target });
+  // The change that brought the tag to where it is.
+  const arrival = history.find(
+    (change) =>
+      change.tag === name &&
+      change.toVersion === version &&
+      change.fromVersion !== version &&
+      change.action !== "updated",
+  );
+  const before = arrival?.fromVersion;
+  return [
+    !locked &&
+      before &&
+      asking("Roll back", {
+        title: `Roll ${name} back to ${named(before)}?`,
+        body: `New runs take ${named(before)} at once. Runs under way finish on ${named(version)}.`,
+        submit: "Roll back",
+        done: `${name} is at ${named(before)}`,
+        action: () => move(named(before)),
+      }),
+    !locked &&
+      asking("Move", {
+        title: `Move ${name}`,
+        fields: [{ name: "target", label: "Version", options, hint: "New runs take it at once." }],
+        submit: "Move",
+        done: `Moved ${name}`,
+        action: ({ target }) => move(target),
+      }),
+    asking("Overrides", overrides(tag)),
+    kind === "custom" &&
+      deleting(`the tag ${name}`, "Its overrides go with it.", () => rpc("Tag/TagDelete", { flow, name })),
+  ];
+}
+
+/** @param {Tag} tag @returns {import("../../ui/dialog.js").Question} */
+function overrides({ flow, name, envOverrideJson, variablesOverrideJson }) {
+  /** @param {string} label @param {string} text */
+  const object = (label, text) => {
+    const value = parseField(label, text.trim() || "{}");
+    if (!isObject(value) || Array.isArray(value))
+      throw new Error(`${label} must be an object, such as {"name": "value"}`);
+    return value;
+  };
+  /** @param {string} json @param {object} kept */
+  const dropped = (json, kept) => Object.keys(parse(json)).filter((key) => !Object.hasOwn(kept, key));
+  return {
+    title: `Overrides of ${name}`,
+    fields: [
+      {
+        name: "variables",
+        label: "Variables",
+        type: "textarea",
+        value: pretty(variablesOverrideJson),
+        hint: "A JSON object. Its entries win over the flow's variables.",
+      },
+      {
+        name: "env",
+        label: "Env",
+        type: "textarea",
+        value: pretty(envOverrideJson),
+        hint: "A JSON object of texts. They win over the tenant's env.",
+      },
+    ],
+    submit: "Save",
+    done: "Saved the overrides",
+    action: async (typed) => {
+      const [variables, env] = [object("Variables", typed.variables), object("Env", typed.env)];
+      const [unsetVariables, unsetEnv] = [dropped(variablesOverrideJson, variables), dropped(envOverrideJson, env)];
+      await rpc("Tag/TagUpdate", { flow, name, env, variablesJson: typed.variables.trim(), unsetVariables, unsetEnv });
+    },
+  };
+}

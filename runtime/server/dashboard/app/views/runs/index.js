@@ -1,0 +1,94 @@
+// The list of runs.
+
+import { rpc } from "../../lib/api.js";
+import { counted } from "../../lib/format.js";
+import { html } from "../../lib/html.js";
+import { LIVE, useLoad } from "../../lib/load.js";
+import { href } from "../../lib/route.js";
+import { Card, Empty, Loaded, Page } from "../../ui/basics.js";
+import { anyOf, Filters } from "../../ui/fields.js";
+import { Pager } from "../../ui/table.js";
+import { runTable } from "./table.js";
+
+const STATUSES = ["queued", "running", "waiting", "completed", "failed", "canceled"];
+const PAGE = 50;
+/** A search goes on by itself for this long, and then shows what it has. */
+const PATIENCE_MS = 1500;
+
+/** @param {ViewProps} props */
+export default function Runs(props) {
+  return props.path.length ? html`<${OneRun} ...${props} />` : html`<${List} ...${props} />`;
+}
+
+/** Its code includes the graph library, which the list can open without. @param {ViewProps} props */
+function OneRun({ path: [id], query }) {
+  const state = useLoad(() => import("./run.js"), []);
+  return html`
+    <${Loaded} state=${state}>
+      ${(/** @type {typeof import("./run.js")} */ { RunPage }) => html`<${RunPage} key=${id} id=${id} query=${query} />`}
+    <//>`;
+}
+
+/** @param {Record<string, string>} query @param {AbortSignal} signal */
+async function search({ flow, tag, status, since, until, q: text, cursor }, signal) {
+  const found = {
+    hits: /** @type {Hit[]} */ ([]),
+    scanned: 0,
+    calls: 0,
+    next: /** @type {string | undefined} */ (cursor),
+  };
+  const deadline = Date.now() + PATIENCE_MS;
+  do {
+    const request = { flow, tag, status, since, until, text, cursor: found.next, limit: PAGE - found.hits.length };
+    const { hits = [], scanned = 0, nextCursor } = await rpc("Report/ExecutionSearch", request, { signal });
+    found.hits.push(...hits);
+    Object.assign(found, { scanned: found.scanned + scanned, calls: found.calls + 1, next: nextCursor });
+  } while (found.next && found.hits.length < PAGE && Date.now() < deadline);
+  // Repeating a long search every few seconds would burden the server.
+  return { ...found, live: !cursor && found.calls === 1 && (!text || found.scanned < 1000) };
+}
+
+/** @param {ViewProps} props */
+function List({ query }) {
+  const state = useLoad(
+    (signal) => search(query, signal),
+    [query],
+    ({ live }) => (live ? LIVE : 0),
+  );
+  const tags = useLoad(() => rpc("Tag/TagList"), []).data?.tags ?? [];
+  const tagNames = tags
+    .filter(({ flow, kind }) => (query.flow ? flow === query.flow : kind !== "version"))
+    .map(({ name }) => name);
+  const fields = [
+    { name: "q", label: "Search", type: "search", placeholder: "Id, payload, error or log" },
+    {
+      name: "flow",
+      label: "Flow",
+      options: anyOf(
+        tags.map(({ flow }) => flow),
+        query.flow,
+      ),
+    },
+    { name: "tag", label: "Tag", options: anyOf(tagNames, query.tag) },
+    { name: "status", label: "Status", options: anyOf(STATUSES) },
+    { name: "since", label: "From", type: "datetime-local" },
+    { name: "until", label: "Until", type: "datetime-local" },
+  ];
+  const filtered = fields.some(({ name }) => query[name]);
+  /** @param {string | undefined} next */
+  const empty = (next) =>
+    filtered
+      ? html`<${Empty} title=${next ? "No match so far" : "No run matches"}><a href=${href(["runs"])}>Clear the filters</a><//>`
+      : html`<${Empty} title="No runs yet" command="runnel trigger list">A request to a trigger's URL starts one.<//>`;
+  return html`
+    <${Page} title="Runs" beside=${state.data?.live && !state.error && html`<span class="badge good">live</span>`}>
+      <${Filters} fields=${fields} />
+      <${Loaded} state=${state}>
+        ${(/** @type {NonNullable<typeof state.data>} */ { hits, scanned, next }) => html`
+          <${Card}>
+            ${runTable("Runs", hits, empty(next))}
+            <${Pager} next=${next}>${scanned > hits.length && `Looked at ${counted(scanned, "run")}${next ? "; the next page goes further back" : ""}`}<//>
+          <//>`}
+      <//>
+    <//>`;
+}

@@ -1,0 +1,104 @@
+// What a run's nodes did. A step is one attempt at a node in one loop pass.
+
+import { duration, place } from "../../lib/format.js";
+import { html } from "../../lib/html.js";
+import { go } from "../../lib/route.js";
+import { Badge, Card, Facts, Problem, tone } from "../../ui/basics.js";
+import { Code } from "../../ui/code.js";
+import { allNodes } from "../../ui/graph.js";
+
+/** @typedef {{steps: NodeResult[], chosen?: NodeResult, link: (node: string, step?: number) => string}} Steps */
+
+/** A node in a loop is shown with the first of these that one of its passes has. */
+const GRAVITY = ["failed", "waiting", "canceled", "completed", "skipped"];
+
+/** @param {NodeResult} step */
+const label = (step) => place(step) + (step.attempt > 1 ? `, attempt ${step.attempt}` : "");
+
+/** How each node ended, judged by the last attempt of each pass. @param {NodeResult[]} steps @param {SnapshotNode[]} nodes */
+export function outcomes(steps, nodes) {
+  const lastAttempts = [...new Map(steps.map((step) => [place(step), step])).values()];
+  /** @type {Map<string, import("../../ui/graph.js").Outcome>} */
+  const found = new Map();
+  // Backwards, so that a loop comes after its body.
+  for (const { id, work } of allNodes(nodes).reverse()) {
+    const passes = lastAttempts.filter(({ node }) => node === id);
+    const status = GRAVITY.find((status) => passes.some((step) => step.status === status));
+    if (status) {
+      const [{ attempt, durationMs }] = passes;
+      const note = passes.length > 1 ? `×${passes.length}` : attempt > 1 ? `${attempt} tries` : duration(durationMs);
+      found.set(id, {
+        status,
+        note,
+        ports: new Set(passes.map(({ error, port }) => (error ? "error" : (port ?? "")))),
+      });
+    } else if (work.loop?.nodes.some((inner) => found.has(inner.id))) {
+      found.set(id, { status: "running", note: "", ports: new Set() });
+    }
+  }
+  return found;
+}
+
+/** @param {Steps & {node: string}} props */
+export function NodePanel({ node, steps, chosen, link }) {
+  if (!chosen) return html`<${Card} title=${node} padded><p class="muted">This node has not run.</p><//>`;
+  const own = steps.flatMap((step, index) => (step.node === node ? [{ step, index }] : []));
+  /** @param {{currentTarget: HTMLSelectElement}} event */
+  const pick = (event) => go(link(node, Number(event.currentTarget.value)));
+  const picker =
+    own.length > 1 &&
+    html`
+    <select aria-label="Pass and attempt" value=${steps.indexOf(chosen)} onChange=${pick}>
+      ${own.map(({ step, index }) => html`<option value=${index}>${label(step)}: ${step.status}</option>`)}
+    </select>`;
+  return html`
+    <${Card} title=${node} actions=${[picker, html`<${Badge} status=${chosen.status} />`]} padded><${Step} step=${chosen} /><//>`;
+}
+
+/** @param {{step: NodeResult}} props */
+export function Step({ step }) {
+  /** @param {string | undefined} json */
+  const unlessEmpty = (json) => (json === "null" || json === "[]" ? undefined : json);
+  return html`
+    <${Facts} items=${[
+      ["Started", new Date(step.startedAt).toLocaleTimeString()],
+      ["Ran for", duration(step.durationMs)],
+      ["Attempt", step.attempt],
+      ["Pass", step.path?.join(", ")],
+      ["Port", step.port],
+    ]} />
+    <${Problem} error=${step.error} />
+    <${Code} title="Error details" json=${unlessEmpty(step.error?.detailsJson)} />
+    <${Code} title="Input" json=${step.inputJson} />
+    <${Code} title="Output" json=${unlessEmpty(step.outputJson)} />
+    <${Code} title="Replies" json=${unlessEmpty(step.repliesJson)} />
+    <${Code} title="Log" text=${step.log} />`;
+}
+
+/** @param {Steps} props */
+export function Timeline({ steps, chosen, link }) {
+  const spans = steps.map((step, index) => {
+    const start = Date.parse(step.startedAt);
+    const end = step.status === "waiting" ? Date.now() : Date.parse(step.endedAt);
+    return { step, index, start, length: Math.max(end - start, step.durationMs ?? 0) };
+  });
+  const first = Math.min(...spans.map(({ start }) => start));
+  const whole = Math.max(...spans.map(({ start, length }) => start + length - first)) || 1;
+  const share = (/** @type {number} */ time) => `${(time / whole) * 100}%`;
+  return html`
+    <ol class="timeline">
+      ${spans
+        .sort((one, other) => one.start - other.start)
+        .map(
+          ({ step, index, start, length }) => html`
+        <li>
+          <a class=${tone(step.status)} href=${link(step.node, index)} title=${`${label(step)}: ${step.status}`}
+             aria-current=${step === chosen ? "true" : undefined} onClick=${() => scrollTo(0, 0)}>
+            <span class="clip">${label(step)}</span>
+            <span class="track"><span style=${{ left: share(start - first), width: share(length) }} /></span>
+            <span class="number muted">${step.status === "skipped" ? "skipped" : duration(length)}</span>
+          </a>
+        </li>`,
+        )}
+    </ol>`;
+}

@@ -1,0 +1,166 @@
+// A tenant's secrets, env and keys.
+
+import { rpc } from "../lib/api.js";
+import { words } from "../lib/format.js";
+import { html } from "../lib/html.js";
+import { useLoad } from "../lib/load.js";
+import { href } from "../lib/route.js";
+import { Card, Chips, Copyable, Empty, Loaded, Page, Tabs, Time } from "../ui/basics.js";
+import { ask, asking, deleting } from "../ui/dialog.js";
+import { table } from "../ui/table.js";
+
+/** @typedef {import("../ui/dialog.js").Question} Question */
+
+/** @type {[string, string, Question, () => Promise<Children>][]} */
+const TABS = [
+  ["secrets", "Secrets", secretForm(), secrets],
+  ["env", "Env", envForm(), env],
+  ["keys", "Keys", keyForm(), keys],
+];
+
+/** @param {ViewProps} props */
+export default function Settings({ path: [tab] }) {
+  const [shown, , form, load] = TABS.find(([name]) => name === tab) ?? TABS[0];
+  const state = useLoad(load, [shown]);
+  return html`
+    <${Page} title="Settings" actions=${asking(form.title, form, "primary")}>
+      <${Tabs} label="Settings" items=${TABS.map(([name, title]) => [title, href(["settings", name]), name === shown])} />
+      <${Loaded} state=${state}>${(/** @type {Children} */ list) => html`<${Card}>${list}<//>`}<//>
+    <//>`;
+}
+
+/** @param {string} label @param {string} [fixed] The name of what is being changed. */
+function nameField(label, fixed) {
+  return fixed ? [] : [{ name: "name", label, required: true }];
+}
+
+/** @param {Secret} [secret] @returns {Question} */
+function secretForm(secret) {
+  return {
+    title: secret ? `Replace ${secret.name}` : "Add secret",
+    fields: [
+      ...nameField("Name", secret?.name),
+      { name: "value", label: "Value", type: "password", required: true, hint: "It can never be read back." },
+      {
+        name: "hosts",
+        label: "Hosts",
+        value: secret?.hosts?.join(", "),
+        placeholder: "api.example.com",
+        hint: "The only hosts that it may be sent to.",
+      },
+    ],
+    submit: "Save",
+    done: "Saved the secret",
+    action: ({ name = secret?.name, value, hosts }) => rpc("Secret/SecretSet", { name, value, hosts: words(hosts) }),
+  };
+}
+
+async function secrets() {
+  const empty = html`
+    <${Empty} title="No secrets" command="runnel secret set NAME --host api.example.com">Flows use one as <code>{{ secrets.NAME }}</code>.<//>`;
+  return table(
+    "Secrets",
+    (await rpc("Secret/SecretList")).secrets,
+    [
+      ["Name", ({ name }) => html`<code>${name}</code>`, "long"],
+      ["Hosts", ({ hosts }) => hosts && html`<${Chips} items=${hosts} />`, "long"],
+      ["Changed", ({ updatedAt }) => html`<${Time} at=${updatedAt} />`],
+      [
+        "Actions",
+        (secret) => [
+          asking("Replace", secretForm(secret)),
+          deleting(`the secret ${secret.name}`, "Flows that use it will fail.", () =>
+            rpc("Secret/SecretDelete", { name: secret.name }),
+          ),
+        ],
+        "actions",
+      ],
+    ],
+    { empty },
+  );
+}
+
+/** @param {string} [fixed] @param {string} [value] @returns {Question} */
+function envForm(fixed, value) {
+  return {
+    title: fixed ? `Change ${fixed}` : "Add value",
+    fields: [...nameField("Name", fixed), { name: "value", label: "Value", type: "textarea", value }],
+    submit: "Save",
+    done: "Saved the value",
+    action: ({ name, value }) => rpc("Env/EnvSet", { env: { [fixed ?? name]: value } }),
+  };
+}
+
+async function env() {
+  const empty = html`
+    <${Empty} title="No env values" command="runnel env set NAME=value">A flow reads those that it lists under <code>env:</code>.<//>`;
+  return table(
+    "Env",
+    Object.entries((await rpc("Env/EnvList")).env ?? {}).sort(),
+    [
+      ["Name", ([name]) => html`<code>${name}</code>`, "long"],
+      ["Value", ([, value]) => html`<code title=${value}>${value}</code>`, "rest"],
+      [
+        "Actions",
+        ([name, value]) => [
+          asking("Edit", envForm(name, value)),
+          deleting(name, "New runs will not have it, unless their tag sets it.", () => rpc("Env/EnvDelete", { name })),
+        ],
+        "actions",
+      ],
+    ],
+    { empty },
+  );
+}
+
+/** @returns {Question} */
+function keyForm() {
+  return {
+    title: "Create key",
+    fields: [
+      ...nameField("Name"),
+      {
+        name: "roles",
+        label: "Roles",
+        value: "admin",
+        required: true,
+        hint: "With commas between. admin may do anything in this tenant.",
+      },
+    ],
+    submit: "Create",
+    action: async ({ name, roles }) => {
+      const { key } = await rpc("Key/KeyCreate", { name, roles: words(roles) });
+      ask({
+        title: `The key ${name}`,
+        body: html`<p>Copy it now. It is never shown again.</p><${Copyable} text=${key} />`,
+      });
+    },
+  };
+}
+
+async function keys() {
+  const empty = html`<${Empty} title="No keys" command="runnel key create NAME">Give each person and program its own.<//>`;
+  return table(
+    "Keys",
+    (await rpc("Key/KeyList")).keys,
+    [
+      ["Name", ({ name }) => name],
+      ["Roles", ({ roles }) => html`<${Chips} items=${roles} />`],
+      ["Created", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
+      [
+        "Actions",
+        ({ name }) =>
+          asking("Revoke", {
+            title: `Revoke the key ${name}?`,
+            body: "Whatever uses it is refused from now on.",
+            submit: "Revoke",
+            danger: true,
+            done: `Revoked ${name}`,
+            action: () => rpc("Key/KeyRevoke", { name }),
+          }),
+        "actions",
+      ],
+    ],
+    { empty },
+  );
+}

@@ -1,0 +1,31 @@
+// A cell's value as the text of a field, and back.
+
+import { localTime } from "../../lib/format.js";
+import { asText, parseField, pretty } from "../../lib/json.js";
+
+/** @param {Column} column @param {Json} value */
+export function toText({ type }, value) {
+  if (value === null || value === undefined) return "";
+  if (type === "datetime") return localTime(value);
+  return type === "json" ? JSON.stringify(value) : asText(value);
+}
+
+/** An empty field is null. What is no value of the type is sent as typed, for the server to explain. @param {Column} column @param {string} text */
+export function fromText({ name, type }, text) {
+  if (text === "") return null;
+  if (type === "datetime") return new Date(text).toJSON() ?? text;
+  if (type === "json") return parseField(name, text);
+  const isLiteral = /^(true|false|-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d{1,2})?)$/.test(text.trim());
+  return ["number", "int", "boolean"].includes(type) && isLiteral ? parseField(name, text) : text;
+}
+
+/** @param {Column} column @param {Row} [row] @returns {import("../../ui/fields.js").Field} */
+export function field(column, row) {
+  const { name, type, required } = column;
+  const value = toText(column, row?.[name]);
+  const common = { name, label: name, value, hint: required ? `${type}, required` : type };
+  if (type === "boolean") return { ...common, options: ["", "true", "false"] };
+  if (type === "json") return { ...common, type: "textarea", value: pretty(value) };
+  if (/[\r\n]/.test(value)) return { ...common, type: "textarea", value: value.replace(/\r\n?/g, "\n") };
+  return { ...common, type: { datetime: "datetime-local", date: "date" }[type] ?? "text" };
+}

@@ -1,0 +1,106 @@
+// Tenants, with their limits and usage. A tenant's own key sees its tenant, and changes nothing.
+
+import { rpc } from "../lib/api.js";
+import { bytes, count } from "../lib/format.js";
+import { html } from "../lib/html.js";
+import { CALM, useLoad } from "../lib/load.js";
+import { href } from "../lib/route.js";
+import { Card, Chips, Facts, Loaded, Page, Time } from "../ui/basics.js";
+import { asking } from "../ui/dialog.js";
+import { table } from "../ui/table.js";
+
+/** @param {ViewProps} props */
+export default function Tenants({ path: [name], me }) {
+  const shown = name ?? me.tenant;
+  return shown ? html`<${One} name=${shown} operator=${!me.tenant} />` : html`<${List} />`;
+}
+
+/** @param {string | undefined} value */
+const limit = (value) => (Number(value) ? count(value) : "no limit");
+
+// The list shows no usage, which would open every tenant's database.
+function List() {
+  const state = useLoad(() => rpc("Tenant/TenantList"), []);
+  const create = asking(
+    "Create tenant",
+    {
+      title: "Create a tenant",
+      fields: [{ name: "name", label: "Name", required: true, hint: "It is part of the tenant's webhook URLs." }],
+      submit: "Create",
+      done: "Created the tenant",
+      action: (values) => rpc("Tenant/TenantCreate", values),
+    },
+    "primary",
+  );
+  return html`
+    <${Page} title="Tenants" actions=${create}>
+      <${Loaded} state=${state}>
+        ${(/** @type {Answers["Tenant/TenantList"]} */ { tenants }) => html`
+          <${Card}>
+            ${table("Tenants", tenants, [
+              ["Tenant", ({ name }) => html`<a href=${href(["tenants", name])}><strong>${name}</strong></a>`],
+              ["Runs an hour", ({ limits }) => limit(limits.max_executions_per_hour)],
+              ["Runs at once", ({ limits }) => limit(limits.max_concurrent_executions)],
+              ["Created", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
+              ["Actions", ({ name }) => html`<a href=${href([], { tenant: name })}>Switch to it</a>`, "actions"],
+            ])}
+          <//>`}
+      <//>
+    <//>`;
+}
+
+/** @param {{name: string, operator: boolean}} props */
+function One({ name, operator }) {
+  const state = useLoad(() => rpc("Tenant/TenantGet", { name }), [name]);
+  const usage = useLoad(() => rpc("Report/TenantUsage", {}, { tenant: name }), [name], CALM).data;
+  /** @param {[string, string]} entry */
+  const meter = ([name, most]) => {
+    const [used, max] = [usage?.used[name], Number(most)];
+    return used && max > 0 && html`<meter aria-label=${name} value=${used} max=${max} high=${max * 0.8} />`;
+  };
+  return html`
+    <${Page} title=${name} above=${operator && ["Tenants", href(["tenants"])]}
+      actions=${operator && state.data && asking("Change limits", limitsForm(state.data), "primary")}>
+      <${Loaded} state=${state}>
+        ${(/** @type {Tenant} */ { createdAt, limits, egressAllow, egressDeny }) => html`
+          <${Card} padded>
+            <${Facts} items=${[
+              ["Created", html`<${Time} at=${createdAt} />`],
+              ["Database", usage && bytes(usage.databaseBytes)],
+              ["May call", egressAllow ? html`<${Chips} items=${egressAllow} />` : "any public host"],
+              ["May not call", egressDeny && html`<${Chips} items=${egressDeny} />`],
+            ]} />
+          <//>
+          <${Card} title="Limits and usage">
+            ${table("Limits and usage", Object.entries(limits).sort(), [
+              ["Name", ([name]) => html`<code>${name}</code>`, "long"],
+              ["Used", ([name]) => usage?.used[name] && count(usage.used[name]), "number"],
+              ["Limit", ([, most]) => limit(most), "number"],
+              ["Share", meter],
+            ])}
+          <//>`}
+      <//>
+    <//>`;
+}
+
+/** @param {Tenant} tenant @returns {import("../ui/dialog.js").Question} */
+function limitsForm({ name, limits, egressAllow = [], egressDeny = [] }) {
+  const fields = [
+    ...Object.entries(limits)
+      .sort()
+      .map(([name, value]) => ({ name, label: name, value, type: "number", required: true })),
+    { name: "egress_allow", label: "egress_allow", value: egressAllow.join(",") },
+    { name: "egress_deny", label: "egress_deny", value: egressDeny.join(",") },
+  ];
+  return {
+    title: `Limits of ${name}`,
+    body: "0 means no limit. Hosts have commas between.",
+    fields,
+    submit: "Save",
+    done: "Saved the limits",
+    action: (typed) => {
+      const changed = fields.filter(({ name, value }) => typed[name] !== value).map(({ name }) => [name, typed[name]]);
+      return rpc("Tenant/TenantSetLimits", { name, limits: Object.fromEntries(changed) });
+    },
+  };
+}

@@ -1,0 +1,134 @@
+// Each test has a tenant of its own with the project deployed, and fails on any error in the browser's console.
+
+import { test as base, expect } from "@playwright/test";
+import { execFileSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+export { expect };
+
+export const MARKUP = `<img src=x onerror="alert(1)"><script>alert(2)</script>`;
+
+const here = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+export class Tenant {
+  constructor(name = `t${randomBytes(5).toString("hex")}`) {
+    this.name = name;
+    this.cli("tenant", "create", name);
+    this.key = this.cli("key", "create", "dana").key;
+  }
+
+  cli(...args) {
+    const env = { ...process.env, RUNNEL_TENANT: this.name };
+    return JSON.parse(execFileSync("runnel", ["--json", ...args], { env, encoding: "utf8" }) || "null");
+  }
+
+  deployProject() {
+    this.cli("deploy", here("project"));
+  }
+
+  deploy(flow) {
+    const folder = mkdtempSync(join(tmpdir(), "runnel-"));
+    writeFileSync(join(folder, "test.flow.yaml"), flow);
+    this.cli("deploy", folder);
+    rmSync(folder, { recursive: true });
+  }
+
+  /** Deploys `orders` with a limit of 500. */
+  deploySecondVersion() {
+    this.deploy(readFileSync(here("project/orders.flow.yaml"), "utf8").replace("limit: 100", "limit: 500"));
+  }
+
+  async hook(path, body) {
+    const response = await fetch(`${process.env.RUNNEL_URL}/t/${this.name}/${path}`, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: typeof body === "string" ? body : JSON.stringify(body),
+    });
+    return { status: response.status, id: response.headers.get("runnel-execution-id"), body: await response.json() };
+  }
+
+  order(order, more = {}, path = "orders") {
+    return this.hook(path, {
+      order,
+      items: [
+        { qty: 2, price: 4.5 },
+        { qty: 3, price: 7 },
+      ],
+      ...more,
+    });
+  }
+
+  async api(method, path, body) {
+    const response = await fetch(`${process.env.RUNNEL_URL}/api/${path}`, {
+      method,
+      headers: { authorization: `Bearer ${this.key}`, "content-type": "application/json" },
+      body: typeof body === "string" ? body : JSON.stringify(body),
+    });
+    const text = await response.text();
+    expect(response.ok, text).toBe(true);
+    return text && JSON.parse(text);
+  }
+}
+
+export const test = base.extend({
+  // eslint-disable-next-line no-empty-pattern -- Playwright reads a fixture's needs from this pattern.
+  emptyTenant: ({}, use) => use(new Tenant()),
+
+  tenant: async ({ emptyTenant }, use) => {
+    emptyTenant.deployProject();
+    await use(emptyTenant);
+  },
+
+  /** The statuses of the requests that the test means to be refused. Chromium logs each as an error. */
+  refusals: [
+    async ({ page }, use) => {
+      const [errors, refusals] = [[], []];
+      page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+      page.on("pageerror", (error) => errors.push(error.stack));
+      if (process.env.DASHBOARD_FROM_DISK) {
+        const fromDisk = (route) =>
+          route.fulfill({ path: here(`../app/${route.request().url().split("/").slice(5).join("/")}`) });
+        await page.route(`${process.env.RUNNEL_URL}/dashboard/**`, fromDisk);
+      }
+      await use(refusals);
+      expect(errors).toEqual(refusals.map((status) => expect.stringContaining(`responded with a status of ${status}`)));
+    },
+    { auto: true },
+  ],
+
+  /** Signs in at a view. */
+  open: ({ page, emptyTenant }, use) =>
+    use(async (view, key = emptyTenant.key) => {
+      await page.goto(`/#/${view}`);
+      await page.getByLabel("API key").fill(key);
+      await page.keyboard.press("Enter");
+      await expect(page.getByRole("heading", { level: 1 })).not.toHaveText("Runnel");
+    }),
+});
+
+export const button = (within, name) => within.getByRole("button", { name, exact: true });
+export const link = (within, name) => within.getByRole("link", { name, exact: true });
+export const region = (page, name) => page.getByRole("region", { name, exact: true });
+export const row = (within, text) => within.locator("tbody tr").filter({ hasText: text });
+
+/** Fills in the open dialog by label, and submits it. */
+export async function answer(page, submit, values = {}) {
+  const dialog = page.getByRole("dialog").last();
+  for (const [label, value] of Object.entries(values)) {
+    const field = dialog.getByLabel(label, { exact: true });
+    await ((await field.evaluate(({ tagName }) => tagName === "SELECT"))
+      ? field.selectOption(value)
+      : field.fill(value));
+  }
+  await button(dialog, submit).click();
+}
+
+/** Like `answer`, and waits until the change is made. */
+export async function confirm(page, submit, values) {
+  await answer(page, submit, values);
+  await expect(page.getByRole("dialog")).toHaveCount(0);
+}

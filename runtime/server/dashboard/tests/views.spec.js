@@ -1,0 +1,75 @@
+// Every view, in both themes and on a phone. With SCREENSHOTS=FOLDER, each is also saved there to be looked at.
+
+import { button, expect, link, test } from "./support.js";
+
+/** Each view, with a text that shows it has loaded. */
+async function fill(tenant) {
+  tenant.cli("tag", "move", "orders", "production", "v1");
+  tenant.deploySecondVersion();
+  await tenant.order("A-1", { note: "Leave at the door" });
+  await tenant.order("A-2", { items: [{ qty: 40, price: 3 }] }, "shop");
+  const failed = await tenant.order("A-1");
+  await tenant.hook("refund", { order: "A-2" });
+  const waiting = await tenant.hook("survey", { user: "visitor-7", text: "Hello" });
+  await tenant.hook("survey", { user: "visitor-8", text: "Hello" });
+  const answered = await tenant.hook("survey", { user: "visitor-8", text: "Ada" });
+  const session = tenant.cli("runs", "get", answered.id).session_id;
+  return [
+    ["overview", "", "Latest failures"],
+    ["flows", "flows", "production → v1"],
+    ["flow-graph", "flows/orders/graph?node=save", "backoff_ms"],
+    ["flow-versions", "flows/orders/versions", "unchanged lines"],
+    ["flow-tags", "flows/orders/tags", "History"],
+    ["flow-triggers", "flows/orders/triggers", "Last error"],
+    ["runs", "runs", "survey"],
+    ["run-failed", `runs/${failed.id}`, "2 tries"],
+    ["run-waiting", `runs/${waiting.id}`, "session.set"],
+    ["conversations", "conversations", "visitor-7"],
+    ["conversation", `conversations/${session}`, '"Ada"'],
+    ["approvals", "approvals", "Refund A-2?"],
+    ["nodes", "nodes?q=store", "store.increment"],
+    ["node", "nodes/http", "accept_status"],
+    ["secrets", "settings/secrets", "runnel secret set"],
+    ["keys", "settings/keys", "Revoke"],
+    ["tenant", "tenants", "Database"],
+    ["missing", "no/such/view", "no such view"],
+  ];
+}
+
+const LOOKS = [
+  ["light", { width: 1280, height: 860 }, "light"],
+  ["dark", { width: 1280, height: 860 }, "dark"],
+  ["phone", { width: 375, height: 720 }, "light"],
+];
+
+test("every view opens from its own URL and fits the screen", async ({ page, tenant, open }) => {
+  const views = await fill(tenant);
+  await open("");
+  for (const [name, url, text] of views) {
+    await page.goto(`/#/${url}`);
+    await page.reload();
+    await expect(page.locator("main"), name).toContainText(text);
+    await expect(page.locator("[aria-busy]")).toHaveCount(0);
+    for (const [look, size, colorScheme] of LOOKS) {
+      await page.setViewportSize(size);
+      await page.emulateMedia({ colorScheme });
+      expect.soft(await page.evaluate(() => document.documentElement.scrollWidth), `${name}, ${look}`).toBe(size.width);
+      const folder = process.env.SCREENSHOTS;
+      if (folder) await page.screenshot({ path: `${folder}/${name}-${look}.png`, fullPage: true, caret: "initial" });
+    }
+  }
+});
+
+test("a phone reaches the sections by a menu, and a chosen theme is kept", async ({ page, open }) => {
+  const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
+  await page.setViewportSize({ width: 375, height: 720 });
+  await open("");
+  const light = await background();
+  await expect(link(page, "Flows")).toBeHidden();
+  await button(page, "Menu").click();
+  await page.getByLabel("Theme").selectOption("dark");
+  await link(page, "Flows").click();
+  await page.reload();
+  await expect(page.getByText("No flows yet")).toBeVisible();
+  expect(await background()).not.toBe(light);
+});
