@@ -11,17 +11,15 @@ use ulid::Ulid;
 
 /// Messages on their way to one endpoint.
 const PER_ENDPOINT: usize = 64;
-/// Up to `shared` messages of a group may be anyone's. The rest is kept for endpoints that have next to none.
-const PER_GROUP: Room = Room { shared: 128, most: 192 };
-/// The same for a tenant and its groups.
-const PER_TENANT: Room = Room { shared: 256, most: 512 };
+/// A group's first 128 may be for any endpoint. The rest is kept for endpoints that have next to none.
+const GROUP_SHARED: usize = 128;
+const GROUP_MOST: usize = 192;
+/// The same for a tenant, whose last places are kept for groups that have next to none.
+const TENANT_SHARED: usize = 256;
+const TENANT_FOR_ENDPOINTS: usize = 448;
+const TENANT_MOST: usize = 512;
 /// What "next to none" is.
 const RESERVED: usize = 4;
-
-struct Room {
-    shared: usize,
-    most: usize,
-}
 
 #[derive(Clone, Default)]
 pub(super) struct Lanes {
@@ -37,11 +35,14 @@ struct Group {
     last_endpoint: Option<String>,
 }
 
-impl Room {
-    /// How many more one member may send, when it has `own` of the `all` that are on their way.
-    fn left(&self, all: usize, own: usize) -> usize {
-        self.shared.saturating_sub(all).max(RESERVED.saturating_sub(own)).min(self.most.saturating_sub(all))
-    }
+/// How many more messages an endpoint may have, given those on their way for the tenant, its group and itself.
+fn room(tenant: usize, group: usize, endpoint: usize) -> usize {
+    let left = |limit: usize, used: usize| limit.saturating_sub(used);
+    let in_group = left(GROUP_SHARED, group).max(left(RESERVED, endpoint).min(left(GROUP_MOST, group)));
+    let in_tenant = left(TENANT_SHARED, tenant)
+        .max(left(RESERVED, endpoint).min(left(TENANT_FOR_ENDPOINTS, tenant)))
+        .max(left(RESERVED, group).min(left(TENANT_MOST, tenant)));
+    left(PER_ENDPOINT, endpoint).min(in_group).min(in_tenant)
 }
 
 impl Lanes {
@@ -68,7 +69,7 @@ impl Lanes {
         let mut claimed = Vec::new();
         let start = self.last_group.clone();
         for (mut after, is_second_leg) in [(start.clone(), false), (String::new(), true)] {
-            while self.in_hand.len() < PER_TENANT.most
+            while self.in_hand.len() < TENANT_MOST
                 && let Some(group) = outbox::next_group(tx, &after)?.filter(|next| !is_second_leg || *next <= start)
             {
                 if !paused.contains_key(&group) {
@@ -86,12 +87,11 @@ impl Lanes {
         let start = group.last_endpoint.clone();
         for (mut after, is_second_leg) in [(start.clone(), false), (None, true)] {
             let is_in_leg = |next: &String| !is_second_leg || start.as_ref().is_some_and(|start| next <= start);
-            while let room @ 1.. = PER_TENANT.left(self.in_hand.len(), group.sending)
-                && group.sending < PER_GROUP.most
+            while room(self.in_hand.len(), group.sending, 0) > 0
                 && let Some(endpoint) = outbox::next_endpoint(tx, name, after.as_deref())?.filter(is_in_leg)
             {
                 let own = group.endpoints.get(&endpoint).copied().unwrap_or(0);
-                let room = room.min(PER_GROUP.left(group.sending, own)).min(PER_ENDPOINT - own);
+                let room = room(self.in_hand.len(), group.sending, own);
                 if room > 0 {
                     let messages = outbox::claim(tx, name, &endpoint, room)?;
                     group.sending += messages.len();
@@ -105,5 +105,18 @@ impl Lanes {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn places_are_kept_for_endpoints_and_groups_that_have_none() {
+        assert_eq!((room(0, 0, 0), room(64, 64, 64)), (64, 0));
+        assert_eq!((room(256, 64, 4), room(256, 64, 0)), (0, 4));
+        assert_eq!((room(448, 64, 0), room(448, 0, 0)), (0, 4));
+        assert_eq!((room(192, 192, 0), room(512, 0, 0)), (0, 0));
     }
 }
