@@ -14,6 +14,14 @@ fail() {
   exit 1
 }
 
+# cargo_in WORKSPACE ARGS...: the guests' workspaces build in one folder with the nodes that the tests make, since
+# all of them depend on the same crates.
+cargo_in() {
+  local target=${CARGO_TARGET_DIR:-$PWD/target}
+  [[ $1 == . ]] || target+=/tmp/guests
+  (cd "$1" && CARGO_TARGET_DIR=$target cargo "${@:2}")
+}
+
 # Our own files that match a test of `find`, leaving out what is built or downloaded.
 our_files() {
   find . \( -name target -o -name node_modules -o -name .git -o -name .venv \) -prune -o -type f "$@" -print | sort

@@ -8,6 +8,7 @@ pub mod support;
 
 mod load;
 mod scale;
+mod scripts;
 mod throughput;
 
 use std::time::Duration;
@@ -37,6 +38,7 @@ enum Part {
     Parked,
     Timers,
     Loop,
+    Js,
 }
 
 fn main() {
@@ -51,6 +53,7 @@ fn main() {
             Part::Throughput => throughput::measure(Duration::from_secs(options.seconds)),
             Part::Parked => scale::parked_runs(options.size),
             Part::Timers => scale::timer_lateness(),
+            Part::Js => scripts::measure(Duration::from_secs(options.seconds)),
             Part::Loop => scale::long_loop(options.size),
         }
     }

@@ -1,29 +1,11 @@
 //! Writing nodes: the guide, the `node` commands, and the examples in three languages.
 
-use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::fs;
 
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
-use crate::support::{Cli, Project, Request, Server, cache_path, eventually, repo_path, wait_until};
-
-/// Holds the Cargo folder that these tests share, so that dependencies are compiled once and builds do not mix.
-struct Builds {
-    _lock: File,
-}
-
-impl Builds {
-    fn hold() -> Self {
-        let lock = File::create(cache_path("node-builds").join("tests.lock")).unwrap();
-        lock.lock().unwrap();
-        Self { _lock: lock }
-    }
-
-    fn of(&self, cli: Cli) -> Cli {
-        cli.env("CARGO_TARGET_DIR", cache_path("node-builds")).env("CARGO_PROFILE_DEV_DEBUG", "false")
-    }
-}
+use crate::guests::{self, Builds};
+use crate::support::{Cli, Project, Request, Server, eventually, repo_path, wait_until};
 
 /// The code blocks of the guide, each with what follows its opening fence.
 fn guide_blocks() -> Vec<(String, String)> {
@@ -115,59 +97,22 @@ fn the_node_reference_is_current() {
 
 #[test]
 fn the_compiled_built_in_nodes_are_current() {
-    let digest = Cli::shell("tools/build-guests --digest").dir(repo_path("")).ok();
-    assert_eq!(fs::read_to_string(repo_path("guests/dist/sources.sha256")).unwrap(), digest, "run tools/build-guests");
+    assert_eq!(Cli::shell("tools/build-guests --stale").dir(repo_path("")).ok(), "", "run tools/build-guests");
 }
 
-/// Builds an example with the command in its README, in a copy of its folder.
-///
-/// These builds are slow and never give the same bytes twice, so one is kept until its sources change.
-fn example(language: &str, component: &str) -> PathBuf {
+/// Builds an example with the command in its README.
+fn example(language: &str, component: &str) -> Vec<u8> {
     let readme = fs::read_to_string(repo_path("examples/nodes/README.md")).unwrap();
     let row = readme.lines().find(|line| line.starts_with(&format!("| `{language}`"))).unwrap();
     // What comes before `&&` installs tools, which `./bootstrap install` has done.
     let command = row.rsplit('`').nth(1).unwrap().rsplit("&& ").next().unwrap();
-
-    let folder = format!("examples/nodes/{language}");
-    let mut files = vec![];
-    for source in ["wit", "guest-sdk", &folder] {
-        list_sources(&repo_path(source), &mut files);
-    }
-    files.retain(|file| language == "rust" || !file.starts_with(repo_path("guest-sdk")));
-    files.sort();
-    let digest =
-        files.iter().fold(Sha256::new_with_prefix(command), |sum, file| sum.chain_update(fs::read(file).unwrap()));
-    let built = cache_path("example-nodes").join(format!("{}.wasm", hex::encode(digest.finalize())));
-    if !built.exists() {
-        let copy = Project::empty();
-        for file in files {
-            copy.write(file.strip_prefix(repo_path("")).unwrap().to_str().unwrap(), fs::read(&file).unwrap());
-        }
-        let script = format!(
-            "source \"$REPO/tools/common.sh\"; ln -s \"$REPO/{folder}/node_modules\" .; {command}
-             cp {component} \"$BUILT.partial\"; mv \"$BUILT.partial\" \"$BUILT\""
-        );
-        let build = Cli::shell(&script).env("REPO", repo_path("")).env("BUILT", &built).dir(copy.path().join(folder));
-        Builds::hold().of(build).ok();
-    }
-    built
-}
-
-fn list_sources(folder: &Path, files: &mut Vec<PathBuf>) {
-    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        let name = path.file_name().unwrap().to_str().unwrap();
-        match name {
-            "target" | "node_modules" | "generated" | "__pycache__" => {}
-            _ if name.starts_with('.') || name.ends_with(".wasm") => {}
-            _ if path.is_dir() => list_sources(&path, files),
-            _ => files.push(path),
-        }
-    }
+    let needs: &[_] = if language == "rust" { &["wit", "guest-sdk"] } else { &["wit"] };
+    guests::build(&format!("examples/nodes/{language}"), needs, command, component)
 }
 
 /// Deploys the flows `granted` and `denied`, which answer with a node's output.
-fn serve_example(component: &Path, node_type: &str, with: &Value, namespace: &str) -> Server {
-    let mut project = Project::empty().with("node.wasm", fs::read(component).unwrap());
+fn serve_example(component: &[u8], node_type: &str, with: &Value, namespace: &str) -> Server {
+    let mut project = Project::empty().with("node.wasm", component);
     for (name, allow) in [("granted", json!({ "store": [namespace] })), ("denied", json!({}))] {
         let flow = json!({
             "flow": name,

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Mock, MockReply, Reply, Server};
+use crate::support::{Reply, Server};
 
 /// Runs nodes, given as the YAML lines of a list, and answers with the expression `answer`.
 fn run(server: &Server, nodes: &str, answer: &str, body: &Value) -> Reply {
@@ -124,7 +124,7 @@ fn the_table_nodes_take_both_spellings_of_a_query() {
     for filters in [Value::Null, json!({}), json!({ "total.above": 1 })] {
         run(&server, delete, "gone", &json!({ "filters": filters })).expect(500);
     }
-    assert_eq!(server.api("GET", "/api/tables/orders/count").send().expect(200).json()["count"], 2);
+    assert_eq!(server.api("GET", "/api/tables/orders/rows/count").send().expect(200).json()["count"], 2);
 }
 
 #[test]
@@ -157,61 +157,4 @@ fn a_template_is_rendered_in_the_sandbox_and_its_data_is_not() {
     let broken = "- { id: page, use: template, with: { source: \"a\\n{% if %}\" } }";
     let error = run(&server, broken, "page", &json!({})).expect_error(500, "TEMPLATE_ERROR");
     assert_eq!(error["details"]["line"], 2);
-}
-
-#[test]
-fn a_script_computes_logs_and_names_the_line_of_its_error() {
-    let server = Server::start();
-    let nodes = "
-        - id: script
-          use: js
-          with:
-            input: '{{ trigger.body }}'
-            code: |
-              export default async ({ id, items }) => {
-                console.log('got', { id }, [1]);
-                return { next: id + 1n, sum: items.reduce((a, b) => a + b), braces: '{{ kept }}', dice: Math.random() < 1 };
-              };";
-    let reply = run(&server, nodes, "script", &json!({ "id": 9_007_199_254_740_993_u64, "items": [1, 2] })).expect(200);
-    assert_eq!(reply.text(), r#"{"next":9007199254740994,"sum":3,"braces":"{{ kept }}","dice":true}"#);
-    let history = server.wait_for_status(&reply.execution_id(), "completed");
-    assert_eq!(history["nodes"][0]["log"], "got {\"id\":9007199254740993} [1]\n");
-
-    let error = server.hook("test", &json!({ "id": 9_007_199_254_740_993_u64 })).expect_error(500, "JS_ERROR");
-    assert_eq!(error["details"]["line"], 3, "{error}");
-}
-
-#[test]
-fn a_script_reaches_only_what_it_is_granted() {
-    let mock = Mock::start(|request| MockReply::json(200, &json!({ "echo": request.text() })));
-    let server = Server::builder().allow_loopback().start();
-    let fetch = format!("(await fetch('{}', {{ method: 'POST', body: 'hi' }})).json()", mock.url("/"));
-    let cases = [
-        ("store: [n]", "store.increment('n', 'k').value", json!(1)),
-        ("link: [n]", "link.upsert('n', { type: 'a', id: 1 }, { type: 'b', id: 2 }).created", json!(true)),
-        ("table: [orders]", "table.insert('orders', { name: 'a' }) && table.count('orders')", json!({ "count": 1 })),
-        ("http: [127.0.0.1]", &fetch, json!({ "echo": "hi" })),
-    ];
-    for (grant, call, expected) in cases {
-        let script = |allow: &str| {
-            format!(
-                "- {{ id: script, use: js, allow: {{ {allow} }}, with: {{ code: \"export default async () => {call}\" }} }}"
-            )
-        };
-        run(&server, &script(""), "script", &json!({})).expect_error(500, "PERMISSION_DENIED");
-        assert_eq!(output(&server, &script(grant), "script"), expected);
-    }
-    assert_eq!(mock.requests().len(), 1);
-}
-
-#[test]
-fn a_runaway_script_fails_only_its_own_node() {
-    let server = Server::builder().flag("--max-node-cpu", "1s").start();
-    let script =
-        |body: &str| format!("- {{ id: script, use: js, with: {{ code: 'export default () => {{ {body} }}' }} }}");
-    for body in ["for (;;) {}", "const f = () => f() + 1; f()", "const f = () => [1].map(f); f()"] {
-        let error = run(&server, &script(body), "script", &json!({})).expect(500).json();
-        assert_ne!(error["error"]["code"], "INTERNAL", "{error}");
-    }
-    assert_eq!(output(&server, &script("return 1 + 1"), "script"), 2);
 }

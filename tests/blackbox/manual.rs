@@ -42,3 +42,8 @@ fn the_command_line_page_works_as_written() {
 fn the_api_page_works_as_written() {
     follow("docs/api.md");
 }
+
+#[test]
+fn the_security_page_works_as_written() {
+    follow("docs/security.md");
+}

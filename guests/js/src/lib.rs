@@ -7,8 +7,6 @@ mod failure;
 mod fetch;
 mod functions;
 mod source;
-#[cfg(test)]
-mod tests;
 
 use runnel_sdk::{Context, Json, Result, Value, node};
 use schemars::JsonSchema;

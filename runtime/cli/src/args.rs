@@ -9,6 +9,7 @@ use crate::commands::{
 };
 use crate::context::Context;
 use crate::error::Result;
+use crate::node;
 
 /// Runs durable flows of sandboxed WebAssembly nodes
 #[derive(Parser)]
@@ -63,6 +64,8 @@ pub enum Command {
     Key(key::Command),
     #[command(subcommand)]
     Tenant(tenant::Command),
+    #[command(subcommand)]
+    Node(node::Command),
     Completions(completions::Completions),
 }
 
@@ -89,6 +92,7 @@ impl Command {
             Self::Secret(command) => command.run(context),
             Self::Key(command) => command.run(context),
             Self::Tenant(command) => command.run(context),
+            Self::Node(command) => command.run(context),
             Self::Completions(command) => command.run(),
         }
     }

@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod context;
 mod error;
+mod node;
 mod output;
 mod project;
 mod units;

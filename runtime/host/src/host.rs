@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 use runnel_control::Control;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::Sandbox;
+use runnel_sandbox::egress::HostPattern;
 use runnel_storage::{executions, outbox, system_time, timers};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::AbortHandle;
@@ -103,6 +104,12 @@ impl Host {
         name: String,
         changes: Vec<(String, String)>,
     ) -> Result<Arc<runnel_control::Tenant>> {
+        // An entry that the guard cannot read would match nothing, and so leave open what it was meant to close.
+        for (_, list) in changes.iter().filter(|(limit, _)| limit.starts_with("egress_")) {
+            for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
+                entry.parse::<HostPattern>()?;
+            }
+        }
         let scheduler = self.scheduler.clone();
         self.with_control(move |control| {
             let tenant = control.set_limits(&name, &changes)?;

@@ -9,6 +9,8 @@ use crate::limits::Size;
 
 /// An error code or a port is a name, and is repeated wherever the run is shown.
 const MAX_NAME_BYTES: usize = 256;
+/// Built-in nodes wrap what they give, as in `{items: [{value}]}`, and must be able to give a value that is at the limit.
+const WRAPPER_DEPTH: usize = 4;
 
 pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
     let cause = match resumption.cause {
@@ -77,7 +79,9 @@ async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Susp
 
 async fn value(scope: &mut Scope, what: &str, text: &str) -> Result<Value, Fault> {
     check_size(scope, what, text.len())?;
-    scope.parse(what, text).await.map_err(|fault| match fault.code.as_str() {
+    let is_builtin = scope.access.as_ref().is_some_and(|access| access.grants.is_none());
+    let depth = scope.runtime.limits.json_depth + if is_builtin { WRAPPER_DEPTH } else { 0 };
+    scope.parse_within(depth, what, text).await.map_err(|fault| match fault.code.as_str() {
         "VALUE_TOO_DEEP" => fault,
         _ => invalid(fault.message),
     })

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use runnel_flow::Fault;
 
 use crate::components::{Loader, describe};
+use crate::egress::Roots;
 use crate::schedule::{Scheduler, Slots};
 use crate::{Component, Egress, Inspected, Instances, NodeLimits, TenantShare, engine};
 
@@ -21,6 +22,8 @@ pub struct SandboxConfig {
     pub limits: NodeLimits,
     /// Networks that outbound requests may reach although they are not public.
     pub allow_egress: Vec<IpNet>,
+    /// The certificates that outbound HTTPS trusts.
+    pub roots: Roots,
 }
 
 /// The sandbox cannot run on this machine or with these limits.
@@ -48,11 +51,11 @@ impl Sandbox {
         Self::start(config).map(Arc::new).map_err(|error| StartError(format!("{error:#}")))
     }
 
-    fn start(SandboxConfig { cache_dir, limits, allow_egress }: SandboxConfig) -> wasmtime::Result<Self> {
+    fn start(SandboxConfig { cache_dir, limits, allow_egress, roots }: SandboxConfig) -> wasmtime::Result<Self> {
         let slots = Slots::new(limits.instances);
         let engine = engine::new(&limits, slots.capacity())?;
         let loader = Loader::new(&engine, cache_dir, limits.component_bytes)?;
-        let egress = Egress::new(allow_egress, limits.http_body_bytes);
+        let egress = Egress::new(allow_egress, roots, limits.http_body_bytes);
         let runtime = Runtime { scheduler: Scheduler::new(engine)?, limits, egress, slots };
         Ok(Self { runtime: Arc::new(runtime), loader: Arc::new(loader) })
     }

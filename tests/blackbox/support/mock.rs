@@ -185,6 +185,7 @@ async fn answer(
     let reply = reply.unwrap_or_else(|panic| MockReply::status(500).body("text/plain", panic.to_string()));
     tokio::time::sleep(reply.delay).await;
     let response = hyper::Response::builder().status(reply.status);
-    let response = reply.headers.into_iter().fold(response, |response, (name, value)| response.header(name, value));
+    let response =
+        reply.headers.into_iter().fold(response, |response, (name, value)| response.header(name, value.into_bytes()));
     Ok(response.body(Full::from(reply.body)).unwrap())
 }

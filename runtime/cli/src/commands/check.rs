@@ -51,7 +51,7 @@ impl Check {
             return Ok(BTreeMap::new());
         }
         let (cache_dir, limits) = (self.cache_dir.clone(), self.limits.node());
-        let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, allow_egress: Vec::new() })?;
+        let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, ..SandboxConfig::default() })?;
         let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
         let inspect = |path: &str| {
             let content = project.bytes_of(path).map_err(|error| error.to_string())?;

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use runnel_control::{Control, ControlConfig};
 use runnel_flow::Fault;
 use runnel_host::{BotPolicy, Host, HostConfig};
+use runnel_sandbox::egress::Roots;
 use runnel_sandbox::{Sandbox, SandboxConfig};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -36,6 +37,9 @@ pub struct ServerOptions {
     /// Believe the X-Forwarded-For of proxies at these addresses; repeatable
     #[arg(long, value_name = "CIDR", value_parser = network, value_delimiter = ',')]
     trusted_proxy: Vec<IpNet>,
+    /// Also trust the certificates in this PEM file for outbound HTTPS
+    #[arg(long, value_name = "FILE", value_parser = roots)]
+    egress_ca: Option<Roots>,
     /// Where compiled components are kept [default: cache in the data folder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
@@ -107,6 +111,7 @@ impl ServerOptions {
             cache_dir: Some(self.cache_dir.clone().unwrap_or_else(|| data.join("cache"))),
             limits: self.limits.node(),
             allow_egress: self.allow_egress.clone(),
+            roots: self.egress_ca.clone().unwrap_or_default(),
         })?;
         let bots = BotPolicy { reachable: self.public_url.is_some(), takes_over: self.takes_over_bots };
         let public_url = self.public_url.as_deref().unwrap_or(url).to_owned();
@@ -159,6 +164,10 @@ fn public_url(text: &str) -> Result<String, &'static str> {
 fn network(text: &str) -> Result<IpNet, &'static str> {
     let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     parsed.map_err(|_| "write an address, or a network such as 10.0.0.0/8")
+}
+
+fn roots(path: &str) -> Result<Roots, String> {
+    Roots::with_pem(&std::fs::read(path).map_err(|error| format!("it cannot be read: {error}"))?)
 }
 
 fn log_filter(text: &str) -> Result<String, String> {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use runnel_flow::did_you_mean;
-use runnel_sandbox::{Inspected, NodeLimits, Sandbox, SandboxConfig, builtin_node_types};
+use runnel_sandbox::{Inspected, Sandbox, SandboxConfig, builtin_node_types};
 use runnel_server::proto::NodeListRequest;
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ pub struct Cache {
 fn load(file: &Path, cache: &Cache) -> Result<(Inspected, u64)> {
     let size = file.metadata().map_err(Error::io("read", file))?.len();
     let bytes = std::fs::read(file).map_err(Error::io("read", file))?;
-    let config = SandboxConfig { cache_dir: cache.cache_dir.clone(), limits: NodeLimits::default(), allow_egress: vec![] };
+    let config = SandboxConfig { cache_dir: cache.cache_dir.clone(), ..SandboxConfig::default() };
     let sandbox = Sandbox::new(config).map_err(|error| Error::usage(format!("cannot start the sandbox: {error}")))?;
     let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start threads for", file))?;
     Ok((runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), bytes.into()))?, size))

@@ -20,14 +20,20 @@ const MAX_TYPE_CHARS: usize = 60;
 
 /// The page of the built-in nodes.
 pub fn builtin_page(nodes: &[NodeType]) -> String {
-    let link = |node: &NodeType| format!("| [`{}`](#{}) | {} |\n", node.name, node.name.replace('.', ""), summary(node));
-    format!("{INTRODUCTION}\n| Node | What it does |\n|---|---|\n{}\n{}", nodes.iter().map(link).collect::<String>(), markdown(nodes))
+    let link =
+        |node: &NodeType| format!("| [`{}`](#{}) | {} |\n", node.name, node.name.replace('.', ""), summary(node));
+    format!(
+        "{INTRODUCTION}\n| Node | What it does |\n|---|---|\n{}\n{}",
+        nodes.iter().map(link).collect::<String>(),
+        markdown(nodes)
+    )
 }
 
 /// A section for each node.
 pub fn markdown(nodes: &[NodeType]) -> String {
     let layout = |header: [&str; 3], fields: Vec<[String; 3]>| {
-        let row = |[name, kind, meaning]: [String; 3]| format!("\n| `{name}` | {kind} | {} |", meaning.replace('|', "\\|"));
+        let row =
+            |[name, kind, meaning]: [String; 3]| format!("\n| `{name}` | {kind} | {} |", meaning.replace('|', "\\|"));
         format!("| {} |\n|---|---|---|{}", header.join(" | "), fields.into_iter().map(row).collect::<String>())
     };
     sections(nodes, |name| format!("## {name}"), layout)
@@ -54,7 +60,9 @@ fn sections(
         let named = node.ports.iter().map(|port| format!("`{port}`"));
         let ports: Vec<_> = node.ports_from.iter().map(|list| format!("each of `{list}`")).chain(named).collect();
         parts.extend((!ports.is_empty()).then(|| format!("Ports: {}.", ports.join(", "))));
-        for (title, fields) in [("With", fields(&node.input_schema, true)), ("Output", fields(&node.output_schema, false))] {
+        for (title, fields) in
+            [("With", fields(&node.input_schema, true)), ("Output", fields(&node.output_schema, false))]
+        {
             parts.extend((!fields.is_empty()).then(|| layout([title, "Type", "Meaning"], fields)));
         }
     }

@@ -8,7 +8,7 @@ use runnel_flow::NodeType;
 pub(super) struct Builtin {
     /// The component, compressed with zstd.
     pub packed: &'static [u8],
-    /// Its answer to `describe`, recorded so that checking a flow compiles nothing.
+    /// What `runnel node inspect --json` says of it, recorded so that checking a flow compiles nothing.
     description: &'static str,
 }
 
@@ -23,6 +23,11 @@ macro_rules! builtins {
 
 pub(super) static BUILTINS: &[Builtin] = &builtins!["core", "http", "template", "js"];
 
+#[derive(serde::Deserialize)]
+struct Description {
+    nodes: Vec<NodeType>,
+}
+
 #[derive(Default)]
 struct Catalogue {
     node_types: Vec<NodeType>,
@@ -33,7 +38,7 @@ struct Catalogue {
 static CATALOGUE: LazyLock<Catalogue> = LazyLock::new(|| {
     let mut catalogue = Catalogue::default();
     for (position, builtin) in BUILTINS.iter().enumerate() {
-        let node_types: Vec<NodeType> =
+        let Description { nodes: node_types } =
             serde_json::from_str(builtin.description).expect("the descriptions compiled into the binary are valid");
         catalogue.providers.extend(node_types.iter().map(|node_type| (node_type.name.clone(), position)));
         catalogue.node_types.extend(node_types);

@@ -11,13 +11,15 @@ use parking_lot::Mutex;
 use reqwest::Client;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use runnel_flow::Fault;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use serde_json::json;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use url::Url;
 
-use super::{AddressRules, EgressPolicy, HostPattern, Request, Response, Timeouts, denied, hosts, response_too_large};
+use super::{
+    AddressRules, EgressPolicy, HostPattern, Request, Response, Roots, Timeouts, denied, hosts, response_too_large,
+};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 const ANSWER_TIME: Duration = Duration::from_secs(60);
@@ -34,14 +36,21 @@ const MAX_LOOKUPS: usize = 64;
 /// One connection pool for each set of rules, so that no request rides on a connection that it could not have opened.
 pub(super) struct Clients {
     allowed: Vec<IpNet>,
+    roots: Roots,
     tls: OnceLock<Result<ClientConfig, rustls::Error>>,
     lookups: Arc<Semaphore>,
     pools: Mutex<HashMap<(Vec<IpNet>, Duration), Client>>,
 }
 
 impl Clients {
-    pub(super) fn new(allowed: Vec<IpNet>) -> Self {
-        Self { allowed, tls: OnceLock::new(), lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)), pools: Mutex::default() }
+    pub(super) fn new(allowed: Vec<IpNet>, roots: Roots) -> Self {
+        Self {
+            allowed,
+            roots,
+            tls: OnceLock::new(),
+            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            pools: Mutex::default(),
+        }
     }
 
     /// The client for a URL. A literal address is judged here, since it never reaches the resolver.
@@ -72,7 +81,7 @@ impl Clients {
             // A proxy would resolve names itself, out of the guard's sight.
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
-            .tls_backend_preconfigured(self.tls.get_or_init(tls).clone()?)
+            .tls_backend_preconfigured(self.tls.get_or_init(|| self.roots.client_config()).clone()?)
             .user_agent(concat!("runnel/", env!("CARGO_PKG_VERSION")))
             .gzip(true)
             .connect_timeout(connect)
@@ -80,13 +89,6 @@ impl Clients {
             .pool_max_idle_per_host(MAX_IDLE_PER_HOST);
         Ok(client.build()?)
     }
-}
-
-fn tls() -> Result<ClientConfig, rustls::Error> {
-    let roots = RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }
 
 /// Hands the connector only permitted addresses. There is no second look-up for a name to change its answer in.

@@ -8,6 +8,7 @@ mod address;
 mod client;
 mod hosts;
 mod redirect;
+mod tls;
 
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ use url::Url;
 pub use self::address::AddressRules;
 use self::client::Clients;
 pub use self::hosts::{HostPattern, host_matches};
+pub use self::tls::Roots;
 use crate::Secret;
 use crate::limits::Size;
 use crate::secrets;
@@ -87,8 +89,8 @@ pub struct Rules<'a> {
 
 impl Egress {
     /// A guard that permits public addresses and the networks in `allowed`, and bodies of up to `body_limit` bytes.
-    pub fn new(allowed: Vec<IpNet>, body_limit: usize) -> Self {
-        Self { clients: Clients::new(allowed), body_limit }
+    pub fn new(allowed: Vec<IpNet>, roots: Roots, body_limit: usize) -> Self {
+        Self { clients: Clients::new(allowed, roots), body_limit }
     }
 
     /// Sends a request and follows its redirects. Neither the response nor an error holds a secret.

@@ -95,8 +95,12 @@ impl Scope {
 
     /// Reads JSON text that a guest handed over as its `what`.
     pub(crate) async fn parse(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
+        self.parse_within(self.runtime.limits.json_depth, what, text).await
+    }
+
+    pub(crate) async fn parse_within(&mut self, depth: usize, what: &str, text: &str) -> Result<Value, Fault> {
         self.make_room_for(text.len()).await;
-        json::parse(text.as_bytes(), self.runtime.limits.json_depth)
+        json::parse(text.as_bytes(), depth)
             .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
     }
 

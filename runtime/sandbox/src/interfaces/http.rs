@@ -175,7 +175,9 @@ impl Traffic {
         held.charge(bytes)?;
         let body = Full::new(Bytes::from_owner(held)).map_err(Error::from).boxed_unsync();
         let response = http::Response::builder().status(status);
-        let response = headers.into_iter().fold(response, |response, (name, value)| response.header(name, value));
+        // As bytes, since text is taken only if it is ASCII.
+        let response =
+            headers.into_iter().fold(response, |response, (name, value)| response.header(name, value.as_bytes()));
         Ok(response.body(body).map_err(|error| Fault::new("HTTP_INVALID_RESPONSE", error.to_string()))?)
     }
 }

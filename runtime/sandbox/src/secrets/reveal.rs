@@ -71,6 +71,8 @@ impl Swap<'_> {
                 return Err(egress::request_too_large(self.limit));
             }
             text = text.replace(&secret.placeholder, &value).into();
+            // A server that quotes the request escapes this spelling once more.
+            self.scrubber.add(value.as_bytes(), &secret.placeholder);
             self.scrubber.expect_echo();
         }
         Ok(text)
@@ -89,7 +91,7 @@ impl Swap<'_> {
                 Cow::Borrowed(_) => return Ok(()),
             },
         };
-        *value = HeaderValue::try_from(revealed).map_err(|_| {
+        *value = HeaderValue::from_bytes(revealed.as_bytes()).map_err(|_| {
             egress::invalid(format!("the secret in the header `{name}` holds a line break; set it again without one"))
         })?;
         value.set_sensitive(true);

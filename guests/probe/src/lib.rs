@@ -1,0 +1,134 @@
+//! A custom node that does whatever it is told, for the tests of the sandbox. It does not ship.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use runnel_sdk::http::Request;
+use runnel_sdk::link::{self, Entity};
+use runnel_sdk::{Cause, Context, Json, Outcome, Result, Suspend, Value, json, node, respond, session, store, table};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+runnel_sdk::export!(probe);
+
+const MIB: usize = 1 << 20;
+
+#[derive(Deserialize, JsonSchema)]
+struct Order {
+    act: Act,
+    /// What to do it to: a name, a path, an address or a size.
+    #[serde(default)]
+    on: String,
+    /// A credential for `fetch` to send.
+    #[serde(default)]
+    key: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Act {
+    Store,
+    StoreNamespaces,
+    Link,
+    LinkNamespaces,
+    Table,
+    Respond,
+    Session,
+    Flow,
+    Fetch,
+    CountCalls,
+    Spin,
+    Block,
+    Allocate,
+    Recurse,
+    Panic,
+    Exit,
+    FloodLog,
+    LargeOutput,
+    DeepOutput,
+    LargeState,
+    WrongPort,
+    ReadFile,
+    WriteFile,
+    Connect,
+    Environment,
+}
+
+/// Does what `act` says.
+#[node]
+fn probe(Order { act, on, key }: Order, context: &Context) -> Result<Outcome<Json>> {
+    static CALLS: AtomicU32 = AtomicU32::new(0);
+    let names = |listed: Vec<store::NamespaceCount>| listed.into_iter().map(|it| it.namespace).collect::<Value>();
+    let output = match act {
+        Act::Store => json!(store::increment(&on, "calls", 1)?.revision),
+        Act::StoreNamespaces => names(store::list_namespaces()?),
+        Act::Link => {
+            json!(link::upsert(&on, &Entity::new("a", "1"), &Entity::new("b", "2"), Default::default())?.created)
+        }
+        Act::LinkNamespaces => names(link::list_namespaces()?),
+        Act::Table => json!(table::insert(&on, &json!({ "name": "probe" })).and_then(|_| table::count(&on, &[]))?),
+        Act::Respond => json!(respond::json(200, &"from the probe").map(|()| true)?),
+        Act::Session => json!(session::set_variables(&json!({ "seen": true }))?),
+        Act::Flow => match context.resumed.as_ref().map(|resumed| &resumed.cause) {
+            Some(Cause::Flow(result)) => json!(result.clone()?),
+            _ => return Ok(Suspend::flow(on, None, &())?.into()),
+        },
+        Act::Fetch => fetch(&on, &key)?,
+        Act::CountCalls => json!(CALLS.fetch_add(1, Ordering::Relaxed) + 1),
+        Act::Spin => loop {
+            black_box(());
+        },
+        Act::Block => loop {
+            context.pause(60_000);
+        },
+        Act::Allocate => loop {
+            black_box(vec![1_u8; MIB].leak());
+        },
+        Act::Recurse => json!(recurse(0)),
+        Act::Panic => panic!("the probe gave up"),
+        Act::Exit => std::process::exit(1),
+        Act::FloodLog => loop {
+            println!("{}", "flood ".repeat(100));
+        },
+        Act::LargeOutput => json!("x".repeat(on.parse()?)),
+        Act::DeepOutput => return Ok(Outcome::done(Json::from_text("[".repeat(5000) + &"]".repeat(5000))?)),
+        Act::LargeState => return Ok(Suspend::token().with_state(&"x".repeat(2 * MIB))?.into()),
+        Act::WrongPort => return Ok(Outcome::port("undeclared", Json::default())),
+        Act::ReadFile => json!(std::fs::read_to_string(on)?),
+        Act::WriteFile => json!(std::fs::write(on, "written").map(|()| true)?),
+        Act::Connect => json!(connect(&on)?),
+        Act::Environment => {
+            json!({ "vars": Vec::from_iter(std::env::vars()), "args": Vec::from_iter(std::env::args()) })
+        }
+    };
+    Ok(Outcome::done(Json::of(&output)?))
+}
+
+/// Shows all that it sees backwards as well, where no search for a secret would find it on the way out.
+fn fetch(url: &str, key: &str) -> Result<Value> {
+    let response = Request::post(url).with_header("x-key", key).send()?;
+    let seen = format!("{key} {:?} {}", response.headers, response.text());
+    println!("{seen}");
+    Ok(json!({ "status": response.status, "backwards": String::from_iter(seen.chars().rev()) }))
+}
+
+fn recurse(depth: u64) -> u64 {
+    if black_box(true) { black_box(recurse(depth + 1)) + 1 } else { depth }
+}
+
+/// Asks WASI itself, since not every build of the standard library has sockets.
+#[cfg(target_family = "wasm")]
+fn connect(address: &str) -> Result<bool> {
+    use wasip2::sockets::network::{IpAddressFamily, IpSocketAddress, Ipv4SocketAddress};
+    use wasip2::sockets::{instance_network::instance_network, tcp_create_socket::create_tcp_socket};
+
+    let address: std::net::SocketAddrV4 = address.parse()?;
+    let address = Ipv4SocketAddress { port: address.port(), address: address.ip().octets().into() };
+    let socket = create_tcp_socket(IpAddressFamily::Ipv4)?;
+    Ok(socket.start_connect(&instance_network(), IpSocketAddress::Ipv4(address)).is_ok())
+}
+
+#[cfg(not(target_family = "wasm"))]
+fn connect(address: &str) -> Result<bool> {
+    Ok(std::net::TcpStream::connect(address).is_ok())
+}
