@@ -8,3 +8,4 @@ pub mod support;
 
 mod links;
 mod store;
+mod tables;
