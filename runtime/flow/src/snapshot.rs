@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
 use crate::packed::{self, UnpackError};
-use crate::{Grants, Reading, TableSpec, TriggerSpec};
+use crate::{FailureHandler, Grants, Reading, TableSpec, TriggerSpec, format_duration};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -25,6 +25,8 @@ pub struct Snapshot {
     pub(crate) secrets: Vec<String>,
     pub(crate) tables: Vec<TableSpec>,
     pub(crate) triggers: Vec<TriggerSpec>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) on_failure: Option<FailureHandler>,
     pub(crate) nodes: Vec<NodeDefinition>,
 }
 
@@ -136,6 +138,13 @@ pub struct Retry {
 }
 
 impl Retry {
+    /// As a file would spell it.
+    pub fn to_json(&self) -> Value {
+        let [backoff, most] =
+            [self.backoff_ms, self.max_backoff_ms].map(|millis| format_duration(millis.unsigned_abs()));
+        serde_json::json!({ "attempts": self.attempts, "backoff": backoff, "max_backoff": most, "on": self.on })
+    }
+
     /// Fills in what was left out: three attempts, the first pause a second long.
     pub fn with_defaults(
         attempts: Option<u32>,
@@ -185,6 +194,11 @@ impl Snapshot {
     /// Its triggers, in the order of the file.
     pub fn triggers(&self) -> &[TriggerSpec] {
         &self.triggers
+    }
+
+    /// The flow to run when a run of this one fails.
+    pub fn on_failure(&self) -> Option<&FailureHandler> {
+        self.on_failure.as_ref()
     }
 
     /// The digests of the custom components that its nodes use, sorted.

@@ -32,6 +32,7 @@ fn of_code(code: &str) -> (StatusCode, ErrorCode) {
         "RESUME_LINK_USED" => (StatusCode::GONE, ErrorCode::FailedPrecondition),
         "TRIGGER_DISABLED" | "DEPLOYMENT_ARCHIVED" => (StatusCode::NOT_FOUND, ErrorCode::FailedPrecondition),
         "EXECUTION_TIMEOUT" => (StatusCode::GATEWAY_TIMEOUT, ErrorCode::DeadlineExceeded),
+        "WEBHOOK_FAILED" => (StatusCode::BAD_GATEWAY, ErrorCode::Unavailable),
         "DATA_CORRUPT" => (StatusCode::INTERNAL_SERVER_ERROR, ErrorCode::DataLoss),
         "INTERNAL" => (StatusCode::INTERNAL_SERVER_ERROR, ErrorCode::Internal),
         "UNAVAILABLE" | "TRIGGER_SECRET_MISSING" => (StatusCode::SERVICE_UNAVAILABLE, ErrorCode::Unavailable),

@@ -36,17 +36,19 @@ CREATE TABLE call (
 ) STRICT;
 CREATE INDEX call_by_time ON call (source, due_at, id);
 CREATE INDEX call_by_status ON call (source, status, due_at, id);
+CREATE INDEX call_by_end ON call (finished_at) WHERE finished_at IS NOT NULL;
 CREATE UNIQUE INDEX call_by_key ON call (idempotency_key) WHERE idempotency_key IS NOT NULL;
 
 CREATE TABLE call_tag (
     tag TEXT NOT NULL,
     due_at INTEGER NOT NULL,
-    id BLOB NOT NULL,
+    id BLOB NOT NULL REFERENCES call (id) ON DELETE CASCADE,
     PRIMARY KEY (tag, due_at, id)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX call_tag_by_call ON call_tag (id);
 
 CREATE TABLE call_attempt (
-    call_id BLOB NOT NULL REFERENCES call (id),
+    call_id BLOB NOT NULL REFERENCES call (id) ON DELETE CASCADE,
     number INTEGER NOT NULL,
     started_at INTEGER NOT NULL,
     -- Null while the request is on its way, and for good if the server stopped meanwhile.
@@ -70,3 +72,6 @@ CREATE TABLE event_kind (
     switched_on INTEGER NOT NULL DEFAULT 0,
     subscribed_until INTEGER NOT NULL DEFAULT 0
 ) STRICT, WITHOUT ROWID;
+
+-- Copied from the snapshot, so that a run can fail without unpacking it.
+ALTER TABLE deployment ADD COLUMN on_failure TEXT;

@@ -12,6 +12,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::migrations::MIGRATIONS;
 use crate::queue::Queue;
+use crate::reactions::{Asker, Petition, Turn};
 use crate::writer::Writer;
 use crate::{Actor, DataLimits, Error, Listener, Operation, Result, Tx};
 
@@ -36,11 +37,18 @@ pub struct Options {
     pub clock: Clock,
     /// Who hears of commits.
     pub listener: Listener,
+    /// Who sends the requests of `before` webhooks.
+    pub asker: Asker,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { limits: DataLimits::default(), clock: Arc::new(system_time), listener: Arc::new(drop) }
+        Self {
+            limits: DataLimits::default(),
+            clock: Arc::new(system_time),
+            listener: Arc::new(drop),
+            asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
+        }
     }
 }
 
@@ -85,6 +93,9 @@ impl Database {
 
     /// Performs an operation for an API client.
     pub async fn perform<O: Operation>(&self, operation: O, actor: Actor) -> Result<O::Output> {
+        if O::WRITES {
+            return self.petition(Petition::new(operation), actor).await;
+        }
         let turn = match O::SCANS {
             true => Some(self.0.scan_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?),
             false => None,
@@ -94,7 +105,21 @@ impl Database {
             let _turn = turn;
             operation.apply(tx, &actor)
         };
-        if O::WRITES { self.write(work).await } else { self.read(work).await }
+        self.read(work).await
+    }
+
+    async fn petition<O: Operation>(&self, mut petition: Petition<O>, actor: Actor) -> Result<O::Output> {
+        loop {
+            let actor = actor.clone();
+            petition = match self.write(move |tx| petition.apply(tx, &actor)).await? {
+                Turn::Done(output) => return Ok(output),
+                Turn::Ask(questions) => questions.ask(self.asker()).await,
+            };
+        }
+    }
+
+    pub(crate) fn asker(&self) -> &Asker {
+        &self.0.options.asker
     }
 
     /// Queues `work` at once, applies it whole or not at all, and answers when that is durable.

@@ -20,6 +20,7 @@ mod operation;
 pub mod outbox;
 mod page;
 mod queue;
+pub mod reactions;
 pub mod replies;
 pub mod reports;
 pub mod requests;

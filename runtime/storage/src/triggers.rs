@@ -9,7 +9,7 @@ use ulid::Ulid;
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::timers::{self, TimerKind};
-use crate::{Error, Result, Tx, deployments, tags};
+use crate::{Error, Result, Tx, deployments, reactions, tags};
 
 const SELECT: &str =
     "SELECT id, flow, spec, from_file, enabled, created_at, updated_at FROM flow_trigger WHERE deleted = 0";
@@ -107,6 +107,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
     let changed = tx.execute(sql, params![enabled, now, id])? > 0;
     let trigger = get(tx, id)?;
     if changed {
+        reactions::forget_triggers(tx);
         restart_schedule(tx, &trigger)?;
     }
     Ok(trigger)
@@ -116,6 +117,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
 pub fn delete(tx: &mut Tx, id: Ulid) -> Result<()> {
     get(tx, id)?;
     tx.execute("UPDATE flow_trigger SET deleted = 1, enabled = 1 WHERE id = ?", params![id])?;
+    reactions::forget_triggers(tx);
     timers::unset(tx, TimerKind::Schedule, id)
 }
 
@@ -162,6 +164,10 @@ fn put(tx: &mut Tx, flow: &str, spec: &TriggerSpec, from_file: bool) -> Result<T
     if let Some(old) = old.as_ref().filter(|old| old.spec == *spec && old.from_file == from_file) {
         return Ok(old.clone());
     }
+    if let TriggerKind::Table(table) = &spec.kind {
+        reactions::check_trigger(tx, flow, &spec.name, table)?;
+    }
+    reactions::forget_triggers(tx);
     let now = tx.now();
     tx.execute(
         "INSERT INTO flow_trigger (id, flow, name, spec, from_file, created_at, updated_at) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)

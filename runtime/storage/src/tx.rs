@@ -9,6 +9,7 @@ use runnel_flow::Timestamp;
 use ulid::Ulid;
 
 use crate::journal::Journals;
+use crate::reactions::Hearing;
 use crate::{Ids, Notice};
 
 /// Bounds on what nodes and API clients may store.
@@ -18,11 +19,13 @@ pub struct DataLimits {
     pub max_value_bytes: usize,
     /// How deep a value may nest.
     pub max_json_depth: usize,
+    /// How many runs in a row may each be started by a row that the one before wrote.
+    pub max_trigger_depth: u64,
 }
 
 impl Default for DataLimits {
     fn default() -> Self {
-        Self { max_value_bytes: 256 << 10, max_json_depth: 128 }
+        Self { max_value_bytes: 256 << 10, max_json_depth: 128, max_trigger_depth: 10 }
     }
 }
 
@@ -36,6 +39,7 @@ pub struct Tx {
     pub(crate) notices: Vec<Notice>,
     pub(crate) reports_status: bool,
     pub(crate) journals: Journals,
+    pub(crate) hearing: Hearing,
 }
 
 impl Tx {
@@ -49,6 +53,7 @@ impl Tx {
             notices: Vec::new(),
             reports_status: false,
             journals: Journals::default(),
+            hearing: Hearing::default(),
         }
     }
 

@@ -69,6 +69,9 @@ pub struct Limits {
     /// How deep flows may call flows
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_subflow_depth)]
     max_subflow_depth: usize,
+    /// How many runs in a row may each be started by a row that the one before wrote
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = DataLimits::default().max_trigger_depth as usize)]
+    max_trigger_depth: usize,
     /// Runs in progress; one tenant gets at most three quarters
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_running)]
     max_running: usize,
@@ -105,7 +108,11 @@ impl Limits {
     pub fn host(&self) -> HostLimits {
         HostLimits {
             flow: self.project.flow(),
-            data: DataLimits { max_value_bytes: self.max_value_size, max_json_depth: self.max_json_depth },
+            data: DataLimits {
+                max_value_bytes: self.max_value_size,
+                max_json_depth: self.max_json_depth,
+                max_trigger_depth: self.max_trigger_depth as u64,
+            },
             max_body_bytes: self.max_body_size,
             max_loop_passes: self.max_loop_passes,
             max_output_bytes: self.max_node_output,

@@ -157,7 +157,7 @@ fn ports(node_type: &NodeType, with: Option<&Item>, report: &mut Report) -> Opti
     Some(ports)
 }
 
-fn retry(item: &Item, report: &mut Report) -> Option<Retry> {
+pub(crate) fn retry(item: &Item, report: &mut Report) -> Option<Retry> {
     let fields = report.fields(item, "`retry`", &["attempts", "backoff", "max_backoff", "on"])?;
     let attempts = fields.get("attempts").and_then(|item| report.integer(item, "`attempts`", 1..=MAX_ATTEMPTS));
     let [backoff, max_backoff] =

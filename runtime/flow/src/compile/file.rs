@@ -8,9 +8,9 @@ use super::nodes::{self, Reader};
 use super::{Catalogue, Shared, edges};
 use crate::document::{Item, Report};
 use crate::text::excerpt;
-use crate::{Snapshot, TableSpec, TriggerKind, TriggerSpec, table, trigger};
+use crate::{Snapshot, TableSpec, TriggerKind, TriggerSpec, reaction, table, trigger};
 
-const FLOW_KEYS: [&str; 7] = ["flow", "variables", "env", "components", "tables", "triggers", "nodes"];
+const FLOW_KEYS: [&str; 8] = ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes"];
 
 pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
     if let Some(item) =
@@ -32,6 +32,7 @@ pub(super) fn flow(
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
     let tables = fields.get("tables").map(|item| declare_tables(item, name, shared, report)).unwrap_or_default();
     let triggers = fields.get("triggers").map(|item| triggers(item, shared, report)).unwrap_or_default();
+    let on_failure = fields.get("on_failure").and_then(|item| reaction::failure_handler(item, report));
     let types = NodeTypes::gather(fields.get("components"), catalogue, report);
 
     let items = fields.require("nodes", report)?;
@@ -57,6 +58,7 @@ pub(super) fn flow(
         secrets,
         tables,
         triggers,
+        on_failure,
         nodes: nodes::assemble(drafts)?,
     })
 }

@@ -15,6 +15,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use indexmap::IndexMap;
 
+pub(crate) use self::call::retry;
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;

@@ -31,6 +31,9 @@ pub struct Features {
     /// What keys may do. Without it, every key of the tenant may do anything with the rows.
     #[serde(skip_serializing_if = "is_default")]
     pub permissions: Option<Vec<Permission>>,
+    /// Who is told of changes to its rows, or asked first.
+    #[serde(with = "crate::reaction::as_in_a_file", skip_serializing_if = "is_default")]
+    pub webhooks: Vec<crate::RowWebhook>,
 }
 
 /// An index on one or several columns.

@@ -1,7 +1,7 @@
 //! Triggers as files and the API declare them.
 
 mod chat;
-mod credential;
+pub(crate) mod credential;
 mod guards;
 pub(crate) mod read;
 mod schedule;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::document::{Item, Report, Span};
-use crate::{Diagnostic, format_duration};
+use crate::{Diagnostic, TableTriggerSpec, format_duration};
 pub use chat::{ChatService, ChatSpec, TelegramMode, TelegramSpec, WhatsappSpec};
 pub use guards::{Scheme, SignatureEncoding, VerifySpec};
 pub(crate) use schedule::parse_zone;
@@ -38,6 +38,8 @@ pub enum TriggerKind {
     Schedule(ScheduleSpec),
     /// A message to a bot.
     Chat(ChatSpec),
+    /// A change to a row.
+    Table(TableTriggerSpec),
 }
 
 /// The settings of a webhook.
@@ -121,6 +123,7 @@ impl TriggerKind {
             Self::Webhook(_) => "webhook",
             Self::Schedule(_) => "schedule",
             Self::Chat(chat) => chat.type_name(),
+            Self::Table(_) => "table",
         }
     }
 }
@@ -149,6 +152,7 @@ impl TriggerSpec {
                 "cors": (!hook.cors.is_empty()).then_some(&hook.cors),
             }),
             TriggerKind::Chat(chat) => chat.to_json(&self.tag),
+            TriggerKind::Table(table) => table.to_json(&self.tag),
             TriggerKind::Schedule(schedule) => json!({
                 "type": self.kind.type_name(),
                 "tag": self.tag,

@@ -2,15 +2,15 @@
 
 use super::schedule::{parse_cron, parse_zone};
 use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, chat, guards};
-use crate::did_you_mean;
 use crate::document::{Fields, Item, Report, Span};
 use crate::expression::{Syntax, UseKind};
 use crate::text::excerpt;
+use crate::{did_you_mean, reaction};
 
 type Reader = fn(&Fields<'_>, &mut Report) -> Option<TriggerKind>;
 
 /// Each type's name, its keys and its reader.
-const TYPES: [(&str, &[&str], Reader); 4] = [
+const TYPES: [(&str, &[&str], Reader); 5] = [
     (
         "webhook",
         &[
@@ -31,6 +31,7 @@ const TYPES: [(&str, &[&str], Reader); 4] = [
     ("schedule", &["type", "tag", "cron", "timezone", "payload", "missed"], schedule),
     ("telegram", chat::TELEGRAM_KEYS, chat::telegram),
     ("whatsapp", chat::WHATSAPP_KEYS, chat::whatsapp),
+    ("table", reaction::TRIGGER_KEYS, reaction::table_trigger),
 ];
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];

@@ -66,6 +66,7 @@ impl Urls {
             TriggerKind::Chat(spec) => {
                 (self.host.config.bots.callback_url(&self.host.config.public_url, trigger.id, spec), Vec::new())
             }
+            TriggerKind::Table(_) => (None, Vec::new()),
             TriggerKind::Schedule(spec) => (None, if enabled { next_times(spec, tx.now()) } else { Vec::new() }),
         };
         Ok(TriggerInfo { refusals: self.host.refusals.of(trigger.id), trigger, enabled, obstacle, url, next_times })
@@ -142,7 +143,7 @@ impl Tenant {
     }
 
     /// Runs a trigger's flow without storing or sending anything. `input` is a webhook's JSON body or the text of
-    /// a chat message, or replaces a schedule's payload.
+    /// a chat message, a new row, or replaces a schedule's payload.
     pub async fn test_trigger(self: &Arc<Self>, id: Ulid, input: Option<Value>, tag: Option<&str>) -> Result<DryRun> {
         let trigger = self.read(move |tx| triggers::get(tx, id)).await?;
         let binding = self.binding(&trigger.flow, tag.unwrap_or(&trigger.spec.tag)).await?;
@@ -155,6 +156,11 @@ impl Tenant {
                 chat_session = Some(SessionRequest::unlimited(message.key(), spec.ttl_ms));
                 message.event(spec.type_name(), now)
             }
+            TriggerKind::Table(spec) => runnel_storage::reactions::sample_event(
+                &spec.table,
+                input.unwrap_or_else(|| serde_json::json!({})),
+                now,
+            ),
             TriggerKind::Webhook(_) => {
                 let request = webhook::Request::json(&input.unwrap_or_else(|| Value::Object(Default::default())));
                 webhook::event("webhook", &request, now, limits.data.max_json_depth)?

@@ -1,6 +1,7 @@
 //! Sends what the outbox holds. The dispatcher knows no service: each kind of message has a [`Sender`].
 
 mod calls;
+pub(crate) mod consent;
 mod dispatch;
 mod lanes;
 mod pace;

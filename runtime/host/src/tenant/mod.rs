@@ -24,7 +24,7 @@ pub(crate) use presence::Presence;
 
 use crate::chat::Bots;
 use crate::links::LinkKey;
-use crate::outbox::Dispatcher;
+use crate::outbox::{Dispatcher, consent};
 use crate::{Host, Result};
 
 /// Changes of status that a slow watcher may fall behind by before it misses some.
@@ -62,7 +62,8 @@ impl Tenant {
                 tenant.hear(notice);
             }
         });
-        let options = Options { limits: host.limits().data, listener, ..Options::default() };
+        let asker = consent::asker(this.clone());
+        let options = Options { limits: host.limits().data, listener, asker, ..Options::default() };
         let database = Database::open(host.control().location(&record), options).await?;
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;

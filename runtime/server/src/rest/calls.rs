@@ -8,6 +8,7 @@ use http::{HeaderMap, StatusCode};
 use runnel_flow::Fault;
 use runnel_storage::PageRequest;
 use runnel_storage::calls::{self, Cancel, Filter, Status, Submit};
+use runnel_storage::tables::Describe;
 use serde_json::{Value, json};
 
 use super::{ApiResult, JsonBody, Path, Query};
@@ -24,6 +25,9 @@ pub(super) fn routes() -> Router<App> {
         .route("/api/calls", post(submit).get(list))
         .route("/api/calls/{id}", get(show).delete(cancel))
         .route("/api/calls/{id}/cancel", post(cancel))
+        .route("/api/tables/{table}/deliveries", get(list_deliveries))
+        .route("/api/tables/{table}/deliveries/{id}", get(show_delivery))
+        .route("/api/tables/{table}/deliveries/{id}/redeliver", post(redeliver))
 }
 
 async fn submit(caller: Caller, headers: HeaderMap, JsonBody(body): JsonBody<Value>) -> ApiResult<impl IntoResponse> {
@@ -49,6 +53,32 @@ async fn cancel(caller: Caller, Path(id): Path<String>) -> ApiResult<Json<Value>
     caller.require_admin()?;
     caller.perform(Cancel { id: id.clone() }).await?;
     show(caller, Path(id)).await
+}
+
+async fn list_deliveries(
+    caller: Caller,
+    Path(table): Path<String>,
+    Query(query): Query<Parameters>,
+) -> ApiResult<Json<Value>> {
+    let (table, (filter, page)) = (table_name(&caller, table).await?, listing(query)?);
+    let page = caller.tenant.read(move |tx| calls::list(tx, &table, &filter, &page)).await?;
+    Ok(Json(json!({ "deliveries": page.items, "next_cursor": page.next_cursor })))
+}
+
+async fn show_delivery(caller: Caller, Path((table, id)): Path<(String, String)>) -> ApiResult<Json<Value>> {
+    let table = table_name(&caller, table).await?;
+    Ok(Json(caller.tenant.read(move |tx| calls::get(tx, &table, &id)).await?))
+}
+
+async fn redeliver(caller: Caller, Path((table, id)): Path<(String, String)>) -> ApiResult<impl IntoResponse> {
+    let table = table_name(&caller, table).await?;
+    Ok((StatusCode::ACCEPTED, Json(caller.tenant.write(move |tx| calls::redeliver(tx, &table, &id)).await?)))
+}
+
+/// The name of a table whose deliveries the caller may see. They hold rows, whatever the table's permissions say.
+async fn table_name(caller: &Caller, table: String) -> ApiResult<String> {
+    caller.require_admin()?;
+    Ok(caller.perform(Describe { table }).await?.name)
 }
 
 fn listing(query: Parameters) -> Result<(Filter, PageRequest), Fault> {

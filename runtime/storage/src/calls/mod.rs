@@ -19,6 +19,7 @@ pub use self::attempts::{begin_attempt, end_attempt};
 pub(crate) use self::read::time;
 pub use self::read::{Filter, GetOrigin, get, list};
 pub use self::submission::parse_time;
+pub(crate) use self::write::store;
 pub use self::write::{Cancel, Submit, Submitted, redeliver};
 use crate::encoding::spelled;
 

@@ -162,10 +162,6 @@ pub(crate) fn time(millis: Timestamp) -> Option<String> {
 impl Call {
     fn shown(&self, whole_body: bool) -> Value {
         let spec = &self.spec;
-        let retry = |retry: &Retry| {
-            let [backoff, most] = [retry.backoff_ms, retry.max_backoff_ms].map(|ms| format_duration(ms.unsigned_abs()));
-            json!({ "attempts": retry.attempts, "backoff": backoff, "max_backoff": most, "on": retry.on })
-        };
         let mut shown = json!({
             "id": self.id,
             "name": spec.name,
@@ -176,7 +172,7 @@ impl Call {
             "started_at": self.started_at.map(time),
             "finished_at": self.finished_at.map(time),
             "request": spec.shown_request(whole_body),
-            "retry": spec.retry.as_ref().map(retry),
+            "retry": spec.retry.as_ref().map(Retry::to_json),
             "timeout": format_duration(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),
             "attempt_count": self.attempts,
         });

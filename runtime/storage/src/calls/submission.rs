@@ -1,6 +1,6 @@
 //! Reads a call as API clients write it.
 
-use runnel_flow::{Fault, Retry, Timestamp, did_you_mean, parse_duration};
+use runnel_flow::{Fault, Reference, Retry, Timestamp, did_you_mean, fill_references, parse_duration};
 use serde_json::{Map, Value};
 
 use super::check::invalid;
@@ -100,32 +100,12 @@ fn retry(given: Value) -> Result<Retry> {
 fn with_placeholders(text: &str, spec: &mut Spec) -> Result<String> {
     /// Each is looked for in the whole request and response.
     const MAX_SECRETS: usize = 32;
-    let (mut replaced, mut rest) = (String::with_capacity(text.len()), text);
-    while let Some(start) = rest.find("{{") {
-        let (before, braces) = rest.split_at(start);
-        replaced.push_str(before);
-        rest = match secret_reference(&braces[2..]) {
-            Some((name, after)) => {
-                replaced.push_str(&spec.placeholder(name));
-                after
-            }
-            None => {
-                replaced.push('{');
-                &braces[1..]
-            }
-        };
-        if spec.secrets.len() > MAX_SECRETS {
-            return Err(invalid("request", format!("may use at most {MAX_SECRETS} secrets")));
-        }
-    }
-    Ok(replaced + rest)
-}
-
-/// The secret that text after `{{` names, and what follows the closing braces.
-fn secret_reference(text: &str) -> Option<(&str, &str)> {
-    let text = text.trim_start().strip_prefix("secrets.")?;
-    let (name, rest) = text.split_at(text.find(|c: char| !c.is_ascii_alphanumeric() && c != '_')?);
-    Some((name, rest.trim_start().strip_prefix("}}")?)).filter(|_| !name.is_empty())
+    fill_references(text, |reference| {
+        let Reference::Secret(name) = reference else { return Ok(None) };
+        let placeholder = spec.placeholder(name);
+        let too_many = || invalid("request", format!("may use at most {MAX_SECRETS} secrets"));
+        if spec.secrets.len() > MAX_SECRETS { Err(too_many()) } else { Ok(Some(placeholder)) }
+    })
 }
 
 impl Fields {

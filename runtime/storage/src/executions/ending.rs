@@ -9,7 +9,7 @@ use super::{Status, Summary, already_ended, summary};
 use crate::encoding::to_text;
 use crate::journal::{Entry, Journals, NodeStatus, Start, stored};
 use crate::replies::Response;
-use crate::{Error, Notice, Result, Tx, requests, sessions, waits};
+use crate::{Error, Notice, Result, Tx, reactions, requests, sessions, waits};
 
 /// How a run ended.
 #[derive(Clone, Debug)]
@@ -105,7 +105,8 @@ pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Op
         ],
     )?;
     tx.status_changed(start.id);
-    Ok(())
+    reactions::run_created(tx, start)?;
+    reactions::run_ended(tx, start.id, ending)
 }
 
 pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
@@ -115,7 +116,7 @@ pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Ve
         params![ending.status().as_str(), error, now, tail, id],
     )?;
     tx.status_changed(id);
-    Ok(())
+    reactions::run_ended(tx, id, ending)
 }
 
 /// Clears what other tables hold of an ended run, tells its parent, and lets its session go on.

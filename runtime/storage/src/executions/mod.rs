@@ -17,7 +17,7 @@ pub use listing::{Filter, Summary, any_runnable, list, queued_since, runnable, s
 
 use crate::encoding::spelled;
 use crate::journal::{Entry, Start, stored};
-use crate::{Notice, Result, Tx};
+use crate::{Notice, Result, Tx, reactions};
 
 spelled! {
     /// Where a run stands.
@@ -55,6 +55,13 @@ pub fn create(tx: &mut Tx, start: Start, past: Vec<Entry>) -> Result<()> {
     Ok(())
 }
 
+/// Stores a run that has ended before it could begin.
+pub(crate) fn create_ended(tx: &mut Tx, start: Start, ending: &Ending) -> Result<()> {
+    let id = start.id;
+    create(tx, start, Vec::new())?;
+    mark_ended(tx, id, ending, None)
+}
+
 pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Option<Timestamp>) -> Result<()> {
     tx.execute(
         "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at)
@@ -73,7 +80,7 @@ pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Opt
         ],
     )?;
     tx.status_changed(start.id);
-    Ok(())
+    reactions::run_created(tx, start)
 }
 
 pub(crate) fn not_found(id: Ulid) -> Fault {

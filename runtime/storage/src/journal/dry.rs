@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use runnel_flow::Timestamp;
 
 use crate::error::refuse;
+use crate::reactions::Hearing;
 use crate::{Actor, Database, Error, Ids, Operation, Result, Tx};
 
 /// The cost of a call grows with the changes before it, and it is borne by the tenant's writer.
@@ -34,7 +35,9 @@ pub(super) async fn perform<O: Operation>(
             let real_ids = tx.ids.clone();
             tx.savepoint()?;
             let notices = tx.notices.len();
+            tx.hearing = Hearing::Waived;
             let result = changes.lock().perform(tx, operation, actor);
+            tx.hearing = Hearing::Closed;
             tx.ids = real_ids;
             tx.notices.truncate(notices);
             tx.drop_caches();

@@ -10,7 +10,8 @@ use sha2::{Digest, Sha256};
 
 use super::{Call, Entry, Journal, dry};
 use crate::error::refuse;
-use crate::{Error, Operation, Result};
+use crate::reactions::{Petition, Questions, Turn};
+use crate::{Error, Operation, Result, Tx};
 
 /// The way to the database and the outside world for one call of a node.
 ///
@@ -29,6 +30,8 @@ enum Applied<O: Operation> {
     Done(O::Output),
     /// It would hold up the tenant's other runs.
     Declined(O),
+    /// It needs the consent of webhooks.
+    Ask(Box<Questions<O>>),
 }
 
 impl StepJournal {
@@ -55,18 +58,41 @@ impl StepJournal {
                 if O::SCANS && matches!(operation.is_quick(tx), Ok(false)) {
                     return Ok(Applied::Declined(operation));
                 }
-                let actor = journal.actor();
-                let result = if O::WRITES {
-                    tx.atomically(|tx| operation.apply(tx, &actor))
-                } else {
-                    operation.apply(tx, &actor)
-                };
-                recorder.conclude::<O>(number, result).map(Applied::Done)
+                if O::WRITES {
+                    return recorder.write(tx, number, Petition::new(operation)).map(|turn| match turn {
+                        Turn::Done(output) => Applied::Done(output),
+                        Turn::Ask(questions) => Applied::Ask(questions),
+                    });
+                }
+                recorder.conclude::<O>(number, operation.apply(tx, &journal.actor())).map(Applied::Done)
             });
             match applied.await? {
                 Applied::Done(output) => Ok(output),
                 Applied::Declined(operation) => Box::pin(this.read_aside(number, operation)).await,
+                Applied::Ask(questions) => Box::pin(this.ask_and_write(number, *questions)).await,
             }
+        }
+    }
+
+    fn write<O: Operation>(&self, tx: &mut Tx, number: u32, petition: Petition<O>) -> Result<Turn<O>> {
+        let result = match tx.atomically(|tx| petition.apply(tx, &self.0.journal.actor())) {
+            Ok(Turn::Done(output)) => Ok(output),
+            Ok(unfinished) => return Ok(unfinished),
+            Err(error) => Err(error),
+        };
+        self.conclude::<O>(number, result).map(Turn::Done)
+    }
+
+    /// Only the write's result is journaled, so after a crash the webhooks are asked again.
+    async fn ask_and_write<O: Operation>(&self, number: u32, mut questions: Questions<O>) -> Result<O::Output> {
+        let journal = &self.0.journal;
+        loop {
+            journal.durable().await?;
+            let (this, petition) = (self.clone(), questions.ask(journal.0.database.asker()).await);
+            questions = match journal.apply(move |tx, _| this.write(tx, number, petition)).await? {
+                Turn::Done(output) => return Ok(output),
+                Turn::Ask(questions) => *questions,
+            };
         }
     }
 

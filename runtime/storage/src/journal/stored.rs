@@ -70,3 +70,16 @@ pub(super) fn start(tx: &mut Tx, execution: Ulid) -> Result<Arc<Start>> {
         _ => Err(Error::Corrupt(format!("the journal of run {execution} has no beginning"))),
     }
 }
+
+/// What a run started with, whether or not it has ended.
+pub(crate) fn any_start(tx: &mut Tx, execution: Ulid) -> Result<Option<Arc<Start>>> {
+    let sql = "SELECT coalesce((SELECT entries FROM journal WHERE execution_id = id AND chunk = 0), journal_tail)
+               FROM execution WHERE id = ?";
+    let chunk = tx.query_one(sql, params![execution])?.map(|mut row| row.next::<Option<Vec<u8>>>()).transpose()?;
+    let entries = chunk.flatten().map(|chunk| unpack::<Vec<Entry>>(&chunk)).transpose()?;
+    Ok(entries
+        .into_iter()
+        .flatten()
+        .next()
+        .and_then(|entry| if let Entry::Start(start) = entry { Some(start) } else { None }))
+}

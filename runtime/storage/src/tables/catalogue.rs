@@ -21,10 +21,11 @@ struct Cache {
     current: HashMap<String, Arc<Table>>,
     /// By id and the time of a deployment.
     earlier: HashMap<(Ulid, Timestamp), Arc<Table>>,
+    any_asks_first: Option<bool>,
 }
 
 /// Finds a table by its name, or else by its id.
-pub(super) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
+pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
     if let Some(table) = tx.cache::<Cache>().current.get(name) {
         return Ok(table.clone());
     }
@@ -63,6 +64,15 @@ fn deployed_at(tx: &mut Tx, execution: Ulid) -> Result<Option<Timestamp>> {
         }
     };
     Ok(found.map(|mut row| row.next()).transpose()?)
+}
+
+/// Whether a table may have a `before` webhook. A wrong yes costs only time.
+pub(crate) fn any_asks_first(tx: &mut Tx) -> Result<bool> {
+    if let Some(known) = tx.cache::<Cache>().any_asks_first {
+        return Ok(known);
+    }
+    let found = tx.query_one(r#"SELECT 1 FROM user_table WHERE instr(definition, '"before":true')"#, params![])?;
+    Ok(*tx.cache::<Cache>().any_asks_first.insert(found.is_some()))
 }
 
 pub(super) fn named(tx: &mut Tx, name: &str) -> Result<Option<Entry>> {

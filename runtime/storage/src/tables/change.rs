@@ -6,7 +6,7 @@ use ulid::Ulid;
 
 use super::audit;
 use super::table::Table;
-use crate::{Actor, Result, Tx};
+use crate::{Actor, Result, Tx, reactions};
 
 /// What happened to a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,8 +63,8 @@ impl RowChange<'_> {
 /// Whether [`record`] has anything to do for this table. If not, a write need not read the rows that it changes.
 ///
 /// Every insert asks this, so it must not touch the database in the usual case.
-pub(super) fn is_observed(_tx: &mut Tx, table: &Table) -> Result<bool> {
-    Ok(table.features().audit)
+pub(super) fn is_observed(tx: &mut Tx, table: &Table) -> Result<bool> {
+    Ok(table.features().audit || reactions::is_observed(tx, table)?)
 }
 
 /// Does what follows from a change, in its transaction. An error undoes the whole write.
@@ -72,5 +72,5 @@ pub(super) fn record(tx: &mut Tx, change: &RowChange<'_>) -> Result<()> {
     if change.table.features().audit {
         audit::append(tx, change)?;
     }
-    Ok(())
+    reactions::row_changed(tx, change)
 }

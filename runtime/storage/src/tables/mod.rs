@@ -30,12 +30,15 @@ mod write;
 pub use access::{Confined, Deleted};
 pub use aggregate::{Aggregate, Function, Groups, Measure};
 pub use audit::{AuditEntry, AuditTrail};
+pub(crate) use catalogue::{any_asks_first, table as find};
 pub use change::ChangeKind;
+pub(crate) use change::RowChange;
 pub use filter::{Filter, Operator, Selection};
 pub use info::{ColumnInfo, Describe, List, TableInfo};
 pub use order::Order;
 pub use read::{Count, Get, Query, Rows};
 pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, deploy};
+pub(crate) use table::Table;
 pub use write::{
     Delete, Insert, InsertBatch, Load, Place, Purge, Restore, Save, Saved, Target, Update, Upsert, Upserted,
 };

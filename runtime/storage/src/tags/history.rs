@@ -4,7 +4,7 @@ use runnel_control::db::{Row, params};
 use runnel_flow::Timestamp;
 
 use crate::encoding::spelled;
-use crate::{Result, Tx, deployments};
+use crate::{Result, Tx, deployments, events};
 
 spelled! {
     /// What happened to a tag.
@@ -72,5 +72,11 @@ pub(super) fn record(
         "INSERT INTO tag_history (flow, tag, change, from_version, to_version, performed_by, created_at) VALUES (?, ?, ?, ?, ?, ?, ?)",
         params![flow, tag, change.as_str(), from, to, by, now],
     )?;
-    Ok(())
+    events::append(
+        tx,
+        events::Kind::Tag,
+        &format!("tag.{}", change.as_str()),
+        format_args!("{flow}:{tag}"),
+        || serde_json::json!({ "flow": flow, "tag": tag, "from_version": from, "to_version": to, "by": by }),
+    )
 }

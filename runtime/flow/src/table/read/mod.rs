@@ -14,6 +14,7 @@ pub(super) use names::Names;
 
 use super::{Features, IndexSpec, TableSpec};
 use crate::document::{Content, Fields, Item, Report, Span};
+use crate::reaction;
 use crate::text::excerpt;
 
 /// Leaves room under SQLite's 2,000 for columns that were removed but whose data is kept.
@@ -23,7 +24,7 @@ const MAX_COLUMNS: usize = 500;
 const MAX_ENTRIES: usize = 200;
 
 const TABLE_KEYS: &[&str] =
-    &["columns", "soft_delete", "audit", "indexes", "rules", "states", "relations", "permissions"];
+    &["columns", "soft_delete", "audit", "indexes", "rules", "states", "relations", "permissions", "webhooks"];
 
 /// A table, and the places of its name and of each of its columns.
 pub(crate) struct Declared {
@@ -64,12 +65,21 @@ fn features(table: &str, fields: &Fields<'_>, names: &Names<'_>, report: &mut Re
     let mut rules = each(fields, "rules", report, |item, report| rules::rule(item, names, report));
     rules.sort_by_key(|rule| rule.priority);
     let permissions = each(fields, "permissions", report, |item, report| permissions::permission(item, names, report));
+    let states = fields.get("states").and_then(|item| states::states(item, names, report));
+    let webhooks = fields.get("webhooks").map(|item| reaction::row_webhooks(item, report)).unwrap_or_default();
+    for webhook in &webhooks {
+        let entry = fields.get("webhooks").and_then(|item| item.entry(&webhook.name));
+        if let (Some(entry), Err(problem)) = (entry, webhook.changes.check_states(states.as_ref())) {
+            report.error("INVALID_VALUE", entry.key_span, format!("webhook `{}`: {problem}", excerpt(&webhook.name)));
+        }
+    }
     Features {
         soft_delete: fields.flag("soft_delete", report).unwrap_or(false),
         audit: fields.flag("audit", report).unwrap_or(false),
         indexes: each(fields, "indexes", report, |item, report| index(item, names, report)),
         rules,
-        states: fields.get("states").and_then(|item| states::states(item, names, report)),
+        states,
+        webhooks,
         relations: fields.get("relations").map(|item| relations::all(table, item, names, report)).unwrap_or_default(),
         permissions: fields.get("permissions").map(|_| permissions),
     }

@@ -1,0 +1,136 @@
+//! Which changes of rows a trigger or a webhook is for.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::TriggerKind;
+use crate::document::{Fields, Item, Report};
+use crate::expression::{Syntax, UseKind};
+use crate::table::States;
+use crate::text::excerpt;
+
+pub(crate) const TRIGGER_KEYS: &[&str] = &["type", "tag", "table", "on", "to", "when"];
+
+/// What `when` can see. It is evaluated with the write, before there is a run.
+const NAMES: [&str; 5] = ["trigger", "row", "old", "changes", "action"];
+
+/// What happened to a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RowAction {
+    /// It was inserted.
+    Create,
+    /// Some of its values changed.
+    Update,
+    /// It was deleted, softly or for good.
+    Delete,
+    /// Its soft deletion was undone.
+    Restore,
+    /// It entered a state of its table's state machine, by being created or updated.
+    State,
+}
+
+/// Picks changes of rows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChangeFilter {
+    /// Any one of these suffices.
+    pub on: Vec<RowAction>,
+    /// The states that [`RowAction::State`] is for; all, if there are none.
+    pub to: Vec<String>,
+    /// An [`Expression`](crate::Expression) that must hold as well.
+    pub when: Option<String>,
+}
+
+/// The settings of a table trigger.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TableTriggerSpec {
+    /// The table.
+    pub table: String,
+    /// Which of its changes start a run.
+    pub changes: ChangeFilter,
+}
+
+pub(crate) fn table_trigger(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
+    let changes = ChangeFilter::read(fields, report);
+    let table = fields.require("table", report).and_then(|item| report.text(item, "`table`"))?;
+    Some(TriggerKind::Table(TableTriggerSpec { table: table.to_owned(), changes }))
+}
+
+impl TableTriggerSpec {
+    pub(crate) fn to_json(&self, tag: &str) -> Value {
+        let mut definition = json!({ "type": "table", "tag": tag, "table": self.table });
+        self.changes.spell_into(&mut definition);
+        definition
+    }
+}
+
+impl ChangeFilter {
+    /// Whether `on` and `to` take a change, given the state that it entered, if any.
+    pub fn takes(&self, action: RowAction, entered: Option<&str>) -> bool {
+        let is_wanted = |state: &str| self.to.is_empty() || self.to.iter().any(|wanted| wanted == state);
+        self.on.contains(&action) || (self.on.contains(&RowAction::State) && entered.is_some_and(is_wanted))
+    }
+
+    /// Tells why `on: state` could never apply to a table with these states.
+    pub fn check_states(&self, states: Option<&States>) -> Result<(), String> {
+        let unknown = |states: &States| self.to.iter().find(|state| !states.knows(state));
+        match states.map(unknown) {
+            None if self.on.contains(&RowAction::State) => Err("the table has no `states`; use `when` instead".into()),
+            Some(Some(state)) => {
+                Err(format!("the table has no state `{}`; `to` must name one of its `states`", excerpt(state)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn read(fields: &Fields<'_>, report: &mut Report) -> Self {
+        let to = fields.get("to").map(|item| report.texts(item, "`to`")).unwrap_or_default();
+        let on = match fields.get("on") {
+            Some(item) => actions(item, report),
+            None if to.is_empty() => vec![RowAction::Create, RowAction::Update, RowAction::Delete],
+            None => vec![RowAction::State],
+        };
+        if let Some((_, span)) = to.first().filter(|_| !on.contains(&RowAction::State)) {
+            report.error("INVALID_VALUE", *span, "`to` names states, so `on` must include `state` or be left out");
+        }
+        let when = fields.get("when").and_then(|item| condition(item, report));
+        Self { on, to: to.into_iter().map(|(state, _)| state.to_owned()).collect(), when }
+    }
+
+    pub(super) fn spell_into(&self, definition: &mut Value) {
+        definition["on"] = json!(self.on);
+        if !self.to.is_empty() {
+            definition["to"] = json!(self.to);
+        }
+        if let Some(when) = &self.when {
+            definition["when"] = json!(when);
+        }
+    }
+}
+
+fn actions(item: &Item, report: &mut Report) -> Vec<RowAction> {
+    use RowAction::{Create, Delete, Restore, State, Update};
+    let choices = [("create", Create), ("update", Update), ("delete", Delete), ("restore", Restore), ("state", State)];
+    if item.one_or_many().is_empty() {
+        report.error("INVALID_VALUE", item.span, "`on` must name at least one kind of change");
+    }
+    item.one_or_many().iter().filter_map(|item| report.choice(item, "`on`", &choices)).collect()
+}
+
+fn condition(item: &Item, report: &mut Report) -> Option<String> {
+    let source = report.text(item, "`when`")?;
+    let mut references = Vec::new();
+    report.expressions(item, Syntax::Expression, &mut references);
+    for reference in references {
+        let name = match reference.target.kind {
+            UseKind::Name if NAMES.contains(&reference.target.name.as_str()) => continue,
+            UseKind::Variable | UseKind::Env => continue,
+            UseKind::Name => reference.target.name.as_str(),
+            UseKind::Secret => "secrets",
+            UseKind::ResumeUrl => "resume_url",
+        };
+        let message = format!("`when` cannot use `{}` here", excerpt(name));
+        report.unknown("UNKNOWN_NAME", reference.span(report), message, name, NAMES);
+    }
+    Some(source.to_owned())
+}

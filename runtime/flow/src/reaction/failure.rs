@@ -1,0 +1,30 @@
+//! A flow's `on_failure`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::{Item, Report};
+
+/// The flow to run when a run fails.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FailureHandler {
+    /// Its name.
+    pub flow: String,
+    /// The tag whose version runs.
+    pub tag: String,
+}
+
+/// Reads a flow's name, or `{flow, tag}`.
+pub(crate) fn failure_handler(item: &Item, report: &mut Report) -> Option<FailureHandler> {
+    let (flow, tag) = match item.as_str() {
+        Some(_) => (item, None),
+        None => {
+            let fields = report.fields(item, "`on_failure`", &["flow", "tag"])?;
+            (fields.require("flow", report)?, fields.get("tag"))
+        }
+    };
+    let mut name = |item: &Item, what| {
+        report.text(item, what).filter(|name| report.check_name(name, item.span, what)).map(str::to_owned)
+    };
+    let tag = tag.and_then(|tag| name(tag, "a tag")).unwrap_or_else(|| "latest".to_owned());
+    Some(FailureHandler { flow: name(flow, "a flow")?, tag })
+}

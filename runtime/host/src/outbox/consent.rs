@@ -1,0 +1,52 @@
+//! Asks `before` webhooks. A write waits for the answer, so these requests are neither stored nor repeated.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use runnel_flow::Fault;
+use runnel_storage::calls::Spec;
+use runnel_storage::reactions::Asker;
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use crate::{Result, Tenant};
+
+/// Requests on their way at once for a write of many rows.
+const AT_ONCE: usize = 8;
+
+/// Asks in the name of a tenant, which does not exist yet when its database is opened.
+pub(crate) fn asker(tenant: Arc<OnceLock<Weak<Tenant>>>) -> Asker {
+    Arc::new(move |requests| {
+        let tenant = tenant.get().and_then(Weak::upgrade);
+        Box::pin(async move { tenant.ok_or(runnel_storage::Error::Closed)?.ask_webhooks(requests).await })
+    })
+}
+
+impl Tenant {
+    /// Succeeds if every request is answered with a 2xx status.
+    async fn ask_webhooks(&self, requests: Vec<Spec>) -> Result<()> {
+        stream::iter(requests).map(|request| self.ask_webhook(request)).buffered(AT_ONCE).try_collect().await
+    }
+
+    async fn ask_webhook(&self, request: Spec) -> Result<()> {
+        let outcome = request.outcome(&self.make_call(Ulid::nil(), &request).await, 0);
+        let Some(error) = outcome.error else { return Ok(()) };
+        let name = &request.name;
+        let Some(status @ 400..500) = outcome.status.filter(|status| !matches!(status, 408 | 429)) else {
+            let message = format!("nothing was written, since webhook `{name}` gave no verdict: {}", error.message);
+            return Err(
+                Fault::new("WEBHOOK_FAILED", message).with_details(json!({ "webhook": name, "cause": error.code }))
+            );
+        };
+        let answer: Value = outcome.body.parse().unwrap_or_default();
+        let given =
+            [&answer["message"], &answer["error"]["message"], &answer["error"]].into_iter().find_map(Value::as_str);
+        let reason = match given.unwrap_or(outcome.body.trim()) {
+            "" => format!("status {status}"),
+            reason => reason.to_owned(),
+        };
+        let details = json!([{ "field": null, "rule": "webhook", "webhook": name, "message": reason }]);
+        Err(Fault::new("VALIDATION_FAILED", format!("webhook `{name}` refused the change: {reason}"))
+            .with_details(details))
+    }
+}

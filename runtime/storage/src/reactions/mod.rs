@@ -1,0 +1,18 @@
+//! What follows from a change, in the transaction of that change: events, runs and the requests of webhooks.
+//!
+//! Since cause and effect commit together, each effect happens once if the change is kept, and never if not.
+
+mod chain;
+mod consent;
+mod rows;
+mod runs;
+mod triggers;
+mod webhooks;
+
+pub use consent::Asker;
+pub(crate) use consent::{Hearing, Petition, Questions, Turn};
+pub use rows::sample_event;
+pub(crate) use rows::{is_observed, row_changed};
+pub use runs::set_handler;
+pub(crate) use runs::{run_created, run_ended};
+pub(crate) use triggers::{check_trigger, forget_triggers};

@@ -1,0 +1,99 @@
+//! What follows from the beginning and the end of a run: its events, and the flow that handles its failure.
+
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use runnel_flow::{FailureHandler, Fault};
+use serde_json::json;
+use ulid::Ulid;
+
+use super::chain;
+use crate::encoding::{from_text, to_text};
+use crate::error::refuse;
+use crate::events::{self, Kind};
+use crate::executions::{self, Ending, Summary};
+use crate::journal::Start;
+use crate::{Error, Result, Tx, deployments, tags};
+
+/// Follows the storing of a run's row.
+pub(crate) fn run_created(tx: &mut Tx, start: &Start) -> Result<()> {
+    events::append(tx, Kind::Run, "run.created", start.id, || {
+        let Start { flow, version, tag, trigger_id, ancestors, .. } = start;
+        json!({ "flow": flow, "version": version, "tag": tag, "trigger_id": trigger_id, "parent_id": ancestors.last() })
+    })
+}
+
+/// Follows the storing of a run's end.
+pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
+    // Running out of time ends a run as canceled, yet nobody meant it to end.
+    let failure =
+        ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == "EXECUTION_TIMEOUT");
+    if failure.is_none() && !events::is_wanted(tx, Kind::Run)? {
+        return Ok(());
+    }
+    let run = executions::summary(tx, id)?;
+    events::append(
+        tx,
+        Kind::Run,
+        &format!("run.{}", ending.status().as_str()),
+        id,
+        || json!({ "flow": run.flow, "version": run.version, "tag": run.tag, "error": ending.error() }),
+    )?;
+    match failure.map_or(Ok(()), |error| handle_failure(tx, &run, error)) {
+        // The run must end whatever has become of its handler.
+        Err(error @ (Error::Refused(_) | Error::Corrupt(_))) => {
+            tracing::warn!(execution = %id, %error, "the flow named by `on_failure` was not started");
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
+    let sql = "SELECT on_failure FROM deployment WHERE flow = ? AND version = ? AND on_failure IS NOT NULL";
+    let Some(mut row) = tx.query_one(sql, params![&run.flow, run.version])? else { return Ok(()) };
+    let handler: FailureHandler = from_text(row.next()?)?;
+    let Some(failed) = chain::start_of(tx, run.id)? else { return Ok(()) };
+    let depth = chain::depth_from(tx, &failed)?;
+    // A run that has reached the limit is still reported, once.
+    if failed.trigger["type"] == "failure" || depth > tx.limits().max_trigger_depth {
+        return refuse("TRIGGER_DEPTH_EXCEEDED", "the run was itself handling a failure");
+    }
+    let now = tx.now();
+    let mut event = json!({
+        "execution_id": run.id,
+        "flow": run.flow,
+        "version": run.version,
+        "tag": run.tag,
+        "error": error,
+        "input": failed.trigger["body"],
+    });
+    let payload = event.clone();
+    for (key, value) in [
+        ("type", json!("failure")),
+        ("timestamp", json!(now)),
+        ("depth", json!(depth + 1)),
+        ("raw", json!(null)),
+        ("body", payload.clone()),
+        ("payload", payload),
+    ] {
+        event[key] = value;
+    }
+    let start = tags::resolve(tx, &handler.flow, &handler.tag)?.start(tx.new_id(), now, Arc::new(event));
+    executions::create(tx, start, Vec::new())
+}
+
+/// Stores the `on_failure` of a flow's newest version. It is called after all of a deploy, so that a flow and its
+/// handler can come together.
+pub fn set_handler(tx: &mut Tx, flow: &str, handler: &FailureHandler) -> Result<()> {
+    deployments::require_flow(tx, &handler.flow).map_err(|error| match error {
+        Error::Refused(fault) => {
+            Fault::new("INVALID_FLOW", format!("`on_failure` of flow `{flow}`: {}", fault.message)).into()
+        }
+        other => other,
+    })?;
+    let sql = "UPDATE deployment SET on_failure = ?2
+               WHERE flow = ?1 AND version = (SELECT max(version) FROM deployment WHERE flow = ?1)";
+    tx.execute(sql, params![flow, to_text(handler)?])?;
+    Ok(())
+}
