@@ -336,3 +336,34 @@ fn the_command_submits_shows_and_cancels() {
     server.cli(["call", "cancel", later.as_str().unwrap()]).ok();
     assert_eq!(ids(&server.cli(["call", "list", "--tag", "t", "--status", "canceled"]).json()), [&later]);
 }
+
+#[test]
+fn a_node_schedules_a_call_with_the_secrets_of_its_flow_and_data_stays_data() {
+    let (server, mock) = (start(), ok());
+    server.shell("printf %s stored-value | runnel secret set KEY --host 127.0.0.1").ok();
+    let flow = r#"
+flow: remind
+triggers: { hook: { type: webhook, path: remind } }
+nodes:
+  - id: soon
+    use: call.schedule
+    with:
+      name: "remind {{ trigger.body.n }}"
+      delay: 100ms
+      tags: ["{{ trigger.body.n }}"]
+      request:
+        url: "ORIGIN/{{ trigger.body.who }}"
+        headers: { x-key: "k {{ secrets.KEY }}" }
+        body: { n: "{{ trigger.body.n }}", note: "see {{ trigger.body.note }}" }
+  - { id: late, use: call.schedule, with: { name: late, due_at: "2100-01-01T00:00:00Z", request: { url: ORIGIN } } }
+  - { id: undo, use: call.cancel, with: { id: "{{ late.id }}" } }
+"#;
+    server.deploy(&flow.replace("ORIGIN", &mock.url("")));
+    let run = server.hook("remind", &json!({"n": 7, "who": "a/b c", "note": "{{ secrets.KEY }}"})).execution_id();
+    assert_eq!(server.wait_for_status(&run, "completed")["output"], json!({"canceled": true}));
+    let seen = &mock.wait_for_requests(1)[0];
+    assert_eq!((&*seen.target, seen.header("x-key")), ("/a%2Fb%20c", Some("k stored-value")));
+    assert_eq!(seen.json(), json!({"n": 7, "note": "see {{ secrets.KEY }}"}));
+    assert_eq!(get(&server, "?tag=7")["calls"][0]["name"], "remind 7");
+    assert_eq!(get(&server, "?status=canceled")["calls"][0]["name"], "late");
+}

@@ -4,8 +4,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    approval, call, check, completions, deploy, deployment, dev, env, events, init, key, links, runs, secret, serve,
-    session, store, table, tag, tenant, trigger,
+    approval, call, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links, runs, secret,
+    serve, session, store, table, tag, tenant, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -49,6 +49,8 @@ pub enum Command {
     #[command(subcommand)]
     Call(call::Command),
     #[command(subcommand)]
+    Delivery(delivery::Command),
+    #[command(subcommand)]
     Events(events::Command),
     #[command(subcommand)]
     Store(store::Command),
@@ -84,6 +86,7 @@ impl Command {
             Self::Session(command) => command.run(context),
             Self::Approval(command) => command.run(context),
             Self::Call(command) => command.run(context),
+            Self::Delivery(command) => command.run(context),
             Self::Events(command) => command.run(context),
             Self::Store(command) => command.run(context),
             Self::Links(command) => command.run(context),

@@ -4,6 +4,7 @@ pub mod approval;
 pub mod call;
 pub mod check;
 pub mod completions;
+pub mod delivery;
 pub mod deploy;
 pub mod deployment;
 pub mod dev;
