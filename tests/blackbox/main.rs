@@ -26,6 +26,7 @@ mod sandbox;
 mod schedules;
 mod scripts;
 mod secrets;
+mod senders;
 mod serving;
 mod sessions;
 mod tags;

@@ -14,6 +14,10 @@ pub fn follow(page: &str) {
         match (line.strip_prefix("$ "), steps.last_mut()) {
             (Some(command), _) => steps.push((command.to_owned(), Vec::new())),
             (None, Some((command, _))) if command.ends_with('\\') => *command += &format!("\n{line}"),
+            // The lines of a here-document, after the shell's second prompt.
+            (None, Some((command, printed))) if printed.is_empty() && line.starts_with('>') => {
+                *command += &format!("\n{}", line.get(2..).unwrap_or_default());
+            }
             (None, step) => step.unwrap().1.push(line),
         }
     }
@@ -36,6 +40,11 @@ pub fn follow(page: &str) {
 #[test]
 fn the_command_line_page_works_as_written() {
     follow("docs/cli.md");
+}
+
+#[test]
+fn the_webhook_page_works_as_written() {
+    follow("docs/webhooks.md");
 }
 
 #[test]

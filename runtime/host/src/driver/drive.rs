@@ -25,10 +25,11 @@ use crate::Tenant;
 use crate::scheduler::Slot;
 use crate::tenant::Presence;
 
-/// A run that has not touched the database by now is stored anyway, so that it can be seen and canceled.
-const FIRST_SAVE: Duration = Duration::from_millis(25);
-/// How far a running run's stored history may lag.
-const SAVE_EVERY: Duration = Duration::from_millis(500);
+/// How far a running run's stored history may lag. A run that has not touched the database by then is stored
+/// anyway, so that it can be seen and canceled.
+const SAVE_AFTER: Duration = Duration::from_millis(25);
+/// How often a run whose nodes are all slow looks at its time limit.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// A run with this much unwritten history waits for the writer, which bounds its memory.
 const MAX_UNWRITTEN_BYTES: usize = 256 << 10;
 /// A run that expects to go on within this time stays in memory, so that a loop of short waits or sub-flows is
@@ -44,7 +45,7 @@ pub(super) struct Driver<'a> {
     run: Run,
     session: Value,
     calls: FuturesUnordered<Abortable<BoxFuture<'static, Result<Finished>>>>,
-    running: HashMap<Step, AbortHandle>,
+    running: HashMap<Step, Running>,
     /// When each open wait is expected to end, where that can be told.
     waits: HashMap<Step, Option<Timestamp>>,
     /// What the engine has been told and has answered since the last [`Self::carry_out`].
@@ -56,6 +57,13 @@ pub(super) struct Driver<'a> {
     active_ms: i64,
     active_since: Instant,
     checkpoint_bytes: usize,
+}
+
+/// A call of a node that has not returned.
+struct Running {
+    abort: AbortHandle,
+    /// When it began, until the history says so.
+    unrecorded_since: Option<Timestamp>,
 }
 
 impl<'a> Driver<'a> {
@@ -149,15 +157,14 @@ impl<'a> Driver<'a> {
     /// Goes on until the run ends or parks.
     pub(super) async fn drive(mut self) -> Result<()> {
         let time_limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
-        let mut next_save = self.active_since + FIRST_SAVE;
+        let mut last_save = self.active_since;
         while self.carry_out().await? {
             if self.presence.take_wake() {
                 let inbox = self.journal().collect().await?;
                 self.take_in(inbox);
                 continue;
             }
-            let time_left = time_limit.map(|limit| limit - self.active_time());
-            if let (Some(limit), Some(..=0)) = (time_limit, time_left) {
+            if let Some(limit) = time_limit.filter(|limit| self.active_time() >= *limit) {
                 self.time_out(limit);
                 break;
             }
@@ -171,13 +178,12 @@ impl<'a> Driver<'a> {
             let now = Instant::now();
             if self.journal().unwritten_bytes() > MAX_UNWRITTEN_BYTES {
                 self.journal().durable().await?;
-            } else if now >= next_save {
-                self.journal().save();
-                next_save = now + SAVE_EVERY;
             }
-            let look_again = time_left.map_or(next_save, |left| {
-                next_save.min(now + SAVE_EVERY.min(Duration::from_millis(left.unsigned_abs())))
-            });
+            let mut look_again = last_save + SAVE_AFTER;
+            if now >= look_again {
+                self.save();
+                (last_save, look_again) = (now, now + LOOK_EVERY);
+            }
             // Nodes that only compute never wait, so the thread is shared here.
             tokio::task::coop::consume_budget().await;
             tokio::select! {
@@ -190,6 +196,17 @@ impl<'a> Driver<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Stores the history so far, with the calls that are under way.
+    fn save(&mut self) {
+        for (step, call) in &mut self.running {
+            if let Some(at) = call.unrecorded_since.take() {
+                let (step, status) = (step.clone(), NodeStatus::Running);
+                self.nodes.journal.append(&Entry::Note { step, status, error: None, output: Value::Null, at });
+            }
+        }
+        self.journal().save();
     }
 
     fn journal(&self) -> &Journal {
@@ -244,10 +261,10 @@ impl<'a> Driver<'a> {
             match command {
                 Command::Run(task) => {
                     let (handle, registration) = AbortHandle::new_pair();
-                    self.running.insert(task.step.clone(), handle);
+                    self.running.insert(task.step.clone(), Running { abort: handle, unrecorded_since: Some(task.now) });
                     self.calls.push(Abortable::new(Box::pin(self.nodes.clone().call(task)), registration));
                 }
-                Command::Cancel(step) => self.running.remove(&step).iter().for_each(AbortHandle::abort),
+                Command::Cancel(step) => self.running.remove(&step).iter().for_each(|call| call.abort.abort()),
                 Command::Arm { step, wait } => {
                     let arm = self.expect(step, wait);
                     self.effects.push(Effect::Arm(arm));

@@ -110,7 +110,7 @@ fn before_failure(mut entries: Vec<Entry>, now: Timestamp) -> Vec<Entry> {
         entries.iter().find_map(|entry| if let Entry::End { failed, .. } = entry { failed.clone() } else { None });
     entries.retain_mut(|entry| {
         match entry {
-            Entry::End { .. } | Entry::Note { status: NodeStatus::Canceled, .. } => return false,
+            Entry::End { .. } | Entry::Note { status: NodeStatus::Canceled | NodeStatus::Running, .. } => return false,
             Entry::Began { at } | Entry::Woken { at, .. } | Entry::Session { at, .. } => *at = now,
             Entry::Returned(returned) => returned.at = now,
             _ => {}

@@ -26,7 +26,7 @@ pub struct Details {
     pub output: Value,
     /// What it waits for.
     pub waits: Vec<OpenWait>,
-    /// The attempts that were asked for, in the order in which they first returned.
+    /// The attempts that were asked for, in the order in which they were first recorded.
     pub nodes: Vec<NodeResult>,
     /// How many attempts there are in all.
     pub node_count: usize,
@@ -87,7 +87,7 @@ impl NodeResults {
             }
             Entry::Note { step, status, error, output, at } => {
                 // A failed attempt stays failed when the wait for its retry is given up.
-                if let Some(result) = self.attempt(&step, at).filter(|result| result.status == NodeStatus::Waiting) {
+                if let Some(result) = self.attempt(&step, at).filter(|result| result.is_open()) {
                     (result.status, result.error, result.output, result.ended_at) = (status, error, output, at);
                 }
             }
@@ -132,6 +132,10 @@ impl NodeResult {
         }
     }
 
+    fn is_open(&self) -> bool {
+        matches!(self.status, NodeStatus::Running | NodeStatus::Waiting)
+    }
+
     fn add(&mut self, returned: Returned) {
         self.input.get_or_insert(returned.input);
         self.log.push_str(&returned.log);
@@ -161,6 +165,10 @@ pub fn details(tx: &mut Tx, id: Ulid, offset: usize, limit: usize) -> Result<Det
         Entry::End { output: last, .. } => output = last,
         other => nodes.add(other),
     })?;
+    if summary.status.is_final() {
+        // A run that is ended from outside stops its calls without a word from their driver.
+        nodes.kept.iter_mut().filter(|result| result.is_open()).for_each(|result| result.status = NodeStatus::Canceled);
+    }
     let waits = waits::open(tx, summary.id)?;
     Ok(Details { summary, start, output, waits, node_count: nodes.positions.len(), nodes: nodes.kept })
 }

@@ -170,6 +170,8 @@ spelled! {
         Completed = "completed",
         /// It ended with an error.
         Failed = "failed",
+        /// It is being called, and has taken long enough for that to be recorded.
+        Running = "running",
         /// It is suspended.
         Waiting = "waiting",
         /// Its `when` was false, or no edge to it was taken.
