@@ -36,6 +36,14 @@ guests:
 bench *parts:
     cargo bench --workspace --bench bench -- "$@"
 
+# Build the static binary and its archive
+dist:
+    tools/dist
+
+# Run a flow through the archive, its binary in an empty root, and `cargo install`
+check-dist:
+    tools/check-dist
+
 # Run all that CI runs
 ci:
     .ci/run

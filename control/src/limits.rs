@@ -60,6 +60,12 @@ limits! {
     max_deployments = 50,
     /// Triggers.
     max_triggers = 20,
+    /// Mebibytes that the database may use.
+    max_storage_mb = 1024,
+    /// Mebibytes that the history of runs may use.
+    max_history_mb = 256,
+    /// Seconds that an ended run is kept.
+    history_retention_sec = 0,
 }
 
 /// What `runnel tenant limits` changes, as it is stored.

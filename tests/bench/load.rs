@@ -13,6 +13,7 @@ pub const ORDER: &str = r#"{"order":"A-1","qty":3,"price":4.5}"#;
 /// Posts of [`ORDER`] to one webhook. Each connection sends its next when the last is answered.
 #[derive(Clone, Copy)]
 pub struct Load {
+    /// In the tenant `default`, unless it starts with another and a slash.
     pub path: &'static str,
     pub connections: usize,
     /// The load ends after this time or this many requests, whichever comes first.
@@ -42,8 +43,9 @@ impl Load {
 
     async fn connection(self, address: String, requests: usize, end: Instant) -> Vec<Duration> {
         let request = format!(
-            "POST /t/default/{} HTTP/1.1\r\nHost: {address}\r\nContent-Type: application/json\r\n\
+            "POST /t/{}{} HTTP/1.1\r\nHost: {address}\r\nContent-Type: application/json\r\n\
              Content-Length: {}\r\n\r\n{ORDER}",
+            if self.path.contains('/') { "" } else { "default/" },
             self.path,
             ORDER.len()
         );

@@ -6,6 +6,7 @@
 #[path = "../blackbox/support/mod.rs"]
 pub mod support;
 
+mod fairness;
 mod load;
 mod scale;
 mod scripts;
@@ -35,6 +36,7 @@ struct Options {
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Throughput,
+    Fairness,
     Parked,
     Timers,
     Loop,
@@ -51,6 +53,7 @@ fn main() {
         println!();
         match part {
             Part::Throughput => throughput::measure(Duration::from_secs(options.seconds)),
+            Part::Fairness => fairness::measure(Duration::from_secs(options.seconds)),
             Part::Parked => scale::parked_runs(options.size),
             Part::Timers => scale::timer_lateness(),
             Part::Js => scripts::measure(Duration::from_secs(options.seconds)),

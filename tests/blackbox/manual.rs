@@ -48,6 +48,11 @@ fn the_webhook_page_works_as_written() {
 }
 
 #[test]
+fn the_operations_page_works_as_written() {
+    follow("docs/operations.md");
+}
+
+#[test]
 fn the_api_page_works_as_written() {
     follow("docs/api.md");
 }

@@ -15,7 +15,8 @@ const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
 
 /// Deploys a flow that answers with its payload. Each trigger is a path and its further settings.
 fn deploy_echo(server: &Server, triggers: &[(&str, &str)]) {
-    let trigger = |(path, more): &(_, _)| format!("  {path}: {{ type: webhook, path: {path}, response: sync, {more} }}\n");
+    let trigger =
+        |(path, more): &(_, _)| format!("  {path}: {{ type: webhook, path: {path}, response: sync, {more} }}\n");
     let triggers: String = triggers.iter().map(trigger).collect();
     let reply = "{ id: reply, use: respond, with: { body: '{{ trigger.payload }}' } }";
     server.deploy(&format!("flow: echo\ntriggers:\n{triggers}nodes: [{reply}]"));
@@ -71,7 +72,10 @@ fn slack_gets_its_challenge_back_and_its_retries_start_nothing() {
     let send = |secret, body: &str| {
         let now = jiff::Timestamp::now().as_second().to_string();
         let signature = format!("v0={}", hex::encode(sign(secret, format!("v0:{now}:{body}"))));
-        post(&server, "slack", body).header("x-slack-request-timestamp", &now).header("x-slack-signature", &signature).send()
+        post(&server, "slack", body)
+            .header("x-slack-request-timestamp", &now)
+            .header("x-slack-signature", &signature)
+            .send()
     };
     let challenge = r#"{"type":"url_verification","challenge":"abc"}"#;
     send("other", challenge).expect_error(401, "INVALID_SIGNATURE");
@@ -89,7 +93,8 @@ fn shopify_is_verified_over_the_bytes_that_arrived_and_deduplicated_across_a_res
     let order = r#"{"id":8209829119461545089}"#;
     let body = gzip(format!("\u{feff}{order}\r\n").as_bytes());
     let send = |server: &Server| {
-        let signed = post(server, "shop", &*body).header("x-shopify-hmac-sha256", &BASE64_STANDARD.encode(sign(SECRET, &body)));
+        let signed =
+            post(server, "shop", &*body).header("x-shopify-hmac-sha256", &BASE64_STANDARD.encode(sign(SECRET, &body)));
         signed.header("content-encoding", "gzip").header("x-shopify-webhook-id", "1").send().expect(200)
     };
     let first = send(&server);
@@ -105,7 +110,9 @@ fn a_secret_is_rotated_without_a_gap() {
     let settings = format!("verify: {{ scheme: hmac, header: X-Sig, encoding: base64, prefix: 'v1 ', {secrets} }}");
     deploy_echo(&server, &[("signed", &settings)]);
     let send = |secret| {
-        post(&server, "signed", "{}").header("x-sig", &format!("v1 {}", BASE64_STANDARD.encode(sign(secret, "{}")))).send()
+        post(&server, "signed", "{}")
+            .header("x-sig", &format!("v1 {}", BASE64_STANDARD.encode(sign(secret, "{}"))))
+            .send()
     };
     send("").expect_error(503, "TRIGGER_SECRET_MISSING");
     assert!(only_trigger(&server)["problem"]["message"].as_str().unwrap().contains("runnel secret set OLD"));
@@ -114,7 +121,9 @@ fn a_secret_is_rotated_without_a_gap() {
     assert_eq!([send("one").status, send("two").status], [200, 401]);
     set_secret(&server, "NEW", "two");
     // A change through the API writes the settings out and reads them again.
-    server.rpc("TriggerService/TriggerUpdate", &json!({ "id": only_trigger(&server)["id"], "configJson": "{}" })).expect(200);
+    server
+        .rpc("TriggerService/TriggerUpdate", &json!({ "id": only_trigger(&server)["id"], "configJson": "{}" }))
+        .expect(200);
     assert_eq!([send("one").status, send("two").status, send("three").status], [200, 200, 401]);
     server.cli(["secret", "delete", "OLD", "--yes"]).ok();
     assert_eq!([send("one").status, send("two").status], [401, 200]);
@@ -134,7 +143,9 @@ fn refusals_are_counted_and_logged_and_credentials_stay_out_of_history() {
     assert_eq!(run_count(&server), 0);
 
     let request = post(&server, "token", "{}").header("x-door", "hush-1").header("x-plain", "seen");
-    let request = ["Authorization", "Cookie", "X-Gitlab-Token", "X-API-Key"].iter().fold(request, |request, name| request.header(name, "hush-3"));
+    let request = ["Authorization", "Cookie", "X-Gitlab-Token", "X-API-Key"]
+        .iter()
+        .fold(request, |request, name| request.header(name, "hush-3"));
     let run = server.run(&request.send().expect(200).execution_id());
     assert_eq!(run["trigger"]["headers"]["x-plain"], "seen");
     crate::support::wait_until("the refusal's line", || server.log().contains("the header `x-door` is missing"));
@@ -160,7 +171,10 @@ fn only_listed_pages_may_read_answers() {
     deploy_echo(&server, &[("shop", "cors: ['https://shop.example']"), ("any", "cors: true"), ("none", "")]);
     let preflight = |path: &str, origin| {
         let asking = server.request("OPTIONS", &format!("/t/default/{path}")).header("origin", origin);
-        asking.header("access-control-request-method", "POST").header("access-control-request-headers", "content-type").send()
+        asking
+            .header("access-control-request-method", "POST")
+            .header("access-control-request-headers", "content-type")
+            .send()
     };
     let allowed = preflight("shop", "https://shop.example").expect(204);
     let granted = ["origin", "methods", "headers"].map(|what| allowed.header(&format!("access-control-allow-{what}")));
@@ -194,15 +208,23 @@ fn respond_gives_pages_bytes_and_redirects() {
     let server = Server::start();
     let answer = |with: &str, content_type, body: &[u8]| {
         let trigger = "hook: { type: webhook, path: reply, response: sync }";
-        server.deploy(&format!("flow: reply\ntriggers: {{ {trigger} }}\nnodes: [{{ id: reply, use: respond, with: {{ {with} }} }}]"));
+        server.deploy(&format!(
+            "flow: reply\ntriggers: {{ {trigger} }}\nnodes: [{{ id: reply, use: respond, with: {{ {with} }} }}]"
+        ));
         server.request("POST", "/t/default/reply").body(content_type, body.to_vec()).send()
     };
     let text = |with| answer(with, "text/plain", b"<b>&");
     let page = text("format: html, body: '<p>{{ trigger.body }}</p>'");
-    assert_eq!((page.header("content-type"), &*page.text()), (Some("text/html; charset=utf-8"), "<p>&lt;b&gt;&amp;</p>"));
+    assert_eq!(
+        (page.header("content-type"), &*page.text()),
+        (Some("text/html; charset=utf-8"), "<p>&lt;b&gt;&amp;</p>")
+    );
     assert!(page.header("content-security-policy").unwrap().starts_with("sandbox"));
     assert_eq!(text("headers: { Content-Type: text/html }, body: '{{ trigger.body }}'").text(), "&lt;b&gt;&amp;");
-    assert_eq!(text("headers: { content-type: application/xml }, body: '<a>{{ trigger.body }}</a>'").text(), "<a>&lt;b&gt;&amp;</a>");
+    assert_eq!(
+        text("headers: { content-type: application/xml }, body: '<a>{{ trigger.body }}</a>'").text(),
+        "<a>&lt;b&gt;&amp;</a>"
+    );
     assert_eq!(text("format: html, body: '{{ trigger.body | safe }}'").text(), "<b>&");
     assert_eq!(text("body: 'got {{ trigger.body }}'").text(), "got <b>&");
 
@@ -210,7 +232,8 @@ fn respond_gives_pages_bytes_and_redirects() {
     assert_eq!(redirect.header("location"), Some("https://shop.example/?q=%3Cb%3E%26"));
 
     let bytes: Vec<u8> = (0..=255).collect();
-    let echoed = answer("body: '{{ trigger.body }}', body_encoding: '{{ trigger.body_encoding }}'", "image/png", &bytes);
+    let echoed =
+        answer("body: '{{ trigger.body }}', body_encoding: '{{ trigger.body_encoding }}'", "image/png", &bytes);
     assert_eq!((echoed.header("content-type"), &echoed.body), (Some("application/octet-stream"), &bytes));
 }
 
@@ -227,7 +250,8 @@ fn a_guard_that_cannot_work_is_a_mistake_in_the_file() {
         ("cors: [example.com]", "is not an origin"),
     ];
     for (settings, message) in cases {
-        let flow = format!("flow: f\ntriggers:\n  hook: {{ type: webhook, {settings} }}\nnodes: [{{ id: a, use: set }}]");
+        let flow =
+            format!("flow: f\ntriggers:\n  hook: {{ type: webhook, {settings} }}\nnodes: [{{ id: a, use: set }}]");
         Cli::new(["check"]).arg(Project::empty().with("f.flow.yaml", &flow).path()).fails_with(message);
     }
 }

@@ -276,7 +276,11 @@ fn canceling_stops_guests_children_approvals_and_links() {
     let id = start(&server, "parent");
     mock.wait_for_requests(1);
     wait_until("the request to show", || {
-        server.run(&id)["nodes"].as_array().unwrap().iter().any(|node| node["node"] == "hang" && node["status"] == "running")
+        server.run(&id)["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|node| node["node"] == "hang" && node["status"] == "running")
     });
     wait_until("the child's approval", || pending_approvals(&server).len() == 1);
     let link = eventually("the link", || {

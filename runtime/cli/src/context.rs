@@ -22,6 +22,9 @@ pub struct Context {
     /// The tenant to act in [default: the key's own, or `default` for the admin key]
     #[arg(long, value_name = "NAME", global = true)]
     pub tenant: Option<String>,
+    /// A PEM file of authorities to trust for an https server, beside the public ones
+    #[arg(long, value_name = "FILE", global = true)]
+    ca_file: Option<std::path::PathBuf>,
     /// Print JSON instead of text for people
     #[arg(long, global = true)]
     pub json: bool,
@@ -33,7 +36,8 @@ pub struct Context {
 impl Context {
     /// A client of the server that the flags, the variables or the current folder name.
     pub fn client(&self) -> Result<Client> {
-        Client::new(Target::find(self.url.as_deref(), self.api_key.as_deref())?, self.tenant.as_deref())
+        let target = Target::find(self.url.as_deref(), self.api_key.as_deref())?;
+        Client::trusting(self.ca_file.as_deref(), target, self.tenant.as_deref())
     }
 
     /// Prints `value` under `--json`, and otherwise the text for people.

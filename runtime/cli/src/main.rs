@@ -8,6 +8,8 @@ mod error;
 mod node;
 mod output;
 mod project;
+#[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+mod resolver;
 mod units;
 
 use std::io::Write;
@@ -19,6 +21,8 @@ use crate::error::Error;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    resolver::use_built_in_sources();
     let args::Args { context, command } = args::parse();
     match command.run(&context) {
         // A reader such as `head` has seen all that it wants.

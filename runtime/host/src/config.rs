@@ -33,6 +33,12 @@ pub struct HostLimits {
     pub data: DataLimits,
     /// The size of a compressed request body once it is unpacked.
     pub max_body_bytes: usize,
+    /// Large request bodies that are being read or run.
+    pub max_pending_bytes: usize,
+    /// How long a run is kept after its end.
+    pub history_age: Duration,
+    /// The room that one tenant's ended runs may take.
+    pub history_bytes: u64,
     /// The passes of one loop.
     pub max_loop_passes: u32,
     /// The size of what an expression or a loop may produce.
@@ -55,6 +61,9 @@ impl Default for HostLimits {
             flow: FlowLimits::default(),
             data: DataLimits::default(),
             max_body_bytes: 10 << 20,
+            max_pending_bytes: 128 << 20,
+            history_age: Duration::from_hours(30 * 24),
+            history_bytes: 10 << 30,
             max_loop_passes: 100_000,
             max_output_bytes: 10 << 20,
             max_subflow_depth: 10,

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -18,6 +19,7 @@ use tokio::task::AbortHandle;
 use tokio_util::sync::CancellationToken;
 use ulid::Ulid;
 
+use crate::budget::InHand;
 use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
 use crate::{HostConfig, HostLimits, Result, Tenant};
@@ -36,6 +38,9 @@ pub struct Host {
     pub(crate) started_at: Timestamp,
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
+    pub(crate) bodies: InHand,
+    /// The open tenants whose writes fail.
+    pub(crate) unwritable: AtomicUsize,
     seats: RwLock<HashMap<Ulid, Arc<Seat>>>,
     background_opens: Semaphore,
 }
@@ -57,6 +62,8 @@ impl Host {
             started_at: system_time(),
             stopping: CancellationToken::new(),
             refusals: RefusalLog::default(),
+            bodies: InHand::default(),
+            unwritable: AtomicUsize::new(0),
             seats: RwLock::default(),
             background_opens: Semaphore::new(BACKGROUND_OPENS),
         });
@@ -86,6 +93,11 @@ impl Host {
     /// Whether events are taken.
     pub fn is_ready(&self) -> bool {
         !self.stopping.is_cancelled()
+    }
+
+    /// Whether every open tenant's database takes writes.
+    pub fn can_write(&self) -> bool {
+        self.unwritable.load(Ordering::Relaxed) == 0
     }
 
     /// Uses the control database off the async threads.
@@ -128,6 +140,7 @@ impl Host {
             None => tokio::spawn(self.clone().open(id, seat)).await.map_err(interrupted)??,
         };
         tenant.upkeep.touch();
+        tenant.database().set_quota(tenant.record().limits.max_storage_mb << 20);
         Ok(tenant)
     }
 

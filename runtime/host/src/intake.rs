@@ -26,7 +26,9 @@ impl Host {
     /// Uses a resume link, and names its run.
     pub async fn resume_link(self: &Arc<Self>, token: &str, request: Request) -> Result<(Ulid, Delivery)> {
         let (tenant, Token { execution, place, .. }) = self.open_link(token).await?;
-        let (input, _) = self.with_body(request, |host, request| host.event("resume", request)).await?;
+        let mut share = tenant.body_share();
+        let read = move |host: &Host, request: &mut Request| Ok((host.event("resume", request, &mut share)?, share));
+        let ((input, _share), _) = self.with_body(request, read).await?;
         Ok((execution, tenant.write(move |tx| waits::answer_link(tx, execution, &place, input)).await?))
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Every public future here may be dropped at any point without leaving work half done.
 
+mod budget;
 mod chat;
 mod config;
 mod driver;
@@ -16,6 +17,7 @@ mod scheduler;
 mod tenant;
 mod webhook;
 
+pub use budget::Share;
 pub use chat::{BotPolicy, LocalMessage, LocalReceipt};
 pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;

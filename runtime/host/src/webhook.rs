@@ -11,7 +11,7 @@ use ulid::Ulid;
 
 use crate::host::interrupted;
 use crate::tenant::Hook;
-use crate::{Answer, Host, Result, Tenant};
+use crate::{Answer, Host, Result, Share, Tenant};
 
 /// Checking and parsing a longer body would hold up the other requests on an async thread.
 const INLINE_BODY_BYTES: usize = 64 << 10;
@@ -53,7 +53,8 @@ impl Host {
 
     /// Gives a request from within this process to the webhook at `/t/{route}`.
     pub async fn webhook(self: &Arc<Self>, route: &str, request: Request) -> Result<Answer> {
-        self.find_webhook(route).await?.take(request).await
+        let hook = self.find_webhook(route).await?;
+        hook.take(request, hook.body_share()).await
     }
 
     /// Does work on a request's body, on another thread if there may be much of it.
@@ -69,8 +70,9 @@ impl Host {
     }
 
     /// The `trigger` of a request, with `kind` as its `type`.
-    pub(crate) fn event(&self, kind: &str, request: &mut Request) -> Result<Value> {
-        request.decompress(self.limits().max_body_bytes)?;
+    pub(crate) fn event(&self, kind: &str, request: &mut Request, share: &mut Share) -> Result<Value> {
+        request.decompress(self.limits().max_body_bytes, |unpacked| share.grow_to(unpacked))?;
+        share.grow_to(request.body.len())?;
         webhook::event(kind, request, self.now(), self.limits().data.max_json_depth)
     }
 }
@@ -86,32 +88,44 @@ impl Webhook {
         origin::check_address(&self.hook.spec.allowed_ips, peer, headers, trusted_proxies)
     }
 
+    /// An empty share of the budget for large bodies.
+    pub fn body_share(&self) -> Share {
+        self.tenant.body_share()
+    }
+
     /// Counts and logs a refusal.
     pub fn note_refusal(&self, fault: &Fault) {
         self.tenant.note_refusal(&self.hook.trigger, fault);
     }
 
     /// Checks a request, starts its run, and gives the answer.
-    pub async fn take(&self, request: Request) -> Result<Answer> {
+    pub async fn take(&self, request: Request, mut share: Share) -> Result<Answer> {
         let Self { tenant, hook, tag } = self;
         let tag = hook.check(request.method.as_str(), tag.as_deref())?;
         let proof =
             hook.spec.verify.as_ref().map(|spec| self.secrets(spec).map(|secrets| (spec.scheme.clone(), secrets)));
         let proof = proof.transpose()?;
         let read = move |host: &Host, request: &mut Request| {
-            let Some((scheme, secrets)) = proof else { return host.event("webhook", request) };
-            verify::verify(&scheme, &secrets, request, host.now())?;
-            let mut event = host.event("webhook", request)?;
-            event["headers"][verify::signature_header(&scheme, &request.headers)] = webhook::REDACTED.into();
-            Ok(event)
+            if let Some((scheme, secrets)) = &proof {
+                verify::verify(scheme, secrets, request, host.now())?;
+            }
+            let mut event = host.event("webhook", request, &mut share)?;
+            if let Some((scheme, _)) = &proof {
+                event["headers"][verify::signature_header(scheme, &request.headers)] = webhook::REDACTED.into();
+            }
+            Ok((event, share))
         };
-        let (event, headers) = tenant.host.with_body(request, read).await?;
+        let ((event, share), headers) = tenant.host.with_body(request, read).await?;
         if let Some(response) =
             hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event["body"]))
         {
             return Ok(Answer { execution: None, response });
         }
-        tenant.take_event(hook, tag, event, headers).await
+        let answer = tenant.take_event(hook, tag, event, headers).await?;
+        if let Some(execution) = answer.execution.filter(|_| !share.is_empty()) {
+            tenant.keep_share(execution, share);
+        }
+        Ok(answer)
     }
 
     /// A rotation is over once the old secret is deleted, so one that is not set is passed over.

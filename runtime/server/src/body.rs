@@ -1,12 +1,16 @@
 //! Reading a request's body within bounds.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use runnel_flow::Fault;
 use serde_json::json;
+use tokio::time::timeout;
+
+/// A sender that keeps to this pace is never cut off. One that sends a byte now and then would hold its place for ever.
+const SLOWEST_BYTES_A_SECOND: u64 = 8 << 10;
 
 /// How much of a body is read, and how patiently.
 #[derive(Clone, Copy)]
@@ -21,18 +25,33 @@ pub(crate) struct BodyLimit {
 
 impl BodyLimit {
     /// Reads a whole body. One that announces too great a length is refused before any of it is read.
-    pub(crate) async fn read(self, mut body: impl Body<Data = Bytes> + Unpin) -> Result<Bytes, Fault> {
+    pub(crate) async fn read(self, body: impl Body<Data = Bytes> + Unpin) -> Result<Bytes, Fault> {
+        self.read_with(body, |_| Ok(())).await
+    }
+
+    /// Like [`Self::read`]. `growing` is told how much has arrived, and may refuse.
+    pub(crate) async fn read_with(
+        self,
+        mut body: impl Body<Data = Bytes> + Unpin,
+        mut growing: impl FnMut(usize) -> Result<(), Fault>,
+    ) -> Result<Bytes, Fault> {
         if body.size_hint().lower() > self.bytes as u64 {
             return Err(self.exceeded());
         }
         // Memory grows with what has arrived and not with what was announced, which costs a sender nothing.
         let mut whole = BytesMut::new();
-        while let Some(frame) = tokio::time::timeout(self.stall, body.frame()).await.map_err(|_| self.stalled())? {
+        let started = Instant::now();
+        let patience = |arrived: usize| {
+            let earned = Duration::from_secs(arrived as u64 / SLOWEST_BYTES_A_SECOND);
+            self.stall.saturating_sub(started.elapsed().saturating_sub(earned))
+        };
+        while let Some(frame) = timeout(patience(whole.len()), body.frame()).await.map_err(|_| self.stalled())? {
             let frame = frame.map_err(|_| Fault::new("INVALID_BODY", "the request's body broke off; send it again"))?;
             let Ok(data) = frame.into_data() else { continue };
             if whole.len() + data.len() > self.bytes {
                 return Err(self.exceeded());
             }
+            growing(whole.len() + data.len())?;
             if whole.is_empty() && body.is_end_stream() {
                 return Ok(data);
             }
@@ -49,6 +68,9 @@ impl BodyLimit {
     }
 
     fn stalled(self) -> Fault {
-        Fault::new("REQUEST_TIMEOUT", format!("no more of the request's body came for {:?}; send it again", self.stall))
+        Fault::new(
+            "REQUEST_TIMEOUT",
+            format!("the request's body fell {:?} behind; send it again, without pauses", self.stall),
+        )
     }
 }

@@ -2,20 +2,27 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use hyper::body::Incoming;
+use bytes::Bytes;
+use http::HeaderValue;
+use http::header::CONNECTION;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::ServerConfig;
 use crate::routes::Routes;
 
 /// When the process is out of file descriptors, trying again at once would only spin.
@@ -24,57 +31,125 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const LINGER: Duration = Duration::from_secs(5);
 /// A client that is silent for this long has stopped uploading.
 const LINGER_SILENCE: Duration = Duration::from_millis(250);
+/// A connection's buffer, and so also the longest head of a request.
+const BUFFER_BYTES: usize = 64 << 10;
 
 /// Serves connections on `tasks` until it is dropped. After `stop`, each finishes its request and closes.
 pub(crate) async fn accept(
     listener: TcpListener,
     routes: Arc<Routes>,
-    read_timeout: Duration,
+    config: &ServerConfig,
     stop: &CancellationToken,
     tasks: &TaskTracker,
 ) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                // A token of its own keeps connections from contending for one lock each time they are polled.
-                tasks.spawn(serve(stream, peer.ip(), routes.clone(), read_timeout, stop.child_token()));
-            }
+    // Further connections wait in the system's queue, where they take none of this process's memory.
+    let places = Arc::new(Semaphore::new(config.max_connections));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let (stream, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(ACCEPT_RETRY).await;
+                continue;
             }
-        }
+        };
+        // A token of its own keeps connections from contending for one lock each time they are polled.
+        let client =
+            Client { routes: routes.clone(), peer: peer.ip(), patience: config.read_timeout, stop: stop.child_token() };
+        let tls = config.tls.clone();
+        tasks.spawn(async move {
+            // Errors here and below mean that the client went away or spoke no HTTP. Neither is the operator's concern.
+            let _ = tune(&stream, client.patience);
+            match tls {
+                None => client.serve(stream).await,
+                Some(tls) => {
+                    let handshake = Box::pin(timeout(client.patience, tls.0.accept(stream)));
+                    if let Some(Ok(Ok(stream))) = client.stop.run_until_cancelled(handshake).await {
+                        Box::pin(client.serve(stream)).await;
+                    }
+                }
+            }
+            drop(place);
+        });
     }
 }
 
-async fn serve(
-    mut stream: TcpStream,
-    peer: IpAddr,
+fn tune(stream: &TcpStream, patience: Duration) -> std::io::Result<()> {
+    // Ends the connection of a client that stops reading its answer.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(stream).set_tcp_user_timeout(Some(patience))?;
+    stream.set_nodelay(true)
+}
+
+struct Client {
     routes: Arc<Routes>,
-    read_timeout: Duration,
+    peer: IpAddr,
+    patience: Duration,
     stop: CancellationToken,
-) {
-    // Errors here and below mean that the client went away or spoke no HTTP. Neither is the operator's concern.
-    let _ = stream.set_nodelay(true);
-    let service = service_fn(move |request: http::Request<Incoming>| {
-        let routes = routes.clone();
-        async move { Ok::<_, Infallible>(routes.answer(peer, request).await) }
-    });
-    {
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(read_timeout);
-        let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
-        if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
+}
+
+impl Client {
+    async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let left_unread = Arc::new(AtomicBool::new(false));
+        let service = service_fn(|request: http::Request<Incoming>| async {
+            let request = request.map(|body| RequestBody { body, ended: false, left_unread: left_unread.clone() });
+            let mut response = self.routes.answer(self.peer, request).await;
+            // The connection ends with a body that was not read. A client that is not told sends its next request into it.
+            if left_unread.load(Ordering::Relaxed) {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, Infallible>(response)
+        });
+        {
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new()).header_read_timeout(self.patience).max_buf_size(BUFFER_BYTES);
+            let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
+            if self.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            }
         }
+        let _ = timeout(LINGER, discard_the_rest(stream)).await;
     }
-    let _ = timeout(LINGER, discard_the_rest(stream)).await;
 }
 
 /// Closing a socket with unread data resets it, and the client would lose the answer that says why it was refused.
-async fn discard_the_rest(mut stream: TcpStream) {
+async fn discard_the_rest(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     let _ = stream.shutdown().await;
     let mut sink = vec![0; 16 << 10];
     while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, stream.read(&mut sink)).await {}
+}
+
+/// A request's body, which tells its connection if it is dropped before its end.
+pub(crate) struct RequestBody {
+    body: Incoming,
+    ended: bool,
+    left_unread: Arc<AtomicBool>,
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        self.ended = frame.is_none();
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ended || self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for RequestBody {
+    fn drop(&mut self) {
+        if !self.is_end_stream() {
+            self.left_unread.store(true, Ordering::Relaxed);
+        }
+    }
 }

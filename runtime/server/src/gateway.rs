@@ -8,7 +8,6 @@ use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, StatusCode};
-use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use runnel_channels::webhook::{self, origin};
 use runnel_flow::Fault;
@@ -16,6 +15,7 @@ use runnel_host::{Answer, Webhook};
 use ulid::Ulid;
 
 use crate::App;
+use crate::connections::RequestBody;
 use crate::rest::{ApiError, ApiResult};
 
 pub(crate) const PREFIX: &str = "/t/";
@@ -25,7 +25,7 @@ pub(crate) const EXECUTION_ID: HeaderName = HeaderName::from_static("runnel-exec
 const PAGE_POLICY: &str =
     "sandbox allow-scripts allow-forms allow-popups allow-popups-to-escape-sandbox allow-modals allow-downloads";
 
-pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<Incoming>) -> ApiResult<Response> {
+pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody>) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
     let route = percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
     let hook = app.host.find_webhook(&route).await?;
@@ -40,13 +40,14 @@ pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<Incoming>) 
     Ok(response)
 }
 
-async fn take(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: Incoming) -> Result<Response, Fault> {
+async fn take(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: RequestBody) -> Result<Response, Fault> {
     hook.check_sender(peer, &head.headers, &app.config.trusted_proxies)?;
     if origin::is_preflight(hook.spec(), &head.method, &head.headers) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let body = app.body_limit().read(body).await?;
-    hook.take(event_request(head, body)).await.map(response)
+    let mut share = hook.body_share();
+    let body = app.body_limit().read_with(body, |arrived| share.grow_to(arrived)).await?;
+    hook.take(event_request(head, body), share).await.map(response)
 }
 
 pub(crate) fn event_request(head: Parts, body: Bytes) -> webhook::Request {

@@ -12,6 +12,7 @@ mod rest;
 mod resume;
 mod routes;
 mod status;
+mod tls;
 mod wire;
 
 use std::sync::Arc;
@@ -27,12 +28,13 @@ use tokio_util::task::TaskTracker;
 
 use crate::auth::Caller;
 use crate::body::BodyLimit;
+pub use crate::tls::{Tls, TlsError};
 
 /// After the drain, the time in which callers of unfinished runs are told so.
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 /// What the operator decides about HTTP.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct ServerConfig {
     /// The largest request body.
     pub max_body_bytes: usize,
@@ -42,6 +44,10 @@ pub struct ServerConfig {
     pub read_timeout: Duration,
     /// How long a stop waits for requests and runs.
     pub drain_timeout: Duration,
+    /// How many connections are served at once.
+    pub max_connections: usize,
+    /// Present if clients speak HTTPS.
+    pub tls: Option<Tls>,
     /// The proxies whose `X-Forwarded-For` is believed.
     pub trusted_proxies: Arc<[IpNet]>,
 }
@@ -51,7 +57,7 @@ pub async fn serve(listener: TcpListener, host: Arc<Host>, config: ServerConfig,
     let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
     let routes = routes::Routes::new(App { host: host.clone(), config: config.clone() });
     tokio::select! {
-        () = connections::accept(listener, routes, config.read_timeout, &stopping, &tasks) => {}
+        () = connections::accept(listener, routes, &config, &stopping, &tasks) => {}
         () = stop => {}
     }
     stopping.cancel();

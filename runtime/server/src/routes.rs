@@ -8,11 +8,11 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use http::{Method, Request, Uri};
-use hyper::body::Incoming;
 use runnel_flow::Fault;
 use serde_json::{Value, json};
 use tower::ServiceExt;
 
+use crate::connections::RequestBody;
 use crate::rest::{ApiError, ApiResult};
 use crate::{App, chat, connect, dashboard, gateway, rest, resume};
 
@@ -37,7 +37,7 @@ impl Routes {
         Arc::new(Self { app, router })
     }
 
-    pub(crate) async fn answer(&self, peer: IpAddr, request: Request<Incoming>) -> Response {
+    pub(crate) async fn answer(&self, peer: IpAddr, request: Request<RequestBody>) -> Response {
         // Webhooks are nearly all of the traffic, so they skip the router and its allocations.
         if request.uri().path().starts_with(gateway::PREFIX) {
             return gateway::answer(&self.app, peer, request).await.into_response();
@@ -53,6 +53,9 @@ async fn healthy() -> Json<Value> {
 async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
     if !app.host.is_ready() {
         return Err(Fault::new("UNAVAILABLE", "the server takes no work at present").into());
+    }
+    if !app.host.can_write() {
+        return Err(Fault::new("UNAVAILABLE", "a database cannot be written to; the log names it and the cause").into());
     }
     Ok(healthy().await)
 }

@@ -13,6 +13,7 @@ use tokio::sync::{Semaphore, oneshot};
 use crate::migrations::MIGRATIONS;
 use crate::queue::Queue;
 use crate::reactions::{Asker, Petition, Turn};
+use crate::space::{self, Quota};
 use crate::writer::Writer;
 use crate::{Actor, DataLimits, Error, Listener, Operation, Result, Tx};
 
@@ -61,6 +62,7 @@ struct Shared {
     location: Location,
     options: Options,
     reports_status: Arc<AtomicBool>,
+    quota: Arc<Quota>,
     read_turns: Arc<Semaphore>,
     /// One fewer, so that slow queries always leave a reader for loading runs.
     scan_turns: Arc<Semaphore>,
@@ -79,12 +81,14 @@ impl Database {
         .await?;
         let reports_status = Arc::new(AtomicBool::new(false));
         let tx = Tx::new(connection, options.limits);
+        let quota = tx.quota.clone();
         let writer = Writer::new(tx, options.clock.clone(), options.listener.clone(), reports_status.clone());
         Ok(Self(Arc::new(Shared {
             queue: Queue::new(writer, Handle::current()),
             location,
             options,
             reports_status,
+            quota,
             read_turns: Arc::new(Semaphore::new(READERS)),
             scan_turns: Arc::new(Semaphore::new(READERS - 1)),
             idle_reader: Mutex::new(None),
@@ -158,6 +162,39 @@ impl Database {
         .await
     }
 
+    /// Bounds the bytes that the database may use; 0 means no bound.
+    pub fn set_quota(&self, bytes: u64) {
+        if self.0.quota.set(bytes) && bytes > 0 {
+            drop(self.write(space::measure));
+        }
+    }
+
+    /// Refuses while the quota is used up.
+    pub fn check_quota(&self) -> Result<()> {
+        Ok(self.0.quota.check()?)
+    }
+
+    /// The size of the write-ahead log; 0 for a remote database.
+    pub fn log_bytes(&self) -> u64 {
+        match &self.0.location {
+            Location::File(path) => space::file_bytes(&space::log_path(path)),
+            Location::Remote { .. } => 0,
+        }
+    }
+
+    /// Lets the write-ahead log start over, which it never can while reads overlap without a pause.
+    pub async fn restart_log(&self) -> Result<()> {
+        let _pause = self.0.read_turns.acquire_many(READERS as u32).await.map_err(|_| Error::Closed)?;
+        let (sender, answer) = oneshot::channel();
+        self.submit(move |writer| {
+            writer.commit();
+            drop(sender.send(writer.tx.query("PRAGMA wal_checkpoint(PASSIVE)", Vec::new())));
+        });
+        answer.await.map_err(|_| Error::Closed)??;
+        // The log starts over at the next write, and only if nobody reads from it by then.
+        self.write(space::touch).await
+    }
+
     /// Switches [`crate::Notice::Status`] on or off. It is off at first, as it costs every run a little.
     pub fn report_status(&self, on: bool) {
         self.0.reports_status.store(on, Ordering::Relaxed);
@@ -175,7 +212,7 @@ impl Database {
     ) -> Result<T> {
         self.0.read_turns.close();
         self.0.idle_reader.lock().take();
-        let (job, answer) = durably(last);
+        let (job, answer) = durably(|tx| crate::retention::record_growth(tx, true).and_then(|()| last(tx)));
         self.0.queue.close(Box::new(job));
         answer.await
     }

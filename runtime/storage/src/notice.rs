@@ -34,6 +34,8 @@ pub enum Notice {
     Status(Ulid),
     /// The run's unsaved state was lost; it must go back to what is stored.
     Lost(Ulid),
+    /// History has reached this many bytes.
+    HistoryGrew(u64),
     /// A transaction failed, or whether it committed is unknown, so notices may be missing.
     CommitFailed,
 }

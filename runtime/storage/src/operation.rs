@@ -31,7 +31,7 @@ pub enum Actor {
 pub trait Operation: Clone + Send + 'static {
     /// The result. Journals store it, so its serialised form is part of the data format.
     type Output: Serialize + DeserializeOwned + Send + 'static;
-    /// What journals call the operation.
+    /// What journals call the operation. One that ends in `delete` or `drop` is allowed past the storage quota.
     const NAME: &'static str;
     /// Whether it may change anything.
     const WRITES: bool;

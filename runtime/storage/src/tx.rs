@@ -3,6 +3,7 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
 use runnel_control::db::Connection;
 use runnel_flow::Timestamp;
@@ -10,6 +11,7 @@ use ulid::Ulid;
 
 use crate::journal::Journals;
 use crate::reactions::Hearing;
+use crate::space::Quota;
 use crate::{Ids, Notice};
 
 /// Bounds on what nodes and API clients may store.
@@ -40,6 +42,9 @@ pub struct Tx {
     pub(crate) reports_status: bool,
     pub(crate) journals: Journals,
     pub(crate) hearing: Hearing,
+    pub(crate) quota: Arc<Quota>,
+    /// The bytes by which history has grown since its size was stored.
+    pub(crate) unrecorded_history: i64,
 }
 
 impl Tx {
@@ -54,6 +59,8 @@ impl Tx {
             reports_status: false,
             journals: Journals::default(),
             hearing: Hearing::default(),
+            quota: Arc::default(),
+            unrecorded_history: 0,
         }
     }
 

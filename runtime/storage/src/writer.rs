@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::journal::Journals;
-use crate::{Clock, Error, Listener, Notice, Result, Tx};
+use crate::{Clock, Error, Listener, Notice, Result, Tx, retention, space};
 
 /// How long a transaction that nobody waits for stays open. It bounds both the work that a crash repeats and
 /// how far API reads lag.
@@ -17,6 +17,9 @@ const MAX_OPEN: Duration = Duration::from_millis(10);
 
 /// How long a stream of new operations may hold up somebody who waits for the commit.
 const MAX_WAIT: Duration = Duration::from_millis(2);
+
+/// How far the size of a remote database may lag, for its quota.
+const MEASURE_REMOTE_EVERY: Duration = Duration::from_secs(1);
 
 type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
 
@@ -28,11 +31,21 @@ pub(crate) struct Writer {
     opened: Option<Instant>,
     awaited_since: Option<Instant>,
     waiters: Vec<Waiter>,
+    measured: Instant,
 }
 
 impl Writer {
     pub(crate) fn new(tx: Tx, clock: Clock, listener: Listener, reports_status: Arc<AtomicBool>) -> Self {
-        Self { tx, clock, listener, reports_status, opened: None, awaited_since: None, waiters: Vec::new() }
+        Self {
+            tx,
+            clock,
+            listener,
+            reports_status,
+            opened: None,
+            awaited_since: None,
+            waiters: Vec::new(),
+            measured: Instant::now(),
+        }
     }
 
     /// Runs `work` in the open transaction. An error that leaves the transaction in doubt abandons it.
@@ -98,13 +111,25 @@ impl Writer {
         if self.opened.is_none() {
             return;
         }
-        if let Err(error) = Journals::flush(&mut self.tx).and_then(|()| Ok(self.tx.commit()?)) {
+        if let Err(error) = self.write_out() {
             return self.abandon(&error.to_string());
         }
         (self.opened, self.awaited_since) = (None, None);
         self.tx.journals.committed();
         self.tx.notices.drain(..).for_each(&*self.listener);
         self.waiters.drain(..).for_each(|waiter| waiter(Ok(())));
+    }
+
+    fn write_out(&mut self) -> Result<()> {
+        let tx = &mut self.tx;
+        Journals::flush(tx)?;
+        retention::record_growth(tx, false)?;
+        // A commit that has waited a round trip should not wait for another.
+        if tx.quota.is_set() && (!tx.is_remote() || self.measured.elapsed() >= MEASURE_REMOTE_EVERY) {
+            space::measure(tx)?;
+            self.measured = Instant::now();
+        }
+        Ok(tx.commit()?)
     }
 
     fn abandon(&mut self, reason: &str) {

@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::Request;
 
+const STEP_BYTES: u64 = 64 << 10;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 impl Request {
@@ -17,10 +18,15 @@ impl Request {
         self.coding().is_some()
     }
 
-    /// Replaces a compressed body by what it holds, which may be `max_bytes` long.
-    pub fn decompress(&mut self, max_bytes: usize) -> Result<(), Fault> {
+    /// Replaces a compressed body by what it holds, which may be `max_bytes` long. `growing` is told its size
+    /// as it grows, and may refuse.
+    pub fn decompress(
+        &mut self,
+        max_bytes: usize,
+        mut growing: impl FnMut(usize) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
         let Some(coding) = self.coding() else { return Ok(()) };
-        let decoder: Box<dyn Read> = match coding.as_str() {
+        let mut decoder: Box<dyn Read> = match coding.as_str() {
             "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(&self.body[..])),
             "deflate" => Box::new(ZlibDecoder::new(&self.body[..])),
             _ => {
@@ -31,8 +37,11 @@ impl Request {
             }
         };
         let mut plain = Vec::new();
-        if let Err(error) = decoder.take((max_bytes as u64).saturating_add(1)).read_to_end(&mut plain) {
-            return Err(Fault::new("INVALID_BODY", format!("the body is not valid {coding} ({error}); send it again")));
+        let broken =
+            |error| Fault::new("INVALID_BODY", format!("the body is not valid {coding} ({error}); send it again"));
+        while plain.len() <= max_bytes && decoder.by_ref().take(STEP_BYTES).read_to_end(&mut plain).map_err(broken)? > 0
+        {
+            growing(plain.len())?;
         }
         if plain.len() > max_bytes {
             let message = format!(
@@ -40,6 +49,7 @@ impl Request {
             );
             return Err(Fault::new("BODY_TOO_LARGE", message).with_details(json!({ "limit": max_bytes })));
         }
+        drop(decoder);
         self.body = plain.into();
         self.headers.remove(CONTENT_ENCODING);
         Ok(())

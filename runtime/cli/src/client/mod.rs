@@ -5,6 +5,8 @@ mod events;
 mod rest;
 mod target;
 
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use reqwest::Method;
@@ -12,6 +14,8 @@ use reqwest::Url;
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
 use runnel_flow::Fault;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use serde::Deserialize;
 pub use target::{DATA_FOLDER, DEFAULT_ADDRESS, Target, URL_FILE};
 
@@ -29,6 +33,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(target: Target, tenant: Option<&str>) -> Result<Self> {
+        Self::trusting(None, target, tenant)
+    }
+
+    /// A client that also trusts the authorities in a PEM file.
+    pub fn trusting(authorities: Option<&Path>, target: Target, tenant: Option<&str>) -> Result<Self> {
         let base = Url::parse(&target.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let base = base.ok_or_else(|| {
             Error::usage(format!("{:?} is no server URL; write one such as http://{DEFAULT_ADDRESS}", target.url))
@@ -39,18 +48,12 @@ impl Client {
             headers.insert("runnel-tenant", header_value("the tenant's name", tenant)?);
         }
 
-        // Fails only if a provider is installed already.
-        #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
         let mut http = reqwest::blocking::Client::builder()
             .default_headers(headers)
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
+            .tls_backend_preconfigured(tls(authorities)?)
             .timeout(None);
-        if base.scheme() == "http" {
-            // Loading the system's certificates would take longer than the request.
-            http = http.tls_certs_only([]);
-        }
         if matches!(base.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
             http = http.no_proxy();
         }
@@ -87,6 +90,24 @@ impl Client {
 enum Refusal {
     Rest { error: Fault },
     Connect(connect::WireError),
+}
+
+/// The roots come with the binary, so that it works on a system that has none.
+fn tls(authorities: Option<&Path>) -> Result<rustls::ClientConfig> {
+    let mut roots = rustls::RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
+    if let Some(path) = authorities {
+        let found = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
+        if roots.add_parsable_certificates(found).0 == 0 {
+            return Err(Error::usage(format!(
+                "no certificate can be read from {}; give --ca-file a PEM file",
+                path.display()
+            )));
+        }
+    }
+    #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
+    let builder = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| Error::usage(error.to_string()))?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
 fn header_value(what: &str, text: &str) -> Result<HeaderValue> {

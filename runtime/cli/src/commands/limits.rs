@@ -8,7 +8,7 @@ use runnel_flow::json::DEPTH_CEILING;
 use runnel_flow::{FlowLimits, format_duration};
 use runnel_host::HostLimits;
 use runnel_sandbox::NodeLimits;
-use runnel_server::ServerConfig;
+use runnel_server::{ServerConfig, Tls};
 use runnel_storage::DataLimits;
 
 use crate::units::{duration, size};
@@ -46,6 +46,18 @@ pub struct Limits {
     /// A request's body
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "10MiB")]
     max_body_size: usize,
+    /// Large webhook bodies that are being read or run; one tenant gets at most half
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(HostLimits::default().max_pending_bytes))]
+    max_pending_bodies: usize,
+    /// Open connections; further ones wait
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = 4096)]
+    max_connections: usize,
+    /// How long a run is kept after its end
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = time(HostLimits::default().history_age))]
+    history_age: Duration,
+    /// The room that one tenant's ended runs may take
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(HostLimits::default().history_bytes as usize))]
+    history_size: usize,
     /// Nesting in a request or a value
     #[arg(long, value_name = "N", value_parser = count().range(..=DEPTH_CEILING as u64))]
     #[arg(default_value_t = DataLimits::default().max_json_depth)]
@@ -114,6 +126,9 @@ impl Limits {
                 max_trigger_depth: self.max_trigger_depth as u64,
             },
             max_body_bytes: self.max_body_size,
+            max_pending_bytes: self.max_pending_bodies,
+            history_age: self.history_age,
+            history_bytes: self.history_size as u64,
             max_loop_passes: self.max_loop_passes,
             max_output_bytes: self.max_node_output,
             max_subflow_depth: self.max_subflow_depth,
@@ -124,12 +139,14 @@ impl Limits {
         }
     }
 
-    pub fn server(&self, trusted_proxies: &[IpNet]) -> ServerConfig {
+    pub fn server(&self, trusted_proxies: &[IpNet], tls: Option<Tls>) -> ServerConfig {
         ServerConfig {
             max_body_bytes: self.max_body_size,
             max_component_bytes: self.project.max_component_size,
             read_timeout: self.read_timeout,
             drain_timeout: self.drain_timeout,
+            max_connections: self.max_connections,
+            tls,
             trusted_proxies: trusted_proxies.into(),
         }
     }
@@ -140,7 +157,7 @@ fn count() -> RangedU64ValueParser<usize> {
 }
 
 fn bytes(number: usize) -> &'static str {
-    let unit = [(20, "MiB"), (10, "KiB")].into_iter().find(|(shift, _)| number.trailing_zeros() >= *shift);
+    let unit = [(30, "GiB"), (20, "MiB"), (10, "KiB")].into_iter().find(|(shift, _)| number.trailing_zeros() >= *shift);
     unit.map_or(number.to_string(), |(shift, unit)| format!("{}{unit}", number >> shift)).leak()
 }
 

@@ -3,9 +3,11 @@
 use std::net::TcpListener;
 use std::path::PathBuf;
 
+use runnel_server::Tls;
+
 use super::server_options::{ServerOptions, cannot_listen};
 use crate::client::{DATA_FOLDER, DEFAULT_ADDRESS};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::output;
 
 /// Run the server, until SIGTERM or Ctrl-C
@@ -22,12 +24,20 @@ pub struct Serve {
     /// Port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
+    /// Serve HTTPS with this PEM certificate chain, which is read again when it changes
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
     #[command(flatten)]
     options: ServerOptions,
 }
 
 impl Serve {
-    pub fn run(self) -> Result {
+    pub fn run(mut self) -> Result {
+        let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| Tls::from_files(&chain, &key));
+        self.options.tls = tls.transpose().map_err(|error| Error::usage(error.to_string()))?;
         let listener = TcpListener::bind(&self.listen).map_err(cannot_listen(&self.listen))?;
         self.options.taking_over_bots().serve(&self.data, listener, |url| {
             // A server is worth running even if nobody reads what it prints.

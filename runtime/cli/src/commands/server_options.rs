@@ -50,6 +50,8 @@ pub struct ServerOptions {
     limits: Limits,
     #[arg(skip)]
     takes_over_bots: bool,
+    #[arg(skip)]
+    pub tls: Option<runnel_server::Tls>,
 }
 
 impl ServerOptions {
@@ -75,15 +77,22 @@ impl ServerOptions {
         // From here on a signal is a request to stop, also one that comes during the start.
         let handle = |kind| signal(kind).map_err(Error::io("handle", "signals"));
         let (mut terminate, mut interrupt) = (handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?);
-        let (listener, url) = prepare(listener).map_err(Error::io("use", "the listening socket"))?;
+        // A limit on the size of files is then a write that fails, as on a full disk, and not the end of the process.
+        let _file_too_large = handle(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let (listener, url) = prepare(listener, if self.tls.is_some() { "https" } else { "http" })
+            .map_err(Error::io("use", "the listening socket"))?;
         let host = self.start_host(data, &url)?;
         let url_file = data.join(URL_FILE);
         std::fs::write(&url_file, format!("{url}\n")).map_err(Error::io("write", &url_file))?;
 
         let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
         let stopped = async { stopped.await.unwrap_or_default() };
-        let mut server =
-            runtime.spawn(runnel_server::serve(listener, host, self.limits.server(&self.trusted_proxy), stopped));
+        let mut server = runtime.spawn(runnel_server::serve(
+            listener,
+            host,
+            self.limits.server(&self.trusted_proxy, self.tls.clone()),
+            stopped,
+        ));
         drop(inside_runtime);
         let announced = announce(&url);
         runtime.block_on(async {
@@ -135,7 +144,7 @@ pub fn cannot_listen(address: &str) -> impl FnOnce(std::io::Error) -> Error {
 }
 
 /// Hands the socket to the runtime, and gives the URL at which this machine reaches it.
-fn prepare(listener: TcpListener) -> std::io::Result<(tokio::net::TcpListener, String)> {
+fn prepare(listener: TcpListener, scheme: &str) -> std::io::Result<(tokio::net::TcpListener, String)> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpSocket::from_std_stream(OwnedFd::from(listener).into()).listen(LISTEN_BACKLOG)?;
     let bound = listener.local_addr()?;
@@ -144,7 +153,7 @@ fn prepare(listener: TcpListener) -> std::io::Result<(tokio::net::TcpListener, S
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
         ip => ip,
     };
-    Ok((listener, format!("http://{}", SocketAddr::new(ip, bound.port()))))
+    Ok((listener, format!("{scheme}://{}", SocketAddr::new(ip, bound.port()))))
 }
 
 /// Each connection and each open tenant takes file descriptors, and the usual soft limit is only 1,024.

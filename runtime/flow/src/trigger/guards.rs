@@ -144,7 +144,7 @@ fn prefix(fields: &Fields<'_>, report: &mut Report) -> Option<String> {
 }
 
 pub(super) fn allowed_ips(item: &Item, report: &mut Report) -> Vec<IpNet> {
-    if item.one_or_many().is_empty() {
+    if item.is_null() || item.one_or_many().is_empty() {
         report.error("INVALID_VALUE", item.span, "`allowed_ips` is empty; name an address, or leave the key out");
     }
     let mut networks = Vec::new();

@@ -52,6 +52,7 @@ impl Tenant {
     /// Admits a run against the hourly limit and the depth of the queue.
     pub(crate) async fn admit(&self, may_start: bool) -> Result<Admitted> {
         let limits = &self.record().limits;
+        self.database.check_quota()?;
         self.count_hourly(limits.max_executions_per_hour).await?;
         let depth = self.queue_depth(limits);
         self.host.scheduler.admit(self.id(), depth, may_start).ok_or_else(|| {

@@ -6,6 +6,7 @@ mod catalog;
 mod outbound;
 mod presence;
 mod schedules;
+mod sweeping;
 mod upkeep;
 
 use std::sync::{Arc, OnceLock, Weak};
@@ -37,6 +38,7 @@ pub struct Tenant {
     pub(crate) link_key: LinkKey,
     pub(crate) callers: Arc<callers::Callers>,
     pub(crate) upkeep: upkeep::Upkeep,
+    pub(crate) bodies: crate::budget::InHand,
     pub(crate) outbox: Dispatcher,
     pub(crate) bots: Arc<Bots>,
     pub(crate) events_appended: watch::Sender<()>,
@@ -76,6 +78,7 @@ impl Tenant {
             link_key: LinkKey::new(&link_key),
             callers: Arc::default(),
             upkeep: upkeep::Upkeep::new(),
+            bodies: Default::default(),
             outbox: Dispatcher::default(),
             events_appended: watch::Sender::new(()),
             bots: Arc::default(),
@@ -182,7 +185,15 @@ impl Tenant {
                 self.stop(execution);
                 self.upkeep.recover();
             }
-            Notice::CommitFailed => self.upkeep.recover(),
+            Notice::HistoryGrew(bytes) if bytes > self.retention().bytes => self.upkeep.sweep_soon(),
+            Notice::HistoryGrew(_) => {}
+            Notice::CommitFailed => self.upkeep.write_failed(&self.host),
         }
+    }
+}
+
+impl Drop for Tenant {
+    fn drop(&mut self) {
+        self.upkeep.forget_failure(&self.host);
     }
 }

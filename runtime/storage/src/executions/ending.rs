@@ -9,7 +9,7 @@ use super::{Status, Summary, already_ended, summary};
 use crate::encoding::to_text;
 use crate::journal::{Entry, Journals, NodeStatus, Start, stored};
 use crate::replies::Response;
-use crate::{Error, Notice, Result, Tx, reactions, requests, sessions, waits};
+use crate::{Error, Notice, Result, Tx, reactions, requests, retention, sessions, waits};
 
 /// How a run ended.
 #[derive(Clone, Debug)]
@@ -88,6 +88,7 @@ fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &En
 /// Stores a run that ends before it has had a row.
 pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
     let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
+    retention::count_row(tx, tail.as_ref().map_or(0, Vec::len));
     tx.execute(
         "INSERT INTO execution (id, flow, version, tag, trigger_id, status, error, queued_at, started_at, completed_at, journal_tail)
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?8, ?9, ?10)",
@@ -111,6 +112,7 @@ pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Op
 
 pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
     let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
+    tx.unrecorded_history += tail.as_ref().map_or(0, Vec::len) as i64;
     tx.execute(
         "UPDATE execution SET status = ?, error = ?, completed_at = ?, journal_tail = ? WHERE id = ?",
         params![ending.status().as_str(), error, now, tail, id],

@@ -63,6 +63,7 @@ pub(crate) fn create_ended(tx: &mut Tx, start: Start, ending: &Ending) -> Result
 }
 
 pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Option<Timestamp>) -> Result<()> {
+    crate::retention::count_row(tx, 0);
     tx.execute(
         "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at)
          VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",

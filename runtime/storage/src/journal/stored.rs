@@ -7,12 +7,13 @@ use ulid::Ulid;
 
 use super::{Entry, Start};
 use crate::encoding::{pack, unpack};
-use crate::{Error, Result, Tx};
+use crate::{Error, Result, Tx, retention};
 
 /// Chunks fetched by one query: few enough to fit a remote server's largest response.
 const CHUNKS_PER_QUERY: i64 = 64;
 
 pub(super) fn insert_chunk(tx: &mut Tx, execution: Ulid, number: i64, entries: Vec<u8>) -> Result<()> {
+    retention::count_row(tx, entries.len());
     tx.execute("INSERT INTO journal VALUES (?, ?, ?)", params![execution, number, entries])?;
     Ok(())
 }

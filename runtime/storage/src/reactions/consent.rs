@@ -67,6 +67,7 @@ impl<O: Operation> Petition<O> {
         if let Some(refusal) = self.refusal {
             return Err(refusal.into());
         }
+        tx.quota.allow::<O>()?;
         if !tables::any_asks_first(tx)? {
             return self.operation.apply(tx, actor).map(Turn::Done);
         }

@@ -6,6 +6,7 @@
 mod sqld;
 pub mod support;
 
+mod journal;
 mod links;
 mod store;
 mod tables;

@@ -1,0 +1,126 @@
+//! Forgets old history, by age and by size. Unfinished runs and users' data are never touched.
+
+use runnel_control::db::params;
+use runnel_flow::Timestamp;
+use ulid::Ulid;
+
+use crate::{Notice, Result, Tx};
+
+/// Rows looked at by one operation: few enough that runs are not kept from the writer for long.
+const BATCH: i64 = 250;
+
+/// What a row and its index entries take, beside a journal's bytes.
+const ROW_BYTES: i64 = 120;
+
+/// The size of history is stored once it has grown by this much, so that a run does not pay for a write of its own.
+const RECORD_EVERY_BYTES: i64 = 64 << 10;
+
+/// Each deletes up to `?2` records from before `?1`, and looks at no more than that unless it has an index to go by.
+const OLD_RECORDS: &[&str] = &[
+    "DELETE FROM data_audit WHERE seq IN (SELECT seq FROM data_audit ORDER BY seq LIMIT ?2) AND at < ?1",
+    "DELETE FROM session WHERE rowid IN (SELECT rowid FROM session WHERE active = 0 AND last_activity_at < ?1 LIMIT ?2)",
+];
+
+/// How much history to keep.
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    /// How long a run is kept after its end.
+    pub age_ms: Timestamp,
+    /// How much room all runs may take.
+    pub bytes: u64,
+}
+
+/// One walk through the runs from the oldest on, made in steps.
+#[derive(Clone, Copy, Debug)]
+pub struct Trim {
+    retention: Retention,
+    /// Unfinished runs stay where they are, so each step starts behind those that the last has seen.
+    after: Ulid,
+    /// Once the limit is passed a tenth is freed, so that the next run does not pass it again.
+    shrinking: bool,
+}
+
+impl Trim {
+    /// A walk that has not begun.
+    pub fn new(retention: Retention) -> Self {
+        Self { retention, after: Ulid::nil(), shrinking: false }
+    }
+
+    /// Forgets a batch, and gives what is left of the walk.
+    pub fn step(mut self, tx: &mut Tx) -> Result<Option<Self>> {
+        let cutoff = tx.now().saturating_sub(self.retention.age_ms);
+        let mut more = self.forget_runs(tx, cutoff)?;
+        for sql in OLD_RECORDS {
+            more |= tx.execute(sql, params![cutoff, BATCH])? >= BATCH.unsigned_abs() / 2;
+        }
+        Ok(more.then_some(self))
+    }
+
+    fn forget_runs(&mut self, tx: &mut Tx, cutoff: Timestamp) -> Result<bool> {
+        let limit = i64::try_from(self.retention.bytes).unwrap_or(i64::MAX);
+        let before = history_bytes(tx)?;
+        self.shrinking |= before > limit;
+        let sql = "SELECT id, queued_at, completed_at, CASE WHEN completed_at IS NULL THEN 0 ELSE
+                       ?3 + coalesce(length(journal_tail), 0)
+                       + (SELECT coalesce(sum(?3 + length(entries)), 0) FROM journal WHERE execution_id = id) END
+                   FROM execution WHERE id > ?1 ORDER BY id LIMIT ?2";
+        let rows = tx.query(sql, params![self.after, BATCH, ROW_BYTES])?;
+        let (mut more, mut size, mut old) = (rows.len() as i64 == BATCH, before, Vec::new());
+        for mut row in rows {
+            let (id, queued_at, ended_at): (Ulid, Timestamp, Option<Timestamp>) =
+                (row.next()?, row.next()?, row.next()?);
+            self.shrinking &= size > limit - limit / 10;
+            if !self.shrinking && queued_at >= cutoff {
+                more = false;
+                break;
+            }
+            if ended_at.is_some_and(|ended_at| self.shrinking || ended_at < cutoff) {
+                size -= row.next::<i64>()?;
+                old.push(id);
+            }
+            self.after = id;
+        }
+        if !old.is_empty() {
+            delete_runs(tx, &old)?;
+            store_size(tx, (size - tx.unrecorded_history).max(0))?;
+        }
+        Ok(more)
+    }
+}
+
+fn delete_runs(tx: &mut Tx, ids: &[Ulid]) -> Result<()> {
+    // Always as many places, so that the statements are prepared once.
+    let places = vec!["?"; BATCH as usize].join(",");
+    let values: Vec<_> = ids.iter().cycle().take(BATCH as usize).flat_map(|id| params![*id]).collect();
+    for (table, column) in [("journal", "execution_id"), ("approval", "execution_id"), ("execution", "id")] {
+        tx.execute(&format!("DELETE FROM {table} WHERE {column} IN ({places})"), values.clone())?;
+    }
+    Ok(())
+}
+
+/// About how much room runs and their journals take.
+pub fn history_bytes(tx: &mut Tx) -> Result<i64> {
+    let row = tx.query_one("SELECT bytes FROM history_size", params![])?;
+    Ok(row.map_or(Ok(0), |mut row| row.next())? + tx.unrecorded_history)
+}
+
+/// Counts a new row of history that holds `bytes` of journal.
+pub(crate) fn count_row(tx: &mut Tx, bytes: usize) {
+    tx.unrecorded_history += ROW_BYTES + bytes as i64;
+}
+
+/// Stores how far history has grown, if that is worth a write or `at_once` is set.
+pub(crate) fn record_growth(tx: &mut Tx, at_once: bool) -> Result<()> {
+    if tx.unrecorded_history >= if at_once { 1 } else { RECORD_EVERY_BYTES } {
+        let size = history_bytes(tx)?;
+        store_size(tx, size)?;
+        tx.unrecorded_history = 0;
+        tx.notify(Notice::HistoryGrew(size.unsigned_abs()));
+    }
+    Ok(())
+}
+
+fn store_size(tx: &mut Tx, bytes: i64) -> Result<()> {
+    tx.execute("UPDATE history_size SET bytes = ?", params![bytes])?;
+    Ok(())
+}

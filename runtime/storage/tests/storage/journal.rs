@@ -1,0 +1,208 @@
+//! The promises that the writer and the journal keep, and the end of history.
+
+use std::sync::Arc;
+
+use runnel_control::db::params;
+use runnel_flow::Step;
+use runnel_storage::deployments::{self, NewDeployment};
+use runnel_storage::executions::{self, Ending, Status};
+use runnel_storage::journal::{Effect, Entry, Rest};
+use runnel_storage::retention::{self, Retention, Trim};
+use runnel_storage::waits::{Arm, Awaiting, WaitKind};
+use runnel_storage::{Actor, Error, Journal, Notice, Operation, Result, Tx, tags, timers};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use crate::support::{Db, on_both};
+
+/// Adds a row to a table of the test's own, and gives how many there are.
+#[derive(Clone, Copy)]
+enum Tally {
+    Add,
+    /// Breaks a rule that is checked only by the commit.
+    Doom,
+    AddAndRefuse,
+}
+
+impl Operation for Tally {
+    type Output = u64;
+    const NAME: &'static str = "tally";
+    const WRITES: bool = true;
+
+    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
+        tx.execute("INSERT INTO tally (parent) VALUES (?)", params![matches!(self, Self::Doom).then_some(-1_i64)])?;
+        if let Self::AddAndRefuse = self {
+            return Err(runnel_flow::Fault::new("NO", "no").into());
+        }
+        count(tx, "tally")
+    }
+}
+
+fn count(tx: &mut Tx, table: &str) -> Result<u64> {
+    Ok(tx.query_one(&format!("SELECT count(*) FROM {table}"), params![])?.unwrap().next()?)
+}
+
+fn rows(db: &Db, table: &'static str) -> u64 {
+    db.read(move |tx| count(tx, table)).unwrap()
+}
+
+fn prepare(db: &Db) {
+    let flow = NewDeployment {
+        flow: "f".into(),
+        digest: "d".into(),
+        snapshot: vec![1],
+        variables: Default::default(),
+        env_names: Vec::new(),
+    };
+    let tally = "CREATE TABLE tally (id INTEGER PRIMARY KEY, parent REFERENCES tally DEFERRABLE INITIALLY DEFERRED)";
+    db.write(move |tx| deployments::create(tx, flow, "test").and_then(|_| Ok(tx.execute(tally, params![])?))).unwrap();
+}
+
+fn begin(db: &Db, trigger: Value) -> Journal {
+    let start = db.write(|tx| Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Arc::new(trigger))));
+    Journal::begin(db.database(), Arc::new(start.unwrap()))
+}
+
+fn step() -> Step {
+    Step { node: "n".into(), path: Vec::new(), attempt: 1, turn: 0 }
+}
+
+/// Loads a run as its driver does after a crash.
+fn recover(db: &Db, run: Ulid) -> Journal {
+    let mut loaded = db.wait(Journal::load(db.database(), run)).unwrap().unwrap();
+    let entries = loaded.entries().flat_map(Result::unwrap);
+    let calls: Vec<_> =
+        entries.filter_map(|entry| if let Entry::Call(call) = entry { Some(call) } else { None }).collect();
+    loaded.journal.answer_from(calls);
+    loaded.journal
+}
+
+fn finished(db: &Db, trigger: Value) -> Ulid {
+    let journal = begin(db, trigger);
+    journal.finish(&[], Vec::new(), Ending::Completed(Value::Null));
+    db.write(|_| Ok(())).unwrap();
+    journal.start().id
+}
+
+fn parked(db: &Db, until: i64) -> Ulid {
+    let journal = begin(db, Value::Null);
+    let arm = Arm { step: step(), awaiting: Awaiting::Plain(WaitKind::Timer), until: Some(until) };
+    db.wait(journal.advance(Vec::new(), vec![Effect::Arm(arm)])).unwrap();
+    assert!(db.wait(journal.rest(Rest::Park(Some(vec![7])), 0)).unwrap().is_none());
+    db.write(|_| Ok(())).unwrap();
+    journal.start().id
+}
+
+fn status(db: &Db, run: Ulid) -> Option<Status> {
+    db.read(move |tx| executions::summary(tx, run)).ok().map(|run| run.status)
+}
+
+fn trim(db: &Db, retention: Retention) {
+    let mut walk = Some(Trim::new(retention));
+    while let Some(rest) = walk {
+        walk = db.write(move |tx| rest.step(tx)).unwrap();
+    }
+}
+
+#[test]
+fn a_node_that_runs_again_is_answered_from_the_journal() {
+    on_both(|db| {
+        prepare(db);
+        let journal = begin(db, Value::Null);
+        let node = journal.step(step());
+        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 1);
+        assert!(matches!(db.wait(node.call(Tally::AddAndRefuse)), Err(Error::Refused(_))));
+        let key = db.wait(node.effect("send", async |key| Ok(key))).unwrap();
+        db.reopen();
+
+        let node = recover(db, journal.start().id).step(step());
+        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 1);
+        assert!(matches!(db.wait(node.call(Tally::AddAndRefuse)), Err(Error::Refused(_))));
+        assert_eq!(db.wait(node.effect("send", async |_| Ok(String::from("sent twice")))).unwrap(), key);
+        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 2);
+    });
+}
+
+#[test]
+fn a_failed_commit_takes_its_runs_back_to_what_was_durable() {
+    on_both(|db| {
+        prepare(db);
+        let journal = begin(db, Value::Null);
+        let (run, node) = (journal.start().id, journal.step(step()));
+        db.wait(node.call(Tally::Add)).unwrap();
+        db.wait(journal.durable()).unwrap();
+        db.notices();
+
+        assert_eq!(db.wait(node.call(Tally::Doom)).unwrap(), 2);
+        let sent = db.wait(node.effect::<(), _, _>("send", async |_| panic!("a request left before its commit")));
+        assert!(sent.unwrap_err().is_passing());
+        assert!(matches!(db.wait(node.call(Tally::Add)), Err(Error::Stale)));
+        assert!(db.notices().iter().any(|notice| matches!(notice, Notice::Lost(lost) if *lost == run)));
+        assert_eq!(rows(db, "tally"), 1);
+
+        let node = recover(db, run).step(step());
+        assert_eq!([db.wait(node.call(Tally::Add)).unwrap(), db.wait(node.call(Tally::Add)).unwrap()], [1, 2]);
+    });
+}
+
+#[test]
+fn a_timer_wakes_its_run_once_and_never_early() {
+    on_both(|db| {
+        prepare(db);
+        let due = db.now() + 3 * 86_400_000;
+        let run = parked(db, due);
+        db.reopen();
+        let fire = |db: &Db| {
+            db.notices();
+            let next = db.write(|tx| timers::fire(tx, |_, _, _| Ok(()))).unwrap();
+            (next, db.notices().iter().filter(|notice| matches!(notice, Notice::Runnable(_))).count())
+        };
+        db.advance(due - db.now() - 1);
+        assert_eq!((fire(db), status(db, run)), ((Some(due), 0), Some(Status::Waiting)));
+        db.advance(1);
+        assert_eq!([fire(db), fire(db)], [(None, 1), (None, 0)]);
+        let loaded = db.wait(Journal::load(db.database(), run)).unwrap().unwrap();
+        assert_eq!((loaded.checkpoint, loaded.inbox.signals.len()), (Some(vec![7]), 1));
+    });
+}
+
+#[test]
+fn history_is_forgotten_by_the_age_of_its_end() {
+    on_both(|db| {
+        prepare(db);
+        let (waiting, slow, old) = (parked(db, i64::MAX), parked(db, i64::MAX), finished(db, Value::Null));
+        db.advance(1000);
+        db.write(move |tx| executions::cancel(tx, slow, "test")).unwrap();
+        let young = finished(db, Value::Null);
+        db.advance(500);
+        let kept = |db: &Db| [waiting, slow, old, young].map(|run| status(db, run).is_some());
+        let retention = Retention { age_ms: 1000, bytes: u64::MAX };
+        trim(db, retention);
+        assert_eq!(kept(db), [true, true, false, true]);
+        db.advance(501);
+        trim(db, retention);
+        assert_eq!((kept(db), rows(db, "journal")), ([true, false, false, false], 1));
+    });
+}
+
+#[test]
+fn history_is_trimmed_to_its_size_oldest_first() {
+    on_both(|db| {
+        prepare(db);
+        let waiting = parked(db, i64::MAX);
+        let size = |db: &Db| db.write(retention::history_bytes).unwrap();
+        let of_waiting = size(db);
+        let runs: Vec<_> = (0..10).map(|_| finished(db, json!("x"))).collect();
+        let whole = size(db);
+        db.reopen();
+        assert_eq!(size(db), whole);
+
+        trim(db, Retention { age_ms: i64::MAX, bytes: whole.unsigned_abs() });
+        assert_eq!(rows(db, "execution"), 11);
+        trim(db, Retention { age_ms: i64::MAX, bytes: whole.unsigned_abs() / 2 });
+        let kept: Vec<_> = runs.iter().map(|run| status(db, *run).is_some()).collect();
+        assert!(kept.is_sorted() && kept[9] && !kept[4] && size(db) <= whole / 2, "{kept:?}");
+        trim(db, Retention { age_ms: i64::MAX, bytes: 1 });
+        assert_eq!((rows(db, "execution"), status(db, waiting), size(db)), (1, Some(Status::Waiting), of_waiting));
+    });
+}
