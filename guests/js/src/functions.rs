@@ -1,4 +1,4 @@
-//! `store`, `link`, `table`, `session` and `respond`: the built-in nodes, with their first fields as parameters.
+//! `store`, `link`, `table`, `session`, `call` and `respond`: the built-in nodes, with their first fields as parameters.
 
 use boa_engine::object::ObjectInitializer;
 use boa_engine::property::Attribute;
@@ -10,7 +10,7 @@ use crate::{convert, failure};
 /// A function's name, the node behind it, and the fields that it takes in order. One more argument holds the rest.
 type Function = (&'static str, &'static str, &'static [&'static str]);
 
-const OBJECTS: [(&str, &[Function]); 4] = [
+const OBJECTS: [(&str, &[Function]); 5] = [
     (
         "store",
         &[
@@ -46,6 +46,7 @@ const OBJECTS: [(&str, &[Function]); 4] = [
         ],
     ),
     ("session", &[("set", "session.set", &[])]),
+    ("call", &[("schedule", "call.schedule", &[]), ("cancel", "call.cancel", &["id"])]),
 ];
 
 pub fn install(context: &mut Context) -> JsResult<()> {

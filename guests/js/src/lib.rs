@@ -36,6 +36,7 @@ struct Script {
 /// | `link` | `link.upsert(namespace, from, to, options)`, `lookup(namespace, from, options)`, `delete(namespace, options)`, `list(namespace, options)`, `listNamespaces()` |
 /// | `table` | `table.insert(table, row)`, `insertMany(table, rows)`, `upsert(table, row, options)`, `get(table, id)`, `query(table, options)`, `update(table, options)`, `delete(table, options)`, `count(table, options)` |
 /// | `session` | `session.set(options)` |
+/// | `call` | `call.schedule(options)`, `cancel(id)` |
 /// | `respond` | `respond(options)` |
 /// | `http` | `fetch(url, {method, headers, body})`, with text bodies; the response has `ok`, `status`, `headers`, `text()` and `json()` |
 ///

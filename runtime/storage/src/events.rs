@@ -12,8 +12,6 @@ use crate::encoding::{from_text, spelled, to_text};
 use crate::error::refuse;
 use crate::{Notice, Result, Tx};
 
-/// How long events are kept: a reader may be down over a long weekend.
-const KEEP_MS: Timestamp = 7 * 86_400_000;
 /// How long a subscription outlasts its last renewal, so that a reader that reconnects has missed nothing.
 const SUBSCRIPTION_MS: Timestamp = 5 * 60_000;
 /// Events looked at by one read, which bounds its time however few of them match.
@@ -139,8 +137,7 @@ pub fn position(tx: &mut Tx, cursor: Option<&str>) -> Result<u64> {
         None | Some(("0", _)) => Ok(start),
         Some(("now", _)) => Ok(end),
         Some((_, Ok(position))) if position < start => {
-            let message = "events after this cursor have been deleted, as they are after 7 days; leave it out to read \
-                           from the oldest";
+            let message = "events after this cursor have been deleted with age; leave it out to read from the oldest";
             Err(Fault::new("CURSOR_EXPIRED", message).with_details(json!({ "oldest": start.to_string() })).into())
         }
         Some((_, Ok(position))) if position <= end => Ok(position),
@@ -178,14 +175,6 @@ pub fn read(tx: &mut Tx, after: u64, selection: &Selection) -> Result<Batch> {
     };
     let rows = tx.query(&format!("SELECT seq, type, subject, at, data {MATCHING}"), values(position))?;
     Ok(Batch { events: rows.into_iter().map(read).collect::<Result<_>>()?, position, more: position < end })
-}
-
-/// Deletes up to `most` of the oldest events if their time is up, and tells how many.
-pub fn sweep(tx: &mut Tx, most: u32) -> Result<u64> {
-    let before = tx.now() - KEEP_MS;
-    let sql = "DELETE FROM event WHERE seq <=
-                 (SELECT max(seq) FROM (SELECT seq, at FROM event ORDER BY seq LIMIT ?) WHERE at < ?)";
-    Ok(tx.execute(sql, params![most, before])?)
 }
 
 /// The positions before the oldest event that is kept, and after the newest.

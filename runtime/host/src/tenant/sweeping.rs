@@ -2,7 +2,7 @@
 
 use runnel_flow::Timestamp;
 use runnel_storage::retention::{Retention, Trim};
-use runnel_storage::{events, requests, space, store};
+use runnel_storage::{requests, space, store};
 
 use super::Tenant;
 use crate::Result;
@@ -44,7 +44,6 @@ impl Tenant {
         self.write(move |tx| match stage {
             Stage::Expired => {
                 let swept = (store::sweep(tx, SWEEP_BATCH as _)? as u64).max(requests::sweep(tx, SWEEP_BATCH)?);
-                let swept = swept.max(events::sweep(tx, SWEEP_BATCH)?);
                 Ok(Some(if swept >= u64::from(SWEEP_BATCH) / 2 { stage } else { Stage::History(Trim::new(retention)) }))
             }
             Stage::History(trim) => Ok(Some(trim.step(tx)?.map_or(Stage::FreePages, Stage::History))),
