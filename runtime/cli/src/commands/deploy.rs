@@ -19,23 +19,31 @@ use crate::project::Project;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   runnel deploy .
+  runnel deploy . --dry-run
   runnel deploy orders.flow.yaml --tenant acme --json")]
 pub struct Deploy {
     /// A file, or a folder of *.flow.yaml and *.tables.yaml
     #[arg(default_value = ".")]
     path: PathBuf,
+    /// Show what would change, checked against the stored rows, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 impl Deploy {
     pub fn run(self, context: &Context) -> Result {
         let project = Project::read(&self.path)?;
-        let deployed = deploy(&context.client()?, &project)?;
-        context.show(&deployed, || report(&deployed))
+        let deployed = submit(&context.client()?, &project, self.dry_run)?;
+        context.show(&deployed, || if self.dry_run { plan(&deployed) } else { report(&deployed) })
     }
 }
 
 /// Uploads the components that the server lacks, then deploys the files.
 pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResponse> {
+    submit(client, project, false)
+}
+
+fn submit(client: &Client, project: &Project, dry_run: bool) -> Result<DeploymentCreateResponse> {
     let mut components = Vec::new();
     for path in project.component_paths() {
         // The server reports a component that was not sent at the line that names it, along with all other mistakes.
@@ -54,7 +62,7 @@ pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResp
         components.push(ComponentReference { path, digest });
     }
     let files = project.files.iter().map(|file| SourceFile { path: file.path.clone(), content: file.bytes.clone() });
-    client.call(DeploymentCreateRequest { files: files.collect(), components }).map_err(|error| {
+    client.call(DeploymentCreateRequest { files: files.collect(), components, dry_run }).map_err(|error| {
         match error.unpacked() {
             Error::Mistakes(diagnostics) => project.mistakes(diagnostics),
             other => other,
@@ -62,8 +70,24 @@ pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResp
     })
 }
 
+fn migration(deployed: &DeploymentCreateResponse) -> Vec<String> {
+    deployed.changes.iter().map(|change| format!("Table {}: {}", change.table, change.description)).collect()
+}
+
+fn plan(deployed: &DeploymentCreateResponse) -> String {
+    let mut lines = migration(deployed);
+    lines.extend(deployed.deployments.iter().map(|flow| match flow.created {
+        true => format!("Would deploy {} v{}", flow.flow, flow.version),
+        false => format!("Unchanged: {} v{}", flow.flow, flow.version),
+    }));
+    if lines.is_empty() {
+        lines.push("The tables are as declared.".to_owned());
+    }
+    lines.join("\n") + "\nThis was a dry run, so nothing was changed."
+}
+
 pub fn report(deployed: &DeploymentCreateResponse) -> String {
-    let mut lines = Vec::new();
+    let mut lines = migration(deployed);
     for flow in &deployed.deployments {
         lines.push(match flow.created {
             true => format!("Deployed {} v{}", flow.flow, flow.version),
@@ -74,5 +98,5 @@ pub fn report(deployed: &DeploymentCreateResponse) -> String {
             lines.push(format!("  {}  {}{state}", trigger.name, whereabouts(trigger)));
         }
     }
-    if lines.is_empty() { "Deployed the tables.".to_owned() } else { lines.join("\n") }
+    if lines.is_empty() { "The tables are as declared.".to_owned() } else { lines.join("\n") }
 }

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use runnel_flow::{Catalogue, ComponentInfo, Diagnostic, Project, SourceFile};
 use runnel_sandbox::builtin_node_types;
 use runnel_storage::deployments::{self, Deployment, NewDeployment};
-use runnel_storage::{components, tables, triggers};
+use runnel_storage::tables::SchemaChange;
+use runnel_storage::{Tx, components, tables, triggers};
 
 use super::check_quota;
 use super::triggers::{TriggerInfo, changing_triggers};
@@ -35,12 +36,14 @@ impl Tenant {
 
     /// Deploys a project. `components` gives the digest of an uploaded component for each path that it names.
     /// Mistakes in the files come back together, as `INVALID_FLOW` with the diagnostics in its details.
+    /// Also gives the steps that the tables took. A `dry_run` does all of it and keeps nothing.
     pub async fn deploy(
         self: &Arc<Self>,
         files: Vec<SourceFile>,
         components: Vec<(String, String)>,
         by: String,
-    ) -> Result<Vec<Deployed>> {
+        dry_run: bool,
+    ) -> Result<(Vec<Deployed>, Vec<SchemaChange>)> {
         let project = self.compile(files, components).await?;
         self.prepare_builtins(&project).await?;
         let versions: Vec<_> = project
@@ -58,8 +61,8 @@ impl Tenant {
             })
             .collect();
         let (record, urls) = (self.record(), self.urls());
-        self.configure(move |tx| {
-            tables::deploy(tx, &project.tables)?;
+        let work = move |tx: &mut Tx| {
+            let changes = tables::deploy(tx, &project.tables)?;
             let before = deployments::count_active(tx)?;
             let deployed = changing_triggers(tx, &record.limits, |tx| {
                 let deploy = |(new, specs): (NewDeployment, Vec<_>)| {
@@ -77,9 +80,9 @@ impl Tenant {
                 deployments::count_active(tx)?,
                 remedy,
             )?;
-            Ok(deployed)
-        })
-        .await
+            Ok((deployed, changes))
+        };
+        if dry_run { self.write(|tx| tx.rehearse(work)).await } else { self.configure(work).await }
     }
 
     async fn compile(&self, files: Vec<SourceFile>, digests: Vec<(String, String)>) -> Result<Project> {

@@ -20,14 +20,20 @@ impl DeploymentService for Api {
 async fn deployment_create(call: Call, request: DeploymentCreateRequest) -> Result<DeploymentCreateResponse> {
     let files = each(request.files, |file| SourceFile { path: file.path, bytes: file.content });
     let components = each(request.components, |component| (component.path, component.digest));
-    let deployed = call.tenant().await?.deploy(files, components, call.by()).await?;
+    let (deployed, steps) = call.tenant().await?.deploy(files, components, call.by(), request.dry_run).await?;
+    let changes = each(steps, |step| SchemaChange {
+        r#type: step.kind.as_str().into(),
+        table: step.table,
+        description: step.description,
+        sql: step.sql,
+    });
     let deployments = each(deployed, |Deployed { deployment, created, triggers }| DeployedFlow {
         flow: deployment.flow,
         version: deployment.version,
         created,
         triggers: each(triggers, trigger::message),
     });
-    Ok(DeploymentCreateResponse { deployments })
+    Ok(DeploymentCreateResponse { deployments, changes })
 }
 
 async fn deployment_list(call: Call, request: DeploymentListRequest) -> Result<DeploymentListResponse> {

@@ -67,6 +67,23 @@ pub enum SchemaChangeKind {
     DropIndex,
 }
 
+impl SchemaChangeKind {
+    /// The kind as the API spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::CreateTable => "create-table",
+            Self::AlterTable => "alter-table",
+            Self::DropTable => "drop-table",
+            Self::AddColumn => "add-column",
+            Self::RenameColumn => "rename-column",
+            Self::AlterColumn => "alter-column",
+            Self::RemoveColumn => "remove-column",
+            Self::AddIndex => "add-index",
+            Self::DropIndex => "drop-index",
+        }
+    }
+}
+
 /// A change to one table that the API asks for.
 #[derive(Clone, Debug)]
 pub enum SchemaEdit {
