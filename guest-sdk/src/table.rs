@@ -8,7 +8,9 @@ use serde::de::DeserializeOwned;
 
 use crate::{Error, Result, host, json, wit};
 
-pub use wit::table::{Filter, Operator, Order, QueryOptions, Selection, Upserted};
+pub use wit::table::{
+    AggregateOptions, Filter, Measure, Operator, Order, QueryOptions, Selection, Statistic, Upserted,
+};
 
 /// One page of a query.
 #[derive(Clone, Debug)]
@@ -19,6 +21,15 @@ pub struct Rows<T> {
     pub total: u64,
     /// What asks for the next page, if there is one.
     pub next_cursor: Option<String>,
+}
+
+/// What [`aggregate`] found.
+#[derive(Clone, Debug)]
+pub struct Groups<T> {
+    /// Each as `{group: {COLUMN: VALUE}, count, sum: {COLUMN: FIGURE}, ...}`.
+    pub groups: Vec<T>,
+    /// Whether further groups follow.
+    pub has_more: bool,
 }
 
 /// Adds a row and gives its id.
@@ -40,7 +51,12 @@ pub fn upsert(table: &str, row: &impl Serialize, key: Option<&str>) -> Result<Up
 
 /// Reads a row by its id.
 pub fn get<T: DeserializeOwned>(table: &str, id: &str) -> Result<Option<T>> {
-    host::table::get(table, id, &[]).map_err(Error::from_host)?.map(|row| json::parse(&row)).transpose()
+    get_with(table, id, &[])
+}
+
+/// Reads a row by its id, with the rows of these relations.
+pub fn get_with<T: DeserializeOwned>(table: &str, id: &str, include: &[String]) -> Result<Option<T>> {
+    host::table::get(table, id, include).map_err(Error::from_host)?.map(|row| json::parse(&row)).transpose()
 }
 
 /// Reads a page of the rows that match.
@@ -65,6 +81,18 @@ pub fn count(table: &str, filters: &[Filter]) -> Result<u64> {
     host::table::count(table, filters).map_err(Error::from_host)
 }
 
+/// Works out figures for each group of the rows that match.
+pub fn aggregate<T: DeserializeOwned>(table: &str, options: &AggregateOptions) -> Result<Groups<T>> {
+    let found = host::table::aggregate(table, options).map_err(Error::from_host)?;
+    let groups = found.groups.iter().map(|group| json::parse(group)).collect::<Result<_>>()?;
+    Ok(Groups { groups, has_more: found.has_more })
+}
+
+/// Brings back a soft-deleted row, and tells whether there was one.
+pub fn restore(table: &str, id: &str) -> Result<bool> {
+    host::table::restore(table, id).map_err(Error::from_host)
+}
+
 impl Filter {
     /// Compares a column with a value.
     pub fn new(column: impl Into<String>, op: Operator, value: &(impl Serialize + ?Sized)) -> Result<Self> {
@@ -74,4 +102,5 @@ impl Filter {
 
 generated_defaults! {
     QueryOptions { filters, order_by, limit, offset, cursor, include }
+    AggregateOptions { filters, group_by, measures, limit, offset }
 }

@@ -98,7 +98,8 @@ impl Host {
     /// Declares an empty table and its unique columns.
     #[must_use]
     pub fn with_table(self, name: &str, unique: &[&str]) -> Self {
-        let table = fake::table::Table { unique: unique.iter().map(|&column| column.into()).collect(), rows: vec![] };
+        let table =
+            fake::table::Table { unique: unique.iter().map(|&column| column.into()).collect(), ..Default::default() };
         fake::with(|state| state.tables.insert(name.into(), table));
         self
     }

@@ -1,11 +1,14 @@
-//! The `table` interface in memory. It knows which columns are unique, but not their types.
+//! The `table` interface in memory. It knows which columns are unique, but not their types or relations.
+//! Every table keeps its deleted rows, to be restored.
 
 use std::cmp::Ordering;
 
 use serde_json::Map;
 
 use super::{Result, State, error, invalid, limit, object, with};
-use crate::wit::table::{Filter, Operator, Page, QueryOptions, Selection, Upserted};
+use crate::wit::table::{
+    AggregateOptions, Aggregated, Filter, Operator, Page, QueryOptions, Selection, Statistic, Upserted,
+};
 use crate::{Value, json};
 
 /// The largest page of rows.
@@ -15,6 +18,7 @@ const MAX_LIMIT: u32 = 1000;
 pub struct Table {
     pub unique: Vec<String>,
     pub rows: Vec<Value>,
+    pub deleted: Vec<Value>,
 }
 
 fn read(state: &State, name: &str) -> Result<Table> {
@@ -63,6 +67,11 @@ fn compare(a: &Value, b: &Value) -> Option<Ordering> {
         (Value::Bool(a), Value::Bool(b)) => Some(a.cmp(b)),
         _ => (a == b).then_some(Ordering::Equal),
     }
+}
+
+/// Null is the least.
+fn order(a: &Value, b: &Value) -> Ordering {
+    compare(a, b).unwrap_or_else(|| b.is_null().cmp(&a.is_null()))
 }
 
 fn matches(row: &Value, filters: &[Filter]) -> bool {
@@ -127,11 +136,10 @@ pub fn get(name: &str, id: &str, _include: &[String]) -> Result<Option<String>> 
 pub fn query(name: &str, options: &QueryOptions) -> Result<Page> {
     let mut rows = with(|state| read(state, name))?.rows;
     rows.retain(|row| matches(row, &options.filters));
-    for order in options.order_by.iter().rev() {
+    for key in options.order_by.iter().rev() {
         rows.sort_by(|a, b| {
-            let (a, b) = (&a[&order.column], &b[&order.column]);
-            let ascending = compare(a, b).unwrap_or_else(|| b.is_null().cmp(&a.is_null()));
-            if order.descending { ascending.reverse() } else { ascending }
+            let ascending = order(&a[&key.column], &b[&key.column]);
+            if key.descending { ascending.reverse() } else { ascending }
         });
     }
     let start = match &options.cursor {
@@ -155,9 +163,61 @@ pub fn update(name: &str, selection: &Selection, changes: &str) -> Result<u64> {
 
 pub fn delete(name: &str, selection: &Selection) -> Result<u64> {
     let selected = selector(selection)?;
-    change(name, |_, table| Ok(table.rows.extract_if(.., |row| selected(row)).count() as u64))
+    change(name, |_, table| {
+        let before = table.deleted.len();
+        table.deleted.extend(table.rows.extract_if(.., |row| selected(row)));
+        Ok((table.deleted.len() - before) as u64)
+    })
+}
+
+pub fn restore(name: &str, id: &str) -> Result<bool> {
+    change(name, |_, table| {
+        let before = table.rows.len();
+        table.rows.extend(table.deleted.extract_if(.., |row| row["_id"] == id));
+        table.rows.sort_by(|a, b| order(&a["_id"], &b["_id"]));
+        Ok(table.rows.len() > before)
+    })
 }
 
 pub fn count(name: &str, filters: &[Filter]) -> Result<u64> {
     Ok(with(|state| read(state, name))?.rows.iter().filter(|row| matches(row, filters)).count() as u64)
+}
+
+pub fn aggregate(name: &str, options: &AggregateOptions) -> Result<Aggregated> {
+    let mut rows = with(|state| read(state, name))?.rows;
+    rows.retain(|row| matches(row, &options.filters));
+    for column in options.group_by.iter().rev() {
+        rows.sort_by(|a, b| order(&a[column], &b[column]));
+    }
+    let key =
+        |row: &Value| options.group_by.iter().map(|column| (column.clone(), row[column].clone())).collect::<Value>();
+    let describe = |rows: &[Value]| {
+        let mut group = serde_json::json!({ "group": key(rows.first().unwrap_or(&Value::Null)), "count": rows.len() });
+        for measure in &options.measures {
+            let values: Vec<_> =
+                rows.iter().map(|row| &row[&measure.column]).filter(|value| !value.is_null()).collect();
+            let (part, figure) = figure(measure.statistic, &values);
+            group[part][&measure.column] = figure;
+        }
+        group.to_string()
+    };
+    let all: Vec<_> = match options.group_by[..] {
+        [] => vec![describe(&rows)],
+        _ => rows.chunk_by(|a, b| key(a) == key(b)).map(describe).collect(),
+    };
+    let (start, length) = (options.offset.unwrap_or(0) as usize, limit(options.limit.or(Some(MAX_LIMIT)), MAX_LIMIT)?);
+    let has_more = all.len() > start.saturating_add(length);
+    Ok(Aggregated { groups: all.into_iter().skip(start).take(length).collect(), has_more })
+}
+
+fn figure(statistic: Statistic, values: &[&Value]) -> (&'static str, Value) {
+    let number = |float: f64| if float.fract() == 0.0 { Value::from(float as i64) } else { float.into() };
+    let sum: f64 = values.iter().filter_map(|value| value.as_f64()).sum();
+    let values = values.iter().copied();
+    match statistic {
+        Statistic::Sum => ("sum", number(sum)),
+        Statistic::Avg => ("avg", number(sum / values.len() as f64)),
+        Statistic::Min => ("min", values.min_by(|a, b| order(a, b)).cloned().into()),
+        Statistic::Max => ("max", values.max_by(|a, b| order(a, b)).cloned().into()),
+    }
 }

@@ -1,4 +1,4 @@
-//! The spellings of a table node's `filters` and `order_by`.
+//! The spellings of a table node's `filters`, `order_by` and lists of names.
 
 use std::fmt;
 
@@ -133,6 +133,23 @@ impl From<OrderBy> for Vec<Order> {
         match order_by {
             OrderBy::Several(keys) => keys.into_iter().flat_map(orders).collect(),
             OrderBy::One(key) => orders(key),
+        }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a name, or a list of names")]
+pub enum Names {
+    Several(Vec<String>),
+    One(String),
+}
+
+impl Names {
+    pub fn list(names: Option<Self>) -> Vec<String> {
+        match names {
+            Some(Self::Several(names)) => names,
+            Some(Self::One(names)) => names.split(',').map(|name| name.trim().to_owned()).collect(),
+            None => Vec::new(),
         }
     }
 }

@@ -37,6 +37,8 @@ pub fn function(node_type: &str) -> Option<Caller> {
         "table.update" => call::<table::update>,
         "table.delete" => call::<table::delete>,
         "table.count" => call::<table::count>,
+        "table.aggregate" => call::<table::aggregate>,
+        "table.restore" => call::<table::restore>,
         "call.schedule" => call::<calls::schedule>,
         "call.cancel" => call::<calls::cancel>,
         "session.set" => call::<control::set_session>,
@@ -77,4 +79,6 @@ runnel_sdk::export!(
     table::update,
     table::delete,
     table::count,
+    table::aggregate,
+    table::restore,
 );

@@ -1,19 +1,19 @@
 //! The `table.*` nodes.
 
-use runnel_sdk::table::{self, QueryOptions, Selection};
+use runnel_sdk::table::{self, AggregateOptions, Measure, QueryOptions, Selection, Statistic};
 use runnel_sdk::values::{Id, Object};
 use runnel_sdk::{Error, Result, node};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::filters::{Filters, OrderBy};
+use crate::filters::{Filters, Names, OrderBy};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Insert {
     /// The table's name.
     table: String,
-    /// One row, by column name.
+    /// One row, by column name. Related rows go under the name of their relation.
     row: Option<Object>,
     /// Several rows. If one is refused, none is added.
     rows: Option<Vec<Object>>,
@@ -74,6 +74,8 @@ pub struct Get {
     table: String,
     /// The row's id.
     id: Id,
+    /// Relations whose rows are added to the row.
+    include: Option<Names>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -87,7 +89,7 @@ pub struct Got {
 /// Reads a row by its id.
 #[node(name = "table.get")]
 pub fn get(input: Get) -> Result<Got> {
-    let row = table::get(&input.table, &input.id)?;
+    let row = table::get_with(&input.table, &input.id, &Names::list(input.include))?;
     Ok(Got { found: row.is_some(), row })
 }
 
@@ -108,6 +110,8 @@ pub struct Query {
     offset: Option<u64>,
     /// The `next_cursor` of the page before.
     cursor: Option<String>,
+    /// Relations whose rows are added to each row.
+    include: Option<Names>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -129,7 +133,7 @@ pub fn query(input: Query) -> Result<Found> {
         limit: input.limit,
         offset: input.offset,
         cursor: input.cursor,
-        ..QueryOptions::default()
+        include: Names::list(input.include),
     };
     let page = table::query(&input.table, &options)?;
     Ok(Found { rows: page.rows, total: page.total, next_cursor: page.next_cursor })
@@ -210,4 +214,79 @@ pub struct Counted {
 #[node(name = "table.count")]
 pub fn count(input: Count) -> Result<Counted> {
     Ok(Counted { count: table::count(&input.table, &input.filters.unwrap_or_default().0)? })
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Aggregate {
+    /// The table's name.
+    table: String,
+    /// The rows to take, as for `table.query`.
+    filters: Option<Filters>,
+    /// Rows that agree in these columns are a group. Without it, all rows are one.
+    group_by: Option<Names>,
+    /// Columns to add up.
+    sum: Option<Names>,
+    /// Columns to find the least value of.
+    min: Option<Names>,
+    /// Columns to find the greatest value of.
+    max: Option<Names>,
+    /// Columns to average.
+    avg: Option<Names>,
+    /// The most groups to give. Defaults to 1,000.
+    #[schemars(range(min = 1, max = 1000))]
+    limit: Option<u32>,
+    /// How many groups to skip.
+    offset: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Aggregated {
+    /// In the order of their values, each as `{group: {COLUMN: VALUE}, count, sum: {COLUMN: FIGURE}, ...}`.
+    groups: Vec<Object>,
+    /// Whether further groups follow.
+    has_more: bool,
+}
+
+/// Works out sums, extremes and averages of the rows that match.
+#[node(name = "table.aggregate")]
+pub fn aggregate(input: Aggregate) -> Result<Aggregated> {
+    let asked = [
+        (Statistic::Sum, input.sum),
+        (Statistic::Min, input.min),
+        (Statistic::Max, input.max),
+        (Statistic::Avg, input.avg),
+    ];
+    let measures =
+        |(statistic, columns)| Names::list(columns).into_iter().map(move |column| Measure { statistic, column });
+    let options = AggregateOptions {
+        filters: input.filters.unwrap_or_default().0,
+        group_by: Names::list(input.group_by),
+        measures: asked.into_iter().flat_map(measures).collect(),
+        limit: input.limit,
+        offset: input.offset,
+    };
+    let found = table::aggregate(&input.table, &options)?;
+    Ok(Aggregated { groups: found.groups, has_more: found.has_more })
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Restore {
+    /// The table's name.
+    table: String,
+    /// The deleted row's id.
+    id: Id,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Restored {
+    /// Whether there was such a deleted row.
+    restored: bool,
+}
+
+/// Brings back a soft-deleted row, with the rows that went with it.
+#[node(name = "table.restore")]
+pub fn restore(input: Restore) -> Result<Restored> {
+    Ok(Restored { restored: table::restore(&input.table, &input.id)? })
 }

@@ -3,8 +3,8 @@
 use runnel_flow::Fault;
 use runnel_storage::Operation;
 use runnel_storage::tables::{
-    Confined, Count, Delete, Deleted, Filter, Get, Insert, InsertBatch, Operator, Order, Query, Selection, Update,
-    Upsert,
+    Aggregate, Confined, Count, Delete, Deleted, Filter, Function, Get, Insert, InsertBatch, Measure, Operator, Order,
+    Query, Restore, Selection, Update, Upsert,
 };
 
 use super::wit::table as wit;
@@ -74,6 +74,22 @@ impl wit::Host for Scope {
         self.perform(Delete { table, selection }).await
     }
 
+    async fn aggregate(&mut self, table: String, options: wit::AggregateOptions) -> HostResult<wit::Aggregated> {
+        self.require(Permission::Table(&table))?;
+        let wit::AggregateOptions { filters, group_by, measures, limit, offset } = options;
+        let (filters, measures) = (self.filters(filters).await?, measures.into_iter().map(Measure::from).collect());
+        let found = self
+            .perform(Aggregate { table, filters, group_by, measures, limit, offset, deleted: Deleted::Hide })
+            .await?;
+        let groups = self.convert(found.groups, |group| group.to_string()).await;
+        Ok(wit::Aggregated { groups, has_more: found.has_more })
+    }
+
+    async fn restore(&mut self, table: String, id: String) -> HostResult<bool> {
+        self.require(Permission::Table(&table))?;
+        self.perform(Restore { table, id }).await
+    }
+
     async fn count(&mut self, table: String, filters: Vec<wit::Filter>) -> HostResult<u64> {
         self.require(Permission::Table(&table))?;
         let filters = self.filters(filters).await?;
@@ -121,5 +137,17 @@ impl From<wit::Operator> for Operator {
             wit::Operator::OneOf => Self::In,
             wit::Operator::NoneOf => Self::NotIn,
         }
+    }
+}
+
+impl From<wit::Measure> for Measure {
+    fn from(wit::Measure { statistic, column }: wit::Measure) -> Self {
+        let function = match statistic {
+            wit::Statistic::Sum => Function::Sum,
+            wit::Statistic::Min => Function::Min,
+            wit::Statistic::Max => Function::Max,
+            wit::Statistic::Avg => Function::Avg,
+        };
+        Self { function, column }
     }
 }
