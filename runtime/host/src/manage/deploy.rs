@@ -8,7 +8,7 @@ use runnel_flow::{Catalogue, ComponentInfo, Diagnostic, Project, SourceFile};
 use runnel_sandbox::builtin_node_types;
 use runnel_storage::deployments::{self, Deployment, NewDeployment};
 use runnel_storage::tables::SchemaChange;
-use runnel_storage::{Tx, components, tables, triggers};
+use runnel_storage::{Tx, components, reactions, tables, triggers};
 
 use super::check_quota;
 use super::triggers::{TriggerInfo, changing_triggers};
@@ -72,6 +72,9 @@ impl Tenant {
                 };
                 versions.into_iter().map(deploy).collect()
             })?;
+            for (flow, handler) in project.flows.iter().filter_map(|flow| Some((flow.name(), flow.on_failure()?))) {
+                reactions::set_handler(tx, flow, handler)?;
+            }
             let remedy = "archive old versions with `runnel deployment archive`";
             check_quota(
                 "max_deployments",
