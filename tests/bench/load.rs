@@ -69,7 +69,7 @@ impl Load {
     }
 }
 
-fn whole_answer(received: &[u8]) -> Option<(u16, &str)> {
+pub fn whole_answer(received: &[u8]) -> Option<(u16, &str)> {
     let mut headers = [httparse::EMPTY_HEADER; 16];
     let mut response = httparse::Response::new(&mut headers);
     let httparse::Status::Complete(start) = response.parse(received).unwrap() else { return None };

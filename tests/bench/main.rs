@@ -6,6 +6,7 @@
 #[path = "../blackbox/support/mod.rs"]
 pub mod support;
 
+mod calls;
 mod fairness;
 mod load;
 mod scale;
@@ -28,6 +29,9 @@ struct Options {
     /// How many runs are parked, and how many passes the long loop makes
     #[arg(long, default_value_t = 100_000)]
     size: usize,
+    /// How many service calls are pending while a burst of others is made
+    #[arg(long, default_value_t = 1_000_000)]
+    pending: usize,
     /// Cargo passes this to every benchmark
     #[arg(long, hide = true)]
     bench: bool,
@@ -41,6 +45,7 @@ enum Part {
     Timers,
     Loop,
     Js,
+    Calls,
 }
 
 fn main() {
@@ -57,6 +62,7 @@ fn main() {
             Part::Parked => scale::parked_runs(options.size),
             Part::Timers => scale::timer_lateness(),
             Part::Js => scripts::measure(Duration::from_secs(options.seconds)),
+            Part::Calls => calls::burst(options.pending),
             Part::Loop => scale::long_loop(options.size),
         }
     }
