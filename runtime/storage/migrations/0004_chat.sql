@@ -37,12 +37,15 @@ CREATE INDEX chat_message_by_session ON chat_message (session_id);
 CREATE INDEX chat_message_by_execution ON chat_message (execution_id);
 CREATE INDEX chat_message_by_service_id ON chat_message (service_id) WHERE service_id IS NOT NULL;
 
--- The buttons that a chat has been offered, by the data that a press brings back.
+-- The buttons that a chat has been offered, by the data that a press brings back. They work for as long as the
+-- session that offered them is remembered.
 CREATE TABLE chat_button (
     seq INTEGER PRIMARY KEY,
     chat TEXT NOT NULL,
     data TEXT NOT NULL,
     trigger_id BLOB NOT NULL,
+    session_id BLOB NOT NULL REFERENCES session (id) ON DELETE CASCADE,
     button TEXT NOT NULL,
     UNIQUE (chat, data, trigger_id)
 ) STRICT;
+CREATE INDEX chat_button_by_session ON chat_button (session_id);

@@ -54,7 +54,7 @@ pub(super) async fn run(tenant: Arc<Tenant>, bot: Ulid, mut orders: watch::Recei
         loop {
             let order = orders.borrow_and_update().clone();
             if let Some(Connection { api, way }) = order {
-                let link = last.insert(Link { tenant: &tenant, bot, api, offset: None });
+                let link = last.insert(Link { tenant: &tenant, bot, api, offset: None, recovering: false });
                 tokio::select! {
                     () = link.keep_up(&way) => {}
                     _ = orders.changed() => {}
@@ -81,6 +81,8 @@ struct Link<'a> {
     api: Api,
     /// The first update that is not stored, and since when. Sending it is what confirms those before.
     offset: Option<(i64, Instant)>,
+    /// Whether a problem is on show that a quick poll would prove to be over.
+    recovering: bool,
 }
 
 impl Link<'_> {
@@ -94,6 +96,8 @@ impl Link<'_> {
                 Way::Polling { interval_sec } => self.poll(Duration::from_secs((*interval_sec).into())).await,
             };
             self.note(step.as_ref().err().map(|refusal| refusal.fault.clone()));
+            // A rival poller shows only in a poll that is held open.
+            self.recovering = step.as_ref().is_err_and(|refusal| refusal.fault.code != "CHAT_CONFLICT");
             failures = if step.is_ok() { 0 } else { failures + 1 };
             match step.map_err(|refusal| refusal.remedy) {
                 Ok(interval) => sleep_until(started + interval).await,
@@ -160,7 +164,8 @@ impl Link<'_> {
 
     /// Stores a batch of updates, and tells how long after its start the next poll is due.
     async fn poll(&mut self, interval: Duration) -> Result<Duration, Refusal> {
-        let mut params = json!({ "timeout": POLL_SECONDS, "limit": 100, "allowed_updates": ALLOWED_UPDATES });
+        let timeout = if self.recovering { 0 } else { POLL_SECONDS };
+        let mut params = json!({ "timeout": timeout, "limit": 100, "allowed_updates": ALLOWED_UPDATES });
         match self.offset.filter(|(_, since)| since.elapsed() < OFFSET_LIFE) {
             Some((offset, _)) => params["offset"] = offset.into(),
             None => self.unregister().await?,
@@ -171,12 +176,13 @@ impl Link<'_> {
         };
         let updates: Vec<_> = updates.as_array().into_iter().flatten().filter_map(Update::read).collect();
         let (Some(bot), false) = (self.tenant.bots.get(self.bot), updates.is_empty()) else {
-            return Ok(interval.max(MIN_POLL_INTERVAL));
+            return Ok(if timeout == 0 { Duration::ZERO } else { interval.max(MIN_POLL_INTERVAL) });
         };
         let ids: Vec<_> = updates.iter().map(|update| update.id).collect();
         // What was refused stays with Telegram. What was stored behind it comes again too, and is known as a repeat.
         for (id, stored) in ids.into_iter().zip(self.tenant.take_updates(&bot, updates).await) {
-            stored.map_err(refusal)?;
+            // The pause does not grow, since answers to waiting runs come with the next poll.
+            stored.map_err(|fault| Refusal { fault, remedy: Remedy::SlowDown { after: Some(FIRST_PAUSE), whole_bot: true } })?;
             self.offset = Some((id.saturating_add(1), Instant::now()));
         }
         Ok(Duration::ZERO)

@@ -60,8 +60,8 @@ pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid,
     let message = transcript::add_said(tx, session, execution, &outgoing, status)?;
     let Ok(parts) = outgoing.parts else { return Ok(()) };
     for (data, button) in outgoing.buttons {
-        let sql = "INSERT OR REPLACE INTO chat_button VALUES (NULL, ?, ?, ?, ?)";
-        tx.execute(sql, params![&chat, data, trigger, to_text(&button)?])?;
+        let sql = "INSERT OR REPLACE INTO chat_button VALUES (NULL, ?, ?, ?, ?, ?)";
+        tx.execute(sql, params![&chat, data, trigger, session, to_text(&button)?])?;
     }
     // The topics of a forum share its rate.
     let whole_chat = chat.split(':').next().unwrap_or(&chat);

@@ -114,6 +114,7 @@ pub fn note_receipt(tx: &mut Tx, Receipt { message, service_id, status, error }:
 }
 
 pub(crate) fn forget(tx: &mut Tx, session: Ulid) -> Result<()> {
+    tx.execute("DELETE FROM chat_button WHERE session_id = ?", params![session])?;
     tx.execute("DELETE FROM chat_message WHERE session_id = ?", params![session])?;
     Ok(())
 }
