@@ -3,6 +3,7 @@
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::routing::{get, post};
+use runnel_host::Share;
 
 use crate::App;
 use crate::gateway::event_request;
@@ -22,6 +23,10 @@ async fn whatsapp(State(app): State<App>, Path(id): Path<String>, request: Reque
 
 async fn callback(app: &App, kind: &str, id: &str, request: Request) -> ApiResult<String> {
     let (head, body) = request.into_parts();
-    let request = event_request(head, app.body_limit().read(body).await?);
-    Ok(app.host.chat_callback(kind, id, request).await?)
+    let limit = app.body_limit();
+    let read = move |mut share: Share| async move {
+        let body = limit.read_with(body, |arrived| share.grow_to(arrived)).await?;
+        Ok((event_request(head, body), share))
+    };
+    Ok(app.host.chat_callback(kind, id, read).await?)
 }

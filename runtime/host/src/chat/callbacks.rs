@@ -17,11 +17,17 @@ use ulid::Ulid;
 use super::bots::ChatTrigger;
 use super::intake::Arrival;
 use crate::webhook::secret_not_set;
-use crate::{Host, Result, Tenant};
+use crate::{Host, Result, Share, Tenant};
 
 impl Host {
     /// Takes a request to the callback URL of a trigger of type `kind`, and gives the body of the answer.
-    pub async fn chat_callback(self: &Arc<Self>, kind: &str, id: &str, request: Request) -> Result<String> {
+    /// `read` is called once the trigger is found, and charges the body to the share as it arrives.
+    pub async fn chat_callback<F: Future<Output = Result<(Request, Share)>>>(
+        self: &Arc<Self>,
+        kind: &str,
+        id: &str,
+        read: impl FnOnce(Share) -> F,
+    ) -> Result<String> {
         self.check_ready()?;
         let unknown = || {
             Fault::new(
@@ -38,6 +44,7 @@ impl Host {
             .filter(|member| member.spec.type_name() == kind)
             .cloned()
             .ok_or_else(unknown)?;
+        let (request, _share) = read(tenant.body_share()).await?;
         let answer = match &member.spec.service {
             ChatService::Telegram(_) => tenant.telegram_callback(id, request).await.map(|()| String::new()),
             ChatService::Whatsapp(spec) => tenant.whatsapp_callback(&member, spec, request).await,

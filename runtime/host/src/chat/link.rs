@@ -182,7 +182,10 @@ impl Link<'_> {
         // What was refused stays with Telegram. What was stored behind it comes again too, and is known as a repeat.
         for (id, stored) in ids.into_iter().zip(self.tenant.take_updates(&bot, updates).await) {
             // The pause does not grow, since answers to waiting runs come with the next poll.
-            stored.map_err(|fault| Refusal { fault, remedy: Remedy::SlowDown { after: Some(FIRST_PAUSE), whole_bot: true } })?;
+            stored.map_err(|fault| Refusal {
+                fault,
+                remedy: Remedy::SlowDown { after: Some(FIRST_PAUSE), whole_bot: true },
+            })?;
             self.offset = Some((id.saturating_add(1), Instant::now()));
         }
         Ok(Duration::ZERO)

@@ -37,7 +37,16 @@ pub struct Conversation {
 impl Conversation {
     pub fn new(context: Context, client: Client, flow: String, tag: Option<String>, chat: String) -> Self {
         let request = SessionSendRequest { flow, tag, chat, text: String::new(), button: false };
-        Self { context, client, request, session: None, seen: 0, buttons: Vec::new(), open_runs: HashSet::new(), heard: false }
+        Self {
+            context,
+            client,
+            request,
+            session: None,
+            seen: 0,
+            buttons: Vec::new(),
+            open_runs: HashSet::new(),
+            heard: false,
+        }
     }
 
     /// Goes on until standard input ends. Each line is sent once the flow has answered the one before.
@@ -50,7 +59,9 @@ impl Conversation {
         std::thread::spawn(move || std::io::stdin().lines().try_for_each(|line| sender.send(line)));
         loop {
             match lines.recv_timeout(IDLE_POLL) {
-                Ok(line) => self.say(line.map_err(Error::io("read", "standard input"))?.trim_start_matches('\u{feff}').trim())?,
+                Ok(line) => {
+                    self.say(line.map_err(Error::io("read", "standard input"))?.trim_start_matches('\u{feff}').trim())?
+                }
                 Err(RecvTimeoutError::Timeout) => self.listen()?,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
@@ -91,7 +102,12 @@ impl Conversation {
         if !self.open_runs.is_empty() {
             for run in self.client.call(SessionGetRequest { id })?.executions {
                 if run.completed_at.is_some() && self.open_runs.remove(&run.id) && run.status != "completed" {
-                    output::note(&format!("Run {} {}: {}", run.id, run.status, run_report::fault(run.error.as_option())));
+                    output::note(&format!(
+                        "Run {} {}: {}",
+                        run.id,
+                        run.status,
+                        run_report::fault(run.error.as_option())
+                    ));
                 }
             }
         }
@@ -112,7 +128,8 @@ impl Conversation {
         let Ok(Message { text, format, buttons, attachments }) = serde_json::from_str(&message.content_json) else {
             return self.context.show(&message, || message.text.clone());
         };
-        let files = attachments.iter().map(|file| format!("<{}> {}", file.source, file.caption.as_deref().unwrap_or_default()));
+        let files =
+            attachments.iter().map(|file| format!("<{}> {}", file.source, file.caption.as_deref().unwrap_or_default()));
         let mut lines: Vec<_> = files.chain([markup::read(&text, format).text().to_owned()]).collect();
         if !buttons.is_empty() {
             self.buttons = buttons.concat();

@@ -50,7 +50,9 @@ impl Chat {
         let is_path = flow.contains('/') || flow.starts_with('.') || path.is_file();
         let (project, name) = match context.client() {
             Ok(client) if !is_path => return talk(client, flow),
-            Err(no_server) if !is_path && !path.is_dir() => (Project::read(Path::new(".")).map_err(|_| no_server)?, Some(flow)),
+            Err(no_server) if !is_path && !path.is_dir() => {
+                (Project::read(Path::new(".")).map_err(|_| no_server)?, Some(flow))
+            }
             _ => (Project::read(path)?, None),
         };
         on_scratch_server(options, move |client| {
@@ -69,7 +71,10 @@ fn deploy_bot(client: &Client, project: &Project, name: Option<String>) -> Resul
         (Some(name), _) => Ok(name),
         (None, [only]) => Ok(only.clone()),
         (None, []) => Err(Error::usage("there is no bot here; give a flow a trigger of type `telegram` or `whatsapp`")),
-        (None, _) => Err(Error::usage(format!("there are several bots here; run this in their folder with one of {}", names.join(", ")))),
+        (None, _) => Err(Error::usage(format!(
+            "there are several bots here; run this in their folder with one of {}",
+            names.join(", ")
+        ))),
     }
 }
 
