@@ -19,6 +19,7 @@ const RECORD_EVERY_BYTES: i64 = 64 << 10;
 const OLD_RECORDS: &[&str] = &[
     "DELETE FROM data_audit WHERE seq IN (SELECT seq FROM data_audit ORDER BY seq LIMIT ?2) AND at < ?1",
     "DELETE FROM session WHERE rowid IN (SELECT rowid FROM session WHERE active = 0 AND last_activity_at < ?1 LIMIT ?2)",
+    "DELETE FROM chat_message WHERE seq IN (SELECT seq FROM chat_message ORDER BY seq LIMIT ?2) AND created_at < ?1",
     "DELETE FROM call WHERE rowid IN (SELECT rowid FROM call WHERE finished_at < ?1 LIMIT ?2)",
     // Always from the start, even if the clock has stepped back, so that a reader can tell what it has missed.
     "DELETE FROM event WHERE seq <= (SELECT max(seq) FROM (SELECT seq, at FROM event ORDER BY seq LIMIT ?2) WHERE at < ?1)",
