@@ -81,11 +81,9 @@ fn large_requests_are_shed_while_small_ones_and_other_tenants_get_through() {
 
 /// Writes `NAME.crt` and `NAME.key`.
 fn make_certificate(folder: &Path, name: &str) {
-    let script = format!(
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key -out {name}.crt \
-         -subj /CN={name} -addext subjectAltName=DNS:localhost -addext basicConstraints=critical,CA:FALSE"
-    );
-    Cli::shell(&script).dir(folder).ok();
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    std::fs::write(folder.join(format!("{name}.crt")), made.cert.pem()).unwrap();
+    std::fs::write(folder.join(format!("{name}.key")), made.signing_key.serialize_pem()).unwrap();
 }
 
 #[test]
