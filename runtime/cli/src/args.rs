@@ -4,8 +4,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    approval, call, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links, runs, secret,
-    serve, session, store, table, tag, tenant, trigger,
+    approval, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links, runs,
+    secret, serve, session, store, table, tag, tenant, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -32,6 +32,7 @@ pub enum Command {
     Init(init::Init),
     Dev(dev::Dev),
     Check(check::Check),
+    Chat(chat::Chat),
     Serve(serve::Serve),
     Deploy(deploy::Deploy),
     #[command(subcommand)]
@@ -77,6 +78,7 @@ impl Command {
             Self::Init(command) => command.run(context),
             Self::Dev(command) => command.run(context),
             Self::Check(command) => command.run(context),
+            Self::Chat(command) => command.run(context),
             Self::Serve(command) => command.run(),
             Self::Deploy(command) => command.run(context),
             Self::Deployment(command) => command.run(context),

@@ -2,6 +2,7 @@
 
 pub mod approval;
 pub mod call;
+pub mod chat;
 pub mod check;
 pub mod completions;
 pub mod delivery;
