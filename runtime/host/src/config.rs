@@ -22,6 +22,8 @@ pub struct HostConfig {
     pub bots: BotPolicy,
     /// Bounds that hold for every tenant.
     pub limits: HostLimits,
+    /// Who hears of changes to tables.
+    pub ddl: crate::DdlProvider,
 }
 
 /// Bounds that hold for every tenant.

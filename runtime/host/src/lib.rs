@@ -23,7 +23,7 @@ pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;
 pub use events::EventWatch;
 pub use host::Host;
-pub use manage::{Deployed, RunWatch, TriggerInfo};
+pub use manage::{DdlProvider, Deployed, RunWatch, TriggerInfo};
 pub use refusals::Refusals;
 pub use tenant::{Answer, Tenant};
 pub use webhook::Webhook;

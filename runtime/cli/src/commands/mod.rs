@@ -5,6 +5,7 @@ pub mod call;
 pub mod chat;
 pub mod check;
 pub mod completions;
+mod ddl_options;
 pub mod delivery;
 pub mod deploy;
 pub mod deployment;

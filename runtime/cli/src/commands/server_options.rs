@@ -16,6 +16,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use super::ddl_options::DdlOptions;
 use super::limits::Limits;
 use crate::client::URL_FILE;
 use crate::error::{Error, Result};
@@ -46,6 +47,8 @@ pub struct ServerOptions {
     /// A level, or filters such as warn,runnel_host=debug
     #[arg(long, value_name = "FILTER", value_parser = log_filter, default_value = "info")]
     log: String,
+    #[command(flatten)]
+    ddl: DdlOptions,
     #[command(flatten)]
     limits: Limits,
     #[arg(skip)]
@@ -129,6 +132,7 @@ impl ServerOptions {
             sandbox,
             public_url,
             bots,
+            ddl: self.ddl.provider(data)?,
             limits: self.limits.host(),
         }))
     }

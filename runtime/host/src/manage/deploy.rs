@@ -60,7 +60,7 @@ impl Tenant {
                 (new, snapshot.triggers().to_vec())
             })
             .collect();
-        let (record, urls) = (self.record(), self.urls());
+        let (record, urls) = (self.record(), Arc::new(self.urls()));
         let work = move |tx: &mut Tx| {
             let changes = tables::deploy(tx, &project.tables)?;
             let before = deployments::count_active(tx)?;
@@ -85,7 +85,7 @@ impl Tenant {
             )?;
             Ok((deployed, changes))
         };
-        if dry_run { self.write(|tx| tx.rehearse(work)).await } else { self.configure(work).await }
+        if dry_run { self.write(|tx| tx.rehearse(work)).await } else { self.migrate(work).await }
     }
 
     async fn compile(&self, files: Vec<SourceFile>, digests: Vec<(String, String)>) -> Result<Project> {

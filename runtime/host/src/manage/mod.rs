@@ -3,11 +3,13 @@
 
 mod deploy;
 mod runs;
+mod schema;
 mod secrets;
 mod triggers;
 
 pub use deploy::Deployed;
 pub use runs::RunWatch;
+pub use schema::DdlProvider;
 pub use triggers::TriggerInfo;
 
 use runnel_flow::Fault;

@@ -303,7 +303,7 @@ pub struct Purge {
 
 impl Operation for Purge {
     type Output = bool;
-    const NAME: &'static str = "table.purge";
+    const NAME: &'static str = "table.hard_delete";
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {

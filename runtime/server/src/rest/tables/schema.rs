@@ -62,7 +62,7 @@ async fn remove_column(caller: Caller, Path((table, column)): Path<(String, Stri
 }
 
 async fn edit(caller: &Caller, edit: SchemaEdit) -> ApiResult<()> {
-    Ok(caller.tenant.write(move |tx| edit.apply(tx).map(drop)).await?)
+    Ok(caller.tenant.edit_schema(edit).await?)
 }
 
 /// Splits an object into its `name` and the rest, which is what a file has under that name.
