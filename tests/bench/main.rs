@@ -11,6 +11,7 @@ mod fairness;
 mod load;
 mod scale;
 mod scripts;
+mod tables;
 mod throughput;
 
 use std::time::Duration;
@@ -44,6 +45,7 @@ enum Part {
     Parked,
     Timers,
     Loop,
+    Tables,
     Js,
     Calls,
 }
@@ -64,6 +66,7 @@ fn main() {
             Part::Js => scripts::measure(Duration::from_secs(options.seconds)),
             Part::Calls => calls::burst(options.pending),
             Part::Loop => scale::long_loop(options.size),
+            Part::Tables => tables::lookups(),
         }
     }
 }

@@ -33,6 +33,8 @@ mod senders;
 mod serving;
 mod sessions;
 mod table_triggers;
+mod tables;
+mod tables_migration;
 mod tags;
 mod tenants;
 mod triggers;
