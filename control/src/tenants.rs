@@ -166,6 +166,11 @@ impl Control {
         Ok(())
     }
 
+    /// The file of a tenant's pipe log, which is on this machine wherever the database is. Its folder may not exist.
+    pub fn pipe_log(&self, tenant: Ulid) -> std::path::PathBuf {
+        self.folder.path("pipes").join(format!("{tenant}.wal"))
+    }
+
     /// Where a tenant's database is.
     pub fn location(&self, tenant: &Tenant) -> Location {
         Location::File(self.folder.tenant_database(tenant.id))

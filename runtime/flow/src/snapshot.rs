@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
 use crate::packed::{self, UnpackError};
-use crate::{FailureHandler, Grants, Reading, TableSpec, TriggerSpec, format_duration};
+use crate::{FailureHandler, Grants, PipeSpec, Reading, TableSpec, TriggerSpec, format_duration};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -28,6 +28,8 @@ pub struct Snapshot {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) on_failure: Option<FailureHandler>,
     pub(crate) nodes: Vec<NodeDefinition>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) pipes: Vec<PipeSpec>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -199,6 +201,11 @@ impl Snapshot {
     /// The flow to run when a run of this one fails.
     pub fn on_failure(&self) -> Option<&FailureHandler> {
         self.on_failure.as_ref()
+    }
+
+    /// Its pipes, in the order of the file.
+    pub fn pipes(&self) -> &[PipeSpec] {
+        &self.pipes
     }
 
     /// The digests of the custom components that its nodes use, sorted.

@@ -60,6 +60,23 @@ impl BodyLimit {
         Ok(whole.freeze())
     }
 
+    /// The next piece of a body that is not kept in memory, of which `received` bytes have come.
+    pub(crate) async fn next(
+        self,
+        body: &mut (impl Body<Data = Bytes> + Unpin),
+        received: usize,
+    ) -> Result<Option<Bytes>, Fault> {
+        if body.size_hint().lower() > self.bytes as u64 {
+            return Err(self.exceeded());
+        }
+        let Some(frame) = tokio::time::timeout(self.stall, body.frame()).await.map_err(|_| self.stalled())? else {
+            return Ok(None);
+        };
+        let frame = frame.map_err(|_| Fault::new("INVALID_BODY", "the request's body broke off; send it again"))?;
+        let data = frame.into_data().unwrap_or_default();
+        if received + data.len() > self.bytes { Err(self.exceeded()) } else { Ok(Some(data)) }
+    }
+
     fn exceeded(self) -> Fault {
         let Self { bytes, code, flag, .. } = self;
         let message =

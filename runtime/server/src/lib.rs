@@ -40,6 +40,8 @@ pub struct ServerConfig {
     pub max_body_bytes: usize,
     /// The largest component that can be uploaded.
     pub max_component_bytes: usize,
+    /// The largest file that can be imported into a table.
+    pub max_import_bytes: usize,
     /// How long a client may take over its headers, stall in a body, or stay idle between requests.
     pub read_timeout: Duration,
     /// How long a stop waits for requests and runs.

@@ -27,7 +27,7 @@ fn of_code(code: &str) -> (StatusCode, ErrorCode) {
         "UNSUPPORTED_ENCODING" => (StatusCode::UNSUPPORTED_MEDIA_TYPE, ErrorCode::InvalidArgument),
         "CONFLICT" => (StatusCode::CONFLICT, ErrorCode::Aborted),
         "UNSAFE_MIGRATION" => (StatusCode::CONFLICT, ErrorCode::FailedPrecondition),
-        "VALIDATION_FAILED" => (StatusCode::UNPROCESSABLE_ENTITY, ErrorCode::InvalidArgument),
+        "INVALID_FILE" | "VALIDATION_FAILED" => (StatusCode::UNPROCESSABLE_ENTITY, ErrorCode::InvalidArgument),
         "LIMIT_EXCEEDED" => (StatusCode::TOO_MANY_REQUESTS, ErrorCode::ResourceExhausted),
         "RESUME_LINK_USED" => (StatusCode::GONE, ErrorCode::FailedPrecondition),
         "TRIGGER_DISABLED" | "DEPLOYMENT_ARCHIVED" => (StatusCode::NOT_FOUND, ErrorCode::FailedPrecondition),

@@ -19,6 +19,7 @@ mod notice;
 mod operation;
 pub mod outbox;
 mod page;
+pub mod pipes;
 mod queue;
 pub mod reactions;
 pub mod replies;

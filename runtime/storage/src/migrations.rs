@@ -8,4 +8,5 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 3, name: "outbox", sql: include_str!("../migrations/0003_outbox.sql") },
     Migration { version: 4, name: "chat", sql: include_str!("../migrations/0004_chat.sql") },
     Migration { version: 5, name: "retention", sql: include_str!("../migrations/0005_retention.sql") },
+    Migration { version: 6, name: "pipes", sql: include_str!("../migrations/0006_pipes.sql") },
 ];

@@ -21,6 +21,8 @@ pub enum Notice {
     Outbox,
     /// Domain events were recorded.
     Events,
+    /// The pipe log has rows to take in, or to try again.
+    PipeLog,
     /// A caller has its answer.
     Answered {
         /// The id that the caller's event was given.

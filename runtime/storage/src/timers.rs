@@ -5,7 +5,7 @@ use runnel_flow::{Cause, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::spelled;
-use crate::{Notice, Result, Tx, chat, outbox, sessions, waits};
+use crate::{Notice, Result, Tx, chat, outbox, pipes, sessions, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
@@ -21,6 +21,8 @@ spelled! {
         Schedule = "schedule",
         /// A message in the outbox, which becomes ready.
         Outbox = "outbox",
+        /// The tenant's pipe log, which has work.
+        PipeLog = "pipe_log",
         /// A burst of chat messages, which is complete.
         Chat = "chat",
     }
@@ -58,6 +60,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
             TimerKind::Chat => chat::release(tx, subject)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
+            TimerKind::PipeLog => pipes::wake(tx)?,
             TimerKind::Outbox => outbox::release(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, row.next()?)?,
         }

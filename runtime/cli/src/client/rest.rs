@@ -1,5 +1,6 @@
 //! Calls of the REST API.
 
+use reqwest::blocking::{Body, RequestBuilder, Response};
 use serde_json::Value;
 
 use super::{Client, Method};
@@ -14,14 +15,7 @@ impl Client {
         query: &[(&str, String)],
         body: Option<&Value>,
     ) -> Result<Value> {
-        if let Some(segment) = segments.iter().find(|segment| matches!(**segment, "" | "." | "..")) {
-            return Err(Error::usage(format!("{segment:?} cannot be written in a URL, so no command can address it")));
-        }
-        let mut url = self.base.clone();
-        if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty().push("api").extend(segments);
-        }
-        let mut request = self.http.request(method, url).query(query);
+        let mut request = self.request(method, segments, query)?;
         if let Some(body) = body {
             request = request.json(body);
         }
@@ -30,5 +24,28 @@ impl Client {
             return Ok(Value::Null);
         }
         runnel_flow::json::from_stored(&answer).map_err(|error| self.not_runnel(error))
+    }
+
+    /// Like [`Self::rest`], for a body or an answer that may not fit in memory.
+    pub fn rest_stream(
+        &self,
+        method: Method,
+        segments: &[&str],
+        query: &[(&str, String)],
+        body: Option<Body>,
+    ) -> Result<Response> {
+        let request = self.request(method, segments, query)?;
+        self.send(body.into_iter().fold(request, RequestBuilder::body))
+    }
+
+    fn request(&self, method: Method, segments: &[&str], query: &[(&str, String)]) -> Result<RequestBuilder> {
+        if let Some(segment) = segments.iter().find(|segment| matches!(**segment, "" | "." | "..")) {
+            return Err(Error::usage(format!("{segment:?} cannot be written in a URL, so no command can address it")));
+        }
+        let mut url = self.base.clone();
+        if let Ok(mut path) = url.path_segments_mut() {
+            path.pop_if_empty().push("api").extend(segments);
+        }
+        Ok(self.http.request(method, url).query(query))
     }
 }

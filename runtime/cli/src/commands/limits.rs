@@ -46,6 +46,9 @@ pub struct Limits {
     /// A request's body
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "10MiB")]
     max_body_size: usize,
+    /// A file that is imported into a table
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "256MiB")]
+    max_import_size: usize,
     /// Large webhook bodies that are being read or run; one tenant gets at most half
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = bytes(HostLimits::default().max_pending_bytes))]
     max_pending_bodies: usize,
@@ -142,6 +145,7 @@ impl Limits {
     pub fn server(&self, trusted_proxies: &[IpNet], tls: Option<Tls>) -> ServerConfig {
         ServerConfig {
             max_body_bytes: self.max_body_size,
+            max_import_bytes: self.max_import_size,
             max_component_bytes: self.project.max_component_size,
             read_timeout: self.read_timeout,
             drain_timeout: self.drain_timeout,

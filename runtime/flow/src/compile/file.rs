@@ -4,13 +4,15 @@ use std::collections::BTreeSet;
 
 use super::components::NodeTypes;
 use super::names::{self, Declarations};
-use super::nodes::{self, Reader};
+use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, Shared, edges};
 use crate::document::{Item, Report};
+use crate::pipe::read::{Nodes, Output};
 use crate::text::excerpt;
-use crate::{Snapshot, TableSpec, TriggerKind, TriggerSpec, reaction, table, trigger};
+use crate::{PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
 
-const FLOW_KEYS: [&str; 8] = ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes"];
+const FLOW_KEYS: [&str; 9] =
+    ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
 
 pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
     if let Some(item) =
@@ -50,6 +52,7 @@ pub(super) fn flow(
         env: env.clone(),
     };
     let secrets = names::check(&drafts, &ids, &ancestry, &declarations, report);
+    let pipes = fields.get("pipes").map(|item| pipes(item, &drafts, &types, shared, report)).unwrap_or_default();
 
     Some(Snapshot {
         name: name?.to_owned(),
@@ -60,6 +63,7 @@ pub(super) fn flow(
         triggers,
         on_failure,
         nodes: nodes::assemble(drafts)?,
+        pipes,
     })
 }
 
@@ -103,4 +107,24 @@ fn triggers(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<Trigge
         triggers.push(trigger);
     }
     triggers
+}
+
+fn pipes(
+    item: &Item,
+    drafts: &[Draft<'_>],
+    types: &NodeTypes<'_>,
+    shared: &mut Shared,
+    report: &mut Report,
+) -> Vec<PipeSpec> {
+    let output = |position: usize| match drafts[position].node_type().and_then(|name| types.by_name.get(name)) {
+        Some(provided) => {
+            Output { schema: provided.node_type.output_schema.clone(), is_exhaustive: provided.component.is_none() }
+        }
+        None if drafts[position].is_loop => Output::of_loop(),
+        None => Output { schema: true.into(), is_exhaustive: false },
+    };
+    let nodes = Nodes { ids: drafts.iter().map(|draft| draft.id).collect(), output };
+    let (pipes, hookups) = pipe::read::pipes(item, &nodes, report);
+    shared.hookups.extend(hookups);
+    pipes
 }

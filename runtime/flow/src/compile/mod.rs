@@ -19,7 +19,7 @@ pub(crate) use self::call::retry;
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;
-use crate::{Diagnostic, NodeType, Snapshot, TableSpec, decode_text};
+use crate::{Diagnostic, Hookup, NodeType, Snapshot, TableSpec, decode_text};
 
 /// A file of a project.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -96,6 +96,8 @@ pub struct Project {
     pub flows: Vec<Snapshot>,
     /// From all files. A table that several declare has the columns of them all.
     pub tables: Vec<TableSpec>,
+    /// What its pipes ask of their tables, which need not be among `tables`.
+    pub hookups: Vec<Hookup>,
 }
 
 /// The paths that `components:` names, relative to the project. Files that cannot be read name none.
@@ -126,8 +128,14 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
         }
         diagnostics.extend(report.finish());
     }
+    let hookups = std::mem::take(&mut shared.hookups);
+    for hookup in &hookups {
+        if let Some((table, _)) = shared.tables.get(&hookup.table) {
+            diagnostics.extend(hookup.check(&table.columns, &table.features));
+        }
+    }
     let tables = shared.into_tables();
-    if diagnostics.is_empty() { Ok(Project { flows, tables }) } else { Err(diagnostics) }
+    if diagnostics.is_empty() { Ok(Project { flows, tables, hookups }) } else { Err(diagnostics) }
 }
 
 fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
@@ -164,6 +172,7 @@ struct Shared {
     webhook_paths: HashMap<String, String>,
     tables: IndexMap<String, (TableSpec, String)>,
     schemas: schema::Schemas,
+    hookups: Vec<Hookup>,
 }
 
 impl Shared {

@@ -67,6 +67,14 @@ pub(super) enum Vantage {
 pub(super) type Ids<'a> = HashMap<&'a str, usize>;
 
 impl<'a> Draft<'a> {
+    /// What it calls, if that could be read.
+    pub fn node_type(&self) -> Option<&str> {
+        match &self.work {
+            Some(WorkDefinition::Call(call)) => Some(&call.node_type),
+            _ => None,
+        }
+    }
+
     pub fn scan(&mut self, item: &'a Item, syntax: Syntax, vantage: Vantage, report: &mut Report) {
         let mut references = Vec::new();
         report.expressions(item, syntax, &mut references);

@@ -72,6 +72,13 @@ impl Report {
         self.error_with_help(code, span, message, help);
     }
 
+    /// The place of a mistake that only a later check can find.
+    pub fn located(&self, span: Span) -> Diagnostic {
+        let mut diagnostic = Diagnostic { file: self.file.clone(), ..Diagnostic::default() };
+        self.place(&mut diagnostic, span);
+        diagnostic
+    }
+
     /// Narrows the span of a scalar to a `range` of its `value`.
     ///
     /// Quotes, escapes and folding shift offsets, so this looks for the same occurrence of the same text.

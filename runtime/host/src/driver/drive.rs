@@ -135,6 +135,7 @@ impl<'a> Driver<'a> {
     }
 
     fn new(tenant: &'a Arc<Tenant>, nodes: Arc<Nodes>, presence: &'a Presence, slot: Slot, run: Run) -> Self {
+        nodes.journal.tap(&nodes.context.flow);
         Self {
             tenant,
             presence,

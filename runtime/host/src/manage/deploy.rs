@@ -8,7 +8,7 @@ use runnel_flow::{Catalogue, ComponentInfo, Diagnostic, Project, SourceFile};
 use runnel_sandbox::builtin_node_types;
 use runnel_storage::deployments::{self, Deployment, NewDeployment};
 use runnel_storage::tables::SchemaChange;
-use runnel_storage::{Tx, components, reactions, tables, triggers};
+use runnel_storage::{Tx, components, pipes, reactions, tables, triggers};
 
 use super::check_quota;
 use super::triggers::{TriggerInfo, changing_triggers};
@@ -63,6 +63,7 @@ impl Tenant {
         let (record, urls) = (self.record(), Arc::new(self.urls()));
         let work = move |tx: &mut Tx| {
             let changes = tables::deploy(tx, &project.tables)?;
+            pipes::check_hookups(tx, &project.hookups)?;
             let before = deployments::count_active(tx)?;
             let deployed = changing_triggers(tx, &record.limits, |tx| {
                 let deploy = |(new, specs): (NewDeployment, Vec<_>)| {

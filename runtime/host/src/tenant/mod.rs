@@ -4,6 +4,7 @@ mod admission;
 mod callers;
 mod catalog;
 mod outbound;
+mod pipes;
 mod presence;
 mod schedules;
 mod sweeping;
@@ -50,6 +51,7 @@ pub struct Tenant {
     configuring: tokio::sync::Mutex<()>,
     flows: catalog::Flows,
     runs: presence::Runs,
+    pipes: pipes::Pipes,
     hourly: Mutex<Option<admission::Window>>,
     ids: Mutex<Ids>,
     statuses: OnceLock<broadcast::Sender<Ulid>>,
@@ -73,6 +75,7 @@ impl Tenant {
         host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
 
         let tenant = Arc::new(Self {
+            pipes: pipes::Pipes::new(host.control().pipe_log(record.id), database.clone()),
             share: host.sandbox().tenant_share(),
             host,
             link_key: LinkKey::new(&link_key),
@@ -162,6 +165,7 @@ impl Tenant {
     fn hear(self: &Arc<Self>, notice: Notice) {
         match notice {
             Notice::Runnable(execution) => self.wake(execution),
+            Notice::PipeLog => self.replay_pipes(),
             Notice::Stopped(execution) => self.stop(execution),
             Notice::Timer(due_at) => self.upkeep.timer_at(due_at),
             Notice::Outbox => Dispatcher::wake(self),

@@ -7,6 +7,8 @@ mod error;
 mod events;
 mod extract;
 mod links;
+mod openapi;
+mod pipes;
 mod store;
 mod tables;
 
@@ -20,5 +22,7 @@ pub(crate) fn routes() -> axum::Router<crate::App> {
         .merge(store::routes())
         .merge(links::routes())
         .merge(data::routes())
+        .merge(openapi::routes())
         .merge(tables::routes())
+        .merge(pipes::routes())
 }

@@ -10,6 +10,7 @@ use super::{Audience, Entry, Journal, Journals, State, stored};
 use crate::chat::{self, Outgoing};
 use crate::encoding::unpack_json;
 use crate::executions::{self, Ending, Status};
+use crate::pipes::{self, Tapped};
 use crate::replies::Response;
 use crate::requests::{self, Reach};
 use crate::waits::{self, Arm};
@@ -150,15 +151,22 @@ impl Journal {
 
     /// Ends the run. Its callers hear of it once that is durable, so there is nothing to wait for.
     pub fn finish(&self, entries: &[Entry], replies: Vec<Effect>, ending: Ending) {
-        let mut last = State::default();
+        let mut last = State { tap: self.state().tap.take(), ..State::default() };
         entries.iter().for_each(|entry| last.append(entry));
-        drop(
-            self.apply(move |tx, journal| journal.end(tx, last.unwritten, replies, &ending).map_err(Error::abandoning)),
-        );
+        drop(self.apply(move |tx, journal| {
+            journal.end(tx, last.unwritten, last.tapped, replies, &ending).map_err(Error::abandoning)
+        }));
     }
 
     /// This is the one operation that every run pays for, so it does without a savepoint.
-    fn end(&self, tx: &mut Tx, mut last: Vec<u8>, replies: Vec<Effect>, ending: &Ending) -> Result<()> {
+    fn end(
+        &self,
+        tx: &mut Tx,
+        mut last: Vec<u8>,
+        last_tapped: Tapped,
+        replies: Vec<Effect>,
+        ending: &Ending,
+    ) -> Result<()> {
         let start = self.start();
         let mut state = self.state();
         if let (Some(opening), false) = (last.first_mut(), state.unwritten.is_empty()) {
@@ -166,6 +174,8 @@ impl Journal {
         }
         state.unwritten.extend(last);
         let (tail, stored, entangled) = (state.take_chunk(), state.stored, state.entangled);
+        let mut tapped = std::mem::take(&mut state.tapped);
+        tapped.extend(last_tapped);
         state.closed = true;
         drop(state);
 
@@ -179,6 +189,7 @@ impl Journal {
         } else {
             executions::insert_ended(tx, start, ending, tail)?;
         }
+        pipes::deliver(tx, tapped)?;
         if start.ancestors.is_empty() && !answered {
             requests::answer(tx, start, Reach::Everyone, Response::ended(ending.error()))?;
         }

@@ -7,7 +7,7 @@ use ulid::Ulid;
 
 use super::{Journal, Shared, stored};
 use crate::executions::{self, Status};
-use crate::{Error, Result, Tx};
+use crate::{Error, Result, Tx, pipes};
 
 #[derive(Default)]
 pub(crate) struct Journals {
@@ -92,6 +92,7 @@ impl Journal {
         let new = !std::mem::replace(&mut state.stored, true);
         let chunk = state.take_chunk().map(|entries| (state.next_chunk, entries));
         state.next_chunk += i64::from(chunk.is_some());
+        let tapped = std::mem::take(&mut state.tapped);
         drop(state);
 
         let start = self.start();
@@ -103,7 +104,7 @@ impl Journal {
             if let Some((number, entries)) = chunk {
                 stored::insert_chunk(tx, start.id, number, entries)?;
             }
-            Ok(())
+            pipes::deliver(tx, tapped)
         };
         write(tx).map_err(Error::abandoning)
     }

@@ -15,7 +15,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use runnel_flow::Step;
+use runnel_flow::{Flow, Step};
 use tokio::sync::oneshot;
 
 pub use driving::{Effect, Inbox, Loaded, Rest};
@@ -23,6 +23,7 @@ pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
 pub use step::StepJournal;
 
+use crate::pipes::{Tap, Tapped};
 use crate::writer::Writer;
 use crate::{Actor, Database, Error, Notice, Result, Tx};
 
@@ -58,6 +59,10 @@ struct State {
     closed: bool,
     /// Results of the host calls of steps that had not returned when the run was loaded.
     recorded: HashMap<(Step, u32), Call>,
+    /// Present if the flow has pipes.
+    tap: Option<Tap>,
+    /// The rows of the unwritten entries, which are written with them.
+    tapped: Tapped,
 }
 
 impl State {
@@ -66,6 +71,9 @@ impl State {
     }
 
     fn append(&mut self, entry: &Entry) {
+        if let Some(tap) = &mut self.tap {
+            tap.observe(entry, &mut self.tapped);
+        }
         let before = self.unwritten.len();
         self.unwritten.push(if before == 0 { b'[' } else { b',' });
         serde_json::to_writer(&mut self.unwritten, entry)
@@ -107,6 +115,13 @@ impl Journal {
     /// What the run started with.
     pub fn start(&self) -> &Arc<Start> {
         &self.0.start
+    }
+
+    /// Has the entries from now on feed the flow's pipes.
+    pub fn tap(&self, flow: &Arc<Flow>) {
+        if !flow.snapshot().pipes().is_empty() {
+            self.state().tap = Some(Tap::new(flow.clone(), self.start().id));
+        }
     }
 
     /// Adds an entry that has no effect on other tables.

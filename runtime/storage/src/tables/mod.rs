@@ -24,6 +24,7 @@ mod read;
 mod schema;
 mod statements;
 mod table;
+mod transfer;
 mod validate;
 mod write;
 
@@ -39,6 +40,7 @@ pub use order::Order;
 pub use read::{Count, Get, Query, Rows};
 pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, deploy};
 pub(crate) use table::Table;
+pub use transfer::{Export, Import, Imported};
 pub use write::{
     Delete, Insert, InsertBatch, Load, Place, Purge, Restore, Save, Saved, Target, Update, Upsert, Upserted,
 };

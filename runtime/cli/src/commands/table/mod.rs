@@ -3,6 +3,7 @@
 mod read;
 mod schema;
 mod show;
+mod transfer;
 mod write;
 
 use crate::context::Context;
@@ -22,6 +23,8 @@ pub enum Command {
     Read(read::Command),
     #[command(flatten)]
     Write(write::Command),
+    #[command(flatten)]
+    Transfer(transfer::Command),
 }
 
 impl Command {
@@ -30,6 +33,7 @@ impl Command {
             Self::Schema(command) => command.run(context),
             Self::Read(command) => command.run(context),
             Self::Write(command) => command.run(context),
+            Self::Transfer(command) => command.run(context),
         }
     }
 }

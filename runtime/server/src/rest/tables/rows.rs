@@ -17,7 +17,7 @@ type Pairs = Query<Vec<(String, String)>>;
 type RowPath = Path<(String, String)>;
 type Written = ApiResult<(StatusCode, Json<Value>)>;
 
-const FILTER: &str = "filter[COLUMN]";
+pub(super) const FILTER: &str = "filter[COLUMN]";
 
 pub(super) fn routes() -> Router<App> {
     Router::new()

@@ -1,0 +1,90 @@
+//! What is wrong with a file, and where.
+
+use std::fmt;
+
+use runnel_flow::Fault;
+use serde::Serialize;
+use serde_json::json;
+
+/// Enough to show a pattern. A file that is wrong throughout is refused without reading on.
+const MAX_PROBLEMS: usize = 20;
+
+/// Enough of a cell to recognise it.
+const MAX_QUOTED_CHARS: usize = 60;
+
+/// One reason to refuse a file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Problem {
+    /// Counts from 1, as an editor does.
+    pub line: Option<u64>,
+    /// The column's name, or else its number.
+    pub column: Option<String>,
+    /// The cause and the remedy.
+    pub message: String,
+}
+
+impl Problem {
+    pub(crate) fn general(message: impl Into<String>) -> Self {
+        Self { line: None, column: None, message: message.into() }
+    }
+
+    pub(crate) fn on_line(line: u64, message: impl Into<String>) -> Self {
+        Self { line: Some(line), ..Self::general(message) }
+    }
+
+    pub(crate) fn at(line: u64, column: impl ToString, message: impl Into<String>) -> Self {
+        Self { column: Some(column.to_string()), ..Self::on_line(line, message) }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.line, &self.column) {
+            (Some(line), Some(column)) => write!(out, "line {line}, column {column}: ")?,
+            (Some(line), None) => write!(out, "line {line}: ")?,
+            (None, _) => {}
+        }
+        out.write_str(&self.message)
+    }
+}
+
+impl From<Problem> for Fault {
+    fn from(problem: Problem) -> Self {
+        refusal("INVALID_FILE", vec![problem])
+    }
+}
+
+impl From<std::io::Error> for Problem {
+    fn from(error: std::io::Error) -> Self {
+        Self::general(format!("the file cannot be read: {error}"))
+    }
+}
+
+/// The error for an import that these problems stopped.
+pub fn refusal(code: &str, mut problems: Vec<Problem>) -> Fault {
+    problems.truncate(MAX_PROBLEMS);
+    let listed: String = problems.iter().map(|problem| format!("\n  {problem}")).collect();
+    Fault::new(code, format!("nothing was imported:{listed}")).with_details(json!({ "problems": problems }))
+}
+
+/// The problems found so far.
+#[derive(Default)]
+pub(crate) struct Problems(Vec<Problem>);
+
+impl Problems {
+    /// Fails once there are enough.
+    pub(crate) fn add(&mut self, problem: Problem) -> Result<(), Fault> {
+        self.0.push(problem);
+        if self.0.len() < MAX_PROBLEMS { Ok(()) } else { self.finish() }
+    }
+
+    pub(crate) fn finish(&mut self) -> Result<(), Fault> {
+        if self.0.is_empty() { Ok(()) } else { Err(refusal("INVALID_FILE", std::mem::take(&mut self.0))) }
+    }
+}
+
+/// The start of a text, in backticks and on one line.
+pub(crate) fn quoted(text: &str) -> String {
+    let start: String = text.chars().take(MAX_QUOTED_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    format!("`{}{}`", start.trim(), if text.chars().nth(MAX_QUOTED_CHARS).is_some() { "…" } else { "" })
+}

@@ -1,0 +1,85 @@
+//! Lines to records of cells. The parser is fed by line, so that each record knows where it starts.
+
+use std::io::{Read, Seek};
+
+use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
+
+use crate::Problem;
+use crate::lines::{Lines, MAX_RECORD_BYTES, is_fence};
+
+/// As many columns as a spreadsheet has.
+const MAX_CELLS: usize = 16_384;
+
+pub(crate) struct Record {
+    pub(crate) line: u64,
+    pub(crate) cells: Vec<String>,
+}
+
+pub(crate) struct Records<'a, F> {
+    lines: &'a mut Lines<F>,
+    parser: Reader,
+    /// The cell in hand, and room for the rest of the line.
+    buffer: Vec<u8>,
+}
+
+impl<'a, F: Read + Seek> Records<'a, F> {
+    /// Starts at the beginning of the file.
+    pub(crate) fn new(lines: &'a mut Lines<F>, delimiter: u8) -> Result<Self, Problem> {
+        lines.rewind()?;
+        Ok(Self { lines, parser: ReaderBuilder::new().delimiter(delimiter).build(), buffer: Vec::new() })
+    }
+
+    /// The next record that is not blank.
+    pub(crate) fn next(&mut self) -> Result<Option<Record>, Problem> {
+        while let Some(record) = self.any()? {
+            let is_fence = matches!(&record.cells[..], [only] if is_fence(only));
+            if !is_fence && record.cells.iter().any(|cell| !cell.trim().is_empty()) {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
+    }
+
+    fn any(&mut self) -> Result<Option<Record>, Problem> {
+        let mut record = Record { line: self.lines.number + 1, cells: Vec::new() };
+        let (mut filled, mut size) = (0, 0);
+        while let Some(line) = self.lines.next()? {
+            if size == 0 && line.trim().is_empty() {
+                return Ok(Some(record));
+            }
+            let mut at_cell_start = size == 0;
+            size += line.len();
+            if size > MAX_RECORD_BYTES {
+                break;
+            }
+            let ending: &[u8] = if line.ends_with(['\n', '\r']) { b"" } else { b"\n" };
+            self.buffer.resize(self.buffer.len().max(filled + line.len() + 2), 0);
+            for mut input in [line.as_bytes(), ending] {
+                while !input.is_empty() {
+                    // People type a space after the separator, which would make the quotes part of the text.
+                    let spaces = input.iter().take_while(|byte| at_cell_start && **byte == b' ').count();
+                    if input.get(spaces) == Some(&b'"') {
+                        input = &input[spaces..];
+                    }
+                    let (result, read, written) = self.parser.read_field(input, &mut self.buffer[filled..]);
+                    (input, filled) = (&input[read..], filled + written);
+                    at_cell_start = matches!(result, ReadFieldResult::Field { .. });
+                    if let ReadFieldResult::Field { record_end } = result {
+                        record.cells.push(String::from_utf8_lossy(&self.buffer[..std::mem::take(&mut filled)]).into());
+                        if record_end {
+                            return Ok(Some(record));
+                        }
+                    }
+                    if record.cells.len() > MAX_CELLS {
+                        return Err(Problem::on_line(record.line, format!("the row has over {MAX_CELLS} cells")));
+                    }
+                }
+            }
+        }
+        if size == 0 {
+            return Ok(None);
+        }
+        let message = "a quotation mark opens this cell and is never closed; write a mark that is text as \"\"";
+        Err(Problem::at(record.line, record.cells.len() + 1, message))
+    }
+}

@@ -1,0 +1,23 @@
+//! Holds a deploy's pipes against the tables that the tenant has.
+
+use runnel_flow::{Diagnostic, Hookup};
+
+use crate::tables::List;
+use crate::{Actor, Operation, Result, Tx};
+
+/// Fails with `INVALID_FLOW` and every mistake, unless each pipe fits its table.
+pub fn check_hookups(tx: &mut Tx, hookups: &[Hookup]) -> Result<()> {
+    if hookups.is_empty() {
+        return Ok(());
+    }
+    let tables =
+        List.apply(tx, &Actor::Key { name: "deploy".into(), roles: vec![runnel_control::ADMIN_ROLE.into()] })?;
+    let check = |hookup: &Hookup| match tables.iter().find(|table| table.name == hookup.table) {
+        Some(table) => {
+            hookup.check(&table.columns.iter().map(|column| column.spec.clone()).collect::<Vec<_>>(), &table.features)
+        }
+        None => vec![hookup.missing_table(tables.iter().map(|table| table.name.as_str()))],
+    };
+    let mistakes: Vec<_> = hookups.iter().flat_map(check).collect();
+    if mistakes.is_empty() { Ok(()) } else { Err(Diagnostic::to_fault("INVALID_FLOW", &mistakes).into()) }
+}

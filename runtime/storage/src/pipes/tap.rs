@@ -1,0 +1,54 @@
+//! From a run's journal entries to the rows of its pipes.
+
+use std::sync::Arc;
+
+use runnel_flow::{Flow, Outcome};
+use serde_json::json;
+use ulid::Ulid;
+
+use super::PipedRow;
+use crate::Ids;
+use crate::journal::{Entry, NodeStatus};
+
+/// Rows that have been made and not yet written.
+pub(crate) type Tapped = Vec<PipedRow>;
+
+/// The pipes of one run.
+pub(crate) struct Tap {
+    flow: Arc<Flow>,
+    execution: Ulid,
+    ids: Ids,
+}
+
+impl Tap {
+    pub(crate) fn new(flow: Arc<Flow>, execution: Ulid) -> Self {
+        Self { flow, execution, ids: Ids::default() }
+    }
+
+    /// Adds the rows that an entry gives, if it tells of a node's end.
+    pub(crate) fn observe(&mut self, entry: &Entry, tapped: &mut Tapped) {
+        let (step, at, ending) = match entry {
+            Entry::Returned(returned) => match &returned.outcome {
+                Outcome::Done { output, .. } => (&returned.step, returned.at, Ok(output)),
+                Outcome::Failed { error, .. } => (&returned.step, returned.at, Err(error)),
+                Outcome::Suspended(_) => return,
+            },
+            Entry::Note { step, status: NodeStatus::Completed, output, at, .. } => (step, *at, Ok(output)),
+            Entry::Note { step, status: NodeStatus::Failed, error: Some(error), at, .. } => (step, *at, Err(error)),
+            _ => return,
+        };
+        let snapshot = self.flow.snapshot();
+        for pipe in snapshot.pipes().iter().filter(|pipe| pipe.takes(&step.node, ending.is_ok())) {
+            tapped.push(PipedRow {
+                id: self.ids.next(at),
+                flow: snapshot.name().to_owned(),
+                pipe: pipe.id.clone(),
+                node: pipe.node.clone(),
+                execution_id: self.execution,
+                table: pipe.table.clone(),
+                row: ending.map_or_else(|error| pipe.row(&json!(error)), |output| pipe.row(output)),
+                created_at: at,
+            });
+        }
+    }
+}
