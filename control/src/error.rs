@@ -20,6 +20,9 @@ pub enum Error {
     /// The name is taken.
     #[error("{0}")]
     AlreadyExists(String),
+    /// It cannot be done now, but may succeed later.
+    #[error("{0}")]
+    Unavailable(String),
     /// Another process holds the data folder.
     #[error(
         "the data folder {} is in use by another Runnel server{}; stop that one, or choose another folder with --data",
@@ -51,6 +54,13 @@ pub enum Error {
         .0.display()
     )]
     ControlDatabaseMissing(PathBuf),
+    /// A remote control database was named, which would hide the tenants of the local one.
+    #[error(
+        "--control-db is given, but {} has tenants of its own; choose another folder with --data, and bring them over \
+         with `runnel backup` and `runnel restore`",
+        .0.display()
+    )]
+    ControlDatabaseInFolder(PathBuf),
     /// A sealed value does not open.
     #[error("`{0}` cannot be decrypted: it was changed, or sealed for another tenant; set it again")]
     Undecryptable(String),
@@ -74,7 +84,7 @@ impl Error {
             Self::Invalid(_) => "INVALID_ARGUMENT",
             Self::NotFound(_) => "NOT_FOUND",
             Self::AlreadyExists(_) => "ALREADY_EXISTS",
-            Self::Database(db::Error::Unavailable(_)) => "UNAVAILABLE",
+            Self::Unavailable(_) | Self::Database(db::Error::Unavailable(_)) => "UNAVAILABLE",
             _ => "INTERNAL",
         }
     }

@@ -5,8 +5,6 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use ulid::Ulid;
-
 use crate::{Error, Result};
 
 const PRIVATE_FOLDER: u32 = 0o700;
@@ -53,9 +51,15 @@ impl Folder {
         self.root.join(name)
     }
 
-    /// Named by id, so that nothing a user chose is ever part of a path.
-    pub(crate) fn tenant_database(&self, tenant: Ulid) -> PathBuf {
-        self.root.join(TENANTS).join(format!("{tenant}.db"))
+    pub(crate) fn tenant_file(&self, name: &str) -> PathBuf {
+        self.root.join(TENANTS).join(name)
+    }
+
+    /// Removes a database with its log, as far as they exist.
+    pub(crate) fn remove_tenant_database(&self, name: &str) -> Result<()> {
+        ["", "-wal", "-shm"]
+            .iter()
+            .try_for_each(|suffix| remove_if_there(&self.tenant_file(&format!("{name}{suffix}"))))
     }
 
     pub(crate) fn has_tenant_databases(&self) -> bool {
@@ -76,8 +80,8 @@ impl Folder {
     /// Reads a key file as an editor may have saved it. A missing or empty one gives `None`.
     pub(crate) fn read_key(&self, name: &str) -> Result<Option<String>> {
         let path = self.path(name);
-        match fs::read(&path) {
-            Ok(bytes) => Ok(clean_key(&decode(&bytes))),
+        match read_key_file(&path) {
+            Ok(key) => Ok(key),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(Error::io("read", &path)(error)),
         }
@@ -109,9 +113,21 @@ impl Folder {
     }
 }
 
+/// Reads a key from a file as an editor may have saved it; `None` if it holds none.
+pub fn read_key_file(path: &Path) -> io::Result<Option<String>> {
+    Ok(clean_key(&decode(&fs::read(path)?)))
+}
+
 /// A key without what editors and shells put around it; `None` if nothing is left.
 pub(crate) fn clean_key(text: &str) -> Option<String> {
     Some(text.trim_start_matches('\u{feff}').trim().to_owned()).filter(|key| !key.is_empty())
+}
+
+pub(crate) fn remove_if_there(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", path)(error)),
+        _ => Ok(()),
+    }
 }
 
 fn decode(bytes: &[u8]) -> String {

@@ -36,16 +36,22 @@ impl MasterKey {
         Self { cipher: Cipher::new(key.into()), in_file }
     }
 
+    pub(crate) fn given(text: &str) -> Option<Self> {
+        clean_key(text).map(|text| Self::new(&text, false))
+    }
+
     /// Finds the key of existing data, or sets one up for new data. Only the latter ever makes a key.
     pub(crate) fn load(connection: &mut Connection, folder: &Folder, given: Option<&str>) -> Result<Self> {
-        let given = given.and_then(clean_key).map(|text| Self::new(&text, false));
-        match (read_proof(connection)?, given) {
+        match (read_proof(connection)?, given.and_then(Self::given)) {
             (Some(proof), Some(key)) if key.opens(&proof) => Ok(key),
             (Some(_), Some(_)) => Err(Error::MasterKeyWrong(KEY_VARIABLE.into())),
             (Some(proof), None) => Self::from_files(folder, &proof),
             (None, given) => {
                 let key = given.map_or_else(|| Self::first_file(folder), Ok)?;
-                key.write_proof(connection)?;
+                // Of two instances that start together, the first settles which key it is.
+                let insert = "INSERT INTO master_key VALUES (1, ?) ON CONFLICT DO NOTHING";
+                connection.execute(insert, params![key.cipher.seal(PROOF_NAME, &[])?])?;
+                key.confirm(connection)?;
                 Ok(key)
             }
         }
@@ -91,7 +97,7 @@ impl MasterKey {
         self.cipher.seal(&key_name(tenant), &key)
     }
 
-    fn unwrap(&self, tenant: Ulid, wrapped: &[u8]) -> Result<[u8; 32]> {
+    pub(crate) fn unwrap(&self, tenant: Ulid, wrapped: &[u8]) -> Result<[u8; 32]> {
         let name = key_name(tenant);
         self.cipher.open(&name, wrapped)?.try_into().map_err(|_| Error::Undecryptable(name))
     }
@@ -104,6 +110,11 @@ impl Control {
         memory.master.unwrap(tenant, &memory.tenants.entry(tenant)?.wrapped_key).map(Cipher::new)
     }
 
+    /// A cipher that all instances have, for what they tell each other.
+    pub fn shared_cipher(&self) -> Cipher {
+        self.memory.read().master.cipher.clone()
+    }
+
     /// Whether the master key is kept in the data folder, rather than given in `RUNNEL_MASTER_KEY`.
     pub fn master_key_is_in_file(&self) -> bool {
         self.memory.read().master.in_file
@@ -114,6 +125,12 @@ impl Control {
     /// A key in the data folder is replaced there. If the key came from `RUNNEL_MASTER_KEY`, `new_key` is
     /// required, and the variable must hold it from the next start on.
     pub fn rotate_master_key(&self, new_key: Option<&str>) -> Result<()> {
+        self.refresh()?;
+        if self.instances().len() > 1 {
+            return Err(Error::Invalid(
+                "other instances use the master key; stop all but one, and rotate it there".into(),
+            ));
+        }
         let mut connection = self.connection.lock();
         let old = self.memory.read().master.clone();
         let text = match new_key.map(clean_key) {

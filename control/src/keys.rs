@@ -7,7 +7,7 @@ use ulid::Ulid;
 
 use crate::cipher::random;
 use crate::control::now;
-use crate::db::{Connection, Row, params};
+use crate::db::{Row, params};
 use crate::folder::{Folder, clean_key};
 use crate::{Control, Error, Result};
 
@@ -61,26 +61,24 @@ impl Principal {
 }
 
 /// Principals by digest. The time that a lookup takes tells of digests at most, and those lead to no key.
-pub(crate) struct Keys(HashMap<[u8; 32], Principal>);
+pub(crate) struct Keys {
+    pub admin: [u8; 32],
+    pub of_tenants: HashMap<[u8; 32], Principal>,
+}
+
+pub(crate) const SELECT_PRINCIPALS: &str = "SELECT digest, name, tenant, roles FROM api_key";
+
+pub(crate) fn read_principal(mut row: Row) -> Result<([u8; 32], Principal)> {
+    Ok((row.next()?, Principal { name: row.next()?, tenant: row.next()?, roles: next_roles(&mut row)? }))
+}
 
 impl Keys {
-    pub(crate) fn load(connection: &mut Connection, folder: &Folder, admin_key: Option<&str>) -> Result<Self> {
-        let mut keys = HashMap::new();
-        for mut row in connection.query("SELECT digest, name, tenant, roles FROM api_key", params![])? {
-            keys.insert(
-                row.next()?,
-                Principal { name: row.next()?, tenant: row.next()?, roles: next_roles(&mut row)? },
-            );
-        }
+    pub(crate) fn new(folder: &Folder, admin_key: Option<&str>) -> Result<Self> {
         let admin_key = admin_key.and_then(clean_key).map_or_else(|| admin_key_from_file(folder), Ok)?;
         if admin_key.len() < ADVISED_KEY_CHARS {
             tracing::warn!("the admin key is short enough to guess; use {ADVISED_KEY_CHARS} or more random characters");
         }
-        keys.insert(
-            digest(&admin_key),
-            Principal { name: "admin".into(), tenant: None, roles: vec![ADMIN_ROLE.into()] },
-        );
-        Ok(Self(keys))
+        Ok(Self { admin: digest(&admin_key), of_tenants: HashMap::new() })
     }
 }
 
@@ -103,7 +101,7 @@ impl Control {
             )));
         }
         let principal = Principal { name: key.name.clone(), tenant: Some(tenant), roles: key.roles.clone() };
-        self.memory.write().keys.0.insert(digest(&secret), principal);
+        self.memory.write().keys.of_tenants.insert(digest(&secret), principal);
         Ok((key, secret))
     }
 
@@ -123,14 +121,18 @@ impl Control {
         let revoked = connection.query_one(delete, params![tenant, name.trim()])?;
         let missing = || Error::NotFound(format!("there is no key `{name}`; `runnel key list` shows them"));
         let digest: [u8; 32] = revoked.ok_or_else(missing)?.next()?;
-        self.memory.write().keys.0.remove(&digest);
+        self.memory.write().keys.of_tenants.remove(&digest);
         Ok(())
     }
 
     /// Whose key this is, from memory.
     pub fn authenticate(&self, token: &str) -> Option<Principal> {
         let digest = digest(token);
-        self.memory.read().keys.0.get(&digest).cloned()
+        let keys = &self.memory.read().keys;
+        keys.of_tenants.get(&digest).cloned().or_else(|| {
+            let is_admin = keys.admin == digest || self.cluster.iter().any(|cluster| cluster.knows_admin_key(&digest));
+            is_admin.then(|| Principal { name: "admin".into(), tenant: None, roles: vec![ADMIN_ROLE.into()] })
+        })
     }
 }
 
@@ -144,7 +146,7 @@ fn admin_key_from_file(folder: &Folder) -> Result<String> {
     Ok(key)
 }
 
-fn checked(what: &str, name: &str) -> Result<String> {
+pub(crate) fn checked(what: &str, name: &str) -> Result<String> {
     let name = name.trim();
     if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {
         let message = format!("the name of a {what} must have 1 to {MAX_NAME_CHARS} characters, all of them printable");

@@ -75,6 +75,7 @@ pub(crate) struct Settings {
     pub limits: Limits,
     pub egress_allow: Vec<String>,
     pub egress_deny: Vec<String>,
+    pub production_role: Option<String>,
 }
 
 impl Settings {
@@ -83,11 +84,13 @@ impl Settings {
             (_, Some(limit)) => *limit = parse_limit(name, value)?,
             ("egress_allow", _) => self.egress_allow = parse_hosts(name, value)?,
             ("egress_deny", _) => self.egress_deny = parse_hosts(name, value)?,
+            ("production_role", _) if value.trim().is_empty() => self.production_role = None,
+            ("production_role", _) => self.production_role = Some(crate::keys::checked("role", value)?.to_lowercase()),
             _ => {
                 let names: Vec<_> = self.limits.entries().into_iter().map(|(name, _)| name).collect();
                 let names = names.join(", ");
                 return Err(Error::Invalid(format!(
-                    "there is no limit `{name}`; the limits are {names}, egress_allow and egress_deny"
+                    "there is no limit `{name}`; the limits are {names}, egress_allow, egress_deny and production_role"
                 )));
             }
         }

@@ -1,16 +1,9 @@
 //! Which tenant a trigger's URL belongs to.
 
-use std::collections::HashMap;
-
 use ulid::Ulid;
 
-use crate::db::{Connection, params};
+use crate::db::params;
 use crate::{Control, Error, Result};
-
-pub(crate) fn load(connection: &mut Connection) -> Result<HashMap<Ulid, Ulid>> {
-    let rows = connection.query("SELECT id, tenant FROM route", params![])?;
-    rows.into_iter().map(|mut row| Ok((row.next()?, row.next()?))).collect()
-}
 
 impl Control {
     /// Sends these triggers to a tenant. Routes that it already has cost no write; another tenant's are refused.
@@ -52,5 +45,10 @@ impl Control {
     /// The tenant of a trigger, from memory.
     pub fn route(&self, trigger: Ulid) -> Option<Ulid> {
         self.memory.read().routes.get(&trigger).copied()
+    }
+
+    /// The tenant that has this id, or had it before it was restored; from memory.
+    pub fn addressee(&self, id: Ulid) -> Option<Ulid> {
+        self.tenant_by_id(id).map(|tenant| tenant.id).or_else(|| self.route(id))
     }
 }

@@ -1,26 +1,33 @@
-//! The tenants.
+//! The tenants, and their life from creation to purge.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use ulid::Ulid;
 
 use crate::cipher::random;
 use crate::control::now;
-use crate::db::{Connection, Location, params};
+use crate::db::{Connection, Row, Value, params};
 use crate::limits::Settings;
-use crate::{Control, Error, Limits, Result};
+use crate::{Control, Error, Limits, Placement, Result};
 
 /// The tenant that the first start makes. It has no quotas.
 pub const DEFAULT_TENANT: &str = "default";
 
+/// How long a deleted tenant can be brought back.
+const RECOVERABLE_MS: i64 = 30 * 24 * 3_600_000;
+
 /// The length of a DNS label.
 const MAX_NAME_CHARS: usize = 63;
 
-/// A tenant as it was when it was looked up.
+/// What [`Entry::read`] takes.
+pub(crate) const COLUMNS: &str = "settings, placement, wrapped_key, id, name, suspended, deleted_at, schema_version, \
+                                  problem, wake_at, owner, fence, created_at";
+
+/// A tenant as it was when it was looked up. Times are in milliseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
-    /// Never changes, and names the database.
+    /// Never changes.
     pub id: Ulid,
     /// Needs no escaping in a URL or a header.
     pub name: String,
@@ -30,37 +37,99 @@ pub struct Tenant {
     pub egress_allow: Vec<String>,
     /// Hosts that it may not call.
     pub egress_deny: Vec<String>,
-    /// When its database must be opened although no event has come, in milliseconds since 1970.
+    /// The role without which no key of the tenant changes the tag `production`.
+    pub production_role: Option<String>,
+    /// Where its database is.
+    pub placement: Placement,
+    /// Whether it refuses events and its own keys.
+    pub suspended: bool,
+    /// When it was deleted.
+    pub deleted_at: Option<i64>,
+    /// The last migration that its database is known to have; 0 if that was never opened.
+    pub schema_version: u32,
+    /// Why its database did not open at the last attempt.
+    pub problem: Option<String>,
+    /// When its database must be opened although no event has come.
     pub wake_at: Option<i64>,
-    /// In milliseconds since 1970.
+    /// The instance that took it last and has not given it back.
+    pub owner: Option<Ulid>,
+    /// Grows each time that it is taken.
+    pub fence: i64,
+    /// When it was made.
     pub created_at: i64,
 }
 
+impl Tenant {
+    /// Whether it is neither suspended nor deleted.
+    pub fn is_active(&self) -> bool {
+        !self.suspended && self.deleted_at.is_none()
+    }
+
+    /// `active`, `suspended` or `deleted`.
+    pub fn status(&self) -> &'static str {
+        match (self.deleted_at, self.suspended) {
+            (Some(_), _) => "deleted",
+            (None, true) => "suspended",
+            (None, false) => "active",
+        }
+    }
+
+    /// When a deleted tenant is destroyed for good.
+    pub fn purge_at(&self) -> Option<i64> {
+        self.deleted_at.map(|deleted_at| deleted_at.saturating_add(RECOVERABLE_MS))
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        let Self { limits, egress_allow, egress_deny, production_role, .. } = self.clone();
+        Settings { limits, egress_allow, egress_deny, production_role }
+    }
+
+    fn alarm(&self) -> Option<(i64, Ulid)> {
+        self.wake_at.filter(|_| self.deleted_at.is_none()).map(|wake_at| (wake_at, self.id))
+    }
+}
+
 pub(crate) struct Entry {
-    tenant: Arc<Tenant>,
+    pub tenant: Arc<Tenant>,
     pub wrapped_key: Vec<u8>,
+}
+
+impl Entry {
+    pub(crate) fn read(row: &mut Row) -> Result<Self> {
+        let Settings { limits, egress_allow, egress_deny, production_role } =
+            serde_json::from_str(&row.next::<String>()?)?;
+        let (placement, wrapped_key) = (serde_json::from_str(&row.next::<String>()?)?, row.next()?);
+        let tenant = Tenant {
+            limits,
+            egress_allow,
+            egress_deny,
+            production_role,
+            placement,
+            id: row.next()?,
+            name: row.next()?,
+            suspended: row.next()?,
+            deleted_at: row.next()?,
+            schema_version: row.next()?,
+            problem: row.next()?,
+            wake_at: row.next()?,
+            owner: row.next()?,
+            fence: row.next()?,
+            created_at: row.next()?,
+        };
+        Ok(Self { tenant: Arc::new(tenant), wrapped_key })
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Tenants {
     by_id: HashMap<Ulid, Entry>,
     by_name: BTreeMap<String, Ulid>,
+    pub by_wake_time: BTreeSet<(i64, Ulid)>,
 }
 
 impl Tenants {
-    pub(crate) fn load(connection: &mut Connection) -> Result<Self> {
-        let mut tenants = Self::default();
-        let select = "SELECT settings, id, name, wake_at, created_at, wrapped_key FROM tenant";
-        for mut row in connection.query(select, params![])? {
-            let Settings { limits, egress_allow, egress_deny } = serde_json::from_str(&row.next::<String>()?)?;
-            let (id, name, wake_at, created_at) = (row.next()?, row.next()?, row.next()?, row.next()?);
-            tenants.insert(Tenant { id, name, limits, egress_allow, egress_deny, wake_at, created_at }, row.next()?);
-        }
-        Ok(tenants)
-    }
-
     pub(crate) fn entry(&self, id: Ulid) -> Result<&Entry> {
-        self.by_id.get(&id).ok_or_else(|| Error::NotFound(format!("there is no tenant with the id {id}")))
+        self.by_id.get(&id).ok_or_else(|| missing(id))
     }
 
     pub(crate) fn replace_keys(&mut self, wrapped_keys: Vec<(Ulid, Vec<u8>)>) {
@@ -69,26 +138,33 @@ impl Tenants {
         }
     }
 
-    fn get(&self, id: &Ulid) -> Option<Arc<Tenant>> {
+    pub(crate) fn get(&self, id: &Ulid) -> Option<Arc<Tenant>> {
         self.by_id.get(id).map(|entry| entry.tenant.clone())
     }
 
-    fn insert(&mut self, tenant: Tenant, wrapped_key: Vec<u8>) -> Arc<Tenant> {
-        let tenant = Arc::new(tenant);
+    pub(crate) fn put(&mut self, entry: Entry) -> Arc<Tenant> {
+        let tenant = entry.tenant.clone();
+        self.remove(tenant.id);
         self.by_name.insert(tenant.name.clone(), tenant.id);
-        self.by_id.insert(tenant.id, Entry { tenant: tenant.clone(), wrapped_key });
+        self.by_wake_time.extend(tenant.alarm());
+        self.by_id.insert(tenant.id, entry);
         tenant
     }
 
-    fn replace(&mut self, tenant: Tenant) -> Arc<Tenant> {
-        let tenant = Arc::new(tenant);
-        self.by_id.entry(tenant.id).and_modify(|entry| entry.tenant = tenant.clone());
-        tenant
+    pub(crate) fn remove(&mut self, id: Ulid) {
+        let Some(Entry { tenant, .. }) = self.by_id.remove(&id) else { return };
+        // The name may have passed to a newer tenant already.
+        if self.by_name.get(&tenant.name) == Some(&id) {
+            self.by_name.remove(&tenant.name);
+        }
+        if let Some(alarm) = tenant.alarm() {
+            self.by_wake_time.remove(&alarm);
+        }
     }
 }
 
 impl Control {
-    /// Makes a tenant with the standard limits. Its database is created when it is first opened.
+    /// Makes a tenant with the standard limits. Its database is made when it is first located.
     pub fn create_tenant(&self, name: &str) -> Result<Arc<Tenant>> {
         let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '_';
         if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -105,30 +181,50 @@ impl Control {
 
     pub(crate) fn add_tenant(&self, name: &str, limits: Limits) -> Result<Arc<Tenant>> {
         let mut connection = self.connection.lock();
-        if self.tenant(name).is_some() {
-            return Err(Error::AlreadyExists(format!("the tenant `{name}` exists already; choose another name")));
-        }
-        let (id, created_at) = (Ulid::generate(), now());
+        let id = Ulid::generate();
         let master = self.memory.read().master.clone();
         master.confirm(&mut connection)?;
-        let wrapped_key = master.wrap(id, random()?)?;
         let settings = serde_json::to_string(&Settings { limits, ..Settings::default() })?;
-        connection.execute(
-            "INSERT INTO tenant (id, name, wrapped_key, settings, created_at) VALUES (?, ?, ?, ?, ?)",
-            params![id, name, &wrapped_key, settings, created_at],
-        )?;
-        let (egress_allow, egress_deny) = Default::default();
-        let tenant = Tenant { id, name: name.into(), limits, egress_allow, egress_deny, wake_at: None, created_at };
-        Ok(self.memory.write().tenants.insert(tenant, wrapped_key))
+        let placement = serde_json::to_string(&self.new_placement(self.providers.default, id))?;
+        let insert = "INSERT INTO tenant (id, name, wrapped_key, settings, placement, created_at)
+                      VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING";
+        let values = params![id, name, master.wrap(id, random()?)?, settings, placement, now()];
+        self.write_tenant(&mut connection, insert, values)?.ok_or_else(|| {
+            Error::AlreadyExists(match self.tenant(name).and_then(|tenant| tenant.deleted_at) {
+                None => format!("the tenant `{name}` exists already; choose another name"),
+                Some(_) => format!(
+                    "the name `{name}` belongs to a deleted tenant; `runnel tenant resume {name}` brings that back, \
+                     and `runnel tenant purge {name}` frees the name"
+                ),
+            })
+        })
     }
 
-    /// Finds a tenant by name, from memory.
+    /// Runs a statement that writes at most one tenant, and keeps the result in memory.
+    pub(crate) fn write_tenant(
+        &self,
+        connection: &mut Connection,
+        statement: &str,
+        values: Vec<Value>,
+    ) -> Result<Option<Arc<Tenant>>> {
+        let row = connection.query_one(&format!("{statement} RETURNING {COLUMNS}"), values)?;
+        let entry = row.map(|mut row| Entry::read(&mut row)).transpose()?;
+        Ok(entry.map(|entry| self.memory.write().tenants.put(entry)))
+    }
+
+    pub(crate) fn update(&self, id: Ulid, assignments: &str, mut values: Vec<Value>) -> Result<Arc<Tenant>> {
+        values.extend(params![id]);
+        let update = format!("UPDATE tenant SET {assignments} WHERE id = ?");
+        self.write_tenant(&mut self.connection.lock(), &update, values)?.ok_or_else(|| missing(id))
+    }
+
+    /// Finds a tenant by name, from memory. It may be a deleted one.
     pub fn tenant(&self, name: &str) -> Option<Arc<Tenant>> {
         let tenants = &self.memory.read().tenants;
         tenants.get(tenants.by_name.get(name)?)
     }
 
-    /// Finds a tenant by id, from memory.
+    /// Finds a tenant by id, from memory. It may be a deleted one.
     pub fn tenant_by_id(&self, id: Ulid) -> Option<Arc<Tenant>> {
         self.memory.read().tenants.get(&id)
     }
@@ -139,40 +235,80 @@ impl Control {
         tenants.by_name.values().filter_map(|id| tenants.get(id)).collect()
     }
 
-    /// Sets limits by their public names, all or none. `egress_allow` and `egress_deny` take lists with commas.
-    pub fn set_limits(&self, name: &str, changes: &[(String, String)]) -> Result<Arc<Tenant>> {
-        let mut connection = self.connection.lock();
-        let missing = || Error::NotFound(format!("there is no tenant `{name}`; `runnel tenant list` shows them"));
-        let old = Arc::unwrap_or_clone(self.tenant(name).ok_or_else(missing)?);
-        let mut settings =
-            Settings { limits: old.limits, egress_allow: old.egress_allow, egress_deny: old.egress_deny };
-        changes.iter().try_for_each(|(name, value)| settings.set(name.trim(), value))?;
-        connection.execute(
-            "UPDATE tenant SET settings = ? WHERE id = ?",
-            params![serde_json::to_string(&settings)?, old.id],
-        )?;
-        let Settings { limits, egress_allow, egress_deny } = settings;
-        Ok(self.memory.write().tenants.replace(Tenant { limits, egress_allow, egress_deny, ..old }))
+    pub(crate) fn require(&self, id: Ulid) -> Result<Arc<Tenant>> {
+        self.tenant_by_id(id).ok_or_else(|| missing(id))
     }
 
-    /// Records when the tenant's database must next be opened. Setting the same time again writes nothing.
-    pub fn set_wake_at(&self, id: Ulid, wake_at: Option<i64>) -> Result<()> {
+    /// Sets limits by their public names, all or none. `egress_allow` and `egress_deny` take lists with commas.
+    pub fn set_limits(&self, name: &str, changes: &[(String, String)]) -> Result<Arc<Tenant>> {
+        let unknown = || Error::NotFound(format!("there is no tenant `{name}`; `runnel tenant list` shows them"));
+        let id = self.tenant(name).ok_or_else(unknown)?.id;
         let mut connection = self.connection.lock();
-        let old = self.memory.read().tenants.entry(id)?.tenant.clone();
-        if old.wake_at != wake_at {
-            connection.execute("UPDATE tenant SET wake_at = ? WHERE id = ?", params![wake_at, id])?;
-            self.memory.write().tenants.replace(Tenant { wake_at, ..Arc::unwrap_or_clone(old) });
+        // Compared and swapped, since another instance may be changing other limits.
+        loop {
+            let row = connection.query_one("SELECT settings FROM tenant WHERE id = ?", params![id])?;
+            let old: String = row.ok_or_else(unknown)?.next()?;
+            let mut settings: Settings = serde_json::from_str(&old)?;
+            changes.iter().try_for_each(|(name, value)| settings.set(name.trim(), value))?;
+            let update = "UPDATE tenant SET settings = ? WHERE id = ? AND settings = ?";
+            let values = params![serde_json::to_string(&settings)?, id, old];
+            if let Some(tenant) = self.write_tenant(&mut connection, update, values)? {
+                return Ok(tenant);
+            }
+        }
+    }
+
+    /// Has a tenant refuse events and its own keys.
+    pub fn suspend(&self, id: Ulid) -> Result<Arc<Tenant>> {
+        self.update(id, "suspended = 1", params![])
+    }
+
+    /// Makes a suspended or deleted tenant active.
+    pub fn resume(&self, id: Ulid) -> Result<Arc<Tenant>> {
+        self.update(id, "suspended = 0, deleted_at = NULL", params![])
+    }
+
+    /// Deletes a tenant in a way that [`Self::resume`] undoes.
+    pub fn delete(&self, id: Ulid) -> Result<Arc<Tenant>> {
+        if self.require(id)?.name == DEFAULT_TENANT {
+            return Err(Error::Invalid(format!("the tenant `{DEFAULT_TENANT}` cannot be deleted; suspend it instead")));
+        }
+        self.update(id, "deleted_at = coalesce(deleted_at, ?)", params![now()])
+    }
+
+    /// Forgets a deleted tenant with its keys and routes. Its database becomes a leftover.
+    pub fn purge(&self, id: Ulid) -> Result<()> {
+        let name = &self.require(id)?.name;
+        let mut connection = self.connection.lock();
+        connection.transaction(|connection| {
+            let delete = "DELETE FROM tenant WHERE id = ? AND deleted_at IS NOT NULL RETURNING placement";
+            let mut row = connection.query_one(delete, params![id])?.ok_or_else(|| {
+                Error::Invalid(format!("only a deleted tenant is purged; run `runnel tenant delete {name}` first"))
+            })?;
+            serde_json::from_str::<Placement>(&row.next::<String>()?)?.leave_over(connection, 0)
+        })?;
+        self.catch_up(&mut connection)?;
+        crate::folder::remove_if_there(&self.pipe_log(id))
+    }
+
+    /// The deleted tenants that are past recovery.
+    pub fn expired_tenants(&self) -> Result<Vec<Ulid>> {
+        let select = "SELECT id FROM tenant WHERE deleted_at <= ?";
+        let rows = self.connection.lock().query(select, params![now() - RECOVERABLE_MS])?;
+        rows.into_iter().map(|mut row| Ok(row.next()?)).collect()
+    }
+
+    /// Records that a tenant's database opened at this schema version, or why it did not. Repeats write nothing.
+    pub fn note_opening(&self, id: Ulid, outcome: Result<u32, String>) -> Result<()> {
+        let old = self.require(id)?;
+        let (version, problem) = (*outcome.as_ref().unwrap_or(&old.schema_version), outcome.err());
+        if (version, &problem) != (old.schema_version, &old.problem) {
+            self.update(id, "schema_version = ?, problem = ?", params![version, problem])?;
         }
         Ok(())
     }
+}
 
-    /// The file of a tenant's pipe log, which is on this machine wherever the database is. Its folder may not exist.
-    pub fn pipe_log(&self, tenant: Ulid) -> std::path::PathBuf {
-        self.folder.path("pipes").join(format!("{tenant}.wal"))
-    }
-
-    /// Where a tenant's database is.
-    pub fn location(&self, tenant: &Tenant) -> Location {
-        Location::File(self.folder.tenant_database(tenant.id))
-    }
+fn missing(id: Ulid) -> Error {
+    Error::NotFound(format!("there is no tenant with the id {id}"))
 }

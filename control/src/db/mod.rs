@@ -2,8 +2,11 @@
 //!
 //! Call it from a plain thread or from tokio's blocking pool. A [`Connection`] may be dropped anywhere.
 
+mod dump;
 mod error;
+mod fence;
 mod hrana;
+pub mod http;
 mod local;
 mod migrate;
 mod remote;
@@ -12,6 +15,7 @@ mod value;
 use std::fmt;
 use std::path::PathBuf;
 
+pub use dump::Piece;
 pub use error::{ConstraintKind, Error, Result};
 pub use libsql::Value;
 pub use migrate::Migration;
@@ -20,6 +24,8 @@ pub use value::{FromSql, Row, ToSql};
 pub use crate::params;
 use local::Local;
 use remote::Remote;
+
+const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
 
 // Nested savepoints share a name: SQLite resolves it to the innermost one.
 const SAVEPOINT: &str = "SAVEPOINT s";
@@ -40,6 +46,13 @@ pub enum Location {
         /// Picks one of the databases of a sqld that has namespaces enabled.
         namespace: Option<String>,
     },
+    /// A remote database whose write transactions fail once it has been opened with a higher number.
+    Fenced {
+        /// The database.
+        location: Box<Location>,
+        /// The fencing number.
+        fence: i64,
+    },
 }
 
 /// Leaves the token out.
@@ -50,6 +63,7 @@ impl fmt::Debug for Location {
             Self::Remote { url, namespace, .. } => {
                 f.debug_struct("Remote").field("url", url).field("namespace", namespace).finish_non_exhaustive()
             }
+            Self::Fenced { location, fence } => f.debug_tuple("Fenced").field(location).field(fence).finish(),
         }
     }
 }
@@ -91,9 +105,13 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Opens a database for reading and writing. A server is not contacted until the first statement.
+    /// Opens a database for reading and writing. Unless it is fenced, a server is not contacted yet.
     pub fn open(location: &Location) -> Result<Self> {
-        Self::connect(location, Local::open)
+        let mut connection = Self::connect(location, Local::open)?;
+        if let Location::Fenced { fence, .. } = location {
+            connection.raise_fence(*fence)?;
+        }
+        Ok(connection)
     }
 
     /// Opens an existing database for reading. It sees committed data only, and never holds up the writer.
@@ -107,6 +125,7 @@ impl Connection {
             Location::Remote { url, token, namespace } => {
                 Backend::Remote(Remote::new(url, token.as_deref(), namespace.as_deref())?)
             }
+            Location::Fenced { location, .. } => return Self::connect(location, open_file),
         };
         Ok(Self { backend, transaction: Transaction::None })
     }
@@ -153,7 +172,7 @@ impl Connection {
 
     /// Begins a transaction that holds the write lock.
     pub fn begin(&mut self) -> Result<()> {
-        self.begin_with("BEGIN IMMEDIATE")
+        self.begin_with(BEGIN_WRITE)
     }
 
     /// Begins a transaction whose reads all see the same state.

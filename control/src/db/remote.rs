@@ -3,47 +3,19 @@
 //! libSQL's own client needs two round trips for a query and cannot make one statement depend on another. Here
 //! `BEGIN` and savepoints travel with the next statement, and a stream is held only for the length of a transaction.
 
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use reqwest::Url;
-use reqwest::blocking::Client;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
 
 use super::hrana::{Answer, Batch, Condition, Pipeline, Reply, Request, Response, Statement, Step, WireValue};
-use super::{Error, Outcome, RELEASE, Result, Row, SAVEPOINT, Value, Want};
-
-/// Long enough for a cloud database that has to be woken.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// A host that does not accept a connection in this time is down.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+use super::http::{self, MAX_QUOTED_CHARS, REQUEST_TIMEOUT};
+use super::{BEGIN_WRITE, Error, Outcome, RELEASE, Result, Row, SAVEPOINT, Value, Want, fence};
 
 /// Closing only frees the server's lock sooner than its own timeout would, so it is not worth a long wait.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// Enough of an error page to recognise it.
-const MAX_QUOTED_CHARS: usize = 300;
-
-/// One pool for all databases. The blocking client must be neither built nor dropped on an async thread, so it is
-/// built on a thread of its own and lives as long as the process.
-static CLIENT: LazyLock<Result<Client>> = LazyLock::new(|| {
-    let built = std::thread::spawn(build_client).join().unwrap_or_else(|_| Err("its thread panicked".into()));
-    built.map_err(|cause| Error::Unavailable(format!("cannot make an HTTP client: {cause}")))
-});
-
-fn build_client() -> Result<Client, Box<dyn std::error::Error + Send + Sync>> {
-    let roots = rustls::RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(Client::builder().tls_backend_preconfigured(tls).no_proxy().connect_timeout(CONNECT_TIMEOUT).build()?)
-}
 
 /// The server's side of an open transaction.
 struct Stream {
@@ -58,6 +30,8 @@ pub(super) struct Remote {
     stream: Option<Stream>,
     /// Statements of transaction control that wait for the next real one.
     deferred: Vec<&'static str>,
+    /// A statement that must succeed at the start of each write transaction.
+    check: Option<String>,
 }
 
 impl Remote {
@@ -76,7 +50,7 @@ impl Remote {
         if let Some(namespace) = namespace {
             headers.insert("x-namespace-bin", header(STANDARD_NO_PAD.encode(namespace))?);
         }
-        Ok(Self { endpoint: pipeline_url(url)?, headers, stream: None, deferred: Vec::new() })
+        Ok(Self { endpoint: pipeline_url(url)?, headers, stream: None, deferred: Vec::new(), check: None })
     }
 
     pub(super) fn in_transaction(&self) -> bool {
@@ -85,6 +59,15 @@ impl Remote {
 
     pub(super) fn begin(&mut self, sql: &'static str) {
         self.deferred = vec![sql];
+    }
+
+    pub(super) fn check_with(&mut self, sql: String) {
+        self.check = Some(sql);
+    }
+
+    /// Has a statement run before the `BEGIN` that is not sent yet.
+    pub(super) fn precede_with(&mut self, sql: &'static str) {
+        self.deferred.insert(0, sql);
     }
 
     pub(super) fn defer(&mut self, sql: &'static str) {
@@ -135,7 +118,12 @@ impl Remote {
 
     /// Sends the deferred statements and then `last`, each on condition that the one before succeeded.
     fn batch(&mut self, last: Statement<'_>, stay_open: bool) -> Result<Outcome> {
-        let deferred = std::mem::take(&mut self.deferred);
+        let mut deferred: Vec<&str> = std::mem::take(&mut self.deferred);
+        let begins = deferred.iter().position(|sql| *sql == BEGIN_WRITE);
+        let check = begins.and_then(|_| self.check.clone());
+        if let (Some(index), Some(check)) = (begins, &check) {
+            deferred.insert(index + 1, check);
+        }
         let continues = self.stream.is_some();
         let steps = deferred.iter().copied().map(plain).chain([last]).enumerate().map(|(index, stmt)| {
             let condition = match index.checked_sub(1) {
@@ -155,7 +143,7 @@ impl Remote {
             return Err(Error::Unavailable("the server answered another request than it was sent".into()));
         };
         if let Some((index, failure)) = result.step_errors.into_iter().enumerate().find_map(|(i, e)| Some((i, e?))) {
-            return Err(if index < deferred.len() { Error::Unavailable(failure.message) } else { failure.into() });
+            return Err(if index < deferred.len() { fence::explain(failure.message) } else { failure.into() });
         }
         let done = result.step_results.get_mut(deferred.len()).and_then(Option::take);
         let done = done.ok_or_else(|| Error::Unavailable("the server has aborted the transaction".into()))?;
@@ -214,8 +202,8 @@ fn close(Stream { baton, endpoint }: Stream, headers: HeaderMap) {
 
 fn post(endpoint: &Url, headers: HeaderMap, pipeline: &Pipeline<'_>, timeout: Duration) -> Result<Reply> {
     let failed = |cause: String| Error::Unavailable(format!("{}: {cause}", endpoint.origin().ascii_serialization()));
-    let unreachable = |error: reqwest::Error| failed(root_cause(&error.without_url()));
-    let request = CLIENT.as_ref().map_err(Error::clone)?.post(endpoint.clone());
+    let unreachable = |error: reqwest::Error| failed(http::cause(error));
+    let request = http::client()?.post(endpoint.clone());
     let response = request.headers(headers).timeout(timeout).json(pipeline).send().map_err(unreachable)?;
     let status = response.status();
     let body = response.bytes().map_err(unreachable)?;
@@ -224,10 +212,6 @@ fn post(endpoint: &Url, headers: HeaderMap, pipeline: &Pipeline<'_>, timeout: Du
         return Err(failed(format!("{status}: {text}")));
     }
     serde_json::from_slice(&body).map_err(|error| failed(format!("the reply is not Hrana: {error}")))
-}
-
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 fn pipeline_url(base: &str) -> Result<Url> {

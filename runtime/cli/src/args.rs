@@ -4,8 +4,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    approval, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links, runs,
-    secret, serve, session, store, table, tag, tenant, trigger,
+    approval, backup, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links,
+    runs, secret, serve, session, store, table, tag, tenant, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -69,6 +69,8 @@ pub enum Command {
     Tenant(tenant::Command),
     #[command(subcommand)]
     Node(node::Command),
+    Backup(backup::Backup),
+    Restore(backup::Restore),
     Completions(completions::Completions),
 }
 
@@ -98,6 +100,8 @@ impl Command {
             Self::Key(command) => command.run(context),
             Self::Tenant(command) => command.run(context),
             Self::Node(command) => command.run(context),
+            Self::Backup(command) => command.run(context),
+            Self::Restore(command) => command.run(context),
             Self::Completions(command) => command.run(),
         }
     }

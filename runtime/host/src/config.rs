@@ -55,6 +55,8 @@ pub struct HostLimits {
     pub sync_timeout: Duration,
     /// How long a tenant's database stays open with nothing to do.
     pub tenant_idle: Duration,
+    /// Tenants whose databases are open at once, unless more are in use. Each takes up to five file descriptors.
+    pub max_open_tenants: usize,
 }
 
 impl Default for HostLimits {
@@ -73,6 +75,7 @@ impl Default for HostLimits {
             max_queued: 100_000,
             sync_timeout: Duration::from_secs(60),
             tenant_idle: Duration::from_secs(60),
+            max_open_tenants: 128,
         }
     }
 }

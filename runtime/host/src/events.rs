@@ -41,9 +41,9 @@ impl EventWatch {
     pub async fn next(&mut self) -> Option<Result<Batch>> {
         if !self.is_behind {
             let appended = tokio::time::timeout(MAX_SILENCE, self.appended.changed());
-            self.tenant.host.stopping.run_until_cancelled(appended).await;
+            self.tenant.closing.run_until_cancelled(appended).await;
         }
-        if self.tenant.host.is_ready() { Some(self.read().await) } else { None }
+        if !self.tenant.closing.is_cancelled() { Some(self.read().await) } else { None }
     }
 
     async fn read(&mut self) -> Result<Batch> {

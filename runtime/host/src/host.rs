@@ -3,33 +3,35 @@
 //! The control database holds, for each tenant, when it next needs opening. While a tenant is open that is "at
 //! once", so after a crash exactly the tenants that were open are looked at, and timers cost no write there.
 
-use std::collections::HashMap;
+mod keeper;
+mod life_cycle;
+mod peers;
+mod seats;
+mod transfer;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use futures_util::future::join_all;
+pub use life_cycle::Health;
 use runnel_control::Control;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::Sandbox;
 use runnel_sandbox::egress::HostPattern;
-use runnel_storage::{executions, outbox, system_time, timers};
-use tokio::sync::{Mutex, Semaphore};
-use tokio::task::AbortHandle;
+use runnel_storage::system_time;
+use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
+pub use transfer::{RestoreOptions, Restored};
 use ulid::Ulid;
 
 use crate::budget::InHand;
 use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
-use crate::{HostConfig, HostLimits, Result, Tenant};
+use crate::{HostConfig, HostLimits, Result};
 
-/// A tenant is opened this long before its timer, so that opening does not make the timer late.
-const OPEN_AHEAD_MS: Timestamp = 1000;
 /// A long sleep is cut into pieces this long, since the clock may be set or the machine suspended meanwhile.
 pub(crate) const MAX_SLEEP: Duration = Duration::from_secs(30);
-/// Tenants that are opened at once for their timers or at start-up; requests do not wait behind them.
-const BACKGROUND_OPENS: usize = 4;
 
 /// Runs the flows of all tenants.
 pub struct Host {
@@ -41,15 +43,11 @@ pub struct Host {
     pub(crate) bodies: InHand,
     /// The open tenants whose writes fail.
     pub(crate) unwritable: AtomicUsize,
-    seats: RwLock<HashMap<Ulid, Arc<Seat>>>,
-    background_opens: Semaphore,
-}
-
-#[derive(Default)]
-struct Seat {
-    open: RwLock<Option<Arc<Tenant>>>,
-    /// Held while opening or closing. It holds the task that will open the tenant for its next timer.
-    alarm: Mutex<Option<AbortHandle>>,
+    seats: seats::Seats,
+    /// Follows `stopping`, once every tenant is closed.
+    stopped: CancellationToken,
+    /// When the last look at the control database began, and how it went.
+    last_refresh: Mutex<Option<(Instant, Result<()>)>>,
 }
 
 impl Host {
@@ -64,14 +62,11 @@ impl Host {
             refusals: RefusalLog::default(),
             bodies: InHand::default(),
             unwritable: AtomicUsize::new(0),
-            seats: RwLock::default(),
-            background_opens: Semaphore::new(BACKGROUND_OPENS),
+            seats: seats::Seats::default(),
+            stopped: CancellationToken::new(),
+            last_refresh: Mutex::default(),
         });
-        for tenant in host.control().tenants() {
-            if let (Some(wake_at), Ok(mut alarm)) = (tenant.wake_at, host.seat(tenant.id).alarm.try_lock()) {
-                *alarm = Some(host.set_alarm(tenant.id, wake_at));
-            }
-        }
+        keeper::start(&host);
         host
     }
 
@@ -131,110 +126,36 @@ impl Host {
         .await
     }
 
-    /// A tenant, opened if need be. It stays open while the handle is held.
-    pub async fn tenant(self: &Arc<Self>, id: Ulid) -> Result<Arc<Tenant>> {
-        let seat = self.seat(id);
-        let open = seat.open.read().clone();
-        let tenant = match open {
-            Some(tenant) => tenant,
-            None => tokio::spawn(self.clone().open(id, seat)).await.map_err(interrupted)??,
-        };
-        tenant.upkeep.touch();
-        tenant.database().set_quota(tenant.record().limits.max_storage_mb << 20);
-        Ok(tenant)
+    fn apply_limits(&self, record: &runnel_control::Tenant) {
+        self.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
+    }
+
+    fn record(&self, id: Ulid) -> Result<Arc<runnel_control::Tenant>> {
+        self.control()
+            .tenant_by_id(id)
+            .ok_or_else(|| Fault::new("TENANT_NOT_FOUND", format!("there is no tenant {id}")))
     }
 
     /// Takes no more events, lets running runs go on for up to `grace`, and closes the databases.
     /// Whatever is unfinished then is taken up at the next start.
     pub async fn shutdown(self: &Arc<Self>, grace: Duration) {
         self.stopping.cancel();
-        let seats = || self.seats.read().values().cloned().collect::<Vec<_>>();
         let drained = async {
             self.scheduler.drain().await;
-            for seat in seats() {
-                let open = seat.open.read().clone();
-                if let Some(tenant) = open {
-                    tenant.outbox.drain().await;
-                }
+            for tenant in self.open_tenants() {
+                tenant.outbox.drain().await;
             }
         };
         if tokio::time::timeout(grace, drained).await.is_err() {
             tracing::warn!("some runs or requests did not end in time; they go on at the next start");
         }
-        for seat in seats() {
-            let _opening = seat.alarm.lock().await;
-            let open = seat.open.write().take();
-            if let Some(tenant) = open {
-                self.close(&tenant).await;
-            }
+        let close = |id| async move { self.close(id, &self.seats.door(id).lock_owned().await).await };
+        let closings: Vec<_> = self.seats.leases().into_iter().map(|lease| close(lease.tenant)).collect();
+        join_all(closings).await;
+        self.stopped.cancel();
+        if let Err(error) = self.with_control(Control::leave).await {
+            tracing::warn!(%error, "other instances must wait for this one's lease to run out");
         }
-    }
-
-    /// Closes the tenant if nobody but its seat and the caller holds it.
-    pub(crate) async fn close_if_unused(self: &Arc<Self>, tenant: &Arc<Tenant>) -> bool {
-        let seat = self.seat(tenant.id());
-        let mut alarm = seat.alarm.lock().await;
-        if seat.open.write().take_if(|open| Arc::strong_count(open) == 2).is_none() {
-            return false;
-        }
-        *alarm = self.close(tenant).await.map(|wake_at| self.set_alarm(tenant.id(), wake_at));
-        true
-    }
-
-    fn seat(&self, id: Ulid) -> Arc<Seat> {
-        let seat = self.seats.read().get(&id).cloned();
-        seat.unwrap_or_else(|| self.seats.write().entry(id).or_default().clone())
-    }
-
-    async fn open(self: Arc<Self>, id: Ulid, seat: Arc<Seat>) -> Result<Arc<Tenant>> {
-        let mut alarm = seat.alarm.lock().await;
-        let open = seat.open.read().clone();
-        if let Some(tenant) = open {
-            return Ok(tenant);
-        }
-        self.check_ready()?;
-        let record = self
-            .control()
-            .tenant_by_id(id)
-            .ok_or_else(|| Fault::new("TENANT_NOT_FOUND", format!("there is no tenant {id}")))?;
-        if record.wake_at != Some(0) {
-            self.with_control(move |control| control.set_wake_at(id, Some(0))).await?;
-        }
-        let tenant = Tenant::open(self.clone(), record).await?;
-        *seat.open.write() = Some(tenant.clone());
-        alarm.take().inspect(AbortHandle::abort);
-        Ok(tenant)
-    }
-
-    /// Closes a tenant's database, and tells when it next needs opening.
-    async fn close(&self, tenant: &Tenant) -> Option<Timestamp> {
-        let last = tenant.database().close_after(|tx| match executions::any_runnable(tx)? || outbox::any_due(tx)? {
-            true => Ok(Some(0)),
-            false => timers::next_due(tx),
-        });
-        let (id, wake_at) = (tenant.id(), last.await.unwrap_or(Some(0)));
-        tracing::debug!(tenant = tenant.name(), "closed the tenant's database");
-        if let Err(error) = self.with_control(move |control| control.set_wake_at(id, wake_at)).await {
-            tracing::warn!(tenant = tenant.name(), %error, "the tenant will be opened needlessly at the next start");
-        }
-        wake_at
-    }
-
-    fn set_alarm(self: &Arc<Self>, id: Ulid, wake_at: Timestamp) -> AbortHandle {
-        let host = self.clone();
-        let alarm = async move {
-            while let Ok(millis @ 1..) = u64::try_from(wake_at - OPEN_AHEAD_MS - system_time()) {
-                tokio::time::sleep(Duration::from_millis(millis).min(MAX_SLEEP)).await;
-            }
-            while host.is_ready() {
-                let turn = host.background_opens.acquire().await;
-                let Err(error) = host.tenant(id).await else { return };
-                drop(turn);
-                tracing::error!(tenant = %id, %error, "cannot open a tenant that has work to do; trying again");
-                tokio::time::sleep(MAX_SLEEP).await;
-            }
-        };
-        tokio::spawn(alarm).abort_handle()
     }
 
     pub(crate) fn now(&self) -> Timestamp {
@@ -248,6 +169,32 @@ impl Host {
             Err(Fault::new("UNAVAILABLE", "the server is shutting down; try again shortly"))
         }
     }
+}
+
+/// Refuses a tenant that is suspended or deleted.
+pub fn check_active(record: &runnel_control::Tenant) -> Result<()> {
+    check_not_deleted(record)?;
+    if !record.suspended {
+        return Ok(());
+    }
+    let name = &record.name;
+    let message =
+        format!("the tenant `{name}` is suspended; its operator can end that with `runnel tenant resume {name}`");
+    Err(Fault::new("TENANT_SUSPENDED", message))
+}
+
+fn check_not_deleted(record: &runnel_control::Tenant) -> Result<()> {
+    if record.deleted_at.is_none() {
+        return Ok(());
+    }
+    let name = &record.name;
+    let message =
+        format!("the tenant `{name}` is deleted; its operator can undo that with `runnel tenant resume {name}`");
+    Err(Fault::new("TENANT_NOT_FOUND", message))
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> runnel_storage::Result<T> + Send + 'static) -> Result<T> {
+    Ok(tokio::task::spawn_blocking(work).await.map_err(interrupted)??)
 }
 
 pub(crate) fn interrupted(error: tokio::task::JoinError) -> Fault {

@@ -40,10 +40,8 @@ impl Host {
 
     async fn open_link(self: &Arc<Self>, token: &str) -> Result<(Arc<Tenant>, Token)> {
         let unknown = || Fault::new("RESUME_LINK_NOT_FOUND", "this is no resume link; check that it was copied whole");
-        let token = Token::parse(token)
-            .filter(|token| self.control().tenant_by_id(token.tenant).is_some())
-            .ok_or_else(unknown)?;
-        let tenant = self.tenant(token.tenant).await?;
+        let token = Token::parse(token).ok_or_else(unknown)?;
+        let tenant = self.tenant(self.control().addressee(token.tenant).ok_or_else(unknown)?).await?;
         if tenant.link_key.vouches_for(&token) { Ok((tenant, token)) } else { Err(unknown()) }
     }
 }

@@ -22,7 +22,7 @@ pub use chat::{BotPolicy, LocalMessage, LocalReceipt};
 pub use config::{HostConfig, HostLimits};
 pub use driver::DryRun;
 pub use events::EventWatch;
-pub use host::Host;
+pub use host::{Health, Host, RestoreOptions, Restored, check_active};
 pub use manage::{DdlProvider, Deployed, RunWatch, TriggerInfo};
 pub use refusals::Refusals;
 pub use tenant::{Answer, Tenant};

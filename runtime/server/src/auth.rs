@@ -34,8 +34,27 @@ impl Access {
         Ok(Self { key, named_tenant })
     }
 
-    /// The tenant that the request acts in.
+    /// The tenant that the request acts in. Only the operator can act in one that is not active.
     pub(crate) fn tenant(&self, app: &App) -> Result<Arc<runnel_control::Tenant>> {
+        let tenant = self.record(app)?;
+        if self.key.tenant.is_some() {
+            runnel_host::check_active(&tenant)?;
+        }
+        Ok(tenant)
+    }
+
+    /// Insists on the role that the tenant keeps `production` for, if it has named one. `admin` does not stand in.
+    pub(crate) fn require_production_role(&self, app: &App) -> Result<()> {
+        match &self.record(app)?.production_role {
+            Some(role) if self.key.tenant.is_some() && !self.key.roles.contains(role) => {
+                Err(denied(&self.key, &format!("lacks the role `{role}`, which this tenant requires for `production`")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The tenant that the request names, whatever its state.
+    pub(crate) fn record(&self, app: &App) -> Result<Arc<runnel_control::Tenant>> {
         match (&self.named_tenant, self.key.tenant) {
             (Some(name), _) => self.tenant_named(app, name),
             (None, Some(own)) => app.host.control().tenant_by_id(own).ok_or_else(|| no_tenant(own)),
@@ -99,7 +118,7 @@ impl FromRequestParts<App> for Caller {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> ApiResult<Self> {
         let access = Access::of(app, &parts.headers)?;
-        let tenant = app.host.tenant(access.tenant(app)?.id).await?;
+        let tenant = app.host.tenant_for_operator(access.tenant(app)?.id).await?;
         Ok(Self { key: access.key, tenant })
     }
 }

@@ -6,6 +6,7 @@ mod chat;
 mod connect;
 mod connections;
 mod dashboard;
+mod forward;
 mod gateway;
 pub mod proto;
 mod rest;

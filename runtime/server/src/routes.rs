@@ -1,6 +1,7 @@
 //! Which handler takes which request.
 
 use std::net::IpAddr;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -13,12 +14,14 @@ use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use crate::connections::RequestBody;
+use crate::forward::Forwarder;
 use crate::rest::{ApiError, ApiResult};
 use crate::{App, chat, connect, dashboard, gateway, rest, resume};
 
 pub(crate) struct Routes {
     app: App,
     router: Router,
+    forwarder: Option<Forwarder>,
 }
 
 impl Routes {
@@ -34,10 +37,18 @@ impl Routes {
             .fallback(unknown_route)
             .method_not_allowed_fallback(wrong_method)
             .with_state(app.clone());
-        Arc::new(Self { app, router })
+        Arc::new(Self { forwarder: Forwarder::new(&app), app, router })
     }
 
     pub(crate) async fn answer(&self, peer: IpAddr, request: Request<RequestBody>) -> Response {
+        let (peer, request) = match &self.forwarder {
+            None => (peer, request),
+            // Boxed, so that a server on its own does not carry this future in every request.
+            Some(forwarder) => match Box::pin(forwarder.route(&self.app, peer, request)).await {
+                ControlFlow::Continue(here) => here,
+                ControlFlow::Break(answer) => return answer,
+            },
+        };
         // Webhooks are nearly all of the traffic, so they skip the router and its allocations.
         if request.uri().path().starts_with(gateway::PREFIX) {
             return gateway::answer(&self.app, peer, request).await.into_response();
@@ -51,7 +62,7 @@ async fn healthy() -> Json<Value> {
 }
 
 async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
-    if !app.host.is_ready() {
+    if !app.host.is_ready() || !app.host.control().holds_lease() {
         return Err(Fault::new("UNAVAILABLE", "the server takes no work at present").into());
     }
     if !app.host.can_write() {

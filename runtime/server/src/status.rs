@@ -21,7 +21,9 @@ fn of_code(code: &str) -> (StatusCode, ErrorCode) {
         "UNAUTHENTICATED" | "INVALID_SIGNATURE" | "SIGNATURE_EXPIRED" => {
             (StatusCode::UNAUTHORIZED, ErrorCode::Unauthenticated)
         }
-        "PERMISSION_DENIED" | "IP_NOT_ALLOWED" => (StatusCode::FORBIDDEN, ErrorCode::PermissionDenied),
+        "PERMISSION_DENIED" | "TENANT_SUSPENDED" | "IP_NOT_ALLOWED" => {
+            (StatusCode::FORBIDDEN, ErrorCode::PermissionDenied)
+        }
         "METHOD_NOT_ALLOWED" => (StatusCode::METHOD_NOT_ALLOWED, ErrorCode::Unimplemented),
         "REQUEST_TIMEOUT" => (StatusCode::REQUEST_TIMEOUT, ErrorCode::DeadlineExceeded),
         "UNSUPPORTED_ENCODING" => (StatusCode::UNSUPPORTED_MEDIA_TYPE, ErrorCode::InvalidArgument),

@@ -178,7 +178,7 @@ impl Database {
     pub fn log_bytes(&self) -> u64 {
         match &self.0.location {
             Location::File(path) => space::file_bytes(&space::log_path(path)),
-            Location::Remote { .. } => 0,
+            Location::Remote { .. } | Location::Fenced { .. } => 0,
         }
     }
 

@@ -36,6 +36,7 @@ pub mod timers;
 pub mod triggers;
 mod tx;
 pub mod waits;
+pub mod whole;
 mod writer;
 
 pub use database::{Clock, Database, Options, system_time};

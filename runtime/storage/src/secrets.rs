@@ -52,6 +52,12 @@ pub fn list(tx: &mut Tx) -> Result<Vec<SealedSecret>> {
         .collect()
 }
 
+/// Stores the same value under another key.
+pub fn replace_seal(tx: &mut Tx, name: &str, sealed: Vec<u8>) -> Result<()> {
+    tx.execute("UPDATE secret SET sealed = ? WHERE name = ?", params![sealed, name])?;
+    Ok(())
+}
+
 /// Deletes a secret.
 pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
     match tx.execute("DELETE FROM secret WHERE name = ?", params![name])? {

@@ -4,6 +4,7 @@ mod connect;
 mod events;
 mod rest;
 mod target;
+mod tenants;
 
 use std::path::Path;
 use std::sync::Arc;

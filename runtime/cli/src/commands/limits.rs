@@ -99,6 +99,9 @@ pub struct Limits {
     /// When an unused tenant's database is closed
     #[arg(long, value_name = "TIME", value_parser = duration, default_value = time(HostLimits::default().tenant_idle))]
     tenant_idle: Duration,
+    /// Tenants whose databases are open at once; the least recently used is closed for the next
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_open_tenants)]
+    max_open_tenants: usize,
     /// How long a client may take over its headers, stall in a body, or stay idle
     // Longer than the minute for which load balancers commonly keep an idle connection.
     #[arg(long, value_name = "TIME", value_parser = duration, default_value = "75s")]
@@ -139,6 +142,7 @@ impl Limits {
             max_queued: self.max_queued,
             sync_timeout: self.sync_timeout,
             tenant_idle: self.tenant_idle,
+            max_open_tenants: self.max_open_tenants,
         }
     }
 

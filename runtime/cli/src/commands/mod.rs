@@ -1,10 +1,12 @@
 //! One module a command.
 
 pub mod approval;
+pub mod backup;
 pub mod call;
 pub mod chat;
 pub mod check;
 pub mod completions;
+mod databases;
 mod ddl_options;
 pub mod delivery;
 pub mod deploy;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use runnel_control::{Control, ControlConfig};
+use runnel_control::Control;
 use runnel_flow::Fault;
 use runnel_host::{BotPolicy, Host, HostConfig};
 use runnel_sandbox::egress::Roots;
@@ -16,6 +16,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use super::databases::Databases;
 use super::ddl_options::DdlOptions;
 use super::limits::Limits;
 use crate::client::URL_FILE;
@@ -50,6 +51,8 @@ pub struct ServerOptions {
     #[command(flatten)]
     ddl: DdlOptions,
     #[command(flatten)]
+    databases: Databases,
+    #[command(flatten)]
     limits: Limits,
     #[arg(skip)]
     takes_over_bots: bool,
@@ -82,9 +85,10 @@ impl ServerOptions {
         let (mut terminate, mut interrupt) = (handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?);
         // A limit on the size of files is then a write that fails, as on a full disk, and not the end of the process.
         let _file_too_large = handle(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let bound = listener.local_addr().map_err(Error::io("use", "the listening socket"))?;
         let (listener, url) = prepare(listener, if self.tls.is_some() { "https" } else { "http" })
             .map_err(Error::io("use", "the listening socket"))?;
-        let host = self.start_host(data, &url)?;
+        let host = self.start_host(data, &url, bound)?;
         let url_file = data.join(URL_FILE);
         std::fs::write(&url_file, format!("{url}\n")).map_err(Error::io("write", &url_file))?;
 
@@ -114,10 +118,11 @@ impl ServerOptions {
         announced
     }
 
-    fn start_host(&self, data: &Path, url: &str) -> Result<Arc<Host>> {
-        // These have no flags, because any user of the machine can read a command line.
-        let [admin_key, master_key] = ["RUNNEL_ADMIN_KEY", "RUNNEL_MASTER_KEY"].map(|name| std::env::var(name).ok());
-        let control = Control::open(ControlConfig { data_dir: data.to_owned(), admin_key, master_key });
+    fn start_host(&self, data: &Path, url: &str, bound: SocketAddr) -> Result<Arc<Host>> {
+        let config = self.databases.config(data, url, bound)?;
+        // A remote control database is reached by blocking calls, which must not be made inside the runtime.
+        let control = std::thread::scope(|scope| scope.spawn(|| Control::open(config)).join());
+        let control = control.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         let control = control.map_err(|error| Fault::new(error.code(), error.to_string()))?;
         let sandbox = start_sandbox(SandboxConfig {
             cache_dir: Some(self.cache_dir.clone().unwrap_or_else(|| data.join("cache"))),

@@ -72,7 +72,7 @@ pub(super) async fn run(tenant: Arc<Tenant>, bot: Ulid, mut orders: watch::Recei
             }
         }
     };
-    tenant.host.stopping.run_until_cancelled(follow).await;
+    tenant.closing.run_until_cancelled(follow).await;
 }
 
 struct Link<'a> {
@@ -91,6 +91,7 @@ impl Link<'_> {
         loop {
             let started = Instant::now();
             let step = match way {
+                _ if !self.tenant.takes_events() => Ok(FIRST_PAUSE),
                 _ if !introduced => self.introduce().await.inspect(|()| introduced = true).map(|()| Duration::ZERO),
                 Way::Webhook { url } => self.register(url).await.map(|()| WEBHOOK_CHECK),
                 Way::Polling { interval_sec } => self.poll(Duration::from_secs((*interval_sec).into())).await,
@@ -175,7 +176,8 @@ impl Link<'_> {
             updates => updates?,
         };
         let updates: Vec<_> = updates.as_array().into_iter().flatten().filter_map(Update::read).collect();
-        let (Some(bot), false) = (self.tenant.bots.get(self.bot), updates.is_empty()) else {
+        let (Some(bot), false) = (self.tenant.bots.get(self.bot), updates.is_empty() || !self.tenant.takes_events())
+        else {
             return Ok(if timeout == 0 { Duration::ZERO } else { interval.max(MIN_POLL_INTERVAL) });
         };
         let ids: Vec<_> = updates.iter().map(|update| update.id).collect();

@@ -160,7 +160,7 @@ impl RunWatch {
     async fn changed(&mut self) -> Option<Vec<Ulid>> {
         let only = self.only.map(|(id, _)| id);
         loop {
-            let first = match self.tenant.host.stopping.run_until_cancelled(self.changes.recv()).await? {
+            let first = match self.tenant.closing.run_until_cancelled(self.changes.recv()).await? {
                 Ok(id) => Some(id),
                 // What was missed may have been the end of the one run that is followed.
                 Err(RecvError::Lagged(_)) => only,

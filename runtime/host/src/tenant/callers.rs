@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use runnel_flow::Fault;
@@ -22,7 +23,10 @@ pub struct Answer {
 
 /// Callers by the id of their event. Several share one when an event is repeated before it is answered.
 #[derive(Default)]
-pub(crate) struct Callers(Mutex<HashMap<Ulid, Vec<oneshot::Sender<Result<Answer>>>>>);
+pub(crate) struct Callers {
+    waiting: Mutex<HashMap<Ulid, Vec<oneshot::Sender<Result<Answer>>>>>,
+    is_closed: AtomicBool,
+}
 
 /// One caller's place among the [`Callers`], given up when dropped.
 pub(crate) struct Caller {
@@ -35,12 +39,21 @@ pub(crate) struct Caller {
 impl Callers {
     pub(crate) fn expect(self: &Arc<Self>, request: Ulid) -> Caller {
         let (sender, receiver) = oneshot::channel();
-        self.0.lock().entry(request).or_default().push(sender);
+        self.waiting.lock().entry(request).or_default().push(sender);
+        if self.is_closed.load(Ordering::SeqCst) {
+            self.dismiss();
+        }
         Caller { callers: self.clone(), request, receiver, answered: false }
     }
 
+    /// Tells all callers, present and future, that no answer will come.
+    pub(super) fn dismiss(&self) {
+        self.is_closed.store(true, Ordering::SeqCst);
+        self.waiting.lock().clear();
+    }
+
     pub(crate) fn answer(&self, request: Ulid, answer: Result<Answer>) {
-        let senders = self.0.lock().remove(&request).unwrap_or_default();
+        let senders = self.waiting.lock().remove(&request).unwrap_or_default();
         for (answer, sender) in std::iter::repeat_n(answer, senders.len()).zip(senders) {
             let _ = sender.send(answer);
         }
@@ -61,7 +74,7 @@ impl Drop for Caller {
             return;
         }
         self.receiver.close();
-        let mut callers = self.callers.0.lock();
+        let mut callers = self.callers.waiting.lock();
         if let Some(senders) = callers.get_mut(&self.request) {
             senders.retain(|sender| !sender.is_closed());
             if senders.is_empty() {
@@ -72,7 +85,7 @@ impl Drop for Caller {
 }
 
 pub(super) fn outcome_unknown() -> Fault {
-    let message = "the database failed during the run, which goes on only if it had been stored; \
+    let message = "the database failed or was closed during the run, which goes on only if it had been stored; \
                    a request with an Idempotency-Key can safely be sent again";
     Fault::new("UNAVAILABLE", message)
 }

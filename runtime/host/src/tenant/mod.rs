@@ -13,10 +13,12 @@ mod upkeep;
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
+use runnel_control::db::Location;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::TenantShare;
 use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
 use tokio::sync::{broadcast, watch};
+use tokio_util::sync::CancellationToken;
 use ulid::Ulid;
 
 pub use callers::Answer;
@@ -35,6 +37,8 @@ const STATUS_BACKLOG: usize = 4096;
 /// One tenant's flows, runs and data.
 pub struct Tenant {
     pub(crate) host: Arc<Host>,
+    /// Tells the tenant's own tasks to end: its database is about to close, or the host is stopping.
+    pub(crate) closing: CancellationToken,
     pub(crate) share: TenantShare,
     pub(crate) link_key: LinkKey,
     pub(crate) callers: Arc<callers::Callers>,
@@ -58,7 +62,11 @@ pub struct Tenant {
 }
 
 impl Tenant {
-    pub(crate) async fn open(host: Arc<Host>, record: Arc<runnel_control::Tenant>) -> Result<Arc<Self>> {
+    pub(crate) async fn open(
+        host: Arc<Host>,
+        record: Arc<runnel_control::Tenant>,
+        location: Location,
+    ) -> Result<Arc<Self>> {
         let this = Arc::new(OnceLock::<Weak<Self>>::new());
         let listening = this.clone();
         let listener = Arc::new(move |notice| {
@@ -68,7 +76,7 @@ impl Tenant {
         });
         let asker = consent::asker(this.clone());
         let options = Options { limits: host.limits().data, listener, asker, ..Options::default() };
-        let database = Database::open(host.control().location(&record), options).await?;
+        let database = Database::open(location, options).await?;
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
         let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
@@ -76,6 +84,7 @@ impl Tenant {
 
         let tenant = Arc::new(Self {
             pipes: pipes::Pipes::new(host.control().pipe_log(record.id), database.clone()),
+            closing: host.stopping.child_token(),
             share: host.sandbox().tenant_share(),
             host,
             link_key: LinkKey::new(&link_key),
@@ -135,6 +144,17 @@ impl Tenant {
     /// The tenant's present limits and egress lists.
     pub(crate) fn record(&self) -> Arc<runnel_control::Tenant> {
         self.host.control().tenant_by_id(self.id()).unwrap_or_else(|| self.opened_as.clone())
+    }
+
+    /// Whether it is neither suspended nor deleted.
+    pub(crate) fn takes_events(&self) -> bool {
+        self.record().is_active()
+    }
+
+    /// Once the database is closed, has the drivers find that out, and tells the callers who still wait.
+    pub(crate) fn dismiss(&self) {
+        self.runs.ring_all();
+        self.callers.dismiss();
     }
 
     /// A secret's value, if it is set.

@@ -70,6 +70,12 @@ impl Tenant {
     }
 }
 
+impl Runs {
+    pub(super) fn ring_all(&self) {
+        self.present.lock().values().flatten().for_each(|bell| bell.ring());
+    }
+}
+
 impl Bell {
     fn ring(&self) {
         self.rung.store(true, Ordering::SeqCst);

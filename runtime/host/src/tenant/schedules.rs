@@ -11,7 +11,8 @@ use ulid::Ulid;
 
 /// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick
 /// has exactly one run. Nobody could send a tick again, so the tenant's limits delay its run but never refuse it.
-pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Timestamp) -> Result<()> {
+/// `up_since` is `None` while the tenant is suspended, and its ticks are then passed over.
+pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Option<Timestamp>) -> Result<()> {
     match start_run(tx, trigger, due, up_since) {
         // One broken schedule must not hold up the tenant's other timers.
         Err(Error::Refused(fault)) => {
@@ -22,12 +23,15 @@ pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Timesta
     }
 }
 
-fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Timestamp) -> Result<()> {
+fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Option<Timestamp>) -> Result<()> {
     let trigger = triggers::get(tx, id)?;
     let TriggerKind::Schedule(spec) = &trigger.spec.kind else { return Ok(()) };
     let times = Schedule::new(spec).map_err(|error| runnel_flow::Fault::new("INVALID_SCHEDULE", error.to_string()))?;
     let now = tx.now();
-    let step = schedule::step(&times, spec.missed, due, up_since, now);
+    let step = match up_since {
+        Some(up_since) => schedule::step(&times, spec.missed, due, up_since, now),
+        None => schedule::Step { run: None, next: times.next_after(now) },
+    };
     if let Some(next) = step.next {
         timers::set(tx, TimerKind::Schedule, id, next)?;
     }

@@ -49,6 +49,10 @@ impl Upkeep {
         self.last_used.store(system_time(), Ordering::Relaxed);
     }
 
+    pub(crate) fn last_used(&self) -> Timestamp {
+        self.last_used.load(Ordering::Relaxed)
+    }
+
     pub(super) fn timer_at(&self, due_at: Timestamp) {
         if due_at < self.next_timer.fetch_min(due_at, Ordering::SeqCst) {
             self.changed.notify_one();
@@ -85,7 +89,7 @@ pub(super) async fn run(tenant: Arc<Tenant>) {
     let idle_ms = Timestamp::try_from(host.limits().tenant_idle.as_millis()).unwrap_or(Timestamp::MAX);
     let mut sweeping = None;
     let mut outcome = wake_runnable(&tenant).await;
-    while host.is_ready() {
+    while !tenant.closing.is_cancelled() {
         if let Err(error) = outcome {
             tracing::error!(tenant = tenant.name(), %error, "upkeep failed; trying again");
             upkeep.recover();
@@ -118,7 +122,7 @@ pub(super) async fn run(tenant: Arc<Tenant>) {
             tokio::select! {
                 () = tokio::time::sleep(pause) => {}
                 () = upkeep.changed.notified() => {}
-                () = host.stopping.cancelled() => {}
+                () = tenant.closing.cancelled() => {}
             }
             Ok(())
         };
@@ -147,7 +151,7 @@ async fn recover(tenant: &Arc<Tenant>) -> Result<()> {
 async fn fire_timers(tenant: &Tenant) -> Result<()> {
     // Reset first: a timer that is set meanwhile lowers it again.
     tenant.upkeep.next_timer.store(Timestamp::MAX, Ordering::SeqCst);
-    let up_since = tenant.host.started_at;
+    let up_since = tenant.takes_events().then_some(tenant.host.started_at);
     let next = tenant
         .write(move |tx| timers::fire(tx, |tx, trigger, due| schedules::tick(tx, trigger, due, up_since)))
         .await?;

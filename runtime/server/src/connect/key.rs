@@ -15,7 +15,12 @@ impl KeyService for Api {
 }
 
 async fn key_create(call: Call, KeyCreateRequest { name, roles }: KeyCreateRequest) -> Result<KeyCreateResponse> {
-    let tenant = call.tenant_id()?;
+    let tenant = call.access.tenant(&call.app)?;
+    // Otherwise any admin could make themselves a key for `production`.
+    if roles.iter().any(|role| Some(role.trim().to_lowercase()) == tenant.production_role) {
+        call.access.require_production_role(&call.app)?;
+    }
+    let tenant = tenant.id;
     let (made, key) = call.app.host.with_control(move |control| control.create_key(tenant, &name, &roles)).await?;
     Ok(KeyCreateResponse { key, name: made.name, roles: made.roles })
 }

@@ -104,7 +104,10 @@ async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request:
 /// Checks the key before reading the body, so that a stranger cannot make the server hold a large one.
 async fn admit(app: App, head: &mut Parts, body: Body, limit: BodyLimit) -> Result<Body> {
     let access = Access::of(&app, &head.headers)?;
-    require_admin(&access.key)?;
+    // The handler lets a key that is no admin move `production`, if that is what its role is for.
+    if head.uri.path() != proto::TagMoveRequest::PATH {
+        require_admin(&access.key)?;
+    }
     head.extensions.insert(Call { app, access });
     limit.read(body).await.map(Body::from)
 }
@@ -131,7 +134,16 @@ impl Call {
     }
 
     async fn tenant(&self) -> Result<Arc<Tenant>> {
-        self.app.host.tenant(self.tenant_id()?).await
+        self.app.host.tenant_for_operator(self.tenant_id()?).await
+    }
+
+    /// Refuses a key that may not change this tag.
+    fn may_change_tag(&self, name: &str) -> Result<()> {
+        if name == "production" && self.access.tenant(&self.app)?.production_role.is_some() {
+            self.access.require_production_role(&self.app)
+        } else {
+            require_admin(&self.access.key)
+        }
     }
 
     /// The name under which a change is recorded.

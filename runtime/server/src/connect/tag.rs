@@ -37,16 +37,19 @@ async fn tag_get(call: Call, TagGetRequest { flow, name }: TagGetRequest) -> Res
 }
 
 async fn tag_create(call: Call, TagCreateRequest { flow, name, target }: TagCreateRequest) -> Result<Tag> {
+    call.may_change_tag(&name)?;
     let by = call.by();
     call.tenant().await?.configure(move |tx| tags::create(tx, &flow, &name, &target, &by)).await.map(message)
 }
 
 async fn tag_move(call: Call, TagMoveRequest { flow, name, target }: TagMoveRequest) -> Result<Tag> {
+    call.may_change_tag(&name)?;
     let by = call.by();
     call.tenant().await?.configure(move |tx| tags::move_to(tx, &flow, &name, &target, &by)).await.map(message)
 }
 
 async fn tag_delete(call: Call, TagDeleteRequest { flow, name }: TagDeleteRequest) -> Result<TagDeleteResponse> {
+    call.may_change_tag(&name)?;
     let by = call.by();
     call.tenant().await?.configure(move |tx| tags::delete(tx, &flow, &name, &by)).await?;
     Ok(TagDeleteResponse {})
@@ -54,6 +57,7 @@ async fn tag_delete(call: Call, TagDeleteRequest { flow, name }: TagDeleteReques
 
 async fn tag_update(call: Call, request: TagUpdateRequest) -> Result<Tag> {
     let TagUpdateRequest { flow, name, env, variables_json, unset_env, unset_variables } = request;
+    call.may_change_tag(&name)?;
     let variables = match call.json("variables_json", &variables_json)? {
         None => Map::new(),
         Some(Value::Object(variables)) => variables,

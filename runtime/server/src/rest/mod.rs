@@ -11,6 +11,7 @@ mod openapi;
 mod pipes;
 mod store;
 mod tables;
+mod tenants;
 
 pub(crate) use error::{ApiError, ApiResult};
 pub(crate) use extract::{JsonBody, Path, Query};
@@ -25,4 +26,5 @@ pub(crate) fn routes() -> axum::Router<crate::App> {
         .merge(openapi::routes())
         .merge(tables::routes())
         .merge(pipes::routes())
+        .merge(tenants::routes())
 }

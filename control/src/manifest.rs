@@ -1,0 +1,100 @@
+//! What a backup holds of a tenant besides its database. This is a stored format.
+
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
+
+use crate::db::params;
+use crate::keyring::MasterKey;
+use crate::limits::Settings;
+use crate::{Cipher, Control, Result};
+
+/// A tenant's part of the control database. Nothing in it is of use without the master key or an API key.
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    /// The tenant's name.
+    pub name: String,
+    id: Ulid,
+    settings: Settings,
+    suspended: bool,
+    wrapped_key: Vec<u8>,
+    keys: Vec<StoredKey>,
+    routes: Vec<Ulid>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredKey {
+    name: String,
+    digest: [u8; 32],
+    roles: Vec<String>,
+    created_at: i64,
+}
+
+impl Manifest {
+    /// The ids by which URLs name the tenant.
+    fn addresses(&self) -> impl Iterator<Item = Ulid> {
+        self.routes.iter().copied().chain([self.id])
+    }
+}
+
+impl Control {
+    /// Describes a tenant for a backup.
+    pub fn manifest(&self, id: Ulid) -> Result<Manifest> {
+        let mut connection = self.connection.lock();
+        let mut keys = Vec::new();
+        let select = "SELECT roles, name, digest, created_at FROM api_key WHERE tenant = ?";
+        for mut row in connection.query(select, params![id])? {
+            let roles = serde_json::from_str(&row.next::<String>()?)?;
+            keys.push(StoredKey { roles, name: row.next()?, digest: row.next()?, created_at: row.next()? });
+        }
+        let routes = connection.query("SELECT id FROM route WHERE tenant = ?", params![id])?;
+        let routes = routes.into_iter().map(|mut row| row.next()).collect::<Result<_, _>>()?;
+        let memory = self.memory.read();
+        let entry = memory.tenants.entry(id)?;
+        let (tenant, wrapped_key) = (&entry.tenant, entry.wrapped_key.clone());
+        let (name, settings, suspended) = (tenant.name.clone(), tenant.settings(), !tenant.is_active());
+        Ok(Manifest { name, id, settings, suspended, wrapped_key, keys, routes })
+    }
+
+    /// Whether restoring into `target` would make a second tenant with the same URLs.
+    pub fn is_copy(&self, manifest: &Manifest, target: Ulid) -> bool {
+        manifest.addresses().any(|id| self.addressee(id).is_some_and(|tenant| tenant != target))
+    }
+
+    /// The ciphers that a backup's secrets may be sealed with. `old_master_key` is that of the server that made it.
+    pub fn ciphers_for(&self, manifest: &Manifest, old_master_key: Option<&str>) -> Vec<Cipher> {
+        let masters = old_master_key.and_then(MasterKey::given).into_iter().chain([self.memory.read().master.clone()]);
+        let keys = masters.filter_map(|master| master.unwrap(manifest.id, &manifest.wrapped_key).ok());
+        // A tenant that is still here has kept its key through any rotation.
+        keys.map(Cipher::new).chain(self.cipher(manifest.id).ok()).collect()
+    }
+
+    /// Gives a restored tenant what it lacks of its backup.
+    ///
+    /// A tenant that is put back to its own past keeps its present keys and limits, so that no revoked key returns.
+    /// A copy gets the limits alone.
+    pub fn adopt(&self, manifest: &Manifest, target: Ulid, is_new: bool) -> Result<()> {
+        if self.addressee(manifest.id) == Some(target) {
+            return Ok(());
+        }
+        let takes_over = !self.is_copy(manifest, target);
+        let is_successor = is_new || self.require(target)?.name == manifest.name;
+        let mut connection = self.connection.lock();
+        connection.transaction(|connection| -> Result<()> {
+            if is_successor {
+                let values = params![serde_json::to_string(&manifest.settings)?, manifest.suspended, target];
+                connection
+                    .execute("UPDATE tenant SET settings = ?, suspended = max(suspended, ?) WHERE id = ?", values)?;
+            }
+            for key in manifest.keys.iter().filter(|_| takes_over && is_successor) {
+                let roles = serde_json::to_string(&key.roles)?;
+                let values = params![Ulid::generate(), target, &key.name, key.digest, roles, key.created_at];
+                connection.execute("INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
+            }
+            for id in manifest.addresses().filter(|_| takes_over) {
+                connection.execute("INSERT INTO route VALUES (?, ?) ON CONFLICT DO NOTHING", params![id, target])?;
+            }
+            Ok(())
+        })?;
+        self.catch_up(&mut connection)
+    }
+}

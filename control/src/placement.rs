@@ -1,0 +1,227 @@
+//! Where a tenant's database is, and putting another in its place.
+//!
+//! A restore or a move fills a new database, and then switches the tenant to it in one transaction. Whichever of the
+//! two the tenant does not use is a leftover, so a crash at any point leaves nothing behind for good.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
+
+use crate::control::now;
+use crate::db::{Connection, Location, params};
+use crate::{Control, Error, Lease, Result};
+
+/// How long a database may take to be filled before it counts as abandoned.
+const FILLING_MS: i64 = 24 * 3_600_000;
+
+/// The name under which a database's token is sealed. No secret can have it.
+const TOKEN_NAME: &str = "database token";
+
+/// What keeps a tenant's database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Provider {
+    /// A file in the data folder.
+    #[default]
+    Local,
+    /// A namespace of a sqld.
+    Sqld,
+    /// A database on Turso.
+    Turso,
+}
+
+impl fmt::Display for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Local => "local",
+            Self::Sqld => "sqld",
+            Self::Turso => "turso",
+        })
+    }
+}
+
+impl FromStr for Provider {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = [Self::Local, Self::Sqld, Self::Turso].into_iter().find(|provider| provider.to_string() == text);
+        found.ok_or("write local, sqld or turso")
+    }
+}
+
+/// One database. This is a stored format.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// What keeps it.
+    pub provider: Provider,
+    /// Names the file or the remote database, so that nothing a user chose is ever part of a path.
+    id: Ulid,
+    /// The data folder that has the file, if several share the control database.
+    pub(crate) folder: Option<Ulid>,
+    /// Whether the provider is known to have made it.
+    made: bool,
+    /// Turso's URL for it, and its token as sealed with the tenant's key.
+    access: Option<(String, String)>,
+}
+
+impl Placement {
+    /// Whether a remote database has yet to be made.
+    pub fn is_pending(&self) -> bool {
+        !self.made
+    }
+
+    /// The file's name, or the remote database's.
+    pub fn name(&self) -> String {
+        match self.provider {
+            Provider::Local => format!("{}.db", self.id),
+            Provider::Sqld | Provider::Turso => format!("runnel-{}", self.id).to_lowercase(),
+        }
+    }
+
+    pub(crate) fn leave_over(&self, connection: &mut Connection, due_at: i64) -> Result<()> {
+        let values = params![self.id, serde_json::to_string(self)?, due_at];
+        connection.execute("INSERT INTO leftover VALUES (?, ?, ?)", values)?;
+        Ok(())
+    }
+}
+
+impl Control {
+    pub(crate) fn new_placement(&self, provider: Provider, id: Ulid) -> Placement {
+        let is_local = provider == Provider::Local;
+        let folder = self.cluster.as_ref().filter(|_| is_local).map(|cluster| cluster.folder);
+        Placement { provider, id, folder, made: is_local, access: None }
+    }
+
+    pub(crate) fn can_reach(&self, placement: &Placement) -> bool {
+        placement.folder.is_none() || placement.folder == self.cluster.as_ref().map(|cluster| cluster.folder)
+    }
+
+    /// Where a tenant's database is. A remote one is made if need be, which is safe to try again.
+    pub fn locate(&self, id: Ulid) -> Result<Location> {
+        let tenant = self.require(id)?;
+        if tenant.placement.is_pending() {
+            let made = serde_json::to_string(&self.make(id, tenant.placement.clone())?)?;
+            let swap = "placement = iif(placement = ?, ?, placement)";
+            let tenant = self.update(id, swap, params![serde_json::to_string(&tenant.placement)?, made])?;
+            return self.location(id, &tenant.placement);
+        }
+        let location = self.location(id, &tenant.placement)?;
+        match &location {
+            // Opening it would put an empty database in its place.
+            Location::File(path) if tenant.schema_version > 0 && !path.exists() => Err(Error::Unavailable(format!(
+                "the database of the tenant `{}` is missing from {}; put the file back, or use `runnel tenant restore`",
+                tenant.name,
+                path.display()
+            ))),
+            _ => Ok(location),
+        }
+    }
+
+    /// The file of a tenant's pipe log, which is on this machine wherever the database is. Its folder may not exist.
+    pub fn pipe_log(&self, tenant: Ulid) -> PathBuf {
+        self.folder.path("pipes").join(format!("{tenant}.wal"))
+    }
+
+    /// Like [`Self::locate`], for writing: once it is opened there, no earlier lease can write.
+    pub fn locate_for(&self, lease: &Lease) -> Result<Location> {
+        Ok(match self.locate(lease.tenant)? {
+            // The folder's lock keeps other processes from a file.
+            file @ Location::File(_) => file,
+            remote => Location::Fenced { location: Box::new(remote), fence: lease.fence },
+        })
+    }
+
+    fn location(&self, tenant: Ulid, placement: &Placement) -> Result<Location> {
+        match (placement.provider, &placement.access) {
+            (Provider::Local, _) if !self.can_reach(placement) => {
+                Err(Error::Unavailable("the tenant's database is a file of another instance".into()))
+            }
+            (Provider::Local, _) => Ok(Location::File(self.folder.tenant_file(&placement.name()))),
+            (Provider::Sqld, _) => Ok(self.providers.sqld()?.location(&placement.name())),
+            (Provider::Turso, Some((url, sealed))) => {
+                let token = self.cipher(tenant)?.open(TOKEN_NAME, &hex::decode(sealed).unwrap_or_default())?;
+                let token = Some(String::from_utf8_lossy(&token).into_owned());
+                Ok(Location::Remote { url: url.clone(), token, namespace: None })
+            }
+            (Provider::Turso, None) => Err(Error::Unavailable("the tenant's database is not made yet".into())),
+        }
+    }
+
+    fn make(&self, tenant: Ulid, mut placement: Placement) -> Result<Placement> {
+        match placement.provider {
+            Provider::Local => {}
+            Provider::Sqld => self.providers.sqld()?.create(&placement.name())?,
+            Provider::Turso => {
+                let (url, token) = self.providers.turso()?.create(&placement.name())?;
+                placement.access = Some((url, hex::encode(self.cipher(tenant)?.seal(TOKEN_NAME, token.as_bytes())?)));
+            }
+        }
+        Ok(Placement { made: true, ..placement })
+    }
+
+    /// Makes an empty database, which awaits [`Self::switch_to`] or [`Self::abandon`].
+    pub fn make_successor(&self, tenant: Ulid, provider: Provider) -> Result<(Placement, Location)> {
+        self.providers.require(provider)?;
+        let planned = self.new_placement(provider, Ulid::generate());
+        planned.leave_over(&mut self.connection.lock(), now() + FILLING_MS)?;
+        let made = self.make(tenant, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
+        Ok((made.clone(), self.location(tenant, &made)?))
+    }
+
+    /// Makes `successor` the tenant's database, unless the tenant has been taken since.
+    pub fn switch_to(&self, lease: &Lease, successor: &Placement, schema_version: u32) -> Result<()> {
+        let mut connection = self.connection.lock();
+        connection.transaction(|connection| {
+            let select = "SELECT placement FROM tenant WHERE id = ? AND fence = ?";
+            let old = connection.query_one(select, params![lease.tenant, lease.fence])?;
+            let claim = "DELETE FROM leftover WHERE id = ? AND due_at > ?";
+            let (Some(mut old), 1) = (old, connection.execute(claim, params![successor.id, now()])?) else {
+                return Err(Error::Unavailable(
+                    "the tenant changed hands meanwhile, and is as it was; try again".into(),
+                ));
+            };
+            connection.execute(
+                "UPDATE tenant SET placement = ?, schema_version = ?, problem = NULL WHERE id = ?",
+                params![serde_json::to_string(successor)?, schema_version, lease.tenant],
+            )?;
+            serde_json::from_str::<Placement>(&old.next::<String>()?)?.leave_over(connection, 0)
+        })?;
+        self.catch_up(&mut connection)
+    }
+
+    /// Gives a successor up. It stays if the tenant has been switched to it, even by a commit that seemed to fail.
+    pub fn abandon(&self, successor: &Placement) {
+        let update = "UPDATE leftover SET due_at = 0 WHERE id = ?";
+        if let Err(error) = self.connection.lock().execute(update, params![successor.id]) {
+            tracing::warn!(database = successor.name(), %error, "an unused database stays for a day");
+        }
+    }
+
+    /// Destroys the leftovers that are due. Those that resist stay for the next time, and give the error.
+    pub fn destroy_leftovers(&self) -> Result<()> {
+        let select = "SELECT placement FROM leftover WHERE due_at <= ?";
+        let due = self.connection.lock().query(select, params![now()])?;
+        let mut outcome = Ok(());
+        for mut row in due {
+            let placement: Placement = serde_json::from_str(&row.next::<String>()?)?;
+            if self.can_reach(&placement) {
+                outcome = outcome.and(self.destroy(&placement));
+            }
+        }
+        outcome
+    }
+
+    fn destroy(&self, placement: &Placement) -> Result<()> {
+        let name = placement.name();
+        match placement.provider {
+            Provider::Local => self.folder.remove_tenant_database(&name),
+            Provider::Sqld => self.providers.sqld()?.destroy(&name),
+            Provider::Turso => self.providers.turso()?.destroy(&name),
+        }?;
+        self.connection.lock().execute("DELETE FROM leftover WHERE id = ?", params![placement.id])?;
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! `runnel backup` and `runnel restore`, for all tenants, and what `runnel tenant` does for one.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use reqwest::blocking::Body;
+use runnel_server::proto::TenantListRequest;
+use serde_json::{Value, json};
+
+use crate::client::Client;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::output::{self, count};
+
+const EXTENSION: &str = "backup";
+
+/// Back up every tenant into a folder, while the server runs; needs the server's admin key
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel backup /backups/monday
+
+Each tenant gets a file NAME.backup. Keep master.key too, somewhere else: secrets cannot be read without it.")]
+pub struct Backup {
+    /// Made if need be
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    #[command(flatten)]
+    options: BackupOptions,
+}
+
+/// Restore every tenant in a folder that `runnel backup` wrote; needs the server's admin key
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel restore /backups/monday
+  runnel restore /backups/monday --old-master-key-file /safe/master.key")]
+pub struct Restore {
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    #[command(flatten)]
+    options: RestoreOptions,
+}
+
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct BackupOptions {
+    /// Keep the tenant's requests waiting meanwhile, for a remote database that allows no long transaction
+    #[arg(long)]
+    pause: bool,
+}
+
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct RestoreOptions {
+    /// The master key of the server that made the backup, if this server has another
+    #[arg(long, value_name = "FILE")]
+    old_master_key_file: Option<PathBuf>,
+    /// Leave out the secrets that cannot be decrypted
+    #[arg(long)]
+    drop_secrets: bool,
+}
+
+impl Backup {
+    pub fn run(self, context: &Context) -> Result {
+        let client = context.client()?;
+        let tenants = client.call(TenantListRequest {})?.tenants;
+        let names = tenants.into_iter().filter(|tenant| tenant.status != "deleted").map(|tenant| tenant.name).collect();
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.folder)
+            .map_err(Error::io("create", &self.folder))?;
+        each(context, names, "Backed up", |name| self.options.save(&client, name, &file_of(&self.folder, name)))
+    }
+}
+
+impl Restore {
+    pub fn run(self, context: &Context) -> Result {
+        let folder = &self.folder;
+        let entries = fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let files = entries.map_err(Error::io("read", folder))?.into_iter().map(|entry| entry.path());
+        let files = files.filter(|file| file.extension().is_some_and(|extension| extension == EXTENSION));
+        let mut names: Vec<_> = files.filter_map(|file| Some(file.file_stem()?.to_str()?.to_owned())).collect();
+        if names.is_empty() {
+            return Err(Error::usage(format!(
+                "{} holds no NAME.{EXTENSION}; `runnel backup` writes those",
+                folder.display()
+            )));
+        }
+        names.sort();
+        let client = context.client()?;
+        context.confirm(&format!("replace all data of {} with their backups", count(names.len(), "tenant")))?;
+        each(context, names, "Restored", |name| self.options.send(&client, name, &file_of(folder, name)))
+    }
+}
+
+impl BackupOptions {
+    /// An earlier file is replaced only by a whole backup that is on disk.
+    pub fn save(&self, client: &Client, tenant: &str, file: &Path) -> Result<Value> {
+        let mut backup = bar(tenant, None, "{binary_bytes}").wrap_read(client.backup(tenant, self.pause)?);
+        let draft = file.with_added_extension(format!("{}.partial", std::process::id()));
+        let mut write = || {
+            let mut output = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+            let bytes = io::copy(&mut BrokenOff(&mut backup), &mut output)?;
+            output.sync_all()?;
+            fs::rename(&draft, file)?;
+            File::open(std::path::absolute(file)?.parent().unwrap_or(file))?.sync_all().map(|()| bytes)
+        };
+        let bytes = write().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(Error::io("write", file))?;
+        Ok(json!({ "name": tenant, "file": file.display().to_string(), "bytes": bytes }))
+    }
+}
+
+impl RestoreOptions {
+    pub fn send(&self, client: &Client, tenant: &str, file: &Path) -> Result<Value> {
+        let key = self
+            .old_master_key_file
+            .as_ref()
+            .map(|path| runnel_control::read_key_file(path).map_err(Error::io("read", path)));
+        let key = key.transpose()?.flatten();
+        let input = File::open(file).map_err(Error::io("read", file))?;
+        let about = input.metadata().map_err(Error::io("read", file))?;
+        if about.is_dir() {
+            return Err(Error::usage(format!(
+                "{} is a folder; name one file, or use `runnel restore`",
+                file.display()
+            )));
+        }
+        let bar = bar(tenant, about.is_file().then_some(about.len()), "{binary_bytes} of {binary_total_bytes}");
+        let restored = client.restore(tenant, Body::new(bar.wrap_read(input)), key.as_deref(), self.drop_secrets)?;
+        for secret in restored["dropped_secrets"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            output::note(&format!("Set this again: runnel secret set {secret} --tenant {tenant}"));
+        }
+        Ok(restored)
+    }
+}
+
+/// Shows progress on a terminal, and is gone when dropped.
+pub fn bar(tenant: &str, length: Option<u64>, amount: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{spinner}} {{msg}}: {amount} in {{elapsed}}"));
+    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_message(output::printable(tenant));
+    bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()))
+}
+
+/// Says whose failure it is when the download fails.
+struct BrokenOff<R>(R);
+
+impl<R: Read> Read for BrokenOff<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let message = "the server broke the backup off, and its log says why; a remote database may need --pause";
+        self.0.read(into).map_err(|_| io::Error::other(message))
+    }
+}
+
+fn file_of(folder: &Path, tenant: &str) -> PathBuf {
+    folder.join(format!("{tenant}.{EXTENSION}"))
+}
+
+/// Does something for each tenant. One that fails does not keep the others from it.
+pub fn each(context: &Context, names: Vec<String>, done: &str, mut work: impl FnMut(&str) -> Result<Value>) -> Result {
+    let (mut results, mut failed) = (Vec::new(), Vec::new());
+    for (index, name) in names.iter().enumerate() {
+        let place = format!("[{}/{}] {name}", index + 1, names.len());
+        match work(name) {
+            Ok(result) => {
+                output::note(&place);
+                results.push(result);
+            }
+            Err(error @ Error::Unreachable { .. }) => return Err(error),
+            Err(error) => {
+                output::note(&format!("{place} failed: {error}"));
+                failed.push(name.as_str());
+            }
+        }
+    }
+    let summary = format!("{done} {}", count(results.len(), "tenant"));
+    if !failed.is_empty() {
+        return Err(Error::usage(format!("{summary}, but not {}; the reasons are above", failed.join(", "))));
+    }
+    context.print(&json!({ "tenants": results }), || format!("{summary}."))
+}

@@ -1,0 +1,51 @@
+//! Which instance a request belongs with.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use runnel_control::{Control, Instance};
+use ulid::Ulid;
+
+use super::Host;
+use crate::Result;
+use crate::links::Token;
+
+impl Host {
+    /// Learns of all that other instances have changed up to now. Callers that come together share one look.
+    pub async fn refresh(&self) -> Result<()> {
+        if self.control().lease_time().is_none() {
+            return Ok(());
+        }
+        let asked = Instant::now();
+        let mut last = self.last_refresh.lock().await;
+        match &*last {
+            Some((started, outcome)) if *started > asked => outcome.clone(),
+            _ => last.insert((Instant::now(), self.with_control(Control::refresh).await)).1.clone(),
+        }
+    }
+
+    /// The other instance that has a tenant, as far as this one knows.
+    pub fn holder_of(&self, id: Ulid) -> Option<Instance> {
+        self.control().other_holder(&*self.control().tenant_by_id(id)?)
+    }
+
+    /// The other instance that has a tenant. If there is none, this one takes it.
+    pub async fn take_or_find(self: &Arc<Self>, id: Ulid) -> Option<Instance> {
+        if self.is_open(id) {
+            return None;
+        }
+        // Failures are left for the request's handler to meet and report.
+        if !self.control().holds_lease() {
+            let _ = self.refresh().await;
+        }
+        if self.holder_of(id).is_none() {
+            let _ = self.tenant_for_operator(id).await;
+        }
+        self.holder_of(id)
+    }
+
+    /// The tenant that a resume link names.
+    pub fn tenant_of_link(&self, token: &str) -> Option<Ulid> {
+        self.control().addressee(Token::parse(token)?.tenant)
+    }
+}

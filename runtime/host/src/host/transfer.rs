@@ -1,0 +1,186 @@
+//! Backing a tenant up, restoring it, and moving it to another provider.
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+
+use runnel_control::db::Location;
+use runnel_control::{Cipher, Control, Placement, Provider};
+use runnel_flow::{Fault, Timestamp};
+use runnel_storage::whole::{self, Archive, SCHEMA_VERSION};
+use runnel_storage::{Database, Options, Tx, secrets};
+use ulid::Ulid;
+
+use super::{Host, blocking, interrupted};
+use crate::Result;
+
+/// What to do about a backup's secrets.
+#[derive(Default)]
+pub struct RestoreOptions {
+    /// The master key of the server that made the backup, if that is another than this one's.
+    pub old_master_key: Option<String>,
+    /// Leave out the secrets that cannot be decrypted, instead of refusing the backup.
+    pub drop_secrets: bool,
+}
+
+/// What a restore brought back.
+pub struct Restored {
+    /// The rows of all tables.
+    pub rows: u64,
+    /// When the backup was taken.
+    pub taken_at: Timestamp,
+    /// Whether the original is here too, so that the triggers have new ids.
+    pub is_copy: bool,
+    /// The secrets that were left out.
+    pub dropped_secrets: Vec<String>,
+}
+
+impl Host {
+    /// Writes a backup of one moment. With `pause` the tenant waits meanwhile, and no long transaction is needed.
+    pub async fn back_up(self: &Arc<Self>, id: Ulid, pause: bool, output: impl Write + Send + 'static) -> Result<()> {
+        let host = self.clone();
+        let whole = async move {
+            let write = async {
+                let read = move |control: &Control| Ok((control.locate(id)?, control.manifest(id)?));
+                let (location, manifest) = host.with_control(read).await?;
+                blocking(move || whole::back_up(&location, manifest, !pause, output)).await
+            };
+            if pause { host.while_closed(id, |_| write).await } else { write.await }
+        };
+        tokio::spawn(whole).await.map_err(interrupted)?
+    }
+
+    /// Gives a tenant the data of a backup, making the tenant if need be. It serves on until the data is all there,
+    /// and is left as it was if anything fails.
+    pub async fn restore(
+        self: &Arc<Self>,
+        name: String,
+        options: RestoreOptions,
+        input: impl Read + Send + 'static,
+    ) -> Result<Restored> {
+        let host = self.clone();
+        let whole = async move {
+            let archive = blocking(move || Archive::open(input)).await?;
+            let existing = host.control().tenant(&name);
+            let is_new = existing.is_none();
+            let record = match existing {
+                Some(record) => record,
+                None => host.with_control(move |control| control.create_tenant(&name)).await?,
+            };
+            super::check_not_deleted(&record)?;
+            let (id, provider) = (record.id, record.placement.provider);
+            let fill = |successor, location| host.fill(id, is_new, archive, options, successor, location);
+            let outcome = host.with_successor(id, provider, fill).await;
+            if outcome.is_err() && is_new {
+                host.delete_tenant(id).await?;
+                host.purge_tenant(id).await?;
+            }
+            outcome
+        };
+        tokio::spawn(whole).await.map_err(interrupted)?
+    }
+
+    async fn fill(
+        self: &Arc<Self>,
+        id: Ulid,
+        is_new: bool,
+        mut archive: Archive,
+        options: RestoreOptions,
+        successor: Placement,
+        location: Location,
+    ) -> Result<Restored> {
+        let (is_copy, target) = (self.control().is_copy(&archive.header.manifest, id), location.clone());
+        let (rows, header) =
+            blocking(move || Ok((archive.load(&target, is_copy.then_some(id))?, archive.header))).await?;
+
+        let old = self.control().ciphers_for(&header.manifest, options.old_master_key.as_deref());
+        let new = self.with_control(move |control| control.cipher(id)).await?;
+        // Opening migrates the backup of an earlier release.
+        let database = Database::open(location, Options::default()).await?;
+        let dropped_secrets = database.close_after(move |tx| reseal(tx, &old, &new, options.drop_secrets)).await?;
+
+        let taken_at = header.taken_at;
+        self.while_closed(id, |lease| {
+            self.with_control(move |control| {
+                control.switch_to(&lease, &successor, SCHEMA_VERSION)?;
+                control.adopt(&header.manifest, id, is_new)
+            })
+        })
+        .await?;
+        // Opening publishes the triggers' URLs. If it fails, the tenant is due and so is tried again.
+        let _ = self.tenant_for_operator(id).await;
+        Ok(Restored { rows, taken_at, is_copy, dropped_secrets })
+    }
+
+    /// Moves a tenant's database, telling `progress` the rows so far, and gives their number. Its requests wait.
+    pub async fn move_tenant(
+        self: &Arc<Self>,
+        id: Ulid,
+        to: Provider,
+        progress: impl FnMut(u64) + Send + 'static,
+    ) -> Result<u64> {
+        let record = self.record(id)?;
+        super::check_not_deleted(&record)?;
+        if record.placement.provider == to {
+            let message = format!("the database of `{}` is on `{to}` already; name another place", record.name);
+            return Err(Fault::new("INVALID_ARGUMENT", message));
+        }
+        let host = self.clone();
+        let whole = async move { host.move_to(id, to, progress).await };
+        tokio::spawn(whole).await.map_err(interrupted)?
+    }
+
+    async fn move_to(&self, id: Ulid, to: Provider, progress: impl FnMut(u64) + Send + 'static) -> Result<u64> {
+        self.with_successor(id, to, move |successor, target| {
+            self.while_closed(id, move |lease| async move {
+                let source = self.with_control(move |control| control.locate_for(&lease)).await?;
+                let rows = blocking(move || whole::copy(&source, &target, progress)).await?;
+                let version = self.record(id)?.schema_version;
+                self.with_control(move |control| control.switch_to(&lease, &successor, version)).await.map(|()| rows)
+            })
+        })
+        .await
+    }
+
+    /// Gives `work` an empty database. Afterwards destroys that or the tenant's former one, whichever is not in use.
+    async fn with_successor<T, F: Future<Output = Result<T>>>(
+        &self,
+        id: Ulid,
+        provider: Provider,
+        work: impl FnOnce(Placement, Location) -> F,
+    ) -> Result<T> {
+        let (successor, location) = self.with_control(move |control| control.make_successor(id, provider)).await?;
+        let outcome = work(successor.clone(), location).await;
+        if outcome.is_err() {
+            let control = self.control().clone();
+            tokio::task::spawn_blocking(move || control.abandon(&successor)).await.map_err(interrupted)?;
+        }
+        self.destroy_leftovers().await;
+        outcome
+    }
+}
+
+/// Seals the secrets with the key of the tenant that they now belong to. Names those that it left out.
+fn reseal(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_storage::Result<Vec<String>> {
+    let mut dropped = Vec::new();
+    for secret in secrets::list(tx)? {
+        let name = secret.name;
+        match old.iter().find_map(|cipher| cipher.open(&name, &secret.sealed).ok()) {
+            Some(value) => {
+                let sealed = new.seal(&name, &value).map_err(|error| Fault::new(error.code(), error.to_string()))?;
+                secrets::replace_seal(tx, &name, sealed)?;
+            }
+            None if may_drop => {
+                secrets::delete(tx, &name)?;
+                dropped.push(name);
+            }
+            None => {
+                let message = format!(
+                    "the backup's secret `{name}` is encrypted under another master key, so nothing was changed; give \
+                     that key with --old-master-key-file, or leave the secrets out with --drop-secrets"
+                );
+                return Err(Fault::new("MASTER_KEY_NEEDED", message).into());
+            }
+        }
+    }
+    Ok(dropped)
+}

@@ -1,0 +1,197 @@
+//! The backup file. This is a stored format.
+//!
+//! A line that names the format is followed by one zstd frame with a checksum. That holds the header, the pieces of
+//! the database, and an end mark. Each is a JSON [`Record`] behind its length; rows have their values after it.
+
+use std::collections::HashSet;
+use std::io::{self, BufReader, BufWriter, Read, Write};
+
+use runnel_control::Manifest;
+use runnel_control::db::{self, Connection, Location, Piece, Value, params};
+use runnel_flow::{Fault, Timestamp};
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
+
+use super::{Loader, SCHEMA_VERSION, is_absent};
+use crate::{Error, Result, system_time};
+
+const MAGIC: &[u8] = b"runnel backup 1\n";
+
+/// SQLite's limit on one value, and far more than any record.
+const MAX_FIELD_BYTES: u32 = 1_000_000_000;
+
+/// What SQLite allows one statement.
+const MAX_VALUES: usize = 32_766;
+
+/// What a backup says of itself.
+#[derive(Serialize, Deserialize)]
+pub struct Header {
+    /// The tenant's part of the control database.
+    pub manifest: Manifest,
+    /// When it was taken.
+    pub taken_at: Timestamp,
+    schema_version: u32,
+    triggers: HashSet<Ulid>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Record {
+    Header(Box<Header>),
+    Schema(String),
+    Rows { table: String, columns: Vec<String>, values: usize },
+    End,
+}
+
+/// Writes a backup. With `is_live` it reads one snapshot; without, nobody may write meanwhile.
+pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut output: impl Write) -> Result<()> {
+    let failed = |error| Error::from(Fault::new("UNAVAILABLE", format!("the backup cannot be sent: {error}")));
+    let mut header = Header { manifest, taken_at: system_time(), schema_version: 0, triggers: HashSet::new() };
+    let mut source = (!is_absent(location)).then(|| Connection::open_reader(location)).transpose()?;
+    if let Some(connection) = &mut source {
+        if is_live {
+            connection.begin_read()?;
+        }
+        header.schema_version = connection.schema_version()?;
+        if header.schema_version > 0 {
+            for mut row in connection.query("SELECT id FROM flow_trigger", params![])? {
+                header.triggers.insert(row.next()?);
+            }
+        }
+    }
+    let begin = || {
+        output.write_all(MAGIC)?;
+        let mut encoder = zstd::Encoder::new(output, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+        encoder.include_checksum(true)?;
+        let mut output = BufWriter::new(encoder);
+        write_record(&mut output, &Record::Header(Box::new(header))).map(|()| output)
+    };
+    let mut output = begin().map_err(failed)?;
+    if let Some(mut connection) = source {
+        connection.dump(|piece| write_piece(&mut output, piece).map_err(failed))?;
+        connection.rollback()?;
+    }
+    write_record(&mut output, &Record::End).and_then(|()| output.into_inner()?.finish()?.flush()).map_err(failed)
+}
+
+fn write_piece(output: &mut impl Write, piece: Piece) -> io::Result<()> {
+    let (table, columns, values) = match piece {
+        Piece::Schema(sql) => return write_record(output, &Record::Schema(sql)),
+        Piece::Rows { table, columns, values } => (table, columns, values),
+    };
+    write_record(output, &Record::Rows { table, columns, values: values.len() })?;
+    values.iter().try_for_each(|value| match value {
+        Value::Null => output.write_all(b"n"),
+        Value::Integer(number) => output.write_all(b"i").and_then(|()| output.write_all(&number.to_le_bytes())),
+        Value::Real(number) => output.write_all(b"r").and_then(|()| output.write_all(&number.to_le_bytes())),
+        Value::Text(text) => output.write_all(b"t").and_then(|()| write_field(output, text.as_bytes())),
+        Value::Blob(bytes) => output.write_all(b"b").and_then(|()| write_field(output, bytes)),
+    })
+}
+
+fn write_record(output: &mut impl Write, record: &Record) -> io::Result<()> {
+    write_field(output, &serde_json::to_vec(record)?)
+}
+
+fn write_field(output: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
+    output.write_all(&u32::try_from(bytes.len()).map_err(io::Error::other)?.to_le_bytes())?;
+    output.write_all(bytes)
+}
+
+/// A backup whose header has been read.
+pub struct Archive {
+    /// What it says of itself.
+    pub header: Header,
+    input: Input,
+}
+
+impl Archive {
+    /// Reads the header. A backup by a later release is refused.
+    pub fn open(mut input: impl Read + Send + 'static) -> Result<Self> {
+        let mut magic = [0; MAGIC.len()];
+        if input.read_exact(&mut magic).is_err() || magic != MAGIC {
+            let message = "this is no backup that this release can read; `runnel tenant backup` makes one";
+            return Err(Fault::new("INVALID_BACKUP", message).into());
+        }
+        let mut input = Input(Box::new(BufReader::new(zstd::Decoder::new(input).map_err(damaged)?)));
+        let Record::Header(header) = input.record().map_err(damaged)? else { return Err(damaged("it has no header")) };
+        if header.schema_version > SCHEMA_VERSION {
+            let cause = db::Error::TooNew { found: header.schema_version, supported: SCHEMA_VERSION };
+            return Err(Fault::new("INVALID_BACKUP", format!("the backup is too new: {cause}")).into());
+        }
+        Ok(Self { header: *header, input })
+    }
+
+    /// Fills an empty database, and gives the number of rows.
+    ///
+    /// A trigger's id is its URL. So in a copy that is to live beside the original, the triggers get other ids,
+    /// which follow from the id of the tenant `copy_for`.
+    pub fn load(&mut self, location: &Location, copy_for: Option<Ulid>) -> Result<u64> {
+        let mut loader = Loader::new(location)?;
+        let unfit = |error: Error| if error.is_passing() { error } else { damaged(error) };
+        while let Some(mut piece) = self.input.piece().map_err(damaged)? {
+            if let (Piece::Rows { values, .. }, Some(tenant)) = (&mut piece, copy_for) {
+                values.iter_mut().for_each(|value| self.rename(value, tenant));
+            }
+            loader.add(piece).map_err(unfit)?;
+        }
+        loader.finish().map_err(unfit)
+    }
+
+    fn rename(&self, value: &mut Value, tenant: Ulid) {
+        let id = value.as_blob().and_then(|bytes| bytes.as_slice().try_into().ok()).map(Ulid::from_bytes);
+        if let Some(id) = id.filter(|id| self.header.triggers.contains(id)) {
+            *value = Value::Blob(Ulid::from(u128::from(id) ^ tenant.random()).to_bytes().to_vec());
+        }
+    }
+}
+
+struct Input(Box<dyn Read + Send>);
+
+impl Input {
+    fn piece(&mut self) -> io::Result<Option<Piece>> {
+        match self.record()? {
+            Record::Schema(sql) => Ok(Some(Piece::Schema(sql))),
+            Record::Rows { table, columns, values: count @ ..=MAX_VALUES } => {
+                let values = (0..count).map(|_| self.value()).collect::<io::Result<_>>()?;
+                Ok(Some(Piece::Rows { table, columns, values }))
+            }
+            // Only reading to the end has the checksum verified.
+            Record::End if self.0.read(&mut [0])? == 0 => Ok(None),
+            _ => Err(io::Error::other("a record is out of place")),
+        }
+    }
+
+    fn record(&mut self) -> io::Result<Record> {
+        Ok(serde_json::from_slice(&self.field()?)?)
+    }
+
+    fn value(&mut self) -> io::Result<Value> {
+        Ok(match &self.array()? {
+            b"n" => Value::Null,
+            b"i" => Value::Integer(i64::from_le_bytes(self.array()?)),
+            b"r" => Value::Real(f64::from_le_bytes(self.array()?)),
+            b"t" => Value::Text(String::from_utf8(self.field()?).map_err(io::Error::other)?),
+            b"b" => Value::Blob(self.field()?),
+            _ => return Err(io::Error::other("a value has no known type")),
+        })
+    }
+
+    fn field(&mut self) -> io::Result<Vec<u8>> {
+        let length = u32::from_le_bytes(self.array()?);
+        // Memory grows with what arrives, not with what a damaged length announces.
+        let mut bytes = Vec::new();
+        self.0.by_ref().take(length.min(MAX_FIELD_BYTES).into()).read_to_end(&mut bytes)?;
+        if bytes.len() == length as usize { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+    }
+
+    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.0.read_exact(&mut bytes).map(|()| bytes)
+    }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    let message = format!("the backup is damaged or cut short ({cause}), so nothing was changed; use another copy");
+    Fault::new("INVALID_BACKUP", message).into()
+}

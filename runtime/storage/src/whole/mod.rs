@@ -1,0 +1,84 @@
+//! A tenant's database as a whole: examining it, copying it, and its backups. These calls block.
+
+mod archive;
+
+pub use archive::{Archive, Header, back_up};
+use runnel_control::db::{Connection, Location, Piece, params};
+
+use crate::Result;
+use crate::migrations::MIGRATIONS;
+
+/// The last migration that this release knows.
+pub const SCHEMA_VERSION: u32 = MIGRATIONS[MIGRATIONS.len() - 1].version;
+
+/// Pieces loaded by one transaction. A server ends one that takes more than a few seconds.
+const LOCAL_BATCH: usize = 16;
+const REMOTE_BATCH: usize = 4;
+
+/// What a look at a database shows.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Condition {
+    /// Its last migration.
+    pub schema_version: u32,
+    /// Its size.
+    pub bytes: u64,
+}
+
+/// Looks at a database without changing it. With `thorough` it reads every page, and fails if one is damaged.
+pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
+    if is_absent(location) {
+        return Ok(Condition::default());
+    }
+    let mut connection = Connection::open_reader(location)?;
+    let schema_version = connection.schema_version()?;
+    if schema_version > SCHEMA_VERSION {
+        return Err(runnel_control::db::Error::TooNew { found: schema_version, supported: SCHEMA_VERSION }.into());
+    }
+    if thorough && let Some(mut row) = connection.query_one("SELECT * FROM pragma_quick_check LIMIT 1", params![])? {
+        let verdict: String = row.next()?;
+        if verdict != "ok" {
+            return Err(crate::Error::Corrupt(verdict));
+        }
+    }
+    let size =
+        connection.query_one("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size", params![])?;
+    Ok(Condition { schema_version, bytes: size.map_or(Ok(0), |mut row| row.next())? })
+}
+
+/// Copies a database that nobody writes to into an empty one, telling `progress` the rows so far. Gives their number.
+pub fn copy(from: &Location, to: &Location, mut progress: impl FnMut(u64)) -> Result<u64> {
+    let mut loader = Loader::new(to)?;
+    Connection::open(from)?.dump(|piece| loader.add(piece).map(|()| progress(loader.rows)))?;
+    loader.finish()
+}
+
+/// A local database has no file until it is first opened.
+fn is_absent(location: &Location) -> bool {
+    matches!(location, Location::File(path) if !path.exists())
+}
+
+struct Loader {
+    connection: Connection,
+    batch: Vec<Piece>,
+    rows: u64,
+}
+
+impl Loader {
+    fn new(location: &Location) -> Result<Self> {
+        Ok(Self { connection: Connection::open(location)?, batch: Vec::new(), rows: 0 })
+    }
+
+    fn add(&mut self, piece: Piece) -> Result<()> {
+        self.rows += piece.rows() as u64;
+        self.batch.push(piece);
+        if self.batch.len() >= if self.connection.is_remote() { REMOTE_BATCH } else { LOCAL_BATCH } {
+            self.connection.load(std::mem::take(&mut self.batch))?;
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<u64> {
+        self.connection.load(self.batch)?;
+        Ok(self.rows)
+    }
+}
