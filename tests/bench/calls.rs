@@ -33,9 +33,8 @@ pub fn burst(pending: usize) {
     println!("{BURST} calls due at one instant");
     println!("   pending  submitted/s  after due: first ms   p50 ms  last ms  MB before  MB at most");
     let mut submitted = 0;
-    for pending in [BURST.min(pending), pending] {
-        let time = submit(&runtime, &server, &url, far, pending - submitted);
-        let each = time.div_f64((pending - submitted).max(1) as f64);
+    for pending in [BURST, pending.max(2 * BURST)] {
+        let each = submit(&runtime, &server, &url, far, pending - submitted).div_f64((pending - submitted) as f64);
         submitted = pending;
 
         let due = Timestamp::now() + each * (2 * BURST as u32) + Duration::from_secs(3);

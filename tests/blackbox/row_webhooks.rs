@@ -65,7 +65,7 @@ fn kept_changes_are_delivered_signed_and_in_order_through_failures() {
     let message = post(&server, &json!({"n": 1})).expect_error(502, "WEBHOOK_FAILED")["message"].take();
     assert!(message.as_str().unwrap().contains("webhook `crm` of table `items`: `CRM` is not set"), "{message}");
     let key = b"twenty-four bytes of key";
-    server.rpc("EnvService/EnvSet", &json!({"name": "CRM", "value": mock.url("")})).expect(200);
+    server.cli(["env", "set", &format!("CRM={}", mock.url(""))]).ok();
     server.shell(&format!("printf whsec_{} | runnel secret set SIGN", BASE64_STANDARD.encode(key))).ok();
     server.shell("printf stored-value | runnel secret set KEY --host 127.0.0.1").ok();
 
@@ -103,8 +103,12 @@ fn a_failed_delivery_is_logged_and_can_be_sent_again() {
     let seen = mock.requests();
     assert_eq!((&seen[0].body, &seen[0].headers["webhook-id"]), (&seen[1].body, &seen[1].headers["webhook-id"]));
     assert!(server.cli(["delivery", "list", "items", "--status", "failed"]).ok().contains(&id));
+    let clerk = server.create_key("clerk", "clerk");
+    let shown =
+        |key: &str| server.request("GET", "/api/tables/items").key(key).send().expect(200).json()["webhooks"].take();
+    assert_eq!((shown(&clerk), &shown(server.admin_key())["crm"]["url"]), (Value::Null, &json!(mock.url(""))));
     server.api("GET", "/api/tables/item/deliveries").send().expect_error(404, "TABLE_NOT_FOUND");
-    server.request("GET", "/api/tables/items/deliveries").key(&server.create_key("c", "clerk")).send().expect(403);
+    server.request("GET", "/api/tables/items/deliveries").key(&clerk).send().expect(403);
 }
 
 #[test]
@@ -128,6 +132,7 @@ fn a_before_webhook_can_refuse_writes_of_the_api_and_of_nodes() {
     let mock = Mock::start(|request| match request.json()["data"]["row"]["n"].as_i64() {
         _ if request.json()["type"] == "row.before_delete" => MockReply::status(403).body("text/plain", "keep it"),
         Some(13) => MockReply::json(422, &json!({"message": "unlucky"})),
+        Some(302) => MockReply::status(302).header("location", "/login"),
         Some(500) => MockReply::status(500),
         Some(999) => MockReply::never(),
         _ => MockReply::status(200),
@@ -154,7 +159,7 @@ fn a_before_webhook_can_refuse_writes_of_the_api_and_of_nodes() {
         server.api("DELETE", &row).send().expect_error(422, "VALIDATION_FAILED")["details"][0]["message"],
         "keep it"
     );
-    for n in [500, 999] {
+    for n in [302, 500, 999] {
         post(&server, &json!({ "n": n })).expect_error(502, "WEBHOOK_FAILED");
     }
     assert_eq!(count(&server), 3);

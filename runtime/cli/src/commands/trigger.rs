@@ -115,6 +115,8 @@ impl Name {
 pub fn whereabouts(trigger: &Trigger) -> String {
     let place = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
     let place = if place.is_empty() && trigger.r#type == "telegram" { "polling".to_owned() } else { place };
+    let config: Value = trigger.config_json.parse().unwrap_or_default();
+    let place = config["table"].as_str().map_or(place, |table| format!("rows of {table}"));
     let refused: u64 = trigger.refusals.values().copied().map(u64::from).sum();
     match (trigger.problem.as_option(), trigger.last_refusal.as_option()) {
         (Some(problem), _) => format!("{place}  (starts no runs: {})", problem.message),

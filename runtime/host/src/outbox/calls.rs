@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use hmac::{Hmac, KeyInit, Mac};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use runnel_flow::{Fault, json};
-use runnel_sandbox::egress::{Request, Response, Timeouts};
+use runnel_sandbox::egress::{Request, Response, Rules, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::calls::{self, DEFAULT_TIMEOUT_MS, Delivery, Outcome, Spec};
 use runnel_storage::outbox::Message;
@@ -89,7 +89,15 @@ impl Tenant {
         let host = request.url.host_str().unwrap_or_default().to_owned();
         let secrets: Vec<_> =
             spec.secrets.iter().map(|(name, stand_in)| self.secret_as(name, stand_in.clone())).collect();
-        let exchange = tokio::time::timeout(timeout, self.send(request, &secrets, spec.granted.as_deref())).await;
+        let exchange = async {
+            if spec.delivery.is_none() {
+                return self.send(request, &secrets, spec.granted.as_deref()).await;
+            }
+            // A redirect can drop the body, and the 200 of some login page must not count as receipt or consent.
+            let rules = Rules { granted: None, policy: &self.egress_policy(), secrets: &secrets };
+            self.host.sandbox().egress().send_direct(request, rules).await
+        };
+        let exchange = tokio::time::timeout(timeout, exchange).await;
         exchange
             .unwrap_or_else(|_| Err(Fault::new("HTTP_TIMEOUT", format!("`{host}` did not answer within {timeout:?}"))))
     }

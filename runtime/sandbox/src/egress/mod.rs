@@ -101,6 +101,11 @@ impl Egress {
             .unwrap_or_else(|_| Err(client::timed_out(&host, "finish its answer", MAX_EXCHANGE_TIME)))
     }
 
+    /// Like [`Self::send`], but a redirect is the answer. The caller bounds the time of the whole exchange.
+    pub async fn send_direct(&self, request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
+        self.hop(&prepare(request)?, rules).await
+    }
+
     async fn follow(&self, mut request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
         for _ in 0..=MAX_REDIRECTS {
             let response = self.hop(&request, rules).await?;

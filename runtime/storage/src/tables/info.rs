@@ -5,8 +5,8 @@ use runnel_flow::{ColumnSpec, Timestamp};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use super::catalogue;
 use super::table::Entry;
+use super::{access, catalogue};
 use crate::{Actor, Operation, Result, Tx};
 
 /// A table as the API shows it.
@@ -40,7 +40,11 @@ pub struct ColumnInfo {
     pub spec: ColumnSpec,
 }
 
-fn info(Entry { id, name, created_at, updated_at, definition, .. }: Entry) -> TableInfo {
+fn info(Entry { id, name, created_at, updated_at, mut definition, .. }: Entry, actor: &Actor) -> TableInfo {
+    // The URL of a webhook is often all that guards it.
+    if !access::has_any_role(actor, &[]) {
+        definition.features.webhooks.clear();
+    }
     TableInfo {
         id,
         name,
@@ -64,8 +68,8 @@ impl Operation for Describe {
     const NAME: &'static str = "table.describe";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<TableInfo> {
-        Ok(info(catalogue::table(tx, &self.table)?.entry.clone()))
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<TableInfo> {
+        Ok(info(catalogue::table(tx, &self.table)?.entry.clone(), actor))
     }
 }
 
@@ -78,7 +82,7 @@ impl Operation for List {
     const NAME: &'static str = "table.list";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Vec<TableInfo>> {
-        Ok(catalogue::all(tx)?.into_iter().map(info).collect())
+    fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Vec<TableInfo>> {
+        Ok(catalogue::all(tx)?.into_iter().map(|entry| info(entry, actor)).collect())
     }
 }

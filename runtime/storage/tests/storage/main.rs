@@ -8,5 +8,6 @@ pub mod support;
 
 mod journal;
 mod links;
+mod outbox;
 mod store;
 mod tables;
