@@ -91,6 +91,7 @@ interface Tag {
   locked?: boolean;
   envOverrideJson: string;
   variablesOverrideJson: string;
+  split?: { version: number; percent: number; auto?: object };
   updatedAt: string;
 }
 interface TagChange {
@@ -99,6 +100,8 @@ interface TagChange {
   fromVersion?: number;
   toVersion?: number;
   performedBy: string;
+  percent?: number;
+  note?: string;
   createdAt: string;
 }
 interface Trigger {
@@ -138,6 +141,7 @@ interface Session {
   lastActivityAt: string;
   expiresAt: string;
   executions?: RunSummary[];
+  messages?: ChatMessage[];
 }
 interface NodeType {
   name: string;
@@ -159,7 +163,10 @@ interface Key {
 }
 interface Tenant {
   name: string;
-  status?: string;
+  status: string;
+  database: string;
+  purgeAt?: string;
+  problem?: string;
   limits: Record<string, string>;
   egressAllow?: string[];
   egressDeny?: string[];
@@ -237,7 +244,7 @@ interface Table {
   columns: Column[];
   soft_delete?: boolean;
   audit?: boolean;
-  webhooks?: Json[];
+
   updated_at: number;
 }
 type Row = Record<string, Json> & { _id: string };
@@ -291,4 +298,14 @@ interface Call {
 interface Paged<Item> {
   items: Item[];
   next_cursor: string | null;
+}
+interface PipeEntry {
+  id: string;
+  flow: string;
+  pipe: string;
+  table: string;
+  execution_id: string;
+  status: string;
+  row: Json;
+  error: Fault;
 }

@@ -60,6 +60,12 @@ export const SECTIONS = [
     load: () => import("./views/data/links.js"),
   },
   {
+    name: "pipes",
+    title: "Pipe log",
+    icon: "M3 5h7a7 7 0 017 7v8M3 11h6a2 2 0 012 2v7M3 3v10M9 20h10",
+    load: () => import("./views/pipes.js"),
+  },
+  {
     name: "nodes",
     title: "Nodes",
     group: "Setup",

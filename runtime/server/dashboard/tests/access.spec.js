@@ -71,6 +71,12 @@ test("the admin sets a tenant's limits, sees its usage, and switches to it", asy
   await confirm(page, "Save", { max_executions_per_hour: "25" });
   await expect(row(page, "max_executions_per_hour").getByRole("cell")).toHaveText([/./, "1", "25", ""]);
 
+  await button(page, "Suspend").click();
+  await confirm(page, "Suspend");
+  expect((await tenant.order("A-2")).body.error.code).toBe("TENANT_SUSPENDED");
+  await button(page, "Resume").click();
+  await confirm(page, "Resume");
+
   await page.getByRole("combobox", { name: "Tenant" }).selectOption(tenant.name);
   await link(page, "Runs").click();
   await expect(row(page, id.slice(-8))).toBeVisible();

@@ -80,3 +80,18 @@ test("an approver sees the inbox and no management, and approves by keyboard", a
   await expect(page.getByRole("article")).toContainText(/by sam.*Fine by me/);
   await expect.poll(() => tenant.cli("runs", "get", id).output).toEqual({ paid: true });
 });
+
+test("a split shows on its tag and in the history, and can be ended", async ({ page, tenant, open }) => {
+  tenant.cli("tag", "move", "orders", "production", "v1");
+  tenant.deploySecondVersion();
+  await open("flows/orders/tags");
+  const production = row(region(page, "Tags"), "production");
+  await button(production, "Split").click();
+  await confirm(page, "Split", { Version: "v2", "Percent of new runs": "10" });
+  await expect(production).toContainText("10% to v2");
+  await expect(row(region(page, "History"), "split")).toContainText("10%");
+  await expect(button(production, "Roll back")).toHaveCount(0);
+  await button(production, "End split").click();
+  await confirm(page, "End split");
+  await expect(production).not.toContainText("to v2");
+});

@@ -109,3 +109,22 @@ test("resume one waiting run and cancel another", async ({ page, tenant, open })
   await confirm(page, "Cancel run");
   await expect(page.getByRole("alert").first()).toContainText("canceled by `dana`");
 });
+
+test("a long loop is read in pages, and a large payload in part", async ({ page, emptyTenant, open }) => {
+  emptyTenant.deploy(`
+    flow: long
+    triggers: { hook: { type: webhook, path: long } }
+    nodes:
+      - id: passes
+        repeat: 1100
+        nodes: [{ id: stop, when: index == 1099, use: fail, with: { code: LATE, message: at the very end } }]`);
+  const { id } = await emptyTenant.hook("long", { text: "x".repeat(30000), last: "the tail" });
+  await expect.poll(() => emptyTenant.cli("runs", "list").executions[0].status).toBe("failed");
+  await open(`runs/${id}`);
+  await expect(page.getByText("steps 1 to 1,000 of")).toBeVisible();
+  await link(page, "Last").click();
+  await expect(region(page, "stop").getByRole("alert")).toContainText("at the very end");
+  await expect(region(page, "Event")).not.toContainText("the tail");
+  await button(region(page, "Event"), "Show all").click();
+  await expect(region(page, "Event")).toContainText("the tail");
+});

@@ -3,7 +3,9 @@
 import { test as base, expect } from "@playwright/test";
 import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -62,8 +64,23 @@ export class Tenant {
     });
   }
 
-  async api(method, path, body) {
-    const response = await fetch(`${process.env.RUNNEL_URL}/api/${path}`, {
+  /** Talks to `greeter`, and gives the session's id. */
+  async chat(...texts) {
+    const call = (method, request) => this.send("POST", `runnel.v1.SessionService/${method}`, request);
+    let id;
+    for (const text of texts) {
+      id = (await call("SessionSend", { flow: "greeter", chat: "visitor", text })).sessionId;
+      await expect.poll(async () => (await call("SessionMessageList", { id })).atRest).toBe(true);
+    }
+    return id;
+  }
+
+  api(method, path, body) {
+    return this.send(method, `api/${path}`, body);
+  }
+
+  async send(method, path, body) {
+    const response = await fetch(`${process.env.RUNNEL_URL}/${path}`, {
       method,
       headers: { authorization: `Bearer ${this.key}`, "content-type": "application/json" },
       body: typeof body === "string" ? body : JSON.stringify(body),
@@ -75,8 +92,15 @@ export class Tenant {
 }
 
 export const test = base.extend({
-  // eslint-disable-next-line no-empty-pattern -- Playwright reads a fixture's needs from this pattern.
   emptyTenant: ({}, use) => use(new Tenant()),
+
+  /** The URL of a server that thanks whoever calls it. */
+  receiver: async ({}, use) => {
+    const server = createServer((_, response) => response.end("thank you")).listen(0, "127.0.0.1");
+    await once(server, "listening");
+    await use(`http://127.0.0.1:${server.address().port}/inbox`);
+    server.close();
+  },
 
   tenant: async ({ emptyTenant }, use) => {
     emptyTenant.deployProject();

@@ -3,17 +3,37 @@
 import { button, expect, link, test } from "./support.js";
 
 /** Each view, with a text that shows it has loaded. */
-async function fill(tenant) {
+async function fill(tenant, receiver) {
   tenant.cli("tag", "move", "orders", "production", "v1");
   tenant.deploySecondVersion();
+  await tenant.api("POST", "tables/signups/rows", { email: "ada@example.com" });
+  await tenant.hook("signups", { email: "ada@example.com" });
   await tenant.order("A-1", { note: "Leave at the door" });
   await tenant.order("A-2", { items: [{ qty: 40, price: 3 }] }, "shop");
+  tenant.cli("tag", "split", "orders", "production", "v2=10");
   const failed = await tenant.order("A-1");
   await tenant.hook("refund", { order: "A-2" });
   const waiting = await tenant.hook("survey", { user: "visitor-7", text: "Hello" });
-  await tenant.hook("survey", { user: "visitor-8", text: "Hello" });
-  const answered = await tenant.hook("survey", { user: "visitor-8", text: "Ada" });
-  const session = tenant.cli("runs", "get", answered.id).session_id;
+  const session = await tenant.chat("Hi", "Ada");
+  const request = { method: "POST", url: receiver, body: "hello" };
+  const call = await tenant.api("POST", "calls", {
+    name: "ping",
+    due_at: new Date().toJSON(),
+    request,
+    tags: ["demo"],
+  });
+  const invoice = await tenant.api("POST", "tables/invoices/rows", {
+    number: "N-1",
+    net: 10,
+    paid: false,
+    sent_at: Date.now(),
+  });
+  await tenant.api("PATCH", `tables/invoices/rows/${invoice._id}`, { net: 12.5, extra: { terms: "30 days" } });
+  const [from, to] = [
+    { type: "task", id: "1" },
+    { type: "ticket", id: "T-9" },
+  ];
+  await tenant.api("POST", "links/mirror", { from, to, relation: "mirrors", attributes: { synced: true } });
   return [
     ["overview", "", "Latest failures"],
     ["flows", "flows", "production → v1"],
@@ -27,6 +47,16 @@ async function fill(tenant) {
     ["conversations", "conversations", "visitor-7"],
     ["conversation", `conversations/${session}`, '"Ada"'],
     ["approvals", "approvals", "Refund A-2?"],
+    ["calls", "calls", "ping"],
+    ["call", `calls/${call.id}`, "thank you"],
+    ["tables", "tables", "sent_at"],
+    ["table", "tables/invoices", "N-1"],
+    ["table-audit", "tables/invoices/audit", "12.5"],
+    ["store", "store", "stats"],
+    ["store-keys", "store/stats", "big-orders"],
+    ["store-audit", "store/stats/audit", "store.increment"],
+    ["links", "links/mirror", "T-9"],
+    ["pipes", "pipes", "CONFLICT"],
     ["nodes", "nodes?q=store", "store.increment"],
     ["node", "nodes/http", "accept_status"],
     ["secrets", "settings/secrets", "runnel secret set"],
@@ -42,8 +72,8 @@ const LOOKS = [
   ["phone", { width: 375, height: 720 }, "light"],
 ];
 
-test("every view opens from its own URL and fits the screen", async ({ page, tenant, open }) => {
-  const views = await fill(tenant);
+test("every view opens from its own URL and fits the screen", async ({ page, tenant, open, receiver }) => {
+  const views = await fill(tenant, receiver);
   await open("");
   for (const [name, url, text] of views) {
     await page.goto(`/#/${url}`);

@@ -34,12 +34,16 @@ export function Chart({ label, times, series, lines, format, link }) {
     values.map((value, index) =>
       value ? `M${(index + 0.12) * width} 100V${Math.min(y(value), 98.5)}h${width * 0.76}V100z` : "",
     );
-  // Each point is also a stroke of no length, which shows as a dot where it has no neighbour.
+
   /** @param {Series["values"]} values */
   const line = (values) =>
     values.map((value, index) =>
-      value === undefined ? "" : `${values[index - 1] === undefined ? "M" : "L"}${x(index)} ${y(value)}h0`,
+      value === undefined ? "" : `${values[index - 1] === undefined ? "M" : "L"}${x(index)} ${y(value)}`,
     );
+
+  /** A stroke of no length is a dot that stretching does not distort. @param {Series["values"]} values */
+  const dots = (values) => values.map((value, index) => (value === undefined ? "" : `M${x(index)} ${y(value)}h0`));
+  const shapes = Object.entries(lines ? { line, dots } : { bars });
 
   /** @param {KeyboardEvent} event */
   const step = (event) => {
@@ -67,7 +71,7 @@ export function Chart({ label, times, series, lines, format, link }) {
         <svg viewBox="0 0 100 100" preserveAspectRatio="none" aria-hidden="true">
           ${pointed >= 0 && html`<rect class="pointed" x=${pointed * width} width=${width} height="100" />`}
           <path class="grid" d="M0 0H100M0 50H100M0 100H100" />
-          ${series.map(({ tone, values }) => html`<path class="${lines ? "line" : "bars"} ${tone}" d=${(lines ? line : bars)(values).join("")} />`)}
+          ${series.map(({ tone, values }) => shapes.map(([name, shape]) => html`<path class="${name} ${tone}" d=${shape(values).join("")} />`))}
         </svg>
       </a>
       <div class="axis-x">${[0, last >> 1, last].map((index) => html`<span>${when(index)}</span>`)}</div>

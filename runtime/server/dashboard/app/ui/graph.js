@@ -1,10 +1,12 @@
 // A flow as a picture. dagre places the nodes; a loop is a box around the layout of its body.
 
-import { html, useMemo } from "../lib/html.js";
+import { html, useLayoutEffect, useMemo, useRef } from "../lib/html.js";
 import { Graph as Dagre, layout } from "../vendor/dagre.js";
 import { tone } from "./basics.js";
 
 const [NODE_HEIGHT, LOOP_HEADING, MARGIN, CHARACTER, LONGEST] = [46, 38, 14, 7.6, 28];
+/** A graph wider than this gets the whole row. */
+const WIDE = 680;
 /** No node can have this id. */
 const START = "(start)";
 /** Colour alone would leave some readers out. @type {Record<string, string>} */
@@ -107,13 +109,22 @@ const draw = ({ boxes, edges }, marks) => [
   boxes.map((box) => drawBox(box, marks)),
 ];
 
+/** Scrolls the graph, and not the page. @param {HTMLElement} frame */
+function centreSelected(frame) {
+  const [node, view] = [frame.querySelector("[aria-current]")?.getBoundingClientRect(), frame.getBoundingClientRect()];
+  if (node)
+    frame.scrollBy(node.x - view.x + (node.width - view.width) / 2, node.y - view.y + (node.height - view.height) / 2);
+}
+
 /** @param {{nodes: SnapshotNode[]} & Marks} props */
 export function Graph({ nodes, ...marks }) {
   const arranged = useMemo(() => arrange(nodes, true), [nodes]);
   const { width, height } = arranged;
+  const frame = useRef(/** @type {HTMLElement | null} */ (null));
+  useLayoutEffect(() => void (frame.current && centreSelected(frame.current)), [width, height]);
   // It shrinks to fit only as far as it stays readable, and then scrolls.
   return html`
-    <div class="graph" role="group" aria-label="Graph" tabindex="0">
+    <div ref=${frame} class="graph ${width > WIDE ? "wide" : ""}" role="group" aria-label="Graph" tabindex="0">
       <svg viewBox="0 0 ${width} ${height}" style=${{ maxWidth: `${width}px`, minWidth: `${width * 0.65}px` }}>
         <marker id="arrow" viewBox="0 0 8 8" refX="7" refY="4" markerWidth="5" markerHeight="5" orient="auto"><path d="M0 0l8 4-8 4z" /></marker>
         ${draw(arranged, marks)}

@@ -2,11 +2,10 @@
 
 import { html } from "../lib/html.js";
 import { asText } from "../lib/json.js";
-import { Chips, Empty, RunLink, Time } from "./basics.js";
+import { Chips, RunLink, Time } from "./basics.js";
 
-/** @param {{messages?: ChatMessage[]}} props */
+/** @param {{messages: ChatMessage[]}} props */
 export function Transcript({ messages }) {
-  if (!messages?.length) return html`<${Empty} title="No messages" />`;
   return html`<ol class="transcript">${messages.map(bubble)}</ol>`;
 }
 

@@ -8,11 +8,12 @@ import { Badge, Card, Empty, Facts, FlowLink, Loaded, Page, Time } from "../ui/b
 import { Code } from "../ui/code.js";
 import { deleting } from "../ui/dialog.js";
 import { Pager, table } from "../ui/table.js";
+import { Transcript } from "../ui/transcript.js";
 import { runTable } from "./runs/table.js";
 
 /** @param {ViewProps} props */
 export default function Conversations({ path: [id], query }) {
-  return id ? html`<${Conversation} id=${id} query=${query} />` : html`<${List} cursor=${query.cursor} />`;
+  return id ? html`<${Conversation} id=${id} />` : html`<${List} cursor=${query.cursor} />`;
 }
 
 /** @param {{cursor?: string}} props */
@@ -42,7 +43,7 @@ function List({ cursor }) {
     <//>`;
 }
 
-/** @param {{id: string, query: Record<string, string>}} props */
+/** @param {{id: string}} props */
 function Conversation({ id }) {
   const state = useLoad(
     () => rpc("Session/SessionGet", { id }),
@@ -62,8 +63,9 @@ function Conversation({ id }) {
     <${Page} title=${session?.key ?? "Conversation"} above=${["Conversations", href(["conversations"])]}
       beside=${session && html`<${Badge} status=${session.status} />`} actions=${session && remove}>
       <${Loaded} state=${state}>
-        ${(/** @type {Session} */ { flow, createdAt, expiresAt, variablesJson, executions }) => html`
+        ${(/** @type {Session} */ { flow, createdAt, expiresAt, variablesJson, executions, messages }) => html`
           <div class="columns">
+            ${messages && html`<${Card} title="Transcript"><${Transcript} messages=${messages} /><//>`}
             <${Card} title="Session" padded>
               <${Facts} items=${[
                 ["Flow", html`<${FlowLink} flow=${flow} />`],

@@ -49,7 +49,7 @@ export default function Nodes({ path: [name], query: { q = "", component } }) {
 function details({ description, ports, component, inputSchemaJson, outputSchemaJson }) {
   return html`
     <${Card} padded>
-      <p class="prose">${described(description)}</p>
+      <p class="prose">${described(description?.replace(/(?<=\S)\n(?=[\w`])/g, " "))}</p>
       <${Facts} items=${[
         ["Ports", ports && html`<${Chips} items=${ports} />`],
         ["Component", component ?? "built in"],

@@ -5,7 +5,7 @@ import { bytes, count } from "../lib/format.js";
 import { html } from "../lib/html.js";
 import { CALM, useLoad } from "../lib/load.js";
 import { href } from "../lib/route.js";
-import { Card, Chips, Facts, Loaded, Page, Time } from "../ui/basics.js";
+import { Badge, Card, Chips, Facts, Loaded, Page, Problem, Time } from "../ui/basics.js";
 import { asking } from "../ui/dialog.js";
 import { table } from "../ui/table.js";
 
@@ -39,6 +39,7 @@ function List() {
           <${Card}>
             ${table("Tenants", tenants, [
               ["Tenant", ({ name }) => html`<a href=${href(["tenants", name])}><strong>${name}</strong></a>`],
+              ["Status", ({ status }) => html`<${Badge} status=${status} />`],
               ["Runs an hour", ({ limits }) => limit(limits.max_executions_per_hour)],
               ["Runs at once", ({ limits }) => limit(limits.max_concurrent_executions)],
               ["Created", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
@@ -52,7 +53,12 @@ function List() {
 /** @param {{name: string, operator: boolean}} props */
 function One({ name, operator }) {
   const state = useLoad(() => rpc("Tenant/TenantGet", { name }), [name]);
-  const usage = useLoad(() => rpc("Report/TenantUsage", {}, { tenant: name }), [name], CALM).data;
+  const active = state.data?.status === "active";
+  const usage = useLoad(
+    async () => (active ? rpc("Report/TenantUsage", {}, { tenant: name }) : undefined),
+    [name, active],
+    CALM,
+  ).data;
   /** @param {[string, string]} entry */
   const meter = ([name, most]) => {
     const [used, max] = [usage?.used[name], Number(most)];
@@ -60,13 +66,16 @@ function One({ name, operator }) {
   };
   return html`
     <${Page} title=${name} above=${operator && ["Tenants", href(["tenants"])]}
-      actions=${operator && state.data && asking("Change limits", limitsForm(state.data), "primary")}>
+      beside=${state.data && html`<${Badge} status=${state.data.status} />`}
+      actions=${operator && state.data && [lifeCycle(state.data), asking("Change limits", limitsForm(state.data), "primary")]}>
       <${Loaded} state=${state}>
-        ${(/** @type {Tenant} */ { createdAt, limits, egressAllow, egressDeny }) => html`
+        ${(/** @type {Tenant} */ { createdAt, limits, egressAllow, egressDeny, database, purgeAt, problem }) => html`
+          <${Problem} error=${problem && { message: problem }} />
           <${Card} padded>
             <${Facts} items=${[
               ["Created", html`<${Time} at=${createdAt} />`],
-              ["Database", usage && bytes(usage.databaseBytes)],
+              ["Purged", purgeAt && html`<${Time} at=${purgeAt} />`],
+              ["Database", database + (usage ? `, ${bytes(usage.databaseBytes)}` : "")],
               ["May call", egressAllow ? html`<${Chips} items=${egressAllow} />` : "any public host"],
               ["May not call", egressDeny && html`<${Chips} items=${egressDeny} />`],
             ]} />
@@ -103,4 +112,14 @@ function limitsForm({ name, limits, egressAllow = [], egressDeny = [] }) {
       return rpc("Tenant/TenantSetLimits", { name, limits: Object.fromEntries(changed) });
     },
   };
+}
+
+/** @param {Tenant} tenant */
+function lifeCycle({ name, status }) {
+  const [verb, body] =
+    status === "active"
+      ? ["Suspend", "Its events and its own keys are refused. What it has accepted runs to its end."]
+      : ["Resume", "It takes events again."];
+  const action = () => rpc(`Tenant/Tenant${verb}`, { name });
+  return asking(verb, { title: `${verb} ${name}?`, body, submit: verb, danger: status === "active", action }, "");
 }

@@ -88,12 +88,21 @@ function Picture({ flow, versions, query }) {
   const show = ({ nodes }) => {
     const { id, work, ...settings } = allNodes(nodes).find(({ id }) => id === query.node) ?? nodes[0];
     const { use, with: input, ...others } = work.call ?? { use: "", with: undefined };
+    // The graph shows edges, ports and a loop's body.
+    const rest = JSON.stringify({
+      ...work.loop,
+      ...others,
+      ...settings,
+      nodes: undefined,
+      after: undefined,
+      ports: undefined,
+    });
     return html`
       <div class="columns">
         <${Card} title="Nodes"><${Graph} nodes=${nodes} selected=${id} link=${(/** @type {string} */ node) => withQuery({ node })} /><//>
         <${Card} title=${id} actions=${use && html`<a class="mono" href=${href(["nodes", use])}>${use}</a>`} padded>
           <${Code} title="With" json=${JSON.stringify(input)} />
-          <${Code} title="Settings" json=${JSON.stringify({ ...work.loop, nodes: undefined, ...others, ...settings })} />
+          <${Code} title="Settings" json=${rest === "{}" ? undefined : rest} />
         <//>
       </div>`;
   };

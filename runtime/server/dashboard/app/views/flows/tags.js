@@ -49,7 +49,7 @@ export function Tags({ flow, versions }) {
         <${Card} title="Tags" actions=${create}>
           ${table("Tags", tags, [
             ["Tag", ({ name }) => html`<a href=${href(["runs"], { flow, tag: name })}><strong>${name}</strong></a>`],
-            ["Version", ({ version }) => named(version)],
+            ["Version", ({ version, split }) => html`${named(version)} ${split && share(split)}`],
             ["Changed", ({ updatedAt }) => html`<${Time} at=${updatedAt} />`],
             ["Overrides", overridden, "long"],
             ["Actions", (tag) => actions(tag, options, history), "actions"],
@@ -59,14 +59,19 @@ export function Tags({ flow, versions }) {
           ${table("History", history, [
             ["When", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
             ["Tag", ({ tag }) => tag],
-            ["Action", ({ action }) => action],
+            ["Action", ({ action }) => action.replace("_", " ")],
             ["From", ({ fromVersion }) => named(fromVersion)],
             ["To", ({ toVersion }) => named(toVersion)],
             ["By", ({ performedBy }) => performedBy],
+            ["Note", ({ percent, note }) => [percent && `${percent}%`, note].filter(Boolean).join(" · "), "long"],
           ])}
         <//>`}
     <//>`;
 }
+
+/** @param {NonNullable<Tag["split"]>} split */
+const share = ({ percent, version, auto }) =>
+  html`<span class="badge busy">${percent}% to v${version}${auto && ", automatic"}</span>`;
 
 /** @param {Tag} tag */
 function overridden({ envOverrideJson, variablesOverrideJson }) {
@@ -78,20 +83,17 @@ function overridden({ envOverrideJson, variablesOverrideJson }) {
 
 /** @param {Tag} tag @param {string[]} options @param {TagChange[]} history */
 function actions(tag, options, history) {
-  const { flow, name, version, locked, kind } = tag;
+  const { flow, name, version, locked, kind, split } = tag;
   /** @param {string} target */
   const move = (target) => rpc("Tag/TagMove", { flow, name, target });
   // The change that brought the tag to where it is.
   const arrival = history.find(
-    (change) =>
-      change.tag === name &&
-      change.toVersion === version &&
-      change.fromVersion !== version &&
-      change.action !== "updated",
+    (change) => change.tag === name && ["created", "moved", "promoted"].includes(change.action),
   );
   const before = arrival?.fromVersion;
   return [
     !locked &&
+      !split &&
       before &&
       asking("Roll back", {
         title: `Roll ${name} back to ${named(before)}?`,
@@ -108,10 +110,45 @@ function actions(tag, options, history) {
         done: `Moved ${name}`,
         action: ({ target }) => move(target),
       }),
+    !locked && version && splitting(tag, options),
     asking("Overrides", overrides(tag)),
     kind === "custom" &&
       deleting(`the tag ${name}`, "Its overrides go with it.", () => rpc("Tag/TagDelete", { flow, name })),
   ];
+}
+
+/** @param {Tag} tag @param {string[]} options */
+function splitting({ flow, name, version, split }, options) {
+  if (split) {
+    return asking("End split", {
+      title: `End the split of ${name}?`,
+      body: `All new runs take ${named(version)} again. To keep ${named(split.version)} instead, move the tag.`,
+      submit: "End split",
+      action: () => rpc("Tag/TagSplit", { flow, name, target: named(split.version), percent: 0 }),
+    });
+  }
+  const others = options.filter((option) => option !== named(version));
+  return (
+    others.length > 0 &&
+    asking("Split", {
+      title: `Split ${name}`,
+      fields: [
+        { name: "target", label: "Version", options: others },
+        { name: "percent", label: "Percent of new runs", type: "number", value: "10", required: true },
+        {
+          name: "auto",
+          label: "Then",
+          options: [
+            ["", "Keep that share"],
+            ["yes", "Raise it while the version does well, else roll back"],
+          ],
+        },
+      ],
+      submit: "Split",
+      action: ({ target, percent, auto }) =>
+        rpc("Tag/TagSplit", { flow, name, target, percent: Number(percent), auto: auto ? {} : undefined }),
+    })
+  );
 }
 
 /** @param {Tag} tag @returns {import("../../ui/dialog.js").Question} */

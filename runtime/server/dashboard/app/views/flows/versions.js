@@ -22,7 +22,7 @@ export function Versions({ flow, versions, query }) {
   const { from = options[1], to = options[0] } = query;
   /** @param {Deployment} deployment */
   const actions = ({ version, status }) => [
-    version > 1 && html`<a href=${withQuery({ from: `v${version - 1}`, to: `v${version}` })}>Changes</a>${" "}`,
+    version > 1 && html`<a href=${withQuery({ from: `v${version - 1}`, to: `v${version}` })}>Changes</a>`,
     status === "active" &&
       asking("Archive", {
         title: `Archive v${version}?`,

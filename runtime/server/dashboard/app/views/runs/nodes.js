@@ -10,7 +10,7 @@ import { allNodes } from "../../ui/graph.js";
 /** @typedef {{steps: NodeResult[], chosen?: NodeResult, link: (node: string, step?: number) => string}} Steps */
 
 /** A node in a loop is shown with the first of these that one of its passes has. */
-const GRAVITY = ["failed", "waiting", "canceled", "completed", "skipped"];
+const GRAVITY = ["failed", "running", "waiting", "canceled", "completed", "skipped"];
 
 /** @param {NodeResult} step */
 const label = (step) => place(step) + (step.attempt > 1 ? `, attempt ${step.attempt}` : "");
@@ -79,7 +79,7 @@ export function Step({ step }) {
 export function Timeline({ steps, chosen, link }) {
   const spans = steps.map((step, index) => {
     const start = Date.parse(step.startedAt);
-    const end = step.status === "waiting" ? Date.now() : Date.parse(step.endedAt);
+    const end = ["running", "waiting"].includes(step.status) ? Date.now() : Date.parse(step.endedAt);
     return { step, index, start, length: Math.max(end - start, step.durationMs ?? 0) };
   });
   const first = Math.min(...spans.map(({ start }) => start));
@@ -96,7 +96,7 @@ export function Timeline({ steps, chosen, link }) {
              aria-current=${step === chosen ? "true" : undefined} onClick=${() => scrollTo(0, 0)}>
             <span class="clip">${label(step)}</span>
             <span class="track"><span style=${{ left: share(start - first), width: share(length) }} /></span>
-            <span class="number muted">${step.status === "skipped" ? "skipped" : duration(length)}</span>
+            <span class="number muted">${step.status === "skipped" ? "skipped" : duration(length || undefined)}</span>
           </a>
         </li>`,
         )}

@@ -4,13 +4,13 @@ import { rpc } from "../../lib/api.js";
 import { count, duration, place, shortId } from "../../lib/format.js";
 import { html } from "../../lib/html.js";
 import { parseField } from "../../lib/json.js";
-import { LIVE, useLoad } from "../../lib/load.js";
+import { CALM, LIVE, useLoad } from "../../lib/load.js";
 import { go, href, withQuery } from "../../lib/route.js";
 import { Badge, Card, Copy, Facts, FlowLink, Loaded, Page, Problem, RunLink, Time } from "../../ui/basics.js";
 import { Code } from "../../ui/code.js";
 import { asking } from "../../ui/dialog.js";
 import { Graph } from "../../ui/graph.js";
-import { Pager, table } from "../../ui/table.js";
+import { table } from "../../ui/table.js";
 import { useSnapshot } from "../flows/snapshot.js";
 import { NodePanel, outcomes, Timeline } from "./nodes.js";
 
@@ -18,11 +18,12 @@ const STEPS_A_PAGE = 1000;
 
 /** @param {{id: string, query: Record<string, string>}} props */
 export function RunPage({ id, query }) {
-  const offset = Number(query.cursor) || 0;
+  const offset = Math.max(parseInt(query.cursor) || 0, 0);
   const state = useLoad(
     () => rpc("Execution/ExecutionGet", { id, nodeOffset: offset, nodeLimit: STEPS_A_PAGE }),
     [id, offset],
-    (run) => (run.completedAt ? 0 : LIVE),
+    // Each look at a run reads its whole history.
+    ({ completedAt, nodeCount = 0 }) => (completedAt ? 0 : nodeCount > STEPS_A_PAGE ? CALM : LIVE),
   );
   const run = state.data;
   return html`
@@ -92,6 +93,9 @@ function Report({ run, query, offset }) {
   const selected = query.node ?? (culprit ?? steps.at(-1))?.node;
   /** @param {string} node @param {number} [step] */
   const link = (node, step) => withQuery({ node, step, cursor: query.cursor });
+  /** @param {string} text @param {number} from */
+  const page = (text, from) =>
+    html`<a class="button" href=${withQuery({ cursor: from > 0 ? from : null, step: null })}>${text}</a>`;
   const chosen = steps[Number(query.step)] ?? steps.findLast(({ node }) => node === selected);
   return html`
     <${Card} padded>
@@ -111,14 +115,23 @@ function Report({ run, query, offset }) {
     <//>
     <${Problem} error=${run.error} />
     ${run.waits && html`<${Card} title="Waiting for">${waits(run)}<//>`}
+    ${
+      nodeCount > steps.length &&
+      html`
+      <div class="card padded row spread">
+        <span>The graph and the timeline show steps ${count(offset + 1)} to ${count(end)} of ${count(nodeCount)}.</span>
+        <span class="row">
+          ${offset > 0 && [page("First", 0), page("Earlier", offset - STEPS_A_PAGE)]}
+          ${end < nodeCount && [page("Later", end), page("Last", nodeCount - STEPS_A_PAGE)]}
+        </span>
+      </div>`
+    }
     <div class="columns">
-      <div class="stack">
-        <${Card} title="Path">
-          <${Loaded} state=${snapshot}>
-            ${(/** @type {{nodes: SnapshotNode[]}} */ { nodes }) => html`<${Graph} nodes=${nodes} outcomes=${outcomes(steps, nodes)} selected=${selected} link=${link} />`}
-          <//>
+      <${Card} title="Path">
+        <${Loaded} state=${snapshot}>
+          ${(/** @type {{nodes: SnapshotNode[]}} */ { nodes }) => html`<${Graph} nodes=${nodes} outcomes=${outcomes(steps, nodes)} selected=${selected} link=${link} />`}
         <//>
-      </div>
+      <//>
       ${selected && html`<${NodePanel} node=${selected} steps=${steps} chosen=${chosen} link=${link} />`}
     </div>
     ${
@@ -126,9 +139,6 @@ function Report({ run, query, offset }) {
       html`
       <${Card} title="Timeline">
         <${Timeline} steps=${steps} chosen=${chosen} link=${link} />
-        <${Pager} next=${end < nodeCount ? end : null}>
-          ${nodeCount > steps.length && `Steps ${count(offset + 1)} to ${count(end)} of ${count(nodeCount)}. The graph shows these only.`}
-        <//>
       <//>`
     }
     <div class="columns">

@@ -11,6 +11,7 @@ import { Input, valuesOf } from "../../ui/fields.js";
 import { Pager } from "../../ui/table.js";
 import { act, toast } from "../../ui/toast.js";
 import { field, fromText, toText } from "./cells.js";
+import { exportForm, importForm } from "./transfer.js";
 
 /** @type {Record<string, string>} */
 const OPERATORS = {
@@ -30,7 +31,7 @@ const NUMERIC = ["number", "int", "decimal"];
 const filtersOf = (query) => Object.entries(query).filter(([name]) => /^filter\[.+\]$/.test(name));
 
 /** @param {import("./index.js").TableProps} props */
-export function Grid({ table, query }) {
+export function Grid({ table, query, admin }) {
   const { sort = "-_id", cursor, deleted } = query;
   const selection = { ...Object.fromEntries(filtersOf(query)), sort, deleted };
   const state = useLoad(
@@ -55,7 +56,11 @@ export function Grid({ table, query }) {
         ${filtersOf(query).map(chip)}
         ${table.soft_delete && html`<a href=${withQuery({ deleted: deleted ? null : "only" })}>${deleted ? "Show live rows" : "Show deleted rows"}</a>`}
       </div>
-      <div class="row">${asking("Add row", rowForm(table), "primary")}</div>
+      <div class="row">
+        ${admin && asking("Import", importForm(table), "")}
+        ${!deleted && asking("Export", exportForm(table, Object.fromEntries(filtersOf(query))), "")}
+        ${asking("Add row", rowForm(table), "primary")}
+      </div>
     </div>
     <${Loaded} state=${state}>
       ${(/** @type {{rows: Row[], total: number, next_cursor?: string}} */ { rows, total, next_cursor }) => html`

@@ -6,27 +6,39 @@ import { useLoad } from "../../lib/load.js";
 import { href } from "../../lib/route.js";
 import { Card, Chips, Empty, Loaded, Page, Tabs, Time } from "../../ui/basics.js";
 import { table } from "../../ui/table.js";
+import { CallList, OneCall } from "../calls.js";
 import { Audit } from "./audit.js";
 import { Grid } from "./grid.js";
 
-/** @typedef {{table: Table, query: Record<string, string>}} TableProps */
+/** @typedef {{table: Table, query: Record<string, string>, admin: boolean}} TableProps */
+
+/** @type {[string, string, (props: TableProps) => Children][]} */
+const TABS = [
+  ["rows", "Rows", Grid],
+  ["audit", "Audit trail", Audit],
+  ["deliveries", "Deliveries", Deliveries],
+];
 
 /** @param {ViewProps} props */
-export default function Tables({ path: [name, tab = "rows"], query }) {
+export default function Tables({ path: [name, tab, delivery], query, me }) {
   const state = useLoad(() => rest("GET", name ? ["tables", name] : ["tables"]), [name]);
   if (!name) return html`<${Page} title="Tables"><${Loaded} state=${state}>${list}<//><//>`;
+  if (delivery) return html`<${OneCall} source=${name} id=${delivery} />`;
 
-  const tabs = [
-    ["Rows", "rows"],
-    ["Audit trail", "audit"],
-  ].map(([title, id]) => [title, href(["tables", name, id]), id === tab]);
+  const tabs = TABS.filter(([id]) => me.admin || id !== "deliveries");
+  const [shown, , Tab] = tabs.find(([id]) => id === tab) ?? tabs[0];
   return html`
     <${Page} title=${name} above=${["Tables", href(["tables"])]}>
-      <${Tabs} label="Table" items=${tabs} />
-      <${Loaded} state=${state}>
-        ${(/** @type {Table} */ table) => html`<${tab === "audit" ? Audit : Grid} table=${table} query=${query} />`}
-      <//>
+      <${Tabs} label="Table" items=${tabs.map(([id, title]) => [title, href(["tables", name, id]), id === shown])} />
+      <${Loaded} state=${state}>${(/** @type {Table} */ table) => html`<${Tab} table=${table} query=${query} admin=${me.admin} />`}<//>
     <//>`;
+}
+
+/** @param {TableProps} props */
+function Deliveries({ table, query }) {
+  const empty = html`
+    <${Empty} title="No deliveries" command="runnel deploy .">Declare <code>webhooks:</code> for the table to have its changes sent.<//>`;
+  return html`<${CallList} source=${table.name} query=${query} empty=${empty} />`;
 }
 
 /** @param {{tables: Table[]}} answer */
