@@ -43,6 +43,8 @@ const OBJECTS: [(&str, &[Function]); 5] = [
             ("update", "table.update", &["table"]),
             ("delete", "table.delete", &["table"]),
             ("count", "table.count", &["table"]),
+            ("aggregate", "table.aggregate", &["table"]),
+            ("restore", "table.restore", &["table", "id"]),
         ],
     ),
     ("session", &[("set", "session.set", &[])]),

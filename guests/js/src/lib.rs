@@ -34,7 +34,7 @@ struct Script {
 /// |---|---|
 /// | `store` | `store.get(namespace, key)`, `set(namespace, key, value, options)`, `delete(namespace, key, options)`, `increment(namespace, key, by, options)`, `list(namespace, options)`, `listNamespaces()` |
 /// | `link` | `link.upsert(namespace, from, to, options)`, `lookup(namespace, from, options)`, `delete(namespace, options)`, `list(namespace, options)`, `listNamespaces()` |
-/// | `table` | `table.insert(table, row)`, `insertMany(table, rows)`, `upsert(table, row, options)`, `get(table, id)`, `query(table, options)`, `update(table, options)`, `delete(table, options)`, `count(table, options)` |
+/// | `table` | `table.insert(table, row)`, `insertMany(table, rows)`, `upsert(table, row, options)`, `get(table, id)`, `query(table, options)`, `update(table, options)`, `delete(table, options)`, `count(table, options)`, `aggregate(table, options)`, `restore(table, id)` |
 /// | `session` | `session.set(options)` |
 /// | `call` | `call.schedule(options)`, `cancel(id)` |
 /// | `respond` | `respond(options)` |

@@ -5,7 +5,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
     approval, backup, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links,
-    runs, secret, serve, session, store, table, tag, tenant, trigger,
+    runs, schema, secret, serve, session, store, table, tag, tenant, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -33,6 +33,7 @@ pub enum Command {
     Dev(dev::Dev),
     Check(check::Check),
     Chat(chat::Chat),
+    Schema(schema::Schema),
     Serve(serve::Serve),
     Deploy(deploy::Deploy),
     #[command(subcommand)]
@@ -81,6 +82,7 @@ impl Command {
             Self::Dev(command) => command.run(context),
             Self::Check(command) => command.run(context),
             Self::Chat(command) => command.run(context),
+            Self::Schema(command) => command.run(),
             Self::Serve(command) => command.run(),
             Self::Deploy(command) => command.run(context),
             Self::Deployment(command) => command.run(context),

@@ -10,6 +10,7 @@ mod output;
 mod project;
 #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
 mod resolver;
+mod schema;
 mod units;
 
 use std::io::Write;

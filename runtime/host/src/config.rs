@@ -20,6 +20,8 @@ pub struct HostConfig {
     pub public_url: String,
     /// How Telegram bots are connected.
     pub bots: BotPolicy,
+    /// Metrics and traces.
+    pub telemetry: crate::TelemetryConfig,
     /// Bounds that hold for every tenant.
     pub limits: HostLimits,
     /// Who hears of changes to tables.

@@ -28,6 +28,7 @@ use ulid::Ulid;
 use crate::budget::InHand;
 use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
+use crate::telemetry::Telemetry;
 use crate::{HostConfig, HostLimits, Result};
 
 /// A long sleep is cut into pieces this long, since the clock may be set or the machine suspended meanwhile.
@@ -40,6 +41,7 @@ pub struct Host {
     pub(crate) started_at: Timestamp,
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
+    pub(crate) telemetry: Telemetry,
     pub(crate) bodies: InHand,
     /// The open tenants whose writes fail.
     pub(crate) unwritable: AtomicUsize,
@@ -56,6 +58,7 @@ impl Host {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
         let host = Arc::new(Self {
             scheduler: Scheduler::new(config.limits.max_running),
+            telemetry: Telemetry::start(config.telemetry.clone()),
             config,
             started_at: system_time(),
             stopping: CancellationToken::new(),
@@ -156,6 +159,7 @@ impl Host {
         if let Err(error) = self.with_control(Control::leave).await {
             tracing::warn!(%error, "other instances must wait for this one's lease to run out");
         }
+        self.telemetry.finish().await;
     }
 
     pub(crate) fn now(&self) -> Timestamp {

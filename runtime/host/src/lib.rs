@@ -14,6 +14,7 @@ mod manage;
 mod outbox;
 mod refusals;
 mod scheduler;
+mod telemetry;
 mod tenant;
 mod webhook;
 
@@ -25,6 +26,7 @@ pub use events::EventWatch;
 pub use host::{Health, Host, RestoreOptions, Restored, check_active};
 pub use manage::{DdlProvider, Deployed, RunWatch, TriggerInfo};
 pub use refusals::Refusals;
+pub use telemetry::{Collector, TelemetryConfig};
 pub use tenant::{Answer, Tenant};
 pub use webhook::Webhook;
 

@@ -50,6 +50,7 @@ impl RefusalLog {
 impl Tenant {
     /// Counts and logs a request that started no run.
     pub(crate) fn note_refusal(&self, trigger: &Trigger, fault: &Fault) {
+        self.telemetry.refusal(trigger.spec.kind.type_name(), fault);
         if let Some(count) = self.host.refusals.add(trigger.id, fault, self.now()) {
             let (tenant, flow, code, reason) = (self.name(), &trigger.flow, &fault.code, &fault.message);
             tracing::warn!(tenant, flow, trigger = %trigger.id, code, reason, count, "refused a request");

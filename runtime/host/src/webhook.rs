@@ -93,6 +93,11 @@ impl Webhook {
         self.tenant.body_share()
     }
 
+    /// Counts a request.
+    pub fn note_event(&self) {
+        self.tenant.telemetry.event(self.hook.trigger.id, "webhook");
+    }
+
     /// Counts and logs a refusal.
     pub fn note_refusal(&self, fault: &Fault) {
         self.tenant.note_refusal(&self.hook.trigger, fault);

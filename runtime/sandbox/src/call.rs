@@ -43,6 +43,8 @@ pub trait RunContext: Send + Sync {
     fn secrets(&self) -> Vec<Secret>;
     /// The tenant's own rules for outbound requests.
     fn egress_policy(&self) -> EgressPolicy;
+    /// The headers that carry the run's trace on to what a step calls.
+    fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)>;
     /// Answers a request that is addressed to the host itself, such as that for a chat's file.
     fn serve(&self, _request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
         None

@@ -29,6 +29,7 @@ pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody
     let (head, body) = request.into_parts();
     let route = percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
     let hook = app.host.find_webhook(&route).await?;
+    hook.note_event();
     let cors = origin::cors_headers(hook.spec(), &head.method, &head.headers);
     let mut response = take(app, &hook, peer, head, body).await.unwrap_or_else(|fault| {
         hook.note_refusal(&fault);

@@ -8,6 +8,7 @@ mod connections;
 mod dashboard;
 mod forward;
 mod gateway;
+mod metrics;
 pub mod proto;
 mod rest;
 mod resume;

@@ -29,6 +29,7 @@ impl Routes {
         let router = Router::new()
             .route("/healthz", get(healthy))
             .route("/readyz", get(ready))
+            .route("/metrics", get(crate::metrics::answer))
             .merge(resume::routes())
             .merge(chat::routes())
             .merge(dashboard::routes())

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use runnel_control::db::{Connection, Location};
@@ -15,7 +15,7 @@ use crate::queue::Queue;
 use crate::reactions::{Asker, Petition, Turn};
 use crate::space::{self, Quota};
 use crate::writer::Writer;
-use crate::{Actor, DataLimits, Error, Listener, Operation, Result, Tx};
+use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx};
 
 /// How many reads of one tenant run at once. Each holds a thread and a connection.
 const READERS: usize = 4;
@@ -38,6 +38,8 @@ pub struct Options {
     pub clock: Clock,
     /// Who hears of commits.
     pub listener: Listener,
+    /// Who keeps count.
+    pub observer: Observer,
     /// Who sends the requests of `before` webhooks.
     pub asker: Asker,
 }
@@ -48,6 +50,7 @@ impl Default for Options {
             limits: DataLimits::default(),
             clock: Arc::new(system_time),
             listener: Arc::new(drop),
+            observer: Arc::new(drop),
             asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
         }
     }
@@ -82,7 +85,7 @@ impl Database {
         let reports_status = Arc::new(AtomicBool::new(false));
         let tx = Tx::new(connection, options.limits);
         let quota = tx.quota.clone();
-        let writer = Writer::new(tx, options.clock.clone(), options.listener.clone(), reports_status.clone());
+        let writer = Writer::new(tx, &options, reports_status.clone());
         Ok(Self(Arc::new(Shared {
             queue: Queue::new(writer, Handle::current()),
             location,
@@ -151,7 +154,9 @@ impl Database {
             };
             tx.now = (shared.options.clock)();
             tx.begin_read()?;
+            let started = Instant::now();
             let result = work(&mut tx);
+            (shared.options.observer)(Measurement::Operation(started.elapsed()));
             tx.drop_caches();
             if tx.rollback().is_ok() {
                 shared.idle_reader.lock().get_or_insert(tx);
@@ -172,6 +177,11 @@ impl Database {
     /// Refuses while the quota is used up.
     pub fn check_quota(&self) -> Result<()> {
         Ok(self.0.quota.check()?)
+    }
+
+    /// How many connections are open: the writer's and the readers'.
+    pub fn connections(&self) -> usize {
+        1 + READERS - self.0.read_turns.available_permits() + usize::from(self.0.idle_reader.lock().is_some())
     }
 
     /// The size of the write-ahead log; 0 for a remote database.
@@ -212,7 +222,12 @@ impl Database {
     ) -> Result<T> {
         self.0.read_turns.close();
         self.0.idle_reader.lock().take();
-        let (job, answer) = durably(|tx| crate::retention::record_growth(tx, true).and_then(|()| last(tx)));
+        let (job, answer) = durably(|tx| {
+            crate::retention::record_growth(tx, true)?;
+            let census = crate::Census::take(tx)?;
+            tx.measure(Measurement::Closing(census));
+            last(tx)
+        });
         self.0.queue.close(Box::new(job));
         answer.await
     }

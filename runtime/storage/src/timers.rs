@@ -1,11 +1,13 @@
 //! The one table of everything that happens at a time.
 
+use std::time::Duration;
+
 use runnel_control::db::params;
 use runnel_flow::{Cause, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::spelled;
-use crate::{Notice, Result, Tx, chat, outbox, pipes, sessions, waits};
+use crate::{Measurement, Notice, Result, Tx, chat, outbox, pipes, sessions, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
@@ -54,7 +56,8 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
     let now = tx.now();
     let sql = "SELECT kind, subject, due_at FROM timer WHERE due_at <= ? ORDER BY due_at LIMIT ?";
     for mut row in tx.query(sql, params![now, BATCH])? {
-        let (kind, subject) = (TimerKind::from_column(row.next()?)?, row.next()?);
+        let (kind, subject, due_at) = (TimerKind::from_column(row.next()?)?, row.next()?, row.next()?);
+        tx.measure(Measurement::TimerFired(Duration::from_millis(now.abs_diff(due_at))));
         unset(tx, kind, subject)?;
         match kind {
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
@@ -62,7 +65,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
             TimerKind::Session => sessions::expire(tx, subject)?,
             TimerKind::PipeLog => pipes::wake(tx)?,
             TimerKind::Outbox => outbox::release(tx, subject)?,
-            TimerKind::Schedule => tick(tx, subject, row.next()?)?,
+            TimerKind::Schedule => tick(tx, subject, due_at)?,
         }
     }
     next_due(tx)

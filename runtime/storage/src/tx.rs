@@ -12,7 +12,7 @@ use ulid::Ulid;
 use crate::journal::Journals;
 use crate::reactions::Hearing;
 use crate::space::Quota;
-use crate::{Ids, Notice};
+use crate::{Ids, Measurement, Notice};
 
 /// Bounds on what nodes and API clients may store.
 #[derive(Clone, Copy, Debug)]
@@ -39,6 +39,7 @@ pub struct Tx {
     pub(crate) now: Timestamp,
     pub(crate) ids: Ids,
     pub(crate) notices: Vec<Notice>,
+    pub(crate) measurements: Vec<Measurement>,
     pub(crate) reports_status: bool,
     pub(crate) journals: Journals,
     pub(crate) hearing: Hearing,
@@ -56,6 +57,7 @@ impl Tx {
             now: 0,
             ids: Ids::default(),
             notices: Vec::new(),
+            measurements: Vec::new(),
             reports_status: false,
             journals: Journals::default(),
             hearing: Hearing::default(),
@@ -101,11 +103,12 @@ impl Tx {
 
     /// Runs `work` and undoes it, to learn what it would do.
     pub fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
-        let notices = self.notices.len();
+        let (notices, measurements) = (self.notices.len(), self.measurements.len());
         self.savepoint()?;
         let result = work(self);
         if !matches!(&result, Err(crate::Error::Database(error)) if error.is_fatal()) {
             self.notices.truncate(notices);
+            self.measurements.truncate(measurements);
             self.drop_caches();
             self.rollback_to_savepoint()?;
         }
@@ -114,7 +117,7 @@ impl Tx {
 
     /// Runs `work` under a savepoint, and undoes it if it fails.
     pub(crate) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
-        let notices = self.notices.len();
+        let (notices, measurements) = (self.notices.len(), self.measurements.len());
         self.savepoint()?;
         let result = work(self);
         match &result {
@@ -122,6 +125,7 @@ impl Tx {
             Err(crate::Error::Database(error)) if error.is_fatal() => {}
             Err(_) => {
                 self.notices.truncate(notices);
+                self.measurements.truncate(measurements);
                 self.drop_caches();
                 self.rollback_to_savepoint()?;
             }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::journal::Journals;
-use crate::{Clock, Error, Listener, Notice, Result, Tx, retention, space};
+use crate::{Clock, Error, Listener, Measurement, Notice, Observer, Options, Result, Tx, retention, space};
 
 /// How long a transaction that nobody waits for stays open. It bounds both the work that a crash repeats and
 /// how far API reads lag.
@@ -27,6 +27,9 @@ pub(crate) struct Writer {
     pub(crate) tx: Tx,
     clock: Clock,
     listener: Listener,
+    observer: Observer,
+    /// How many the open transaction holds.
+    operations: u32,
     reports_status: Arc<AtomicBool>,
     opened: Option<Instant>,
     awaited_since: Option<Instant>,
@@ -35,11 +38,13 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(crate) fn new(tx: Tx, clock: Clock, listener: Listener, reports_status: Arc<AtomicBool>) -> Self {
+    pub(crate) fn new(tx: Tx, options: &Options, reports_status: Arc<AtomicBool>) -> Self {
         Self {
             tx,
-            clock,
-            listener,
+            clock: options.clock.clone(),
+            listener: options.listener.clone(),
+            observer: options.observer.clone(),
+            operations: 0,
             reports_status,
             opened: None,
             awaited_since: None,
@@ -52,10 +57,13 @@ impl Writer {
     pub(crate) fn apply<T>(&mut self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         self.tx.now = (self.clock)();
         self.tx.reports_status = self.reports_status.load(Ordering::Relaxed);
+        let started = Instant::now();
         let result = self.begin().and_then(|()| {
             catch_unwind(AssertUnwindSafe(|| work(&mut self.tx)))
                 .unwrap_or_else(|_| Err(Error::NotDurable("an operation panicked".into())))
         });
+        self.operations += 1;
+        (self.observer)(Measurement::Operation(started.elapsed()));
         match &result {
             Err(Error::Database(error)) if error.is_fatal() => self.abandon(&error.to_string()),
             Err(Error::NotDurable(reason)) => self.abandon(reason),
@@ -68,7 +76,7 @@ impl Writer {
     fn begin(&mut self) -> Result<()> {
         if self.opened.is_none() {
             self.tx.begin().map_err(|error| Error::NotDurable(error.to_string()))?;
-            self.opened = Some(Instant::now());
+            (self.opened, self.operations) = (Some(Instant::now()), 0);
         }
         Ok(())
     }
@@ -111,11 +119,15 @@ impl Writer {
         if self.opened.is_none() {
             return;
         }
+        let started = Instant::now();
         if let Err(error) = self.write_out() {
             return self.abandon(&error.to_string());
         }
         (self.opened, self.awaited_since) = (None, None);
         self.tx.journals.committed();
+        // Before anybody is answered, so that whoever has an answer finds it counted.
+        (self.observer)(Measurement::Commit { time: started.elapsed(), operations: self.operations });
+        self.tx.measurements.drain(..).for_each(&*self.observer);
         self.tx.notices.drain(..).for_each(&*self.listener);
         self.waiters.drain(..).for_each(|waiter| waiter(Ok(())));
     }
@@ -139,6 +151,7 @@ impl Writer {
         (self.opened, self.awaited_since) = (None, None);
         self.tx.drop_caches();
         self.tx.notices.clear();
+        self.tx.measurements.clear();
         for execution in self.tx.journals.abandoned() {
             self.tell(Notice::Lost(execution));
         }

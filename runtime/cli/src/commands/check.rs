@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use runnel_flow::{Catalogue, ComponentInfo};
-use runnel_sandbox::{SandboxConfig, builtin_node_types};
+use runnel_sandbox::{NodeLimits, SandboxConfig, builtin_node_types};
 use serde_json::json;
 
 use super::limits::ProjectLimits;
@@ -33,7 +33,7 @@ pub struct Check {
 impl Check {
     pub fn run(self, context: &Context) -> Result {
         let project = Project::read(&self.path)?;
-        let components = self.inspect_components(&project)?;
+        let components = inspect_components(&project, self.cache_dir.clone(), self.limits.node())?;
         let catalogue =
             Catalogue { builtin: builtin_node_types(), components: &components, limits: self.limits.flow() };
         let compiled = runnel_flow::compile(&project.files, &catalogue).map_err(|found| project.mistakes(found))?;
@@ -43,22 +43,25 @@ impl Check {
             format!("No mistakes in {} and {}.", count(flows.len(), "flow"), count(tables.len(), "table"))
         })
     }
+}
 
-    /// What each component offers, or why a deploy would refuse it.
-    fn inspect_components(&self, project: &Project) -> Result<BTreeMap<String, Result<ComponentInfo, String>>> {
-        let paths = project.component_paths();
-        if paths.is_empty() {
-            return Ok(BTreeMap::new());
-        }
-        let (cache_dir, limits) = (self.cache_dir.clone(), self.limits.node());
-        let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, ..SandboxConfig::default() })?;
-        let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
-        let inspect = |path: &str| {
-            let content = project.bytes_of(path).map_err(|error| error.to_string())?;
-            let found = runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), content.into()));
-            let found = found.map_err(|fault| fault.to_string())?;
-            Ok(ComponentInfo { digest: found.digest, node_types: found.node_types })
-        };
-        Ok(paths.into_iter().map(|path| (path.clone(), inspect(&path))).collect())
+/// What each component offers, or why a deploy would refuse it.
+pub(super) fn inspect_components(
+    project: &Project,
+    cache_dir: Option<PathBuf>,
+    limits: NodeLimits,
+) -> Result<BTreeMap<String, Result<ComponentInfo, String>>> {
+    let paths = project.component_paths();
+    if paths.is_empty() {
+        return Ok(BTreeMap::new());
     }
+    let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, ..SandboxConfig::default() })?;
+    let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
+    let inspect = |path: &str| {
+        let content = project.bytes_of(path).map_err(|error| error.to_string())?;
+        let found = runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), content.into()));
+        let found = found.map_err(|fault| fault.to_string())?;
+        Ok(ComponentInfo { digest: found.digest, node_types: found.node_types })
+    };
+    Ok(paths.into_iter().map(|path| (path.clone(), inspect(&path))).collect())
 }

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=runnel.schema.json
 flow: hello
 triggers:
   hook: { type: webhook, path: hello, response: sync }

@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
+use runnel_sandbox::builtin_node_types;
 use serde_json::json;
 
 use crate::client::{DATA_FOLDER, DEFAULT_ADDRESS};
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::schema;
 
 /// Start a project with a first flow
 #[derive(clap::Args)]
@@ -29,6 +31,11 @@ impl Init {
                 return Err(Error::usage(format!("{} exists and was left alone; name another folder", flow.display())));
             }
             written => written.map_err(Error::io("write", &flow))?,
+        }
+        let schema_file = self.dir.join(schema::FILE);
+        if !schema_file.exists() {
+            std::fs::write(&schema_file, schema::text(builtin_node_types()))
+                .map_err(Error::io("write", &schema_file))?;
         }
         let ignore = self.dir.join(".gitignore");
         ignore_data_folder(&ignore).map_err(Error::io("write", &ignore))?;

@@ -1,6 +1,5 @@
 //! What `serve` and `dev` share: putting a server together and running it until a signal.
 
-use std::io::IsTerminal;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
@@ -14,11 +13,11 @@ use runnel_sandbox::egress::Roots;
 use runnel_sandbox::{Sandbox, SandboxConfig};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use super::databases::Databases;
 use super::ddl_options::DdlOptions;
 use super::limits::Limits;
+use super::telemetry_options::TelemetryOptions;
 use crate::client::URL_FILE;
 use crate::error::{Error, Result};
 
@@ -45,9 +44,8 @@ pub struct ServerOptions {
     /// Where compiled components are kept [default: cache in the data folder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
-    /// A level, or filters such as warn,runnel_host=debug
-    #[arg(long, value_name = "FILTER", value_parser = log_filter, default_value = "info")]
-    log: String,
+    #[command(flatten)]
+    telemetry: TelemetryOptions,
     #[command(flatten)]
     ddl: DdlOptions,
     #[command(flatten)]
@@ -68,13 +66,12 @@ impl ServerOptions {
 
     /// For a server that shares its terminal: it logs only errors, unless another level was chosen.
     pub fn quiet(self) -> Self {
-        if self.log == "info" { Self { log: "error".to_owned(), ..self } } else { self }
+        Self { telemetry: self.telemetry.quiet(), ..self }
     }
 
     /// Serves until SIGTERM or SIGINT. `announce` is given the server's URL once it answers requests.
     pub fn serve(self, data: &Path, listener: TcpListener, announce: impl FnOnce(&str) -> Result) -> Result {
-        let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(&self.log)).with_writer(std::io::stderr);
-        log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+        self.telemetry.start_log();
         raise_open_file_limit();
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
         let runtime = runtime.map_err(Error::io("start", "the server's threads"))?;
@@ -137,6 +134,7 @@ impl ServerOptions {
             sandbox,
             public_url,
             bots,
+            telemetry: self.telemetry.config(&self.egress_ca.clone().unwrap_or_default()),
             ddl: self.ddl.provider(data)?,
             limits: self.limits.host(),
         }))
@@ -186,8 +184,4 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
 
 fn roots(path: &str) -> Result<Roots, String> {
     Roots::with_pem(&std::fs::read(path).map_err(|error| format!("it cannot be read: {error}"))?)
-}
-
-fn log_filter(text: &str) -> Result<String, String> {
-    EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
 }

@@ -144,6 +144,7 @@ impl Tenant {
         let desk = Arc::new(Desk { bot: bot.clone(), channel, limits, refused: Mutex::default() });
         let mut pending = Vec::new();
         for arrival in arrivals {
+            self.telemetry.event(bot.id, bot.members[0].spec.type_name());
             let admitted = self.admit(false).await;
             let (desk, refusal) = (desk.clone(), admitted.as_ref().err().cloned());
             pending.push((self.database().write(move |tx| desk.take(tx, arrival, refusal)), admitted));

@@ -82,6 +82,10 @@ impl RunContext for Context {
         Some(Box::pin(async move { tenant.chat_file(&url).await }))
     }
 
+    fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)> {
+        self.tenant.telemetry.trace_headers(&self.start, step)
+    }
+
     fn egress_policy(&self) -> EgressPolicy {
         self.tenant.egress_policy()
     }

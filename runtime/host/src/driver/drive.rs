@@ -218,7 +218,8 @@ impl<'a> Driver<'a> {
         self.active_ms + self.active_since.elapsed().as_millis() as i64
     }
 
-    fn take_return(&mut self, Finished { entry, session_variables }: Finished) {
+    fn take_return(&mut self, Finished { entry, node, session_variables }: Finished) {
+        self.tenant.telemetry.node_returned(self.journal().start(), &node.node_type, &entry);
         self.running.remove(&entry.step);
         if let (Some(variables), Value::Object(session)) = (session_variables, &self.session) {
             let mut session = session.clone();
@@ -293,7 +294,13 @@ impl<'a> Driver<'a> {
 
     fn expect(&mut self, step: Step, wait: runnel_engine::Wait) -> Arm {
         let now = self.tenant.now();
-        let arm = translate::arm(self.tenant, step.clone(), wait, now);
+        let mut arm = translate::arm(self.tenant, step.clone(), wait, now);
+        // A sub-flow finds its trace where a webhook's run does.
+        if let Awaiting::Child(child) = &mut arm.awaiting {
+            for (name, value) in self.tenant.telemetry.trace_headers(self.journal().start(), &step) {
+                child.trigger["headers"][name] = value.into();
+            }
+        }
         self.waits.insert(step, if matches!(arm.awaiting, Awaiting::Child(_)) { Some(now) } else { arm.until });
         arm
     }

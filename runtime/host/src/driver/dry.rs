@@ -113,7 +113,7 @@ impl Dry {
         }
     }
 
-    fn take_return(&mut self, Finished { entry, session_variables }: Finished) {
+    fn take_return(&mut self, Finished { entry, session_variables, .. }: Finished) {
         if let (Some(variables), Value::Object(session)) = (session_variables, &mut self.session) {
             session.insert("variables".into(), variables);
             self.tell(Event::Session(self.session.clone()));

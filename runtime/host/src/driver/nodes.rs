@@ -22,6 +22,7 @@ pub(super) struct Nodes {
 /// A call of a node that has ended.
 pub(super) struct Finished {
     pub(super) entry: Returned,
+    pub(super) node: Arc<NodeSpec>,
     /// The session's variables, if the node set them.
     pub(super) session_variables: Option<Value>,
 }
@@ -36,7 +37,8 @@ impl Nodes {
     pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
         let input = RawValue::from_string(task.input.clone())?;
         let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());
-        let returned = match self.component(&task.node).await {
+        let node = task.node.clone();
+        let returned = match self.component(&node).await {
             Ok(component) => self.invoke(component, task).await?,
             Err(Error::Refused(fault)) => failed(fault),
             Err(error) => return Err(error),
@@ -45,6 +47,7 @@ impl Nodes {
         let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
         Ok(Finished {
             entry: Returned { step, input, outcome, at, started_at, micros, log, replies },
+            node,
             session_variables,
         })
     }

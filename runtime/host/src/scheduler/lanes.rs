@@ -39,6 +39,10 @@ impl<T> Lanes<T> {
         self.running
     }
 
+    pub(super) fn load(&self, tenant: Ulid) -> (usize, usize) {
+        self.lanes.get(&tenant).map_or((0, 0), |lane| (lane.running, lane.queue.len()))
+    }
+
     /// Sets how many of a tenant's runs may be in progress; 0 means as many as one tenant may ever have.
     pub(super) fn set_limit(&mut self, tenant: Ulid, limit: usize) {
         let most = self.most_for_one();

@@ -55,6 +55,11 @@ impl Scheduler {
         self.change(|lanes| lanes.set_limit(tenant, usize::try_from(limit).unwrap_or(0)));
     }
 
+    /// How many of a tenant's runs are in progress, and how many await their turn.
+    pub(crate) fn load(&self, tenant: Ulid) -> (usize, usize) {
+        self.lanes.lock().load(tenant)
+    }
+
     /// Admits a new run, unless `depth` runs are queued.
     pub(crate) fn admit(self: &Arc<Self>, tenant: Ulid, depth: usize, may_start: bool) -> Option<Admitted> {
         match self.lanes.lock().admit(tenant, depth, may_start) {

@@ -40,6 +40,7 @@ pub struct Tenant {
     /// Tells the tenant's own tasks to end: its database is about to close, or the host is stopping.
     pub(crate) closing: CancellationToken,
     pub(crate) share: TenantShare,
+    pub(crate) telemetry: Arc<crate::telemetry::TenantTelemetry>,
     pub(crate) link_key: LinkKey,
     pub(crate) callers: Arc<callers::Callers>,
     pub(crate) upkeep: upkeep::Upkeep,
@@ -75,7 +76,10 @@ impl Tenant {
             }
         });
         let asker = consent::asker(this.clone());
-        let options = Options { limits: host.limits().data, listener, asker, ..Options::default() };
+        let telemetry = host.telemetry.tenant(record.id, &record.name);
+        let observing = telemetry.clone();
+        let observer = Arc::new(move |measurement| observing.observe(measurement));
+        let options = Options { observer, limits: host.limits().data, listener, asker, ..Options::default() };
         let database = Database::open(location, options).await?;
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
@@ -87,6 +91,7 @@ impl Tenant {
             closing: host.stopping.child_token(),
             share: host.sandbox().tenant_share(),
             host,
+            telemetry,
             link_key: LinkKey::new(&link_key),
             callers: Arc::default(),
             upkeep: upkeep::Upkeep::new(),

@@ -6,7 +6,7 @@ use runnel_channels::schedule;
 use runnel_flow::{Schedule, Timestamp, TriggerKind};
 use runnel_storage::journal::Start;
 use runnel_storage::timers::{self, TimerKind};
-use runnel_storage::{Error, Result, Tx, executions, tags, triggers};
+use runnel_storage::{Error, Measurement, Result, Tx, executions, tags, triggers};
 use ulid::Ulid;
 
 /// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick
@@ -16,7 +16,7 @@ pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Option<
     match start_run(tx, trigger, due, up_since) {
         // One broken schedule must not hold up the tenant's other timers.
         Err(Error::Refused(fault)) => {
-            tracing::warn!(%trigger, %fault, "a schedule's tick started no run");
+            tx.measure(Measurement::TriggerFailed { trigger, kind: "schedule", error: fault });
             Ok(())
         }
         result => result,

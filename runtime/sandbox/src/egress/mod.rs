@@ -93,6 +93,12 @@ impl Egress {
         Self { clients: Clients::new(allowed, roots), body_limit }
     }
 
+    /// A client for an address that the operator chose, wherever that is. No tenant's request may go through it.
+    pub fn for_operator(roots: Roots) -> Self {
+        let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        Self::new(everywhere, roots, crate::NodeLimits::default().http_body_bytes)
+    }
+
     /// Sends a request and follows its redirects. Neither the response nor an error holds a secret.
     pub async fn send(&self, request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
         let host = hosts::name(&request.url).to_owned();

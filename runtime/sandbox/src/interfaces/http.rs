@@ -98,6 +98,11 @@ impl Scope {
         let (grants, run) = (access.grants.clone(), access.run.clone());
 
         let (http::request::Parts { method, uri, mut headers, .. }, body) = request.into_parts();
+        if !headers.contains_key("traceparent") {
+            let trace = run.trace_headers(&access.step).into_iter();
+            headers
+                .extend(trace.filter_map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?))));
+        }
         let url = uri.to_string().parse().map_err(|error| egress::invalid(format!("its URL is not valid: {error}")))?;
         let timeouts = Timeouts {
             connect: options.connect_timeout,

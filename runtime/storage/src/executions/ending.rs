@@ -78,6 +78,7 @@ fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &En
         stored::append(tx, id, &notes)?;
     }
     mark_ended(tx, id, ending, None)?;
+    tx.measure_stored_end(id, ending);
     if is_root {
         requests::answer_everyone(tx, id, Response::ended(ending.error()))?;
     }

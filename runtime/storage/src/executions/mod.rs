@@ -48,7 +48,9 @@ impl Status {
 pub fn create(tx: &mut Tx, start: Start, past: Vec<Entry>) -> Result<()> {
     let id = start.id;
     insert(tx, &start, Status::Queued, None)?;
-    stored::append(tx, id, &[Entry::Start(Arc::new(start))])?;
+    let start = Arc::new(start);
+    tx.measure(crate::Measurement::RunQueued(start.clone()));
+    stored::append(tx, id, &[Entry::Start(start)])?;
     // Small chunks keep a long history from being unpacked in one piece.
     past.chunks(1000).try_for_each(|entries| stored::append(tx, id, entries))?;
     tx.notify(Notice::Runnable(id));
@@ -59,6 +61,7 @@ pub fn create(tx: &mut Tx, start: Start, past: Vec<Entry>) -> Result<()> {
 pub(crate) fn create_ended(tx: &mut Tx, start: Start, ending: &Ending) -> Result<()> {
     let id = start.id;
     create(tx, start, Vec::new())?;
+    tx.measure_stored_end(id, ending);
     mark_ended(tx, id, ending, None)
 }
 

@@ -14,7 +14,7 @@ use crate::pipes::{self, Tapped};
 use crate::replies::Response;
 use crate::requests::{self, Reach};
 use crate::waits::{self, Arm};
-use crate::{Database, Error, Result, Tx, sessions};
+use crate::{Database, Error, Measurement, Result, Tx, sessions};
 
 /// A change to other tables that must be stored together with the journal entries that led to it.
 #[derive(Debug)]
@@ -131,6 +131,7 @@ impl Journal {
                     let next_chunk = journal.state().next_chunk;
                     let sql = "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)";
                     tx.execute(sql, params![start.id, next_chunk, state.as_slice()])?;
+                    tx.measure(Measurement::Checkpoint(state.len()));
                 }
                 let sql = "UPDATE execution SET status = 'waiting', active_ms = ? WHERE id = ?";
                 tx.execute(sql, params![active_ms, start.id])?;
@@ -190,6 +191,7 @@ impl Journal {
             executions::insert_ended(tx, start, ending, tail)?;
         }
         pipes::deliver(tx, tapped)?;
+        tx.measure_end(start.clone(), ending);
         if start.ancestors.is_empty() && !answered {
             requests::answer(tx, start, Reach::Everyone, Response::ended(ending.error()))?;
         }

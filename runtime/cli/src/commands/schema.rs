@@ -1,0 +1,40 @@
+//! `runnel schema`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use runnel_sandbox::{NodeLimits, builtin_node_types};
+
+use super::check::inspect_components;
+use crate::error::{Error, Result};
+use crate::project::Project;
+use crate::{output, schema};
+
+/// Print the JSON Schema of flow files, with which editors complete node types and their `with`
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  runnel schema > runnel.schema.json
+  runnel schema . > runnel.schema.json
+
+An editor with the YAML language server finds it by this first line in a flow file:
+  # yaml-language-server: $schema=runnel.schema.json")]
+pub struct Schema {
+    /// Add the custom nodes of this file or folder
+    path: Option<PathBuf>,
+    /// Keep compiled components here, so that the next time is quick
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+}
+
+impl Schema {
+    pub fn run(self) -> Result {
+        let mut custom = BTreeMap::new();
+        if let Some(path) = &self.path {
+            for (file, found) in inspect_components(&Project::read(path)?, self.cache_dir, NodeLimits::default())? {
+                let found = found.map_err(|problem| Error::usage(format!("{file}: {problem}")))?;
+                custom.extend(found.node_types.into_iter().map(|node_type| (node_type.name.clone(), node_type)));
+            }
+        }
+        output::text(schema::text(builtin_node_types().iter().chain(custom.values())).trim_end())
+    }
+}

@@ -1,0 +1,312 @@
+# What a flow or tables file holds, as JSON Schema. mod.rs adds the node types. The compiler is the judge, so this
+# leaves out whatever needs more than a look at one value. A test compares the keys here with the compiler's.
+$schema: http://json-schema.org/draft-07/schema#
+title: Runnel flow or tables file
+type: object
+additionalProperties: false
+dependencies: { flow: [nodes], nodes: [flow], triggers: [flow] }
+properties:
+  flow: { type: string, description: The flow's name. }
+  variables: { type: object, description: "Defaults for `vars`. A tag can override them." }
+  env: { description: "The names that `env` has. Values come from the tag, or else the tenant.", allOf: [$ref: "#/definitions/texts"] }
+  components: { description: Paths of custom nodes' components., allOf: [$ref: "#/definitions/texts"] }
+  tables: { type: object, description: "Tables to create or migrate on deploy, by name.", additionalProperties: { $ref: "#/definitions/table" } }
+  triggers: { type: object, description: "What starts a run, by name.", additionalProperties: { $ref: "#/definitions/trigger" } }
+  on_failure: { description: A flow to start when a run fails., anyOf: [type: string, $ref: "#/definitions/on_failure"] }
+  nodes: { $ref: "#/definitions/nodes" }
+  pipes: { type: array, description: Copy nodes' outputs or errors into tables., items: { $ref: "#/definitions/pipe" } }
+
+definitions:
+  texts: { type: [string, array], items: { type: string } }
+  interpolated: { type: string, pattern: '\{\{' }
+  expression: { type: [string, boolean, number, array, object] }
+  duration: { type: string, description: "Such as 500ms, 30s, 5m, 2h or 3d.", pattern: '^\s*[0-9]' }
+  secret: { type: string, description: '"{{ secrets.NAME }}"', pattern: '\{\{\s*secrets' }
+
+  on_failure:
+    type: object
+    additionalProperties: false
+    required: [flow]
+    properties: { flow: { type: string }, tag: { type: string } }
+
+  nodes: { type: array, description: "Each node follows the one above it, unless `after` names others.", items: { $ref: "#/definitions/node" } }
+  node:
+    type: object
+    additionalProperties: false
+    required: [id]
+    properties:
+      id: { type: string, description: "Its name in `after` and in expressions." }
+      use: { description: Its type. }
+      with: { description: "Its input. Text may hold expressions in {{ }}." }
+      after: { description: "What it follows: `node`, `node.port`, a list of those, or `start`.", allOf: [$ref: "#/definitions/texts"] }
+      join: { enum: [all, first], description: "Whether it runs when all of its edges are settled, or on the first that is taken." }
+      when: { description: Skips the node unless this expression is true., allOf: [$ref: "#/definitions/expression"] }
+      timeout: { $ref: "#/definitions/duration" }
+      retry: { $ref: "#/definitions/retry" }
+      allow: { $ref: "#/definitions/allow" }
+      nodes: { $ref: "#/definitions/nodes" }
+      for_each: { description: "A pass of `nodes` for each item of this expression.", allOf: [$ref: "#/definitions/expression"] }
+      repeat: { type: [integer, string], description: "This many passes of `nodes`." }
+      while: { description: "Passes of `nodes` while this expression is true.", allOf: [$ref: "#/definitions/expression"] }
+      break_if: { description: "Once this is true after a pass, no more start.", allOf: [$ref: "#/definitions/expression"] }
+      on_error: { enum: [fail, ignore, break], description: What a failed pass does. }
+      concurrency: { type: integer, minimum: 1, description: Passes under way at once. }
+  retry:
+    type: object
+    description: Tries again after a failure.
+    additionalProperties: false
+    properties:
+      attempts: { type: integer, minimum: 1, description: Counts the first. }
+      backoff: { $ref: "#/definitions/duration" }
+      max_backoff: { $ref: "#/definitions/duration" }
+      "on": { description: The error codes that are worth another attempt., allOf: [$ref: "#/definitions/texts"] }
+  allow:
+    type: object
+    description: "What a custom or `js` node may reach."
+    additionalProperties: false
+    properties:
+      store: { description: Namespaces., allOf: [$ref: "#/definitions/texts"] }
+      link: { description: Namespaces., allOf: [$ref: "#/definitions/texts"] }
+      table: { description: Tables., allOf: [$ref: "#/definitions/texts"] }
+      http: { description: Hosts to send requests to., allOf: [$ref: "#/definitions/texts"] }
+      call: { description: Hosts to schedule calls to., allOf: [$ref: "#/definitions/texts"] }
+      flow: { description: Flows to start., allOf: [$ref: "#/definitions/texts"] }
+      respond: { type: boolean }
+      session: { type: boolean }
+
+  trigger:
+    type: object
+    required: [type]
+    properties:
+      type: { enum: [webhook, schedule, telegram, whatsapp, table] }
+    allOf:
+      - { if: { required: [type], properties: { type: { const: webhook } } }, then: { $ref: "#/definitions/webhook" } }
+      - { if: { required: [type], properties: { type: { const: schedule } } }, then: { $ref: "#/definitions/schedule" } }
+      - { if: { required: [type], properties: { type: { const: telegram } } }, then: { $ref: "#/definitions/telegram" } }
+      - { if: { required: [type], properties: { type: { const: whatsapp } } }, then: { $ref: "#/definitions/whatsapp" } }
+      - { if: { required: [type], properties: { type: { const: table } } }, then: { $ref: "#/definitions/table_trigger" } }
+  tag: { type: string, description: The tag whose version runs., default: latest }
+  webhook:
+    additionalProperties: false
+    properties:
+      type: {}
+      tag: { $ref: "#/definitions/tag" }
+      path: { type: string, description: Gives it the URL /t/TENANT/PATH. }
+      methods: { description: The HTTP methods that it takes., allOf: [$ref: "#/definitions/texts"] }
+      response: { enum: [async, sync], description: "Whether the caller gets 202 at once, or what `respond` gives." }
+      tag_override: { type: boolean, description: "Lets the URL end in `:tag`." }
+      dedupe: { type: string, description: "An expression over `trigger`. A repeated value starts no second run." }
+      session: { $ref: "#/definitions/session" }
+      verify: { $ref: "#/definitions/verify" }
+      allowed_ips: { description: The addresses and networks that may call it., allOf: [$ref: "#/definitions/texts"] }
+      cors: { type: [boolean, string, array], description: The origins whose pages may call it. }
+  session:
+    type: object
+    description: Joins requests into a conversation.
+    additionalProperties: false
+    required: [key]
+    properties:
+      key: { type: string, description: "An expression over `trigger` that tells conversations apart." }
+      ttl: { $ref: "#/definitions/duration" }
+  verify:
+    type: object
+    description: How the sender proves who it is.
+    additionalProperties: false
+    required: [scheme, secret]
+    properties:
+      scheme: { enum: [hmac, token, github, stripe, slack, shopify, standard] }
+      secret: { anyOf: [$ref: "#/definitions/secret", { type: array, items: { $ref: "#/definitions/secret" } }] }
+      header: { type: string }
+      encoding: { enum: [hex, base64] }
+      prefix: { type: string }
+  schedule:
+    additionalProperties: false
+    required: [cron]
+    properties:
+      type: {}
+      tag: { $ref: "#/definitions/tag" }
+      cron: { type: string, description: "Minute, hour, day, month and weekday. Seconds may come first." }
+      timezone: { type: string, description: An IANA name., default: UTC }
+      payload: { description: "What runs see as `trigger.payload`." }
+      missed: { enum: [skip, once, all], description: What to do about ticks that passed while the server was down. }
+  telegram:
+    additionalProperties: false
+    required: [bot_token]
+    properties:
+      type: {}
+      tag: { $ref: "#/definitions/tag" }
+      bot_token: { $ref: "#/definitions/secret" }
+      mode: { enum: [webhook, polling] }
+      api_url: { type: string }
+      allowed_commands: &commands { description: The only messages that start a run., allOf: [$ref: "#/definitions/texts"] }
+      allowed_chat_types: { type: [string, array], items: { enum: [private, group, supergroup, channel] } }
+      polling_interval_sec: { type: integer, minimum: 0 }
+      edits: { type: boolean, description: Whether an edited message starts a run. }
+      debounce: { $ref: "#/definitions/duration" }
+      cancel_command: &cancel { type: [string, boolean], description: Cancels the chat's waiting runs., default: /cancel }
+      cancel_reply: { type: string }
+      session: { $ref: "#/definitions/chat_session" }
+  whatsapp:
+    additionalProperties: false
+    required: [phone_number_id, access_token, verify_token, app_secret]
+    properties:
+      type: {}
+      tag: { $ref: "#/definitions/tag" }
+      phone_number_id: { type: [string, integer] }
+      access_token: { $ref: "#/definitions/secret" }
+      verify_token: { $ref: "#/definitions/secret" }
+      app_secret: { $ref: "#/definitions/secret" }
+      api_url: { type: string }
+      api_version: { type: string }
+      allowed_commands: *commands
+      allowed_phone_numbers: { type: [string, integer, array] }
+      debounce: { $ref: "#/definitions/duration" }
+      cancel_command: *cancel
+      cancel_reply: { type: string }
+      session: { $ref: "#/definitions/chat_session" }
+  chat_session:
+    type: object
+    additionalProperties: false
+    properties: { ttl: { $ref: "#/definitions/duration" } }
+  table_trigger:
+    additionalProperties: false
+    required: [table]
+    properties:
+      type: {}
+      tag: { $ref: "#/definitions/tag" }
+      table: { type: string }
+      "on": &changes { type: [string, array], description: "The kinds of change, such as create, update and delete." }
+      to: &states { description: Only changes into these states., allOf: [$ref: "#/definitions/texts"] }
+      when: &change { type: string, description: "An expression over `row`, `old`, `changes` and `action`." }
+
+  pipe:
+    type: object
+    additionalProperties: false
+    required: [id, node, table]
+    properties:
+      id: { type: string }
+      node: { type: string, description: The node to listen to. }
+      "on": { enum: [success, failure, any] }
+      enabled: { type: boolean }
+      table: { type: string }
+      map: { type: object, description: "For each column, a path in the node's output or error." }
+      static: { type: object, description: Columns with a fixed value. }
+
+  table:
+    type: object
+    additionalProperties: false
+    required: [columns]
+    properties:
+      columns: { type: object, additionalProperties: { anyOf: [$ref: "#/definitions/column_type", $ref: "#/definitions/column"] } }
+      soft_delete: { type: boolean, description: "Keeps deleted rows, so that they can be restored." }
+      audit: { type: boolean, description: Records every change. }
+      indexes: { type: array, items: { anyOf: [$ref: "#/definitions/texts", $ref: "#/definitions/index"] } }
+      rules: { type: array, items: { $ref: "#/definitions/rule" } }
+      states: { $ref: "#/definitions/states" }
+      relations: { type: object, additionalProperties: { $ref: "#/definitions/relation" } }
+      permissions: { type: array, description: Any one that matches is enough., items: { $ref: "#/definitions/permission" } }
+      webhooks: { type: object, description: Requests to make when rows change., additionalProperties: { $ref: "#/definitions/row_webhook" } }
+  column_type: { enum: [string, number, int, decimal, boolean, datetime, date, uuid, json, text, float, bigint, timestamp] }
+  column:
+    type: object
+    additionalProperties: false
+    required: [type]
+    properties:
+      type: { $ref: "#/definitions/column_type" }
+      required: { type: boolean }
+      unique: { type: boolean }
+      index: { type: boolean }
+      precision: { type: integer, minimum: 0, description: A decimal's places. }
+      default: {}
+      computed: &computed { type: string, description: "An expression over `row`." }
+      was: { type: string, description: The column's former name. }
+      enum: { type: array }
+      min: &bound { type: [number, string] }
+      max: *bound
+      min_length: &length { type: integer, minimum: 0 }
+      max_length: *length
+      pattern: &pattern { type: string, description: A regular expression. }
+  index:
+    type: object
+    additionalProperties: false
+    required: [columns]
+    properties: { columns: { $ref: "#/definitions/texts" }, unique: { type: boolean } }
+  rule:
+    type: object
+    additionalProperties: false
+    properties:
+      check: { description: An expression that must be true., allOf: [$ref: "#/definitions/expression"] }
+      computed: *computed
+      field: { type: string }
+      message: { type: string }
+      hook: { enum: [before_write, after_write, before_delete] }
+      priority: { type: integer }
+      stop_on_fail: { type: boolean }
+      enabled: { type: boolean }
+      enum: { type: array }
+      min: *bound
+      max: *bound
+      min_length: *length
+      max_length: *length
+      pattern: *pattern
+  states:
+    type: object
+    description: Makes a column a state machine.
+    additionalProperties: false
+    required: [column]
+    properties:
+      column: { type: string }
+      initial: { type: string }
+      transitions: { type: array, items: { $ref: "#/definitions/transition" } }
+  transition:
+    type: object
+    additionalProperties: false
+    required: [from, to]
+    properties:
+      from: { $ref: "#/definitions/texts" }
+      to: { type: string }
+      guard: { description: An expression that must be true., allOf: [$ref: "#/definitions/expression"] }
+      roles: { $ref: "#/definitions/texts" }
+      set: { type: object, description: Columns to set on the way. }
+      create: { anyOf: [$ref: "#/definitions/created_row", { type: array, items: { $ref: "#/definitions/created_row" } }] }
+  created_row:
+    type: object
+    additionalProperties: false
+    required: [table, row]
+    properties: { table: { type: string }, row: { type: object } }
+  relation:
+    type: object
+    additionalProperties: false
+    required: [type, table]
+    properties:
+      type: { enum: [one_to_one, one_to_many, many_to_many] }
+      table: { type: string }
+      key: { type: string, description: The column that holds this row's id. }
+      through: { type: string, description: The table that joins the two. }
+      target_key: { type: string }
+      on_delete: { enum: [restrict, cascade, set_null, detach] }
+      write_mode: { enum: [diff, replace, append] }
+  permission:
+    type: object
+    additionalProperties: false
+    required: [roles, actions]
+    properties:
+      roles: { $ref: "#/definitions/texts" }
+      actions: { $ref: "#/definitions/texts" }
+      where: { type: object, description: Conditions on the row. }
+      enabled: { type: boolean }
+  row_webhook:
+    type: object
+    additionalProperties: false
+    required: [url]
+    properties:
+      url: { type: string }
+      method: { enum: [POST, PUT, PATCH, DELETE] }
+      headers: { type: object }
+      secret: { $ref: "#/definitions/secret" }
+      "on": *changes
+      to: *states
+      when: *change
+      before: { type: boolean, description: "Whether the write waits for the answer, which can refuse it." }
+      retry: { $ref: "#/definitions/retry" }
+      timeout: { $ref: "#/definitions/duration" }

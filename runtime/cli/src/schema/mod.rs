@@ -1,0 +1,74 @@
+//! The JSON Schema of flow and tables files, for editors.
+
+use runnel_flow::NodeType;
+use serde_json::{Value, json};
+
+/// What `runnel init` calls the schema's file.
+pub const FILE: &str = "runnel.schema.json";
+
+/// The schema as the text of a file, with these node types to choose from.
+pub fn text<'a>(node_types: impl IntoIterator<Item = &'a NodeType>) -> String {
+    let mut schema: Value = serde_saphyr::from_str(include_str!("file.schema.yaml")).expect("the schema is valid YAML");
+    let (mut names, mut inputs) = (Vec::new(), Vec::new());
+    for NodeType { name, description, input_schema, .. } in node_types {
+        let definition = format!("with.{name}");
+        let home = format!("#/definitions/{definition}");
+        let mut input = input_schema.clone();
+        admit_expressions(&mut input, &home);
+        schema["definitions"][definition] = input;
+        names.push(
+            json!({ "const": name, "description": description.lines().next(), "markdownDescription": description }),
+        );
+        inputs.push(json!({
+            "if": { "required": ["use"], "properties": { "use": { "const": name } } },
+            "then": { "properties": { "with": { "$ref": home } } },
+        }));
+    }
+    let node = &mut schema["definitions"]["node"];
+    // A component that was added since must not turn its flow red.
+    names.push(json!({ "type": "string" }));
+    node["properties"]["use"]["anyOf"] = names.into();
+    node["allOf"] = inputs.into();
+    format!("{schema:#}\n")
+}
+
+/// Turns the schema of what a node is given into that of what a file may say, where `{{ }}` can stand for any value.
+/// `home` is where the node's own references now start.
+fn admit_expressions(schema: &mut Value, home: &str) {
+    let Value::Object(keywords) = schema else { return };
+    // Formats such as `uint32` mean nothing to editors, and an id would move the references again.
+    keywords.retain(|keyword, _| !matches!(keyword.as_str(), "$schema" | "$id" | "format"));
+    // An expression fits every alternative.
+    if let Some(alternatives) = keywords.shift_remove("oneOf") {
+        keywords.entry("anyOf").or_insert(alternatives);
+    }
+    for (keyword, value) in keywords {
+        match (keyword.as_str(), value) {
+            ("$ref", Value::String(target)) if target.starts_with('#') => target.replace_range(..1, home),
+            ("anyOf" | "allOf", Value::Array(parts)) => parts.iter_mut().for_each(|part| admit_expressions(part, home)),
+            ("$defs" | "definitions", Value::Object(parts)) => {
+                parts.values_mut().for_each(|part| admit_expressions(part, home))
+            }
+            ("properties", Value::Object(fields)) => fields.values_mut().for_each(|field| or_expression(field, home)),
+            ("items" | "additionalProperties", inner) => or_expression(inner, home),
+            _ => {}
+        }
+    }
+}
+
+fn or_expression(schema: &mut Value, home: &str) {
+    if !schema.is_object() {
+        return;
+    }
+    admit_expressions(schema, home);
+    let expression = match schema.get("x-runnel-eval").and_then(Value::as_str) {
+        Some("literal") => return,
+        Some("expression" | "on-resume") => json!({ "$ref": "#/definitions/expression" }),
+        _ => json!({ "$ref": "#/definitions/interpolated" }),
+    };
+    let description = schema.get("description").cloned();
+    *schema = json!({ "anyOf": [schema.take(), expression] });
+    if let Some(description) = description {
+        schema["description"] = description;
+    }
+}

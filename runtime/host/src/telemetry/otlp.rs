@@ -1,0 +1,157 @@
+//! Sends spans to a collector in batches, as OTLP over HTTP in its JSON encoding.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method, header};
+use prometheus::IntCounter;
+use runnel_flow::Timestamp;
+use runnel_sandbox::EgressPolicy;
+use runnel_sandbox::egress::{Egress, Request, Rules, Timeouts};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use url::Url;
+
+/// About a second of a busy server's spans. Past it they are dropped, so a slow collector never slows a run.
+const MAX_QUEUED: usize = 32_768;
+const MAX_BATCH: usize = 2048;
+/// How long a batch gathers.
+const GATHER: Duration = Duration::from_millis(200);
+const ANSWER_TIME: Duration = Duration::from_secs(10);
+const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
+/// How long a server that is stopping waits for the collector.
+const LAST_EXPORT: Duration = Duration::from_secs(3);
+
+const KIND_INTERNAL: u8 = 1;
+const KIND_SERVER: u8 = 2;
+const STATUS_ERROR: u8 = 2;
+
+/// Where spans go.
+#[derive(Clone, Debug)]
+pub struct Collector {
+    /// The whole URL, which usually ends in `/v1/traces`.
+    pub url: Url,
+    /// Sent with each batch.
+    pub headers: HeaderMap,
+    /// The way there. The operator chose the address, so this is not the guard that tenants' requests pass.
+    pub egress: std::sync::Arc<Egress>,
+}
+
+pub(super) struct Span {
+    pub trace: u128,
+    pub id: u64,
+    pub parent: Option<u64>,
+    pub name: String,
+    pub is_entry: bool,
+    pub started_at: Timestamp,
+    pub time: Duration,
+    pub attributes: Vec<(&'static str, String)>,
+    /// The error's code. Its message may quote the tenant's data.
+    pub error: Option<String>,
+}
+
+pub(super) struct Exporter {
+    queue: mpsc::Sender<Span>,
+    dropped: IntCounter,
+    stopping: CancellationToken,
+    task: TaskTracker,
+}
+
+impl Exporter {
+    pub(super) fn start(collector: Collector, dropped: IntCounter) -> Self {
+        let (queue, spans) = mpsc::channel(MAX_QUEUED);
+        let (stopping, task) = (CancellationToken::new(), TaskTracker::new());
+        task.spawn(export(collector, spans, dropped.clone(), stopping.clone()));
+        task.close();
+        Self { queue, dropped, stopping, task }
+    }
+
+    pub(super) fn send(&self, span: Span) {
+        if self.queue.try_send(span).is_err() {
+            self.dropped.inc();
+        }
+    }
+
+    /// Sends what is queued, if the collector takes it soon.
+    pub(super) async fn finish(&self) {
+        self.stopping.cancel();
+        if tokio::time::timeout(LAST_EXPORT, self.task.wait()).await.is_err() {
+            tracing::warn!("the collector did not take the last spans in time");
+        }
+    }
+}
+
+async fn export(
+    collector: Collector,
+    mut spans: mpsc::Receiver<Span>,
+    dropped: IntCounter,
+    stopping: CancellationToken,
+) {
+    let (mut batch, mut was_failing) = (Vec::new(), false);
+    loop {
+        if stopping.run_until_cancelled(spans.recv_many(&mut batch, MAX_BATCH)).await.is_none() {
+            spans.close();
+            spans.recv_many(&mut batch, MAX_BATCH).await;
+        }
+        if batch.is_empty() {
+            return;
+        }
+        let count = batch.len();
+        let result = deliver(&collector, encode(batch.drain(..))).await;
+        if let Err(reason) = &result {
+            dropped.inc_by(count as u64);
+            if !was_failing {
+                tracing::warn!(reason, "spans are dropped until the collector of --otlp-endpoint takes them again");
+            }
+        }
+        was_failing = result.is_err();
+        if count < MAX_BATCH {
+            stopping.run_until_cancelled(tokio::time::sleep(GATHER)).await;
+        }
+    }
+}
+
+async fn deliver(Collector { url, headers, egress }: &Collector, body: String) -> Result<(), String> {
+    let timeouts = Timeouts { first_byte: Some(ANSWER_TIME), between_bytes: Some(ANSWER_TIME), connect: None };
+    let mut request =
+        Request { method: Method::POST, url: url.clone(), headers: headers.clone(), body: body.into(), timeouts };
+    request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
+    let mut pauses = RETRY_PAUSES.into_iter();
+    loop {
+        let (reason, may_pass) = match egress.send(request.clone(), rules).await.map(|response| response.status) {
+            Ok(200..300) => return Ok(()),
+            Ok(status) => (format!("it answered {status}"), matches!(status, 429 | 502 | 503 | 504)),
+            Err(fault) => (fault.message, true),
+        };
+        tokio::time::sleep(pauses.next().filter(|_| may_pass).ok_or(reason)?).await;
+    }
+}
+
+fn encode(spans: impl Iterator<Item = Span>) -> String {
+    let service = [("service.name", "runnel".into()), ("service.version", env!("CARGO_PKG_VERSION").into())];
+    let scope = json!({ "scope": { "name": "runnel" }, "spans": Value::from_iter(spans.map(encode_span)) });
+    json!({ "resourceSpans": [{ "resource": { "attributes": attributes(service) }, "scopeSpans": [scope] }] })
+        .to_string()
+}
+
+fn encode_span(span: Span) -> Value {
+    let started = Duration::from_millis(span.started_at.unsigned_abs());
+    let error_type = span.error.clone().map(|code| ("error.type", code));
+    json!({
+        "traceId": format!("{:032x}", span.trace),
+        "spanId": format!("{:016x}", span.id),
+        "parentSpanId": span.parent.map(|parent| format!("{parent:016x}")).unwrap_or_default(),
+        "name": span.name,
+        "kind": if span.is_entry { KIND_SERVER } else { KIND_INTERNAL },
+        "startTimeUnixNano": started.as_nanos().to_string(),
+        "endTimeUnixNano": (started + span.time).as_nanos().to_string(),
+        "attributes": attributes(span.attributes.into_iter().chain(error_type)),
+        "status": span.error.map_or_else(|| json!({}), |code| json!({ "code": STATUS_ERROR, "message": code })),
+    })
+}
+
+fn attributes(pairs: impl IntoIterator<Item = (&'static str, String)>) -> Value {
+    pairs.into_iter().map(|(key, text)| json!({ "key": key, "value": { "stringValue": text } })).collect()
+}

@@ -1,0 +1,66 @@
+//! Reads the gauges when somebody asks for the metrics. It opens no tenant and keeps none open.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use runnel_flow::Fault;
+use runnel_storage::Census;
+use ulid::Ulid;
+
+use super::TenantTelemetry;
+use crate::{Host, Result};
+
+const COUNTING_AT_ONCE: usize = 16;
+/// Databases that are slower than this keep their last counts, so that the other metrics still arrive.
+const COUNTING_TIME: Duration = Duration::from_secs(3);
+
+impl Host {
+    /// The metrics in Prometheus's text format: those of one tenant, or all.
+    pub async fn metrics(self: &Arc<Self>, only: Option<&runnel_control::Tenant>) -> Result<String> {
+        let mut tenants: Vec<_> = self.telemetry.tenants.lock().iter().map(|(id, it)| (*id, it.clone())).collect();
+        tenants.retain(|(_, tenant)| only.is_none_or(|only| only.name == tenant.workspace));
+        let counting =
+            stream::iter(tenants.clone()).for_each_concurrent(COUNTING_AT_ONCE, |(id, it)| self.count(id, it));
+        if tokio::time::timeout(COUNTING_TIME, counting).await.is_err() {
+            tracing::warn!("a database was too slow to count its sessions and outbox for the metrics");
+        }
+
+        let metrics = &self.telemetry.shared.metrics;
+        let gauges = [
+            &metrics.active,
+            &metrics.queued,
+            &metrics.sessions,
+            &metrics.outbox,
+            &metrics.connections,
+            &metrics.wal_size,
+        ];
+        let mut totals = HashMap::<&str, [i64; 6]>::new();
+        for (id, tenant) in &tenants {
+            let ((active, queued), census) = (self.scheduler.load(*id), *tenant.census.lock());
+            let (connections, wal) = self
+                .open_tenant(*id)
+                .map_or((0, 0), |open| (open.database().connections(), open.database().log_bytes()));
+            let values = [active as i64, queued as i64, census.sessions, census.outbox, connections as i64, wal as i64];
+            totals
+                .entry(&tenant.workspace)
+                .or_default()
+                .iter_mut()
+                .zip(values)
+                .for_each(|(total, value)| *total += value);
+        }
+        for (workspace, values) in totals {
+            gauges.iter().zip(values).for_each(|(gauge, value)| gauge.with_label_values(&[workspace]).set(value));
+        }
+        let text = metrics.encode(only.map(|tenant| tenant.name.as_str()));
+        text.map_err(|error| Fault::new("INTERNAL", format!("the metrics cannot be written: {error}")))
+    }
+
+    async fn count(&self, id: Ulid, tenant: Arc<TenantTelemetry>) {
+        let Some(database) = self.open_tenant(id).map(|open| open.database().clone()) else { return };
+        if let Ok(census) = database.read(Census::take).await {
+            *tenant.census.lock() = census;
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Turns what happens in one tenant into metrics, log lines and spans.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::Histogram;
+use runnel_flow::{Fault, Outcome, Step, Timestamp};
+use runnel_storage::executions::Status;
+use runnel_storage::journal::{Returned, Start};
+use runnel_storage::{Census, Measurement};
+use tracing::field::display;
+use ulid::Ulid;
+
+use super::Shared;
+use super::otlp::Span;
+use super::trace::{Trace, span_id};
+
+/// Triggers that fire within the database. The others' events are counted as they arrive.
+const INNER_TRIGGERS: [&str; 2] = ["schedule", "table"];
+/// A node chooses its error's message, and may make it megabytes long.
+const MAX_LOGGED_BYTES: usize = 300;
+
+/// It outlives the opening and closing of the tenant's database.
+pub(crate) struct TenantTelemetry {
+    shared: Arc<Shared>,
+    name: String,
+    /// The tenant's name, or the one that is shared by tenants past the limit.
+    pub(super) workspace: String,
+    /// As last counted. It does not change while the database is closed.
+    pub(crate) census: Mutex<Census>,
+    /// Looked up once, since every operation adds to it.
+    query_duration: Histogram,
+}
+
+impl TenantTelemetry {
+    pub(super) fn new(shared: Arc<Shared>, name: &str, workspace: &str) -> Self {
+        let query_duration = shared.metrics.query_duration.with_label_values(&[workspace]);
+        Self { shared, name: name.into(), workspace: workspace.into(), census: Mutex::default(), query_duration }
+    }
+
+    pub(crate) fn observe(&self, measurement: Measurement) {
+        let (metrics, labels) = (&self.shared.metrics, &[&self.workspace]);
+        match measurement {
+            Measurement::Operation(time) => self.query_duration.observe(time.as_secs_f64()),
+            Measurement::Commit { time, operations } => {
+                metrics.commit_duration.with_label_values(labels).observe(time.as_secs_f64());
+                metrics.batch_size.with_label_values(labels).observe(operations.into());
+            }
+            Measurement::RunQueued(start) => {
+                let kind = trigger_type(&start);
+                if let Some(trigger) =
+                    start.trigger_id.filter(|_| INNER_TRIGGERS.contains(&kind) && start.retries.is_empty())
+                {
+                    self.event(trigger, kind);
+                }
+            }
+            Measurement::RunEnded { start, status, error, at } => self.run_ended(&start, status, error, at),
+            Measurement::TriggerFailed { trigger, kind, error } => {
+                self.event(trigger, kind);
+                self.refusal(kind, &error);
+                let (code, reason) = (&error.code, head(&error.message));
+                tracing::warn!(tenant = self.name, %trigger, code, reason, "a trigger started no run");
+            }
+            Measurement::Closing(census) => *self.census.lock() = census,
+            Measurement::Checkpoint(bytes) => metrics.checkpoint_size.with_label_values(labels).observe(bytes as f64),
+            Measurement::TimerFired(lag) => metrics.timer_lag.with_label_values(labels).observe(lag.as_secs_f64()),
+        }
+    }
+
+    /// Notes an event that has reached a trigger.
+    pub(crate) fn event(&self, trigger: Ulid, kind: &str) {
+        self.shared.metrics.events.with_label_values(&[self.workspace.as_str(), kind]).inc();
+        tracing::debug!(tenant = self.name, %trigger, trigger_type = kind, "event arrived");
+    }
+
+    pub(crate) fn refusal(&self, kind: &str, fault: &Fault) {
+        self.shared.metrics.errors.with_label_values(&[self.workspace.as_str(), kind, &fault.code]).inc();
+    }
+
+    fn run_ended(&self, start: &Start, status: Status, error: Option<Fault>, at: Timestamp) {
+        let (metrics, kind) = (&self.shared.metrics, trigger_type(start));
+        let time = Duration::from_millis(u64::try_from(at - start.queued_at).unwrap_or(0));
+        metrics.executions.with_label_values(&[self.workspace.as_str(), kind, status.as_str()]).inc();
+        metrics.duration.with_label_values(&[self.workspace.as_str(), kind]).observe(time.as_secs_f64());
+
+        macro_rules! log {
+            ($level:ident) => {
+                tracing::$level!(
+                    tenant = self.name,
+                    execution = %start.id,
+                    trigger = start.trigger_id.map(display),
+                    flow = &*start.flow,
+                    version = start.version,
+                    trace = self.trace(start).map(|trace| format!("{:032x}", trace.id)),
+                    duration_ms = time.as_millis() as u64,
+                    code = error.as_ref().map(|error| head(&error.code)),
+                    reason = error.as_ref().map(|error| head(&error.message)),
+                    "run {}", status.as_str()
+                )
+            };
+        }
+        match status {
+            Status::Failed => log!(warn),
+            Status::Canceled => log!(info),
+            _ => log!(debug),
+        }
+
+        self.export(start, |trace| Span {
+            trace: trace.id,
+            id: span_id(start, None),
+            parent: trace.parent,
+            name: start.flow.to_string(),
+            is_entry: start.ancestors.is_empty(),
+            started_at: start.queued_at,
+            time,
+            attributes: [
+                ("runnel.version", start.version.to_string()),
+                ("runnel.tag", start.tag.to_string()),
+                ("runnel.trigger.type", kind.into()),
+                ("runnel.status", status.as_str().into()),
+            ]
+            .into_iter()
+            .chain(start.trigger_id.map(|id| ("runnel.trigger.id", id.to_string())))
+            .collect(),
+            error: error.map(|error| error.code),
+        });
+    }
+
+    pub(crate) fn node_returned(&self, start: &Start, node_type: &str, call: &Returned) {
+        let (outcome, code) = match &call.outcome {
+            Outcome::Done { .. } => ("completed", None),
+            Outcome::Failed { error, .. } => ("failed", Some(&error.code)),
+            Outcome::Suspended(_) => ("suspended", None),
+        };
+        let Step { node, path, attempt, .. } = &call.step;
+        tracing::debug!(
+            tenant = self.name,
+            execution = %start.id,
+            trigger = start.trigger_id.map(display),
+            node = &**node,
+            attempt,
+            duration_us = call.micros,
+            code,
+            "node {outcome}"
+        );
+        self.export(start, |trace| Span {
+            trace: trace.id,
+            id: span_id(start, Some(&call.step)),
+            parent: Some(span_id(start, None)),
+            name: node.to_string(),
+            is_entry: false,
+            started_at: call.started_at,
+            time: Duration::from_micros(call.micros),
+            attributes: [
+                ("runnel.node.type", node_type.into()),
+                ("runnel.node.attempt", attempt.to_string()),
+                ("runnel.status", outcome.into()),
+            ]
+            .into_iter()
+            .chain((!path.is_empty()).then(|| ("runnel.node.pass", format!("{path:?}"))))
+            .collect(),
+            error: code.cloned(),
+        });
+    }
+
+    /// The headers that carry the run's trace on to what a step calls. Without a collector the step has no span,
+    /// so the caller's own stays the parent.
+    pub(crate) fn trace_headers(&self, start: &Start, step: &Step) -> Vec<(&'static str, String)> {
+        let Some(trace) = self.trace(start) else { return Vec::new() };
+        let passed_on = trace.parent.filter(|_| self.shared.exporter.is_none());
+        trace.headers(passed_on.unwrap_or_else(|| span_id(start, Some(step))))
+    }
+
+    fn trace<'a>(&self, start: &'a Start) -> Option<Trace<'a>> {
+        if self.shared.exporter.is_some() { Some(Trace::of(start)) } else { Trace::given(start) }
+    }
+
+    fn export(&self, start: &Start, span: impl FnOnce(&Trace) -> Span) {
+        let Some(exporter) = &self.shared.exporter else { return };
+        let trace = Trace::of(start);
+        if trace.is_sampled() {
+            let mut span = span(&trace);
+            span.attributes.extend([
+                ("runnel.tenant", self.name.clone()),
+                ("runnel.flow", start.flow.to_string()),
+                ("runnel.execution.id", start.id.to_string()),
+            ]);
+            exporter.send(span);
+        }
+    }
+}
+
+/// The host writes every event's `type` itself, so there are only a few.
+fn trigger_type(start: &Start) -> &str {
+    start.trigger["type"].as_str().unwrap_or_default()
+}
+
+fn head(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_LOGGED_BYTES)]
+}
