@@ -7,12 +7,16 @@
 pub mod support;
 
 mod calls;
+mod dashboard;
 mod fairness;
 mod load;
+mod replay;
 mod scale;
 mod scripts;
 mod tables;
+mod tenants;
 mod throughput;
+mod transfer;
 
 use std::time::Duration;
 
@@ -48,6 +52,11 @@ enum Part {
     Tables,
     Js,
     Calls,
+    Transfer,
+    Tenants,
+    Takeover,
+    Dashboard,
+    Replay,
 }
 
 fn main() {
@@ -67,6 +76,11 @@ fn main() {
             Part::Calls => calls::burst(options.pending),
             Part::Loop => scale::long_loop(options.size),
             Part::Tables => tables::lookups(),
+            Part::Transfer => transfer::measure(options.size),
+            Part::Tenants => tenants::many(options.size / 10),
+            Part::Takeover => tenants::takeover(),
+            Part::Dashboard => dashboard::open_time(options.size * 10),
+            Part::Replay => replay::measure(),
         }
     }
 }

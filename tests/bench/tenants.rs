@@ -13,7 +13,7 @@ const CLIENTS: usize = 4;
 
 /// Each tenant has a database, a key, a deployed flow and a run.
 pub fn many(count: usize) {
-    let mut server = Server::builder().file_limit(FILE_LIMIT).start();
+    let mut server = Server::builder().ulimit(&format!("-n {FILE_LIMIT}")).start();
     let echo = BASE64_STANDARD.encode(std::fs::read(repo_path("examples/echo.flow.yaml")).unwrap());
     let call = |server: &Server, number: usize| {
         let started = Instant::now();
@@ -53,13 +53,17 @@ pub fn many(count: usize) {
     report(&mut server, &format!("after waking {}", wakings.len()));
     wakings.sort_unstable();
     let [p50, p99] = [0.5, 0.99].map(|share| percentile(&wakings, share).as_secs_f64() * 1e3);
-    println!("start to first answer {} ms; answer of a closed tenant: p50 {p50:.1} ms, p99 {p99:.1} ms", start.as_millis());
+    println!(
+        "start to first answer {} ms; answer of a closed tenant: p50 {p50:.1} ms, p99 {p99:.1} ms",
+        start.as_millis()
+    );
 }
 
 /// From `kill -9` of the owner until a run whose sleep is over goes on at the other instance.
 pub fn takeover() {
     let (sqld, mock) = (Sqld::start(), Mock::start(|_| MockReply::status(200)));
-    let instance = || sqld.host_all(Server::builder().allow_loopback()).env("RUNNEL_MASTER_KEY", &"k".repeat(32)).start();
+    let instance =
+        || sqld.host_all(Server::builder().allow_loopback()).env("RUNNEL_MASTER_KEY", &"k".repeat(32)).start();
     let mut owner = instance();
     owner.deploy(&format!(
         "flow: nap
@@ -74,5 +78,8 @@ nodes: [{{ id: nap, use: sleep, with: {{ for: 2s }} }}, {{ id: tell, use: http, 
     let killed = Instant::now();
     owner.kill();
     mock.wait_for_requests(2);
-    println!("a parked run went on at another instance {:.1} s after its owner was killed", killed.elapsed().as_secs_f64());
+    println!(
+        "a parked run went on at another instance {:.1} s after its owner was killed",
+        killed.elapsed().as_secs_f64()
+    );
 }

@@ -24,7 +24,8 @@ fn the_page_forbids_inline_code_and_its_files_are_cached_by_edition() {
 
     let text = page.text();
     let script = text.split('"').find(|part| part.ends_with("/main.js")).unwrap();
-    let caching = |path: &str| server.request("GET", path).send().expect(200).header("cache-control").unwrap().to_owned();
+    let caching =
+        |path: &str| server.request("GET", path).send().expect(200).header("cache-control").unwrap().to_owned();
     assert!(caching(&format!("/{script}")).contains("immutable"));
     assert_eq!(caching("/dashboard/older/main.js"), "no-store");
     server.request("GET", "/dashboard/older/nothing.js").send().expect(404);

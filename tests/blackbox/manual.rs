@@ -4,6 +4,15 @@ use crate::support::{Project, Server, repo_path};
 
 const SEPARATOR: &str = "--- next command ---\n";
 
+/// Saves each `yaml` block whose first line is a comment with a file's name.
+pub fn write_files(page: &str, project: &Project) {
+    for block in page.split("```yaml\n# ").skip(1).map(|block| block.split("```").next().unwrap()) {
+        if let Some(name) = block.lines().next().filter(|name| name.ends_with(".yaml") && !name.contains(' ')) {
+            project.write(name, format!("# {block}"));
+        }
+    }
+}
+
 /// Types a page's `console` blocks into one shell. What each command prints must hold the lines shown under it,
 /// in which `…` stands for anything.
 pub fn follow(page: &str) {
@@ -25,6 +34,7 @@ pub fn follow(page: &str) {
 
     let server = Server::start();
     let folder = Project::empty();
+    write_files(&text, &folder);
     std::os::unix::fs::symlink(repo_path("examples"), folder.path().join("examples")).unwrap();
     let script: String = steps.iter().map(|(command, _)| format!("{command}\nprintf -- '{SEPARATOR}'\n")).collect();
     let printed = server.shell(&format!("exec 2>&1\n{script}")).dir(folder.path()).ok();

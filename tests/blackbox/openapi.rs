@@ -54,7 +54,10 @@ fn collect_routes(folder: &Path, routes: &mut BTreeSet<String>) {
             collect_routes(&path, routes);
         } else if path.extension().is_some_and(|extension| extension == "rs") {
             let source = std::fs::read_to_string(path).unwrap();
-            let literals = source.split(".route(").skip(1).filter_map(|call| call.trim_start().strip_prefix('"')?.split('"').next());
+            let literals = source
+                .split(".route(")
+                .skip(1)
+                .filter_map(|call| call.trim_start().strip_prefix('"')?.split('"').next());
             routes.extend(literals.filter(|route| route.starts_with("/api/")).map(str::to_owned));
         }
     }

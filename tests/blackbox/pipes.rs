@@ -33,7 +33,8 @@ fn server_for(tracker: &Mock) -> Server {
 #[test]
 fn the_page_works_as_written() {
     follow("docs/pipes.md");
-    let [page, example] = ["docs/pipes.md", "examples/signups.flow.yaml"].map(|path| std::fs::read_to_string(repo_path(path)).unwrap());
+    let [page, example] =
+        ["docs/pipes.md", "examples/signups.flow.yaml"].map(|path| std::fs::read_to_string(repo_path(path)).unwrap());
     assert!(example.contains(page.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap()));
 }
 
@@ -48,8 +49,10 @@ fn the_mirror_sample_updates_each_twin_and_logs_it() {
     }
     let body = json!({"task": {"id": 7, "title": "Paint"}});
     let mac = Hmac::<Sha256>::new_from_slice(b"hook-secret").unwrap().chain_update(body.to_string()).finalize();
-    let request = crate::support::Request::new("POST", deployed["deployments"][0]["triggers"][0]["url"].as_str().unwrap());
-    let signed = request.json(&body).header("x-hub-signature-256", &format!("sha256={}", hex::encode(mac.into_bytes())));
+    let request =
+        crate::support::Request::new("POST", deployed["deployments"][0]["triggers"][0]["url"].as_str().unwrap());
+    let signed =
+        request.json(&body).header("x-hub-signature-256", &format!("sha256={}", hex::encode(mac.into_bytes())));
     let run = signed.send().expect(202).execution_id();
     server.wait_for_status(&run, "completed");
 
@@ -84,7 +87,8 @@ fn one_flow_links_tasks_and_the_other_follows_the_links() {
     send("task-updated", 1, "A", "Paint it red");
     send("task-updated", 900, "B", "Paint it red");
 
-    let seen: Value = tracker.requests().iter().map(|request| json!([request.path(), request.json()["title"]])).collect();
+    let seen: Value =
+        tracker.requests().iter().map(|request| json!([request.path(), request.json()["title"]])).collect();
     assert_eq!(seen, json!([["/tasks", "Paint"], ["/tasks/900", "Paint it red"], ["/tasks/gone", "Paint it red"]]));
     let log = columns(&server, "mirror_log", &["outcome", "status", "error"]);
     assert_eq!(log, json!([["pushed", 204, null], ["failed", null, "HTTP_STATUS"]]));
@@ -147,8 +151,17 @@ fn a_pipe_that_does_not_fit_is_refused_with_its_place() {
     let found = refusal["error"]["details"]["diagnostics"].as_array().unwrap().iter();
     let mut found: Vec<_> = found.map(|one| format!("{} {}", one["line"], one["code"].as_str().unwrap())).collect();
     found.sort();
-    let expected = ["4 COLUMN_NOT_FOUND", "5 TYPE_MISMATCH", "5 TYPE_MISMATCH", "6 MISSING_REQUIRED", "6 TYPE_MISMATCH",
-        "7 MISSING_REQUIRED", "8 UNKNOWN_FIELD", "9 DUPLICATE_PIPE", "9 UNKNOWN_NODE"];
+    let expected = [
+        "4 COLUMN_NOT_FOUND",
+        "5 TYPE_MISMATCH",
+        "5 TYPE_MISMATCH",
+        "6 MISSING_REQUIRED",
+        "6 TYPE_MISMATCH",
+        "7 MISSING_REQUIRED",
+        "8 UNKNOWN_FIELD",
+        "9 DUPLICATE_PIPE",
+        "9 UNKNOWN_NODE",
+    ];
     assert_eq!(found, expected);
 
     // A table that the project does not declare is known only to the server.
@@ -172,7 +185,11 @@ fn a_refused_row_outlives_a_kill_and_is_replayed_by_itself_with_its_time() {
     let entries = get(&server, "/api/admin/wal/entries?status=pending")["entries"].take();
     assert_eq!([&entries[0]["error"]["code"], &entries[1]["error"]["code"]], ["CONFLICT", "VALIDATION_FAILED"]);
     let hopeless = format!("/api/admin/wal/entries/{}", entries[1]["id"].as_str().unwrap());
-    server.api("DELETE", &hopeless).key(&server.create_key("clerk", "clerk")).send().expect_error(403, "PERMISSION_DENIED");
+    server
+        .api("DELETE", &hopeless)
+        .key(&server.create_key("clerk", "clerk"))
+        .send()
+        .expect_error(403, "PERMISSION_DENIED");
     server.api("DELETE", &hopeless).send().expect(200);
     server.api("DELETE", &hopeless).send().expect_error(404, "ENTRY_NOT_FOUND");
 
@@ -207,7 +224,8 @@ pipes:
     );
     let url = server.url("/t/default/load");
     for _ in 0..3 {
-        let (count, killed) = (|server: &Server| get(server, "/api/tables/kept/rows/count")["count"].as_u64(), AtomicBool::new(false));
+        let (count, killed) =
+            (|server: &Server| get(server, "/api/tables/kept/rows/count")["count"].as_u64(), AtomicBool::new(false));
         let target = count(&server).map(|before| before + 30);
         std::thread::scope(|scope| {
             for _ in 0..4 {
@@ -222,7 +240,8 @@ pipes:
         });
         server.restart();
     }
-    let runs = |status| server.rpc("ExecutionService/ExecutionList", &json!({ "status": status })).json()["executions"].take();
+    let runs =
+        |status| server.rpc("ExecutionService/ExecutionList", &json!({ "status": status })).json()["executions"].take();
     wait_until("the runs to end", || runs("queued").is_null() && runs("running").is_null());
 
     let (rows, passes) = (rows(&server, "kept"), get(&server, "/api/store/n/k")["value"].take());

@@ -52,7 +52,10 @@ fn importing_an_export_gives_the_same_rows() {
         }
     }
     let csv = server.cli(["table", "export", "a", "--filter", "paid=false"]).ok();
-    assert!(csv.contains(r#","'=HYPERLINK(""x"")","#) && csv.contains(",-1.234,-0.10,false,2026-01-31T13:30:00.123Z,"), "{csv}");
+    assert!(
+        csv.contains(r#","'=HYPERLINK(""x"")","#) && csv.contains(",-1.234,-0.10,false,2026-01-31T13:30:00.123Z,"),
+        "{csv}"
+    );
     assert!(!csv.contains("+1"), "{csv}");
 
     let edited = csv.replace("-0.10", "7");
@@ -77,7 +80,8 @@ fn a_refused_import_names_the_line_and_changes_nothing() {
     assert_eq!(post(file("x,")).json()["added"], 2501);
     assert_eq!(rows(&server, "a")[0]["note"], "none");
     let export = server.cli(["table", "export", "a", "--json"]).ok();
-    let codes: Vec<Value> = export.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["code"].take()).collect();
+    let codes: Vec<Value> =
+        export.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["code"].take()).collect();
     assert_eq!((codes.len(), &codes[1000], &codes[2500]), (2501, &json!("c1000"), &json!("x")));
 }
 

@@ -25,7 +25,9 @@ def spans():
         return base64.b64encode(identifier).decode()
 
     for line in sys.stdin:
-        (resource,) = json_format.Parse(line, ExportTraceServiceRequest()).resource_spans
+        (resource,) = json_format.Parse(
+            line, ExportTraceServiceRequest()
+        ).resource_spans
         for span in resource.scope_spans[0].spans:
             yield {
                 "trace": as_sent(span.trace_id),
@@ -35,7 +37,9 @@ def spans():
                 "start": span.start_time_unix_nano,
                 "end": span.end_time_unix_nano,
                 "attributes": {it.key: it.value.string_value for it in span.attributes},
-                "error": span.status.message if span.status.code == span.status.STATUS_CODE_ERROR else None,
+                "error": span.status.message
+                if span.status.code == span.status.STATUS_CODE_ERROR
+                else None,
             }
 
 

@@ -70,7 +70,7 @@ impl fmt::Debug for Location {
 
 enum Backend {
     Local(Local),
-    Remote(Remote),
+    Remote(Box<Remote>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -123,7 +123,7 @@ impl Connection {
         let backend = match location {
             Location::File(path) => Backend::Local(open_file(path)?),
             Location::Remote { url, token, namespace } => {
-                Backend::Remote(Remote::new(url, token.as_deref(), namespace.as_deref())?)
+                Backend::Remote(Box::new(Remote::new(url, token.as_deref(), namespace.as_deref())?))
             }
             Location::Fenced { location, .. } => return Self::connect(location, open_file),
         };

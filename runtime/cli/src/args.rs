@@ -5,7 +5,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
     approval, backup, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links,
-    runs, schema, secret, serve, session, store, table, tag, tenant, trigger,
+    replay, runs, schema, secret, serve, session, store, table, tag, tenant, test, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -32,10 +32,12 @@ pub enum Command {
     Init(init::Init),
     Dev(dev::Dev),
     Check(check::Check),
+    Test(test::Test),
     Chat(chat::Chat),
     Schema(schema::Schema),
     Serve(serve::Serve),
     Deploy(deploy::Deploy),
+    Replay(replay::Replay),
     #[command(subcommand)]
     Deployment(deployment::Command),
     #[command(subcommand)]
@@ -81,6 +83,8 @@ impl Command {
             Self::Init(command) => command.run(context),
             Self::Dev(command) => command.run(context),
             Self::Check(command) => command.run(context),
+            Self::Test(command) => command.run(context),
+            Self::Replay(command) => command.run(context),
             Self::Chat(command) => command.run(context),
             Self::Schema(command) => command.run(),
             Self::Serve(command) => command.run(),

@@ -11,7 +11,9 @@ mod project;
 #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
 mod resolver;
 mod schema;
+mod testing;
 mod units;
+mod watch;
 
 use std::io::Write;
 use std::process::ExitCode;

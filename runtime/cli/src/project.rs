@@ -2,12 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use runnel_flow::{Diagnostic, SourceFile};
+use runnel_flow::{Diagnostic, FileKind, SourceFile};
 
 use crate::error::{Error, Result};
 
-const KINDS: [&str; 2] = [".flow", ".tables"];
-const FORMATS: [&str; 3] = [".yaml", ".yml", ".json"];
 /// Build output and other people's code: large, and never the user's flows.
 const SKIPPED_FOLDERS: [&str; 2] = ["target", "node_modules"];
 
@@ -21,7 +19,8 @@ impl Project {
     /// Reads one file, or the flow and table files in and below a folder.
     pub fn read(path: &Path) -> Result<Self> {
         let (root, names) = if path.metadata().map_err(Error::io("read", path))?.is_dir() {
-            (path, source_names(path)?)
+            let names = file_names(path, true)?.into_iter();
+            (path, names.filter(|name| FileKind::of(name) != Some(FileKind::Test)).collect())
         } else {
             let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
             (path.parent().unwrap_or(path), vec![name])
@@ -30,6 +29,11 @@ impl Project {
             let path = path.display();
             return Err(Error::usage(format!("{path} holds no *.flow.yaml or *.tables.yaml; `runnel init` makes one")));
         }
+        Self::of(root, names)
+    }
+
+    /// Reads the files with these paths below `root`.
+    pub fn of(root: &Path, names: Vec<String>) -> Result<Self> {
         let mut project = Self { root: root.to_owned(), files: Vec::new() };
         for path in names {
             project.files.push(SourceFile { bytes: project.bytes_of(&path)?, path });
@@ -62,8 +66,8 @@ impl Project {
     }
 }
 
-/// The flow and table files in and below a folder, relative to it and sorted.
-pub fn source_names(root: &Path) -> Result<Vec<String>> {
+/// The flow, table and test files in a folder, and with `descend` below it, relative to it and sorted.
+pub fn file_names(root: &Path, descend: bool) -> Result<Vec<String>> {
     let mut names = Vec::new();
     let mut prefixes = vec![String::new()];
     while let Some(prefix) = prefixes.pop() {
@@ -76,17 +80,12 @@ pub fn source_names(root: &Path) -> Result<Vec<String>> {
             }
             // A link to a folder is not followed, because links can form a circle.
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                prefixes.push(format!("{prefix}{name}/"));
-            } else if is_source(&name) {
+                prefixes.extend(descend.then(|| format!("{prefix}{name}/")));
+            } else if FileKind::of(&name).is_some() {
                 names.push(format!("{prefix}{name}"));
             }
         }
     }
     names.sort();
     Ok(names)
-}
-
-fn is_source(name: &str) -> bool {
-    let stem = FORMATS.iter().find_map(|format| name.strip_suffix(format));
-    stem.is_some_and(|stem| KINDS.iter().any(|kind| stem.ends_with(kind)))
 }

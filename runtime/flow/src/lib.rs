@@ -1,5 +1,6 @@
 //! Flow files, expressions, validation and snapshots. No I/O.
 
+pub mod case;
 mod compile;
 mod diagnostic;
 mod document;

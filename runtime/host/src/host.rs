@@ -19,7 +19,7 @@ use runnel_control::Control;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::Sandbox;
 use runnel_sandbox::egress::HostPattern;
-use runnel_storage::system_time;
+use runnel_storage::{Clock, system_time};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
@@ -38,6 +38,7 @@ pub(crate) const MAX_SLEEP: Duration = Duration::from_secs(30);
 pub struct Host {
     pub(crate) config: HostConfig,
     pub(crate) scheduler: Arc<Scheduler>,
+    pub(crate) clock: Clock,
     pub(crate) started_at: Timestamp,
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
@@ -54,13 +55,18 @@ pub struct Host {
 
 impl Host {
     /// Starts a host, which takes up unfinished work in the background.
-    pub fn start(mut config: HostConfig) -> Arc<Self> {
+    pub fn start(config: HostConfig) -> Arc<Self> {
+        Self::with_clock(config, Arc::new(system_time))
+    }
+
+    pub(crate) fn with_clock(mut config: HostConfig, clock: Clock) -> Arc<Self> {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
         let host = Arc::new(Self {
             scheduler: Scheduler::new(config.limits.max_running),
             telemetry: Telemetry::start(config.telemetry.clone()),
             config,
-            started_at: system_time(),
+            started_at: clock(),
+            clock,
             stopping: CancellationToken::new(),
             refusals: RefusalLog::default(),
             bodies: InHand::default(),
@@ -163,7 +169,7 @@ impl Host {
     }
 
     pub(crate) fn now(&self) -> Timestamp {
-        system_time()
+        (self.clock)()
     }
 
     pub(crate) fn check_ready(&self) -> Result<()> {

@@ -56,6 +56,7 @@ impl Tenant {
     ) -> Result<Answer> {
         let binding = self.binding(&hook.trigger.flow, tag).await?;
         let now = self.now();
+        self.tag_rates.admit(&binding, now)?;
         let dedupe_key = dedupe_key(hook, &event, &headers, now)?;
         // The headers share the connection's read buffer, which can be used again once they are gone.
         drop(headers);

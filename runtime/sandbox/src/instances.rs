@@ -34,7 +34,6 @@ impl Drop for Run {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "moved once, into the call's own allocation")]
 enum Start {
     Idle(Instance),
     Fresh(Arc<Component>, Slot),

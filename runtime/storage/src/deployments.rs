@@ -120,6 +120,7 @@ pub fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Vec<u8>> {
 
 /// Stops a version from starting runs. Runs that it has started go on.
 pub fn archive(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
+    tags::split::check_unused(tx, flow, version)?;
     tx.execute("UPDATE deployment SET archived = 1 WHERE flow = ? AND version = ?", params![flow, version])?;
     get(tx, flow, version)
 }

@@ -9,4 +9,5 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 4, name: "chat", sql: include_str!("../migrations/0004_chat.sql") },
     Migration { version: 5, name: "retention", sql: include_str!("../migrations/0005_retention.sql") },
     Migration { version: 6, name: "pipes", sql: include_str!("../migrations/0006_pipes.sql") },
+    Migration { version: 7, name: "canaries", sql: include_str!("../migrations/0007_canaries.sql") },
 ];

@@ -23,6 +23,8 @@ pub enum Notice {
     Events,
     /// The pipe log has rows to take in, or to try again.
     PipeLog,
+    /// An automatic split is due to be judged.
+    Canary(Ulid),
     /// A caller has its answer.
     Answered {
         /// The id that the caller's event was given.

@@ -1,5 +1,8 @@
 //! The unit of work that nodes and the API share.
 
+use std::any::Any;
+use std::fmt::Debug;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ulid::Ulid;
@@ -27,8 +30,9 @@ pub enum Actor {
 
 /// A read or a change that happens whole or not at all.
 ///
-/// `Clone` lets a dry run apply its changes again before each later call, since it can never keep them.
-pub trait Operation: Clone + Send + 'static {
+/// `Clone` lets a dry run apply its changes again before each later call, since it can never keep them. `Debug` is
+/// how a replay tells whether two calls say the same.
+pub trait Operation: Clone + Debug + Send + 'static {
     /// The result. Journals store it, so its serialised form is part of the data format.
     type Output: Serialize + DeserializeOwned + Send + 'static;
     /// What journals call the operation. One that ends in `delete` or `drop` is allowed past the storage quota.
@@ -44,5 +48,10 @@ pub trait Operation: Clone + Send + 'static {
     /// Whether a read that [`SCANS`](Self::SCANS) is sure to be quick this time, and so may use the writer.
     fn is_quick(&self, _tx: &mut Tx) -> Result<bool> {
         Ok(true)
+    }
+
+    /// The operation, or the one that it wraps, for a replay to look into.
+    fn into_any(self) -> Box<dyn Any + Send> {
+        Box::new(self)
     }
 }

@@ -157,8 +157,12 @@ pub fn reclaim(tx: &mut Tx, is_in_hand: impl Fn(Ulid) -> bool) -> Result<()> {
 
 /// Whether any message needs the tenant open now. The others have timers, or are behind one that has.
 pub fn any_due(tx: &mut Tx) -> Result<bool> {
-    let sending = tx.query_one("SELECT id FROM outbox WHERE state = 'sending' LIMIT 1", params![])?;
-    Ok(sending.is_some() || next_group(tx, "")?.is_some())
+    Ok(any_sending(tx)? || next_group(tx, "")?.is_some())
+}
+
+/// Whether any message is on its way.
+pub fn any_sending(tx: &mut Tx) -> Result<bool> {
+    Ok(tx.query_one("SELECT id FROM outbox WHERE state = 'sending' LIMIT 1", params![])?.is_some())
 }
 
 /// Handles a message's timer.

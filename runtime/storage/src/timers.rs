@@ -7,7 +7,7 @@ use runnel_flow::{Cause, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::spelled;
-use crate::{Measurement, Notice, Result, Tx, chat, outbox, pipes, sessions, waits};
+use crate::{Measurement, Notice, Result, Tx, chat, outbox, pipes, sessions, tags, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
@@ -27,6 +27,8 @@ spelled! {
         PipeLog = "pipe_log",
         /// A burst of chat messages, which is complete.
         Chat = "chat",
+        /// An automatic split, which is judged.
+        Canary = "canary",
     }
 }
 
@@ -63,6 +65,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
             TimerKind::Chat => chat::release(tx, subject)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
+            TimerKind::Canary => tags::split::tick(tx, subject)?,
             TimerKind::PipeLog => pipes::wake(tx)?,
             TimerKind::Outbox => outbox::release(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, due_at)?,

@@ -112,7 +112,7 @@ fn flows_share_a_bot_by_command() {
     assert_eq!(telegram.calls("getMe").len(), 1);
 
     let rival = crate::support::Project::empty()
-        .with("rival.flow.yaml", &telegram.flow("rival", "allowed_commands: help", ECHO));
+        .with("rival.flow.yaml", telegram.flow("rival", "allowed_commands: help", ECHO));
     server.cli(["deploy"]).arg(rival.path()).fails_with("would take the same messages");
 }
 

@@ -95,7 +95,7 @@ fn polling_goes_on_after_a_clean_stop_and_replaces_an_old_webhook() {
 fn a_development_server_leaves_anothers_webhook_alone() {
     let telegram = Telegram::start();
     telegram.state().webhook = Some(json!({ "url": "https://production.invalid/hook" }));
-    let project = Project::empty().with("echo.flow.yaml", &telegram.flow("echo", "", ECHO));
+    let project = Project::empty().with("echo.flow.yaml", telegram.flow("echo", "", ECHO));
     let mut dev =
         Cli::new(["dev", "--listen", "127.0.0.1:0", "--allow-egress", "127.0.0.0/8"]).dir(project.path()).spawn();
     dev.wait_for_line("Deployed echo");
@@ -107,7 +107,7 @@ fn a_development_server_leaves_anothers_webhook_alone() {
 #[test]
 fn what_keeps_a_bot_from_working_is_shown_on_its_trigger() {
     let (server, telegram) = (start(), Telegram::start());
-    let project = Project::empty().with("echo.flow.yaml", &telegram.flow("echo", "", ECHO));
+    let project = Project::empty().with("echo.flow.yaml", telegram.flow("echo", "", ECHO));
     assert!(server.cli(["deploy"]).arg(project.path()).ok().contains("`runnel secret set BOT_TOKEN --host 127.0.0.1`"));
     server.cli(["secret", "set", "BOT_TOKEN"]).stdin(TOKEN).ok();
     wait_for_problem(&server, "echo", "SECRET_HOST_DENIED");

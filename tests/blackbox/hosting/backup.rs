@@ -101,7 +101,10 @@ fn a_whole_server_comes_back_elsewhere_with_its_keys_links_and_secrets() {
     let new = Server::builder().allow_loopback().start();
     new.cli(["restore", "--yes"]).arg(folder.path()).fails_with("--old-master-key-file");
     new.cli(["tenant", "limits", "acme"]).fails_with("TENANT_NOT_FOUND");
-    new.cli(["restore", "--yes", "--old-master-key-file"]).arg(old.data_dir().join("master.key")).arg(folder.path()).ok();
+    new.cli(["restore", "--yes", "--old-master-key-file"])
+        .arg(old.data_dir().join("master.key"))
+        .arg(folder.path())
+        .ok();
     let run = expect_the_secret(&new, &path);
     new.cli(["runs", "get", &run]).key(key.trim()).ok();
     assert!(new.request("POST", &link).send().status < 300);
@@ -122,7 +125,9 @@ fn a_damaged_backup_changes_nothing() {
     let whole = std::fs::read(&file).unwrap();
     let flipped = |at: usize| [&whole[..at], &[!whole[at]], &whole[at + 1..]].concat();
     let cut = |length: usize| whole[..length].to_vec();
-    for bytes in [cut(0), b"a,b\n".repeat(9), cut(30), cut(whole.len() - 1), flipped(whole.len() / 2), flipped(whole.len() - 1)] {
+    for bytes in
+        [cut(0), b"a,b\n".repeat(9), cut(30), cut(whole.len() - 1), flipped(whole.len() / 2), flipped(whole.len() - 1)]
+    {
         std::fs::write(&file, bytes).unwrap();
         for name in ["acme", "new"] {
             server.cli(["tenant", "restore", name, "--yes"]).arg(&file).fails_with("INVALID_BACKUP");
@@ -194,7 +199,9 @@ fn any_schema_and_value_survives_a_round_through_sqld_and_a_backup() {
         let mut tables = BTreeMap::<_, Vec<_>>::new();
         let take = |piece| {
             match piece {
-                Piece::Rows { table, values, .. } if table.starts_with("odd") => tables.entry(table).or_default().extend(values),
+                Piece::Rows { table, values, .. } if table.starts_with("odd") => {
+                    tables.entry(table).or_default().extend(values)
+                }
                 _ => {}
             }
             Ok::<_, runnel_control::db::Error>(())

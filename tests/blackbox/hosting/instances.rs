@@ -10,7 +10,8 @@ use super::{NAPPING, PARKING, TICKING, Tenant};
 use crate::support::{Mock, MockReply, Project, Server, ServerBuilder, Sqld, repo_path, wait_until};
 
 fn instance(sqld: &Sqld) -> ServerBuilder {
-    sqld.host_all(Server::builder().allow_loopback()).env("RUNNEL_MASTER_KEY", "one master key that all instances share")
+    sqld.host_all(Server::builder().allow_loopback())
+        .env("RUNNEL_MASTER_KEY", "one master key that all instances share")
 }
 
 fn signal(server: &mut Server, signal: Signal) {
@@ -41,8 +42,16 @@ triggers: { hook: { type: webhook, response: sync, allowed_ips: [127.0.0.1] } }
 nodes: [{ id: tell, use: respond, with: { body: '{{ trigger }}' } }]";
     let url = at_b.deploy(guarded)["deployments"][0]["triggers"][0]["url"].as_str().unwrap().replace(&a.url(""), "");
     let body = json!({ "text": "é".repeat(200_000) });
-    let seen = b.request("POST", &format!("{url}?q=a%20b")).header("runnel-forwarded", "00").json(&body).send().expect(200).json();
-    assert!(seen["body"] == body && seen["query"] == json!({ "q": "a b" }) && seen["headers"]["runnel-forwarded"].is_null());
+    let seen = b
+        .request("POST", &format!("{url}?q=a%20b"))
+        .header("runnel-forwarded", "00")
+        .json(&body)
+        .send()
+        .expect(200)
+        .json();
+    assert!(
+        seen["body"] == body && seen["query"] == json!({ "q": "a b" }) && seen["headers"]["runnel-forwarded"].is_null()
+    );
     at_a.deploy(PARKING);
     let (parked, link) = at_a.park();
     assert!(b.request("POST", &link).send().status < 300);
@@ -147,7 +156,10 @@ nodes:
     assert_eq!(at_a.get("/api/store/stats/runs")["value"], 1);
     a.terminate();
     let at_b = Tenant(&b, "default");
-    assert_eq!((&at_b.get("/api/store/stats/runs")["value"], &at_b.get("/api/store/stats/caller")["value"]), (&json!(1), &json!(1)));
+    assert_eq!(
+        (&at_b.get("/api/store/stats/runs")["value"], &at_b.get("/api/store/stats/caller")["value"]),
+        (&json!(1), &json!(1))
+    );
     assert_eq!(b.run(&run), finished);
 }
 
@@ -177,7 +189,16 @@ fn an_instance_with_another_master_key_does_not_start() {
 #[test]
 fn the_scaling_page_works_as_written() {
     let page = std::fs::read_to_string(repo_path("docs/scaling.md")).unwrap();
-    let script = page.split("## Several instances").nth(1).unwrap().split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
+    let script = page
+        .split("## Several instances")
+        .nth(1)
+        .unwrap()
+        .split("```sh\n")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
     let sqld = Sqld::start();
     let [a, b] = [Project::empty(), Project::empty()].map(|folder| {
         let script = script.replace("runnel serve", "exec runnel serve").replace("/var/lib/runnel", "data");
@@ -188,7 +209,8 @@ fn the_scaling_page_works_as_written() {
         let url = process.wait_for_line("Listening on").rsplit(' ').next().unwrap().to_owned();
         (process, url, folder)
     });
-    let cli = |args: [&str; 2], url: &str| crate::support::Cli::new(args).env("RUNNEL_URL", url).key("the admin key of all");
+    let cli =
+        |args: [&str; 2], url: &str| crate::support::Cli::new(args).env("RUNNEL_URL", url).key("the admin key of all");
     cli(["runs", "list"], &a.1).ok();
     assert!(cli(["tenant", "list"], &b.1).ok().contains(&format!("sqld, open at {}", a.1)));
 }

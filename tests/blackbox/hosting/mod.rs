@@ -50,7 +50,7 @@ impl<'a> Tenant<'a> {
     fn with_orders(server: &'a Server, name: &'a str) -> Self {
         server.cli(["tenant", "create", name]).ok();
         server.cli(["tenant", "limits", name, "max_executions_per_hour=0", "max_queue_depth=0"]).ok();
-        server.cli(["deploy", "--tenant", name]).arg(repo_path("examples/three-step.flow.yaml")).ok();
+        server.cli(["deploy", "--no-test", "--tenant", name]).arg(repo_path("examples/three-step.flow.yaml")).ok();
         Self(server, name)
     }
 
@@ -138,7 +138,9 @@ impl<'a> Tenant<'a> {
             let clients = ["three-step", "three-step", "three-step-async"].map(|path| scope.spawn(|| client(path)));
             let some_more = || {
                 let goal = accepted.lock().unwrap().len() + 20;
-                wait_until("orders", || accepted.lock().unwrap().len() >= goal || clients.iter().any(|c| c.is_finished()));
+                wait_until("orders", || {
+                    accepted.lock().unwrap().len() >= goal || clients.iter().any(|c| c.is_finished())
+                });
             };
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&some_more)));
             stop.store(true, Ordering::Relaxed);

@@ -29,10 +29,13 @@ fn behind_proxy(sqld: &Sqld) -> (Server, Mock, Trap) {
         let namespace = request.header("x-namespace-bin").unwrap();
         let pass = |body: &Value| Request::new("POST", &url).header("x-namespace-bin", namespace).json(body).send();
         let mut body = request.json();
-        let mishap = armed.lock().unwrap().take_if(|(text, _)| request.text().contains(*text)).map(|(_, mishap)| mishap);
+        let mishap =
+            armed.lock().unwrap().take_if(|(text, _)| request.text().contains(*text)).map(|(_, mishap)| mishap);
         match mishap {
             Some(Mishap::RequestLost) => return MockReply::status(502),
-            Some(Mishap::ReplyLost) => return MockReply::status(504).body("text/plain", pass(&body).expect(200).text()),
+            Some(Mishap::ReplyLost) => {
+                return MockReply::status(504).body("text/plain", pass(&body).expect(200).text());
+            }
             Some(Mishap::StreamExpired) => {
                 pass(&json!({ "baton": body["baton"], "requests": [{ "type": "close" }] })).expect(200);
                 return MockReply::json(400, &json!({ "message": "The stream has expired", "code": "STREAM_EXPIRED" }));
@@ -161,7 +164,11 @@ fn flags_that_cannot_work_are_refused_at_the_start() {
     let mut server = Server::start();
     server.terminate();
     let serve = |flags: &[&str]| {
-        flags.iter().fold(server.cli(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(server.data_dir()), |cli, flag| cli.arg(flag))
+        flags
+            .iter()
+            .fold(server.cli(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(server.data_dir()), |cli, flag| {
+                cli.arg(flag)
+            })
     };
     serve(&["--tenant-dbs", "sqld"]).fails_with("--sqld-url and --sqld-admin-url");
     serve(&["--tenant-dbs", "postgres"]).fails_with("local, sqld or turso");

@@ -61,7 +61,9 @@ impl Turso {
             }
             (_, [name, ..]) if !databases.contains(*name) => error(404, "could not find database"),
             ("GET", [name]) => described(name),
-            ("POST", [name, "auth", "tokens"]) => MockReply::json(200, &json!({ "jwt": format!("{JWT_PREFIX}{name}") })),
+            ("POST", [name, "auth", "tokens"]) => {
+                MockReply::json(200, &json!({ "jwt": format!("{JWT_PREFIX}{name}") }))
+            }
             ("DELETE", [name]) => {
                 databases.remove(*name);
                 MockReply::json(self.sqld.admin("DELETE", name), &json!({ "database": name }))

@@ -13,6 +13,7 @@ mod mock;
 mod process;
 mod project;
 mod server;
+mod sqld;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -22,7 +23,8 @@ pub use http::{Reply, Request};
 pub use mock::{Mock, MockReply, Received};
 pub use process::Process;
 pub use project::Project;
-pub use server::{Server, ServerBuilder};
+pub use server::{ON_SQLD, Server, ServerBuilder};
+pub use sqld::Sqld;
 
 /// How long anything may take before a test gives up. Generous: a cold cache compiles components on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(240);

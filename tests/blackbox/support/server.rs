@@ -7,13 +7,18 @@ use std::process::ExitStatus;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Cli, Process, Project, Reply, Request, eventually};
+use super::{Cli, Process, Project, Reply, Request, Sqld, eventually};
+
+/// While this variable is set, every server keeps its tenants on a sqld of its own.
+pub const ON_SQLD: &str = "TEST_ON_SQLD";
 
 /// The flags and variables that a server starts with.
 #[derive(Clone, Default)]
 pub struct ServerBuilder {
     args: Vec<String>,
     env: Vec<(String, String)>,
+    /// A script that runs the command in its arguments.
+    wrapper: Option<String>,
 }
 
 impl ServerBuilder {
@@ -37,20 +42,47 @@ impl ServerBuilder {
         self.flag("--allow-egress", "127.0.0.0/8")
     }
 
+    /// Starts the server under `ulimit` with these arguments, such as `-n 1024`.
+    #[must_use]
+    pub fn ulimit(self, limit: &str) -> Self {
+        Self { wrapper: Some(format!("ulimit {limit}; exec \"$@\"")), ..self }
+    }
+
+    fn on(self, sqld: Option<&Sqld>) -> Self {
+        match sqld {
+            Some(sqld) => sqld.offer(self, &sqld.url()).flag("--tenant-dbs", "sqld"),
+            None => self,
+        }
+    }
+
     /// Starts the server and waits until it listens.
     pub fn start(self) -> Server {
         let folder = TempDir::new().unwrap();
         let data_dir = folder.path().join("data");
-        let mut process = self.command(&data_dir, "127.0.0.1:0").spawn();
+        let sqld = std::env::var_os(ON_SQLD).map(|_| Sqld::start());
+        let mut process = self.clone().on(sqld.as_ref()).command(&data_dir, "127.0.0.1:0").spawn();
         let address = process.wait_for_line(LISTENING).rsplit("http://").next().unwrap().to_owned();
         let given = self.env.iter().find(|(name, _)| name == "RUNNEL_ADMIN_KEY").map(|(_, key)| key.clone());
         let key = given.unwrap_or_else(|| std::fs::read_to_string(data_dir.join("admin.key")).unwrap());
         let admin_key = key.trim().to_owned();
-        Server { process, earlier_logs: String::new(), options: self, address, admin_key, data_dir, _folder: folder }
+        Server {
+            process,
+            earlier_logs: String::new(),
+            options: self,
+            address,
+            admin_key,
+            data_dir,
+            sqld,
+            _folder: folder,
+        }
     }
 
     fn command(&self, data_dir: &Path, address: &str) -> Cli {
-        let cli = Cli::new(["serve", "--listen", address, "--data"]).arg(data_dir);
+        let program = match &self.wrapper {
+            Some(script) => Cli::shell(script).arg("bash").arg(Cli::binary()),
+            None => Cli::new([""; 0]),
+        };
+        let cli = ["serve", "--listen", address, "--data"].iter().fold(program, Cli::arg).arg(data_dir);
         let cli = self.args.iter().fold(cli, Cli::arg);
         self.env.iter().fold(cli, |cli, (name, value)| cli.env(name, value))
     }
@@ -66,6 +98,7 @@ pub struct Server {
     address: String,
     admin_key: String,
     data_dir: PathBuf,
+    sqld: Option<Sqld>,
     _folder: TempDir,
 }
 
@@ -103,7 +136,8 @@ impl Server {
         self.earlier_logs = self.log();
         self.options = options;
         self.process = eventually("the port to be free again", || {
-            let mut process = self.options.command(&self.data_dir, &self.address).spawn();
+            let mut process =
+                self.options.clone().on(self.sqld.as_ref()).command(&self.data_dir, &self.address).spawn();
             match process.try_wait_for_line(LISTENING) {
                 Ok(_) => Some(process),
                 // Another test's outgoing connection can hold the port for a moment.
@@ -166,10 +200,10 @@ impl Server {
         self.deploy_path(Project::empty().with("test.flow.yaml", flow).path())["deployments"][0].take()
     }
 
-    /// Deploys a file or folder, and gives `{deployments}`.
+    /// Deploys a file or folder without running its tests, and gives `{deployments}`.
     #[track_caller]
     pub fn deploy_path(&self, path: impl AsRef<Path>) -> Value {
-        self.cli(["deploy"]).arg(path.as_ref()).json()
+        self.cli(["deploy", "--no-test"]).arg(path.as_ref()).json()
     }
 
     /// Makes an API key of the tenant `default` with one role.

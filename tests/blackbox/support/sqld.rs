@@ -83,15 +83,23 @@ impl Sqld {
 
     /// A request to a namespace's Hrana pipeline.
     pub fn pipeline(&self, namespace: &str, body: &Value) -> Request {
-        Request::new("POST", &format!("{}/v3/pipeline", self.url())).header("host", &format!("{namespace}.localhost")).json(body)
+        Request::new("POST", &format!("{}/v3/pipeline", self.url()))
+            .header("host", &format!("{namespace}.localhost"))
+            .json(body)
     }
 }
 
 /// `None` if it ends at once, as when another process has taken a port.
 fn spawn(folder: &TempDir, address: &str, admin_address: &str) -> Option<Process> {
     let mut command = Command::new(&*BINARY);
-    command.env_clear().current_dir(folder).args(["--no-welcome", "--enable-namespaces", "--http-listen-addr", address]);
-    let mut process = Process::spawn(command.args(["--admin-listen-addr", admin_address, "--admin-auth-key", Sqld::ADMIN_KEY]));
+    command.env_clear().current_dir(folder).args([
+        "--no-welcome",
+        "--enable-namespaces",
+        "--http-listen-addr",
+        address,
+    ]);
+    let mut process =
+        Process::spawn(command.args(["--admin-listen-addr", admin_address, "--admin-auth-key", Sqld::ADMIN_KEY]));
     process.try_wait_for_line("listening for incoming user HTTP").ok()?;
     process.try_wait_for_line("listening for incoming admin HTTP").ok()?;
     let health = || Request::new("GET", &format!("http://{address}/health")).try_send();

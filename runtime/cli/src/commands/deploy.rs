@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use runnel_server::proto::{
     ComponentMissingRequest, ComponentReference, ComponentUploadRequest, DeploymentCreateRequest,
-    DeploymentCreateResponse, SourceFile,
+    DeploymentCreateResponse, Method, SourceFile,
 };
 use sha2::{Digest, Sha256};
 
+use super::test::TestOptions;
 use super::trigger::whereabouts;
 use crate::client::Client;
 use crate::context::Context;
@@ -28,22 +29,40 @@ pub struct Deploy {
     /// Show what would change, checked against the stored rows, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Deploy without running the project's tests first
+    #[arg(long)]
+    no_test: bool,
+    #[command(flatten)]
+    tests: TestOptions,
 }
 
 impl Deploy {
     pub fn run(self, context: &Context) -> Result {
         let project = Project::read(&self.path)?;
-        let deployed = submit(&context.client()?, &project, self.dry_run)?;
+        let client = context.client()?;
+        if !self.no_test {
+            self.tests.before_deploy(&self.path)?;
+        }
+        let deployed = submit(&client, &project, self.dry_run)?;
         context.show(&deployed, || if self.dry_run { plan(&deployed) } else { report(&deployed) })
     }
 }
 
-/// Uploads the components that the server lacks, then deploys the files.
+/// Deploys a project without running its tests.
 pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResponse> {
     submit(client, project, false)
 }
 
 fn submit(client: &Client, project: &Project, dry_run: bool) -> Result<DeploymentCreateResponse> {
+    send(client, project, |files, components| DeploymentCreateRequest { files, components, dry_run })
+}
+
+/// Uploads the components that the server lacks, then makes a request that carries the project.
+pub fn send<M: Method>(
+    client: &Client,
+    project: &Project,
+    request: impl FnOnce(Vec<SourceFile>, Vec<ComponentReference>) -> M,
+) -> Result<M::Response> {
     let mut components = Vec::new();
     for path in project.component_paths() {
         // The server reports a component that was not sent at the line that names it, along with all other mistakes.
@@ -62,11 +81,9 @@ fn submit(client: &Client, project: &Project, dry_run: bool) -> Result<Deploymen
         components.push(ComponentReference { path, digest });
     }
     let files = project.files.iter().map(|file| SourceFile { path: file.path.clone(), content: file.bytes.clone() });
-    client.call(DeploymentCreateRequest { files: files.collect(), components, dry_run }).map_err(|error| {
-        match error.unpacked() {
-            Error::Mistakes(diagnostics) => project.mistakes(diagnostics),
-            other => other,
-        }
+    client.call(request(files.collect(), components)).map_err(|error| match error.unpacked() {
+        Error::Mistakes(diagnostics) => project.mistakes(diagnostics),
+        other => other,
     })
 }
 

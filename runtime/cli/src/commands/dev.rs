@@ -5,7 +5,6 @@ mod dashboard;
 use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, SystemTime};
 
 use runnel_server::proto::{ExecutionSummary, ExecutionSyncRequest};
 use serde_json::json;
@@ -16,13 +15,8 @@ use crate::client::{Client, DATA_FOLDER, DEFAULT_ADDRESS, Target};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output;
-use crate::project::{self, Project};
-
-/// Files are polled, because notifications miss network drives and folders that a first build has yet to make.
-/// Two looks in a row must agree, so a save shows within twice this time.
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// In a huge folder, looking may take one part in this many of the time.
-const POLL_DUTY: u32 = 20;
+use crate::project::Project;
+use crate::watch::Fingerprint;
 
 /// Serve a project, deploy it on every save, and show its runs
 #[derive(clap::Args)]
@@ -98,39 +92,5 @@ fn deploy_on_save(context: &Context, client: &Client, dir: &Path) -> Result {
             Err(error) => output::note(&format!("{}\nNothing was deployed. Waiting for a change.", error.report())),
         }
         seen.wait_for_change(dir, &components);
-    }
-}
-
-/// The names, sizes and times of a project's files.
-#[derive(Clone, PartialEq)]
-struct Fingerprint {
-    sources: Vec<Stamp>,
-    components: Vec<Stamp>,
-}
-
-type Stamp = (String, Option<(u64, SystemTime)>);
-
-impl Fingerprint {
-    fn of(dir: &Path, components: &[String]) -> Self {
-        let stamp = |name: &String| {
-            let found = dir.join(name).metadata().and_then(|file| Ok((file.len(), file.modified()?)));
-            (name.clone(), found.ok())
-        };
-        let sources = project::source_names(dir).unwrap_or_default();
-        Self { sources: sources.iter().map(stamp).collect(), components: components.iter().map(stamp).collect() }
-    }
-
-    /// Returns once the files differ from these and have come to rest, so that none is read half written.
-    fn wait_for_change(&self, dir: &Path, components: &[String]) {
-        let mut last = self.clone();
-        loop {
-            let started = Instant::now();
-            let now = Self::of(dir, components);
-            if now != *self && now == last {
-                return;
-            }
-            last = now;
-            std::thread::sleep(POLL_INTERVAL.max(started.elapsed() * POLL_DUTY));
-        }
     }
 }

@@ -1,8 +1,8 @@
 //! `runnel runs`.
 
 use runnel_server::proto::{
-    ExecutionCancelRequest, ExecutionGetRequest, ExecutionListRequest, ExecutionResumeRequest, ExecutionRetryRequest,
-    ExecutionSyncRequest,
+    ExecutionCancelRequest, ExecutionExportRequest, ExecutionGetRequest, ExecutionListRequest, ExecutionResumeRequest,
+    ExecutionRetryRequest, ExecutionSyncRequest,
 };
 use serde_json::Value;
 
@@ -18,6 +18,7 @@ use crate::{output, units};
   runnel runs get ID
   runnel runs retry ID --from-failed
   runnel runs resume ID --input '{"answer": "yes"}'
+  runnel runs export ID > orders.test.yaml
   runnel runs watch --flow orders"#)]
 pub enum Command {
     /// List runs, newest first
@@ -51,6 +52,8 @@ pub enum Command {
         #[arg(long)]
         node: Option<String>,
     },
+    /// Print a run as a flow test, without secrets
+    Export { id: String },
     /// Print changes of status as they happen
     Watch {
         /// Follow only this run, until it ends
@@ -110,6 +113,13 @@ impl Command {
             Self::Resume { id, input, node } => {
                 let run = client.call(ExecutionResumeRequest { id, input_json: input.to_string(), node })?;
                 context.show(&run, || format!("Answered {}.", run.id))
+            }
+            Self::Export { id } => {
+                let export = client.call(ExecutionExportRequest { id })?;
+                let file = runnel_flow::json::from_stored(export.test_json.as_bytes()).unwrap_or_default();
+                let notes: String =
+                    export.notes.iter().map(|note| format!("# {}\n", note.replace('\n', " "))).collect();
+                context.show(&export, || notes + &output::yaml(&file))
             }
             Self::Watch { id, flow } => {
                 let mut changes = client.stream(ExecutionSyncRequest { id, flow })?;

@@ -1,6 +1,7 @@
 //! Printing. Nothing else writes to standard output, because `println!` panics on a closed pipe.
 
 mod plain_json;
+mod yaml;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -8,6 +9,7 @@ use std::io::{ErrorKind, Write};
 use comfy_table::{Table, presets};
 pub use plain_json::plain_json;
 use serde_json::Value;
+pub use yaml::yaml;
 
 use crate::error::{Error, Result};
 

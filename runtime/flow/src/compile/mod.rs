@@ -143,7 +143,7 @@ fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
     FileKind::of(&file.path).map_or(has("tables") && !has("flow") && !has("nodes"), |kind| kind == FileKind::Tables)
 }
 
-fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>) {
+pub(crate) fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>) {
     let text = match file.bytes.len() {
         size if max_bytes > 0 && size > max_bytes => Err((
             "FILE_TOO_LARGE",

@@ -180,7 +180,7 @@ impl Loader<'_> {
     fn syntax_error(&mut self, error: &parser::ScanError, text: &str) -> Option<Item> {
         let start = text.floor_char_boundary(error.marker().byte_offset().unwrap_or_default());
         let span = Span { start, end: start + 1 };
-        if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded { .. }) {
+        if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded) {
             return self.refuse("FILE_TOO_DEEP", span, too_deep());
         }
         let line = text[text[..start].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();

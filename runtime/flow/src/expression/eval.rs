@@ -186,9 +186,9 @@ impl<'a> Evaluator<'a> {
 
 pub(super) fn keeps(keep: Keep, value: &Value) -> bool {
     match keep {
-        Keep::IfTrue => is_truthy(value),
-        Keep::IfFalse => !is_truthy(value),
-        Keep::IfPresent => !value.is_null(),
+        Keep::Truthy => is_truthy(value),
+        Keep::Falsy => !is_truthy(value),
+        Keep::Present => !value.is_null(),
     }
 }
 

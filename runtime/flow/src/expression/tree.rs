@@ -52,9 +52,9 @@ pub(super) enum Operator {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Keep {
-    IfTrue,
-    IfFalse,
-    IfPresent,
+    Truthy,
+    Falsy,
+    Present,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,6 +12,7 @@ use runnel_storage::journal::Start;
 use runnel_storage::waits;
 use serde_json::{Value, json};
 
+use super::rerun::Book;
 use crate::Tenant;
 
 pub(super) struct Context {
@@ -19,12 +20,18 @@ pub(super) struct Context {
     pub(super) start: Arc<Start>,
     pub(super) flow: Arc<Flow>,
     id: String,
+    /// In a replay, what answers every request.
+    book: Option<Arc<Book>>,
 }
 
 impl Context {
     pub(super) async fn new(tenant: &Arc<Tenant>, start: &Arc<Start>) -> runnel_storage::Result<Arc<Self>> {
         let flow = tenant.flow(&start.flow, start.version).await?;
-        Ok(Arc::new(Self { tenant: tenant.clone(), start: start.clone(), flow, id: start.id.to_string() }))
+        Ok(Arc::new(Self { tenant: tenant.clone(), start: start.clone(), flow, id: start.id.to_string(), book: None }))
+    }
+
+    pub(super) fn scripted(tenant: &Arc<Tenant>, start: Arc<Start>, flow: Arc<Flow>, book: Arc<Book>) -> Arc<Self> {
+        Arc::new(Self { tenant: tenant.clone(), id: start.id.to_string(), start, flow, book: Some(book) })
     }
 
     pub(super) fn inputs(self: &Arc<Self>, session: Value) -> Inputs {
@@ -77,13 +84,16 @@ impl RunContext for Context {
     }
 
     fn serve(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
+        if let Some(book) = &self.book {
+            return Some(Box::pin(std::future::ready(book.serve(request))));
+        }
         let url = request.url.as_str().starts_with(FILE_URL).then(|| request.url.to_string())?;
         let tenant = self.tenant.clone();
         Some(Box::pin(async move { tenant.chat_file(&url).await }))
     }
 
     fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)> {
-        self.tenant.telemetry.trace_headers(&self.start, step)
+        if self.book.is_some() { Vec::new() } else { self.tenant.telemetry.trace_headers(&self.start, step) }
     }
 
     fn egress_policy(&self) -> EgressPolicy {

@@ -5,6 +5,7 @@ mod drive;
 mod dry;
 mod nodes;
 mod replay;
+mod rerun;
 mod translate;
 
 use std::panic::AssertUnwindSafe;
@@ -18,6 +19,7 @@ use ulid::Ulid;
 
 pub use dry::DryRun;
 pub(crate) use dry::dry_run;
+pub use rerun::{Candidate, Difference, DifferenceKind, Export, Replayed};
 
 use crate::Tenant;
 use crate::scheduler::Slot;

@@ -149,6 +149,11 @@ impl Host {
         self.seats.open.read().values().map(|seat| seat.tenant.clone()).collect()
     }
 
+    /// A tenant, if it is open. Asking does not count as using it.
+    pub(crate) fn open_tenant(&self, id: Ulid) -> Option<Arc<Tenant>> {
+        self.seats.get(id).map(|seat| seat.tenant)
+    }
+
     async fn seated(self: &Arc<Self>, id: Ulid) -> Result<Arc<Tenant>> {
         let tenant = match self.seats.get(id) {
             Some(seat) if self.control().is_valid(&seat.lease) => seat.tenant,

@@ -89,7 +89,7 @@ impl Tenant {
         if dry_run { self.write(|tx| tx.rehearse(work)).await } else { self.migrate(work).await }
     }
 
-    async fn compile(&self, files: Vec<SourceFile>, digests: Vec<(String, String)>) -> Result<Project> {
+    pub(crate) async fn compile(&self, files: Vec<SourceFile>, digests: Vec<(String, String)>) -> Result<Project> {
         let describe = |tx: &mut _, digest: String| {
             Ok(match components::node_types(tx, &digest)? {
                 Some(node_types) => Ok(ComponentInfo { digest, node_types }),
@@ -101,7 +101,7 @@ impl Tenant {
                 digests.into_iter().map(|(path, digest)| describe(tx, digest).map(|info| (path, info))).collect()
             })
             .await?;
-        let limits = self.host.limits().flow.clone();
+        let limits = self.host.limits().flow;
         let compile = move || {
             runnel_flow::compile(&files, &Catalogue { builtin: builtin_node_types(), components: &components, limits })
         };

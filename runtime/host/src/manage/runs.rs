@@ -88,7 +88,9 @@ fn plan_retry(
     };
     let now = tx.now();
     let fresh = match tags::resolve(tx, &old.flow, &old.tag) {
-        Ok(binding) if !from_failed || binding.version == old.version => binding.start(id, now, old.trigger.clone()),
+        Ok(binding) if from_failed && let Some(same) = binding.pinned(old.version) => {
+            same.start(id, now, old.trigger.clone())
+        }
         Ok(_) | Err(Error::Refused(_)) if from_failed => Start { id, queued_at: now, ..(*old).clone() },
         other => other?.start(id, now, old.trigger.clone()),
     };

@@ -77,7 +77,7 @@ impl Dispatcher {
     }
 
     /// The groups that are paused now.
-    fn pauses(&self, now: Timestamp) -> HashMap<String, Timestamp> {
+    pub(crate) fn pauses(&self, now: Timestamp) -> HashMap<String, Timestamp> {
         let mut paused = self.paused.lock();
         paused.retain(|_, until| *until > now);
         paused.clone()

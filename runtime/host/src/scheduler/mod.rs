@@ -60,6 +60,11 @@ impl Scheduler {
         self.lanes.lock().load(tenant)
     }
 
+    /// Whether no run is in progress, in which case none is queued either.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.lanes.lock().running() == 0
+    }
+
     /// Admits a new run, unless `depth` runs are queued.
     pub(crate) fn admit(self: &Arc<Self>, tenant: Ulid, depth: usize, may_start: bool) -> Option<Admitted> {
         match self.lanes.lock().admit(tenant, depth, may_start) {

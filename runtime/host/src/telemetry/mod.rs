@@ -21,7 +21,7 @@ pub(crate) use tenant::TenantTelemetry;
 const OTHERS: &str = "(other)";
 
 /// What the operator decides about telemetry.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct TelemetryConfig {
     /// How many tenants have metrics under their own names.
     pub named_tenants: usize,

@@ -28,7 +28,7 @@ const KIND_SERVER: u8 = 2;
 const STATUS_ERROR: u8 = 2;
 
 /// Where spans go.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Collector {
     /// The whole URL, which usually ends in `/v1/traces`.
     pub url: Url,

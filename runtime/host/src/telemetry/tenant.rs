@@ -9,7 +9,6 @@ use runnel_flow::{Fault, Outcome, Step, Timestamp};
 use runnel_storage::executions::Status;
 use runnel_storage::journal::{Returned, Start};
 use runnel_storage::{Census, Measurement};
-use tracing::field::display;
 use ulid::Ulid;
 
 use super::Shared;

@@ -46,6 +46,11 @@ impl Callers {
         Caller { callers: self.clone(), request, receiver, answered: false }
     }
 
+    /// The event of somebody who waits.
+    pub(crate) fn any(&self) -> Option<Ulid> {
+        self.waiting.lock().keys().next().copied()
+    }
+
     /// Tells all callers, present and future, that no answer will come.
     pub(super) fn dismiss(&self) {
         self.is_closed.store(true, Ordering::SeqCst);

@@ -41,7 +41,9 @@ pub(crate) struct Hook {
 
 /// Compiled flows by name and version. Versions never change, so these outlive any catalog.
 #[derive(Default)]
-pub(super) struct Flows(RwLock<HashMap<(Arc<str>, u32), Arc<Flow>>>);
+pub(super) struct Flows(RwLock<HashMap<Version, Arc<Flow>>>);
+
+type Version = (Arc<str>, u32);
 
 impl Catalog {
     fn load(tx: &mut Tx) -> runnel_storage::Result<Self> {

@@ -2,6 +2,7 @@
 
 mod admission;
 mod callers;
+mod canary;
 mod catalog;
 mod outbound;
 mod pipes;
@@ -47,6 +48,7 @@ pub struct Tenant {
     pub(crate) bodies: crate::budget::InHand,
     pub(crate) outbox: Dispatcher,
     pub(crate) bots: Arc<Bots>,
+    pub(crate) tag_rates: canary::TagRates,
     pub(crate) events_appended: watch::Sender<()>,
     /// The record as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
@@ -79,7 +81,7 @@ impl Tenant {
         let telemetry = host.telemetry.tenant(record.id, &record.name);
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
-        let options = Options { observer, limits: host.limits().data, listener, asker, ..Options::default() };
+        let options = Options { observer, limits: host.limits().data, listener, asker, clock: host.clock.clone() };
         let database = Database::open(location, options).await?;
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
@@ -99,6 +101,7 @@ impl Tenant {
             outbox: Dispatcher::default(),
             events_appended: watch::Sender::new(()),
             bots: Arc::default(),
+            tag_rates: canary::TagRates::default(),
             opened_as: record,
             database,
             catalog: RwLock::default(),
@@ -190,6 +193,7 @@ impl Tenant {
     fn hear(self: &Arc<Self>, notice: Notice) {
         match notice {
             Notice::Runnable(execution) => self.wake(execution),
+            Notice::Canary(split) => self.check_canary(split),
             Notice::PipeLog => self.replay_pipes(),
             Notice::Stopped(execution) => self.stop(execution),
             Notice::Timer(due_at) => self.upkeep.timer_at(due_at),

@@ -53,7 +53,7 @@ impl Upkeep {
         self.last_used.load(Ordering::Relaxed)
     }
 
-    pub(super) fn timer_at(&self, due_at: Timestamp) {
+    pub(crate) fn timer_at(&self, due_at: Timestamp) {
         if due_at < self.next_timer.fetch_min(due_at, Ordering::SeqCst) {
             self.changed.notify_one();
         }

@@ -49,7 +49,7 @@ impl Hosts {
         if text == "*" {
             return Some(Self::Any);
         }
-        if let Some(network) = text.parse().map(Self::Network).or_else(|_| text.parse().map(address)).ok() {
+        if let Ok(network) = text.parse().map(Self::Network).or_else(|_| text.parse().map(address)) {
             return Some(network);
         }
         let parent = text.strip_prefix("*.");

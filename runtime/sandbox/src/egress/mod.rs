@@ -10,6 +10,7 @@ mod hosts;
 mod redirect;
 mod tls;
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -39,7 +40,11 @@ const MAX_EXCHANGE_TIME: Duration = Duration::from_secs(15 * 60);
 pub struct Egress {
     clients: Clients,
     body_limit: usize,
+    stand_in: OnceLock<StandIn>,
 }
+
+/// Answers requests in place of the network. It sees them with their secrets.
+pub type StandIn = Box<dyn Fn(&Request) -> Result<Response, Fault> + Send + Sync>;
 
 /// A tenant's own rules. Entries are [`HostPattern`]s.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -90,7 +95,12 @@ pub struct Rules<'a> {
 impl Egress {
     /// A guard that permits public addresses and the networks in `allowed`, and bodies of up to `body_limit` bytes.
     pub fn new(allowed: Vec<IpNet>, roots: Roots, body_limit: usize) -> Self {
-        Self { clients: Clients::new(allowed, roots), body_limit }
+        Self { clients: Clients::new(allowed, roots), body_limit, stand_in: OnceLock::new() }
+    }
+
+    /// From now on nothing is sent, and no address is judged. Only the first call counts.
+    pub fn replace_network(&self, stand_in: StandIn) {
+        self.stand_in.get_or_init(|| stand_in);
     }
 
     /// A client for an address that the operator chose, wherever that is. No tenant's request may go through it.
@@ -125,9 +135,16 @@ impl Egress {
 
     async fn hop(&self, request: &Request, rules: Rules<'_>) -> Result<Response, Fault> {
         check_host(&request.url, rules)?;
-        let client = self.clients.get(&request.url, rules.policy, request.timeouts)?;
-        let (revealed, scrubber) = secrets::reveal(request, rules.secrets, self.body_limit)?;
-        match client::exchange(&client, revealed, self.body_limit).await {
+        let reveal = || secrets::reveal(request, rules.secrets, self.body_limit);
+        let (answer, scrubber) = match self.stand_in.get() {
+            Some(stand_in) => reveal().map(|(revealed, scrubber)| (stand_in(&revealed), scrubber))?,
+            None => {
+                let client = self.clients.get(&request.url, rules.policy, request.timeouts)?;
+                let (revealed, scrubber) = reveal()?;
+                (client::exchange(&client, revealed, self.body_limit).await, scrubber)
+            }
+        };
+        match answer {
             Ok(response) => scrubber.response(response, self.body_limit).await,
             Err(fault) => Err(scrubber.fault(fault)),
         }

@@ -22,6 +22,7 @@ mod env;
 mod execution;
 mod key;
 mod node;
+mod replay;
 mod report;
 mod secret;
 mod session;
@@ -46,7 +47,8 @@ use crate::auth::{Access, require_admin};
 use crate::body::BodyLimit;
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
-    ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt, TriggerServiceExt,
+    ReplayServiceExt, ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt,
+    TriggerServiceExt,
 };
 use crate::{App, status};
 
@@ -63,6 +65,7 @@ pub(crate) fn routes(app: &App) -> axum::Router<App> {
         ExecutionServiceExt::register,
         KeyServiceExt::register,
         NodeServiceExt::register,
+        ReplayServiceExt::register,
         ReportServiceExt::register,
         SecretServiceExt::register,
         SessionServiceExt::register,
@@ -104,8 +107,8 @@ async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request:
 /// Checks the key before reading the body, so that a stranger cannot make the server hold a large one.
 async fn admit(app: App, head: &mut Parts, body: Body, limit: BodyLimit) -> Result<Body> {
     let access = Access::of(&app, &head.headers)?;
-    // The handler lets a key that is no admin move `production`, if that is what its role is for.
-    if head.uri.path() != proto::TagMoveRequest::PATH {
+    // The handler lets a key that is no admin move or split `production`, if that is what its role is for.
+    if ![proto::TagMoveRequest::PATH, proto::TagSplitRequest::PATH].contains(&head.uri.path()) {
         require_admin(&access.key)?;
     }
     head.extensions.insert(Call { app, access });

@@ -3,7 +3,7 @@
 use runnel_flow::Fault;
 use runnel_host::Result;
 use runnel_storage::deployments;
-use runnel_storage::tags::{self, Overrides, TagKind};
+use runnel_storage::tags::{self, Overrides, TagKind, canary, split};
 use serde_json::{Map, Value};
 
 use super::{Api, Call, each};
@@ -18,6 +18,7 @@ impl TagService for Api {
         tag_move(TagMoveRequest),
         tag_delete(TagDeleteRequest),
         tag_update(TagUpdateRequest),
+        tag_split(TagSplitRequest),
         tag_history(TagHistoryRequest),
     }
 }
@@ -56,16 +57,38 @@ async fn tag_delete(call: Call, TagDeleteRequest { flow, name }: TagDeleteReques
 }
 
 async fn tag_update(call: Call, request: TagUpdateRequest) -> Result<Tag> {
-    let TagUpdateRequest { flow, name, env, variables_json, unset_env, unset_variables } = request;
+    let TagUpdateRequest { flow, name, env, variables_json, unset_env, unset_variables, rate_limit } = request;
     call.may_change_tag(&name)?;
     let variables = match call.json("variables_json", &variables_json)? {
         None => Map::new(),
         Some(Value::Object(variables)) => variables,
         Some(_) => return Err(Fault::new("VALIDATION_ERROR", "`variables_json` must be an object of variables")),
     };
+    let rate_limit = rate_limit.map(|text| (text != "0").then(|| text.parse()).transpose()).transpose()?;
     let (overrides, by) =
-        (Overrides { env: env.into_iter().collect(), variables, unset_env, unset_variables }, call.by());
+        (Overrides { env: env.into_iter().collect(), variables, unset_env, unset_variables, rate_limit }, call.by());
     call.tenant().await?.configure(move |tx| tags::update(tx, &flow, &name, overrides, &by)).await.map(message)
+}
+
+async fn tag_split(call: Call, TagSplitRequest { flow, name, target, percent, auto }: TagSplitRequest) -> Result<Tag> {
+    call.may_change_tag(&name)?;
+    let (policy, by) = (auto.into_option().map(policy), call.by());
+    call.tenant()
+        .await?
+        .configure(move |tx| split::set(tx, &flow, &name, &target, percent, policy, &by))
+        .await
+        .map(message)
+}
+
+fn policy(given: CanaryPolicy) -> canary::Policy {
+    let usual = canary::Policy::default();
+    canary::Policy {
+        steps: if given.steps.is_empty() { usual.steps } else { given.steps },
+        interval_ms: given.interval_ms.unwrap_or(usual.interval_ms),
+        min_runs: given.min_runs.unwrap_or(usual.min_runs),
+        max_failure_increase: given.max_failure_increase.unwrap_or(usual.max_failure_increase),
+        max_slowdown: given.max_slowdown.unwrap_or(usual.max_slowdown),
+    }
 }
 
 async fn tag_history(call: Call, TagHistoryRequest { flow, name }: TagHistoryRequest) -> Result<TagHistoryResponse> {
@@ -77,6 +100,9 @@ async fn tag_history(call: Call, TagHistoryRequest { flow, name }: TagHistoryReq
         to_version: event.to_version,
         performed_by: event.performed_by,
         created_at: wire::time(event.created_at),
+        percent: event.detail.percent,
+        note: event.detail.note,
+        figures: event.detail.figures.map(figures_message).into(),
     });
     Ok(TagHistoryResponse { history })
 }
@@ -91,5 +117,23 @@ fn message(tag: tags::Tag) -> Tag {
         env_override_json: Value::from_iter(tag.env).to_string(),
         variables_override_json: Value::Object(tag.variables).to_string(),
         updated_at: wire::time(tag.updated_at),
+        split: tag.split.map(split_message).into(),
+        rate_limit: tag.rate_limit.map(|limit| limit.to_string()),
     }
+}
+
+fn split_message(split::Split { version, percent, policy, stepped_at, .. }: split::Split) -> CanarySplit {
+    let auto = policy.map(|policy| CanaryPolicy {
+        steps: policy.steps,
+        interval_ms: Some(policy.interval_ms),
+        min_runs: Some(policy.min_runs),
+        max_failure_increase: Some(policy.max_failure_increase),
+        max_slowdown: Some(policy.max_slowdown),
+    });
+    CanarySplit { version, percent, auto: auto.into(), stepped_at: wire::time(stepped_at) }
+}
+
+fn figures_message(canary::Figures { stable, candidate }: canary::Figures) -> CanaryFigures {
+    let sample = |canary::Sample { runs, failed, p95_ms }| Some(CanarySample { runs, failed, p95_ms }).into();
+    CanaryFigures { stable: sample(stable), candidate: sample(candidate) }
 }

@@ -137,6 +137,21 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
     conditions.newest_first(tx, SELECT, page, Summary::from_row, |run| run.id)
 }
 
+/// A run's sub-flows at any depth, oldest first. No index leads to them, so all runs of its lifetime are looked at.
+pub fn descendants(tx: &mut Tx, root: &Summary) -> Result<Vec<Ulid>> {
+    let first_at = |time: Timestamp| Ulid::from_parts(u64::try_from(time).unwrap_or(0), 0);
+    let (from, until) = (first_at(root.queued_at), first_at(root.completed_at.unwrap_or(tx.now()) + 1));
+    let sql = "SELECT id, parent_id FROM execution WHERE id >= ? AND id < ? AND parent_id IS NOT NULL ORDER BY id";
+    let mut found = Vec::new();
+    for mut row in tx.query(sql, params![from, until])? {
+        let (id, parent): (Ulid, Ulid) = (row.next()?, row.next()?);
+        if parent == root.id || found.binary_search(&parent).is_ok() {
+            found.push(id);
+        }
+    }
+    Ok(found)
+}
+
 /// The runs that have work to do, oldest first.
 pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
     let mut ids =

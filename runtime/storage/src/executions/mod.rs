@@ -13,11 +13,11 @@ use ulid::Ulid;
 pub use ending::{Ending, abort, cancel};
 pub(crate) use ending::{insert_ended, mark_ended, release};
 pub use history::{Details, NodeResult, NodeResults, details, entries};
-pub use listing::{Filter, Summary, any_runnable, list, queued_since, runnable, summary};
+pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
 
 use crate::encoding::spelled;
 use crate::journal::{Entry, Start, stored};
-use crate::{Notice, Result, Tx, reactions};
+use crate::{Notice, Result, Tx, reactions, tags};
 
 spelled! {
     /// Where a run stands.
@@ -45,7 +45,8 @@ impl Status {
 }
 
 /// Stores a new run for the scheduler to pick up. `past` holds what it takes over from a run that it retries.
-pub fn create(tx: &mut Tx, start: Start, past: Vec<Entry>) -> Result<()> {
+pub fn create(tx: &mut Tx, mut start: Start, past: Vec<Entry>) -> Result<()> {
+    tags::keep_session_version(tx, &mut start)?;
     let id = start.id;
     insert(tx, &start, Status::Queued, None)?;
     let start = Arc::new(start);

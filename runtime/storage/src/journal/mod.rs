@@ -8,6 +8,7 @@ mod driving;
 mod dry;
 mod enlisted;
 mod entry;
+mod script;
 mod step;
 pub(crate) mod stored;
 
@@ -21,6 +22,7 @@ use tokio::sync::oneshot;
 pub use driving::{Effect, Inbox, Loaded, Rest};
 pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
+pub use script::{Ask, Script};
 pub use step::StepJournal;
 
 use crate::pipes::{Tap, Tapped};
@@ -37,6 +39,8 @@ struct Shared {
     state: Mutex<State>,
     /// Present in a dry run, which never stores anything.
     dry: Option<Arc<Mutex<dry::Changes>>>,
+    /// Present in a replay, which is a dry run too.
+    script: Option<Arc<dyn Script>>,
 }
 
 #[derive(Default)]
@@ -105,11 +109,24 @@ impl Journal {
     /// A sub-flow passes the journal of its caller, so that they see each other's changes.
     pub fn dry(database: &Database, start: Arc<Start>, caller: Option<&Self>) -> Self {
         let changes = caller.and_then(|caller| caller.0.dry.clone()).unwrap_or_default();
-        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::default(), dry: Some(changes) }))
+        Self(Arc::new(Shared {
+            database: database.clone(),
+            start,
+            state: Mutex::default(),
+            dry: Some(changes),
+            script: None,
+        }))
+    }
+
+    /// A journal for a replay. Operations are put to `script`. Requests are let through unrecorded, so the run's
+    /// context must answer them.
+    pub fn scripted(database: &Database, start: Arc<Start>, script: Arc<dyn Script>) -> Self {
+        let (dry, script) = (Some(Arc::default()), Some(script));
+        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::default(), dry, script }))
     }
 
     fn with_state(database: &Database, start: Arc<Start>, state: State) -> Self {
-        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::new(state), dry: None }))
+        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::new(state), dry: None, script: None }))
     }
 
     /// What the run started with.

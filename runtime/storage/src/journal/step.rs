@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use runnel_flow::{Fault, Step, json};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
-use super::{Call, Entry, Journal, dry};
+use super::{Ask, Call, Entry, Journal, dry};
 use crate::error::refuse;
 use crate::reactions::{Petition, Questions, Turn};
 use crate::{Error, Operation, Result, Tx};
@@ -48,6 +49,11 @@ impl StepJournal {
             let journal = &this.0.journal;
             if let Some(result) = this.recorded(number, O::NAME) {
                 return result;
+            }
+            if let Some(script) = &journal.0.script
+                && let Some(result) = script.answer(Ask::of(&operation))?
+            {
+                return decode(O::NAME, &result);
             }
             if let Some(changes) = &journal.0.dry {
                 return dry::perform(&journal.0.database, changes.clone(), operation, journal.actor()).await;
@@ -127,6 +133,10 @@ impl StepJournal {
             if let Some(result) = this.recorded(number, name) {
                 return result;
             }
+            if journal.0.script.is_some() {
+                // A key would tell requests apart by their node's name.
+                return send(String::new()).await.map_err(Error::Refused);
+            }
             if journal.0.dry.is_some() {
                 return refuse("DRY_RUN", "a dry run sends nothing; call the trigger itself to make this request");
             }
@@ -158,10 +168,7 @@ impl StepJournal {
             );
             return Some(refuse("NONDETERMINISTIC", message));
         }
-        Some(match json::from_stored::<Result<T, Fault>>(call.result.get().as_bytes()) {
-            Ok(result) => result.map_err(Error::Refused),
-            Err(error) => refuse("DATA_CORRUPT", format!("the recorded result of `{name}` cannot be read: {error}")),
-        })
+        Some(decode(name, &call.result))
     }
 
     fn record<T: Serialize>(&self, number: u32, name: &'static str, result: &Result<T>) -> Result<()> {
@@ -180,5 +187,12 @@ impl StepJournal {
         let Step { node, path, turn, attempt: _ } = &self.0.step;
         let call = format!("{}/{node}/{path:?}/{turn}/{number}", self.0.journal.start().id);
         hex::encode(&Sha256::digest(call)[..16])
+    }
+}
+
+fn decode<T: DeserializeOwned>(name: &str, result: &RawValue) -> Result<T> {
+    match json::from_stored::<Result<T, Fault>>(result.get().as_bytes()) {
+        Ok(result) => result.map_err(Error::Refused),
+        Err(error) => refuse("DATA_CORRUPT", format!("the recorded result of `{name}` cannot be read: {error}")),
     }
 }

@@ -133,6 +133,10 @@ impl<O: Operation> Operation for Confined<O> {
     fn is_quick(&self, tx: &mut Tx) -> Result<bool> {
         self.operation.is_quick(tx)
     }
+
+    fn into_any(self) -> Box<dyn std::any::Any + Send> {
+        self.operation.into_any()
+    }
 }
 
 /// Insists that a relation may be followed into this table.

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use runnel_control::db::params;
 use runnel_flow::Timestamp;
 use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
+use super::{RateLimit, Tag};
 use crate::encoding::from_text;
 use crate::error::refuse;
 use crate::journal::{Audience, Start};
@@ -21,13 +23,29 @@ pub struct Binding {
     pub tag: Arc<str>,
     /// The version.
     pub version: u32,
+    /// How many webhook requests the tag takes.
+    pub rate_limit: Option<RateLimit>,
     vars: Arc<Value>,
     env: Arc<Value>,
+    /// A second version, and the percentage of runs that it gets.
+    candidate: Option<(Arc<Self>, u32)>,
 }
 
 impl Binding {
-    /// Describes a run that has no trigger, session, parent or audience.
+    /// The tag's own version or its split's, if that is `version`. All runs that start from the result take it.
+    pub fn pinned(&self, version: u32) -> Option<Self> {
+        let candidate = self.candidate.as_ref().map(|(candidate, _)| &**candidate);
+        let found = [self].into_iter().chain(candidate).find(|binding| binding.version == version)?;
+        Some(Self { candidate: None, ..found.clone() })
+    }
+
+    /// Describes a run that has no trigger, session, parent or audience. If the tag is split, the id picks the version.
     pub fn start(&self, id: Ulid, now: Timestamp, trigger: Arc<Value>) -> Start {
+        if let Some((candidate, percent)) = &self.candidate
+            && lot(id) < *percent
+        {
+            return candidate.start(id, now, trigger);
+        }
         Start {
             id,
             flow: self.flow.clone(),
@@ -46,15 +64,48 @@ impl Binding {
     }
 }
 
+/// From 0 to 99. The ids of one millisecond are consecutive, so they are hashed.
+fn lot(id: Ulid) -> u32 {
+    let hash = Sha256::digest(id.to_bytes());
+    u32::from_le_bytes([hash[0], hash[1], hash[2], hash[3]]) % 100
+}
+
+/// While a tag is split, gives a session's new run the version that the session last had.
+pub(crate) fn keep_session_version(tx: &mut Tx, start: &mut Start) -> Result<()> {
+    let Some(session) = start.session.filter(|_| start.retries.is_empty()) else { return Ok(()) };
+    if super::split::of_tag(tx, &start.flow, &start.tag)?.is_none() {
+        return Ok(());
+    }
+    let sql = "SELECT version FROM execution WHERE session_id = ? AND +flow = ? AND tag = ?
+               ORDER BY completed_at DESC LIMIT 1";
+    let Some(mut last) = tx.query_one(sql, params![session, &*start.flow, &*start.tag])? else { return Ok(()) };
+    let kept = match resolve(tx, &start.flow, &start.tag) {
+        // The event was accepted while the tag could still be used.
+        Err(Error::Refused(_)) => None,
+        binding => binding?.pinned(last.next()?),
+    };
+    if let Some(Binding { version, vars, env, .. }) = kept {
+        (start.version, start.vars, start.env) = (version, vars, env);
+    }
+    Ok(())
+}
+
 /// Resolves a tag. Its overrides win over the flow's defaults and the tenant's environment.
 pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
-    let mut tag = super::get(tx, flow, name)?;
+    let tag = super::get(tx, flow, name)?;
     let Some(version) = tag.version else {
         let message = format!(
             "tag `{name}` of flow `{flow}` has no version yet; give it one with `runnel tag move {flow} {name} latest`"
         );
         return refuse("TAG_NOT_FOUND", message);
     };
+    let candidate =
+        tag.split.as_ref().map(|split| bind(tx, &tag, split.version).map(|it| (Arc::new(it), split.percent)));
+    Ok(Binding { candidate: candidate.transpose()?, ..bind(tx, &tag, version)? })
+}
+
+fn bind(tx: &mut Tx, tag: &Tag, version: u32) -> Result<Binding> {
+    let (flow, name) = (tag.flow.as_str(), tag.name.as_str());
     let sql = "SELECT archived, variables, env_names FROM deployment WHERE flow = ? AND version = ?";
     let mut row = tx
         .query_one(sql, params![flow, version])?
@@ -63,14 +114,22 @@ pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
         return Err(deployments::archived(flow, version).into());
     }
     let mut vars: Map<String, Value> = from_text(row.next()?)?;
-    vars.extend(tag.variables);
+    vars.extend(tag.variables.clone());
     let mut env = Map::new();
     for key in from_text::<Vec<String>>(row.next()?)? {
-        let value = match tag.env.remove(&key) {
-            Some(value) => Some(value),
+        let value = match tag.env.get(&key) {
+            Some(value) => Some(value.clone()),
             None => env::get(tx, &key)?,
         };
         env.insert(key, value.into());
     }
-    Ok(Binding { flow: flow.into(), tag: name.into(), version, vars: Arc::new(vars.into()), env: Arc::new(env.into()) })
+    Ok(Binding {
+        flow: flow.into(),
+        tag: name.into(),
+        version,
+        rate_limit: tag.rate_limit,
+        vars: Arc::new(vars.into()),
+        env: Arc::new(env.into()),
+        candidate: None,
+    })
 }

@@ -1,7 +1,10 @@
 //! Movable names for versions, and the record of their moves.
 
 mod binding;
+pub mod canary;
 mod history;
+mod rate;
+pub mod split;
 
 use std::collections::BTreeMap;
 
@@ -9,8 +12,10 @@ use runnel_control::db::{Row, params};
 use runnel_flow::{Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 
+pub(crate) use binding::keep_session_version;
 pub use binding::{Binding, resolve};
-pub use history::{Change, TagEvent, history};
+pub use history::{Change, Detail, TagEvent, history};
+pub use rate::RateLimit;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
@@ -21,7 +26,7 @@ pub const LATEST: &str = "latest";
 const PREDEFINED: [&str; 3] = [LATEST, "staging", "production"];
 /// Tags appear in URLs and tables, and need be no longer.
 const MAX_NAME_LENGTH: usize = 64;
-const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at FROM tag";
+const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at, rate_limit FROM tag";
 
 /// What may be done to a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +77,10 @@ pub struct Tag {
     pub created_at: Timestamp,
     /// When it was last moved or changed.
     pub updated_at: Timestamp,
+    /// How many webhook requests it takes.
+    pub rate_limit: Option<RateLimit>,
+    /// The second version that gets a share of its runs.
+    pub split: Option<split::Split>,
 }
 
 /// Changes to a tag's overrides. What is not named stays.
@@ -85,12 +94,16 @@ pub struct Overrides {
     pub unset_env: Vec<String>,
     /// Variables to override no longer.
     pub unset_variables: Vec<String>,
+    /// A rate limit to set, or `Some(None)` to lift it.
+    pub rate_limit: Option<Option<RateLimit>>,
 }
 
-fn from_row(mut row: Row) -> Result<Tag> {
+fn from_row(tx: &mut Tx, mut row: Row) -> Result<Tag> {
     let (flow, name): (String, String) = (row.next()?, row.next()?);
+    let kind = TagKind::of(&name);
     Ok(Tag {
-        kind: TagKind::of(&name),
+        split: if kind == TagKind::Version { None } else { split::of_tag(tx, &flow, &name)? },
+        kind,
         flow,
         name,
         version: row.next()?,
@@ -98,11 +111,13 @@ fn from_row(mut row: Row) -> Result<Tag> {
         variables: from_text(row.next()?)?,
         created_at: row.next()?,
         updated_at: row.next()?,
+        rate_limit: row.next::<Option<String>>()?.map(|text| text.parse()).transpose()?,
     })
 }
 
 fn find(tx: &mut Tx, flow: &str, name: &str) -> Result<Option<Tag>> {
-    tx.query_one(&format!("{SELECT} WHERE flow = ? AND name = ?"), params![flow, name])?.map(from_row).transpose()
+    let row = tx.query_one(&format!("{SELECT} WHERE flow = ? AND name = ?"), params![flow, name])?;
+    row.map(|row| from_row(tx, row)).transpose()
 }
 
 /// Finds a tag.
@@ -123,7 +138,7 @@ pub fn get(tx: &mut Tx, flow: &str, name: &str) -> Result<Tag> {
 pub fn list(tx: &mut Tx, flow: &str) -> Result<Vec<Tag>> {
     deployments::require_flow(tx, flow)?;
     let rows = tx.query(&format!("{SELECT} WHERE flow = ? ORDER BY name"), params![flow])?;
-    let mut tags = rows.into_iter().map(from_row).collect::<Result<Vec<_>>>()?;
+    let mut tags = rows.into_iter().map(|row| from_row(tx, row)).collect::<Result<Vec<_>>>()?;
     tags.sort_by_key(|tag| match tag.kind {
         TagKind::Predefined => (0, None),
         TagKind::Custom => (1, None),
@@ -158,15 +173,17 @@ pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Re
     get(tx, flow, name)
 }
 
-/// Points a tag at another version. `target` is a version or a tag.
+/// Points a tag at another version, and ends its split. `target` is a version or a tag.
 pub fn move_to(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Result<Tag> {
-    if get(tx, flow, name)?.kind == TagKind::Version {
+    let tag = get(tx, flow, name)?;
+    if tag.kind == TagKind::Version {
         return refuse(
             "TAG_LOCKED",
             format!("tag `{name}` is locked to its version; move another tag, such as `production`"),
         );
     }
     let version = target_version(tx, flow, target)?;
+    split::end(tx, &tag, by)?;
     point(tx, flow, name, version, by)?;
     get(tx, flow, name)
 }
@@ -180,6 +197,7 @@ pub fn delete(tx: &mut Tx, flow: &str, name: &str, by: &str) -> Result<()> {
             format!("`{name}` is a {} tag; only custom tags can be deleted", tag.kind.as_str()),
         );
     }
+    split::end(tx, &tag, by)?;
     tx.execute("DELETE FROM tag WHERE flow = ? AND name = ?", params![flow, name])?;
     history::record(tx, flow, name, Change::Deleted, (tag.version, None), by)
 }
@@ -194,8 +212,9 @@ pub fn update(tx: &mut Tx, flow: &str, name: &str, overrides: Overrides, by: &st
     tag.variables.extend(overrides.variables);
     let (env, variables, now) = (to_text(&tag.env)?, to_text(&tag.variables)?, tx.now());
     crate::env::check_size(tx, "a tag's overrides", env.len() + variables.len())?;
-    let sql = "UPDATE tag SET env = ?, variables = ?, updated_at = ? WHERE flow = ? AND name = ?";
-    tx.execute(sql, params![env, variables, now, flow, name])?;
+    let sql = "UPDATE tag SET env = ?, variables = ?, rate_limit = ?, updated_at = ? WHERE flow = ? AND name = ?";
+    let rate_limit = overrides.rate_limit.unwrap_or(tag.rate_limit).map(|limit| limit.to_string());
+    tx.execute(sql, params![env, variables, rate_limit, now, flow, name])?;
     history::record(tx, flow, name, Change::Updated, (tag.version, tag.version), by)?;
     get(tx, flow, name)
 }
@@ -224,10 +243,12 @@ fn target_version(tx: &mut Tx, flow: &str, target: &str) -> Result<u32> {
 }
 
 fn point(tx: &mut Tx, flow: &str, name: &str, version: u32, by: &str) -> Result<()> {
-    let from = find(tx, flow, name)?.and_then(|tag| tag.version);
+    let tag = find(tx, flow, name)?;
+    let from = tag.as_ref().and_then(|tag| tag.version);
     if from == Some(version) {
         return Ok(());
     }
+    tag.iter().try_for_each(|tag| split::end(tx, tag, by))?;
     let now = tx.now();
     tx.execute(
         "INSERT INTO tag (flow, name, version, created_at, updated_at) VALUES (?1, ?2, ?3, ?4, ?4)

@@ -16,7 +16,7 @@ use ulid::Ulid;
 use crate::support::{Db, on_both};
 
 /// Adds a row to a table of the test's own, and gives how many there are.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Tally {
     Add,
     /// Breaks a rule that is checked only by the commit.

@@ -9,5 +9,6 @@ pub mod support;
 mod journal;
 mod links;
 mod outbox;
+mod pipes;
 mod store;
 mod tables;

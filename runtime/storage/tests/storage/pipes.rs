@@ -41,7 +41,11 @@ fn run_with(db: &Db, numbers: &[i64]) {
         tables::deploy(tx, &project.tables)?;
         events::switch_on(tx, &[Kind::Pipe])?;
         let (variables, env_names) = Default::default();
-        deployments::create(tx, NewDeployment { flow: "f".into(), digest, snapshot: stored, variables, env_names }, "test")?;
+        deployments::create(
+            tx,
+            NewDeployment { flow: "f".into(), digest, snapshot: stored, variables, env_names },
+            "test",
+        )?;
         Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Arc::default()))
     });
     let journal = Journal::begin(db.database(), Arc::new(start.unwrap()));
@@ -106,9 +110,15 @@ fn a_refused_row_is_tried_on_the_backoff_then_kept_as_discarded() {
         assert_eq!(db.wait(log.replay(Replay::Pending)).unwrap(), Replayed::default());
         assert_eq!(db.wait(log.replay(Replay::All)).unwrap().replayed, 1);
         let row = &rows(db)[0];
-        assert_eq!([&row["n"], &row["_created_at"], &row["_execution_id"]], [&json!(1), &json!(START), &json!(entry.piped.execution_id)]);
+        assert_eq!(
+            [&row["n"], &row["_created_at"], &row["_execution_id"]],
+            [&json!(1), &json!(START), &json!(entry.piped.execution_id)]
+        );
         assert!(!path.exists());
-        assert_eq!(event_names(db), ["pipe.inserted", "pipe.failed", "pipe.inserted", "pipe.discarded", "pipe.inserted"]);
+        assert_eq!(
+            event_names(db),
+            ["pipe.inserted", "pipe.failed", "pipe.inserted", "pipe.discarded", "pipe.inserted"]
+        );
     });
 }
 

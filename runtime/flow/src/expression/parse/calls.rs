@@ -125,8 +125,8 @@ impl Lowering<'_> {
         let mut arguments = self.bind("default", &place, &["value?", "boolean?"], given).into_iter();
         let fallback = arguments.next().filter(|_| !given.is_empty()).unwrap_or(Expr::Constant("".into()));
         let keep = match arguments.next() {
-            Some(Expr::Constant(Value::Bool(true))) => Keep::IfTrue,
-            Some(Expr::Constant(Value::Bool(false) | Value::Null)) => Keep::IfPresent,
+            Some(Expr::Constant(Value::Bool(true))) => Keep::Truthy,
+            Some(Expr::Constant(Value::Bool(false) | Value::Null)) => Keep::Present,
             _ => return self.misuse(place, "the second argument of `default` must be `true` or `false`".to_owned()),
         };
         Expr::Fallback(keep, Box::new([subject, fallback]))

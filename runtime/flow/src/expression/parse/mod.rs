@@ -205,8 +205,8 @@ impl Lowering<'_> {
         use ast::BinOpKind as Kind;
         let sides = self.pair(&binary.left, &binary.right);
         let comparison = match binary.op {
-            Kind::ScAnd => return Expr::Fallback(Keep::IfFalse, sides),
-            Kind::ScOr => return Expr::Fallback(Keep::IfTrue, sides),
+            Kind::ScAnd => return Expr::Fallback(Keep::Falsy, sides),
+            Kind::ScOr => return Expr::Fallback(Keep::Truthy, sides),
             Kind::Add => return Expr::Binary(Operator::Add, sides),
             Kind::Sub => return Expr::Binary(Operator::Subtract, sides),
             Kind::Mul => return Expr::Binary(Operator::Multiply, sides),

@@ -1,5 +1,7 @@
 //! `runnel tag`.
 
+mod split;
+
 use runnel_server::proto::{
     Tag, TagCreateRequest, TagDeleteRequest, TagGetRequest, TagHistoryRequest, TagListRequest, TagMoveRequest,
     TagUpdateRequest,
@@ -17,6 +19,7 @@ use crate::units;
   runnel tag move orders production v2
   runnel tag move orders production staging
   runnel tag update orders staging --env SHOP_URL=https://test.example.com --var limit=5
+  runnel tag split orders production v3=10 --auto
   runnel tag history orders production")]
 pub enum Command {
     /// List tags
@@ -41,6 +44,8 @@ pub enum Command {
         /// A version such as v2, or another tag
         target: String,
     },
+    /// Send a share of a tag's new runs to a second version
+    Split(split::Split),
     /// Delete a custom tag
     Delete { flow: String, name: String },
     /// Change a tag's overrides
@@ -69,6 +74,9 @@ pub struct Update {
     /// Drop a variable's override; repeatable
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     unset_var: Vec<String>,
+    /// The webhook requests that it takes, such as 100/1m; 0 lifts the limit
+    #[arg(long, value_name = "COUNT/DURATION")]
+    rate_limit: Option<String>,
 }
 
 impl Command {
@@ -76,20 +84,21 @@ impl Command {
         let client = context.client()?;
         let describe = |tag: Tag| context.show(&tag, || details(&tag));
         let announce =
-            |tag: Tag| context.show(&tag, || format!("{}:{} is now {}.", tag.flow, tag.name, version(tag.version)));
+            |tag: Tag| context.show(&tag, || format!("{}:{} is now {}.", tag.flow, tag.name, split::versions(&tag)));
         match self {
             Self::List { flow } => {
                 let list = client.call(TagListRequest { flow })?;
                 let header = ["FLOW", "TAG", "VERSION", "KIND", "ENV", "VARIABLES"];
                 let rows = list.tags.iter().cloned().map(|tag| {
-                    let [env, variables] = overrides(&tag);
-                    [tag.flow, tag.name, version(tag.version), tag.kind, cell(&env), cell(&variables)]
+                    let ([env, variables], versions) = (overrides(&tag), split::versions(&tag));
+                    [tag.flow, tag.name, versions, tag.kind, cell(&env), cell(&variables)]
                 });
                 context.show(&list, || table(&header, rows, "No tags. The first `runnel deploy` makes some."))
             }
             Self::Get { flow, name } => describe(client.call(TagGetRequest { flow, name })?),
             Self::Create { flow, name, target } => announce(client.call(TagCreateRequest { flow, name, target })?),
             Self::Move { flow, name, target } => announce(client.call(TagMoveRequest { flow, name, target })?),
+            Self::Split(split) => announce(client.call(split.into_request())?),
             Self::Delete { flow, name } => {
                 context.confirm(&format!("delete the tag {flow}:{name} and its overrides"))?;
                 let done = format!("Deleted {flow}:{name}.");
@@ -105,10 +114,14 @@ impl Command {
                         it.action,
                         version(it.from_version),
                         version(it.to_version),
+                        it.percent.map(|percent| format!("{percent}%")).unwrap_or_default(),
                         it.performed_by,
+                        it.note.unwrap_or_default(),
                     ]
                 });
-                context.show(&list, || table(&["WHEN", "TAG", "ACTION", "FROM", "TO", "BY"], rows, "No changes."))
+                context.show(&list, || {
+                    table(&["WHEN", "TAG", "ACTION", "FROM", "TO", "SHARE", "BY", "NOTE"], rows, "No changes.")
+                })
             }
         }
     }
@@ -116,8 +129,9 @@ impl Command {
 
 impl Update {
     fn into_request(self) -> Result<TagUpdateRequest> {
-        if self.env.is_empty() && self.var.is_empty() && self.unset_env.is_empty() && self.unset_var.is_empty() {
-            return Err(Error::usage("nothing to change; give --env, --var, --unset-env or --unset-var"));
+        let overrides = self.env.len() + self.var.len() + self.unset_env.len() + self.unset_var.len();
+        if overrides == 0 && self.rate_limit.is_none() {
+            return Err(Error::usage("nothing to change; give --env, --var, --unset-env, --unset-var or --rate-limit"));
         }
         Ok(TagUpdateRequest {
             flow: self.flow,
@@ -126,6 +140,7 @@ impl Update {
             variables_json: Value::from_iter(self.var).to_string(),
             unset_env: self.unset_env,
             unset_variables: self.unset_var,
+            rate_limit: self.rate_limit,
         })
     }
 }
@@ -139,7 +154,8 @@ fn details(tag: &Tag) -> String {
     let [env, variables] = overrides(tag);
     fields([
         ("tag", format!("{}:{}", tag.flow, tag.name)),
-        ("version", version(tag.version)),
+        ("version", split::versions(tag)),
+        ("rate limit", tag.rate_limit.clone().unwrap_or_default()),
         ("kind", tag.kind.clone()),
         ("env", env),
         ("variables", variables),

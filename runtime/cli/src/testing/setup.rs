@@ -1,0 +1,120 @@
+//! A fresh tenant with the project deployed and a case's `given` in place.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use runnel_control::{Control, ControlConfig};
+use runnel_flow::case::{Case, Given, Seed};
+use runnel_flow::{Diagnostic, Fault, Timestamp, TriggerKind};
+use runnel_host::{HostConfig, HostLimits, Rehearsal, Tenant};
+use runnel_sandbox::Sandbox;
+use runnel_storage::links::Entity;
+use runnel_storage::tags::{LATEST, Overrides};
+use runnel_storage::{Actor, Error, Operation, Tx, env, links, store, tables, tags, triggers};
+
+use super::steps::refused;
+use super::suite::Compiled;
+
+/// 2030-01-01T00:00:00Z. A fixed time makes dates in expectations hold on any day.
+const DEFAULT_NOW: Timestamp = 1_893_456_000_000;
+const BY: &str = "test";
+
+pub(super) async fn start(
+    folder: &Path,
+    sandbox: Arc<Sandbox>,
+    suite: &Compiled,
+    given: &Given,
+) -> Result<Rehearsal, Fault> {
+    let control = Control::open(ControlConfig { data_dir: folder.to_owned(), ..ControlConfig::default() });
+    let control = Arc::new(control.map_err(|error| Fault::new(error.code(), error.to_string()))?);
+    let config = HostConfig {
+        control,
+        sandbox,
+        public_url: "https://runnel.test".to_owned(),
+        bots: Default::default(),
+        telemetry: Default::default(),
+        ddl: Default::default(),
+        limits: HostLimits::default(),
+    };
+    let rehearsal = Rehearsal::start(config, given.now.unwrap_or(DEFAULT_NOW)).await?;
+    let (tenant, mut digests) = (rehearsal.tenant(), Vec::new());
+    for (path, bytes) in &suite.components {
+        digests.push((path.clone(), tenant.upload_component(bytes.clone().into()).await?.digest));
+    }
+    tenant.deploy(suite.files.clone(), digests, BY.to_owned(), false).await?;
+    Ok(rehearsal)
+}
+
+/// Triggers are off while the data goes in, so that it starts no runs. Other flows' schedules stay off.
+pub(super) async fn seed(
+    rehearsal: &Rehearsal,
+    suite: &Compiled,
+    flow: &str,
+    case: &Case,
+) -> Result<(), Vec<Diagnostic>> {
+    let (tenant, in_case) = (rehearsal.tenant(), |fault| refused(&case.name.at, fault));
+    let (tested, variables) = (flow.to_owned(), case.given.variables.clone());
+    if let Some(name) = variables.keys().find(|name| !suite.flows[flow].snapshot().variables().contains_key(*name)) {
+        return Err(in_case(Fault::new("UNDECLARED_NAME", format!("flow `{flow}` has no variable `{name}`"))));
+    }
+    let flows: Vec<_> = suite.flows.keys().cloned().collect();
+    let prepare = tenant.configure(move |tx| {
+        for flow in &flows {
+            let variables = if *flow == tested { variables.clone() } else { Default::default() };
+            point_tags(tx, flow, Overrides { variables, ..Overrides::default() })?;
+        }
+        let mut all = triggers::list(tx, None)?;
+        all.iter().try_for_each(|trigger| triggers::set_enabled(tx, trigger.id, false).map(drop))?;
+        all.retain(|trigger| trigger.flow == tested || !matches!(trigger.spec.kind, TriggerKind::Schedule(_)));
+        Ok(all)
+    });
+    let wanted = prepare.await.map_err(in_case)?;
+    for name in suite.flows.values().flat_map(|flow| flow.secrets()).collect::<BTreeSet<_>>() {
+        tenant.set_secret(name.clone(), &format!("secret-{name}"), &["*".to_owned()]).await.map_err(in_case)?;
+    }
+    for seed in &case.given.seeds {
+        plant(tenant, seed.value.clone()).await.map_err(|fault| refused(&seed.at, fault))?;
+    }
+    rehearsal.settle().await.map_err(in_case)?;
+    let enable =
+        move |tx: &mut Tx| wanted.iter().try_for_each(|trigger| triggers::set_enabled(tx, trigger.id, true).map(drop));
+    tenant.configure(enable).await.map_err(in_case)
+}
+
+/// Has `staging`, `production` and the tags of the flow's triggers stand for the one version that there is.
+fn point_tags(tx: &mut Tx, flow: &str, overrides: Overrides) -> runnel_storage::Result<()> {
+    let named = triggers::list(tx, Some(flow))?.into_iter().map(|trigger| trigger.spec.tag);
+    for tag in named.chain([LATEST, "staging", "production"].map(str::to_owned)).collect::<BTreeSet<_>>() {
+        match tags::create(tx, flow, &tag, LATEST, BY).map(drop) {
+            // `latest` exists, and a tag such as `v7` cannot.
+            Err(Error::Refused(_)) if tag != LATEST => {}
+            Ok(()) | Err(Error::Refused(_)) => drop(tags::update(tx, flow, &tag, overrides.clone(), BY)?),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+async fn plant(tenant: &Arc<Tenant>, seed: Seed) -> Result<(), Fault> {
+    match seed {
+        Seed::Env { name, value } => tenant.configure(move |tx| env::set(tx, &name, &value)).await,
+        Seed::Secret { name, value, hosts } => tenant.set_secret(name, &value, &hosts).await.map(drop),
+        Seed::Store { namespace, key, value } => {
+            perform(tenant, store::Set { namespace, key, value, ..Default::default() }).await.map(drop)
+        }
+        Seed::Link { namespace, ends, relation, attributes } => {
+            let [from, to] = ends.map(|(kind, id)| Entity { kind, id });
+            perform(tenant, links::Upsert { namespace, from, to, relation, attributes, idempotency_key: None })
+                .await
+                .map(drop)
+        }
+        Seed::Rows { table, rows } => perform(tenant, tables::Load { table, rows }).await.map(drop),
+    }
+}
+
+/// Performs an operation with all rights.
+pub(super) async fn perform<O: Operation>(tenant: &Tenant, operation: O) -> Result<O::Output, Fault> {
+    let admin = Actor::Key { name: BY.to_owned(), roles: vec!["admin".to_owned()] };
+    Ok(tenant.database().perform(operation, admin).await?)
+}

@@ -1,0 +1,229 @@
+//! Plays a case's steps, and checks what comes of each.
+
+use std::collections::BTreeMap;
+
+use reqwest::header::{HeaderName, HeaderValue};
+use runnel_channels::webhook::Request;
+use runnel_control::Principal;
+use runnel_flow::case::{Action, Case, CaseStep, Content, Expected, Location};
+use runnel_flow::{Diagnostic, Fault, Flow};
+use runnel_host::{LocalMessage, Rehearsal};
+use runnel_storage::chat;
+use runnel_storage::replies::{Button, Message};
+use runnel_storage::tables::{self, Filter, Operator, Selection};
+use runnel_storage::waits::Delivery;
+use runnel_storage::waits::approvals::{Approval, ApprovalStatus};
+use serde_json::{Value, json};
+use ulid::Ulid;
+
+use super::network::Network;
+use super::observe;
+use super::setup::perform;
+
+type Checked = Result<(), Vec<Diagnostic>>;
+
+pub(super) fn refused(at: &Location, fault: Fault) -> Vec<Diagnostic> {
+    vec![at.failure(&fault.code, fault.message, None)]
+}
+
+pub(super) struct Session<'a> {
+    rehearsal: &'a Rehearsal,
+    network: &'a Network,
+    flow: &'a Flow,
+    /// The chats' sessions, each with the last line of its transcript that has been seen.
+    chats: BTreeMap<Ulid, i64>,
+    /// The buttons offered so far.
+    buttons: Vec<Button>,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(rehearsal: &'a Rehearsal, network: &'a Network, flow: &'a Flow) -> Self {
+        Self { rehearsal, network, flow, chats: BTreeMap::new(), buttons: Vec::new() }
+    }
+
+    /// Stops at the first step that goes wrong, since the later ones rest on it.
+    pub async fn play(mut self, case: &Case) -> Checked {
+        let mut played = self.steps(case).await;
+        let runs = observe::runs(self.rehearsal.tenant()).await.map_err(|fault| refused(&case.name.at, fault))?;
+        let failed = observe::subject(&runs, self.flow).and_then(|run| run.summary.error.as_ref());
+        let mut thens = case.then.iter().chain(case.steps.last().and_then(|step| step.then.as_ref()));
+        let is_foreseen =
+            thens.any(|then| ["status", "error", "runs"].iter().any(|key| then.to_json().get(key).is_some()));
+        if let Some(error) = failed.filter(|error| error.code != "UNMOCKED_REQUEST") {
+            match &mut played {
+                Err(failures) => {
+                    failures[0].help = failures[0].help.take().or(Some(format!("the run failed with {error}")))
+                }
+                Ok(()) if is_foreseen => {}
+                Ok(()) => {
+                    let help = "if it should, say so with `then: { status: failed }`".to_owned();
+                    played = Err(vec![case.name.at.failure(
+                        "RUN_FAILED",
+                        format!("the run failed with {error}"),
+                        Some(help),
+                    )]);
+                }
+            }
+        }
+        played
+    }
+
+    async fn steps(&mut self, case: &Case) -> Checked {
+        for step in &case.steps {
+            self.step(step).await?;
+        }
+        self.check_state(case.then.as_ref(), &case.name.at).await
+    }
+
+    async fn step(&mut self, CaseStep { action, expect, then }: &CaseStep) -> Checked {
+        let in_step = |fault| refused(&action.at, fault);
+        let mut seen = self.act(action.value.clone()).await.map_err(in_step)?;
+        self.rehearsal.settle().await.map_err(in_step)?;
+        if let Some(request) = self.network.unmocked() {
+            let help = "answer it under `given.http`, or a model's request under `given.ai`".to_owned();
+            return Err(vec![action.at.failure("UNMOCKED_REQUEST", format!("no mock answers {request}"), Some(help))]);
+        }
+        let replies = self.replies().await.map_err(in_step)?;
+        if let Some(expected) = expect {
+            seen["replies"] = as_expected(&expected.to_json()["replies"], replies);
+            all_well(expected.compare(&seen))?;
+        }
+        self.check_state(then.as_ref(), &action.at).await
+    }
+
+    async fn check_state(&self, expected: Option<&Expected>, at: &Location) -> Checked {
+        let (Some(expected), tenant) = (expected, self.rehearsal.tenant()) else { return Ok(()) };
+        let runs = observe::runs(tenant).await.map_err(|fault| refused(at, fault))?;
+        let mut state = observe::state(tenant, self.flow, &runs, expected).await?;
+        let describe = |it: Approval| json!({ "node": it.node, "role": it.role, "message": it.message, "status": it.status.as_str() });
+        state["approvals"] =
+            observe::approvals(tenant).await.map_err(|fault| refused(at, fault))?.into_iter().map(describe).collect();
+        state["requests"] = self.network.sent().into();
+        all_well(expected.compare(&state))
+    }
+
+    /// Gives the response, if the action has one.
+    async fn act(&mut self, action: Action) -> Result<Value, Fault> {
+        let (tenant, flow) = (self.rehearsal.tenant(), self.flow.snapshot().name());
+        match action {
+            Action::Send { trigger, method, query, content } => {
+                let sent = self.rehearsal.send(flow, trigger.as_deref(), method.as_deref(), request(&query, content)?);
+                if let Some(response) = sent.await? {
+                    let mut seen = observe::content(&response.headers, &response.body);
+                    seen["status"] = response.status.into();
+                    return Ok(seen);
+                }
+            }
+            Action::Chat { chat, text, is_button } => {
+                let text = if is_button { self.button(&text)? } else { text };
+                let message = LocalMessage {
+                    flow: flow.to_owned(),
+                    tag: Some("latest".to_owned()),
+                    chat,
+                    text,
+                    button: is_button,
+                };
+                let receipt = tenant.chat_send(message).await?;
+                self.chats.extend(receipt.session.map(|session| (session, receipt.after)));
+            }
+            Action::Decide { approved, node, by, roles, comment } => {
+                let fits = |it: &Approval| {
+                    it.status == ApprovalStatus::Pending && node.as_ref().is_none_or(|node| *node == it.node)
+                };
+                let approval = observe::approvals(tenant).await?.into_iter().find(fits);
+                let approval =
+                    approval.ok_or_else(|| Fault::new("APPROVAL_NOT_FOUND", "no such approval is pending"))?;
+                let roles = roles.iter().map(|role| role.to_lowercase()).collect();
+                tenant.decide(approval.id, approved, comment, Principal { name: by, tenant: None, roles }).await?;
+            }
+            Action::Resume { node, input } => {
+                let not_waiting =
+                    || Fault::new("WAIT_NOT_FOUND", "the flow's latest run does not wait for this answer");
+                let run =
+                    observe::subject(&observe::runs(tenant).await?, self.flow).ok_or_else(not_waiting)?.summary.id;
+                let names_a_node = node
+                    .as_deref()
+                    .is_none_or(|node| self.flow.place(node.split('[').next().unwrap_or(node)).is_some());
+                if tenant.resume(run, node, input).await?.1 == Delivery::Kept && !names_a_node {
+                    return Err(not_waiting());
+                }
+            }
+            Action::Insert { table, row } => perform(tenant, tables::Insert { table, row }).await.map(drop)?,
+            Action::Change { table, matching, row } => {
+                let equal = |(column, value)| Filter { column, op: Operator::Eq, value };
+                let selection = Selection::Matching(matching.into_iter().map(equal).collect());
+                let changed = match row {
+                    Some(changes) => perform(tenant, tables::Update { table, selection, changes }).await?,
+                    None => perform(tenant, tables::Delete { table, selection }).await?,
+                };
+                if changed == 0 {
+                    return Err(Fault::new("ROW_NOT_FOUND", "no row has the values in `where`"));
+                }
+            }
+            Action::Advance(milliseconds) => self.rehearsal.advance(milliseconds).await?,
+        }
+        Ok(json!({}))
+    }
+
+    /// The value of the latest button with this label or value.
+    fn button(&self, name: &str) -> Result<String, Fault> {
+        let found = self.buttons.iter().rfind(|button| button.label == name || button.value == name);
+        found.map(|button| button.value.clone()).ok_or_else(|| {
+            let labels: Vec<_> = self.buttons.iter().map(|button| &button.label).collect();
+            Fault::new("BUTTON_NOT_FOUND", format!("no button `{name}` has been offered, only {labels:?}"))
+        })
+    }
+
+    /// What the chats have been told since this was last asked.
+    async fn replies(&mut self) -> Result<Vec<Value>, Fault> {
+        let mut lines = Vec::new();
+        for (&session, seen) in &mut self.chats {
+            loop {
+                let after = *seen;
+                let page = self.rehearsal.tenant().read(move |tx| chat::transcript(tx, session, after)).await?;
+                let Some(last) = page.last() else { break };
+                *seen = last.seq;
+                lines.extend(page);
+            }
+        }
+        lines.sort_by_key(|line| line.seq);
+        // What a chat has sent does not have the shape of a reply.
+        let replies = lines.into_iter().filter_map(|line| serde_json::from_value::<Message>(line.content).ok());
+        let describe = |reply: Message| {
+            let labels: Vec<_> = reply.buttons.iter().flatten().map(|button| button.label.clone()).collect();
+            self.buttons.extend(reply.buttons.into_iter().flatten());
+            json!({ "text": reply.text, "format": reply.format, "buttons": labels, "attachments": reply.attachments })
+        };
+        Ok(replies.map(describe).collect())
+    }
+}
+
+/// A reply that is expected as text is compared by its text.
+fn as_expected(expected: &Value, replies: Vec<Value>) -> Value {
+    let is_text = |wanted: &Value| wanted.is_string() || wanted["$contains"].is_string();
+    let shape = |(position, mut reply): (usize, Value)| {
+        let wanted = expected.get(position).or(expected.get("$contains"));
+        if wanted.is_none_or(is_text) { reply["text"].take() } else { reply }
+    };
+    replies.into_iter().enumerate().map(shape).collect()
+}
+
+fn all_well(failures: Vec<Diagnostic>) -> Checked {
+    if failures.is_empty() { Ok(()) } else { Err(failures) }
+}
+
+fn request(query: &[(String, String)], Content { headers, body }: Content) -> Result<Request, Fault> {
+    let header = |(name, value): (String, String)| {
+        let parsed = HeaderName::try_from(&name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+        parsed
+            .ok_or_else(|| Fault::new("INVALID_VALUE", format!("the header `{name}` cannot be sent as it is written")))
+    };
+    let query =
+        (!query.is_empty()).then(|| form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish());
+    Ok(Request {
+        headers: headers.into_iter().map(header).collect::<Result<_, _>>()?,
+        query,
+        body: body.into(),
+        ..Request::default()
+    })
+}

@@ -1,0 +1,315 @@
+//! Reads and checks a test file.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
+use crate::document::{Entry, Fields, Item, Report, Span};
+use crate::suggest::either;
+
+const ACTIONS: [&str; 10] =
+    ["send", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
+const RESPONSE_KEYS: [&str; 4] = ["status", "headers", "body", "replies"];
+const STATE_KEYS: [&str; 10] =
+    ["status", "output", "error", "nodes", "runs", "requests", "approvals", "store", "links", "tables"];
+const NODE_KEYS: [&str; 6] = ["status", "input", "output", "port", "error", "attempts"];
+
+struct Reader<'r> {
+    report: &'r mut Report,
+    source: Arc<(String, String)>,
+}
+
+pub(super) fn file(root: &Item, report: &mut Report) -> Option<TestFile> {
+    let fields = report.fields(root, "a test file", &["flow", "tests"])?;
+    let mut reader = Reader { source: Arc::new((report.file().to_owned(), report.source().to_owned())), report };
+    let flow = reader.name(&fields, "flow");
+    let cases = reader.some_of(&fields, "tests").iter().filter_map(|item| reader.case(item)).collect();
+    Some(TestFile { flow: flow?, cases })
+}
+
+impl Reader<'_> {
+    fn at(&self, span: Span) -> Location {
+        Location { source: self.source.clone(), span }
+    }
+
+    /// Text, or a number or boolean that stands where only text can be meant.
+    fn word(&mut self, item: &Item, what: &str) -> Option<String> {
+        match item.to_json() {
+            value @ (Value::Number(_) | Value::Bool(_)) => Some(value.to_string()),
+            _ => self.report.text(item, what).map(str::to_owned),
+        }
+    }
+
+    fn optional(&mut self, fields: &Fields<'_>, key: &str) -> Option<String> {
+        self.word(fields.get(key)?, &format!("`{key}`"))
+    }
+
+    fn required(&mut self, fields: &Fields<'_>, key: &str) -> Option<String> {
+        fields.require(key, self.report)?;
+        self.optional(fields, key)
+    }
+
+    fn name(&mut self, fields: &Fields<'_>, key: &str) -> Option<Located<String>> {
+        Some(Located { value: self.required(fields, key)?, at: self.at(fields.get(key)?.span) })
+    }
+
+    fn words(&mut self, fields: &Fields<'_>, key: &str, default: &str) -> Vec<String> {
+        let Some(item) = fields.get(key) else { return vec![default.to_owned()] };
+        self.report.texts(item, &format!("`{key}`")).into_iter().map(|(word, _)| word.to_owned()).collect()
+    }
+
+    fn list<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Item] {
+        fields.get(key).and_then(|item| self.report.list(item, &format!("`{key}`"))).unwrap_or_default()
+    }
+
+    /// A list that may be neither absent nor empty, since a test of nothing would pass.
+    fn some_of<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Item] {
+        if let Some(item) =
+            fields.require(key, self.report).filter(|item| item.is_null() || item.one_or_many().is_empty())
+        {
+            self.report.error("INVALID_VALUE", item.span, format!("`{key}` must hold at least one entry"));
+        }
+        self.list(fields, key)
+    }
+
+    fn entries<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Entry] {
+        fields.get(key).and_then(|item| self.report.entries(item, &format!("`{key}`"))).unwrap_or_default()
+    }
+
+    /// Names with one value each, or with several in a list.
+    fn pairs(&mut self, fields: &Fields<'_>, key: &str) -> Vec<(String, String)> {
+        let entries = self.entries(fields, key).iter();
+        let values = entries.flat_map(|entry| entry.value.one_or_many().iter().map(move |item| (&entry.key, item)));
+        values.filter_map(|(name, item)| Some((name.clone(), self.word(item, &format!("each of `{key}`"))?))).collect()
+    }
+
+    fn case(&mut self, item: &Item) -> Option<Case> {
+        let fields = self.report.fields(item, "a test", &["name", "given", "steps", "then"])?;
+        let name = self.name(&fields, "name");
+        let given = fields.get("given").and_then(|item| self.given(item)).unwrap_or_default();
+        let steps = self.some_of(&fields, "steps").iter().filter_map(|item| self.step(item)).collect();
+        Some(Case { then: self.then(&fields), name: name?, given, steps })
+    }
+
+    fn expected(&mut self, item: &Item, what: &str, keys: &[&'static str]) -> Option<Expected> {
+        self.report.fields(item, what, keys)?;
+        Expected::check_matchers(item, self.report);
+        Some(Expected { item: item.clone(), at: self.at(item.span) })
+    }
+
+    fn then(&mut self, fields: &Fields<'_>) -> Option<Expected> {
+        let item = fields.get("then")?;
+        for key in ["nodes", "store", "links", "tables"] {
+            let entries = item.entry(key).and_then(|entry| self.report.entries(&entry.value, &format!("`{key}`")));
+            for node in entries.filter(|_| key == "nodes").unwrap_or_default() {
+                self.report.fields(&node.value, "what is expected of a node", &NODE_KEYS);
+            }
+        }
+        self.expected(item, "`then`", &STATE_KEYS)
+    }
+
+    fn given(&mut self, item: &Item) -> Option<Given> {
+        let keys = ["now", "variables", "env", "secrets", "store", "links", "tables", "http", "ai"];
+        let fields = self.report.fields(item, "`given`", &keys)?;
+        let variables = self.entries(&fields, "variables").iter();
+        Some(Given {
+            variables: variables.map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
+            now: fields.get("now").and_then(|item| self.time(item)),
+            seeds: self.seeds(&fields),
+            http: self.list(&fields, "http").iter().filter_map(|item| self.mock(item)).collect(),
+            ai: self.list(&fields, "ai").iter().filter_map(|item| self.model_answer(item)).collect(),
+        })
+    }
+
+    fn time(&mut self, item: &Item) -> Option<i64> {
+        let time = self.report.text(item, "`now`")?.parse().ok().map(jiff::Timestamp::as_millisecond);
+        if time.is_none_or(|time| time < 0) {
+            self.report.error(
+                "INVALID_VALUE",
+                item.span,
+                "`now` must be a time since 1970, such as 2030-01-31T09:00:00Z",
+            );
+        }
+        time
+    }
+
+    fn seeds(&mut self, fields: &Fields<'_>) -> Vec<Located<Seed>> {
+        let mut seeds = Vec::new();
+        for Entry { key, key_span, value } in self.entries(fields, "env") {
+            seeds.push((
+                *key_span,
+                self.word(value, "a value of `env`").map(|value| Seed::Env { name: key.clone(), value }),
+            ));
+        }
+        for entry in self.entries(fields, "secrets") {
+            seeds.push((entry.key_span, self.secret(entry)));
+        }
+        for namespace in self.entries(fields, "store") {
+            for Entry { key, key_span, value } in
+                self.report.entries(&namespace.value, "a namespace").unwrap_or_default()
+            {
+                let seed = Seed::Store { namespace: namespace.key.clone(), key: key.clone(), value: value.to_json() };
+                seeds.push((*key_span, Some(seed)));
+            }
+        }
+        for namespace in self.entries(fields, "links") {
+            for item in self.report.list(&namespace.value, "a namespace of links").unwrap_or_default() {
+                seeds.push((item.span, self.link(&namespace.key, item)));
+            }
+        }
+        for Entry { key, key_span, value } in self.entries(fields, "tables") {
+            let rows = self.report.list(value, "a table's rows").filter(|rows| !rows.is_empty());
+            let seed =
+                rows.map(|rows| Seed::Rows { table: key.clone(), rows: rows.iter().map(Item::to_json).collect() });
+            seeds.push((*key_span, seed));
+        }
+        seeds.into_iter().filter_map(|(span, seed)| Some(Located { value: seed?, at: self.at(span) })).collect()
+    }
+
+    fn secret(&mut self, Entry { key, value: item, .. }: &Entry) -> Option<Seed> {
+        let (value, hosts) = if item.to_json().is_object() {
+            let fields = self.report.fields(item, "a secret", &["value", "hosts"])?;
+            (self.required(&fields, "value"), self.words(&fields, "hosts", "*"))
+        } else {
+            (self.word(item, "a secret"), vec!["*".to_owned()])
+        };
+        Some(Seed::Secret { name: key.clone(), value: value?, hosts })
+    }
+
+    fn link(&mut self, namespace: &str, item: &Item) -> Option<Seed> {
+        let fields = self.report.fields(item, "a link", &["from", "to", "relation", "attributes"])?;
+        let [from, to] = ["from", "to"].map(|key| {
+            let end = fields.require(key, self.report)?;
+            let end = self.report.fields(end, &format!("`{key}`"), &["type", "id"])?;
+            self.required(&end, "type").zip(self.required(&end, "id"))
+        });
+        let (relation, attributes) = (self.optional(&fields, "relation"), fields.get("attributes").map(Item::to_json));
+        Some(Seed::Link { namespace: namespace.to_owned(), ends: [from?, to?], relation, attributes })
+    }
+
+    fn content(&mut self, fields: &Fields<'_>) -> Content {
+        let mut headers = self.pairs(fields, "headers");
+        headers.iter_mut().for_each(|(name, _)| name.make_ascii_lowercase());
+        let (body, content_type) = match fields.get("body").map(Item::to_json) {
+            None => return Content { headers, body: Vec::new() },
+            Some(Value::String(text)) => (text, "text/plain; charset=utf-8"),
+            Some(value) => (value.to_string(), "application/json"),
+        };
+        if !headers.iter().any(|(name, _)| name == "content-type") {
+            headers.push(("content-type".to_owned(), content_type.to_owned()));
+        }
+        Content { headers, body: body.into() }
+    }
+
+    fn method(&mut self, fields: &Fields<'_>) -> Option<String> {
+        self.optional(fields, "method").map(|method| method.to_uppercase())
+    }
+
+    fn mock(&mut self, item: &Item) -> Option<Mock> {
+        let keys = ["method", "url", "times", "error", "status", "headers", "body"];
+        let fields = self.report.fields(item, "a mock", &keys)?;
+        let status = fields.get("status").and_then(|item| self.report.integer(item, "`status`", 200..=599));
+        if let Some(entry) =
+            keys[4..].iter().find_map(|key| fields.entry(key)).filter(|_| fields.get("error").is_some())
+        {
+            self.report.error("MISPLACED_KEY", entry.key_span, "a mock with `error` gives no response");
+        }
+        Some(Mock {
+            method: self.method(&fields),
+            times: fields.get("times").and_then(|item| self.report.integer(item, "`times`", 1..=u32::MAX)),
+            error: self.optional(&fields, "error"),
+            status: status.unwrap_or(200) as u16,
+            content: self.content(&fields),
+            url: self.required(&fields, "url")?,
+        })
+    }
+
+    fn model_answer(&mut self, item: &Item) -> Option<ModelAnswer> {
+        if let Some(text) = item.as_str() {
+            return Some(ModelAnswer::Text(text.to_owned()));
+        }
+        let fields = self.report.fields(item, "an answer that is not text", &["tool", "input"])?;
+        let input = fields.get("input").map_or_else(|| serde_json::json!({}), Item::to_json);
+        Some(ModelAnswer::Tool(self.required(&fields, "tool")?, input))
+    }
+
+    fn step(&mut self, item: &Item) -> Option<CaseStep> {
+        let fields = self.report.fields(item, "a step", &[&ACTIONS[..], &["expect", "then"]].concat())?;
+        let expect = fields.get("expect").and_then(|item| self.expected(item, "`expect`", &RESPONSE_KEYS));
+        let then = self.then(&fields);
+        let mut actions = ACTIONS.into_iter().filter_map(|name| Some((name, fields.entry(name)?)));
+        let (Some((name, entry)), None) = (actions.next(), actions.next()) else {
+            if !fields.has_strangers() {
+                self.report.error(
+                    "INVALID_VALUE",
+                    item.span,
+                    format!("a step needs exactly one of {}", either(&ACTIONS)),
+                );
+            }
+            return None;
+        };
+        let action = Located { value: self.action(name, &entry.value)?, at: self.at(entry.key_span) };
+        Some(CaseStep { action, expect, then })
+    }
+
+    fn action(&mut self, name: &str, item: &Item) -> Option<Action> {
+        let what = format!("`{name}`");
+        // Text alone stands for the first of an action's keys.
+        let fields_of = |keys: &[&'static str]| {
+            let entry = Entry { key: keys[0].to_owned(), key_span: item.span, value: item.clone() };
+            let is_whole = item.is_null() || item.to_json().is_object();
+            let spelt_out = Item { span: item.span, content: crate::document::Content::Map(vec![entry]) };
+            (if is_whole { item.clone() } else { spelt_out }, keys.to_vec())
+        };
+        let (item, keys) = match name {
+            "advance" => return self.report.duration(item, &what).map(Action::Advance),
+            "send" => fields_of(&["trigger", "method", "query", "headers", "body"]),
+            "say" => fields_of(&["text", "chat"]),
+            "press" => fields_of(&["button", "chat"]),
+            "insert" => fields_of(&["table", "row"]),
+            "update" => fields_of(&["table", "where", "row"]),
+            "delete" => fields_of(&["table", "where"]),
+            "resume" => fields_of(&["node", "input"]),
+            _ => fields_of(&["node", "by", "roles", "comment"]),
+        };
+        let fields = &self.report.fields(&item, &what, &keys)?;
+        Some(match name {
+            "send" => Action::Send {
+                trigger: self.optional(fields, "trigger"),
+                method: self.method(fields),
+                query: self.pairs(fields, "query"),
+                content: self.content(fields),
+            },
+            "say" | "press" => Action::Chat {
+                chat: self.optional(fields, "chat").unwrap_or_else(|| "test".to_owned()),
+                text: self.required(fields, keys[0])?,
+                is_button: name == "press",
+            },
+            "insert" => Action::Insert {
+                table: self.required(fields, "table")?,
+                row: fields.require("row", self.report)?.to_json(),
+            },
+            "update" | "delete" => Action::Change {
+                table: self.required(fields, "table")?,
+                matching: self
+                    .entries(fields, "where")
+                    .iter()
+                    .map(|entry| (entry.key.clone(), entry.value.to_json()))
+                    .collect(),
+                row: if name == "update" { Some(fields.require("row", self.report)?.to_json()) } else { None },
+            },
+            "resume" => Action::Resume {
+                node: self.optional(fields, "node"),
+                input: fields.get("input").map(Item::to_json).unwrap_or_default(),
+            },
+            _ => Action::Decide {
+                approved: name == "approve",
+                node: self.optional(fields, "node"),
+                by: self.optional(fields, "by").unwrap_or_else(|| "test".to_owned()),
+                roles: self.words(fields, "roles", "admin"),
+                comment: self.optional(fields, "comment"),
+            },
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! How a replayed run departs from its record, in words.
+
+use runnel_flow::json as json_text;
+use runnel_storage::journal::Ask;
+use runnel_storage::replies::Reply;
+use serde_json::{Value, json};
+
+use super::book::HTTP;
+
+/// Enough of a value to see what has become of it.
+const MAX_SHOWN_CHARS: usize = 120;
+
+/// What would differ, the gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DifferenceKind {
+    /// Whether the run fails, or with which code.
+    Status,
+    /// What it replies.
+    Answer,
+    /// What it stores.
+    Write,
+    /// A request, a scheduled call, a sub-flow or an approval.
+    Call,
+    /// Its last node's output.
+    Output,
+    /// It asks for something that the record cannot answer, so the replay stops there.
+    Unrecorded,
+}
+
+impl DifferenceKind {
+    /// The spelling in the API.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Status => "status",
+            Self::Answer => "answer",
+            Self::Write => "write",
+            Self::Call => "call",
+            Self::Output => "output",
+            Self::Unrecorded => "unrecorded",
+        }
+    }
+
+    pub(super) fn of(ask: &Ask) -> Self {
+        if ask.name == HTTP || ask.name.starts_with("call.") { Self::Call } else { Self::Write }
+    }
+}
+
+/// One way in which a run would go differently.
+#[derive(Clone, Debug)]
+pub struct Difference {
+    /// What differs.
+    pub kind: DifferenceKind,
+    /// At which node; empty for the run as a whole.
+    pub node: String,
+    /// How.
+    pub detail: String,
+}
+
+/// The first place at which two values differ, as `path: before -> after`.
+pub(super) fn between(path: &str, before: &Value, after: &Value) -> Option<String> {
+    match (before, after) {
+        _ if before == after => None,
+        (Value::Object(old), Value::Object(new)) => old.keys().chain(new.keys()).find_map(|key| {
+            let path = format!("{path}{}{key}", if path.is_empty() { "" } else { "." });
+            let presence = |side: Option<&Value>| side.map_or("absent".to_owned(), |value| cut(&value.to_string()));
+            match (old.get(key), new.get(key)) {
+                (Some(old), Some(new)) => between(&path, old, new),
+                (old, new) => Some(format!("{path}: {} -> {}", presence(old), presence(new))),
+            }
+        }),
+        (Value::Array(old), Value::Array(new)) if old.len() == new.len() => {
+            old.iter().zip(new).enumerate().find_map(|(at, (old, new))| between(&format!("{path}[{at}]"), old, new))
+        }
+        _ => {
+            let colon = if path.is_empty() { "" } else { ": " };
+            Some(format!("{path}{colon}{}", between_texts(&before.to_string(), &after.to_string())))
+        }
+    }
+}
+
+/// Long texts are shown from a little before the place at which they part.
+pub(super) fn between_texts(before: &str, after: &str) -> String {
+    let common = before.bytes().zip(after.bytes()).take_while(|(old, new)| old == new).count();
+    let skip = before.floor_char_boundary(common.saturating_sub(MAX_SHOWN_CHARS / 2));
+    let show = |text: &str| format!("{}{}", if skip > 0 { "…" } else { "" }, cut(&text[skip..]));
+    format!("{} -> {}", show(before), show(after))
+}
+
+pub(super) fn cut(text: &str) -> String {
+    text.char_indices().nth(MAX_SHOWN_CHARS).map_or(text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
+}
+
+/// A body as JSON if it is that, else as text.
+pub(super) fn body(bytes: &[u8]) -> Value {
+    json_text::parse(bytes, 0).unwrap_or_else(|_| {
+        str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned).into()
+    })
+}
+
+pub(super) fn reply(reply: &Reply) -> Value {
+    match reply {
+        Reply::Response(response) => {
+            let headers: Value = response.headers.iter().cloned().collect();
+            json!({ "status": response.status, "body": body(&response.body), "headers": headers })
+        }
+        Reply::Message(message) | Reply::Prompt(message) => json!(message),
+    }
+}

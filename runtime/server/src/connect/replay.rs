@@ -1,0 +1,43 @@
+//! `ReplayService`.
+
+use runnel_flow::Fault;
+use runnel_host::{Candidate, Result};
+
+use super::{Api, Call, each};
+use crate::proto::*;
+use crate::wire;
+
+const DEFAULT_RUNS: usize = 100;
+
+impl ReplayService for Api {
+    methods! {
+        execution_replay(ExecutionReplayRequest),
+        execution_export(ExecutionExportRequest),
+    }
+}
+
+async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result<ExecutionReplayResponse> {
+    let ExecutionReplayRequest { flow, against, files, components, last, tag } = request;
+    let candidate = match (against, files.is_empty()) {
+        (Some(tag), true) => Candidate::Tag(tag),
+        (None, false) => Candidate::Project(
+            each(files, |file| runnel_flow::SourceFile { path: file.path, bytes: file.content }),
+            each(components, |component| (component.path, component.digest)),
+        ),
+        _ => return Err(Fault::new("VALIDATION_ERROR", "give either `against` or `files`")),
+    };
+    let last = if last == 0 { DEFAULT_RUNS } else { last as usize };
+    let replayed = call.tenant().await?.replay(flow, tag, last, candidate).await?;
+    let differences = each(replayed.groups, |(first, runs)| ReplayDifference {
+        kind: first.kind.as_str().into(),
+        node: first.node,
+        example: first.detail,
+        execution_ids: each(runs, |id| id.to_string()),
+    });
+    Ok(ExecutionReplayResponse { replayed: replayed.runs as u32, differing: replayed.differing as u32, differences })
+}
+
+async fn execution_export(call: Call, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
+    let export = call.tenant().await?.export(wire::id("execution", &request.id)?).await?;
+    Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
+}

@@ -1,0 +1,39 @@
+//! A tag's own rate limit.
+
+use std::fmt;
+use std::str::FromStr;
+
+use runnel_flow::{Fault, format_duration, parse_duration};
+
+/// So many requests in so much time, written as `100/1m`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RateLimit {
+    /// At least 1.
+    pub count: u32,
+    /// At least 1.
+    pub period_ms: u64,
+}
+
+impl FromStr for RateLimit {
+    type Err = Fault;
+
+    fn from_str(text: &str) -> Result<Self, Fault> {
+        let read = |(count, period): (&str, &str)| {
+            let period = parse_duration(period).or_else(|_| parse_duration(&format!("1{period}"))).ok()?;
+            Some(Self { count: count.trim().parse().ok()?, period_ms: period.as_millis() as u64 })
+        };
+        let limit = text.split_once('/').and_then(read).filter(|limit| limit.count > 0 && limit.period_ms > 0);
+        limit.ok_or_else(|| {
+            Fault::new(
+                "VALIDATION_ERROR",
+                format!("`{text:.40}` is no rate limit; write it like 100/1m, or 0 for none"),
+            )
+        })
+    }
+}
+
+impl fmt::Display for RateLimit {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}/{}", self.count, format_duration(self.period_ms))
+    }
+}
