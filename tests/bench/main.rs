@@ -87,12 +87,7 @@ fn main() {
 
 /// The server's resident memory in MB.
 fn memory(server: &mut Server) -> f64 {
-    let id = server.process().id();
-    let kibibytes = match std::fs::read_to_string(format!("/proc/{id}/status")) {
-        Ok(status) => status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().to_owned(),
-        Err(_) => Cli::shell(&format!("ps -o rss= -p {id}")).ok(),
-    };
-    kibibytes.trim().parse::<f64>().unwrap() * 1024.0 / 1e6
+    server.process().memory()
 }
 
 /// The value that `share` of the sorted `samples` do not exceed.

@@ -13,7 +13,7 @@ const CLIENTS: usize = 4;
 
 /// Each tenant has a database, a key, a deployed flow and a run.
 pub fn many(count: usize) {
-    let mut server = Server::builder().ulimit(&format!("-n {FILE_LIMIT}")).start();
+    let mut server = Server::builder().under(&format!("ulimit -n {FILE_LIMIT}; exec")).start();
     let echo = BASE64_STANDARD.encode(std::fs::read(repo_path("examples/echo.flow.yaml")).unwrap());
     let call = |server: &Server, number: usize| {
         let started = Instant::now();

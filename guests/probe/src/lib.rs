@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
 
 use runnel_sdk::http::Request;
 use runnel_sdk::link::{self, Entity};
@@ -37,6 +38,8 @@ enum Act {
     Flow,
     Fetch,
     CountCalls,
+    Work,
+    Hold,
     Spin,
     Block,
     Allocate,
@@ -75,6 +78,12 @@ fn probe(Order { act, on, key }: Order, context: &Context) -> Result<Outcome<Jso
         },
         Act::Fetch => fetch(&on, &key)?,
         Act::CountCalls => json!(CALLS.fetch_add(1, Ordering::Relaxed) + 1),
+        Act::Work => {
+            let until = Instant::now() + Duration::from_millis(on.parse()?);
+            while Instant::now() < until {}
+            json!(true)
+        }
+        Act::Hold => json!(black_box(vec![1_u8; on.parse::<usize>()? * MIB]).len() / MIB),
         Act::Spin => loop {
             black_box(());
         },

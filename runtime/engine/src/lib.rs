@@ -9,6 +9,7 @@ mod machine;
 mod protocol;
 mod run;
 mod scope;
+mod soundness;
 mod state;
 
 pub use protocol::{Command, Event, Failure, Inputs, RunLinks, Settled, Task, Wait};

@@ -47,11 +47,8 @@ impl Run {
     /// Brings back the run that made a checkpoint. It needs the flow and inputs that the run had.
     pub fn restore(flow: Arc<Flow>, inputs: Inputs, checkpoint: &[u8]) -> Result<Self, UnpackError> {
         let state: State = packed::unpack_json(CHECKPOINT_VERSION, checkpoint)?;
-        let fits = |frame: &crate::state::Frame| {
-            flow.bodies().get(frame.body).is_some_and(|body| body.nodes.len() == frame.slots.len())
-        };
-        if !state.frames.values().all(fits) {
-            return Err(UnpackError::Damaged("the checkpoint belongs to another flow".to_owned()));
+        if !state.is_sound(&flow) {
+            return Err(UnpackError::Damaged("the checkpoint does not fit its flow".to_owned()));
         }
         Ok(Self { flow, inputs, state })
     }

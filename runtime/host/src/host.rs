@@ -19,7 +19,7 @@ use runnel_control::Control;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::Sandbox;
 use runnel_sandbox::egress::HostPattern;
-use runnel_storage::{Clock, system_time};
+use runnel_storage::{Clock, Simulator, system_time};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
@@ -39,6 +39,7 @@ pub struct Host {
     pub(crate) config: HostConfig,
     pub(crate) scheduler: Arc<Scheduler>,
     pub(crate) clock: Clock,
+    pub(crate) simulator: Option<Arc<dyn Simulator>>,
     pub(crate) started_at: Timestamp,
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
@@ -56,10 +57,11 @@ pub struct Host {
 impl Host {
     /// Starts a host, which takes up unfinished work in the background.
     pub fn start(config: HostConfig) -> Arc<Self> {
-        Self::with_clock(config, Arc::new(system_time))
+        Self::with_clock(config, Arc::new(system_time), None)
     }
 
-    pub(crate) fn with_clock(mut config: HostConfig, clock: Clock) -> Arc<Self> {
+    /// Starts a host on another clock than the system's, and perhaps with a simulator behind its databases.
+    pub fn with_clock(mut config: HostConfig, clock: Clock, simulator: Option<Arc<dyn Simulator>>) -> Arc<Self> {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
         let host = Arc::new(Self {
             scheduler: Scheduler::new(config.limits.max_running),
@@ -67,6 +69,7 @@ impl Host {
             config,
             started_at: clock(),
             clock,
+            simulator,
             stopping: CancellationToken::new(),
             refusals: RefusalLog::default(),
             bodies: InHand::default(),

@@ -38,7 +38,7 @@ impl Rehearsal {
         let record = config.control.tenant(DEFAULT_TENANT);
         let record = record.ok_or_else(|| Fault::new("TENANT_NOT_FOUND", "there is no tenant `default`"))?;
         let clock = time.clone();
-        let host = Host::with_clock(config, Arc::new(move || clock.load(Ordering::SeqCst)));
+        let host = Host::with_clock(config, Arc::new(move || clock.load(Ordering::SeqCst)), None);
         Ok(Self { tenant: host.tenant(record.id).await?, time, patience_ms })
     }
 

@@ -24,6 +24,9 @@ pub struct SandboxConfig {
     pub allow_egress: Vec<IpNet>,
     /// The certificates that outbound HTTPS trusts.
     pub roots: Roots,
+    /// Lets each guest run until it waits, on the thread that called it and without a limit on time. Only for a
+    /// simulation, which must not depend on how long anything takes.
+    pub uninterrupted: bool,
 }
 
 /// The sandbox cannot run on this machine or with these limits.
@@ -51,12 +54,14 @@ impl Sandbox {
         Self::start(config).map(Arc::new).map_err(|error| StartError(format!("{error:#}")))
     }
 
-    fn start(SandboxConfig { cache_dir, limits, allow_egress, roots }: SandboxConfig) -> wasmtime::Result<Self> {
+    fn start(
+        SandboxConfig { cache_dir, limits, allow_egress, roots, uninterrupted }: SandboxConfig,
+    ) -> wasmtime::Result<Self> {
         let slots = Slots::new(limits.instances);
         let engine = engine::new(&limits, slots.capacity())?;
         let loader = Loader::new(&engine, cache_dir, limits.component_bytes)?;
         let egress = Egress::new(allow_egress, roots, limits.http_body_bytes);
-        let runtime = Runtime { scheduler: Scheduler::new(engine)?, limits, egress, slots };
+        let runtime = Runtime { scheduler: Scheduler::new((!uninterrupted).then_some(engine))?, limits, egress, slots };
         Ok(Self { runtime: Arc::new(runtime), loader: Arc::new(loader) })
     }
 

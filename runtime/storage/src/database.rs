@@ -15,7 +15,7 @@ use crate::queue::Queue;
 use crate::reactions::{Asker, Petition, Turn};
 use crate::space::{self, Quota};
 use crate::writer::Writer;
-use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx};
+use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Simulator, Tx};
 
 /// How many reads of one tenant run at once. Each holds a thread and a connection.
 const READERS: usize = 4;
@@ -42,6 +42,8 @@ pub struct Options {
     pub observer: Observer,
     /// Who sends the requests of `before` webhooks.
     pub asker: Asker,
+    /// Present only in a simulation.
+    pub simulator: Option<Arc<dyn Simulator>>,
 }
 
 impl Default for Options {
@@ -52,6 +54,7 @@ impl Default for Options {
             listener: Arc::new(drop),
             observer: Arc::new(drop),
             asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
+            simulator: None,
         }
     }
 }
@@ -146,7 +149,7 @@ impl Database {
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
         let turn = self.0.read_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
         let shared = self.0.clone();
-        blocking(move || {
+        let read = move || {
             let idle = shared.idle_reader.lock().take();
             let mut tx = match idle {
                 Some(tx) => tx,
@@ -163,8 +166,8 @@ impl Database {
             }
             drop(turn);
             result
-        })
-        .await
+        };
+        if self.0.options.simulator.is_some() { read() } else { blocking(read).await }
     }
 
     /// Bounds the bytes that the database may use; 0 means no bound.

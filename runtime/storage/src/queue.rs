@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 
+use crate::Simulator;
 use crate::writer::Writer;
 
 /// How long an idle writer keeps its thread. Waking it costs less than borrowing another from the pool.
@@ -52,11 +53,35 @@ impl Queue {
         let writer = state.writer.take();
         drop(state);
         match writer {
+            Some(writer) if let Some(simulator) = writer.simulator.clone() => {
+                self.runtime.spawn(Arc::clone(self).simulate(writer, simulator));
+            }
             Some(writer) => {
                 let queue = Arc::clone(self);
                 self.runtime.spawn_blocking(move || queue.drain(writer));
             }
             None => drop(self.arrived.notify_one()),
+        }
+    }
+
+    /// Like [`Self::drain`], but as a task, with the simulator's choices in place of the passing of real time.
+    async fn simulate(self: Arc<Self>, mut writer: Box<Writer>, simulator: Arc<dyn Simulator>) {
+        loop {
+            match simulator.delay() {
+                Duration::ZERO => tokio::task::yield_now().await,
+                delay => tokio::time::sleep(delay).await,
+            }
+            let mut state = self.state.lock();
+            if state.jobs.is_empty() && writer.commit_when_idle().is_none() {
+                state.writer = (!state.closed).then_some(writer);
+                return;
+            }
+            let job = (!state.jobs.is_empty()).then(|| state.jobs.remove(0));
+            drop(state);
+            job.into_iter().for_each(|job| job(&mut writer));
+            if simulator.commits_early() {
+                writer.commit();
+            }
         }
     }
 

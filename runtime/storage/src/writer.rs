@@ -9,7 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::journal::Journals;
-use crate::{Clock, Error, Listener, Measurement, Notice, Observer, Options, Result, Tx, retention, space};
+use crate::{
+    Clock, Error, Ids, Listener, Measurement, Moment, Notice, Observer, Options, Result, Simulator, Tx, retention,
+    space,
+};
 
 /// How long a transaction that nobody waits for stays open. It bounds both the work that a crash repeats and
 /// how far API reads lag.
@@ -25,6 +28,7 @@ type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
 
 pub(crate) struct Writer {
     pub(crate) tx: Tx,
+    pub(crate) simulator: Option<Arc<dyn Simulator>>,
     clock: Clock,
     listener: Listener,
     observer: Observer,
@@ -38,9 +42,11 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(crate) fn new(tx: Tx, options: &Options, reports_status: Arc<AtomicBool>) -> Self {
+    pub(crate) fn new(mut tx: Tx, options: &Options, reports_status: Arc<AtomicBool>) -> Self {
+        tx.ids = Ids::new(options.simulator.clone());
         Self {
             tx,
+            simulator: options.simulator.clone(),
             clock: options.clock.clone(),
             listener: options.listener.clone(),
             observer: options.observer.clone(),
@@ -78,7 +84,14 @@ impl Writer {
             self.tx.begin().map_err(|error| Error::NotDurable(error.to_string()))?;
             (self.opened, self.operations) = (Some(Instant::now()), 0);
         }
-        Ok(())
+        self.pass(Moment::Operation)
+    }
+
+    fn pass(&self, moment: Moment) -> Result<()> {
+        match &self.simulator {
+            Some(simulator) if simulator.fails(moment) => Err(Error::NotDurable(format!("simulated at {moment:?}"))),
+            _ => Ok(()),
+        }
     }
 
     /// Calls `waiter` once everything applied so far is durable, or lost.
@@ -141,7 +154,9 @@ impl Writer {
             space::measure(tx)?;
             self.measured = Instant::now();
         }
-        Ok(tx.commit()?)
+        self.pass(Moment::Commit)?;
+        self.tx.commit()?;
+        self.pass(Moment::Acknowledgement)
     }
 
     fn abandon(&mut self, reason: &str) {

@@ -1,7 +1,7 @@
 //! Bots. Every trigger's `api_url` and every token's host is a loopback server of the test's own.
 
 mod conversations;
-mod fake_telegram;
+pub mod fake_telegram;
 mod fake_whatsapp;
 mod telegram;
 mod telegram_replies;

@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 use std::sync::{Mutex, PoisonError};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::{NAPPING, PARKING, TICKING, Tenant};
@@ -12,10 +12,6 @@ use crate::support::{Mock, MockReply, Project, Server, ServerBuilder, Sqld, repo
 fn instance(sqld: &Sqld) -> ServerBuilder {
     sqld.host_all(Server::builder().allow_loopback())
         .env("RUNNEL_MASTER_KEY", "one master key that all instances share")
-}
-
-fn signal(server: &mut Server, signal: Signal) {
-    kill_process(Pid::from_raw(server.process().id().try_into().unwrap()).unwrap(), signal).unwrap();
 }
 
 #[track_caller]
@@ -142,14 +138,14 @@ nodes:
     let b = instance(&sqld).start();
     let run = a.hook("slow", &json!({})).expect(202).execution_id();
     mock.wait_for_requests(1);
-    signal(&mut a, Signal::STOP);
+    a.process().signal(Signal::STOP);
     // The frozen instance finds its answer waiting, and has only to write.
     release.send(()).unwrap();
 
     let calls = mock.wait_for_requests(2);
     assert_eq!(calls[0].header("idempotency-key").unwrap(), calls[1].header("idempotency-key").unwrap());
     let finished = b.wait_for_status(&run, "completed");
-    signal(&mut a, Signal::CONT);
+    a.process().signal(Signal::CONT);
     wait_until("the thawed instance to join again", || a.log().contains("joins again"));
     let at_a = Tenant(&a, "default");
     expect_owner(at_a, &b);

@@ -42,10 +42,10 @@ impl ServerBuilder {
         self.flag("--allow-egress", "127.0.0.0/8")
     }
 
-    /// Starts the server under `ulimit` with these arguments, such as `-n 1024`.
+    /// Has bash start the server, whose command follows `script`: `ulimit -n 1024; exec`.
     #[must_use]
-    pub fn ulimit(self, limit: &str) -> Self {
-        Self { wrapper: Some(format!("ulimit {limit}; exec \"$@\"")), ..self }
+    pub fn under(self, script: &str) -> Self {
+        Self { wrapper: Some(format!("{script} \"$@\"")), ..self }
     }
 
     fn on(self, sqld: Option<&Sqld>) -> Self {

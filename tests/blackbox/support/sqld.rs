@@ -43,6 +43,11 @@ impl Sqld {
         self.process.kill();
     }
 
+    /// Its process.
+    pub fn process(&self) -> &Process {
+        &self.process
+    }
+
     /// Starts it again on the same data and ports.
     pub fn restart(&mut self) {
         self.kill();

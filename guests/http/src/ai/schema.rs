@@ -16,8 +16,9 @@ pub struct Schema {
 impl Schema {
     pub fn compile(field: &str, schema: Value) -> Result<Self> {
         let (mut compiler, mut compiled) = (Compiler::new(), Schemas::new());
-        let root = compiler.add_resource(LOCATION, schema).and_then(|()| compiler.compile(LOCATION, &mut compiled));
-        let root = root.map_err(|error| Error::invalid(field, format!("not a JSON Schema: {error:#}")))?;
+        let invalid = |error| Error::invalid(field, format!("not a JSON Schema: {error:#}"));
+        compiler.add_resource(LOCATION, schema).map_err(invalid)?;
+        let root = compiler.compile(LOCATION, &mut compiled).map_err(invalid)?;
         Ok(Self { compiled, root })
     }
 

@@ -126,6 +126,7 @@ impl ServerOptions {
             limits: self.limits.node(),
             allow_egress: self.allow_egress.clone(),
             roots: self.egress_ca.clone().unwrap_or_default(),
+            uninterrupted: false,
         })?;
         let bots = BotPolicy { reachable: self.public_url.is_some(), takes_over: self.takes_over_bots };
         let public_url = self.public_url.as_deref().unwrap_or(url).to_owned();

@@ -17,7 +17,7 @@ impl Machine<'_> {
                 let source = At { position, ..at };
                 let races = self.node(source).join == Join::First;
                 let slot = self.slot(source);
-                slot.wanted_by -= 1;
+                slot.wanted_by = slot.wanted_by.saturating_sub(1);
                 if slot.wanted_by > 0 || slot.status.is_settled() {
                     continue;
                 }

@@ -117,6 +117,7 @@ async fn run(tenant: &Arc<Tenant>) {
         }
         let pause = resume_at.map_or(MAX_SLEEP, |at| until(at, tenant.now()).min(MAX_SLEEP));
         tokio::select! {
+            biased;
             Some(first) = sending.join_next() => ended.extend(first),
             () = dispatcher.news.notified() => {}
             () = tokio::time::sleep(pause) => {}

@@ -81,10 +81,12 @@ impl Tenant {
         let telemetry = host.telemetry.tenant(record.id, &record.name);
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
-        let options = Options { observer, limits: host.limits().data, listener, asker, clock: host.clock.clone() };
+        let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
+        let options = Options { observer, limits: host.limits().data, listener, asker, clock, simulator };
         let database = Database::open(location, options).await?;
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
+        fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));
         let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
         host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
 
@@ -92,6 +94,7 @@ impl Tenant {
             pipes: pipes::Pipes::new(host.control().pipe_log(record.id), database.clone()),
             closing: host.stopping.child_token(),
             share: host.sandbox().tenant_share(),
+            ids: Mutex::new(Ids::new(host.simulator.clone())),
             host,
             telemetry,
             link_key: LinkKey::new(&link_key),
@@ -109,7 +112,6 @@ impl Tenant {
             flows: catalog::Flows::default(),
             runs: presence::Runs::default(),
             hourly: Mutex::new(None),
-            ids: Mutex::default(),
             statuses: OnceLock::new(),
         });
         this.get_or_init(|| Arc::downgrade(&tenant));

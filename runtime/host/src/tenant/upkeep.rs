@@ -120,6 +120,7 @@ pub(super) async fn run(tenant: Arc<Tenant>) {
             let next = next_timer.min(next_sweep).min(close_at).min(now + LOOK_AT_LOG_EVERY_MS);
             let pause = Duration::from_millis(next.abs_diff(now));
             tokio::select! {
+                biased;
                 () = tokio::time::sleep(pause) => {}
                 () = upkeep.changed.notified() => {}
                 () = tenant.closing.cancelled() => {}

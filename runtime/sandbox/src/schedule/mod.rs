@@ -11,10 +11,11 @@ mod ticker;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use wasmtime::Engine;
 
 pub(crate) use meter::Meter;
@@ -66,7 +67,8 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub(crate) fn new(engine: Engine) -> std::io::Result<Self> {
+    /// Without an engine, no guest is interrupted.
+    pub(crate) fn new(engine: Option<Engine>) -> std::io::Result<Self> {
         let ticker = Arc::new(Ticker::start(engine)?);
         Ok(Self { pool: Pool::start(ticker.clone())?, ticker })
     }

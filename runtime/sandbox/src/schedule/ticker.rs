@@ -26,10 +26,12 @@ struct State {
 }
 
 impl Ticker {
-    pub(super) fn start(engine: Engine) -> std::io::Result<Self> {
+    pub(super) fn start(engine: Option<Engine>) -> std::io::Result<Self> {
         let state = Arc::new(State::default());
         let shared = state.clone();
-        let thread = thread::Builder::new().name("runnel-epoch".into()).spawn(move || shared.tick(&engine))?;
+        let thread = thread::Builder::new()
+            .name("runnel-epoch".into())
+            .spawn(move || engine.map(|engine| shared.tick(&engine)))?;
         Ok(Self { state, thread: thread.thread().clone() })
     }
 

@@ -1,0 +1,60 @@
+//! What senders post.
+
+use runnel_channels::telegram::{Content, Update};
+use runnel_channels::webhook::{self, Request, verify};
+use runnel_channels::{chat, whatsapp};
+use runnel_flow::{Scheme, json};
+use runnel_storage::chat::Channel;
+use runnel_storage::replies::{Format, Message};
+
+const MAX_DEPTH: usize = 128;
+
+/// Lines of headers, an empty line and a body are refused, or give an event that can be stored and read back.
+pub fn webhook_body(data: &[u8]) {
+    let (head, body) = data.split_at(data.windows(2).position(|pair| pair == b"\n\n").map_or(0, |at| at + 2));
+    let mut request = Request { body: body.to_vec().into(), ..Request::default() };
+    for (name, value) in String::from_utf8_lossy(head).lines().filter_map(|line| line.split_once(": ")) {
+        match (name.parse::<http::HeaderName>(), value.parse()) {
+            _ if name == "query" => request.query = Some(value.to_owned()),
+            (Ok(name), Ok(value)) => drop(request.headers.append(name, value)),
+            _ => {}
+        }
+    }
+    for scheme in [Scheme::Github, Scheme::Stripe, Scheme::Slack, Scheme::Shopify, Scheme::Standard] {
+        assert!(verify::verify(&scheme, &["whsec_c2VjcmV0".to_owned()], &request, 1_800_000_000_000).is_err());
+    }
+    let event =
+        request.decompress(1 << 20, |_| Ok(())).and_then(|()| webhook::event("webhook", &request, 0, MAX_DEPTH));
+    if let Ok(event) = event {
+        assert_eq!(json::from_stored::<serde_json::Value>(event.to_string().as_bytes()).ok(), Some(event));
+    }
+}
+
+/// An update of either service gives messages or nothing, and any text can be said back in any markup.
+pub fn chat_update(data: &[u8]) {
+    let mut texts = Vec::new();
+    match json::parse(data, MAX_DEPTH) {
+        Ok(update) => {
+            let mut messages: Vec<_> =
+                whatsapp::batches(&update).into_iter().flat_map(|batch| batch.messages).collect();
+            if let Some(Update { content: Content::Message(message) | Content::Press(message), .. }) =
+                Update::read(&update)
+            {
+                messages.push(message);
+            }
+            for message in messages {
+                assert_eq!(message.event("chat", 0)["type"], "chat");
+                texts.push(message.text);
+            }
+        }
+        Err(_) => texts.push(String::from_utf8_lossy(data).into_owned()),
+    }
+    for text in texts {
+        for format in [Format::Plain, Format::Markdown, Format::Html] {
+            let reply = Message { text: text.clone(), format, buttons: Vec::new(), attachments: Vec::new() };
+            [Channel::Telegram, Channel::Whatsapp]
+                .into_iter()
+                .for_each(|channel| drop(chat::outgoing(channel, None, &reply)));
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Files that are imported into a table.
+
+use std::io::Cursor;
+
+use runnel_flow::{ColumnType, Fault};
+use runnel_sheet::{Column, Format, Options, Writer};
+use serde_json::Value;
+
+const COLUMNS: [(&str, ColumnType); 9] = [
+    ("s", ColumnType::String),
+    ("n", ColumnType::Number),
+    ("i", ColumnType::Int),
+    ("m", ColumnType::Decimal),
+    ("b", ColumnType::Boolean),
+    ("t", ColumnType::Datetime),
+    ("d", ColumnType::Date),
+    ("u", ColumnType::Uuid),
+    ("j", ColumnType::Json),
+];
+
+fn read(file: &[u8], columns: &[Column]) -> Result<Vec<Value>, Fault> {
+    let mut rows = Vec::new();
+    runnel_sheet::read(&mut Cursor::new(file), columns, &Options::default(), |_, row| {
+        rows.push(row.into());
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+/// A file is refused with a reason, or gives rows whose text is the same after an export and another import.
+pub fn csv_import(data: &[u8]) {
+    let columns = COLUMNS.map(|(name, kind)| Column { name: name.to_owned(), kind });
+    let rows = match read(data, &columns) {
+        Ok(rows) => rows,
+        Err(fault) => return assert!(!fault.message.is_empty()),
+    };
+    // The second column keeps a row with blank text from being a blank row.
+    let columns = [columns[0].clone(), columns[2].clone()];
+    let rows: Vec<_> =
+        rows.iter().filter_map(|row| row["s"].as_str()).map(|text| serde_json::json!({ "s": text, "i": 1 })).collect();
+    let writer = Writer::new(Format::Csv, columns.to_vec());
+    let mut file = writer.header();
+    rows.iter().for_each(|row| writer.row(&mut file, row));
+    if !rows.is_empty() {
+        assert_eq!(read(file.as_bytes(), &columns), Ok(rows), "{file:?}");
+    }
+}

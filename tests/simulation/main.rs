@@ -1,0 +1,68 @@
+//! Host, engine, sandbox and storage on one thread and a virtual clock, with failures at any point.
+//!
+//! A seed decides every id, every delay and every failure, so it repeats its history exactly. `SEEDS=17..18` runs one.
+
+// A broken promise is a finding. Anything else that goes wrong fails the test by panicking.
+#![allow(clippy::unwrap_used)]
+
+mod fate;
+mod history;
+mod outside;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Mutex;
+
+use history::{Damage, Report};
+
+fn seeds() -> Range<u64> {
+    let given = std::env::var("SEEDS").unwrap_or_else(|_| "0..200".to_owned());
+    let (first, end) = given.split_once("..").expect("write SEEDS as FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+fn simulate(seeds: Range<u64>, damage: Damage) -> Vec<Report> {
+    let (seeds, reports) = (Mutex::new(seeds), Mutex::new(Vec::new()));
+    let next = || seeds.lock().unwrap().next();
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                while let Some(seed) = next() {
+                    let report = history::play(seed, damage);
+                    reports.lock().unwrap().push(report);
+                }
+            });
+        }
+    });
+    reports.into_inner().unwrap()
+}
+
+#[test]
+fn the_promises_hold_and_every_run_ends() {
+    let (reports, mut tally) = (simulate(seeds(), Damage::None), BTreeMap::<_, usize>::new());
+    for Report { seed, findings, trace, counts } in &reports {
+        assert!(findings.is_empty(), "{}\n{findings:#?}\nrepeat it with SEEDS={seed}..{}", trace.join("\n"), seed + 1);
+        counts.iter().for_each(|(what, count)| *tally.entry(*what).or_default() += count);
+    }
+    println!("{} seeds: {tally:?}", reports.len());
+    // A simulation in which nothing goes wrong, or nothing gets done, would show nothing.
+    let kinds = ["accepted", "crash", "failed Operation", "failed Commit", "failed Acknowledgement", "lost response"];
+    assert!(reports.len() < 50 || kinds.iter().all(|kind| tally.get(kind) >= Some(&(reports.len() / 10))), "{tally:?}");
+}
+
+#[test]
+fn a_seed_repeats_its_history() {
+    let traces = || simulate(0..10, Damage::None).into_iter().map(|it| (it.seed, it.trace)).collect::<BTreeMap<_, _>>();
+    let (first, second) = (traces(), traces());
+    assert_ne!(first[&0], first[&1]);
+    for (seed, trace) in first {
+        trace.iter().zip(&second[&seed]).for_each(|(once, again)| assert_eq!(once, again, "in seed {seed}"));
+        assert_eq!(trace.len(), second[&seed].len());
+    }
+}
+
+#[test]
+fn a_journal_that_loses_entries_is_caught() {
+    let findings: Vec<_> = simulate(0..20, Damage::Journal).into_iter().flat_map(|report| report.findings).collect();
+    assert!(findings.iter().any(|finding| finding.starts_with("promise 2")), "{findings:#?}");
+}
