@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::load::whole_answer;
-use crate::support::{PATIENCE, Server};
+use crate::support::{Server, patience};
 use crate::{memory, percentile};
 
 const BURST: usize = 10_000;
@@ -43,7 +43,7 @@ pub fn burst(pending: usize) {
         let before = memory(&mut server);
         let mut most = before;
         while arrivals.lock().unwrap().len() < BURST {
-            assert!(Timestamp::now() < due + PATIENCE, "not all calls were made");
+            assert!(Timestamp::now() < due + patience(), "not all calls were made");
             std::thread::sleep(Duration::from_millis(100));
             most = most.max(memory(&mut server));
         }

@@ -6,7 +6,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use crate::support::{PATIENCE, Server};
+use crate::support::{Server, patience};
 
 pub const ORDER: &str = r#"{"order":"A-1","qty":3,"price":4.5}"#;
 
@@ -34,7 +34,7 @@ impl Load {
                 let share = (index..self.requests).step_by(self.connections).len();
                 self.connection(server.address().to_owned(), share, started + self.time)
             });
-            tokio::time::timeout(self.time + PATIENCE, JoinSet::from_iter(connections).join_all()).await.unwrap()
+            tokio::time::timeout(self.time + patience(), JoinSet::from_iter(connections).join_all()).await.unwrap()
         });
         let (mut latencies, elapsed) = (latencies.concat(), started.elapsed());
         latencies.sort_unstable();

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::support::{Cli, Mock, MockReply, PATIENCE, Project, Server, eventually, repo_path, wait_until};
+use crate::support::{Cli, Mock, MockReply, Project, Server, eventually, patience, repo_path, wait_until};
 
 fn connect(server: &Server, first_bytes: &str) -> TcpStream {
     let mut stream = TcpStream::connect(server.address()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(patience())).unwrap();
     stream.write_all(first_bytes.as_bytes()).unwrap();
     stream
 }
@@ -51,7 +51,7 @@ fn connections_past_the_limit_wait_for_a_place() {
     second.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
     assert!(second.read(&mut [0]).is_err(), "the second was served beside the first");
     drop(first);
-    second.set_read_timeout(Some(PATIENCE)).unwrap();
+    second.set_read_timeout(Some(patience())).unwrap();
     assert!(rest(second).starts_with("HTTP/1.0 200"));
 }
 

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::support::{Mock, MockReply, PATIENCE, Server, wait_until};
+use crate::support::{Mock, MockReply, Server, patience, wait_until};
 
 const FLOW: &str = "flow: note
 tables: { notes: { columns: { text: { type: string, unique: true } } } }
@@ -32,7 +32,7 @@ struct Stream(Lines<BufReader<TcpStream>>);
 impl Stream {
     fn open(server: &Server, key: &str, query: &str, headers: &str) -> Self {
         let mut socket = TcpStream::connect(server.address()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(patience())).unwrap();
         write!(socket, "GET /api/events?{query} HTTP/1.0\r\nAuthorization: Bearer {key}\r\n{headers}\r\n").unwrap();
         let mut lines = BufReader::new(socket).lines();
         let head: Vec<_> = lines.by_ref().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();

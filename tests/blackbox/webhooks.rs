@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::support::{PATIENCE, Server, ServerBuilder, repo_path};
+use crate::support::{Server, ServerBuilder, patience, repo_path};
 
 const MIRROR: &str = "flow: mirror
 triggers:
@@ -31,7 +31,7 @@ fn run_count(server: &Server) -> usize {
 /// Sends bytes as they are, and reads until the server closes the connection.
 fn exchange(server: &Server, request: &[u8]) -> String {
     let mut stream = TcpStream::connect(server.address()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(patience())).unwrap();
     stream.write_all(request).unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).unwrap();

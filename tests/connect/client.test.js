@@ -50,8 +50,10 @@ nodes:
 
 /** Follows a run until it has `status`. */
 async function reach(api, id, status) {
-  for await (const run of api.Execution.executionSync({ id })) {
-    if (run.status === status) return run;
+  // Leaving the loop does not close the stream, which would keep this process alive.
+  const stream = new AbortController();
+  for await (const run of api.Execution.executionSync({ id }, { signal: stream.signal })) {
+    if (run.status === status) return stream.abort();
   }
   assert.fail(`the run ended without being ${status}`);
 }

@@ -31,8 +31,8 @@ export const node = {
     try {
       return { tag: "done", val: { output: JSON.stringify({ slug: unique(words.join("-")) }) } };
     } catch (thrown) {
-      // A host call that is refused throws, with the host's error as `payload`.
-      if (thrown instanceof Error && "payload" in thrown) {
+      // A host call that is refused throws, with the host's error as `payload`. It is no instance of this `Error`.
+      if (typeof thrown === "object" && thrown !== null && "payload" in thrown) {
         return failed(/** @type {NodeError} */ (thrown.payload));
       }
       throw thrown;

@@ -6,7 +6,7 @@ use reqwest::blocking::{Body, Client, RequestBuilder};
 use reqwest::header::{HeaderMap, HeaderName};
 use serde_json::Value;
 
-use super::PATIENCE;
+use super::patience;
 
 static CLIENT: LazyLock<Client> = LazyLock::new(|| {
     // Fails only if a provider is installed already.
@@ -17,7 +17,7 @@ static CLIENT: LazyLock<Client> = LazyLock::new(|| {
         .redirect(reqwest::redirect::Policy::none())
         // A kept connection would point at a server that a test has since killed.
         .pool_max_idle_per_host(0)
-        .timeout(PATIENCE)
+        .timeout(patience())
         .build()
         .unwrap()
 });

@@ -27,9 +27,12 @@ pub use server::{ON_SQLD, Server, ServerBuilder};
 pub use sqld::Sqld;
 
 /// How long anything may take before a test gives up. Generous: a cold cache compiles components on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(240);
+/// `TEST_patience()` gives other seconds.
+pub fn patience() -> Duration {
+    Duration::from_secs(std::env::var("TEST_patience()").map_or(240, |seconds| seconds.parse().unwrap()))
+}
 
-/// Asks `probe` until it gives a value. Panics, naming `what` it waited for, after [`PATIENCE`].
+/// Asks `probe` until it gives a value. Panics, naming `what` it waited for, after [`patience`].
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
@@ -37,7 +40,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(started.elapsed() < patience(), "gave up waiting for {what}");
         std::thread::sleep((started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(100)));
     }
 }

@@ -106,7 +106,8 @@ fn spawn(folder: &TempDir, address: &str, admin_address: &str) -> Option<Process
     let mut process =
         Process::spawn(command.args(["--admin-listen-addr", admin_address, "--admin-auth-key", Sqld::ADMIN_KEY]));
     process.try_wait_for_line("listening for incoming user HTTP").ok()?;
-    process.try_wait_for_line("listening for incoming admin HTTP").ok()?;
+    // The whole word is misspelt in sqld's log.
+    process.try_wait_for_line("listening for incoming admin").ok()?;
     let health = || Request::new("GET", &format!("http://{address}/health")).try_send();
     wait_until("sqld to answer", || health().is_ok_and(|reply| reply.status == 200));
     Some(process)

@@ -38,8 +38,9 @@ impl Host {
         if !self.control().holds_lease() {
             let _ = self.refresh().await;
         }
-        if self.holder_of(id).is_none() {
-            let _ = self.tenant_for_operator(id).await;
+        if self.holder_of(id).is_none() && self.tenant_for_operator(id).await.is_err() {
+            // The instance that has its file may have come back just now.
+            let _ = self.refresh().await;
         }
         self.holder_of(id)
     }

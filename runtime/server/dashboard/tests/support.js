@@ -111,7 +111,7 @@ export const test = base.extend({
   refusals: [
     async ({ page }, use) => {
       const [errors, refusals] = [[], []];
-      page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+      page.on("console", (it) => it.type() === "error" && errors.push(`${it.text()} at ${it.location().url}`));
       page.on("pageerror", (error) => errors.push(error.stack));
       if (process.env.DASHBOARD_FROM_DISK) {
         const fromDisk = (route) =>
