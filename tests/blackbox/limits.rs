@@ -88,7 +88,7 @@ fn node_memory_time_and_output() {
     order("hold", 120).expect(200);
     order("hold", 2000).expect_error(500, "NODE_MEMORY_LIMIT");
     assert_eq!(order("large_output", 10 * MIB - 2).expect(200).json()["size"], 10 * MIB - 2);
-    order("large_output", 50 * MIB).expect_error(500, "NODE_OUTPUT_TOO_LARGE");
+    order("large_output", 25 * MIB).expect_error(500, "NODE_OUTPUT_TOO_LARGE");
     std::thread::scope(|scope| {
         scope.spawn(|| server.wait_for_status(&order("work", 9000).execution_id(), "completed"));
         assert_eq!(
@@ -107,8 +107,8 @@ fn stored_value() {
     let put = |bytes| server.api("PUT", "/api/store/n/k").json(&json!({ "value": text(bytes) })).send();
     server.hook("f", &text(256 << 10)).expect(204);
     put(256 << 10).expect(200);
-    server.hook("f", &text(9 * MIB)).expect_error(500, "VALUE_TOO_LARGE");
-    put(9 * MIB).expect_error(413, "VALUE_TOO_LARGE");
+    server.hook("f", &text(9 * MIB)).expect_error(500, "VALIDATION_ERROR");
+    assert_eq!(put(9 * MIB).expect_error(400, "VALIDATION_ERROR")["details"]["max_bytes"], 256 << 10);
     assert_eq!(server.api("GET", "/api/store/n/k").send().json()["value"], text(256 << 10));
     expect_within(server, 400.0);
 }

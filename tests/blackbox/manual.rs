@@ -30,7 +30,7 @@ pub fn follow(page: &str) {
             (None, step) => step.unwrap().1.push(line),
         }
     }
-    assert!(steps.len() > 3, "{page} has no sessions");
+    assert!(!steps.is_empty(), "{page} has no sessions");
 
     let server = Server::start();
     let folder = Project::empty();

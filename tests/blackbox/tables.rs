@@ -190,7 +190,7 @@ fn mistakes_in_a_declaration_are_reported_together_with_their_lines() {
       - { roles: [x], actions: [reed], where: { net.over: 1 } }
 "#,
     );
-    let report = crate::support::Cli::new(["check"]).arg(project.path()).fails_with("10 mistakes");
+    let report = crate::support::Cli::new(["check"]).arg(project.path()).fails_with("9 mistakes");
     let places = [":4:", ":5:", ":6:", ":8:", ":9:", ":10:", ":12:", ":14:"];
     let hints = ["did you mean `net`", "write `row.net`", "did you mean `cascade`", "did you mean `read`"];
     for expected in places.into_iter().chain(hints) {

@@ -97,6 +97,9 @@ fn an_import_has_its_own_size_limit_and_both_heed_the_key() {
 
     let clerk = server.create_key("clerk", "clerk");
     import(&server, "a", file(1)).key(&clerk).fails_with("PERMISSION_DENIED");
-    server.cli(["table", "export", "a"]).key(&clerk).fails_with("PERMISSION_DENIED");
+    assert_eq!(server.cli(["table", "export", "a"]).key(&clerk).ok().lines().count(), 2);
+    let guarded = "tables: { c: { columns: { n: int }, permissions: [{ roles: [boss], actions: [read] }] } }";
+    server.deploy_path(Project::empty().with("c.tables.yaml", guarded).path());
+    server.cli(["table", "export", "c"]).key(&clerk).fails_with("PERMISSION_DENIED");
     assert_eq!(rows(&server, "a").as_array().unwrap().len(), 1);
 }

@@ -129,14 +129,16 @@ impl Seat {
 impl Host {
     /// A tenant for its own events and keys, opened if need be. It stays open while the handle is held.
     pub async fn tenant(self: &Arc<Self>, id: Ulid) -> Result<Arc<Tenant>> {
-        super::check_active(&*self.record(id)?)?;
-        self.seated(id).await
+        let record = self.record(id)?;
+        super::check_active(&record)?;
+        self.seated(&record).await
     }
 
     /// Like [`Self::tenant`], but the tenant may be suspended.
     pub async fn tenant_for_operator(self: &Arc<Self>, id: Ulid) -> Result<Arc<Tenant>> {
-        super::check_not_deleted(&*self.record(id)?)?;
-        self.seated(id).await
+        let record = self.record(id)?;
+        super::check_not_deleted(&record)?;
+        self.seated(&record).await
     }
 
     /// Whether this instance has the tenant's database open.
@@ -154,7 +156,8 @@ impl Host {
         self.seats.get(id).map(|seat| seat.tenant)
     }
 
-    async fn seated(self: &Arc<Self>, id: Ulid) -> Result<Arc<Tenant>> {
+    async fn seated(self: &Arc<Self>, record: &runnel_control::Tenant) -> Result<Arc<Tenant>> {
+        let id = record.id;
         let tenant = match self.seats.get(id) {
             Some(seat) if self.control().is_valid(&seat.lease) => seat.tenant,
             _ => {
@@ -165,6 +168,7 @@ impl Host {
             }
         };
         tenant.upkeep.touch();
+        tenant.database().set_quota(record.limits.max_storage_mb << 20);
         Ok(tenant)
     }
 

@@ -84,6 +84,7 @@ impl Tenant {
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
         let options = Options { observer, limits: host.limits().data, listener, asker, clock, simulator };
         let database = Database::open(location, options).await?;
+        database.set_quota(record.limits.max_storage_mb << 20);
         let mut fresh = [0; 32];
         getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
         fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));

@@ -29,8 +29,11 @@ struct Source {
     schemas: Map<String, Value>,
 }
 
-static SOURCE: LazyLock<Result<Source, String>> =
-    LazyLock::new(|| serde_saphyr::from_str(include_str!("routes.yaml")).map_err(|error| error.to_string()));
+static SOURCE: LazyLock<Result<Source, String>> = LazyLock::new(|| {
+    // Its few anchors are used so often that the parser would take them for an attack.
+    let options = serde_saphyr::options! { budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false } };
+    serde_saphyr::from_str_with_options(include_str!("routes.yaml"), options).map_err(|error| error.to_string())
+});
 
 pub(super) fn routes() -> Router<App> {
     Router::new().route("/api/openapi.json", get(describe))

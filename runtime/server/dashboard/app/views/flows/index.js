@@ -28,8 +28,10 @@ const TABS = [
 export default function Flows({ path: [flow, tab], query }) {
   const state = useLoad(
     async () => {
-      const { deployments = [] } = await rpc("Deployment/DeploymentList", { flow });
-      return deployments.sort((one, other) => one.flow.localeCompare(other.flow) || other.version - one.version);
+      const { deployments = [] } = await rpc("Deployment/DeploymentList");
+      // Asking for one flow would make an unknown name an error.
+      const wanted = deployments.filter((deployment) => !flow || deployment.flow === flow);
+      return wanted.sort((one, other) => one.flow.localeCompare(other.flow) || other.version - one.version);
     },
     [flow],
     CALM,
