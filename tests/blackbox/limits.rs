@@ -80,7 +80,8 @@ fn component_size() {
 
 #[test]
 fn node_memory_time_and_output() {
-    let server = Server::start();
+    // Busy guests yield to everything else, so on a machine that runs other tests the default would take minutes.
+    let server = Server::builder().flag("--max-node-cpu", "2s").start();
     let mut nodes = obedient(&json!({}));
     nodes[1]["with"]["body"] = json!({ "size": "{{ probe | string | length }}" });
     deploy_probe(&server, &probe_flow("probe", &nodes));
@@ -90,7 +91,7 @@ fn node_memory_time_and_output() {
     assert_eq!(order("large_output", 10 * MIB - 2).expect(200).json()["size"], 10 * MIB - 2);
     order("large_output", 25 * MIB).expect_error(500, "NODE_OUTPUT_TOO_LARGE");
     std::thread::scope(|scope| {
-        scope.spawn(|| server.wait_for_status(&order("work", 9000).execution_id(), "completed"));
+        scope.spawn(|| server.wait_for_status(&order("work", 1800).execution_id(), "completed"));
         assert_eq!(
             server.wait_for_status(&order("spin", 0).execution_id(), "failed")["error"]["code"],
             "NODE_CPU_LIMIT"

@@ -167,7 +167,7 @@ impl Host {
                 tokio::spawn(self.clone().open(id, door)).await.map_err(interrupted)??
             }
         };
-        tenant.upkeep.touch();
+        tenant.upkeep.touch(tenant.now());
         tenant.database().set_quota(record.limits.max_storage_mb << 20);
         Ok(tenant)
     }

@@ -68,7 +68,7 @@ impl Dispatcher {
         tokio::spawn(async move {
             run(&tenant).await;
             drop(running);
-            tenant.upkeep.touch();
+            tenant.upkeep.touch(tenant.now());
             // News that came as the task was leaving is passed on to the next.
             if tenant.outbox.has_news.load(Ordering::SeqCst) && !tenant.closing.is_cancelled() {
                 Self::start(&tenant);

@@ -100,7 +100,7 @@ impl Tenant {
             telemetry,
             link_key: LinkKey::new(&link_key),
             callers: Arc::default(),
-            upkeep: upkeep::Upkeep::new(),
+            upkeep: upkeep::Upkeep::new(database.now()),
             bodies: Default::default(),
             outbox: Dispatcher::default(),
             events_appended: watch::Sender::new(()),

@@ -106,7 +106,7 @@ impl Presence {
 impl Drop for Presence {
     fn drop(&mut self) {
         self.tenant.runs.remove(self.execution);
-        self.tenant.upkeep.touch();
+        self.tenant.upkeep.touch(self.tenant.now());
         // A wake-up that came as the driver was leaving is passed on to the next.
         if self.take_wake() {
             self.tenant.wake(self.execution);

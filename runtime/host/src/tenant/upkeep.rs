@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 use runnel_flow::Timestamp;
-use runnel_storage::{executions, space, system_time, timers};
+use runnel_storage::{executions, space, timers};
 use tokio::sync::Notify;
 
 use super::sweeping::Stage;
@@ -33,20 +33,20 @@ pub(crate) struct Upkeep {
 }
 
 impl Upkeep {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(now: Timestamp) -> Self {
         Self {
             next_timer: AtomicI64::new(0),
             must_recover: AtomicBool::new(false),
             unwritable: AtomicBool::new(false),
             next_sweep: AtomicI64::new(0),
             restarting_log: AtomicBool::new(false),
-            last_used: system_time().into(),
+            last_used: now.into(),
             changed: Notify::new(),
         }
     }
 
-    pub(crate) fn touch(&self) {
-        self.last_used.store(system_time(), Ordering::Relaxed);
+    pub(crate) fn touch(&self, now: Timestamp) {
+        self.last_used.store(now, Ordering::Relaxed);
     }
 
     pub(crate) fn last_used(&self) -> Timestamp {
@@ -113,7 +113,7 @@ pub(super) async fn run(tenant: Arc<Tenant>) {
             if next_timer > now.saturating_add(idle_ms) && host.close_if_unused(&tenant).await {
                 return;
             }
-            upkeep.touch();
+            upkeep.touch(now);
             Ok(())
         } else {
             tend_log(&tenant);
