@@ -9,11 +9,13 @@ use tokio::task::JoinSet;
 use crate::support::{Server, patience};
 
 pub const ORDER: &str = r#"{"order":"A-1","qty":3,"price":4.5}"#;
+/// How many values `{n}` takes in a path.
+pub const SPREAD: usize = 100;
 
 /// Posts of [`ORDER`] to one webhook. Each connection sends its next when the last is answered.
 #[derive(Clone, Copy)]
 pub struct Load {
-    /// In the tenant `default`, unless it starts with another and a slash.
+    /// In the tenant `default`, unless it starts with another and a slash. `{n}` differs from one request to the next.
     pub path: &'static str,
     pub connections: usize,
     /// The load ends after this time or this many requests, whichever comes first.
@@ -32,7 +34,7 @@ impl Load {
         let latencies = runtime.block_on(async {
             let connections = (0..self.connections).map(|index| {
                 let share = (index..self.requests).step_by(self.connections).len();
-                self.connection(server.address().to_owned(), share, started + self.time)
+                self.connection(server.address().to_owned(), index, share, started + self.time)
             });
             tokio::time::timeout(self.time + patience(), JoinSet::from_iter(connections).join_all()).await.unwrap()
         });
@@ -41,7 +43,7 @@ impl Load {
         (latencies, elapsed)
     }
 
-    async fn connection(self, address: String, requests: usize, end: Instant) -> Vec<Duration> {
+    async fn connection(self, address: String, index: usize, requests: usize, end: Instant) -> Vec<Duration> {
         let request = format!(
             "POST /t/{}{} HTTP/1.1\r\nHost: {address}\r\nContent-Type: application/json\r\n\
              Content-Length: {}\r\n\r\n{ORDER}",
@@ -49,12 +51,13 @@ impl Load {
             self.path,
             ORDER.len()
         );
+        let variants: Vec<_> = (0..SPREAD).map(|number| request.replace("{n}", &number.to_string())).collect();
         let mut stream = TcpStream::connect(address).await.unwrap();
         stream.set_nodelay(true).unwrap();
         let (mut latencies, mut received) = (Vec::new(), Vec::with_capacity(4096));
         while latencies.len() < requests && Instant::now() < end {
             let sent = Instant::now();
-            stream.write_all(request.as_bytes()).await.unwrap();
+            stream.write_all(variants[(index + latencies.len()) % SPREAD].as_bytes()).await.unwrap();
             received.clear();
             let (status, body) = loop {
                 assert!(stream.read_buf(&mut received).await.unwrap() > 0, "the server hung up");

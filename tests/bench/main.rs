@@ -8,7 +8,9 @@ pub mod support;
 
 mod calls;
 mod dashboard;
+mod endurance;
 mod fairness;
+mod growth;
 mod load;
 mod replay;
 mod scale;
@@ -57,6 +59,10 @@ enum Part {
     Takeover,
     Dashboard,
     Replay,
+    Growth,
+    Stored,
+    Spread,
+    Soak,
 }
 
 fn main() {
@@ -81,6 +87,10 @@ fn main() {
             Part::Takeover => tenants::takeover(),
             Part::Dashboard => dashboard::open_time(options.size * 10),
             Part::Replay => replay::measure(),
+            Part::Growth => growth::measure(),
+            Part::Stored => endurance::stored_runs(options.size * 10, Duration::from_secs(options.seconds)),
+            Part::Spread => endurance::spread(Duration::from_secs(options.seconds)),
+            Part::Soak => endurance::soak(10),
         }
     }
 }

@@ -7,7 +7,6 @@ mod target;
 mod tenants;
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 pub use reqwest::Method;
@@ -15,8 +14,7 @@ use reqwest::Url;
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
 use runnel_flow::Fault;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
+use runnel_sandbox::egress::Roots;
 use serde::Deserialize;
 pub use target::{DATA_FOLDER, DEFAULT_ADDRESS, Target, URL_FILE};
 
@@ -95,20 +93,13 @@ enum Refusal {
 
 /// The roots come with the binary, so that it works on a system that has none.
 fn tls(authorities: Option<&Path>) -> Result<rustls::ClientConfig> {
-    let mut roots = rustls::RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    if let Some(path) = authorities {
-        let found = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
-        if roots.add_parsable_certificates(found).0 == 0 {
-            return Err(Error::usage(format!(
-                "no certificate can be read from {}; give --ca-file a PEM file",
-                path.display()
-            )));
-        }
-    }
-    #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
-    let builder = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| Error::usage(error.to_string()))?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+    let read = |path: &Path| {
+        let file = std::fs::read(path).map_err(|error| format!("it cannot be read: {error}"));
+        let roots = file.and_then(|file| Roots::with_pem(&file));
+        roots.map_err(|why| Error::usage(format!("--ca-file {} is of no use: {why}", path.display())))
+    };
+    let roots = authorities.map(read).transpose()?.unwrap_or_default();
+    roots.client_config().map_err(|error| Error::usage(error.to_string()))
 }
 
 fn header_value(what: &str, text: &str) -> Result<HeaderValue> {

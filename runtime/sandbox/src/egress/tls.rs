@@ -32,7 +32,8 @@ impl Roots {
         Ok(roots)
     }
 
-    pub(super) fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
+    /// The settings of a client that trusts these.
+    pub fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
         #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
         let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
         Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(self.0.clone()).with_no_client_auth())

@@ -371,6 +371,39 @@ paths:
       returns: { "200": { $ref: Pipes } }
   /api/tables/{table}/pipes:
     get: { id: listTablePipes, tag: pipes, summary: The pipes into a table., returns: { "200": { $ref: Pipes } } }
+  /api/admin/tenants/{name}/backup:
+    get:
+      id: backUpTenant
+      tag: tenants
+      summary: A consistent copy of a tenant. Needs the admin key.
+      query: { pause: *flag }
+      returns: { "200": { application/octet-stream: {} } }
+  /api/admin/tenants/{name}/restore:
+    post:
+      id: restoreTenant
+      tag: tenants
+      summary: Makes a tenant from a backup. Needs the admin key.
+      query: { drop_secrets: *flag }
+      header: { Runnel-Old-Master-Key: { type: string, description: The master key of the server that made it. } }
+      body: { application/octet-stream: { type: string, format: binary } }
+      returns:
+        "200":
+          type: object
+          required: [name, rows, taken_at, copy, dropped_secrets]
+          properties:
+            { name: *text, rows: *count, taken_at: *time, copy: *flag, dropped_secrets: { type: array, items: *text } }
+  /api/admin/tenants/{name}/move:
+    post:
+      id: moveTenant
+      tag: tenants
+      summary: Moves a tenant to another kind of database, with a line of progress now and then. Needs the admin key.
+      body:
+        type: object
+        additionalProperties: false
+        required: [to]
+        properties: { to: { type: string, enum: [local, sqld, turso] } }
+      returns: { "200": { application/jsonl: {} } }
+
   /api/admin/wal/status:
     get:
       id: getPipeLogStatus
