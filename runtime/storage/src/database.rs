@@ -11,11 +11,11 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::migrations::MIGRATIONS;
-use crate::queue::{Job, Queue};
+use crate::queue::Queue;
 use crate::reactions::{Asker, Petition, Turn};
 use crate::space::{self, Quota};
 use crate::writer::Writer;
-use crate::{Actor, DataLimits, Error, Journal, Listener, Measurement, Observer, Operation, Result, Simulator, Tx};
+use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Simulator, Tx};
 
 /// How many reads of one tenant run at once. Each holds a thread and a connection.
 const READERS: usize = 4;
@@ -231,16 +231,12 @@ impl Database {
             tx.measure(Measurement::Closing(census));
             last(tx)
         });
-        self.0.queue.close(Job::new(None, job));
+        self.0.queue.close(Box::new(job));
         answer.await
     }
 
     pub(crate) fn submit(&self, job: impl FnOnce(&mut Writer) + Send + 'static) {
-        self.0.queue.submit(Job::new(None, job));
-    }
-
-    pub(crate) fn submit_for(&self, run: &Journal, job: impl FnOnce(&mut Writer) + Send + 'static) {
-        self.0.queue.submit(Job::new(Some(run.clone()), job));
+        self.0.queue.submit(Box::new(job));
     }
 }
 

@@ -3,33 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 
+use crate::Simulator;
 use crate::writer::Writer;
-use crate::{Journal, Simulator};
 
 /// How long an idle writer keeps its thread. Waking it costs less than borrowing another from the pool.
 const LINGER: Duration = Duration::from_millis(20);
 
-/// A commit is held back only while the runs that it waits for are heard from this often.
-const MAX_SILENCE: Duration = Duration::from_millis(1);
-
-pub(crate) struct Job {
-    work: Box<dyn FnOnce(&mut Writer) + Send>,
-    run: Option<Journal>,
-}
-
-impl Job {
-    pub(crate) fn new(run: Option<Journal>, work: impl FnOnce(&mut Writer) + Send + 'static) -> Self {
-        Self { work: Box::new(work), run }
-    }
-
-    /// Whether it may go ahead of others while a commit is held back. A run's own jobs always keep their order.
-    fn is_enlisted(&self) -> bool {
-        self.run.as_ref().is_some_and(Journal::is_enlisted)
-    }
-}
+pub(crate) type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 
 pub(crate) struct Queue {
     state: Mutex<State>,
@@ -93,10 +76,9 @@ impl Queue {
                 state.writer = (!state.closed).then_some(writer);
                 return;
             }
-            let held = writer.holds_commit();
-            let job = state.jobs.iter().position(|job| !held || job.is_enlisted()).map(|next| state.jobs.remove(next));
+            let job = (!state.jobs.is_empty()).then(|| state.jobs.remove(0));
             drop(state);
-            job.into_iter().for_each(|job| (job.work)(&mut writer));
+            job.into_iter().for_each(|job| job(&mut writer));
             if simulator.commits_early() {
                 writer.commit();
             }
@@ -107,9 +89,12 @@ impl Queue {
         let mut batch = Vec::new();
         loop {
             let mut state = self.state.lock();
-            if batch.is_empty() && state.jobs.is_empty() {
+            if state.jobs.is_empty() {
                 let commit_at = writer.commit_when_idle();
-                self.wait(&mut state, commit_at.unwrap_or_else(|| Instant::now() + LINGER));
+                let until = commit_at.unwrap_or_else(|| Instant::now() + LINGER);
+                while state.jobs.is_empty() && !state.closed && Instant::now() < until {
+                    self.arrived.wait_until(&mut state, until);
+                }
                 if state.jobs.is_empty() {
                     if commit_at.is_some() {
                         drop(state);
@@ -122,47 +107,12 @@ impl Queue {
                     return;
                 }
             }
-            batch.append(&mut state.jobs);
+            std::mem::swap(&mut batch, &mut state.jobs);
             drop(state);
             for job in batch.drain(..) {
-                (job.work)(&mut writer);
+                job(&mut writer);
                 writer.commit_if_overdue();
             }
-            if writer.holds_commit() {
-                self.let_runs_end(&mut writer, &mut batch);
-                writer.commit();
-            }
-        }
-    }
-
-    /// Serves only the runs of the open transaction, and leaves all other jobs in `later`.
-    ///
-    /// Otherwise newcomers would keep arriving, and under load every commit would catch most runs halfway and
-    /// store them piece by piece, at three times the cost.
-    fn let_runs_end(&self, writer: &mut Writer, later: &mut Vec<Job>) {
-        let (mut arrived, mut heard) = (Vec::new(), Instant::now());
-        while writer.holds_commit() && !writer.is_overdue() {
-            let mut state = self.state.lock();
-            self.wait(&mut state, heard + MAX_SILENCE);
-            if state.jobs.is_empty() {
-                return;
-            }
-            std::mem::swap(&mut arrived, &mut state.jobs);
-            drop(state);
-            for job in arrived.drain(..) {
-                if job.is_enlisted() {
-                    (job.work)(writer);
-                    heard = Instant::now();
-                } else {
-                    later.push(job);
-                }
-            }
-        }
-    }
-
-    fn wait(&self, state: &mut MutexGuard<'_, State>, until: Instant) {
-        while state.jobs.is_empty() && !state.closed && Instant::now() < until {
-            self.arrived.wait_until(state, until);
         }
     }
 }

@@ -21,9 +21,6 @@ const MAX_OPEN: Duration = Duration::from_millis(10);
 /// How long a stream of new operations may hold up somebody who waits for the commit.
 const MAX_WAIT: Duration = Duration::from_millis(2);
 
-/// The same while there are runs that may yet end within the transaction.
-const MAX_HOLD: Duration = Duration::from_millis(5);
-
 /// How far the size of a remote database may lag, for its quota.
 const MEASURE_REMOTE_EVERY: Duration = Duration::from_secs(1);
 
@@ -122,20 +119,11 @@ impl Writer {
         Some(if at_once { opened } else { opened + MAX_OPEN })
     }
 
-    /// Whether somebody waits for the commit, but a moment's delay would let new runs end within it.
-    pub(crate) fn holds_commit(&mut self) -> bool {
-        self.awaited_since.is_some() && !self.tx.is_remote() && self.tx.journals.any_may_end_unstored()
-    }
-
-    /// Whether further operations have kept the transaction open for too long.
-    pub(crate) fn is_overdue(&mut self) -> bool {
-        let Some(opened) = self.opened else { return false };
-        let (now, patience) = (Instant::now(), if self.holds_commit() { MAX_HOLD } else { MAX_WAIT });
-        now >= opened + MAX_OPEN || self.awaited_since.is_some_and(|since| now >= since + patience)
-    }
-
+    /// Commits if further operations have kept the transaction open for too long.
     pub(crate) fn commit_if_overdue(&mut self) {
-        if self.is_overdue() {
+        let Some(opened) = self.opened else { return };
+        let now = Instant::now();
+        if now >= opened + MAX_OPEN || self.awaited_since.is_some_and(|since| now >= since + MAX_WAIT) {
             self.commit();
         }
     }

@@ -13,8 +13,6 @@ use crate::{Error, Result, Tx, pipes};
 pub(crate) struct Journals {
     /// Those that have touched the open transaction.
     enlisted: Vec<Journal>,
-    /// How many of those, from the first on, have ended or are sure to outlast it.
-    settled: usize,
     /// Those whose runs have a row, and so can be reached from outside.
     live: HashMap<Ulid, Weak<Shared>>,
 }
@@ -24,16 +22,6 @@ impl Journals {
         if !std::mem::replace(&mut journal.state().enlisted, true) {
             self.enlisted.push(journal.clone());
         }
-    }
-
-    /// Whether some run could still begin and end within the open transaction.
-    pub(crate) fn any_may_end_unstored(&mut self) -> bool {
-        let is_settled = |journal: &&Journal| {
-            let state = journal.state();
-            state.stored || state.stale || state.closed || state.awaits_commit
-        };
-        self.settled += self.enlisted.iter().skip(self.settled).take_while(is_settled).count();
-        self.settled < self.enlisted.len()
     }
 
     pub(super) fn register(&mut self, journal: &Journal) {
@@ -77,13 +65,11 @@ impl Journals {
     }
 
     pub(crate) fn committed(&mut self) {
-        self.settled = 0;
         self.enlisted.drain(..).for_each(|journal| journal.state().enlisted = false);
     }
 
     /// Gives up the runs of a failed transaction, and names them.
     pub(crate) fn abandoned(&mut self) -> Vec<Ulid> {
-        self.settled = 0;
         let lost = std::mem::take(&mut self.enlisted);
         for journal in &lost {
             journal.close();
@@ -121,10 +107,6 @@ impl Journal {
             pipes::deliver(tx, tapped)
         };
         write(tx).map_err(Error::abandoning)
-    }
-
-    pub(crate) fn is_enlisted(&self) -> bool {
-        self.state().enlisted
     }
 
     pub(super) fn close(&self) {

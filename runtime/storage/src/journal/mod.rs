@@ -57,8 +57,6 @@ struct State {
     /// The last signal that the driver has been handed.
     signals_taken: i64,
     enlisted: bool,
-    /// Whether the run has ever needed a commit to go on.
-    awaits_commit: bool,
     /// Whether the run may do nothing more through this journal.
     stale: bool,
     /// Whether nothing more is to be written.
@@ -180,8 +178,7 @@ impl Journal {
     pub fn durable(&self) -> impl Future<Output = Result<()>> + Send + use<> {
         let (sender, answer) = oneshot::channel();
         let journal = self.clone();
-        self.state().awaits_commit = true;
-        self.0.database.submit_for(self, move |writer| match journal.apply_on(writer, |_, _| Ok(())) {
+        self.0.database.submit(move |writer| match journal.apply_on(writer, |_, _| Ok(())) {
             Ok(()) => writer.when_durable(move |durable| drop(sender.send(durable))),
             Err(error) => drop(sender.send(Err(error))),
         });
@@ -196,7 +193,7 @@ impl Journal {
     {
         let (sender, answer) = oneshot::channel();
         let journal = self.clone();
-        self.0.database.submit_for(self, move |writer| drop(sender.send(journal.apply_on(writer, work))));
+        self.0.database.submit(move |writer| drop(sender.send(journal.apply_on(writer, work))));
         async { answer.await.unwrap_or(Err(Error::Closed)) }
     }
 
