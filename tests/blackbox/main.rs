@@ -14,6 +14,7 @@ mod chaos;
 mod chat;
 mod clients;
 mod command_line;
+mod compatibility;
 mod connect;
 mod control_flow;
 mod dashboard;

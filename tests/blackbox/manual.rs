@@ -71,3 +71,12 @@ fn the_api_page_works_as_written() {
 fn the_security_page_works_as_written() {
     follow("docs/security.md");
 }
+
+#[test]
+fn the_flow_in_the_readme_answers() {
+    let readme = std::fs::read_to_string(repo_path("README.md")).unwrap();
+    let server = Server::start();
+    server.deploy(readme.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap());
+    let answer = server.hook("hello", &serde_json::json!({ "name": "Ada" })).expect(200).text();
+    assert_eq!(answer, r#"{"greeting":"Hello, Ada!","visits":1}"#);
+}
