@@ -32,9 +32,26 @@ lint:
 guests:
     tools/build-guests
 
-# Measure a release build: throughput, parked, timers, loop. RUNNEL_BINARY names another binary to measure
+# Measure a release build; `just bench --help` lists the parts. RUNNEL_BINARY names another binary to measure
 bench *parts:
     cargo bench --workspace --bench bench -- "$@"
+
+# Measure Runnel, Restate, Node-RED and n8n side by side
+bench-peers seconds="10" rounds="3":
+    cargo build --release --workspace --bin runnel
+    tests/peers/compare "$1" "$2"
+
+# Simulate crashes, failed commits and lost replies, with a range of seeds
+simulate seeds="0..5000":
+    SEEDS="$1" cargo test --workspace --test simulation
+
+# Kill the real binary at random under mixed load, alone and as two instances on sqld
+chaos kills="200":
+    CHAOS_KILLS="$1" cargo test --release --workspace --test blackbox chaos:: -- --nocapture
+
+# Fuzz every parser, or the targets named
+fuzz seconds="600" *targets:
+    tools/fuzz "$@"
 
 # Build the static binary and its archive
 dist:
