@@ -56,8 +56,8 @@ fn a_seed_repeats_its_history() {
     let (first, second) = (traces(), traces());
     assert_ne!(first[&0], first[&1]);
     for (seed, trace) in first {
-        trace.iter().zip(&second[&seed]).for_each(|(once, again)| assert_eq!(once, again, "in seed {seed}"));
-        assert_eq!(trace.len(), second[&seed].len());
+        let (once, again) = (trace.join("\n"), second[&seed].join("\n"));
+        assert!(once == again, "seed {seed} gave\n{once}\nand then\n{again}");
     }
 }
 

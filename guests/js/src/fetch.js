@@ -3,7 +3,7 @@
   /** @type {(request: unknown[]) => { status: number, headers: [string, string][], text: string }} */ send,
   /** @type {(text: string) => unknown} */ parse,
   /** @type {unknown} */ url,
-  /** @type {{ method?: string, headers?: Iterable<[string, unknown]> | object, body?: unknown }} */ options = {},
+  /** @type {{ method?: string, headers?: Iterable<[string, unknown]> | Record<string, unknown>, body?: unknown }} */ options = {},
 ) {
   const { method = "GET", headers = {}, body = null } = options;
   if (body !== null && typeof body !== "string") {

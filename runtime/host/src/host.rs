@@ -113,7 +113,11 @@ impl Host {
         work: impl FnOnce(&Control) -> runnel_control::Result<T> + Send + 'static,
     ) -> Result<T> {
         let control = self.control().clone();
-        let result = tokio::task::spawn_blocking(move || work(&control)).await.map_err(interrupted)?;
+        let result = match self.simulator {
+            // No seed decides when another thread would be done.
+            Some(_) => work(&control),
+            None => tokio::task::spawn_blocking(move || work(&control)).await.map_err(interrupted)?,
+        };
         result.map_err(|error| Fault::new(error.code(), error.to_string()))
     }
 

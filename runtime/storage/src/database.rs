@@ -79,7 +79,7 @@ impl Database {
     /// Opens the database, creating and migrating it as needed.
     pub async fn open(location: Location, options: Options) -> Result<Self> {
         let connect = location.clone();
-        let connection = blocking(move || {
+        let connection = blocking(&options, move || {
             let mut connection = Connection::open(&connect)?;
             connection.migrate(MIGRATIONS)?;
             Ok(connection)
@@ -167,7 +167,7 @@ impl Database {
             drop(turn);
             result
         };
-        if self.0.options.simulator.is_some() { read() } else { blocking(read).await }
+        blocking(&self.0.options, read).await
     }
 
     /// Bounds the bytes that the database may use; 0 means no bound.
@@ -254,6 +254,13 @@ where
     (job, async { answer.await.unwrap_or(Err(Error::Closed)) })
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+/// A simulation uses no other thread, since no seed decides when that would be done.
+async fn blocking<T: Send + 'static>(
+    options: &Options,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    if options.simulator.is_some() {
+        return work();
+    }
     tokio::task::spawn_blocking(work).await.unwrap_or(Err(Error::Closed))
 }

@@ -12,7 +12,8 @@ static BUILTIN: LazyLock<Vec<NodeType>> = LazyLock::new(|| {
         include_str!("../../../../guests/dist/js.json"),
         include_str!("../../../../guests/dist/template.json"),
     ];
-    described.iter().flat_map(|json| serde_json::from_str::<Vec<NodeType>>(json).unwrap()).collect()
+    let nodes = |json| serde_json::from_str::<serde_json::Value>(json).unwrap()["nodes"].take();
+    described.into_iter().flat_map(|json| serde_json::from_value::<Vec<NodeType>>(nodes(json)).unwrap()).collect()
 });
 
 pub fn project(files: &[(&str, &[u8])]) -> Result<Project, Vec<Diagnostic>> {
