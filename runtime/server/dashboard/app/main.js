@@ -4,6 +4,7 @@ import { rest } from "./lib/api.js";
 import { html } from "./lib/html.js";
 import { forgetKey, storedKey, storeKey } from "./lib/key.js";
 import { route, withQuery } from "./lib/route.js";
+import { SECTIONS } from "./sections.js";
 import { Shell } from "./shell.js";
 import { SignIn } from "./sign-in.js";
 import { render } from "./vendor/preact.js";
@@ -21,6 +22,10 @@ function leave(error) {
 
 /** @param {string} key @param {boolean} [lasting] How to store a new key. */
 async function enter(key, lasting) {
+  // The view's code is fetched meanwhile. The shell asks for it again, and shows any failure.
+  SECTIONS.find(({ name }) => name === (route().path[0] ?? ""))
+    ?.load()
+    .catch(() => {});
   const me = await rest("GET", ["dashboard", "identity"], { key });
   if (lasting !== undefined) storeKey(key, lasting);
   render(html`<${Shell} me=${me} onLeave=${() => leave()} />`, root);

@@ -82,3 +82,14 @@ test("the admin sets a tenant's limits, sees its usage, and switches to it", asy
   await expect(row(page, id.slice(-8))).toBeVisible();
   await expect(page).toHaveURL(new RegExp(`tenant=${tenant.name}`));
 });
+
+test("the page names every script that it needs at first, so that none waits for another", async ({ page }) => {
+  const fetched = [];
+  page.on("request", (request) => request.url().endsWith(".js") && fetched.push(request.url()));
+  await page.goto("/");
+  await expect(page.getByLabel("API key")).toBeVisible();
+  const named = await page
+    .locator("link[rel=modulepreload], script")
+    .evaluateAll((tags) => tags.map((tag) => tag.href ?? tag.src));
+  expect(fetched.sort()).toEqual(named.sort());
+});

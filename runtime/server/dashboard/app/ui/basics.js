@@ -1,6 +1,6 @@
 // The small parts that every view is made of.
 
-import { relative, shortId } from "../lib/format.js";
+import { localTime, relative, shortId } from "../lib/format.js";
 import { html, useEffect, useState } from "../lib/html.js";
 import { href } from "../lib/route.js";
 
@@ -40,7 +40,9 @@ export const FlowLink = ({ flow }) => html`<a href=${href(["flows", flow])}>${fl
 export function Time({ at }) {
   const date = new Date(at ?? NaN);
   if (Number.isNaN(date.getTime())) return null;
-  return html`<time datetime=${date.toISOString()} title=${date.toLocaleString()}>${relative(date)}</time>`;
+  // Not toLocaleString, which is slow enough to delay a long list.
+  const title = localTime(date.getTime()).replace("T", " ");
+  return html`<time datetime=${date.toISOString()} title=${title}>${relative(date)}</time>`;
 }
 
 /** @param {{title: string, above?: [string, string], beside?: Children, actions?: Children, children: Children}} props */
