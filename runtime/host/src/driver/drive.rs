@@ -158,6 +158,8 @@ impl<'a> Driver<'a> {
     /// Goes on until the run ends or parks.
     pub(super) async fn drive(mut self) -> Result<()> {
         let time_limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
+        let mut setting_out = self.tenant.setting_out.acquire().await.ok();
+        self.active_since = Instant::now();
         let mut last_save = self.active_since;
         while self.carry_out().await? {
             if self.presence.take_wake() {
@@ -170,6 +172,7 @@ impl<'a> Driver<'a> {
                 break;
             }
             if self.running.is_empty() {
+                drop(setting_out.take());
                 match self.rest().await? {
                     Some(inbox) => self.take_in(inbox),
                     None => break,
@@ -182,6 +185,7 @@ impl<'a> Driver<'a> {
             }
             let mut look_again = last_save + SAVE_AFTER;
             if now >= look_again {
+                drop(setting_out.take());
                 self.save();
                 (last_save, look_again) = (now, now + LOOK_EVERY);
             }

@@ -18,7 +18,7 @@ use runnel_control::db::Location;
 use runnel_flow::{Fault, Timestamp};
 use runnel_sandbox::TenantShare;
 use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
-use tokio::sync::{broadcast, watch};
+use tokio::sync::{Semaphore, broadcast, watch};
 use tokio_util::sync::CancellationToken;
 use ulid::Ulid;
 
@@ -34,6 +34,9 @@ use crate::{Host, Result};
 
 /// Changes of status that a slow watcher may fall behind by before it misses some.
 const STATUS_BACKLOG: usize = 4096;
+/// How many of one tenant's runs may be setting out at once, for each async thread. The threads serve tasks in order
+/// of arrival, so this bounds how much of a flood another tenant's run finds ahead of it at each of its steps.
+const SETTING_OUT_PER_THREAD: usize = 32;
 
 /// One tenant's flows, runs and data.
 pub struct Tenant {
@@ -50,6 +53,8 @@ pub struct Tenant {
     pub(crate) bots: Arc<Bots>,
     pub(crate) tag_rates: canary::TagRates,
     pub(crate) events_appended: watch::Sender<()>,
+    /// A run holds a permit from when it is taken up until it ends, waits or proves slow.
+    pub(crate) setting_out: Semaphore,
     /// The record as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
     database: Database,
@@ -90,6 +95,7 @@ impl Tenant {
         fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));
         let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
         host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
+        let threads = tokio::runtime::Handle::current().metrics().num_workers();
 
         let tenant = Arc::new(Self {
             pipes: pipes::Pipes::new(host.control().pipe_log(record.id), database.clone()),
@@ -104,6 +110,7 @@ impl Tenant {
             bodies: Default::default(),
             outbox: Dispatcher::default(),
             events_appended: watch::Sender::new(()),
+            setting_out: Semaphore::new(SETTING_OUT_PER_THREAD * threads),
             bots: Arc::default(),
             tag_rates: canary::TagRates::default(),
             opened_as: record,
