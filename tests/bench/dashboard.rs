@@ -28,7 +28,7 @@ pub fn open_time(runs: usize) {
     let counts = stats["buckets"].as_array().unwrap().iter().filter_map(|bucket| bucket["runs"].as_str());
     let stored: usize = counts.map(|count| count.parse::<usize>().unwrap()).sum();
     assert_eq!(stored, failed + completed, "runs were lost or pruned");
-    println!("dashboard with {stored} runs stored, in headless Chromium with an empty cache");
+    println!("dashboard with {stored} runs stored, in headless Chromium");
     print!("{}", server.shell("node open-time.js").dir(repo_path("runtime/server/dashboard")).ok());
 
     let started = Instant::now();

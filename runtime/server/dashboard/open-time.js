@@ -1,4 +1,5 @@
-// For the benchmark: how long a view takes from navigation until its content is painted, with an empty browser cache.
+// For the benchmark: how long a view takes from navigation until its content is painted. A first visit has a
+// new browser profile. A later one has the dashboard's files in the cache, but never its data.
 
 import { chromium } from "@playwright/test";
 import { launchOptions } from "./browser.js";
@@ -23,23 +24,36 @@ function watch([key, selector]) {
   observer.observe(document, { childList: true, subtree: true });
 }
 
-const browser = await chromium.launch(launchOptions);
-console.log("view                    median ms  worst ms");
-for (const [name, path, selector] of VIEWS) {
-  const times = [];
-  for (let round = 0; round < ROUNDS; round += 1) {
-    const page = await browser.newPage();
-    await page.addInitScript(watch, [key, selector]);
-    // A new profile is busy starting its processes for a while, which is not the page's doing.
-    await page.waitForTimeout(500);
-    const [painted] = await Promise.all([
-      page.waitForEvent("console", (message) => message.type() === "info"),
-      page.goto(`${url}/#/${path}`),
-    ]);
-    times.push(Math.round(Number(painted.text())));
-    await page.close();
-  }
+/** @param {import("@playwright/test").BrowserContext} profile @param {string} path */
+async function visit(profile, path) {
+  const page = await profile.newPage();
+  // The browser is busy starting the page's processes for a while, which is not the page's doing.
+  await page.waitForTimeout(500);
+  const [painted] = await Promise.all([
+    page.waitForEvent("console", (message) => message.type() === "info"),
+    page.goto(`${url}/#/${path}`),
+  ]);
+  await page.close();
+  return Math.round(Number(painted.text()));
+}
+
+/** @param {number[]} times */
+function summary(times) {
   times.sort((one, other) => one - other);
-  console.log(name.padEnd(22), String(times[ROUNDS >> 1]).padStart(10), String(times[ROUNDS - 1]).padStart(9));
+  return `${times[ROUNDS >> 1]} (${times[ROUNDS - 1]})`.padStart(12);
+}
+
+const browser = await chromium.launch(launchOptions);
+console.log("median ms (worst)       first visit  later visit");
+for (const [name, path, selector] of VIEWS) {
+  const [first, later] = /** @type {number[][]} */ ([[], []]);
+  for (let round = 0; round < ROUNDS; round += 1) {
+    const profile = await browser.newContext();
+    await profile.addInitScript(watch, [key, selector]);
+    first.push(await visit(profile, path));
+    later.push(await visit(profile, path));
+    await profile.close();
+  }
+  console.log(name.padEnd(22), summary(first), summary(later));
 }
 await browser.close();
