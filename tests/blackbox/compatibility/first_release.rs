@@ -1,23 +1,15 @@
-//! What earlier releases stored and compiled. Nothing in `fixtures/released` is ever made again: if a test here
-//! fails, the product must change. A new format gets a new folder.
+//! Parked runs, flow files and a compiled node of the first release.
 
 use serde_json::{Value, json};
 
-use crate::support::{Cli, Mock, MockReply, Project, Server, repo_path};
+use super::{replace_data, with_recorded_keys};
+use crate::support::{Mock, MockReply, Project, Server, repo_path};
 
 const FIRST: &str = "tests/blackbox/fixtures/released/1";
 
 fn server_on_released_data() -> Server {
-    let mut server = Server::builder()
-        .allow_loopback()
-        .env("RUNNEL_ADMIN_KEY", "the-admin-key-of-released-test-data")
-        .env("RUNNEL_MASTER_KEY", "the-master-key-of-released-test-data")
-        .start();
-    server.kill();
-    std::fs::remove_dir_all(server.data_dir()).unwrap();
-    std::fs::create_dir(server.data_dir()).unwrap();
-    let archive = repo_path(FIRST).join("data.tar.zst");
-    Cli::shell(&format!("tar --zstd -xf '{}'", archive.display())).dir(server.data_dir()).ok();
+    let mut server = with_recorded_keys().start();
+    replace_data(&mut server, &repo_path(FIRST).join("data.tar.zst"));
     server.restart();
     server
 }
