@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
+use runnel_db::{Connection, Row, ToSql, params};
 use ulid::Ulid;
 
-use crate::db::{Connection, Row, ToSql, params};
 use crate::tenants::{COLUMNS, Entry};
 use crate::{Control, Result, keys};
 

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, RwLock};
+use runnel_db::{Connection, Location, Migration};
 use ulid::Ulid;
 
-use crate::db::{Connection, Location, Migration};
 use crate::folder::Folder;
 use crate::instances::{Cluster, ClusterConfig};
 use crate::keyring::MasterKey;

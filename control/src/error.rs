@@ -3,8 +3,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::db;
-
 /// The result of a call on [`crate::Control`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -74,7 +72,7 @@ pub enum Error {
     },
     /// The control database failed.
     #[error(transparent)]
-    Database(#[from] db::Error),
+    Database(#[from] runnel_db::Error),
 }
 
 impl Error {
@@ -84,7 +82,7 @@ impl Error {
             Self::Invalid(_) => "INVALID_ARGUMENT",
             Self::NotFound(_) => "NOT_FOUND",
             Self::AlreadyExists(_) => "ALREADY_EXISTS",
-            Self::Unavailable(_) | Self::Database(db::Error::Unavailable(_)) => "UNAVAILABLE",
+            Self::Unavailable(_) | Self::Database(runnel_db::Error::Unavailable(_)) => "UNAVAILABLE",
             _ => "INTERNAL",
         }
     }
@@ -96,6 +94,6 @@ impl Error {
 
 impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
-        db::Error::Decode(error.to_string()).into()
+        runnel_db::Error::Decode(error.to_string()).into()
     }
 }

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
+use runnel_db::{Connection, Location, params};
 use ulid::Ulid;
 
-use crate::db::{Connection, Location, params};
 use crate::folder::Folder;
 use crate::{Control, Error, Result, Tenant};
 

@@ -3,11 +3,11 @@
 //! A rotation writes the new key to `master.key.next`, wraps every tenant key anew in one transaction, and then
 //! renames the file. After a crash, whichever of the two files opens the stored proof is the master key.
 
+use runnel_db::{Connection, params};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
 use crate::cipher::random;
-use crate::db::{Connection, params};
 use crate::folder::{Folder, clean_key};
 use crate::{Cipher, Control, Error, Result};
 

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
+use runnel_db::{Row, params};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
 use crate::cipher::random;
 use crate::control::now;
-use crate::db::{Row, params};
 use crate::folder::{Folder, clean_key};
 use crate::{Control, Error, Result};
 

@@ -7,7 +7,6 @@
 mod changes;
 mod cipher;
 mod control;
-pub mod db;
 mod error;
 mod folder;
 mod instances;

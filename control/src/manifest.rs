@@ -1,9 +1,9 @@
 //! What a backup holds of a tenant besides its database. This is a stored format.
 
+use runnel_db::params;
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use crate::db::params;
 use crate::keyring::MasterKey;
 use crate::limits::Settings;
 use crate::{Cipher, Control, Result};

@@ -7,11 +7,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use runnel_db::{Connection, Location, params};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
 use crate::control::now;
-use crate::db::{Connection, Location, params};
 use crate::{Control, Error, Lease, Result};
 
 /// How long a database may take to be filled before it counts as abandoned.

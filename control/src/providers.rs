@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use reqwest::header::AUTHORIZATION;
 use reqwest::{Method, StatusCode, Url};
+use runnel_db::{Location, http};
 use serde_json::{Value, json};
 
-use crate::db::{Location, http};
 use crate::{Error, Provider, Result};
 
 /// The pauses between attempts at a call that failed on the way or on the provider's side.

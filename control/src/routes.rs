@@ -1,8 +1,8 @@
 //! Which tenant a trigger's URL belongs to.
 
+use runnel_db::params;
 use ulid::Ulid;
 
-use crate::db::params;
 use crate::{Control, Error, Result};
 
 impl Control {

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+use runnel_db::{Connection, Row, Value, params};
 use ulid::Ulid;
 
 use crate::cipher::random;
 use crate::control::now;
-use crate::db::{Connection, Row, Value, params};
 use crate::limits::Settings;
 use crate::{Control, Error, Limits, Placement, Result};
 

@@ -1,7 +1,7 @@
 //! The egress guard's rules as pure functions. Nothing here opens a connection.
 
 use reqwest::Url;
-use runnel_sandbox::egress::{AddressRules, HostPattern};
+use runnel_outbound::{AddressRules, HostPattern};
 
 fn refusal(rules: &AddressRules, host: &str) -> Option<String> {
     let url = Url::parse(&format!("http://{host}/")).unwrap();

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-use runnel_flow::Timestamp;
 use runnel_storage::{Moment, Simulator};
+use runnel_types::Timestamp;
 use tokio::sync::watch;
 use tokio::time::Instant;
 

@@ -7,8 +7,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use runnel_control::db::{Connection, Location};
 use runnel_control::{Control, ControlConfig, DEFAULT_TENANT};
+use runnel_db::{Connection, Location};
 use runnel_flow::SourceFile;
 use runnel_host::{Host, HostConfig, HostLimits};
 use runnel_sandbox::{Sandbox, SandboxConfig};

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use runnel_channels::webhook;
-use runnel_control::db::{Connection, Location, params};
-use runnel_flow::Fault;
+use runnel_db::{Connection, Location, params};
 use runnel_host::Host;
-use runnel_sandbox::egress::{Request, Response};
+use runnel_outbound::{Request, Response};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
@@ -49,7 +49,7 @@ impl Outside {
     }
 
     /// The committed value of a query, or 0 if it has no row.
-    pub fn count(&self, sql: &str, values: Vec<runnel_control::db::Value>) -> i64 {
+    pub fn count(&self, sql: &str, values: Vec<runnel_db::Value>) -> i64 {
         self.witness.lock().unwrap().query_one(sql, values).unwrap().map_or(0, |mut row| row.get(0).unwrap())
     }
 

@@ -1,6 +1,6 @@
 //! Events that arise within Runnel. They have a `body`, so that a flow written for a webhook can take them.
 
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 use serde_json::{Value, json};
 
 /// The `trigger` of a sub-flow.

@@ -1,6 +1,7 @@
 //! Ticks of a schedule, and what becomes of those that were missed.
 
-use runnel_flow::{Missed, Schedule, ScheduleSpec, Timestamp};
+use runnel_flow::{Missed, Schedule, ScheduleSpec};
+use runnel_types::Timestamp;
 use serde_json::Value;
 
 /// A tick that is this late counts as missed even though the server was up, as after the machine has slept.

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use runnel_flow::{Diagnostic, Fault};
+use runnel_flow::Diagnostic;
+use runnel_types::Fault;
 use serde_json::json;
 
 use crate::output::{count, printable};

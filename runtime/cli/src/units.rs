@@ -23,7 +23,7 @@ pub fn size(text: &str) -> Result<usize, String> {
 
 /// A length of time, as flow files spell it.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    runnel_flow::parse_duration(text).map_err(|_| "write a duration such as 500ms, 30s or 5m".to_owned())
+    runnel_types::parse_duration(text).map_err(|_| "write a duration such as 500ms, 30s or 5m".to_owned())
 }
 
 /// `NAME=VALUE`.
@@ -43,7 +43,7 @@ pub fn json(text: &str) -> Result<Value, String> {
         Some(path) => std::fs::read(path).map_err(|error| format!("cannot read {path}: {error}"))?,
         None => text.into(),
     };
-    runnel_flow::json::parse(&bytes, runnel_flow::json::DEPTH_CEILING).map_err(|fault| fault.message)
+    runnel_types::json::parse(&bytes, runnel_types::json::DEPTH_CEILING).map_err(|fault| fault.message)
 }
 
 /// A version, as `v2` or `2`.

@@ -1,6 +1,7 @@
 //! How long to pause before another attempt.
 
-use runnel_flow::{Fault, Retry, Step};
+use runnel_flow::Retry;
+use runnel_types::{Fault, Step};
 
 /// A node's own wish is followed up to here, a year, which keeps the sum with any time in range.
 const MAX_RETRY_AFTER_MS: u64 = 365 * 86_400_000;

@@ -4,7 +4,8 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Awaited, Cause, Fault, NodeSpec, Outcome, Resumption, Step, Timestamp};
+use runnel_flow::NodeSpec;
+use runnel_types::{Awaited, Cause, Fault, Outcome, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

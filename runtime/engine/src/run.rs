@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use runnel_flow::packed::{self, UnpackError};
-use runnel_flow::{Flow, Timestamp, Work};
+use runnel_flow::{Flow, Work};
+use runnel_types::Timestamp;
+use runnel_types::packed::{self, UnpackError};
 
 use crate::machine::{Machine, first_step, parked_wait, task};
 use crate::state::{ROOT, State, Status};

@@ -2,7 +2,8 @@
 
 use std::iter;
 
-use runnel_flow::{Flow, Scope};
+use runnel_expr::Scope;
+use runnel_flow::Flow;
 use serde_json::Value;
 
 use crate::Inputs;

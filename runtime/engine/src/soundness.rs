@@ -1,6 +1,7 @@
 //! Whether a restored state is one that the machine can work on. A checkpoint may come from a damaged disk or backup.
 
-use runnel_flow::{Flow, Node, Step, Work};
+use runnel_flow::{Flow, Node, Work};
+use runnel_types::Step;
 
 use crate::state::{At, Frame, FrameId, Looping, ROOT, Slot, State, Status};
 

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use runnel_flow::{Awaited, Body, Resumption, Step, Timestamp};
+use runnel_flow::Body;
+use runnel_types::{Awaited, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

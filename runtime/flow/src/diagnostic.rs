@@ -2,10 +2,9 @@
 
 use std::fmt;
 
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-
-use crate::Fault;
 
 /// One mistake. For input that is not a file, `file` is empty and `line` is 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,8 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use runnel_expr::{Expression, Input};
+use runnel_types::Fault;
+
 use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, WorkDefinition};
-use crate::{Expression, Fault, Grants, Input, Join, OnError, Passes, Retry, Snapshot};
+use crate::{Grants, Join, OnError, Passes, Retry, Snapshot};
 
 /// The port that a node takes when it has failed for good.
 pub const ERROR_PORT: &str = "error";

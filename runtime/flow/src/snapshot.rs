@@ -6,12 +6,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use runnel_expr::Reading;
+use runnel_types::format_duration;
+use runnel_types::packed::{self, UnpackError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use crate::packed::{self, UnpackError};
-use crate::{FailureHandler, Grants, PipeSpec, Reading, TableSpec, TriggerSpec, format_duration};
+use crate::{FailureHandler, Grants, PipeSpec, TableSpec, TriggerSpec};
 
 const FORMAT_VERSION: u8 = 1;
 

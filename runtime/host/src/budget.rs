@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::json;
 
 use crate::{Result, Tenant};

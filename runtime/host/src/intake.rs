@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use runnel_channels::webhook::{Request, verify};
-use runnel_flow::{Expression, Fault, Timestamp};
+use runnel_expr::Expression;
 use runnel_storage::journal::{Audience, Start};
-use runnel_storage::replies::Response;
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::waits::{self, Delivery, LinkState};
 use runnel_storage::{Journal, executions};
+use runnel_types::replies::Response;
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 use ulid::Ulid;
 

@@ -33,4 +33,4 @@ pub use tenant::{Answer, Tenant};
 pub use webhook::Webhook;
 
 /// A result whose error is fit to show to the caller.
-pub type Result<T, E = runnel_flow::Fault> = std::result::Result<T, E>;
+pub type Result<T, E = runnel_types::Fault> = std::result::Result<T, E>;

@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use parking_lot::Mutex;
-use runnel_flow::{Fault, Timestamp};
 use runnel_storage::triggers::Trigger;
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use crate::Tenant;

@@ -8,12 +8,13 @@ use std::time::Duration;
 use runnel_channels::schedule;
 use runnel_channels::webhook::Request;
 use runnel_control::DEFAULT_TENANT;
-use runnel_flow::{Fault, ScheduleSpec, Timestamp, TriggerKind, did_you_mean};
+use runnel_flow::{ScheduleSpec, TriggerKind};
 use runnel_storage::journal::Start;
-use runnel_storage::replies::Response;
 use runnel_storage::tags::LATEST;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, executions, outbox, timers};
+use runnel_types::replies::Response;
+use runnel_types::{Fault, Timestamp, did_you_mean};
 
 use crate::outbox::Dispatcher;
 use crate::{Answer, Host, HostConfig, Result, Tenant};

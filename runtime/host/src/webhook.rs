@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use runnel_channels::webhook::{self, Request, origin, verify};
-use runnel_flow::{Fault, VerifySpec, WebhookSpec};
+use runnel_flow::{VerifySpec, WebhookSpec};
+use runnel_types::Fault;
 use serde_json::Value;
 use ulid::Ulid;
 

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use runnel_flow::{Fault, Grants, Outcome, Resumption, Step, Timestamp};
+use runnel_flow::Grants;
+use runnel_outbound::{EgressPolicy, Request, Response, Secret};
 use runnel_storage::StepJournal;
-use runnel_storage::replies::Reply;
+use runnel_types::replies::Reply;
+use runnel_types::{Fault, Outcome, Resumption, Step, Timestamp};
 use serde_json::Value;
-
-use crate::egress::{Request, Response};
-use crate::{EgressPolicy, Secret};
 
 /// One call of a node.
 pub struct Call {

@@ -1,9 +1,9 @@
 //! How wasmtime is set up.
 
+use runnel_types::{KIB, MIB};
 use wasmtime::{Config, Enabled, Engine, PoolingAllocationConfig, WasmBacktraceDetails};
 
 use crate::NodeLimits;
-use crate::limits::{KIB, MIB};
 
 /// Toolchains use one memory. A component with more takes one slot for each.
 pub(crate) const MAX_MEMORIES: u32 = 4;

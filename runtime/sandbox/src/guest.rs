@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Grants, Step};
+use runnel_flow::Grants;
 use runnel_storage::StepJournal;
-use runnel_storage::replies::Reply;
+use runnel_types::replies::Reply;
+use runnel_types::{ByteSize, KIB, MIB, Step};
 use wasmtime::ResourceLimiter;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
@@ -13,7 +14,6 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 use crate::RunContext;
 use crate::call::Stop;
 use crate::interfaces::{Traffic, Transcript};
-use crate::limits::{KIB, MIB, Size};
 use crate::sandbox::Runtime;
 use crate::schedule::Meter;
 
@@ -97,7 +97,7 @@ impl MemoryBudget {
         if self.used > self.limit {
             let message = format!(
                 "the node needs more than its {} of memory; give it less data at a time, or raise --max-node-memory",
-                Size(self.limit)
+                ByteSize(self.limit)
             );
             return Err(Stop::failed("NODE_MEMORY_LIMIT", message).into());
         }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use runnel_flow::Grants;
+use runnel_types::MIB;
 use wasmtime::{Store, UpdateDeadline};
 
 use crate::Component;
 use crate::guest::{Guest, Scope};
 use crate::interfaces::Provider;
 use crate::interfaces::node::Guest as NodeExports;
-use crate::limits::MIB;
 use crate::schedule::Slot;
 
 /// An instance is replaced after this many calls, so that a small leak in a guest never fails a long loop.

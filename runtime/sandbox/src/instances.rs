@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use runnel_flow::Outcome;
-use runnel_storage::replies::Reply;
+use runnel_types::Outcome;
+use runnel_types::replies::Reply;
 
 use crate::call::Stop;
 use crate::guest::{Access, Scope};

@@ -5,7 +5,6 @@
 
 mod call;
 mod components;
-pub mod egress;
 mod engine;
 mod guest;
 mod instance;
@@ -15,14 +14,11 @@ mod limits;
 mod outcome;
 mod sandbox;
 mod schedule;
-mod secrets;
 mod traps;
 
 pub use call::{Aborted, Call, Returned, RunContext};
 pub use components::{Component, Inspected, builtin_node_types};
-pub use egress::{Egress, EgressPolicy};
 pub use instances::Instances;
 pub use limits::NodeLimits;
 pub use sandbox::{Sandbox, SandboxConfig, StartError};
 pub use schedule::TenantShare;
-pub use secrets::{Secret, SecretValue};

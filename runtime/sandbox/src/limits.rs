@@ -1,10 +1,8 @@
 //! What one node may use.
 
-use std::fmt;
 use std::time::Duration;
 
-pub(crate) const KIB: usize = 1 << 10;
-pub(crate) const MIB: usize = 1 << 20;
+use runnel_types::{KIB, MIB};
 
 /// The bounds on every node, built in or custom.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,23 +46,10 @@ impl Default for NodeLimits {
             state_bytes: MIB,
             // Several bodies of the largest size, and less than the guest's own memory.
             host_bytes: 64 * MIB,
-            http_body_bytes: 10 * MIB,
+            http_body_bytes: runnel_outbound::DEFAULT_BODY_BYTES,
             component_bytes: 64 * MIB,
             // Each reserves 4 GiB of address space, of which a process has 128 TiB.
             instances: 1000,
-        }
-    }
-}
-
-/// Shows a number of bytes in the largest unit that keeps it exact.
-pub(crate) struct Size(pub usize);
-
-impl fmt::Display for Size {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            bytes if bytes >= MIB && bytes % MIB == 0 => write!(f, "{} MiB", bytes / MIB),
-            bytes if bytes >= KIB && bytes % KIB == 0 => write!(f, "{} KiB", bytes / KIB),
-            bytes => write!(f, "{bytes} bytes"),
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Checks what a guest returns, and translates between its words and the engine's.
 
-use runnel_flow::{Awaited, Cause, Fault, Outcome, Resumption, Suspension};
+use runnel_types::{Awaited, ByteSize, Cause, Fault, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
 use crate::guest::Scope;
 use crate::interfaces::{Permission, node};
-use crate::limits::Size;
 
 /// An error code or a port is a name, and is repeated wherever the run is shown.
 const MAX_NAME_BYTES: usize = 256;
@@ -16,7 +15,7 @@ pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
     let cause = match resumption.cause {
         Cause::Timer => node::Cause::Timer,
         Cause::Answer(answer) => node::Cause::Answer(answer.to_string()),
-        Cause::Decision(runnel_flow::Decision { approved, by, comment, at }) => {
+        Cause::Decision(runnel_types::Decision { approved, by, comment, at }) => {
             node::Cause::Decision(node::Decision { approved, by, comment, at })
         }
         Cause::Flow(result) => node::Cause::Flow(result.map(|output| output.to_string()).map_err(Into::into)),
@@ -50,8 +49,8 @@ async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Susp
     if state.len() > limit {
         let message = format!(
             "the node suspended with {} of state, and the limit is {}; keep large values in the store",
-            Size(state.len()),
-            Size(limit)
+            ByteSize(state.len()),
+            ByteSize(limit)
         );
         return Err(Fault::new("NODE_STATE_TOO_LARGE", message));
     }
@@ -94,8 +93,8 @@ pub(crate) fn check_size(scope: &Scope, what: &str, bytes: usize) -> Result<(), 
     }
     let message = format!(
         "the node's {what} came to {}, and the limit is {}; return less, or raise --max-node-output",
-        Size(bytes),
-        Size(limit)
+        ByteSize(bytes),
+        ByteSize(limit)
     );
     Err(Fault::new("NODE_OUTPUT_TOO_LARGE", message))
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ipnet::IpNet;
-use runnel_flow::Fault;
+use runnel_outbound::{Egress, Roots};
+use runnel_types::Fault;
 
 use crate::components::{Loader, describe};
-use crate::egress::Roots;
 use crate::schedule::{Scheduler, Slots};
-use crate::{Component, Egress, Inspected, Instances, NodeLimits, TenantShare, engine};
+use crate::{Component, Inspected, Instances, NodeLimits, TenantShare, engine};
 
 /// How to set a [`Sandbox`] up.
 #[derive(Clone, Debug, Default)]

@@ -1,6 +1,6 @@
 //! Gives every abnormal end of a guest a name.
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use wasmtime::Trap;
 use wasmtime::component::ResourceTableError;
 use wasmtime_wasi::I32Exit;

@@ -7,9 +7,9 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use runnel_control::{ADMIN_ROLE, DEFAULT_TENANT, Principal};
-use runnel_flow::Fault;
 use runnel_host::{Result, Tenant};
 use runnel_storage::{Actor, Operation};
+use runnel_types::Fault;
 
 use crate::App;
 use crate::rest::{ApiError, ApiResult};

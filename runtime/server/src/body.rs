@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::json;
 use tokio::time::timeout;
 

@@ -15,8 +15,8 @@ use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use percent_encoding::percent_decode_str;
 use runnel_control::Instance;
-use runnel_control::db::http as client;
-use runnel_flow::Fault;
+use runnel_db::http as client;
+use runnel_types::Fault;
 use tokio::time::{Instant, sleep};
 use ulid::Ulid;
 

@@ -10,8 +10,8 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, StatusCode};
 use percent_encoding::percent_decode_str;
 use runnel_channels::webhook::{self, origin};
-use runnel_flow::Fault;
 use runnel_host::{Answer, Webhook};
+use runnel_types::Fault;
 use ulid::Ulid;
 
 use crate::App;

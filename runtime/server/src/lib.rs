@@ -21,8 +21,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use runnel_flow::Fault;
 use runnel_host::Host;
+use runnel_types::Fault;
 use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -86,6 +86,6 @@ impl App {
     }
 
     fn parse_json(&self, bytes: &[u8]) -> Result<Value, Fault> {
-        runnel_flow::json::parse(bytes, self.host.limits().data.max_json_depth)
+        runnel_types::json::parse(bytes, self.host.limits().data.max_json_depth)
     }
 }

@@ -20,15 +20,15 @@ pub trait Method: buffa::Message {
 
 include!(concat!(env!("OUT_DIR"), "/methods.rs"));
 
-impl From<runnel_flow::Fault> for Fault {
-    fn from(fault: runnel_flow::Fault) -> Self {
+impl From<runnel_types::Fault> for Fault {
+    fn from(fault: runnel_types::Fault) -> Self {
         Self { code: fault.code, message: fault.message, details_json: fault.details.to_string() }
     }
 }
 
-impl From<Fault> for runnel_flow::Fault {
+impl From<Fault> for runnel_types::Fault {
     fn from(fault: Fault) -> Self {
-        let details = runnel_flow::json::from_stored(fault.details_json.as_bytes()).unwrap_or_default();
+        let details = runnel_types::json::from_stored(fault.details_json.as_bytes()).unwrap_or_default();
         Self::new(fault.code, fault.message).with_details(details)
     }
 }

@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use http::{Method, Request, Uri};
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use tower::ServiceExt;
 

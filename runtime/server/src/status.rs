@@ -2,7 +2,7 @@
 
 use connectrpc::ErrorCode;
 use http::StatusCode;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 
 /// The status of a fault that is about to be sent. One that is the server's own failing is logged.
 pub(crate) fn of(fault: &Fault) -> (StatusCode, ErrorCode) {

@@ -1,8 +1,8 @@
 //! Ids, times and pages as both APIs spell them.
 
-use runnel_flow::{Fault, Timestamp};
 use runnel_host::Result;
 use runnel_storage::PageRequest;
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 /// RFC 3339 with milliseconds, so that times sort as text and line up in tables.

@@ -6,7 +6,8 @@
 use jiff::Timestamp;
 use jiff::civil::Time;
 use jiff::tz::TimeZone;
-use runnel_flow::{ColumnType, json};
+use runnel_flow::ColumnType;
+use runnel_types::json;
 use serde_json::Value;
 
 use crate::date::{self, DateOrder, Moment};

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Seek};
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::Value;
 
 use crate::cell::{Evidence, Style};

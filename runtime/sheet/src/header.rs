@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use runnel_flow::{ColumnType, did_you_mean};
+use runnel_flow::ColumnType;
+use runnel_types::did_you_mean;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::problem::quoted;

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::io::{Read, Seek};
 
-use runnel_flow::{ColumnType, Fault, json};
+use runnel_flow::ColumnType;
+use runnel_types::{Fault, json};
 use serde_json::Value;
 
 use crate::cell::Style;

@@ -20,15 +20,14 @@ mod write;
 
 use std::io::{Read, Seek};
 
-use runnel_flow::{ColumnType, Fault};
+pub use date::DateOrder;
+use lines::Lines;
+pub use problem::{Problem, refusal};
+use runnel_flow::ColumnType;
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Map, Value};
-
-pub use date::DateOrder;
-pub use problem::{Problem, refusal};
 pub use write::Writer;
-
-use lines::Lines;
 
 /// The column that an export starts with. An import keeps its values.
 pub const ID: &str = "_id";

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde::Serialize;
 use serde_json::json;
 

@@ -1,6 +1,6 @@
 //! Custom components, by digest.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use runnel_flow::NodeType;
 
 use crate::encoding::{from_text, to_text};

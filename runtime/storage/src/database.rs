@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use parking_lot::Mutex;
-use runnel_control::db::{Connection, Location};
-use runnel_flow::Timestamp;
+use runnel_db::{Connection, Location};
+use runnel_types::{Clock, Timestamp, system_time};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, oneshot};
 
@@ -19,15 +19,6 @@ use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation
 
 /// How many reads of one tenant run at once. Each holds a thread and a connection.
 const READERS: usize = 4;
-
-/// Tells the time.
-pub type Clock = Arc<dyn Fn() -> Timestamp + Send + Sync>;
-
-/// The time by the system's clock.
-pub fn system_time() -> Timestamp {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    Timestamp::try_from(elapsed.as_millis()).unwrap_or(Timestamp::MAX)
-}
 
 /// How to open a database.
 #[derive(Clone)]

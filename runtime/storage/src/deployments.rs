@@ -1,7 +1,7 @@
 //! Immutable, numbered versions of flows.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp, did_you_mean};
+use runnel_db::{Row, params};
+use runnel_types::{Fault, Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 use ulid::Ulid;
 

@@ -1,6 +1,6 @@
 //! How structured values are kept in columns.
 
-use runnel_flow::{json, packed};
+use runnel_types::{json, packed};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -35,33 +35,3 @@ pub(crate) fn unpack_json(bytes: &[u8]) -> Result<Vec<u8>> {
 pub(crate) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Ok(json::from_stored(&unpack_json(bytes)?)?)
 }
-
-/// Declares an enum whose variants have fixed spellings in SQL and in JSON.
-macro_rules! spelled {
-    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-        pub enum $name { $($(#[$doc])* #[serde(rename = $text)] $variant,)+ }
-
-        impl $name {
-            /// Every spelling.
-            pub const SPELLINGS: &[&str] = &[$($text),+];
-
-            /// The spelling in the database and the API.
-            pub fn as_str(self) -> &'static str {
-                match self { $(Self::$variant => $text,)+ }
-            }
-
-            /// The variant with this spelling.
-            pub fn parse(text: &str) -> Option<Self> {
-                match text { $($text => Some(Self::$variant),)+ _ => None }
-            }
-
-            /// Like `parse`, for a value that was stored.
-            pub fn from_column(text: String) -> $crate::Result<Self> {
-                Self::parse(&text).ok_or_else(|| $crate::Error::Corrupt(format!("unknown {} `{text}`", stringify!($name))))
-            }
-        }
-    };
-}
-pub(crate) use spelled;

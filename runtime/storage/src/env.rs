@@ -1,6 +1,6 @@
 //! The tenant's environment: plain settings that flows name in `env`.
 
-use runnel_control::db::params;
+use runnel_db::params;
 
 use crate::error::refuse;
 use crate::{Result, Tx};

@@ -1,7 +1,6 @@
 //! Errors, told apart by what the caller should do next.
 
-use runnel_control::db;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 
 /// Why an operation changed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -11,7 +10,7 @@ pub enum Error {
     Refused(#[from] Fault),
     /// A statement failed.
     #[error(transparent)]
-    Database(#[from] db::Error),
+    Database(#[from] runnel_db::Error),
     /// The transaction did not commit, or whether it did is unknown.
     #[error("the change could not be stored: {0}")]
     NotDurable(String),
@@ -54,6 +53,12 @@ impl From<Error> for Fault {
             _ => "INTERNAL",
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<runnel_types::UnknownVariant> for Error {
+    fn from(error: runnel_types::UnknownVariant) -> Self {
+        Self::Corrupt(error.to_string())
     }
 }
 

@@ -2,13 +2,13 @@
 //!
 //! A kind that nobody wants costs one look at a cached flag.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::{Row, params};
+use runnel_types::{Fault, Timestamp, string_enum};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::calls::time;
-use crate::encoding::{from_text, spelled, to_text};
+use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::{Notice, Result, Tx};
 
@@ -19,7 +19,7 @@ const SCAN: u64 = 10_000;
 /// A page ends once it is this large.
 const PAGE_BYTES: usize = 1 << 20;
 
-spelled! {
+string_enum! {
     /// What events are about. Each kind is switched on by itself.
     pub enum Kind {
         /// Service calls.
@@ -105,7 +105,7 @@ pub fn append(tx: &mut Tx, kind: Kind, name: &str, subject: impl ToString, data:
 /// The kinds that are switched on.
 pub fn switched_on(tx: &mut Tx) -> Result<Vec<Kind>> {
     let rows = tx.query("SELECT kind FROM event_kind WHERE switched_on ORDER BY kind", params![])?;
-    rows.into_iter().map(|mut row| Kind::from_column(row.next()?)).collect()
+    rows.into_iter().map(|mut row| Ok(Kind::from_column(row.next()?)?)).collect()
 }
 
 /// Switches these kinds on, and the others off.

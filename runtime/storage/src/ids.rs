@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use crate::Simulator;

@@ -23,7 +23,6 @@ mod page;
 pub mod pipes;
 mod queue;
 pub mod reactions;
-pub mod replies;
 pub mod reports;
 pub mod requests;
 pub mod retention;
@@ -41,7 +40,7 @@ pub mod waits;
 pub mod whole;
 mod writer;
 
-pub use database::{Clock, Database, Options, system_time};
+pub use database::{Database, Options};
 pub use error::{Error, Result};
 pub use ids::Ids;
 pub use journal::{Journal, StepJournal};

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::{Fault, Timestamp};
 
 use crate::executions::{Ending, Status};
 use crate::journal::{Start, stored};

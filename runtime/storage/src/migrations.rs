@@ -1,6 +1,6 @@
 //! The tenant schema. A migration that has been released is never edited.
 
-use runnel_control::db::Migration;
+use runnel_db::Migration;
 
 pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 1, name: "runs", sql: include_str!("../migrations/0001_runs.sql") },

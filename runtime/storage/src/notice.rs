@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
+use runnel_types::replies::Response;
 use ulid::Ulid;
-
-use crate::replies::Response;
 
 /// A consequence of a transaction. Notices are delivered only once it is durable, so acting on one can never
 /// reveal state that a crash would take back.

@@ -3,15 +3,14 @@
 //! A message is enqueued in the transaction of the change that causes it, so it leaves only if that commits. One
 //! that awaits its time or a retry has a row in the timer table; nothing here looks at messages that are not ready.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::Timestamp;
+use runnel_db::{Row, params};
+use runnel_types::{Timestamp, string_enum};
 use ulid::Ulid;
 
-use crate::encoding::spelled;
 use crate::timers::{self, TimerKind};
 use crate::{Notice, Result, Tx};
 
-spelled! {
+string_enum! {
     /// Which sender a message is for.
     pub enum Kind {
         /// A service call or a row webhook's delivery. It has the id of its row in [`crate::calls`].

@@ -1,6 +1,6 @@
 //! Lists that are read a page at a time, in order of id.
 
-use runnel_control::db::{Row, ToSql, Value, params};
+use runnel_db::{Row, ToSql, Value, params};
 use ulid::Ulid;
 
 use crate::error::refuse;

@@ -1,12 +1,12 @@
 //! Events that are remembered apart from their run, and the answers that their senders get.
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::replies::Response;
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::{pack, unpack};
 use crate::journal::{Audience, Start};
-use crate::replies::Response;
 use crate::sessions::{self, SessionRequest};
 use crate::{Notice, Result, Tx, executions};
 

@@ -1,7 +1,7 @@
 //! Forgets old history, by age and by size. Unfinished runs and users' data are never touched.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use crate::{Notice, Result, Tx};

@@ -1,7 +1,7 @@
 //! Sealed secrets and the hosts that they may be sent to. Nothing here can open one.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::Timestamp;
+use runnel_db::{Row, params};
+use runnel_types::Timestamp;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;

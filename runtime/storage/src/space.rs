@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
+use runnel_types::Fault;
 use serde_json::json;
 
 use crate::{Error, Operation, Result, Tx};

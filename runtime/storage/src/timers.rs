@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
-use runnel_control::db::params;
-use runnel_flow::{Cause, Timestamp};
+use runnel_db::params;
+use runnel_types::{Cause, Timestamp, string_enum};
 use ulid::Ulid;
 
-use crate::encoding::spelled;
 use crate::{Measurement, Notice, Result, Tx, chat, outbox, pipes, sessions, tags, waits};
 
 /// Timers fired by one operation: few enough that runs are not kept from the writer for long.
 const BATCH: i64 = 200;
 
-spelled! {
+string_enum! {
     /// What a timer's subject is.
     pub enum TimerKind {
         /// A wait, which ends.

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{ChatSpec, Fault, Schedule, Timestamp, TriggerKind, TriggerSpec};
+use runnel_db::{Row, params};
+use runnel_flow::{ChatSpec, Schedule, TriggerKind, TriggerSpec};
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};

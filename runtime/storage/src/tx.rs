@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use runnel_control::db::Connection;
-use runnel_flow::Timestamp;
+use runnel_db::Connection;
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use crate::journal::Journals;

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use runnel_types::Clock;
+
 use crate::journal::Journals;
 use crate::{
-    Clock, Error, Ids, Listener, Measurement, Moment, Notice, Observer, Options, Result, Simulator, Tx, retention,
-    space,
+    Error, Ids, Listener, Measurement, Moment, Notice, Observer, Options, Result, Simulator, Tx, retention, space,
 };
 
 /// How long a transaction that nobody waits for stays open. It bounds both the work that a crash repeats and

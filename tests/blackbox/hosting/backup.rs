@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use runnel_control::db::{Connection, Location, Piece};
+use runnel_db::{Connection, Location, Piece};
 use serde_json::json;
 
 use super::{PARKING, Tenant, tamper};
@@ -204,7 +204,7 @@ fn any_schema_and_value_survives_a_round_through_sqld_and_a_backup() {
                 }
                 _ => {}
             }
-            Ok::<_, runnel_control::db::Error>(())
+            Ok::<_, runnel_db::Error>(())
         };
         connection.dump(take).unwrap();
         // Asked for directly as well, lest the dump be blind to what it loses.

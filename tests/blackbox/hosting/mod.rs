@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use runnel_control::db::{Connection, Location};
+use runnel_db::{Connection, Location};
 use serde_json::{Value, json};
 
 use crate::support::{Project, Reply, Request, Server, repo_path, wait_until};

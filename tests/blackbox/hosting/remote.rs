@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
-use runnel_control::db::{Connection, Location};
+use runnel_db::{Connection, Location};
 use serde_json::{Value, json};
 
 use super::Tenant;

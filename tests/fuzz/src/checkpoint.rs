@@ -3,7 +3,8 @@
 use std::sync::{Arc, LazyLock};
 
 use runnel_engine::{Command, Event, Inputs, Run, RunLinks};
-use runnel_flow::{Awaited, Cause, Fault, Flow, Outcome, Suspension, packed};
+use runnel_flow::Flow;
+use runnel_types::{Awaited, Cause, Fault, Outcome, Suspension, packed};
 use serde_json::{Value, json};
 
 const NODES: &str = "flow: all

@@ -3,9 +3,10 @@
 use runnel_channels::telegram::{Content, Update};
 use runnel_channels::webhook::{self, Request, verify};
 use runnel_channels::{chat, whatsapp};
-use runnel_flow::{Scheme, json};
-use runnel_storage::chat::Channel;
-use runnel_storage::replies::{Format, Message};
+use runnel_flow::Scheme;
+use runnel_types::chat::Channel;
+use runnel_types::json;
+use runnel_types::replies::{Format, Message};
 
 const MAX_DEPTH: usize = 128;
 

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+use runnel_expr::Expression;
 use runnel_flow::case::TestFile;
-use runnel_flow::{Catalogue, Diagnostic, Expression, Flow, FlowLimits, NodeType, Project, Snapshot, SourceFile};
+use runnel_flow::{Catalogue, Diagnostic, Flow, FlowLimits, NodeType, Project, Snapshot, SourceFile};
 use serde_json::{Value, json};
 
 static BUILTIN: LazyLock<Vec<NodeType>> = LazyLock::new(|| {

@@ -2,8 +2,9 @@
 
 use std::io::Cursor;
 
-use runnel_flow::{ColumnType, Fault};
+use runnel_flow::ColumnType;
 use runnel_sheet::{Column, Format, Options, Writer};
+use runnel_types::Fault;
 use serde_json::Value;
 
 const COLUMNS: [(&str, ColumnType); 9] = [

@@ -5,13 +5,12 @@ mod routing;
 
 use std::time::Duration;
 
-use runnel_flow::{Fault, Timestamp};
-use runnel_storage::chat::{Channel, Outgoing};
-use runnel_storage::replies::{self, Button};
+pub use routing::{Route, route};
+use runnel_types::chat::{Channel, Outgoing};
+use runnel_types::replies::{self, Button};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-
-pub use routing::{Route, route};
 
 use crate::{telegram, whatsapp};
 
@@ -235,7 +234,7 @@ pub(crate) fn items(value: &Value) -> &[Value] {
 
 #[cfg(test)]
 mod tests {
-    use runnel_storage::replies::Format;
+    use runnel_types::replies::Format;
 
     use super::*;
 

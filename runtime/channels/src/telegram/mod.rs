@@ -5,12 +5,11 @@ mod updates;
 
 use std::time::Duration;
 
-use runnel_flow::{Fault, json};
-use runnel_storage::replies::Response;
-use serde_json::{Value, json};
-
 pub(crate) use outgoing::parts;
 pub use outgoing::{Call, address, multipart};
+use runnel_types::replies::Response;
+use runnel_types::{Fault, json};
+use serde_json::{Value, json};
 pub use updates::{ALLOWED_UPDATES, Content, Update};
 
 use crate::chat::{Refusal, Remedy, text_of};

@@ -1,6 +1,6 @@
 //! Replies as calls of methods, each within Telegram's limits.
 
-use runnel_storage::replies::{Attachment, AttachmentKind, Button, Format, Message};
+use runnel_types::replies::{Attachment, AttachmentKind, Button, Format, Message};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};

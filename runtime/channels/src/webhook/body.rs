@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use runnel_flow::{Fault, json};
+use runnel_types::{Fault, json};
 use serde_json::Value;
 
 use super::form;

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http::header::CONTENT_ENCODING;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::json;
 
 use super::Request;

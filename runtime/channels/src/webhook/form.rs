@@ -8,7 +8,7 @@ use encoding_rs::Encoding;
 use futures_util::{FutureExt, stream};
 use multer::Multipart;
 use percent_encoding::percent_decode;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::map::Entry;
 use serde_json::{Map, Value, json};
 

@@ -8,8 +8,8 @@ pub mod verify;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
-use runnel_flow::{Fault, Timestamp};
-use runnel_storage::replies::{Message, Response};
+use runnel_types::replies::{Message, Response};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Map, Value, json};
 
 /// Headers whose names end so would hand a sender's credentials to anybody who reads a run's history.

@@ -9,7 +9,8 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use ipnet::IpNet;
-use runnel_flow::{Fault, WebhookSpec};
+use runnel_flow::WebhookSpec;
+use runnel_types::Fault;
 
 /// The sender's address: the nearest hop that is not a trusted proxy. Anything further left in `X-Forwarded-For`
 /// was written by a stranger. `None` if a trusted proxy names something that is not an address.

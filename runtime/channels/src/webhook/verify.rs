@@ -3,8 +3,9 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
 use http::HeaderMap;
-use runnel_flow::{Fault, Scheme, SignatureEncoding, Timestamp};
-use runnel_storage::replies::Response;
+use runnel_flow::{Scheme, SignatureEncoding};
+use runnel_types::replies::Response;
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;

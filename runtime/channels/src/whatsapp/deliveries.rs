@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use runnel_storage::chat::{Receipt, Status};
-use runnel_storage::replies::Button;
+use runnel_types::chat::{Receipt, Status};
+use runnel_types::replies::Button;
 use serde_json::{Value, json};
 
 use crate::chat::{File, Message, items, text_of};

@@ -3,16 +3,15 @@
 mod deliveries;
 mod outgoing;
 
+pub use deliveries::{Batch, batches};
 use hmac::{Hmac, KeyInit, Mac};
-use runnel_flow::{Fault, json};
-use runnel_storage::replies::Response;
+pub use outgoing::address;
+pub(crate) use outgoing::parts;
+use runnel_types::replies::Response;
+use runnel_types::{Fault, json};
 use serde_json::{Value, json};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
-
-pub use deliveries::{Batch, batches};
-pub use outgoing::address;
-pub(crate) use outgoing::parts;
 
 use crate::chat::{Refusal, Remedy};
 use crate::webhook::Request;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use runnel_storage::replies::{Attachment, AttachmentKind, Button, Message};
+use runnel_types::replies::{Attachment, AttachmentKind, Button, Message};
 use serde_json::{Value, json};
 
 use crate::chat::markup::{self, Piece, Rich, Style};

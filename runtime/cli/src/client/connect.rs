@@ -7,8 +7,8 @@ use base64::prelude::BASE64_STANDARD_NO_PAD;
 use buffa::Message;
 use reqwest::blocking::Response;
 use reqwest::header::CONTENT_TYPE;
-use runnel_flow::Fault;
 use runnel_server::proto::{self, Method};
+use runnel_types::Fault;
 use serde::Deserialize;
 
 use super::{Client, unreachable};

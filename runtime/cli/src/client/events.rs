@@ -17,7 +17,7 @@ impl Client {
         for line in BufReader::new(self.send(self.http.get(url).query(query))?).lines() {
             let line = line.map_err(|error| unreachable(&self.base, &error))?;
             if let Some(data) = line.strip_prefix("data: ") {
-                take(runnel_flow::json::from_stored(data.as_bytes()).map_err(|error| self.not_runnel(error))?)?;
+                take(runnel_types::json::from_stored(data.as_bytes()).map_err(|error| self.not_runnel(error))?)?;
             }
         }
         Ok(())

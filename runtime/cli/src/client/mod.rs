@@ -13,8 +13,8 @@ pub use reqwest::Method;
 use reqwest::Url;
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
-use runnel_flow::Fault;
-use runnel_sandbox::egress::Roots;
+use runnel_outbound::Roots;
+use runnel_types::Fault;
 use serde::Deserialize;
 pub use target::{DATA_FOLDER, DEFAULT_ADDRESS, Target, URL_FILE};
 
@@ -67,7 +67,7 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        let refusal = runnel_flow::json::from_stored::<Refusal>(&self.body(response)?);
+        let refusal = runnel_types::json::from_stored::<Refusal>(&self.body(response)?);
         Err(match refusal {
             Ok(Refusal::Rest { error }) => error.into(),
             Ok(Refusal::Connect(error)) => Fault::from(error).into(),

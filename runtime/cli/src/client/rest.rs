@@ -23,7 +23,7 @@ impl Client {
         if answer.is_empty() {
             return Ok(Value::Null);
         }
-        runnel_flow::json::from_stored(&answer).map_err(|error| self.not_runnel(error))
+        runnel_types::json::from_stored(&answer).map_err(|error| self.not_runnel(error))
     }
 
     /// Like [`Self::rest`], for a body or an answer that may not fit in memory.

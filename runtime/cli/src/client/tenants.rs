@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read};
 
 use reqwest::blocking::{Body, RequestBuilder};
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use super::{Client, Method, header_value, unreachable};

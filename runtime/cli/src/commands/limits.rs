@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use ipnet::IpNet;
-use runnel_flow::json::DEPTH_CEILING;
-use runnel_flow::{FlowLimits, format_duration};
+use runnel_flow::FlowLimits;
 use runnel_host::HostLimits;
 use runnel_sandbox::NodeLimits;
 use runnel_server::{ServerConfig, Tls};
 use runnel_storage::DataLimits;
+use runnel_types::format_duration;
+use runnel_types::json::DEPTH_CEILING;
 
 use crate::units::{duration, size};
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use runnel_flow::Fault;
 use runnel_server::proto::{ExecutionReplayRequest, ExecutionReplayResponse};
+use runnel_types::Fault;
 
 use super::deploy;
 use crate::context::Context;

@@ -116,7 +116,7 @@ impl Command {
             }
             Self::Export { id } => {
                 let export = client.call(ExecutionExportRequest { id })?;
-                let file = runnel_flow::json::from_stored(export.test_json.as_bytes()).unwrap_or_default();
+                let file = runnel_types::json::from_stored(export.test_json.as_bytes()).unwrap_or_default();
                 let notes: String =
                     export.notes.iter().map(|note| format!("# {}\n", note.replace('\n', " "))).collect();
                 context.show(&export, || notes + &output::yaml(&file))

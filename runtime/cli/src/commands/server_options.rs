@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use runnel_control::Control;
-use runnel_flow::Fault;
 use runnel_host::{BotPolicy, Host, HostConfig};
-use runnel_sandbox::egress::Roots;
+use runnel_outbound::Roots;
 use runnel_sandbox::{Sandbox, SandboxConfig};
+use runnel_types::Fault;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use reqwest::Url;
 use reqwest::header::{HeaderName, HeaderValue};
 use runnel_host::{Collector, TelemetryConfig};
-use runnel_sandbox::Egress;
-use runnel_sandbox::egress::Roots;
+use runnel_outbound::{Egress, Roots};
 use tracing_subscriber::EnvFilter;
 
 #[derive(clap::Args)]

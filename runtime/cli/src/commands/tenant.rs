@@ -199,7 +199,7 @@ fn health(context: &Context, names: Vec<String>, thorough: bool) -> Result {
         return Ok(());
     }
     let message = format!("{} failing\n{}", count(failing.len(), "tenant"), failing.join("\n"));
-    Err(runnel_flow::Fault::new("TENANT_UNHEALTHY", message).with_details(all).into())
+    Err(runnel_types::Fault::new("TENANT_UNHEALTHY", message).with_details(all).into())
 }
 
 fn migrate(context: &Context, names: Vec<String>, mut canaries: Vec<String>) -> Result {

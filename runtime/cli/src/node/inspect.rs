@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use runnel_flow::did_you_mean;
 use runnel_sandbox::{Inspected, Sandbox, SandboxConfig, builtin_node_types};
 use runnel_server::proto::NodeListRequest;
+use runnel_types::did_you_mean;
 use serde_json::{Value, json};
 
 use super::reference;

@@ -5,7 +5,7 @@
 
 use buffa::MessageName;
 use buffa_descriptor::{DescriptorPool, FieldDescriptor, FieldKind, MessageDescriptor, ScalarType, SingularKind};
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -63,5 +63,5 @@ fn convert_value(pool: &DescriptorPool, kind: SingularKind, value: Value) -> Val
 }
 
 fn parse_text(value: Option<Value>) -> Option<Value> {
-    runnel_flow::json::from_stored(value?.as_str()?.as_bytes()).ok()
+    runnel_types::json::from_stored(value?.as_str()?.as_bytes()).ok()
 }

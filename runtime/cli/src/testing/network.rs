@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
-use runnel_flow::Fault;
 use runnel_flow::case::{Given, Mock, ModelAnswer};
-use runnel_sandbox::egress::{Request, Response};
+use runnel_outbound::{Request, Response};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use super::observe;

@@ -1,11 +1,12 @@
 //! What has happened, in the shape in which a test file speaks of it.
 
 use runnel_flow::case::{Expected, Located};
-use runnel_flow::{Diagnostic, Fault, Flow, did_you_mean, json as json_text};
+use runnel_flow::{Diagnostic, Flow};
 use runnel_host::Tenant;
 use runnel_storage::executions::{self, Details, Filter, NodeResult};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::{Page, PageRequest, links, store, tables};
+use runnel_types::{Fault, did_you_mean, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::setup::perform;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use super::Verdict;

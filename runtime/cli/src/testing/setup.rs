@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use runnel_control::{Control, ControlConfig};
 use runnel_flow::case::{Case, Given, Seed};
-use runnel_flow::{Diagnostic, Fault, Timestamp, TriggerKind};
+use runnel_flow::{Diagnostic, TriggerKind};
 use runnel_host::{HostConfig, HostLimits, Rehearsal, Tenant};
 use runnel_sandbox::Sandbox;
 use runnel_storage::links::Entity;
 use runnel_storage::tags::{LATEST, Overrides};
 use runnel_storage::{Actor, Error, Operation, Tx, env, links, store, tables, tags, triggers};
+use runnel_types::{Fault, Timestamp};
 
 use super::steps::refused;
 use super::suite::Compiled;

@@ -6,13 +6,14 @@ use reqwest::header::{HeaderName, HeaderValue};
 use runnel_channels::webhook::Request;
 use runnel_control::Principal;
 use runnel_flow::case::{Action, Case, CaseStep, Content, Expected, Location};
-use runnel_flow::{Diagnostic, Fault, Flow};
+use runnel_flow::{Diagnostic, Flow};
 use runnel_host::{LocalMessage, Rehearsal};
 use runnel_storage::chat;
-use runnel_storage::replies::{Button, Message};
 use runnel_storage::tables::{self, Filter, Operator, Selection};
 use runnel_storage::waits::Delivery;
 use runnel_storage::waits::approvals::{Approval, ApprovalStatus};
+use runnel_types::Fault;
+use runnel_types::replies::{Button, Message};
 use serde_json::{Value, json};
 use ulid::Ulid;
 

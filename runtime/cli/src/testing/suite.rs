@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use runnel_flow::case::TestFile;
-use runnel_flow::{Catalogue, ComponentInfo, Fault, FileKind, Flow, FlowLimits, SourceFile, did_you_mean};
+use runnel_flow::{Catalogue, ComponentInfo, FileKind, Flow, FlowLimits, SourceFile};
 use runnel_sandbox::{Inspected, builtin_node_types};
+use runnel_types::{Fault, did_you_mean};
 
 use crate::error::{Error, Result};
 use crate::project::{self, Project};

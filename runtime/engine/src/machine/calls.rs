@@ -2,7 +2,9 @@
 
 use std::mem;
 
-use runnel_flow::{Awaited, Call, Cause, ERROR_PORT, Evaluator, Fault, Outcome, Resumption, Step, Suspension, Work};
+use runnel_expr::Evaluator;
+use runnel_flow::{Call, ERROR_PORT, Work};
+use runnel_types::{Awaited, Cause, Fault, Outcome, Resumption, Step, Suspension};
 use serde_json::json;
 
 use super::Machine;

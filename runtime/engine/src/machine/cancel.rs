@@ -56,7 +56,7 @@ impl Machine<'_> {
             Status::BackingOff { step, .. } => {
                 self.commands.push(Command::Disarm(step.clone()));
                 // The attempt that failed stays failed. It is the next one that will not be made.
-                runnel_flow::Step { attempt: step.attempt + 1, turn: 0, ..step }
+                runnel_types::Step { attempt: step.attempt + 1, turn: 0, ..step }
             }
             Status::Looping(looping) => {
                 self.stop_loop(at, &looping);

@@ -1,6 +1,7 @@
 //! Entering a node, settling it, and what that does to the nodes after it.
 
-use runnel_flow::{ERROR_PORT, Fault, Join, Step, Work};
+use runnel_flow::{ERROR_PORT, Join, Work};
+use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
 use super::{Action, Machine, STEP_WORK};

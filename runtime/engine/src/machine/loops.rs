@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use runnel_flow::{Fault, Loop, OnError, Passes, Work, json as json_text};
+use runnel_flow::{Loop, OnError, Passes, Work};
+use runnel_types::{Fault, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::edges::{Exit, failed_output};

@@ -11,13 +11,15 @@ mod loops;
 use std::borrow::Cow;
 use std::collections::VecDeque;
 
-use runnel_flow::{Evaluator, Expression, Fault, Flow, Node, Step, Timestamp, format_duration, is_truthy};
+pub(crate) use calls::{parked_wait, task};
+use runnel_expr::{Evaluator, Expression, is_truthy};
+use runnel_flow::{Flow, Node};
+use runnel_types::{Fault, Step, Timestamp, format_duration};
 use serde_json::Value;
 
 use crate::scope::NodeScope;
 use crate::state::{At, Frame, FrameId, ROOT, Slot, State, Status};
 use crate::{Command, Event, Failure, Inputs, Settled};
-pub(crate) use calls::{parked_wait, task};
 
 /// The most that one event may set off, counted as bytes built or read. The host's thread is not given back until
 /// it is done, and loops within loops that skip all their nodes could otherwise go on for hours.

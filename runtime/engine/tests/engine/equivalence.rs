@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Run, Settled, Wait};
-use runnel_flow::{Awaited, Cause, Fault, Flow, Outcome, Step, Suspension};
+use runnel_flow::Flow;
+use runnel_types::{Awaited, Cause, Fault, Outcome, Step, Suspension};
 use serde_json::{Value, json};
 
 use crate::generate::{self, Act, Generator, Script};

@@ -5,7 +5,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use runnel_flow::{OnError, Step};
+use runnel_flow::OnError;
+use runnel_types::Step;
 use serde_json::{Value, json};
 
 pub struct Node {

@@ -1,7 +1,8 @@
 //! What a graph means, as a plain recursive function. It has no events and no state: it works out when each node
 //! would start and end if nothing were ever canceled, and then cuts off what comes too late.
 
-use runnel_flow::{OnError, Step};
+use runnel_flow::OnError;
+use runnel_types::Step;
 use serde_json::{Value, json};
 
 use crate::generate::{Act, Kind, Node, Script};

@@ -1,7 +1,7 @@
 //! What random graphs do not reach: limits, the length of pauses, and what a loop's body sees.
 
 use runnel_engine::{Command, Event, Inputs, Run, Wait};
-use runnel_flow::{Cause, Fault, Outcome};
+use runnel_types::{Cause, Fault, Outcome};
 use serde_json::{Value, json};
 
 use crate::support::{flow, inputs, run};

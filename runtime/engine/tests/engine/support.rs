@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Failure, Inputs, Run, RunLinks, Task};
-use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, Outcome, SourceFile, compile};
+use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, SourceFile, compile};
+use runnel_types::Outcome;
 use serde_json::{Value, json};
 
 pub fn flow(nodes: &str) -> Arc<Flow> {

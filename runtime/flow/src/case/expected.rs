@@ -2,11 +2,12 @@
 //!
 //! An object need only have the keys that are written. A list must have exactly the items that are.
 
+use runnel_types::did_you_mean;
 use serde_json::Value;
 
 use super::{Located, Location};
+use crate::Diagnostic;
 use crate::document::{Content, Item, Report};
-use crate::{Diagnostic, did_you_mean};
 
 /// Text that has this in it, or a list that has such an item.
 const CONTAINS: &str = "$contains";

@@ -5,13 +5,13 @@ mod read;
 
 use std::sync::Arc;
 
-use serde_json::{Map, Value};
-
 pub use expected::Expected;
+use runnel_types::Timestamp;
+use serde_json::{Map, Value};
 
 use crate::compile::open;
 use crate::document::{Report, Span};
-use crate::{Diagnostic, SourceFile, Timestamp};
+use crate::{Diagnostic, SourceFile};
 
 /// A `*.test.yaml` without mistakes.
 #[derive(Debug)]

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use runnel_types::either;
 use serde_json::Value;
 
 use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
 use crate::document::{Entry, Fields, Item, Report, Span};
-use crate::suggest::either;
 
 const ACTIONS: [&str; 10] =
     ["send", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];

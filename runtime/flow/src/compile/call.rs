@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use runnel_expr::{Reading, Shape, Syntax};
+use runnel_types::{did_you_mean, excerpt};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::components::Provided;
 use super::nodes::{Draft, Reader, Vantage};
 use crate::document::{Content, Fields, Item, Report, Span};
-use crate::expression::{Shape, Syntax};
 use crate::snapshot::CallDefinition;
-use crate::text::excerpt;
-use crate::{ERROR_PORT, Grants, NodeType, Reading, Retry, did_you_mean};
+use crate::{ERROR_PORT, Grants, NodeType, Retry};
 
 /// The one built-in type that runs the user's code, and so gets only what `allow` grants.
 const SCRIPT_TYPE: &str = "js";

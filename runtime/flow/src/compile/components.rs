@@ -1,11 +1,11 @@
 //! The node types that one flow can use.
 
 use indexmap::IndexMap;
+use runnel_types::excerpt;
 
 use super::Catalogue;
 use crate::NodeType;
 use crate::document::{Item, Report, Span};
-use crate::text::excerpt;
 
 #[derive(Clone, Copy)]
 pub(super) struct Provided<'a> {

@@ -1,11 +1,11 @@
 //! Resolves `after`, finds cycles, and works out which nodes come before which.
 
+use runnel_types::{either, excerpt};
+
 use super::nodes::{Draft, Ids};
 use crate::ERROR_PORT;
 use crate::document::{Item, Report, Span};
 use crate::snapshot::Source;
-use crate::suggest::either;
-use crate::text::excerpt;
 
 /// For each node, the nodes of its own body from which edges lead to it, however far.
 pub(super) struct Ancestry {

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use runnel_types::excerpt;
+
 use super::components::NodeTypes;
 use super::names::{self, Declarations};
 use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, Shared, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
-use crate::text::excerpt;
 use crate::{PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
 
 const FLOW_KEYS: [&str; 9] =

@@ -14,12 +14,13 @@ mod schema;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use indexmap::IndexMap;
+use runnel_types::decode_text;
 
 pub(crate) use self::call::retry;
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;
-use crate::{Diagnostic, Hookup, NodeType, Snapshot, TableSpec, decode_text};
+use crate::{Diagnostic, Hookup, NodeType, Snapshot, TableSpec};
 
 /// A file of a project.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,13 +3,12 @@
 use std::collections::BTreeSet;
 use std::iter;
 
+use runnel_expr::UseKind;
+use runnel_types::{did_you_mean, excerpt, hint};
+
 use super::edges::Ancestry;
 use super::nodes::{Draft, Ids, Vantage};
-use crate::did_you_mean;
 use crate::document::{MAX_NAME_CHARS, Report};
-use crate::expression::UseKind;
-use crate::suggest::hint;
-use crate::text::excerpt;
 
 const GLOBALS: [&str; 5] = ["trigger", "vars", "env", "session", "run"];
 const PASS_NAMES: [&str; 2] = ["item", "index"];

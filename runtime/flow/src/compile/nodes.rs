@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 
+use runnel_expr::Syntax;
+use runnel_types::{did_you_mean, excerpt};
 use serde_json::Value;
 
 use super::components::NodeTypes;
 use super::names;
 use super::schema::Schemas;
 use crate::document::{Content, Fields, Item, Reference, Report, Span};
-use crate::expression::Syntax;
 use crate::snapshot::{LoopDefinition, NodeDefinition, Source, WorkDefinition};
-use crate::text::excerpt;
-use crate::{Join, OnError, Passes, did_you_mean};
+use crate::{Join, OnError, Passes};
 
 const COMMON_KEYS: [&str; 5] = ["id", "after", "join", "when", "timeout"];
 const CALL_KEYS: [&str; 4] = ["use", "with", "retry", "allow"];

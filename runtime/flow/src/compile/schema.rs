@@ -4,14 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 
 use jsonschema::error::ValidationErrorKind as Kind;
 use jsonschema::{PatternOptions, ValidationError, Validator};
+use runnel_expr::{Reading, Shape};
+use runnel_types::{did_you_mean, either, excerpt, parse_duration};
 use serde_json::Value;
 
 use super::components::Provided;
 use crate::document::{Content, Item, Report};
-use crate::expression::Shape;
-use crate::suggest::either;
-use crate::text::excerpt;
-use crate::{Reading, did_you_mean, parse_duration};
 
 /// The `format` with which a schema asks for a duration.
 const DURATION_FORMAT: &str = "runnel-duration";

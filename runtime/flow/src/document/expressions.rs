@@ -1,7 +1,8 @@
 //! Compiles the expressions in an item, to report their mistakes and learn what they refer to.
 
+use runnel_expr::{Findings, Shape, Syntax, Use};
+
 use super::{Content, Item, Report, Span};
-use crate::expression::{Findings, Shape, Syntax, Use};
 
 /// Something that an expression refers to, and the text that it stands in.
 pub(crate) struct Reference<'a> {

@@ -2,11 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use runnel_types::{did_you_mean, excerpt, parse_duration};
 use serde_json::Value;
 
 use super::{Content, Entry, Item, Report, Span};
-use crate::text::excerpt;
-use crate::{did_you_mean, parse_duration};
 
 /// The entries of a map that has a fixed set of keys.
 pub(crate) struct Fields<'a> {

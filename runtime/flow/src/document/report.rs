@@ -1,8 +1,9 @@
 //! Collects the mistakes of one file.
 
+use runnel_types::hint;
+
 use super::Span;
 use crate::Diagnostic;
-use crate::suggest::hint;
 
 /// Nobody reads more in one go, and each costs a pass over the file to place.
 const MAX_MISTAKES: usize = 200;

@@ -2,11 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 
+use runnel_types::excerpt;
 use serde_json::Value;
 use serde_saphyr::granit_parser::{self as parser, Event, Parser, ScalarStyle, Tag};
 
 use super::{Content, Entry, Item, Report, Span, scalar};
-use crate::text::excerpt;
 
 /// Far more than loops within loops around a nested body need. The tree is walked by recursion.
 const MAX_DEPTH: usize = 64;

@@ -1,8 +1,8 @@
 //! Whether a pipe fits its table.
 
-use crate::suggest::hint;
+use runnel_types::{excerpt, hint};
+
 use crate::table::Features;
-use crate::text::excerpt;
 use crate::{ColumnSpec, ColumnType, Diagnostic};
 
 /// What a pipe asks of its table. The table may be declared in another file, or exist only on the server, so this

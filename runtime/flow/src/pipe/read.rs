@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 
 use indexmap::IndexMap;
+use runnel_types::excerpt;
 
 use super::hookup::{Feed, Hookup};
 pub(crate) use super::source::Output;
 use super::source::{Found, type_of};
 use super::{PipeOn, PipeSpec, segments};
 use crate::document::{Entry, Item, Report};
-use crate::text::excerpt;
 
 const KEYS: [&str; 7] = ["id", "node", "on", "table", "map", "static", "enabled"];
 const ENDINGS: [(&str, PipeOn); 3] = [("success", PipeOn::Success), ("failure", PipeOn::Failure), ("any", PipeOn::Any)];

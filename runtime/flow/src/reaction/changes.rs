@@ -1,13 +1,13 @@
 //! Which changes of rows a trigger or a webhook is for.
 
+use runnel_expr::{Syntax, UseKind};
+use runnel_types::excerpt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::TriggerKind;
 use crate::document::{Fields, Item, Report};
-use crate::expression::{Syntax, UseKind};
 use crate::table::States;
-use crate::text::excerpt;
 
 pub(crate) const TRIGGER_KEYS: &[&str] = &["type", "tag", "table", "on", "to", "when"];
 
@@ -37,7 +37,7 @@ pub struct ChangeFilter {
     pub on: Vec<RowAction>,
     /// The states that [`RowAction::State`] is for; all, if there are none.
     pub to: Vec<String>,
-    /// An [`Expression`](crate::Expression) that must hold as well.
+    /// An [`Expression`](runnel_expr::Expression) that must hold as well.
     pub when: Option<String>,
 }
 

@@ -2,13 +2,13 @@
 
 use std::convert::Infallible;
 
+use runnel_types::{excerpt, format_duration};
 use serde_json::{Map, Value, json};
 
 use super::{ChangeFilter, fill_references};
 use crate::document::{Entry, Item, Report};
-use crate::text::excerpt;
 use crate::trigger::credential;
-use crate::{Retry, compile, format_duration};
+use crate::{Retry, compile};
 
 const KEYS: [&str; 10] = ["url", "method", "headers", "secret", "on", "to", "when", "before", "retry", "timeout"];
 /// The egress guard waits no longer.

@@ -122,7 +122,7 @@ pub enum ColumnType {
 
 impl ColumnType {
     /// Every type under its own name, and then the other names that files may use.
-    pub const SPELLINGS: [(&str, Self); 13] = [
+    pub const NAMES: [(&str, Self); 13] = [
         ("string", Self::String),
         ("number", Self::Number),
         ("int", Self::Int),
@@ -140,7 +140,7 @@ impl ColumnType {
 
     /// The type's own name.
     pub fn as_str(self) -> &'static str {
-        Self::SPELLINGS.iter().find(|(_, kind)| *kind == self).map_or("", |(name, _)| name)
+        Self::NAMES.iter().find(|(_, kind)| *kind == self).map_or("", |(name, _)| name)
     }
 
     /// Whether its values can be added up.

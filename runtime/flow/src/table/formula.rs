@@ -1,9 +1,8 @@
 //! The expressions in a table's declaration.
 
+use runnel_expr::{Expression, Findings, Syntax, Use};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
-
-use crate::expression::{Findings, Syntax, Use};
-use crate::{Expression, Fault, Timestamp};
 
 /// A compiled expression that knows which fields of `row` and `old` it reads.
 #[derive(Debug)]

@@ -1,13 +1,12 @@
 //! Telegram and WhatsApp triggers.
 
+use runnel_types::{excerpt, format_duration};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::read::DEFAULT_SESSION_TTL_MS;
 use super::{TriggerKind, credential};
 use crate::document::{Fields, Item, Report};
-use crate::format_duration;
-use crate::text::excerpt;
 
 pub(super) const TELEGRAM_KEYS: &[&str] = &[
     "type",

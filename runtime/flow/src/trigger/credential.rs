@@ -1,7 +1,8 @@
 //! Credentials in a trigger, which a file names but never holds.
 
+use runnel_expr::{Syntax, UseKind};
+
 use crate::document::{Item, Report};
-use crate::expression::{Syntax, UseKind};
 
 /// The `NAME` of `"{{ secrets.NAME }}"`.
 pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Option<String> {

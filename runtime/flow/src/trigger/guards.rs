@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use runnel_types::excerpt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::credential::{secret_name, spell};
 use crate::document::{Fields, Item, Report};
-use crate::text::excerpt;
 
 /// How a webhook's sender proves who it is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

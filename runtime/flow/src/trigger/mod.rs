@@ -6,16 +6,16 @@ mod guards;
 pub(crate) mod read;
 mod schedule;
 
+pub use chat::{ChatService, ChatSpec, TelegramMode, TelegramSpec, WhatsappSpec};
+pub use guards::{Scheme, SignatureEncoding, VerifySpec};
 use ipnet::IpNet;
+use runnel_types::format_duration;
+pub use schedule::{Schedule, ScheduleError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::document::{Item, Report, Span};
-use crate::{Diagnostic, TableTriggerSpec, format_duration};
-pub use chat::{ChatService, ChatSpec, TelegramMode, TelegramSpec, WhatsappSpec};
-pub use guards::{Scheme, SignatureEncoding, VerifySpec};
-pub(crate) use schedule::parse_zone;
-pub use schedule::{Schedule, ScheduleError};
+use crate::{Diagnostic, TableTriggerSpec};
 
 /// A trigger's declaration.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +53,7 @@ pub struct WebhookSpec {
     pub sync: bool,
     /// Whether `:tag` in the URL may pick another version.
     pub tag_override: bool,
-    /// An [`Expression`](crate::Expression) over `trigger`. Requests with the same value start one run.
+    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value start one run.
     pub dedupe: Option<String>,
     /// How requests are grouped into sessions.
     pub session: Option<SessionSpec>,
@@ -84,7 +84,7 @@ impl Default for WebhookSpec {
 /// How a webhook's requests are grouped into sessions.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionSpec {
-    /// An [`Expression`](crate::Expression) over `trigger`. Requests with the same value share a session.
+    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value share a session.
     pub key: String,
     /// How long a session lasts after its latest event.
     pub ttl_ms: i64,

@@ -1,11 +1,12 @@
 //! Reads and checks declarations of triggers.
 
-use super::schedule::{parse_cron, parse_zone};
+use runnel_expr::{Syntax, UseKind};
+use runnel_types::{did_you_mean, excerpt, parse_zone};
+
+use super::schedule::parse_cron;
 use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, chat, guards};
 use crate::document::{Fields, Item, Report, Span};
-use crate::expression::{Syntax, UseKind};
-use crate::text::excerpt;
-use crate::{did_you_mean, reaction};
+use crate::reaction;
 
 type Reader = fn(&Fields<'_>, &mut Report) -> Option<TriggerKind>;
 

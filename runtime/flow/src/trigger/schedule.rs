@@ -4,10 +4,9 @@ use croner::Cron;
 use croner::parser::{CronParser, FixedTimeRule, Seconds, Year};
 use jiff::ZonedDateTime;
 use jiff::tz::TimeZone;
+use runnel_types::{Timestamp, UnknownZone, excerpt, parse_zone};
 
 use super::ScheduleSpec;
-use crate::Timestamp;
-use crate::text::excerpt;
 
 /// Room for every second and minute to be listed.
 const MAX_CRON_BYTES: usize = 1024;
@@ -24,8 +23,8 @@ pub enum ScheduleError {
         reason: String,
     },
     /// The zone is not in the IANA database.
-    #[error("unknown time zone `{0}`")]
-    Zone(String),
+    #[error(transparent)]
+    Zone(#[from] UnknownZone),
 }
 
 /// A cron expression in a time zone.
@@ -89,9 +88,4 @@ pub(super) fn parse_cron(text: &str) -> Result<Cron, ScheduleError> {
     let epoch = jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC);
     cron.find_next_occurrence(&epoch, true).map_err(|_| refuse("no date matches it".to_owned()))?;
     Ok(cron)
-}
-
-pub(crate) fn parse_zone(name: &str) -> Result<TimeZone, ScheduleError> {
-    let zone = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
-    zone.ok_or_else(|| ScheduleError::Zone(excerpt(name).into_owned()))
 }

@@ -3,7 +3,9 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use runnel_flow::{Evaluator, Expression, Fault, Flow, Scope, Work};
+use runnel_expr::{Evaluator, Expression, Scope};
+use runnel_flow::{Flow, Work};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use crate::support::snapshot;

@@ -6,9 +6,9 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
 use runnel_channels::chat::{Refusal, Remedy};
 use runnel_channels::{telegram, whatsapp};
-use runnel_flow::{ChatSpec, Fault};
-use runnel_sandbox::Secret;
-use runnel_sandbox::egress::{Request, Response, Timeouts};
+use runnel_flow::ChatSpec;
+use runnel_outbound::{Request, Response, Secret, Timeouts};
+use runnel_types::Fault;
 use serde_json::Value;
 
 use crate::Tenant;

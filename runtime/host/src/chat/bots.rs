@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use runnel_flow::{ChatService, ChatSpec, Fault, TelegramMode};
-use runnel_sandbox::egress::host_matches;
+use runnel_flow::{ChatService, ChatSpec, TelegramMode};
+use runnel_outbound::host_matches;
 use runnel_storage::triggers::Trigger;
 use runnel_storage::{Tx, secrets};
+use runnel_types::Fault;
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 use ulid::Ulid;

@@ -9,8 +9,10 @@ use http::Method;
 use runnel_channels::telegram::{SECRET_HEADER, Update};
 use runnel_channels::webhook::Request;
 use runnel_channels::whatsapp::{self, Batch};
-use runnel_flow::{ChatService, Fault, WhatsappSpec, json};
-use runnel_storage::chat::{self, Channel};
+use runnel_flow::{ChatService, WhatsappSpec};
+use runnel_storage::chat;
+use runnel_types::chat::Channel;
+use runnel_types::{Fault, json};
 use subtle::ConstantTimeEq;
 use ulid::Ulid;
 

@@ -1,8 +1,9 @@
 //! Gets an incoming file for a node, which never sees the token that this takes.
 
 use runnel_channels::chat::{Refusal, parse_file_url};
-use runnel_flow::{ChatService, Fault};
-use runnel_sandbox::egress::Response;
+use runnel_flow::ChatService;
+use runnel_outbound::Response;
+use runnel_types::Fault;
 use serde_json::json;
 
 use super::api::{Api, refusal, request};

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use runnel_channels::chat::{self as protocol, FILE_URL, Message};
 use runnel_channels::telegram::{Content, Update};
-use runnel_flow::{ChatService, Fault};
-use runnel_storage::chat::{self, Channel, Incoming, Listener};
-use runnel_storage::replies::{self, Button, Format};
+use runnel_flow::ChatService;
+use runnel_storage::chat::{self, Incoming, Listener};
 use runnel_storage::sessions::{self, SessionRequest};
 use runnel_storage::{Error, Tx};
+use runnel_types::Fault;
+use runnel_types::chat::Channel;
+use runnel_types::replies::{self, Button, Format};
 use serde_json::json;
 use ulid::Ulid;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use runnel_channels::chat::{Refusal, Remedy};
 use runnel_channels::telegram::{ALLOWED_UPDATES, Update};
-use runnel_flow::Fault;
 use runnel_storage::chat::{self, Registration};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};

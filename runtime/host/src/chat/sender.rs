@@ -6,10 +6,12 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use runnel_channels::chat::{Refusal, Remedy};
 use runnel_channels::{telegram, whatsapp};
-use runnel_flow::{ChatService, Fault, Timestamp, json};
+use runnel_flow::ChatService;
 use runnel_storage::Tx;
-use runnel_storage::chat::{self, Channel, Parcel, Receipt, Status};
+use runnel_storage::chat::{self, Parcel};
 use runnel_storage::outbox::Message;
+use runnel_types::chat::{Channel, Receipt, Status};
+use runnel_types::{Fault, Timestamp, json};
 use serde_json::{Value, json};
 
 use super::api::{Api, refusal, request};

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use runnel_channels::chat::FILE_URL;
 use runnel_engine::{Inputs, RunLinks};
-use runnel_flow::{Fault, Flow, Step};
-use runnel_sandbox::egress::{Request, Response};
-use runnel_sandbox::{EgressPolicy, RunContext, Secret};
+use runnel_flow::Flow;
+use runnel_outbound::{EgressPolicy, Request, Response, Secret};
+use runnel_sandbox::RunContext;
 use runnel_storage::journal::Start;
 use runnel_storage::waits;
+use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
 use super::rerun::Book;

@@ -9,11 +9,11 @@ use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, Abortable, BoxFuture};
 use futures_util::stream::FuturesUnordered;
 use runnel_engine::{Command, Event, Run};
-use runnel_flow::{Fault, Step, Timestamp};
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Effect, Entry, Inbox, Loaded, NodeStatus, Rest};
 use runnel_storage::waits::{Arm, Awaiting};
 use runnel_storage::{Error, Journal, Result};
+use runnel_types::{Fault, Step, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 

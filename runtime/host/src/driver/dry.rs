@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Run};
-use runnel_flow::{Cause, Fault, Step, Timestamp};
 use runnel_storage::executions::{Ending, NodeResult, NodeResults, Status};
 use runnel_storage::journal::{Effect, Entry, Start};
-use runnel_storage::replies::Response;
 use runnel_storage::sessions::{Open, SessionRequest};
 use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
 use runnel_storage::{Error, Journal, Result};
+use runnel_types::replies::Response;
+use runnel_types::{Cause, Fault, Step, Timestamp};
 use serde_json::{Value, json};
 
 use super::context::Context;

@@ -11,20 +11,19 @@ mod translate;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use runnel_flow::Fault;
-use runnel_storage::executions::{self, Ending};
-use runnel_storage::{Error, Journal, Result};
-use ulid::Ulid;
-
+use drive::Driver;
 pub use dry::DryRun;
 pub(crate) use dry::dry_run;
+use futures_util::FutureExt;
 pub use rerun::{Candidate, Difference, DifferenceKind, Export, Replayed};
+use runnel_storage::executions::{self, Ending};
+use runnel_storage::{Error, Journal, Result};
+use runnel_types::Fault;
+use ulid::Ulid;
 
 use crate::Tenant;
 use crate::scheduler::Slot;
 use crate::tenant::Presence;
-use drive::Driver;
 
 /// Drives a run that has just been admitted, and may not be stored yet.
 pub(crate) fn spawn_new(tenant: Arc<Tenant>, journal: Journal, slot: Slot) {

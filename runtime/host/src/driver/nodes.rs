@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use runnel_engine::Task;
-use runnel_flow::{Fault, NodeSpec, Outcome, format_duration};
+use runnel_flow::NodeSpec;
 use runnel_sandbox::{Call, Component, Instances};
 use runnel_storage::journal::Returned;
 use runnel_storage::{Error, Journal, Result, components};
+use runnel_types::{Fault, Outcome, format_duration};
 use serde_json::Value;
 use serde_json::value::RawValue;
 

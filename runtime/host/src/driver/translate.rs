@@ -2,12 +2,12 @@
 
 use runnel_channels::{chat, internal, webhook};
 use runnel_engine::{Failure, Settled, Wait};
-use runnel_flow::{Awaited, Step, Timestamp};
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Audience, Effect, Entry, NodeStatus, Start};
-use runnel_storage::replies::Reply;
 use runnel_storage::tags::LATEST;
 use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
+use runnel_types::replies::Reply;
+use runnel_types::{Awaited, Step, Timestamp};
 use serde_json::{Value, json};
 
 use crate::Tenant;

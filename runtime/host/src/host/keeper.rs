@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use runnel_control::Control;
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use ulid::Ulid;

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use runnel_control::Lease;
-use runnel_flow::{Fault, Timestamp};
 use runnel_storage::whole::SCHEMA_VERSION;
 use runnel_storage::{executions, outbox, timers};
+use runnel_types::{Fault, Timestamp};
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep, timeout};
 use ulid::Ulid;

@@ -3,11 +3,11 @@
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use runnel_control::db::Location;
 use runnel_control::{Cipher, Control, Placement, Provider};
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::Location;
 use runnel_storage::whole::{self, Archive, SCHEMA_VERSION};
 use runnel_storage::{Database, Options, Tx, secrets};
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use super::{Host, blocking, interrupted};

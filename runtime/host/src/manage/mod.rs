@@ -8,12 +8,11 @@ mod secrets;
 mod triggers;
 
 pub use deploy::Deployed;
+use runnel_types::Fault;
 pub use runs::RunWatch;
 pub use schema::DdlProvider;
-pub use triggers::TriggerInfo;
-
-use runnel_flow::Fault;
 use serde_json::json;
+pub use triggers::TriggerInfo;
 
 /// Refuses a change that takes a count past a tenant's limit, where 0 means none. One that does not raise the
 /// count passes, so that a tenant whose limit was lowered can still work its way down.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use runnel_channels::internal;
 use runnel_control::Principal;
-use runnel_flow::{Decision, Fault, Timestamp};
 use runnel_storage::executions::{self, Filter, Status, Summary};
 use runnel_storage::journal::{Audience, Entry, NodeStatus, Start};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::waits::{self, Delivery};
 use runnel_storage::{Error, Tx, tags};
+use runnel_types::{Decision, Fault, Timestamp};
 use serde_json::Value;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;

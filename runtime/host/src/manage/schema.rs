@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method, header};
-use runnel_flow::Fault;
-use runnel_sandbox::egress::{EgressPolicy, Request, Rules, Timeouts};
+use runnel_outbound::{EgressPolicy, Request, Rules, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::tables::{SchemaChange, SchemaEdit};
+use runnel_types::Fault;
 use serde_json::json;
 
 use crate::host::interrupted;

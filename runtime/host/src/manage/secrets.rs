@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use runnel_flow::Fault;
-use runnel_sandbox::egress::HostPattern;
+use runnel_outbound::HostPattern;
 use runnel_storage::secrets::{self, SealedSecret};
+use runnel_types::Fault;
 
 use crate::{Result, Tenant};
 

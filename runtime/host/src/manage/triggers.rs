@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use runnel_channels::{chat, schedule, webhook};
 use runnel_control::Limits;
-use runnel_flow::{Diagnostic, Fault, Schedule, ScheduleSpec, Timestamp, TriggerKind, TriggerSpec, WebhookSpec};
+use runnel_flow::{Diagnostic, Schedule, ScheduleSpec, TriggerKind, TriggerSpec, WebhookSpec};
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, secrets};
+use runnel_types::{Fault, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 

@@ -3,9 +3,9 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use runnel_flow::Fault;
 use runnel_storage::calls::Spec;
 use runnel_storage::reactions::Asker;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use ulid::Ulid;
 

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use runnel_flow::Timestamp;
 use runnel_storage::outbox::{self, Message};
 use runnel_storage::{Result, Tx};
+use runnel_types::Timestamp;
 use tokio::sync::{Mutex as AsyncMutex, Notify};
 use tokio::task::JoinSet;
 

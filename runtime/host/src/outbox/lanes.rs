@@ -4,9 +4,9 @@
 
 use std::collections::{HashMap, HashSet};
 
-use runnel_flow::Timestamp;
 use runnel_storage::outbox::{self, Message};
 use runnel_storage::{Result, Tx};
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 /// Messages on their way to one endpoint.

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use runnel_flow::Timestamp;
-use runnel_sandbox::egress::Response;
+use runnel_outbound::Response;
 use runnel_storage::Tx;
 use runnel_storage::outbox::{Kind, Message};
+use runnel_types::Timestamp;
 use serde_json::Value;
 
 pub(crate) use self::dispatch::Dispatcher;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 
 /// How fast messages may leave.
 #[derive(Clone, Copy, Debug, Default)]

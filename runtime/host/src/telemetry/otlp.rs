@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, header};
 use prometheus::IntCounter;
-use runnel_flow::Timestamp;
-use runnel_sandbox::EgressPolicy;
-use runnel_sandbox::egress::{Egress, Request, Rules, Timeouts};
+use runnel_outbound::{Egress, EgressPolicy, Request, Rules, Timeouts};
+use runnel_types::Timestamp;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use runnel_flow::Fault;
 use runnel_storage::Census;
+use runnel_types::Fault;
 use ulid::Ulid;
 
 use super::TenantTelemetry;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::Histogram;
-use runnel_flow::{Fault, Outcome, Step, Timestamp};
 use runnel_storage::executions::Status;
 use runnel_storage::journal::{Returned, Start};
 use runnel_storage::{Census, Measurement};
+use runnel_types::{Fault, Outcome, Step, Timestamp};
 use ulid::Ulid;
 
 use super::Shared;

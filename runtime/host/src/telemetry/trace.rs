@@ -1,7 +1,7 @@
 //! A run's place in a W3C trace. It follows from the run's id and event, so it is the same after any restart.
 
-use runnel_flow::Step;
 use runnel_storage::journal::Start;
+use runnel_types::Step;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 

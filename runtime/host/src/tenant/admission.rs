@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use runnel_control::Limits;
-use runnel_flow::{Fault, Timestamp};
 use runnel_storage::executions;
+use runnel_types::{Fault, Timestamp};
 use serde_json::json;
 
 use super::Tenant;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use runnel_flow::Fault;
-use runnel_storage::replies::Response;
+use runnel_types::Fault;
+use runnel_types::replies::Response;
 use tokio::sync::oneshot;
 use ulid::Ulid;
 

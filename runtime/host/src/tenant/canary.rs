@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use runnel_flow::{Fault, Timestamp};
 use runnel_storage::Tx;
 use runnel_storage::tags::{Binding, RateLimit, canary, split};
+use runnel_types::{Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 

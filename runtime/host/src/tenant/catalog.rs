@@ -4,11 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use runnel_flow::{Expression, Fault, Flow, Snapshot, TriggerKind, WebhookSpec};
+use runnel_expr::Expression;
+use runnel_flow::{Flow, Snapshot, TriggerKind, WebhookSpec};
 use runnel_storage::secrets::{self, SealedSecret};
 use runnel_storage::tags::{self, Binding};
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Error, Tx, deployments};
+use runnel_types::Fault;
 use serde_json::json;
 use ulid::Ulid;
 

@@ -13,19 +13,18 @@ mod upkeep;
 
 use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::{Mutex, RwLock};
-use runnel_control::db::Location;
-use runnel_flow::{Fault, Timestamp};
-use runnel_sandbox::TenantShare;
-use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
-use tokio::sync::{Semaphore, broadcast, watch};
-use tokio_util::sync::CancellationToken;
-use ulid::Ulid;
-
 pub use callers::Answer;
 pub(crate) use callers::Caller;
 pub(crate) use catalog::Hook;
+use parking_lot::{Mutex, RwLock};
 pub(crate) use presence::Presence;
+use runnel_db::Location;
+use runnel_sandbox::TenantShare;
+use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
+use runnel_types::{Fault, Timestamp};
+use tokio::sync::{Semaphore, broadcast, watch};
+use tokio_util::sync::CancellationToken;
+use ulid::Ulid;
 
 use crate::chat::Bots;
 use crate::links::LinkKey;

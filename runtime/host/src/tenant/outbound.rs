@@ -1,7 +1,6 @@
 //! What the host needs in order to send a request in the tenant's name.
 
-use runnel_sandbox::egress::{Request, Response, Rules};
-use runnel_sandbox::{EgressPolicy, Secret, SecretValue};
+use runnel_outbound::{EgressPolicy, Request, Response, Rules, Secret, SecretValue};
 
 use super::Tenant;
 use crate::Result;

@@ -1,8 +1,8 @@
 //! Clearing away what has expired or grown too old, a batch at a time.
 
-use runnel_flow::Timestamp;
 use runnel_storage::retention::{Retention, Trim};
 use runnel_storage::{requests, space, store};
+use runnel_types::Timestamp;
 
 use super::Tenant;
 use crate::Result;

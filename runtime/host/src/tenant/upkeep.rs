@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
-use runnel_flow::Timestamp;
 use runnel_storage::{executions, space, timers};
+use runnel_types::Timestamp;
 use tokio::sync::Notify;
 
 use super::sweeping::Stage;

@@ -11,11 +11,10 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use runnel_types::KIB;
 use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::Component;
-
-use crate::limits::KIB;
 
 /// Thousands of Rust components, or dozens that embed an interpreter. Past it the least recently loaded go.
 const MAX_CACHE_BYTES: u64 = 2 << 30;

@@ -1,13 +1,12 @@
 //! Checks a file against the node contract, and says how to mend it if it falls short.
 
-use runnel_flow::Fault;
+use runnel_types::{ByteSize, Fault};
 use wasmtime::component::{self, Linker};
 
 use super::{Component, invalid};
 use crate::engine::{MAX_MEMORIES, TABLES_PER_SLOT};
 use crate::guest::Guest;
 use crate::interfaces::ProviderPre;
-use crate::limits::Size;
 
 const PACKAGE: &str = "runnel:node/";
 const NODE_INTERFACE: &str = "runnel:node/node";
@@ -22,8 +21,8 @@ pub(super) fn check_file(bytes: &[u8], limit: usize) -> Result<(), Fault> {
     if bytes.len() > limit {
         let message = format!(
             "the component has {}, and the limit is {}; build it in release mode, or raise --max-component-size",
-            Size(bytes.len()),
-            Size(limit)
+            ByteSize(bytes.len()),
+            ByteSize(limit)
         );
         return Err(Fault::new("COMPONENT_TOO_LARGE", message));
     }

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use runnel_flow::{Fault, NodeType, json};
+use runnel_flow::NodeType;
+use runnel_types::{ByteSize, Fault, KIB, json};
 use serde_json::Value;
 
 use super::{Component, blocking, invalid};
@@ -11,7 +12,6 @@ use crate::call::Stop;
 use crate::guest::Scope;
 use crate::instance::Instance;
 use crate::interfaces::{Transcript, node};
-use crate::limits::{KIB, Size};
 use crate::sandbox::Runtime;
 use crate::schedule::{Budget, Meter};
 use crate::{TenantShare, traps};
@@ -93,7 +93,7 @@ fn check(node_type: node::NodeType, depth: usize) -> Result<NodeType, String> {
         return Err(format!("has a bad name; use up to {MAX_NAME_BYTES} {WORD}, with `.` between words"));
     }
     if description.len() > MAX_TEXT_BYTES {
-        return Err(format!("has a description of over {}; shorten it", Size(MAX_TEXT_BYTES)));
+        return Err(format!("has a description of over {}; shorten it", ByteSize(MAX_TEXT_BYTES)));
     }
     if ports.len() > MAX_PORTS {
         return Err(format!("has {} ports; declare at most {MAX_PORTS}", ports.len()));
@@ -117,7 +117,7 @@ fn check(node_type: node::NodeType, depth: usize) -> Result<NodeType, String> {
 
 fn schema(which: &str, text: &str, depth: usize) -> Result<Value, String> {
     if text.len() > MAX_TEXT_BYTES {
-        return Err(format!("has an {which} schema of over {}; simplify it", Size(MAX_TEXT_BYTES)));
+        return Err(format!("has an {which} schema of over {}; simplify it", ByteSize(MAX_TEXT_BYTES)));
     }
     let unusable = |cause: String| {
         format!("has an {which} schema that cannot be used ({cause}); give a self-contained JSON Schema, or `{{}}`")

@@ -6,13 +6,13 @@ mod contract;
 mod describe;
 mod loader;
 
-use runnel_flow::{Fault, NodeType};
-use serde::Serialize;
-use tokio::sync::OnceCell;
-
 pub use builtin::builtin_node_types;
 pub(crate) use describe::describe;
 pub(crate) use loader::Loader;
+use runnel_flow::NodeType;
+use runnel_types::Fault;
+use serde::Serialize;
+use tokio::sync::OnceCell;
 
 use crate::guest::Guest;
 use crate::interfaces::ProviderPre;

@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use runnel_flow::{Fault, Grants, json};
+use runnel_flow::Grants;
+use runnel_outbound::host_matches;
 use runnel_storage::Operation;
+use runnel_types::{Fault, KIB, json};
 use serde_json::{Value, json};
 use url::Url;
 
 use super::HostResult;
 use crate::call::Stop;
-use crate::egress::host_matches;
 use crate::guest::{Access, Scope};
-use crate::limits::KIB;
 
 /// About as long as a guest's own code may hold an async thread.
 const INLINE_TIME: Duration = Duration::from_millis(2);

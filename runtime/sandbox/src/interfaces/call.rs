@@ -1,7 +1,8 @@
 //! `runnel:node/call`.
 
-use runnel_flow::{Fault, Retry};
+use runnel_flow::Retry;
 use runnel_storage::calls::{Cancel, Due, GetOrigin, Request, Spec, Submit};
+use runnel_types::Fault;
 use url::Url;
 
 use super::wit::call as wit;

@@ -4,7 +4,7 @@
 //! cannot be told from harmless probing, so it is answered: there is a root, and nothing in it. Opening or changing
 //! a path shows that the node wants a file, and fails it by name.
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use wasmtime::component::{Linker, Resource, ResourceType};
 use wasmtime_wasi::p2::bindings::filesystem::types::{
     Descriptor, DescriptorFlags, DescriptorStat, DescriptorType, ErrorCode, OpenFlags, PathFlags,

@@ -12,7 +12,10 @@ use futures_util::FutureExt;
 use futures_util::future::join;
 use http::{HeaderName, HeaderValue, Method};
 use http_body_util::{BodyExt, Full};
-use runnel_flow::Fault;
+use runnel_outbound::{
+    Request, Response, Rules, Timeouts, host_matches, invalid_request, is_secret_misuse, request_too_large,
+};
+use runnel_types::{ByteSize, Fault, KIB};
 use serde_json::json;
 use tokio::sync::{Semaphore, oneshot};
 use wasmtime::component::{Linker, Resource};
@@ -21,10 +24,7 @@ use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHtt
 
 use super::{HostError, HostResult, wasi};
 use crate::call::Stop;
-use crate::egress::{self, Request, Response, Rules, Timeouts};
 use crate::guest::{Guest, Scope};
-use crate::limits::{KIB, Size};
-use crate::secrets;
 
 /// Requests that one instance has on the wire at once. Further ones wait their turn.
 const MAX_IN_FLIGHT: usize = 8;
@@ -64,7 +64,7 @@ impl WasiHttpHooks for Scope {
             let stop = match async { exchange?.await }.await {
                 Ok(response) => return Ok((response, Box::new(ready(Ok(()))) as Done)),
                 // A misdirected secret is the flow's mistake. No guest gets to hide it.
-                Err(HostError::Refused(fault)) if secrets::is_misuse(&fault) => Stop::Failed(fault),
+                Err(HostError::Refused(fault)) if is_secret_misuse(&fault) => Stop::Failed(fault),
                 // WASI's own error codes have no room for a cause or a remedy.
                 Err(HostError::Refused(fault)) => return Err(Error::InternalError(Some(json!(fault).to_string()))),
                 Err(HostError::Stop(stop)) => *stop,
@@ -103,7 +103,7 @@ impl Scope {
             headers
                 .extend(trace.filter_map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?))));
         }
-        let url = uri.to_string().parse().map_err(|error| egress::invalid(format!("its URL is not valid: {error}")))?;
+        let url = uri.to_string().parse().map_err(|error| invalid_request(format!("its URL is not valid: {error}")))?;
         let timeouts = Timeouts {
             connect: options.connect_timeout,
             first_byte: options.first_byte_timeout,
@@ -120,7 +120,7 @@ impl Scope {
             let request = Request { method, url, headers, body: body?, timeouts };
             let _turn = lanes.in_flight.acquire().await;
             let granted = grants.as_ref().map(|grants| &grants.http[..]);
-            if granted.is_none_or(|granted| egress::host_matches(granted, &request.url))
+            if granted.is_none_or(|granted| host_matches(granted, &request.url))
                 && let Some(served) = run.serve(&request)
             {
                 return served.await;
@@ -159,7 +159,7 @@ impl Traffic {
         let mut held = Held { traffic: self.clone(), bytes: Vec::new(), charged: 0 };
         let mut length = 0_usize;
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|_| egress::invalid("its body was dropped before it was finished"))?;
+            let frame = frame.map_err(|_| invalid_request("its body was dropped before it was finished"))?;
             let Some(chunk) = frame.data_ref() else { continue };
             // Excess is read and dropped, so that the guest learns the reason from the response and not a failed write.
             length = length.saturating_add(chunk.len());
@@ -168,7 +168,7 @@ impl Traffic {
                 held.bytes.extend_from_slice(chunk);
             }
         }
-        if length > limit { Err(egress::request_too_large(limit).into()) } else { Ok(Bytes::from_owner(held)) }
+        if length > limit { Err(request_too_large(limit).into()) } else { Ok(Bytes::from_owner(held)) }
     }
 
     fn hand_over(
@@ -202,7 +202,7 @@ impl Held {
         }
         let message = format!(
             "the node has more than {} of requests and responses open; read or drop each response before asking for more",
-            Size(self.traffic.limit)
+            ByteSize(self.traffic.limit)
         );
         Err(Stop::failed("NODE_RESOURCE_LIMIT", message))
     }

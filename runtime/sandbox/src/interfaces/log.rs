@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use runnel_types::{ByteSize, KIB};
 use serde_json::Value;
 use wasmtime::component::Linker;
 use wasmtime_wasi::p2::{DynOutputStream, OutputStream, Pollable, StreamError, StreamResult};
@@ -11,7 +12,6 @@ use wasmtime_wasi::p2::{DynOutputStream, OutputStream, Pollable, StreamError, St
 use super::wasi;
 use crate::call::Stop;
 use crate::guest::Guest;
-use crate::limits::{KIB, Size};
 
 /// What a guest is told it may write at once.
 const WRITE_BYTES: usize = 64 * KIB;
@@ -64,7 +64,7 @@ impl OutputStream for LogStream {
         let room = self.0.limit.saturating_sub(log.len());
         log.extend_from_slice(&bytes[..bytes.len().min(room)]);
         if bytes.len() > room {
-            let message = format!("the node wrote more than {} to its log; make it print less", Size(self.0.limit));
+            let message = format!("the node wrote more than {} to its log; make it print less", ByteSize(self.0.limit));
             return Err(StreamError::Trap(Stop::failed("NODE_LOG_LIMIT", message).into()));
         }
         Ok(())

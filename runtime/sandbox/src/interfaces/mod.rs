@@ -13,7 +13,7 @@ mod sockets;
 mod store;
 mod table;
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use wasmtime::Engine;
 use wasmtime::component::{HasSelf, Linker};
 

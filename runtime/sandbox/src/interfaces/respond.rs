@@ -1,15 +1,14 @@
 //! `runnel:node/respond`. Replies are checked and kept; the host sends them once the node has returned.
 
 use http::{HeaderName, HeaderValue};
-use runnel_flow::Fault;
-use runnel_storage::replies::{Attachment, AttachmentKind, Button, Format, Message, Reply, Response};
+use runnel_types::replies::{Attachment, AttachmentKind, Button, Format, Message, Reply, Response};
+use runnel_types::{ByteSize, Fault, KIB};
 use wasmtime_wasi_http::DEFAULT_FORBIDDEN_HEADERS;
 
 use super::wit::respond as wit;
 use super::{HostResult, Permission};
 use crate::call::Stop;
 use crate::guest::Scope;
-use crate::limits::{KIB, Size};
 use crate::outcome::check_size;
 
 /// Clients and proxies commonly refuse a response with more.
@@ -62,7 +61,7 @@ impl Scope {
 fn check_headers(headers: &[(String, String)]) -> Result<usize, Fault> {
     let bytes = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
     if headers.len() > MAX_HEADERS || bytes > MAX_HEADER_BYTES {
-        let limit = Size(MAX_HEADER_BYTES);
+        let limit = ByteSize(MAX_HEADER_BYTES);
         return Err(invalid(format!("a response can have {MAX_HEADERS} headers of {limit} in all; send fewer")));
     }
     for (name, value) in headers {

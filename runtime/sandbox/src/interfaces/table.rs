@@ -1,11 +1,11 @@
 //! `runnel:node/table`.
 
-use runnel_flow::Fault;
 use runnel_storage::Operation;
 use runnel_storage::tables::{
     Aggregate, Confined, Count, Delete, Deleted, Filter, Function, Get, Insert, InsertBatch, Measure, Operator, Order,
     Query, Restore, Selection, Update, Upsert,
 };
+use runnel_types::Fault;
 
 use super::wit::table as wit;
 use super::{HostResult, Permission};

@@ -1,8 +1,9 @@
 //! `DeploymentService`.
 
-use runnel_flow::{Fault, Snapshot, SourceFile};
+use runnel_flow::{Snapshot, SourceFile};
 use runnel_host::{Deployed, Result};
 use runnel_storage::{deployments, tags};
+use runnel_types::Fault;
 
 use super::{Api, Call, each, trigger};
 use crate::proto::*;

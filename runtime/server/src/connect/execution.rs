@@ -2,10 +2,10 @@
 
 use connectrpc::{RequestContext, Response, ServiceRequest, ServiceResult, ServiceStream};
 use futures_util::{Stream, TryStreamExt, stream};
-use runnel_flow::Fault;
 use runnel_host::{Result, RunWatch, Tenant};
 use runnel_storage::executions::{self, Filter, Status, Summary};
 use runnel_storage::waits::{self, OpenWait, WaitKind};
+use runnel_types::Fault;
 use ulid::Ulid;
 
 use super::{Api, Call, each, fault, refusal};
@@ -41,7 +41,7 @@ async fn execution_list(call: Call, request: ExecutionListRequest) -> Result<Exe
         flow: request.flow,
         version: request.version,
         tag: request.tag,
-        status: request.status.map(|status| wire::status(&status, Status::parse, Status::SPELLINGS)).transpose()?,
+        status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
         trigger_id: request.trigger_id.map(|id| wire::id("trigger", &id)).transpose()?,
         session_id: None,
     };

@@ -38,8 +38,8 @@ use axum::response::Response;
 use axum::routing::post;
 use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
 use http::request::Parts;
-use runnel_flow::Fault;
 use runnel_host::{Result, Tenant};
+use runnel_types::Fault;
 use serde_json::Value;
 use tower::ServiceExt;
 

@@ -1,7 +1,7 @@
 //! `ReplayService`.
 
-use runnel_flow::Fault;
 use runnel_host::{Candidate, Result};
+use runnel_types::Fault;
 
 use super::{Api, Call, each};
 use crate::proto::*;

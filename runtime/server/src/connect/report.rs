@@ -1,9 +1,9 @@
 //! `ReportService`.
 
-use runnel_flow::{Fault, Timestamp};
 use runnel_host::Result;
 use runnel_storage::executions::{Filter, Status};
 use runnel_storage::reports::{self, Bucket, Hit, Search};
+use runnel_types::{Fault, Timestamp};
 
 use super::execution::summary;
 use super::{Api, Call, each};
@@ -25,7 +25,7 @@ async fn execution_search(call: Call, request: ExecutionSearchRequest) -> Result
         flow: request.flow,
         version: request.version,
         tag: request.tag,
-        status: request.status.map(|status| wire::status(&status, Status::parse, Status::SPELLINGS)).transpose()?,
+        status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
         trigger_id: request.trigger_id.map(|id| wire::id("trigger", &id)).transpose()?,
         ..Filter::default()
     };

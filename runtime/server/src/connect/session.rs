@@ -1,9 +1,10 @@
 //! `SessionService`.
 
 use runnel_host::{LocalMessage, Result};
-use runnel_storage::chat::{self, Line, Status};
+use runnel_storage::chat::{self, Line};
 use runnel_storage::executions::{self, Filter};
 use runnel_storage::{PageRequest, sessions};
+use runnel_types::chat::Status;
 
 use super::{Api, Call, each, execution, fault};
 use crate::proto::*;

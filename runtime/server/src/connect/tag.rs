@@ -1,9 +1,9 @@
 //! `TagService`.
 
-use runnel_flow::Fault;
 use runnel_host::Result;
 use runnel_storage::deployments;
 use runnel_storage::tags::{self, Overrides, TagKind, canary, split};
+use runnel_types::Fault;
 use serde_json::{Map, Value};
 
 use super::{Api, Call, each};

@@ -1,8 +1,8 @@
 //! `TriggerService`.
 
 use runnel_host::{Result, TriggerInfo};
-use runnel_storage::replies::Response;
 use runnel_storage::triggers;
+use runnel_types::replies::Response;
 use serde_json::Value;
 
 use super::{Api, Call, each, execution, fault};
@@ -83,7 +83,7 @@ pub(super) fn message(info: TriggerInfo) -> Trigger {
 }
 
 fn reply(response: Response) -> Reply {
-    let body = runnel_flow::json::parse(&response.body, runnel_flow::json::DEPTH_CEILING);
+    let body = runnel_types::json::parse(&response.body, runnel_types::json::DEPTH_CEILING);
     let body = body.unwrap_or_else(|_| Value::from(String::from_utf8_lossy(&response.body)));
     Reply {
         status: response.status.into(),

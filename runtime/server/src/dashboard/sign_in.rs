@@ -10,7 +10,7 @@ use axum::{Extension, Json, Router};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use runnel_control::ADMIN_ROLE;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::sync::Mutex;

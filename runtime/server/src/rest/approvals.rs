@@ -33,7 +33,7 @@ struct Remark {
 
 async fn list(caller: Caller, Query(query): Query<Listing>) -> ApiResult<Json<Value>> {
     let status = query.status.as_deref().unwrap_or("pending");
-    let status = wire::status(status, ApprovalStatus::parse, ApprovalStatus::SPELLINGS)?;
+    let status = wire::status(status, ApprovalStatus::parse, ApprovalStatus::NAMES)?;
     let page = wire::page(query.limit, query.cursor);
     let page = caller.tenant.read(move |tx| approvals::list(tx, Some(status), &page)).await?;
     let approvals: Value = page.items.into_iter().map(describe).collect();

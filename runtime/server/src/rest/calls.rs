@@ -5,10 +5,10 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use http::header::LOCATION;
 use http::{HeaderMap, StatusCode};
-use runnel_flow::Fault;
 use runnel_storage::PageRequest;
 use runnel_storage::calls::{self, Cancel, Filter, Status, Submit};
 use runnel_storage::tables::Describe;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use super::{ApiResult, JsonBody, Path, Query};
@@ -88,7 +88,7 @@ fn listing(query: Parameters) -> Result<(Filter, PageRequest), Fault> {
         // The `+` of an offset arrives as a space unless the client encoded it.
         let time = || calls::parse_time(&name, &value).or_else(|_| calls::parse_time(&name, &value.replace(' ', "+")));
         match name.as_str() {
-            "status" => filter.status = Some(wire::status(&value, Status::parse, Status::SPELLINGS)?),
+            "status" => filter.status = Some(wire::status(&value, Status::parse, Status::NAMES)?),
             "tag" => filter.tags.push(value),
             "tags" => filter.tags.extend(value.split(',').map(str::to_owned)),
             "from" => filter.from = Some(time()?),

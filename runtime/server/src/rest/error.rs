@@ -4,7 +4,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use crate::status;

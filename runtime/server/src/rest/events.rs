@@ -10,8 +10,8 @@ use axum::{Json, Router};
 use futures_util::stream;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, StatusCode};
-use runnel_flow::Fault;
 use runnel_storage::events::{self, Batch, Event, Kind, Selection};
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -51,7 +51,7 @@ async fn read(
     caller.require_admin()?;
     let kinds = match query.kinds.as_deref().filter(|kinds| !kinds.is_empty()) {
         Some(kinds) => parse_kinds(kinds.split(','))?,
-        None => parse_kinds(Kind::SPELLINGS.iter().copied())?,
+        None => parse_kinds(Kind::NAMES.iter().copied())?,
     };
     let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
     if !(1..=MAX_LIMIT).contains(&limit) {
@@ -105,7 +105,7 @@ async fn set_kinds(caller: Caller, JsonBody(body): JsonBody<Kinds>) -> ApiResult
 fn parse_kinds<'a>(names: impl Iterator<Item = &'a str>) -> Result<Vec<Kind>, Fault> {
     let mut kinds = Vec::new();
     for name in names {
-        let unknown = || format!("there is no kind of event `{name}`; the kinds are {}", Kind::SPELLINGS.join(", "));
+        let unknown = || format!("there is no kind of event `{name}`; the kinds are {}", Kind::NAMES.join(", "));
         let kind = Kind::parse(name.trim()).ok_or_else(|| Fault::new("VALIDATION_ERROR", unknown()))?;
         if !kinds.contains(&kind) {
             kinds.push(kind);

@@ -2,7 +2,7 @@
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use http::request::Parts;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 

@@ -2,9 +2,9 @@
 
 use axum::routing::get;
 use axum::{Json, Router};
-use runnel_flow::Fault;
 use runnel_storage::data::Page;
 use runnel_storage::links::{self, Direction, Edge, Entity, Neighbour, Upserted};
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Value, json};
 

@@ -2,10 +2,10 @@
 
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use runnel_flow::Fault;
 use runnel_storage::pipes::{self, EntryStatus, Replay, Replayed, Status};
 use runnel_storage::tables::Describe;
 use runnel_storage::tags::LATEST;
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Value, json};
 

@@ -2,9 +2,9 @@
 
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use runnel_flow::Fault;
 use runnel_storage::data::Page;
 use runnel_storage::store::{self, Counter, Entry, Number, ValueType, Written};
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! What sending does to a call.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use serde_json::json;
 use ulid::Ulid;
 

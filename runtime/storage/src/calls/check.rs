@@ -1,7 +1,7 @@
 //! Refuses, when it is submitted, a call that could never be sent.
 
 use http::{HeaderName, HeaderValue};
-use runnel_flow::{Fault, Timestamp};
+use runnel_types::{Fault, Timestamp};
 use serde_json::json;
 use url::Url;
 

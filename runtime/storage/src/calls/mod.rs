@@ -11,7 +11,8 @@ mod redact;
 mod submission;
 mod write;
 
-use runnel_flow::{Fault, Retry, Timestamp};
+use runnel_flow::Retry;
+use runnel_types::{Fault, Timestamp, string_enum};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
@@ -21,12 +22,11 @@ pub use self::read::{Filter, GetOrigin, get, list};
 pub use self::submission::parse_time;
 pub(crate) use self::write::store;
 pub use self::write::{Cancel, Submit, Submitted, redeliver};
-use crate::encoding::spelled;
 
 /// The time allowed for an attempt unless the call says otherwise.
 pub const DEFAULT_TIMEOUT_MS: u64 = 30_000;
 
-spelled! {
+string_enum! {
     /// Where a call stands. It moves only down this list, and the last three are final.
     pub enum Status {
         /// No attempt has begun.

@@ -1,7 +1,8 @@
 //! Calls as the API shows them. `table` is empty for service calls, and else names whose deliveries are meant.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Retry, Timestamp, format_duration};
+use runnel_db::{Row, params};
+use runnel_flow::Retry;
+use runnel_types::{Fault, Timestamp, format_duration};
 use serde_json::{Value, json};
 use ulid::Ulid;
 

@@ -1,10 +1,10 @@
 //! What may be shown of a call's request and responses.
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
+use runnel_types::replies::Response;
 use serde_json::{Map, Value, json};
 
 use super::{Outcome, Spec};
-use crate::replies::Response;
 
 const REDACTED: &str = "[redacted]";
 /// Enough of a body to see what went wrong.

@@ -1,6 +1,7 @@
 //! Reads a call as API clients write it.
 
-use runnel_flow::{Fault, Reference, Retry, Timestamp, did_you_mean, fill_references, parse_duration};
+use runnel_flow::{Reference, Retry, fill_references};
+use runnel_types::{Fault, Timestamp, did_you_mean, parse_duration};
 use serde_json::{Map, Value};
 
 use super::check::invalid;

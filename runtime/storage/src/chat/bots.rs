@@ -1,6 +1,6 @@
 //! What is remembered of a bot between starts.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use ulid::Ulid;
 
 use crate::{Result, Tx};

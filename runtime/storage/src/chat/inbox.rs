@@ -3,14 +3,14 @@
 //! The queue belongs to the bot and not to a session, because which of the bot's flows a message is for can only be
 //! told once the messages before it have been dealt with.
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::chat::{Channel, Outgoing};
+use runnel_types::{Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;
 
 use super::turns::{self, Turn};
-use super::{Channel, Outgoing};
 use crate::encoding::{pack, unpack};
 use crate::sessions::{self, SessionRequest};
 use crate::timers::{self, TimerKind};

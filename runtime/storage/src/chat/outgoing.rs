@@ -1,29 +1,16 @@
 //! Replies on their way into the outbox. These types are part of the data format.
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
+use runnel_types::chat::{Channel, Outgoing, Status};
+use runnel_types::replies::Button;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;
 
-use super::{Channel, Status, transcript};
+use super::transcript;
 use crate::encoding::{from_text, to_text};
 use crate::outbox::{self, Kind, NewMessage};
-use crate::replies::{Button, Message};
 use crate::{Error, Result, Tx};
-
-/// A reply, made ready for its channel.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Outgoing {
-    /// The node that gave it.
-    pub node: Option<String>,
-    /// The reply.
-    pub message: Message,
-    /// Its buttons, each with the data that a press brings back.
-    pub buttons: Vec<(String, Button)>,
-    /// The requests that carry it, or why none can.
-    pub parts: Result<Vec<Value>, Fault>,
-}
 
 /// One request in the outbox. Each part of a reply is its own, so that none is repeated for a later one's sake.
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,12 +1,12 @@
 //! What was said in a session, and what became of each reply.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::{Row, params};
+use runnel_types::chat::{Outgoing, Receipt, Status};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
-use super::Outgoing;
-use crate::encoding::{from_text, spelled, to_text};
+use crate::encoding::{from_text, to_text};
 use crate::{Result, Tx};
 
 /// How many lines one read gives.
@@ -14,24 +14,6 @@ const PAGE: usize = 200;
 /// How many lines are given of one run.
 const RUN_PAGE: usize = 1000;
 const SELECT: &str = "SELECT seq, execution_id, node, status, error, created_at, content FROM chat_message";
-
-spelled! {
-    /// Where a message stands. That of a reply only moves down this list, since receipts come in any order.
-    pub enum Status {
-        /// It came from the chat.
-        Received = "received",
-        /// It is in the outbox.
-        Queued = "queued",
-        /// The service has taken it.
-        Sent = "sent",
-        /// It has reached the person's device.
-        Delivered = "delivered",
-        /// The person has seen it.
-        Read = "read",
-        /// All or part of it will not arrive.
-        Failed = "failed",
-    }
-}
 
 /// One message of a transcript.
 #[derive(Clone, Debug)]
@@ -48,24 +30,11 @@ pub struct Line {
     pub error: Option<Fault>,
     /// When it was taken or given.
     pub created_at: Timestamp,
-    /// A reply as a [`Message`](crate::replies::Message); else `text`, `button`, `files` and `user_id` of the event.
+    /// A reply as a [`Message`](runnel_types::replies::Message); else `text`, `button`, `files` and `user_id` of the event.
     pub content: Value,
 }
 
-/// News of a reply.
-#[derive(Clone, Debug)]
-pub struct Receipt {
-    /// The reply's id, if the news has it.
-    pub message: Option<Ulid>,
-    /// The service's id of it.
-    pub service_id: Option<String>,
-    /// Where it stands now.
-    pub status: Status,
-    /// What went wrong.
-    pub error: Option<Fault>,
-}
-
-fn lines(tx: &mut Tx, clauses: &str, values: Vec<runnel_control::db::Value>) -> Result<Vec<Line>> {
+fn lines(tx: &mut Tx, clauses: &str, values: Vec<runnel_db::Value>) -> Result<Vec<Line>> {
     let read = |mut row: Row| {
         Ok(Line {
             seq: row.next()?,

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::{Cause, Fault};
+use runnel_db::params;
+use runnel_types::{Cause, Fault};
 use ulid::Ulid;
 
 use super::{Incoming, Listener, outgoing, transcript};

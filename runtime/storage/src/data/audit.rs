@@ -1,7 +1,7 @@
 //! The trail of writes to the store and the links. An entry commits with its write, and holds no stored value.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;

@@ -1,7 +1,7 @@
 //! Checks on the names and values that users store.
 
-use runnel_flow::Fault;
-use runnel_flow::json::DEPTH_CEILING;
+use runnel_types::Fault;
+use runnel_types::json::DEPTH_CEILING;
 use serde_json::{Value, json};
 
 use crate::DataLimits;

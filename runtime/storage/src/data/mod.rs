@@ -5,7 +5,7 @@ pub(crate) mod check;
 pub(crate) mod paging;
 pub(crate) mod receipts;
 
-use runnel_control::db::Row;
+use runnel_db::Row;
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 

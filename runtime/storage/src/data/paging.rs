@@ -4,8 +4,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use runnel_control::db::{self, Row, ToSql, Value};
-use runnel_flow::Fault;
+use runnel_db::{Row, ToSql, Value};
+use runnel_types::Fault;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -59,7 +59,7 @@ pub(crate) fn fetch(tx: &mut Tx, sql: &str, params: &[Value], mut limit: usize) 
         let params = params.iter().cloned().chain([(limit + 1).to_sql()]).collect();
         // A single row is given however large it is.
         match tx.query_within(sql, params, if limit == 1 { usize::MAX } else { MAX_PAGE_BYTES }) {
-            Err(db::Error::TooLarge) if limit > 1 => limit /= 2,
+            Err(runnel_db::Error::TooLarge) if limit > 1 => limit /= 2,
             result => {
                 let mut rows = result?;
                 let more = rows.len() > limit;

@@ -1,7 +1,7 @@
 //! Writes that happen once for an `idempotency_key`.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::check;

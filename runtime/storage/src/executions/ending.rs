@@ -1,14 +1,14 @@
 //! The end of a run, and everything that ends with it.
 
-use runnel_control::db::params;
-use runnel_flow::{Cause, Fault};
+use runnel_db::params;
+use runnel_types::replies::Response;
+use runnel_types::{Cause, Fault};
 use serde_json::Value;
 use ulid::Ulid;
 
 use super::{Status, Summary, already_ended, summary};
 use crate::encoding::to_text;
 use crate::journal::{Entry, Journals, NodeStatus, Start, stored};
-use crate::replies::Response;
 use crate::{Error, Notice, Result, Tx, reactions, requests, retention, sessions, waits};
 
 /// How a run ended.

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_flow::{Fault, Outcome, Step, Timestamp};
+use runnel_types::replies::Reply;
+use runnel_types::{Fault, Outcome, Step, Timestamp};
 use serde_json::Value;
 use serde_json::value::RawValue;
 use ulid::Ulid;
 
 use super::{Summary, summary};
 use crate::journal::{Entry, NodeStatus, Returned, Start, stored};
-use crate::replies::Reply;
 use crate::requests::{self, Whereabouts};
 use crate::waits::{self, OpenWait};
 use crate::{Result, Tx};

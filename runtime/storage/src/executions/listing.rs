@@ -1,7 +1,7 @@
 //! Finding runs.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::{Row, params};
+use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use super::{Status, not_found};

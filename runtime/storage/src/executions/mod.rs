@@ -6,20 +6,18 @@ mod listing;
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
-use ulid::Ulid;
-
 pub use ending::{Ending, abort, cancel};
 pub(crate) use ending::{insert_ended, mark_ended, release};
 pub use history::{Details, NodeResult, NodeResults, details, entries};
 pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
+use runnel_db::params;
+use runnel_types::{Fault, Timestamp, string_enum};
+use ulid::Ulid;
 
-use crate::encoding::spelled;
 use crate::journal::{Entry, Start, stored};
 use crate::{Notice, Result, Tx, reactions, tags};
 
-spelled! {
+string_enum! {
     /// Where a run stands.
     pub enum Status {
         /// It has work to do and awaits its turn.

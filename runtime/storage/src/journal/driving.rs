@@ -1,20 +1,20 @@
 //! What a run's driver asks of the database, from loading the run to finishing it.
 
-use runnel_control::db::params;
-use runnel_flow::{Cause, Step, json};
+use runnel_db::params;
+use runnel_types::chat::Outgoing;
+use runnel_types::replies::Response;
+use runnel_types::{Cause, Step, json};
 use serde_json::Value;
 use tokio::sync::oneshot;
 use ulid::Ulid;
 
 use super::{Audience, Entry, Journal, Journals, State, stored};
-use crate::chat::{self, Outgoing};
 use crate::encoding::unpack_json;
 use crate::executions::{self, Ending, Status};
 use crate::pipes::{self, Tapped};
-use crate::replies::Response;
 use crate::requests::{self, Reach};
 use crate::waits::{self, Arm};
-use crate::{Database, Error, Measurement, Result, Tx, sessions};
+use crate::{Database, Error, Measurement, Result, Tx, chat, sessions};
 
 /// A change to other tables that must be stored together with the journal entries that led to it.
 #[derive(Debug)]

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 
 use crate::error::refuse;
 use crate::reactions::Hearing;

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Cause, Fault, Outcome, Step, Timestamp};
+use runnel_types::chat::Channel;
+use runnel_types::replies::Reply;
+use runnel_types::{Cause, Fault, Outcome, Step, Timestamp, string_enum};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 use ulid::Ulid;
-
-use crate::chat::Channel;
-use crate::encoding::spelled;
-use crate::replies::Reply;
 
 /// One thing that happened in a run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -163,7 +161,7 @@ pub struct Returned {
     pub replies: Vec<Reply>,
 }
 
-spelled! {
+string_enum! {
     /// How an attempt at a node stands.
     pub enum NodeStatus {
         /// It has its output.

@@ -15,15 +15,15 @@ pub(crate) mod stored;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use runnel_flow::{Flow, Step};
-use tokio::sync::oneshot;
-
 pub use driving::{Effect, Inbox, Loaded, Rest};
 pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
+use parking_lot::Mutex;
+use runnel_flow::Flow;
+use runnel_types::Step;
 pub use script::{Ask, Script};
 pub use step::StepJournal;
+use tokio::sync::oneshot;
 
 use crate::pipes::{Tap, Tapped};
 use crate::writer::Writer;

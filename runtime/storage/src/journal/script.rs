@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::value::RawValue;
 
 use crate::Operation;

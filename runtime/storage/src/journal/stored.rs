@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
+use runnel_db::params;
 use ulid::Ulid;
 
 use super::{Entry, Start};

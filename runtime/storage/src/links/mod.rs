@@ -5,13 +5,12 @@
 mod read;
 mod write;
 
-use runnel_control::db::{self, ToSql};
-use runnel_flow::{Fault, Timestamp};
+pub use read::{Direction, List, ListNamespaces, Lookup, Neighbour};
+use runnel_db::ToSql;
+use runnel_types::{Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;
-
-pub use read::{Direction, List, ListNamespaces, Lookup, Neighbour};
 pub use write::{Delete, Upsert, Upserted};
 
 use crate::data::check;
@@ -56,7 +55,7 @@ pub struct Edge {
 }
 
 /// The SQL condition that each column equals its value, where one is given, and the parameters for it.
-fn matching(criteria: &[(&'static str, Option<&str>)]) -> (String, Vec<db::Value>) {
+fn matching(criteria: &[(&'static str, Option<&str>)]) -> (String, Vec<runnel_db::Value>) {
     let given = criteria.iter().filter_map(|&(column, value)| Some((format!("{column} = ?"), value?.to_sql())));
     let (terms, values): (Vec<_>, _) = given.unzip();
     (terms.join(" AND "), values)

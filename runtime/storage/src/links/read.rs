@@ -1,6 +1,6 @@
 //! Reading links.
 
-use runnel_control::db::{Row, ToSql, params};
+use runnel_db::{Row, ToSql, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;

@@ -1,6 +1,6 @@
 //! Changing links.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;

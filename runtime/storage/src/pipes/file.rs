@@ -9,7 +9,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use runnel_flow::{Timestamp, json};
+use runnel_types::{Timestamp, json};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 

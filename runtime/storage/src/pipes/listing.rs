@@ -1,6 +1,6 @@
 //! Which pipes the deployed flows have.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use runnel_flow::{PipeSpec, Snapshot};
 use serde::Serialize;
 

@@ -8,8 +8,8 @@ use std::ops::Bound;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::{Fault, Timestamp};
 use serde::Serialize;
 use serde_json::json;
 use tokio::runtime::Handle;

@@ -9,18 +9,17 @@ mod listing;
 mod log;
 mod tap;
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use ulid::Ulid;
-
 pub use hookup::check_hookups;
 pub use listing::{Listed, of_flow, of_table};
 pub use log::{PipeLog, Replay, Replayed, Status};
+use runnel_db::params;
+use runnel_types::{Fault, Timestamp, string_enum};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 pub(crate) use tap::{Tap, Tapped};
+use ulid::Ulid;
 
-use crate::encoding::{spelled, to_text};
+use crate::encoding::to_text;
 use crate::events::{self, Kind};
 use crate::timers::{self, TimerKind};
 use crate::{Actor, Notice, Operation, Result, Tx, tables};
@@ -31,7 +30,7 @@ const BACKOFF_MS: [Timestamp; 5] = [5_000, 30_000, 120_000, 600_000, 3_600_000];
 /// When the log is looked at again if whoever was told of its timer never gets to it.
 const BACKSTOP_MS: Timestamp = 30_000;
 
-spelled! {
+string_enum! {
     /// What will become of a refused row.
     pub enum EntryStatus {
         /// It will be tried again.

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Flow, Outcome};
+use runnel_flow::Flow;
+use runnel_types::Outcome;
 use serde_json::json;
 use ulid::Ulid;
 

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 
 use crate::calls::Spec;
 use crate::error::refuse;

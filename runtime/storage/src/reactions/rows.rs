@@ -1,6 +1,8 @@
 //! One change of a row, as events, triggers and webhooks see it.
 
-use runnel_flow::{ChangeFilter, Expression, Fault, RowAction, Timestamp, is_truthy};
+use runnel_expr::{Expression, is_truthy};
+use runnel_flow::{ChangeFilter, RowAction};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 
 use super::{triggers, webhooks};

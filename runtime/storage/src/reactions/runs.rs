@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::{FailureHandler, Fault};
+use runnel_db::params;
+use runnel_flow::FailureHandler;
+use runnel_types::Fault;
 use serde_json::json;
 use ulid::Ulid;
 

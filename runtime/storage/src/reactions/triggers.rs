@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_flow::{ChangeFilter, Expression, Fault, TableTriggerSpec, TriggerKind};
+use runnel_expr::Expression;
+use runnel_flow::{ChangeFilter, TableTriggerSpec, TriggerKind};
+use runnel_types::Fault;
 use serde_json::json;
 use ulid::Ulid;
 

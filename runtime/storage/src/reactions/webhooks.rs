@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_flow::{Expression, Fault, Reference, RowAction, RowWebhook, fill_references};
+use runnel_expr::Expression;
+use runnel_flow::{Reference, RowAction, RowWebhook, fill_references};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use runnel_control::db::params;
+use runnel_db::params;
 use ulid::Ulid;
 
 use super::{HOUR_MS, first_id_at};

@@ -1,6 +1,6 @@
 //! The words that a tenant's links use.
 
-use runnel_control::db::params;
+use runnel_db::params;
 
 use crate::{Result, Tx};
 

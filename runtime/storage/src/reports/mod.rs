@@ -7,14 +7,13 @@ mod stats;
 mod text;
 mod usage;
 
-use runnel_flow::Timestamp;
-use ulid::Ulid;
-
 pub use activity::{TriggerActivity, trigger_activity};
 pub use labels::{LinkLabels, link_labels};
+use runnel_types::Timestamp;
 pub use search::{Found, Hit, Search, search};
 pub use stats::{Bucket, stats};
 pub use text::Excerpt;
+use ulid::Ulid;
 pub use usage::{Usage, usage};
 
 const HOUR_MS: Timestamp = 3_600_000;

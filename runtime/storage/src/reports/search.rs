@@ -1,6 +1,6 @@
 //! Finding runs by what no index covers, a bounded stretch at a time.
 
-use runnel_flow::Timestamp;
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use super::first_id_at;

@@ -1,7 +1,7 @@
 //! Runs, failures and durations over time.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 
 use super::first_id_at;
 use crate::encoding::from_text;

@@ -1,6 +1,6 @@
 //! Looking for a text in what a run received and wrote.
 
-use runnel_flow::{Cause, Fault, Outcome};
+use runnel_types::{Cause, Fault, Outcome};
 use serde_json::Value;
 
 use crate::executions::Summary;

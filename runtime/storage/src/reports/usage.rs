@@ -1,6 +1,6 @@
 //! How much a tenant has of what its limits count.
 
-use runnel_control::db::params;
+use runnel_db::params;
 
 use super::{HOUR_MS, first_id_at};
 use crate::{Result, Tx, space};

@@ -3,14 +3,13 @@
 mod operations;
 mod turns;
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp};
-use serde_json::{Value, json};
-use ulid::Ulid;
-
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
+use runnel_db::{Row, params};
+use runnel_types::{Fault, Timestamp};
+use serde_json::{Value, json};
 pub use turns::SessionRequest;
 pub(crate) use turns::{advance, check_held, expire, is_busy, join, touch};
+use ulid::Ulid;
 
 use crate::encoding::from_text;
 use crate::error::refuse;

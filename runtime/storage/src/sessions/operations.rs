@@ -1,7 +1,7 @@
 //! What nodes do with their run's session.
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;

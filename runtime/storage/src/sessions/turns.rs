@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::{Cause, Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::{Cause, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -68,12 +68,12 @@ pub(crate) fn join(tx: &mut Tx, trigger: Ulid, request: &SessionRequest) -> Resu
     Ok(id)
 }
 
-fn count(tx: &mut Tx, sql: &str, values: Vec<runnel_control::db::Value>) -> Result<u64> {
+fn count(tx: &mut Tx, sql: &str, values: Vec<runnel_db::Value>) -> Result<u64> {
     Ok(tx.query_one(sql, values)?.map_or(Ok(0), |mut row| row.next())?)
 }
 
 /// Refuses an event if `sql` counts `max` that are ahead of it.
-pub(crate) fn check_held(tx: &mut Tx, sql: &str, values: Vec<runnel_control::db::Value>, max: u64) -> Result<()> {
+pub(crate) fn check_held(tx: &mut Tx, sql: &str, values: Vec<runnel_db::Value>, max: u64) -> Result<()> {
     check(count(tx, sql, values)?, max, "max_queue_depth", "events await their turn in this session")
 }
 

@@ -1,7 +1,7 @@
 //! Giving back the room of expired keys and of old idempotency receipts.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 
 use crate::{Result, Tx};
 

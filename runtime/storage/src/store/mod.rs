@@ -7,19 +7,16 @@ mod number;
 mod read;
 mod write;
 
-use runnel_flow::Timestamp;
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use ulid::Ulid;
-
 pub use expiry::{next_expiry, sweep};
 pub use number::Number;
 pub use read::{Get, List, ListNamespaces};
+use runnel_types::{Timestamp, string_enum};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ulid::Ulid;
 pub use write::{Counter, Delete, Increment, Set, Written};
 
-use crate::encoding::spelled;
-
-spelled! {
+string_enum! {
     /// A hint for editors. It is not checked against the value.
     pub enum ValueType {
         /// Text.

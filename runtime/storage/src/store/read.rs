@@ -1,6 +1,6 @@
 //! Reading the store.
 
-use runnel_control::db::{Row, params};
+use runnel_db::{Row, params};
 
 use super::{Entry, ValueType};
 use crate::data::{NamespaceCount, Page, check, namespace_counts, paging};

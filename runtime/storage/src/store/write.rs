@@ -1,7 +1,7 @@
 //! Changing the store. There is one writer, so reading a key and then writing it is atomic.
 
-use runnel_control::db::params;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::params;
+use runnel_types::{Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

@@ -4,7 +4,7 @@
 
 use runnel_control::ADMIN_ROLE;
 use runnel_flow::table::{Action, Formula, Permission};
-use runnel_flow::{Fault, Timestamp};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Value, json};
 
 use super::filter::{Condition, Filter};

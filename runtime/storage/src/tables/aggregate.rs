@@ -1,7 +1,8 @@
 //! Sums, extremes and averages, over all matching rows or by group.
 
-use runnel_control::db::{self, Row};
-use runnel_flow::{ColumnType, Fault};
+use runnel_db::Row;
+use runnel_flow::ColumnType;
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -112,7 +113,7 @@ impl Operation for Aggregate {
         let select =
             format!("SELECT {selected} FROM {}{}{grouping} LIMIT ? OFFSET {offset}", table.sql_name, rows.clause());
         let fetched = match paging::fetch(tx, &select, &rows.values, limit) {
-            Err(Error::Database(db::Error::Statement(cause))) if cause.contains("integer overflow") => {
+            Err(Error::Database(runnel_db::Error::Statement(cause))) if cause.contains("integer overflow") => {
                 return Err(overflow().into());
             }
             fetched => fetched?,
@@ -157,10 +158,10 @@ fn expressions(function: Function, field: Field<'_>) -> Result<Vec<String>, Faul
 fn figure(function: Function, field: Field<'_>, row: &mut Row) -> Result<Value> {
     if field.kind != Some(ColumnType::Decimal) || matches!(function, Function::Min | Function::Max) {
         return match row.next()? {
-            db::Value::Real(float) if !float.is_finite() => Err(overflow().into()),
+            runnel_db::Value::Real(float) if !float.is_finite() => Err(overflow().into()),
             // A whole number reads the same here as in a row.
-            db::Value::Real(float) => {
-                cell::decode(field, cell::encode(ColumnType::Number, &float.into()).unwrap_or(db::Value::Null))
+            runnel_db::Value::Real(float) => {
+                cell::decode(field, cell::encode(ColumnType::Number, &float.into()).unwrap_or(runnel_db::Value::Null))
             }
             value => cell::decode(field, value),
         };

@@ -1,7 +1,7 @@
 //! The trail of changes to the rows of tables that have `audit`. An entry commits with its change.
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;

@@ -2,9 +2,9 @@
 
 use std::cmp::Ordering;
 
-use runnel_control::db;
+use runnel_flow::ColumnType;
 use runnel_flow::table::{Formula, Hook, Limits, Pattern, Rule, Transition};
-use runnel_flow::{ColumnType, Fault};
+use runnel_types::Fault;
 use serde_json::Value;
 
 use super::cell;
@@ -134,9 +134,9 @@ impl Effects {
 /// [`Limits`] in the form in which the column's values are stored.
 #[derive(Debug)]
 pub(super) struct Bounds {
-    choices: Option<Vec<db::Value>>,
-    min: Option<db::Value>,
-    max: Option<db::Value>,
+    choices: Option<Vec<runnel_db::Value>>,
+    min: Option<runnel_db::Value>,
+    max: Option<runnel_db::Value>,
     pattern: Option<Pattern>,
 }
 
@@ -159,7 +159,7 @@ impl Bounds {
     }
 
     /// The bounds that a cell breaks, each with what the value must be. `limits` are those that these were made of.
-    pub(super) fn broken_by(&self, limits: &Limits, cell: &db::Value) -> Vec<(&'static str, String)> {
+    pub(super) fn broken_by(&self, limits: &Limits, cell: &runnel_db::Value) -> Vec<(&'static str, String)> {
         let mut broken = Vec::new();
         if cell.is_null() {
             return broken;

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Fault, Timestamp, did_you_mean};
+use runnel_db::{Row, params};
+use runnel_types::{Fault, Timestamp, did_you_mean};
 use serde_json::json;
 use ulid::Ulid;
 

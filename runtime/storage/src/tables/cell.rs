@@ -2,8 +2,9 @@
 
 use std::cmp::Ordering;
 
-use runnel_control::db::{self, FromSql};
-use runnel_flow::{ColumnType, Timestamp};
+use runnel_db::FromSql;
+use runnel_flow::ColumnType;
+use runnel_types::Timestamp;
 use serde_json::{Number, Value};
 use ulid::Ulid;
 
@@ -36,41 +37,41 @@ pub(super) fn reading(field: Field<'_>) -> String {
 }
 
 /// The SQL value for a JSON one; `None` if it is not of the type.
-pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<db::Value> {
-    let stored = |decimal: Decimal| db::Value::Text(decimal.to_stored());
+pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<runnel_db::Value> {
+    let stored = |decimal: Decimal| runnel_db::Value::Text(decimal.to_stored());
     match (kind, value) {
-        (_, Value::Null) => Some(db::Value::Null),
-        (ColumnType::Json, value) => Some(db::Value::Text(value.to_string())),
-        (ColumnType::String, Value::String(text)) => Some(db::Value::Text(text.clone())),
-        (ColumnType::Boolean, Value::Bool(flag)) => Some(db::Value::Integer((*flag).into())),
+        (_, Value::Null) => Some(runnel_db::Value::Null),
+        (ColumnType::Json, value) => Some(runnel_db::Value::Text(value.to_string())),
+        (ColumnType::String, Value::String(text)) => Some(runnel_db::Value::Text(text.clone())),
+        (ColumnType::Boolean, Value::Bool(flag)) => Some(runnel_db::Value::Integer((*flag).into())),
         (ColumnType::Number, Value::Number(number)) => match whole(number) {
-            Some(number) => Some(db::Value::Integer(number)),
+            Some(number) => Some(runnel_db::Value::Integer(number)),
             // An integer past the signed range is refused rather than rounded.
-            None => number.as_f64().filter(|_| number.is_f64()).map(db::Value::Real),
+            None => number.as_f64().filter(|_| number.is_f64()).map(runnel_db::Value::Real),
         },
-        (ColumnType::Int, Value::Number(number)) => whole(number).map(db::Value::Integer),
+        (ColumnType::Int, Value::Number(number)) => whole(number).map(runnel_db::Value::Integer),
         (ColumnType::Decimal, Value::Number(number)) => Decimal::from_number(number).map(stored),
         (ColumnType::Decimal, Value::String(text)) => Decimal::parse(text).map(stored),
-        (ColumnType::Datetime, Value::Number(number)) => {
-            whole(number).filter(|&millis| jiff::Timestamp::from_millisecond(millis).is_ok()).map(db::Value::Integer)
-        }
-        (ColumnType::Datetime, Value::String(text)) => parse_time(text).map(db::Value::Integer),
-        (ColumnType::Date, Value::String(text)) => parse_date(text.trim()).map(db::Value::Text),
-        (ColumnType::Uuid, Value::String(text)) => parse_uuid(text.trim()).map(db::Value::Text),
+        (ColumnType::Datetime, Value::Number(number)) => whole(number)
+            .filter(|&millis| jiff::Timestamp::from_millisecond(millis).is_ok())
+            .map(runnel_db::Value::Integer),
+        (ColumnType::Datetime, Value::String(text)) => parse_time(text).map(runnel_db::Value::Integer),
+        (ColumnType::Date, Value::String(text)) => parse_date(text.trim()).map(runnel_db::Value::Text),
+        (ColumnType::Uuid, Value::String(text)) => parse_uuid(text.trim()).map(runnel_db::Value::Text),
         _ => None,
     }
 }
 
 /// The JSON value for a stored one.
-pub(super) fn decode(field: Field<'_>, value: db::Value) -> Result<Value> {
+pub(super) fn decode(field: Field<'_>, value: runnel_db::Value) -> Result<Value> {
     let decoded = match (field.kind, value) {
-        (_, db::Value::Null) => Some(Value::Null),
+        (_, runnel_db::Value::Null) => Some(Value::Null),
         (None, id) => Ulid::from_sql(id).map(|id| id.to_string().into()),
-        (Some(ColumnType::Boolean), db::Value::Integer(number)) => Some((number != 0).into()),
-        (_, db::Value::Integer(number)) => Some(number.into()),
-        (_, db::Value::Real(number)) => Some(number.into()),
-        (Some(ColumnType::Json), db::Value::Text(text)) => Some(from_text(text)?),
-        (Some(ColumnType::Decimal), db::Value::Text(text)) => {
+        (Some(ColumnType::Boolean), runnel_db::Value::Integer(number)) => Some((number != 0).into()),
+        (_, runnel_db::Value::Integer(number)) => Some(number.into()),
+        (_, runnel_db::Value::Real(number)) => Some(number.into()),
+        (Some(ColumnType::Json), runnel_db::Value::Text(text)) => Some(from_text(text)?),
+        (Some(ColumnType::Decimal), runnel_db::Value::Text(text)) => {
             Decimal::from_stored(&text).map(|decimal| decimal.to_text(field.precision).into())
         }
         (_, text) => String::from_sql(text).map(Value::String),
@@ -79,10 +80,10 @@ pub(super) fn decode(field: Field<'_>, value: db::Value) -> Result<Value> {
 }
 
 /// Compares two values of one column as SQLite does; `None` if either is null.
-pub(super) fn compare(left: &db::Value, right: &db::Value) -> Option<Ordering> {
+pub(super) fn compare(left: &runnel_db::Value, right: &runnel_db::Value) -> Option<Ordering> {
     match (left, right) {
-        (db::Value::Integer(left), db::Value::Integer(right)) => Some(left.cmp(right)),
-        (db::Value::Text(left), db::Value::Text(right)) => Some(left.cmp(right)),
+        (runnel_db::Value::Integer(left), runnel_db::Value::Integer(right)) => Some(left.cmp(right)),
+        (runnel_db::Value::Text(left), runnel_db::Value::Text(right)) => Some(left.cmp(right)),
         _ => f64::from_sql(left.clone())?.partial_cmp(&f64::from_sql(right.clone())?),
     }
 }

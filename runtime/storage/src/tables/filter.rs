@@ -1,7 +1,8 @@
 //! Filters, and the SQL conditions that they become.
 
-use runnel_control::db::{self, ToSql};
-use runnel_flow::{ColumnType, Fault};
+use runnel_db::ToSql;
+use runnel_flow::ColumnType;
+use runnel_types::Fault;
 use serde_json::{Number, Value};
 use ulid::Ulid;
 
@@ -43,7 +44,7 @@ pub enum Operator {
 
 impl Operator {
     /// Every operator, as the API spells it.
-    pub const SPELLINGS: [(&str, Self); 9] = [
+    pub const NAMES: [(&str, Self); 9] = [
         ("eq", Self::Eq),
         ("neq", Self::Neq),
         ("gt", Self::Gt),
@@ -71,7 +72,7 @@ impl Filter {
     /// Reads a key such as `total.gt`, or a column's name alone for `eq`.
     pub(super) fn from_key(key: &str, value: Value) -> Result<Self, Fault> {
         let (column, spelling) = key.rsplit_once('.').unwrap_or((key, "eq"));
-        let known = Operator::SPELLINGS.into_iter().find(|(name, _)| *name == spelling);
+        let known = Operator::NAMES.into_iter().find(|(name, _)| *name == spelling);
         let (_, op) = known.ok_or_else(|| invalid_query(format!("there is no operator `{}`", excerpt(spelling))))?;
         // A list can only mean any of its values.
         let op = if op == Operator::Eq && value.is_array() { Operator::In } else { op };
@@ -92,7 +93,7 @@ pub enum Selection {
 #[derive(Clone, Default)]
 pub(super) struct Condition {
     pub terms: Vec<String>,
-    pub values: Vec<db::Value>,
+    pub values: Vec<runnel_db::Value>,
 }
 
 impl Condition {
@@ -182,7 +183,7 @@ impl Condition {
         })?;
         let operands = items.iter().map(|item| operand(field, item)).collect::<Result<Vec<_>, _>>()?;
         let or_null =
-            if operands.contains(&db::Value::Null) { format!(" OR {sql_name} IS NULL") } else { String::new() };
+            if operands.contains(&runnel_db::Value::Null) { format!(" OR {sql_name} IS NULL") } else { String::new() };
         let listed = if items.is_empty() { "0".into() } else { format!("{sql_name} IN {}", placeholders(items.len())) };
         self.values.extend(operands);
         Ok(format!("({listed}{or_null})"))
@@ -194,13 +195,13 @@ pub(super) fn invalid_query(message: impl Into<String>) -> Fault {
 }
 
 /// Text that is not an id equals no row's.
-pub(super) fn row_id(text: &str) -> db::Value {
+pub(super) fn row_id(text: &str) -> runnel_db::Value {
     Ulid::from_string(text.trim()).ok().to_sql()
 }
 
 /// The SQL value to compare a field with.
-pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<db::Value, Fault> {
-    let Some(kind) = field.kind else { return Ok(value.as_str().map_or(db::Value::Null, row_id)) };
+pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
+    let Some(kind) = field.kind else { return Ok(value.as_str().map_or(runnel_db::Value::Null, row_id)) };
     // A whole number can be compared with any number.
     let kind = if kind == ColumnType::Int { ColumnType::Number } else { kind };
     let converted = match (kind, value) {
@@ -222,10 +223,10 @@ pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<db::Value, Faul
 }
 
 /// The operand of a comparison by order.
-fn bound(field: Field<'_>, value: &Value) -> Result<db::Value, Fault> {
+fn bound(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
     ordered(field)?;
     match operand(field, value)? {
-        db::Value::Null => {
+        runnel_db::Value::Null => {
             Err(invalid_query(format!("`{}` cannot be greater or less than {}", field.name, describe(value))))
         }
         operand => Ok(operand),

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use indexmap::IndexMap;
-use runnel_control::db::{self, params};
+use runnel_db::params;
 use runnel_flow::table::{Relation, RelationKind};
-use runnel_flow::{Fault, did_you_mean, json};
+use runnel_types::{Fault, did_you_mean, json};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -126,7 +126,7 @@ fn select(tx: &mut Tx, table: &Table, rows: Condition) -> Result<Vec<Value>> {
     let select = format!("{}{} ORDER BY +_id LIMIT {}", table.select_sql, rows.clause(), MAX_ROWS + 1);
     match tx.query_within(&select, rows.values, MAX_BYTES) {
         Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.present(row)).collect(),
-        Ok(_) | Err(db::Error::TooLarge) => Err(too_large(&table.name).into()),
+        Ok(_) | Err(runnel_db::Error::TooLarge) => Err(too_large(&table.name).into()),
         Err(error) => Err(error.into()),
     }
 }

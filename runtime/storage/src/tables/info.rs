@@ -1,7 +1,8 @@
 //! Tables as the API shows them.
 
+use runnel_flow::ColumnSpec;
 use runnel_flow::table::Features;
-use runnel_flow::{ColumnSpec, Timestamp};
+use runnel_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 

@@ -1,7 +1,6 @@
 //! Sort keys, and cursors that go on after a row in that order.
 
-use runnel_control::db;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::Value;
 
 use super::filter::{Condition, invalid_query, operand, ordered};
@@ -74,7 +73,7 @@ impl<'a> Ordering<'a> {
         for (&(field, descending), value) in self.keys.iter().zip(&position) {
             let value = operand(field, value).map_err(|_| paging::foreign_cursor())?;
             let name = field.sql_name;
-            let later = match (descending, value == db::Value::Null) {
+            let later = match (descending, value == runnel_db::Value::Null) {
                 (true, _) if name == ID => format!("{name} < ?"),
                 (true, false) => format!("{name} < ? OR {name} IS NULL"),
                 // Nothing is less than null, so this never holds.

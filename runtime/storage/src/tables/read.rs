@@ -1,6 +1,6 @@
 //! Reading rows. A row is an object by column name, with `_id`, `_created_at` and `_updated_at`.
 
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

@@ -1,6 +1,6 @@
 //! The statements that store checked cells.
 
-use runnel_control::db::{self, params};
+use runnel_db::params;
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -60,9 +60,9 @@ pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -
 }
 
 /// The parameters of [`Table::insert_sql`]. The time comes from the id, so sorting by either gives the same order.
-fn values(Origin { id, execution }: Origin, cells: &Cells) -> impl Iterator<Item = db::Value> {
+fn values(Origin { id, execution }: Origin, cells: &Cells) -> impl Iterator<Item = runnel_db::Value> {
     let created_at = id.timestamp_ms();
-    let cells = cells.iter().map(|cell| cell.clone().unwrap_or(db::Value::Null));
+    let cells = cells.iter().map(|cell| cell.clone().unwrap_or(runnel_db::Value::Null));
     params![id, created_at, created_at, execution].into_iter().chain(cells)
 }
 
@@ -93,7 +93,7 @@ pub(super) fn load(tx: &mut Tx, table: &Table, rows: Condition) -> Result<Vec<Va
     let select = format!("{}{} ORDER BY _id LIMIT {}", table.select_sql, rows.clause(), MAX_ROWS + 1);
     match tx.query_within(&select, rows.values, MAX_BYTES) {
         Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.decode(row)).collect(),
-        Ok(_) | Err(db::Error::TooLarge) => too_much(table),
+        Ok(_) | Err(runnel_db::Error::TooLarge) => too_much(table),
         Err(error) => Err(error.into()),
     }
 }
@@ -111,7 +111,7 @@ pub(super) fn too_much<T>(table: &Table) -> Result<T> {
 }
 
 /// Explains a write that a unique index stopped. Any other error is passed on.
-pub(super) fn explain(table: &Table, cells: &Cells, place: &Violations, error: db::Error) -> Error {
+pub(super) fn explain(table: &Table, cells: &Cells, place: &Violations, error: runnel_db::Error) -> Error {
     if !error.is_duplicate() {
         return error.into();
     }

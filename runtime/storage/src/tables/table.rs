@@ -3,9 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::OnceLock;
 
-use runnel_control::db::Row;
+use runnel_db::Row;
 use runnel_flow::table::{Features, OnDelete};
-use runnel_flow::{ColumnSpec, ColumnType, Fault, Timestamp, did_you_mean};
+use runnel_flow::{ColumnSpec, ColumnType};
+use runnel_types::{Fault, Timestamp, did_you_mean};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;

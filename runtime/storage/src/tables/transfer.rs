@@ -1,7 +1,7 @@
 //! Whole tables in and out.
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
@@ -92,7 +92,7 @@ impl<'a> Import<'a> {
                 return self.change(id, &stored, &row).map_err(|error| placed(error, &[line]));
             }
         }
-        self.batch_bytes += runnel_flow::json::encoded_len(&row);
+        self.batch_bytes += runnel_types::json::encoded_len(&row);
         self.batch.0.push(row);
         self.batch.1.push(line);
         if self.batch.0.len() < BATCH_ROWS && self.batch_bytes < BATCH_BYTES { Ok(()) } else { self.flush() }

@@ -1,7 +1,7 @@
 //! Checks a row's values against their columns' types, and gathers all that is wrong to report it at once.
 
-use runnel_control::db;
-use runnel_flow::{ColumnSpec, ColumnType, Fault, json};
+use runnel_flow::{ColumnSpec, ColumnType};
+use runnel_types::{Fault, json};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -18,7 +18,7 @@ const MAX_VIOLATIONS: usize = 100;
 const MAX_IN_MESSAGE: usize = 10;
 
 /// A checked value for each of the table's columns that a write sets.
-pub(super) type Cells = Vec<Option<db::Value>>;
+pub(super) type Cells = Vec<Option<runnel_db::Value>>;
 
 #[derive(Serialize)]
 struct Violation {
@@ -135,8 +135,13 @@ pub(super) fn column(table: &Table, name: &str, found: &mut Violations) -> Optio
 }
 
 /// Checks `required`. An update that leaves the column alone passes.
-pub(super) fn is_present(column: &ColumnSpec, cell: Option<&db::Value>, is_new: bool, found: &mut Violations) -> bool {
-    let is_blank = |cell: &db::Value| cell.is_null() || cell.as_text().is_some_and(String::is_empty);
+pub(super) fn is_present(
+    column: &ColumnSpec,
+    cell: Option<&runnel_db::Value>,
+    is_new: bool,
+    found: &mut Violations,
+) -> bool {
+    let is_blank = |cell: &runnel_db::Value| cell.is_null() || cell.as_text().is_some_and(String::is_empty);
     let is_missing = column.required && cell.map_or(is_new, is_blank);
     if is_missing {
         found.report(Some(&column.name), "required", || format!("`{}` is required", column.name));
@@ -150,11 +155,11 @@ pub(super) fn typed(
     limits: &DataLimits,
     value: &Value,
     found: &mut Violations,
-) -> Option<db::Value> {
+) -> Option<runnel_db::Value> {
     let (name, kind) = (&column.name, column.kind);
     let encoded = match (kind, value) {
         (ColumnType::Json, value) if !value.is_null() => {
-            check::encode(name, value, limits).map(|text| Some(db::Value::Text(text)))
+            check::encode(name, value, limits).map(|text| Some(runnel_db::Value::Text(text)))
         }
         (ColumnType::String, Value::String(_)) => {
             check::size(name, json::encoded_len(value), limits).map(|()| cell::encode(kind, value))
@@ -176,6 +181,6 @@ pub(super) fn typed(
     None
 }
 
-fn has_more_places(cell: &db::Value, places: u32) -> bool {
+fn has_more_places(cell: &runnel_db::Value, places: u32) -> bool {
     cell.as_text().and_then(|text| Decimal::from_stored(text)).is_some_and(|decimal| !decimal.fits(places))
 }

@@ -1,8 +1,8 @@
 //! The operations that change rows.
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
 use runnel_flow::table::Action;
+use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;

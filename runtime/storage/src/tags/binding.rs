@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::Timestamp;
+use runnel_db::params;
+use runnel_types::Timestamp;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use runnel_control::db::params;
-use runnel_flow::{Timestamp, format_duration};
+use runnel_db::params;
+use runnel_types::{Timestamp, format_duration};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 

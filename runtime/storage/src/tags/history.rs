@@ -1,13 +1,13 @@
 //! Who did what to a tag, and when.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::Timestamp;
+use runnel_db::{Row, params};
+use runnel_types::{Timestamp, string_enum};
 
 use super::canary::Figures;
-use crate::encoding::{from_text, spelled, to_text};
+use crate::encoding::{from_text, to_text};
 use crate::{Result, Tx, deployments, events};
 
-spelled! {
+string_enum! {
     /// What happened to a tag.
     pub enum Change {
         /// It got its first version.

@@ -8,14 +8,13 @@ pub mod split;
 
 use std::collections::BTreeMap;
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Timestamp, did_you_mean};
-use serde_json::{Map, Value};
-
 pub(crate) use binding::keep_session_version;
 pub use binding::{Binding, resolve};
 pub use history::{Change, Detail, TagEvent, history};
 pub use rate::RateLimit;
+use runnel_db::{Row, params};
+use runnel_types::{Timestamp, did_you_mean};
+use serde_json::{Map, Value};
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use runnel_flow::{Fault, format_duration, parse_duration};
+use runnel_types::{Fault, format_duration, parse_duration};
 
 /// So many requests in so much time, written as `100/1m`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! A tag that sends a share of its new runs to a second version, the candidate.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::Timestamp;
+use runnel_db::{Row, params};
+use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use super::canary::{Figures, Policy};

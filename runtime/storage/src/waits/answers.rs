@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use runnel_control::db::params;
-use runnel_flow::Cause;
+use runnel_db::params;
+use runnel_types::Cause;
 use serde_json::Value;
 use ulid::Ulid;
 

@@ -1,11 +1,10 @@
 //! Decisions that runs wait for, and the record of who made them.
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Cause, Decision, Timestamp};
+use runnel_db::{Row, params};
+use runnel_types::{Cause, Decision, Timestamp, string_enum};
 use ulid::Ulid;
 
 use super::settle;
-use crate::encoding::spelled;
 use crate::error::refuse;
 use crate::page::{Conditions, Page, PageRequest};
 use crate::{Result, Tx};
@@ -15,7 +14,7 @@ const SELECT: &str = "SELECT id, execution_id, (SELECT flow FROM execution WHERE
                              CAST(role AS BLOB), CAST(message AS BLOB), status, created_at, expires_at,
                              decided_by, decided_at, CAST(comment AS BLOB) FROM approval";
 
-spelled! {
+string_enum! {
     /// Where an approval stands.
     pub enum ApprovalStatus {
         /// Nobody has decided.

@@ -8,20 +8,19 @@ pub mod approvals;
 
 use std::sync::Arc;
 
-use runnel_control::db::{Row, params};
-use runnel_flow::{Cause, Fault, Step, Timestamp};
+pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
+use runnel_db::{Row, params};
+use runnel_types::{Cause, Fault, Step, Timestamp, string_enum};
 use serde_json::Value;
 use ulid::Ulid;
 
-pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
-
-use crate::encoding::{from_text, spelled, to_text};
+use crate::encoding::{from_text, to_text};
 use crate::executions::{self, Ending};
 use crate::journal::Start;
 use crate::timers::{self, TimerKind};
 use crate::{Error, Notice, Result, Tx, sessions, tags};
 
-spelled! {
+string_enum! {
     /// What a wait is for.
     pub enum WaitKind {
         /// A node sleeps.

@@ -7,13 +7,13 @@ use std::collections::HashSet;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
 use runnel_control::Manifest;
-use runnel_control::db::{self, Connection, Location, Piece, Value, params};
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::{Connection, Location, Piece, Value, params};
+use runnel_types::{Fault, Timestamp, system_time};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
 use super::{Loader, SCHEMA_VERSION, is_absent};
-use crate::{Error, Result, system_time};
+use crate::{Error, Result};
 
 const MAGIC: &[u8] = b"runnel backup 1\n";
 
@@ -116,7 +116,7 @@ impl Archive {
         let mut input = Input(Box::new(BufReader::new(zstd::Decoder::new(input).map_err(damaged)?)));
         let Record::Header(header) = input.record().map_err(damaged)? else { return Err(damaged("it has no header")) };
         if header.schema_version > SCHEMA_VERSION {
-            let cause = db::Error::TooNew { found: header.schema_version, supported: SCHEMA_VERSION };
+            let cause = runnel_db::Error::TooNew { found: header.schema_version, supported: SCHEMA_VERSION };
             return Err(Fault::new("INVALID_BACKUP", format!("the backup is too new: {cause}")).into());
         }
         Ok(Self { header: *header, input })

@@ -3,7 +3,7 @@
 mod archive;
 
 pub use archive::{Archive, Header, back_up};
-use runnel_control::db::{Connection, Location, Piece, params};
+use runnel_db::{Connection, Location, Piece, params};
 
 use crate::Result;
 use crate::migrations::MIGRATIONS;
@@ -32,7 +32,7 @@ pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
     let mut connection = Connection::open_reader(location)?;
     let schema_version = connection.schema_version()?;
     if schema_version > SCHEMA_VERSION {
-        return Err(runnel_control::db::Error::TooNew { found: schema_version, supported: SCHEMA_VERSION }.into());
+        return Err(runnel_db::Error::TooNew { found: schema_version, supported: SCHEMA_VERSION }.into());
     }
     if thorough && let Some(mut row) = connection.query_one("SELECT * FROM pragma_quick_check LIMIT 1", params![])? {
         let verdict: String = row.next()?;

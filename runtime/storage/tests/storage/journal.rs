@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::Step;
+use runnel_db::params;
 use runnel_storage::deployments::{self, NewDeployment};
 use runnel_storage::executions::{self, Ending, Status};
 use runnel_storage::journal::{Effect, Entry, Rest};
 use runnel_storage::retention::{self, Retention, Trim};
 use runnel_storage::waits::{Arm, Awaiting, WaitKind};
 use runnel_storage::{Actor, Error, Journal, Notice, Operation, Result, Tx, tags, timers};
+use runnel_types::Step;
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -32,7 +32,7 @@ impl Operation for Tally {
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
         tx.execute("INSERT INTO tally (parent) VALUES (?)", params![matches!(self, Self::Doom).then_some(-1_i64)])?;
         if let Self::AddAndRefuse = self {
-            return Err(runnel_flow::Fault::new("NO", "no").into());
+            return Err(runnel_types::Fault::new("NO", "no").into());
         }
         count(tx, "tally")
     }

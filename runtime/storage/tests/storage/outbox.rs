@@ -1,10 +1,10 @@
 //! The outbox, and the calls and events that rest on it.
 
-use runnel_flow::Timestamp;
 use runnel_storage::calls::{self, Cancel, Filter, Outcome, Submit};
 use runnel_storage::events::{self, Selection};
 use runnel_storage::outbox::{self, Kind, Message, NewMessage};
 use runnel_storage::{PageRequest, timers};
+use runnel_types::Timestamp;
 use serde_json::json;
 use ulid::Ulid;
 
@@ -85,7 +85,7 @@ fn a_call_that_has_ended_stays_as_it_is_and_a_subscription_lapses() {
         db.write(|tx| events::subscribe(tx, &[events::Kind::Call])).unwrap();
         let id = db.run(submit.clone()).id;
         let message = claim(db).remove(0);
-        let late = Outcome { error: Some(runnel_flow::Fault::new("LATE", "")), ..Outcome::default() };
+        let late = Outcome { error: Some(runnel_types::Fault::new("LATE", "")), ..Outcome::default() };
         db.write(move |tx| {
             calls::begin_attempt(tx, id)?;
             outbox::finish(tx, &message)?;

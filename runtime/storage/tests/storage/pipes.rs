@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, SourceFile, Step};
+use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, SourceFile};
 use runnel_storage::deployments::{self, NewDeployment};
 use runnel_storage::events::{self, Kind};
 use runnel_storage::executions::Ending;
@@ -12,6 +12,7 @@ use runnel_storage::journal::{Entry, NodeStatus};
 use runnel_storage::pipes::{EntryStatus, PipeLog, Replay, Replayed};
 use runnel_storage::tables::{self, Delete, Query, Selection};
 use runnel_storage::{Journal, Notice, tags, timers};
+use runnel_types::Step;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

@@ -11,9 +11,9 @@
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use runnel_control::db::Location;
-use runnel_flow::{Fault, Timestamp};
+use runnel_db::Location;
 use runnel_storage::{Actor, Database, Error, Notice, Operation, Options, Result, Tx};
+use runnel_types::{Fault, Timestamp};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 

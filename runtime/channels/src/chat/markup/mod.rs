@@ -9,7 +9,7 @@ pub mod markdown;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use runnel_storage::replies::Format;
+use runnel_types::replies::Format;
 
 /// Telegram drops the formatting past about this many spans.
 const MAX_SPANS: usize = 100;

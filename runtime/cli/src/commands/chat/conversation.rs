@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use runnel_channels::chat::markup;
 use runnel_server::proto::{ChatMessage, SessionGetRequest, SessionMessageListRequest, SessionSendRequest};
-use runnel_storage::replies::{Button, Message};
+use runnel_types::replies::{Button, Message};
 
 use crate::client::Client;
 use crate::commands::run_report;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use reqwest::blocking::Body;
-use runnel_flow::Fault;
+use runnel_types::Fault;
 use serde_json::Value;
 
 use super::read::Filters;

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use runnel_flow::{decode_text, json};
+use runnel_types::{decode_text, json};
 use serde_json::Value;
 
 use super::show::{self, items};

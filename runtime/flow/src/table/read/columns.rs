@@ -1,11 +1,12 @@
 //! Reads a column.
 
+use runnel_expr::Syntax;
+use runnel_types::excerpt;
+
 use super::names::{Names, Sight};
 use super::text;
 use crate::document::{Content, Fields, Item, MAX_NAME_CHARS, Report, Span};
-use crate::expression::Syntax;
 use crate::table::{Limits, MAX_DECIMAL_PLACES, Pattern};
-use crate::text::excerpt;
 use crate::{ColumnSpec, ColumnType};
 
 pub(super) const LIMIT_KEYS: [&str; 6] = ["enum", "min", "max", "min_length", "max_length", "pattern"];
@@ -21,7 +22,7 @@ pub(in crate::table) fn column(
 ) -> Option<ColumnSpec> {
     check_name(name, name_span, "a column", report);
     let what = format!("column `{}`", excerpt(name));
-    let kind = |item, report: &mut Report| report.choice(item, &format!("the type of {what}"), &ColumnType::SPELLINGS);
+    let kind = |item, report: &mut Report| report.choice(item, &format!("the type of {what}"), &ColumnType::NAMES);
     if !matches!(item.content, Content::Map(_)) {
         return Some(ColumnSpec { name: name.to_owned(), kind: kind(item, report)?, ..ColumnSpec::default() });
     }

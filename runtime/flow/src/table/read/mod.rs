@@ -11,11 +11,11 @@ mod states;
 
 pub(super) use columns::column;
 pub(super) use names::Names;
+use runnel_types::excerpt;
 
 use super::{Features, IndexSpec, TableSpec};
 use crate::document::{Content, Fields, Item, Report, Span};
 use crate::reaction;
-use crate::text::excerpt;
 
 /// Leaves room under SQLite's 2,000 for columns that were removed but whose data is kept.
 const MAX_COLUMNS: usize = 500;

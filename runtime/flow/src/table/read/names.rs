@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
+use runnel_expr::{Findings, Syntax, UseKind};
+use runnel_types::excerpt;
 use serde_json::Value;
 
 use crate::document::{Content, Entry, Item, Report, Span};
-use crate::expression::{Findings, Syntax, UseKind};
 use crate::table::formula;
-use crate::text::excerpt;
 use crate::{ColumnSpec, ColumnType};
 
 const SYSTEM_COLUMNS: [&str; 4] = ["_id", "_created_at", "_updated_at", "_execution_id"];

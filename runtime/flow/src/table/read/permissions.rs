@@ -1,12 +1,12 @@
 //! Reads a permission.
 
+use runnel_types::excerpt;
 use serde_json::Map;
 
 use super::names::{Names, Sight};
 use super::{roles, some_texts};
 use crate::document::{Item, Report};
 use crate::table::{Action, Permission};
-use crate::text::excerpt;
 
 const OPERATORS: [&str; 9] = ["eq", "neq", "gt", "gte", "lt", "lte", "like", "in", "not_in"];
 

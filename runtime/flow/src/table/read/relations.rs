@@ -1,13 +1,13 @@
 //! Reads relations.
 
 use indexmap::IndexMap;
+use runnel_types::excerpt;
 
 use super::columns::check_name;
 use super::names::Names;
 use super::{text, within_bounds};
 use crate::document::{Entry, Item, Report};
 use crate::table::{OnDelete, Relation, RelationKind, Through, WriteMode};
-use crate::text::excerpt;
 
 const KEYS: [&str; 7] = ["type", "table", "key", "through", "target_key", "on_delete", "write_mode"];
 

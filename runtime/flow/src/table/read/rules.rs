@@ -1,10 +1,11 @@
 //! Reads a rule.
 
+use runnel_expr::Syntax;
+
 use super::columns::{LIMIT_KEYS, limits};
 use super::names::{Names, Sight};
 use super::text;
 use crate::document::{Item, Report};
-use crate::expression::Syntax;
 use crate::table::{Hook, Rule};
 
 const OWN_KEYS: [&str; 8] = ["check", "computed", "field", "message", "hook", "priority", "stop_on_fail", "enabled"];

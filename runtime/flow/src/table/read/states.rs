@@ -1,12 +1,12 @@
 //! Reads a state machine.
 
+use runnel_expr::Syntax;
 use serde_json::{Map, Value};
 
 use super::names::{Names, Sight};
 use super::{each, roles, some_texts};
 use crate::ColumnType;
 use crate::document::{Item, Report};
-use crate::expression::Syntax;
 use crate::table::{NewRow, States, Transition};
 
 pub(super) fn states(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<States> {

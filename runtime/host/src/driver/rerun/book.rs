@@ -3,9 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 
 use parking_lot::Mutex;
-use runnel_flow::{Fault, Step, json};
-use runnel_sandbox::egress::{Request, Response};
+use runnel_outbound::{Request, Response};
 use runnel_storage::journal::{Ask, Call, Script};
+use runnel_types::{Fault, Step, json};
 use serde_json::value::RawValue;
 
 pub(super) const HTTP: &str = "http";

@@ -1,8 +1,8 @@
 //! How a replayed run departs from its record, in words.
 
-use runnel_flow::json as json_text;
 use runnel_storage::journal::Ask;
-use runnel_storage::replies::Reply;
+use runnel_types::json as json_text;
+use runnel_types::replies::Reply;
 use serde_json::{Value, json};
 
 use super::book::HTTP;

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Awaited, Cause, Fault, Outcome, Timestamp, format_duration, json as json_text};
 use runnel_storage::journal::{Audience, Entry, Returned};
-use runnel_storage::replies::Reply;
 use runnel_storage::{Tx, executions, triggers, waits};
+use runnel_types::replies::Reply;
+use runnel_types::{Awaited, Cause, Fault, Outcome, Timestamp, format_duration, json as json_text};
 use serde_json::{Value, json};
 use ulid::Ulid;
 

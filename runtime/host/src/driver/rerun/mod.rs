@@ -14,10 +14,11 @@ mod world;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use runnel_flow::{Fault, Flow, SourceFile};
+use runnel_flow::{Flow, SourceFile};
 use runnel_storage::executions::{self, Filter, Status};
 use runnel_storage::journal::Start;
 use runnel_storage::{PageRequest, Tx, env, tags};
+use runnel_types::Fault;
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
 

@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Failure, Run, Task, Wait};
-use runnel_flow::{Awaited, Cause, Flow, Outcome, Step, Timestamp, json as json_text};
+use runnel_flow::Flow;
 use runnel_storage::Result;
 use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
+use runnel_types::{Awaited, Cause, Outcome, Step, Timestamp, json as json_text};
 use serde_json::{Value, json};
 
 use super::book::Surprise;

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Run};
-use runnel_flow::{Flow, Step, Timestamp};
-use runnel_storage::executions;
+use runnel_flow::Flow;
 use runnel_storage::journal::{Entry, Returned, Start};
-use runnel_storage::{Journal, Result, Tx};
+use runnel_storage::{Journal, Result, Tx, executions};
+use runnel_types::{Step, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 

@@ -61,5 +61,5 @@ impl Volatile {
 
 /// A placeholder is no secret, but means nothing outside its run.
 pub(super) fn without_placeholders(value: &Value) -> Value {
-    runnel_flow::json::from_stored(SECRET.replace_all(&value.to_string(), "[secret]").as_bytes()).unwrap_or_default()
+    runnel_types::json::from_stored(SECRET.replace_all(&value.to_string(), "[secret]").as_bytes()).unwrap_or_default()
 }

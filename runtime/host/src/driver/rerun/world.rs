@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use runnel_flow::json as json_text;
-use runnel_sandbox::egress::{Request, Response};
+use runnel_outbound::{Request, Response};
 use runnel_storage::links::{self, Direction};
 use runnel_storage::{Operation, store, tables};
+use runnel_types::json as json_text;
 use serde_json::{Map, Value, json};
 
 use super::book::Page;

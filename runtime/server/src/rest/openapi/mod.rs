@@ -13,8 +13,8 @@ use axum::routing::get;
 use axum::{Json, Router};
 use http::header::AUTHORIZATION;
 use http::request::Parts;
-use runnel_flow::Fault;
 use runnel_storage::tables::List;
+use runnel_types::Fault;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 

@@ -45,7 +45,7 @@ fn schemas(table: &TableInfo, any_row: &Value) -> [(&'static str, Value); 4] {
         writable().filter(|column| column.required && column.default.is_none() && Some(&column.name) != state);
     let required: Value = required.map(|column| column.name.as_str()).collect();
 
-    let endings = Operator::SPELLINGS.map(|(name, _)| format!(".{name}"));
+    let endings = Operator::NAMES.map(|(name, _)| format!(".{name}"));
     let endings = || ["", ".null"].into_iter().chain(endings.iter().map(String::as_str));
     let filterable = columns().filter(|column| column.kind != ColumnType::Json);
     let filters = filterable.flat_map(|column| endings().map(|ending| format!("{}{ending}", column.name)));

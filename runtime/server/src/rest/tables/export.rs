@@ -4,9 +4,10 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use runnel_flow::{ColumnType, Fault};
+use runnel_flow::ColumnType;
 use runnel_sheet::{Column, Format, ID, Writer};
 use runnel_storage::tables::{Describe, Export, TableInfo};
+use runnel_types::Fault;
 use serde_json::Value;
 
 use super::params::Params;

@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use runnel_flow::{Fault, did_you_mean};
 use runnel_storage::tables::{Deleted, Filter, Function, Measure, Operator, Order};
+use runnel_types::{Fault, did_you_mean};
 use serde_json::Value;
 
 /// The parameters of one request, all of which its route knows.
@@ -89,8 +89,8 @@ fn filter(key: &str, text: &str) -> Result<Filter, Fault> {
         let op = if absent { Operator::Eq } else { Operator::Neq };
         return Ok(Filter { column: column.to_owned(), op, value: Value::Null });
     }
-    let Some((_, op)) = Operator::SPELLINGS.into_iter().find(|(name, _)| *name == spelling) else {
-        let known = Operator::SPELLINGS.map(|(name, _)| name).join(", ");
+    let Some((_, op)) = Operator::NAMES.into_iter().find(|(name, _)| *name == spelling) else {
+        let known = Operator::NAMES.map(|(name, _)| name).join(", ");
         return Err(invalid(format!("`filter[{key}]` has no known operator; use one of {known}, null")));
     };
     let value = match op {

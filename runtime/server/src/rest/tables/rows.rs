@@ -3,10 +3,10 @@
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use http::StatusCode;
-use runnel_flow::Fault;
 use runnel_storage::tables::{
     self, Aggregate, AuditTrail, Count, Delete, Get, Groups, InsertBatch, Purge, Restore, Rows, Save, Selection, Target,
 };
+use runnel_types::Fault;
 use serde_json::{Value, json};
 
 use super::params::Params;

@@ -3,8 +3,9 @@
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use http::StatusCode;
-use runnel_flow::{ColumnSpec, Diagnostic, Fault, TableSpec};
+use runnel_flow::{ColumnSpec, Diagnostic, TableSpec};
 use runnel_storage::tables::{Describe, List, SchemaEdit, TableInfo};
+use runnel_types::Fault;
 use serde_json::{Map, Value, json};
 
 use crate::rest::{ApiResult, JsonBody, Path};

@@ -3,8 +3,9 @@
 //! In order: the given values, defaults, computed columns, the transition with its guard and `set`, and then the rules,
 //! which so see the row exactly as it would be stored.
 
+use runnel_expr::is_truthy;
 use runnel_flow::table::{Formula, Hook, States};
-use runnel_flow::{ColumnSpec, ColumnType, is_truthy};
+use runnel_flow::{ColumnSpec, ColumnType};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
 

@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use runnel_control::db::params;
-use runnel_flow::Fault;
+use runnel_db::params;
 use runnel_flow::table::{Action, Hook, OnDelete};
+use runnel_types::Fault;
 use serde_json::{Value, json};
 use ulid::Ulid;
 

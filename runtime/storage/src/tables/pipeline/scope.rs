@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 
+use runnel_expr::is_truthy;
+use runnel_flow::ColumnType;
 use runnel_flow::table::{Action, Formula, Rule};
-use runnel_flow::{ColumnType, Fault, Timestamp, is_truthy};
+use runnel_types::{Fault, Timestamp};
 use serde_json::{Number, Value};
 
 use crate::tables::table::Table;

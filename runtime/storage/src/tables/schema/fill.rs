@@ -1,6 +1,6 @@
 //! Gives existing rows their values in a new column that has a default or is computed.
 
-use runnel_control::db::params;
+use runnel_db::params;
 use runnel_flow::table::Formula;
 use serde_json::Value;
 use ulid::Ulid;

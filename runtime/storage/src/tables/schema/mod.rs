@@ -9,8 +9,9 @@ mod fill;
 mod indexes;
 mod references;
 
-use runnel_control::db::params;
-use runnel_flow::{ColumnSpec, Fault, TableSpec, Timestamp};
+use runnel_db::params;
+use runnel_flow::{ColumnSpec, TableSpec};
+use runnel_types::{Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;

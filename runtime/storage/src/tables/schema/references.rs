@@ -1,7 +1,8 @@
 //! Checks what declarations say about columns and other tables, and works out what each table needs because of it.
 
 use runnel_flow::table::{OnDelete, Relation, RelationKind};
-use runnel_flow::{ColumnSpec, ColumnType, Fault, TableSpec, did_you_mean};
+use runnel_flow::{ColumnSpec, ColumnType, TableSpec};
+use runnel_types::{Fault, did_you_mean};
 use serde_json::json;
 
 use super::Migration;

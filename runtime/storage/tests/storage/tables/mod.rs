@@ -6,9 +6,10 @@ mod rows;
 mod rules;
 mod schema;
 
-use runnel_flow::{Fault, TableSpec};
+use runnel_flow::TableSpec;
 use runnel_storage::tables::{self, Delete, Filter, Get, Insert, Operator, Query, SchemaChange, Selection, Update};
 use runnel_storage::{Error, Result};
+use runnel_types::Fault;
 use serde_json::Value;
 
 use crate::support::Db;

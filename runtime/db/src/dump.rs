@@ -1,0 +1,203 @@
+//! A whole database as a series of pieces, whatever its schema and wherever it is.
+
+use crate::value::size;
+use crate::{Backend, Connection, Error, Result, Transaction, Value, fence, params};
+
+/// Bounds on one piece. It is read in one answer and written in one statement, and servers limit both.
+const PIECE_ROWS: usize = 1000;
+const PIECE_VALUES: usize = 8000;
+const PIECE_BYTES: usize = 1 << 20;
+
+/// Where SQLite keeps the counters of `AUTOINCREMENT`.
+const COUNTERS: &str = "sqlite_sequence";
+
+/// A step in building a database.
+#[derive(Debug)]
+pub enum Piece {
+    /// Creates a table, an index, a view or a trigger.
+    Schema(String),
+    /// Rows of one table.
+    Rows {
+        /// The table.
+        table: String,
+        /// The columns that each row has values for.
+        columns: Vec<String>,
+        /// The rows, one after the other.
+        values: Vec<Value>,
+    },
+}
+
+impl Piece {
+    /// How many rows it holds.
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Schema(_) => 0,
+            Self::Rows { columns, values, .. } => values.len() / columns.len().max(1),
+        }
+    }
+}
+
+/// How a table is read.
+struct Layout {
+    /// Each with whether it is declared as text.
+    columns: Vec<(String, bool)>,
+    /// The places among them of the columns that order the rows.
+    key: Vec<usize>,
+}
+
+impl Connection {
+    /// Gives `take` the pieces from which [`Self::load`] builds the same database.
+    ///
+    /// They are consistent if a transaction is open, or if nobody writes meanwhile.
+    pub fn dump<E: From<Error>>(&mut self, mut take: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
+        let select = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY type != 'table', rowid";
+        let (mut tables, mut triggers) = (Vec::new(), Vec::new());
+        for mut row in self.query(select, params![])? {
+            let (kind, name, sql): (String, String, String) = (row.next()?, row.next()?, row.next()?);
+            let is_own = !name.starts_with("sqlite_") && !name.starts_with("libsql_") && name != fence::TABLE;
+            if kind == "table" && (is_own || name == COUNTERS) {
+                tables.push(name);
+            }
+            match kind.as_str() {
+                _ if !is_own => {}
+                _ if sql.starts_with("CREATE VIRTUAL") => {
+                    return Err(Error::Statement(format!("this cannot be copied: {sql}")).into());
+                }
+                // What they did is in the rows already.
+                "trigger" => triggers.push(sql),
+                // An index that grows with its table needs no long transaction.
+                _ => take(Piece::Schema(sql))?,
+            }
+        }
+        // Last, because filling the other tables moves the counters.
+        tables.sort_by_key(|table| table == COUNTERS);
+        tables.iter().try_for_each(|table| self.dump_table(table, &mut take))?;
+        triggers.into_iter().map(Piece::Schema).try_for_each(take)
+    }
+
+    fn dump_table<E: From<Error>>(
+        &mut self,
+        table: &str,
+        take: &mut impl FnMut(Piece) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Layout { columns, key } = self.layout(table)?;
+        // libSQL would end a text at its first NUL.
+        let read = |(name, is_text): &(String, bool)| match is_text {
+            true => format!("CAST({} AS BLOB)", quoted(name)),
+            false => quoted(name),
+        };
+        let select = format!("SELECT {} FROM {}", list(columns.iter().map(read)), quoted(table));
+        let order = list(key.iter().map(|&index| quoted(&columns[index].0)));
+        let most = PIECE_ROWS.min(PIECE_VALUES / columns.len()).max(1);
+        let (mut limit, mut after) = (most, Vec::<Value>::new());
+        loop {
+            let start =
+                if after.is_empty() { String::new() } else { format!("WHERE ({order}) > ({})", marks(key.len())) };
+            let page = format!("{select} {start} ORDER BY {order} LIMIT {limit}");
+            let rows = match self.query_within(&page, after.clone(), if limit == 1 { usize::MAX } else { PIECE_BYTES })
+            {
+                Err(Error::TooLarge) if limit > 1 => {
+                    limit = limit.div_ceil(4);
+                    continue;
+                }
+                rows => rows?,
+            };
+            let is_last = rows.len() < limit;
+            let mut values = Vec::with_capacity(rows.len() * columns.len());
+            for mut row in rows {
+                for (_, is_text) in &columns {
+                    values.push(if *is_text {
+                        row.next::<Option<String>>()?.map_or(Value::Null, Value::Text)
+                    } else {
+                        row.next()?
+                    });
+                }
+            }
+            let Some(last) = values.rchunks(columns.len()).next() else { return Ok(()) };
+            after = key.iter().map(|&index| last[index].clone()).collect();
+            if values.iter().map(size).sum::<usize>() < PIECE_BYTES / 2 {
+                limit = most.min(limit * 2);
+            }
+            let columns = columns.iter().map(|(name, _)| name.clone()).collect();
+            take(Piece::Rows { table: table.into(), columns, values })?;
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    fn layout(&mut self, table: &str) -> Result<Layout> {
+        let select = "SELECT name, upper(type), pk, (SELECT wr FROM pragma_table_list(?1))
+                      FROM pragma_table_xinfo(?1) WHERE hidden = 0";
+        let (mut columns, mut key, mut has_rowid) = (Vec::new(), Vec::new(), true);
+        for mut row in self.query(select, params![table])? {
+            let (name, declared, place): (String, String, usize) = (row.next()?, row.next()?, row.next()?);
+            has_rowid = !row.next::<bool>()?;
+            if place > 0 {
+                key.push((place, columns.len(), declared == "INTEGER"));
+            }
+            columns.push((name, declared == "TEXT"));
+        }
+        key.sort_unstable();
+        // Queries rely on the order of row ids, so those are kept even where no column stands for them.
+        if has_rowid && !matches!(key[..], [(_, _, true)]) {
+            columns.push(("_rowid_".into(), false));
+            return Ok(Layout { key: vec![columns.len() - 1], columns });
+        }
+        Ok(Layout { columns, key: key.into_iter().map(|(_, index, _)| index).collect() })
+    }
+
+    /// Adds pieces to a database that was empty, in one transaction.
+    ///
+    /// Foreign keys are not checked, since a row may come before the one that it refers to.
+    pub fn load(&mut self, pieces: Vec<Piece>) -> Result<()> {
+        const UNCHECKED: &str = "PRAGMA foreign_keys = OFF";
+        if let Backend::Local(local) = &mut self.backend {
+            local.script(UNCHECKED)?;
+        }
+        let loaded = self.transaction(|connection| {
+            // On a server, a setting lasts as long as the transaction's stream.
+            if let Backend::Remote(remote) = &mut connection.backend {
+                remote.precede_with(UNCHECKED);
+            }
+            pieces.into_iter().try_for_each(|piece| connection.load_piece(piece))
+        });
+        if let (Backend::Local(local), Transaction::None) = (&mut self.backend, self.transaction) {
+            local.script("PRAGMA foreign_keys = ON")?;
+        }
+        loaded
+    }
+
+    fn load_piece(&mut self, piece: Piece) -> Result<()> {
+        let rows = piece.rows();
+        match piece {
+            Piece::Schema(sql) if sql.starts_with("CREATE ") => self.execute(&sql, params![]),
+            Piece::Schema(sql) => Err(Error::Statement(format!("this creates nothing: {sql:.80}"))),
+            Piece::Rows { table, columns, values } => {
+                if table == COUNTERS {
+                    // Each row is a table's name, its counter and a row id, which nothing relies on.
+                    return values.chunks_exact(3).try_for_each(|row| {
+                        self.execute("DELETE FROM sqlite_sequence WHERE name = ?", row[..1].to_vec())?;
+                        self.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", row[..2].to_vec()).map(drop)
+                    });
+                }
+                let tuples = list(std::iter::repeat_n(format!("({})", marks(columns.len())), rows));
+                let columns = list(columns.iter().map(|name| quoted(name)));
+                self.execute(&format!("INSERT INTO {} ({columns}) VALUES {tuples}", quoted(&table)), values)
+            }
+        }
+        .map(drop)
+    }
+}
+
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+fn list(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(",")
+}
+
+fn marks(count: usize) -> String {
+    vec!["?"; count].join(",")
+}

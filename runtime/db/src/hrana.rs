@@ -1,0 +1,139 @@
+//! The messages of Hrana 3 over HTTP, in JSON, as far as they are used.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result, Value};
+
+#[derive(Serialize)]
+pub(super) struct Pipeline<'a> {
+    pub baton: Option<String>,
+    pub requests: Vec<Request<'a>>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum Request<'a> {
+    Batch { batch: Batch<'a> },
+    Sequence { sql: &'a str },
+    GetAutocommit,
+    Close,
+}
+
+#[derive(Serialize)]
+pub(super) struct Batch<'a> {
+    pub steps: Vec<Step<'a>>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Step<'a> {
+    pub condition: Option<Condition>,
+    pub stmt: Statement<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum Condition {
+    Ok { step: usize },
+    Not { cond: Box<Condition> },
+    IsAutocommit,
+}
+
+#[derive(Serialize)]
+pub(super) struct Statement<'a> {
+    pub sql: &'a str,
+    pub args: Vec<WireValue>,
+    pub want_rows: bool,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Reply {
+    pub baton: Option<String>,
+    pub base_url: Option<String>,
+    pub results: Vec<Answer>,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum Answer {
+    Ok { response: Response },
+    Error { error: Failure },
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum Response {
+    Batch { result: BatchResult },
+    Sequence,
+    GetAutocommit { is_autocommit: bool },
+    Close,
+}
+
+#[derive(Deserialize)]
+pub(super) struct BatchResult {
+    pub step_results: Vec<Option<StatementResult>>,
+    pub step_errors: Vec<Option<Failure>>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct StatementResult {
+    pub rows: Vec<Vec<WireValue>>,
+    pub affected_row_count: u64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Failure {
+    pub message: String,
+    pub code: Option<String>,
+}
+
+impl From<Failure> for Error {
+    fn from(Failure { message, code }: Failure) -> Self {
+        match code.as_deref().unwrap_or_default() {
+            code if code.starts_with("SQLITE_CONSTRAINT") => Self::constraint(message),
+            "SQLITE_ERROR" | "SQLITE_UNKNOWN" | "SQLITE_TOOBIG" | "SQLITE_MISMATCH" | "SQL_INPUT_ERROR"
+            | "SQL_PARSE_ERROR" | "ARGS_INVALID" => Self::Statement(message),
+            "RESPONSE_TOO_LARGE" => Self::TooLarge,
+            _ => Self::Unavailable(message),
+        }
+    }
+}
+
+/// Integers travel as text, so that no JSON reader on the way rounds them.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum WireValue {
+    Null,
+    Integer { value: String },
+    Float { value: f64 },
+    Text { value: String },
+    Blob { base64: String },
+}
+
+impl From<Value> for WireValue {
+    fn from(value: Value) -> Self {
+        match value {
+            Value::Null => Self::Null,
+            Value::Integer(number) => Self::Integer { value: number.to_string() },
+            Value::Real(value) => Self::Float { value },
+            Value::Text(value) => Self::Text { value },
+            Value::Blob(bytes) => Self::Blob { base64: STANDARD_NO_PAD.encode(bytes) },
+        }
+    }
+}
+
+impl WireValue {
+    pub(super) fn decode(self) -> Result<Value> {
+        let malformed = |what| Error::Unavailable(format!("the server sent a malformed {what}"));
+        Ok(match self {
+            Self::Null => Value::Null,
+            Self::Integer { value } => Value::Integer(value.parse().map_err(|_| malformed("integer"))?),
+            Self::Float { value } => Value::Real(value),
+            Self::Text { value } => Value::Text(value),
+            Self::Blob { base64 } => {
+                Value::Blob(STANDARD_NO_PAD.decode(base64.trim_end_matches('=')).map_err(|_| malformed("blob"))?)
+            }
+        })
+    }
+}

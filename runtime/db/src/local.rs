@@ -1,0 +1,168 @@
+//! A database in a file.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use libsql::params::Params;
+use libsql::{OpenFlags, Statement, ffi};
+
+use crate::value::size;
+use crate::{Error, Outcome, Result, Row, Value, Want};
+
+/// More than the runtime's fixed statements; the rest of the room is for queries on users' tables.
+const MAX_CACHED_STATEMENTS: usize = 192;
+
+/// A statement keeps its last parameters alive, so one that was given more than this is not kept.
+const MAX_RETAINED_BYTES: usize = 64 * 1024;
+
+/// There is one writer, so a lock is only ever held by a checkpoint, a recovery or an outside tool.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The log is cut back to 16 MiB after a burst: four times what lies between two automatic checkpoints.
+const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;
+    PRAGMA journal_size_limit = 16777216;";
+
+const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY;";
+
+struct Cached {
+    statement: Statement,
+    last_used: u64,
+}
+
+pub(super) struct Local {
+    // Declared first, so that the statements are finalised before their connection closes.
+    statements: HashMap<Box<str>, Cached>,
+    uses: u64,
+    connection: libsql::Connection,
+}
+
+impl Local {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        Self::connect(path, OpenFlags::default(), |local| {
+            // Freed pages can be given back to the disk only if this is set before the first table exists.
+            if local.pragma::<u64>("PRAGMA page_count")? == 0 {
+                local.script("PRAGMA auto_vacuum = INCREMENTAL")?;
+            }
+            if local.pragma::<String>("PRAGMA journal_mode = WAL")? != "wal" {
+                return Err(Error::Unavailable("the file system does not support a write-ahead log".into()));
+            }
+            local.script(WRITER_SETTINGS)
+        })
+    }
+
+    pub(super) fn open_reader(path: &Path) -> Result<Self> {
+        Self::connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE, |local| local.script(READER_SETTINGS))
+    }
+
+    fn connect(path: &Path, flags: OpenFlags, configure: impl FnOnce(&mut Self) -> Result<()>) -> Result<Self> {
+        let attempt = || {
+            let connection = ready(libsql::Builder::new_local(path).flags(flags).build())?.connect()?;
+            connection.busy_timeout(BUSY_TIMEOUT)?;
+            let mut local = Self { statements: HashMap::new(), uses: 0, connection };
+            configure(&mut local)?;
+            Ok(local)
+        };
+        attempt().map_err(|error| match error {
+            Error::Unavailable(cause) => Error::Unavailable(format!("cannot open {}: {cause}", path.display())),
+            other => other,
+        })
+    }
+
+    fn pragma<T: super::FromSql>(&mut self, sql: &str) -> Result<T> {
+        let row = self.run(sql, Vec::new(), Want::Rows { max_bytes: usize::MAX })?.rows.pop();
+        row.ok_or_else(|| Error::Decode(format!("{sql} gave no row")))?.get(0)
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        !self.connection.is_autocommit()
+    }
+
+    pub(super) fn control(&mut self, sql: &str) -> Result<()> {
+        self.run(sql, Vec::new(), Want::Changes).map(drop)
+    }
+
+    pub(super) fn script(&mut self, sql: &str) -> Result<()> {
+        ready(self.connection.execute_batch(sql)).map(drop)
+    }
+
+    pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, want: Want) -> Result<Outcome> {
+        self.uses += 1;
+        let keep = params.iter().map(size).sum::<usize>() <= MAX_RETAINED_BYTES;
+        if keep && let Some(cached) = self.statements.get_mut(sql) {
+            cached.last_used = self.uses;
+            return step(&cached.statement, params, want);
+        }
+        let statement = ready(self.connection.prepare(sql))?;
+        let outcome = step(&statement, params, want);
+        if keep {
+            self.make_room();
+            self.statements.insert(sql.into(), Cached { statement, last_used: self.uses });
+        }
+        outcome
+    }
+
+    fn make_room(&mut self) {
+        if self.statements.len() >= MAX_CACHED_STATEMENTS {
+            let oldest = self.statements.values().map(|cached| cached.last_used).min();
+            self.statements.retain(|_, cached| Some(cached.last_used) != oldest);
+        }
+    }
+}
+
+fn step(statement: &Statement, params: Vec<Value>, want: Want) -> Result<Outcome> {
+    // A parameter that is left out would silently keep the value of the call before.
+    let (expected, given) = (statement.parameter_count(), params.len());
+    if expected != given {
+        return Err(Error::Statement(format!("it takes {expected} parameters, but {given} were given")));
+    }
+    let params = Params::Positional(params);
+    let outcome = match want {
+        Want::Changes => {
+            ready(statement.execute(params)).map(|count| Outcome { rows: Vec::new(), changed: count as u64 })
+        }
+        Want::Rows { max_bytes } => read_rows(statement, params, max_bytes).map(|rows| Outcome { rows, changed: 0 }),
+    };
+    statement.reset();
+    outcome
+}
+
+fn read_rows(statement: &Statement, params: Params, mut room: usize) -> Result<Vec<Row>> {
+    let mut cursor = ready(statement.query(params))?;
+    let mut rows = Vec::new();
+    while let Some(row) = ready(cursor.next())? {
+        let columns = row.column_count();
+        let mut values = Vec::with_capacity(columns as usize);
+        for index in 0..columns {
+            values.push(row.get_value(index)?);
+        }
+        room = room.checked_sub(values.iter().map(size).sum()).ok_or(Error::TooLarge)?;
+        rows.push(Row::new(values));
+    }
+    Ok(rows)
+}
+
+/// libSQL's local futures call SQLite inline and never wait, so one poll finishes them.
+fn ready<T>(future: impl Future<Output = libsql::Result<T>>) -> Result<T> {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => Ok(result?),
+        Poll::Pending => Err(Error::Unavailable("a local libSQL call did not finish at once".into())),
+    }
+}
+
+impl From<libsql::Error> for Error {
+    fn from(error: libsql::Error) -> Self {
+        match error {
+            // The low byte of an extended code is the primary code.
+            libsql::Error::SqliteFailure(code, message) => match code & 0xff {
+                ffi::SQLITE_CONSTRAINT => Self::constraint(message),
+                ffi::SQLITE_ERROR | ffi::SQLITE_TOOBIG | ffi::SQLITE_MISMATCH => Self::Statement(message),
+                _ => Self::Unavailable(message),
+            },
+            libsql::Error::ExecuteReturnedRows | libsql::Error::Misuse(_) => Self::Statement(error.to_string()),
+            other => Self::Unavailable(other.to_string()),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! Filters on lists and objects. Null counts as an empty one.
+
+use std::cmp::Ordering;
+use std::collections::HashSet;
+
+use serde_json::{Map, Value};
+
+use super::{Arguments, Context, Function, expected, function, items_of};
+use crate::meter::{Result, invalid};
+use crate::operators::{self, NULL, attribute, is_truthy};
+use crate::tree::Operator;
+
+pub(super) const FILTERS: &[Function] = &[
+    function(&["default"], &["value"], |context, given| context.meter.copy(or(given.subject(), given.get(1)))),
+    function(&["length", "count"], &[], length),
+    function(&["first"], &[], |context, given| end(context, given, false)),
+    function(&["last"], &[], |context, given| end(context, given, true)),
+    function(&["list"], &[], list),
+    function(&["reverse"], &[], |context, given| {
+        subsequence(context, Arguments(&[given.subject(), &NULL, &NULL, &(-1).into()]))
+    }),
+    function(&["join"], &["separator?", "attribute?"], join),
+    function(&["sum"], &["attribute?"], sum),
+    function(&["min"], &["attribute?"], |context, given| extreme(context, given, Ordering::Less)),
+    function(&["max"], &["attribute?"], |context, given| extreme(context, given, Ordering::Greater)),
+    function(&["sort"], &["reverse?", "case_sensitive?", "attribute?"], sort),
+    function(&["unique"], &["attribute?"], unique),
+    function(&["groupby"], &["attribute"], group_by),
+    function(&["batch"], &["size", "fill?"], batch),
+    function(&["flatten"], &[], flatten),
+    function(&["keys"], &[], |context, given| {
+        entries(given.subject())?.map(|(key, _)| context.meter.text(key)).collect()
+    }),
+    function(&["values"], &[], |context, given| context.meter.list(entries(given.subject())?.map(|(_, value)| value))),
+    function(&["items"], &[], items),
+    function(&["get", "attr"], &["key", "default?"], get),
+    function(&["merge"], &["other"], merge),
+];
+
+/// `list[start:stop:step]`, which has no name in expressions.
+pub(crate) static SUBSEQUENCE: Function = function(&["[:]"], &[], subsequence);
+
+fn or<'a>(value: &'a Value, fallback: &'a Value) -> &'a Value {
+    if value.is_null() { fallback } else { value }
+}
+
+fn entries(value: &Value) -> Result<impl Iterator<Item = (&String, &Value)>> {
+    match value {
+        Value::Object(_) | Value::Null => Ok(value.as_object().into_iter().flatten()),
+        other => expected("an object", other),
+    }
+}
+
+fn length(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    match given.subject() {
+        Value::String(_) => Ok(context.text(given.subject())?.chars().count().into()),
+        Value::Object(entries) => Ok(entries.len().into()),
+        Value::Bool(_) | Value::Number(_) => expected("text, a list or an object", given.subject()),
+        list => Ok(items_of(list)?.len().into()),
+    }
+}
+
+fn end(context: &mut Context<'_>, given: Arguments<'_>, is_last: bool) -> Result<Value> {
+    if let Value::String(text) = given.subject() {
+        return Ok(if is_last { text.chars().next_back() } else { text.chars().next() }.map(String::from).into());
+    }
+    let items = items_of(given.subject())?;
+    context.meter.copy(if is_last { items.last() } else { items.first() }.unwrap_or(&NULL))
+}
+
+fn list(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    match given.subject() {
+        Value::String(text) => text.chars().map(|c| context.meter.text(c.encode_utf8(&mut [0; 4]))).collect(),
+        Value::Object(entries) => entries.keys().map(|key| context.meter.text(key)).collect(),
+        other => context.meter.list(items_of(other)?),
+    }
+}
+
+fn subsequence(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let step = given.integer(3)?.unwrap_or(1);
+    if step == 0 {
+        return invalid("the step cannot be zero");
+    }
+    let stride = usize::try_from(step.unsigned_abs()).unwrap_or(usize::MAX);
+    let (start, stop) = (given.integer(1)?, given.integer(2)?);
+    // How many to skip and to take, counted from the end at which the walk starts.
+    let window = |length: usize| {
+        let along = |bound: i128| {
+            let at = if bound < 0 { bound + length as i128 } else { bound };
+            (if step < 0 { length as i128 - 1 - at } else { at }).clamp(0, length as i128) as usize
+        };
+        let skip = start.map_or(0, along);
+        (skip, stop.map_or(length, along).saturating_sub(skip))
+    };
+    fn walk<'a, T>(all: impl DoubleEndedIterator<Item = T> + 'a, backwards: bool) -> Box<dyn Iterator<Item = T> + 'a> {
+        if backwards { Box::new(all.rev()) } else { Box::new(all) }
+    }
+    match given.subject() {
+        Value::Null => Ok(Value::Null),
+        Value::String(text) => {
+            context.meter.bytes(text.len() * 2)?;
+            let (skip, take) = window(text.chars().count());
+            Ok(walk(text.chars(), step < 0).skip(skip).take(take).step_by(stride).collect::<String>().into())
+        }
+        other => {
+            let items = items_of(other)?;
+            let (skip, take) = window(items.len());
+            context.meter.list(walk(items.iter(), step < 0).skip(skip).take(take).step_by(stride))
+        }
+    }
+}
+
+/// Each item of the subject, after the field of it that argument `path` names.
+fn keyed<'a>(context: &mut Context<'_>, given: Arguments<'a>, path: usize) -> Result<Vec<(&'a Value, &'a Value)>> {
+    let items = items_of(given.subject())?;
+    context.meter.visits(items.len())?;
+    items.iter().map(|item| Ok((attribute(&mut context.meter, item, given.get(path))?, item))).collect()
+}
+
+fn join(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let (mut out, separator) = (String::new(), context.text(given.get(1))?);
+    for (position, (value, _)) in keyed(context, given, 2)?.into_iter().enumerate() {
+        context.meter.push(&mut out, if position > 0 { &separator } else { "" })?;
+        out.push_str(&context.text(value)?);
+    }
+    Ok(out.into())
+}
+
+fn sum(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let mut present = keyed(context, given, 1)?.into_iter().filter(|(value, _)| !value.is_null());
+    present.try_fold(0.into(), |total, (value, _)| operators::binary(&mut context.meter, Operator::Add, &total, value))
+}
+
+fn extreme(context: &mut Context<'_>, given: Arguments<'_>, wanted: Ordering) -> Result<Value> {
+    let mut best = (&NULL, &NULL);
+    for candidate in keyed(context, given, 1)?.into_iter().filter(|(key, _)| !key.is_null()) {
+        if best.0.is_null() || operators::order(&mut context.meter, candidate.0, best.0)? == wanted {
+            best = candidate;
+        }
+    }
+    context.meter.copy(best.1)
+}
+
+/// Stable, with nulls first. The keys are checked and paid for up front, so that the sort itself cannot fail.
+fn sort(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let items = keyed(context, given, 3)?;
+    let rounds = items.len().max(2).ilog2() as usize;
+    let sample = items.iter().map(|(key, _)| *key).find(|key| !key.is_null());
+    let mut rows = Vec::new();
+    for (key, item) in items {
+        if let Some(sample) = sample.filter(|_| !key.is_null()) {
+            operators::order(&mut context.meter, key, sample)?;
+        }
+        let text = key.as_str().unwrap_or_default();
+        context.meter.values(1)?;
+        context.meter.bytes((text.len() + 4) * rounds)?;
+        rows.push((if is_truthy(given.get(2)) { text.to_owned() } else { text.to_lowercase() }, key, item));
+    }
+    rows.sort_by(|(left_text, left, _), (right_text, right, _)| {
+        let order = match (left, right) {
+            (Value::Number(left), Value::Number(right)) => operators::order_numbers(left, right),
+            _ => (!left.is_null(), left.as_bool(), left_text).cmp(&(!right.is_null(), right.as_bool(), right_text)),
+        };
+        if is_truthy(given.get(1)) { order.reverse() } else { order }
+    });
+    context.meter.list(rows.into_iter().map(|(_, _, item)| item))
+}
+
+fn unique(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let (mut seen, mut kept) = (HashSet::new(), Vec::new());
+    for (key, item) in keyed(context, given, 1)? {
+        context.meter.values(1)?;
+        if seen.insert((key.is_string(), context.text(key)?)) {
+            kept.push(context.meter.copy(item)?);
+        }
+    }
+    Ok(kept.into())
+}
+
+fn group_by(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let mut groups = indexmap::IndexMap::<_, Vec<Value>>::new();
+    for (key, item) in keyed(context, given, 1)? {
+        context.meter.values(1)?;
+        groups.entry(context.text(key)?).or_default().push(context.meter.copy(item)?);
+    }
+    Ok(groups.into_iter().collect())
+}
+
+fn batch(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let Some(size @ 1..) = given.count(1)? else { return invalid("the size must be at least 1") };
+    let fill = Some(given.get(2)).filter(|fill| !fill.is_null());
+    let batches = items_of(given.subject())?.chunks(size);
+    batches.map(|batch| context.meter.list(batch.iter().chain(fill.into_iter().cycle()).take(size))).collect()
+}
+
+fn flatten(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let items = items_of(given.subject())?;
+    context.meter.visits(items.len())?;
+    context.meter.list(items.iter().flat_map(|item| item.as_array().map_or(std::slice::from_ref(item), Vec::as_slice)))
+}
+
+fn items(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    entries(given.subject())?.map(|(key, value)| context.meter.list([&key.as_str().into(), value])).collect()
+}
+
+fn get(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    context.text(given.get(1))?;
+    context.meter.copy(or(operators::member(given.subject(), given.get(1)), given.get(2)))
+}
+
+fn merge(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let mut merged = Map::new();
+    for (key, value) in entries(given.subject())?.chain(entries(given.get(1))?) {
+        context.meter.bytes(key.len())?;
+        merged.insert(key.clone(), context.meter.copy(value)?);
+    }
+    Ok(merged.into())
+}

@@ -1,0 +1,154 @@
+//! The functions, filters and tests of expressions.
+
+mod collections;
+mod encodings;
+mod functions;
+mod numbers;
+mod predicates;
+mod text;
+mod time;
+
+use std::borrow::Cow;
+
+pub(super) use collections::SUBSEQUENCE;
+use runnel_types::Timestamp;
+use serde_json::Value;
+
+use super::Scope;
+use super::meter::{Meter, Problem, Result, invalid};
+use super::operators::{NULL, as_integer, describe};
+use super::render::to_text;
+
+/// Filters that take another filter or change how a value is placed. The compiler handles them itself.
+const SPECIAL_FILTERS: [&str; 6] = ["safe", "map", "select", "reject", "selectattr", "rejectattr"];
+
+/// What a function may use besides its arguments.
+pub(super) struct Context<'a> {
+    pub scope: &'a dyn Scope,
+    pub now: Timestamp,
+    pub meter: Meter,
+    /// How many ids `uuid()` has given.
+    ids: u64,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(scope: &'a dyn Scope, now: Timestamp) -> Self {
+        Self { scope, now, meter: Meter::default(), ids: 0 }
+    }
+
+    fn text<'v>(&mut self, value: &'v Value) -> Result<Cow<'v, str>> {
+        to_text(&mut self.meter, value)
+    }
+}
+
+/// A call's arguments. The subject of a filter or test comes first, and one that was left out is null.
+#[derive(Clone, Copy)]
+struct Arguments<'a>(&'a [&'a Value]);
+
+impl<'a> Arguments<'a> {
+    fn get(self, position: usize) -> &'a Value {
+        self.0.get(position).copied().unwrap_or(&NULL)
+    }
+
+    fn subject(self) -> &'a Value {
+        self.get(0)
+    }
+
+    fn integer(self, position: usize) -> Result<Option<i128>> {
+        match self.get(position) {
+            Value::Null => Ok(None),
+            value => as_integer(value).map_or_else(|| expected("a whole number", value), |integer| Ok(Some(integer))),
+        }
+    }
+
+    fn count(self, position: usize) -> Result<Option<usize>> {
+        let count = |integer| usize::try_from(integer).or_else(|_| invalid("a count cannot be negative"));
+        self.integer(position)?.map(count).transpose()
+    }
+}
+
+type Body = fn(&mut Context<'_>, Arguments<'_>) -> Result<Value>;
+
+#[derive(Debug)]
+pub(super) struct Function {
+    /// Its name, then its aliases.
+    names: &'static [&'static str],
+    /// Those after the subject. A trailing `?` marks an optional one, and a lone `...` takes any number.
+    pub parameters: &'static [&'static str],
+    body: Body,
+}
+
+const fn function(names: &'static [&'static str], parameters: &'static [&'static str], body: Body) -> Function {
+    Function { names, parameters, body }
+}
+
+impl Function {
+    pub fn call(&self, context: &mut Context<'_>, arguments: &[&Value]) -> Result<Value> {
+        context.meter.visits(1)?;
+        (self.body)(context, Arguments(arguments)).map_err(|problem| match problem {
+            Problem::Invalid(why) => Problem::Invalid(format!("`{}`: {why}", self.names[0])),
+            Problem::Exhausted => Problem::Exhausted,
+        })
+    }
+}
+
+/// The three namespaces of things that can be called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Function,
+    Filter,
+    Test,
+}
+
+impl Kind {
+    pub fn find(self, name: &str) -> Option<&'static Function> {
+        self.functions().find(|function| function.names.contains(&name))
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        let special: &[&str] = match self {
+            Self::Function => &["resume_url"],
+            Self::Filter => &SPECIAL_FILTERS,
+            Self::Test => &[],
+        };
+        self.functions().flat_map(|function| function.names).chain(special).copied()
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Function => "function",
+            Self::Filter => "filter",
+            Self::Test => "test",
+        }
+    }
+
+    pub fn unknown_code(self) -> &'static str {
+        match self {
+            Self::Function => "UNKNOWN_FUNCTION",
+            Self::Filter => "UNKNOWN_FILTER",
+            Self::Test => "UNKNOWN_TEST",
+        }
+    }
+
+    fn functions(self) -> impl Iterator<Item = &'static Function> {
+        let tables: &[&[Function]] = match self {
+            Self::Function => &[functions::FUNCTIONS],
+            Self::Filter => &[text::FILTERS, numbers::FILTERS, collections::FILTERS, encodings::FILTERS, time::FILTERS],
+            Self::Test => &[predicates::TESTS],
+        };
+        tables.iter().copied().flatten()
+    }
+}
+
+/// The items of a list. Null has none.
+pub(super) fn items_of(value: &Value) -> Result<&[Value]> {
+    match value {
+        Value::Array(items) => Ok(items),
+        Value::Null => Ok(&[]),
+        other => expected("a list", other),
+    }
+}
+
+fn expected<T>(what: &str, found: &Value) -> Result<T> {
+    invalid(format!("expected {what}, but got {}", describe(found)))
+}

@@ -1,0 +1,70 @@
+//! Filters on times, which are milliseconds since 1970.
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+use runnel_types::{excerpt, parse_duration, parse_zone};
+use serde_json::Value;
+
+use super::{Arguments, Context, Function, expected, function};
+use crate::meter::{Problem, Result, invalid};
+
+pub(super) const FILTERS: &[Function] = &[
+    function(&["date"], &["format?", "timezone?"], date),
+    function(&["timestamp"], &["timezone?"], timestamp),
+    function(&["duration"], &[], duration),
+];
+
+fn date(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let zone = zone(context, given.get(2))?;
+    let Some(time) = read(context, given.subject(), &zone)? else { return Ok(Value::Null) };
+    match (given.get(1), given.get(2)) {
+        (Value::Null, Value::Null) => Ok(time.to_string().into()),
+        (Value::Null, _) => Ok(time.display_with_offset(zone.to_offset(time)).to_string().into()),
+        (format, _) => {
+            let format = context.text(format)?;
+            // A directive of five bytes can ask for a width of 255.
+            context.meter.values(format.len())?;
+            jiff::fmt::strtime::format(&*format, &time.to_zoned_datetime(zone)).map(Value::from).map_err(explain)
+        }
+    }
+}
+
+fn timestamp(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let zone = zone(context, given.get(1))?;
+    Ok(read(context, given.subject(), &zone)?.map(Timestamp::as_millisecond).into())
+}
+
+fn duration(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+    let duration = parse_duration(&context.text(given.subject())?).map_err(explain)?;
+    Ok((duration.as_millis() as u64).into())
+}
+
+fn zone(context: &mut Context<'_>, name: &Value) -> Result<TimeZone> {
+    context.meter.values(4)?;
+    if name.is_null() { Ok(TimeZone::UTC) } else { parse_zone(&context.text(name)?).map_err(explain) }
+}
+
+/// Text without an offset is a time in `zone`.
+fn read(context: &mut Context<'_>, value: &Value, zone: &TimeZone) -> Result<Option<Timestamp>> {
+    match value {
+        Value::Null => Ok(None),
+        Value::Number(number) => {
+            let milliseconds = number.as_i64().unwrap_or(number.as_f64().unwrap_or_default() as i64);
+            Timestamp::from_millisecond(milliseconds).map(Some).or_else(|_| invalid("the time is out of range"))
+        }
+        Value::String(_) => {
+            let text = context.text(value)?;
+            let local = || zone.to_timestamp(text.parse::<DateTime>().ok()?).ok();
+            match text.parse().ok().or_else(local) {
+                None => invalid(format!("`{}` is not a time such as 2030-01-31T09:00:00Z", excerpt(&text))),
+                time => Ok(time),
+            }
+        }
+        other => expected("a time", other),
+    }
+}
+
+fn explain(error: impl std::fmt::Display) -> Problem {
+    Problem::Invalid(error.to_string())
+}

@@ -1,0 +1,263 @@
+//! Turns minijinja's syntax tree into ours, noting every mistake and every name used on the way.
+
+mod calls;
+
+use std::ops::Range;
+
+use minijinja::machinery::{self, Span, ast};
+use runnel_types::excerpt;
+use serde_json::{Number, Value};
+
+use super::tree::{Comparison, Expr, Keep, Operator};
+use super::{Findings, Use, UseKind, library, split};
+
+/// Logic longer than this belongs in a `js` node.
+const MAX_BYTES: usize = 16 << 10;
+
+// The parser and the evaluator recurse. These three keep both well within a stack of 2 MiB.
+const MAX_TOKENS: usize = 1000;
+const MAX_BRACKET_DEPTH: usize = 24;
+const MAX_TREE_DEPTH: usize = 100;
+
+/// Compiles one expression without braces, which starts at byte `offset` of the text that holds it.
+pub(super) fn hole(source: &str, offset: usize, findings: &mut Findings) -> Expr {
+    let offset = offset + source.len() - source.trim_start().len();
+    let source = source.trim();
+    let whole = offset..offset + source.len();
+    if let Err((code, message)) = check_outline(source) {
+        return findings.mistake(code, whole, message, None);
+    }
+    match machinery::parse_expr(source) {
+        Ok(tree) => {
+            let tree = Lowering { findings, offset, whole, depth: 0 }.lower(&tree);
+            Expr::Hole(excerpt(source).into(), Box::new(tree))
+        }
+        Err(error) => {
+            let message = format!("cannot read `{}`: {}", excerpt(source), error.detail().unwrap_or("syntax error"));
+            findings.mistake("INVALID_EXPRESSION", whole, message, foreign_syntax(source))
+        }
+    }
+}
+
+/// Refuses what the parser should not be shown.
+fn check_outline(source: &str) -> Result<(), (&'static str, String)> {
+    let too_complex = |why: String| Err(("EXPRESSION_TOO_COMPLEX", format!("{why}; split it over several nodes")));
+    if source.is_empty() {
+        return Err(("INVALID_EXPRESSION", "the expression is empty".to_owned()));
+    }
+    if source.len() > MAX_BYTES {
+        return too_complex(format!("the expression is longer than {MAX_BYTES} bytes"));
+    }
+    let mut expected = Vec::new();
+    for byte in split::outside_quotes(source).map(|at| source.as_bytes()[at]) {
+        match byte {
+            b'(' => expected.push(b')'),
+            b'[' => expected.push(b']'),
+            b'{' => expected.push(b'}'),
+            b')' | b']' | b'}' if expected.pop() != Some(byte) => {
+                let message = format!("cannot read `{}`: `{}` closes nothing", excerpt(source), char::from(byte));
+                return Err(("INVALID_EXPRESSION", message));
+            }
+            _ => {}
+        }
+        if expected.len() > MAX_BRACKET_DEPTH {
+            return too_complex(format!("the expression nests more than {MAX_BRACKET_DEPTH} brackets"));
+        }
+    }
+    if machinery::tokenize(source, true, Default::default()).map_while(Result::ok).nth(MAX_TOKENS).is_some() {
+        return too_complex(format!("the expression has more than {MAX_TOKENS} words and signs"));
+    }
+    Ok(())
+}
+
+/// Help for those who come from JavaScript.
+fn foreign_syntax(source: &str) -> Option<String> {
+    let habits = [("&&", "and"), ("||", "or"), ("===", "=="), ("!==", "!="), ("??", "| default(...)"), ("?.", ".")];
+    let (foreign, native) = habits.into_iter().find(|(foreign, _)| source.contains(foreign))?;
+    Some(format!("write `{native}` for `{foreign}`"))
+}
+
+struct Lowering<'a> {
+    findings: &'a mut Findings,
+    offset: usize,
+    whole: Range<usize>,
+    depth: usize,
+}
+
+impl Lowering<'_> {
+    fn lower(&mut self, tree: &ast::Expr<'_>) -> Expr {
+        if self.depth == MAX_TREE_DEPTH {
+            let message =
+                format!("the expression chains more than {MAX_TREE_DEPTH} operations; split it over several nodes");
+            return self.findings.mistake("EXPRESSION_TOO_COMPLEX", self.whole.clone(), message, None);
+        }
+        self.depth += 1;
+        let lowered = self.lower_within_depth(tree);
+        self.depth -= 1;
+        lowered
+    }
+
+    fn lower_within_depth(&mut self, tree: &ast::Expr<'_>) -> Expr {
+        match tree {
+            ast::Expr::Var(var) => self.name(var.id, var.span()),
+            ast::Expr::Const(constant) => self.constant(&constant.value, constant.span()),
+            ast::Expr::GetAttr(get) => self.field(&get.expr, get.name, get.span()),
+            ast::Expr::GetItem(get) => match literal_text(&get.subscript_expr) {
+                Some(name) => self.field(&get.expr, name, get.span()),
+                None => Expr::Member(self.pair(&get.expr, &get.subscript_expr)),
+            },
+            ast::Expr::Slice(slice) => {
+                let mut arguments = vec![self.lower(&slice.expr)];
+                arguments.extend([&slice.start, &slice.stop, &slice.step].map(|bound| self.optional(bound.as_ref())));
+                Expr::Call(&library::SUBSEQUENCE, arguments)
+            }
+            ast::Expr::UnaryOp(unary) => match unary.op {
+                ast::UnaryOpKind::Not => Expr::Not(Box::new(self.lower(&unary.expr))),
+                ast::UnaryOpKind::Neg => {
+                    Expr::Binary(Operator::Subtract, Box::new([Expr::Constant(0.into()), self.lower(&unary.expr)]))
+                }
+            },
+            ast::Expr::BinOp(binary) => self.binary(binary),
+            ast::Expr::Compare(chain) => {
+                let first = Box::new(self.lower(&chain.expr));
+                Expr::Compare(
+                    first,
+                    chain.ops.iter().map(|link| (comparison(link.op), self.lower(&link.expr))).collect(),
+                )
+            }
+            ast::Expr::IfExpr(choice) => {
+                let (test, yes) = (self.lower(&choice.test_expr), self.lower(&choice.true_expr));
+                Expr::Conditional(Box::new([test, yes, self.optional(choice.false_expr.as_ref())]))
+            }
+            ast::Expr::Filter(filter) => {
+                let subject = self.optional(filter.expr.as_ref());
+                self.filter(filter.name, self.starting(filter.span(), filter.name), subject, &filter.args)
+            }
+            ast::Expr::Test(test) => self.test(test),
+            ast::Expr::Call(call) => self.call(call),
+            ast::Expr::List(list) => Expr::List(list.items.iter().map(|item| self.lower(item)).collect()),
+            ast::Expr::Tuple(tuple) => Expr::List(tuple.items.iter().map(|item| self.lower(item)).collect()),
+            ast::Expr::Map(map) => {
+                let entries = map.keys.iter().zip(&map.values);
+                Expr::Object(entries.map(|(key, value)| (self.lower(key), self.lower(value))).collect())
+            }
+        }
+    }
+
+    fn optional(&mut self, tree: Option<&ast::Expr<'_>>) -> Expr {
+        tree.map_or(Expr::Constant(Value::Null), |tree| self.lower(tree))
+    }
+
+    fn pair(&mut self, left: &ast::Expr<'_>, right: &ast::Expr<'_>) -> Box<[Expr; 2]> {
+        Box::new([self.lower(left), self.lower(right)])
+    }
+
+    fn name(&mut self, name: &str, span: Span) -> Expr {
+        match name {
+            "null" => Expr::Constant(Value::Null),
+            "secrets" => {
+                let message = "a secret must be named in the file, as in `secrets.API_KEY`".to_owned();
+                self.findings.mistake("INVALID_EXPRESSION", self.range(span), message, None)
+            }
+            _ => {
+                self.note(UseKind::Name, name, self.range(span));
+                Expr::Name(name.into())
+            }
+        }
+    }
+
+    fn field(&mut self, of: &ast::Expr<'_>, field: &str, span: Span) -> Expr {
+        if let ast::Expr::Var(var) = of {
+            let range = self.range(var.span()).start..self.range(span).end;
+            match var.id {
+                "vars" => self.note(UseKind::Variable, field, range),
+                "env" => self.note(UseKind::Env, field, range),
+                "secrets" => {
+                    self.note(UseKind::Secret, field, range);
+                    return Expr::Secret(field.into());
+                }
+                _ => {}
+            }
+        }
+        Expr::Member(Box::new([self.lower(of), Expr::Constant(field.into())]))
+    }
+
+    fn constant(&mut self, value: &minijinja::Value, span: Span) -> Expr {
+        let number = match value.kind() {
+            minijinja::value::ValueKind::Number if value.is_integer() => {
+                i128::try_from(value.clone()).ok().and_then(Number::from_i128)
+            }
+            minijinja::value::ValueKind::Number => f64::try_from(value.clone()).ok().and_then(Number::from_f64),
+            minijinja::value::ValueKind::Bool => return Expr::Constant(value.is_true().into()),
+            _ => return Expr::Constant(value.as_str().into()),
+        };
+        number.map(|number| Expr::Constant(number.into())).unwrap_or_else(|| {
+            self.findings.mistake(
+                "INVALID_EXPRESSION",
+                self.range(span),
+                "this number does not fit in 64 bits".into(),
+                None,
+            )
+        })
+    }
+
+    fn binary(&mut self, binary: &ast::BinOp<'_>) -> Expr {
+        use ast::BinOpKind as Kind;
+        let sides = self.pair(&binary.left, &binary.right);
+        let comparison = match binary.op {
+            Kind::ScAnd => return Expr::Fallback(Keep::Falsy, sides),
+            Kind::ScOr => return Expr::Fallback(Keep::Truthy, sides),
+            Kind::Add => return Expr::Binary(Operator::Add, sides),
+            Kind::Sub => return Expr::Binary(Operator::Subtract, sides),
+            Kind::Mul => return Expr::Binary(Operator::Multiply, sides),
+            Kind::Div => return Expr::Binary(Operator::Divide, sides),
+            Kind::FloorDiv => return Expr::Binary(Operator::FloorDivide, sides),
+            Kind::Rem => return Expr::Binary(Operator::Remainder, sides),
+            Kind::Pow => return Expr::Binary(Operator::Power, sides),
+            Kind::Concat => return Expr::Binary(Operator::Concat, sides),
+            Kind::Eq => Comparison::Equal,
+            Kind::Ne => Comparison::NotEqual,
+            Kind::Lt => Comparison::Less,
+            Kind::Lte => Comparison::LessOrEqual,
+            Kind::Gt => Comparison::Greater,
+            Kind::Gte => Comparison::GreaterOrEqual,
+            Kind::In => Comparison::In,
+        };
+        let [left, right] = *sides;
+        Expr::Compare(Box::new(left), vec![(comparison, right)])
+    }
+
+    fn note(&mut self, kind: UseKind, name: &str, range: Range<usize>) {
+        self.findings.uses.push(Use { kind, name: name.to_owned(), range });
+    }
+
+    fn range(&self, span: Span) -> Range<usize> {
+        self.offset + span.start_offset as usize..self.offset + span.end_offset as usize
+    }
+
+    /// The range of `name`, with which `span` starts.
+    fn starting(&self, span: Span, name: &str) -> Range<usize> {
+        let start = self.range(span).start;
+        start..start + name.len()
+    }
+}
+
+fn literal_text<'a>(tree: &'a ast::Expr<'_>) -> Option<&'a str> {
+    match tree {
+        ast::Expr::Const(constant) => constant.value.as_str(),
+        _ => None,
+    }
+}
+
+fn comparison(kind: ast::CompareOpKind) -> Comparison {
+    match kind {
+        ast::CompareOpKind::Eq => Comparison::Equal,
+        ast::CompareOpKind::Ne => Comparison::NotEqual,
+        ast::CompareOpKind::Lt => Comparison::Less,
+        ast::CompareOpKind::Lte => Comparison::LessOrEqual,
+        ast::CompareOpKind::Gt => Comparison::Greater,
+        ast::CompareOpKind::Gte => Comparison::GreaterOrEqual,
+        ast::CompareOpKind::In => Comparison::In,
+        ast::CompareOpKind::NotIn => Comparison::NotIn,
+    }
+}

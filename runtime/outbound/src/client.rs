@@ -1,0 +1,172 @@
+//! Connections that can reach only judged addresses, and one exchange over them.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::{HeaderValue, Method, header};
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use reqwest::Client;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use runnel_types::Fault;
+use rustls::ClientConfig;
+use serde_json::json;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use url::Url;
+
+use crate::egress::denied;
+use crate::egress::response_too_large;
+use crate::{AddressRules, EgressPolicy, HostPattern, Request, Response, Roots, Timeouts, hosts};
+
+const CONNECT_TIME: Duration = Duration::from_secs(10);
+const ANSWER_TIME: Duration = Duration::from_secs(60);
+/// Language models can take minutes to begin an answer.
+const MAX_WAIT: Duration = Duration::from_secs(10 * 60);
+/// Shorter than most servers keep a connection, so that few are found closed.
+const IDLE_TIME: Duration = Duration::from_secs(30);
+const MAX_IDLE_PER_HOST: usize = 64;
+/// Nearly all requests share one client. Past this many, pools are dropped and built again.
+const MAX_CLIENTS: usize = 64;
+/// Each look-up holds one of the blocking threads that databases need too.
+const MAX_LOOKUPS: usize = 64;
+
+/// One connection pool for each set of rules, so that no request rides on a connection that it could not have opened.
+pub(super) struct Clients {
+    allowed: Vec<IpNet>,
+    roots: Roots,
+    tls: OnceLock<Result<ClientConfig, rustls::Error>>,
+    lookups: Arc<Semaphore>,
+    pools: Mutex<HashMap<(Vec<IpNet>, Duration), Client>>,
+}
+
+impl Clients {
+    pub(super) fn new(allowed: Vec<IpNet>, roots: Roots) -> Self {
+        Self {
+            allowed,
+            roots,
+            tls: OnceLock::new(),
+            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            pools: Mutex::default(),
+        }
+    }
+
+    /// The client for a URL. A literal address is judged here, since it never reaches the resolver.
+    pub(super) fn get(&self, url: &Url, policy: &EgressPolicy, timeouts: Timeouts) -> Result<Client, Fault> {
+        let closed = policy.deny.iter().filter_map(|entry| entry.parse::<HostPattern>().ok()?.network(url));
+        let rules = AddressRules { allowed: self.allowed.clone(), denied: closed.collect() };
+        if let Some(reason) = hosts::literal(url).and_then(|address| rules.refusal(address)) {
+            return Err(denied(hosts::name(url), &reason));
+        }
+        let key = (rules.denied.clone(), timeouts.connect.unwrap_or(CONNECT_TIME).min(MAX_WAIT));
+        let mut pools = self.pools.lock();
+        if let Some(client) = pools.get(&key) {
+            return Ok(client.clone());
+        }
+        let client = self
+            .build(rules, key.1)
+            .map_err(|error| Fault::new("UNAVAILABLE", format!("the HTTP client could not start: {error}")))?;
+        if pools.len() >= MAX_CLIENTS {
+            pools.clear();
+        }
+        pools.insert(key, client.clone());
+        Ok(client)
+    }
+
+    fn build(&self, rules: AddressRules, connect: Duration) -> Result<Client, Box<dyn Error>> {
+        let client = Client::builder()
+            .dns_resolver(Resolver { rules: Arc::new(rules), lookups: self.lookups.clone() })
+            // A proxy would resolve names itself, out of the guard's sight.
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .tls_backend_preconfigured(self.tls.get_or_init(|| self.roots.client_config()).clone()?)
+            .user_agent(concat!("runnel/", env!("CARGO_PKG_VERSION")))
+            .gzip(true)
+            .connect_timeout(connect)
+            .pool_idle_timeout(IDLE_TIME)
+            .pool_max_idle_per_host(MAX_IDLE_PER_HOST);
+        Ok(client.build()?)
+    }
+}
+
+/// Hands the connector only permitted addresses. There is no second look-up for a name to change its answer in.
+struct Resolver {
+    rules: Arc<AddressRules>,
+    lookups: Arc<Semaphore>,
+}
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let (rules, lookups) = (self.rules.clone(), self.lookups.clone());
+        Box::pin(async move {
+            let (turn, host) = (lookups.acquire_owned().await?, name.as_str().to_owned());
+            // The permit goes with the thread, which keeps running when the request is dropped.
+            let found = tokio::task::spawn_blocking(move || {
+                let _turn = turn;
+                std::net::ToSocketAddrs::to_socket_addrs(&(host.as_str(), 0))
+            });
+            let (permitted, refused): (Vec<_>, Vec<_>) =
+                found.await??.partition(|address| rules.refusal(address.ip()).is_none());
+            match refused.first().and_then(|address| rules.refusal(address.ip())) {
+                Some(reason) if permitted.is_empty() => Err(denied(name.as_str(), &reason).into()),
+                _ => Ok(Box::new(permitted.into_iter()) as Addrs),
+            }
+        })
+    }
+}
+
+/// Sends one request and reads its whole response. `limit` applies after decompression.
+pub(super) async fn exchange(client: &Client, request: Request, limit: usize) -> Result<Response, Fault> {
+    let Request { method, url, mut headers, body, timeouts } = request;
+    let host = hosts::name(&url).to_owned();
+    if body.is_empty() && matches!(method, Method::POST | Method::PUT | Method::PATCH) {
+        headers.insert(header::CONTENT_LENGTH, HeaderValue::from(0));
+    }
+    let mut outgoing = reqwest::Request::new(method, url);
+    *outgoing.headers_mut() = headers;
+    *outgoing.body_mut() = (!body.is_empty()).then(|| body.into());
+
+    let wait = timeouts.first_byte.unwrap_or(ANSWER_TIME).min(MAX_WAIT);
+    let answer = timeout(wait, client.execute(outgoing)).await.map_err(|_| timed_out(&host, "answer", wait))?;
+    let mut incoming = answer.map_err(|error| failure(&host, error))?;
+    if incoming.content_length().is_some_and(|length| length > limit as u64) {
+        return Err(response_too_large(limit));
+    }
+
+    let wait = timeouts.between_bytes.unwrap_or(ANSWER_TIME).min(MAX_WAIT);
+    let mut body = Vec::new();
+    loop {
+        let chunk =
+            timeout(wait, incoming.chunk()).await.map_err(|_| timed_out(&host, "go on with its answer", wait))?;
+        let Some(chunk) = chunk.map_err(|error| failure(&host, error))? else { break };
+        if body.len() + chunk.len() > limit {
+            return Err(response_too_large(limit));
+        }
+        body.extend_from_slice(&chunk);
+        // Decompressing is work, and the next chunk is often ready at once.
+        tokio::task::consume_budget().await;
+    }
+    let headers = (incoming.headers().iter())
+        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()));
+    Ok(Response { status: incoming.status().as_u16(), headers: headers.collect(), body })
+}
+
+pub(super) fn timed_out(host: &str, action: &str, wait: Duration) -> Fault {
+    Fault::new("HTTP_TIMEOUT", format!("`{host}` did not {action} within {wait:?}"))
+        .with_details(json!({ "host": host }))
+}
+
+fn failure(host: &str, error: reqwest::Error) -> Fault {
+    // The URL may hold a secret.
+    let error = error.without_url();
+    let causes = || std::iter::successors(Some::<&dyn Error>(&error), |&cause| cause.source());
+    if let Some(refusal) = causes().find_map(|cause| cause.downcast_ref::<Fault>()) {
+        return refusal.clone();
+    }
+    let code = if error.is_timeout() { "HTTP_TIMEOUT" } else { "HTTP_CONNECTION_FAILED" };
+    let cause = causes().last().map(ToString::to_string).unwrap_or_default();
+    let action = if error.is_connect() { "connecting to" } else { "the exchange with" };
+    Fault::new(code, format!("{action} `{host}` failed: {cause}")).with_details(json!({ "host": host }))
+}

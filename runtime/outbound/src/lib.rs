@@ -1,0 +1,22 @@
+//! Everything that leaves the server in a tenant's name.
+//!
+//! The sandbox calls [`Egress::send`] for a node's HTTP request, and the host calls it for the messages in the outbox.
+//! It checks the destination, puts the secrets' values in place of their placeholders, sends the request, and removes
+//! those values from the response. Keeping this in one place is what keeps secrets out of the sandbox and the journal.
+
+mod address;
+mod client;
+mod egress;
+mod hosts;
+mod redirect;
+mod secrets;
+mod tls;
+
+pub use address::AddressRules;
+pub use egress::{
+    DEFAULT_BODY_BYTES, Egress, EgressPolicy, Request, Rules, StandIn, Timeouts, invalid_request, request_too_large,
+};
+pub use hosts::{HostPattern, host_matches};
+pub use runnel_types::replies::Response;
+pub use secrets::{Secret, SecretValue, is_secret_misuse};
+pub use tls::Roots;

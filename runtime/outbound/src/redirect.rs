@@ -1,0 +1,47 @@
+//! Turns a request into the one that a redirect asks for.
+
+use bytes::Bytes;
+use http::{HeaderName, Method, header};
+use runnel_types::Fault;
+
+use crate::{Request, Response, Secret, hosts, secrets};
+
+const CREDENTIALS: [&str; 5] = ["authorization", "cookie", "x-api-key", "api-key", "x-auth-token"];
+
+/// Points `request` at the redirect's target, and tells whether `response` was a redirect.
+pub(super) fn follow(request: &mut Request, response: &Response, secrets: &[Secret]) -> Result<bool, Fault> {
+    let becomes_get = match response.status {
+        301 | 302 => request.method == Method::POST,
+        303 => request.method != Method::HEAD,
+        307 | 308 => false,
+        _ => return Ok(false),
+    };
+    let Some((_, location)) = response.headers.iter().find(|(name, _)| header::LOCATION == name.as_str()) else {
+        return Ok(false);
+    };
+    let mut target = request.url.join(location).map_err(|error| {
+        let host = hosts::name(&request.url);
+        Fault::new("HTTP_INVALID_RESPONSE", format!("`{host}` redirected to something that is not a URL: {error}"))
+    })?;
+    hosts::remove_credentials(&mut target);
+
+    if becomes_get {
+        (request.method, request.body) = (Method::GET, Bytes::new());
+        for name in ["content-type", "content-encoding", "idempotency-key"] {
+            request.headers.remove(name);
+        }
+    }
+    if target.origin() != request.url.origin() {
+        let private: Vec<HeaderName> = (request.headers.iter())
+            .filter(|(name, value)| {
+                CREDENTIALS.contains(&name.as_str()) || secrets::appear_in(secrets, value.as_bytes())
+            })
+            .map(|(name, _)| name.clone())
+            .collect();
+        for name in private {
+            request.headers.remove(name);
+        }
+    }
+    request.url = target;
+    Ok(true)
+}

@@ -1,0 +1,153 @@
+//! Puts secrets into a request.
+
+use std::borrow::Cow;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::{HeaderName, HeaderValue, header};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use runnel_types::Fault;
+use serde_json::{Value, json};
+use url::Url;
+
+use super::scrub::Scrubber;
+use super::{HOST_DENIED, NOT_SET, Secret};
+use crate::{Request, egress, host_matches};
+
+const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// Bot tokens hold a colon, and not every server decodes a path before it compares.
+const IN_PATH: &AsciiSet = &IN_QUERY.remove(b':').remove(b'@');
+
+/// Where a secret is put, which decides how it is escaped.
+#[derive(Clone, Copy)]
+enum Place {
+    Plain,
+    Path,
+    Query,
+    Json,
+    Xml,
+}
+
+/// Gives the request as it goes on the wire, and the means to clean what comes back.
+pub(crate) fn reveal(request: &Request, secrets: &[Secret], limit: usize) -> Result<(Request, Scrubber), Fault> {
+    let mut revealed = request.clone();
+    let mut swap = Swap { secrets, url: &request.url, limit, scrubber: Scrubber::new(secrets, &request.url) };
+    if secrets.is_empty() {
+        return Ok((revealed, swap.scrubber));
+    }
+    if let Cow::Owned(path) = swap.text(request.url.path(), Place::Path)? {
+        revealed.url.set_path(&path);
+    }
+    if let Cow::Owned(query) = swap.text(request.url.query().unwrap_or_default(), Place::Query)? {
+        revealed.url.set_query(Some(&query));
+    }
+    for (name, value) in &mut revealed.headers {
+        swap.header(name, value)?;
+    }
+    if let Ok(body) = str::from_utf8(&request.body)
+        && let Cow::Owned(body) = swap.text(body, Place::of_body(request))?
+    {
+        revealed.body = body.into();
+    }
+    Ok((revealed, swap.scrubber))
+}
+
+struct Swap<'a> {
+    secrets: &'a [Secret],
+    url: &'a Url,
+    limit: usize,
+    scrubber: Scrubber,
+}
+
+impl Swap<'_> {
+    fn text<'t>(&mut self, text: &'t str, place: Place) -> Result<Cow<'t, str>, Fault> {
+        let mut text = Cow::Borrowed(text);
+        for secret in self.secrets {
+            if !secret.appears_in(text.as_bytes()) {
+                continue;
+            }
+            let value = place.escape(value_toward(secret, self.url)?);
+            let count = text.matches(&secret.placeholder).count();
+            if text.len() - count * secret.placeholder.len() + count.saturating_mul(value.len()) > self.limit {
+                return Err(egress::request_too_large(self.limit));
+            }
+            text = text.replace(&secret.placeholder, &value).into();
+            // A server that quotes the request escapes this spelling once more.
+            self.scrubber.add(value.as_bytes(), &secret.placeholder);
+            self.scrubber.expect_echo();
+        }
+        Ok(text)
+    }
+
+    fn header(&mut self, name: &HeaderName, value: &mut HeaderValue) -> Result<(), Fault> {
+        let Ok(text) = str::from_utf8(value.as_bytes()) else { return Ok(()) };
+        let revealed = match basic_credentials(text) {
+            Some((token, credentials)) if super::appear_in(self.secrets, credentials.as_bytes()) => {
+                let sent = BASE64_STANDARD.encode(self.text(&credentials, Place::Plain)?.as_bytes());
+                self.scrubber.add(sent.as_bytes(), token);
+                format!("Basic {sent}")
+            }
+            _ => match self.text(text, Place::Plain)? {
+                Cow::Owned(revealed) => revealed,
+                Cow::Borrowed(_) => return Ok(()),
+            },
+        };
+        *value = HeaderValue::from_bytes(revealed.as_bytes()).map_err(|_| {
+            egress::invalid_request(format!(
+                "the secret in the header `{name}` holds a line break; set it again without one"
+            ))
+        })?;
+        value.set_sensitive(true);
+        Ok(())
+    }
+}
+
+/// The token of a `Basic` header, and what it decodes to.
+fn basic_credentials(header: &str) -> Option<(&str, String)> {
+    let (_, token) = header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+    Some((token.trim(), String::from_utf8(BASE64_STANDARD.decode(token.trim()).ok()?).ok()?))
+}
+
+fn value_toward<'a>(secret: &'a Secret, url: &Url) -> Result<&'a str, Fault> {
+    let (name, host) = (&secret.name, url.host_str().unwrap_or_default());
+    let (code, problem) = match &secret.value {
+        Some(value) if host_matches(&secret.hosts, url) => return Ok(value.expose()),
+        Some(_) => (HOST_DENIED, format!("may not be sent to `{host}`; if it should be")),
+        None => (NOT_SET, "is not set; to set it".to_owned()),
+    };
+    // Setting a secret replaces its hosts, so the command repeats those that it has.
+    let flags = std::iter::once(host).chain(secret.hosts.iter().map(String::as_str).filter(|bound| *bound != host));
+    let flags: String = flags
+        .map(|host| if host.contains(['*', '[']) { format!(" --host '{host}'") } else { format!(" --host {host}") })
+        .collect();
+    let message = format!("the secret {name} {problem}, run `runnel secret set {name}{flags}`");
+    Err(Fault::new(code, message).with_details(json!({ "secret": name, "host": host })))
+}
+
+impl Place {
+    fn of_body(request: &Request) -> Self {
+        let content_type = request.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let media_type = content_type.and_then(|value| value.split(';').next()).unwrap_or_default();
+        match media_type.trim().to_ascii_lowercase() {
+            media if media.ends_with("json") => Self::Json,
+            media if media.ends_with("xml") => Self::Xml,
+            media if media == "application/x-www-form-urlencoded" => Self::Query,
+            _ => Self::Plain,
+        }
+    }
+
+    fn escape(self, value: &str) -> Cow<'_, str> {
+        match self {
+            Self::Plain => value.into(),
+            Self::Path => utf8_percent_encode(value, IN_PATH).into(),
+            Self::Query => utf8_percent_encode(value, IN_QUERY).into(),
+            Self::Json => {
+                let quoted = Value::from(value).to_string();
+                quoted[1..quoted.len() - 1].to_owned().into()
+            }
+            Self::Xml => [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&apos;")]
+                .into_iter()
+                .fold(value.to_owned(), |text, (character, entity)| text.replace(character, entity))
+                .into(),
+        }
+    }
+}
