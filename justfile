@@ -32,6 +32,11 @@ lint:
 guests:
     tools/build-guests
 
+# Write the files that are generated from the code, such as docs/errors.md
+generate: build
+    UPDATE_GENERATED=1 cargo test --workspace --test codes
+    "${CARGO_TARGET_DIR:-target}/debug/runnel" node docs > docs/nodes.md
+
 # Measure a release build; `just bench --help` lists the parts. RUNNEL_BINARY names another binary to measure
 bench *parts:
     cargo bench --workspace --bench bench -- "$@"

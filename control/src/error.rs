@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use runnel_types::Code;
+
 /// The result of a call on [`crate::Control`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -76,14 +78,14 @@ pub enum Error {
 }
 
 impl Error {
-    /// The stable name under which an API reports the error.
-    pub fn code(&self) -> &'static str {
+    /// The code under which an API reports the error.
+    fn code(&self) -> Code {
         match self {
-            Self::Invalid(_) => "INVALID_ARGUMENT",
-            Self::NotFound(_) => "NOT_FOUND",
-            Self::AlreadyExists(_) => "ALREADY_EXISTS",
-            Self::Unavailable(_) | Self::Database(runnel_db::Error::Unavailable(_)) => "UNAVAILABLE",
-            _ => "INTERNAL",
+            Self::Invalid(_) => Code::INVALID_ARGUMENT,
+            Self::NotFound(_) => Code::NOT_FOUND,
+            Self::AlreadyExists(_) => Code::ALREADY_EXISTS,
+            Self::Unavailable(_) | Self::Database(runnel_db::Error::Unavailable(_)) => Code::UNAVAILABLE,
+            _ => Code::INTERNAL,
         }
     }
 
@@ -95,5 +97,11 @@ impl Error {
 impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
         runnel_db::Error::Decode(error.to_string()).into()
+    }
+}
+
+impl From<Error> for runnel_types::Fault {
+    fn from(error: Error) -> Self {
+        Self::new(error.code(), error.to_string())
     }
 }

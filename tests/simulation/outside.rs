@@ -118,7 +118,7 @@ impl Outside {
 
     /// Takes a request from a node or from the outbox.
     pub fn receive(&self, request: &Request) -> Result<Response, Fault> {
-        let lost = Err(Fault::new("HTTP_TIMEOUT", "the response was lost"));
+        let lost = Err(Fault::custom("HTTP_TIMEOUT", "the response was lost"));
         if *self.fate.is_down.borrow() {
             return lost;
         }

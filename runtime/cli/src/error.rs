@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use runnel_flow::Diagnostic;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use crate::output::{count, printable};
@@ -62,10 +62,12 @@ impl Error {
         let named = |code| Fault::new(code, self.to_string());
         match self {
             Self::Refused(fault) => fault.clone(),
-            Self::Mistakes(diagnostics) => named("INVALID_FLOW").with_details(json!({ "diagnostics": diagnostics })),
-            Self::Unreachable { .. } | Self::NotRunnel { .. } => named("UNREACHABLE"),
-            Self::Io { .. } | Self::OutputClosed => named("IO_ERROR"),
-            Self::Usage(_) => named("INVALID_ARGUMENT"),
+            Self::Mistakes(diagnostics) => {
+                named(Code::INVALID_FLOW).with_details(json!({ "diagnostics": diagnostics }))
+            }
+            Self::Unreachable { .. } | Self::NotRunnel { .. } => named(Code::UNREACHABLE),
+            Self::Io { .. } | Self::OutputClosed => named(Code::IO_ERROR),
+            Self::Usage(_) => named(Code::INVALID_ARGUMENT),
         }
     }
 }

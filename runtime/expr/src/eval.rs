@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Map, Value, json};
 
 use crate::Expression;
@@ -59,9 +59,9 @@ impl<'a> Evaluator<'a> {
     pub(super) fn fault(&self, problem: Problem) -> Fault {
         let source = self.source;
         let fault = match problem {
-            Problem::Invalid(why) => Fault::new("EXPRESSION_ERROR", format!("in `{source}`: {why}")),
+            Problem::Invalid(why) => Fault::new(Code::EXPRESSION_ERROR, format!("in `{source}`: {why}")),
             Problem::Exhausted => Fault::new(
-                "EXPRESSION_LIMIT",
+                Code::EXPRESSION_LIMIT,
                 format!("in `{source}`: it takes more than {} MiB of work; use less data or a `js` node", BUDGET >> 20),
             ),
         };

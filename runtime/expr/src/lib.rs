@@ -20,7 +20,7 @@ use std::ops::Range;
 pub use eval::{Evaluator, Scope};
 pub use input::{Input, Reading};
 pub use operators::is_truthy;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::Value;
 pub use split::Shape;
 use tree::Expr;
@@ -76,7 +76,7 @@ pub struct Findings {
 #[derive(Debug)]
 pub struct Mistake {
     /// The kind of mistake.
-    pub code: &'static str,
+    pub code: Code,
     /// Where it stands in the text.
     pub range: Range<usize>,
     /// What is wrong.
@@ -134,7 +134,7 @@ impl Findings {
         findings
     }
 
-    fn mistake(&mut self, code: &'static str, range: Range<usize>, message: String, help: Option<String>) -> Expr {
+    fn mistake(&mut self, code: Code, range: Range<usize>, message: String, help: Option<String>) -> Expr {
         self.mistakes.push(Mistake { code, range, message, help });
         Expr::Constant(Value::Null)
     }

@@ -1,5 +1,6 @@
 //! Finds the expressions in text and in JSON values.
 
+use runnel_types::Code;
 use serde_json::Value;
 
 use crate::tree::{Expr, Part};
@@ -47,7 +48,7 @@ pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
             let help =
                 "close it with `}}` and check its quotes and brackets; for the braces themselves write {{ '{{' }}";
             findings.mistake(
-                "INVALID_EXPRESSION",
+                Code::INVALID_EXPRESSION,
                 open..open + 2,
                 "this `{{` is never closed".into(),
                 Some(help.into()),
@@ -74,7 +75,7 @@ pub(super) fn expression(source: &str, findings: &mut Findings) -> Expr {
         // `{{ a }} > 5` would be text, and so always true.
         let message = "this must be one expression, not text with expressions in it".to_owned();
         let help = "leave out the braces, or put one pair around all of it".to_owned();
-        return findings.mistake("INVALID_EXPRESSION", 0..source.len(), message, Some(help));
+        return findings.mistake(Code::INVALID_EXPRESSION, 0..source.len(), message, Some(help));
     }
     parse::hole(source, 0, findings)
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -31,12 +31,12 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     /// A mistake that has no place in a file.
-    pub fn new(code: impl Into<String>, message: impl Into<String>) -> Self {
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into(), ..Self::default() }
     }
 
     /// Sums mistakes up as one fault, with all of them under `details.diagnostics`.
-    pub fn to_fault(code: &str, diagnostics: &[Self]) -> Fault {
+    pub fn to_fault(code: Code, diagnostics: &[Self]) -> Fault {
         let summary = |diagnostic: &Self| match &diagnostic.help {
             Some(help) => format!("{} ({help})", diagnostic.message),
             None => diagnostic.message.clone(),

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use runnel_expr::{Expression, Input};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, WorkDefinition};
 use crate::{Grants, Join, OnError, Passes, Retry, Snapshot};
@@ -192,7 +192,7 @@ impl Builder {
     fn sibling(&self, id: &str, body: usize) -> Result<usize, Fault> {
         let place = self.places.get(id).filter(|place| place.body == body);
         let missing =
-            || Fault::new("INVALID_SNAPSHOT", format!("the snapshot has no node `{id}`; deploy the flow again"));
+            || Fault::new(Code::INVALID_SNAPSHOT, format!("the snapshot has no node `{id}`; deploy the flow again"));
         place.map(|place| place.position).ok_or_else(missing)
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use crate::{Result, Tenant};
@@ -45,7 +45,7 @@ impl Share {
             let message =
                 "too many large requests are in hand; try again shortly, or raise the server's --max-pending-bodies";
             let details = json!({ "limit": "max_pending_bodies", "max": self.max_bytes, "retry_after_sec": 1 });
-            return Err(Fault::new("LIMIT_EXCEEDED", message).with_details(details));
+            return Err(Fault::new(Code::LIMIT_EXCEEDED, message).with_details(details));
         }
         Ok(())
     }

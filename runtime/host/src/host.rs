@@ -19,7 +19,7 @@ use runnel_control::Control;
 use runnel_outbound::HostPattern;
 use runnel_sandbox::Sandbox;
 use runnel_storage::Simulator;
-use runnel_types::{Clock, Fault, Timestamp, system_time};
+use runnel_types::{Clock, Code, Fault, Timestamp, system_time};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
@@ -118,7 +118,7 @@ impl Host {
             Some(_) => work(&control),
             None => tokio::task::spawn_blocking(move || work(&control)).await.map_err(interrupted)?,
         };
-        result.map_err(|error| Fault::new(error.code(), error.to_string()))
+        result.map_err(Fault::from)
     }
 
     /// Changes a tenant's limits, with effect at once.
@@ -149,7 +149,7 @@ impl Host {
     fn record(&self, id: Ulid) -> Result<Arc<runnel_control::Tenant>> {
         self.control()
             .tenant_by_id(id)
-            .ok_or_else(|| Fault::new("TENANT_NOT_FOUND", format!("there is no tenant {id}")))
+            .ok_or_else(|| Fault::new(Code::TENANT_NOT_FOUND, format!("there is no tenant {id}")))
     }
 
     /// Takes no more events, lets running runs go on for up to `grace`, and closes the databases.
@@ -183,7 +183,7 @@ impl Host {
         if self.is_ready() {
             Ok(())
         } else {
-            Err(Fault::new("UNAVAILABLE", "the server is shutting down; try again shortly"))
+            Err(Fault::new(Code::UNAVAILABLE, "the server is shutting down; try again shortly"))
         }
     }
 }
@@ -197,7 +197,7 @@ pub fn check_active(record: &runnel_control::Tenant) -> Result<()> {
     let name = &record.name;
     let message =
         format!("the tenant `{name}` is suspended; its operator can end that with `runnel tenant resume {name}`");
-    Err(Fault::new("TENANT_SUSPENDED", message))
+    Err(Fault::new(Code::TENANT_SUSPENDED, message))
 }
 
 fn check_not_deleted(record: &runnel_control::Tenant) -> Result<()> {
@@ -207,7 +207,7 @@ fn check_not_deleted(record: &runnel_control::Tenant) -> Result<()> {
     let name = &record.name;
     let message =
         format!("the tenant `{name}` is deleted; its operator can undo that with `runnel tenant resume {name}`");
-    Err(Fault::new("TENANT_NOT_FOUND", message))
+    Err(Fault::new(Code::TENANT_NOT_FOUND, message))
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> runnel_storage::Result<T> + Send + 'static) -> Result<T> {
@@ -215,5 +215,5 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> runnel_storage::Resu
 }
 
 pub(crate) fn interrupted(error: tokio::task::JoinError) -> Fault {
-    Fault::new("INTERNAL", format!("the work was interrupted: {error}"))
+    Fault::new(Code::INTERNAL, format!("the work was interrupted: {error}"))
 }

@@ -11,7 +11,7 @@ use runnel_storage::sessions::SessionRequest;
 use runnel_storage::waits::{self, Delivery, LinkState};
 use runnel_storage::{Journal, executions};
 use runnel_types::replies::Response;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -40,7 +40,8 @@ impl Host {
     }
 
     async fn open_link(self: &Arc<Self>, token: &str) -> Result<(Arc<Tenant>, Token)> {
-        let unknown = || Fault::new("RESUME_LINK_NOT_FOUND", "this is no resume link; check that it was copied whole");
+        let unknown =
+            || Fault::new(Code::RESUME_LINK_NOT_FOUND, "this is no resume link; check that it was copied whole");
         let token = Token::parse(token).ok_or_else(unknown)?;
         let tenant = self.tenant(self.control().addressee(token.tenant).ok_or_else(unknown)?).await?;
         if tenant.link_key.vouches_for(&token) { Ok((tenant, token)) } else { Err(unknown()) }
@@ -140,7 +141,7 @@ impl Tenant {
                 "the trigger's `session.key` ({}) is empty for this request; send the field that it reads",
                 spec.key
             );
-            return Err(Fault::new("SESSION_KEY_MISSING", message));
+            return Err(Fault::new(Code::SESSION_KEY_MISSING, message));
         };
         let limits = &self.record().limits;
         Ok(Some(SessionRequest {
@@ -181,7 +182,7 @@ fn bounded(what: &str, key: String) -> Result<Option<String>> {
     if key.len() > MAX_KEY_BYTES {
         let message =
             format!("`{what}` is {} bytes long, and the limit is {MAX_KEY_BYTES}; use a shorter key", key.len());
-        return Err(Fault::new("VALIDATION_ERROR", message).with_details(json!({ "max_bytes": MAX_KEY_BYTES })));
+        return Err(Fault::new(Code::VALIDATION_ERROR, message).with_details(json!({ "max_bytes": MAX_KEY_BYTES })));
     }
     Ok(Some(key).filter(|key| !key.is_empty()))
 }

@@ -14,7 +14,7 @@ use runnel_storage::tags::LATEST;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, executions, outbox, timers};
 use runnel_types::replies::Response;
-use runnel_types::{Fault, Timestamp, did_you_mean};
+use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 
 use crate::outbox::Dispatcher;
 use crate::{Answer, Host, HostConfig, Result, Tenant};
@@ -37,7 +37,7 @@ impl Rehearsal {
         (config.limits.tenant_idle, config.limits.sync_timeout) = (Duration::MAX, Duration::MAX);
         config.limits.history_age = Duration::MAX;
         let record = config.control.tenant(DEFAULT_TENANT);
-        let record = record.ok_or_else(|| Fault::new("TENANT_NOT_FOUND", "there is no tenant `default`"))?;
+        let record = record.ok_or_else(|| Fault::new(Code::TENANT_NOT_FOUND, "there is no tenant `default`"))?;
         let clock = time.clone();
         let host = Host::with_clock(config, Arc::new(move || clock.load(Ordering::SeqCst)), None);
         Ok(Self { tenant: host.tenant(record.id).await?, time, patience_ms })
@@ -107,7 +107,7 @@ impl Rehearsal {
                 None => format!("no webhook or schedule `{name}`, only {}", names.join(", ")),
             },
         };
-        Err(Fault::new("TRIGGER_NOT_FOUND", format!("flow `{flow}` has {why}")))
+        Err(Fault::new(Code::TRIGGER_NOT_FOUND, format!("flow `{flow}` has {why}")))
     }
 
     async fn tick(&self, trigger: Trigger, mut request: Request) -> Result<()> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 use runnel_channels::webhook::{self, Request, origin, verify};
 use runnel_flow::{VerifySpec, WebhookSpec};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -32,7 +32,7 @@ impl Host {
         let address = address.trim_end_matches('/');
         let unknown = || {
             Fault::new(
-                "ROUTE_NOT_FOUND",
+                Code::ROUTE_NOT_FOUND,
                 format!("no webhook is at /t/{address}; `runnel trigger list` shows the URLs"),
             )
         };
@@ -146,5 +146,5 @@ impl Webhook {
 
 pub(crate) fn secret_not_set(name: &str) -> Fault {
     let message = format!("this trigger needs the secret `{name}`; set it with `runnel secret set {name}`");
-    Fault::new("TRIGGER_SECRET_MISSING", message)
+    Fault::new(Code::TRIGGER_SECRET_MISSING, message)
 }

@@ -10,15 +10,14 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use reqwest::Client;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use rustls::ClientConfig;
 use serde_json::json;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use url::Url;
 
-use crate::egress::denied;
-use crate::egress::response_too_large;
+use crate::egress::{denied, response_too_large};
 use crate::{AddressRules, EgressPolicy, HostPattern, Request, Response, Roots, Timeouts, hosts};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -67,7 +66,7 @@ impl Clients {
         }
         let client = self
             .build(rules, key.1)
-            .map_err(|error| Fault::new("UNAVAILABLE", format!("the HTTP client could not start: {error}")))?;
+            .map_err(|error| Fault::new(Code::UNAVAILABLE, format!("the HTTP client could not start: {error}")))?;
         if pools.len() >= MAX_CLIENTS {
             pools.clear();
         }
@@ -154,7 +153,7 @@ pub(super) async fn exchange(client: &Client, request: Request, limit: usize) ->
 }
 
 pub(super) fn timed_out(host: &str, action: &str, wait: Duration) -> Fault {
-    Fault::new("HTTP_TIMEOUT", format!("`{host}` did not {action} within {wait:?}"))
+    Fault::new(Code::HTTP_TIMEOUT, format!("`{host}` did not {action} within {wait:?}"))
         .with_details(json!({ "host": host }))
 }
 
@@ -165,7 +164,7 @@ fn failure(host: &str, error: reqwest::Error) -> Fault {
     if let Some(refusal) = causes().find_map(|cause| cause.downcast_ref::<Fault>()) {
         return refusal.clone();
     }
-    let code = if error.is_timeout() { "HTTP_TIMEOUT" } else { "HTTP_CONNECTION_FAILED" };
+    let code = if error.is_timeout() { Code::HTTP_TIMEOUT } else { Code::HTTP_CONNECTION_FAILED };
     let cause = causes().last().map(ToString::to_string).unwrap_or_default();
     let action = if error.is_connect() { "connecting to" } else { "the exchange with" };
     Fault::new(code, format!("{action} `{host}` failed: {cause}")).with_details(json!({ "host": host }))

@@ -13,7 +13,7 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 use runnel_types::replies::Response;
-use runnel_types::{ByteSize, Fault};
+use runnel_types::{ByteSize, Code, Fault};
 use serde_json::json;
 use url::Url;
 
@@ -121,7 +121,7 @@ impl Egress {
             }
         }
         let message = format!("the request was redirected more than {MAX_REDIRECTS} times; check its URL");
-        Err(Fault::new("HTTP_TOO_MANY_REDIRECTS", message))
+        Err(Fault::new(Code::HTTP_TOO_MANY_REDIRECTS, message))
     }
 
     async fn hop(&self, request: &Request, rules: Rules<'_>) -> Result<Response, Fault> {
@@ -169,7 +169,7 @@ fn check_host(url: &Url, rules: Rules<'_>) -> Result<(), Fault> {
     let host = hosts::name(url);
     if rules.granted.is_some_and(|granted| !host_matches(granted, url)) {
         let message = format!("the node may not send to `{host}`; to let it, give it `allow: {{ http: [{host}] }}`");
-        return Err(Fault::new("PERMISSION_DENIED", message).with_details(json!({ "allow": "http", "name": host })));
+        return Err(Fault::new(Code::PERMISSION_DENIED, message).with_details(json!({ "allow": "http", "name": host })));
     }
     let EgressPolicy { allow, deny } = rules.policy;
     if host_matches(deny, url) {
@@ -182,22 +182,25 @@ fn check_host(url: &Url, rules: Rules<'_>) -> Result<(), Fault> {
 }
 
 pub(crate) fn denied(host: &str, reason: &str) -> Fault {
-    Fault::new("EGRESS_DENIED", format!("`{host}` {reason}")).with_details(json!({ "host": host }))
+    Fault::new(Code::EGRESS_DENIED, format!("`{host}` {reason}")).with_details(json!({ "host": host }))
 }
 
 /// The error for a request that cannot be sent as it is written.
 pub fn invalid_request(reason: impl AsRef<str>) -> Fault {
-    Fault::new("HTTP_INVALID_REQUEST", format!("the request cannot be sent: {}", reason.as_ref()))
+    Fault::new(Code::HTTP_INVALID_REQUEST, format!("the request cannot be sent: {}", reason.as_ref()))
 }
 
 /// The error for a request whose body is over `limit` bytes.
 pub fn request_too_large(limit: usize) -> Fault {
-    Fault::new("HTTP_REQUEST_TOO_LARGE", format!("the request is larger than {}; send it in parts", ByteSize(limit)))
+    Fault::new(
+        Code::HTTP_REQUEST_TOO_LARGE,
+        format!("the request is larger than {}; send it in parts", ByteSize(limit)),
+    )
 }
 
 pub(crate) fn response_too_large(limit: usize) -> Fault {
     Fault::new(
-        "HTTP_RESPONSE_TOO_LARGE",
+        Code::HTTP_RESPONSE_TOO_LARGE,
         format!("the response is larger than {}; ask for it in parts", ByteSize(limit)),
     )
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use url::{Host, Url};
 
 /// `api.example.com`, `*.example.com` (its subdomains), `*`, an address, or a network such as `10.0.0.0/8`.
@@ -38,7 +38,7 @@ impl FromStr for HostPattern {
                 "`{text}` is not a host; write it like api.example.com, *.example.com or 10.0.0.5:8080, \
                  with no scheme or path"
             );
-            Fault::new("INVALID_HOST", message)
+            Fault::new(Code::INVALID_HOST, message)
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::{HeaderName, Method, header};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use crate::{Request, Response, Secret, hosts, secrets};
 
@@ -21,7 +21,7 @@ pub(super) fn follow(request: &mut Request, response: &Response, secrets: &[Secr
     };
     let mut target = request.url.join(location).map_err(|error| {
         let host = hosts::name(&request.url);
-        Fault::new("HTTP_INVALID_RESPONSE", format!("`{host}` redirected to something that is not a URL: {error}"))
+        Fault::new(Code::HTTP_INVALID_RESPONSE, format!("`{host}` redirected to something that is not a URL: {error}"))
     })?;
     hosts::remove_credentials(&mut target);
 

@@ -7,7 +7,7 @@ use runnel_flow::Grants;
 use runnel_outbound::{EgressPolicy, Request, Response, Secret};
 use runnel_storage::StepJournal;
 use runnel_types::replies::Reply;
-use runnel_types::{Fault, Outcome, Resumption, Step, Timestamp};
+use runnel_types::{Code, Fault, Outcome, Resumption, Step, Timestamp};
 use serde_json::Value;
 
 /// One call of a node.
@@ -78,7 +78,7 @@ pub(crate) enum Stop {
 }
 
 impl Stop {
-    pub(crate) fn failed(code: &str, message: impl Into<String>) -> Self {
+    pub(crate) fn failed(code: Code, message: impl Into<String>) -> Self {
         Self::Failed(Fault::new(code, message))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use runnel_flow::Grants;
 use runnel_storage::StepJournal;
 use runnel_types::replies::Reply;
-use runnel_types::{ByteSize, KIB, MIB, Step};
+use runnel_types::{ByteSize, Code, KIB, MIB, Step};
 use wasmtime::ResourceLimiter;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
@@ -99,7 +99,7 @@ impl MemoryBudget {
                 "the node needs more than its {} of memory; give it less data at a time, or raise --max-node-memory",
                 ByteSize(self.limit)
             );
-            return Err(Stop::failed("NODE_MEMORY_LIMIT", message).into());
+            return Err(Stop::failed(Code::NODE_MEMORY_LIMIT, message).into());
         }
         Ok(true)
     }

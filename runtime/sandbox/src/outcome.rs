@@ -1,6 +1,6 @@
 //! Checks what a guest returns, and translates between its words and the engine's.
 
-use runnel_types::{Awaited, ByteSize, Cause, Fault, Outcome, Resumption, Suspension};
+use runnel_types::{Awaited, ByteSize, Cause, Code, Fault, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
 use crate::guest::Scope;
@@ -37,7 +37,10 @@ pub(crate) async fn accept(scope: &mut Scope, outcome: node::Outcome) -> Result<
                 Some(details) => value(scope, "error details", details).await?,
                 None => Value::Null,
             };
-            Ok(Outcome::Failed { error: Fault::new(error.code, error.message).with_details(details), retry_after_ms })
+            Ok(Outcome::Failed {
+                error: Fault::custom(error.code, error.message).with_details(details),
+                retry_after_ms,
+            })
         }
         node::Outcome::Suspend(suspension) => suspend(scope, suspension).await.map(Outcome::Suspended),
     }
@@ -52,7 +55,7 @@ async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Susp
             ByteSize(state.len()),
             ByteSize(limit)
         );
-        return Err(Fault::new("NODE_STATE_TOO_LARGE", message));
+        return Err(Fault::new(Code::NODE_STATE_TOO_LARGE, message));
     }
     let on = match on {
         node::Awaited::Timer if until.is_none() => {
@@ -80,10 +83,10 @@ async fn value(scope: &mut Scope, what: &str, text: &str) -> Result<Value, Fault
     check_size(scope, what, text.len())?;
     let is_builtin = scope.access.as_ref().is_some_and(|access| access.grants.is_none());
     let depth = scope.runtime.limits.json_depth + if is_builtin { WRAPPER_DEPTH } else { 0 };
-    scope.parse_within(depth, what, text).await.map_err(|fault| match fault.code.as_str() {
-        "VALUE_TOO_DEEP" => fault,
-        _ => invalid(fault.message),
-    })
+    scope
+        .parse_within(depth, what, text)
+        .await
+        .map_err(|fault| if fault.code == Code::VALUE_TOO_DEEP { fault } else { invalid(fault.message) })
 }
 
 pub(crate) fn check_size(scope: &Scope, what: &str, bytes: usize) -> Result<(), Fault> {
@@ -96,7 +99,7 @@ pub(crate) fn check_size(scope: &Scope, what: &str, bytes: usize) -> Result<(), 
         ByteSize(bytes),
         ByteSize(limit)
     );
-    Err(Fault::new("NODE_OUTPUT_TOO_LARGE", message))
+    Err(Fault::new(Code::NODE_OUTPUT_TOO_LARGE, message))
 }
 
 fn check_name(what: &str, name: &str) -> Result<(), Fault> {
@@ -107,5 +110,5 @@ fn check_name(what: &str, name: &str) -> Result<(), Fault> {
 }
 
 fn invalid(message: impl Into<String>) -> Fault {
-    Fault::new("NODE_INVALID_OUTPUT", message)
+    Fault::new(Code::NODE_INVALID_OUTPUT, message)
 }

@@ -1,6 +1,6 @@
 //! Gives every abnormal end of a guest a name.
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use wasmtime::Trap;
 use wasmtime::component::ResourceTableError;
 use wasmtime_wasi::I32Exit;
@@ -22,15 +22,15 @@ pub(crate) fn explain(error: wasmtime::Error, log: &str) -> Stop {
 fn name(error: &wasmtime::Error, log: &str) -> Fault {
     let trap = error.downcast_ref::<Trap>();
     if trap == Some(&Trap::StackOverflow) || fault_address(error).is_some_and(|at| at >= WRAPPED_STACK_ADDRESS) {
-        return Fault::new("NODE_STACK_OVERFLOW", "the node overflowed its stack; look for unbounded recursion");
+        return Fault::new(Code::NODE_STACK_OVERFLOW, "the node overflowed its stack; look for unbounded recursion");
     }
     if let Some(panic) = panic_message(log).filter(|_| trap == Some(&Trap::UnreachableCodeReached)) {
-        return Fault::new("NODE_PANICKED", format!("the node {panic}"));
+        return Fault::new(Code::NODE_PANICKED, format!("the node {panic}"));
     }
     match error.downcast_ref::<ResourceTableError>() {
         Some(ResourceTableError::Full) => {
             let message = format!("the node holds over {MAX_RESOURCES} streams, timers and requests; drop used ones");
-            return Fault::new("NODE_RESOURCE_LIMIT", message);
+            return Fault::new(Code::NODE_RESOURCE_LIMIT, message);
         }
         // Handles are checked before they reach the host, and only the empty root folder has no entry in the table.
         Some(ResourceTableError::NotPresent) => return files::refusal("use the file system"),
@@ -43,12 +43,12 @@ fn name(error: &wasmtime::Error, log: &str) -> Fault {
     // Wasmtime keeps this error's type to itself.
     if cause.contains("fuel allocated for hostcalls") {
         let message = "the node handed over far more data than its limit; return less, or raise --max-node-output";
-        return Fault::new("NODE_OUTPUT_TOO_LARGE", message);
+        return Fault::new(Code::NODE_OUTPUT_TOO_LARGE, message);
     }
     let log = log.trim();
     let last_words = &log[log.ceil_char_boundary(log.len().saturating_sub(MAX_QUOTED_BYTES))..];
     let lead_in = if last_words.is_empty() { "" } else { "; its log ends: " };
-    Fault::new("NODE_TRAPPED", format!("the node crashed: {}{lead_in}{last_words}", head(&cause)))
+    Fault::new(Code::NODE_TRAPPED, format!("the node crashed: {}{lead_in}{last_words}", head(&cause)))
 }
 
 fn fault_address(error: &wasmtime::Error) -> Option<u64> {

@@ -9,7 +9,7 @@ use http::request::Parts;
 use runnel_control::{ADMIN_ROLE, DEFAULT_TENANT, Principal};
 use runnel_host::{Result, Tenant};
 use runnel_storage::{Actor, Operation};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use crate::App;
 use crate::rest::{ApiError, ApiResult};
@@ -23,7 +23,7 @@ pub(crate) struct Access {
 
 impl Access {
     pub(crate) fn of(app: &App, headers: &HeaderMap) -> Result<Self> {
-        let refused = |message| Fault::new("UNAUTHENTICATED", message);
+        let refused = |message| Fault::new(Code::UNAUTHENTICATED, message);
         let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let (_, token) = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
@@ -85,11 +85,11 @@ pub(crate) fn require_admin(key: &Principal) -> Result<()> {
 }
 
 fn denied(key: &Principal, why: &str) -> Fault {
-    Fault::new("PERMISSION_DENIED", format!("the key `{}` {why}", key.name))
+    Fault::new(Code::PERMISSION_DENIED, format!("the key `{}` {why}", key.name))
 }
 
 fn no_tenant(name: impl std::fmt::Display) -> Fault {
-    Fault::new("TENANT_NOT_FOUND", format!("there is no tenant `{name}`; `runnel tenant list` shows the tenants"))
+    Fault::new(Code::TENANT_NOT_FOUND, format!("there is no tenant `{name}`; `runnel tenant list` shows the tenants"))
 }
 
 /// The sender of a REST request, with its tenant open. Taking one as a handler's argument demands a valid key.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use tokio::time::timeout;
 
@@ -19,7 +19,7 @@ pub(crate) struct BodyLimit {
     /// The longest silence in the middle of a body.
     pub(crate) stall: Duration,
     /// The fault's code for a longer body, and the flag that would allow it.
-    pub(crate) code: &'static str,
+    pub(crate) code: Code,
     pub(crate) flag: &'static str,
 }
 
@@ -46,7 +46,8 @@ impl BodyLimit {
             self.stall.saturating_sub(started.elapsed().saturating_sub(earned))
         };
         while let Some(frame) = timeout(patience(whole.len()), body.frame()).await.map_err(|_| self.stalled())? {
-            let frame = frame.map_err(|_| Fault::new("INVALID_BODY", "the request's body broke off; send it again"))?;
+            let frame =
+                frame.map_err(|_| Fault::new(Code::INVALID_BODY, "the request's body broke off; send it again"))?;
             let Ok(data) = frame.into_data() else { continue };
             if whole.len() + data.len() > self.bytes {
                 return Err(self.exceeded());
@@ -72,7 +73,7 @@ impl BodyLimit {
         let Some(frame) = tokio::time::timeout(self.stall, body.frame()).await.map_err(|_| self.stalled())? else {
             return Ok(None);
         };
-        let frame = frame.map_err(|_| Fault::new("INVALID_BODY", "the request's body broke off; send it again"))?;
+        let frame = frame.map_err(|_| Fault::new(Code::INVALID_BODY, "the request's body broke off; send it again"))?;
         let data = frame.into_data().unwrap_or_default();
         if received + data.len() > self.bytes { Err(self.exceeded()) } else { Ok(Some(data)) }
     }
@@ -86,7 +87,7 @@ impl BodyLimit {
 
     fn stalled(self) -> Fault {
         Fault::new(
-            "REQUEST_TIMEOUT",
+            Code::REQUEST_TIMEOUT,
             format!("the request's body fell {:?} behind; send it again, without pauses", self.stall),
         )
     }

@@ -16,7 +16,7 @@ use hyper::body::Body as _;
 use percent_encoding::percent_decode_str;
 use runnel_control::Instance;
 use runnel_db::http as client;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use tokio::time::{Instant, sleep};
 use ulid::Ulid;
 
@@ -217,5 +217,5 @@ fn outcome_unknown(holder: &Instance, cause: &str) -> Response {
 }
 
 fn unavailable(message: &str) -> Response {
-    ApiError::from(Fault::new("UNAVAILABLE", message)).into_response()
+    ApiError::from(Fault::new(Code::UNAVAILABLE, message)).into_response()
 }

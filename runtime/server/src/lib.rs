@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use runnel_host::Host;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -82,7 +82,7 @@ struct App {
 impl App {
     fn body_limit(&self) -> BodyLimit {
         let ServerConfig { max_body_bytes: bytes, read_timeout: stall, .. } = self.config;
-        BodyLimit { bytes, stall, code: "BODY_TOO_LARGE", flag: "--max-body-size" }
+        BodyLimit { bytes, stall, code: Code::BODY_TOO_LARGE, flag: "--max-body-size" }
     }
 
     fn parse_json(&self, bytes: &[u8]) -> Result<Value, Fault> {

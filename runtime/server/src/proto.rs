@@ -29,6 +29,6 @@ impl From<runnel_types::Fault> for Fault {
 impl From<Fault> for runnel_types::Fault {
     fn from(fault: Fault) -> Self {
         let details = runnel_types::json::from_stored(fault.details_json.as_bytes()).unwrap_or_default();
-        Self::new(fault.code, fault.message).with_details(details)
+        Self::custom(fault.code, fault.message).with_details(details)
     }
 }

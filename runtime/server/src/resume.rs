@@ -7,6 +7,7 @@ use axum::{Json, Router};
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderMap, StatusCode};
 use runnel_storage::waits::LinkState;
+use runnel_types::Code;
 use serde_json::json;
 
 use crate::App;
@@ -44,7 +45,7 @@ async fn act(State(app): State<App>, Path(token): Path<String>, request: Request
             let header = [(EXECUTION_ID, id_header(execution))];
             Ok((StatusCode::ACCEPTED, header, Json(json!({ "execution_id": execution }))).into_response())
         }
-        Err(fault) if browser && fault.code == "RESUME_LINK_USED" => Ok(page(StatusCode::GONE, USED)),
+        Err(fault) if browser && fault.code == Code::RESUME_LINK_USED => Ok(page(StatusCode::GONE, USED)),
         Err(fault) => Err(ApiError::from(fault)),
     }
 }

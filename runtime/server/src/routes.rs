@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use http::{Method, Request, Uri};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use tower::ServiceExt;
 
@@ -64,20 +64,22 @@ async fn healthy() -> Json<Value> {
 
 async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
     if !app.host.is_ready() || !app.host.control().holds_lease() {
-        return Err(Fault::new("UNAVAILABLE", "the server takes no work at present").into());
+        return Err(Fault::new(Code::UNAVAILABLE, "the server takes no work at present").into());
     }
     if !app.host.can_write() {
-        return Err(Fault::new("UNAVAILABLE", "a database cannot be written to; the log names it and the cause").into());
+        return Err(
+            Fault::new(Code::UNAVAILABLE, "a database cannot be written to; the log names it and the cause").into()
+        );
     }
     Ok(healthy().await)
 }
 
 async fn unknown_route(uri: Uri) -> ApiError {
     let message = format!("nothing is at {}; webhooks are under /t/ and the REST API is under /api/", uri.path());
-    Fault::new("ROUTE_NOT_FOUND", message).into()
+    Fault::new(Code::ROUTE_NOT_FOUND, message).into()
 }
 
 async fn wrong_method(method: Method, uri: Uri) -> ApiError {
     let message = format!("{} does not take {method}; the Allow header lists what it takes", uri.path());
-    Fault::new("METHOD_NOT_ALLOWED", message).into()
+    Fault::new(Code::METHOD_NOT_ALLOWED, message).into()
 }

@@ -2,7 +2,7 @@
 
 use runnel_host::Result;
 use runnel_storage::PageRequest;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
 /// RFC 3339 with milliseconds, so that times sort as text and line up in tables.
@@ -11,18 +11,27 @@ pub(crate) fn time(at: Timestamp) -> String {
     format!("{:.3}", jiff::Timestamp::from_millisecond(at).unwrap_or(nearest))
 }
 
-/// Reads the id of a `subject` such as `execution`. What is no id names nothing, and so is not found.
-pub(crate) fn id(subject: &str, text: &str) -> Result<Ulid> {
+/// A kind of thing that requests name by id: the word for it, and the code that says there is none.
+pub(crate) type Subject = (&'static str, Code);
+
+pub(crate) const APPROVAL: Subject = ("approval", Code::APPROVAL_NOT_FOUND);
+pub(crate) const ENTRY: Subject = ("entry", Code::ENTRY_NOT_FOUND);
+pub(crate) const EXECUTION: Subject = ("execution", Code::EXECUTION_NOT_FOUND);
+pub(crate) const SESSION: Subject = ("session", Code::SESSION_NOT_FOUND);
+pub(crate) const TRIGGER: Subject = ("trigger", Code::TRIGGER_NOT_FOUND);
+
+/// Reads an id. Text that is not an id names nothing, so it is reported as not found.
+pub(crate) fn id((subject, not_found): Subject, text: &str) -> Result<Ulid> {
     Ulid::from_string(text).map_err(|_| {
         let message = format!("`{text}` is no {subject} id; an id is 26 letters and digits");
-        Fault::new(format!("{}_NOT_FOUND", subject.to_uppercase()), message)
+        Fault::new(not_found, message)
     })
 }
 
 /// Reads a status with its type's own `parse` and spellings.
 pub(crate) fn status<T>(text: &str, parse: fn(&str) -> Option<T>, spellings: &[&str]) -> Result<T> {
     let unknown = || format!("there is no status `{text}`; the statuses are {}", spellings.join(", "));
-    parse(text).ok_or_else(|| Fault::new("VALIDATION_ERROR", unknown()))
+    parse(text).ok_or_else(|| Fault::new(Code::VALIDATION_ERROR, unknown()))
 }
 
 pub(crate) fn page(limit: u32, cursor: Option<String>) -> PageRequest {

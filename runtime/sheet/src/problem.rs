@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Serialize;
 use serde_json::json;
 
@@ -50,7 +50,7 @@ impl fmt::Display for Problem {
 
 impl From<Problem> for Fault {
     fn from(problem: Problem) -> Self {
-        refusal("INVALID_FILE", vec![problem])
+        refusal(vec![problem])
     }
 }
 
@@ -61,10 +61,11 @@ impl From<std::io::Error> for Problem {
 }
 
 /// The error for an import that these problems stopped.
-pub fn refusal(code: &str, mut problems: Vec<Problem>) -> Fault {
+pub fn refusal(mut problems: Vec<Problem>) -> Fault {
     problems.truncate(MAX_PROBLEMS);
     let listed: String = problems.iter().map(|problem| format!("\n  {problem}")).collect();
-    Fault::new(code, format!("nothing was imported:{listed}")).with_details(json!({ "problems": problems }))
+    Fault::new(Code::INVALID_FILE, format!("nothing was imported:{listed}"))
+        .with_details(json!({ "problems": problems }))
 }
 
 /// The problems found so far.
@@ -79,7 +80,7 @@ impl Problems {
     }
 
     pub(crate) fn finish(&mut self) -> Result<(), Fault> {
-        if self.0.is_empty() { Ok(()) } else { Err(refusal("INVALID_FILE", std::mem::take(&mut self.0))) }
+        if self.0.is_empty() { Ok(()) } else { Err(refusal(std::mem::take(&mut self.0))) }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use runnel_db::params;
 use runnel_flow::NodeType;
+use runnel_types::Code;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
@@ -43,7 +44,7 @@ pub fn content(tx: &mut Tx, digest: &str) -> Result<Vec<u8>> {
         {
             Some(mut row) => content.extend(row.next::<Vec<u8>>()?),
             None if number == 0 => {
-                return refuse("COMPONENT_NOT_FOUND", format!("component {digest} has not been uploaded"));
+                return refuse(Code::COMPONENT_NOT_FOUND, format!("component {digest} has not been uploaded"));
             }
             None => break,
         }

@@ -1,7 +1,7 @@
 //! Immutable, numbered versions of flows.
 
 use runnel_db::{Row, params};
-use runnel_types::{Fault, Timestamp, did_you_mean};
+use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 use ulid::Ulid;
 
@@ -98,7 +98,7 @@ pub fn get(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
     }
     require_flow(tx, flow)?;
     refuse(
-        "DEPLOYMENT_NOT_FOUND",
+        Code::DEPLOYMENT_NOT_FOUND,
         format!("flow `{flow}` has no version {version}; `runnel deployment list {flow}` shows its versions"),
     )
 }
@@ -114,7 +114,7 @@ pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Deployment>> {
 pub fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Vec<u8>> {
     match tx.query_one("SELECT snapshot FROM deployment WHERE flow = ? AND version = ?", params![flow, version])? {
         Some(mut row) => Ok(row.next()?),
-        None => refuse("DEPLOYMENT_NOT_FOUND", format!("flow `{flow}` has no version {version}")),
+        None => refuse(Code::DEPLOYMENT_NOT_FOUND, format!("flow `{flow}` has no version {version}")),
     }
 }
 
@@ -134,7 +134,7 @@ pub fn count_active(tx: &mut Tx) -> Result<u64> {
 pub(crate) fn archived(flow: &str, version: u32) -> Fault {
     let message =
         format!("version {version} of flow `{flow}` is archived; deploy the flow again, or use another version");
-    Fault::new("DEPLOYMENT_ARCHIVED", message)
+    Fault::new(Code::DEPLOYMENT_ARCHIVED, message)
 }
 
 pub(crate) fn require_flow(tx: &mut Tx, flow: &str) -> Result<()> {
@@ -147,5 +147,5 @@ pub(crate) fn require_flow(tx: &mut Tx, flow: &str) -> Result<()> {
         Some(near) => format!("did you mean `{near}`?"),
         None => "deploy it with `runnel deploy`".into(),
     };
-    refuse("FLOW_NOT_FOUND", format!("there is no flow `{flow}`; {remedy}"))
+    refuse(Code::FLOW_NOT_FOUND, format!("there is no flow `{flow}`; {remedy}"))
 }

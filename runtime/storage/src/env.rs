@@ -1,6 +1,7 @@
 //! The tenant's environment: plain settings that flows name in `env`.
 
 use runnel_db::params;
+use runnel_types::Code;
 
 use crate::error::refuse;
 use crate::{Result, Tx};
@@ -25,7 +26,7 @@ pub fn list(tx: &mut Tx) -> Result<Vec<(String, String)>> {
 /// Deletes a value.
 pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
     match tx.execute("DELETE FROM env WHERE name = ?", params![name])? {
-        0 => refuse("ENV_NOT_FOUND", format!("`{name}` is not set; `runnel env list` shows what is")),
+        0 => refuse(Code::ENV_NOT_FOUND, format!("`{name}` is not set; `runnel env list` shows what is")),
         _ => Ok(()),
     }
 }
@@ -46,13 +47,13 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
     }
     let message =
         format!("`{name}` cannot name {what}; use up to {MAX_NAME_LENGTH} letters, digits and `_`, and no digit first");
-    refuse("VALIDATION_ERROR", message)
+    refuse(Code::VALIDATION_ERROR, message)
 }
 
 pub(crate) fn check_size(tx: &Tx, what: &str, size: usize) -> Result<()> {
     match tx.limits().max_value_bytes {
         max if size > max => {
-            refuse("VALIDATION_ERROR", format!("{what} would take {size} bytes, and the limit is {max}"))
+            refuse(Code::VALIDATION_ERROR, format!("{what} would take {size} bytes, and the limit is {max}"))
         }
         _ => Ok(()),
     }

@@ -1,6 +1,6 @@
 //! Errors, told apart by what the caller should do next.
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 /// Why an operation changed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -48,9 +48,9 @@ impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         let code = match error {
             Error::Refused(fault) => return fault,
-            Error::Corrupt(_) => "DATA_CORRUPT",
-            _ if error.is_passing() => "UNAVAILABLE",
-            _ => "INTERNAL",
+            Error::Corrupt(_) => Code::DATA_CORRUPT,
+            _ if error.is_passing() => Code::UNAVAILABLE,
+            _ => Code::INTERNAL,
         };
         Self::new(code, error.to_string())
     }
@@ -71,6 +71,6 @@ impl From<serde_json::Error> for Error {
 /// The result of an operation on a tenant's database.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-pub(crate) fn refuse<T>(code: &str, message: impl Into<String>) -> Result<T> {
+pub(crate) fn refuse<T>(code: Code, message: impl Into<String>) -> Result<T> {
     Err(Fault::new(code, message).into())
 }

@@ -3,7 +3,7 @@
 //! A kind that nobody wants costs one look at a cached flag.
 
 use runnel_db::{Row, params};
-use runnel_types::{Fault, Timestamp, string_enum};
+use runnel_types::{Code, Fault, Timestamp, string_enum};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -138,10 +138,10 @@ pub fn position(tx: &mut Tx, cursor: Option<&str>) -> Result<u64> {
         Some(("now", _)) => Ok(end),
         Some((_, Ok(position))) if position < start => {
             let message = "events after this cursor have been deleted with age; leave it out to read from the oldest";
-            Err(Fault::new("CURSOR_EXPIRED", message).with_details(json!({ "oldest": start.to_string() })).into())
+            Err(Fault::new(Code::CURSOR_EXPIRED, message).with_details(json!({ "oldest": start.to_string() })).into())
         }
         Some((_, Ok(position))) if position <= end => Ok(position),
-        Some(_) => refuse("VALIDATION_ERROR", "`cursor` is neither `now` nor one that an event of this tenant had"),
+        Some(_) => refuse(Code::VALIDATION_ERROR, "`cursor` is neither `now` nor one that an event of this tenant had"),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Lists that are read a page at a time, in order of id.
 
 use runnel_db::{Row, ToSql, Value, params};
+use runnel_types::Code;
 use ulid::Ulid;
 
 use crate::error::refuse;
@@ -57,10 +58,13 @@ impl Conditions {
     ) -> Result<Page<T>> {
         let limit = page.limit.unwrap_or(DEFAULT_LIMIT);
         if !(1..=MAX_LIMIT).contains(&limit) {
-            return refuse("VALIDATION_ERROR", format!("`limit` is {limit}; it must be from 1 to {MAX_LIMIT}"));
+            return refuse(Code::VALIDATION_ERROR, format!("`limit` is {limit}; it must be from 1 to {MAX_LIMIT}"));
         }
         let Ok(before) = page.cursor.as_deref().map_or(Ok(Ulid::max()), Ulid::from_string) else {
-            return refuse("VALIDATION_ERROR", "`cursor` is not one that this list gave; leave it out to start again");
+            return refuse(
+                Code::VALIDATION_ERROR,
+                "`cursor` is not one that this list gave; leave it out to start again",
+            );
         };
         self.add("id < ?");
         self.values.extend(params![before, limit + 1]);

@@ -1,7 +1,7 @@
 //! Sealed secrets and the hosts that they may be sent to. Nothing here can open one.
 
 use runnel_db::{Row, params};
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
@@ -61,7 +61,10 @@ pub fn replace_seal(tx: &mut Tx, name: &str, sealed: Vec<u8>) -> Result<()> {
 /// Deletes a secret.
 pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
     match tx.execute("DELETE FROM secret WHERE name = ?", params![name])? {
-        0 => refuse("SECRET_NOT_FOUND", format!("there is no secret `{name}`; `runnel secret list` shows the secrets")),
+        0 => refuse(
+            Code::SECRET_NOT_FOUND,
+            format!("there is no secret `{name}`; `runnel secret list` shows the secrets"),
+        ),
         _ => Ok(()),
     }
 }

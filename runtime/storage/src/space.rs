@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use runnel_db::params;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use crate::{Error, Operation, Result, Tx};
@@ -51,7 +51,7 @@ impl Quota {
              delete data, or with `runnel tenant limits` raise it or lower `max_history_mb`"
         );
         let details = json!({ "limit": "max_storage_mb", "max": max, "retry_after_sec": 60 });
-        Err(Fault::new("LIMIT_EXCEEDED", message).with_details(details))
+        Err(Fault::new(Code::LIMIT_EXCEEDED, message).with_details(details))
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use runnel_db::{Row, params};
 use runnel_flow::{ChatSpec, Schedule, TriggerKind, TriggerSpec};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
@@ -50,9 +50,10 @@ fn from_row(mut row: Row) -> Result<Trigger> {
 pub fn get(tx: &mut Tx, id: Ulid) -> Result<Trigger> {
     match tx.query_one(&format!("{SELECT} AND id = ?"), params![id])? {
         Some(row) => from_row(row),
-        None => {
-            refuse("TRIGGER_NOT_FOUND", format!("there is no trigger {id}; `runnel trigger list` shows the triggers"))
-        }
+        None => refuse(
+            Code::TRIGGER_NOT_FOUND,
+            format!("there is no trigger {id}; `runnel trigger list` shows the triggers"),
+        ),
     }
 }
 
@@ -88,7 +89,7 @@ pub fn deploy(tx: &mut Tx, flow: &str, specs: &[TriggerSpec]) -> Result<()> {
 pub fn create(tx: &mut Tx, flow: &str, spec: &TriggerSpec) -> Result<Trigger> {
     if list(tx, Some(flow))?.iter().any(|trigger| trigger.spec.name == spec.name) {
         return refuse(
-            "ALREADY_EXISTS",
+            Code::ALREADY_EXISTS,
             format!("flow `{flow}` has a trigger `{}`; update it, or choose another name", spec.name),
         );
     }
@@ -134,7 +135,7 @@ pub fn check_paths(triggers: &[Trigger]) -> Result<()> {
                 "trigger `{}` of flow `{}` and trigger `{}` of flow `{}` both have the path `{path}`; change or delete one",
                 other.spec.name, other.flow, trigger.spec.name, trigger.flow
             );
-            return refuse("CONFLICT", message);
+            return refuse(Code::CONFLICT, message);
         }
     }
     Ok(())
@@ -152,7 +153,7 @@ pub fn check_bots(triggers: &[Trigger]) -> Result<()> {
                  give them different `allowed_commands`, or disable one",
                 other.spec.name, other.flow, trigger.spec.name, trigger.flow
             );
-            return refuse("CONFLICT", message);
+            return refuse(Code::CONFLICT, message);
         }
         others.push((trigger, spec));
     }

@@ -5,7 +5,7 @@ use std::io;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::{Fault, decode_text};
+use crate::{Code, Fault, decode_text};
 
 /// The most that a depth limit can be raised to. Values are walked by recursion, on stacks of 2 MiB.
 pub const DEPTH_CEILING: usize = 512;
@@ -15,13 +15,14 @@ pub const DEPTH_CEILING: usize = 512;
 /// Fails with `INVALID_JSON` or `VALUE_TOO_DEEP`.
 pub fn parse(bytes: &[u8], max_depth: usize) -> Result<Value, Fault> {
     let limit = if max_depth == 0 { DEPTH_CEILING } else { max_depth.min(DEPTH_CEILING) };
-    let text = decode_text(bytes).map_err(|error| Fault::new("INVALID_JSON", format!("not valid JSON: {error}")))?;
+    let text =
+        decode_text(bytes).map_err(|error| Fault::new(Code::INVALID_JSON, format!("not valid JSON: {error}")))?;
     if nests_deeper(text.as_bytes(), limit) {
         let message = format!("the JSON nests more than {limit} levels deep; flatten it");
-        return Err(Fault::new("VALUE_TOO_DEEP", message).with_details(json!({ "limit": limit })));
+        return Err(Fault::new(Code::VALUE_TOO_DEEP, message).with_details(json!({ "limit": limit })));
     }
     from_stored(text.as_bytes()).map_err(|error| {
-        Fault::new("INVALID_JSON", format!("not valid JSON: {error}"))
+        Fault::new(Code::INVALID_JSON, format!("not valid JSON: {error}"))
             .with_details(json!({ "line": error.line(), "column": error.column() }))
     })
 }

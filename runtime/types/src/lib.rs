@@ -4,6 +4,7 @@
 //! it. A type belongs here when two crates that must not depend on each other both need it.
 
 pub mod chat;
+mod code;
 mod duration;
 mod fault;
 pub mod json;
@@ -16,6 +17,7 @@ mod suggest;
 mod text;
 mod time;
 
+pub use code::{Code, ConnectStatus, Section};
 pub use duration::{DurationError, format_duration, parse_duration};
 pub use fault::Fault;
 pub use size::{ByteSize, KIB, MIB};

@@ -89,7 +89,7 @@ fn drive(mut run: Run, mut commands: Vec<Command>, mut look: impl FnMut(&Run)) {
         let event = match commands.remove(0) {
             Command::Run(task) => {
                 let outcome = match turn % 5 {
-                    0 if task.step.attempt == 1 && task.step.node.len() == 1 => Fault::new("FAILED", "").into(),
+                    0 if task.step.attempt == 1 && task.step.node.len() == 1 => Fault::custom("FAILED", "").into(),
                     1 | 3 => Outcome::Suspended(Suspension { on: Awaited::Token, until: Some(9), state: vec![1] }),
                     _ => Outcome::Done { output: json!({ "turn": turn }), port: None },
                 };

@@ -8,7 +8,7 @@ use std::time::Duration;
 pub use routing::{Route, route};
 use runnel_types::chat::{Channel, Outgoing};
 use runnel_types::replies::{self, Button};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -169,7 +169,7 @@ fn check(message: &replies::Message) -> Result<(), Fault> {
     } else {
         return Ok(());
     };
-    Err(Fault::new("INVALID_MESSAGE", format!("the message {problem}")))
+    Err(Fault::new(Code::INVALID_MESSAGE, format!("the message {problem}")))
 }
 
 /// What the service hands back when the button is pressed: its value, or a stand-in for one that does not fit.

@@ -8,7 +8,7 @@ use std::time::Duration;
 pub(crate) use outgoing::parts;
 pub use outgoing::{Call, address, multipart};
 use runnel_types::replies::Response;
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde_json::{Value, json};
 pub use updates::{ALLOWED_UPDATES, Content, Update};
 
@@ -26,18 +26,18 @@ pub fn result(response: &Response) -> Result<Value, Refusal> {
     let status = body["error_code"].as_u64().unwrap_or(response.status.into());
     let said = body["description"].as_str().unwrap_or("it is not an answer of the Bot API; check `api_url`");
     let (code, advice, remedy) = match (status, text_of(&body["parameters"]["migrate_to_chat_id"])) {
-        (_, Some(chat)) => ("CHAT_REFUSED", "", Remedy::Moved(chat)),
+        (_, Some(chat)) => (Code::CHAT_REFUSED, "", Remedy::Moved(chat)),
         (401 | 404, _) => {
-            ("CHAT_TOKEN_REFUSED", "; set the secret in `bot_token` to the token from @BotFather", Remedy::None)
+            (Code::CHAT_TOKEN_REFUSED, "; set the secret in `bot_token` to the token from @BotFather", Remedy::None)
         }
-        (409, _) => ("CHAT_CONFLICT", "", Remedy::None),
+        (409, _) => (Code::CHAT_CONFLICT, "", Remedy::None),
         (429, _) => {
             let after = body["parameters"]["retry_after"].as_u64().map(Duration::from_secs);
             // Telegram does not say which limit was met. That of the whole bot is kept by pacing.
-            ("CHAT_RATE_LIMITED", "", Remedy::SlowDown { after, whole_bot: false })
+            (Code::CHAT_RATE_LIMITED, "", Remedy::SlowDown { after, whole_bot: false })
         }
-        (408 | 500.., _) => ("CHAT_UNAVAILABLE", "", Remedy::Retry),
-        _ => ("CHAT_REFUSED", "", Remedy::None),
+        (408 | 500.., _) => (Code::CHAT_UNAVAILABLE, "", Remedy::Retry),
+        _ => (Code::CHAT_REFUSED, "", Remedy::None),
     };
     let fault = Fault::new(code, format!("Telegram answered {status}: {said}{advice}"));
     Err(Refusal { fault: fault.with_details(json!({ "status": status })), remedy })

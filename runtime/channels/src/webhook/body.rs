@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde_json::Value;
 
 use super::form;
@@ -75,7 +75,7 @@ pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Resul
     let Some(text) = decode(&label, bytes) else {
         if label.is_json() {
             return Err(Fault::new(
-                "INVALID_JSON",
+                Code::INVALID_JSON,
                 "the body is labelled as JSON but is not valid text; send it as UTF-8",
             ));
         }

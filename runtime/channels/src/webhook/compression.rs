@@ -4,7 +4,7 @@ use std::io::Read;
 
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http::header::CONTENT_ENCODING;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use super::Request;
@@ -31,14 +31,14 @@ impl Request {
             "deflate" => Box::new(ZlibDecoder::new(&self.body[..])),
             _ => {
                 return Err(Fault::new(
-                    "UNSUPPORTED_ENCODING",
+                    Code::UNSUPPORTED_ENCODING,
                     "the body's Content-Encoding is unknown; use gzip or none",
                 ));
             }
         };
         let mut plain = Vec::new();
         let broken =
-            |error| Fault::new("INVALID_BODY", format!("the body is not valid {coding} ({error}); send it again"));
+            |error| Fault::new(Code::INVALID_BODY, format!("the body is not valid {coding} ({error}); send it again"));
         while plain.len() <= max_bytes && decoder.by_ref().take(STEP_BYTES).read_to_end(&mut plain).map_err(broken)? > 0
         {
             growing(plain.len())?;
@@ -47,7 +47,7 @@ impl Request {
             let message = format!(
                 "unpacked, the body is over {max_bytes} bytes; send less, or raise the server's --max-body-size"
             );
-            return Err(Fault::new("BODY_TOO_LARGE", message).with_details(json!({ "limit": max_bytes })));
+            return Err(Fault::new(Code::BODY_TOO_LARGE, message).with_details(json!({ "limit": max_bytes })));
         }
         drop(decoder);
         self.body = plain.into();

@@ -8,7 +8,7 @@ use encoding_rs::Encoding;
 use futures_util::{FutureExt, stream};
 use multer::Multipart;
 use percent_encoding::percent_decode;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::map::Entry;
 use serde_json::{Map, Value, json};
 
@@ -35,7 +35,7 @@ pub(super) fn urlencoded(encoded: &[u8], charset: Option<&'static Encoding>) -> 
 pub(super) fn multipart(boundary: &str, body: Bytes) -> Result<Value, Fault> {
     let invalid = |cause: &dyn std::fmt::Display| {
         Fault::new(
-            "INVALID_BODY",
+            Code::INVALID_BODY,
             format!("the multipart form cannot be read: {cause}; check the sender's Content-Type"),
         )
     };
@@ -44,7 +44,10 @@ pub(super) fn multipart(boundary: &str, body: Bytes) -> Result<Value, Fault> {
         let mut fields = Map::new();
         while let Some(part) = parts.next_field().await.map_err(|error| invalid(&error))? {
             if part.index() >= MAX_PARTS {
-                return Err(Fault::new("BODY_TOO_LARGE", format!("the form has over {MAX_PARTS} parts; send fewer")));
+                return Err(Fault::new(
+                    Code::BODY_TOO_LARGE,
+                    format!("the form has over {MAX_PARTS} parts; send fewer"),
+                ));
             }
             let name = part.name().unwrap_or_default().to_owned();
             let file_name = part.file_name().map(str::to_owned);

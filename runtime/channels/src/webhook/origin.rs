@@ -10,7 +10,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use ipnet::IpNet;
 use runnel_flow::WebhookSpec;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 /// The sender's address: the nearest hop that is not a trusted proxy. Anything further left in `X-Forwarded-For`
 /// was written by a stranger. `None` if a trusted proxy names something that is not an address.
@@ -37,7 +37,7 @@ pub fn check_address(allowed: &[IpNet], peer: IpAddr, headers: &HeaderMap, trust
         }
         None => "the proxy's X-Forwarded-For does not end in an IP address; have the proxy append the client's".into(),
     };
-    Err(Fault::new("IP_NOT_ALLOWED", problem))
+    Err(Fault::new(Code::IP_NOT_ALLOWED, problem))
 }
 
 /// Whether a browser is asking if it may send the real request.

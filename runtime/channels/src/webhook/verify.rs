@@ -5,7 +5,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use http::HeaderMap;
 use runnel_flow::{Scheme, SignatureEncoding};
 use runnel_types::replies::Response;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -153,7 +153,7 @@ fn check_age(timestamp: &str, now: Timestamp) -> Result<(), Fault> {
                 "the request was signed {off} s away from this server's time, and {TOLERANCE_SEC} s are allowed; \
                  sign it anew, and check both clocks"
             );
-            Err(Fault::new("SIGNATURE_EXPIRED", message))
+            Err(Fault::new(Code::SIGNATURE_EXPIRED, message))
         }
         Err(_) => Err(refusal("the signature's timestamp is not a number of seconds".into())),
     }
@@ -168,7 +168,7 @@ fn required<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a str, Fault> {
 }
 
 fn refusal(message: String) -> Fault {
-    Fault::new("INVALID_SIGNATURE", message)
+    Fault::new(Code::INVALID_SIGNATURE, message)
 }
 
 #[cfg(test)]

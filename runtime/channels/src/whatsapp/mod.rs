@@ -8,7 +8,7 @@ use hmac::{Hmac, KeyInit, Mac};
 pub use outgoing::address;
 pub(crate) use outgoing::parts;
 use runnel_types::replies::Response;
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde_json::{Value, json};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
@@ -40,9 +40,9 @@ pub fn result(response: &Response) -> Result<Value, Refusal> {
         (None, 200..300) if body.is_object() => Ok(body),
         (_, status) => {
             let (code, remedy) = match status {
-                429 => ("CHAT_RATE_LIMITED", Remedy::SlowDown { after: None, whole_bot: true }),
-                408 | 500.. => ("CHAT_UNAVAILABLE", Remedy::Retry),
-                _ => ("CHAT_REFUSED", Remedy::None),
+                429 => (Code::CHAT_RATE_LIMITED, Remedy::SlowDown { after: None, whole_bot: true }),
+                408 | 500.. => (Code::CHAT_UNAVAILABLE, Remedy::Retry),
+                _ => (Code::CHAT_REFUSED, Remedy::None),
             };
             let message = format!("WhatsApp answered {status} without a reason; if that lasts, check `api_url`");
             Err(Refusal { fault: Fault::new(code, message), remedy })
@@ -54,12 +54,14 @@ pub fn result(response: &Response) -> Result<Value, Refusal> {
 fn refusal(error: &Value) -> Refusal {
     let number = error["code"].as_i64().unwrap_or(-1);
     let (code, advice, remedy) = match number {
-        4 | 80_007 | 130_429 => ("CHAT_RATE_LIMITED", "", Remedy::SlowDown { after: None, whole_bot: true }),
-        131_056 => ("CHAT_RATE_LIMITED", "", Remedy::SlowDown { after: None, whole_bot: false }),
-        1 | 2 | 131_000 | 131_016 => ("CHAT_UNAVAILABLE", "", Remedy::Retry),
-        0 | 190 => ("CHAT_TOKEN_REFUSED", "; set the secret in `access_token` to a valid token", Remedy::None),
-        131_047 => ("CHAT_REFUSED", "; a person can be written to for 24 hours after their last message", Remedy::None),
-        _ => ("CHAT_REFUSED", "", Remedy::None),
+        4 | 80_007 | 130_429 => (Code::CHAT_RATE_LIMITED, "", Remedy::SlowDown { after: None, whole_bot: true }),
+        131_056 => (Code::CHAT_RATE_LIMITED, "", Remedy::SlowDown { after: None, whole_bot: false }),
+        1 | 2 | 131_000 | 131_016 => (Code::CHAT_UNAVAILABLE, "", Remedy::Retry),
+        0 | 190 => (Code::CHAT_TOKEN_REFUSED, "; set the secret in `access_token` to a valid token", Remedy::None),
+        131_047 => {
+            (Code::CHAT_REFUSED, "; a person can be written to for 24 hours after their last message", Remedy::None)
+        }
+        _ => (Code::CHAT_REFUSED, "", Remedy::None),
     };
     let texts = [&error["error_data"]["details"], &error["message"], &error["title"]];
     let said = texts.into_iter().find_map(Value::as_str).unwrap_or("no reason was given");

@@ -89,6 +89,6 @@ impl From<WireError> for Fault {
             let bytes = BASE64_STANDARD_NO_PAD.decode(detail.value.trim_end_matches('=')).ok()?;
             proto::Fault::decode_from_slice(&bytes).ok()
         });
-        carried.map_or_else(|| Self::new(error.code.to_uppercase(), error.message), Self::from)
+        carried.map_or_else(|| Self::custom(error.code.to_uppercase(), error.message), Self::from)
     }
 }

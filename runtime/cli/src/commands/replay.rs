@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use runnel_server::proto::{ExecutionReplayRequest, ExecutionReplayResponse};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use super::deploy;
 use crate::context::Context;
@@ -57,7 +57,7 @@ impl Replay {
         }
         if is_failure {
             let message = format!("{} would go differently with {against}", count(replayed.differing as usize, "run"));
-            return Err(Fault::new("REPLAY_DIFFERS", message).with_details(output::plain_json(&replayed)?).into());
+            return Err(Fault::new(Code::REPLAY_DIFFERS, message).with_details(output::plain_json(&replayed)?).into());
         }
         Ok(())
     }

@@ -120,7 +120,7 @@ impl ServerOptions {
         // A remote control database is reached by blocking calls, which must not be made inside the runtime.
         let control = std::thread::scope(|scope| scope.spawn(|| Control::open(config)).join());
         let control = control.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        let control = control.map_err(|error| Fault::new(error.code(), error.to_string()))?;
+        let control = control.map_err(Fault::from)?;
         let sandbox = start_sandbox(SandboxConfig {
             cache_dir: Some(self.cache_dir.clone().unwrap_or_else(|| data.join("cache"))),
             limits: self.limits.node(),

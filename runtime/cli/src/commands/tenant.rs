@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use indicatif::HumanBytes;
 use runnel_control::Provider;
 use runnel_server::proto::*;
+use runnel_types::Code;
 use serde_json::json;
 
 use super::backup::{self, BackupOptions, RestoreOptions};
@@ -159,7 +160,7 @@ fn list(context: &Context) -> Result {
 fn restore(context: &Context, name: &str, file: &std::path::Path, options: &RestoreOptions) -> Result {
     let client = context.client()?;
     match client.call(TenantGetRequest { name: name.into() }) {
-        Err(Error::Refused(fault)) if fault.code == "TENANT_NOT_FOUND" => {}
+        Err(Error::Refused(fault)) if fault.code == Code::TENANT_NOT_FOUND => {}
         found => {
             found.and_then(|_| context.confirm(&format!("replace all data of the tenant {name} with the backup")))?
         }
@@ -199,7 +200,7 @@ fn health(context: &Context, names: Vec<String>, thorough: bool) -> Result {
         return Ok(());
     }
     let message = format!("{} failing\n{}", count(failing.len(), "tenant"), failing.join("\n"));
-    Err(runnel_types::Fault::new("TENANT_UNHEALTHY", message).with_details(all).into())
+    Err(runnel_types::Fault::new(Code::TENANT_UNHEALTHY, message).with_details(all).into())
 }
 
 fn migrate(context: &Context, names: Vec<String>, mut canaries: Vec<String>) -> Result {

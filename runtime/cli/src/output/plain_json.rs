@@ -5,7 +5,7 @@
 
 use buffa::MessageName;
 use buffa_descriptor::{DescriptorPool, FieldDescriptor, FieldKind, MessageDescriptor, ScalarType, SingularKind};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -13,7 +13,7 @@ use crate::error::Result;
 
 /// Converts one message.
 pub fn plain_json<M: MessageName + Serialize>(message: &M) -> Result<Value> {
-    let broken = |cause: String| Fault::new("INTERNAL", format!("cannot print {}: {cause}", M::FULL_NAME));
+    let broken = |cause: String| Fault::new(Code::INTERNAL, format!("cannot print {}: {cause}", M::FULL_NAME));
     let pool = DescriptorPool::decode(runnel_server::proto::DESCRIPTORS).map_err(|error| broken(error.to_string()))?;
     let descriptor = pool.message_by_name(M::FULL_NAME).ok_or_else(|| broken("no such message".to_owned()))?;
     let value = serde_json::to_value(message).map_err(|error| broken(error.to_string()))?;

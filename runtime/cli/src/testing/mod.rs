@@ -17,6 +17,7 @@ use runnel_flow::Diagnostic;
 use runnel_flow::case::{Case, TestFile};
 use runnel_host::Candidate;
 use runnel_sandbox::{Sandbox, SandboxConfig};
+use runnel_types::Code;
 use tokio::runtime::Runtime;
 
 use self::coverage::Coverage;
@@ -105,7 +106,7 @@ impl Runner {
             Err(_) => {
                 let message = format!("the case did not come to rest within {:?}", self.timeout);
                 let help = "look for a loop without end, or give `runnel test` a longer --case-timeout".to_owned();
-                vec![case.name.at.failure("TEST_TIMEOUT", message, Some(help))]
+                vec![case.name.at.failure(Code::TEST_TIMEOUT, message, Some(help))]
             }
         };
         let (duration_ms, mut replayed) = (started.elapsed().as_millis() as u64, 0);
@@ -113,7 +114,7 @@ impl Runner {
             let found =
                 rehearsal.tenant().replay(flow.to_owned(), None, 1000, Candidate::Tag("latest".to_owned())).await?;
             failures.extend(
-                found.groups.into_iter().map(|(it, _)| case.name.at.failure("REPLAY_DIFFERS", it.detail, None)),
+                found.groups.into_iter().map(|(it, _)| case.name.at.failure(Code::REPLAY_DIFFERS, it.detail, None)),
             );
             replayed = found.runs;
         }

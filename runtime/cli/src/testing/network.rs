@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use runnel_flow::case::{Given, Mock, ModelAnswer};
 use runnel_outbound::{Request, Response};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use super::observe;
@@ -63,7 +63,7 @@ impl Network {
             return mock
                 .error
                 .as_ref()
-                .map_or(Ok(response), |code| Err(Fault::new(code, format!("the mock of {url} fails"))));
+                .map_or(Ok(response), |code| Err(Fault::custom(code, format!("the mock of {url} fails"))));
         }
         let path = request.url.path();
         let shape = [("/chat/completions", open_ai as fn(_, _) -> _), ("/v1/messages", anthropic)];
@@ -73,7 +73,7 @@ impl Network {
             return Ok(Response::json(200, &shape(answer, format!("call_{}", mocked.sent.len()))));
         }
         mocked.unmocked.push(format!("{method} {url}"));
-        Err(Fault::new("UNMOCKED_REQUEST", format!("no mock answers {method} {url}")))
+        Err(Fault::new(Code::UNMOCKED_REQUEST, format!("no mock answers {method} {url}")))
     }
 }
 

@@ -6,7 +6,7 @@ use runnel_host::Tenant;
 use runnel_storage::executions::{self, Details, Filter, NodeResult};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::{Page, PageRequest, links, store, tables};
-use runnel_types::{Fault, did_you_mean, json as json_text};
+use runnel_types::{Code, Fault, did_you_mean, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::setup::perform;
@@ -68,7 +68,7 @@ pub(super) async fn state(
         if flow.place(&id).is_none() {
             let known = flow.bodies().iter().flat_map(|body| &body.nodes).map(|node| &*node.id);
             let help = did_you_mean(&id, known).map(|meant| format!("did you mean `{meant}`?"));
-            return Err(vec![at.failure("UNKNOWN_NODE", format!("the flow has no node `{id}`"), help)]);
+            return Err(vec![at.failure(Code::UNKNOWN_NODE, format!("the flow has no node `{id}`"), help)]);
         }
         state["nodes"][&id] = node(run.iter().flat_map(|run| &run.nodes).filter(|result| *result.node == id).collect());
     }

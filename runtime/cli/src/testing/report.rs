@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use super::Verdict;
@@ -48,7 +48,7 @@ impl Report {
             return Ok(());
         }
         let message = format!("{} of {} failed{remedy}", self.failed(), count(self.verdicts.len(), "test"));
-        Err(Fault::new("TESTS_FAILED", message).with_details(self.to_json()).into())
+        Err(Fault::new(Code::TESTS_FAILED, message).with_details(self.to_json()).into())
     }
 
     pub fn totals(&self) -> String {

@@ -12,7 +12,7 @@ use runnel_sandbox::Sandbox;
 use runnel_storage::links::Entity;
 use runnel_storage::tags::{LATEST, Overrides};
 use runnel_storage::{Actor, Error, Operation, Tx, env, links, store, tables, tags, triggers};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 
 use super::steps::refused;
 use super::suite::Compiled;
@@ -28,7 +28,7 @@ pub(super) async fn start(
     given: &Given,
 ) -> Result<Rehearsal, Fault> {
     let control = Control::open(ControlConfig { data_dir: folder.to_owned(), ..ControlConfig::default() });
-    let control = Arc::new(control.map_err(|error| Fault::new(error.code(), error.to_string()))?);
+    let control = Arc::new(control.map_err(Fault::from)?);
     let config = HostConfig {
         control,
         sandbox,
@@ -57,7 +57,7 @@ pub(super) async fn seed(
     let (tenant, in_case) = (rehearsal.tenant(), |fault| refused(&case.name.at, fault));
     let (tested, variables) = (flow.to_owned(), case.given.variables.clone());
     if let Some(name) = variables.keys().find(|name| !suite.flows[flow].snapshot().variables().contains_key(*name)) {
-        return Err(in_case(Fault::new("UNDECLARED_NAME", format!("flow `{flow}` has no variable `{name}`"))));
+        return Err(in_case(Fault::new(Code::UNDECLARED_NAME, format!("flow `{flow}` has no variable `{name}`"))));
     }
     let flows: Vec<_> = suite.flows.keys().cloned().collect();
     let prepare = tenant.configure(move |tx| {

@@ -12,8 +12,8 @@ use runnel_storage::chat;
 use runnel_storage::tables::{self, Filter, Operator, Selection};
 use runnel_storage::waits::Delivery;
 use runnel_storage::waits::approvals::{Approval, ApprovalStatus};
-use runnel_types::Fault;
 use runnel_types::replies::{Button, Message};
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -24,7 +24,7 @@ use super::setup::perform;
 type Checked = Result<(), Vec<Diagnostic>>;
 
 pub(super) fn refused(at: &Location, fault: Fault) -> Vec<Diagnostic> {
-    vec![at.failure(&fault.code, fault.message, None)]
+    vec![Diagnostic { code: fault.code, ..at.failure(Code::RUN_FAILED, fault.message, None) }]
 }
 
 pub(super) struct Session<'a> {
@@ -50,7 +50,7 @@ impl<'a> Session<'a> {
         let mut thens = case.then.iter().chain(case.steps.last().and_then(|step| step.then.as_ref()));
         let is_foreseen =
             thens.any(|then| ["status", "error", "runs"].iter().any(|key| then.to_json().get(key).is_some()));
-        if let Some(error) = failed.filter(|error| error.code != "UNMOCKED_REQUEST") {
+        if let Some(error) = failed.filter(|error| error.code != Code::UNMOCKED_REQUEST) {
             match &mut played {
                 Err(failures) => {
                     failures[0].help = failures[0].help.take().or(Some(format!("the run failed with {error}")))
@@ -59,7 +59,7 @@ impl<'a> Session<'a> {
                 Ok(()) => {
                     let help = "if it should, say so with `then: { status: failed }`".to_owned();
                     played = Err(vec![case.name.at.failure(
-                        "RUN_FAILED",
+                        Code::RUN_FAILED,
                         format!("the run failed with {error}"),
                         Some(help),
                     )]);
@@ -82,7 +82,11 @@ impl<'a> Session<'a> {
         self.rehearsal.settle().await.map_err(in_step)?;
         if let Some(request) = self.network.unmocked() {
             let help = "answer it under `given.http`, or a model's request under `given.ai`".to_owned();
-            return Err(vec![action.at.failure("UNMOCKED_REQUEST", format!("no mock answers {request}"), Some(help))]);
+            return Err(vec![action.at.failure(
+                Code::UNMOCKED_REQUEST,
+                format!("no mock answers {request}"),
+                Some(help),
+            )]);
         }
         let replies = self.replies().await.map_err(in_step)?;
         if let Some(expected) = expect {
@@ -133,13 +137,13 @@ impl<'a> Session<'a> {
                 };
                 let approval = observe::approvals(tenant).await?.into_iter().find(fits);
                 let approval =
-                    approval.ok_or_else(|| Fault::new("APPROVAL_NOT_FOUND", "no such approval is pending"))?;
+                    approval.ok_or_else(|| Fault::new(Code::APPROVAL_NOT_FOUND, "no such approval is pending"))?;
                 let roles = roles.iter().map(|role| role.to_lowercase()).collect();
                 tenant.decide(approval.id, approved, comment, Principal { name: by, tenant: None, roles }).await?;
             }
             Action::Resume { node, input } => {
                 let not_waiting =
-                    || Fault::new("WAIT_NOT_FOUND", "the flow's latest run does not wait for this answer");
+                    || Fault::new(Code::WAIT_NOT_FOUND, "the flow's latest run does not wait for this answer");
                 let run =
                     observe::subject(&observe::runs(tenant).await?, self.flow).ok_or_else(not_waiting)?.summary.id;
                 let names_a_node = node
@@ -158,7 +162,7 @@ impl<'a> Session<'a> {
                     None => perform(tenant, tables::Delete { table, selection }).await?,
                 };
                 if changed == 0 {
-                    return Err(Fault::new("ROW_NOT_FOUND", "no row has the values in `where`"));
+                    return Err(Fault::new(Code::ROW_NOT_FOUND, "no row has the values in `where`"));
                 }
             }
             Action::Advance(milliseconds) => self.rehearsal.advance(milliseconds).await?,
@@ -171,7 +175,7 @@ impl<'a> Session<'a> {
         let found = self.buttons.iter().rfind(|button| button.label == name || button.value == name);
         found.map(|button| button.value.clone()).ok_or_else(|| {
             let labels: Vec<_> = self.buttons.iter().map(|button| &button.label).collect();
-            Fault::new("BUTTON_NOT_FOUND", format!("no button `{name}` has been offered, only {labels:?}"))
+            Fault::new(Code::BUTTON_NOT_FOUND, format!("no button `{name}` has been offered, only {labels:?}"))
         })
     }
 
@@ -216,8 +220,9 @@ fn all_well(failures: Vec<Diagnostic>) -> Checked {
 fn request(query: &[(String, String)], Content { headers, body }: Content) -> Result<Request, Fault> {
     let header = |(name, value): (String, String)| {
         let parsed = HeaderName::try_from(&name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
-        parsed
-            .ok_or_else(|| Fault::new("INVALID_VALUE", format!("the header `{name}` cannot be sent as it is written")))
+        parsed.ok_or_else(|| {
+            Fault::new(Code::INVALID_VALUE, format!("the header `{name}` cannot be sent as it is written"))
+        })
     };
     let query =
         (!query.is_empty()).then(|| form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish());

@@ -6,7 +6,7 @@ use std::path::Path;
 use runnel_flow::case::TestFile;
 use runnel_flow::{Catalogue, ComponentInfo, FileKind, Flow, FlowLimits, SourceFile};
 use runnel_sandbox::{Inspected, builtin_node_types};
-use runnel_types::{Fault, did_you_mean};
+use runnel_types::{Code, Fault, did_you_mean};
 
 use crate::error::{Error, Result};
 use crate::project::{self, Project};
@@ -97,7 +97,7 @@ impl Suite {
                         None => "run the tests on the folder that holds its file".to_owned(),
                     };
                     mistakes.push(flow.at.failure(
-                        "UNKNOWN_FLOW",
+                        Code::UNKNOWN_FLOW,
                         format!("there is no flow `{}`", flow.value),
                         Some(help),
                     ));

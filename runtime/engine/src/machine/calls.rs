@@ -4,7 +4,7 @@ use std::mem;
 
 use runnel_expr::Evaluator;
 use runnel_flow::{Call, ERROR_PORT, Work};
-use runnel_types::{Awaited, Cause, Fault, Outcome, Resumption, Step, Suspension};
+use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Resumption, Step, Suspension};
 use serde_json::json;
 
 use super::Machine;
@@ -43,7 +43,7 @@ impl Machine<'_> {
         if limit > 0 && input.len() > limit {
             let message =
                 format!("the input of `{}` has {} bytes, and the limit is {limit}", attempt.step.node, input.len());
-            return Err(Fault::new("INPUT_TOO_LARGE", message).with_details(json!({ "limit": limit })));
+            return Err(Fault::new(Code::INPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })));
         }
         Ok(input)
     }
@@ -59,7 +59,7 @@ impl Machine<'_> {
             Outcome::Done { port: Some(port), .. } if !has_port(call, &port) => {
                 let message =
                     format!("node `{}` took the port `{port:.64}`, which its type does not declare", step.node);
-                self.refuse(at, attempt.step, Fault::new("UNKNOWN_PORT", message));
+                self.refuse(at, attempt.step, Fault::new(Code::UNKNOWN_PORT, message));
             }
             Outcome::Done { output, port } => self.settle(at, Status::Done(output), Exit::Onward(port.as_deref())),
             Outcome::Failed { error, retry_after_ms } => {
@@ -73,7 +73,7 @@ impl Machine<'_> {
             }
             Outcome::Suspended(Suspension { on: Awaited::Timer, until: None, .. }) => {
                 let message = format!("node `{}` asked to sleep, but not until when", step.node);
-                self.refuse(at, attempt.step, Fault::new("INVALID_SUSPENSION", message));
+                self.refuse(at, attempt.step, Fault::new(Code::INVALID_SUSPENSION, message));
             }
             Outcome::Suspended(Suspension { on, until, state }) => {
                 let parked = Parked { attempt, on, until, state };

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use runnel_flow::{Loop, OnError, Passes, Work};
-use runnel_types::{Fault, json as json_text};
+use runnel_types::{Code, Fault, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::edges::{Exit, failed_output};
@@ -33,7 +33,7 @@ impl Machine<'_> {
     /// Works out the passes, so that a loop with too many is refused before the first has had any effect.
     fn plan(&mut self, at: At, definition: &Loop) -> Result<Looping, Fault> {
         let id = &self.node(at).id;
-        let invalid = |what: &str| Fault::new("INVALID_LOOP", format!("in `{id}`, {what}"));
+        let invalid = |what: &str| Fault::new(Code::INVALID_LOOP, format!("in `{id}`, {what}"));
         let mut items = VecDeque::new();
         let remaining = match &definition.passes {
             Passes::ForEach(list) => {
@@ -64,7 +64,7 @@ impl Machine<'_> {
             return Ok(());
         }
         let message = format!("loop `{}` would make more than {limit} passes; work in batches", self.node(at).id);
-        Err(Fault::new("LOOP_LIMIT", message).with_details(json!({ "limit": limit })))
+        Err(Fault::new(Code::LOOP_LIMIT, message).with_details(json!({ "limit": limit })))
     }
 
     fn new_pass(&self, at: At, definition: &Loop, index: u32, item: Option<Value>, previous: Option<Value>) -> Frame {
@@ -162,7 +162,7 @@ impl Machine<'_> {
         if limit > 0 && looping.result_bytes > limit {
             let id = &self.node(at).id;
             let message = format!("the results of loop `{id}` exceed {limit} bytes; end its body with a small `set`");
-            return Err(Fault::new("OUTPUT_TOO_LARGE", message).with_details(json!({ "limit": limit })));
+            return Err(Fault::new(Code::OUTPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })));
         }
         Ok(())
     }

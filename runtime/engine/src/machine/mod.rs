@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 pub(crate) use calls::{parked_wait, task};
 use runnel_expr::{Evaluator, Expression, is_truthy};
 use runnel_flow::{Flow, Node};
-use runnel_types::{Fault, Step, Timestamp, format_duration};
+use runnel_types::{Code, Fault, Step, Timestamp, format_duration};
 use serde_json::Value;
 
 use crate::scope::NodeScope;
@@ -92,7 +92,7 @@ impl<'a> Machine<'a> {
             "at `{}` the run had done too much without calling a node; filter lists before looping over them",
             step.node
         );
-        self.abort(ROOT, Failure { error: Fault::new("WORK_LIMIT", message), step });
+        self.abort(ROOT, Failure { error: Fault::new(Code::WORK_LIMIT, message), step });
     }
 
     /// The node that a step belongs to, if its pass is still under way.
@@ -158,7 +158,7 @@ impl<'a> Machine<'a> {
     fn timeout(&self, at: At) -> Fault {
         let node = self.node(at);
         let timeout = format_duration(node.timeout_ms.unwrap_or_default().unsigned_abs());
-        Fault::new("NODE_TIMEOUT", format!("node `{}` took longer than its `timeout` of {timeout}", node.id))
+        Fault::new(Code::NODE_TIMEOUT, format!("node `{}` took longer than its `timeout` of {timeout}", node.id))
     }
 }
 

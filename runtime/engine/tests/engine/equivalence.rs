@@ -24,14 +24,16 @@ fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
             assert_eq!(state, (step.turn > 0).then(|| vec![step.turn as u8]), "a node gets its own state back");
             let outcome = match script.act(&step) {
                 Act::Take(port) => Outcome::Done { output: Script::output(&step), port: Some(port.into()) },
-                Act::Fail(code) => Fault::new(code, "").into(),
+                Act::Fail(code) => Fault::custom(code, "").into(),
                 Act::Suspend => {
                     Outcome::Suspended(Suspension { on: Awaited::Token, until: None, state: vec![step.turn as u8 + 1] })
                 }
             };
             let at = after("call", &step, step.turn);
             match task.deadline.filter(|deadline| *deadline < at) {
-                Some(deadline) => (deadline, Event::Returned { step, outcome: Fault::new("NODE_TIMEOUT", "").into() }),
+                Some(deadline) => {
+                    (deadline, Event::Returned { step, outcome: Fault::custom("NODE_TIMEOUT", "").into() })
+                }
                 None => (at, Event::Returned { step, outcome }),
             }
         }

@@ -19,7 +19,7 @@ fn pauses(retry: &str, seed: u64, retry_after_ms: Option<u64>) -> Vec<i64> {
         let event = match commands.pop().unwrap() {
             Command::Run(task) => Event::Returned {
                 step: task.step,
-                outcome: Outcome::Failed { error: Fault::new("X", ""), retry_after_ms },
+                outcome: Outcome::Failed { error: Fault::custom("X", ""), retry_after_ms },
             },
             Command::Arm { step, wait: Wait::Backoff { until } } => {
                 pauses.push(until);

@@ -11,7 +11,7 @@ mod time;
 use std::borrow::Cow;
 
 pub(super) use collections::SUBSEQUENCE;
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use serde_json::Value;
 
 use super::Scope;
@@ -122,11 +122,11 @@ impl Kind {
         }
     }
 
-    pub fn unknown_code(self) -> &'static str {
+    pub fn unknown_code(self) -> Code {
         match self {
-            Self::Function => "UNKNOWN_FUNCTION",
-            Self::Filter => "UNKNOWN_FILTER",
-            Self::Test => "UNKNOWN_TEST",
+            Self::Function => Code::UNKNOWN_FUNCTION,
+            Self::Filter => Code::UNKNOWN_FILTER,
+            Self::Test => Code::UNKNOWN_TEST,
         }
     }
 

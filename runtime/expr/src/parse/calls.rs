@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use minijinja::machinery::ast::{self, CallArg};
-use runnel_types::hint;
+use runnel_types::{Code, hint};
 use serde_json::Value;
 
 use super::{Lowering, literal_text};
@@ -40,7 +40,7 @@ impl Lowering<'_> {
         if GARBLING.contains(&name) && holds_secret(&subject) {
             let message = format!("`{name}` would change the placeholder of a secret, not its value");
             let help = "use the secret as it is; for Basic authentication give the `http` node `auth`".to_owned();
-            return self.findings.mistake("INVALID_EXPRESSION", place, message, Some(help));
+            return self.findings.mistake(Code::INVALID_EXPRESSION, place, message, Some(help));
         }
         match name {
             "safe" => {
@@ -112,7 +112,7 @@ impl Lowering<'_> {
         if !fits || parameters.iter().zip(&bound).any(|(parameter, slot)| slot.is_none() && !parameter.ends_with('?')) {
             let help = format!("it is called as `{name}({})`", parameters.join(", "));
             self.findings.mistake(
-                "INVALID_EXPRESSION",
+                Code::INVALID_EXPRESSION,
                 place.clone(),
                 format!("wrong arguments for `{name}`"),
                 Some(help),
@@ -184,7 +184,7 @@ impl Lowering<'_> {
     }
 
     fn misuse(&mut self, place: Place, message: String) -> Expr {
-        self.findings.mistake("INVALID_EXPRESSION", place, message, None)
+        self.findings.mistake(Code::INVALID_EXPRESSION, place, message, None)
     }
 }
 

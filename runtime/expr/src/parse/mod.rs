@@ -5,7 +5,7 @@ mod calls;
 use std::ops::Range;
 
 use minijinja::machinery::{self, Span, ast};
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde_json::{Number, Value};
 
 use super::tree::{Comparison, Expr, Keep, Operator};
@@ -34,16 +34,16 @@ pub(super) fn hole(source: &str, offset: usize, findings: &mut Findings) -> Expr
         }
         Err(error) => {
             let message = format!("cannot read `{}`: {}", excerpt(source), error.detail().unwrap_or("syntax error"));
-            findings.mistake("INVALID_EXPRESSION", whole, message, foreign_syntax(source))
+            findings.mistake(Code::INVALID_EXPRESSION, whole, message, foreign_syntax(source))
         }
     }
 }
 
 /// Refuses what the parser should not be shown.
-fn check_outline(source: &str) -> Result<(), (&'static str, String)> {
-    let too_complex = |why: String| Err(("EXPRESSION_TOO_COMPLEX", format!("{why}; split it over several nodes")));
+fn check_outline(source: &str) -> Result<(), (Code, String)> {
+    let too_complex = |why: String| Err((Code::EXPRESSION_TOO_COMPLEX, format!("{why}; split it over several nodes")));
     if source.is_empty() {
-        return Err(("INVALID_EXPRESSION", "the expression is empty".to_owned()));
+        return Err((Code::INVALID_EXPRESSION, "the expression is empty".to_owned()));
     }
     if source.len() > MAX_BYTES {
         return too_complex(format!("the expression is longer than {MAX_BYTES} bytes"));
@@ -56,7 +56,7 @@ fn check_outline(source: &str) -> Result<(), (&'static str, String)> {
             b'{' => expected.push(b'}'),
             b')' | b']' | b'}' if expected.pop() != Some(byte) => {
                 let message = format!("cannot read `{}`: `{}` closes nothing", excerpt(source), char::from(byte));
-                return Err(("INVALID_EXPRESSION", message));
+                return Err((Code::INVALID_EXPRESSION, message));
             }
             _ => {}
         }
@@ -89,7 +89,7 @@ impl Lowering<'_> {
         if self.depth == MAX_TREE_DEPTH {
             let message =
                 format!("the expression chains more than {MAX_TREE_DEPTH} operations; split it over several nodes");
-            return self.findings.mistake("EXPRESSION_TOO_COMPLEX", self.whole.clone(), message, None);
+            return self.findings.mistake(Code::EXPRESSION_TOO_COMPLEX, self.whole.clone(), message, None);
         }
         self.depth += 1;
         let lowered = self.lower_within_depth(tree);
@@ -157,7 +157,7 @@ impl Lowering<'_> {
             "null" => Expr::Constant(Value::Null),
             "secrets" => {
                 let message = "a secret must be named in the file, as in `secrets.API_KEY`".to_owned();
-                self.findings.mistake("INVALID_EXPRESSION", self.range(span), message, None)
+                self.findings.mistake(Code::INVALID_EXPRESSION, self.range(span), message, None)
             }
             _ => {
                 self.note(UseKind::Name, name, self.range(span));
@@ -193,7 +193,7 @@ impl Lowering<'_> {
         };
         number.map(|number| Expr::Constant(number.into())).unwrap_or_else(|| {
             self.findings.mistake(
-                "INVALID_EXPRESSION",
+                Code::INVALID_EXPRESSION,
                 self.range(span),
                 "this number does not fit in 64 bits".into(),
                 None,

@@ -2,7 +2,7 @@
 //!
 //! An object need only have the keys that are written. A list must have exactly the items that are.
 
-use runnel_types::did_you_mean;
+use runnel_types::{Code, did_you_mean};
 use serde_json::Value;
 
 use super::{Located, Location};
@@ -53,7 +53,7 @@ impl Expected {
         let describe = |(item, path, actual): Difference<'_>| {
             let message =
                 format!("`{path}` differs\n   - expected {}\n   + actual   {}", show(&item.to_json()), show(actual));
-            Location { span: item.span, ..self.at.clone() }.failure("MISMATCH", message, None)
+            Location { span: item.span, ..self.at.clone() }.failure(Code::MISMATCH, message, None)
         };
         found.into_iter().take(MAX_DIFFERENCES).map(describe).collect()
     }
@@ -66,7 +66,7 @@ impl Expected {
                     match did_you_mean(&entry.key, [CONTAINS, EXISTS]).filter(|_| entry.key.starts_with('$')) {
                         Some(meant) if meant != entry.key => {
                             report.unknown(
-                                "UNKNOWN_KEY",
+                                Code::UNKNOWN_KEY,
                                 entry.key_span,
                                 "unknown matcher".to_owned(),
                                 &entry.key,

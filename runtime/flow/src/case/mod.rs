@@ -6,7 +6,7 @@ mod read;
 use std::sync::Arc;
 
 pub use expected::Expected;
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use serde_json::{Map, Value};
 
 use crate::compile::open;
@@ -42,7 +42,7 @@ pub struct Location {
 
 impl Location {
     /// A failure that points here.
-    pub fn failure(&self, code: &str, message: impl Into<String>, help: Option<String>) -> Diagnostic {
+    pub fn failure(&self, code: Code, message: impl Into<String>, help: Option<String>) -> Diagnostic {
         let mut report = Report::new(&self.source.0, self.source.1.clone());
         report.error_with_help(code, self.span, message, help);
         report.finish().remove(0)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use runnel_types::either;
+use runnel_types::{Code, either};
 use serde_json::Value;
 
 use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
@@ -68,7 +68,7 @@ impl Reader<'_> {
         if let Some(item) =
             fields.require(key, self.report).filter(|item| item.is_null() || item.one_or_many().is_empty())
         {
-            self.report.error("INVALID_VALUE", item.span, format!("`{key}` must hold at least one entry"));
+            self.report.error(Code::INVALID_VALUE, item.span, format!("`{key}` must hold at least one entry"));
         }
         self.list(fields, key)
     }
@@ -126,7 +126,7 @@ impl Reader<'_> {
         let time = self.report.text(item, "`now`")?.parse().ok().map(jiff::Timestamp::as_millisecond);
         if time.is_none_or(|time| time < 0) {
             self.report.error(
-                "INVALID_VALUE",
+                Code::INVALID_VALUE,
                 item.span,
                 "`now` must be a time since 1970, such as 2030-01-31T09:00:00Z",
             );
@@ -213,7 +213,7 @@ impl Reader<'_> {
         if let Some(entry) =
             keys[4..].iter().find_map(|key| fields.entry(key)).filter(|_| fields.get("error").is_some())
         {
-            self.report.error("MISPLACED_KEY", entry.key_span, "a mock with `error` gives no response");
+            self.report.error(Code::MISPLACED_KEY, entry.key_span, "a mock with `error` gives no response");
         }
         Some(Mock {
             method: self.method(&fields),
@@ -242,7 +242,7 @@ impl Reader<'_> {
         let (Some((name, entry)), None) = (actions.next(), actions.next()) else {
             if !fields.has_strangers() {
                 self.report.error(
-                    "INVALID_VALUE",
+                    Code::INVALID_VALUE,
                     item.span,
                     format!("a step needs exactly one of {}", either(&ACTIONS)),
                 );

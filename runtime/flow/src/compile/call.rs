@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use runnel_expr::{Reading, Shape, Syntax};
-use runnel_types::{did_you_mean, excerpt};
+use runnel_types::{Code, did_you_mean, excerpt};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -45,7 +45,7 @@ impl<'r, 'a> Reader<'r, 'a> {
         if let Some(entry) = fields.entry("allow").filter(|_| !is_confined) {
             let message = format!("`allow` has no effect on `{}`, which may do what its `with` says", node_type.name);
             let help = format!("only custom nodes and `{SCRIPT_TYPE}` need it; take it out");
-            self.report.error_with_help("MISPLACED_KEY", entry.key_span, message, Some(help));
+            self.report.error_with_help(Code::MISPLACED_KEY, entry.key_span, message, Some(help));
         }
         readings.retain(|name, _| with.is_some_and(|with| with.entry(name).is_some()));
         Some(CallDefinition {
@@ -74,7 +74,7 @@ impl<'r, 'a> Reader<'r, 'a> {
             None => "`runnel node list` shows the types; a custom one needs its file under `components`".to_owned(),
         };
         self.report.error_with_help(
-            "UNKNOWN_NODE_TYPE",
+            Code::UNKNOWN_NODE_TYPE,
             item.span,
             format!("unknown node type `{}`", excerpt(name)),
             Some(help),
@@ -115,7 +115,7 @@ impl<'r, 'a> Reader<'r, 'a> {
         // Otherwise data could become a node's code, or go unescaped into its URL.
         if has_computed_keys && !readings.is_empty() {
             let message = format!("the keys of `with` must be written out for `{}`", provided.node_type.name);
-            return self.report.error("INVALID_INPUT", with.span, message);
+            return self.report.error(Code::INVALID_INPUT, with.span, message);
         }
         self.schemas.check(provided, with, readings, self.report);
     }
@@ -150,7 +150,7 @@ fn ports(node_type: &NodeType, with: Option<&Item>, report: &mut Report) -> Opti
             let help = "match on other text, for example with `value | replace('error', 'failed')`".to_owned();
             let message =
                 format!("`{ERROR_PORT}` cannot be one of `{property}`: it is the port that a failed node takes");
-            report.error_with_help("RESERVED_PORT", item.span, message, Some(help));
+            report.error_with_help(Code::RESERVED_PORT, item.span, message, Some(help));
         }
         ports.push(port);
     }
@@ -198,9 +198,9 @@ fn grants(item: &Item, report: &mut Report) -> Option<Grants> {
 
 fn check_grant(key: &str, name: &str, span: Span, report: &mut Report) {
     if Shape::of(name) != Shape::Constant {
-        report.error("INVALID_VALUE", span, "`allow` is fixed at deploy, so it cannot hold an expression");
+        report.error(Code::INVALID_VALUE, span, "`allow` is fixed at deploy, so it cannot hold an expression");
     } else if matches!(key, "http" | "call") && (name.is_empty() || name.contains(['/', ' ', '@'])) {
         let help = "name only the host, as in `api.example.com`".to_owned();
-        report.error_with_help("INVALID_VALUE", span, format!("`{}` is not a host", excerpt(name)), Some(help));
+        report.error_with_help(Code::INVALID_VALUE, span, format!("`{}` is not a host", excerpt(name)), Some(help));
     }
 }

@@ -1,7 +1,7 @@
 //! The node types that one flow can use.
 
 use indexmap::IndexMap;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::Catalogue;
 use crate::NodeType;
@@ -36,7 +36,11 @@ impl<'a> NodeTypes<'a> {
                 None => "there is no such file; build it with `runnel node build`",
             };
             types.is_complete = false;
-            report.error("INVALID_COMPONENT", span, format!("cannot use the component `{}`: {why}", excerpt(written)));
+            report.error(
+                Code::INVALID_COMPONENT,
+                span,
+                format!("cannot use the component `{}`: {why}", excerpt(written)),
+            );
         }
         types
     }
@@ -49,7 +53,12 @@ impl<'a> NodeTypes<'a> {
             None => "a built-in node",
         };
         let message = format!("this component's node type `{}` has the name of {owner}", excerpt(name));
-        report.error_with_help("DUPLICATE_NODE_TYPE", span, message, Some("rename it and build it again".to_owned()));
+        report.error_with_help(
+            Code::DUPLICATE_NODE_TYPE,
+            span,
+            message,
+            Some("rename it and build it again".to_owned()),
+        );
     }
 }
 

@@ -1,6 +1,6 @@
 //! Resolves `after`, finds cycles, and works out which nodes come before which.
 
-use runnel_types::{either, excerpt};
+use runnel_types::{Code, either, excerpt};
 
 use super::nodes::{Draft, Ids};
 use crate::ERROR_PORT;
@@ -48,7 +48,11 @@ fn resolve(draft: &Draft<'_>, drafts: &[Draft<'_>], ids: &Ids<'_>, report: &mut 
     };
     if after.one_or_many().is_empty() {
         incoming.has_mistake = true;
-        report.error("INVALID_VALUE", after.span, "`after` is empty; write `start` for a node that follows nothing");
+        report.error(
+            Code::INVALID_VALUE,
+            after.span,
+            "`after` is empty; write `start` for a node that follows nothing",
+        );
     }
     for item in after.one_or_many() {
         match source(item, draft, drafts, ids, report) {
@@ -79,7 +83,7 @@ fn source(
     let Some(&position) = ids.get(id) else {
         let known = siblings().map(|sibling| sibling.id).filter(|id| !id.is_empty()).chain(["start"]);
         let span = report.narrow(item.span, text, 0..id.len());
-        report.unknown("UNKNOWN_NODE", span, format!("there is no node `{}` to follow", excerpt(id)), id, known);
+        report.unknown(Code::UNKNOWN_NODE, span, format!("there is no node `{}` to follow", excerpt(id)), id, known);
         return None;
     };
     if drafts[position].parent != draft.parent {
@@ -87,7 +91,7 @@ fn source(
         if !siblings().any(|sibling| sibling.id == id) {
             let message = format!("an edge cannot enter or leave a loop, as one from `{id}` would");
             let help = "follow the loop itself; within a loop, `start` is the start of each pass".to_owned();
-            report.error_with_help("INVALID_EDGE", item.span, message, Some(help));
+            report.error_with_help(Code::INVALID_EDGE, item.span, message, Some(help));
         }
         return None;
     }
@@ -97,7 +101,7 @@ fn source(
     {
         let span = report.narrow(item.span, text, id.len() + 1..text.len());
         let known = ports.iter().map(String::as_str).chain([ERROR_PORT]);
-        report.unknown("UNKNOWN_PORT", span, format!("node `{id}` has no port `{}`", excerpt(port)), port, known);
+        report.unknown(Code::UNKNOWN_PORT, span, format!("node `{id}` has no port `{}`", excerpt(port)), port, known);
     }
     Some((Some(position), Source { node: Some(id.to_owned()), port: port.map(str::to_owned) }))
 }
@@ -163,5 +167,5 @@ fn report_cycle(
         _ => format!("these edges make a cycle, so there is no way to start {}", either(&names)),
     };
     let help = "a node without `after` follows the one above it; to repeat nodes, put them in a loop".to_owned();
-    report.error_with_help("CYCLE", span, message, Some(help));
+    report.error_with_help(Code::CYCLE, span, message, Some(help));
 }

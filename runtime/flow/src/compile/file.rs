@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::components::NodeTypes;
 use super::names::{self, Declarations};
@@ -42,7 +42,7 @@ pub(super) fn flow(
     let (count, limit) = (nodes::count(items), catalogue.limits.nodes);
     if limit > 0 && count > limit {
         let message = format!("the flow has {count} nodes, and the limit is {limit}; move some into sub-flows");
-        report.error("TOO_MANY_NODES", fields.entry("nodes")?.key_span, message);
+        report.error(Code::TOO_MANY_NODES, fields.entry("nodes")?.key_span, message);
         return None;
     }
     let mut drafts = Reader { types: &types, schemas: &mut shared.schemas, report, drafts: Vec::new() }.read(items);
@@ -72,7 +72,7 @@ fn name<'a>(item: &'a Item, shared: &mut Shared, report: &mut Report) -> Option<
     let name = report.text(item, "`flow`")?;
     report.check_name(name, item.span, "a flow");
     if let Some(file) = shared.flow_names.insert(name.to_owned(), report.file().to_owned()) {
-        report.error("DUPLICATE_FLOW", item.span, format!("{file} also has a flow named `{}`", excerpt(name)));
+        report.error(Code::DUPLICATE_FLOW, item.span, format!("{file} also has a flow named `{}`", excerpt(name)));
     }
     Some(name)
 }
@@ -82,7 +82,7 @@ fn env<'a>(item: &'a Item, report: &mut Report) -> Option<BTreeSet<&'a str>> {
     let names = report.texts(item, "`env`");
     for (name, span) in names.iter().filter(|(name, _)| !names::is_identifier(name)) {
         let message = format!("`{}` cannot name an environment value", excerpt(name));
-        report.error_with_help("INVALID_NAME", *span, message, Some(names::identifier_help()));
+        report.error_with_help(Code::INVALID_NAME, *span, message, Some(names::identifier_help()));
     }
     Some(names.into_iter().map(|(name, _)| name).collect())
 }
@@ -103,7 +103,7 @@ fn triggers(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<Trigge
             && let Some(other) = shared.webhook_paths.insert(path.clone(), owner)
         {
             let span = entry.value.entry("path").map_or(entry.key_span, |path| path.value.span);
-            report.error("DUPLICATE_PATH", span, format!("the path `{path}` already belongs to {other}"));
+            report.error(Code::DUPLICATE_PATH, span, format!("the path `{path}` already belongs to {other}"));
         }
         triggers.push(trigger);
     }

@@ -14,7 +14,7 @@ mod schema;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use indexmap::IndexMap;
-use runnel_types::decode_text;
+use runnel_types::{Code, decode_text};
 
 pub(crate) use self::call::retry;
 use crate::document::{self, Item, Report};
@@ -118,7 +118,7 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
     let mut sources = files.iter().filter(|file| FileKind::of(&file.path) != Some(FileKind::Test)).peekable();
     if sources.peek().is_none() {
         let help = Some("a project is a folder of `*.flow.yaml` and `*.tables.yaml` files".to_owned());
-        return Err(vec![Diagnostic { help, ..Diagnostic::new("EMPTY_PROJECT", "there is no flow and no table") }]);
+        return Err(vec![Diagnostic { help, ..Diagnostic::new(Code::EMPTY_PROJECT, "there is no flow and no table") }]);
     }
     for source in sources {
         let (mut report, root) = open(source, catalogue.limits.file_bytes);
@@ -147,10 +147,10 @@ fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
 pub(crate) fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>) {
     let text = match file.bytes.len() {
         size if max_bytes > 0 && size > max_bytes => Err((
-            "FILE_TOO_LARGE",
+            Code::FILE_TOO_LARGE,
             format!("the file has {size} bytes, and the limit is {max_bytes}; split it into sub-flows"),
         )),
-        _ => decode_text(&file.bytes).map_err(|error| ("INVALID_ENCODING", error.to_string())),
+        _ => decode_text(&file.bytes).map_err(|error| (Code::INVALID_ENCODING, error.to_string())),
     };
     match text {
         Ok(text) => {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::iter;
 
 use runnel_expr::UseKind;
-use runnel_types::{did_you_mean, excerpt, hint};
+use runnel_types::{Code, did_you_mean, excerpt, hint};
 
 use super::edges::Ancestry;
 use super::nodes::{Draft, Ids, Vantage};
@@ -20,7 +20,7 @@ pub(super) struct Declarations<'a> {
 }
 
 /// A mistake's code, message and help.
-type Refusal = (&'static str, String, Option<String>);
+type Refusal = (Code, String, Option<String>);
 
 pub(super) fn is_identifier(name: &str) -> bool {
     name.len() <= MAX_NAME_CHARS
@@ -72,14 +72,14 @@ fn check_declared(name: &str, declared: Option<&BTreeSet<&str>>, root: &str, key
         Some(close) => format!("did you mean `{root}.{close}`?"),
         None => format!("declare it under `{key}`"),
     };
-    Err(("UNDECLARED_NAME", format!("`{root}.{}` is not declared", excerpt(name)), Some(help)))
+    Err((Code::UNDECLARED_NAME, format!("`{root}.{}` is not declared", excerpt(name)), Some(help)))
 }
 
 fn check_secret(name: &str) -> Result<(), Refusal> {
     if is_identifier(name) {
         return Ok(());
     }
-    Err(("INVALID_NAME", format!("`{}` cannot name a secret", excerpt(name)), Some(identifier_help())))
+    Err((Code::INVALID_NAME, format!("`{}` cannot name a secret", excerpt(name)), Some(identifier_help())))
 }
 
 /// The flow as one expression sees it.
@@ -134,29 +134,29 @@ impl View<'_> {
                 _ if PASS_NAMES.contains(&name) => Some(format!("`{name}` exists only within a loop")),
                 _ => hint(name, visible().filter(|id| !id.is_empty()).chain(self.fixed_names()).chain(["secrets"])),
             };
-            return Err(("UNKNOWN_NAME", format!("unknown name `{}`", excerpt(name)), help));
+            return Err((Code::UNKNOWN_NAME, format!("unknown name `{}`", excerpt(name)), help));
         };
         let help = match self.drafts[other].parent.filter(|parent| !self.loops().any(|around| around == *parent)) {
             Some(parent) => format!("it is inside a loop; read `{}.results`", self.drafts[parent].id),
             None if other == self.node => "a node cannot read its own output".to_owned(),
             None => format!("no edges lead from `{name}` to here; move it above, or name it in `after`"),
         };
-        Err(("NODE_NOT_BEFORE", format!("node `{name}` cannot have run before this"), Some(help)))
+        Err((Code::NODE_NOT_BEFORE, format!("node `{name}` cannot have run before this"), Some(help)))
     }
 
     /// A link belongs to one pass of each loop around its node, so those passes have to be the ones under way.
     fn check_resume_url(&self, id: &str) -> Result<(), Refusal> {
         let Some(target) = self.ids.get(id).map(|target| &self.drafts[*target]) else {
             let known = self.drafts.iter().filter(|draft| !draft.is_loop && !draft.id.is_empty()).map(|draft| draft.id);
-            return Err(("UNKNOWN_NODE", format!("there is no node `{}` to resume", excerpt(id)), hint(id, known)));
+            return Err((Code::UNKNOWN_NODE, format!("there is no node `{}` to resume", excerpt(id)), hint(id, known)));
         };
         if target.is_loop {
-            return Err(("INVALID_EXPRESSION", format!("`{id}` is a loop, which nobody can answer"), None));
+            return Err((Code::INVALID_EXPRESSION, format!("`{id}` is a loop, which nobody can answer"), None));
         }
         match target.parent {
             Some(parent) if !self.outwards().skip(1).any(|around| around == parent) => {
                 let help = format!("hand the link out from a node inside `{}`", self.drafts[parent].id);
-                Err(("INVALID_EXPRESSION", format!("`{id}` has another link in each pass of its loop"), Some(help)))
+                Err((Code::INVALID_EXPRESSION, format!("`{id}` has another link in each pass of its loop"), Some(help)))
             }
             _ => Ok(()),
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use runnel_expr::Syntax;
-use runnel_types::{did_you_mean, excerpt};
+use runnel_types::{Code, did_you_mean, excerpt};
 use serde_json::Value;
 
 use super::components::NodeTypes;
@@ -107,7 +107,7 @@ impl<'a> Reader<'_, 'a> {
     fn body(&mut self, nodes: &'a Item, parent: Option<usize>) {
         let Some(items) = self.report.list(nodes, "`nodes`") else { return };
         if items.is_empty() {
-            self.report.error("INVALID_VALUE", nodes.span, "`nodes` must hold at least one node");
+            self.report.error(Code::INVALID_VALUE, nodes.span, "`nodes` must hold at least one node");
         }
         let mut above = None;
         for item in items {
@@ -159,7 +159,7 @@ impl<'a> Reader<'_, 'a> {
         let found: Vec<_> = keys.iter().filter_map(|key| fields.entry(key).filter(|entry| entry.key == *key)).collect();
         for entry in &found {
             let message = format!("{what} cannot have `{}`", entry.key);
-            self.report.error_with_help("MISPLACED_KEY", entry.key_span, message, Some(help.to_owned()));
+            self.report.error_with_help(Code::MISPLACED_KEY, entry.key_span, message, Some(help.to_owned()));
         }
         !found.is_empty()
     }
@@ -185,13 +185,13 @@ impl<'a> Reader<'_, 'a> {
         let (Some(passes), None) = (forms.next(), forms.next()) else {
             let message = format!("{what} is a loop, so it needs exactly one of `for_each`, `repeat` and `while`");
             if !fields.has_strangers() {
-                report.error("INVALID_LOOP", draft.id_span, message);
+                report.error(Code::INVALID_LOOP, draft.id_span, message);
             }
             return None;
         };
         if matches!(passes, Passes::While(_)) && limit > 1 {
             let message = "a `while` loop cannot have `concurrency`, since each pass depends on the one before";
-            report.error("INVALID_LOOP", concurrency?.span, message);
+            report.error(Code::INVALID_LOOP, concurrency?.span, message);
         }
         Some(LoopDefinition {
             passes,
@@ -205,13 +205,13 @@ impl<'a> Reader<'_, 'a> {
 
 fn check_id(id: &str, span: Span, report: &mut Report) {
     if RESERVED_IDS.contains(&id) {
-        report.error("RESERVED_ID", span, format!("`{id}` is a reserved word; give the node another id"));
+        report.error(Code::RESERVED_ID, span, format!("`{id}` is a reserved word; give the node another id"));
     } else if !names::is_identifier(id) {
         let message = format!("`{}` cannot be a node's id, because expressions could not name it", excerpt(id));
         let mended = id.replace(['-', ' ', '.'], "_");
         let help =
             if names::is_identifier(&mended) { format!("did you mean `{mended}`?") } else { names::identifier_help() };
-        report.error_with_help("INVALID_NAME", span, message, Some(help));
+        report.error_with_help(Code::INVALID_NAME, span, message, Some(help));
     }
 }
 
@@ -233,7 +233,7 @@ pub(super) fn index<'a>(drafts: &[Draft<'a>], report: &mut Report) -> Ids<'a> {
         if *ids.entry(draft.id).or_insert(position) != position {
             let help = "ids are unique in the whole flow, the bodies of loops included".to_owned();
             let message = format!("another node already has the id `{}`", excerpt(draft.id));
-            report.error_with_help("DUPLICATE_ID", draft.id_span, message, Some(help));
+            report.error_with_help(Code::DUPLICATE_ID, draft.id_span, message, Some(help));
         }
     }
     ids

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use jsonschema::error::ValidationErrorKind as Kind;
 use jsonschema::{PatternOptions, ValidationError, Validator};
 use runnel_expr::{Reading, Shape};
-use runnel_types::{did_you_mean, either, excerpt, parse_duration};
+use runnel_types::{Code, did_you_mean, either, excerpt, parse_duration};
 use serde_json::Value;
 
 use super::components::Provided;
@@ -40,7 +40,7 @@ impl Schemas {
             }
             Err(why) => {
                 let message = format!("the input schema of `{}` is not valid JSON Schema: {why}", excerpt(name));
-                report.error("INVALID_COMPONENT", with.span, message);
+                report.error(Code::INVALID_COMPONENT, with.span, message);
             }
         }
     }
@@ -123,7 +123,7 @@ impl Check<'_> {
                     }
                     let span = item.entry(key).map_or(item.span, |entry| entry.key_span);
                     report.unknown(
-                        "UNKNOWN_KEY",
+                        Code::UNKNOWN_KEY,
                         span,
                         format!("unknown key `{}` in {what}", excerpt(key)),
                         key,
@@ -139,7 +139,7 @@ impl Check<'_> {
                     && matches!(&item.content, Content::Map(entries) if entries.iter().any(|entry| is_misspelt(&entry.key)));
                 if !is_reported {
                     let help = summary(&schema["properties"][property]);
-                    report.error_with_help("MISSING_KEY", item.span, format!("{what} needs `{property}`"), help);
+                    report.error_with_help(Code::MISSING_KEY, item.span, format!("{what} needs `{property}`"), help);
                 }
             }
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } if let Some(branch) = closest(error, context) => {
@@ -171,7 +171,7 @@ fn report_value(error: &ValidationError<'_>, item: &Item, what: &str, schema: &V
             match item.as_str() {
                 Some(word) => {
                     report.unknown(
-                        "INVALID_VALUE",
+                        Code::INVALID_VALUE,
                         item.span,
                         format!("{what} cannot be `{}`", excerpt(word)),
                         word,
@@ -183,7 +183,7 @@ fn report_value(error: &ValidationError<'_>, item: &Item, what: &str, schema: &V
         }
         Kind::AnyOf { .. } | Kind::OneOfNotValid { .. } | Kind::Pattern { .. } => {
             report.error_with_help(
-                "INVALID_VALUE",
+                Code::INVALID_VALUE,
                 item.span,
                 format!("{what} does not have a form that it accepts"),
                 summary(schema),
@@ -191,7 +191,7 @@ fn report_value(error: &ValidationError<'_>, item: &Item, what: &str, schema: &V
         }
         _ => {
             let message = format!("{what} is not valid: {}", error.masked_with("it"));
-            report.error_with_help("INVALID_VALUE", item.span, message, summary(schema));
+            report.error_with_help(Code::INVALID_VALUE, item.span, message, summary(schema));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use runnel_types::{did_you_mean, excerpt, parse_duration};
+use runnel_types::{Code, did_you_mean, excerpt, parse_duration};
 use serde_json::Value;
 
 use super::{Content, Entry, Item, Report, Span};
@@ -32,7 +32,7 @@ impl<'a> Fields<'a> {
     pub fn require(&self, key: &str, report: &mut Report) -> Option<&'a Item> {
         let item = self.get(key);
         if item.is_none() && !self.has_strangers {
-            report.error("MISSING_KEY", self.span, format!("{} needs `{key}`", self.what));
+            report.error(Code::MISSING_KEY, self.span, format!("{} needs `{key}`", self.what));
         }
         item
     }
@@ -51,7 +51,7 @@ impl<'a> Fields<'a> {
     pub fn positive_duration(&self, key: &str, report: &mut Report) -> Option<i64> {
         let milliseconds = self.duration(key, report)?;
         if milliseconds == 0 {
-            report.error("INVALID_DURATION", self.get(key)?.span, format!("`{key}` must be longer than zero"));
+            report.error(Code::INVALID_DURATION, self.get(key)?.span, format!("`{key}` must be longer than zero"));
         }
         Some(milliseconds)
     }
@@ -60,7 +60,7 @@ impl<'a> Fields<'a> {
 impl Report {
     pub fn wrong_type(&mut self, item: &Item, what: &str, expected: &str) {
         if !matches!(item.content, Content::Broken) {
-            self.error("WRONG_TYPE", item.span, format!("{what} must be {expected}, but is {}", item.describe()));
+            self.error(Code::WRONG_TYPE, item.span, format!("{what} must be {expected}, but is {}", item.describe()));
         }
     }
 
@@ -75,7 +75,7 @@ impl Report {
                 continue;
             }
             let message = format!("unknown key `{}` in {what}", excerpt(&entry.key));
-            self.unknown("UNKNOWN_KEY", entry.key_span, message, &entry.key, known.iter().copied());
+            self.unknown(Code::UNKNOWN_KEY, entry.key_span, message, &entry.key, known.iter().copied());
             match did_you_mean(&entry.key, absent.iter().copied()) {
                 Some(key) => fields.entries.push((key, entry)),
                 None => fields.has_strangers = true,
@@ -134,7 +134,7 @@ impl Report {
         };
         let value = number.as_u64().and_then(|value| u32::try_from(value).ok()).filter(|value| range.contains(value));
         if value.is_none() {
-            self.error("INVALID_VALUE", item.span, format!("{what} must be {expected}, but is {number}"));
+            self.error(Code::INVALID_VALUE, item.span, format!("{what} must be {expected}, but is {number}"));
         }
         value
     }
@@ -150,7 +150,7 @@ impl Report {
             }
         };
         let parsed = parse_duration(&text).map(|duration| duration.as_millis() as i64);
-        parsed.map_err(|error| self.error("INVALID_DURATION", item.span, error.to_string())).ok()
+        parsed.map_err(|error| self.error(Code::INVALID_DURATION, item.span, error.to_string())).ok()
     }
 
     /// Reads one of a fixed set of words.
@@ -159,7 +159,7 @@ impl Report {
         let found = choices.iter().find(|(name, _)| *name == word).map(|(_, value)| *value);
         if found.is_none() {
             let message = format!("{what} cannot be `{}`", excerpt(word));
-            self.unknown("INVALID_VALUE", item.span, message, word, choices.iter().map(|(name, _)| *name));
+            self.unknown(Code::INVALID_VALUE, item.span, message, word, choices.iter().map(|(name, _)| *name));
         }
         found
     }
@@ -173,7 +173,12 @@ impl Report {
             let help = format!(
                 "use up to {MAX_NAME_CHARS} letters, digits, `-`, `_` and `.`, starting with a letter or digit"
             );
-            self.error_with_help("INVALID_NAME", span, format!("`{}` cannot name {what}", excerpt(name)), Some(help));
+            self.error_with_help(
+                Code::INVALID_NAME,
+                span,
+                format!("`{}` cannot name {what}", excerpt(name)),
+                Some(help),
+            );
         }
         valid
     }

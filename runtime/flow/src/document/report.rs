@@ -1,6 +1,6 @@
 //! Collects the mistakes of one file.
 
-use runnel_types::hint;
+use runnel_types::{Code, hint};
 
 use super::Span;
 use crate::Diagnostic;
@@ -44,11 +44,11 @@ impl Report {
         self.found >= MAX_MISTAKES
     }
 
-    pub fn error(&mut self, code: &str, span: Span, message: impl Into<String>) {
+    pub fn error(&mut self, code: Code, span: Span, message: impl Into<String>) {
         self.error_with_help(code, span, message, None);
     }
 
-    pub fn error_with_help(&mut self, code: &str, span: Span, message: impl Into<String>, help: Option<String>) {
+    pub fn error_with_help(&mut self, code: Code, span: Span, message: impl Into<String>, help: Option<String>) {
         if !self.is_full() {
             let mut diagnostic = Diagnostic { file: self.file.clone(), help, ..Diagnostic::new(code, message) };
             self.place(&mut diagnostic, span);
@@ -63,7 +63,7 @@ impl Report {
     /// Reports a `word` that is none of `known`, with a guess at what was meant.
     pub fn unknown<'a>(
         &mut self,
-        code: &str,
+        code: Code,
         span: Span,
         message: String,
         word: &str,
@@ -100,7 +100,7 @@ impl Report {
         self.diagnostics.sort_by_key(|diagnostic| (diagnostic.line, diagnostic.column));
         if self.found > MAX_MISTAKES {
             let message = format!("there are more than {MAX_MISTAKES} mistakes; mend these and check again");
-            self.diagnostics.push(Diagnostic { file: self.file, ..Diagnostic::new("TOO_MANY_MISTAKES", message) });
+            self.diagnostics.push(Diagnostic { file: self.file, ..Diagnostic::new(Code::TOO_MANY_MISTAKES, message) });
         }
         self.diagnostics
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde_json::Value;
 use serde_saphyr::granit_parser::{self as parser, Event, Parser, ScalarStyle, Tag};
 
@@ -62,11 +62,15 @@ struct Loader<'a> {
 impl Loader<'_> {
     fn accept(&mut self, event: Event<'_>, span: Span) -> Option<()> {
         if let Some(tag) = event.tag().filter(|tag| !is_understood(tag)) {
-            self.report.error("INVALID_YAML", span, format!("the tag `{}` is not supported", excerpt(&tag.original())));
+            self.report.error(
+                Code::INVALID_YAML,
+                span,
+                format!("the tag `{}` is not supported", excerpt(&tag.original())),
+            );
         }
         match event {
             Event::DocumentStart { .. } if self.root.is_some() => {
-                self.refuse("INVALID_YAML", span, "a file holds one document; move this one to a file of its own")
+                self.refuse(Code::INVALID_YAML, span, "a file holds one document; move this one to a file of its own")
             }
             Event::Scalar { value, style, anchor_id, tag, .. } => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.children.len().is_multiple_of(2));
@@ -75,7 +79,7 @@ impl Loader<'_> {
                     || tag.is_some_and(|tag| tag.is_yaml_core_schema_tag("str"));
                 let resolved = if is_text { Ok(Value::from(&*value)) } else { scalar::resolve(&value) };
                 let content = resolved.map(Content::Scalar).unwrap_or_else(|why| {
-                    self.report.error("INVALID_VALUE", span, why);
+                    self.report.error(Code::INVALID_VALUE, span, why);
                     Content::Broken
                 });
                 self.add(
@@ -88,7 +92,7 @@ impl Loader<'_> {
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(span),
             Event::Alias { anchor_id, .. } => {
                 let Some(copy) = self.anchors.get(&anchor_id).cloned() else {
-                    return self.refuse("INVALID_YAML", span, "an alias cannot stand inside its own anchor");
+                    return self.refuse(Code::INVALID_YAML, span, "an alias cannot stand inside its own anchor");
                 };
                 self.charge(copy.bytes, span)?;
                 self.check_depth(copy.depth, span)?;
@@ -129,7 +133,7 @@ impl Loader<'_> {
             } else if seen.insert(name.to_owned()) {
                 entries.push(Entry { key: name.to_owned(), key_span: key.span, value });
             } else {
-                self.report.error("DUPLICATE_KEY", key.span, format!("the key `{}` is given twice", excerpt(name)));
+                self.report.error(Code::DUPLICATE_KEY, key.span, format!("the key `{}` is given twice", excerpt(name)));
             }
         }
         entries.extend(merged.into_iter().filter(|entry| seen.insert(entry.key.clone())));
@@ -139,9 +143,9 @@ impl Loader<'_> {
     fn complex_key(&mut self, key: Span, map: Span) {
         if self.report.source().get(map.start..).is_some_and(|source| source.starts_with("{{")) {
             let message = "YAML reads a value that starts with `{{` as a map";
-            self.report.error_with_help("INVALID_YAML", map, message, Some(QUOTE_EXPRESSIONS.to_owned()));
+            self.report.error_with_help(Code::INVALID_YAML, map, message, Some(QUOTE_EXPRESSIONS.to_owned()));
         } else {
-            self.report.error("INVALID_YAML", key, "a key must be text");
+            self.report.error(Code::INVALID_YAML, key, "a key must be text");
         }
     }
 
@@ -165,14 +169,14 @@ impl Loader<'_> {
         self.aliased += bytes;
         if self.aliased > MAX_ALIASED_BYTES {
             let message = format!("aliases expand to more than {} MiB; use fewer", MAX_ALIASED_BYTES >> 20);
-            return self.refuse("TOO_MANY_ALIASES", span, message);
+            return self.refuse(Code::TOO_MANY_ALIASES, span, message);
         }
         Some(())
     }
 
     fn check_depth(&mut self, added: usize, span: Span) -> Option<()> {
         if self.open.len() + added > MAX_DEPTH {
-            return self.refuse("FILE_TOO_DEEP", span, too_deep());
+            return self.refuse(Code::FILE_TOO_DEEP, span, too_deep());
         }
         Some(())
     }
@@ -181,15 +185,15 @@ impl Loader<'_> {
         let start = text.floor_char_boundary(error.marker().byte_offset().unwrap_or_default());
         let span = Span { start, end: start + 1 };
         if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded) {
-            return self.refuse("FILE_TOO_DEEP", span, too_deep());
+            return self.refuse(Code::FILE_TOO_DEEP, span, too_deep());
         }
         let line = text[text[..start].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
         let help = (line.contains(" {{") && !line.contains("\"{{")).then(|| QUOTE_EXPRESSIONS.to_owned());
-        self.report.error_with_help("INVALID_YAML", span, error.kind().to_string(), help);
+        self.report.error_with_help(Code::INVALID_YAML, span, error.kind().to_string(), help);
         None
     }
 
-    fn refuse<T>(&mut self, code: &str, span: Span, message: impl Into<String>) -> Option<T> {
+    fn refuse<T>(&mut self, code: Code, span: Span, message: impl Into<String>) -> Option<T> {
         self.report.error(code, span, message);
         None
     }

@@ -1,6 +1,6 @@
 //! Whether a pipe fits its table.
 
-use runnel_types::{excerpt, hint};
+use runnel_types::{Code, excerpt, hint};
 
 use crate::table::Features;
 use crate::{ColumnSpec, ColumnType, Diagnostic};
@@ -32,7 +32,7 @@ impl Hookup {
     pub fn missing_table<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Diagnostic {
         let help = hint(&self.table, known).or_else(|| Some("declare it under `tables`".to_owned()));
         let problem = format!("there is no table `{}`", excerpt(&self.table));
-        self.mistake(&self.place, "TABLE_NOT_FOUND", &problem, help)
+        self.mistake(&self.place, Code::TABLE_NOT_FOUND, &problem, help)
     }
 
     /// Every way in which the pipe does not fit a table with these columns.
@@ -51,7 +51,7 @@ impl Hookup {
                 Some(_) => continue,
             };
             let problem = format!("the column `{name}` of `{}` is required, and the pipe {cause}", self.table);
-            mistakes.push(self.mistake(place, "MISSING_REQUIRED", &problem, Some(help.to_owned())));
+            mistakes.push(self.mistake(place, Code::MISSING_REQUIRED, &problem, Some(help.to_owned())));
         }
         mistakes
     }
@@ -60,16 +60,16 @@ impl Hookup {
         let Some(column) = columns.iter().find(|column| column.name == feed.column) else {
             let problem = format!("the table `{}` has no column `{}`", self.table, excerpt(&feed.column));
             let help = hint(&feed.column, columns.iter().map(|column| column.name.as_str()));
-            return Some(self.mistake(&feed.place, "COLUMN_NOT_FOUND", &problem, help));
+            return Some(self.mistake(&feed.place, Code::COLUMN_NOT_FOUND, &problem, help));
         };
         let unfit = feed.types.iter().find(|types| !types.iter().any(|given| may_fit(given, column.kind)))?;
         let problem =
             format!("the column `{}` has type {}, but is given {}", column.name, column.kind, unfit.join(" or "));
         let help = "change the column's type; `json` takes any value".to_owned();
-        Some(self.mistake(&feed.place, "TYPE_MISMATCH", &problem, Some(help)))
+        Some(self.mistake(&feed.place, Code::TYPE_MISMATCH, &problem, Some(help)))
     }
 
-    fn mistake(&self, place: &Diagnostic, code: &str, problem: &str, help: Option<String>) -> Diagnostic {
+    fn mistake(&self, place: &Diagnostic, code: Code, problem: &str, help: Option<String>) -> Diagnostic {
         Diagnostic { code: code.into(), message: format!("pipe `{}`: {problem}", self.pipe), help, ..place.clone() }
     }
 }

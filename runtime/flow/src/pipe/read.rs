@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use indexmap::IndexMap;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::hookup::{Feed, Hookup};
 pub(crate) use super::source::Output;
@@ -31,7 +31,7 @@ pub(crate) fn pipes(
     let items = report.list(item, "`pipes`").unwrap_or_default();
     if let Some(excess) = items.get(MAX_PIPES) {
         report.error(
-            "TOO_MANY_PIPES",
+            Code::TOO_MANY_PIPES,
             excess.span,
             format!("a flow may have {MAX_PIPES} pipes; split it into sub-flows"),
         );
@@ -60,11 +60,11 @@ fn pipe<'a>(
     let (on, mapped, fixed) = (on?, mapped?, fixed?);
 
     if report.check_name(id, id_span, "a pipe") && !ids.insert(id) {
-        report.error("DUPLICATE_PIPE", id_span, format!("another pipe has the id `{id}`"));
+        report.error(Code::DUPLICATE_PIPE, id_span, format!("another pipe has the id `{id}`"));
     }
     let Some(position) = nodes.ids.iter().position(|known| *known == node) else {
         let message = format!("pipe `{}`: there is no node `{}`", excerpt(id), excerpt(node));
-        report.unknown("UNKNOWN_NODE", node_span, message, node, nodes.ids.iter().copied());
+        report.unknown(Code::UNKNOWN_NODE, node_span, message, node, nodes.ids.iter().copied());
         return None;
     };
     let mut endings = Vec::new();
@@ -81,14 +81,14 @@ fn pipe<'a>(
     for entry in fixed {
         if map.contains_key(&entry.key) {
             report.error(
-                "DUPLICATE_KEY",
+                Code::DUPLICATE_KEY,
                 entry.key_span,
                 format!("`{}` is in `map` too; keep one", excerpt(&entry.key)),
             );
         }
         if entry.value.as_str().is_some_and(|text| text.contains("{{")) {
             let help = "work the value out in a `set` node, and pipe from that".to_owned();
-            report.error_with_help("INVALID_VALUE", entry.value.span, "`static` takes no expressions", Some(help));
+            report.error_with_help(Code::INVALID_VALUE, entry.value.span, "`static` takes no expressions", Some(help));
         }
         let given = type_of(&entry.value.to_json());
         let (types, lacking_on) = (given.map(|name| vec![name.to_owned()]), given.is_none().then_some(endings[0].0));
@@ -109,7 +109,7 @@ fn mapped_feed(entry: &Entry, endings: &[(&'static str, Output)], report: &mut R
     if segments(path).any(|segment| segment.is_empty() || segment.contains(['{', '['])) {
         let help = "write a path within the output, such as `body.items.0.id`, or `.` for all of it".to_owned();
         report.error_with_help(
-            "INVALID_VALUE",
+            Code::INVALID_VALUE,
             entry.value.span,
             format!("`{}` is no path", excerpt(path)),
             Some(help),
@@ -127,7 +127,7 @@ fn mapped_feed(entry: &Entry, endings: &[(&'static str, Output)], report: &mut R
     match &misses[..] {
         [(ending, field, known), ..] if misses.len() == endings.len() => {
             let message = format!("on {ending}, the node gives nothing at `{}`", excerpt(path));
-            report.unknown("UNKNOWN_FIELD", entry.value.span, message, field, known.iter().map(String::as_str));
+            report.unknown(Code::UNKNOWN_FIELD, entry.value.span, message, field, known.iter().map(String::as_str));
         }
         _ => feed.lacking_on = misses.first().map(|(ending, ..)| *ending),
     }

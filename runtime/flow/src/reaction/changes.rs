@@ -1,7 +1,7 @@
 //! Which changes of rows a trigger or a webhook is for.
 
 use runnel_expr::{Syntax, UseKind};
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -91,7 +91,7 @@ impl ChangeFilter {
             None => vec![RowAction::State],
         };
         if let Some((_, span)) = to.first().filter(|_| !on.contains(&RowAction::State)) {
-            report.error("INVALID_VALUE", *span, "`to` names states, so `on` must include `state` or be left out");
+            report.error(Code::INVALID_VALUE, *span, "`to` names states, so `on` must include `state` or be left out");
         }
         let when = fields.get("when").and_then(|item| condition(item, report));
         Self { on, to: to.into_iter().map(|(state, _)| state.to_owned()).collect(), when }
@@ -112,7 +112,7 @@ fn actions(item: &Item, report: &mut Report) -> Vec<RowAction> {
     use RowAction::{Create, Delete, Restore, State, Update};
     let choices = [("create", Create), ("update", Update), ("delete", Delete), ("restore", Restore), ("state", State)];
     if item.one_or_many().is_empty() {
-        report.error("INVALID_VALUE", item.span, "`on` must name at least one kind of change");
+        report.error(Code::INVALID_VALUE, item.span, "`on` must name at least one kind of change");
     }
     item.one_or_many().iter().filter_map(|item| report.choice(item, "`on`", &choices)).collect()
 }
@@ -130,7 +130,7 @@ fn condition(item: &Item, report: &mut Report) -> Option<String> {
             UseKind::ResumeUrl => "resume_url",
         };
         let message = format!("`when` cannot use `{}` here", excerpt(name));
-        report.unknown("UNKNOWN_NAME", reference.span(report), message, name, NAMES);
+        report.unknown(Code::UNKNOWN_NAME, reference.span(report), message, name, NAMES);
     }
     Some(source.to_owned())
 }

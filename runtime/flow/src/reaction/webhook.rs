@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use runnel_types::{excerpt, format_duration};
+use runnel_types::{Code, excerpt, format_duration};
 use serde_json::{Map, Value, json};
 
 use super::{ChangeFilter, fill_references};
@@ -42,7 +42,7 @@ pub struct RowWebhook {
 pub(crate) fn row_webhooks(item: &Item, report: &mut Report) -> Vec<RowWebhook> {
     let entries = report.entries(item, "`webhooks`").unwrap_or_default();
     if let Some(extra) = entries.get(MAX_WEBHOOKS) {
-        report.error("INVALID_VALUE", extra.key_span, format!("a table may have at most {MAX_WEBHOOKS} webhooks"));
+        report.error(Code::INVALID_VALUE, extra.key_span, format!("a table may have at most {MAX_WEBHOOKS} webhooks"));
     }
     entries.iter().filter_map(|entry| webhook(entry, report)).collect()
 }
@@ -52,14 +52,14 @@ fn webhook(entry: &Entry, report: &mut Report) -> Option<RowWebhook> {
     let fields = report.fields(&entry.value, &format!("webhook `{}`", excerpt(&entry.key)), &KEYS)?;
     let before = fields.flag("before", report).unwrap_or(false);
     if let Some(retry) = fields.entry("retry").filter(|_| before) {
-        report.error("MISPLACED_KEY", retry.key_span, "a write waits for a `before` webhook, so it has no `retry`");
+        report.error(Code::MISPLACED_KEY, retry.key_span, "a write waits for a `before` webhook, so it has no `retry`");
     }
     // Ten attempts span about three hours, in which a receiver can be mended.
     let usual = Retry::with_defaults(Some(10), Some(30_000), Some(3_600_000), Vec::new());
     let retry = fields.get("retry").map_or(Some(usual), |item| compile::retry(item, report));
     let timeout_ms = fields.positive_duration("timeout", report).unwrap_or(if before { 5000 } else { 30_000 });
     if timeout_ms > MAX_TIMEOUT_MS {
-        report.error("INVALID_DURATION", fields.get("timeout")?.span, "`timeout` may be at most 10m");
+        report.error(Code::INVALID_DURATION, fields.get("timeout")?.span, "`timeout` may be at most 10m");
     }
     let methods = ["POST", "PUT", "PATCH", "DELETE"].map(|method| (method, method));
     let method = fields.get("method").and_then(|item| report.choice(item, "`method`", &methods));
@@ -80,14 +80,14 @@ fn webhook(entry: &Entry, report: &mut Report) -> Option<RowWebhook> {
 fn url(item: &Item, report: &mut Report) -> Option<String> {
     let url = text(item, "`url`", report)?;
     if !["http://", "https://", "{{"].iter().any(|start| url.starts_with(start)) {
-        report.error("INVALID_VALUE", item.span, "`url` must start with http:// or https://");
+        report.error(Code::INVALID_VALUE, item.span, "`url` must start with http:// or https://");
     }
     Some(url)
 }
 
 fn header(entry: &Entry, report: &mut Report) -> Option<(String, String)> {
     if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)) {
-        report.error("INVALID_NAME", entry.key_span, format!("`{}` cannot name a header", excerpt(&entry.key)));
+        report.error(Code::INVALID_NAME, entry.key_span, format!("`{}` cannot name a header", excerpt(&entry.key)));
     }
     Some((entry.key.to_ascii_lowercase(), text(&entry.value, "a header's value", report)?))
 }
@@ -97,7 +97,12 @@ fn text(item: &Item, what: &str, report: &mut Report) -> Option<String> {
     let Ok(rest) = fill_references(text, |_| Ok::<_, Infallible>(Some(String::new())));
     if rest.contains("{{") || rest.contains(char::is_control) {
         let help = "keep it to one line, with only `{{ secrets.NAME }}` and `{{ env.NAME }}`; the row is in the body";
-        report.error_with_help("INVALID_VALUE", item.span, format!("{what} cannot be filled in"), Some(help.into()));
+        report.error_with_help(
+            Code::INVALID_VALUE,
+            item.span,
+            format!("{what} cannot be filled in"),
+            Some(help.into()),
+        );
     }
     Some(text.to_owned())
 }
@@ -125,7 +130,7 @@ pub(crate) mod as_in_a_file {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    use super::{Item, Report, RowWebhook, Value, row_webhooks};
+    use super::{Code, Item, Report, RowWebhook, Value, row_webhooks};
     use crate::Diagnostic;
 
     pub(crate) fn serialize<S: Serializer>(webhooks: &[RowWebhook], serializer: S) -> Result<S::Ok, S::Error> {
@@ -135,6 +140,6 @@ pub(crate) mod as_in_a_file {
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<RowWebhook>, D::Error> {
         let item = Item::from_json(&Value::deserialize(deserializer)?);
         Report::detached(|report| Some(row_webhooks(&item, report)))
-            .map_err(|diagnostics| Error::custom(Diagnostic::to_fault("DATA_CORRUPT", &diagnostics)))
+            .map_err(|diagnostics| Error::custom(Diagnostic::to_fault(Code::DATA_CORRUPT, &diagnostics)))
     }
 }

@@ -1,6 +1,6 @@
 //! Telegram and WhatsApp triggers.
 
-use runnel_types::{excerpt, format_duration};
+use runnel_types::{Code, excerpt, format_duration};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -262,7 +262,7 @@ fn each(
 
 fn refuse<T>(item: &Item, report: &mut Report, what: &str, help: &str) -> Option<T> {
     let message = format!("`{}` cannot be {what}", excerpt(&scalar(item)));
-    report.error_with_help("INVALID_VALUE", item.span, message, Some(help.to_owned()));
+    report.error_with_help(Code::INVALID_VALUE, item.span, message, Some(help.to_owned()));
     None
 }
 

@@ -1,6 +1,7 @@
 //! Credentials in a trigger, which a file names but never holds.
 
 use runnel_expr::{Syntax, UseKind};
+use runnel_types::Code;
 
 use crate::document::{Item, Report};
 
@@ -14,7 +15,7 @@ pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Optio
     let bare: String = source.split_whitespace().collect();
     if name.as_ref().is_none_or(|name| bare != format!("{{{{secrets.{name}}}}}")) {
         let help = "store it with `runnel secret set NAME`, and write \"{{ secrets.NAME }}\" here";
-        report.error_with_help("INVALID_VALUE", item.span, format!("{what} must name a secret"), Some(help.into()));
+        report.error_with_help(Code::INVALID_VALUE, item.span, format!("{what} must name a secret"), Some(help.into()));
         return None;
     }
     name

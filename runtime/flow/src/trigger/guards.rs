@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -98,7 +98,12 @@ pub(super) fn verify(item: &Item, report: &mut Report) -> Option<VerifySpec> {
     for key in ["header", "encoding", "prefix"] {
         if let Some(entry) = fields.entry(key).filter(|_| !keys.contains(&key)) {
             let help = "remove it, or use `scheme: hmac`".to_owned();
-            report.error_with_help("UNKNOWN_KEY", entry.key_span, format!("this scheme has no `{key}`"), Some(help));
+            report.error_with_help(
+                Code::UNKNOWN_KEY,
+                entry.key_span,
+                format!("this scheme has no `{key}`"),
+                Some(help),
+            );
         }
     }
     Some(VerifySpec { scheme: read(&fields, report), secrets: secrets? })
@@ -107,7 +112,7 @@ pub(super) fn verify(item: &Item, report: &mut Report) -> Option<VerifySpec> {
 fn secrets(item: &Item, report: &mut Report) -> Option<Vec<String>> {
     let items = item.one_or_many();
     if !matches!(items.len(), 1 | 2) {
-        report.error("INVALID_VALUE", item.span, "`secret` is one secret, or a list of the old and the new one");
+        report.error(Code::INVALID_VALUE, item.span, "`secret` is one secret, or a list of the old and the new one");
     }
     let names: Vec<_> = items.iter().map(|item| secret_name(item, "`secret`", report)).collect();
     names.into_iter().collect()
@@ -134,7 +139,7 @@ fn header(fields: &Fields<'_>, report: &mut Report) -> Option<String> {
     let name = report.text(item, "`header`")?;
     if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)) {
         let message = format!("`{}` is not a header's name; use letters, digits and `-`", excerpt(name));
-        report.error("INVALID_VALUE", item.span, message);
+        report.error(Code::INVALID_VALUE, item.span, message);
     }
     Some(name.to_ascii_lowercase())
 }
@@ -145,7 +150,7 @@ fn prefix(fields: &Fields<'_>, report: &mut Report) -> Option<String> {
 
 pub(super) fn allowed_ips(item: &Item, report: &mut Report) -> Vec<IpNet> {
     if item.is_null() || item.one_or_many().is_empty() {
-        report.error("INVALID_VALUE", item.span, "`allowed_ips` is empty; name an address, or leave the key out");
+        report.error(Code::INVALID_VALUE, item.span, "`allowed_ips` is empty; name an address, or leave the key out");
     }
     let mut networks = Vec::new();
     for (text, span) in report.texts(item, "`allowed_ips`") {
@@ -154,7 +159,7 @@ pub(super) fn allowed_ips(item: &Item, report: &mut Report) -> Vec<IpNet> {
             Err(_) => {
                 let help = "write an address, or a network such as 192.0.2.0/24".to_owned();
                 let message = format!("`{}` is not an IP address", excerpt(text));
-                report.error_with_help("INVALID_VALUE", span, message, Some(help));
+                report.error_with_help(Code::INVALID_VALUE, span, message, Some(help));
             }
         }
     }
@@ -173,7 +178,12 @@ pub(super) fn cors(item: &Item, report: &mut Report) -> Vec<String> {
         let is_host = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-.:[]".contains(c));
         if origin != "*" && !is_host {
             let help = "write `true`, or origins such as https://example.com, without a path".to_owned();
-            report.error_with_help("INVALID_VALUE", span, format!("`{}` is not an origin", excerpt(text)), Some(help));
+            report.error_with_help(
+                Code::INVALID_VALUE,
+                span,
+                format!("`{}` is not an origin", excerpt(text)),
+                Some(help),
+            );
         }
         origins.push(origin);
     }

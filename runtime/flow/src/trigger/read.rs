@@ -1,7 +1,7 @@
 //! Reads and checks declarations of triggers.
 
 use runnel_expr::{Syntax, UseKind};
-use runnel_types::{did_you_mean, excerpt, parse_zone};
+use runnel_types::{Code, did_you_mean, excerpt, parse_zone};
 
 use super::schedule::parse_cron;
 use super::{Missed, ScheduleSpec, SessionSpec, TriggerKind, TriggerSpec, WebhookSpec, chat, guards};
@@ -50,13 +50,13 @@ pub(crate) fn trigger(name: &str, name_span: Span, item: &Item, report: &mut Rep
     let entries = report.entries(item, &what)?;
     let resembling = || entries.iter().find(|entry| did_you_mean(&entry.key, ["type"]).is_some());
     let Some(entry) = item.entry("type").or_else(resembling) else {
-        report.unknown("MISSING_KEY", name_span, format!("{what} needs `type`"), "", names);
+        report.unknown(Code::MISSING_KEY, name_span, format!("{what} needs `type`"), "", names);
         return None;
     };
     let mut kind = report.text(&entry.value, "`type`")?;
     if !names.contains(&kind) {
         let message = format!("unknown trigger type `{}`", excerpt(kind));
-        report.unknown("UNKNOWN_TRIGGER_TYPE", entry.value.span, message, kind, names);
+        report.unknown(Code::UNKNOWN_TRIGGER_TYPE, entry.value.span, message, kind, names);
         kind = did_you_mean(kind, names)?;
     }
     let (_, keys, read) = TYPES.into_iter().find(|(name, ..)| *name == kind)?;
@@ -95,7 +95,12 @@ fn path(item: &Item, report: &mut Report) -> Option<String> {
     if path.len() > MAX_PATH_BYTES || !path.split('/').all(is_segment) {
         let help =
             format!("use up to {MAX_PATH_BYTES} letters, digits, `-`, `_`, `.` and `~`, in parts divided by `/`");
-        report.error_with_help("INVALID_VALUE", item.span, format!("`{}` cannot be a path", excerpt(path)), Some(help));
+        report.error_with_help(
+            Code::INVALID_VALUE,
+            item.span,
+            format!("`{}` cannot be a path", excerpt(path)),
+            Some(help),
+        );
         return None;
     }
     Some(path.to_owned())
@@ -103,13 +108,13 @@ fn path(item: &Item, report: &mut Report) -> Option<String> {
 
 fn methods(item: &Item, report: &mut Report) -> Vec<String> {
     if item.is_null() || item.one_or_many().is_empty() {
-        report.error("INVALID_VALUE", item.span, "`methods` must name at least one method");
+        report.error(Code::INVALID_VALUE, item.span, "`methods` must name at least one method");
     }
     let mut methods = Vec::new();
     for (given, span) in report.texts(item, "`methods`") {
         let method = given.to_ascii_uppercase();
         if !METHODS.contains(&method.as_str()) {
-            report.unknown("INVALID_VALUE", span, format!("unknown method `{}`", excerpt(given)), given, METHODS);
+            report.unknown(Code::INVALID_VALUE, span, format!("unknown method `{}`", excerpt(given)), given, METHODS);
         } else if !methods.contains(&method) {
             methods.push(method);
         }
@@ -137,7 +142,7 @@ fn key_expression(item: &Item, what: &str, report: &mut Report) -> Option<String
             UseKind::ResumeUrl => "resume_url",
         };
         let message = format!("{what} cannot use `{}`", excerpt(name));
-        report.unknown("UNKNOWN_NAME", reference.span(report), message, name, ["trigger"]);
+        report.unknown(Code::UNKNOWN_NAME, reference.span(report), message, name, ["trigger"]);
     }
     Some(source.to_owned())
 }
@@ -156,7 +161,7 @@ fn cron(item: &Item, report: &mut Report) -> Option<String> {
     let cron = report.text(item, "`cron`")?.split_whitespace().collect::<Vec<_>>().join(" ");
     if let Err(error) = parse_cron(&cron) {
         let help = "write minute, hour, day, month and weekday, as in \"30 8 * * 1-5\"; seconds may come first";
-        report.error_with_help("INVALID_CRON", item.span, error.to_string(), Some(help.to_owned()));
+        report.error_with_help(Code::INVALID_CRON, item.span, error.to_string(), Some(help.to_owned()));
     }
     Some(cron)
 }
@@ -172,7 +177,7 @@ fn zone(item: &Item, report: &mut Report) -> Option<String> {
             Some(zone) => format!("did you mean `{zone}`?"),
             None => "use an IANA name such as `Europe/Berlin`".to_owned(),
         };
-        report.error_with_help("INVALID_TIMEZONE", item.span, error.to_string(), Some(help));
+        report.error_with_help(Code::INVALID_TIMEZONE, item.span, error.to_string(), Some(help));
     }
     Some(name.to_owned())
 }

@@ -8,7 +8,7 @@ use runnel_channels::chat::{Refusal, Remedy};
 use runnel_channels::{telegram, whatsapp};
 use runnel_flow::ChatSpec;
 use runnel_outbound::{Request, Response, Secret, Timeouts};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 
 use crate::Tenant;
@@ -66,7 +66,7 @@ impl Api {
 /// A POST of the body, or a GET.
 pub(super) fn request(url: &str, body: Option<(&str, Vec<u8>)>) -> Result<Request, Refusal> {
     let invalid =
-        |error| refusal(Fault::new("HTTP_INVALID_REQUEST", format!("a URL of the bot is not valid: {error}")));
+        |error| refusal(Fault::new(Code::HTTP_INVALID_REQUEST, format!("a URL of the bot is not valid: {error}")));
     let content_type = body.as_ref().and_then(|(content_type, _)| HeaderValue::try_from(*content_type).ok());
     Ok(Request {
         method: if body.is_some() { Method::POST } else { Method::GET },
@@ -80,6 +80,6 @@ pub(super) fn request(url: &str, body: Option<(&str, Vec<u8>)>) -> Result<Reques
 /// A fault that arose on this side or on the way.
 pub(super) fn refusal(fault: Fault) -> Refusal {
     let passing =
-        ["HTTP_TIMEOUT", "HTTP_CONNECTION_FAILED", "UNAVAILABLE", "LIMIT_EXCEEDED"].contains(&fault.code.as_str());
+        fault.is_any(&[Code::HTTP_TIMEOUT, Code::HTTP_CONNECTION_FAILED, Code::UNAVAILABLE, Code::LIMIT_EXCEEDED]);
     Refusal { fault, remedy: if passing { Remedy::Retry } else { Remedy::None } }
 }

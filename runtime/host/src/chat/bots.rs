@@ -8,7 +8,7 @@ use runnel_flow::{ChatService, ChatSpec, TelegramMode};
 use runnel_outbound::host_matches;
 use runnel_storage::triggers::Trigger;
 use runnel_storage::{Tx, secrets};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 use ulid::Ulid;
@@ -86,10 +86,10 @@ impl Bots {
             ChatService::Telegram(_) => Vec::new(),
         };
         Ok(match (find(token), for_checking.into_iter().find(|name| find(name).is_none())) {
-            (None, _) => Some(Fault::new("SECRET_NOT_SET", format!("the secret {token} is not set; {remedy}"))),
+            (None, _) => Some(Fault::new(Code::SECRET_NOT_SET, format!("the secret {token} is not set; {remedy}"))),
             (_, Some(name)) => Some(secret_not_set(name)),
             (Some(secret), _) if url.as_ref().is_some_and(|url| !host_matches(&secret.hosts, url)) => Some(Fault::new(
-                "SECRET_HOST_DENIED",
+                Code::SECRET_HOST_DENIED,
                 format!("the secret {token} may not be sent to `{host}`; {remedy}"),
             )),
             _ => self

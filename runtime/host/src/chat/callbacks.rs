@@ -12,7 +12,7 @@ use runnel_channels::whatsapp::{self, Batch};
 use runnel_flow::{ChatService, WhatsappSpec};
 use runnel_storage::chat;
 use runnel_types::chat::Channel;
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use subtle::ConstantTimeEq;
 use ulid::Ulid;
 
@@ -33,7 +33,7 @@ impl Host {
         self.check_ready()?;
         let unknown = || {
             Fault::new(
-                "ROUTE_NOT_FOUND",
+                Code::ROUTE_NOT_FOUND,
                 format!("no {kind} trigger is at this URL; `runnel trigger list` shows the URLs"),
             )
         };
@@ -61,7 +61,7 @@ impl Tenant {
         let given = request.headers.get(SECRET_HEADER).map_or(&[][..], |value| value.as_bytes());
         if !bool::from(given.ct_eq(self.webhook_secret(bot.id).as_bytes())) {
             return Err(Fault::new(
-                "UNAUTHENTICATED",
+                Code::UNAUTHENTICATED,
                 "the request lacks the secret token that Telegram was given for this webhook",
             ));
         }
@@ -78,17 +78,19 @@ impl Tenant {
         spec: &WhatsappSpec,
         request: Request,
     ) -> Result<String> {
-        let secret =
-            |name: &str| self.secret(name).ok_or_else(|| Fault { code: "UNAVAILABLE".into(), ..secret_not_set(name) });
+        let secret = |name: &str| {
+            self.secret(name).ok_or_else(|| Fault { code: Code::UNAVAILABLE.into(), ..secret_not_set(name) })
+        };
         if request.method != Method::POST {
-            let refused = || Fault::new("PERMISSION_DENIED", "this is no handshake with the trigger's `verify_token`");
+            let refused =
+                || Fault::new(Code::PERMISSION_DENIED, "this is no handshake with the trigger's `verify_token`");
             return whatsapp::challenge(&request, &secret(&spec.verify_token)?).ok_or_else(refused);
         }
         let app_secret = secret(&spec.app_secret)?;
         let read = move |host: &Host, request: &mut Request| {
             if !whatsapp::is_signed(request, &app_secret) {
                 return Err(Fault::new(
-                    "UNAUTHENTICATED",
+                    Code::UNAUTHENTICATED,
                     "X-Hub-Signature-256 is not the body's signature with the trigger's `app_secret`",
                 ));
             }
@@ -110,7 +112,7 @@ impl Tenant {
                     let message = format!(
                         "messages came for the number {phone_number_id}, which is no enabled trigger's `phone_number_id`"
                     );
-                    self.note_refusal(&member.trigger, &Fault::new("TRIGGER_NOT_FOUND", message));
+                    self.note_refusal(&member.trigger, &Fault::new(Code::TRIGGER_NOT_FOUND, message));
                 }
                 continue;
             };
@@ -128,7 +130,7 @@ impl Tenant {
 
 fn switched_off(trigger: Ulid) -> Fault {
     Fault::new(
-        "TRIGGER_DISABLED",
+        Code::TRIGGER_DISABLED,
         format!("trigger {trigger} is switched off or has no token; `runnel trigger list` tells which"),
     )
 }

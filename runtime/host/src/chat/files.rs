@@ -3,7 +3,7 @@
 use runnel_channels::chat::{Refusal, parse_file_url};
 use runnel_flow::ChatService;
 use runnel_outbound::Response;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use super::api::{Api, refusal, request};
@@ -19,7 +19,7 @@ impl Tenant {
 
     async fn download(&self, url: &str) -> Result<Response, Refusal> {
         let missing =
-            |why: &str| refusal(Fault::new("CHAT_FILE_NOT_FOUND", format!("the file cannot be fetched: {why}")));
+            |why: &str| refusal(Fault::new(Code::CHAT_FILE_NOT_FOUND, format!("the file cannot be fetched: {why}")));
         let (trigger, id) = parse_file_url(url).ok_or_else(|| missing("use `trigger.file.url` unchanged"))?;
         let member = trigger.parse().ok().and_then(|trigger| self.catalog().chats.get(&trigger).cloned());
         let spec = &member.as_ref().ok_or_else(|| missing("the trigger that received it is gone"))?.spec;

@@ -10,9 +10,9 @@ use runnel_flow::ChatService;
 use runnel_storage::chat::{self, Incoming, Listener};
 use runnel_storage::sessions::{self, SessionRequest};
 use runnel_storage::{Error, Tx};
-use runnel_types::Fault;
 use runnel_types::chat::Channel;
 use runnel_types::replies::{self, Button, Format};
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -71,7 +71,7 @@ impl Tenant {
         self.host.check_ready()?;
         if text.trim().is_empty() || chat.is_empty() || chat.len() > MAX_CHAT_NAME_BYTES {
             let message = format!("a message needs text, and a chat's name of 1 to {MAX_CHAT_NAME_BYTES} bytes");
-            return Err(Fault::new("VALIDATION_ERROR", message));
+            return Err(Fault::new(Code::VALIDATION_ERROR, message));
         }
         let catalog = self.catalog();
         let triggers = catalog.chats.values().filter(|member| member.trigger.flow == flow);
@@ -80,7 +80,7 @@ impl Tenant {
         self.binding(&flow, &tag).await?;
         let Some(first) = first else {
             let message = format!("flow `{flow}` is not a bot; give it a trigger of type `telegram` or `whatsapp`");
-            return Err(Fault::new("TRIGGER_NOT_FOUND", message));
+            return Err(Fault::new(Code::TRIGGER_NOT_FOUND, message));
         };
         let mut member = ChatTrigger { trigger: first.trigger.clone(), spec: first.spec.clone() };
         member.trigger.spec.tag = tag;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use runnel_channels::chat::{Refusal, Remedy};
 use runnel_channels::telegram::{ALLOWED_UPDATES, Update};
 use runnel_storage::chat::{self, Registration};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -98,7 +98,7 @@ impl Link<'_> {
             };
             self.note(step.as_ref().err().map(|refusal| refusal.fault.clone()));
             // A rival poller shows only in a poll that is held open.
-            self.recovering = step.as_ref().is_err_and(|refusal| refusal.fault.code != "CHAT_CONFLICT");
+            self.recovering = step.as_ref().is_err_and(|refusal| refusal.fault.code != Code::CHAT_CONFLICT);
             failures = if step.is_ok() { 0 } else { failures + 1 };
             match step.map_err(|refusal| refusal.remedy) {
                 Ok(interval) => sleep_until(started + interval).await,
@@ -125,7 +125,7 @@ impl Link<'_> {
     async fn register(&self, url: &str) -> Result<(), Refusal> {
         let ours = self.own_webhook().await?;
         let info = match self.call("getWebhookInfo", json!({})).await {
-            Err(refusal) if refusal.fault.code == "CHAT_TOKEN_REFUSED" => return Err(refusal),
+            Err(refusal) if refusal.fault.code == Code::CHAT_TOKEN_REFUSED => return Err(refusal),
             Err(refusal) if !self.tenant.host.config.bots.takes_over => return Err(refusal),
             info => info.unwrap_or_default(),
         };
@@ -146,7 +146,7 @@ impl Link<'_> {
         }
         match info["last_error_message"].as_str().filter(|_| info["pending_update_count"].as_u64() > Some(0)) {
             Some(error) => {
-                Err(refusal(Fault::new("CHAT_UNREACHABLE", format!("Telegram cannot deliver to {url}: {error}"))))
+                Err(refusal(Fault::new(Code::CHAT_UNREACHABLE, format!("Telegram cannot deliver to {url}: {error}"))))
             }
             None => Ok(()),
         }
@@ -172,7 +172,9 @@ impl Link<'_> {
             None => self.unregister().await?,
         }
         let updates = match self.call("getUpdates", params).await {
-            Err(Refusal { fault, .. }) if fault.code == "CHAT_CONFLICT" => return self.settle_conflict(&fault).await,
+            Err(Refusal { fault, .. }) if fault.code == Code::CHAT_CONFLICT => {
+                return self.settle_conflict(&fault).await;
+            }
             updates => updates?,
         };
         let updates: Vec<_> = updates.as_array().into_iter().flatten().filter_map(Update::read).collect();
@@ -197,7 +199,7 @@ impl Link<'_> {
         if !fault.message.to_lowercase().contains("webhook") {
             let message =
                 "another program is polling this bot, and gets some of its messages; stop it, or use another bot";
-            return Err(Refusal { fault: Fault::new("CHAT_CONFLICT", message), remedy: Remedy::Retry });
+            return Err(Refusal { fault: Fault::new(Code::CHAT_CONFLICT, message), remedy: Remedy::Retry });
         }
         if !self.tenant.host.config.bots.takes_over {
             return Err(in_use());
@@ -228,11 +230,11 @@ impl Link<'_> {
 fn in_use() -> Refusal {
     let message = "another server has this bot's webhook, and keeps it; use a second bot here, or `runnel chat`. \
                    To take the bot over, enable the trigger afresh under `runnel serve`";
-    refusal(Fault::new("CHAT_CONFLICT", message))
+    refusal(Fault::new(Code::CHAT_CONFLICT, message))
 }
 
 fn advised(mut refusal: Refusal, advice: &str) -> Refusal {
-    if refusal.fault.code == "CHAT_REFUSED" {
+    if refusal.fault.code == Code::CHAT_REFUSED {
         refusal.fault.message += &format!("; {advice}");
     }
     refusal

@@ -11,7 +11,7 @@ use runnel_storage::Tx;
 use runnel_storage::chat::{self, Parcel};
 use runnel_storage::outbox::Message;
 use runnel_types::chat::{Channel, Receipt, Status};
-use runnel_types::{Fault, Timestamp, json};
+use runnel_types::{Code, Fault, Timestamp, json};
 use serde_json::{Value, json};
 
 use super::api::{Api, refusal, request};
@@ -49,7 +49,7 @@ impl Sender for ChatSender {
                 let fault = sent.as_ref().err().map(|refusal| refusal.fault.clone());
                 tenant.note_bot(
                     &bot,
-                    fault.filter(|fault| ["CHAT_TOKEN_REFUSED", "EGRESS_DENIED"].contains(&fault.code.as_str())),
+                    fault.filter(|fault| fault.is_any(&[Code::CHAT_TOKEN_REFUSED, Code::EGRESS_DENIED])),
                 );
             }
             let Refusal { fault, remedy } = match sent {
@@ -103,7 +103,7 @@ async fn deliver(tenant: &Tenant, parcel: &Parcel) -> Result<Option<String>, Ref
     let member = tenant.catalog().chats.get(&parcel.trigger).cloned();
     let Some(member) = member.filter(|member| member.spec.type_name() == parcel.channel.as_str()) else {
         return Err(refusal(Fault::new(
-            "TRIGGER_NOT_FOUND",
+            Code::TRIGGER_NOT_FOUND,
             "the trigger that the chat came through has been deleted",
         )));
     };
@@ -129,7 +129,8 @@ async fn deliver(tenant: &Tenant, parcel: &Parcel) -> Result<Option<String>, Ref
 }
 
 async fn call_telegram(tenant: &Tenant, api: &Api, part: &Value, chat: &str) -> Result<Value, Refusal> {
-    let corrupt = |error| refusal(Fault::new("DATA_CORRUPT", format!("the stored message cannot be read: {error}")));
+    let corrupt =
+        |error| refusal(Fault::new(Code::DATA_CORRUPT, format!("the stored message cannot be read: {error}")));
     let mut call: telegram::Call = serde_json::from_value(part.clone()).map_err(corrupt)?;
     telegram::address(&mut call, chat);
     let (Some(name), Some(url)) = (&call.upload_as, call.params["document"].as_str()) else {
@@ -139,7 +140,7 @@ async fn call_telegram(tenant: &Tenant, api: &Api, part: &Value, chat: &str) -> 
         tenant.send(request(url, None)?, &[], None).await.map_err(|fault| Refusal { fault, remedy: Remedy::None })?;
     if file.status != 200 {
         return Err(refusal(Fault::new(
-            "HTTP_STATUS",
+            Code::HTTP_STATUS,
             format!("the source of `{name}` answered {}; check its URL", file.status),
         )));
     }

@@ -13,7 +13,7 @@ use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Effect, Entry, Inbox, Loaded, NodeStatus, Rest};
 use runnel_storage::waits::{Arm, Awaiting};
 use runnel_storage::{Error, Journal, Result};
-use runnel_types::{Fault, Step, Timestamp};
+use runnel_types::{Code, Fault, Step, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -330,7 +330,7 @@ impl<'a> Driver<'a> {
             "the run was active for {seconds} s, the limit `execution_timeout_sec`; raise it with `runnel tenant limits`"
         );
         let details = json!({ "limit": "execution_timeout_sec", "max": seconds });
-        self.finish(Ending::Canceled(Fault::new("EXECUTION_TIMEOUT", message).with_details(details)));
+        self.finish(Ending::Canceled(Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details)));
     }
 
     /// Waits without a slot for a wait to end, or parks the run and gives `None`.

@@ -18,7 +18,7 @@ use futures_util::FutureExt;
 pub use rerun::{Candidate, Difference, DifferenceKind, Export, Replayed};
 use runnel_storage::executions::{self, Ending};
 use runnel_storage::{Error, Journal, Result};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
 use crate::Tenant;
@@ -57,7 +57,8 @@ pub(crate) fn spawn_stored(tenant: Arc<Tenant>, id: Ulid, slot: Slot) {
 
 /// A defect that one run trips over fails that run alone.
 async fn caught(drive: impl Future<Output = Result<()>>) -> Result<()> {
-    let defect = || Fault::new("INTERNAL", "the run met a defect in Runnel; the server's log has the details").into();
+    let defect =
+        || Fault::new(Code::INTERNAL, "the run met a defect in Runnel; the server's log has the details").into();
     AssertUnwindSafe(drive).catch_unwind().await.unwrap_or_else(|_| Err(defect()))
 }
 

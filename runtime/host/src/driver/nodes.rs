@@ -8,7 +8,7 @@ use runnel_flow::NodeSpec;
 use runnel_sandbox::{Call, Component, Instances};
 use runnel_storage::journal::Returned;
 use runnel_storage::{Error, Journal, Result, components};
-use runnel_types::{Fault, Outcome, format_duration};
+use runnel_types::{Code, Fault, Outcome, format_duration};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -73,7 +73,7 @@ impl Nodes {
             Some(millis) => tokio::time::timeout(Duration::from_millis(millis), invoked).await.unwrap_or_else(|_| {
                 let message =
                     format!("node `{node}` did not end within its `timeout` ({} was left)", format_duration(millis));
-                Ok(failed(Fault::new("NODE_TIMEOUT", message)))
+                Ok(failed(Fault::new(Code::NODE_TIMEOUT, message)))
             }),
         };
         returned.map_err(|aborted| aborted.0)

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use runnel_control::Lease;
 use runnel_storage::whole::SCHEMA_VERSION;
 use runnel_storage::{executions, outbox, timers};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep, timeout};
 use ulid::Ulid;
@@ -161,8 +161,9 @@ impl Host {
         let tenant = match self.seats.get(id) {
             Some(seat) if self.control().is_valid(&seat.lease) => seat.tenant,
             _ => {
-                let busy =
-                    |_| Fault::new("UNAVAILABLE", "the tenant's database is busy or on the move; try again shortly");
+                let busy = |_| {
+                    Fault::new(Code::UNAVAILABLE, "the tenant's database is busy or on the move; try again shortly")
+                };
                 let door = timeout(MAX_DOOR_WAIT, self.seats.door(id).lock_owned()).await.map_err(busy)?;
                 tokio::spawn(self.clone().open(id, door)).await.map_err(interrupted)??
             }

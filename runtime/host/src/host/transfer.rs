@@ -7,7 +7,7 @@ use runnel_control::{Cipher, Control, Placement, Provider};
 use runnel_db::Location;
 use runnel_storage::whole::{self, Archive, SCHEMA_VERSION};
 use runnel_storage::{Database, Options, Tx, secrets};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
 use super::{Host, blocking, interrupted};
@@ -122,7 +122,7 @@ impl Host {
         super::check_not_deleted(&record)?;
         if record.placement.provider == to {
             let message = format!("the database of `{}` is on `{to}` already; name another place", record.name);
-            return Err(Fault::new("INVALID_ARGUMENT", message));
+            return Err(Fault::new(Code::INVALID_ARGUMENT, message));
         }
         let host = self.clone();
         let whole = async move { host.move_to(id, to, progress).await };
@@ -166,7 +166,7 @@ fn reseal(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_s
         let name = secret.name;
         match old.iter().find_map(|cipher| cipher.open(&name, &secret.sealed).ok()) {
             Some(value) => {
-                let sealed = new.seal(&name, &value).map_err(|error| Fault::new(error.code(), error.to_string()))?;
+                let sealed = new.seal(&name, &value).map_err(Fault::from)?;
                 secrets::replace_seal(tx, &name, sealed)?;
             }
             None if may_drop => {
@@ -178,7 +178,7 @@ fn reseal(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_s
                     "the backup's secret `{name}` is encrypted under another master key, so nothing was changed; give \
                      that key with --old-master-key-file, or leave the secrets out with --drop-secrets"
                 );
-                return Err(Fault::new("MASTER_KEY_NEEDED", message).into());
+                return Err(Fault::new(Code::MASTER_KEY_NEEDED, message).into());
             }
         }
     }

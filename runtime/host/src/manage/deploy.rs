@@ -9,6 +9,7 @@ use runnel_sandbox::builtin_node_types;
 use runnel_storage::deployments::{self, Deployment, NewDeployment};
 use runnel_storage::tables::SchemaChange;
 use runnel_storage::{Tx, components, pipes, reactions, tables, triggers};
+use runnel_types::Code;
 
 use super::check_quota;
 use super::triggers::{TriggerInfo, changing_triggers};
@@ -106,7 +107,7 @@ impl Tenant {
             runnel_flow::compile(&files, &Catalogue { builtin: builtin_node_types(), components: &components, limits })
         };
         let compiled = tokio::task::spawn_blocking(compile).await.map_err(interrupted)?;
-        compiled.map_err(|diagnostics| Diagnostic::to_fault("INVALID_FLOW", &diagnostics))
+        compiled.map_err(|diagnostics| Diagnostic::to_fault(Code::INVALID_FLOW, &diagnostics))
     }
 
     /// Compiles the built-in components that the project uses before any tag moves, so that no run waits for that.

@@ -8,7 +8,7 @@ mod secrets;
 mod triggers;
 
 pub use deploy::Deployed;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 pub use runs::RunWatch;
 pub use schema::DdlProvider;
 use serde_json::json;
@@ -23,5 +23,5 @@ fn check_quota(limit: &str, max: u64, before: u64, after: u64, remedy: &str) -> 
     let message = format!(
         "this would make {after}, and the limit `{limit}` is {max}; {remedy}, or raise it with `runnel tenant limits`"
     );
-    Err(Fault::new("LIMIT_EXCEEDED", message).with_details(json!({ "limit": limit, "max": max })).into())
+    Err(Fault::new(Code::LIMIT_EXCEEDED, message).with_details(json!({ "limit": limit, "max": max })).into())
 }

@@ -10,7 +10,7 @@ use runnel_storage::journal::{Audience, Entry, NodeStatus, Start};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::waits::{self, Delivery};
 use runnel_storage::{Error, Tx, tags};
-use runnel_types::{Decision, Fault, Timestamp};
+use runnel_types::{Code, Decision, Fault, Timestamp};
 use serde_json::Value;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
@@ -80,7 +80,7 @@ fn plan_retry(
     if !matches!(run.status, Status::Failed | Status::Canceled) {
         let message =
             format!("run {} is {}; only a failed or canceled run can be retried", run.id, run.status.as_str());
-        return Err(Fault::new("CONFLICT", message).into());
+        return Err(Fault::new(Code::CONFLICT, message).into());
     }
     let mut entries = executions::entries(tx, run.id)?.into_iter();
     let Some(Entry::Start(old)) = entries.next() else {

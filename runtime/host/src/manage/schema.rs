@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use runnel_outbound::{EgressPolicy, Request, Rules, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::tables::{SchemaChange, SchemaEdit};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use crate::host::interrupted;
@@ -55,7 +55,7 @@ impl Tenant {
             let essence = |step: &SchemaChange| (step.table.clone(), step.description.clone(), step.sql.clone());
             if !steps.iter().map(essence).eq(planned.iter().map(essence)) {
                 let message = "the tables were changed while the DDL provider was being asked; try again";
-                return Err(Fault::new("CONFLICT", message).into());
+                return Err(Fault::new(Code::CONFLICT, message).into());
             }
             Ok((output, steps))
         })
@@ -78,7 +78,7 @@ impl Tenant {
         };
         let refusal =
             |reason| format!("nothing was changed, because the server's DDL provider did not accept it: {reason}");
-        outcome.map_err(|reason| Fault::new("DDL_REFUSED", refusal(reason)))
+        outcome.map_err(|reason| Fault::new(Code::DDL_REFUSED, refusal(reason)))
     }
 
     async fn post(&self, url: &str, body: String) -> Result<(), String> {

@@ -9,7 +9,7 @@ use runnel_storage::journal::{Audience, Start};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, secrets};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -57,7 +57,7 @@ impl Urls {
             _ => missing_secret(tx, &trigger)?,
         };
         let obstacle = triggers::obstacle(tx, &trigger)?.or(problem);
-        let enabled = trigger.enabled && obstacle.as_ref().is_none_or(|fault| fault.code != "DEPLOYMENT_ARCHIVED");
+        let enabled = trigger.enabled && obstacle.as_ref().is_none_or(|fault| fault.code != Code::DEPLOYMENT_ARCHIVED);
         let (url, next_times) = match &trigger.spec.kind {
             TriggerKind::Webhook(hook) => {
                 let address =
@@ -102,7 +102,8 @@ pub(super) fn changing_triggers<T>(
 }
 
 fn parse(name: &str, config: &Value) -> Result<TriggerSpec> {
-    TriggerSpec::from_json(name, config).map_err(|diagnostics| Diagnostic::to_fault("INVALID_TRIGGER", &diagnostics))
+    TriggerSpec::from_json(name, config)
+        .map_err(|diagnostics| Diagnostic::to_fault(Code::INVALID_TRIGGER, &diagnostics))
 }
 
 impl Tenant {
@@ -122,7 +123,7 @@ impl Tenant {
     pub async fn update_trigger(self: &Arc<Self>, id: Ulid, patch: Value) -> Result<TriggerInfo> {
         let Value::Object(patch) = patch else {
             return Err(Fault::new(
-                "VALIDATION_ERROR",
+                Code::VALIDATION_ERROR,
                 "a trigger is changed by an object, such as `{\"tag\": \"production\"}`",
             ));
         };
@@ -184,7 +185,7 @@ impl Tenant {
         tokio::time::timeout(limits.sync_timeout, test).await.unwrap_or_else(|_| {
             let seconds = limits.sync_timeout.as_secs();
             Err(Fault::new(
-                "EXECUTION_TIMEOUT",
+                Code::EXECUTION_TIMEOUT,
                 format!("the dry run did not end within {seconds} s; test with less data"),
             ))
         })

@@ -11,7 +11,7 @@ use runnel_outbound::{Request, Response, Rules, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::calls::{self, DEFAULT_TIMEOUT_MS, Delivery, Outcome, Spec};
 use runnel_storage::outbox::Message;
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde::Deserialize;
 use sha2::Sha256;
 use ulid::Ulid;
@@ -42,7 +42,7 @@ impl Sender for CallSender {
     }
 
     fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()> {
-        let broken = |_| Outcome { error: Some(Fault::new("INTERNAL", "sending broke off")), ..Outcome::default() };
+        let broken = |_| Outcome { error: Some(Fault::new(Code::INTERNAL, "sending broke off")), ..Outcome::default() };
         let outcome = Outcome::deserialize(&attempt.report).unwrap_or_else(broken);
         calls::end_attempt(tx, message.id, &outcome, !matches!(attempt.verdict, Verdict::Retry { .. }))
     }
@@ -56,7 +56,7 @@ fn judge(spec: &Spec, attempt: u32, outcome: &Outcome, asked: Option<Duration>) 
         // In Standard Webhooks only 410 means that the receiver wants no more.
         Some(status) if spec.delivery.is_some() => status != 410,
         Some(status) => matches!(status, 408 | 425 | 429 | 500..),
-        None => matches!(error.code.as_str(), "HTTP_TIMEOUT" | "HTTP_CONNECTION_FAILED" | "UNAVAILABLE"),
+        None => error.is_any(&[Code::HTTP_TIMEOUT, Code::HTTP_CONNECTION_FAILED, Code::UNAVAILABLE]),
     };
     if !may_pass {
         return Verdict::Failed;
@@ -98,8 +98,9 @@ impl Tenant {
             self.host.sandbox().egress().send_direct(request, rules).await
         };
         let exchange = tokio::time::timeout(timeout, exchange).await;
-        exchange
-            .unwrap_or_else(|_| Err(Fault::new("HTTP_TIMEOUT", format!("`{host}` did not answer within {timeout:?}"))))
+        exchange.unwrap_or_else(|_| {
+            Err(Fault::new(Code::HTTP_TIMEOUT, format!("`{host}` did not answer within {timeout:?}")))
+        })
     }
 
     /// Adds the headers of Standard Webhooks. The time is that of the attempt, since receivers refuse old ones.
@@ -110,11 +111,11 @@ impl Tenant {
         let Some(name) = &delivery.signing_secret else { return Ok(()) };
         let secret = self.secret(name).ok_or_else(|| {
             let message = format!("the secret {name} is not set; to set it, run `runnel secret set {name}`");
-            Fault::new("SECRET_NOT_SET", message)
+            Fault::new(Code::SECRET_NOT_SET, message)
         })?;
         let signature = signature(&secret, &id, seconds, body).ok_or_else(|| {
             let message = format!("the secret {name} cannot sign; set it to `whsec_` and 24 to 64 bytes in base64");
-            Fault::new("SECRET_INVALID", message)
+            Fault::new(Code::SECRET_INVALID, message)
         })?;
         headers.insert("webhook-signature", header_value(&signature)?);
         Ok(())
@@ -132,7 +133,7 @@ fn header_value(text: &str) -> Result<HeaderValue> {
 }
 
 fn unsendable(error: impl std::fmt::Display) -> Fault {
-    Fault::new("HTTP_INVALID_REQUEST", format!("the request cannot be sent: {error}"))
+    Fault::new(Code::HTTP_INVALID_REQUEST, format!("the request cannot be sent: {error}"))
 }
 
 #[cfg(test)]

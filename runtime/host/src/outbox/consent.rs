@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use runnel_storage::calls::Spec;
 use runnel_storage::reactions::Asker;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -35,7 +35,7 @@ impl Tenant {
         let Some(status @ 400..500) = outcome.status.filter(|status| !matches!(status, 408 | 429)) else {
             let message = format!("nothing was written, since webhook `{name}` gave no verdict: {}", error.message);
             return Err(
-                Fault::new("WEBHOOK_FAILED", message).with_details(json!({ "webhook": name, "cause": error.code }))
+                Fault::new(Code::WEBHOOK_FAILED, message).with_details(json!({ "webhook": name, "cause": error.code }))
             );
         };
         let answer: Value = outcome.body.parse().unwrap_or_default();
@@ -46,7 +46,7 @@ impl Tenant {
             reason => reason.to_owned(),
         };
         let details = json!([{ "field": null, "rule": "webhook", "webhook": name, "message": reason }]);
-        Err(Fault::new("VALIDATION_FAILED", format!("webhook `{name}` refused the change: {reason}"))
+        Err(Fault::new(Code::VALIDATION_FAILED, format!("webhook `{name}` refused the change: {reason}"))
             .with_details(details))
     }
 }

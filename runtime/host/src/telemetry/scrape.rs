@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use runnel_storage::Census;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
 use super::TenantTelemetry;
@@ -54,7 +54,7 @@ impl Host {
             gauges.iter().zip(values).for_each(|(gauge, value)| gauge.with_label_values(&[workspace]).set(value));
         }
         let text = metrics.encode(only.map(|tenant| tenant.name.as_str()));
-        text.map_err(|error| Fault::new("INTERNAL", format!("the metrics cannot be written: {error}")))
+        text.map_err(|error| Fault::new(Code::INTERNAL, format!("the metrics cannot be written: {error}")))
     }
 
     async fn count(&self, id: Ulid, tenant: Arc<TenantTelemetry>) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use runnel_control::Limits;
 use runnel_storage::executions;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
 
 use super::Tenant;
@@ -94,7 +94,7 @@ impl Tenant {
 fn exceeded(limit: &str, max: u64, what: &str, retry_after_sec: i64) -> Fault {
     let message =
         format!("{max} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`");
-    Fault::new("LIMIT_EXCEEDED", message)
+    Fault::new(Code::LIMIT_EXCEEDED, message)
         .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": retry_after_sec }))
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use runnel_types::Fault;
 use runnel_types::replies::Response;
+use runnel_types::{Code, Fault};
 use tokio::sync::oneshot;
 use ulid::Ulid;
 
@@ -92,5 +92,5 @@ impl Drop for Caller {
 pub(super) fn outcome_unknown() -> Fault {
     let message = "the database failed or was closed during the run, which goes on only if it had been stored; \
                    a request with an Idempotency-Key can safely be sent again";
-    Fault::new("UNAVAILABLE", message)
+    Fault::new(Code::UNAVAILABLE, message)
 }

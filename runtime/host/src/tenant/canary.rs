@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use runnel_storage::Tx;
 use runnel_storage::tags::{Binding, RateLimit, canary, split};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -73,7 +73,7 @@ impl TagRates {
                 "tag `{tag}` takes {limit} requests; try again later, or raise that with `runnel tag update {flow} {tag} --rate-limit`"
             );
             let details = json!({ "limit": "rate_limit", "max": limit.count, "retry_after_sec": seconds });
-            Fault::new("LIMIT_EXCEEDED", message).with_details(details)
+            Fault::new(Code::LIMIT_EXCEEDED, message).with_details(details)
         })
     }
 }

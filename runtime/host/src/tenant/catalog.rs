@@ -10,7 +10,7 @@ use runnel_storage::secrets::{self, SealedSecret};
 use runnel_storage::tags::{self, Binding};
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Error, Tx, deployments};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -85,7 +85,7 @@ impl Hook {
         let Trigger { id, spec, enabled, .. } = &self.trigger;
         if !enabled {
             return Err(Fault::new(
-                "TRIGGER_DISABLED",
+                Code::TRIGGER_DISABLED,
                 format!("this webhook is switched off; `runnel trigger enable {id}` switches it on"),
             ));
         }
@@ -93,11 +93,11 @@ impl Hook {
         if !methods.iter().any(|allowed| allowed == method) {
             let message =
                 format!("this webhook takes {}, not {method}; its `methods` can add others", methods.join(" and "));
-            return Err(Fault::new("METHOD_NOT_ALLOWED", message).with_details(json!({ "allow": methods })));
+            return Err(Fault::new(Code::METHOD_NOT_ALLOWED, message).with_details(json!({ "allow": methods })));
         }
         match tag {
             Some(tag) if tag != spec.tag && !self.spec.tag_override => Err(Fault::new(
-                "PERMISSION_DENIED",
+                Code::PERMISSION_DENIED,
                 format!("this webhook has `tag_override: false`; call it without `:{tag}`"),
             )),
             tag => Ok(tag.unwrap_or(&spec.tag)),

@@ -21,7 +21,7 @@ pub(crate) use presence::Presence;
 use runnel_db::Location;
 use runnel_sandbox::TenantShare;
 use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use tokio::sync::{Semaphore, broadcast, watch};
 use tokio_util::sync::CancellationToken;
 use ulid::Ulid;
@@ -90,7 +90,8 @@ impl Tenant {
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let mut fresh = [0; 32];
-        getrandom::fill(&mut fresh).map_err(|error| Fault::new("INTERNAL", format!("no random numbers: {error}")))?;
+        getrandom::fill(&mut fresh)
+            .map_err(|error| Fault::new(Code::INTERNAL, format!("no random numbers: {error}")))?;
         fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));
         let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
         host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);

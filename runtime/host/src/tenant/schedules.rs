@@ -7,7 +7,7 @@ use runnel_flow::{Schedule, TriggerKind};
 use runnel_storage::journal::Start;
 use runnel_storage::timers::{self, TimerKind};
 use runnel_storage::{Error, Measurement, Result, Tx, executions, tags, triggers};
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
 
 /// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick
@@ -27,7 +27,8 @@ pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Option<
 fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Option<Timestamp>) -> Result<()> {
     let trigger = triggers::get(tx, id)?;
     let TriggerKind::Schedule(spec) = &trigger.spec.kind else { return Ok(()) };
-    let times = Schedule::new(spec).map_err(|error| runnel_types::Fault::new("INVALID_SCHEDULE", error.to_string()))?;
+    let times =
+        Schedule::new(spec).map_err(|error| runnel_types::Fault::new(Code::INVALID_SCHEDULE, error.to_string()))?;
     let now = tx.now();
     let step = match up_since {
         Some(up_since) => schedule::step(&times, spec.missed, due, up_since, now),

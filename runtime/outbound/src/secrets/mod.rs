@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use memchr::memmem;
 pub(crate) use reveal::reveal;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
-const NOT_SET: &str = "SECRET_NOT_SET";
-const HOST_DENIED: &str = "SECRET_HOST_DENIED";
+const NOT_SET: Code = Code::SECRET_NOT_SET;
+const HOST_DENIED: Code = Code::SECRET_HOST_DENIED;
 
 /// A secret that a run's flow names.
 #[derive(Clone, Debug)]
@@ -62,5 +62,5 @@ pub(crate) fn appear_in(secrets: &[Secret], text: &[u8]) -> bool {
 
 /// Whether a request was refused for using a secret that it may not.
 pub fn is_secret_misuse(fault: &Fault) -> bool {
-    [NOT_SET, HOST_DENIED].contains(&fault.code.as_str())
+    fault.is_any(&[NOT_SET, HOST_DENIED])
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
 use memchr::memmem;
-use runnel_types::{Fault, KIB};
+use runnel_types::{Code, Fault, KIB};
 use url::Url;
 
 use super::Secret;
@@ -65,7 +65,7 @@ impl Scrubber {
         }
         tokio::task::spawn_blocking(move || self.clean(response, limit))
             .await
-            .unwrap_or_else(|_| Err(Fault::new("UNAVAILABLE", "the response could not be checked for secrets")))
+            .unwrap_or_else(|_| Err(Fault::new(Code::UNAVAILABLE, "the response could not be checked for secrets")))
     }
 
     /// Details are the guard's own, and hold nothing but the host.
@@ -80,7 +80,7 @@ impl Scrubber {
         if self.echo_expected && !body.is_empty() && headers.iter().any(is_opaque) {
             let message =
                 "the response is compressed in a way that was not asked for, so it cannot be checked for secrets";
-            return Err(Fault::new("HTTP_INVALID_RESPONSE", message));
+            return Err(Fault::new(Code::HTTP_INVALID_RESPONSE, message));
         }
         let original_length = body.len();
         let body = self.bytes(body, limit)?;

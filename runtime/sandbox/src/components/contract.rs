@@ -1,6 +1,6 @@
 //! Checks a file against the node contract, and says how to mend it if it falls short.
 
-use runnel_types::{ByteSize, Fault};
+use runnel_types::{ByteSize, Code, Fault};
 use wasmtime::component::{self, Linker};
 
 use super::{Component, invalid};
@@ -24,7 +24,7 @@ pub(super) fn check_file(bytes: &[u8], limit: usize) -> Result<(), Fault> {
             ByteSize(bytes.len()),
             ByteSize(limit)
         );
-        return Err(Fault::new("COMPONENT_TOO_LARGE", message));
+        return Err(Fault::new(Code::COMPONENT_TOO_LARGE, message));
     }
     let found = match bytes {
         [0, b'a', b's', b'm', _, _, 1, 0, ..] => return Ok(()),
@@ -109,5 +109,5 @@ fn count_slots(compiled: &component::Component) -> Result<u32, Fault> {
 }
 
 fn incompatible(message: impl Into<String>) -> Fault {
-    Fault::new("COMPONENT_INCOMPATIBLE", message)
+    Fault::new(Code::COMPONENT_INCOMPATIBLE, message)
 }

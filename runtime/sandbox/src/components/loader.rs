@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use sha2::{Digest, Sha256};
 use tokio::sync::{OnceCell, Semaphore};
 use wasmtime::Engine;
@@ -67,7 +67,10 @@ impl Loader {
 
     pub(crate) async fn builtin(self: &Arc<Self>, node_type: &str) -> Result<Arc<Component>, Fault> {
         let position = builtin::provider(node_type).ok_or_else(|| {
-            Fault::new("UNKNOWN_NODE_TYPE", format!("`{node_type}` is not built in; `runnel node list` shows what is"))
+            Fault::new(
+                Code::UNKNOWN_NODE_TYPE,
+                format!("`{node_type}` is not built in; `runnel node list` shows what is"),
+            )
         })?;
         let packed = BUILTINS[position].packed;
         // Boxed, because every call of a built-in node carries this future and almost none runs it.
@@ -161,7 +164,9 @@ impl Loader {
                 }
             })
             .build()
-            .map_err(|error| Fault::new("UNAVAILABLE", format!("the compiler could not start: {error}; try again")))?;
+            .map_err(|error| {
+                Fault::new(Code::UNAVAILABLE, format!("the compiler could not start: {error}; try again"))
+            })?;
         let engine = self.linker.engine();
         threads
             .install(|| match source {

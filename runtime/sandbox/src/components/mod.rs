@@ -10,7 +10,7 @@ pub use builtin::builtin_node_types;
 pub(crate) use describe::describe;
 pub(crate) use loader::Loader;
 use runnel_flow::NodeType;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
@@ -64,7 +64,7 @@ impl std::fmt::Debug for Component {
 }
 
 fn invalid(message: impl Into<String>) -> Fault {
-    Fault::new("COMPONENT_INVALID", message)
+    Fault::new(Code::COMPONENT_INVALID, message)
 }
 
 /// Runs work that is too slow for an async thread.

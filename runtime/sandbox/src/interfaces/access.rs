@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use runnel_flow::Grants;
 use runnel_outbound::host_matches;
 use runnel_storage::Operation;
-use runnel_types::{Fault, KIB, json};
+use runnel_types::{Code, Fault, KIB, json};
 use serde_json::{Value, json};
 use url::Url;
 
@@ -64,7 +64,7 @@ impl Permission<'_> {
             }
             None => format!("the node may not {action}; to let it, give it `allow: {{ {key}: true }}`"),
         };
-        Fault::new("PERMISSION_DENIED", message).with_details(json!({ "allow": key, "name": name }))
+        Fault::new(Code::PERMISSION_DENIED, message).with_details(json!({ "allow": key, "name": name }))
     }
 }
 
@@ -72,9 +72,9 @@ impl Scope {
     /// The current call, if the guest may act for one.
     pub(super) fn access(&mut self) -> Result<&mut Access, Stop> {
         match &mut self.access {
-            Some(_) if self.meter.is_abandoned() => Err(Stop::failed("CANCELED", "the node was stopped")),
+            Some(_) if self.meter.is_abandoned() => Err(Stop::failed(Code::CANCELED, "the node was stopped")),
             Some(access) => Ok(access),
-            None => Err(Stop::failed("PERMISSION_DENIED", "host interfaces can be called only from `run`")),
+            None => Err(Stop::failed(Code::PERMISSION_DENIED, "host interfaces can be called only from `run`")),
         }
     }
 

@@ -4,7 +4,7 @@
 //! cannot be told from harmless probing, so it is answered: there is a root, and nothing in it. Opening or changing
 //! a path shows that the node wants a file, and fails it by name.
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use wasmtime::component::{Linker, Resource, ResourceType};
 use wasmtime_wasi::p2::bindings::filesystem::types::{
     Descriptor, DescriptorFlags, DescriptorStat, DescriptorType, ErrorCode, OpenFlags, PathFlags,
@@ -22,7 +22,7 @@ type Root = Resource<Descriptor>;
 
 pub(crate) fn refusal(action: &str) -> Fault {
     let message = format!("the node tried to {action}, but nodes have no files; pass data in `with` or use the store");
-    Fault::new("PERMISSION_DENIED", message)
+    Fault::new(Code::PERMISSION_DENIED, message)
 }
 
 pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {

@@ -15,7 +15,7 @@ use http_body_util::{BodyExt, Full};
 use runnel_outbound::{
     Request, Response, Rules, Timeouts, host_matches, invalid_request, is_secret_misuse, request_too_large,
 };
-use runnel_types::{ByteSize, Fault, KIB};
+use runnel_types::{ByteSize, Code, Fault, KIB};
 use serde_json::json;
 use tokio::sync::{Semaphore, oneshot};
 use wasmtime::component::{Linker, Resource};
@@ -183,7 +183,7 @@ impl Traffic {
         // As bytes, since text is taken only if it is ASCII.
         let response =
             headers.into_iter().fold(response, |response, (name, value)| response.header(name, value.as_bytes()));
-        Ok(response.body(body).map_err(|error| Fault::new("HTTP_INVALID_RESPONSE", error.to_string()))?)
+        Ok(response.body(body).map_err(|error| Fault::new(Code::HTTP_INVALID_RESPONSE, error.to_string()))?)
     }
 }
 
@@ -204,7 +204,7 @@ impl Held {
             "the node has more than {} of requests and responses open; read or drop each response before asking for more",
             ByteSize(self.traffic.limit)
         );
-        Err(Stop::failed("NODE_RESOURCE_LIMIT", message))
+        Err(Stop::failed(Code::NODE_RESOURCE_LIMIT, message))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use runnel_types::{ByteSize, KIB};
+use runnel_types::{ByteSize, Code, KIB};
 use serde_json::Value;
 use wasmtime::component::Linker;
 use wasmtime_wasi::p2::{DynOutputStream, OutputStream, Pollable, StreamError, StreamResult};
@@ -65,7 +65,7 @@ impl OutputStream for LogStream {
         log.extend_from_slice(&bytes[..bytes.len().min(room)]);
         if bytes.len() > room {
             let message = format!("the node wrote more than {} to its log; make it print less", ByteSize(self.0.limit));
-            return Err(StreamError::Trap(Stop::failed("NODE_LOG_LIMIT", message).into()));
+            return Err(StreamError::Trap(Stop::failed(Code::NODE_LOG_LIMIT, message).into()));
         }
         Ok(())
     }

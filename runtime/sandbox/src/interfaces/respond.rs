@@ -2,7 +2,7 @@
 
 use http::{HeaderName, HeaderValue};
 use runnel_types::replies::{Attachment, AttachmentKind, Button, Format, Message, Reply, Response};
-use runnel_types::{ByteSize, Fault, KIB};
+use runnel_types::{ByteSize, Code, Fault, KIB};
 use wasmtime_wasi_http::DEFAULT_FORBIDDEN_HEADERS;
 
 use super::wit::respond as wit;
@@ -49,7 +49,7 @@ impl Scope {
         let access = self.access()?;
         if access.replies.len() >= MAX_REPLIES {
             let message = format!("the node sent more than {MAX_REPLIES} replies in one call; combine them");
-            return Err(Stop::failed("NODE_OUTPUT_TOO_LARGE", message).into());
+            return Err(Stop::failed(Code::NODE_OUTPUT_TOO_LARGE, message).into());
         }
         access.replies.push(reply);
         access.reply_bytes = total;
@@ -80,7 +80,7 @@ fn is_framing(name: &str) -> bool {
 }
 
 fn invalid(message: String) -> Fault {
-    Fault::new("INVALID_RESPONSE", message)
+    Fault::new(Code::INVALID_RESPONSE, message)
 }
 
 /// Counts each part's own size too, since a million empty buttons also take room.

@@ -1,5 +1,6 @@
 //! `wasi:sockets`. Every way to a socket or a name server fails the node.
 
+use runnel_types::Code;
 use wasmtime::component::Linker;
 
 use super::wasi;
@@ -17,7 +18,7 @@ pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> 
                 "the node called `{function}`, but nodes have no sockets; \
                  send requests through wasi:http and grant their hosts in `allow.http`"
             );
-            Err(Stop::failed("PERMISSION_DENIED", message).into())
+            Err(Stop::failed(Code::PERMISSION_DENIED, message).into())
         })?;
     }
     Ok(())

@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
+use runnel_types::Code;
 
 use super::Ticker;
 use crate::call::Stop;
@@ -96,8 +97,10 @@ impl Meter {
         let _running = ticker.keep_ticking();
         let waker = Waker::from(self.clone());
         // The caller drops the work on an error, so nothing sees the state that a panic left behind.
-        let polled = catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(&mut Context::from_waker(&waker))))
-            .map_err(|_| Stop::failed("NODE_TRAPPED", "a host function failed; the server's log has the details"))?;
+        let polled =
+            catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(&mut Context::from_waker(&waker)))).map_err(|_| {
+                Stop::failed(Code::NODE_TRAPPED, "a host function failed; the server's log has the details")
+            })?;
         self.check_stop()?;
         Ok(polled)
     }

@@ -14,15 +14,15 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::Semaphore;
-use tokio::time::Instant;
-use wasmtime::Engine;
-
 pub(crate) use meter::Meter;
 pub(crate) use pool::lower_priority;
 use pool::{Pool, Progress};
+use runnel_types::Code;
 pub(crate) use slots::{Slot, Slots};
 use ticker::Ticker;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+use wasmtime::Engine;
 
 use crate::call::Stop;
 
@@ -84,7 +84,7 @@ impl Scheduler {
         let _abandon = meter.abandon_on_drop();
         tokio::time::timeout(budget.elapsed, self.advance(tenant, meter, budget.cpu, work)).await.unwrap_or_else(|_| {
             let message = format!("the node did not return within {:?}; to wait longer, suspend it", budget.elapsed);
-            Err(Stop::failed("NODE_TIMEOUT", message))
+            Err(Stop::failed(Code::NODE_TIMEOUT, message))
         })
     }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::{Condvar, Mutex};
+use runnel_types::Code;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -63,7 +64,7 @@ impl Pool {
         // A call that may yet be short goes ahead of its own tenant's busy ones.
         self.shared.queue.lock().push(tenant.clone(), Box::new(job), !meter.is_busy());
         self.shared.work_arrived.notify_one();
-        progress.await.unwrap_or_else(|_| Err(Stop::failed("NODE_TRAPPED", "the sandbox has shut down")))
+        progress.await.unwrap_or_else(|_| Err(Stop::failed(Code::NODE_TRAPPED, "the sandbox has shut down")))
     }
 }
 
@@ -159,7 +160,7 @@ impl<T: Send + 'static> Turns for Job<T> {
                     "the node used up its {:?} of processor time; look for an endless loop, or raise --max-node-cpu",
                     self.cpu
                 );
-                Err(Stop::failed("NODE_CPU_LIMIT", message))
+                Err(Stop::failed(Code::NODE_CPU_LIMIT, message))
             }
             Ok(Poll::Pending) if self.meter.take_wake_up() => {
                 self.busy.get_or_insert_with(|| BusyCall::new(tenant));

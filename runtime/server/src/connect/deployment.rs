@@ -3,7 +3,7 @@
 use runnel_flow::{Snapshot, SourceFile};
 use runnel_host::{Deployed, Result};
 use runnel_storage::{deployments, tags};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use super::{Api, Call, each, trigger};
 use crate::proto::*;
@@ -52,7 +52,8 @@ async fn deployment_get(call: Call, DeploymentGetRequest { flow, target }: Deplo
             None => tags::resolve(tx, &flow, target)?.version,
         };
         let snapshot = Snapshot::decode(&deployments::snapshot(tx, &flow, version)?);
-        let snapshot = snapshot.map_err(|error| Fault::new("DATA_CORRUPT", format!("{flow} v{version}: {error}")))?;
+        let snapshot =
+            snapshot.map_err(|error| Fault::new(Code::DATA_CORRUPT, format!("{flow} v{version}: {error}")))?;
         let snapshot_json = snapshot.to_json().to_string();
         Ok(Deployment { snapshot_json, ..message(deployments::get(tx, &flow, version)?) })
     });

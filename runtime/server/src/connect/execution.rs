@@ -5,7 +5,7 @@ use futures_util::{Stream, TryStreamExt, stream};
 use runnel_host::{Result, RunWatch, Tenant};
 use runnel_storage::executions::{self, Filter, Status, Summary};
 use runnel_storage::waits::{self, OpenWait, WaitKind};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
 use super::{Api, Call, each, fault, refusal};
@@ -42,7 +42,7 @@ async fn execution_list(call: Call, request: ExecutionListRequest) -> Result<Exe
         version: request.version,
         tag: request.tag,
         status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
-        trigger_id: request.trigger_id.map(|id| wire::id("trigger", &id)).transpose()?,
+        trigger_id: request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?,
         session_id: None,
     };
     let page = wire::page(request.limit, request.cursor);
@@ -51,13 +51,13 @@ async fn execution_list(call: Call, request: ExecutionListRequest) -> Result<Exe
 }
 
 async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execution> {
-    let (id, offset) = (wire::id("execution", &request.id)?, request.node_offset as usize);
+    let (id, offset) = (wire::id(wire::EXECUTION, &request.id)?, request.node_offset as usize);
     let limit = match request.node_limit {
         0 => DEFAULT_NODE_RESULTS,
         limit @ ..=MAX_NODE_RESULTS => limit,
         limit => {
             let message = format!("`node_limit` is {limit}; read at most {MAX_NODE_RESULTS} results at a time");
-            return Err(Fault::new("VALIDATION_ERROR", message));
+            return Err(Fault::new(Code::VALIDATION_ERROR, message));
         }
     };
     let tenant = call.tenant().await?;
@@ -91,16 +91,16 @@ async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execu
 }
 
 async fn execution_cancel(call: Call, request: ExecutionCancelRequest) -> Result<ExecutionSummary> {
-    let (id, by) = (wire::id("execution", &request.id)?, call.by());
+    let (id, by) = (wire::id(wire::EXECUTION, &request.id)?, call.by());
     call.tenant().await?.write(move |tx| executions::cancel(tx, id, &by)).await.map(summary)
 }
 
 async fn execution_retry(call: Call, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
-    call.tenant().await?.retry(wire::id("execution", &request.id)?, request.from_failed).await.map(summary)
+    call.tenant().await?.retry(wire::id(wire::EXECUTION, &request.id)?, request.from_failed).await.map(summary)
 }
 
 async fn execution_resume(call: Call, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
-    let (id, input) = (wire::id("execution", &request.id)?, call.json("input_json", &request.input_json)?);
+    let (id, input) = (wire::id(wire::EXECUTION, &request.id)?, call.json("input_json", &request.input_json)?);
     let (run, _) = call.tenant().await?.resume(id, request.node, input.unwrap_or_default()).await?;
     Ok(summary(run))
 }
@@ -109,7 +109,7 @@ async fn execution_sync(
     call: Call,
     request: ExecutionSyncRequest,
 ) -> Result<impl Stream<Item = Result<ExecutionSummary>>> {
-    let only = request.id.map(|id| wire::id("execution", &id)).transpose()?;
+    let only = request.id.map(|id| wire::id(wire::EXECUTION, &id)).transpose()?;
     let watch = call.tenant().await?.watch(Filter { flow: request.flow, ..Filter::default() }, only).await?;
     // A stream that ends without an error says that its run has ended, so a stop must not look like that.
     let next = move |(mut watch, ended): (RunWatch, bool)| async move {
@@ -119,7 +119,7 @@ async fn execution_sync(
                 Ok(Some((summary(run), (watch, ended))))
             }
             None if ended => Ok(None),
-            None => Err(Fault::new("UNAVAILABLE", "the server is stopping; watch again once it is back")),
+            None => Err(Fault::new(Code::UNAVAILABLE, "the server is stopping; watch again once it is back")),
         }
     };
     Ok(stream::try_unfold((watch, false), next))

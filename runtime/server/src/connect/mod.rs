@@ -39,7 +39,7 @@ use axum::routing::post;
 use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
 use http::request::Parts;
 use runnel_host::{Result, Tenant};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tower::ServiceExt;
 
@@ -89,7 +89,7 @@ pub(crate) fn routes(app: &App) -> axum::Router<App> {
 /// Wide enough for base64, as JSON carries bytes. The sandbox applies the exact limit.
 fn upload_limit(app: &App) -> BodyLimit {
     let bytes = app.config.max_component_bytes.div_ceil(3).saturating_mul(4).saturating_add(UPLOAD_OVERHEAD);
-    BodyLimit { bytes, code: "COMPONENT_TOO_LARGE", flag: "--max-component-size", ..app.body_limit() }
+    BodyLimit { bytes, code: Code::COMPONENT_TOO_LARGE, flag: "--max-component-size", ..app.body_limit() }
 }
 
 async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request: Request) -> Response {

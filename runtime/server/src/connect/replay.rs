@@ -1,7 +1,7 @@
 //! `ReplayService`.
 
 use runnel_host::{Candidate, Result};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use super::{Api, Call, each};
 use crate::proto::*;
@@ -24,7 +24,7 @@ async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result
             each(files, |file| runnel_flow::SourceFile { path: file.path, bytes: file.content }),
             each(components, |component| (component.path, component.digest)),
         ),
-        _ => return Err(Fault::new("VALIDATION_ERROR", "give either `against` or `files`")),
+        _ => return Err(Fault::new(Code::VALIDATION_ERROR, "give either `against` or `files`")),
     };
     let last = if last == 0 { DEFAULT_RUNS } else { last as usize };
     let replayed = call.tenant().await?.replay(flow, tag, last, candidate).await?;
@@ -38,6 +38,6 @@ async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result
 }
 
 async fn execution_export(call: Call, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
-    let export = call.tenant().await?.export(wire::id("execution", &request.id)?).await?;
+    let export = call.tenant().await?.export(wire::id(wire::EXECUTION, &request.id)?).await?;
     Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
 }

@@ -3,7 +3,7 @@
 use runnel_host::Result;
 use runnel_storage::executions::{Filter, Status};
 use runnel_storage::reports::{self, Bucket, Hit, Search};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 
 use super::execution::summary;
 use super::{Api, Call, each};
@@ -26,7 +26,7 @@ async fn execution_search(call: Call, request: ExecutionSearchRequest) -> Result
         version: request.version,
         tag: request.tag,
         status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
-        trigger_id: request.trigger_id.map(|id| wire::id("trigger", &id)).transpose()?,
+        trigger_id: request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?,
         ..Filter::default()
     };
     let (since, until) = (time("since", request.since)?, time("until", request.until)?);
@@ -77,7 +77,10 @@ async fn link_labels(call: Call, request: LinkLabelsRequest) -> Result<LinkLabel
 fn time(field: &str, text: Option<String>) -> Result<Option<Timestamp>> {
     let read = |text: String| {
         text.parse().map(jiff::Timestamp::as_millisecond).map_err(|_| {
-            Fault::new("VALIDATION_ERROR", format!("`{field}` is `{text}`; write a time such as 2026-01-31T09:00:00Z"))
+            Fault::new(
+                Code::VALIDATION_ERROR,
+                format!("`{field}` is `{text}`; write a time such as 2026-01-31T09:00:00Z"),
+            )
         })
     };
     text.map(read).transpose()

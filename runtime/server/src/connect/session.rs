@@ -21,14 +21,14 @@ impl SessionService for Api {
 }
 
 async fn session_list(call: Call, request: SessionListRequest) -> Result<SessionListResponse> {
-    let trigger = request.trigger_id.map(|id| wire::id("trigger", &id)).transpose()?;
+    let trigger = request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?;
     let (flow, page) = (request.flow, wire::page(request.limit, request.cursor));
     let page = call.tenant().await?.read(move |tx| sessions::list(tx, flow.as_deref(), trigger, &page)).await?;
     Ok(SessionListResponse { sessions: each(page.items, message), next_cursor: page.next_cursor })
 }
 
 async fn session_get(call: Call, request: SessionGetRequest) -> Result<Session> {
-    let id = wire::id("session", &request.id)?;
+    let id = wire::id(wire::SESSION, &request.id)?;
     let filter = Filter { session_id: Some(id), ..Filter::default() };
     let read = move |tx: &mut _| {
         Ok((sessions::get(tx, id)?, executions::list(tx, &filter, &PageRequest::default())?, chat::latest(tx, id)?))
@@ -42,13 +42,13 @@ async fn session_get(call: Call, request: SessionGetRequest) -> Result<Session> 
 }
 
 async fn session_delete(call: Call, request: SessionDeleteRequest) -> Result<SessionDeleteResponse> {
-    let (id, by) = (wire::id("session", &request.id)?, call.by());
+    let (id, by) = (wire::id(wire::SESSION, &request.id)?, call.by());
     call.tenant().await?.write(move |tx| sessions::delete(tx, id, &by)).await?;
     Ok(SessionDeleteResponse {})
 }
 
 async fn session_message_list(call: Call, request: SessionMessageListRequest) -> Result<SessionMessageListResponse> {
-    let (id, after) = (wire::id("session", &request.id)?, request.after);
+    let (id, after) = (wire::id(wire::SESSION, &request.id)?, request.after);
     let read = move |tx: &mut _| {
         sessions::get(tx, id)?;
         Ok(SessionMessageListResponse {

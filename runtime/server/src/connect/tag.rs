@@ -3,7 +3,7 @@
 use runnel_host::Result;
 use runnel_storage::deployments;
 use runnel_storage::tags::{self, Overrides, TagKind, canary, split};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Map, Value};
 
 use super::{Api, Call, each};
@@ -62,7 +62,7 @@ async fn tag_update(call: Call, request: TagUpdateRequest) -> Result<Tag> {
     let variables = match call.json("variables_json", &variables_json)? {
         None => Map::new(),
         Some(Value::Object(variables)) => variables,
-        Some(_) => return Err(Fault::new("VALIDATION_ERROR", "`variables_json` must be an object of variables")),
+        Some(_) => return Err(Fault::new(Code::VALIDATION_ERROR, "`variables_json` must be an object of variables")),
     };
     let rate_limit = rate_limit.map(|text| (text != "0").then(|| text.parse()).transpose()).transpose()?;
     let (overrides, by) =

@@ -32,25 +32,25 @@ async fn trigger_create(call: Call, request: TriggerCreateRequest) -> Result<Tri
 
 async fn trigger_update(call: Call, request: TriggerUpdateRequest) -> Result<Trigger> {
     let patch = call.json("config_json", &request.config_json)?.unwrap_or_default();
-    call.tenant().await?.update_trigger(wire::id("trigger", &request.id)?, patch).await.map(message)
+    call.tenant().await?.update_trigger(wire::id(wire::TRIGGER, &request.id)?, patch).await.map(message)
 }
 
 async fn trigger_delete(call: Call, request: TriggerDeleteRequest) -> Result<TriggerDeleteResponse> {
-    let id = wire::id("trigger", &request.id)?;
+    let id = wire::id(wire::TRIGGER, &request.id)?;
     call.tenant().await?.configure(move |tx| triggers::delete(tx, id)).await?;
     Ok(TriggerDeleteResponse {})
 }
 
 async fn trigger_enable(call: Call, request: TriggerEnableRequest) -> Result<Trigger> {
-    call.tenant().await?.enable_trigger(wire::id("trigger", &request.id)?, true).await.map(message)
+    call.tenant().await?.enable_trigger(wire::id(wire::TRIGGER, &request.id)?, true).await.map(message)
 }
 
 async fn trigger_disable(call: Call, request: TriggerDisableRequest) -> Result<Trigger> {
-    call.tenant().await?.enable_trigger(wire::id("trigger", &request.id)?, false).await.map(message)
+    call.tenant().await?.enable_trigger(wire::id(wire::TRIGGER, &request.id)?, false).await.map(message)
 }
 
 async fn trigger_test(call: Call, request: TriggerTestRequest) -> Result<TriggerTestResponse> {
-    let (id, input) = (wire::id("trigger", &request.id)?, call.json("input_json", &request.input_json)?);
+    let (id, input) = (wire::id(wire::TRIGGER, &request.id)?, call.json("input_json", &request.input_json)?);
     let run = call.tenant().await?.test_trigger(id, input, request.tag.as_deref()).await?;
     Ok(TriggerTestResponse {
         status: run.status.as_str().into(),

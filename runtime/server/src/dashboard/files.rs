@@ -4,7 +4,7 @@ use axum::Router;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use crate::App;
 use crate::rest::{ApiResult, Path};
@@ -40,7 +40,9 @@ async fn file(Path((edition, path)): Path<(String, String)>) -> ApiResult<Respon
 
 fn find(path: &str) -> Result<&'static str, Fault> {
     let found = FILES.iter().find(|(name, _)| *name == path).map(|(_, text)| *text);
-    found.ok_or_else(|| Fault::new("ROUTE_NOT_FOUND", format!("the dashboard has no file {path}; load its page again")))
+    found.ok_or_else(|| {
+        Fault::new(Code::ROUTE_NOT_FOUND, format!("the dashboard has no file {path}; load its page again"))
+    })
 }
 
 fn answer(media_type: &'static str, caching: &'static str, body: impl IntoResponse) -> Response {

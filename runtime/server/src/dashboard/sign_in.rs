@@ -10,7 +10,7 @@ use axum::{Extension, Json, Router};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use runnel_control::ADMIN_ROLE;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::sync::Mutex;
@@ -63,7 +63,7 @@ async fn redeem(Extension(tickets): Tickets, headers: HeaderMap) -> ApiResult<Js
     tickets.retain(|ticket| ticket.issued.elapsed() < TICKET_LIFETIME);
     let given = bearer(&headers).as_bytes();
     let position = tickets.iter().position(|ticket| ticket.token.as_bytes().ct_eq(given).into());
-    let spent = || Fault::new("UNAUTHENTICATED", "this sign-in link is used or has expired; sign in with a key");
+    let spent = || Fault::new(Code::UNAUTHENTICATED, "this sign-in link is used or has expired; sign in with a key");
     Ok(Json(json!({ "key": position.and_then(|position| tickets.remove(position)).ok_or_else(spent)?.key })))
 }
 

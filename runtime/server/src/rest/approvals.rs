@@ -41,7 +41,7 @@ async fn list(caller: Caller, Query(query): Query<Listing>) -> ApiResult<Json<Va
 }
 
 async fn show(caller: Caller, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    let id = wire::id("approval", &id)?;
+    let id = wire::id(wire::APPROVAL, &id)?;
     Ok(Json(describe(caller.tenant.read(move |tx| approvals::get(tx, id)).await?)))
 }
 
@@ -50,7 +50,7 @@ async fn decide<const APPROVED: bool>(
     Path(id): Path<String>,
     JsonBody(remark): JsonBody<Remark>,
 ) -> ApiResult<Json<Value>> {
-    let id = wire::id("approval", &id)?;
+    let id = wire::id(wire::APPROVAL, &id)?;
     Ok(Json(describe(caller.tenant.decide(id, APPROVED, remark.comment, caller.key).await?)))
 }
 

@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use runnel_storage::PageRequest;
 use runnel_storage::calls::{self, Cancel, Filter, Status, Submit};
 use runnel_storage::tables::Describe;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use super::{ApiResult, JsonBody, Path, Query};
@@ -82,7 +82,7 @@ async fn table_name(caller: &Caller, table: String) -> ApiResult<String> {
 }
 
 fn listing(query: Parameters) -> Result<(Filter, PageRequest), Fault> {
-    let invalid = |message: String| Fault::new("VALIDATION_ERROR", message);
+    let invalid = |message: String| Fault::new(Code::VALIDATION_ERROR, message);
     let (mut filter, mut page) = (Filter::default(), PageRequest::default());
     for (name, value) in query.into_iter().filter(|(_, value)| !value.is_empty()) {
         // The `+` of an offset arrives as a space unless the client encoded it.

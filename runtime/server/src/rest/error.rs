@@ -18,11 +18,6 @@ pub(crate) struct ApiError {
 }
 
 impl ApiError {
-    /// For a route on which a code means something else than it does elsewhere.
-    pub(crate) fn with_status(self, status: StatusCode) -> Self {
-        Self { status, ..self }
-    }
-
     /// The header that HTTP wants with this status.
     fn header(&self) -> Option<(HeaderName, HeaderValue)> {
         let details = &self.fault.details;

@@ -8,14 +8,14 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use futures_util::stream;
+use http::HeaderMap;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderMap, StatusCode};
 use runnel_storage::events::{self, Batch, Event, Kind, Selection};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{ApiError, ApiResult, JsonBody, Query};
+use super::{ApiResult, JsonBody, Query};
 use crate::auth::Access;
 use crate::{App, Caller};
 
@@ -55,7 +55,7 @@ async fn read(
     };
     let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
     if !(1..=MAX_LIMIT).contains(&limit) {
-        return Err(Fault::new("VALIDATION_ERROR", format!("`limit` must be from 1 to {MAX_LIMIT}")).into());
+        return Err(Fault::new(Code::VALIDATION_ERROR, format!("`limit` must be from 1 to {MAX_LIMIT}")).into());
     }
     let selection = Selection { kinds, subject: query.subject, limit };
     // A client that reconnects repeats its first URL, so the header is the later of the two.
@@ -64,10 +64,10 @@ async fn read(
     if query.follow == Some(false) {
         let read =
             move |tx: &mut _| events::position(tx, cursor.as_deref()).and_then(|at| events::read(tx, at, &selection));
-        let Batch { events, position, more } = caller.tenant.read(read).await.map_err(refusal)?;
+        let Batch { events, position, more } = caller.tenant.read(read).await?;
         return Ok(Json(json!({ "events": events, "next_cursor": position.to_string(), "more": more })).into_response());
     }
-    let watch = caller.tenant.watch_events(cursor, selection).await.map_err(refusal)?;
+    let watch = caller.tenant.watch_events(cursor, selection).await?;
     let frames = stream::unfold((watch, app, headers), async |(mut watch, app, headers)| {
         let batch = watch.next().await?.inspect_err(|error| tracing::warn!(%error, "an event stream ends")).ok()?;
         // A key that is revoked meanwhile reads no further.
@@ -87,10 +87,6 @@ fn frames(batch: &Batch) -> String {
     }
 }
 
-fn refusal(fault: Fault) -> ApiError {
-    if fault.code == "CURSOR_EXPIRED" { ApiError::from(fault).with_status(StatusCode::GONE) } else { fault.into() }
-}
-
 async fn show_kinds(caller: Caller) -> ApiResult<Json<Value>> {
     caller.require_admin()?;
     Ok(Json(json!({ "kinds": caller.tenant.read(events::switched_on).await? })))
@@ -106,7 +102,7 @@ fn parse_kinds<'a>(names: impl Iterator<Item = &'a str>) -> Result<Vec<Kind>, Fa
     let mut kinds = Vec::new();
     for name in names {
         let unknown = || format!("there is no kind of event `{name}`; the kinds are {}", Kind::NAMES.join(", "));
-        let kind = Kind::parse(name.trim()).ok_or_else(|| Fault::new("VALIDATION_ERROR", unknown()))?;
+        let kind = Kind::parse(name.trim()).ok_or_else(|| Fault::new(Code::VALIDATION_ERROR, unknown()))?;
         if !kinds.contains(&kind) {
             kinds.push(kind);
         }

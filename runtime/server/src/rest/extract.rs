@@ -2,7 +2,7 @@
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use http::request::Parts;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
@@ -47,5 +47,5 @@ impl<T: DeserializeOwned> FromRequestParts<App> for Query<T> {
 }
 
 fn invalid(message: String) -> ApiError {
-    Fault::new("VALIDATION_ERROR", message).into()
+    Fault::new(Code::VALIDATION_ERROR, message).into()
 }

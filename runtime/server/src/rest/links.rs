@@ -4,7 +4,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use runnel_storage::data::Page;
 use runnel_storage::links::{self, Direction, Edge, Entity, Neighbour, Upserted};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -54,7 +54,9 @@ impl End {
         let id = match self.id {
             Value::String(text) => text,
             Value::Number(number) if !number.is_f64() => number.to_string(),
-            _ => return Err(Fault::new("VALIDATION_ERROR", format!("`{field}.id` must be text or a whole number"))),
+            _ => {
+                return Err(Fault::new(Code::VALIDATION_ERROR, format!("`{field}.id` must be text or a whole number")));
+            }
         };
         Ok(Entity { kind: self.r#type, id })
     }
@@ -135,6 +137,6 @@ fn whole(end: &str, kind: Option<String>, id: Option<String>) -> Result<Option<E
     match (kind, id) {
         (Some(kind), Some(id)) => Ok(Some(Entity { kind, id })),
         (None, None) => Ok(None),
-        _ => Err(Fault::new("VALIDATION_ERROR", format!("give both `{end}_type` and `{end}_id`, or neither"))),
+        _ => Err(Fault::new(Code::VALIDATION_ERROR, format!("give both `{end}_type` and `{end}_id`, or neither"))),
     }
 }

@@ -5,7 +5,7 @@ use axum::{Json, Router};
 use runnel_storage::pipes::{self, EntryStatus, Replay, Replayed, Status};
 use runnel_storage::tables::Describe;
 use runnel_storage::tags::LATEST;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -68,9 +68,9 @@ async fn entries(Admin(caller): Admin, Query(query): Query<Listing>) -> ApiResul
 }
 
 async fn remove(Admin(caller): Admin, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    if !caller.tenant.pipe_log().remove(wire::id("entry", &id)?).await? {
+    if !caller.tenant.pipe_log().remove(wire::id(wire::ENTRY, &id)?).await? {
         return Err(Fault::new(
-            "ENTRY_NOT_FOUND",
+            Code::ENTRY_NOT_FOUND,
             format!("the pipe log has no entry {id}; it may have been replayed"),
         )
         .into());

@@ -4,7 +4,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use runnel_storage::data::Page;
 use runnel_storage::store::{self, Counter, Entry, Number, ValueType, Written};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -118,5 +118,5 @@ async fn delete(
 }
 
 fn missing(namespace: &str, key: &str) -> ApiError {
-    Fault::new("KEY_NOT_FOUND", format!("there is no key `{key}` in `{namespace}`, or it has expired")).into()
+    Fault::new(Code::KEY_NOT_FOUND, format!("there is no key `{key}` in `{namespace}`, or it has expired")).into()
 }

@@ -1,7 +1,7 @@
 //! Refuses, when it is submitted, a call that could never be sent.
 
 use http::{HeaderName, HeaderValue};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
 use url::Url;
 
@@ -24,7 +24,8 @@ const MAX_TIMEOUT_MS: u64 = 10 * 60_000;
 const LATEST: Timestamp = 253_402_200_000_000;
 
 pub(super) fn invalid(field: &str, problem: impl AsRef<str>) -> Fault {
-    Fault::new("VALIDATION_ERROR", format!("`{field}` {}", problem.as_ref())).with_details(json!({ "field": field }))
+    Fault::new(Code::VALIDATION_ERROR, format!("`{field}` {}", problem.as_ref()))
+        .with_details(json!({ "field": field }))
 }
 
 fn require(holds: bool, field: &str, problem: impl FnOnce() -> String) -> Result<()> {

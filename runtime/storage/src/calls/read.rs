@@ -2,7 +2,7 @@
 
 use runnel_db::{Row, params};
 use runnel_flow::Retry;
-use runnel_types::{Fault, Timestamp, format_duration};
+use runnel_types::{Code, Fault, Timestamp, format_duration};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -68,7 +68,7 @@ pub fn get(tx: &mut Tx, table: &str, id: &str) -> Result<Value> {
         let (number, started_at): (u32, _) = (row.next()?, row.next()?);
         let outcome: Option<Outcome> = row.next::<Option<String>>()?.map(from_text).transpose()?;
         let is_on_its_way = number == call.attempts && call.status == Status::Running;
-        let interrupted = || Fault::new("INTERRUPTED", "the server stopped before it had stored an answer");
+        let interrupted = || Fault::new(Code::INTERRUPTED, "the server stopped before it had stored an answer");
         log.push(json!({
             "number": number,
             "started_at": time(started_at),
@@ -139,8 +139,8 @@ pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<Call> {
     let Some(mut row) = tx.query_one(&sql, params![Ulid::from_string(id).ok(), table])? else {
         let id = &id[..id.floor_char_boundary(64)];
         return match table {
-            "" => refuse("CALL_NOT_FOUND", format!("there is no call `{id}`; `runnel call list` shows the calls")),
-            _ => refuse("DELIVERY_NOT_FOUND", format!("the webhooks of table `{table}` have no delivery `{id}`")),
+            "" => refuse(Code::CALL_NOT_FOUND, format!("there is no call `{id}`; `runnel call list` shows the calls")),
+            _ => refuse(Code::DELIVERY_NOT_FOUND, format!("the webhooks of table `{table}` have no delivery `{id}`")),
         };
     };
     Ok(Call {

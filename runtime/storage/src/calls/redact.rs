@@ -1,7 +1,7 @@
 //! What may be shown of a call's request and responses.
 
-use runnel_types::Fault;
 use runnel_types::replies::Response;
+use runnel_types::{Code, Fault};
 use serde_json::{Map, Value, json};
 
 use super::{Outcome, Spec};
@@ -117,7 +117,7 @@ impl Spec {
             headers: response.headers.iter().take(MAX_HEADERS).map(header).collect(),
             body: clean(&String::from_utf8_lossy(&response.body[..response.body.len().min(SEARCHED_BYTES)])),
             error: (!(200..300).contains(&status)).then(|| {
-                Fault::new("HTTP_STATUS", format!("the server answered with status {status}"))
+                Fault::new(Code::HTTP_STATUS, format!("the server answered with status {status}"))
                     .with_details(json!({ "status": status }))
             }),
         }

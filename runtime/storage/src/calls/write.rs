@@ -1,7 +1,7 @@
 //! Submitting, canceling and redelivering.
 
 use runnel_db::params;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -64,7 +64,7 @@ impl Operation for Submit {
                     return Ok(Submitted { id, created: false });
                 }
                 let message = format!("this idempotency key belongs to call {id}, which differs; use another key");
-                return Err(Fault::new("CONFLICT", message).with_details(json!({ "id": id })).into());
+                return Err(Fault::new(Code::CONFLICT, message).with_details(json!({ "id": id })).into());
             }
         }
         let (id, spec) = (store(tx, &self.spec, due_at, key)?, &self.spec);
@@ -136,7 +136,7 @@ impl Operation for Cancel {
                 Status::Running => "its request is on its way".to_owned(),
                 _ => format!("it has {}", status.as_str()),
             };
-            let fault = Fault::new("CONFLICT", format!("call {id} cannot be canceled: {state}"));
+            let fault = Fault::new(Code::CONFLICT, format!("call {id} cannot be canceled: {state}"));
             return Err(fault.with_details(json!({ "status": status })).into());
         }
         tx.execute("UPDATE call SET status = 'canceled', finished_at = ? WHERE id = ?", params![now, id])?;
@@ -149,7 +149,7 @@ impl Operation for Cancel {
 pub fn redeliver(tx: &mut Tx, table: &str, id: &str) -> Result<Value> {
     let call = find(tx, table, id)?;
     if matches!(call.status, Status::Scheduled | Status::Running) {
-        return refuse("CONFLICT", format!("delivery {} is still being tried; wait until it has ended", call.id));
+        return refuse(Code::CONFLICT, format!("delivery {} is still being tried; wait until it has ended", call.id));
     }
     Ok(json!({ "id": store(tx, &call.spec, tx.now(), None)? }))
 }

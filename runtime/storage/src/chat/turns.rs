@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::{Cause, Fault};
+use runnel_types::{Cause, Code, Fault};
 use ulid::Ulid;
 
 use super::{Incoming, Listener, outgoing, transcript};
@@ -90,8 +90,10 @@ pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
         }
         Turn::Cancel(canceled) => {
             let command = incoming.event["command"].as_str().unwrap_or_default();
-            let ending =
-                Ending::Canceled(Fault::new("CANCELED", format!("the run was canceled by `{command}` in its chat")));
+            let ending = Ending::Canceled(Fault::new(
+                Code::CANCELED,
+                format!("the run was canceled by `{command}` in its chat"),
+            ));
             let mut reply = None;
             for (at, runs) in canceled {
                 let session = hear(tx, &incoming, at, runs[0])?;

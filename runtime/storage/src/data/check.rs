@@ -1,7 +1,7 @@
 //! Checks on the names and values that users store.
 
-use runnel_types::Fault;
 use runnel_types::json::DEPTH_CEILING;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use crate::DataLimits;
@@ -14,7 +14,7 @@ const MAX_QUOTED_CHARS: usize = 60;
 
 /// A refused argument of the store or the links.
 pub(crate) fn invalid(field: &str, problem: impl std::fmt::Display) -> Fault {
-    Fault::new("VALIDATION_ERROR", format!("`{field}` {problem}")).with_details(json!({ "field": field }))
+    Fault::new(Code::VALIDATION_ERROR, format!("`{field}` {problem}")).with_details(json!({ "field": field }))
 }
 
 /// A namespace, key, type, id or relation, without the white space around it.
@@ -49,7 +49,9 @@ pub(crate) fn encode(field: &str, value: &Value, limits: &DataLimits) -> Result<
     let max_depth = if limits.max_json_depth == 0 { DEPTH_CEILING } else { limits.max_json_depth };
     if nests_deeper(value, max_depth) {
         let message = format!("`{field}` nests more than {max_depth} levels deep; flatten it");
-        return Err(Fault::new("VALUE_TOO_DEEP", message).with_details(json!({ "field": field, "limit": max_depth })));
+        return Err(
+            Fault::new(Code::VALUE_TOO_DEEP, message).with_details(json!({ "field": field, "limit": max_depth }))
+        );
     }
     let text = value.to_string();
     size(field, text.len(), limits)?;

@@ -5,7 +5,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use runnel_db::{Row, ToSql, Value};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -90,6 +90,6 @@ impl Fetched {
         let (mebibytes, fitting) = (MAX_PAGE_BYTES >> 20, self.rows.len());
         let message =
             format!("the result is larger than {mebibytes} MiB; ask for less, such as a `limit` of {fitting}");
-        Err(Fault::new("RESULT_TOO_LARGE", message))
+        Err(Fault::new(Code::RESULT_TOO_LARGE, message))
     }
 }

@@ -2,7 +2,7 @@
 
 use runnel_db::params;
 use runnel_types::replies::Response;
-use runnel_types::{Cause, Fault};
+use runnel_types::{Cause, Code, Fault};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -56,7 +56,7 @@ pub fn cancel(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
     if run.status.is_final() {
         return Err(already_ended(&run).into());
     }
-    abort(tx, run.id, &Ending::Canceled(Fault::new("CANCELED", format!("the run was canceled by `{by}`"))))?;
+    abort(tx, run.id, &Ending::Canceled(Fault::new(Code::CANCELED, format!("the run was canceled by `{by}`"))))?;
     summary(tx, run.id)
 }
 

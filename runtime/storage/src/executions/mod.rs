@@ -11,7 +11,7 @@ pub(crate) use ending::{insert_ended, mark_ended, release};
 pub use history::{Details, NodeResult, NodeResults, details, entries};
 pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
 use runnel_db::params;
-use runnel_types::{Fault, Timestamp, string_enum};
+use runnel_types::{Code, Fault, Timestamp, string_enum};
 use ulid::Ulid;
 
 use crate::journal::{Entry, Start, stored};
@@ -87,9 +87,9 @@ pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Opt
 }
 
 pub(crate) fn not_found(id: Ulid) -> Fault {
-    Fault::new("EXECUTION_NOT_FOUND", format!("there is no run {id}; `runnel runs list` shows the runs"))
+    Fault::new(Code::EXECUTION_NOT_FOUND, format!("there is no run {id}; `runnel runs list` shows the runs"))
 }
 
 pub(crate) fn already_ended(run: &Summary) -> Fault {
-    Fault::new("EXECUTION_ENDED", format!("run {} has already ended: it is {}", run.id, run.status.as_str()))
+    Fault::new(Code::EXECUTION_ENDED, format!("run {} has already ended: it is {}", run.id, run.status.as_str()))
 }

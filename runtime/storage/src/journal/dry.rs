@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 
 use crate::error::refuse;
 use crate::reactions::Hearing;
@@ -52,7 +52,10 @@ pub(super) async fn perform<O: Operation>(
 impl Changes {
     fn perform<O: Operation>(&mut self, tx: &mut Tx, operation: O, actor: Actor) -> Result<O::Output> {
         if O::WRITES && self.applied.len() >= MAX_CHANGES {
-            return refuse("DRY_RUN", format!("a dry run makes at most {MAX_CHANGES} changes; test with less data"));
+            return refuse(
+                Code::DRY_RUN,
+                format!("a dry run makes at most {MAX_CHANGES} changes; test with less data"),
+            );
         }
         (tx.now, tx.ids) = self
             .origin

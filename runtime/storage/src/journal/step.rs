@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use runnel_types::{Fault, Step, json};
+use runnel_types::{Code, Fault, Step, json};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -138,7 +138,7 @@ impl StepJournal {
                 return send(String::new()).await.map_err(Error::Refused);
             }
             if journal.0.dry.is_some() {
-                return refuse("DRY_RUN", "a dry run sends nothing; call the trigger itself to make this request");
+                return refuse(Code::DRY_RUN, "a dry run sends nothing; call the trigger itself to make this request");
             }
             journal.durable().await?;
             let result = send(this.idempotency_key(number)).await.map_err(Error::Refused);
@@ -166,7 +166,7 @@ impl StepJournal {
                  make its calls depend only on its input and on earlier answers",
                 call.name
             );
-            return Some(refuse("NONDETERMINISTIC", message));
+            return Some(refuse(Code::NONDETERMINISTIC, message));
         }
         Some(decode(name, &call.result))
     }
@@ -193,6 +193,6 @@ impl StepJournal {
 fn decode<T: DeserializeOwned>(name: &str, result: &RawValue) -> Result<T> {
     match json::from_stored::<Result<T, Fault>>(result.get().as_bytes()) {
         Ok(result) => result.map_err(Error::Refused),
-        Err(error) => refuse("DATA_CORRUPT", format!("the recorded result of `{name}` cannot be read: {error}")),
+        Err(error) => refuse(Code::DATA_CORRUPT, format!("the recorded result of `{name}` cannot be read: {error}")),
     }
 }

@@ -1,6 +1,7 @@
 //! Holds a deploy's pipes against the tables that the tenant has.
 
 use runnel_flow::{Diagnostic, Hookup};
+use runnel_types::Code;
 
 use crate::tables::List;
 use crate::{Actor, Operation, Result, Tx};
@@ -19,5 +20,5 @@ pub fn check_hookups(tx: &mut Tx, hookups: &[Hookup]) -> Result<()> {
         None => vec![hookup.missing_table(tables.iter().map(|table| table.name.as_str()))],
     };
     let mistakes: Vec<_> = hookups.iter().flat_map(check).collect();
-    if mistakes.is_empty() { Ok(()) } else { Err(Diagnostic::to_fault("INVALID_FLOW", &mistakes).into()) }
+    if mistakes.is_empty() { Ok(()) } else { Err(Diagnostic::to_fault(Code::INVALID_FLOW, &mistakes).into()) }
 }

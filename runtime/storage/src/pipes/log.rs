@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde::Serialize;
 use serde_json::json;
 use tokio::runtime::Handle;
@@ -239,5 +239,6 @@ fn next_due(file: &LogFile) -> Option<Timestamp> {
 }
 
 fn unusable(error: io::Error) -> Error {
-    Fault::new("UNAVAILABLE", format!("the pipe log cannot be used: {error}; check the server's data folder")).into()
+    Fault::new(Code::UNAVAILABLE, format!("the pipe log cannot be used: {error}; check the server's data folder"))
+        .into()
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 
 use crate::calls::Spec;
 use crate::error::refuse;
@@ -78,7 +78,7 @@ impl<O: Operation> Petition<O> {
             match (output?, hearing) {
                 (_, Hearing::Open { questions, .. }) if !questions.is_empty() => {
                     unasked = questions;
-                    refuse("CONFLICT", "the row changed each time that its webhook was being asked; try again")
+                    refuse(Code::CONFLICT, "the row changed each time that its webhook was being asked; try again")
                 }
                 (output, _) => Ok(output),
             }
@@ -109,7 +109,7 @@ pub(super) fn require(tx: &mut Tx, matter: Matter, request: Spec) -> Result<()> 
         Hearing::Waived => {}
         Hearing::Closed => {
             let message = format!("this kind of write cannot wait for the `before` webhook `{}`", request.name);
-            return refuse("WEBHOOK_FAILED", format!("{message}; write the row through the API or a table node"));
+            return refuse(Code::WEBHOOK_FAILED, format!("{message}; write the row through the API or a table node"));
         }
         Hearing::Open { consents, questions } => match consents.get_mut(&matter) {
             Some(left @ 1..) => *left -= 1,
@@ -117,7 +117,7 @@ pub(super) fn require(tx: &mut Tx, matter: Matter, request: Spec) -> Result<()> 
             _ => {
                 let message =
                     format!("one write may ask `before` webhooks {MAX_QUESTIONS} times; change fewer rows at once");
-                return refuse("VALIDATION_ERROR", message);
+                return refuse(Code::VALIDATION_ERROR, message);
             }
         },
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use runnel_db::params;
 use runnel_flow::FailureHandler;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -28,7 +28,7 @@ pub(crate) fn run_created(tx: &mut Tx, start: &Start) -> Result<()> {
 pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
     // Running out of time ends a run as canceled, yet nobody meant it to end.
     let failure =
-        ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == "EXECUTION_TIMEOUT");
+        ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == Code::EXECUTION_TIMEOUT);
     if failure.is_none() && !events::is_wanted(tx, Kind::Run)? {
         return Ok(());
     }
@@ -58,7 +58,7 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
     let depth = chain::depth_from(tx, &failed)?;
     // A run that has reached the limit is still reported, once.
     if failed.trigger["type"] == "failure" || depth > tx.limits().max_trigger_depth {
-        return refuse("TRIGGER_DEPTH_EXCEEDED", "the run was itself handling a failure");
+        return refuse(Code::TRIGGER_DEPTH_EXCEEDED, "the run was itself handling a failure");
     }
     let now = tx.now();
     let mut event = json!({
@@ -89,7 +89,7 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
 pub fn set_handler(tx: &mut Tx, flow: &str, handler: &FailureHandler) -> Result<()> {
     deployments::require_flow(tx, &handler.flow).map_err(|error| match error {
         Error::Refused(fault) => {
-            Fault::new("INVALID_FLOW", format!("`on_failure` of flow `{flow}`: {}", fault.message)).into()
+            Fault::new(Code::INVALID_FLOW, format!("`on_failure` of flow `{flow}`: {}", fault.message)).into()
         }
         other => other,
     })?;

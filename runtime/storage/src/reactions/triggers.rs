@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use runnel_expr::Expression;
 use runnel_flow::{ChangeFilter, TableTriggerSpec, TriggerKind};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -93,13 +93,13 @@ fn next_depth(tx: &mut Tx, change: &Change, trigger: &Armed) -> Result<u64> {
         change.table.name
     );
     let details = json!({ "table": change.table.name, "flow": flow, "trigger": name, "limit": limit });
-    Err(Fault::new("TRIGGER_DEPTH_EXCEEDED", message).with_details(details).into())
+    Err(Fault::new(Code::TRIGGER_DEPTH_EXCEEDED, message).with_details(details).into())
 }
 
 /// Refuses a table trigger that could never fire.
 pub(crate) fn check_trigger(tx: &mut Tx, flow: &str, name: &str, spec: &TableTriggerSpec) -> Result<()> {
     let refusal =
-        |problem| Fault::new("INVALID_TRIGGER", format!("trigger `{name}` of flow `{flow}`: {problem}")).into();
+        |problem| Fault::new(Code::INVALID_TRIGGER, format!("trigger `{name}` of flow `{flow}`: {problem}")).into();
     let table = tables::find(tx, &spec.table).map_err(|error| match error {
         Error::Refused(fault) => refusal(fault.message),
         other => other,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use runnel_expr::Expression;
 use runnel_flow::{Reference, RowAction, RowWebhook, fill_references};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -40,7 +40,7 @@ pub(super) fn fire(tx: &mut Tx, change: &Change, event: &str) -> Result<()> {
 fn named(error: Error, webhook: &RowWebhook, change: &Change) -> Error {
     let Error::Refused(fault) = error else { return error };
     let message = format!("webhook `{}` of table `{}`: {}", webhook.name, change.table.name, fault.message);
-    Fault::new("WEBHOOK_FAILED", message).with_details(json!({ "webhook": webhook.name })).into()
+    Fault::new(Code::WEBHOOK_FAILED, message).with_details(json!({ "webhook": webhook.name })).into()
 }
 
 fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &Change, event: &str) -> Result<Option<Spec>> {
@@ -105,7 +105,7 @@ fn fill(tx: &mut Tx, text: &str, spec: &mut Spec) -> Result<String> {
     fill_references(text, |reference| match reference {
         Reference::Secret(name) => Ok(Some(spec.placeholder(name))),
         Reference::Env(name) => match env::get(tx, name)? {
-            None => refuse("ENV_NOT_FOUND", format!("`{name}` is not set; set it with `runnel env set`")),
+            None => refuse(Code::ENV_NOT_FOUND, format!("`{name}` is not set; set it with `runnel env set`")),
             value => Ok(value),
         },
     })

@@ -1,6 +1,6 @@
 //! Finding runs by what no index covers, a bounded stretch at a time.
 
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
 
 use super::first_id_at;
@@ -56,7 +56,7 @@ pub struct Found {
 /// Looks at runs, newest first, until the page is full or the request's share of work is spent.
 pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found> {
     let Ok(cursor) = page.cursor.as_deref().map_or(Ok(Ulid::max()), Ulid::from_string) else {
-        return refuse("VALIDATION_ERROR", "`cursor` is not one that a search gave; leave it out to start again");
+        return refuse(Code::VALIDATION_ERROR, "`cursor` is not one that a search gave; leave it out to start again");
     };
     let (first, end) = (first_id_at(search.since.unwrap_or(0)), search.until.map_or(Ulid::max(), first_id_at));
     let text = search.text.as_deref().map(str::trim).filter(|text| !text.is_empty());

@@ -1,7 +1,7 @@
 //! Runs, failures and durations over time.
 
 use runnel_db::params;
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 
 use super::first_id_at;
 use crate::encoding::from_text;
@@ -29,7 +29,7 @@ pub struct Bucket {
 /// The last `count` spans of `seconds` each, oldest first. The last one holds the present.
 pub fn stats(tx: &mut Tx, flow: Option<&str>, seconds: u32, count: u32) -> Result<Vec<Bucket>> {
     if !(1..=MAX_BUCKETS).contains(&count) {
-        return refuse("VALIDATION_ERROR", format!("`buckets` is {count}; it must be from 1 to {MAX_BUCKETS}"));
+        return refuse(Code::VALIDATION_ERROR, format!("`buckets` is {count}; it must be from 1 to {MAX_BUCKETS}"));
     }
     let width = Timestamp::from(seconds.max(1)) * 1000;
     let last = tx.now() / width * width;

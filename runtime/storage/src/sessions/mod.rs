@@ -5,7 +5,7 @@ mod turns;
 
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
 use runnel_db::{Row, params};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 pub use turns::SessionRequest;
 pub(crate) use turns::{advance, check_held, expire, is_busy, join, touch};
@@ -65,7 +65,7 @@ pub fn get(tx: &mut Tx, id: Ulid) -> Result<Session> {
     match tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
         Some(row) => from_row(row),
         None => refuse(
-            "SESSION_NOT_FOUND",
+            Code::SESSION_NOT_FOUND,
             format!("there is no session {id}; `runnel session list` shows the active ones"),
         ),
     }
@@ -87,7 +87,7 @@ pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
         requests::start_if_held(tx, request)?;
     }
     close(tx, id)?;
-    let ending = Ending::Canceled(Fault::new("CANCELED", format!("the run's session was deleted by `{by}`")));
+    let ending = Ending::Canceled(Fault::new(Code::CANCELED, format!("the run's session was deleted by `{by}`")));
     unfinished_runs(tx, id)?.into_iter().try_for_each(|run| executions::abort(tx, run, &ending))?;
     chat::forget(tx, id)
 }

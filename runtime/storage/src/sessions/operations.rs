@@ -1,7 +1,7 @@
 //! What nodes do with their run's session.
 
 use runnel_db::params;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
@@ -37,8 +37,10 @@ fn session_of(actor: &Actor) -> Option<Ulid> {
 }
 
 fn required_session(actor: &Actor) -> Result<Ulid> {
-    session_of(actor)
-        .map_or_else(|| refuse("NO_SESSION", "this run has no session; give its trigger `session: { key: ... }`"), Ok)
+    session_of(actor).map_or_else(
+        || refuse(Code::NO_SESSION, "this run has no session; give its trigger `session: { key: ... }`"),
+        Ok,
+    )
 }
 
 fn bounded(tx: &Tx, what: &str, value: &impl Serialize) -> Result<String> {
@@ -47,7 +49,7 @@ fn bounded(tx: &Tx, what: &str, value: &impl Serialize) -> Result<String> {
         let message =
             format!("{what} would take {} bytes, and the limit is {max}; keep less in the session", text.len());
         let details = json!({ "size_bytes": text.len(), "max_bytes": max });
-        return Err(Fault::new("VALIDATION_ERROR", message).with_details(details).into());
+        return Err(Fault::new(Code::VALIDATION_ERROR, message).with_details(details).into());
     }
     Ok(text)
 }
@@ -101,7 +103,10 @@ impl Operation for SetVariables {
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Value> {
         let id = required_session(actor)?;
         let Value::Object(changes) = self.changes else {
-            return refuse("VALIDATION_ERROR", "session variables are set from an object, such as `{ name: value }`");
+            return refuse(
+                Code::VALIDATION_ERROR,
+                "session variables are set from an object, such as `{ name: value }`",
+            );
         };
         let mut variables = match get(tx, id)?.variables {
             Value::Object(variables) => variables,
@@ -151,7 +156,7 @@ impl Operation for SetMemory {
         let id = required_session(actor)?;
         if self.name.chars().count() > MAX_NAME_CHARS {
             return refuse(
-                "VALIDATION_ERROR",
+                Code::VALIDATION_ERROR,
                 format!("the name of a session memory holds at most {MAX_NAME_CHARS} characters"),
             );
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::{Cause, Fault, Timestamp};
+use runnel_types::{Cause, Code, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -84,7 +84,7 @@ fn check(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
     let message = format!(
         "{count} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`"
     );
-    Err(Fault::new("LIMIT_EXCEEDED", message)
+    Err(Fault::new(Code::LIMIT_EXCEEDED, message)
         .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": 5 }))
         .into())
 }

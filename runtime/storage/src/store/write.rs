@@ -1,7 +1,7 @@
 //! Changing the store. There is one writer, so reading a key and then writing it is atomic.
 
 use runnel_db::params;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -214,7 +214,7 @@ impl<'a> Slot<'a> {
             None => "a value that is not a number".into(),
         };
         let message = format!("{self} holds {held}, which cannot be incremented; set it to a number or delete it");
-        Err(Fault::new("VALIDATION_ERROR", message).into())
+        Err(Fault::new(Code::VALIDATION_ERROR, message).into())
     }
 
     fn overflow(&self, start: Number, by: Number) -> Fault {
@@ -222,7 +222,7 @@ impl<'a> Slot<'a> {
             "adding {by} to {start} would overflow {self}: whole numbers must fit 64 signed bits, \
              and others stay below 2^53"
         );
-        Fault::new("VALIDATION_ERROR", message)
+        Fault::new(Code::VALIDATION_ERROR, message)
     }
 
     fn conflict(&self, expected: u64, found: u64) -> Fault {
@@ -233,7 +233,7 @@ impl<'a> Slot<'a> {
             }
             _ => format!("{self} is at revision {found}, not {expected}; read it again and retry"),
         };
-        Fault::new("CONFLICT", message).with_details(json!({ "if_revision": expected, "revision": found }))
+        Fault::new(Code::CONFLICT, message).with_details(json!({ "if_revision": expected, "revision": found }))
     }
 }
 

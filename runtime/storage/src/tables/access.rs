@@ -4,7 +4,7 @@
 
 use runnel_control::ADMIN_ROLE;
 use runnel_flow::table::{Action, Formula, Permission};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 
 use super::filter::{Condition, Filter};
@@ -101,7 +101,7 @@ pub(super) fn refusal(actor: &Actor, deed: &str) -> Fault {
         Actor::Key { name, .. } => format!("the key `{name}`"),
         Actor::Run { .. } => "the run".to_owned(),
     };
-    Fault::new("PERMISSION_DENIED", format!("{who} may not {deed}"))
+    Fault::new(Code::PERMISSION_DENIED, format!("{who} may not {deed}"))
 }
 
 /// An operation whose includes and nested writes may reach only some tables.
@@ -145,5 +145,5 @@ pub(super) fn reach(tx: &mut Tx, table: &str) -> Result<(), Fault> {
         return Ok(());
     }
     let message = format!("the node may not use the table `{table}`; to let it, add it to `allow.table`");
-    Err(Fault::new("PERMISSION_DENIED", message).with_details(json!({ "allow": "table", "name": table })))
+    Err(Fault::new(Code::PERMISSION_DENIED, message).with_details(json!({ "allow": "table", "name": table })))
 }

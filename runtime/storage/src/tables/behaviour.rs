@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use runnel_flow::ColumnType;
 use runnel_flow::table::{Formula, Hook, Limits, Pattern, Rule, Transition};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 
 use super::cell;
@@ -143,7 +143,7 @@ pub(super) struct Bounds {
 impl Bounds {
     fn new(column: &Column, limits: &Limits) -> Result<Self, Fault> {
         let name = &column.spec.name;
-        let invalid = |problem: String| Fault::new("VALIDATION_FAILED", format!("a bound on `{name}` {problem}"));
+        let invalid = |problem: String| Fault::new(Code::VALIDATION_FAILED, format!("a bound on `{name}` {problem}"));
         // A whole number can be bounded by any number.
         let kind = if column.spec.kind == ColumnType::Int { ColumnType::Number } else { column.spec.kind };
         let encode = |value: &Value| {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use runnel_db::{Row, params};
-use runnel_types::{Fault, Timestamp, did_you_mean};
+use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -125,5 +125,6 @@ fn no_such_table(name: &str, known: &[String]) -> Fault {
         None => "declare it under `tables` and deploy".into(),
     };
     let name = excerpt(name);
-    Fault::new("TABLE_NOT_FOUND", format!("there is no table `{name}`; {hint}")).with_details(json!({ "table": name }))
+    Fault::new(Code::TABLE_NOT_FOUND, format!("there is no table `{name}`; {hint}"))
+        .with_details(json!({ "table": name }))
 }

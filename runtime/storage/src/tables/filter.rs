@@ -2,7 +2,7 @@
 
 use runnel_db::ToSql;
 use runnel_flow::ColumnType;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Number, Value};
 use ulid::Ulid;
 
@@ -191,7 +191,7 @@ impl Condition {
 }
 
 pub(super) fn invalid_query(message: impl Into<String>) -> Fault {
-    Fault::new("INVALID_QUERY", message)
+    Fault::new(Code::INVALID_QUERY, message)
 }
 
 /// Text that is not an id equals no row's.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 use runnel_db::params;
 use runnel_flow::table::{Relation, RelationKind};
-use runnel_types::{Fault, did_you_mean, json};
+use runnel_types::{Code, Fault, did_you_mean, json};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -136,5 +136,5 @@ fn too_large(table: &str) -> Fault {
     let message = format!(
         "the related rows of `{table}` are more than {MAX_ROWS} or {mebibytes} MiB; lower the `limit`, or query that table"
     );
-    Fault::new("RESULT_TOO_LARGE", message)
+    Fault::new(Code::RESULT_TOO_LARGE, message)
 }

@@ -1,6 +1,7 @@
 //! The statements that store checked cells.
 
 use runnel_db::params;
+use runnel_types::Code;
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -107,7 +108,7 @@ pub(super) fn too_much<T>(table: &Table) -> Result<T> {
     let message = format!(
         "one write may reach {MAX_ROWS} rows or {mebibytes} MiB, and this reaches more in `{name}`; make it in parts"
     );
-    refuse("CHANGE_TOO_LARGE", message)
+    refuse(Code::CHANGE_TOO_LARGE, message)
 }
 
 /// Explains a write that a unique index stopped. Any other error is passed on.

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use runnel_db::Row;
 use runnel_flow::table::{Features, OnDelete};
 use runnel_flow::{ColumnSpec, ColumnType};
-use runnel_types::{Fault, Timestamp, did_you_mean};
+use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
@@ -214,7 +214,7 @@ impl Table {
     }
 
     pub(super) fn index_of(&self, name: &str) -> Result<usize, Fault> {
-        self.position(name).ok_or_else(|| self.no_such_column("UNKNOWN_FIELD", name))
+        self.position(name).ok_or_else(|| self.no_such_column(Code::UNKNOWN_FIELD, name))
     }
 
     pub(super) fn field(&self, name: &str) -> Result<Field<'_>, Fault> {
@@ -249,7 +249,7 @@ impl Table {
         Ok(row)
     }
 
-    pub(super) fn no_such_column(&self, code: &str, name: &str) -> Fault {
+    pub(super) fn no_such_column(&self, code: Code, name: &str) -> Fault {
         let message = format!("the table `{}` has no column `{}`{}", self.name, excerpt(name), self.column_hint(name));
         Fault::new(code, message).with_details(json!({ "table": self.name, "column": excerpt(name) }))
     }

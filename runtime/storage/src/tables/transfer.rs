@@ -1,7 +1,7 @@
 //! Whole tables in and out.
 
 use runnel_db::params;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
@@ -118,7 +118,7 @@ impl<'a> Import<'a> {
             Some(field) => {
                 let message = format!("the table has the row {id} with another value; add --update to overwrite it");
                 let violation = json!([{ "field": field, "rule": "unique", "message": message }]);
-                return Err(Fault::new("CONFLICT", message).with_details(violation).into());
+                return Err(Fault::new(Code::CONFLICT, message).with_details(violation).into());
             }
         }
         Ok(())

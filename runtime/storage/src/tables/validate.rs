@@ -1,7 +1,7 @@
 //! Checks a row's values against their columns' types, and gathers all that is wrong to report it at once.
 
 use runnel_flow::{ColumnSpec, ColumnType};
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -83,14 +83,14 @@ impl Violations {
         }
         let what = if self.row.is_some() { "batch" } else { "change" };
         let message = format!("the table `{}` refused the {what}: {}", table.name, lines.join("; "));
-        Err(Fault::new("VALIDATION_FAILED", message).with_details(serde_json::json!(self.listed)))
+        Err(Fault::new(Code::VALIDATION_FAILED, message).with_details(serde_json::json!(self.listed)))
     }
 
     /// Refuses the row in hand for a value that another row has.
     pub(super) fn duplicate(&self, table: &Table, field: &str, problem: String) -> Fault {
         let violation = self.here(Some(field), "unique", problem);
         let message = format!("the table `{}` refused a duplicate: {}", table.name, violation.line());
-        Fault::new("CONFLICT", message).with_details(serde_json::json!([violation]))
+        Fault::new(Code::CONFLICT, message).with_details(serde_json::json!([violation]))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use runnel_db::params;
 use runnel_flow::table::Action;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;
@@ -442,5 +442,5 @@ fn upsert_key<'a>(table: &'a Table, row: &'a Value, key: Option<&str>) -> Result
 }
 
 fn refused(message: String) -> Fault {
-    Fault::new("VALIDATION_FAILED", message)
+    Fault::new(Code::VALIDATION_FAILED, message)
 }

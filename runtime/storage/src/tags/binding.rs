@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
@@ -97,7 +97,7 @@ pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
         let message = format!(
             "tag `{name}` of flow `{flow}` has no version yet; give it one with `runnel tag move {flow} {name} latest`"
         );
-        return refuse("TAG_NOT_FOUND", message);
+        return refuse(Code::TAG_NOT_FOUND, message);
     };
     let candidate =
         tag.split.as_ref().map(|split| bind(tx, &tag, split.version).map(|it| (Arc::new(it), split.percent)));

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use runnel_db::params;
-use runnel_types::{Timestamp, format_duration};
+use runnel_types::{Code, Timestamp, format_duration};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
@@ -90,7 +90,7 @@ impl Policy {
                 "the slowdown must be at least 1, or 0 for any",
             ),
         ];
-        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| refuse("VALIDATION_ERROR", rule))
+        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| refuse(Code::VALIDATION_ERROR, rule))
     }
 
     /// The next share and the reason for it, or `None` to stay at `percent`, which has held for `age_ms`.

@@ -13,7 +13,7 @@ pub use binding::{Binding, resolve};
 pub use history::{Change, Detail, TagEvent, history};
 pub use rate::RateLimit;
 use runnel_db::{Row, params};
-use runnel_types::{Timestamp, did_you_mean};
+use runnel_types::{Code, Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 
 use crate::encoding::{from_text, to_text};
@@ -130,7 +130,7 @@ pub fn get(tx: &mut Tx, flow: &str, name: &str) -> Result<Tag> {
         Some(near) => format!("did you mean `{near}`?"),
         None => format!("`runnel tag list {flow}` shows its tags"),
     };
-    refuse("TAG_NOT_FOUND", format!("flow `{flow}` has no tag `{name}`; {remedy}"))
+    refuse(Code::TAG_NOT_FOUND, format!("flow `{flow}` has no tag `{name}`; {remedy}"))
 }
 
 /// Lists a flow's tags: predefined, custom, then versions, newest first.
@@ -156,15 +156,15 @@ pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Re
         let message = format!(
             "`{name}` cannot name a tag; start with a letter or digit and use up to {MAX_NAME_LENGTH} of those, `-`, `_` and `.`"
         );
-        return refuse("VALIDATION_ERROR", message);
+        return refuse(Code::VALIDATION_ERROR, message);
     }
     if TagKind::of(name) == TagKind::Version || name.parse::<u32>().is_ok() {
-        return refuse("VALIDATION_ERROR", format!("names like `{name}` are kept for versions; choose another"));
+        return refuse(Code::VALIDATION_ERROR, format!("names like `{name}` are kept for versions; choose another"));
     }
     let version = target_version(tx, flow, target)?;
     if find(tx, flow, name)?.is_some_and(|tag| tag.version.is_some()) {
         return refuse(
-            "ALREADY_EXISTS",
+            Code::ALREADY_EXISTS,
             format!("flow `{flow}` has a tag `{name}`; move it with `runnel tag move {flow} {name} {target}`"),
         );
     }
@@ -177,7 +177,7 @@ pub fn move_to(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> R
     let tag = get(tx, flow, name)?;
     if tag.kind == TagKind::Version {
         return refuse(
-            "TAG_LOCKED",
+            Code::TAG_LOCKED,
             format!("tag `{name}` is locked to its version; move another tag, such as `production`"),
         );
     }
@@ -192,7 +192,7 @@ pub fn delete(tx: &mut Tx, flow: &str, name: &str, by: &str) -> Result<()> {
     let tag = get(tx, flow, name)?;
     if tag.kind != TagKind::Custom {
         return refuse(
-            "TAG_LOCKED",
+            Code::TAG_LOCKED,
             format!("`{name}` is a {} tag; only custom tags can be deleted", tag.kind.as_str()),
         );
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use runnel_types::{Fault, format_duration, parse_duration};
+use runnel_types::{Code, Fault, format_duration, parse_duration};
 
 /// So many requests in so much time, written as `100/1m`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ impl FromStr for RateLimit {
         let limit = text.split_once('/').and_then(read).filter(|limit| limit.count > 0 && limit.period_ms > 0);
         limit.ok_or_else(|| {
             Fault::new(
-                "VALIDATION_ERROR",
+                Code::VALIDATION_ERROR,
                 format!("`{text:.40}` is no rate limit; write it like 100/1m, or 0 for none"),
             )
         })

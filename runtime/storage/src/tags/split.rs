@@ -1,7 +1,7 @@
 //! A tag that sends a share of its new runs to a second version, the candidate.
 
 use runnel_db::{Row, params};
-use runnel_types::Timestamp;
+use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
 
 use super::canary::{Figures, Policy};
@@ -73,24 +73,30 @@ pub fn set(
     let (stable, tag) = (super::resolve(tx, flow, name)?.version, super::get(tx, flow, name)?);
     if tag.kind == TagKind::Version {
         return refuse(
-            "TAG_LOCKED",
+            Code::TAG_LOCKED,
             format!("tag `{name}` is locked to its version; split another, such as `production`"),
         );
     }
     let version = super::target_version(tx, flow, target)?;
     if version == stable {
-        return refuse("VALIDATION_ERROR", format!("tag `{name}` points at v{version} already; name another version"));
+        return refuse(
+            Code::VALIDATION_ERROR,
+            format!("tag `{name}` points at v{version} already; name another version"),
+        );
     }
     match (percent, &policy) {
         (0, None) if tag.split.as_ref().is_some_and(|split| split.version == version) => {
             return end(tx, &tag, by).and_then(|()| super::get(tx, flow, name));
         }
-        (0, None) => return refuse("CONFLICT", format!("tag `{name}` sends no runs to v{version}")),
+        (0, None) => return refuse(Code::CONFLICT, format!("tag `{name}` sends no runs to v{version}")),
         (1..=100, None) => {}
         (1..=99, Some(policy)) => policy.check()?,
-        (_, None) => return refuse("VALIDATION_ERROR", format!("a share is from 0 to 100 percent, not {percent}")),
+        (_, None) => return refuse(Code::VALIDATION_ERROR, format!("a share is from 0 to 100 percent, not {percent}")),
         (_, Some(_)) => {
-            return refuse("VALIDATION_ERROR", format!("an automatic split starts at 1 to 99 percent, not {percent}"));
+            return refuse(
+                Code::VALIDATION_ERROR,
+                format!("an automatic split starts at 1 to 99 percent, not {percent}"),
+            );
         }
     }
     tag.split.iter().try_for_each(|old| remove(tx, old))?;
@@ -158,7 +164,7 @@ pub(crate) fn check_unused(tx: &mut Tx, flow: &str, version: u32) -> Result<()> 
     let row = tx.query_one(&format!("{SELECT} WHERE flow = ? AND version = ?"), params![flow, version])?;
     let Some(Split { tag, .. }) = row.map(from_row).transpose()? else { return Ok(()) };
     refuse(
-        "CONFLICT",
+        Code::CONFLICT,
         format!("v{version} gets a share of `{tag}`; end that first with `runnel tag split {flow} {tag} v{version}=0`"),
     )
 }

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use runnel_db::params;
-use runnel_types::Cause;
+use runnel_types::{Cause, Code};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -62,7 +62,7 @@ pub fn answer_link(tx: &mut Tx, execution: Ulid, place: &str, input: Value) -> R
     match link_state(tx, execution, place)? {
         LinkState::Waiting(wait) => settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed),
         LinkState::Early => keep(tx, execution, place, &input),
-        LinkState::Used => refuse("RESUME_LINK_USED", "this link has been used, or its run no longer waits for it"),
+        LinkState::Used => refuse(Code::RESUME_LINK_USED, "this link has been used, or its run no longer waits for it"),
     }
 }
 
@@ -76,11 +76,14 @@ pub fn answer_run(tx: &mut Tx, execution: Ulid, node: Option<&str>, input: Value
         return settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed);
     }
     if tx.query_one("SELECT 1 FROM execution WHERE id = ?", params![run.id])?.is_none() {
-        return refuse("CONFLICT", format!("run {} has not started: earlier events of its session come first", run.id));
+        return refuse(
+            Code::CONFLICT,
+            format!("run {} has not started: earlier events of its session come first", run.id),
+        );
     }
     let place = node.unwrap_or(ANY_NODE);
     if link_state(tx, run.id, place)? == LinkState::Used {
-        return refuse("CONFLICT", format!("run {} is not waiting for this answer and has one already", run.id));
+        return refuse(Code::CONFLICT, format!("run {} is not waiting for this answer and has one already", run.id));
     }
     keep(tx, run.id, place, &input)
 }

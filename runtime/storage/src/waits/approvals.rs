@@ -1,7 +1,7 @@
 //! Decisions that runs wait for, and the record of who made them.
 
 use runnel_db::{Row, params};
-use runnel_types::{Cause, Decision, Timestamp, string_enum};
+use runnel_types::{Cause, Code, Decision, Timestamp, string_enum};
 use ulid::Ulid;
 
 use super::settle;
@@ -81,7 +81,7 @@ pub fn get(tx: &mut Tx, id: Ulid) -> Result<Approval> {
     match tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
         Some(row) => from_row(row),
         None => refuse(
-            "APPROVAL_NOT_FOUND",
+            Code::APPROVAL_NOT_FOUND,
             format!("there is no approval {id}; `runnel approval list` shows the pending ones"),
         ),
     }
@@ -99,11 +99,11 @@ pub fn decide(tx: &mut Tx, id: Ulid, decision: Decision, has_role: impl Fn(&str)
     let approval = get(tx, id)?;
     if let Some(role) = approval.role.filter(|role| !has_role(role)) {
         let message = format!("approval {id} needs the role `{role}`, which key `{}` does not have", decision.by);
-        return refuse("PERMISSION_DENIED", message);
+        return refuse(Code::PERMISSION_DENIED, message);
     }
     if approval.status != ApprovalStatus::Pending {
         return refuse(
-            "CONFLICT",
+            Code::CONFLICT,
             format!("approval {id} can no longer be decided: it is {}", approval.status.as_str()),
         );
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
 use runnel_db::{Row, params};
-use runnel_types::{Cause, Fault, Step, Timestamp, string_enum};
+use runnel_types::{Cause, Code, Fault, Step, Timestamp, string_enum};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -88,7 +88,7 @@ impl Child {
                 "calling flow `{}` would nest sub-flows deeper than the limit of {}; end the recursion sooner, or use a loop",
                 self.flow, self.max_depth
             );
-            return Err(Fault::new("FLOW_DEPTH_EXCEEDED", message).into());
+            return Err(Fault::new(Code::FLOW_DEPTH_EXCEEDED, message).into());
         }
         Ok(Start {
             session: parent.session,
@@ -212,7 +212,7 @@ fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::Approva
         WaitKind::Flow => executions::abort(
             tx,
             wait,
-            &Ending::Canceled(Fault::new("CANCELED", "the calling run no longer waits for this one")),
+            &Ending::Canceled(Fault::new(Code::CANCELED, "the calling run no longer waits for this one")),
         ),
         _ => Ok(()),
     }

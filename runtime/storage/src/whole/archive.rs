@@ -8,7 +8,7 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 
 use runnel_control::Manifest;
 use runnel_db::{Connection, Location, Piece, Value, params};
-use runnel_types::{Fault, Timestamp, system_time};
+use runnel_types::{Code, Fault, Timestamp, system_time};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
@@ -45,7 +45,7 @@ enum Record {
 
 /// Writes a backup. With `is_live` it reads one snapshot; without, nobody may write meanwhile.
 pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut output: impl Write) -> Result<()> {
-    let failed = |error| Error::from(Fault::new("UNAVAILABLE", format!("the backup cannot be sent: {error}")));
+    let failed = |error| Error::from(Fault::new(Code::UNAVAILABLE, format!("the backup cannot be sent: {error}")));
     let mut header = Header { manifest, taken_at: system_time(), schema_version: 0, triggers: HashSet::new() };
     let mut source = (!is_absent(location)).then(|| Connection::open_reader(location)).transpose()?;
     if let Some(connection) = &mut source {
@@ -111,13 +111,13 @@ impl Archive {
         let mut magic = [0; MAGIC.len()];
         if input.read_exact(&mut magic).is_err() || magic != MAGIC {
             let message = "this is no backup that this release can read; `runnel tenant backup` makes one";
-            return Err(Fault::new("INVALID_BACKUP", message).into());
+            return Err(Fault::new(Code::INVALID_BACKUP, message).into());
         }
         let mut input = Input(Box::new(BufReader::new(zstd::Decoder::new(input).map_err(damaged)?)));
         let Record::Header(header) = input.record().map_err(damaged)? else { return Err(damaged("it has no header")) };
         if header.schema_version > SCHEMA_VERSION {
             let cause = runnel_db::Error::TooNew { found: header.schema_version, supported: SCHEMA_VERSION };
-            return Err(Fault::new("INVALID_BACKUP", format!("the backup is too new: {cause}")).into());
+            return Err(Fault::new(Code::INVALID_BACKUP, format!("the backup is too new: {cause}")).into());
         }
         Ok(Self { header: *header, input })
     }
@@ -193,5 +193,5 @@ impl Input {
 
 fn damaged(cause: impl std::fmt::Display) -> Error {
     let message = format!("the backup is damaged or cut short ({cause}), so nothing was changed; use another copy");
-    Fault::new("INVALID_BACKUP", message).into()
+    Fault::new(Code::INVALID_BACKUP, message).into()
 }

@@ -32,7 +32,7 @@ impl Operation for Tally {
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
         tx.execute("INSERT INTO tally (parent) VALUES (?)", params![matches!(self, Self::Doom).then_some(-1_i64)])?;
         if let Self::AddAndRefuse = self {
-            return Err(runnel_types::Fault::new("NO", "no").into());
+            return Err(runnel_types::Fault::custom("NO", "no").into());
         }
         count(tx, "tally")
     }

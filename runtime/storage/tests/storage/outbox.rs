@@ -85,7 +85,7 @@ fn a_call_that_has_ended_stays_as_it_is_and_a_subscription_lapses() {
         db.write(|tx| events::subscribe(tx, &[events::Kind::Call])).unwrap();
         let id = db.run(submit.clone()).id;
         let message = claim(db).remove(0);
-        let late = Outcome { error: Some(runnel_types::Fault::new("LATE", "")), ..Outcome::default() };
+        let late = Outcome { error: Some(runnel_types::Fault::custom("LATE", "")), ..Outcome::default() };
         db.write(move |tx| {
             calls::begin_attempt(tx, id)?;
             outbox::finish(tx, &message)?;

@@ -1,7 +1,7 @@
 //! Reads a column.
 
 use runnel_expr::Syntax;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::names::{Names, Sight};
 use super::text;
@@ -46,7 +46,7 @@ pub(in crate::table) fn column(
     let is_decimal = column.kind == ColumnType::Decimal;
     let mut refuse = |key, wrong: bool, message: &str| {
         if let Some(entry) = fields.entry(key).filter(|_| wrong) {
-            report.error("INVALID_VALUE", entry.key_span, message);
+            report.error(Code::INVALID_VALUE, entry.key_span, message);
         }
     };
     refuse("precision", !is_decimal, "`precision` is for decimal columns only");
@@ -68,7 +68,12 @@ pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut
         };
         if !fits {
             let help = (kind == ColumnType::String).then(|| format!("for the length of text, write `{key}_length`"));
-            report.error_with_help("INVALID_VALUE", entry.key_span, format!("a {kind} column has no `{key}`"), help);
+            report.error_with_help(
+                Code::INVALID_VALUE,
+                entry.key_span,
+                format!("a {kind} column has no `{key}`"),
+                help,
+            );
         }
     }
     let mut length = |key| report.integer(fields.get(key)?, &format!("`{key}`"), 0..=u32::MAX);
@@ -85,7 +90,7 @@ pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut
 fn choices(item: &Item, report: &mut Report) -> Option<Vec<serde_json::Value>> {
     let items = report.list(item, "`enum`")?;
     if items.is_empty() {
-        report.error("INVALID_VALUE", item.span, "`enum` must list at least one value");
+        report.error(Code::INVALID_VALUE, item.span, "`enum` must list at least one value");
     }
     Some(items.iter().map(Item::to_json).collect())
 }
@@ -93,7 +98,7 @@ fn choices(item: &Item, report: &mut Report) -> Option<Vec<serde_json::Value>> {
 fn pattern(item: &Item, report: &mut Report) -> Option<String> {
     let source = report.text(item, "`pattern`")?;
     if let Err(cause) = Pattern::new(source) {
-        report.error("INVALID_VALUE", item.span, format!("`pattern` is not a regular expression: {cause}"));
+        report.error(Code::INVALID_VALUE, item.span, format!("`pattern` is not a regular expression: {cause}"));
     }
     Some(source.to_owned())
 }
@@ -107,6 +112,6 @@ pub(super) fn check_name(name: &str, span: Span, what: &str, report: &mut Report
     if !valid {
         let help =
             format!("use up to {MAX_NAME_CHARS} letters, digits, spaces, `-` and `_`, starting with a letter or digit");
-        report.error_with_help("INVALID_NAME", span, format!("`{}` cannot name {what}", excerpt(name)), Some(help));
+        report.error_with_help(Code::INVALID_NAME, span, format!("`{}` cannot name {what}", excerpt(name)), Some(help));
     }
 }

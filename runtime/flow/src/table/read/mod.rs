@@ -11,7 +11,7 @@ mod states;
 
 pub(super) use columns::column;
 pub(super) use names::Names;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::{Features, IndexSpec, TableSpec};
 use crate::document::{Content, Fields, Item, Report, Span};
@@ -47,7 +47,7 @@ pub(super) fn table(name: &str, name_span: Span, item: &Item, report: &mut Repor
     let entries = report.entries(columns, "`columns`")?;
     if !(1..=MAX_COLUMNS).contains(&entries.len()) {
         let message = format!("{what} must have 1 to {MAX_COLUMNS} columns, but has {}", entries.len());
-        report.error("INVALID_VALUE", name_span, message);
+        report.error(Code::INVALID_VALUE, name_span, message);
         return None;
     }
     let mut names = Names::new(entries, fields.get("relations"));
@@ -70,7 +70,11 @@ fn features(table: &str, fields: &Fields<'_>, names: &Names<'_>, report: &mut Re
     for webhook in &webhooks {
         let entry = fields.get("webhooks").and_then(|item| item.entry(&webhook.name));
         if let (Some(entry), Err(problem)) = (entry, webhook.changes.check_states(states.as_ref())) {
-            report.error("INVALID_VALUE", entry.key_span, format!("webhook `{}`: {problem}", excerpt(&webhook.name)));
+            report.error(
+                Code::INVALID_VALUE,
+                entry.key_span,
+                format!("webhook `{}`: {problem}", excerpt(&webhook.name)),
+            );
         }
     }
     Features {
@@ -101,7 +105,7 @@ fn within_bounds<'a, T>(key: &str, items: &'a [T], span: Span, report: &mut Repo
     if items.len() <= MAX_ENTRIES {
         return items;
     }
-    report.error("INVALID_VALUE", span, format!("`{key}` may have {MAX_ENTRIES} entries, but has {}", items.len()));
+    report.error(Code::INVALID_VALUE, span, format!("`{key}` may have {MAX_ENTRIES} entries, but has {}", items.len()));
     &[]
 }
 
@@ -126,7 +130,7 @@ fn index(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<IndexSpe
 /// One text or a list of them, but not none.
 fn some_texts<'a>(item: &'a Item, what: &str, report: &mut Report) -> Vec<(&'a str, Span)> {
     if item.is_null() || item.one_or_many().is_empty() {
-        report.error("INVALID_VALUE", item.span, format!("{what} must not be empty"));
+        report.error(Code::INVALID_VALUE, item.span, format!("{what} must not be empty"));
     }
     report.texts(item, what)
 }
@@ -149,7 +153,7 @@ pub(crate) fn merge(table: &mut TableSpec, file: &str, declared: &Declared, repo
         table.features = features.clone();
     } else if *features != Features::default() && *features != table.features {
         let message = format!("table `{}` has other rules, states, relations or options elsewhere", table.name);
-        report.error_with_help("TABLE_CONFLICT", declared.name_span, message, help());
+        report.error_with_help(Code::TABLE_CONFLICT, declared.name_span, message, help());
     }
     for (column, span) in declared.spec.columns.iter().zip(&declared.column_spans) {
         match table.columns.iter().find(|known| known.name == column.name) {
@@ -157,11 +161,11 @@ pub(crate) fn merge(table: &mut TableSpec, file: &str, declared: &Declared, repo
             Some(_) => {
                 let message =
                     format!("column `{}` of table `{}` is declared differently elsewhere", column.name, table.name);
-                report.error_with_help("TABLE_CONFLICT", *span, message, help());
+                report.error_with_help(Code::TABLE_CONFLICT, *span, message, help());
             }
             None if table.columns.len() == MAX_COLUMNS => {
                 let message = format!("together with {file}, table `{}` has over {MAX_COLUMNS} columns", table.name);
-                return report.error("INVALID_VALUE", *span, message);
+                return report.error(Code::INVALID_VALUE, *span, message);
             }
             None => table.columns.push(column.clone()),
         }

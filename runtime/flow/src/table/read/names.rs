@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use runnel_expr::{Findings, Syntax, UseKind};
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde_json::Value;
 
 use crate::document::{Content, Entry, Item, Report, Span};
@@ -58,7 +58,7 @@ impl<'a> Names<'a> {
     pub(super) fn column(&self, name: &str, span: Span, report: &mut Report) -> Option<ColumnType> {
         if let Some(columns) = self.columns.as_ref().filter(|columns| !columns.contains(&name)) {
             let message = format!("the table has no column `{}`", excerpt(name));
-            report.unknown("COLUMN_NOT_FOUND", span, message, name, columns.iter().copied());
+            report.unknown(Code::COLUMN_NOT_FOUND, span, message, name, columns.iter().copied());
         }
         self.types.get(name).copied()
     }
@@ -96,12 +96,12 @@ impl<'a> Names<'a> {
                 let message = format!("`{}` is not known to a table's expressions", excerpt(&used.name));
                 match self.has_column(&used.name) && sight != Sight::User {
                     true => report.error_with_help(
-                        "UNKNOWN_NAME",
+                        Code::UNKNOWN_NAME,
                         span,
                         message,
                         Some(format!("write `row.{}`", used.name)),
                     ),
-                    false => report.unknown("UNKNOWN_NAME", span, message, &used.name, known.iter().copied()),
+                    false => report.unknown(Code::UNKNOWN_NAME, span, message, &used.name, known.iter().copied()),
                 }
                 continue;
             }
@@ -110,7 +110,7 @@ impl<'a> Names<'a> {
                 Some(name) if sight != Sight::Relations || used.name == "old" => {
                     let message = format!("the related rows `{name}` cannot be read here");
                     let help = format!("`row.{name}` is there for rules with `hook: after_write` or `before_delete`");
-                    report.error_with_help("UNKNOWN_NAME", span, message, Some(help));
+                    report.error_with_help(Code::UNKNOWN_NAME, span, message, Some(help));
                 }
                 _ => {}
             }

@@ -1,6 +1,6 @@
 //! Reads a permission.
 
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 use serde_json::Map;
 
 use super::names::{Names, Sight};
@@ -20,7 +20,7 @@ pub(super) fn permission(item: &Item, names: &Names<'_>, report: &mut Report) ->
             Some(action) => actions.push(action),
             None => {
                 let message = format!("there is no action `{}`", excerpt(word));
-                report.unknown("INVALID_VALUE", span, message, word, Action::ALL.map(Action::as_str));
+                report.unknown(Code::INVALID_VALUE, span, message, word, Action::ALL.map(Action::as_str));
             }
         }
     }
@@ -30,7 +30,7 @@ pub(super) fn permission(item: &Item, names: &Names<'_>, report: &mut Report) ->
         names.field(column, entry.key_span, report);
         if !OPERATORS.contains(&operator) {
             let message = format!("there is no operator `{}`", excerpt(operator));
-            report.unknown("INVALID_VALUE", entry.key_span, message, operator, OPERATORS);
+            report.unknown(Code::INVALID_VALUE, entry.key_span, message, operator, OPERATORS);
         }
         conditions.insert(entry.key.clone(), names.template(&entry.value, Sight::User, report));
     }

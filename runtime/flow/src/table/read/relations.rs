@@ -1,7 +1,7 @@
 //! Reads relations.
 
 use indexmap::IndexMap;
-use runnel_types::excerpt;
+use runnel_types::{Code, excerpt};
 
 use super::columns::check_name;
 use super::names::Names;
@@ -35,7 +35,11 @@ fn relation(own: &str, entry: &Entry, names: &Names<'_>, report: &mut Report) ->
     check_name(&entry.key, entry.key_span, "a relation", report);
     let what = format!("relation `{}`", excerpt(&entry.key));
     if names.has_column(&entry.key) {
-        report.error("INVALID_NAME", entry.key_span, format!("{what} has the name of a column; rename one of them"));
+        report.error(
+            Code::INVALID_NAME,
+            entry.key_span,
+            format!("{what} has the name of a column; rename one of them"),
+        );
     }
     let fields = report.fields(&entry.value, &what, &KEYS)?;
     let kind = fields.require("type", report).and_then(|item| report.choice(item, "`type`", &KINDS));
@@ -56,12 +60,12 @@ fn relation(own: &str, entry: &Entry, names: &Names<'_>, report: &mut Report) ->
         [&key, &target_key].into_iter().for_each(|name| check_name(name, entry.key_span, "a key", report));
         if key == target_key {
             let message = format!("{what} needs different names for `key` and `target_key`");
-            report.error("INVALID_VALUE", entry.key_span, message);
+            report.error(Code::INVALID_VALUE, entry.key_span, message);
         }
         (key, Some(Through { table: joined, target_key }))
     } else {
         for stray in ["through", "target_key"].into_iter().filter_map(|key| fields.entry(key)) {
-            report.error("INVALID_VALUE", stray.key_span, format!("`{}` is for many_to_many only", stray.key));
+            report.error(Code::INVALID_VALUE, stray.key_span, format!("`{}` is for many_to_many only", stray.key));
         }
         fields.require("key", report)?;
         (text(&fields, "key", report)?, None)

@@ -1,6 +1,7 @@
 //! Reads a rule.
 
 use runnel_expr::Syntax;
+use runnel_types::Code;
 
 use super::columns::{LIMIT_KEYS, limits};
 use super::names::{Names, Sight};
@@ -36,12 +37,12 @@ pub(super) fn rule(item: &Item, names: &Names<'_>, report: &mut Report) -> Optio
     if kinds.into_iter().filter(|given| *given).count() != 1 {
         if !fields.has_strangers() {
             let message = "a rule needs exactly one of `check`, `computed` and bounds such as `min` or `pattern`";
-            report.error("INVALID_VALUE", item.span, message);
+            report.error(Code::INVALID_VALUE, item.span, message);
         }
     } else if !has("check") {
         fields.require("field", report);
         if rule.hook != Hook::BeforeWrite {
-            report.error("INVALID_VALUE", fields.get("hook")?.span, "only a `check` can run at this hook");
+            report.error(Code::INVALID_VALUE, fields.get("hook")?.span, "only a `check` can run at this hook");
         }
     }
     fields.flag("enabled", report).unwrap_or(true).then_some(rule)

@@ -1,6 +1,7 @@
 //! Reads a state machine.
 
 use runnel_expr::Syntax;
+use runnel_types::Code;
 use serde_json::{Map, Value};
 
 use super::names::{Names, Sight};
@@ -14,7 +15,11 @@ pub(super) fn states(item: &Item, names: &Names<'_>, report: &mut Report) -> Opt
     let column = fields.require("column", report).and_then(|item| {
         let name = report.text(item, "`column`")?;
         if let Some(kind) = names.column(name, item.span, report).filter(|kind| *kind != ColumnType::String) {
-            report.error("INVALID_VALUE", item.span, format!("states need a string column, and this one is {kind}"));
+            report.error(
+                Code::INVALID_VALUE,
+                item.span,
+                format!("states need a string column, and this one is {kind}"),
+            );
         }
         Some(name)
     });
@@ -32,7 +37,7 @@ fn transition(item: &Item, column: Option<&str>, names: &Names<'_>, report: &mut
     for entry in fields.get("set").and_then(|item| report.entries(item, "`set`")).unwrap_or_default() {
         names.column(&entry.key, entry.key_span, report);
         if column == Some(&entry.key) {
-            report.error("INVALID_VALUE", entry.key_span, "`set` cannot change the state; `to` does that");
+            report.error(Code::INVALID_VALUE, entry.key_span, "`set` cannot change the state; `to` does that");
         }
         set.insert(entry.key.clone(), names.template(&entry.value, Sight::Row, report));
     }

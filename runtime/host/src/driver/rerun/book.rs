@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use parking_lot::Mutex;
 use runnel_outbound::{Request, Response};
 use runnel_storage::journal::{Ask, Call, Script};
-use runnel_types::{Fault, Step, json};
+use runnel_types::{Code, Fault, Step, json};
 use serde_json::value::RawValue;
 
 pub(super) const HTTP: &str = "http";
@@ -100,7 +100,7 @@ impl Book {
         let arguments = format!("{} {}", headers.join(" "), request.body.escape_ascii());
         let result =
             self.answer(Ask { name: HTTP, target, arguments, writes: true, operation })?.ok_or_else(unrecorded)?;
-        json::from_stored(result.get().as_bytes()).map_err(|error| Fault::new("DATA_CORRUPT", error.to_string()))?
+        json::from_stored(result.get().as_bytes()).map_err(|error| Fault::new(Code::DATA_CORRUPT, error.to_string()))?
     }
 }
 
@@ -146,5 +146,5 @@ impl Script for Book {
 }
 
 fn unrecorded() -> Fault {
-    Fault::new("NOT_RECORDED", "the recorded run did not make this call")
+    Fault::new(Code::NOT_RECORDED, "the recorded run did not make this call")
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use runnel_storage::journal::{Audience, Entry, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
 use runnel_types::replies::Reply;
-use runnel_types::{Awaited, Cause, Fault, Outcome, Timestamp, format_duration, json as json_text};
+use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_duration, json as json_text};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -41,7 +41,7 @@ pub struct Export {
 impl Tenant {
     /// Turns a run, with its sub-flows, into a test.
     pub async fn export(self: &Arc<Self>, id: Ulid) -> Result<Export> {
-        let refuse = |why: &str| Fault::new("CONFLICT", format!("run {id} cannot be exported: {why}"));
+        let refuse = |why: &str| Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"));
         let root = Recording::load(self, id).await?.ok_or_else(|| refuse("it has not started"))?;
         let (start, summary) = (root.start.clone(), root.summary.clone());
         if !matches!(summary.status.as_str(), "completed" | "failed" | "waiting") {

@@ -18,7 +18,7 @@ use runnel_flow::{Flow, SourceFile};
 use runnel_storage::executions::{self, Filter, Status};
 use runnel_storage::journal::Start;
 use runnel_storage::{PageRequest, Tx, env, tags};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Map, Value, json};
 use ulid::Ulid;
 
@@ -60,7 +60,7 @@ impl Tenant {
         against: Candidate,
     ) -> Result<Replayed> {
         if !(1..=MAX_RUNS).contains(&last) {
-            return Err(Fault::new("VALIDATION_ERROR", format!("`last` must be from 1 to {MAX_RUNS}, not {last}")));
+            return Err(Fault::new(Code::VALIDATION_ERROR, format!("`last` must be from 1 to {MAX_RUNS}, not {last}")));
         }
         let candidate = self.candidate(&flow, against).await?;
         let (ids, env) = self.read(move |tx| Ok((ended_runs(tx, flow, tag, last)?, env::list(tx)?))).await?;
@@ -95,7 +95,8 @@ impl Tenant {
             }
             Candidate::Project(files, components) => {
                 let snapshot = self.compile(files, components).await?.flows.into_iter().find(|it| it.name() == flow);
-                let missing = || Fault::new("FLOW_NOT_FOUND", format!("none of these files holds the flow `{flow}`"));
+                let missing =
+                    || Fault::new(Code::FLOW_NOT_FOUND, format!("none of these files holds the flow `{flow}`"));
                 Flow::new(snapshot.ok_or_else(missing)?).map(Arc::new)
             }
         }

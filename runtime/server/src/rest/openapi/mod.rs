@@ -14,7 +14,7 @@ use axum::{Json, Router};
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use runnel_storage::tables::List;
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -40,7 +40,7 @@ pub(super) fn routes() -> Router<App> {
 }
 
 async fn describe(State(app): State<App>, mut request: Parts) -> ApiResult<Json<Value>> {
-    let mut source = SOURCE.clone().map_err(|error| Fault::new("INTERNAL", error))?;
+    let mut source = SOURCE.clone().map_err(|error| Fault::new(Code::INTERNAL, error))?;
     if request.headers.contains_key(AUTHORIZATION) {
         let caller = Caller::from_request_parts(&mut request, &app).await?;
         tables::add(&mut source, &caller.perform(List).await?);

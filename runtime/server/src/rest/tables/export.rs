@@ -7,7 +7,7 @@ use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use runnel_flow::ColumnType;
 use runnel_sheet::{Column, Format, ID, Writer};
 use runnel_storage::tables::{Describe, Export, TableInfo};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::Value;
 
 use super::params::Params;
@@ -24,7 +24,7 @@ pub(super) async fn export(
     let (format, extension, content_type) = match params.text("format") {
         None | Some("csv") => (Format::Csv, "csv", "text/csv; charset=utf-8"),
         Some("jsonl") => (Format::Jsonl, "jsonl", "application/jsonl"),
-        Some(_) => return Err(Fault::new("INVALID_QUERY", "`format` must be `csv` or `jsonl`").into()),
+        Some(_) => return Err(Fault::new(Code::INVALID_QUERY, "`format` must be `csv` or `jsonl`").into()),
     };
     let mark = if params.parsed("bom", "`true` or `false`")? == Some(true) { "\u{feff}" } else { "" };
     // Read before the status is sent, so that a refusal is an ordinary error.

@@ -15,7 +15,7 @@ use futures_util::stream;
 use http::header::CONTENT_TYPE;
 use runnel_sheet::{Column, DateOrder, Format, Options, Problem};
 use runnel_storage::tables::{Describe, Import, Imported};
-use runnel_types::{Fault, json};
+use runnel_types::{Code, Fault, json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
@@ -94,7 +94,7 @@ async fn carry_out(
     let (options, reporter) =
         (Options { format, encoding, delimiter, decimal, date_order, timezone }, progress.clone());
     let reading = tokio::task::spawn_blocking(move || read(file, &columns, &options, &reporter));
-    let (rows, total, notes) = reading.await.map_err(|error| Fault::new("INTERNAL", error.to_string()))??;
+    let (rows, total, notes) = reading.await.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))??;
 
     let actor = caller.actor();
     let stored = caller.tenant.write(move |tx| {
@@ -140,9 +140,9 @@ fn by_line(fault: Fault) -> Fault {
         column: violation["field"].as_str().map(str::to_owned),
         message: violation["message"].as_str().unwrap_or(&fault.message).to_owned(),
     };
-    runnel_sheet::refusal(&fault.code, violations.iter().map(problem).collect())
+    Fault { code: fault.code.clone(), ..runnel_sheet::refusal(violations.iter().map(problem).collect()) }
 }
 
 fn no_room(error: std::io::Error) -> Fault {
-    Fault::new("UNAVAILABLE", format!("the server cannot use a temporary file: {error}; check its TMPDIR"))
+    Fault::new(Code::UNAVAILABLE, format!("the server cannot use a temporary file: {error}; check its TMPDIR"))
 }

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use runnel_storage::tables::{Deleted, Filter, Function, Measure, Operator, Order};
-use runnel_types::{Fault, did_you_mean};
+use runnel_types::{Code, Fault, did_you_mean};
 use serde_json::Value;
 
 /// The parameters of one request, all of which its route knows.
@@ -105,5 +105,5 @@ fn filter(key: &str, text: &str) -> Result<Filter, Fault> {
 }
 
 fn invalid(message: String) -> Fault {
-    Fault::new("INVALID_QUERY", message)
+    Fault::new(Code::INVALID_QUERY, message)
 }

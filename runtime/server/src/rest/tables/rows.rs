@@ -6,7 +6,7 @@ use http::StatusCode;
 use runnel_storage::tables::{
     self, Aggregate, AuditTrail, Count, Delete, Get, Groups, InsertBatch, Purge, Restore, Rows, Save, Selection, Target,
 };
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use super::params::Params;
@@ -113,7 +113,9 @@ async fn insert_batch(caller: Caller, Path(table): Path<String>, JsonBody(body):
         other => other,
     };
     let Value::Array(rows) = rows else {
-        return Err(Fault::new("VALIDATION_FAILED", r#"the body must be {"rows": [...]}, or a list of rows"#).into());
+        return Err(
+            Fault::new(Code::VALIDATION_FAILED, r#"the body must be {"rows": [...]}, or a list of rows"#).into()
+        );
     };
     Ok((StatusCode::CREATED, Json(json!({ "row_ids": caller.perform(InsertBatch { table, rows }).await? }))))
 }
@@ -149,5 +151,8 @@ async fn audit_of_row(caller: Caller, Path((table, id)): RowPath, Query(mut pair
 }
 
 fn no_such(what: &str, table: &str, id: &str) -> Fault {
-    Fault::new("ROW_NOT_FOUND", format!("the table `{table}` has no {what} `{id}`; `runnel table query` shows the ids"))
+    Fault::new(
+        Code::ROW_NOT_FOUND,
+        format!("the table `{table}` has no {what} `{id}`; `runnel table query` shows the ids"),
+    )
 }

@@ -5,7 +5,7 @@ use axum::{Json, Router};
 use http::StatusCode;
 use runnel_flow::{ColumnSpec, Diagnostic, TableSpec};
 use runnel_storage::tables::{Describe, List, SchemaEdit, TableInfo};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Map, Value, json};
 
 use crate::rest::{ApiResult, JsonBody, Path};
@@ -87,9 +87,9 @@ fn by_name(columns: Vec<Value>) -> Result<Value, Fault> {
 }
 
 fn mistakes(diagnostics: Vec<Diagnostic>) -> Fault {
-    Diagnostic::to_fault("VALIDATION_FAILED", &diagnostics)
+    Diagnostic::to_fault(Code::VALIDATION_FAILED, &diagnostics)
 }
 
 fn refused(message: String) -> Fault {
-    Fault::new("VALIDATION_FAILED", message)
+    Fault::new(Code::VALIDATION_FAILED, message)
 }

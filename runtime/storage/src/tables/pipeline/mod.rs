@@ -10,6 +10,7 @@ mod removal;
 mod scope;
 
 use runnel_flow::table::{Action, Hook};
+use runnel_types::Code;
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -63,7 +64,10 @@ impl<'a> Pipeline<'a> {
         let mut pipeline = Self { tx, found, starts_anywhere: false, actor, user, depth: 0, reached: 0 };
         let result = work(&mut pipeline);
         // A later conflict may be a mere consequence of an earlier violation.
-        if result.as_ref().err().is_none_or(|error| matches!(error, Error::Refused(fault) if fault.code == "CONFLICT"))
+        if result
+            .as_ref()
+            .err()
+            .is_none_or(|error| matches!(error, Error::Refused(fault) if fault.code == Code::CONFLICT))
         {
             pipeline.found.finish(table)?;
         }
@@ -197,7 +201,7 @@ impl<'a> Pipeline<'a> {
     fn within<T>(&mut self, step: &str, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth == MAX_DEPTH {
             return refuse(
-                "VALIDATION_FAILED",
+                Code::VALIDATION_FAILED,
                 format!("rows may nest {MAX_DEPTH} deep in one write, and these nest deeper"),
             );
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use runnel_db::params;
 use runnel_flow::table::{Action, Hook, OnDelete};
-use runnel_types::Fault;
+use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -82,7 +82,7 @@ impl Pipeline<'_> {
                     let message =
                         format!("the row {id} of `{name}` still has rows in `{other}`; delete or move those first");
                     let details = json!([{ "field": dependent.key, "rule": "restrict", "message": message }]);
-                    return Err(Fault::new("CONFLICT", message).with_details(details).into());
+                    return Err(Fault::new(Code::CONFLICT, message).with_details(details).into());
                 }
                 OnDelete::Restrict => {}
                 OnDelete::SetNull => {
@@ -126,7 +126,7 @@ impl Pipeline<'_> {
             format!("SELECT _deleted_with FROM {} WHERE _id = ? AND _deleted_with IS NOT NULL", table.sql_name);
         if let Some(mut found) = self.tx.query_one(&select, params![id])? {
             let parent: Ulid = found.next()?;
-            return refuse("CONFLICT", format!("the row {id} was deleted along with {parent}; restore that one"));
+            return refuse(Code::CONFLICT, format!("the row {id} was deleted along with {parent}; restore that one"));
         }
         let mut waiting = VecDeque::from([(table.clone(), row)]);
         while let Some((table, mut row)) = waiting.pop_front() {

@@ -2,6 +2,7 @@
 
 use runnel_flow::table::{Features, Source};
 use runnel_flow::{ColumnSpec, ColumnType, TableSpec};
+use runnel_types::Code;
 use serde_json::{Value, json};
 
 use super::{Migration, SchemaChangeKind as Kind};
@@ -39,7 +40,7 @@ impl Migration<'_> {
         if count >= MAX_TABLES {
             let message =
                 format!("cannot create `{}`: a tenant may have {MAX_TABLES} tables; drop one first", spec.name);
-            return refuse("VALIDATION_FAILED", message);
+            return refuse(Code::VALIDATION_FAILED, message);
         }
         let mut definition = Definition { features: spec.features.clone(), ..Definition::default() };
         reclaim(&mut definition.features_by, sources, |source| source.has_features);

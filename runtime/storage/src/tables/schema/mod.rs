@@ -11,7 +11,7 @@ mod references;
 
 use runnel_db::params;
 use runnel_flow::{ColumnSpec, TableSpec};
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;
@@ -106,7 +106,7 @@ impl SchemaEdit {
             Self::Create(spec) if catalogue::named(migration.tx, &spec.name)?.is_some() => {
                 let name = &spec.name;
                 return refuse(
-                    "CONFLICT",
+                    Code::CONFLICT,
                     format!("the table `{name}` exists already; add columns to it, or choose another name"),
                 );
             }
@@ -125,7 +125,7 @@ impl SchemaEdit {
                 let table = catalogue::table(migration.tx, table)?;
                 if table.position(&column.name).is_some() {
                     return refuse(
-                        "CONFLICT",
+                        Code::CONFLICT,
                         format!("the table `{}` has a column `{}` already", table.name, column.name),
                     );
                 }
@@ -146,10 +146,10 @@ impl SchemaEdit {
 fn removable(table: &Table, column: &str) -> Result<usize> {
     let by_id = || table.columns().iter().position(|known| Ulid::from_string(column) == Ok(known.id));
     let index =
-        table.position(column).or_else(by_id).ok_or_else(|| table.no_such_column("COLUMN_NOT_FOUND", column))?;
+        table.position(column).or_else(by_id).ok_or_else(|| table.no_such_column(Code::COLUMN_NOT_FOUND, column))?;
     if table.columns().len() == 1 {
         return refuse(
-            "VALIDATION_FAILED",
+            Code::VALIDATION_FAILED,
             format!("this is the only column of `{}`; drop the table instead", table.name),
         );
     }
@@ -252,6 +252,6 @@ impl<'a> Migration<'a> {
             return Ok(self.steps);
         }
         let lines: Vec<_> = self.obstacles.iter().filter_map(|obstacle| obstacle["message"].as_str()).collect();
-        Err(Fault::new("UNSAFE_MIGRATION", lines.join("\n")).with_details(self.obstacles.into()).into())
+        Err(Fault::new(Code::UNSAFE_MIGRATION, lines.join("\n")).with_details(self.obstacles.into()).into())
     }
 }

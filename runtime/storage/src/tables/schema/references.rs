@@ -2,7 +2,7 @@
 
 use runnel_flow::table::{OnDelete, Relation, RelationKind};
 use runnel_flow::{ColumnSpec, ColumnType, TableSpec};
-use runnel_types::{Fault, did_you_mean};
+use runnel_types::{Code, Fault, did_you_mean};
 use serde_json::json;
 
 use super::Migration;
@@ -147,5 +147,5 @@ fn find(tables: &[Table], name: &str) -> Result<usize, Fault> {
 }
 
 fn wrong(message: String) -> Fault {
-    Fault::new("VALIDATION_FAILED", message)
+    Fault::new(Code::VALIDATION_FAILED, message)
 }
