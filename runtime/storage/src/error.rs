@@ -27,7 +27,7 @@ pub enum Error {
 
 impl Error {
     /// Whether the same work may succeed when it is tried again.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         match self {
             Self::Refused(_) | Self::Corrupt(_) => false,
             Self::Database(error) => error.is_fatal(),
@@ -49,7 +49,7 @@ impl From<Error> for Fault {
         let code = match error {
             Error::Refused(fault) => return fault,
             Error::Corrupt(_) => Code::DATA_CORRUPT,
-            _ if error.is_passing() => Code::UNAVAILABLE,
+            _ if error.is_transient() => Code::UNAVAILABLE,
             _ => Code::INTERNAL,
         };
         Self::new(code, error.to_string())

@@ -1,5 +1,6 @@
 //! The tenant database: its migrations, its writer, and one module a subject. All tenant SQL is here.
 
+pub mod backup;
 pub mod calls;
 pub mod chat;
 pub mod components;
@@ -37,7 +38,6 @@ pub mod timers;
 pub mod triggers;
 mod tx;
 pub mod waits;
-pub mod whole;
 mod writer;
 
 pub use database::{Database, Options};

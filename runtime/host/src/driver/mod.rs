@@ -66,7 +66,7 @@ async fn give_up(tenant: &Tenant, id: Ulid, error: Error) {
     match error {
         // Whatever made the run stale, or closed the database, also sees to what becomes of the run.
         Error::Stale | Error::Closed => {}
-        error if error.is_passing() => tenant.upkeep.recover(),
+        error if error.is_transient() => tenant.upkeep.recover(),
         error => {
             tracing::error!(tenant = tenant.name(), execution = %id, %error, "a run cannot go on");
             let ending = Ending::Failed(error.into());

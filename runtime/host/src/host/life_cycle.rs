@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use runnel_control::{Control, Tenant as Record};
-use runnel_storage::whole::{self, Condition};
+use runnel_storage::backup::{self, Condition};
 use ulid::Ulid;
 
 use super::{Host, interrupted};
@@ -65,7 +65,7 @@ impl Host {
         let started = Instant::now();
         let examined = async {
             let location = self.with_control(move |control| control.locate(id)).await?;
-            super::blocking(move || whole::examine(&location, thorough)).await
+            super::blocking(move || backup::examine(&location, thorough)).await
         };
         Health { condition: examined.await, latency: started.elapsed() }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use runnel_control::Lease;
-use runnel_storage::whole::SCHEMA_VERSION;
+use runnel_storage::backup::SCHEMA_VERSION;
 use runnel_storage::{executions, outbox, timers};
 use runnel_types::{Code, Fault, Timestamp};
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use runnel_control::{Cipher, Control, Placement, Provider};
 use runnel_db::Location;
-use runnel_storage::whole::{self, Archive, SCHEMA_VERSION};
+use runnel_storage::backup::{self, Archive, SCHEMA_VERSION};
 use runnel_storage::{Database, Options, Tx, secrets};
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
@@ -42,7 +42,7 @@ impl Host {
             let write = async {
                 let read = move |control: &Control| Ok((control.locate(id)?, control.manifest(id)?));
                 let (location, manifest) = host.with_control(read).await?;
-                blocking(move || whole::back_up(&location, manifest, !pause, output)).await
+                blocking(move || backup::back_up(&location, manifest, !pause, output)).await
             };
             if pause { host.while_closed(id, |_| write).await } else { write.await }
         };
@@ -133,7 +133,7 @@ impl Host {
         self.with_successor(id, to, move |successor, target| {
             self.while_closed(id, move |lease| async move {
                 let source = self.with_control(move |control| control.locate_for(&lease)).await?;
-                let rows = blocking(move || whole::copy(&source, &target, progress)).await?;
+                let rows = blocking(move || backup::copy(&source, &target, progress)).await?;
                 let version = self.record(id)?.schema_version;
                 self.with_control(move |control| control.switch_to(&lease, &successor, version)).await.map(|()| rows)
             })

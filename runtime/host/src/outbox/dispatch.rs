@@ -176,7 +176,7 @@ fn settle(tx: &mut Tx, message: &Message, ending: &Ending) -> Result<()> {
 /// Runs a sender's hook. One that can never succeed must not hold up the tenant's other messages.
 fn hook(tx: &mut Tx, message: ulid::Ulid, work: impl FnOnce(&mut Tx) -> Result<()>) -> Result<()> {
     match work(tx) {
-        Err(error) if !error.is_passing() => {
+        Err(error) if !error.is_transient() => {
             tracing::error!(%message, %error, "what happened to a message could not be recorded");
             Ok(())
         }

@@ -2,7 +2,7 @@
 
 use runnel_control::Tenant as Record;
 use runnel_host::{Host, Result};
-use runnel_storage::whole::SCHEMA_VERSION;
+use runnel_storage::backup::SCHEMA_VERSION;
 use ulid::Ulid;
 
 use super::{Api, Call, each};

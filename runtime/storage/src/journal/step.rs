@@ -112,7 +112,7 @@ impl StepJournal {
 
     fn conclude<O: Operation>(&self, number: u32, result: Result<O::Output>) -> Result<O::Output> {
         // An error that would only recur fails the node, rather than having the run start over for ever.
-        let result = result.map_err(|error| if error.is_passing() { error } else { Error::Refused(error.into()) });
+        let result = result.map_err(|error| if error.is_transient() { error } else { Error::Refused(error.into()) });
         self.record(number, O::NAME, &result)?;
         result
     }

@@ -93,7 +93,7 @@ impl PipedRow {
         match tx.atomically(|tx| place.apply(tx, &Actor::Run { execution, session: None })) {
             Ok(true) => self.announce(tx, "pipe.inserted", || [("row_id", json!(self.id))]).map(|()| None),
             Ok(false) => Ok(None),
-            Err(error) if error.is_passing() => Err(error),
+            Err(error) if error.is_transient() => Err(error),
             Err(error) => Ok(Some(error.into())),
         }
     }

@@ -135,7 +135,7 @@ fn a_failed_commit_takes_its_runs_back_to_what_was_durable() {
 
         assert_eq!(db.wait(node.call(Tally::Doom)).unwrap(), 2);
         let sent = db.wait(node.effect::<(), _, _>("send", async |_| panic!("a request left before its commit")));
-        assert!(sent.unwrap_err().is_passing());
+        assert!(sent.unwrap_err().is_transient());
         assert!(matches!(db.wait(node.call(Tally::Add)), Err(Error::Stale)));
         assert!(db.notices().iter().any(|notice| matches!(notice, Notice::Lost(lost) if *lost == run)));
         assert_eq!(rows(db, "tally"), 1);

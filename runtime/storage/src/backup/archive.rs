@@ -128,7 +128,7 @@ impl Archive {
     /// which follow from the id of the tenant `copy_for`.
     pub fn load(&mut self, location: &Location, copy_for: Option<Ulid>) -> Result<u64> {
         let mut loader = Loader::new(location)?;
-        let unfit = |error: Error| if error.is_passing() { error } else { damaged(error) };
+        let unfit = |error: Error| if error.is_transient() { error } else { damaged(error) };
         while let Some(mut piece) = self.input.piece().map_err(damaged)? {
             if let (Piece::Rows { values, .. }, Some(tenant)) = (&mut piece, copy_for) {
                 values.iter_mut().for_each(|value| self.rename(value, tenant));
