@@ -49,13 +49,18 @@ async function send(method, url, { query = {}, json, body, headers, key, tenant 
 }
 
 /**
- * @template {string} Name
- * @param {Name} name Such as `Tag/TagMove`. @param {object} [request] @param {Options} [options]
- * @returns {Promise<Name extends keyof Answers ? Answers[Name] : unknown>}
+ * Calls a unary method of the Connect API. The type of `request` rejects a field that the method does not have, even
+ * if the object was built elsewhere or by spreading.
+ * @template {keyof Methods} Name
+ * @template {Methods[Name]["request"]} Request
+ * @param {Name} name The service and the method, such as `Tag/TagMove`.
+ * @param {Request & Record<Exclude<keyof Request, keyof Methods[Name]["request"]>, never>} [request]
+ * @param {Options} [options]
+ * @returns {Promise<Methods[Name]["response"]>}
  */
-export async function rpc(name, request = {}, options = {}) {
+export async function rpc(name, request, options = {}) {
   const url = `runnel.v1.${name.replace("/", "Service/")}`;
-  return (await send("POST", url, { ...options, json: request })).json();
+  return (await send("POST", url, { ...options, json: request ?? {} })).json();
 }
 
 /** @param {string} method @param {string[]} path The segments after `/api`. @param {Options} [options] */

@@ -24,7 +24,7 @@ function List({ cursor }) {
   return html`
     <${Page} title="Conversations">
       <${Loaded} state=${state}>
-        ${(/** @type {Answers["Session/SessionList"]} */ { sessions, nextCursor }) => html`
+        ${(/** @type {SessionListResponse} */ { sessions, nextCursor }) => html`
           <${Card}>
             ${table(
               "Conversations",

@@ -36,7 +36,7 @@ export default function Overview({ query }) {
   );
 
   const ranges = Object.keys(RANGES).map((name) => [name, withQuery({ range: name }), name === range]);
-  /** @param {string} title @param {Hit[] | undefined} hits @param {string} [status] */
+  /** @param {string} title @param {ExecutionHit[] | undefined} hits @param {string} [status] */
   const runs = (title, hits, status) =>
     hits &&
     html`
@@ -59,10 +59,10 @@ export default function Overview({ query }) {
     <//>`;
 }
 
-/** @param {{buckets: Bucket[], flow?: string}} props */
+/** @param {{buckets: ExecutionBucket[], flow?: string}} props */
 function Figures({ buckets, flow }) {
   const times = buckets.map(({ start }) => start);
-  /** @param {Exclude<keyof Bucket, "start">} name */
+  /** @param {Exclude<keyof ExecutionBucket, "start">} name */
   const values = (name) => buckets.map((bucket) => (bucket[name] === undefined ? undefined : Number(bucket[name])));
   const [runs, failed] = [values("runs"), values("failed")].map((counts) => counts.map((value) => value ?? 0));
   const [total, failures] = [runs, failed].map((counts) => counts.reduce((sum, value) => sum + value));

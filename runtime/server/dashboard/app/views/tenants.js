@@ -28,14 +28,14 @@ function List() {
       fields: [{ name: "name", label: "Name", required: true, hint: "It is part of the tenant's webhook URLs." }],
       submit: "Create",
       done: "Created the tenant",
-      action: (values) => rpc("Tenant/TenantCreate", values),
+      action: ({ name }) => rpc("Tenant/TenantCreate", { name }),
     },
     "primary",
   );
   return html`
     <${Page} title="Tenants" actions=${create}>
       <${Loaded} state=${state}>
-        ${(/** @type {Answers["Tenant/TenantList"]} */ { tenants }) => html`
+        ${(/** @type {TenantListResponse} */ { tenants }) => html`
           <${Card}>
             ${table("Tenants", tenants, [
               ["Tenant", ({ name }) => html`<a href=${href(["tenants", name])}><strong>${name}</strong></a>`],
@@ -120,6 +120,6 @@ function lifeCycle({ name, status }) {
     status === "active"
       ? ["Suspend", "Its events and its own keys are refused. What it has accepted runs to its end."]
       : ["Resume", "It takes events again."];
-  const action = () => rpc(`Tenant/Tenant${verb}`, { name });
+  const action = () => rpc(status === "active" ? "Tenant/TenantSuspend" : "Tenant/TenantResume", { name });
   return asking(verb, { title: `${verb} ${name}?`, body, submit: verb, danger: status === "active", action }, "");
 }

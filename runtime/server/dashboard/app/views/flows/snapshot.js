@@ -5,7 +5,7 @@ import { useLoad } from "../../lib/load.js";
 /** The compiled flow that a version or tag names. @param {string} flow @param {string} target */
 export function useSnapshot(flow, target) {
   return useLoad(async () => {
-    const { snapshotJson: json } = await rpc("Deployment/DeploymentGet", { flow, target });
+    const { snapshotJson: json = "" } = await rpc("Deployment/DeploymentGet", { flow, target });
     return { json, nodes: /** @type {SnapshotNode[]} */ (parse(json).nodes) };
   }, [flow, target]);
 }

@@ -39,7 +39,7 @@ export function Tags({ flow, versions }) {
       ],
       submit: "Create",
       done: "Created the tag",
-      action: (values) => rpc("Tag/TagCreate", { flow, ...values }),
+      action: ({ name, target }) => rpc("Tag/TagCreate", { flow, name, target }),
     },
     "",
   );
@@ -69,7 +69,7 @@ export function Tags({ flow, versions }) {
     <//>`;
 }
 
-/** @param {NonNullable<Tag["split"]>} split */
+/** @param {CanarySplit} split */
 const share = ({ percent, version, auto }) =>
   html`<span class="badge busy">${percent}% to v${version}${auto && ", automatic"}</span>`;
 

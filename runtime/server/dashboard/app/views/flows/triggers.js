@@ -38,9 +38,10 @@ export function Triggers({ flow }) {
 function card(trigger, activity) {
   const { id, name, enabled, url } = trigger;
   const [verb, state] = enabled ? ["Disable", "disabled"] : ["Enable", "enabled"];
+  const method = enabled ? "Trigger/TriggerDisable" : "Trigger/TriggerEnable";
   const actions = html`
     ${asking("Send test event", test(trigger), "")}
-    <button onClick=${() => act(`${name} is ${state}`, () => rpc(`Trigger/Trigger${verb}`, { id }))}>${verb}</button>`;
+    <button onClick=${() => act(`${name} is ${state}`, () => rpc(method, { id }))}>${verb}</button>`;
   return html`
     <${Card} key=${id} title=${name} actions=${actions} padded>
       <${Facts} items=${[
@@ -57,7 +58,7 @@ function card(trigger, activity) {
     <//>`;
 }
 
-/** The later of a refused request and a failed run. @param {Trigger} trigger @param {RunSummary} [failure] */
+/** The later of a refused request and a failed run. @param {Trigger} trigger @param {ExecutionSummary} [failure] */
 function lastError({ lastRefusal, lastRefusalAt = "" }, failure) {
   const run = (failure?.completedAt ?? "") > lastRefusalAt ? failure : undefined;
   const what = run ? html`run <${RunLink} id=${run.id} />` : "a refused request";
@@ -82,7 +83,7 @@ function test({ id, name }) {
   };
 }
 
-/** @param {TriggerTest} result */
+/** @param {TriggerTestResponse} result */
 function report({ status, error, reply, nodes }) {
   return html`
     <p><${Badge} status=${status} /></p>

@@ -32,7 +32,7 @@ function OneRun({ path: [id], query }) {
 /** @param {Record<string, string>} query @param {AbortSignal} signal */
 async function search({ flow, tag, status, since, until, q: text, cursor }, signal) {
   const found = {
-    hits: /** @type {Hit[]} */ ([]),
+    hits: /** @type {ExecutionHit[]} */ ([]),
     scanned: 0,
     calls: 0,
     next: /** @type {string | undefined} */ (cursor),

@@ -29,11 +29,11 @@ export function RunPage({ id, query }) {
   return html`
     <${Page} title=${`Run ${shortId(id)}`} above=${["Runs", href(["runs"])]}
       beside=${run && html`<${Badge} status=${run.status} />`} actions=${run && actions(run)}>
-      <${Loaded} state=${state}>${(/** @type {Run} */ run) => html`<${Report} run=${run} query=${query} offset=${offset} />`}<//>
+      <${Loaded} state=${state}>${(/** @type {Execution} */ run) => html`<${Report} run=${run} query=${query} offset=${offset} />`}<//>
     <//>`;
 }
 
-/** @param {Run} run */
+/** @param {Execution} run */
 function actions({ id, status, completedAt }) {
   const copy = html`<${Copy} text=${id} label="Copy id" />`;
   if (status === "completed") return copy;
@@ -80,7 +80,7 @@ function actions({ id, status, completedAt }) {
   ];
 }
 
-/** @param {{run: Run, query: Record<string, string>, offset: number}} props */
+/** @param {{run: Execution, query: Record<string, string>, offset: number}} props */
 function Report({ run, query, offset }) {
   const { nodes: steps = [], nodeCount = 0 } = run;
   const snapshot = useSnapshot(run.flow, `v${run.version}`);
@@ -147,7 +147,7 @@ function Report({ run, query, offset }) {
     </div>`;
 }
 
-/** @param {Run} run */
+/** @param {Execution} run */
 function waits({ id, waits }) {
   /** @param {Wait} wait */
   const answers = (wait) => {

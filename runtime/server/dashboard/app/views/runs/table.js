@@ -5,13 +5,13 @@ import { html } from "../../lib/html.js";
 import { Badge, FlowLink, RunLink, Time } from "../../ui/basics.js";
 import { table } from "../../ui/table.js";
 
-/** @param {Hit} hit */
+/** @param {ExecutionHit} hit */
 function detail({ execution: { error }, place, excerpt }) {
   if (excerpt) return html`<span class="chip">${place}</span> <span title=${excerpt}>${excerpt}</span>`;
   return error && html`<span class="muted" title=${error.message}>${error.code}: ${error.message}</span>`;
 }
 
-/** @param {string} label @param {Hit[] | undefined} hits @param {Children} [empty] */
+/** @param {string} label @param {ExecutionHit[] | undefined} hits @param {Children} [empty] */
 export function runTable(label, hits, empty) {
   return table(
     label,
