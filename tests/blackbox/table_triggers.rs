@@ -215,7 +215,8 @@ fn the_manuals_sessions_work_as_written() {
 
 #[test]
 fn the_manuals_files_work_as_written() {
-    let pages = ["docs/calls.md", "docs/row-changes.md"].map(|page| std::fs::read_to_string(repo_path(page)).unwrap());
+    let pages = ["docs/calls.md", "docs/row-changes.md", "docs/failed-runs.md"]
+        .map(|page| std::fs::read_to_string(repo_path(page)).unwrap());
     let blocks =
         pages.iter().flat_map(|page| page.split("```yaml\n").skip(1)).map(|rest| rest.split("```").next().unwrap());
     let project = blocks.enumerate().fold(Project::empty(), |project, (number, block)| {
