@@ -1,4 +1,4 @@
-// How the tests and the benchmark start Chromium.
+// The tests and the benchmark launch Chromium with these options.
 
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";

@@ -45,7 +45,10 @@ const STRING_SCALARS = ["STRING", "BYTES", "INT64", "UINT64", "SINT64", "FIXED64
 /** @param {string} relative */
 const resolve = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 
-/** Returns the type of one value of a field, such as an item of a list. @param {import("@bufbuild/protobuf").DescField} field */
+/**
+ * Returns the type of one value of a field, such as an item of a list.
+ * @param {import("@bufbuild/protobuf").DescField} field
+ */
 function valueType(field) {
   if (field.message) return field.message.name;
   if (field.enum) return field.enum.values.map(({ name }) => `"${name}"`).join(" | ");
@@ -66,7 +69,10 @@ function messageType({ name, fields }) {
   return `type ${name} = {\n${lines.join("")}};`;
 }
 
-/** Returns the method's entry in `Methods`, under the name that `rpc` takes. @param {import("@bufbuild/protobuf").DescMethod} method */
+/**
+ * Returns the method's entry in `Methods`, under the name that `rpc` takes.
+ * @param {import("@bufbuild/protobuf").DescMethod} method
+ */
 function methodEntry({ parent, name, input, output }) {
   return `  "${parent.name.replace(/Service$/, "")}/${name}": { request: ${input.name}; response: ${output.name} };`;
 }

@@ -1,4 +1,4 @@
-// For the benchmark: how long a view takes from navigation until its content is painted. A first visit has a
+// This benchmark measures the time from navigation until a view's content is painted. A first visit has a
 // new browser profile. A later one has the dashboard's files in the cache, but never its data.
 
 import { chromium } from "@playwright/test";
@@ -13,7 +13,10 @@ const VIEWS = [
   ["overview", "", ".chart"],
 ];
 
-/** Runs in the page, before its own scripts. @param {string[]} given */
+/**
+ * Runs in the page before its own scripts, and logs the time at which the selector's content is painted.
+ * @param {string[]} given
+ */
 function watch([key, selector]) {
   sessionStorage.setItem("runnel-key", key);
   const observer = new MutationObserver(() => {
@@ -27,7 +30,7 @@ function watch([key, selector]) {
 /** @param {import("@playwright/test").BrowserContext} profile @param {string} path */
 async function visit(profile, path) {
   const page = await profile.newPage();
-  // The browser is busy starting the page's processes for a while, which is not the page's doing.
+  // Wait for the browser to start the page's processes, so that their start is not measured.
   await page.waitForTimeout(500);
   const [painted] = await Promise.all([
     page.waitForEvent("console", (message) => message.type() === "info"),

@@ -45,18 +45,18 @@ interface Table {
   updated_at: number;
 }
 type Row = Record<string, Json> & { _id: string };
-/** Who made a change, and when. */
-interface Authorship {
+/** Every audit log entry records who made the change, and when. */
+interface AuditMetadata {
   at: number;
   action: string;
   api_key: string | null;
   execution_id: string | null;
 }
-interface RowChange extends Authorship {
+interface RowChange extends AuditMetadata {
   row_id: string;
   changes: Record<string, { old: Json; new: Json }>;
 }
-interface DataChange extends Authorship {
+interface DataChange extends AuditMetadata {
   key: string | null;
   details: Json;
 }
@@ -80,7 +80,7 @@ interface CallAttempt {
   response: Json;
   error: RestError | null;
 }
-interface Call {
+interface ScheduledCall {
   id: string;
   name: string;
   status: string;

@@ -16,7 +16,10 @@ const SOURCES = {
   "diff.LICENSE.txt": "diff/LICENSE",
 };
 
-/** What each file in app/vendor must hold: the package's, with imports that a browser can follow and no source map. */
+/**
+ * Returns the expected content of each file in app/vendor. It is the package's file, with relative imports and no
+ * source map comment.
+ */
 export function vendored() {
   return Object.entries(SOURCES).map(([name, source]) => ({
     file: new URL(`app/vendor/${name}`, import.meta.url),

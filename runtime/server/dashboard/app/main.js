@@ -1,4 +1,4 @@
-// Signs in, then shows the view that the URL names.
+// This is the entry point. It signs in, and then renders the view that the URL names.
 
 import { rest } from "./lib/api.js";
 import { html } from "./lib/html.js";
@@ -12,23 +12,26 @@ import { render } from "./vendor/preact.js";
 const root = /** @type {HTMLElement} */ (document.getElementById("app"));
 
 /** @param {Error} [error] */
-const askForKey = (error) => render(html`<${SignIn} error=${error} onKey=${enter} />`, root);
+const showSignIn = (error) => render(html`<${SignIn} error=${error} onSignIn=${signIn} />`, root);
 
 /** @param {Error} [error] */
-function leave(error) {
+function signOut(error) {
   forgetKey();
-  askForKey(error);
+  showSignIn(error);
 }
 
-/** @param {string} key @param {boolean} [lasting] How to store a new key. */
-async function enter(key, lasting) {
-  // The view's code is fetched meanwhile. The shell asks for it again, and shows any failure.
+/**
+ * @param {string} key
+ * @param {boolean} [persistent] Whether to keep the key after the tab closes. Omit it for a key that is already stored.
+ */
+async function signIn(key, persistent) {
+  // Preload the view's module while the key is checked. The shell imports it again and reports any failure.
   SECTIONS.find(({ name }) => name === (route().path[0] ?? ""))
     ?.load()
     .catch(() => {});
   const me = await rest("GET", ["dashboard", "identity"], { key });
-  if (lasting !== undefined) storeKey(key, lasting);
-  render(html`<${Shell} me=${me} onLeave=${() => leave()} />`, root);
+  if (persistent !== undefined) storeKey(key, persistent);
+  render(html`<${Shell} me=${me} onSignOut=${() => signOut()} />`, root);
 }
 
 async function start() {
@@ -42,9 +45,9 @@ async function start() {
     }
   }
   const key = storedKey();
-  return key ? enter(key) : askForKey();
+  return key ? signIn(key) : showSignIn();
 }
 
-addEventListener("unauthenticated", () => leave(new Error("The key is no longer valid.")));
-addEventListener("hashchange", () => route().query.ticket && start().catch(askForKey));
-start().catch(askForKey);
+addEventListener("unauthenticated", () => signOut(new Error("The key is no longer valid.")));
+addEventListener("hashchange", () => route().query.ticket && start().catch(showSignIn));
+start().catch(showSignIn);

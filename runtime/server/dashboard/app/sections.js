@@ -1,11 +1,11 @@
-// The sections of the dashboard. Each loads its code when it is first opened.
+// This is the list of the dashboard's sections. Each section's module is imported when it is first opened.
 
 /**
  * @typedef {object} Section
- * @property {string} name The first part of its URLs.
+ * @property {string} name The first path segment of the section's URLs.
  * @property {string} title
- * @property {string} [group] A heading in the navigation, from this section on.
- * @property {string} icon A path on a grid of 24 by 24.
+ * @property {string} [group] A heading that the navigation shows above this section.
+ * @property {string} icon SVG path data for a 24 by 24 view box.
  * @property {boolean} [anyRole] Whether a key without the role `admin` can use it.
  * @property {() => Promise<{default: (props: ViewProps) => Children}>} load
  */

@@ -1,16 +1,16 @@
-// The frame around every view.
+// The application shell renders the navigation and the view that the route selects.
 
 import { rpc } from "./lib/api.js";
 import { html, useEffect, useRef, useState } from "./lib/html.js";
 import { useLoad, useWindowEvent } from "./lib/load.js";
-import { go, href, route } from "./lib/route.js";
+import { navigate, href, route } from "./lib/route.js";
 import { SECTIONS } from "./sections.js";
-import { Empty, Icon, Loaded, Logo, Page } from "./ui/basics.js";
+import { EmptyState, Icon, AsyncContent, Logo, Page } from "./ui/basics.js";
 import { Dialogs } from "./ui/dialog.js";
 import { Toasts } from "./ui/toast.js";
 
-/** @param {{me: Identity, onLeave: () => void}} props */
-export function Shell({ me, onLeave }) {
+/** @param {{me: Identity, onSignOut: () => void}} props */
+export function Shell({ me, onSignOut }) {
   const [{ path, query }, setRoute] = useState(route);
   const [menuOpen, setMenuOpen] = useState(false);
   const main = useRef(/** @type {HTMLElement | null} */ (null));
@@ -30,7 +30,7 @@ export function Shell({ me, onLeave }) {
 
   const sections = SECTIONS.filter((section) => me.admin || section.anyRole);
   const section = path.length ? sections.find(({ name }) => name === path[0]) : sections[0];
-  const view = useLoad(async () => (await section?.load())?.default ?? Missing, [section?.name]);
+  const view = useLoad(async () => (await section?.load())?.default ?? NotFound, [section?.name]);
   const tenant = query.tenant ?? me.tenant ?? "default";
   return html`
     <div class="shell">
@@ -54,12 +54,12 @@ export function Shell({ me, onLeave }) {
           <${ThemePicker} />
           <div class="row spread">
             <span class="muted clip" title=${`${me.name} in ${tenant}`}>${me.name}</span>
-            <button class="quiet" onClick=${onLeave}>Sign out</button>
+            <button class="quiet" onClick=${onSignOut}>Sign out</button>
           </div>
         </footer>
       </aside>
       <main ref=${main} tabindex="-1" key=${tenant}>
-        <${Loaded} state=${view}>
+        <${AsyncContent} state=${view}>
           ${(/** @type {Function} */ View) => html`<${View} path=${path.slice(1)} query=${query} me=${me} />`}
         <//>
       </main>
@@ -78,10 +78,10 @@ function focusSearch(event) {
   }
 }
 
-function Missing() {
+function NotFound() {
   return html`
     <${Page} title="Nothing here">
-      <${Empty} title="There is no such view, or it needs the role admin"><a href=${href([])}>Go to the start</a><//>
+      <${EmptyState} title="There is no such view, or it needs the role admin"><a href=${href([])}>Go to the start</a><//>
     <//>`;
 }
 
@@ -90,7 +90,7 @@ function TenantPicker({ tenant, section }) {
   const { data } = useLoad(() => rpc("Tenant/TenantList"), []);
   const names = new Set([tenant, ...(data?.tenants ?? []).map(({ name }) => name)].sort());
   /** @param {{currentTarget: HTMLSelectElement}} event */
-  const pick = (event) => go(href([section], { tenant: event.currentTarget.value }));
+  const pick = (event) => navigate(href([section], { tenant: event.currentTarget.value }));
   return html`
     <label class="row spread muted">Tenant
       <select value=${tenant} onChange=${pick}>${[...names].map((name) => html`<option key=${name}>${name}</option>`)}</select>

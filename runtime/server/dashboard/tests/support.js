@@ -64,7 +64,7 @@ export class Tenant {
     });
   }
 
-  /** Talks to `greeter`, and gives the session's id. */
+  /** Sends messages to the flow `greeter`, and returns the session's id. */
   async chat(...texts) {
     const call = (method, request) => this.send("POST", `runnel.v1.SessionService/${method}`, request);
     let id;
@@ -94,7 +94,7 @@ export class Tenant {
 export const test = base.extend({
   emptyTenant: ({}, use) => use(new Tenant()),
 
-  /** The URL of a server that thanks whoever calls it. */
+  /** Provides the URL of a local server that answers every request with "thank you". */
   receiver: async ({}, use) => {
     const server = createServer((_, response) => response.end("thank you")).listen(0, "127.0.0.1");
     await once(server, "listening");
@@ -107,7 +107,7 @@ export const test = base.extend({
     await use(emptyTenant);
   },
 
-  /** The statuses of the requests that the test means to be refused. Chromium logs each as an error. */
+  /** A test adds the HTTP status of each request that it expects to fail, because Chromium logs those as errors. */
   refusals: [
     async ({ page }, use) => {
       const [errors, refusals] = [[], []];
@@ -124,7 +124,7 @@ export const test = base.extend({
     { auto: true },
   ],
 
-  /** Signs in at a view. */
+  /** Provides a function that opens a view and signs in. */
   open: ({ page, emptyTenant }, use) =>
     use(async (view, key = emptyTenant.key) => {
       await page.goto(`/#/${view}`);

@@ -1,8 +1,8 @@
-// Every view, in both themes and on a phone. With SCREENSHOTS=FOLDER, each is also saved there to be looked at.
+// These tests open every view in both themes and at phone size. Set SCREENSHOTS=FOLDER to save a screenshot of each.
 
 import { button, expect, link, test } from "./support.js";
 
-/** Each view, with a text that shows it has loaded. */
+/** Fills the tenant with data, and returns each view with a text that appears once it has loaded. */
 async function fill(tenant, receiver) {
   tenant.cli("tag", "move", "orders", "production", "v1");
   tenant.deploySecondVersion();

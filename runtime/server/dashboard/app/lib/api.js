@@ -1,4 +1,4 @@
-// Calls of the Connect and REST APIs. URLs are relative, so the dashboard works under a proxy's path too.
+// This module calls the Connect and REST APIs. URLs are relative, so the dashboard also works under a proxy's path.
 
 import { parse } from "./json.js";
 import { storedKey } from "./key.js";
@@ -10,8 +10,8 @@ import { queryText, route } from "./route.js";
  * @property {Json} [json]
  * @property {BodyInit} [body]
  * @property {Record<string, string>} [headers]
- * @property {string} [key] In place of the stored one.
- * @property {string} [tenant] In place of the one in the URL.
+ * @property {string} [key] The API key to send instead of the stored one.
+ * @property {string} [tenant] The tenant to address instead of the one in the page's URL.
  * @property {AbortSignal} [signal]
  */
 
@@ -42,10 +42,10 @@ async function send(method, url, { query = {}, json, body, headers, key, tenant 
   });
   if (response.ok) return response;
   if (response.status === 401 && key === undefined) dispatchEvent(new Event("unauthenticated"));
-  const refusal = await response.json().catch(() => ({}));
-  if (refusal.error) throw new ApiError(refusal.error.code, refusal.error.message, refusal.error.details);
-  const [, code, message] = /^([A-Z_]+): (.*)$/s.exec(refusal.message ?? "") ?? [];
-  throw new ApiError(code ?? `HTTP_${response.status}`, message ?? refusal.message ?? response.statusText);
+  const errorBody = await response.json().catch(() => ({}));
+  if (errorBody.error) throw new ApiError(errorBody.error.code, errorBody.error.message, errorBody.error.details);
+  const [, code, message] = /^([A-Z_]+): (.*)$/s.exec(errorBody.message ?? "") ?? [];
+  throw new ApiError(code ?? `HTTP_${response.status}`, message ?? errorBody.message ?? response.statusText);
 }
 
 /**
@@ -65,7 +65,7 @@ export async function rpc(name, request, options = {}) {
 
 /** @param {string} method @param {string[]} path The segments after `/api`. @param {Options} [options] */
 export async function restResponse(method, path, options = {}) {
-  // A browser would resolve these, and so act on something else.
+  // A browser would normalise a segment such as "..", and the request would then reach a different resource.
   const dots = path.find((segment) => /^\.{0,2}$/.test(segment));
   if (dots !== undefined) throw new ApiError("VALIDATION_ERROR", `the name "${dots}" cannot be written in a URL`);
   return send(method, `api/${path.map(encodeURIComponent).join("/")}`, options);

@@ -1,4 +1,4 @@
-// Numbers and times for people.
+// These functions format numbers, times and ids for display.
 
 /** @param {number | string | undefined} value */
 export const count = (value) => Number(value ?? 0).toLocaleString("en");
@@ -7,7 +7,7 @@ export const count = (value) => Number(value ?? 0).toLocaleString("en");
 export const compact = (value) => value.toLocaleString("en", { notation: "compact", maximumFractionDigits: 1 });
 
 /** @param {number | string | undefined} value @param {string} noun */
-export const counted = (value, noun) => `${count(value)} ${noun}${Number(value) === 1 ? "" : "s"}`;
+export const pluralize = (value, noun) => `${count(value)} ${noun}${Number(value) === 1 ? "" : "s"}`;
 
 /** @param {number} value @param {[number, string][]} units Largest first. */
 function inUnits(value, units) {
@@ -39,25 +39,31 @@ export const bytes = (size) =>
 
 /** @param {Date} time */
 export function relative(time) {
-  const ahead = time.getTime() - Date.now();
-  const [size, unit] = TIME_UNITS.find(([size]) => Math.abs(ahead) >= size) ?? [1, "ms"];
+  const offsetMs = time.getTime() - Date.now();
+  const [size, unit] = TIME_UNITS.find(([size]) => Math.abs(offsetMs) >= size) ?? [1, "ms"];
   if (unit === "ms") return "just now";
-  const amount = `${Math.floor(Math.abs(ahead) / size)} ${unit}`;
-  return ahead > 0 ? `in ${amount}` : `${amount} ago`;
+  const amount = `${Math.floor(Math.abs(offsetMs) / size)} ${unit}`;
+  return offsetMs > 0 ? `in ${amount}` : `${amount} ago`;
 }
 
-/** As `<input type="datetime-local">` takes it. @param {string | number} time */
+/**
+ * Formats a time in the local time zone, in the form that `<input type="datetime-local">` accepts.
+ * @param {string | number} time
+ */
 export function localTime(time) {
   const date = new Date(time);
   const shifted = new Date(date.getTime() - date.getTimezoneOffset() * 60e3);
   return Number.isNaN(shifted.getTime()) ? "" : shifted.toISOString().slice(0, 19);
 }
 
-/** Ids that were made together begin alike, so the end tells them apart. @param {string} id */
+/** Returns the end of an id, because ids created at about the same time share their beginning. @param {string} id */
 export const shortId = (id) => id.slice(-8);
 
-/** A node in one loop pass, as `runnel runs resume --node` takes it. @param {{node: string, path?: number[]}} step */
-export const place = ({ node, path = [] }) => node + path.map((pass) => `[${pass}]`).join("");
+/**
+ * Names a node in one loop pass, such as `ask[2]`. `runnel runs resume --node` accepts the same form.
+ * @param {{node: string, path?: number[]}} step
+ */
+export const stepName = ({ node, path = [] }) => node + path.map((pass) => `[${pass}]`).join("");
 
-/** The items of a list that was typed with commas or spaces. @param {string} text */
-export const words = (text) => text.split(/[\s,]+/).filter(Boolean);
+/** Splits a list whose items are separated by commas or spaces. @param {string} text */
+export const splitList = (text) => text.split(/[\s,]+/).filter(Boolean);

@@ -1,4 +1,4 @@
-// Templates make elements and text nodes, never markup, so a value in one cannot become HTML.
+// The `html` template tag creates DOM nodes and never parses a value as HTML, so values need no escaping.
 
 import htm from "../vendor/htm.js";
 import { h } from "../vendor/preact.js";

@@ -1,20 +1,29 @@
-// JSON that keeps 64-bit integers exact, which JavaScript's numbers do not.
+// These functions parse and format JSON without rounding 64-bit integers, as JavaScript's numbers would.
 
 /** @type {{rawJSON?: (text: string) => object, isRawJSON?: (value: unknown) => boolean}} */
-const exact = /** @type {object} */ (JSON);
+const rawJson = /** @type {object} */ (JSON);
 
 const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[{}[\],:]|[^\s{}[\],:"]+/g;
 
-/** Integers too large for a number become values that `JSON.stringify` writes back digit for digit. @param {string} text @returns {Json} */
+/**
+ * Parses JSON. An integer too large for a number becomes a raw JSON value, which `JSON.stringify` writes back exactly.
+ * @param {string} text
+ * @returns {Json}
+ */
 export function parse(text) {
-  if (!exact.rawJSON || !/\d{16}/.test(text)) return JSON.parse(text);
+  if (!rawJson.rawJSON || !/\d{16}/.test(text)) return JSON.parse(text);
   /** @type {(key: string, value: unknown, context?: {source?: string}) => unknown} */
-  const keep = (_, value, { source = "" } = {}) =>
-    /^-?\d+$/.test(source) && !Number.isSafeInteger(value) ? exact.rawJSON?.(source) : value;
-  return JSON.parse(text, keep);
+  const reviver = (_, value, { source = "" } = {}) =>
+    /^-?\d+$/.test(source) && !Number.isSafeInteger(value) ? rawJson.rawJSON?.(source) : value;
+  return JSON.parse(text, reviver);
 }
 
-/** Reads what somebody typed into a field. @param {string} label @param {string} text @returns {Json} */
+/**
+ * Parses the JSON in a form field, and names the field in the error if it is invalid.
+ * @param {string} label
+ * @param {string} text
+ * @returns {Json}
+ */
 export function parseField(label, text) {
   try {
     return parse(text);
@@ -24,13 +33,16 @@ export function parseField(label, text) {
 }
 
 /** @param {unknown} value */
-export const isObject = (value) => typeof value === "object" && value !== null && !exact.isRawJSON?.(value);
+export const isObject = (value) => typeof value === "object" && value !== null && !rawJson.isRawJSON?.(value);
 
-/** Text as it is, anything else as JSON. @param {unknown} value */
+/** Returns a string unchanged, and any other value as JSON. @param {unknown} value */
 export const asText = (value) => (typeof value === "string" ? value : (JSON.stringify(value) ?? ""));
 
-/** The pieces of indented JSON. The text is never parsed, so digits and the order of keys stay. @param {string} text */
-export function* indented(text) {
+/**
+ * Yields the tokens of JSON text with indentation added. The text is not parsed, so digits and key order are preserved.
+ * @param {string} text
+ */
+export function* indentedTokens(text) {
   let depth = 0;
   const newLine = () => `\n${"  ".repeat(Math.max(depth, 0))}`;
   for (const { 0: token, index } of text.matchAll(TOKENS)) {
@@ -51,4 +63,4 @@ export function* indented(text) {
 }
 
 /** @param {string} text */
-export const pretty = (text) => Array.from(indented(text), (piece) => piece.text).join("");
+export const pretty = (text) => Array.from(indentedTokens(text), (piece) => piece.text).join("");

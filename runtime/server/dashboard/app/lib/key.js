@@ -1,13 +1,14 @@
-// The key is never a cookie: webhooks share this origin, and their flows would be sent it.
+// The API key is kept in web storage. A cookie would also be sent to webhooks, which share this origin, and flows could
+// read it.
 
 const NAME = "runnel-key";
 
 export const storedKey = () => sessionStorage.getItem(NAME) ?? localStorage.getItem(NAME);
 
-/** @param {string} key @param {boolean} lasting Whether it outlives the tab. */
-export function storeKey(key, lasting) {
+/** @param {string} key @param {boolean} persistent Whether the key stays stored after the tab is closed. */
+export function storeKey(key, persistent) {
   forgetKey();
-  (lasting ? localStorage : sessionStorage).setItem(NAME, key);
+  (persistent ? localStorage : sessionStorage).setItem(NAME, key);
 }
 
 export function forgetKey() {

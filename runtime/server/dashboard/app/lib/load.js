@@ -1,15 +1,18 @@
-// Loading what a view shows, and keeping it fresh.
+// These hooks load the data of a view and poll for changes.
 
 import { useEffect, useLayoutEffect, useState } from "./html.js";
 
-/** How often a live view asks again. Asking costs runs nothing, while a stream makes each report every change. */
-export const LIVE = 2000;
-/** For figures that are dearer to work out. */
-export const CALM = 10000;
+/**
+ * The polling interval of live views. Polling does not slow runs down, whereas a stream would make every run report
+ * each change.
+ */
+export const FAST_POLL_MS = 2000;
+/** The polling interval for data that is expensive for the server to compute. */
+export const SLOW_POLL_MS = 10000;
 
-/** @template T @typedef {{data?: T, error?: Error}} Loading */
+/** @template T @typedef {{data?: T, error?: Error}} LoadState */
 
-/** Makes every view load again, after a change. */
+/** Makes every view reload its data. Call it after changing something on the server. */
 export const refresh = () => dispatchEvent(new Event("refresh"));
 
 /** @param {string} name @param {() => void} listener */
@@ -23,39 +26,41 @@ export function useWindowEvent(name, listener) {
 /**
  * @template T
  * @param {(signal: AbortSignal) => Promise<T>} load
- * @param {unknown[]} inputs It starts afresh when one of these changes.
- * @param {number | ((data: T) => number)} [every] Milliseconds until it loads again; 0 for never.
- * @returns {Loading<T>}
+ * @param {unknown[]} inputs When one of these values changes, the data is discarded and loaded again.
+ * @param {number | ((data: T) => number)} [pollInterval] The milliseconds between loads, or 0 to turn polling off.
+ * @returns {LoadState<T>}
  */
-export function useLoad(load, inputs, every = 0) {
-  const subject = JSON.stringify(inputs);
-  const [state, setState] = useState(/** @type {Loading<T> & {subject?: string}} */ ({}));
-  const [round, setRound] = useState(0);
-  useWindowEvent("refresh", () => setRound((count) => count + 1));
+export function useLoad(load, inputs, pollInterval = 0) {
+  const inputsKey = JSON.stringify(inputs);
+  const [state, setState] = useState(/** @type {LoadState<T> & {inputsKey?: string}} */ ({}));
+  const [reloadCount, setReloadCount] = useState(0);
+  useWindowEvent("refresh", () => setReloadCount((count) => count + 1));
 
   useLayoutEffect(() => {
-    const stop = new AbortController();
-    /** @param {(before: Loading<T>) => Loading<T>} next */
+    const controller = new AbortController();
+    /** @param {(previous: LoadState<T>) => LoadState<T>} next */
     const settle = (next) =>
-      stop.signal.aborted || setState((before) => ({ ...next(before.subject === subject ? before : {}), subject }));
-    load(stop.signal).then(
+      controller.signal.aborted ||
+      setState((previous) => ({ ...next(previous.inputsKey === inputsKey ? previous : {}), inputsKey }));
+    load(controller.signal).then(
       (data) => settle(() => ({ data })),
       (error) => settle(({ data }) => ({ data, error })),
     );
-    return () => stop.abort();
-  }, [subject, round]);
+    return () => controller.abort();
+  }, [inputsKey, reloadCount]);
 
-  // The next load is timed from the end of the last, so a slow server is never asked twice at once.
+  // The timer starts when the previous load ends, so polls of a slow server never overlap.
   useEffect(() => {
-    const delay = typeof every === "number" ? every : state.data === undefined ? 0 : every(state.data);
-    if (!delay || state.subject !== subject) return;
+    const delay =
+      typeof pollInterval === "number" ? pollInterval : state.data === undefined ? 0 : pollInterval(state.data);
+    if (!delay || state.inputsKey !== inputsKey) return;
     const timer = setInterval(() => {
       if (document.hidden) return;
       clearInterval(timer);
-      setRound((count) => count + 1);
+      setReloadCount((count) => count + 1);
     }, delay);
     return () => clearInterval(timer);
-  }, [state, subject]);
+  }, [state, inputsKey]);
 
-  return state.subject === subject ? state : {};
+  return state.inputsKey === inputsKey ? state : {};
 }

@@ -1,4 +1,4 @@
-// A view's URL is a fragment, such as #/runs?status=failed, so that names and searches reach no proxy's log.
+// Routes are URL fragments, such as #/runs?status=failed, so that names and search terms stay out of proxy logs.
 
 /** @typedef {Record<string, string | number | null | undefined>} Query */
 
@@ -16,24 +16,28 @@ function decoded(text) {
   }
 }
 
-/** `?a=1`, without the empty entries. @param {Query} query */
+/** Builds a query string such as `?a=1`, and omits entries whose value is empty. @param {Query} query */
 export function queryText(query) {
   const entries = Object.entries(query).filter(([, value]) => value != null && value !== "");
   return entries.length ? `?${new URLSearchParams(entries.map(([name, value]) => [name, String(value)]))}` : "";
 }
 
-/** A link within the present tenant. @param {string[]} path @param {Query} [query] */
+/** Builds a link to a view of the current tenant. @param {string[]} path @param {Query} [query] */
 export function href(path, query) {
   return `#/${path.map(encodeURIComponent).join("/")}${queryText({ tenant: route().query.tenant, ...query })}`;
 }
 
-/** A link to the present view with some of its query changed, at the list's first page. @param {Query} changes */
+/**
+ * Builds a link to the current view with some query parameters changed. It leads to the first page unless `cursor` is
+ * given.
+ * @param {Query} changes
+ */
 export function withQuery(changes) {
   const { path, query } = route();
   return href(path, { ...query, cursor: null, ...changes });
 }
 
 /** @param {string} link */
-export function go(link) {
+export function navigate(link) {
   location.hash = link;
 }

@@ -1,4 +1,4 @@
-// The small parts that every view is made of.
+// These are the small components that all views share.
 
 import { localTime, relative, shortId } from "../lib/format.js";
 import { html, useEffect, useState } from "../lib/html.js";
@@ -12,7 +12,7 @@ const TONES = {
   waiting: ["waiting", "pending", "scheduled", "retrying"],
 };
 
-/** The colour of a status, as a class. @param {string} status */
+/** Returns the CSS class that colours a status. @param {string} status */
 export const tone = (status) => Object.keys(TONES).find((name) => TONES[name].includes(status)) ?? "neutral";
 
 /** @param {{status: string}} props */
@@ -40,19 +40,27 @@ export const FlowLink = ({ flow }) => html`<a href=${href(["flows", flow])}>${fl
 export function Time({ at }) {
   const date = new Date(at ?? NaN);
   if (Number.isNaN(date.getTime())) return null;
-  // Not toLocaleString, which is slow enough to delay a long list.
+  // This avoids toLocaleString, which is slow enough to delay the rendering of a long list.
   const title = localTime(date.getTime()).replace("T", " ");
   return html`<time datetime=${date.toISOString()} title=${title}>${relative(date)}</time>`;
 }
 
-/** @param {{title: string, above?: [string, string], beside?: Children, actions?: Children, children: Children}} props */
-export function Page({ title, above, beside, actions, children }) {
+/**
+ * @param {{
+ *   title: string,
+ *   breadcrumb?: [string, string],
+ *   badge?: Children,
+ *   actions?: Children,
+ *   children: Children
+ * }} props
+ */
+export function Page({ title, breadcrumb, badge, actions, children }) {
   useEffect(() => void (document.title = `${title} · Runnel`), [title]);
   return html`
     <header class="page">
       <div>
-        ${above && html`<a class="above" href=${above[1]}>${above[0]}</a>`}
-        <div class="row"><h1>${title}</h1>${beside}</div>
+        ${breadcrumb && html`<a class="breadcrumb" href=${breadcrumb[1]}>${breadcrumb[0]}</a>`}
+        <div class="row"><h1>${title}</h1>${badge}</div>
       </div>
       <div class="row">${actions}</div>
     </header>
@@ -68,7 +76,10 @@ export function Card({ title, actions, padded, children }) {
     </section>`;
 }
 
-/** Links of which one is the present view. @param {{label: string, items: [string, string, boolean][], small?: boolean}} props */
+/**
+ * Renders links as tabs. Each item holds the text, the link and whether the tab is the current one.
+ * @param {{label: string, items: [string, string, boolean][], small?: boolean}} props
+ */
 export function Tabs({ label, items, small }) {
   return html`
     <nav class=${small ? "segments" : "tabs"} aria-label=${label}>
@@ -76,8 +87,11 @@ export function Tabs({ label, items, small }) {
     </nav>`;
 }
 
-/** Labelled values; empty ones are left out. @param {{items: [string, Children][]}} props */
-export function Facts({ items }) {
+/**
+ * Renders labels with their values, and omits those whose value is empty.
+ * @param {{items: [string, Children][]}} props
+ */
+export function DescriptionList({ items }) {
   const shown = items.filter(([, value]) => value);
   return html`<dl class="facts">${shown.map(([name, value]) => html`<div><dt>${name}</dt><dd>${value}</dd></div>`)}</dl>`;
 }
@@ -95,11 +109,11 @@ export function Copy({ text, label = "Copy" }) {
   return html`<button type="button" class="quiet" onClick=${copy}>${copied ? "Copied" : label}</button>`;
 }
 
-/** One line to take elsewhere. @param {{text: string}} props */
+/** Shows one line of text with a button that copies it. @param {{text: string}} props */
 export const Copyable = ({ text }) => html`<div class="copyable"><code>${text}</code><${Copy} text=${text} /></div>`;
 
 /** @param {{title: string, command?: string, children?: Children}} props */
-export function Empty({ title, command, children }) {
+export function EmptyState({ title, command, children }) {
   return html`
     <div class="empty">
       <strong>${title}</strong>
@@ -109,7 +123,7 @@ export function Empty({ title, command, children }) {
 }
 
 /** @param {{error?: {code?: string, message: string} | null, children?: Children}} props */
-export function Problem({ error, children }) {
+export function ErrorAlert({ error, children }) {
   if (!error) return null;
   return html`
     <div class="problem" role="alert">
@@ -118,10 +132,10 @@ export function Problem({ error, children }) {
 }
 
 /**
- * Shows what has loaded. If loading it again fails, it stays, under the error.
- * @template T @param {{state: import("../lib/load.js").Loading<T>, children: (data: T) => Children}} props
+ * Renders the result of `useLoad`. If a reload fails, the previous data stays visible below the error.
+ * @template T @param {{state: import("../lib/load.js").LoadState<T>, children: (data: T) => Children}} props
  */
-export function Loaded({ state: { data, error }, children }) {
+export function AsyncContent({ state: { data, error }, children }) {
   const waiting = !error && html`<div class="loading" aria-busy="true">Loading…</div>`;
-  return html`<${Problem} error=${error} />${data === undefined ? waiting : children(data)}`;
+  return html`<${ErrorAlert} error=${error} />${data === undefined ? waiting : children(data)}`;
 }

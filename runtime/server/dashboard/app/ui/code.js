@@ -1,42 +1,48 @@
-// JSON and logs.
+// This component shows JSON with syntax highlighting, or plain text such as a log.
 
 import { html, useMemo, useState } from "../lib/html.js";
-import { indented, pretty } from "../lib/json.js";
+import { indentedTokens, pretty } from "../lib/json.js";
 import { Copy } from "./basics.js";
 
-/** Payloads reach 10 MiB. Past this many characters, the rest is shown on request and without colours. */
-const SHOWN = 20000;
+/**
+ * A payload can be 10 MiB, so only this many characters are shown at first. The full text is shown on request, without
+ * highlighting.
+ */
+const PREVIEW_LENGTH = 20000;
 
 /** @param {string} json */
-function coloured(json) {
+function highlight(json) {
   const pieces = [];
-  let room = SHOWN;
-  for (const { text, kind } of indented(json)) {
-    pieces.push(kind ? html`<span class=${kind}>${text.slice(0, room)}</span>` : text);
-    room -= text.length;
-    if (room < 0) break;
+  let remaining = PREVIEW_LENGTH;
+  for (const { text, kind } of indentedTokens(json)) {
+    pieces.push(kind ? html`<span class=${kind}>${text.slice(0, remaining)}</span>` : text);
+    remaining -= text.length;
+    if (remaining < 0) break;
   }
-  return { pieces, cut: room < 0 };
+  return { pieces, truncated: remaining < 0 };
 }
 
-/** Shows `json`, which is JSON as text, or else `text`. @param {{title: string, json?: string, text?: string}} props */
+/**
+ * Shows the JSON text in `json` if it is given, and otherwise the plain text in `text`.
+ * @param {{title: string, json?: string, text?: string}} props
+ */
 export function Code({ title, json, text = "" }) {
   const source = json ?? text;
-  const [whole, setWhole] = useState("");
-  const { pieces, cut } = useMemo(() => {
-    if (whole === source) return { pieces: json ? pretty(json) : text, cut: false };
-    return json ? coloured(json) : { pieces: text.slice(0, SHOWN), cut: text.length > SHOWN };
-  }, [source, whole]);
+  const [expandedSource, setExpandedSource] = useState("");
+  const { pieces, truncated } = useMemo(() => {
+    if (expandedSource === source) return { pieces: json ? pretty(json) : text, truncated: false };
+    return json ? highlight(json) : { pieces: text.slice(0, PREVIEW_LENGTH), truncated: text.length > PREVIEW_LENGTH };
+  }, [source, expandedSource]);
   if (!source) return null;
   return html`
     <figure class="code" aria-label=${title}>
       <figcaption>
         ${title}
         <span>
-          ${cut && html`<button type="button" class="quiet" onClick=${() => setWhole(source)}>Show all</button>`}
+          ${truncated && html`<button type="button" class="quiet" onClick=${() => setExpandedSource(source)}>Show all</button>`}
           <${Copy} text=${source} />
         </span>
       </figcaption>
-      <pre tabindex="0">${pieces}${cut && "…"}</pre>
+      <pre tabindex="0">${pieces}${truncated && "…"}</pre>
     </figure>`;
 }

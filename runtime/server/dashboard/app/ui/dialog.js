@@ -1,39 +1,40 @@
-// Asking before a change. A refusal is shown in the dialog, which keeps what was typed.
+// Modal dialogs confirm an action or collect its input. If the action fails, the dialog shows the error and keeps the
+// input.
 
 import { html, useLayoutEffect, useRef, useState } from "../lib/html.js";
 import { refresh, useWindowEvent } from "../lib/load.js";
-import { Problem } from "./basics.js";
+import { ErrorAlert } from "./basics.js";
 import { Input, valuesOf } from "./fields.js";
 import { toast } from "./toast.js";
 
 /**
- * @typedef {object} Question
+ * @typedef {object} DialogOptions
  * @property {string} title
  * @property {Children} [body]
  * @property {import("./fields.js").Field[]} [fields]
- * @property {string} [submit] The button's text. Without it the dialog only shows something.
+ * @property {string} [submit] The label of the submit button. A dialog without one only shows information.
  * @property {boolean} [danger]
  * @property {boolean} [wide]
  * @property {(values: Record<string, string>, form: HTMLFormElement) => Promise<unknown>} [action]
- * @property {string} [done] The notice afterwards.
+ * @property {string} [done] The text of the toast that is shown when the action succeeds.
  */
 
-/** @type {(question: Question) => void} */
+/** @type {(options: DialogOptions) => void} */
 let open = () => {};
 
-/** @param {Question} question */
-export const ask = (question) => open(question);
+/** @param {DialogOptions} options */
+export const openDialog = (options) => open(options);
 
 export function Dialogs() {
-  const [shown, setShown] = useState(/** @type {Question[]} */ ([]));
-  open = (question) => setShown((others) => [...others, question]);
+  const [shown, setShown] = useState(/** @type {DialogOptions[]} */ ([]));
+  open = (options) => setShown((others) => [...others, options]);
   useWindowEvent("hashchange", () => setShown([]));
-  /** @param {Question} question */
-  const remove = (question) => setShown((all) => all.filter((other) => other !== question));
-  return shown.map((question) => html`<${Dialog} key=${question} ...${question} onClose=${() => remove(question)} />`);
+  /** @param {DialogOptions} options */
+  const remove = (options) => setShown((all) => all.filter((other) => other !== options));
+  return shown.map((options) => html`<${Dialog} key=${options} ...${options} onClose=${() => remove(options)} />`);
 }
 
-/** @param {Question & {onClose: () => void}} props */
+/** @param {DialogOptions & {onClose: () => void}} props */
 function Dialog({ title, body, fields = [], submit, danger, wide, action, done, onClose }) {
   const dialog = useRef(/** @type {HTMLDialogElement | null} */ (null));
   const [{ busy, error }, setState] = useState(/** @type {{busy?: boolean, error?: Error}} */ ({}));
@@ -59,7 +60,7 @@ function Dialog({ title, body, fields = [], submit, danger, wide, action, done, 
         <h2>${title}</h2>
         ${typeof body === "string" ? html`<p>${body}</p>` : body}
         ${fields.map((field) => html`<${Input} ...${field} />`)}
-        <${Problem} error=${error} />
+        <${ErrorAlert} error=${error} />
         <footer class="row">
           <button type="button" onClick=${() => dialog.current?.close()}>Close</button>
           ${submit && html`<button class=${danger ? "danger" : "primary"} aria-disabled=${busy}>${submit}</button>`}
@@ -68,13 +69,23 @@ function Dialog({ title, body, fields = [], submit, danger, wide, action, done, 
     </dialog>`;
 }
 
-/** A button that asks. @param {string} text @param {Question} question @param {string} [kind] Its class. */
-export const asking = (text, question, kind = "quiet") =>
-  html`<button type="button" class=${kind} onClick=${() => ask(question)}>${text}</button>`;
+/**
+ * Renders a button that opens a dialog.
+ * @param {string} text
+ * @param {DialogOptions} options
+ * @param {string} [kind] The button's CSS class.
+ */
+export const dialogButton = (text, options, kind = "quiet") =>
+  html`<button type="button" class=${kind} onClick=${() => openDialog(options)}>${text}</button>`;
 
-/** A button that deletes something, after asking. @param {string} what @param {string} consequence @param {() => Promise<unknown>} action */
-export const deleting = (what, consequence, action) =>
-  asking("Delete", {
+/**
+ * Renders a button that asks for confirmation and then deletes something.
+ * @param {string} what
+ * @param {string} consequence
+ * @param {() => Promise<unknown>} action
+ */
+export const deleteButton = (what, consequence, action) =>
+  dialogButton("Delete", {
     title: `Delete ${what}?`,
     body: consequence,
     submit: "Delete",

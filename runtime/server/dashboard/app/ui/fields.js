@@ -1,8 +1,8 @@
-// Form controls, described as data.
+// These components render form controls from `Field` descriptions.
 
 import { localTime } from "../lib/format.js";
 import { html, useId, useLayoutEffect, useRef } from "../lib/html.js";
-import { go, route, withQuery } from "../lib/route.js";
+import { navigate, route, withQuery } from "../lib/route.js";
 
 const TIME = "datetime-local";
 
@@ -10,16 +10,21 @@ const TIME = "datetime-local";
  * @typedef {object} Field
  * @property {string} name
  * @property {string} label
- * @property {string} [type] That of an `<input>`, or `textarea`.
+ * @property {string} [type] The `type` of an `<input>`, or `textarea`.
  * @property {string} [value]
- * @property {(string | [string, string])[]} [options] The only choices, each maybe with a label.
- * @property {string[]} [suggestions] Choices beside which anything can be typed.
+ * @property {(string | [string, string])[]} [options] The options of a `<select>`. Each is a value, or a value and its
+ * label.
+ * @property {string[]} [suggestions] Values that the input suggests. Other values can be typed too.
  * @property {boolean} [required]
  * @property {string} [placeholder]
  * @property {string} [hint]
  */
 
-/** Takes `value` as the start only, so that a view's reloading never undoes typing. @param {Field} field */
+/**
+ * Renders an uncontrolled input. `value` is only the initial value, so reloading a view never overwrites what the user
+ * typed.
+ * @param {Field} field
+ */
 export function Input({ name, label, type = "text", value = "", options, suggestions, required, placeholder, hint }) {
   const id = useId();
   const common = { id, name, required, placeholder, "aria-describedby": hint && `${id}-hint`, autocomplete: "off" };
@@ -27,7 +32,7 @@ export function Input({ name, label, type = "text", value = "", options, suggest
   const control = choices
     ? html`
       <select ...${common}>
-        ${choices.map(([choice, text]) => html`<${Choice} key=${choice} value=${choice} text=${text} first=${choice === value} />`)}
+        ${choices.map(([choice, text]) => html`<${SelectOption} key=${choice} value=${choice} text=${text} initiallySelected=${choice === value} />`)}
       </select>`
     : type === "textarea"
       ? html`<textarea ...${common} defaultValue=${value} spellcheck=${false} rows=${Math.min(14, value.split("\n").length + 2)} />`
@@ -41,14 +46,15 @@ export function Input({ name, label, type = "text", value = "", options, suggest
     </div>`;
 }
 
-/** @param {{value: string, text: string, first: boolean}} props */
-const Choice = ({ value, text, first }) => html`<option value=${value} defaultSelected=${first}>${text}</option>`;
+/** @param {{value: string, text: string, initiallySelected: boolean}} props */
+const SelectOption = ({ value, text, initiallySelected }) =>
+  html`<option value=${value} defaultSelected=${initiallySelected}>${text}</option>`;
 
 /** @param {HTMLFormElement} form @returns {Record<string, string>} */
 export const valuesOf = (form) =>
   Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value)]));
 
-/** Fields that are the URL's query. @param {{fields: Field[]}} props */
+/** Renders a form whose fields are kept in sync with the URL's query parameters. @param {{fields: Field[]}} props */
 export function Filters({ fields }) {
   const { query } = route();
   const form = useRef(/** @type {HTMLFormElement | null} */ (null));
@@ -56,7 +62,7 @@ export function Filters({ fields }) {
   const values = fields.map(({ name, type, value = "" }) =>
     type === TIME ? localTime(query[name]) : (query[name] ?? value),
   );
-  // Links and the back button change the query too.
+  // Links and the back button also change the query, so copy its values into the controls.
   useLayoutEffect(() => {
     fields.forEach(({ name }, index) => {
       const control = /** @type {HTMLInputElement} */ (form.current?.elements.namedItem(name));
@@ -68,7 +74,7 @@ export function Filters({ fields }) {
     event.preventDefault();
     const typed = valuesOf(event.currentTarget);
     for (const { name } of fields.filter(({ type }) => type === TIME)) typed[name] = new Date(typed[name]).toJSON();
-    go(withQuery(typed));
+    navigate(withQuery(typed));
   };
   return html`
     <form class="filters" role="search" ref=${form} onSubmit=${apply} onChange=${apply}>
@@ -77,5 +83,10 @@ export function Filters({ fields }) {
     </form>`;
 }
 
-/** The choices of a filter: none, those known, and the one in force. @param {string[]} known @param {string} [chosen] @returns {Field["options"]} */
-export const anyOf = (known, chosen) => [["", "Any"], ...new Set(chosen ? [...known, chosen] : known)];
+/**
+ * Returns the options of a filter: "Any", the known values, and the selected value even if it is unknown.
+ * @param {string[]} known
+ * @param {string} [selected]
+ * @returns {Field["options"]}
+ */
+export const filterOptions = (known, selected) => [["", "Any"], ...new Set(selected ? [...known, selected] : known)];

@@ -1,4 +1,4 @@
-// Lists. On a phone each row becomes a block of labelled lines.
+// These components render tables and pagination. On a narrow screen, each row becomes a block of labelled lines.
 
 import { html } from "../lib/html.js";
 import { route, withQuery } from "../lib/route.js";
@@ -7,8 +7,10 @@ import { route, withQuery } from "../lib/route.js";
  * @template Row
  * @param {string} label
  * @param {Row[] | undefined} rows
- * @param {[string, (row: Row) => Children, string?][]} columns A heading, the cell, and a class.
- * @param {{empty?: Children, key?: (row: Row) => string}} [options] `key` keeps the focus on a row as others arrive.
+ * @param {[string, (row: Row) => Children, string?][]} columns Each column has a heading, a function that renders its
+ * cell, and an optional CSS class.
+ * @param {{empty?: Children, key?: (row: Row) => string}} [options] `key` identifies a row, so that it keeps the focus
+ * when rows are added.
  */
 export function table(label, rows, columns, { empty, key } = {}) {
   if (!rows?.length) return empty;
@@ -28,7 +30,10 @@ export function table(label, rows, columns, { empty, key } = {}) {
     </div>`;
 }
 
-/** Links to a list's first and next page. @param {{next?: string | number | null, children?: Children}} props */
+/**
+ * Renders links to the first page and the next page of a list.
+ * @param {{next?: string | number | null, children?: Children}} props
+ */
 export function Pager({ next, children }) {
   const { cursor } = route().query;
   if (!cursor && !next && !children) return null;

@@ -1,4 +1,4 @@
-// Short notices of what an action did.
+// Toasts briefly report the result of an action.
 
 import { html, useState } from "../lib/html.js";
 import { refresh } from "../lib/load.js";
@@ -11,8 +11,12 @@ let show = () => {};
 /** @param {string} text */
 export const toast = (text, failed = false) => show({ text, failed });
 
-/** Does something that needs no question first, and tells how it went. @param {string} done @param {() => Promise<unknown>} action */
-export async function act(done, action) {
+/**
+ * Runs an action that needs no confirmation, shows its result in a toast, and reloads the views.
+ * @param {string} done
+ * @param {() => Promise<unknown>} action
+ */
+export async function runWithToast(done, action) {
   try {
     await action();
     toast(done);

@@ -1,4 +1,4 @@
-// A chat's messages. Their markup is shown as it was written.
+// This component shows the messages of a chat. Markup in a message is shown as plain text.
 
 import { html } from "../lib/html.js";
 import { asText } from "../lib/json.js";

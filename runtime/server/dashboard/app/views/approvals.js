@@ -1,11 +1,11 @@
-// The approval inbox.
+// This view lists approval requests, and lets the user approve or reject them.
 
 import { rest } from "../lib/api.js";
 import { html } from "../lib/html.js";
-import { LIVE, useLoad } from "../lib/load.js";
+import { FAST_POLL_MS, useLoad } from "../lib/load.js";
 import { withQuery } from "../lib/route.js";
-import { Card, Empty, Facts, Loaded, Page, RunLink, Tabs, Time } from "../ui/basics.js";
-import { asking } from "../ui/dialog.js";
+import { Card, EmptyState, DescriptionList, AsyncContent, Page, RunLink, Tabs, Time } from "../ui/basics.js";
+import { dialogButton } from "../ui/dialog.js";
 import { Pager } from "../ui/table.js";
 
 const STATUSES = {
@@ -18,16 +18,20 @@ const STATUSES = {
 
 /** @param {ViewProps} props */
 export default function Approvals({ query: { status = "pending", cursor }, me }) {
-  const state = useLoad(() => rest("GET", ["approvals"], { query: { status, cursor } }), [status, cursor], LIVE);
+  const state = useLoad(
+    () => rest("GET", ["approvals"], { query: { status, cursor } }),
+    [status, cursor],
+    FAST_POLL_MS,
+  );
   const tabs = Object.entries(STATUSES).map(([name, title]) => [title, withQuery({ status: name }), name === status]);
   const empty = html`
     <${Card}>
-      <${Empty} title=${`No ${status} approvals`} command="runnel approval list">A flow asks for one with an <code>approval</code> node.<//>
+      <${EmptyState} title=${`No ${status} approvals`} command="runnel approval list">A flow asks for one with an <code>approval</code> node.<//>
     <//>`;
   return html`
     <${Page} title="Approvals">
       <${Tabs} label="Status" items=${tabs} />
-      <${Loaded} state=${state}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {{approvals: Approval[], next_cursor: string | null}} */ { approvals, next_cursor }) => html`
           ${approvals.length ? approvals.map((approval) => card(approval, me)) : empty}
           <${Pager} next=${next_cursor} />`}
@@ -40,7 +44,7 @@ function card(approval, me) {
   const { id, message, role, execution_id: run, status } = approval;
   /** @param {string} verb @param {string} done @param {string} kind */
   const decide = (verb, done, kind) =>
-    asking(
+    dialogButton(
       verb,
       {
         title: `${verb} this?`,
@@ -62,7 +66,7 @@ function card(approval, me) {
     <article key=${id} class="card padded stack">
       <h2 class="prose">${message}</h2>
       <div class="row spread">
-        <${Facts} items=${[
+        <${DescriptionList} items=${[
           ["Flow", `${approval.flow} / ${approval.node}`],
           ["Run", me.admin && html`<${RunLink} id=${run} />`],
           ["Role", role],

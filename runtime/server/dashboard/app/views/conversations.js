@@ -1,12 +1,12 @@
-// Sessions, and one session as a transcript.
+// These views list sessions, and show one session with its transcript.
 
 import { rpc } from "../lib/api.js";
 import { html } from "../lib/html.js";
-import { LIVE, useLoad } from "../lib/load.js";
-import { go, href } from "../lib/route.js";
-import { Badge, Card, Empty, Facts, FlowLink, Loaded, Page, Time } from "../ui/basics.js";
+import { FAST_POLL_MS, useLoad } from "../lib/load.js";
+import { navigate, href } from "../lib/route.js";
+import { Badge, Card, EmptyState, DescriptionList, FlowLink, AsyncContent, Page, Time } from "../ui/basics.js";
 import { Code } from "../ui/code.js";
-import { deleting } from "../ui/dialog.js";
+import { deleteButton } from "../ui/dialog.js";
 import { Pager, table } from "../ui/table.js";
 import { Transcript } from "../ui/transcript.js";
 import { runTable } from "./runs/table.js";
@@ -18,19 +18,19 @@ export default function Conversations({ path: [id], query }) {
 
 /** @param {{cursor?: string}} props */
 function List({ cursor }) {
-  const state = useLoad(() => rpc("Session/SessionList", { cursor }), [cursor], LIVE);
+  const state = useLoad(() => rpc("Session/SessionList", { cursor }), [cursor], FAST_POLL_MS);
   const empty = html`
-    <${Empty} title="No conversations" command="runnel session list">A chat, or a webhook with <code>session</code>, starts one.<//>`;
+    <${EmptyState} title="No conversations" command="runnel session list">A chat, or a webhook with <code>session</code>, starts one.<//>`;
   return html`
     <${Page} title="Conversations">
-      <${Loaded} state=${state}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {SessionListResponse} */ { sessions, nextCursor }) => html`
           <${Card}>
             ${table(
               "Conversations",
               sessions,
               [
-                ["With", ({ id, key }) => html`<a href=${href(["conversations", id])}>${key}</a>`, "rest"],
+                ["With", ({ id, key }) => html`<a href=${href(["conversations", id])}>${key}</a>`, "fill-width"],
                 ["Flow", ({ flow }) => html`<${FlowLink} flow=${flow} />`],
                 ["Status", ({ status }) => html`<${Badge} status=${status} />`],
                 ["Last heard", ({ lastActivityAt }) => html`<${Time} at=${lastActivityAt} />`],
@@ -48,26 +48,26 @@ function Conversation({ id }) {
   const state = useLoad(
     () => rpc("Session/SessionGet", { id }),
     [id],
-    ({ status }) => (status === "active" ? LIVE : 0),
+    ({ status }) => (status === "active" ? FAST_POLL_MS : 0),
   );
   const session = state.data;
-  const remove = deleting(
+  const remove = deleteButton(
     "this conversation",
     "Its variables are forgotten, and its unfinished runs are canceled.",
     async () => {
       await rpc("Session/SessionDelete", { id });
-      go(href(["conversations"]));
+      navigate(href(["conversations"]));
     },
   );
   return html`
-    <${Page} title=${session?.key ?? "Conversation"} above=${["Conversations", href(["conversations"])]}
-      beside=${session && html`<${Badge} status=${session.status} />`} actions=${session && remove}>
-      <${Loaded} state=${state}>
+    <${Page} title=${session?.key ?? "Conversation"} breadcrumb=${["Conversations", href(["conversations"])]}
+      badge=${session && html`<${Badge} status=${session.status} />`} actions=${session && remove}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {Session} */ { flow, createdAt, expiresAt, variablesJson, executions, messages }) => html`
           <div class="columns">
             ${messages && html`<${Card} title="Transcript"><${Transcript} messages=${messages} /><//>`}
             <${Card} title="Session" padded>
-              <${Facts} items=${[
+              <${DescriptionList} items=${[
                 ["Flow", html`<${FlowLink} flow=${flow} />`],
                 ["Began", html`<${Time} at=${createdAt} />`],
                 ["Expires", html`<${Time} at=${expiresAt} />`],

@@ -1,47 +1,51 @@
-// The catalogue of node types.
+// These views list the node types, and show the documentation of one.
 
 import { rpc } from "../lib/api.js";
 import { html } from "../lib/html.js";
 import { asText } from "../lib/json.js";
 import { useLoad } from "../lib/load.js";
 import { href } from "../lib/route.js";
-import { Card, Chips, Empty, Facts, Loaded, Page } from "../ui/basics.js";
+import { Card, Chips, EmptyState, DescriptionList, AsyncContent, Page } from "../ui/basics.js";
 import { Code } from "../ui/code.js";
 import { Filters } from "../ui/fields.js";
 import { table } from "../ui/table.js";
 
-/** Of Markdown, only code spans are styled. A custom node's description is somebody's text. @param {string} [text] */
-const described = (text = "") =>
+/**
+ * Renders only the code spans of Markdown and leaves the rest as text, because a custom node's description is
+ * untrusted.
+ * @param {string} [text]
+ */
+const renderCodeSpans = (text = "") =>
   text.split(/`([^`\n]+)`/).map((part, index) => (index % 2 ? html`<code>${part}</code>` : part));
 
 /** @param {ViewProps} props */
 export default function Nodes({ path: [name], query: { q = "", component } }) {
   const state = useLoad(async () => (await rpc("Node/NodeList")).nodes ?? [], []);
   /** @param {NodeType[]} types */
-  const one = (types) => {
+  const renderDetail = (types) => {
     const type = types.find((type) => type.name === name && (!component || type.component === component));
-    return type ? details(type) : html`<${Card}><${Empty} title="No node type has this name" /><//>`;
+    return type ? details(type) : html`<${Card}><${EmptyState} title="No node type has this name" /><//>`;
   };
   /** @param {NodeType[]} types */
-  const all = (types) => {
+  const renderList = (types) => {
     const found = types.filter((type) => `${type.name} ${type.description}`.toLowerCase().includes(q.toLowerCase()));
     if (!found.length)
-      return html`<${Card}><${Empty} title="No node type matches" command="runnel node new NAME">You can write your own.<//><//>`;
+      return html`<${Card}><${EmptyState} title="No node type matches" command="runnel node new NAME">You can write your own.<//><//>`;
     return html`
       <div class="catalogue">
         ${found.map(
           ({ name, description, component }) => html`
           <a class="card padded" href=${href(["nodes", name], { component })}>
             <div class="row"><h2 class="toned accent">${name}</h2>${component && html`<span class="chip">custom</span>`}</div>
-            <p class="muted">${described(description?.split("\n")[0])}</p>
+            <p class="muted">${renderCodeSpans(description?.split("\n")[0])}</p>
           </a>`,
         )}
       </div>`;
   };
   return html`
-    <${Page} title=${name ?? "Nodes"} above=${name && ["Nodes", href(["nodes"])]}>
+    <${Page} title=${name ?? "Nodes"} breadcrumb=${name && ["Nodes", href(["nodes"])]}>
       ${!name && html`<${Filters} fields=${[{ name: "q", label: "Search", type: "search" }]} />`}
-      <${Loaded} state=${state}>${name ? one : all}<//>
+      <${AsyncContent} state=${state}>${name ? renderDetail : renderList}<//>
     <//>`;
 }
 
@@ -49,8 +53,8 @@ export default function Nodes({ path: [name], query: { q = "", component } }) {
 function details({ description, ports, component, inputSchemaJson, outputSchemaJson }) {
   return html`
     <${Card} padded>
-      <p class="prose">${described(description?.replace(/(?<=\S)\n(?=[\w`])/g, " "))}</p>
-      <${Facts} items=${[
+      <p class="prose">${renderCodeSpans(description?.replace(/(?<=\S)\n(?=[\w`])/g, " "))}</p>
+      <${DescriptionList} items=${[
         ["Ports", ports && html`<${Chips} items=${ports} />`],
         ["Component", component ?? "built in"],
       ]} />
@@ -76,7 +80,7 @@ function schemaCard(title, json) {
         ["Name", ([name]) => html`<code>${name}</code> ${required.includes(name) && html`<small>required</small>`}`],
         ["Type", ([, schema]) => html`<code class="muted">${typeName(schema)}</code>`],
         ["Default", ([, schema]) => schema.default != null && html`<code>${asText(schema.default)}</code>`],
-        ["Meaning", ([, schema]) => described(schema.description), "long"],
+        ["Meaning", ([, schema]) => renderCodeSpans(schema.description), "long"],
       ])}
       <details class="padded"><summary>JSON Schema</summary><${Code} title="Schema" json=${json} /></details>
     <//>`;

@@ -1,11 +1,11 @@
-// Runs, failures and latency over time.
+// This view charts runs, failures and latency over time.
 
 import { rpc } from "../lib/api.js";
 import { compact, count, duration } from "../lib/format.js";
 import { html } from "../lib/html.js";
-import { CALM, useLoad } from "../lib/load.js";
+import { SLOW_POLL_MS, useLoad } from "../lib/load.js";
 import { href, withQuery } from "../lib/route.js";
-import { Card, Empty, Loaded, Page, Tabs } from "../ui/basics.js";
+import { Card, EmptyState, AsyncContent, Page, Tabs } from "../ui/basics.js";
 import { Chart } from "../ui/chart.js";
 import { runTable } from "./runs/table.js";
 
@@ -32,7 +32,7 @@ export default function Overview({ query }) {
       return { buckets, used, latest: latest.hits, failures: failures.hits };
     },
     [flow, range],
-    CALM,
+    SLOW_POLL_MS,
   );
 
   const ranges = Object.keys(RANGES).map((name) => [name, withQuery({ range: name }), name === range]);
@@ -42,25 +42,25 @@ export default function Overview({ query }) {
     html`
     <${Card} title=${title} actions=${html`<a href=${href(["runs"], { flow, status })}>See all</a>`}>${runTable(title, hits)}<//>`;
   return html`
-    <${Page} title="Overview" above=${flow && [flow, href(["flows", flow])]} actions=${html`<${Tabs} small label="Time range" items=${ranges} />`}>
-      <${Loaded} state=${state}>
+    <${Page} title="Overview" breadcrumb=${flow && [flow, href(["flows", flow])]} actions=${html`<${Tabs} small label="Time range" items=${ranges} />`}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {NonNullable<typeof state.data>} */ { buckets, used, latest, failures }) =>
           Number(used.max_deployments) || latest
             ? [
-                html`<${Figures} buckets=${buckets} flow=${flow} />`,
+                html`<${Statistics} buckets=${buckets} flow=${flow} />`,
                 runs("Latest failures", failures, "failed"),
                 runs("Latest runs", latest),
               ]
             : html`
               <${Card}>
-                <${Empty} title="Welcome to Runnel" command="runnel init hello && runnel deploy hello">Deploy a flow, and its runs show up here.<//>
+                <${EmptyState} title="Welcome to Runnel" command="runnel init hello && runnel deploy hello">Deploy a flow, and its runs show up here.<//>
               <//>`}
       <//>
     <//>`;
 }
 
 /** @param {{buckets: ExecutionBucket[], flow?: string}} props */
-function Figures({ buckets, flow }) {
+function Statistics({ buckets, flow }) {
   const times = buckets.map(({ start }) => start);
   /** @param {Exclude<keyof ExecutionBucket, "start">} name */
   const values = (name) => buckets.map((bucket) => (bucket[name] === undefined ? undefined : Number(bucket[name])));

@@ -1,13 +1,25 @@
-// The pipe log: rows that pipes could not write.
+// This view shows the pipe log, which holds the rows that pipes could not write.
 
 import { rest } from "../lib/api.js";
-import { bytes, count, counted } from "../lib/format.js";
+import { bytes, count, pluralize } from "../lib/format.js";
 import { html } from "../lib/html.js";
-import { LIVE, useLoad } from "../lib/load.js";
+import { FAST_POLL_MS, useLoad } from "../lib/load.js";
 import { href, withQuery } from "../lib/route.js";
-import { Badge, Card, Empty, Facts, FlowLink, Loaded, Page, Problem, RunLink, Tabs, Time } from "../ui/basics.js";
+import {
+  Badge,
+  Card,
+  EmptyState,
+  DescriptionList,
+  FlowLink,
+  AsyncContent,
+  Page,
+  ErrorAlert,
+  RunLink,
+  Tabs,
+  Time,
+} from "../ui/basics.js";
 import { Code } from "../ui/code.js";
-import { asking, deleting } from "../ui/dialog.js";
+import { dialogButton, deleteButton } from "../ui/dialog.js";
 import { Pager, table } from "../ui/table.js";
 import { toast } from "../ui/toast.js";
 
@@ -22,9 +34,9 @@ export default function Pipes({ query: { status = "", cursor } }) {
       return { totals, entries: /** @type {PipeEntry[]} */ (page.entries), next: page.next_cursor };
     },
     [status, cursor],
-    LIVE,
+    FAST_POLL_MS,
   );
-  const replay = asking(
+  const replay = dialogButton(
     "Replay",
     {
       title: "Try the logged rows now",
@@ -43,7 +55,7 @@ export default function Pipes({ query: { status = "", cursor } }) {
       action: async ({ discarded }) => {
         const result = await rest("POST", ["admin", "wal", "replay"], { json: { discarded: Boolean(discarded) } });
         const left = result.failed + result.discarded;
-        toast(`Wrote ${counted(result.replayed, "row")}${left ? `; ${count(left)} refused again` : ""}`, left > 0);
+        toast(`Wrote ${pluralize(result.replayed, "row")}${left ? `; ${count(left)} refused again` : ""}`, left > 0);
       },
     },
     "primary",
@@ -53,14 +65,14 @@ export default function Pipes({ query: { status = "", cursor } }) {
     ["Pending", "pending"],
     ["Discarded", "discarded"],
   ].map(([title, name]) => [title, withQuery({ status: name }), name === status]);
-  const empty = html`<${Empty} title="No rows in the log">A row that a pipe cannot write waits here to be tried again.<//>`;
+  const empty = html`<${EmptyState} title="No rows in the log">A row that a pipe cannot write waits here to be tried again.<//>`;
   return html`
     <${Page} title="Pipe log" actions=${replay}>
       <${Tabs} label="Status" items=${tabs} />
-      <${Loaded} state=${state}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {NonNullable<typeof state.data>} */ { totals, entries, next }) => html`
           <${Card} padded>
-            <${Facts} items=${[
+            <${DescriptionList} items=${[
               ["Pending", count(totals.pending)],
               ["Discarded", count(totals.discarded)],
               ["Size", bytes(totals.size_bytes)],
@@ -76,7 +88,11 @@ export default function Pipes({ query: { status = "", cursor } }) {
                 ["Table", ({ table }) => html`<a href=${href(["tables", table])}>${table}</a>`],
                 ["Run", ({ execution_id }) => html`<${RunLink} id=${execution_id} />`],
                 ["Status", ({ status }) => html`<${Badge} status=${status} />`],
-                ["Error", ({ error }) => html`<span class="muted">${error.code}: ${error.message}</span>`, "rest"],
+                [
+                  "Error",
+                  ({ error }) => html`<span class="muted">${error.code}: ${error.message}</span>`,
+                  "fill-width",
+                ],
                 ["Actions", actions, "actions"],
               ],
               { empty, key: ({ id }) => id },
@@ -90,10 +106,10 @@ export default function Pipes({ query: { status = "", cursor } }) {
 /** @param {PipeEntry} entry */
 function actions({ id, table, row, error }) {
   return [
-    asking("Show", {
+    dialogButton("Show", {
       title: `A row for ${table}`,
-      body: html`<${Problem} error=${error} /><${Code} title="Row" json=${JSON.stringify(row)} />`,
+      body: html`<${ErrorAlert} error=${error} /><${Code} title="Row" json=${JSON.stringify(row)} />`,
     }),
-    deleting("the logged row", "It will never be written.", () => rest("DELETE", ["admin", "wal", "entries", id])),
+    deleteButton("the logged row", "It will never be written.", () => rest("DELETE", ["admin", "wal", "entries", id])),
   ];
 }

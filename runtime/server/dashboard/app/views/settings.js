@@ -1,17 +1,17 @@
-// A tenant's secrets, env and keys.
+// This view manages a tenant's secrets, environment values and API keys.
 
 import { rpc } from "../lib/api.js";
-import { words } from "../lib/format.js";
+import { splitList } from "../lib/format.js";
 import { html } from "../lib/html.js";
 import { useLoad } from "../lib/load.js";
 import { href } from "../lib/route.js";
-import { Card, Chips, Copyable, Empty, Loaded, Page, Tabs, Time } from "../ui/basics.js";
-import { ask, asking, deleting } from "../ui/dialog.js";
+import { Card, Chips, Copyable, EmptyState, AsyncContent, Page, Tabs, Time } from "../ui/basics.js";
+import { openDialog, dialogButton, deleteButton } from "../ui/dialog.js";
 import { table } from "../ui/table.js";
 
-/** @typedef {import("../ui/dialog.js").Question} Question */
+/** @typedef {import("../ui/dialog.js").DialogOptions} DialogOptions */
 
-/** @type {[string, string, Question, () => Promise<Children>][]} */
+/** @type {[string, string, DialogOptions, () => Promise<Children>][]} */
 const TABS = [
   ["secrets", "Secrets", secretForm(), secrets],
   ["env", "Env", envForm(), env],
@@ -23,18 +23,21 @@ export default function Settings({ path: [tab] }) {
   const [shown, , form, load] = TABS.find(([name]) => name === tab) ?? TABS[0];
   const state = useLoad(load, [shown]);
   return html`
-    <${Page} title="Settings" actions=${asking(form.title, form, "primary")}>
+    <${Page} title="Settings" actions=${dialogButton(form.title, form, "primary")}>
       <${Tabs} label="Settings" items=${TABS.map(([name, title]) => [title, href(["settings", name]), name === shown])} />
-      <${Loaded} state=${state}>${(/** @type {Children} */ list) => html`<${Card}>${list}<//>`}<//>
+      <${AsyncContent} state=${state}>${(/** @type {Children} */ list) => html`<${Card}>${list}<//>`}<//>
     <//>`;
 }
 
-/** @param {string} label @param {string} [fixed] The name of what is being changed. */
-function nameField(label, fixed) {
-  return fixed ? [] : [{ name: "name", label, required: true }];
+/**
+ * @param {string} label
+ * @param {string} [existingName] The name of the item being edited. If it is given, the form has no name field.
+ */
+function nameField(label, existingName) {
+  return existingName ? [] : [{ name: "name", label, required: true }];
 }
 
-/** @param {Secret} [secret] @returns {Question} */
+/** @param {Secret} [secret] @returns {DialogOptions} */
 function secretForm(secret) {
   return {
     title: secret ? `Replace ${secret.name}` : "Add secret",
@@ -51,13 +54,14 @@ function secretForm(secret) {
     ],
     submit: "Save",
     done: "Saved the secret",
-    action: ({ name = secret?.name, value, hosts }) => rpc("Secret/SecretSet", { name, value, hosts: words(hosts) }),
+    action: ({ name = secret?.name, value, hosts }) =>
+      rpc("Secret/SecretSet", { name, value, hosts: splitList(hosts) }),
   };
 }
 
 async function secrets() {
   const empty = html`
-    <${Empty} title="No secrets" command="runnel secret set NAME --host api.example.com">Flows use one as <code>{{ secrets.NAME }}</code>.<//>`;
+    <${EmptyState} title="No secrets" command="runnel secret set NAME --host api.example.com">Flows use one as <code>{{ secrets.NAME }}</code>.<//>`;
   return table(
     "Secrets",
     (await rpc("Secret/SecretList")).secrets,
@@ -68,8 +72,8 @@ async function secrets() {
       [
         "Actions",
         (secret) => [
-          asking("Replace", secretForm(secret)),
-          deleting(`the secret ${secret.name}`, "Flows that use it will fail.", () =>
+          dialogButton("Replace", secretForm(secret)),
+          deleteButton(`the secret ${secret.name}`, "Flows that use it will fail.", () =>
             rpc("Secret/SecretDelete", { name: secret.name }),
           ),
         ],
@@ -80,31 +84,33 @@ async function secrets() {
   );
 }
 
-/** @param {string} [fixed] @param {string} [value] @returns {Question} */
-function envForm(fixed, value) {
+/** @param {string} [existingName] @param {string} [value] @returns {DialogOptions} */
+function envForm(existingName, value) {
   return {
-    title: fixed ? `Change ${fixed}` : "Add value",
-    fields: [...nameField("Name", fixed), { name: "value", label: "Value", type: "textarea", value }],
+    title: existingName ? `Change ${existingName}` : "Add value",
+    fields: [...nameField("Name", existingName), { name: "value", label: "Value", type: "textarea", value }],
     submit: "Save",
     done: "Saved the value",
-    action: ({ name, value }) => rpc("Env/EnvSet", { env: { [fixed ?? name]: value } }),
+    action: ({ name, value }) => rpc("Env/EnvSet", { env: { [existingName ?? name]: value } }),
   };
 }
 
 async function env() {
   const empty = html`
-    <${Empty} title="No env values" command="runnel env set NAME=value">A flow reads those that it lists under <code>env:</code>.<//>`;
+    <${EmptyState} title="No env values" command="runnel env set NAME=value">A flow reads those that it lists under <code>env:</code>.<//>`;
   return table(
     "Env",
     Object.entries((await rpc("Env/EnvList")).env ?? {}).sort(),
     [
       ["Name", ([name]) => html`<code>${name}</code>`, "long"],
-      ["Value", ([, value]) => html`<code title=${value}>${value}</code>`, "rest"],
+      ["Value", ([, value]) => html`<code title=${value}>${value}</code>`, "fill-width"],
       [
         "Actions",
         ([name, value]) => [
-          asking("Edit", envForm(name, value)),
-          deleting(name, "New runs will not have it, unless their tag sets it.", () => rpc("Env/EnvDelete", { name })),
+          dialogButton("Edit", envForm(name, value)),
+          deleteButton(name, "New runs will not have it, unless their tag sets it.", () =>
+            rpc("Env/EnvDelete", { name }),
+          ),
         ],
         "actions",
       ],
@@ -113,7 +119,7 @@ async function env() {
   );
 }
 
-/** @returns {Question} */
+/** @returns {DialogOptions} */
 function keyForm() {
   return {
     title: "Create key",
@@ -129,8 +135,8 @@ function keyForm() {
     ],
     submit: "Create",
     action: async ({ name, roles }) => {
-      const { key } = await rpc("Key/KeyCreate", { name, roles: words(roles) });
-      ask({
+      const { key } = await rpc("Key/KeyCreate", { name, roles: splitList(roles) });
+      openDialog({
         title: `The key ${name}`,
         body: html`<p>Copy it now. It is never shown again.</p><${Copyable} text=${key} />`,
       });
@@ -139,7 +145,7 @@ function keyForm() {
 }
 
 async function keys() {
-  const empty = html`<${Empty} title="No keys" command="runnel key create NAME">Give each person and program its own.<//>`;
+  const empty = html`<${EmptyState} title="No keys" command="runnel key create NAME">Give each person and program its own.<//>`;
   return table(
     "Keys",
     (await rpc("Key/KeyList")).keys,
@@ -150,7 +156,7 @@ async function keys() {
       [
         "Actions",
         ({ name }) =>
-          asking("Revoke", {
+          dialogButton("Revoke", {
             title: `Revoke the key ${name}?`,
             body: "Whatever uses it is refused from now on.",
             submit: "Revoke",

@@ -1,27 +1,27 @@
-// Tenants, with their limits and usage. A tenant's own key sees its tenant, and changes nothing.
+// These views show tenants with their limits and usage. A tenant's own key can only view that tenant.
 
 import { rpc } from "../lib/api.js";
 import { bytes, count } from "../lib/format.js";
 import { html } from "../lib/html.js";
-import { CALM, useLoad } from "../lib/load.js";
+import { SLOW_POLL_MS, useLoad } from "../lib/load.js";
 import { href } from "../lib/route.js";
-import { Badge, Card, Chips, Facts, Loaded, Page, Problem, Time } from "../ui/basics.js";
-import { asking } from "../ui/dialog.js";
+import { Badge, Card, Chips, DescriptionList, AsyncContent, Page, ErrorAlert, Time } from "../ui/basics.js";
+import { dialogButton } from "../ui/dialog.js";
 import { table } from "../ui/table.js";
 
 /** @param {ViewProps} props */
 export default function Tenants({ path: [name], me }) {
   const shown = name ?? me.tenant;
-  return shown ? html`<${One} name=${shown} operator=${!me.tenant} />` : html`<${List} />`;
+  return shown ? html`<${TenantDetail} name=${shown} operator=${!me.tenant} />` : html`<${List} />`;
 }
 
 /** @param {string | undefined} value */
 const limit = (value) => (Number(value) ? count(value) : "no limit");
 
-// The list shows no usage, which would open every tenant's database.
+// The list omits usage, because reading it would open every tenant's database.
 function List() {
   const state = useLoad(() => rpc("Tenant/TenantList"), []);
-  const create = asking(
+  const create = dialogButton(
     "Create tenant",
     {
       title: "Create a tenant",
@@ -34,7 +34,7 @@ function List() {
   );
   return html`
     <${Page} title="Tenants" actions=${create}>
-      <${Loaded} state=${state}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {TenantListResponse} */ { tenants }) => html`
           <${Card}>
             ${table("Tenants", tenants, [
@@ -51,28 +51,28 @@ function List() {
 }
 
 /** @param {{name: string, operator: boolean}} props */
-function One({ name, operator }) {
+function TenantDetail({ name, operator }) {
   const state = useLoad(() => rpc("Tenant/TenantGet", { name }), [name]);
   const active = state.data?.status === "active";
   const usage = useLoad(
     async () => (active ? rpc("Report/TenantUsage", {}, { tenant: name }) : undefined),
     [name, active],
-    CALM,
+    SLOW_POLL_MS,
   ).data;
   /** @param {[string, string]} entry */
-  const meter = ([name, most]) => {
-    const [used, max] = [usage?.used[name], Number(most)];
+  const meter = ([name, maximum]) => {
+    const [used, max] = [usage?.used[name], Number(maximum)];
     return used && max > 0 && html`<meter aria-label=${name} value=${used} max=${max} high=${max * 0.8} />`;
   };
   return html`
-    <${Page} title=${name} above=${operator && ["Tenants", href(["tenants"])]}
-      beside=${state.data && html`<${Badge} status=${state.data.status} />`}
-      actions=${operator && state.data && [lifeCycle(state.data), asking("Change limits", limitsForm(state.data), "primary")]}>
-      <${Loaded} state=${state}>
+    <${Page} title=${name} breadcrumb=${operator && ["Tenants", href(["tenants"])]}
+      badge=${state.data && html`<${Badge} status=${state.data.status} />`}
+      actions=${operator && state.data && [suspendOrResumeButton(state.data), dialogButton("Change limits", limitsForm(state.data), "primary")]}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {Tenant} */ { createdAt, limits, egressAllow, egressDeny, database, purgeAt, problem }) => html`
-          <${Problem} error=${problem && { message: problem }} />
+          <${ErrorAlert} error=${problem && { message: problem }} />
           <${Card} padded>
-            <${Facts} items=${[
+            <${DescriptionList} items=${[
               ["Created", html`<${Time} at=${createdAt} />`],
               ["Purged", purgeAt && html`<${Time} at=${purgeAt} />`],
               ["Database", database + (usage ? `, ${bytes(usage.databaseBytes)}` : "")],
@@ -84,7 +84,7 @@ function One({ name, operator }) {
             ${table("Limits and usage", Object.entries(limits).sort(), [
               ["Name", ([name]) => html`<code>${name}</code>`, "long"],
               ["Used", ([name]) => usage?.used[name] && count(usage.used[name]), "number"],
-              ["Limit", ([, most]) => limit(most), "number"],
+              ["Limit", ([, maximum]) => limit(maximum), "number"],
               ["Share", meter],
             ])}
           <//>`}
@@ -92,7 +92,7 @@ function One({ name, operator }) {
     <//>`;
 }
 
-/** @param {Tenant} tenant @returns {import("../ui/dialog.js").Question} */
+/** @param {Tenant} tenant @returns {import("../ui/dialog.js").DialogOptions} */
 function limitsForm({ name, limits, egressAllow = [], egressDeny = [] }) {
   const fields = [
     ...Object.entries(limits)
@@ -115,11 +115,11 @@ function limitsForm({ name, limits, egressAllow = [], egressDeny = [] }) {
 }
 
 /** @param {Tenant} tenant */
-function lifeCycle({ name, status }) {
+function suspendOrResumeButton({ name, status }) {
   const [verb, body] =
     status === "active"
       ? ["Suspend", "Its events and its own keys are refused. What it has accepted runs to its end."]
       : ["Resume", "It takes events again."];
   const action = () => rpc(status === "active" ? "Tenant/TenantSuspend" : "Tenant/TenantResume", { name });
-  return asking(verb, { title: `${verb} ${name}?`, body, submit: verb, danger: status === "active", action }, "");
+  return dialogButton(verb, { title: `${verb} ${name}?`, body, submit: verb, danger: status === "active", action }, "");
 }

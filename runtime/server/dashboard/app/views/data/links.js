@@ -1,12 +1,12 @@
-// Links between entities.
+// This view lists and edits the links between entities.
 
 import { rest, rpc } from "../../lib/api.js";
 import { html } from "../../lib/html.js";
 import { parseField, pretty } from "../../lib/json.js";
 import { useLoad } from "../../lib/load.js";
 import { withQuery } from "../../lib/route.js";
-import { Card, Empty, Loaded } from "../../ui/basics.js";
-import { asking, deleting } from "../../ui/dialog.js";
+import { Card, EmptyState, AsyncContent } from "../../ui/basics.js";
+import { dialogButton, deleteButton } from "../../ui/dialog.js";
 import { Filters } from "../../ui/fields.js";
 import { Pager, table } from "../../ui/table.js";
 import { namespaceField, Namespaced, useNamespaces } from "./namespaces.js";
@@ -17,7 +17,7 @@ import { namespaceField, Namespaced, useNamespaces } from "./namespaces.js";
 export default function Links(props) {
   const [[namespace], namespaces] = [props.path, useNamespaces("links")];
   const { types, relations = [] } = useLoad(() => rpc("Report/LinkLabels", { namespace }), [namespace]).data ?? {};
-  const add = asking(
+  const add = dialogButton(
     "Add link",
     {
       title: "Add a link",
@@ -46,10 +46,10 @@ export default function Links(props) {
     },
     "primary",
   );
-  const empty = html`<${Empty} title="No links" command="runnel links --help">Flows connect entities with <code>links.upsert</code>.<//>`;
+  const empty = html`<${EmptyState} title="No links" command="runnel links --help">Flows connect entities with <code>links.upsert</code>.<//>`;
   return html`
     <${Namespaced} ...${props} subject="links" title="Links" items="Links" namespaces=${namespaces} add=${add} empty=${empty}>
-      <${Edges} namespace=${namespace} query=${props.query} labels=${{ types, relations }} />
+      <${LinkList} namespace=${namespace} query=${props.query} labels=${{ types, relations }} />
     <//>`;
 }
 
@@ -59,7 +59,12 @@ async function upsert(namespace, { from, to, relation }, attributes) {
   await rest("POST", ["links", namespace], { json });
 }
 
-/** One entity's links in both directions, or else a page of all. @param {string} namespace @param {Record<string, string>} query @returns {Promise<Paged<Link>>} */
+/**
+ * Fetches an entity's links in both directions if the query has an id, and otherwise a page of all matching links.
+ * @param {string} namespace
+ * @param {Record<string, string>} query
+ * @returns {Promise<Paged<Link>>}
+ */
 async function find(namespace, { type, id, relation, cursor }) {
   if (!id) return rest("GET", ["links", namespace], { query: { from_type: type, relation, cursor, limit: 50 } });
   if (!type) throw new Error("An id belongs to a type; give both.");
@@ -81,17 +86,17 @@ async function find(namespace, { type, id, relation, cursor }) {
 }
 
 /** @param {{namespace: string, query: Record<string, string>, labels: Labels}} props */
-function Edges({ namespace, query, labels }) {
+function LinkList({ namespace, query, labels }) {
   const state = useLoad(() => find(namespace, query), [namespace, query]);
   /** @param {Link["from"]} entity */
-  const end = ({ type, id }) =>
+  const entityLink = ({ type, id }) =>
     html`<span class="muted">${type}</span> <a class="prose" href=${withQuery({ type, id })}>${id}</a>`;
   /** @param {Link} link */
   const actions = (link) => {
     const { from, to, relation } = link;
     const query = { from_type: from.type, from_id: from.id, to_type: to.type, to_id: to.id, relation };
     return [
-      asking("Edit", {
+      dialogButton("Edit", {
         title: "Edit the link",
         fields: [
           { name: "attributes", label: "Attributes", type: "textarea", value: pretty(JSON.stringify(link.attributes)) },
@@ -100,7 +105,7 @@ function Edges({ namespace, query, labels }) {
         done: "Saved the link",
         action: ({ attributes }) => upsert(namespace, link, attributes.trim() || "{}"),
       }),
-      deleting("the link", `${from.type} ${from.id} ${relation} ${to.type} ${to.id}`, () =>
+      deleteButton("the link", `${from.type} ${from.id} ${relation} ${to.type} ${to.id}`, () =>
         rest("DELETE", ["links", namespace], { query }),
       ),
     ];
@@ -111,25 +116,25 @@ function Edges({ namespace, query, labels }) {
       { name: "id", label: "Id", type: "search" },
       { name: "relation", label: "Relation", suggestions: labels.relations },
     ]} />
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {Paged<Link>} */ { items, next_cursor }) => html`
         <${Card}>
           ${table(
             "Links",
             items,
             [
-              ["From", ({ from }) => end(from)],
+              ["From", ({ from }) => entityLink(from)],
               ["Relation", ({ relation }) => html`<span class="chip">${relation}</span>`],
-              ["To", ({ to }) => end(to)],
+              ["To", ({ to }) => entityLink(to)],
               [
                 "Attributes",
                 ({ attributes }) =>
                   Object.keys(attributes).length > 0 && html`<code>${JSON.stringify(attributes).slice(0, 200)}</code>`,
-                "rest",
+                "fill-width",
               ],
               ["Actions", actions, "actions"],
             ],
-            { empty: html`<${Empty} title="No link matches" />` },
+            { empty: html`<${EmptyState} title="No link matches" />` },
           )}
           <${Pager} next=${next_cursor}>${query.id && items.length >= 200 && "At most 200 links are shown in each direction"}<//>
         <//>`}

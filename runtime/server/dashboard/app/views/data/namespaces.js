@@ -1,4 +1,4 @@
-// What the store and the links share: namespaces, and an audit trail.
+// The store view and the links view share these components for namespaces and their audit logs.
 
 import { rest } from "../../lib/api.js";
 import { count } from "../../lib/format.js";
@@ -6,12 +6,12 @@ import { html } from "../../lib/html.js";
 import { useLoad } from "../../lib/load.js";
 import { href } from "../../lib/route.js";
 import { author } from "../../ui/author.js";
-import { Card, Empty, Loaded, Page, Tabs, Time } from "../../ui/basics.js";
+import { Card, EmptyState, AsyncContent, Page, Tabs, Time } from "../../ui/basics.js";
 import { Pager, table } from "../../ui/table.js";
 
 /** @typedef {{namespace: string, key_count?: number, link_count?: number}} Namespace */
 
-/** @param {string} subject `store` or `links` @returns {import("../../lib/load.js").Loading<Namespace[]>} */
+/** @param {string} subject `store` or `links` @returns {import("../../lib/load.js").LoadState<Namespace[]>} */
 export const useNamespaces = (subject) => useLoad(async () => (await rest("GET", [subject])).namespaces, [subject]);
 
 /** @param {Namespace[] | undefined} known @param {string} [value] @returns {import("../../ui/fields.js").Field} */
@@ -24,8 +24,16 @@ export const namespaceField = (known, value) => ({
 });
 
 /**
- * The list of namespaces, or within one its `children` and its trail.
- * @param {ViewProps & {subject: string, title: string, items: string, namespaces: ReturnType<typeof useNamespaces>, add: Children, empty: Children, children: Children}} props
+ * Lists the namespaces. If the route names one, shows its `children` and its audit log as tabs instead.
+ * @param {ViewProps & {
+ *   subject: string,
+ *   title: string,
+ *   items: string,
+ *   namespaces: ReturnType<typeof useNamespaces>,
+ *   add: Children,
+ *   empty: Children,
+ *   children: Children
+ * }} props
  */
 export function Namespaced({ subject, title, items, path: [namespace, tab], query, namespaces, add, empty, children }) {
   if (namespace) {
@@ -35,14 +43,14 @@ export function Namespaced({ subject, title, items, path: [namespace, tab], quer
       ["Audit trail", href([subject, namespace, "audit"]), audit],
     ];
     return html`
-      <${Page} title=${namespace} above=${[title, href([subject])]} actions=${add}>
+      <${Page} title=${namespace} breadcrumb=${[title, href([subject])]} actions=${add}>
         <${Tabs} label="Namespace" items=${tabs} />
-        ${audit ? html`<${Trail} subject=${subject} namespace=${namespace} cursor=${query.cursor} />` : children}
+        ${audit ? html`<${AuditLog} subject=${subject} namespace=${namespace} cursor=${query.cursor} />` : children}
       <//>`;
   }
   return html`
     <${Page} title=${title} actions=${add}>
-      <${Loaded} state=${namespaces}>
+      <${AsyncContent} state=${namespaces}>
         ${(/** @type {Namespace[]} */ found) => html`
           <${Card}>
             ${table(
@@ -64,13 +72,13 @@ export function Namespaced({ subject, title, items, path: [namespace, tab], quer
 }
 
 /** @param {{subject: string, namespace: string, cursor?: string}} props */
-function Trail({ subject, namespace, cursor }) {
+function AuditLog({ subject, namespace, cursor }) {
   const state = useLoad(
     () => rest("GET", ["audit", subject], { query: { namespace, cursor } }),
     [subject, namespace, cursor],
   );
   return html`
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {Paged<DataChange>} */ { items, next_cursor }) => html`
         <${Card}>
           ${table(
@@ -84,10 +92,10 @@ function Trail({ subject, namespace, cursor }) {
                 "Details",
                 ({ key, details }) =>
                   html`${key} <code class="muted" title=${JSON.stringify(details)}>${JSON.stringify(details)}</code>`,
-                "rest",
+                "fill-width",
               ],
             ],
-            { empty: html`<${Empty} title="No changes yet" />` },
+            { empty: html`<${EmptyState} title="No changes yet" />` },
           )}
           <${Pager} next=${next_cursor} />
         <//>`}

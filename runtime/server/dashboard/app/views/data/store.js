@@ -1,11 +1,11 @@
-// The key-value store.
+// This view lists and edits the entries of the key-value store.
 
 import { rest } from "../../lib/api.js";
 import { html } from "../../lib/html.js";
 import { parseField, pretty } from "../../lib/json.js";
-import { CALM, useLoad } from "../../lib/load.js";
-import { Card, Empty, Loaded, Time } from "../../ui/basics.js";
-import { ask, asking, deleting } from "../../ui/dialog.js";
+import { SLOW_POLL_MS, useLoad } from "../../lib/load.js";
+import { Card, EmptyState, AsyncContent, Time } from "../../ui/basics.js";
+import { openDialog, dialogButton, deleteButton } from "../../ui/dialog.js";
 import { Filters } from "../../ui/fields.js";
 import { Pager, table } from "../../ui/table.js";
 import { namespaceField, Namespaced, useNamespaces } from "./namespaces.js";
@@ -13,7 +13,7 @@ import { namespaceField, Namespaced, useNamespaces } from "./namespaces.js";
 /** @param {ViewProps} props */
 export default function Store(props) {
   const [[namespace], namespaces] = [props.path, useNamespaces("store")];
-  const add = asking(
+  const add = dialogButton(
     "Add key",
     {
       title: "Add a key",
@@ -28,7 +28,7 @@ export default function Store(props) {
     },
     "primary",
   );
-  const empty = html`<${Empty} title="The store is empty" command="runnel store set NAMESPACE KEY 1">Flows keep values here with <code>store.set</code>.<//>`;
+  const empty = html`<${EmptyState} title="The store is empty" command="runnel store set NAMESPACE KEY 1">Flows keep values here with <code>store.set</code>.<//>`;
   return html`
     <${Namespaced} ...${props} subject="store" title="Store" items="Keys" namespaces=${namespaces} add=${add} empty=${empty}>
       <${Entries} namespace=${namespace} query=${props.query} />
@@ -37,7 +37,7 @@ export default function Store(props) {
 
 /** @param {StoreEntry} [entry] */
 function valueFields(entry) {
-  const left = entry?.expires_at ? String(Math.max(1, Math.round((entry.expires_at - Date.now()) / 1000))) : "";
+  const secondsLeft = entry?.expires_at ? String(Math.max(1, Math.round((entry.expires_at - Date.now()) / 1000))) : "";
   return [
     {
       name: "value",
@@ -47,12 +47,12 @@ function valueFields(entry) {
       value: entry && pretty(JSON.stringify(entry.value)),
       hint: "JSON, so text needs quotes",
     },
-    { name: "ttl", label: "Expires in seconds", type: "number", value: left, hint: "Empty for never" },
+    { name: "ttl", label: "Expires in seconds", type: "number", value: secondsLeft, hint: "Empty for never" },
   ];
 }
 
 /**
- * Writes only over the revision that was shown, so that a flow's change in the meantime is not lost.
+ * Writes the entry only if it still has the given revision, so that a concurrent change by a flow is not lost.
  * @param {string} namespace @param {string} key @param {Record<string, string>} typed @param {number} revision
  */
 async function write(namespace, key, { value, ttl }, revision) {
@@ -65,11 +65,11 @@ function Entries({ namespace, query: { prefix, cursor } }) {
   const state = useLoad(
     () => rest("GET", ["store", namespace], { query: { prefix, cursor, limit: 50 } }),
     [namespace, prefix, cursor],
-    CALM,
+    SLOW_POLL_MS,
   );
   /** @param {StoreEntry} entry */
   const edit = (entry) =>
-    ask({
+    openDialog({
       title: `Edit ${entry.key}`,
       fields: valueFields(entry),
       submit: "Save",
@@ -78,7 +78,7 @@ function Entries({ namespace, query: { prefix, cursor } }) {
     });
   return html`
     <${Filters} fields=${[{ name: "prefix", label: "Keys that begin with", type: "search" }]} />
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {Paged<StoreEntry>} */ { items, next_cursor }) => html`
         <${Card}>
           ${table(
@@ -86,7 +86,7 @@ function Entries({ namespace, query: { prefix, cursor } }) {
             items,
             [
               ["Key", ({ key }) => html`<span class="prose">${key}</span>`, "long"],
-              ["Value", ({ value }) => html`<code>${JSON.stringify(value).slice(0, 200)}</code>`, "rest"],
+              ["Value", ({ value }) => html`<code>${JSON.stringify(value).slice(0, 200)}</code>`, "fill-width"],
               ["Revision", ({ revision }) => revision, "number"],
               ["Changed", ({ updated_at }) => html`<${Time} at=${updated_at} />`],
               ["Expires", ({ expires_at }) => html`<${Time} at=${expires_at} />`],
@@ -94,12 +94,14 @@ function Entries({ namespace, query: { prefix, cursor } }) {
                 "Actions",
                 (entry) => [
                   html`<button class="quiet" onClick=${() => edit(entry)}>Edit</button>`,
-                  deleting(entry.key, "This cannot be undone.", () => rest("DELETE", ["store", namespace, entry.key])),
+                  deleteButton(entry.key, "This cannot be undone.", () =>
+                    rest("DELETE", ["store", namespace, entry.key]),
+                  ),
                 ],
                 "actions",
               ],
             ],
-            { empty: html`<${Empty} title="No key matches" />`, key: ({ key }) => key },
+            { empty: html`<${EmptyState} title="No key matches" />`, key: ({ key }) => key },
           )}
           <${Pager} next=${next_cursor} />
         <//>`}

@@ -1,10 +1,10 @@
-// The flows, and one flow with its tabs.
+// These views list the flows, and show one flow with its tabs.
 
 import { rpc } from "../../lib/api.js";
 import { html } from "../../lib/html.js";
-import { CALM, useLoad } from "../../lib/load.js";
+import { SLOW_POLL_MS, useLoad } from "../../lib/load.js";
 import { href, withQuery } from "../../lib/route.js";
-import { Card, Chips, Empty, FlowLink, Loaded, Page, Tabs, Time } from "../../ui/basics.js";
+import { Card, Chips, EmptyState, FlowLink, AsyncContent, Page, Tabs, Time } from "../../ui/basics.js";
 import { Code } from "../../ui/code.js";
 import { Filters } from "../../ui/fields.js";
 import { allNodes, Graph } from "../../ui/graph.js";
@@ -14,11 +14,14 @@ import { Tags } from "./tags.js";
 import { Triggers } from "./triggers.js";
 import { Versions } from "./versions.js";
 
-/** @typedef {{flow: string, versions: Deployment[], query: Record<string, string>}} FlowProps The versions are newest first. */
+/**
+ * @typedef {{flow: string, versions: Deployment[], query: Record<string, string>}} FlowProps The versions are newest
+ * first.
+ */
 
 /** @type {[string, string, (props: FlowProps) => Children][]} */
 const TABS = [
-  ["graph", "Graph", Picture],
+  ["graph", "Graph", GraphTab],
   ["versions", "Versions", Versions],
   ["tags", "Tags", Tags],
   ["triggers", "Triggers", Triggers],
@@ -29,25 +32,25 @@ export default function Flows({ path: [flow, tab], query }) {
   const state = useLoad(
     async () => {
       const { deployments = [] } = await rpc("Deployment/DeploymentList");
-      // Asking for one flow would make an unknown name an error.
+      // Filter here, because the server would answer a request for an unknown flow with an error.
       const wanted = deployments.filter((deployment) => !flow || deployment.flow === flow);
       return wanted.sort((one, other) => one.flow.localeCompare(other.flow) || other.version - one.version);
     },
     [flow],
-    CALM,
+    SLOW_POLL_MS,
   );
-  if (!flow) return html`<${Page} title="Flows"><${Loaded} state=${state}>${list}<//><//>`;
+  if (!flow) return html`<${Page} title="Flows"><${AsyncContent} state=${state}>${list}<//><//>`;
 
   const [shown, , Tab] = TABS.find(([name]) => name === tab) ?? TABS[0];
   const links = html`<a class="button" href=${href([], { flow })}>Charts</a><a class="button" href=${href(["runs"], { flow })}>Runs</a>`;
   return html`
-    <${Page} title=${flow} above=${["Flows", href(["flows"])]} actions=${links}>
+    <${Page} title=${flow} breadcrumb=${["Flows", href(["flows"])]} actions=${links}>
       <${Tabs} label="Flow" items=${TABS.map(([name, title]) => [title, href(["flows", flow, name]), name === shown])} />
-      <${Loaded} state=${state}>
+      <${AsyncContent} state=${state}>
         ${(/** @type {Deployment[]} */ versions) =>
           versions.length
             ? html`<${Tab} flow=${flow} versions=${versions} query=${query} />`
-            : html`<${Card}><${Empty} title="No flow has this name" command="runnel deployment list" /><//>`}
+            : html`<${Card}><${EmptyState} title="No flow has this name" command="runnel deployment list" /><//>`}
       <//>
     <//>`;
 }
@@ -63,7 +66,7 @@ function list(all) {
     all
       .filter((other) => other.flow === flow)
       .flatMap((one) => namedTags(one).map((tag) => `${tag} → v${one.version}`));
-  const empty = html`<${Empty} title="No flows yet" command="runnel init hello && runnel deploy hello" />`;
+  const empty = html`<${EmptyState} title="No flows yet" command="runnel init hello && runnel deploy hello" />`;
   return html`
     <${Card}>
       ${table(
@@ -82,7 +85,7 @@ function list(all) {
 }
 
 /** @param {FlowProps} props */
-function Picture({ flow, versions, query }) {
+function GraphTab({ flow, versions, query }) {
   const value = `v${versions[0].version}`;
   const snapshot = useSnapshot(flow, query.version ?? value);
   const options = versions.map((one) => [`v${one.version}`, [`v${one.version}`, ...namedTags(one)].join(" · ")]);
@@ -90,7 +93,7 @@ function Picture({ flow, versions, query }) {
   const show = ({ nodes }) => {
     const { id, work, ...settings } = allNodes(nodes).find(({ id }) => id === query.node) ?? nodes[0];
     const { use, with: input, ...others } = work.call ?? { use: "", with: undefined };
-    // The graph shows edges, ports and a loop's body.
+    // Leave edges, ports and a loop's body out of the settings, because the graph already shows them.
     const rest = JSON.stringify({
       ...work.loop,
       ...others,
@@ -108,5 +111,5 @@ function Picture({ flow, versions, query }) {
         <//>
       </div>`;
   };
-  return html`<${Filters} fields=${[{ name: "version", label: "Version", options, value }]} /><${Loaded} state=${snapshot}>${show}<//>`;
+  return html`<${Filters} fields=${[{ name: "version", label: "Version", options, value }]} /><${AsyncContent} state=${snapshot}>${show}<//>`;
 }

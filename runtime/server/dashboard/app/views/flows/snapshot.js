@@ -2,7 +2,7 @@ import { rpc } from "../../lib/api.js";
 import { parse } from "../../lib/json.js";
 import { useLoad } from "../../lib/load.js";
 
-/** The compiled flow that a version or tag names. @param {string} flow @param {string} target */
+/** Loads the compiled flow of a version or a tag. @param {string} flow @param {string} target */
 export function useSnapshot(flow, target) {
   return useLoad(async () => {
     const { snapshotJson: json = "" } = await rpc("Deployment/DeploymentGet", { flow, target });

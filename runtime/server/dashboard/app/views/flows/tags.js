@@ -1,16 +1,16 @@
-// A flow's tags and their history.
+// This tab manages a flow's tags and shows their history.
 
 import { rpc } from "../../lib/api.js";
 import { html } from "../../lib/html.js";
 import { isObject, parse, parseField, pretty } from "../../lib/json.js";
-import { CALM, useLoad } from "../../lib/load.js";
+import { SLOW_POLL_MS, useLoad } from "../../lib/load.js";
 import { href } from "../../lib/route.js";
-import { Card, Chips, Loaded, Time } from "../../ui/basics.js";
-import { asking, deleting } from "../../ui/dialog.js";
+import { Card, Chips, AsyncContent, Time } from "../../ui/basics.js";
+import { dialogButton, deleteButton } from "../../ui/dialog.js";
 import { table } from "../../ui/table.js";
 
 /** @param {number | undefined} version */
-const named = (version) => (version ? `v${version}` : "–");
+const versionLabel = (version) => (version ? `v${version}` : "–");
 
 /** @param {import("./index.js").FlowProps} props */
 export function Tags({ flow, versions }) {
@@ -26,10 +26,10 @@ export function Tags({ flow, versions }) {
       };
     },
     [flow],
-    CALM,
+    SLOW_POLL_MS,
   );
-  const options = versions.filter(({ status }) => status === "active").map(({ version }) => named(version));
-  const create = asking(
+  const options = versions.filter(({ status }) => status === "active").map(({ version }) => versionLabel(version));
+  const create = dialogButton(
     "Create tag",
     {
       title: "Create a tag",
@@ -44,14 +44,14 @@ export function Tags({ flow, versions }) {
     "",
   );
   return html`
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {NonNullable<typeof state.data>} */ { tags, history }) => html`
         <${Card} title="Tags" actions=${create}>
           ${table("Tags", tags, [
             ["Tag", ({ name }) => html`<a href=${href(["runs"], { flow, tag: name })}><strong>${name}</strong></a>`],
-            ["Version", ({ version, split }) => html`${named(version)} ${split && share(split)}`],
+            ["Version", ({ version, split }) => html`${versionLabel(version)} ${split && splitBadge(split)}`],
             ["Changed", ({ updatedAt }) => html`<${Time} at=${updatedAt} />`],
-            ["Overrides", overridden, "long"],
+            ["Overrides", overrideChips, "long"],
             ["Actions", (tag) => actions(tag, options, history), "actions"],
           ])}
         <//>
@@ -60,8 +60,8 @@ export function Tags({ flow, versions }) {
             ["When", ({ createdAt }) => html`<${Time} at=${createdAt} />`],
             ["Tag", ({ tag }) => tag],
             ["Action", ({ action }) => action.replace("_", " ")],
-            ["From", ({ fromVersion }) => named(fromVersion)],
-            ["To", ({ toVersion }) => named(toVersion)],
+            ["From", ({ fromVersion }) => versionLabel(fromVersion)],
+            ["To", ({ toVersion }) => versionLabel(toVersion)],
             ["By", ({ performedBy }) => performedBy],
             ["Note", ({ percent, note }) => [percent && `${percent}%`, note].filter(Boolean).join(" · "), "long"],
           ])}
@@ -70,11 +70,11 @@ export function Tags({ flow, versions }) {
 }
 
 /** @param {CanarySplit} split */
-const share = ({ percent, version, auto }) =>
+const splitBadge = ({ percent, version, auto }) =>
   html`<span class="badge busy">${percent}% to v${version}${auto && ", automatic"}</span>`;
 
 /** @param {Tag} tag */
-function overridden({ envOverrideJson, variablesOverrideJson }) {
+function overrideChips({ envOverrideJson, variablesOverrideJson }) {
   /** @param {string} scope @param {string} json */
   const names = (scope, json) => Object.keys(parse(json)).map((name) => `${scope}.${name}`);
   const items = [...names("vars", variablesOverrideJson), ...names("env", envOverrideJson)];
@@ -86,51 +86,51 @@ function actions(tag, options, history) {
   const { flow, name, version, locked, kind, split } = tag;
   /** @param {string} target */
   const move = (target) => rpc("Tag/TagMove", { flow, name, target });
-  // The change that brought the tag to where it is.
-  const arrival = history.find(
+  // The history is newest first, so this finds the change that set the tag's current version.
+  const lastMove = history.find(
     (change) => change.tag === name && ["created", "moved", "promoted"].includes(change.action),
   );
-  const before = arrival?.fromVersion;
+  const before = lastMove?.fromVersion;
   return [
     !locked &&
       !split &&
       before &&
-      asking("Roll back", {
-        title: `Roll ${name} back to ${named(before)}?`,
-        body: `New runs take ${named(before)} at once. Runs under way finish on ${named(version)}.`,
+      dialogButton("Roll back", {
+        title: `Roll ${name} back to ${versionLabel(before)}?`,
+        body: `New runs take ${versionLabel(before)} at once. Runs under way finish on ${versionLabel(version)}.`,
         submit: "Roll back",
-        done: `${name} is at ${named(before)}`,
-        action: () => move(named(before)),
+        done: `${name} is at ${versionLabel(before)}`,
+        action: () => move(versionLabel(before)),
       }),
     !locked &&
-      asking("Move", {
+      dialogButton("Move", {
         title: `Move ${name}`,
         fields: [{ name: "target", label: "Version", options, hint: "New runs take it at once." }],
         submit: "Move",
         done: `Moved ${name}`,
         action: ({ target }) => move(target),
       }),
-    !locked && version && splitting(tag, options),
-    asking("Overrides", overrides(tag)),
+    !locked && version && splitButton(tag, options),
+    dialogButton("Overrides", overrides(tag)),
     kind === "custom" &&
-      deleting(`the tag ${name}`, "Its overrides go with it.", () => rpc("Tag/TagDelete", { flow, name })),
+      deleteButton(`the tag ${name}`, "Its overrides go with it.", () => rpc("Tag/TagDelete", { flow, name })),
   ];
 }
 
 /** @param {Tag} tag @param {string[]} options */
-function splitting({ flow, name, version, split }, options) {
+function splitButton({ flow, name, version, split }, options) {
   if (split) {
-    return asking("End split", {
+    return dialogButton("End split", {
       title: `End the split of ${name}?`,
-      body: `All new runs take ${named(version)} again. To keep ${named(split.version)} instead, move the tag.`,
+      body: `All new runs take ${versionLabel(version)} again. To keep ${versionLabel(split.version)} instead, move the tag.`,
       submit: "End split",
-      action: () => rpc("Tag/TagSplit", { flow, name, target: named(split.version), percent: 0 }),
+      action: () => rpc("Tag/TagSplit", { flow, name, target: versionLabel(split.version), percent: 0 }),
     });
   }
-  const others = options.filter((option) => option !== named(version));
+  const others = options.filter((option) => option !== versionLabel(version));
   return (
     others.length > 0 &&
-    asking("Split", {
+    dialogButton("Split", {
       title: `Split ${name}`,
       fields: [
         { name: "target", label: "Version", options: others },
@@ -151,7 +151,7 @@ function splitting({ flow, name, version, split }, options) {
   );
 }
 
-/** @param {Tag} tag @returns {import("../../ui/dialog.js").Question} */
+/** @param {Tag} tag @returns {import("../../ui/dialog.js").DialogOptions} */
 function overrides({ flow, name, envOverrideJson, variablesOverrideJson }) {
   /** @param {string} label @param {string} text */
   const object = (label, text) => {
@@ -161,7 +161,7 @@ function overrides({ flow, name, envOverrideJson, variablesOverrideJson }) {
     return value;
   };
   /** @param {string} json @param {object} kept */
-  const dropped = (json, kept) => Object.keys(parse(json)).filter((key) => !Object.hasOwn(kept, key));
+  const removedKeys = (json, kept) => Object.keys(parse(json)).filter((key) => !Object.hasOwn(kept, key));
   return {
     title: `Overrides of ${name}`,
     fields: [
@@ -184,7 +184,10 @@ function overrides({ flow, name, envOverrideJson, variablesOverrideJson }) {
     done: "Saved the overrides",
     action: async (typed) => {
       const [variables, env] = [object("Variables", typed.variables), object("Env", typed.env)];
-      const [unsetVariables, unsetEnv] = [dropped(variablesOverrideJson, variables), dropped(envOverrideJson, env)];
+      const [unsetVariables, unsetEnv] = [
+        removedKeys(variablesOverrideJson, variables),
+        removedKeys(envOverrideJson, env),
+      ];
       await rpc("Tag/TagUpdate", { flow, name, env, variablesJson: typed.variables.trim(), unsetVariables, unsetEnv });
     },
   };

@@ -1,15 +1,25 @@
-// A flow's triggers.
+// This tab shows a flow's triggers, and lets the user enable, disable and test them.
 
 import { rpc } from "../../lib/api.js";
-import { count, place } from "../../lib/format.js";
+import { count, stepName } from "../../lib/format.js";
 import { html } from "../../lib/html.js";
 import { parse, parseField } from "../../lib/json.js";
-import { CALM, useLoad } from "../../lib/load.js";
-import { Badge, Card, Copyable, Empty, Facts, Loaded, Problem, RunLink, Time } from "../../ui/basics.js";
+import { SLOW_POLL_MS, useLoad } from "../../lib/load.js";
+import {
+  Badge,
+  Card,
+  Copyable,
+  EmptyState,
+  DescriptionList,
+  AsyncContent,
+  ErrorAlert,
+  RunLink,
+  Time,
+} from "../../ui/basics.js";
 import { Code } from "../../ui/code.js";
-import { ask, asking } from "../../ui/dialog.js";
+import { openDialog, dialogButton } from "../../ui/dialog.js";
 import { table } from "../../ui/table.js";
-import { act } from "../../ui/toast.js";
+import { runWithToast } from "../../ui/toast.js";
 
 /** @param {import("./index.js").FlowProps} props */
 export function Triggers({ flow }) {
@@ -27,11 +37,11 @@ export function Triggers({ flow }) {
       );
     },
     [flow],
-    CALM,
+    SLOW_POLL_MS,
   );
   const empty = html`
-    <${Card}><${Empty} title="No triggers" command="runnel deploy .">Add one under <code>triggers:</code> in the flow's file, and deploy it.<//><//>`;
-  return html`<${Loaded} state=${state}>${(/** @type {Children[]} */ cards) => (cards.length ? cards : empty)}<//>`;
+    <${Card}><${EmptyState} title="No triggers" command="runnel deploy .">Add one under <code>triggers:</code> in the flow's file, and deploy it.<//><//>`;
+  return html`<${AsyncContent} state=${state}>${(/** @type {Children[]} */ cards) => (cards.length ? cards : empty)}<//>`;
 }
 
 /** @param {Trigger} trigger @param {TriggerActivity} [activity] */
@@ -40,11 +50,11 @@ function card(trigger, activity) {
   const [verb, state] = enabled ? ["Disable", "disabled"] : ["Enable", "enabled"];
   const method = enabled ? "Trigger/TriggerDisable" : "Trigger/TriggerEnable";
   const actions = html`
-    ${asking("Send test event", test(trigger), "")}
-    <button onClick=${() => act(`${name} is ${state}`, () => rpc(method, { id }))}>${verb}</button>`;
+    ${dialogButton("Send test event", test(trigger), "")}
+    <button onClick=${() => runWithToast(`${name} is ${state}`, () => rpc(method, { id }))}>${verb}</button>`;
   return html`
     <${Card} key=${id} title=${name} actions=${actions} padded>
-      <${Facts} items=${[
+      <${DescriptionList} items=${[
         ["Status", html`<${Badge} status=${enabled ? "enabled" : "disabled"} />`],
         ["Type", trigger.type],
         ["Tag", trigger.tag],
@@ -53,22 +63,26 @@ function card(trigger, activity) {
         ["Next", trigger.nextTimes && html`<${Time} at=${trigger.nextTimes[0]} />`],
       ]} />
       ${url && html`<${Copyable} text=${url} />`}
-      <${Problem} error=${trigger.problem} />
+      <${ErrorAlert} error=${trigger.problem} />
       ${lastError(trigger, activity?.lastFailure)}
     <//>`;
 }
 
-/** The later of a refused request and a failed run. @param {Trigger} trigger @param {ExecutionSummary} [failure] */
+/**
+ * Shows the error of the last refused request or of the last failed run, whichever is more recent.
+ * @param {Trigger} trigger
+ * @param {ExecutionSummary} [failure]
+ */
 function lastError({ lastRefusal, lastRefusalAt = "" }, failure) {
   const run = (failure?.completedAt ?? "") > lastRefusalAt ? failure : undefined;
   const what = run ? html`run <${RunLink} id=${run.id} />` : "a refused request";
   return html`
-    <${Problem} error=${run?.error ?? lastRefusal}>
+    <${ErrorAlert} error=${run?.error ?? lastRefusal}>
       <small>Last error: ${what}, <${Time} at=${run?.completedAt ?? lastRefusalAt} /></small>
     <//>`;
 }
 
-/** @param {Trigger} trigger @returns {import("../../ui/dialog.js").Question} */
+/** @param {Trigger} trigger @returns {import("../../ui/dialog.js").DialogOptions} */
 function test({ id, name }) {
   return {
     title: `Test ${name}`,
@@ -78,7 +92,7 @@ function test({ id, name }) {
     action: async ({ input }) => {
       parseField("The payload", input);
       const result = await rpc("Trigger/TriggerTest", { id, inputJson: input });
-      ask({ title: `Result of testing ${name}`, wide: true, body: report(result) });
+      openDialog({ title: `Result of testing ${name}`, wide: true, body: report(result) });
     },
   };
 }
@@ -87,11 +101,11 @@ function test({ id, name }) {
 function report({ status, error, reply, nodes }) {
   return html`
     <p><${Badge} status=${status} /></p>
-    <${Problem} error=${error} />
+    <${ErrorAlert} error=${error} />
     ${reply && html`<${Code} title=${`Reply, status ${reply.status}`} json=${reply.bodyJson} />`}
     ${table("Nodes", nodes, [
-      ["Node", place],
+      ["Node", stepName],
       ["Status", ({ status }) => html`<${Badge} status=${status} />`],
-      ["Output", ({ outputJson }) => html`<code title=${outputJson}>${outputJson}</code>`, "rest"],
+      ["Output", ({ outputJson }) => html`<code title=${outputJson}>${outputJson}</code>`, "fill-width"],
     ])}`;
 }

@@ -1,35 +1,46 @@
-// One run: where it stands, its graph, and what each node did.
+// This view shows one run with its status, its graph and the result of each node.
 
 import { rpc } from "../../lib/api.js";
-import { count, duration, place, shortId } from "../../lib/format.js";
+import { count, duration, stepName, shortId } from "../../lib/format.js";
 import { html } from "../../lib/html.js";
 import { parseField } from "../../lib/json.js";
-import { CALM, LIVE, useLoad } from "../../lib/load.js";
-import { go, href, withQuery } from "../../lib/route.js";
-import { Badge, Card, Copy, Facts, FlowLink, Loaded, Page, Problem, RunLink, Time } from "../../ui/basics.js";
+import { SLOW_POLL_MS, FAST_POLL_MS, useLoad } from "../../lib/load.js";
+import { navigate, href, withQuery } from "../../lib/route.js";
+import {
+  Badge,
+  Card,
+  Copy,
+  DescriptionList,
+  FlowLink,
+  AsyncContent,
+  Page,
+  ErrorAlert,
+  RunLink,
+  Time,
+} from "../../ui/basics.js";
 import { Code } from "../../ui/code.js";
-import { asking } from "../../ui/dialog.js";
+import { dialogButton } from "../../ui/dialog.js";
 import { Graph } from "../../ui/graph.js";
 import { table } from "../../ui/table.js";
 import { useSnapshot } from "../flows/snapshot.js";
 import { NodePanel, outcomes, Timeline } from "./nodes.js";
 
-const STEPS_A_PAGE = 1000;
+const STEPS_PER_PAGE = 1000;
 
 /** @param {{id: string, query: Record<string, string>}} props */
 export function RunPage({ id, query }) {
   const offset = Math.max(parseInt(query.cursor) || 0, 0);
   const state = useLoad(
-    () => rpc("Execution/ExecutionGet", { id, nodeOffset: offset, nodeLimit: STEPS_A_PAGE }),
+    () => rpc("Execution/ExecutionGet", { id, nodeOffset: offset, nodeLimit: STEPS_PER_PAGE }),
     [id, offset],
-    // Each look at a run reads its whole history.
-    ({ completedAt, nodeCount = 0 }) => (completedAt ? 0 : nodeCount > STEPS_A_PAGE ? CALM : LIVE),
+    // The server reads a run's whole history for each request, so a long run is polled less often.
+    ({ completedAt, nodeCount = 0 }) => (completedAt ? 0 : nodeCount > STEPS_PER_PAGE ? SLOW_POLL_MS : FAST_POLL_MS),
   );
   const run = state.data;
   return html`
-    <${Page} title=${`Run ${shortId(id)}`} above=${["Runs", href(["runs"])]}
-      beside=${run && html`<${Badge} status=${run.status} />`} actions=${run && actions(run)}>
-      <${Loaded} state=${state}>${(/** @type {Execution} */ run) => html`<${Report} run=${run} query=${query} offset=${offset} />`}<//>
+    <${Page} title=${`Run ${shortId(id)}`} breadcrumb=${["Runs", href(["runs"])]}
+      badge=${run && html`<${Badge} status=${run.status} />`} actions=${run && actions(run)}>
+      <${AsyncContent} state=${state}>${(/** @type {Execution} */ run) => html`<${RunDetail} run=${run} query=${query} offset=${offset} />`}<//>
     <//>`;
 }
 
@@ -40,7 +51,7 @@ function actions({ id, status, completedAt }) {
   if (!completedAt) {
     return [
       copy,
-      asking(
+      dialogButton(
         "Cancel run",
         {
           title: "Cancel this run?",
@@ -55,7 +66,7 @@ function actions({ id, status, completedAt }) {
   }
   return [
     copy,
-    asking(
+    dialogButton(
       "Retry",
       {
         title: "Retry as a new run",
@@ -72,7 +83,7 @@ function actions({ id, status, completedAt }) {
         submit: "Retry",
         action: async ({ from }) => {
           const retry = await rpc("Execution/ExecutionRetry", { id, fromFailed: from === "failed" });
-          go(href(["runs", retry.id]));
+          navigate(href(["runs", retry.id]));
         },
       },
       "primary",
@@ -81,25 +92,26 @@ function actions({ id, status, completedAt }) {
 }
 
 /** @param {{run: Execution, query: Record<string, string>, offset: number}} props */
-function Report({ run, query, offset }) {
+function RunDetail({ run, query, offset }) {
   const { nodes: steps = [], nodeCount = 0 } = run;
   const snapshot = useSnapshot(run.flow, `v${run.version}`);
   const end = offset + steps.length;
-  // Loops report the failure of their body as their own, and later.
-  const culprit =
+  // A loop repeats the error of the node that failed in its body. Prefer a failed step that has an input, which is that
+  // node.
+  const failedStep =
     run.status === "failed"
       ? (steps.findLast(({ error, inputJson }) => error && inputJson) ?? steps.findLast(({ error }) => error))
       : undefined;
-  const selected = query.node ?? (culprit ?? steps.at(-1))?.node;
+  const selected = query.node ?? (failedStep ?? steps.at(-1))?.node;
   /** @param {string} node @param {number} [step] */
   const link = (node, step) => withQuery({ node, step, cursor: query.cursor });
   /** @param {string} text @param {number} from */
   const page = (text, from) =>
     html`<a class="button" href=${withQuery({ cursor: from > 0 ? from : null, step: null })}>${text}</a>`;
-  const chosen = steps[Number(query.step)] ?? steps.findLast(({ node }) => node === selected);
+  const selectedStep = steps[Number(query.step)] ?? steps.findLast(({ node }) => node === selected);
   return html`
     <${Card} padded>
-      <${Facts} items=${[
+      <${DescriptionList} items=${[
         ["Flow", html`<${FlowLink} flow=${run.flow} />`],
         ["Version", `v${run.version}`],
         ["Tag", run.tag],
@@ -113,7 +125,7 @@ function Report({ run, query, offset }) {
         ],
       ]} />
     <//>
-    <${Problem} error=${run.error} />
+    <${ErrorAlert} error=${run.error} />
     ${run.waits && html`<${Card} title="Waiting for">${waits(run)}<//>`}
     ${
       nodeCount > steps.length &&
@@ -121,24 +133,24 @@ function Report({ run, query, offset }) {
       <div class="card padded row spread">
         <span>The graph and the timeline show steps ${count(offset + 1)} to ${count(end)} of ${count(nodeCount)}.</span>
         <span class="row">
-          ${offset > 0 && [page("First", 0), page("Earlier", offset - STEPS_A_PAGE)]}
-          ${end < nodeCount && [page("Later", end), page("Last", nodeCount - STEPS_A_PAGE)]}
+          ${offset > 0 && [page("First", 0), page("Earlier", offset - STEPS_PER_PAGE)]}
+          ${end < nodeCount && [page("Later", end), page("Last", nodeCount - STEPS_PER_PAGE)]}
         </span>
       </div>`
     }
     <div class="columns">
       <${Card} title="Path">
-        <${Loaded} state=${snapshot}>
+        <${AsyncContent} state=${snapshot}>
           ${(/** @type {{nodes: SnapshotNode[]}} */ { nodes }) => html`<${Graph} nodes=${nodes} outcomes=${outcomes(steps, nodes)} selected=${selected} link=${link} />`}
         <//>
       <//>
-      ${selected && html`<${NodePanel} node=${selected} steps=${steps} chosen=${chosen} link=${link} />`}
+      ${selected && html`<${NodePanel} node=${selected} steps=${steps} selectedStep=${selectedStep} link=${link} />`}
     </div>
     ${
       nodeCount > 0 &&
       html`
       <${Card} title="Timeline">
-        <${Timeline} steps=${steps} chosen=${chosen} link=${link} />
+        <${Timeline} steps=${steps} selectedStep=${selectedStep} link=${link} />
       <//>`
     }
     <div class="columns">
@@ -150,13 +162,13 @@ function Report({ run, query, offset }) {
 /** @param {Execution} run */
 function waits({ id, waits }) {
   /** @param {Wait} wait */
-  const answers = (wait) => {
+  const waitActions = (wait) => {
     if (wait.kind === "approval") return html`<a href=${href(["approvals"])}>Open the inbox</a>`;
     return (
       wait.resumeUrl && [
         html`<${Copy} text=${wait.resumeUrl} label="Copy link" />`,
-        asking("Resume", {
-          title: `Answer ${place(wait)}`,
+        dialogButton("Resume", {
+          title: `Answer ${stepName(wait)}`,
           fields: [
             {
               name: "input",
@@ -170,16 +182,16 @@ function waits({ id, waits }) {
           done: "Resumed the run",
           action: async ({ input }) => {
             parseField("The input", input);
-            await rpc("Execution/ExecutionResume", { id, node: place(wait), inputJson: input });
+            await rpc("Execution/ExecutionResume", { id, node: stepName(wait), inputJson: input });
           },
         }),
       ]
     );
   };
   return table("Waits", waits, [
-    ["Node", place],
+    ["Node", stepName],
     ["Kind", ({ kind }) => kind],
     ["Ends", ({ until }) => html`<${Time} at=${until} />`],
-    ["Actions", answers, "actions"],
+    ["Actions", waitActions, "actions"],
   ]);
 }

@@ -1,4 +1,4 @@
-// Runs as a list, wherever one is shown.
+// Every view that lists runs uses this table.
 
 import { duration } from "../../lib/format.js";
 import { html } from "../../lib/html.js";
@@ -23,7 +23,7 @@ export function runTable(label, hits, empty) {
       ["Tag", ({ execution: { tag, version } }) => html`${tag} <span class="muted">v${version}</span>`],
       ["Started", ({ execution }) => html`<${Time} at=${execution.queuedAt} />`],
       ["Took", ({ execution }) => duration(execution.durationMs), "number"],
-      ["Detail", detail, "rest"],
+      ["Detail", detail, "fill-width"],
     ],
     { empty, key: ({ execution }) => execution.id },
   );

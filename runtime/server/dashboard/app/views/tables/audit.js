@@ -1,4 +1,4 @@
-// The trail of changes to a table's rows, oldest first.
+// This tab shows the audit log of a table's rows, oldest first.
 
 import { rest } from "../../lib/api.js";
 import { shortId } from "../../lib/format.js";
@@ -6,22 +6,22 @@ import { html } from "../../lib/html.js";
 import { useLoad } from "../../lib/load.js";
 import { withQuery } from "../../lib/route.js";
 import { author } from "../../ui/author.js";
-import { Badge, Card, Empty, Loaded, Time } from "../../ui/basics.js";
+import { Badge, Card, EmptyState, AsyncContent, Time } from "../../ui/basics.js";
 import { Filters } from "../../ui/fields.js";
 import { Pager, table } from "../../ui/table.js";
 import { toText } from "./cells.js";
 
 /** @param {import("./index.js").TableProps} props */
 export function Audit(props) {
-  if (props.table.audit) return html`<${Trail} ...${props} />`;
+  if (props.table.audit) return html`<${AuditLog} ...${props} />`;
   return html`
     <${Card}>
-      <${Empty} title="This table keeps no trail" command="runnel deploy .">Declare <code>audit: true</code> for it, and deploy.<//>
+      <${EmptyState} title="This table keeps no trail" command="runnel deploy .">Declare <code>audit: true</code> for it, and deploy.<//>
     <//>`;
 }
 
 /** @param {import("./index.js").TableProps} props */
-function Trail({ table: { name, columns }, query: { row, cursor } }) {
+function AuditLog({ table: { name, columns }, query: { row, cursor } }) {
   const state = useLoad(() => rest("GET", ["tables", name, "audit"], { query: { row, cursor } }), [name, row, cursor]);
   /** @param {RowChange} entry */
   const changes = ({ changes }) =>
@@ -38,7 +38,7 @@ function Trail({ table: { name, columns }, query: { row, cursor } }) {
     });
   return html`
     <${Filters} fields=${[{ name: "row", label: "Row id", type: "search" }]} />
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {{entries: RowChange[], next_cursor: string | null}} */ { entries, next_cursor }) => html`
         <${Card}>
           ${table(
@@ -51,7 +51,7 @@ function Trail({ table: { name, columns }, query: { row, cursor } }) {
               ["By", author],
               ["Changes", changes, "long"],
             ],
-            { empty: html`<${Empty} title="No changes yet" />` },
+            { empty: html`<${EmptyState} title="No changes yet" />` },
           )}
           <${Pager} next=${next_cursor} />
         <//>`}

@@ -1,4 +1,4 @@
-// A cell's value as the text of a field, and back.
+// These functions convert between a cell's value and the text of its form field.
 
 import { localTime } from "../../lib/format.js";
 import { asText, parseField, pretty } from "../../lib/json.js";
@@ -10,7 +10,12 @@ export function toText({ type }, value) {
   return type === "json" ? JSON.stringify(value) : asText(value);
 }
 
-/** An empty field is null. What is no value of the type is sent as typed, for the server to explain. @param {Column} column @param {string} text */
+/**
+ * Converts a field's text to a cell value, or to null if it is empty. Text that is invalid for the column's type is
+ * passed on unchanged, so that the server reports the error.
+ * @param {Column} column
+ * @param {string} text
+ */
 export function fromText({ name, type }, text) {
   if (text === "") return null;
   if (type === "datetime") return new Date(text).toJSON() ?? text;

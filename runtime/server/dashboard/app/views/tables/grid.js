@@ -1,15 +1,15 @@
-// A table's rows as a grid in which a click edits a cell.
+// This tab shows a table's rows in a grid. Clicking a cell edits it in place.
 
 import { rest } from "../../lib/api.js";
-import { counted, shortId } from "../../lib/format.js";
+import { pluralize, shortId } from "../../lib/format.js";
 import { html, useLayoutEffect, useRef, useState } from "../../lib/html.js";
-import { CALM, refresh, useLoad } from "../../lib/load.js";
-import { go, href, withQuery } from "../../lib/route.js";
-import { Card, Empty, Loaded, Time } from "../../ui/basics.js";
-import { ask, asking, deleting } from "../../ui/dialog.js";
+import { SLOW_POLL_MS, refresh, useLoad } from "../../lib/load.js";
+import { navigate, href, withQuery } from "../../lib/route.js";
+import { Card, EmptyState, AsyncContent, Time } from "../../ui/basics.js";
+import { openDialog, dialogButton, deleteButton } from "../../ui/dialog.js";
 import { Input, valuesOf } from "../../ui/fields.js";
 import { Pager } from "../../ui/table.js";
-import { act, toast } from "../../ui/toast.js";
+import { runWithToast, toast } from "../../ui/toast.js";
 import { field, fromText, toText } from "./cells.js";
 import { exportForm, importForm } from "./transfer.js";
 
@@ -27,7 +27,10 @@ const OPERATORS = {
 };
 const NUMERIC = ["number", "int", "decimal"];
 
-/** The URL holds filters as the API takes them. @param {Record<string, string>} query */
+/**
+ * Returns the filters in the page's query, which have the same syntax as in the REST API.
+ * @param {Record<string, string>} query
+ */
 const filtersOf = (query) => Object.entries(query).filter(([name]) => /^filter\[.+\]$/.test(name));
 
 /** @param {import("./index.js").TableProps} props */
@@ -37,7 +40,7 @@ export function Grid({ table, query, admin }) {
   const state = useLoad(
     () => rest("GET", ["tables", table.name, "rows"], { query: { ...selection, cursor, limit: 50 } }),
     [table.name, selection, cursor],
-    CALM,
+    SLOW_POLL_MS,
   );
   /** @param {[string, string]} filter */
   const chip = ([name, value]) => {
@@ -47,26 +50,26 @@ export function Grid({ table, query, admin }) {
   };
   const empty =
     filtersOf(query).length || deleted
-      ? html`<${Empty} title="No row matches" />`
-      : html`<${Empty} title="No rows yet" command=${`runnel table import ${table.name} FILE.csv`} />`;
+      ? html`<${EmptyState} title="No row matches" />`
+      : html`<${EmptyState} title="No rows yet" command=${`runnel table import ${table.name} FILE.csv`} />`;
   return html`
     <div class="row spread">
       <div class="row">
-        ${asking("Filter", filterForm(table), "")}
+        ${dialogButton("Filter", filterForm(table), "")}
         ${filtersOf(query).map(chip)}
         ${table.soft_delete && html`<a href=${withQuery({ deleted: deleted ? null : "only" })}>${deleted ? "Show live rows" : "Show deleted rows"}</a>`}
       </div>
       <div class="row">
-        ${admin && asking("Import", importForm(table), "")}
-        ${!deleted && asking("Export", exportForm(table, Object.fromEntries(filtersOf(query))), "")}
-        ${asking("Add row", rowForm(table), "primary")}
+        ${admin && dialogButton("Import", importForm(table), "")}
+        ${!deleted && dialogButton("Export", exportForm(table, Object.fromEntries(filtersOf(query))), "")}
+        ${dialogButton("Add row", rowForm(table), "primary")}
       </div>
     </div>
-    <${Loaded} state=${state}>
+    <${AsyncContent} state=${state}>
       ${(/** @type {{rows: Row[], total: number, next_cursor?: string}} */ { rows, total, next_cursor }) => html`
         <${Card}>
           ${rows.length ? grid(table, rows, sort, deleted === "only") : empty}
-          <${Pager} next=${next_cursor}>${total > 0 && counted(total, "row")}<//>
+          <${Pager} next=${next_cursor}>${total > 0 && pluralize(total, "row")}<//>
         <//>`}
     <//>`;
 }
@@ -94,7 +97,7 @@ function grid(table, rows, sort, deleted) {
             (row) => html`
             <tr key=${row._id}>
               <td class="mono muted" title=${row._id}>${shortId(row._id)}</td>
-              ${table.columns.map((column) => html`<${Cell} table=${table} column=${column} row=${row} fixed=${deleted || column.computed} />`)}
+              ${table.columns.map((column) => html`<${Cell} table=${table} column=${column} row=${row} readOnly=${deleted || column.computed} />`)}
               <td class="muted"><${Time} at=${row._updated_at} /></td>
               <td class="actions">${rowActions(table, row, deleted)}</td>
             </tr>`,
@@ -109,27 +112,41 @@ function rowActions(table, row, deleted) {
   const path = ["tables", table.name, "rows", row._id];
   const history = table.audit && html`<a href=${href(["tables", table.name, "audit"], { row: row._id })}>History</a>`;
   if (deleted) {
-    return html`${history}<button class="quiet" onClick=${() => act("Restored the row", () => rest("POST", [...path, "restore"]))}>Restore</button>`;
+    return html`${history}<button class="quiet" onClick=${() => runWithToast("Restored the row", () => rest("POST", [...path, "restore"]))}>Restore</button>`;
   }
   const consequence = table.soft_delete ? "It can be restored from the deleted rows." : "This cannot be undone.";
-  return [history, asking("Edit", rowForm(table, row)), deleting("the row", consequence, () => rest("DELETE", path))];
+  return [
+    history,
+    dialogButton("Edit", rowForm(table, row)),
+    deleteButton("the row", consequence, () => rest("DELETE", path)),
+  ];
 }
 
-/** Sends only what was changed, so that it undoes nobody else's edit. @param {Table} table @param {Row | undefined} row @param {Record<string, string>} typed */
+/**
+ * Saves a row. Only the changed columns are sent, so that concurrent edits of other columns are not overwritten.
+ * @param {Table} table
+ * @param {Row | undefined} row
+ * @param {Record<string, string>} typed
+ */
 async function save({ name: table, columns }, row, typed) {
-  /** A time field drops `:00` seconds. @param {Column} column @param {string} text */
-  const full = ({ type }, text) => (type === "datetime" && text.length === 16 ? `${text}:00` : text);
+  /**
+   * Restores the `:00` that a datetime input omits when the seconds are zero.
+   * @param {Column} column
+   * @param {string} text
+   */
+  const withSeconds = ({ type }, text) => (type === "datetime" && text.length === 16 ? `${text}:00` : text);
   const changed = columns.filter(
-    (column) => Object.hasOwn(typed, column.name) && full(column, typed[column.name]) !== field(column, row).value,
+    (column) =>
+      Object.hasOwn(typed, column.name) && withSeconds(column, typed[column.name]) !== field(column, row).value,
   );
   const json = Object.fromEntries(changed.map((column) => [column.name, fromText(column, typed[column.name])]));
   if (!row) await rest("POST", ["tables", table, "rows"], { json });
   else if (changed.length) await rest("PATCH", ["tables", table, "rows", row._id], { json });
 }
 
-/** @param {{table: Table, column: Column, row: Row, fixed: unknown}} props */
-function Cell({ table, column, row, fixed }) {
-  // The row as it was when the edit began.
+/** @param {{table: Table, column: Column, row: Row, readOnly: unknown}} props */
+function Cell({ table, column, row, readOnly }) {
+  // While the cell is being edited, this holds the row as it was when the edit began.
   const [edited, setEdited] = useState(/** @type {Row | undefined} */ (undefined));
   const cell = useRef(/** @type {HTMLElement | null} */ (null));
   const touched = useRef(false);
@@ -142,11 +159,11 @@ function Cell({ table, column, row, fixed }) {
   const text = toText(column, row[column.name]);
   const shown = column.type === "datetime" ? text.replace("T", " ") : text.slice(0, 200);
   const kind = NUMERIC.includes(column.type) ? "number" : "";
-  if (fixed) return html`<td class="${kind} muted"><div class="clip">${shown}</div></td>`;
+  if (readOnly) return html`<td class="${kind} muted"><div class="clip">${shown}</div></td>`;
 
   const edit = () => {
     touched.current = true;
-    if (field(column, row).type === "textarea") ask(rowForm(table, row, [column]));
+    if (field(column, row).type === "textarea") openDialog(rowForm(table, row, [column]));
     else setEdited(row);
   };
   /** @param {SubmitEvent & {currentTarget: HTMLFormElement}} event */
@@ -174,7 +191,7 @@ function Cell({ table, column, row, fixed }) {
     </td>`;
 }
 
-/** @param {Table} table @param {Row} [row] @returns {import("../../ui/dialog.js").Question} */
+/** @param {Table} table @param {Row} [row] @returns {import("../../ui/dialog.js").DialogOptions} */
 function rowForm(table, row, columns = table.columns) {
   return {
     title: row ? `Edit row ${shortId(row._id)}` : `Add a row to ${table.name}`,
@@ -185,7 +202,7 @@ function rowForm(table, row, columns = table.columns) {
   };
 }
 
-/** @param {Table} table @returns {import("../../ui/dialog.js").Question} */
+/** @param {Table} table @returns {import("../../ui/dialog.js").DialogOptions} */
 function filterForm({ columns }) {
   return {
     title: "Add a filter",
@@ -204,6 +221,6 @@ function filterForm({ columns }) {
       },
     ],
     submit: "Apply",
-    action: async ({ column, operator, value }) => go(withQuery({ [`filter[${column}.${operator}]`]: value })),
+    action: async ({ column, operator, value }) => navigate(withQuery({ [`filter[${column}.${operator}]`]: value })),
   };
 }

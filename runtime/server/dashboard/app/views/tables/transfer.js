@@ -1,16 +1,16 @@
-// Importing a file into a table, and exporting one.
+// These dialogs import a file into a table and export a table to a file.
 
 import { rest, restResponse } from "../../lib/api.js";
-import { count, counted } from "../../lib/format.js";
+import { count, pluralize } from "../../lib/format.js";
 import { html } from "../../lib/html.js";
-import { ask } from "../../ui/dialog.js";
+import { openDialog } from "../../ui/dialog.js";
 
-/** @typedef {import("../../ui/dialog.js").Question} Question */
+/** @typedef {import("../../ui/dialog.js").DialogOptions} DialogOptions */
 
-/** Time for the browser to take a download over. */
-const DOWNLOAD_MS = 60000;
+/** The object URL of an export stays valid for this long, so that the browser has time to start the download. */
+const REVOKE_URL_AFTER_MS = 60000;
 
-/** @param {Table} table @returns {Question} */
+/** @param {Table} table @returns {DialogOptions} */
 export function importForm({ name }) {
   return {
     title: `Import into ${name}`,
@@ -58,13 +58,13 @@ export function importForm({ name }) {
         body,
         query: { update, decimal, date_order, timezone },
       });
-      const summary = `Added ${counted(result.added, "row")}, updated ${count(result.updated)}, left ${count(result.unchanged)} unchanged.`;
-      ask({ title: "Imported", body: [summary, ...result.notes].map((line) => html`<p>${line}</p>`) });
+      const summary = `Added ${pluralize(result.added, "row")}, updated ${count(result.updated)}, left ${count(result.unchanged)} unchanged.`;
+      openDialog({ title: "Imported", body: [summary, ...result.notes].map((line) => html`<p>${line}</p>`) });
     },
   };
 }
 
-/** @param {Table} table @param {Record<string, string>} filters @returns {Question} */
+/** @param {Table} table @param {Record<string, string>} filters @returns {DialogOptions} */
 export function exportForm({ name }, filters) {
   return {
     title: `Export ${name}`,
@@ -83,7 +83,7 @@ export function exportForm({ name }, filters) {
       },
     ],
     submit: "Export",
-    // A plain link could not carry the key.
+    // The file is fetched by script, because a plain link cannot send the Authorization header.
     action: async ({ kind }) => {
       const query = { ...filters, ...(kind === "excel" ? { format: "csv", bom: "true" } : { format: kind }) };
       const file = await (await restResponse("GET", ["tables", name, "export"], { query })).blob();
@@ -92,7 +92,7 @@ export function exportForm({ name }, filters) {
         download: `${name}.${query.format}`,
       });
       link.click();
-      setTimeout(() => URL.revokeObjectURL(link.href), DOWNLOAD_MS);
+      setTimeout(() => URL.revokeObjectURL(link.href), REVOKE_URL_AFTER_MS);
     },
   };
 }
