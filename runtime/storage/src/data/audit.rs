@@ -1,4 +1,5 @@
-//! The trail of writes to the store and the links. An entry commits with its write, and holds no stored value.
+//! The audit trail of writes to the store and the links. An entry is committed together with its write, and never holds
+//! the stored value.
 
 use runnel_db::params;
 use runnel_types::Timestamp;
@@ -10,46 +11,47 @@ use super::{Page, check, execution_of, paging};
 use crate::encoding::{from_text, to_text};
 use crate::{Actor, Operation, Result, Tx};
 
-/// One write.
+/// The record of one write to the store or the links.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// rename: DataAuditEntry
 pub struct Entry {
-    /// When it was made.
+    /// When the write was made.
     pub at: Timestamp,
     /// The operation, such as `store.set`.
     pub action: String,
-    /// Where it was made.
+    /// The namespace that was written to.
     pub namespace: String,
     /// The key, for a write to the store.
     pub key: Option<String>,
-    /// The run that made it, if a node did.
+    /// The run that made the write, if a node made it.
     pub execution_id: Option<Ulid>,
-    /// The name of the API key that made it, if a client did.
+    /// The name of the API key that made the write, if a client made it.
     pub api_key: Option<String>,
-    /// The operation's result, and for links their ends and relation.
+    /// The operation's result. For links it also holds both ends and the relation.
     pub details: Value,
 }
 
-/// Whose writes to list.
+/// Selects the writes that [`List`] returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Subject {
-    /// Those of the store.
+    /// The writes to the store.
     Store,
-    /// Those of the links.
+    /// The writes to the links.
     Links,
 }
 
 /// Lists writes, newest first.
 #[derive(Clone, Debug)]
 pub struct List {
-    /// The store or the links.
+    /// Whether to list the writes to the store or those to the links.
     pub subject: Subject,
-    /// Only writes in this namespace.
+    /// If set, only writes in this namespace are listed.
     pub namespace: Option<String>,
-    /// Only writes to this key of the store.
+    /// If set, only writes to this key of the store are listed.
     pub key: Option<String>,
-    /// 1 to 200; defaults to 100.
+    /// The most items to return, from 1 to 200. The default is 100.
     pub limit: Option<u32>,
-    /// The cursor of the page before.
+    /// The `next_cursor` of the previous page.
     pub cursor: Option<String>,
 }
 

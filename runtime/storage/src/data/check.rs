@@ -9,15 +9,15 @@ use crate::DataLimits;
 /// Names are copied into indexes, cursors and the audit trail, so they are kept short.
 const MAX_NAME_CHARS: usize = 256;
 
-/// Enough of a wrong value to recognise it.
+/// The most characters of a wrong value that a message quotes, which is enough to recognise it.
 const MAX_QUOTED_CHARS: usize = 60;
 
-/// A refused argument of the store or the links.
+/// Builds the error for an invalid argument of an operation on the store or the links.
 pub(crate) fn invalid(field: &str, problem: impl std::fmt::Display) -> Fault {
     Fault::new(Code::VALIDATION_ERROR, format!("`{field}` {problem}")).with_details(json!({ "field": field }))
 }
 
-/// A namespace, key, type, id or relation, without the white space around it.
+/// Trims and checks a namespace, key, type, id or relation.
 pub(crate) fn name<'a>(field: &str, text: &'a str) -> Result<&'a str, Fault> {
     let text = text.trim();
     if text.is_empty() {
@@ -30,7 +30,7 @@ pub(crate) fn optional_name<'a>(field: &str, text: &'a Option<String>) -> Result
     text.as_deref().map(|text| name(field, text)).transpose()
 }
 
-/// Text that could be part of a name.
+/// Checks text that may be only a part of a name, such as a prefix. It may be empty and is not trimmed.
 pub(crate) fn name_part<'a>(field: &str, text: &'a str) -> Result<&'a str, Fault> {
     if text.chars().nth(MAX_NAME_CHARS).is_some() {
         return Err(invalid(
@@ -44,7 +44,7 @@ pub(crate) fn name_part<'a>(field: &str, text: &'a str) -> Result<&'a str, Fault
     Ok(text)
 }
 
-/// A value as the compact JSON that is stored, if it is within the limits.
+/// Encodes a value as the compact JSON that is stored. Fails if the value is too large or nests too deeply.
 pub(crate) fn encode(field: &str, value: &Value, limits: &DataLimits) -> Result<String, Fault> {
     let max_depth = if limits.max_json_depth == 0 { DEPTH_CEILING } else { limits.max_json_depth };
     if nests_deeper(value, max_depth) {
@@ -76,7 +76,7 @@ fn nests_deeper(value: &Value, levels: usize) -> bool {
     }
 }
 
-/// The beginning of a user's text, for a message.
+/// Shortens a user's text so that a message can quote it.
 pub(crate) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(MAX_QUOTED_CHARS) {
         Some((end, _)) => format!("{}…", &text[..end]),
@@ -84,7 +84,7 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
-/// What a wrong value is, for a message.
+/// Describes a wrong value for an error message.
 pub(crate) fn describe(value: &Value) -> String {
     match value {
         Value::String(text) => format!("the text {}", Value::from(excerpt(text))),

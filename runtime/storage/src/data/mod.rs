@@ -1,4 +1,4 @@
-//! What the store, the links and the tables share.
+//! Code that the store, the links and the tables share: input checks, paging, idempotency receipts and an audit trail.
 
 pub mod audit;
 pub(crate) mod check;
@@ -14,18 +14,19 @@ use crate::{Actor, Result};
 /// A namespace of the store or of the links, and how much it holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NamespaceCount {
-    /// Its name.
+    /// The namespace's name.
     pub namespace: String,
-    /// Its keys or its links.
+    /// The number of keys or links in the namespace.
     pub count: u64,
 }
 
-/// A part of a listing.
+/// One page of a listing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Page<T> {
-    /// Fewer than were asked for if they are large, so only the cursor tells whether more follow.
+    /// The page's items. There may be fewer than were asked for if they are large, so only the cursor shows whether
+    /// more follow.
     pub items: Vec<T>,
-    /// Where to go on; `None` on the last page.
+    /// The cursor of the next page, or `None` on the last page.
     pub next_cursor: Option<String>,
 }
 

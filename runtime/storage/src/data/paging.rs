@@ -1,6 +1,6 @@
 //! Pages of bounded length and size, and the cursors between them.
 //!
-//! A cursor holds the sort key of the last item given, so writes between two pages neither repeat nor hide an item.
+//! A cursor holds the sort key of the last item returned, so writes between two pages neither repeat nor hide an item.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -13,13 +13,13 @@ use super::Page;
 use super::check::invalid;
 use crate::{Result, Tx};
 
-/// The length of a page unless another is asked for.
+/// The number of items in a page if the caller gives no limit.
 const DEFAULT_LIMIT: u32 = 100;
 
-/// The longest page of keys, links or audit entries.
+/// The most keys, links or audit entries in a page.
 pub(crate) const MAX_ITEMS: u32 = 200;
 
-/// Leaves room for a page in a node's output of 10 MiB.
+/// The most bytes in a page. It leaves room for the page within the 10 MiB of a node's output.
 const MAX_PAGE_BYTES: usize = 8 << 20;
 
 pub(crate) fn limit(asked: Option<u32>, max: u32) -> Result<usize, Fault> {
@@ -29,20 +29,20 @@ pub(crate) fn limit(asked: Option<u32>, max: u32) -> Result<usize, Fault> {
     }
 }
 
-/// `listing` names what the position belongs to, so that a cursor from elsewhere is refused.
+/// Encodes a position as a cursor. The cursor includes `listing`, so that another listing refuses it.
 pub(crate) fn encode_cursor(listing: &str, position: &impl Serialize) -> Result<String> {
     Ok(URL_SAFE_NO_PAD.encode(serde_json::to_vec(&(listing, position))?))
 }
 
-/// An empty cursor stands for the beginning, as a missing one does.
+/// Decodes a cursor of `listing`. An empty or missing cursor means the beginning, and returns `None`.
 pub(crate) fn decode_cursor<T: DeserializeOwned>(listing: &str, cursor: &Option<String>) -> Result<Option<T>, Fault> {
     let Some(cursor) = cursor.as_deref().filter(|cursor| !cursor.is_empty()) else { return Ok(None) };
     let decoded =
         URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|json| serde_json::from_slice::<(String, T)>(&json).ok());
-    decoded.filter(|(found, _)| found == listing).map(|(_, position)| Some(position)).ok_or_else(foreign_cursor)
+    decoded.filter(|(found, _)| found == listing).map(|(_, position)| Some(position)).ok_or_else(invalid_cursor)
 }
 
-pub(crate) fn foreign_cursor() -> Fault {
+pub(crate) fn invalid_cursor() -> Fault {
     invalid("cursor", "is not from this listing; pass the `next_cursor` of the page before, unchanged")
 }
 
@@ -53,11 +53,12 @@ pub(crate) struct Fetched {
     pub more: bool,
 }
 
-/// Runs a query whose last parameter, which is added here, is its `LIMIT`. Gives at least one row if there is any.
+/// Runs a query whose last parameter is its `LIMIT`, which this function supplies. The limit is halved until the rows
+/// fit a page, but at least one row is returned if there is any.
 pub(crate) fn fetch(tx: &mut Tx, sql: &str, params: &[Value], mut limit: usize) -> Result<Fetched> {
     loop {
         let params = params.iter().cloned().chain([(limit + 1).to_sql()]).collect();
-        // A single row is given however large it is.
+        // A single row is returned however large it is.
         match tx.query_within(sql, params, if limit == 1 { usize::MAX } else { MAX_PAGE_BYTES }) {
             Err(runnel_db::Error::TooLarge) if limit > 1 => limit /= 2,
             result => {
@@ -71,7 +72,7 @@ pub(crate) fn fetch(tx: &mut Tx, sql: &str, params: &[Value], mut limit: usize) 
 }
 
 impl Fetched {
-    /// Reads each row as an item and its position.
+    /// Builds a page. `read` converts each row to an item and the position that a cursor would hold for it.
     pub(crate) fn into_page<T, P: Serialize>(
         self,
         listing: &str,
@@ -82,8 +83,9 @@ impl Fetched {
         Ok(Page { items, next_cursor: last.map(|position| encode_cursor(listing, position)).transpose()? })
     }
 
-    /// Refuses a page that was cut short, for callers who would take it for complete.
-    pub(crate) fn in_full(self, limit: usize) -> Result<Self, Fault> {
+    /// Fails if the page was shortened because of its size. It is for callers that would mistake a short page for the
+    /// whole result.
+    pub(crate) fn require_complete(self, limit: usize) -> Result<Self, Fault> {
         if !self.more || self.rows.len() == limit {
             return Ok(self);
         }

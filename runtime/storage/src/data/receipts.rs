@@ -1,4 +1,4 @@
-//! Writes that happen once for an `idempotency_key`.
+//! Makes writes idempotent by storing a receipt with the result of each write that has an `idempotency_key`.
 
 use runnel_db::params;
 use runnel_types::Timestamp;
@@ -8,12 +8,14 @@ use super::check;
 use crate::encoding::{from_text, to_text};
 use crate::{Notice, Operation, Result, Tx};
 
-/// Seven days, the longest that a webhook provider is known to go on repeating a delivery.
+/// A receipt is kept for seven days, the longest that a webhook provider is known to keep repeating a delivery.
 const KEPT_MS: Timestamp = 7 * 24 * 60 * 60 * 1000;
 
-/// Runs `write`, unless the same operation has been done to the same target with the same key.
+/// Runs `write`, unless the same operation was already applied to the same target with the same key. In that case it
+/// returns the stored result.
 ///
-/// The target counts, so that one event's id can guard several writes. A refused write leaves no receipt.
+/// The target is part of the receipt, so that one event's id can guard several writes. A refused write leaves no
+/// receipt.
 pub(crate) fn once<O: Operation>(
     tx: &mut Tx,
     target: &[&str],

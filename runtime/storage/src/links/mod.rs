@@ -1,4 +1,4 @@
-//! Many-to-many edges between things that are named by a type and an id.
+//! Links, which are many-to-many edges between entities that are named by a type and an id.
 //!
 //! An edge is identified by its namespace, both ends and its relation.
 
@@ -18,10 +18,10 @@ use crate::data::check;
 /// One end of an edge.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entity {
-    /// What sort of thing it is.
+    /// The entity's type.
     #[serde(rename = "type")]
     pub kind: String,
-    /// Which one.
+    /// The entity's id within its type.
     pub id: String,
 }
 
@@ -36,25 +36,26 @@ impl Entity {
 /// A stored edge.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Edge {
-    /// Stays the same until the edge is deleted.
+    /// The edge's id. It stays the same until the edge is deleted.
     pub link_id: Ulid,
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// Where it starts.
+    /// The entity at which the edge starts.
     pub from: Entity,
-    /// Where it ends.
+    /// The entity at which the edge ends.
     pub to: Entity,
-    /// What it means.
+    /// The label that says how the two entities are related.
     pub relation: String,
-    /// An object.
+    /// The edge's attributes, as a JSON object.
     pub attributes: Value,
-    /// When it was created.
+    /// When the edge was created.
     pub created_at: Timestamp,
-    /// When it was last written.
+    /// When the edge was last written.
     pub updated_at: Timestamp,
 }
 
-/// The SQL condition that each column equals its value, where one is given, and the parameters for it.
+/// Builds an SQL condition, with its parameters, that each column equals its value. Columns without a value are
+/// skipped.
 fn matching(criteria: &[(&'static str, Option<&str>)]) -> (String, Vec<runnel_db::Value>) {
     let given = criteria.iter().filter_map(|&(column, value)| Some((format!("{column} = ?"), value?.to_sql())));
     let (terms, values): (Vec<_>, _) = given.unzip();

@@ -1,4 +1,4 @@
-//! Reading links.
+//! The operations that read links.
 
 use runnel_db::{Row, ToSql, params};
 use serde::{Deserialize, Serialize};
@@ -16,12 +16,12 @@ const SELECT: &str = "SELECT id, namespace, from_type, from_id, to_type, to_id, 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Direction {
-    /// Those that start at it.
+    /// Follows the edges that start at the entity.
     #[default]
     Forward,
-    /// Those that end at it.
+    /// Follows the edges that end at the entity.
     Reverse,
-    /// Both, each edge once.
+    /// Follows edges in both directions, and returns each edge once.
     Either,
 }
 
@@ -30,7 +30,7 @@ pub enum Direction {
 pub struct Neighbour {
     /// The edge's id.
     pub link_id: Ulid,
-    /// What is at the far end.
+    /// The entity at the far end.
     pub entity: Entity,
     /// The edge's relation.
     pub relation: String,
@@ -41,17 +41,17 @@ pub struct Neighbour {
 /// Finds an entity's neighbours, oldest edge first.
 #[derive(Clone, Debug, Default)]
 pub struct Lookup {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The entity.
+    /// The entity whose neighbours are looked up.
     pub from: Entity,
     /// Which edges to follow.
     pub direction: Direction,
-    /// Only edges with this relation.
+    /// If set, only edges with this relation are followed.
     pub relation: Option<String>,
-    /// Only neighbours of this type, in whichever direction.
+    /// If set, only neighbours of this type are returned, whichever the direction.
     pub to_type: Option<String>,
-    /// 1 to 200; defaults to 100.
+    /// The most items to return, from 1 to 200. The default is 100.
     pub limit: Option<u32>,
 }
 
@@ -85,30 +85,30 @@ impl Operation for Lookup {
             selects.push(format!("SELECT seq FROM (SELECT seq FROM link WHERE {condition} ORDER BY seq LIMIT ?)"));
             values.extend(side_values.into_iter().chain([limit.to_sql()]));
         }
-        // An edge from an entity to itself is on both sides, and `IN` gives it once.
+        // An edge from an entity to itself matches in both directions, and `IN` returns it only once.
         let select = format!("{SELECT} WHERE seq IN ({}) ORDER BY seq LIMIT ?", selects.join(" UNION ALL "));
         let neighbour = |mut row| {
             let Edge { link_id, from, to, relation, attributes, .. } = edge(&mut row)?;
             Ok(Neighbour { link_id, entity: if from == near { to } else { from }, relation, attributes })
         };
-        paging::fetch(tx, &select, &values, limit)?.in_full(limit)?.rows.into_iter().map(neighbour).collect()
+        paging::fetch(tx, &select, &values, limit)?.require_complete(limit)?.rows.into_iter().map(neighbour).collect()
     }
 }
 
 /// Lists a namespace's edges, oldest first.
 #[derive(Clone, Debug, Default)]
 pub struct List {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// Only edges that start at this type.
+    /// If set, only edges that start at an entity of this type are listed.
     pub from_type: Option<String>,
-    /// Only edges that end at this type.
+    /// If set, only edges that end at an entity of this type are listed.
     pub to_type: Option<String>,
-    /// Only edges with this relation.
+    /// If set, only edges with this relation are listed.
     pub relation: Option<String>,
-    /// 1 to 200; defaults to 100.
+    /// The most items to return, from 1 to 200. The default is 100.
     pub limit: Option<u32>,
-    /// The cursor of the page before.
+    /// The `next_cursor` of the previous page.
     pub cursor: Option<String>,
 }
 
@@ -126,7 +126,7 @@ impl Operation for List {
         ]);
         values.push(paging::decode_cursor::<i64>(Self::NAME, &self.cursor)?.unwrap_or(0).to_sql());
         let limit = paging::limit(self.limit, paging::MAX_ITEMS)?;
-        // By any other index, each page would sort all the edges of a type again.
+        // With any other index, each page would sort all the edges of a type again.
         let select =
             format!("{SELECT} INDEXED BY link_by_namespace WHERE {condition} AND seq > ? ORDER BY seq LIMIT ?");
         paging::fetch(tx, &select, &values, limit)?

@@ -1,4 +1,4 @@
-//! Changing links.
+//! The operations that change links.
 
 use runnel_db::params;
 use serde::{Deserialize, Serialize};
@@ -14,26 +14,26 @@ const DEFAULT_RELATION: &str = "related";
 /// Creates an edge, or replaces the attributes of the one that exists.
 #[derive(Clone, Debug, Default)]
 pub struct Upsert {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// Where the edge starts.
+    /// The entity at which the edge starts.
     pub from: Entity,
-    /// Where it ends.
+    /// The entity at which the edge ends.
     pub to: Entity,
-    /// Defaults to `related`.
+    /// The edge's relation. The default is `related`.
     pub relation: Option<String>,
-    /// An object; defaults to `{}`.
+    /// The edge's attributes, which must be an object. The default is `{}`.
     pub attributes: Option<Value>,
-    /// A repeat changes nothing and gives the first result.
+    /// If the operation is repeated with the same key, it changes nothing and returns the first result.
     pub idempotency_key: Option<String>,
 }
 
-/// What [`Upsert`] did.
+/// The result of [`Upsert`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Upserted {
     /// The edge's id.
     pub link_id: Ulid,
-    /// Whether it is new.
+    /// Whether the edge is new.
     pub created: bool,
 }
 
@@ -74,18 +74,18 @@ impl Operation for Upsert {
     }
 }
 
-/// Deletes the edges that match everything given, and counts them. At least one end is needed.
+/// Deletes the edges that match every given field, and returns their number. `from` or `to` must be given.
 #[derive(Clone, Debug, Default)]
 pub struct Delete {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// Only edges that start here.
+    /// If set, only edges that start at this entity are deleted.
     pub from: Option<Entity>,
-    /// Only edges that end here.
+    /// If set, only edges that end at this entity are deleted.
     pub to: Option<Entity>,
-    /// Only edges with this relation.
+    /// If set, only edges with this relation are deleted.
     pub relation: Option<String>,
-    /// A repeat changes nothing and gives the first result.
+    /// If the operation is repeated with the same key, it changes nothing and returns the first result.
     pub idempotency_key: Option<String>,
 }
 

@@ -1,4 +1,4 @@
-//! Giving back the room of expired keys and of old idempotency receipts.
+//! Deletes the rows of expired keys and expired idempotency receipts.
 
 use runnel_db::params;
 use runnel_types::Timestamp;
@@ -10,7 +10,7 @@ const SWEEPS: [&str; 2] = [
     "DELETE FROM data_receipt WHERE digest IN (SELECT digest FROM data_receipt WHERE expires_at <= ? LIMIT ?)",
 ];
 
-/// Removes up to `limit` expired rows, and tells how many. If that is `limit`, more may be left.
+/// Removes up to `limit` expired rows and returns their number. If that equals `limit`, more may be left.
 pub fn sweep(tx: &mut Tx, limit: usize) -> Result<usize> {
     let now = tx.now();
     SWEEPS
@@ -18,7 +18,7 @@ pub fn sweep(tx: &mut Tx, limit: usize) -> Result<usize> {
         .try_fold(0, |removed, delete| Ok(removed + tx.execute(delete, params![now, limit - removed])? as usize))
 }
 
-/// When [`sweep`] next has work. Each write that sets an expiry also gives a [`crate::Notice::Timer`].
+/// Returns when [`sweep`] next has work. Each write that sets an expiry also sends a [`crate::Notice::Timer`].
 pub fn next_expiry(tx: &mut Tx) -> Result<Option<Timestamp>> {
     let select = "SELECT min(at) FROM (
         SELECT min(expires_at) AS at FROM store_entry WHERE expires_at IS NOT NULL

@@ -1,6 +1,7 @@
-//! JSON values under a namespace and a key.
+//! The key-value store, which holds JSON values under a namespace and a key.
 //!
-//! An expired key is absent for every operation, whether or not [`sweep`] has removed its row yet.
+//! Nodes and the API call the operations exported here. An expired key is absent for every operation, whether or not
+//! [`sweep`] has removed its row yet.
 
 mod expiry;
 mod number;
@@ -17,38 +18,39 @@ use ulid::Ulid;
 pub use write::{Counter, Delete, Increment, Set, Written};
 
 string_enum! {
-    /// A hint for editors. It is not checked against the value.
+    /// The type of a value, as a hint for editors. It is not checked against the value.
     pub enum ValueType {
-        /// Text.
+        /// The value is text.
         String = "string",
-        /// A number.
+        /// The value is a number.
         Number = "number",
-        /// True or false.
+        /// The value is true or false.
         Boolean = "boolean",
-        /// Anything.
+        /// The value is any JSON.
         Json = "json",
     }
 }
 
-/// A stored value.
+/// A key of the store, with its value and metadata.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// rename: StoreEntry
 pub struct Entry {
-    /// Stays the same until the key is deleted or expires.
+    /// The entry's id. It stays the same until the key is deleted or expires.
     pub store_id: Ulid,
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The key.
+    /// The key within the namespace.
     pub key: String,
-    /// The value.
+    /// The stored value.
     pub value: Value,
-    /// The hint that it was stored with.
+    /// The type hint that the value was stored with.
     pub value_type: ValueType,
-    /// 1 when the key is created, and one more with each write.
+    /// The revision is 1 when the key is created, and rises by one with each write.
     pub revision: u64,
-    /// The first instant at which it is absent.
+    /// The first instant at which the key counts as absent, if it expires.
     pub expires_at: Option<Timestamp>,
     /// When the key was created.
     pub created_at: Timestamp,
-    /// When it was last written.
+    /// When the key was last written.
     pub updated_at: Timestamp,
 }

@@ -5,23 +5,23 @@ use std::fmt;
 use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
 
-/// From 2^53 on, a float cannot tell one whole number from the next.
+/// From 2^53 upwards, a float cannot distinguish consecutive integers.
 const FLOAT_EXACT_BELOW: f64 = (1u64 << 53) as f64;
 
-/// A number that stays exact if it is whole.
+/// The value of a counter. Integers are kept exactly.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Number {
     /// A whole number.
     Int(i64),
-    /// Any other.
+    /// A number with a fraction, or one that does not fit an `i64`.
     Float(f64),
 }
 
 impl Number {
     /// Adds the numbers as they are written in decimal, so that 0.1 and 0.2 make 0.3.
     ///
-    /// Gives `None` if the whole part of the sum cannot be kept exactly.
+    /// Returns `None` if the whole part of the sum cannot be kept exactly.
     pub(super) fn checked_add(self, other: Self) -> Option<Self> {
         if let (Self::Int(left), Self::Int(right)) = (self, other) {
             return left.checked_add(right).map(Self::Int);
@@ -29,7 +29,7 @@ impl Number {
         let sum = match self.decimal().zip(other.decimal()).and_then(|(left, right)| left.checked_add(right)) {
             Some(sum) if sum.is_integer() => return sum.try_into().ok().map(Self::Int),
             Some(sum) => sum.to_string().parse().ok()?,
-            // Beyond 28 decimal places, or far too large.
+            // A number has more than 28 decimal places or is too large for `Decimal`, so floats are added instead.
             None => self.float() + other.float(),
         };
         let whole = sum.fract() == 0.0;

@@ -1,4 +1,4 @@
-//! Reading the store.
+//! The operations that read the store.
 
 use runnel_db::{Row, params};
 
@@ -13,9 +13,9 @@ const SELECT_LIVE: &str = "SELECT id, namespace, key, value, value_type, revisio
 /// Reads one key.
 #[derive(Clone, Debug, Default)]
 pub struct Get {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The key.
+    /// The key within the namespace.
     pub key: String,
 }
 
@@ -33,13 +33,13 @@ impl Operation for Get {
 /// Lists a namespace in order of key.
 #[derive(Clone, Debug, Default)]
 pub struct List {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// Only keys that start with exactly this text.
+    /// If set, only keys that start with exactly this text are listed.
     pub prefix: Option<String>,
-    /// 1 to 200; defaults to 100.
+    /// The most items to return, from 1 to 200. The default is 100.
     pub limit: Option<u32>,
-    /// The cursor of the page before.
+    /// The `next_cursor` of the previous page.
     pub cursor: Option<String>,
 }
 
@@ -79,7 +79,7 @@ impl Operation for ListNamespaces {
     const WRITES: bool = false;
 
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Vec<NamespaceCount>> {
-        // Counting all keys and taking off the few expired ones reads indexes only.
+        // Counting all keys and subtracting the few expired ones reads only indexes.
         let select = "SELECT namespace, sum(keys) FROM (
                 SELECT namespace, count(*) AS keys FROM store_entry GROUP BY namespace
                 UNION ALL SELECT namespace, -1 FROM store_entry WHERE expires_at <= ?)

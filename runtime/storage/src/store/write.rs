@@ -1,4 +1,4 @@
-//! Changing the store. There is one writer, so reading a key and then writing it is atomic.
+//! The operations that change the store. There is one writer, so reading a key and then writing it is atomic.
 
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp};
@@ -10,29 +10,29 @@ use crate::data::{audit, check, execution_of, receipts};
 use crate::encoding::{from_text, to_text};
 use crate::{Actor, Notice, Operation, Result, Tx};
 
-/// A year.
+/// The longest time to live, which is one year.
 const MAX_TTL_SECONDS: u64 = 31_536_000;
 
 /// Stores a value.
 #[derive(Clone, Debug, Default)]
 pub struct Set {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The key.
+    /// The key within the namespace.
     pub key: String,
-    /// The value.
+    /// The value to store.
     pub value: Value,
-    /// Defaults to [`ValueType::Json`].
+    /// The value's type hint. The default is [`ValueType::Json`].
     pub value_type: Option<ValueType>,
-    /// Without it the key does not expire, whatever it did before.
+    /// The key's time to live. If it is `None`, the key does not expire, even if it had an expiry before.
     pub ttl_seconds: Option<u64>,
-    /// Fails with `CONFLICT` unless the key has this revision. 0 means that it must be absent.
+    /// If set, the write fails with `CONFLICT` unless the key has this revision. 0 means that the key must be absent.
     pub if_revision: Option<u64>,
-    /// A repeat changes nothing and gives the first result.
+    /// If the operation is repeated with the same key, it changes nothing and returns the first result.
     pub idempotency_key: Option<String>,
 }
 
-/// What [`Set`] did.
+/// The result of [`Set`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Written {
     /// The key's new revision.
@@ -47,15 +47,15 @@ impl Operation for Set {
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Written> {
-        let slot = Slot::new(&self.namespace, &self.key)?;
+        let target = StoreKey::new(&self.namespace, &self.key)?;
         let value = check::encode("value", &self.value, tx.limits())?;
         let value_type = self.value_type.unwrap_or(ValueType::Json);
         let expires_at = self.ttl_seconds.map(|seconds| expiry(tx.now(), seconds)).transpose()?;
-        receipts::once::<Self>(tx, &[slot.namespace, slot.key], &self.idempotency_key, |tx| {
-            let current = slot.find(tx)?;
+        receipts::once::<Self>(tx, &[target.namespace, target.key], &self.idempotency_key, |tx| {
+            let current = target.find(tx)?;
             let revision = current.as_ref().map_or(0, |current| current.revision);
             if let Some(expected) = self.if_revision.filter(|&expected| expected != revision) {
-                return Err(slot.conflict(expected, revision).into());
+                return Err(target.conflict(expected, revision).into());
             }
             if let Some(current) = current {
                 let update = "UPDATE store_entry
@@ -63,26 +63,26 @@ impl Operation for Set {
                 let values = params![value, value_type.as_str(), expires_at, tx.now(), current.rowid];
                 tx.execute(update, values)?;
             } else {
-                slot.create(tx, actor, value, value_type, expires_at)?;
+                target.create(tx, actor, value, value_type, expires_at)?;
             }
             if let Some(expires_at) = expires_at {
                 tx.notify(Notice::Timer(expires_at));
             }
             let written = Written { revision: revision + 1, created: revision == 0 };
-            audit::record::<Self>(tx, actor, slot.namespace, Some(slot.key), &written)?;
+            audit::record::<Self>(tx, actor, target.namespace, Some(target.key), &written)?;
             Ok(written)
         })
     }
 }
 
-/// Deletes a key, and tells whether it existed.
+/// Deletes a key and returns whether it existed.
 #[derive(Clone, Debug, Default)]
 pub struct Delete {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The key.
+    /// The key within the namespace.
     pub key: String,
-    /// A repeat changes nothing and gives the first result.
+    /// If the operation is repeated with the same key, it changes nothing and returns the first result.
     pub idempotency_key: Option<String>,
 }
 
@@ -92,7 +92,7 @@ impl Operation for Delete {
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
-        let Slot { namespace, key } = Slot::new(&self.namespace, &self.key)?;
+        let StoreKey { namespace, key } = StoreKey::new(&self.namespace, &self.key)?;
         receipts::once::<Self>(tx, &[namespace, key], &self.idempotency_key, |tx| {
             let delete =
                 "DELETE FROM store_entry WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
@@ -107,30 +107,30 @@ impl Operation for Delete {
 /// Adds to a stored number. The key keeps its expiry.
 #[derive(Clone, Debug)]
 pub struct Increment {
-    /// The namespace.
+    /// The namespace's name.
     pub namespace: String,
-    /// The key.
+    /// The key within the namespace.
     pub key: String,
-    /// What to add.
+    /// The amount to add.
     pub by: Number,
-    /// What an absent key starts from.
+    /// The value that an absent key starts from.
     pub initial: Number,
-    /// A repeat changes nothing and gives the first result.
+    /// If the operation is repeated with the same key, it changes nothing and returns the first result.
     pub idempotency_key: Option<String>,
 }
 
-/// What [`Increment`] left.
+/// The result of [`Increment`].
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Counter {
-    /// The sum.
+    /// The value after the increment.
     pub value: Number,
     /// The key's new revision.
     pub revision: u64,
 }
 
-/// What the audit trail says of an increment.
+/// The details that the audit trail records for an increment.
 #[derive(Serialize)]
-struct Step {
+struct IncrementDetails {
     by: Number,
     revision: u64,
 }
@@ -141,11 +141,11 @@ impl Operation for Increment {
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Counter> {
-        let slot = Slot::new(&self.namespace, &self.key)?;
-        let add = |start: Number| start.checked_add(self.by).ok_or_else(|| slot.overflow(start, self.by));
-        receipts::once::<Self>(tx, &[slot.namespace, slot.key], &self.idempotency_key, |tx| {
-            let counter = if let Some(current) = slot.find(tx)? {
-                let value = add(slot.number(current.short_value)?)?;
+        let target = StoreKey::new(&self.namespace, &self.key)?;
+        let add = |start: Number| start.checked_add(self.by).ok_or_else(|| target.overflow(start, self.by));
+        receipts::once::<Self>(tx, &[target.namespace, target.key], &self.idempotency_key, |tx| {
+            let counter = if let Some(current) = target.find(tx)? {
+                let value = add(target.number(current.short_value)?)?;
                 let update = "UPDATE store_entry
                     SET value = ?, value_type = 'number', revision = revision + 1, updated_at = ? WHERE rowid = ?";
                 let values = params![to_text(&value)?, tx.now(), current.rowid];
@@ -153,44 +153,44 @@ impl Operation for Increment {
                 Counter { value, revision: current.revision + 1 }
             } else {
                 let value = add(self.initial)?;
-                slot.create(tx, actor, to_text(&value)?, ValueType::Number, None)?;
+                target.create(tx, actor, to_text(&value)?, ValueType::Number, None)?;
                 Counter { value, revision: 1 }
             };
-            let step = Step { by: self.by, revision: counter.revision };
-            audit::record::<Self>(tx, actor, slot.namespace, Some(slot.key), &step)?;
+            let details = IncrementDetails { by: self.by, revision: counter.revision };
+            audit::record::<Self>(tx, actor, target.namespace, Some(target.key), &details)?;
             Ok(counter)
         })
     }
 }
 
-/// The place of one value.
-struct Slot<'a> {
+/// A validated namespace and key.
+struct StoreKey<'a> {
     namespace: &'a str,
     key: &'a str,
 }
 
-/// What a write needs to know of a key that has not expired.
-struct Current {
+/// What a write needs to know about a key that has not expired.
+struct LiveEntry {
     rowid: i64,
     revision: u64,
     /// The value, unless it is too long to be a number.
     short_value: Option<String>,
 }
 
-impl<'a> Slot<'a> {
+impl<'a> StoreKey<'a> {
     fn new(namespace: &'a str, key: &'a str) -> Result<Self> {
         Ok(Self { namespace: check::name("namespace", namespace)?, key: check::name("key", key)? })
     }
 
-    fn find(&self, tx: &mut Tx) -> Result<Option<Current>> {
+    fn find(&self, tx: &mut Tx) -> Result<Option<LiveEntry>> {
         let select = "SELECT rowid, revision, CASE WHEN octet_length(value) <= 64 THEN value END FROM store_entry
             WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
         let now = tx.now();
         let Some(mut row) = tx.query_one(select, params![self.namespace, self.key, now])? else { return Ok(None) };
-        Ok(Some(Current { rowid: row.next()?, revision: row.next()?, short_value: row.next()? }))
+        Ok(Some(LiveEntry { rowid: row.next()?, revision: row.next()?, short_value: row.next()? }))
     }
 
-    /// Takes the place of an expired row, if there is one.
+    /// Inserts the key's row, replacing an expired row if there is one.
     fn create(
         &self,
         tx: &mut Tx,
@@ -237,7 +237,7 @@ impl<'a> Slot<'a> {
     }
 }
 
-impl std::fmt::Display for Slot<'_> {
+impl std::fmt::Display for StoreKey<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "the key `{}` in `{}`", self.key, self.namespace)
     }

@@ -1,6 +1,7 @@
-//! Which rows an actor may see or change.
+//! Decides which rows an actor may see or change.
 //!
-//! Permissions are about keys. A run acts with the authority of whoever deployed its flow, within its node's grants.
+//! A table's permissions apply to API keys. A run acts with the authority of whoever deployed its flow, limited by the
+//! grants of its node.
 
 use runnel_control::ADMIN_ROLE;
 use runnel_flow::table::{Action, Formula, Permission};
@@ -11,15 +12,15 @@ use super::filter::{Condition, Filter};
 use super::table::Table;
 use crate::{Actor, Operation, Result, Tx};
 
-/// What a read does about soft-deleted rows.
+/// How a read treats soft-deleted rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Deleted {
-    /// Leaves them out.
+    /// Leaves soft-deleted rows out.
     #[default]
     Hide,
-    /// Gives them with the others.
+    /// Returns soft-deleted rows together with the others.
     Include,
-    /// Gives only them.
+    /// Returns only soft-deleted rows.
     Only,
 }
 
@@ -33,12 +34,13 @@ impl Deleted {
     }
 }
 
-/// The rows that the actor may read.
+/// Returns the condition that selects the rows that the actor may read.
 pub(super) fn readable(table: &Table, actor: &Actor, deleted: Deleted, now: Timestamp) -> Result<Condition, Fault> {
     Ok(deleted.condition(table).and(permitted(table, actor, Action::Read, now)?))
 }
 
-/// The rows that the actor may do something with. It is refused if it may do that with none.
+/// Returns the condition that selects the rows on which the actor may perform `action`. Fails if no permission allows
+/// the actor that action at all.
 pub(super) fn permitted(table: &Table, actor: &Actor, action: Action, now: Timestamp) -> Result<Condition, Fault> {
     let Some(permissions) = table.features().permissions.as_ref().filter(|_| !is_unrestricted(actor)) else {
         return Ok(Condition::default());
@@ -52,7 +54,7 @@ pub(super) fn permitted(table: &Table, actor: &Actor, action: Action, now: Times
         alternatives.push(conditions(table, permission, &user, now)?);
     }
     if alternatives.is_empty() {
-        return Err(denied(table, actor, action, "rows"));
+        return Err(action_denied(table, actor, action, "rows"));
     }
     Ok(Condition::any(alternatives))
 }
@@ -73,7 +75,7 @@ pub(super) fn is_unrestricted(actor: &Actor) -> bool {
     has_any_role(actor, &[])
 }
 
-/// An admin key and a run hold every role.
+/// Whether the actor has one of the roles. An admin key and a run count as having every role.
 pub(super) fn has_any_role(actor: &Actor, wanted: &[String]) -> bool {
     match actor {
         Actor::Key { roles, .. } => roles.iter().any(|role| role == ADMIN_ROLE || wanted.contains(role)),
@@ -81,7 +83,7 @@ pub(super) fn has_any_role(actor: &Actor, wanted: &[String]) -> bool {
     }
 }
 
-/// The actor as expressions see it.
+/// Returns the value of `user` in a table's expressions.
 pub(super) fn user(actor: &Actor) -> Value {
     match actor {
         Actor::Key { name, roles } => json!({ "name": name, "roles": roles, "execution_id": null }),
@@ -89,33 +91,34 @@ pub(super) fn user(actor: &Actor) -> Value {
     }
 }
 
-/// `what` is `rows` or `this row`.
-pub(super) fn denied(table: &Table, actor: &Actor, action: Action, what: &str) -> Fault {
+/// Builds the error for an action that the table's permissions do not allow. `what` is `rows` or `this row`.
+pub(super) fn action_denied(table: &Table, actor: &Actor, action: Action, what: &str) -> Fault {
     let (name, action) = (&table.name, action.as_str());
-    refusal(actor, &format!("{action} {what} of `{name}`; the table's `permissions` say which roles may"))
+    permission_denied(actor, &format!("{action} {what} of `{name}`; the table's `permissions` say which roles may"))
         .with_details(json!({ "table": name, "action": action }))
 }
 
-pub(super) fn refusal(actor: &Actor, deed: &str) -> Fault {
+pub(super) fn permission_denied(actor: &Actor, attempted: &str) -> Fault {
     let who = match actor {
         Actor::Key { name, .. } => format!("the key `{name}`"),
         Actor::Run { .. } => "the run".to_owned(),
     };
-    Fault::new(Code::PERMISSION_DENIED, format!("{who} may not {deed}"))
+    Fault::new(Code::PERMISSION_DENIED, format!("{who} may not {attempted}"))
 }
 
-/// An operation whose includes and nested writes may reach only some tables.
+/// Wraps an operation so that its includes and nested writes can use only the tables that a node was granted.
 #[derive(Clone, Debug)]
+// rename: WithTableGrants
 pub struct Confined<O> {
-    /// The operation.
+    /// The wrapped operation.
     pub operation: O,
-    /// The tables that a node was granted.
+    /// The names of the tables that the node was granted.
     pub tables: Vec<String>,
 }
 
-/// The tables of the [`Confined`] operation in hand.
+/// The tables that the current operation may use, kept in the transaction's cache. `None` allows every table.
 #[derive(Default)]
-struct Reach(Option<Vec<String>>);
+struct GrantedTables(Option<Vec<String>>);
 
 impl<O: Operation> Operation for Confined<O> {
     type Output = O::Output;
@@ -124,9 +127,9 @@ impl<O: Operation> Operation for Confined<O> {
     const SCANS: bool = O::SCANS;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<O::Output> {
-        *tx.cache() = Reach(Some(self.tables));
+        *tx.cache() = GrantedTables(Some(self.tables));
         let result = self.operation.apply(tx, actor);
-        *tx.cache() = Reach(None);
+        *tx.cache() = GrantedTables(None);
         result
     }
 
@@ -139,9 +142,9 @@ impl<O: Operation> Operation for Confined<O> {
     }
 }
 
-/// Insists that a relation may be followed into this table.
-pub(super) fn reach(tx: &mut Tx, table: &str) -> Result<(), Fault> {
-    if tx.cache::<Reach>().0.as_ref().is_none_or(|granted| granted.iter().any(|name| name == table)) {
+/// Fails unless the current operation may follow a relation into this table.
+pub(super) fn check_granted(tx: &mut Tx, table: &str) -> Result<(), Fault> {
+    if tx.cache::<GrantedTables>().0.as_ref().is_none_or(|granted| granted.iter().any(|name| name == table)) {
         return Ok(());
     }
     let message = format!("the node may not use the table `{table}`; to let it, add it to `allow.table`");

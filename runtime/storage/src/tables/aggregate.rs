@@ -1,4 +1,4 @@
-//! Sums, extremes and averages, over all matching rows or by group.
+//! Computes sums, minimums, maximums and averages, over all matching rows or by group.
 
 use runnel_db::Row;
 use runnel_flow::ColumnType;
@@ -8,26 +8,27 @@ use serde_json::{Map, Value, json};
 
 use super::access::Deleted;
 use super::decimal::Decimal;
-use super::filter::{invalid_query, ordered};
+use super::filter::{invalid_query, require_sortable};
 use super::read::{self, MAX_ROWS};
 use super::table::Field;
 use super::{Filter, catalogue, cell};
 use crate::data::paging;
 use crate::{Actor, Error, Operation, Result, Tx};
 
-/// Of measures, and of columns to group by. A decimal's sum takes six of SQLite's 2,000 result columns.
+/// The most measures, and the most columns to group by, in one query. The sum of a decimal column takes six of SQLite's
+/// 2,000 result columns.
 const MAX_COLUMNS: usize = 100;
 
-/// What to work out from a column's values. Rows without a value are left out.
+/// An aggregate function over a column's values. Rows without a value are left out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Function {
-    /// Their sum, which is 0 if there are none.
+    /// The sum of the values, which is 0 if there are none.
     Sum,
-    /// The least.
+    /// The smallest value.
     Min,
-    /// The greatest.
+    /// The largest value.
     Max,
-    /// Their mean.
+    /// The arithmetic mean of the values.
     Avg,
 }
 
@@ -35,7 +36,7 @@ impl Function {
     /// Every function.
     pub const ALL: [Self; 4] = [Self::Sum, Self::Min, Self::Max, Self::Avg];
 
-    /// The function as the API and SQL spell it.
+    /// Returns the function's name in the API and in SQL.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Sum => "sum",
@@ -46,27 +47,27 @@ impl Function {
     }
 }
 
-/// One figure.
+/// An aggregate function applied to one column.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Measure {
-    /// What to work out.
+    /// The function to apply.
     pub function: Function,
     /// The column's name.
     pub column: String,
 }
 
-/// Works out figures for each group of the rows that match.
+/// Computes measures for each group of the matching rows.
 #[derive(Clone, Debug, Default)]
 pub struct Aggregate {
     /// The table's name.
     pub table: String,
-    /// All of them must hold.
+    /// The filters that a row must all pass.
     pub filters: Vec<Filter>,
-    /// Rows that agree in these columns are a group. With none, all rows are one.
+    /// Rows with equal values in these columns form a group. If the list is empty, all rows form one group.
     pub group_by: Vec<String>,
-    /// The figures, besides the count.
+    /// The measures to compute. The number of rows is always computed.
     pub measures: Vec<Measure>,
-    /// The most groups, from 1 to 1,000, which is the default.
+    /// The most groups to return, from 1 to 1,000. The default is 1,000.
     pub limit: Option<u32>,
     /// How many groups to skip.
     pub offset: Option<u64>,
@@ -74,10 +75,10 @@ pub struct Aggregate {
     pub deleted: Deleted,
 }
 
-/// What [`Aggregate`] found.
+/// The result of [`Aggregate`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Groups {
-    /// In the order of their values, each as `{group: {COLUMN: VALUE}, count, sum: {COLUMN: FIGURE}, ...}`.
+    /// The groups, sorted by their values, each as `{group: {COLUMN: VALUE}, count, sum: {COLUMN: VALUE}, ...}`.
     pub groups: Vec<Value>,
     /// Whether further groups follow.
     pub has_more: bool,
@@ -99,13 +100,14 @@ impl Operation for Aggregate {
         }
         let limit =
             paging::limit(self.limit.or(Some(MAX_ROWS)), MAX_ROWS).map_err(|fault| invalid_query(fault.message))?;
-        let keys = self.group_by.iter().map(|name| ordered(table.field(name)?)).collect::<Result<Vec<_>, _>>()?;
+        let keys =
+            self.group_by.iter().map(|name| require_sortable(table.field(name)?)).collect::<Result<Vec<_>, _>>()?;
         let fields = self.measures.iter().map(|measure| table.field(&measure.column)).collect::<Result<Vec<_>, _>>()?;
 
-        let mut selected: Vec<_> = keys.iter().map(|key| cell::reading(*key)).collect();
+        let mut selected: Vec<_> = keys.iter().map(|key| cell::select_expression(*key)).collect();
         selected.push("count(*)".into());
         for (measure, field) in self.measures.iter().zip(&fields) {
-            selected.extend(expressions(measure.function, *field)?);
+            selected.extend(measure_expressions(measure.function, *field)?);
         }
         let names = keys.iter().map(|key| key.sql_name).collect::<Vec<_>>().join(", ");
         let grouping = if keys.is_empty() { String::new() } else { format!(" GROUP BY {names} ORDER BY {names}") };
@@ -124,7 +126,7 @@ impl Operation for Aggregate {
             let values = self.group_by.iter().zip(&keys).map(key).collect::<Result<Map<_, _>>>()?;
             let mut group = json!({ "group": values, "count": row.next::<u64>()? });
             for (Measure { function, column }, field) in self.measures.iter().zip(&fields) {
-                group[function.as_str()][column] = figure(*function, *field, &mut row)?;
+                group[function.as_str()][column] = read_measure(*function, *field, &mut row)?;
             }
             Ok(group)
         };
@@ -136,12 +138,14 @@ impl Operation for Aggregate {
     }
 }
 
-/// What to select, for [`figure`] to read.
-fn expressions(function: Function, field: Field<'_>) -> Result<Vec<String>, Fault> {
+/// Returns the SQL expressions to select for one measure. [`read_measure`] reads their results.
+fn measure_expressions(function: Function, field: Field<'_>) -> Result<Vec<String>, Fault> {
     let column = field.sql_name;
     let call = format!("{}({column})", function.as_str());
     match (function, field.kind) {
-        (Function::Min | Function::Max, _) => Ok(vec![cell::reading(Field { sql_name: &call, ..ordered(field)? })]),
+        (Function::Min | Function::Max, _) => {
+            Ok(vec![cell::select_expression(Field { sql_name: &call, ..require_sortable(field)? })])
+        }
         (_, Some(ColumnType::Decimal)) => {
             Ok([format!("count({column})")].into_iter().chain(Decimal::partial_sums(column)).collect())
         }
@@ -155,11 +159,11 @@ fn expressions(function: Function, field: Field<'_>) -> Result<Vec<String>, Faul
     }
 }
 
-fn figure(function: Function, field: Field<'_>, row: &mut Row) -> Result<Value> {
+fn read_measure(function: Function, field: Field<'_>, row: &mut Row) -> Result<Value> {
     if field.kind != Some(ColumnType::Decimal) || matches!(function, Function::Min | Function::Max) {
         return match row.next()? {
             runnel_db::Value::Real(float) if !float.is_finite() => Err(overflow().into()),
-            // A whole number reads the same here as in a row.
+            // A whole result is returned as an integer, as it would be in a row.
             runnel_db::Value::Real(float) => {
                 cell::decode(field, cell::encode(ColumnType::Number, &float.into()).unwrap_or(runnel_db::Value::Null))
             }
@@ -169,8 +173,8 @@ fn figure(function: Function, field: Field<'_>, row: &mut Row) -> Result<Value> 
     let count = row.next()?;
     let sum =
         Decimal::sum([row.next()?, row.next()?, row.next()?, row.next()?, row.next()?], count).ok_or_else(overflow)?;
-    let figure = if function == Function::Sum { Some(sum) } else { (count > 0).then(|| sum.divided_by(count)) };
-    Ok(figure.map(|decimal| decimal.to_text(field.precision)).into())
+    let value = if function == Function::Sum { Some(sum) } else { (count > 0).then(|| sum.divided_by(count)) };
+    Ok(value.map(|decimal| decimal.to_text(field.precision)).into())
 }
 
 fn overflow() -> Fault {

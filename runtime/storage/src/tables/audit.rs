@@ -1,4 +1,4 @@
-//! The trail of changes to the rows of tables that have `audit`. An entry commits with its change.
+//! The audit trail of tables that declare `audit`. Each entry is committed together with the change that it records.
 
 use runnel_db::params;
 use runnel_types::Timestamp;
@@ -19,28 +19,28 @@ use crate::{Actor, Operation, Result, Tx};
 pub struct AuditEntry {
     /// The row's id.
     pub row_id: Ulid,
-    /// `create`, `update`, `delete`, `restore` or `purge`.
+    /// The kind of change: `create`, `update`, `delete`, `restore` or `purge`.
     pub action: String,
     /// `{column: {old, new}}` for each column that changed.
     pub changes: Value,
-    /// The name of the API key that made it, if a client did.
+    /// The name of the API key that made the change, if a client made it.
     pub api_key: Option<String>,
-    /// The run that made it, if one did.
+    /// The run that made the change, if a run made it.
     pub execution_id: Option<Ulid>,
-    /// When it was made.
+    /// When the change was made.
     pub at: Timestamp,
 }
 
-/// Lists changes, oldest first.
+/// Lists the changes to a table's rows, oldest first.
 #[derive(Clone, Debug, Default)]
 pub struct AuditTrail {
     /// The table's name.
     pub table: String,
-    /// Only the changes of the row with this id.
+    /// If set, only the changes to the row with this id are listed.
     pub row: Option<String>,
-    /// 1 to 200; defaults to 100.
+    /// The most items to return, from 1 to 200. The default is 100.
     pub limit: Option<u32>,
-    /// The cursor of the page before.
+    /// The `next_cursor` of the previous page.
     pub cursor: Option<String>,
 }
 
@@ -53,11 +53,12 @@ impl Operation for AuditTrail {
         let table = catalogue::table(tx, &self.table)?;
         let readable = access::readable(&table, actor, Deleted::Include, tx.now())?;
         if !readable.is_empty() {
-            let deed = format!("read this part of the audit trail of `{}`; ask for a row that it may read", table.name);
-            let Some(id) = &self.row else { return Err(access::refusal(actor, &deed).into()) };
+            let attempted =
+                format!("read this part of the audit trail of `{}`; ask for a row that it may read", table.name);
+            let Some(id) = &self.row else { return Err(access::permission_denied(actor, &attempted).into()) };
             let row = Condition::selecting(&table, &Selection::Id(id.clone()))?;
             if !statements::exists(tx, &table, readable.and(row))? {
-                return Err(access::refusal(actor, &deed).into());
+                return Err(access::permission_denied(actor, &attempted).into());
             }
         }
         let after = paging::decode_cursor(Self::NAME, &self.cursor)?.unwrap_or(0i64);

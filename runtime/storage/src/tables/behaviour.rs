@@ -1,4 +1,4 @@
-//! A table's defaults, rules and transitions, compiled.
+//! Compiles a table's defaults, computed columns, rules and transitions.
 
 use std::cmp::Ordering;
 
@@ -11,44 +11,45 @@ use super::cell;
 use super::table::{Column, Table};
 use crate::data::check::{describe, excerpt};
 
-/// The choices that a message lists.
+/// The most `enum` choices that an error message lists.
 const MAX_LISTED: usize = 12;
 
-/// Columns are named by their index.
+/// The compiled form of all that a table evaluates during a write. Columns are identified by their index.
 #[derive(Debug, Default)]
 pub(super) struct Behaviour {
     pub defaults: Vec<(usize, Formula)>,
-    /// In the order in which they are worked out.
+    /// The computed columns, in the order in which they are evaluated.
     pub computed: Vec<(usize, Formula)>,
-    /// The bounds that columns declare, and then the rules by priority.
-    pub tests: Vec<Test>,
+    /// The bounds that columns declare, followed by the table's rules in order of priority.
+    pub rules: Vec<CompiledRule>,
     pub state_column: Option<usize>,
-    /// In the order of the declaration's.
-    pub transitions: Vec<Effects>,
+    /// The transitions, in the order in which they are declared.
+    pub transitions: Vec<CompiledTransition>,
 }
 
 #[derive(Debug)]
-pub(super) struct Test {
+pub(super) struct CompiledRule {
     pub rule: Rule,
-    pub kind: TestKind,
+    pub kind: RuleKind,
 }
 
 #[derive(Debug)]
-pub(super) enum TestKind {
+pub(super) enum RuleKind {
     Bounds(usize, Bounds),
     Check(Formula),
 }
 
-/// What a transition asks and does.
+/// A transition's guard, the columns that it sets and the rows that it creates.
 #[derive(Debug)]
-pub(super) struct Effects {
+pub(super) struct CompiledTransition {
     pub guard: Option<Formula>,
     pub set: Vec<(usize, Formula)>,
     pub create: Vec<(String, Formula)>,
 }
 
 impl Behaviour {
-    /// Fails if the declaration names a column that is gone, or has a bound of another type than its column.
+    /// Fails if the declaration names a column that does not exist, or has a bound whose type differs from its
+    /// column's.
     pub(super) fn compile(table: &Table) -> Result<Self, Fault> {
         let mut behaviour = Self::default();
         let mut computed = Vec::new();
@@ -57,40 +58,43 @@ impl Behaviour {
                 behaviour.defaults.push((index, Formula::template(default)?));
             }
             if let Some(source) = &column.spec.computed {
-                computed.push((0, index, known(table, Formula::expression(source)?)?));
+                computed.push((0, index, check_fields(table, Formula::expression(source)?)?));
             }
             if !column.spec.limits.is_empty() {
                 let (field, limits) = (Some(column.spec.name.clone()), column.spec.limits.clone());
-                let kind = TestKind::Bounds(index, Bounds::new(column, &limits)?);
-                behaviour.tests.push(Test { rule: Rule { field, limits, ..Rule::default() }, kind });
+                let kind = RuleKind::Bounds(index, Bounds::new(column, &limits)?);
+                behaviour.rules.push(CompiledRule { rule: Rule { field, limits, ..Rule::default() }, kind });
             }
         }
         for rule in &table.features().rules {
             let index = rule.field.as_deref().map(|name| table.index_of(name)).transpose()?;
             let kind = match (&rule.check, &rule.computed, index) {
-                (Some(source), ..) => TestKind::Check(known(table, Formula::expression(source)?)?),
+                (Some(source), ..) => RuleKind::Check(check_fields(table, Formula::expression(source)?)?),
                 (_, Some(source), Some(index)) => {
-                    computed.push((rule.priority, index, known(table, Formula::expression(source)?)?));
+                    computed.push((rule.priority, index, check_fields(table, Formula::expression(source)?)?));
                     continue;
                 }
-                (.., Some(index)) => TestKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits)?),
+                (.., Some(index)) => RuleKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits)?),
                 (.., None) => continue,
             };
-            behaviour.tests.push(Test { rule: rule.clone(), kind });
+            behaviour.rules.push(CompiledRule { rule: rule.clone(), kind });
         }
         computed.sort_by_key(|(priority, ..)| *priority);
         behaviour.computed =
             in_dependency_order(table, computed.into_iter().map(|(_, index, formula)| (index, formula)).collect());
         if let Some(states) = &table.features().states {
             behaviour.state_column = Some(table.index_of(&states.column)?);
-            behaviour.transitions =
-                states.transitions.iter().map(|way| Effects::new(table, way)).collect::<Result<_, _>>()?;
+            behaviour.transitions = states
+                .transitions
+                .iter()
+                .map(|transition| CompiledTransition::new(table, transition))
+                .collect::<Result<_, _>>()?;
         }
         Ok(behaviour)
     }
 
-    pub(super) fn tests_at(&self, hook: Hook) -> impl Iterator<Item = &Test> {
-        self.tests.iter().filter(move |test| test.rule.hook == hook)
+    pub(super) fn rules_at(&self, hook: Hook) -> impl Iterator<Item = &CompiledRule> {
+        self.rules.iter().filter(move |compiled| compiled.rule.hook == hook)
     }
 
     pub(super) fn is_computed(&self, column: usize) -> bool {
@@ -98,7 +102,7 @@ impl Behaviour {
     }
 }
 
-/// Puts a formula after those whose columns it reads, and otherwise keeps the order.
+/// Sorts formulas so that each follows those of the columns that it reads. Otherwise their order is kept.
 fn in_dependency_order(table: &Table, mut waiting: Vec<(usize, Formula)>) -> Vec<(usize, Formula)> {
     let mut ordered = Vec::with_capacity(waiting.len());
     while !waiting.is_empty() {
@@ -111,27 +115,32 @@ fn in_dependency_order(table: &Table, mut waiting: Vec<(usize, Formula)>) -> Vec
     ordered
 }
 
-fn known(table: &Table, formula: Formula) -> Result<Formula, Fault> {
+/// Returns the formula, or fails if it reads a field that is neither a column nor a relation.
+fn check_fields(table: &Table, formula: Formula) -> Result<Formula, Fault> {
     for name in formula.fields().iter().filter(|name| !table.features().relations.contains_key(*name)) {
         table.field(name)?;
     }
     Ok(formula)
 }
 
-impl Effects {
+impl CompiledTransition {
     fn new(table: &Table, transition: &Transition) -> Result<Self, Fault> {
-        let template = |value: &Value| known(table, Formula::template(value)?);
+        let template = |value: &Value| check_fields(table, Formula::template(value)?);
         let set = transition.set.iter().map(|(name, value)| Ok((table.index_of(name)?, template(value)?)));
         let create = transition.create.iter().map(|new| Ok((new.table.clone(), template(&new.row.clone().into())?)));
         Ok(Self {
-            guard: transition.guard.as_deref().map(|source| known(table, Formula::expression(source)?)).transpose()?,
+            guard: transition
+                .guard
+                .as_deref()
+                .map(|source| check_fields(table, Formula::expression(source)?))
+                .transpose()?,
             set: set.collect::<Result<_, Fault>>()?,
             create: create.collect::<Result<_, Fault>>()?,
         })
     }
 }
 
-/// [`Limits`] in the form in which the column's values are stored.
+/// A column's [`Limits`], converted to the form in which its values are stored.
 #[derive(Debug)]
 pub(super) struct Bounds {
     choices: Option<Vec<runnel_db::Value>>,
@@ -144,7 +153,7 @@ impl Bounds {
     fn new(column: &Column, limits: &Limits) -> Result<Self, Fault> {
         let name = &column.spec.name;
         let invalid = |problem: String| Fault::new(Code::VALIDATION_FAILED, format!("a bound on `{name}` {problem}"));
-        // A whole number can be bounded by any number.
+        // An integer column can be bounded by any number, including a fraction.
         let kind = if column.spec.kind == ColumnType::Int { ColumnType::Number } else { column.spec.kind };
         let encode = |value: &Value| {
             let wrong = || invalid(format!("must be {}, not {}", cell::expectation(kind, value), describe(value)));
@@ -158,44 +167,45 @@ impl Bounds {
         })
     }
 
-    /// The bounds that a cell breaks, each with what the value must be. `limits` are those that these were made of.
-    pub(super) fn broken_by(&self, limits: &Limits, cell: &runnel_db::Value) -> Vec<(&'static str, String)> {
-        let mut broken = Vec::new();
+    /// Returns the name of each bound that a cell violates, with a phrase that says what the bound demands. `limits`
+    /// must be the limits that these bounds were built from.
+    pub(super) fn violated_by(&self, limits: &Limits, cell: &runnel_db::Value) -> Vec<(&'static str, String)> {
+        let mut violated = Vec::new();
         if cell.is_null() {
-            return broken;
+            return violated;
         }
         if self.choices.as_ref().is_some_and(|choices| !choices.contains(cell)) {
             let choices = limits.choices.as_deref().unwrap_or_default();
-            let listed: Vec<_> = choices.iter().take(MAX_LISTED).map(shown).collect();
+            let listed: Vec<_> = choices.iter().take(MAX_LISTED).map(quoted).collect();
             let more = if choices.len() > MAX_LISTED { ", …" } else { "" };
-            broken.push(("enum", format!("be one of {}{more}", listed.join(", "))));
+            violated.push(("enum", format!("be one of {}{more}", listed.join(", "))));
         }
         let sides = [
             ("min", "least", &self.min, &limits.min, Ordering::Less),
             ("max", "most", &self.max, &limits.max, Ordering::Greater),
         ];
-        for (rule, side, bound, written, beyond) in sides {
+        for (rule, side, bound, written, violating_order) in sides {
             if let (Some(bound), Some(written)) = (bound, written)
-                && cell::compare(cell, bound) == Some(beyond)
+                && cell::compare(cell, bound) == Some(violating_order)
             {
-                broken.push((rule, format!("be at {side} {}", shown(written))));
+                violated.push((rule, format!("be at {side} {}", quoted(written))));
             }
         }
-        let Some(text) = cell.as_text() else { return broken };
+        let Some(text) = cell.as_text() else { return violated };
         let length = || text.chars().count() as u64;
         if let Some(min) = limits.min_length.filter(|min| length() < u64::from(*min)) {
-            broken.push(("min_length", format!("have at least {min} characters")));
+            violated.push(("min_length", format!("have at least {min} characters")));
         }
         if let Some(max) = limits.max_length.filter(|max| length() > u64::from(*max)) {
-            broken.push(("max_length", format!("have at most {max} characters")));
+            violated.push(("max_length", format!("have at most {max} characters")));
         }
         if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
-            broken.push(("pattern", format!("match `{}`", limits.pattern.as_deref().unwrap_or_default())));
+            violated.push(("pattern", format!("match `{}`", limits.pattern.as_deref().unwrap_or_default())));
         }
-        broken
+        violated
     }
 }
 
-fn shown(value: &Value) -> String {
+fn quoted(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| format!("`{}`", excerpt(text)))
 }

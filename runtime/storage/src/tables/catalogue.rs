@@ -1,4 +1,4 @@
-//! Which tables exist.
+//! The catalogue, which holds one row for each user table, and its cache.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::table::{Entry, Table};
+use super::table::{CatalogueEntry, Table};
 use crate::data::check::excerpt;
 use crate::encoding::{from_text, to_text};
 use crate::{Actor, Result, Tx};
@@ -17,11 +17,11 @@ const SELECT: &str = "SELECT id, number, name, created_at, updated_at, definitio
 
 #[derive(Default)]
 struct Cache {
-    /// By the name or id that they were asked for.
+    /// Tables with their current columns, keyed by the name or id that they were looked up by.
     current: HashMap<String, Arc<Table>>,
-    /// By id and the time of a deployment.
-    earlier: HashMap<(Ulid, Timestamp), Arc<Table>>,
-    any_asks_first: Option<bool>,
+    /// Tables as older deployments see them, keyed by the table's id and the time of the deployment.
+    historical: HashMap<(Ulid, Timestamp), Arc<Table>>,
+    may_have_before_hook: Option<bool>,
 }
 
 /// Finds a table by its name, or else by its id.
@@ -29,8 +29,10 @@ pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
     if let Some(table) = tx.cache::<Cache>().current.get(name) {
         return Ok(table.clone());
     }
-    let entry = match (named(tx, name)?, Ulid::from_string(name)) {
-        (None, Ok(id)) => tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])?.map(entry).transpose()?,
+    let entry = match (find_by_name(tx, name)?, Ulid::from_string(name)) {
+        (None, Ok(id)) => {
+            tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])?.map(entry_from_row).transpose()?
+        }
         (found, _) => found,
     };
     let Some(entry) = entry else { return Err(no_such_table(name, &names(tx)?).into()) };
@@ -39,15 +41,15 @@ pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
     Ok(table)
 }
 
-/// Finds a table as the actor knows it: a run still sees the columns that there were when its version was deployed.
+/// Finds a table as the actor sees it. A run still sees the columns that existed when its version was deployed.
 pub(super) fn table_for(tx: &mut Tx, name: &str, actor: &Actor) -> Result<Arc<Table>> {
     let table = table(tx, name)?;
-    let (Some(retirement), Actor::Run { execution, .. }) = (table.last_retirement, actor) else { return Ok(table) };
-    let Some(deployed) = deployed_at(tx, *execution)?.filter(|deployed| *deployed < retirement) else {
+    let (Some(changed_at), Actor::Run { execution, .. }) = (table.names_changed_at, actor) else { return Ok(table) };
+    let Some(deployed) = deployed_at(tx, *execution)?.filter(|deployed| *deployed < changed_at) else {
         return Ok(table);
     };
-    let earlier = tx.cache::<Cache>().earlier.entry((table.id, deployed));
-    Ok(earlier.or_insert_with(|| Arc::new(Table::new(table.entry.clone(), Some(deployed)))).clone())
+    let historical = tx.cache::<Cache>().historical.entry((table.id, deployed));
+    Ok(historical.or_insert_with(|| Arc::new(Table::new(table.entry.clone(), Some(deployed)))).clone())
 }
 
 fn deployed_at(tx: &mut Tx, execution: Ulid) -> Result<Option<Timestamp>> {
@@ -66,50 +68,51 @@ fn deployed_at(tx: &mut Tx, execution: Ulid) -> Result<Option<Timestamp>> {
     Ok(found.map(|mut row| row.next()).transpose()?)
 }
 
-/// Whether a table may have a `before` webhook. A wrong yes costs only time.
+/// Whether any table may have a `before` webhook. A false positive costs only time.
+// rename: may_have_before_hook
 pub(crate) fn any_asks_first(tx: &mut Tx) -> Result<bool> {
-    if let Some(known) = tx.cache::<Cache>().any_asks_first {
+    if let Some(known) = tx.cache::<Cache>().may_have_before_hook {
         return Ok(known);
     }
     let found = tx.query_one(r#"SELECT 1 FROM user_table WHERE instr(definition, '"before":true')"#, params![])?;
-    Ok(*tx.cache::<Cache>().any_asks_first.insert(found.is_some()))
+    Ok(*tx.cache::<Cache>().may_have_before_hook.insert(found.is_some()))
 }
 
-pub(super) fn named(tx: &mut Tx, name: &str) -> Result<Option<Entry>> {
-    tx.query_one(&format!("{SELECT} WHERE name = ?"), params![name])?.map(entry).transpose()
+pub(super) fn find_by_name(tx: &mut Tx, name: &str) -> Result<Option<CatalogueEntry>> {
+    tx.query_one(&format!("{SELECT} WHERE name = ?"), params![name])?.map(entry_from_row).transpose()
 }
 
-pub(super) fn all(tx: &mut Tx) -> Result<Vec<Entry>> {
-    tx.query(&format!("{SELECT} ORDER BY name"), params![])?.into_iter().map(entry).collect()
+pub(super) fn all(tx: &mut Tx) -> Result<Vec<CatalogueEntry>> {
+    tx.query(&format!("{SELECT} ORDER BY name"), params![])?.into_iter().map(entry_from_row).collect()
 }
 
 fn names(tx: &mut Tx) -> Result<Vec<String>> {
     tx.query("SELECT name FROM user_table", params![])?.into_iter().map(|mut row| Ok(row.next()?)).collect()
 }
 
-/// How many tables there are, and a number that none of them has.
+/// Returns the number of tables, and an unused number for the next table.
 pub(super) fn count_and_next_number(tx: &mut Tx) -> Result<(usize, i64)> {
     let found = tx.query_one("SELECT count(*), coalesce(max(number), 0) + 1 FROM user_table", params![])?;
     found.map_or(Ok((0, 1)), |mut row| Ok((row.next()?, row.next()?)))
 }
 
-pub(super) fn save(tx: &mut Tx, entry: &Entry) -> Result<()> {
+pub(super) fn save(tx: &mut Tx, entry: &CatalogueEntry) -> Result<()> {
     let upsert = "INSERT INTO user_table VALUES (?, ?, ?, ?, ?, ?)
         ON CONFLICT (name) DO UPDATE SET definition = excluded.definition, updated_at = excluded.updated_at";
-    let Entry { id, number, name, created_at, updated_at, definition } = entry;
+    let CatalogueEntry { id, number, name, created_at, updated_at, definition } = entry;
     tx.execute(upsert, params![name, id, number, created_at, updated_at, to_text(definition)?])?;
     *tx.cache() = Cache::default();
     Ok(())
 }
 
-pub(super) fn forget(tx: &mut Tx, id: Ulid) -> Result<()> {
+pub(super) fn remove(tx: &mut Tx, id: Ulid) -> Result<()> {
     tx.execute("DELETE FROM user_table WHERE id = ?", params![id])?;
     *tx.cache() = Cache::default();
     Ok(())
 }
 
-fn entry(mut row: Row) -> Result<Entry> {
-    Ok(Entry {
+fn entry_from_row(mut row: Row) -> Result<CatalogueEntry> {
+    Ok(CatalogueEntry {
         id: row.next()?,
         number: row.next()?,
         name: row.next()?,

@@ -1,4 +1,4 @@
-//! How each column type is declared, written and read.
+//! How each column type is declared in SQL, and how its values are converted between JSON and SQL.
 
 use std::cmp::Ordering;
 
@@ -16,27 +16,27 @@ use crate::{Error, Result};
 /// Up to 2^53, a float without a fraction stands for exactly one whole number.
 const MAX_EXACT_FLOAT: f64 = (1u64 << 53) as f64;
 
-/// The column in `CREATE TABLE` or `ADD COLUMN`.
+/// Returns the column's definition for `CREATE TABLE` or `ADD COLUMN`.
 ///
 /// `required` is checked when a row is written and `unique` is an index, so neither needs the table rebuilt to change.
 pub(super) fn declaration(name: &str, kind: ColumnType) -> String {
     match kind {
         ColumnType::Int | ColumnType::Boolean | ColumnType::Datetime => format!("{name} INTEGER"),
-        // REAL would round large integers. SQLite compares the two kinds by value.
+        // REAL would round large integers. ANY keeps both integers and floats, and SQLite compares them by value.
         ColumnType::Number => format!("{name} ANY"),
         _ => format!("{name} TEXT"),
     }
 }
 
-/// The field in a `SELECT`. Text is read as bytes, which survive a NUL.
-pub(super) fn reading(field: Field<'_>) -> String {
+/// Returns the expression that selects a field. Text is selected as bytes, so that a NUL does not cut it short.
+pub(super) fn select_expression(field: Field<'_>) -> String {
     match field.kind {
         Some(ColumnType::String) => format!("CAST({} AS BLOB)", field.sql_name),
         _ => field.sql_name.to_owned(),
     }
 }
 
-/// The SQL value for a JSON one; `None` if it is not of the type.
+/// Converts a JSON value to SQL. Returns `None` if the value is not of the column's type.
 pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<runnel_db::Value> {
     let stored = |decimal: Decimal| runnel_db::Value::Text(decimal.to_stored());
     match (kind, value) {
@@ -44,15 +44,15 @@ pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<runnel_db::Value
         (ColumnType::Json, value) => Some(runnel_db::Value::Text(value.to_string())),
         (ColumnType::String, Value::String(text)) => Some(runnel_db::Value::Text(text.clone())),
         (ColumnType::Boolean, Value::Bool(flag)) => Some(runnel_db::Value::Integer((*flag).into())),
-        (ColumnType::Number, Value::Number(number)) => match whole(number) {
+        (ColumnType::Number, Value::Number(number)) => match as_integer(number) {
             Some(number) => Some(runnel_db::Value::Integer(number)),
             // An integer past the signed range is refused rather than rounded.
             None => number.as_f64().filter(|_| number.is_f64()).map(runnel_db::Value::Real),
         },
-        (ColumnType::Int, Value::Number(number)) => whole(number).map(runnel_db::Value::Integer),
+        (ColumnType::Int, Value::Number(number)) => as_integer(number).map(runnel_db::Value::Integer),
         (ColumnType::Decimal, Value::Number(number)) => Decimal::from_number(number).map(stored),
         (ColumnType::Decimal, Value::String(text)) => Decimal::parse(text).map(stored),
-        (ColumnType::Datetime, Value::Number(number)) => whole(number)
+        (ColumnType::Datetime, Value::Number(number)) => as_integer(number)
             .filter(|&millis| jiff::Timestamp::from_millisecond(millis).is_ok())
             .map(runnel_db::Value::Integer),
         (ColumnType::Datetime, Value::String(text)) => parse_time(text).map(runnel_db::Value::Integer),
@@ -62,7 +62,7 @@ pub(super) fn encode(kind: ColumnType, value: &Value) -> Option<runnel_db::Value
     }
 }
 
-/// The JSON value for a stored one.
+/// Converts a stored value to JSON.
 pub(super) fn decode(field: Field<'_>, value: runnel_db::Value) -> Result<Value> {
     let decoded = match (field.kind, value) {
         (_, runnel_db::Value::Null) => Some(Value::Null),
@@ -79,7 +79,7 @@ pub(super) fn decode(field: Field<'_>, value: runnel_db::Value) -> Result<Value>
     decoded.ok_or_else(|| Error::Corrupt(format!("the column `{}` holds a value of another type", field.name)))
 }
 
-/// Compares two values of one column as SQLite does; `None` if either is null.
+/// Compares two values of one column as SQLite does. Returns `None` if either is null.
 pub(super) fn compare(left: &runnel_db::Value, right: &runnel_db::Value) -> Option<Ordering> {
     match (left, right) {
         (runnel_db::Value::Integer(left), runnel_db::Value::Integer(right)) => Some(left.cmp(right)),
@@ -88,7 +88,7 @@ pub(super) fn compare(left: &runnel_db::Value, right: &runnel_db::Value) -> Opti
     }
 }
 
-/// What a value of the type must be, for a message about this one.
+/// Describes what a value of this type must be, for the error message that refuses `value`.
 pub(super) fn expectation(kind: ColumnType, value: &Value) -> &'static str {
     match kind {
         ColumnType::String => "text",
@@ -105,7 +105,7 @@ pub(super) fn expectation(kind: ColumnType, value: &Value) -> &'static str {
     }
 }
 
-fn whole(number: &Number) -> Option<i64> {
+fn as_integer(number: &Number) -> Option<i64> {
     let exact = |float: &f64| float.fract() == 0.0 && float.abs() <= MAX_EXACT_FLOAT;
     number.as_i64().or_else(|| number.as_f64().filter(exact).map(|float| float as i64))
 }
@@ -114,7 +114,7 @@ fn parse_time(text: &str) -> Option<Timestamp> {
     text.trim().parse().ok().map(jiff::Timestamp::as_millisecond)
 }
 
-/// Only the spelling that sorts as text.
+/// Accepts only `YYYY-MM-DD`, because that form sorts correctly as text.
 fn parse_date(text: &str) -> Option<String> {
     let date = text.parse::<jiff::civil::Date>().ok().filter(|date| date.year() >= 0)?.to_string();
     (date == text).then_some(date)

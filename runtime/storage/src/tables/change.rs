@@ -1,4 +1,5 @@
-//! The one place that hears of every change to a row, whatever caused it.
+//! Every change to a row is reported here, whatever caused it. The audit trail, triggers and row webhooks follow from
+//! it.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -12,20 +13,20 @@ use crate::{Actor, Result, Tx, reactions};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ChangeKind {
-    /// It was added.
+    /// The row was inserted.
     Create,
-    /// At least one column got another value.
+    /// At least one column of the row changed its value.
     Update,
-    /// It was deleted, for good or softly.
+    /// The row was deleted, permanently or by a soft delete.
     Delete,
-    /// It came back from a soft delete.
+    /// The soft-deleted row was restored.
     Restore,
-    /// Having been soft-deleted, it was removed for good.
+    /// The soft-deleted row was removed permanently.
     Purge,
 }
 
 impl ChangeKind {
-    /// The kind as the API spells it.
+    /// Returns the name that the API uses for this kind.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Create => "create",
@@ -42,15 +43,15 @@ pub(crate) struct RowChange<'a> {
     pub table: &'a Table,
     pub kind: ChangeKind,
     pub id: Ulid,
-    /// The row before, unless it was added or restored.
+    /// The row before the change, or `None` if it was inserted or restored.
     pub old: Option<&'a Value>,
-    /// The row after, unless it was deleted or purged.
+    /// The row after the change, or `None` if it was deleted or purged.
     pub new: Option<&'a Value>,
     pub actor: &'a Actor,
 }
 
 impl RowChange<'_> {
-    /// `{column: {old, new}}` for each column that differs.
+    /// Returns `{column: {old, new}}` for each column that changed.
     pub(crate) fn changes(&self) -> Map<String, Value> {
         let change = |name: &String| {
             let [old, new] = [self.old, self.new].map(|row| row.map_or(&Value::Null, |row| &row[name]));
@@ -67,7 +68,7 @@ pub(super) fn is_observed(tx: &mut Tx, table: &Table) -> Result<bool> {
     Ok(table.features().audit || reactions::is_observed(tx, table)?)
 }
 
-/// Does what follows from a change, in its transaction. An error undoes the whole write.
+/// Writes the audit entry and runs the reactions for a change, in its transaction. An error undoes the whole write.
 pub(super) fn record(tx: &mut Tx, change: &RowChange<'_>) -> Result<()> {
     if change.table.features().audit {
         audit::append(tx, change)?;

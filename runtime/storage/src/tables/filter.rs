@@ -10,40 +10,40 @@ use super::cell;
 use super::table::{Field, ID, Table, placeholders};
 use crate::data::check::{describe, excerpt};
 
-/// With [`MAX_LIST`], keeps a statement under SQLite's 32,766 parameters.
+/// The most filters in one query. With [`MAX_LIST`], it keeps a statement under SQLite's 32,766 parameters.
 const MAX_FILTERS: usize = 30;
 
-/// The values in one `in` or `not_in`; as many as a page has rows.
+/// The most values in one `in` or `not_in` filter. It equals the most rows in a page.
 const MAX_LIST: usize = 1000;
 
-/// The cost of a search is the length of the text times the length of what is sought.
-const MAX_SOUGHT_CHARS: usize = 256;
+/// The longest operand of `like`. A search costs the length of the text times the length of the operand.
+const MAX_LIKE_CHARS: usize = 256;
 
-/// How a filter compares.
+/// How a filter compares a column with its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operator {
-    /// Equals. Null finds the rows without a value.
+    /// The column equals the value. Null matches the rows without a value.
     Eq,
-    /// Differs, which a row without a value does too.
+    /// The column differs from the value. A row without a value differs from any value but null.
     Neq,
-    /// Is greater.
+    /// The column is greater than the value.
     Gt,
-    /// Is not less.
+    /// The column is greater than or equal to the value.
     Gte,
-    /// Is less.
+    /// The column is less than the value.
     Lt,
-    /// Is not greater.
+    /// The column is less than or equal to the value.
     Lte,
-    /// Contains the text, taken literally and ignoring case.
+    /// The column contains the text, which is taken literally and compared without case.
     Like,
-    /// Equals one of a list's values.
+    /// The column equals one of the values in a list.
     In,
-    /// Equals none of a list's values.
+    /// The column equals none of the values in a list.
     NotIn,
 }
 
 impl Operator {
-    /// Every operator, as the API spells it.
+    /// Every operator, with its name in the API.
     pub const NAMES: [(&str, Self); 9] = [
         ("eq", Self::Eq),
         ("neq", Self::Neq),
@@ -64,17 +64,17 @@ pub struct Filter {
     pub column: String,
     /// The comparison.
     pub op: Operator,
-    /// Text is read as the column's type, since a URL can hold nothing else.
+    /// The value to compare with. Text is converted to the column's type, since a URL can carry only text.
     pub value: Value,
 }
 
 impl Filter {
-    /// Reads a key such as `total.gt`, or a column's name alone for `eq`.
+    /// Builds a filter from a key such as `total.gt`. A column's name alone means `eq`.
     pub(super) fn from_key(key: &str, value: Value) -> Result<Self, Fault> {
-        let (column, spelling) = key.rsplit_once('.').unwrap_or((key, "eq"));
-        let known = Operator::NAMES.into_iter().find(|(name, _)| *name == spelling);
-        let (_, op) = known.ok_or_else(|| invalid_query(format!("there is no operator `{}`", excerpt(spelling))))?;
-        // A list can only mean any of its values.
+        let (column, suffix) = key.rsplit_once('.').unwrap_or((key, "eq"));
+        let known = Operator::NAMES.into_iter().find(|(name, _)| *name == suffix);
+        let (_, op) = known.ok_or_else(|| invalid_query(format!("there is no operator `{}`", excerpt(suffix))))?;
+        // Equality with a list means equality with any of its values.
         let op = if op == Operator::Eq && value.is_array() { Operator::In } else { op };
         Ok(Self { column: column.to_owned(), op, value })
     }
@@ -85,7 +85,7 @@ impl Filter {
 pub enum Selection {
     /// The row with this id, if there is one.
     Id(String),
-    /// The rows that pass all of these, of which there must be at least one.
+    /// The rows that pass all of these filters. There must be at least one filter.
     Matching(Vec<Filter>),
 }
 
@@ -105,17 +105,17 @@ impl Condition {
         Self { terms: vec![format!("{ID} = ?")], values: vec![id.to_sql()] }
     }
 
-    /// The rows that are not soft-deleted.
+    /// Selects the rows that are not soft-deleted.
     pub(super) fn live() -> Self {
         Self::sql("_deleted_at IS NULL")
     }
 
-    /// The rows whose column `key` holds this id.
+    /// Selects the rows whose column `key` holds this id.
     pub(super) fn referring(table: &Table, key: &str, id: Ulid) -> Result<Self, Fault> {
         Ok(Self { terms: vec![format!("{} = ?", table.field(key)?.sql_name)], values: vec![id.to_string().to_sql()] })
     }
 
-    /// Holds if any of the alternatives does. None of them may be empty.
+    /// Joins conditions with `OR`. No alternative may be empty.
     pub(super) fn any(alternatives: Vec<Self>) -> Self {
         let terms: Vec<_> = alternatives.iter().map(|alternative| alternative.terms.join(" AND ")).collect();
         let values = alternatives.into_iter().flat_map(|alternative| alternative.values).collect();
@@ -128,7 +128,7 @@ impl Condition {
         self
     }
 
-    /// Whether every row passes.
+    /// Whether the condition has no terms, so that every row passes.
     pub(super) fn is_empty(&self) -> bool {
         self.terms.is_empty()
     }
@@ -155,7 +155,7 @@ impl Condition {
         }
     }
 
-    /// The `WHERE` clause, with a space before it; nothing if there are no terms.
+    /// Returns the `WHERE` clause with a leading space, or an empty string if there are no terms.
     pub(super) fn clause(&self) -> String {
         if self.terms.is_empty() { String::new() } else { format!(" WHERE {}", self.terms.join(" AND ")) }
     }
@@ -164,11 +164,11 @@ impl Condition {
         let (comparison, operand) = match op {
             Operator::Eq => ("IS", operand(field, value)?),
             Operator::Neq => ("IS NOT", operand(field, value)?),
-            Operator::Gt => (">", bound(field, value)?),
-            Operator::Gte => (">=", bound(field, value)?),
-            Operator::Lt => ("<", bound(field, value)?),
-            Operator::Lte => ("<=", bound(field, value)?),
-            Operator::Like => ("GLOB", containing(field, value)?.to_sql()),
+            Operator::Gt => (">", range_operand(field, value)?),
+            Operator::Gte => (">=", range_operand(field, value)?),
+            Operator::Lt => ("<", range_operand(field, value)?),
+            Operator::Lte => ("<=", range_operand(field, value)?),
+            Operator::Like => ("GLOB", contains_pattern(field, value)?.to_sql()),
             Operator::In => return self.membership(field, value),
             Operator::NotIn => return Ok(format!("NOT coalesce({}, 0)", self.membership(field, value)?)),
         };
@@ -194,15 +194,15 @@ pub(super) fn invalid_query(message: impl Into<String>) -> Fault {
     Fault::new(Code::INVALID_QUERY, message)
 }
 
-/// Text that is not an id equals no row's.
+/// Converts text to a row id. Text that is not an id becomes NULL, which matches no row.
 pub(super) fn row_id(text: &str) -> runnel_db::Value {
     Ulid::from_string(text.trim()).ok().to_sql()
 }
 
-/// The SQL value to compare a field with.
+/// Converts a filter's value to the SQL value that the field is compared with.
 pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
     let Some(kind) = field.kind else { return Ok(value.as_str().map_or(runnel_db::Value::Null, row_id)) };
-    // A whole number can be compared with any number.
+    // An integer column can be compared with any number, including a fraction.
     let kind = if kind == ColumnType::Int { ColumnType::Number } else { kind };
     let converted = match (kind, value) {
         (ColumnType::String, Value::Number(_) | Value::Bool(_)) => Some(value.to_string().into()),
@@ -222,9 +222,9 @@ pub(super) fn operand(field: Field<'_>, value: &Value) -> Result<runnel_db::Valu
     })
 }
 
-/// The operand of a comparison by order.
-fn bound(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
-    ordered(field)?;
+/// Converts the operand of `gt`, `gte`, `lt` or `lte`, which must not be null.
+fn range_operand(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
+    require_sortable(field)?;
     match operand(field, value)? {
         runnel_db::Value::Null => {
             Err(invalid_query(format!("`{}` cannot be greater or less than {}", field.name, describe(value))))
@@ -233,7 +233,8 @@ fn bound(field: Field<'_>, value: &Value) -> Result<runnel_db::Value, Fault> {
     }
 }
 
-pub(super) fn ordered(field: Field<'_>) -> Result<Field<'_>, Fault> {
+/// Returns the field, or fails if its values have no order.
+pub(super) fn require_sortable(field: Field<'_>) -> Result<Field<'_>, Fault> {
     if field.kind == Some(ColumnType::Json) {
         return Err(invalid_query(format!(
             "`{}` holds JSON, which has no order; keep the value in a typed column",
@@ -243,35 +244,36 @@ pub(super) fn ordered(field: Field<'_>) -> Result<Field<'_>, Fault> {
     Ok(field)
 }
 
-/// A GLOB pattern that spells out each letter's cases, because SQLite's `LIKE` knows those of ASCII only.
-fn containing(field: Field<'_>, value: &Value) -> Result<String, Fault> {
+/// Builds the GLOB pattern for `like`. It lists both cases of each letter, because SQLite's `LIKE` ignores case only
+/// for ASCII.
+fn contains_pattern(field: Field<'_>, value: &Value) -> Result<String, Fault> {
     if !matches!(field.kind, Some(ColumnType::String | ColumnType::Json | ColumnType::Date | ColumnType::Uuid)) {
         return Err(invalid_query(format!("`like` needs a column of text or JSON, which `{}` is not", field.name)));
     }
-    let sought = match value {
+    let substring = match value {
         Value::String(text) => text.clone(),
         Value::Number(number) => number.to_string(),
         other => return Err(invalid_query(format!("`like` needs text, not {}", describe(other)))),
     };
-    if sought.chars().nth(MAX_SOUGHT_CHARS).is_some() || sought.contains('\0') {
-        let sought = excerpt(&sought);
+    if substring.chars().nth(MAX_LIKE_CHARS).is_some() || substring.contains('\0') {
+        let substring = excerpt(&substring);
         return Err(invalid_query(format!(
-            "`like` takes up to {MAX_SOUGHT_CHARS} characters and no NUL, not {sought:?}"
+            "`like` takes up to {MAX_LIKE_CHARS} characters and no NUL, not {substring:?}"
         )));
     }
     let class = |letter: char| {
-        let upper = only(letter.to_uppercase()).unwrap_or(letter);
-        let lower = only(upper.to_lowercase()).unwrap_or(letter);
+        let upper = single_char(letter.to_uppercase()).unwrap_or(letter);
+        let lower = single_char(upper.to_lowercase()).unwrap_or(letter);
         match upper {
-            // Greek has two small sigmas.
+            // Greek has two lower-case sigmas.
             'Σ' => "[Σσς]".to_owned(),
             _ if upper != lower || "*?[".contains(letter) => format!("[{letter}{upper}{lower}]"),
             _ => letter.to_string(),
         }
     };
-    Ok(format!("*{}*", sought.chars().map(class).collect::<String>()))
+    Ok(format!("*{}*", substring.chars().map(class).collect::<String>()))
 }
 
-fn only(mut letters: impl ExactSizeIterator<Item = char>) -> Option<char> {
+fn single_char(mut letters: impl ExactSizeIterator<Item = char>) -> Option<char> {
     if letters.len() == 1 { letters.next() } else { None }
 }

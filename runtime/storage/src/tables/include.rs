@@ -1,4 +1,5 @@
-//! Adds related rows to a page of rows, with one query a relation (two through a join table) however long the page is.
+//! Adds related rows to a page of rows. Each relation costs one query, or two if it has a join table, however long the
+//! page is.
 
 use std::collections::HashMap;
 
@@ -17,16 +18,16 @@ use super::table::{Table, id_text};
 use crate::data::check::excerpt;
 use crate::{Actor, Result, Tx};
 
-/// As in `lines.product.maker`.
+/// The most relations in one include path. The path `lines.product.maker` has three.
 const MAX_DEPTH: usize = 4;
 
-/// The related rows of one relation, for a whole page.
+/// The most related rows that one relation may add to a page.
 const MAX_ROWS: usize = 10_000;
 const MAX_BYTES: usize = 8 << 20;
 
 /// Adds the related rows that the actor may read. A path is a relation's name, or several with dots between them.
 pub(super) fn for_actor(tx: &mut Tx, actor: &Actor, table: &Table, rows: &mut [Value], paths: &[String]) -> Result<()> {
-    let mut further: IndexMap<&str, Vec<String>> = IndexMap::new();
+    let mut subpaths: IndexMap<&str, Vec<String>> = IndexMap::new();
     for path in paths {
         if path.matches('.').count() >= MAX_DEPTH {
             return Err(invalid_query(format!(
@@ -37,21 +38,21 @@ pub(super) fn for_actor(tx: &mut Tx, actor: &Actor, table: &Table, rows: &mut [V
         }
         let (name, rest) =
             path.split_once('.').map_or((path.as_str(), None), |(name, rest)| (name, Some(rest.to_owned())));
-        further.entry(name).or_default().extend(rest);
+        subpaths.entry(name).or_default().extend(rest);
     }
-    for (name, further) in further {
+    for (name, subpaths) in subpaths {
         let relation = relation(table, name)?;
-        access::reach(tx, &relation.table)?;
+        access::check_granted(tx, &relation.table)?;
         let target = catalogue::table_for(tx, &relation.table, actor)?;
         let readable = access::readable(&target, actor, Deleted::Hide, tx.now())?;
         let mut related = Related::fetch(tx, relation, &target, rows, readable)?;
-        for_actor(tx, actor, &target, &mut related.rows, &further)?;
+        for_actor(tx, actor, &target, &mut related.rows, &subpaths)?;
         related.attach(name, relation, rows)?;
     }
     Ok(())
 }
 
-/// Adds all related rows, as a table's expressions see them.
+/// Adds all live rows of one relation, in the form that a table's expressions see. Permissions do not apply.
 pub(super) fn for_rules(tx: &mut Tx, table: &Table, rows: &mut [Value], name: &str) -> Result<()> {
     let relation = relation(table, name)?;
     let target = catalogue::table(tx, &relation.table)?;
@@ -71,13 +72,13 @@ fn relation<'a>(table: &'a Table, name: &str) -> Result<&'a Relation, Fault> {
 
 struct Related {
     rows: Vec<Value>,
-    /// For the id of each row on this side, the indexes of its related rows.
+    /// Maps the id of each parent row to the indexes of its related rows in `rows`.
     by_parent: HashMap<String, Vec<usize>>,
 }
 
 impl Related {
     fn fetch(tx: &mut Tx, relation: &Relation, target: &Table, parents: &[Value], visible: Condition) -> Result<Self> {
-        // One parameter, so that the statement is the same for pages of any length.
+        // The ids are passed as one JSON parameter, so that the statement is the same for pages of any length.
         let among = |column: &str, value: &str, list: Value| Condition {
             terms: vec![format!("{column} IN (SELECT {value} FROM json_each(?))")],
             values: params![list.to_string()],
@@ -108,7 +109,7 @@ impl Related {
     }
 
     fn attach(self, name: &str, relation: &Relation, parents: &mut [Value]) -> Result<(), Fault> {
-        // A row that many share is copied for each of them.
+        // A related row is copied into each of its parents, so it counts once for each towards the limit.
         let sizes: Vec<_> = self.rows.iter().map(json::encoded_len).collect();
         if self.by_parent.values().flatten().map(|index| sizes[*index]).sum::<usize>() > MAX_BYTES {
             return Err(too_large(&relation.table));
@@ -125,7 +126,7 @@ impl Related {
 fn select(tx: &mut Tx, table: &Table, rows: Condition) -> Result<Vec<Value>> {
     let select = format!("{}{} ORDER BY +_id LIMIT {}", table.select_sql, rows.clause(), MAX_ROWS + 1);
     match tx.query_within(&select, rows.values, MAX_BYTES) {
-        Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.present(row)).collect(),
+        Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.decode_with_aliases(row)).collect(),
         Ok(_) | Err(runnel_db::Error::TooLarge) => Err(too_large(&table.name).into()),
         Err(error) => Err(error.into()),
     }

@@ -1,4 +1,4 @@
-//! Tables as the API shows them.
+//! The operations that describe tables to the API.
 
 use runnel_flow::ColumnSpec;
 use runnel_flow::table::Features;
@@ -6,43 +6,46 @@ use runnel_types::Timestamp;
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use super::table::Entry;
+use super::table::CatalogueEntry;
 use super::{access, catalogue};
 use crate::{Actor, Operation, Result, Tx};
 
 /// A table as the API shows it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TableInfo {
-    /// Stays the same until the table is dropped, and can stand for its name.
+    /// The table's id. It stays the same until the table is dropped, and can be used in place of the name.
     pub id: Ulid,
-    /// Its name.
+    /// The table's name.
     pub name: String,
-    /// In the order of their declaration.
+    /// The visible columns, in the order in which they are declared.
     pub columns: Vec<ColumnInfo>,
     /// The names of the columns that were removed, whose values are kept.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hidden_columns: Vec<String>,
-    /// What it does besides holding rows.
+    /// The table's features, such as its rules, states, relations and permissions.
     #[serde(flatten)]
     pub features: Features,
-    /// When it was created.
+    /// When the table was created.
     pub created_at: Timestamp,
-    /// When its declaration last changed.
+    /// When the table's declaration last changed.
     pub updated_at: Timestamp,
 }
 
 /// A column as the API shows it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ColumnInfo {
-    /// Never changes.
+    /// The column's id, which never changes.
     pub id: Ulid,
-    /// Its name, type and constraints.
+    /// The column's name, type and constraints.
     #[serde(flatten)]
     pub spec: ColumnSpec,
 }
 
-fn info(Entry { id, name, created_at, updated_at, mut definition, .. }: Entry, actor: &Actor) -> TableInfo {
-    // The URL of a webhook is often all that guards it.
+fn info(
+    CatalogueEntry { id, name, created_at, updated_at, mut definition, .. }: CatalogueEntry,
+    actor: &Actor,
+) -> TableInfo {
+    // A webhook's URL is often its only protection, so only admins and runs may see it.
     if !access::has_any_role(actor, &[]) {
         definition.features.webhooks.clear();
     }

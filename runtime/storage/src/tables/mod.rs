@@ -1,11 +1,12 @@
-//! Users' typed tables.
+//! The typed tables that users declare.
 //!
-//! Each is a STRICT SQL table whose name and column names are generated, so no name that a user chose is ever part
-//! of a statement. `catalogue` finds a table, and `schema` changes one.
+//! Each is a STRICT SQL table whose name and column names are generated, so no name that a user chose is ever part of a
+//! statement. Nodes and the API call the operations exported here. An operation first looks its table up in
+//! `catalogue`. A deploy creates and alters tables through `schema`.
 //!
-//! A write to a table without features is checked by `validate` and is one statement of `statements`. Any other goes
-//! row by row through `pipeline`, and each change is told to `change`. Reads turn filters and sort keys into SQL in
-//! `filter` and `order`, narrowed by `access`.
+//! A write to a table without features is checked by `validate` and then runs as one statement from `statements`. Any
+//! other write goes row by row through `pipeline`, which reports each changed row to `change`. A read turns its filters
+//! and sort keys into SQL in `filter` and `order`, and `access` restricts it to the rows that the actor may see.
 
 mod access;
 mod aggregate;
@@ -42,5 +43,5 @@ pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, deploy};
 pub(crate) use table::Table;
 pub use transfer::{Export, Import, Imported};
 pub use write::{
-    Delete, Insert, InsertBatch, Load, Place, Purge, Restore, Save, Saved, Target, Update, Upsert, Upserted,
+    Delete, Insert, InsertBatch, InsertWithId, Load, Purge, Restore, Save, Saved, Target, Update, Upsert, Upserted,
 };

@@ -1,26 +1,26 @@
-//! Sort keys, and cursors that go on after a row in that order.
+//! Sort keys, and the cursors that resume a query after a given row.
 
 use runnel_types::Fault;
 use serde_json::Value;
 
-use super::filter::{Condition, invalid_query, operand, ordered};
+use super::filter::{Condition, invalid_query, operand, require_sortable};
 use super::table::{CREATED_AT, Field, ID, Table};
 use crate::Result;
 use crate::data::paging;
 
-/// A cursor holds a value for each key.
+/// The most sort keys in one query. A cursor holds a value for each key.
 const MAX_KEYS: usize = 8;
 
-/// One sort key. Rows without a value count as the least.
+/// One sort key. Rows without a value sort as the smallest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Order {
     /// The column's name.
     pub column: String,
-    /// Whether the greatest come first.
+    /// Whether the largest values come first.
     pub descending: bool,
 }
 
-/// A total order: its last key is the id.
+/// The sort keys of a query, each with whether it is descending. The last key is the id, so no two rows tie.
 pub(super) struct Ordering<'a> {
     keys: Vec<(Field<'a>, bool)>,
 }
@@ -32,9 +32,9 @@ impl<'a> Ordering<'a> {
         }
         let mut keys = Vec::new();
         for Order { column, descending } in order_by {
-            // A row's time of creation is the one in its id, and the table is stored in that order.
+            // A row's creation time is the time in its id, and the table is stored in order of id.
             let name = if column == CREATED_AT { ID } else { column };
-            keys.push((ordered(table.field(name)?)?, *descending));
+            keys.push((require_sortable(table.field(name)?)?, *descending));
         }
         match keys.iter().position(|(field, _)| field.name == ID) {
             Some(index) => keys.truncate(index + 1),
@@ -43,7 +43,7 @@ impl<'a> Ordering<'a> {
         Ok(Self { keys })
     }
 
-    /// What follows `ORDER BY`. It also tells one order's cursors from another's.
+    /// Returns the SQL that follows `ORDER BY`. Cursors carry it too, so that a cursor of another order is refused.
     pub(super) fn sql(&self) -> String {
         let key = |(field, descending): &(Field<'_>, bool)| {
             format!("{}{}", field.sql_name, if *descending { " DESC" } else { "" })
@@ -55,23 +55,23 @@ impl<'a> Ordering<'a> {
         paging::encode_cursor(&self.sql(), &self.keys.iter().map(|(field, _)| &row[field.name]).collect::<Vec<_>>())
     }
 
-    /// Narrows `condition` to the rows after the cursor, and tells whether there was one.
+    /// Narrows `condition` to the rows after the cursor. Returns whether there was a cursor.
     pub(super) fn resume(&self, cursor: &Option<String>, condition: &mut Condition) -> Result<bool, Fault> {
         let Some(position) = paging::decode_cursor::<Vec<Value>>(&self.sql(), cursor)? else { return Ok(false) };
         if position.len() != self.keys.len() {
-            return Err(paging::foreign_cursor());
+            return Err(paging::invalid_cursor());
         }
-        // Said apart, this lets an index on the first key begin at the cursor.
+        // This redundant term lets SQLite start the scan of an index on the first key at the cursor.
         if let (Some(&(field, false)), Some(value)) = (self.keys.first(), position.first())
             && let Some(value) = operand(field, value).ok().filter(|value| !value.is_null())
         {
             condition.terms.push(format!("{} >= ?", field.sql_name));
             condition.values.push(value);
         }
-        // A row comes later if it does by this key, or ties on it and comes later by the rest.
+        // A row follows the cursor if it is later by this key, or ties on this key and is later by the remaining keys.
         let mut term = String::new();
         for (&(field, descending), value) in self.keys.iter().zip(&position) {
-            let value = operand(field, value).map_err(|_| paging::foreign_cursor())?;
+            let value = operand(field, value).map_err(|_| paging::invalid_cursor())?;
             let name = field.sql_name;
             let later = match (descending, value == runnel_db::Value::Null) {
                 (true, _) if name == ID => format!("{name} < ?"),

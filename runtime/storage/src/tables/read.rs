@@ -1,4 +1,4 @@
-//! Reading rows. A row is an object by column name, with `_id`, `_created_at` and `_updated_at`.
+//! The operations that read rows. A row is an object keyed by column name, with `_id`, `_created_at` and `_updated_at`.
 
 use runnel_types::Fault;
 use serde::{Deserialize, Serialize};
@@ -12,11 +12,11 @@ use super::{Filter, Operator, Order, Selection, catalogue, include};
 use crate::data::paging;
 use crate::{Actor, Operation, Result, Tx};
 
-/// The longest page of rows.
+/// The most rows in a page.
 pub(super) const MAX_ROWS: u32 = 1000;
 
-/// Going through this many rows takes about as long as waiting for a commit.
-const FEW_ROWS: u32 = 1000;
+/// The most rows that a read may scan on the writer. Scanning this many takes about as long as waiting for a commit.
+const MAX_QUICK_SCAN_ROWS: u32 = 1000;
 
 /// Reads the row with an id.
 #[derive(Clone, Debug, Default)]
@@ -25,7 +25,7 @@ pub struct Get {
     pub table: String,
     /// The row's id.
     pub id: String,
-    /// Relations whose rows are to be added.
+    /// The relations whose rows are included in the result.
     pub include: Vec<String>,
     /// Whether a soft-deleted row is found.
     pub deleted: Deleted,
@@ -41,7 +41,7 @@ impl Operation for Get {
         let readable = access::readable(&table, actor, self.deleted, tx.now())?;
         let condition = Condition::selecting(&table, &Selection::Id(self.id))?.and(readable);
         let found = tx.query(&format!("{}{}", table.select_sql, condition.clause()), condition.values)?;
-        let mut rows = found.into_iter().map(|row| table.present(row)).collect::<Result<Vec<_>>>()?;
+        let mut rows = found.into_iter().map(|row| table.decode_with_aliases(row)).collect::<Result<Vec<_>>>()?;
         include::for_actor(tx, actor, &table, &mut rows, &self.include)?;
         Ok(rows.pop())
     }
@@ -52,30 +52,30 @@ impl Operation for Get {
 pub struct Query {
     /// The table's name.
     pub table: String,
-    /// All of them must hold.
+    /// The filters that a row must all pass.
     pub filters: Vec<Filter>,
-    /// Rows that tie, or all rows if this is empty, come oldest first.
+    /// The sort keys. Rows that tie, or all rows if there are no keys, come oldest first.
     pub order_by: Vec<Order>,
-    /// 1 to 1,000; defaults to 100.
+    /// The most rows to return, from 1 to 1,000. The default is 100.
     pub limit: Option<u32>,
-    /// How many rows to skip. A cursor has them behind it already, so it is not used with one.
+    /// How many rows to skip. It is ignored with a cursor, which already lies past the skipped rows.
     pub offset: Option<u64>,
-    /// The cursor of the page before.
+    /// The `next_cursor` of the previous page.
     pub cursor: Option<String>,
-    /// Relations whose rows are to be added.
+    /// The relations whose rows are included in the result.
     pub include: Vec<String>,
     /// Whether soft-deleted rows are found.
     pub deleted: Deleted,
 }
 
-/// What [`Query`] found.
+/// The result of [`Query`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rows {
-    /// This page.
+    /// The rows of this page.
     pub rows: Vec<Value>,
     /// How many rows match, on all pages.
     pub total: u64,
-    /// Where to go on; `None` on the last page.
+    /// The cursor of the next page, or `None` on the last page.
     pub next_cursor: Option<String>,
 }
 
@@ -97,8 +97,9 @@ impl Operation for Query {
 
         let select =
             format!("{}{} ORDER BY {} LIMIT ? OFFSET {offset}", table.select_sql, page.clause(), ordering.sql());
-        let fetched = paging::fetch(tx, &select, &page.values, limit)?.in_full(limit)?;
-        let mut rows = fetched.rows.into_iter().map(|row| table.present(row)).collect::<Result<Vec<_>>>()?;
+        let fetched = paging::fetch(tx, &select, &page.values, limit)?.require_complete(limit)?;
+        let mut rows =
+            fetched.rows.into_iter().map(|row| table.decode_with_aliases(row)).collect::<Result<Vec<_>>>()?;
         let next_cursor = rows.last().filter(|_| fetched.more).map(|row| ordering.cursor_after(row)).transpose()?;
         let is_everything = !resumed && offset == 0 && !fetched.more;
         let total = if is_everything { rows.len() as u64 } else { count(tx, &table, matching)? };
@@ -116,7 +117,7 @@ impl Operation for Query {
 pub struct Count {
     /// The table's name.
     pub table: String,
-    /// All of them must hold.
+    /// The filters that a row must all pass.
     pub filters: Vec<Filter>,
     /// Whether soft-deleted rows count.
     pub deleted: Deleted,
@@ -139,7 +140,7 @@ impl Operation for Count {
     }
 }
 
-/// The rows that pass the filters, among those that the actor may read.
+/// Returns the condition that selects the rows that pass the filters and that the actor may read.
 pub(super) fn matching(
     tx: &Tx,
     actor: &Actor,
@@ -151,7 +152,7 @@ pub(super) fn matching(
     Ok(Condition::of(table, filters)?.and(readable))
 }
 
-/// Whether a read with these filters has few rows to go through: the table is small, or an index leads to few.
+/// Whether a read with these filters scans few rows, because the table is small or an index narrows the scan.
 pub(super) fn is_quick(tx: &mut Tx, table: &str, filters: &[Filter]) -> Result<bool> {
     let table = catalogue::table(tx, table)?;
     let indexes = &table.entry.definition.indexes;
@@ -161,7 +162,7 @@ pub(super) fn is_quick(tx: &mut Tx, table: &str, filters: &[Filter]) -> Result<b
     };
     let lookup = filters.iter().find(is_indexed).map(std::slice::from_ref).unwrap_or_default();
     let rows = Condition::of(&table, lookup)?;
-    let probe = format!("SELECT 1 FROM {}{} LIMIT 1 OFFSET {FEW_ROWS}", table.sql_name, rows.clause());
+    let probe = format!("SELECT 1 FROM {}{} LIMIT 1 OFFSET {MAX_QUICK_SCAN_ROWS}", table.sql_name, rows.clause());
     Ok(tx.query_one(&probe, rows.values)?.is_none())
 }
 

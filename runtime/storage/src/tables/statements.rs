@@ -1,4 +1,4 @@
-//! The statements that store checked cells.
+//! The SQL statements that writes use to load and store rows. The cells that they store are already validated.
 
 use runnel_db::params;
 use runnel_types::Code;
@@ -13,16 +13,17 @@ use crate::data::check::excerpt;
 use crate::error::refuse;
 use crate::{Error, Result, Tx};
 
-/// The values in one statement of a batch: few round trips to a server, and far below SQLite's limit.
+/// The most parameters in one statement of a batch. It keeps round trips to a server few, and is far below SQLite's
+/// limit.
 const VALUES_PER_STATEMENT: usize = 2000;
 
-/// The rows that one write may go through one by one. It holds the tenant's writer from the first to the last.
+/// The most rows that one write may process one by one. The write occupies the tenant's writer throughout.
 pub(super) const MAX_ROWS: usize = 50_000;
 
-/// What those rows may hold, since they are in memory together.
+/// The most bytes of rows that a write may load, since they are all in memory together.
 const MAX_BYTES: usize = 64 << 20;
 
-/// What a new row has besides its columns.
+/// The id of a new row, and the run to record as its `_execution_id`.
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
     pub id: Ulid,
@@ -35,9 +36,9 @@ impl From<Ulid> for Origin {
     }
 }
 
-pub(super) fn insert(tx: &mut Tx, table: &Table, origin: Origin, cells: &Cells, place: &Violations) -> Result<()> {
+pub(super) fn insert(tx: &mut Tx, table: &Table, origin: Origin, cells: &Cells, violations: &Violations) -> Result<()> {
     let stored = tx.execute(&table.insert_sql, values(origin, cells).collect());
-    stored.map(drop).map_err(|error| explain(table, cells, place, error))
+    stored.map(drop).map_err(|error| explain_duplicate(table, cells, violations, error))
 }
 
 pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -> Result<()> {
@@ -46,12 +47,12 @@ pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -
     for (number, chunk) in rows.chunks(length).enumerate() {
         let sql = table.insert_sql.clone() + &format!(", {}", placeholders(width)).repeat(chunk.len() - 1);
         match tx.execute(&sql, chunk.iter().flat_map(|(origin, cells)| values(*origin, cells)).collect()) {
-            // The statement changed nothing. One by one, the rows show which is the duplicate.
+            // The failed statement changed nothing. Inserting the rows one by one shows which is the duplicate.
             Err(error) if error.is_duplicate() => {
-                let mut place = Violations::default();
+                let mut violations = Violations::default();
                 for (index, (origin, cells)) in chunk.iter().enumerate() {
-                    place.row = Some(number * length + index);
-                    insert(tx, table, *origin, cells, &place)?;
+                    violations.row = Some(number * length + index);
+                    insert(tx, table, *origin, cells, &violations)?;
                 }
             }
             result => drop(result?),
@@ -60,14 +61,21 @@ pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -
     Ok(())
 }
 
-/// The parameters of [`Table::insert_sql`]. The time comes from the id, so sorting by either gives the same order.
+/// Returns the parameters of [`Table::insert_sql`]. The creation time comes from the id, so sorting by either gives the
+/// same order.
 fn values(Origin { id, execution }: Origin, cells: &Cells) -> impl Iterator<Item = runnel_db::Value> {
     let created_at = id.timestamp_ms();
     let cells = cells.iter().map(|cell| cell.clone().unwrap_or(runnel_db::Value::Null));
     params![id, created_at, created_at, execution].into_iter().chain(cells)
 }
 
-pub(super) fn update(tx: &mut Tx, table: &Table, rows: Condition, cells: &Cells, place: &Violations) -> Result<u64> {
+pub(super) fn update(
+    tx: &mut Tx,
+    table: &Table,
+    rows: Condition,
+    cells: &Cells,
+    violations: &Violations,
+) -> Result<u64> {
     let mut sql = format!("UPDATE {} SET _updated_at = max(_updated_at, ?)", table.sql_name);
     let mut values = params![tx.now()];
     for (column, cell) in table.columns().iter().zip(cells) {
@@ -78,7 +86,7 @@ pub(super) fn update(tx: &mut Tx, table: &Table, rows: Condition, cells: &Cells,
     }
     sql += &rows.clause();
     values.extend(rows.values);
-    tx.execute(&sql, values).map_err(|error| explain(table, cells, place, error))
+    tx.execute(&sql, values).map_err(|error| explain_duplicate(table, cells, violations, error))
 }
 
 pub(super) fn delete(tx: &mut Tx, table: &Table, rows: Condition) -> Result<u64> {
@@ -89,12 +97,12 @@ pub(super) fn exists(tx: &mut Tx, table: &Table, rows: Condition) -> Result<bool
     Ok(tx.query_one(&format!("SELECT 1 FROM {}{} LIMIT 1", table.sql_name, rows.clause()), rows.values)?.is_some())
 }
 
-/// The rows that a write is to go through.
+/// Loads the rows that a write will process. Fails if they are too many or too large.
 pub(super) fn load(tx: &mut Tx, table: &Table, rows: Condition) -> Result<Vec<Value>> {
     let select = format!("{}{} ORDER BY _id LIMIT {}", table.select_sql, rows.clause(), MAX_ROWS + 1);
     match tx.query_within(&select, rows.values, MAX_BYTES) {
         Ok(rows) if rows.len() <= MAX_ROWS => rows.into_iter().map(|row| table.decode(row)).collect(),
-        Ok(_) | Err(runnel_db::Error::TooLarge) => too_much(table),
+        Ok(_) | Err(runnel_db::Error::TooLarge) => refuse_too_large(table),
         Err(error) => Err(error.into()),
     }
 }
@@ -103,7 +111,7 @@ pub(super) fn load_one(tx: &mut Tx, table: &Table, id: &str) -> Result<Option<Va
     Ok(load(tx, table, Condition::selecting(table, &Selection::Id(id.to_owned()))?)?.pop())
 }
 
-pub(super) fn too_much<T>(table: &Table) -> Result<T> {
+pub(super) fn refuse_too_large<T>(table: &Table) -> Result<T> {
     let (name, mebibytes) = (&table.name, MAX_BYTES >> 20);
     let message = format!(
         "one write may reach {MAX_ROWS} rows or {mebibytes} MiB, and this reaches more in `{name}`; make it in parts"
@@ -111,8 +119,13 @@ pub(super) fn too_much<T>(table: &Table) -> Result<T> {
     refuse(Code::CHANGE_TOO_LARGE, message)
 }
 
-/// Explains a write that a unique index stopped. Any other error is passed on.
-pub(super) fn explain(table: &Table, cells: &Cells, place: &Violations, error: runnel_db::Error) -> Error {
+/// Turns the failure of a unique index into an error that names the columns. Any other error is passed on.
+pub(super) fn explain_duplicate(
+    table: &Table,
+    cells: &Cells,
+    violations: &Violations,
+    error: runnel_db::Error,
+) -> Error {
     if !error.is_duplicate() {
         return error.into();
     }
@@ -139,5 +152,5 @@ pub(super) fn explain(table: &Table, cells: &Cells, place: &Violations, error: r
     if table.entry.definition.keeps_deleted {
         problem += " (a deleted row counts until it is purged)";
     }
-    place.duplicate(table, names.first().unwrap_or(&ID), problem).into()
+    violations.duplicate(table, names.first().unwrap_or(&ID), problem).into()
 }

@@ -16,33 +16,33 @@ use super::cell;
 use crate::Result;
 use crate::data::check::excerpt;
 
-/// The columns that every table has. They are named the same in SQL.
+/// The system columns, which every table has. They have the same names in SQL.
 pub(super) const ID: &str = "_id";
 pub(super) const CREATED_AT: &str = "_created_at";
 pub(super) const UPDATED_AT: &str = "_updated_at";
-/// Rows show these two only when they have a value.
+/// A row shows this column and `_deleted_at` only when they have a value.
 pub(super) const EXECUTION_ID: &str = "_execution_id";
 pub(super) const DELETED_AT: &str = "_deleted_at";
 pub(super) const SYSTEM_COLUMNS: [&str; 5] = [ID, CREATED_AT, UPDATED_AT, EXECUTION_ID, DELETED_AT];
 
-/// Who declared something: a flow by its name, or `None` for the tables files.
+/// The files that declare something. Each is a flow's name, or `None` for the tables files.
 pub(super) type Sources = BTreeSet<Option<String>>;
 
-/// What the catalogue stores of a table. Part of the data format.
+/// What the catalogue stores about a table. Its serialised form is part of the data format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Definition {
-    /// In the order of their declaration.
+    /// The visible columns, in the order in which they are declared.
     pub columns: Vec<Column>,
-    /// Columns that were removed. Their values are kept, and come back with their names.
+    /// The columns that were removed. Their values are kept, and reappear if the same name is declared again.
     pub hidden: Vec<Column>,
-    /// How many columns there have been, which gives the next one a name in SQL.
+    /// How many columns have ever been created. The next column's SQL name is derived from this count.
     pub columns_made: usize,
     pub features: Features,
     pub features_by: Sources,
     /// The indexes that exist.
     pub indexes: Vec<Index>,
-    /// Worked out from the relations of all tables.
+    /// The columns that refer to this table. They are derived from the relations of all tables.
     pub dependents: Vec<Dependent>,
     /// Whether a row was ever soft-deleted. Until then no statement needs to leave such rows out.
     pub keeps_deleted: bool,
@@ -53,15 +53,15 @@ pub(super) struct Column {
     pub id: Ulid,
     pub sql_name: String,
     pub spec: ColumnSpec,
-    /// Empty if the API added it.
+    /// The files that declare the column. It is empty if the column was added through the API.
     pub declared_by: Sources,
-    /// The names that it no longer goes by, each with the time until which it did.
+    /// The column's earlier names, each with the time at which the column was renamed or hidden.
     pub former_names: Vec<(String, Timestamp)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Index {
-    /// Their names in SQL.
+    /// The SQL names of the indexed columns.
     pub columns: Vec<String>,
     pub kind: IndexKind,
 }
@@ -71,11 +71,11 @@ pub(super) struct Index {
 pub(super) enum IndexKind {
     Plain,
     Unique,
-    /// For the key of a one-to-one relation, which a deleted row must not hold on to.
+    /// Unique among the rows that are not soft-deleted, so that a deleted row frees the key of a one-to-one relation.
     UniqueAmongLive,
 }
 
-/// A column elsewhere that holds ids of this table's rows.
+/// A column, in any table, that holds ids of this table's rows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Dependent {
     pub table: String,
@@ -85,7 +85,7 @@ pub(super) struct Dependent {
 
 /// A row of the catalogue.
 #[derive(Clone, Debug)]
-pub(super) struct Entry {
+pub(super) struct CatalogueEntry {
     pub id: Ulid,
     pub number: i64,
     pub name: String,
@@ -94,39 +94,43 @@ pub(super) struct Entry {
     pub definition: Definition,
 }
 
-impl Entry {
+impl CatalogueEntry {
     pub(super) fn sql_name(&self) -> String {
         format!("t{}", self.number)
     }
 }
 
-/// A table, with all that each write or read would otherwise work out again.
+/// A table's catalogue entry, with the SQL and lookups that are derived from it.
+///
+/// Every operation starts by getting one from `catalogue`, which caches it so that reads and writes need not derive
+/// these again.
 #[derive(Debug)]
 pub(crate) struct Table {
     pub id: Ulid,
     pub name: String,
-    pub(super) entry: Entry,
+    pub(super) entry: CatalogueEntry,
     pub(super) sql_name: String,
-    /// Inserts one row: its id, two times and run, and then the columns in order.
+    /// The statement that inserts one row. Its parameters are the id, both times, the run, and then the columns in
+    /// order.
     pub(super) insert_sql: String,
-    /// Selects what [`Self::decode`] reads.
+    /// The `SELECT`, without a `WHERE` clause, whose rows [`Self::decode`] reads.
     pub(super) select_sql: String,
-    /// Whether storing a row takes no more than checking its types.
+    /// Whether the table has no defaults, computed columns, bounds, rules, states, relations or permissions.
     pub(super) is_plain: bool,
-    /// When a column last lost a name. Versions deployed since then see the table as it is.
-    pub(super) last_retirement: Option<Timestamp>,
+    /// When a column was last renamed or hidden. Versions deployed since then see the current columns.
+    pub(super) names_changed_at: Option<Timestamp>,
     columns: Vec<Column>,
     aliases: Vec<(String, usize)>,
     positions: HashMap<String, usize>,
     behaviour: OnceLock<Result<Behaviour, Fault>>,
 }
 
-/// Something that a query can filter or sort by.
+/// A user column or system column that a query can filter or sort by.
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
     pub name: &'a str,
     pub sql_name: &'a str,
-    /// `None` for an id.
+    /// The column's type, or `None` for `_id` and `_execution_id`.
     pub kind: Option<ColumnType>,
     pub precision: Option<u32>,
 }
@@ -139,14 +143,15 @@ impl Column {
 }
 
 impl Table {
-    /// The table as it is or, for a version `deployed_at` some time, with the names that it had then too.
-    pub(super) fn new(entry: Entry, deployed_at: Option<Timestamp>) -> Self {
+    /// Builds the table from its entry. With `deployed_at`, the table also has the columns and names that have been
+    /// removed or renamed since that time.
+    pub(super) fn new(entry: CatalogueEntry, deployed_at: Option<Timestamp>) -> Self {
         let definition = &entry.definition;
         let was_known = |(_, until): &&(String, Timestamp)| deployed_at.is_some_and(|deployed| deployed < *until);
         let mut columns = definition.columns.clone();
-        let remembered =
+        let still_visible =
             definition.hidden.iter().filter(|column| column.former_names.iter().any(|name| was_known(&name)));
-        columns.extend(remembered.map(|column| {
+        columns.extend(still_visible.map(|column| {
             let ColumnSpec { name, kind, precision, default, .. } = column.spec.clone();
             Column { spec: ColumnSpec { name, kind, precision, default, ..ColumnSpec::default() }, ..column.clone() }
         }));
@@ -164,28 +169,29 @@ impl Table {
 
         let sql_name = entry.sql_name();
         let names: String = columns.iter().map(|column| format!(", {}", column.sql_name)).collect();
-        let slots = placeholders(4 + columns.len());
-        let readings: String = columns.iter().map(|column| format!(", {}", cell::reading(column.field()))).collect();
+        let parameters = placeholders(4 + columns.len());
+        let selected: String =
+            columns.iter().map(|column| format!(", {}", cell::select_expression(column.field()))).collect();
         let features = &definition.features;
         let is_typed_only = |ColumnSpec { default, computed, limits, .. }: &ColumnSpec| {
             default.is_none() && computed.is_none() && limits.is_empty()
         };
-        let retirements = definition.columns.iter().chain(&definition.hidden).flat_map(|column| &column.former_names);
+        let former_names = definition.columns.iter().chain(&definition.hidden).flat_map(|column| &column.former_names);
         Self {
             id: entry.id,
             name: entry.name.clone(),
             insert_sql: format!(
-                "INSERT INTO {sql_name} (_id, _created_at, _updated_at, _execution_id{names}) VALUES {slots}"
+                "INSERT INTO {sql_name} (_id, _created_at, _updated_at, _execution_id{names}) VALUES {parameters}"
             ),
             select_sql: format!(
-                "SELECT _id{readings}, _created_at, _updated_at, _execution_id, _deleted_at FROM {sql_name}"
+                "SELECT _id{selected}, _created_at, _updated_at, _execution_id, _deleted_at FROM {sql_name}"
             ),
             is_plain: columns.iter().all(|column| is_typed_only(&column.spec))
                 && features.rules.is_empty()
                 && features.states.is_none()
                 && features.relations.is_empty()
                 && features.permissions.is_none(),
-            last_retirement: retirements.map(|(_, until)| *until).max(),
+            names_changed_at: former_names.map(|(_, until)| *until).max(),
             sql_name,
             columns,
             aliases,
@@ -199,7 +205,7 @@ impl Table {
         &self.entry.definition.features
     }
 
-    /// Its compiled expressions and bounds. Reads never need them.
+    /// Returns the table's expressions and bounds. They are compiled on first use, since reads never need them.
     pub(super) fn behaviour(&self) -> Result<&Behaviour, Fault> {
         self.behaviour.get_or_init(|| Behaviour::compile(self)).as_ref().map_err(Clone::clone)
     }
@@ -208,7 +214,7 @@ impl Table {
         &self.columns
     }
 
-    /// The index in [`columns`](Self::columns) of the one with this name.
+    /// Returns the index in [`columns`](Self::columns) of the column with this name.
     pub(super) fn position(&self, name: &str) -> Option<usize> {
         self.positions.get(name).copied()
     }
@@ -225,7 +231,7 @@ impl Table {
         Ok(self.columns[self.index_of(name)?].field())
     }
 
-    /// A row of [`select_sql`](Self::select_sql) as an object by column name.
+    /// Converts a row of [`select_sql`](Self::select_sql) to an object keyed by column name.
     pub(super) fn decode(&self, mut row: Row) -> Result<Value> {
         let mut fields = Map::with_capacity(SYSTEM_COLUMNS.len() + self.columns.len());
         fields.insert(ID.into(), row.next::<Ulid>()?.to_string().into());
@@ -240,8 +246,8 @@ impl Table {
         Ok(fields.into())
     }
 
-    /// Like [`decode`](Self::decode), with renamed columns also under the names that the reader knows.
-    pub(super) fn present(&self, row: Row) -> Result<Value> {
+    /// Like [`decode`](Self::decode), but a renamed column also appears under the name that the reader's version knows.
+    pub(super) fn decode_with_aliases(&self, row: Row) -> Result<Value> {
         let mut row = self.decode(row)?;
         for (alias, index) in &self.aliases {
             row[alias] = row[&self.columns[*index].spec.name].clone();
@@ -254,7 +260,7 @@ impl Table {
         Fault::new(code, message).with_details(json!({ "table": self.name, "column": excerpt(name) }))
     }
 
-    /// The end of a message about an unknown column.
+    /// Returns the hint that ends a message about an unknown column.
     pub(super) fn column_hint(&self, name: &str) -> String {
         let renamed = self.columns.iter().find(|column| column.former_names.iter().any(|(former, _)| former == name));
         if let Some(column) = renamed {
@@ -268,17 +274,17 @@ impl Table {
     }
 }
 
-/// The id of a row that [`Table::decode`] gave, as text.
+/// Returns the id of a row from [`Table::decode`], as text.
 pub(super) fn id_text(row: &Value) -> &str {
     row[ID].as_str().unwrap_or_default()
 }
 
-/// The id of a row that [`Table::decode`] gave.
+/// Returns the id of a row from [`Table::decode`].
 pub(super) fn id_of(row: &Value) -> Ulid {
     Ulid::from_string(id_text(row)).unwrap_or_default()
 }
 
-/// `(?, ?, ?)` for 3.
+/// Returns a list of `count` SQL placeholders, such as `(?, ?, ?)`.
 pub(super) fn placeholders(count: usize) -> String {
     format!("({})", vec!["?"; count].join(", "))
 }

@@ -1,4 +1,4 @@
-//! Whole tables in and out.
+//! Imports and exports whole tables.
 
 use runnel_db::params;
 use runnel_types::{Code, Fault};
@@ -12,7 +12,7 @@ use super::{Deleted, Filter, Get, Load, Operator, Selection, Update, catalogue, 
 use crate::data::paging;
 use crate::{Actor, Error, Operation, Result, Tx};
 
-/// The rows that are in memory at once.
+/// The most rows that are held in memory at once.
 const BATCH_ROWS: usize = 1000;
 const BATCH_BYTES: usize = 4 << 20;
 
@@ -22,9 +22,9 @@ const BATCH_BYTES: usize = 4 << 20;
 pub struct Export {
     /// The table's name.
     pub table: String,
-    /// Only rows that match all of these.
+    /// The filters that an exported row must all pass.
     pub filters: Vec<Filter>,
-    /// The id of the last row of the page before.
+    /// The id of the last row of the previous page.
     pub after: Option<Ulid>,
 }
 
@@ -42,54 +42,55 @@ impl Operation for Export {
         paging::fetch(tx, &select, &matching.values, BATCH_ROWS)?
             .rows
             .into_iter()
-            .map(|row| table.present(row))
+            .map(|row| table.decode_with_aliases(row))
             .collect()
     }
 }
 
-/// What an import did.
+/// The number of rows that an import added, updated and left unchanged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Imported {
-    /// New rows.
+    /// The number of new rows.
     pub added: u64,
-    /// Rows that the table had, and that the file changed.
+    /// The number of existing rows that the file changed.
     pub updated: u64,
-    /// Rows that the table had just so.
+    /// The number of existing rows that already had the file's values.
     pub unchanged: u64,
 }
 
-/// An import under way. It is all or nothing if it is done within one write.
+/// An import in progress. The caller calls `begin`, then `add` for each row of the file, then `finish`. If all of that
+/// happens within one write, the import is atomic.
 ///
-/// In the details of a refusal, each violation has the `line` of its row.
+/// When an import is refused, each violation in the error's details has the `line` of its row.
 pub struct Import<'a> {
     tx: &'a mut Tx,
     actor: &'a Actor,
     table: &'a str,
     may_update: bool,
     was_empty: bool,
-    /// New rows that have not been stored yet, and their lines.
+    /// The new rows that have not been stored yet, and their line numbers.
     batch: (Vec<Value>, Vec<u64>),
     batch_bytes: usize,
-    done: Imported,
+    counts: Imported,
 }
 
 impl<'a> Import<'a> {
-    /// Unless it `may_update`, it refuses a row whose `_id` the table has with other values.
+    /// Starts an import. Unless `may_update` is set, a row is refused if its `_id` exists with other values.
     pub fn begin(tx: &'a mut Tx, actor: &'a Actor, table: &'a str, may_update: bool) -> Result<Self> {
         let probe = format!("SELECT 1 FROM {} LIMIT 1", catalogue::table_for(tx, table, actor)?.sql_name);
         let was_empty = tx.query_one(&probe, params![])?.is_none();
-        let (batch, done) = Default::default();
-        Ok(Self { tx, actor, table, may_update, was_empty, batch, batch_bytes: 0, done })
+        let (batch, counts) = Default::default();
+        Ok(Self { tx, actor, table, may_update, was_empty, batch, batch_bytes: 0, counts })
     }
 
-    /// Takes a row.
+    /// Imports one row. New rows are buffered and stored in batches.
     pub fn add(&mut self, line: u64, row: Value) -> Result<()> {
         if let Some(id) = row[ID].as_str().filter(|_| !self.was_empty) {
             let get = Get { table: self.table.into(), id: id.into(), ..Get::default() };
             if let Some(stored) = get.apply(self.tx, self.actor)? {
-                // The change may refer to a row above it.
+                // The changed row may refer to an earlier row of the file, so the buffered rows are stored first.
                 self.flush()?;
-                return self.change(id, &stored, &row).map_err(|error| placed(error, &[line]));
+                return self.change(id, &stored, &row).map_err(|error| with_line_numbers(error, &[line]));
             }
         }
         self.batch_bytes += runnel_types::json::encoded_len(&row);
@@ -98,9 +99,9 @@ impl<'a> Import<'a> {
         if self.batch.0.len() < BATCH_ROWS && self.batch_bytes < BATCH_BYTES { Ok(()) } else { self.flush() }
     }
 
-    /// Stores the last rows.
+    /// Stores the rows that are still buffered, and returns the counts.
     pub fn finish(mut self) -> Result<Imported> {
-        self.flush().map(|()| self.done)
+        self.flush().map(|()| self.counts)
     }
 
     fn change(&mut self, id: &str, stored: &Value, row: &Value) -> Result<()> {
@@ -109,11 +110,11 @@ impl<'a> Import<'a> {
         let changed = row.as_object().into_iter().flatten().filter(differs);
         let changes: Map<_, _> = changed.map(|(name, value)| (name.clone(), value.clone())).collect();
         match changes.keys().next() {
-            None => self.done.unchanged += 1,
+            None => self.counts.unchanged += 1,
             Some(_) if self.may_update => {
                 let update =
                     Update { table: self.table.into(), selection: Selection::Id(id.into()), changes: changes.into() };
-                self.done.updated += update.apply(self.tx, self.actor)?;
+                self.counts.updated += update.apply(self.tx, self.actor)?;
             }
             Some(field) => {
                 let message = format!("the table has the row {id} with another value; add --update to overwrite it");
@@ -129,21 +130,21 @@ impl<'a> Import<'a> {
         if !rows.is_empty() {
             Load { table: self.table.into(), rows }
                 .apply(self.tx, self.actor)
-                .map_err(|error| placed(error, &lines))?;
-            self.done.added += lines.len() as u64;
+                .map_err(|error| with_line_numbers(error, &lines))?;
+            self.counts.added += lines.len() as u64;
             self.batch_bytes = 0;
         }
         Ok(())
     }
 }
 
-/// A file may spell the stored 3 as 3.0.
+/// Whether a value from the file equals the stored one. A file may write the stored 3 as 3.0.
 fn same(given: &Value, stored: &Value) -> bool {
     given == stored || (given.is_f64() && given.as_f64() == stored.as_f64())
 }
 
-/// Gives each violation the line of its row.
-fn placed(mut error: Error, lines: &[u64]) -> Error {
+/// Replaces the batch index in each violation with the line number of its row.
+fn with_line_numbers(mut error: Error, lines: &[u64]) -> Error {
     if let Error::Refused(fault) = &mut error {
         for violation in fault.details.as_array_mut().into_iter().flatten().filter_map(Value::as_object_mut) {
             let index = violation.remove("row").and_then(|index| index.as_u64()).or((lines.len() == 1).then_some(0));

@@ -1,4 +1,4 @@
-//! Checks a row's values against their columns' types, and gathers all that is wrong to report it at once.
+//! Checks a row's values against their columns' types, and collects all violations so that they are reported together.
 
 use runnel_flow::{ColumnSpec, ColumnType};
 use runnel_types::{Code, Fault, json};
@@ -11,21 +11,22 @@ use super::table::{SYSTEM_COLUMNS, Table};
 use crate::DataLimits;
 use crate::data::check;
 
-/// A report past this length helps nobody, and each unknown column costs a search for a near name.
+/// The most violations that are listed. A longer list helps nobody, and each unknown column costs a search for a
+/// similar name.
 const MAX_VIOLATIONS: usize = 100;
 
-/// The rest are in the details only.
+/// The most violations in the error's message. The rest appear only in its details.
 const MAX_IN_MESSAGE: usize = 10;
 
-/// A checked value for each of the table's columns that a write sets.
+/// The validated values of a write, by column index. A column that the write does not set is `None`.
 pub(super) type Cells = Vec<Option<runnel_db::Value>>;
 
 #[derive(Serialize)]
 struct Violation {
-    /// The index in a batch.
+    /// The index of the row in a batch.
     #[serde(skip_serializing_if = "Option::is_none")]
     row: Option<usize>,
-    /// Where in a nested write, such as `lines[1]`.
+    /// The row's path in a nested write, such as `lines[1]`.
     #[serde(skip_serializing_if = "String::is_empty")]
     path: String,
     field: Option<String>,
@@ -35,24 +36,24 @@ struct Violation {
 
 impl Violation {
     fn line(&self) -> String {
-        let place: Vec<_> =
+        let location: Vec<_> =
             self.row.map(|index| format!("rows[{index}]")).into_iter().chain([self.path.clone()]).collect();
-        match place.join(".").trim_end_matches('.') {
+        match location.join(".").trim_end_matches('.') {
             "" => self.message.clone(),
-            place => format!("{place}: {}", self.message),
+            location => format!("{location}: {}", self.message),
         }
     }
 }
 
-/// The violations of one write, with all its rows.
+/// Collects the violations of one write, across all its rows.
 #[derive(Default)]
 pub(super) struct Violations {
     listed: Vec<Violation>,
-    /// Includes those that are not listed.
+    /// The number of violations, including those that are not listed.
     pub count: usize,
-    /// The index of the row in hand, in a batch.
+    /// The index of the current row in a batch.
     pub row: Option<usize>,
-    /// Where the row in hand is, in a nested write.
+    /// The path of the current row in a nested write.
     pub path: String,
 }
 
@@ -60,11 +61,11 @@ impl Violations {
     pub(super) fn report(&mut self, field: Option<&str>, rule: &'static str, message: impl FnOnce() -> String) {
         self.count += 1;
         if self.listed.len() < MAX_VIOLATIONS {
-            self.listed.push(self.here(field, rule, message()));
+            self.listed.push(self.at_current_row(field, rule, message()));
         }
     }
 
-    fn here(&self, field: Option<&str>, rule: &'static str, message: String) -> Violation {
+    fn at_current_row(&self, field: Option<&str>, rule: &'static str, message: String) -> Violation {
         Violation { row: self.row, path: self.path.clone(), field: field.map(check::excerpt), rule, message }
     }
 
@@ -86,75 +87,81 @@ impl Violations {
         Err(Fault::new(Code::VALIDATION_FAILED, message).with_details(serde_json::json!(self.listed)))
     }
 
-    /// Refuses the row in hand for a value that another row has.
+    /// Builds the error for a value of the current row that another row already has.
     pub(super) fn duplicate(&self, table: &Table, field: &str, problem: String) -> Fault {
-        let violation = self.here(Some(field), "unique", problem);
+        let violation = self.at_current_row(Some(field), "unique", problem);
         let message = format!("the table `{}` refused a duplicate: {}", table.name, violation.line());
         Fault::new(Code::CONFLICT, message).with_details(serde_json::json!([violation]))
     }
 }
 
-/// Checks a row for a plain table. The cells may be stored only if nothing was reported.
-pub(super) fn plain(table: &Table, limits: &DataLimits, row: &Value, is_new: bool, found: &mut Violations) -> Cells {
+/// Validates a row for a table without features. The cells may be stored only if no violation was reported.
+pub(super) fn check_plain_row(
+    table: &Table,
+    limits: &DataLimits,
+    row: &Value,
+    is_new: bool,
+    violations: &mut Violations,
+) -> Cells {
     let mut cells = vec![None; table.columns().len()];
-    let Some(fields) = object(row, found) else { return cells };
+    let Some(fields) = object(row, violations) else { return cells };
     let mut refused = Vec::new();
     for (name, value) in fields {
-        let Some(index) = column(table, name, found) else { continue };
-        cells[index] = typed(&table.columns()[index].spec, limits, value, found);
+        let Some(index) = resolve_column(table, name, violations) else { continue };
+        cells[index] = check_value(&table.columns()[index].spec, limits, value, violations);
         if cells[index].is_none() {
             refused.push(index);
         }
     }
     for (index, column) in table.columns().iter().enumerate().filter(|(index, _)| !refused.contains(index)) {
-        is_present(&column.spec, cells[index].as_ref(), is_new, found);
+        check_required(&column.spec, cells[index].as_ref(), is_new, violations);
     }
     cells
 }
 
-pub(super) fn object<'a>(row: &'a Value, found: &mut Violations) -> Option<&'a serde_json::Map<String, Value>> {
+pub(super) fn object<'a>(row: &'a Value, violations: &mut Violations) -> Option<&'a serde_json::Map<String, Value>> {
     if !row.is_object() {
-        found.report(None, "type", || format!("a row must be an object, not {}", check::describe(row)));
+        violations.report(None, "type", || format!("a row must be an object, not {}", check::describe(row)));
     }
     row.as_object()
 }
 
-/// The index of the column that a row's key names.
-pub(super) fn column(table: &Table, name: &str, found: &mut Violations) -> Option<usize> {
+/// Returns the index of the column that a row's key names, or reports a violation if the key cannot be written.
+pub(super) fn resolve_column(table: &Table, name: &str, violations: &mut Violations) -> Option<usize> {
     let index = table.position(name);
     if index.is_some() {
         return index;
     }
     if SYSTEM_COLUMNS.contains(&name) {
-        found.report(Some(name), "read_only", || format!("`{name}` is set by Runnel; leave it out"));
+        violations.report(Some(name), "read_only", || format!("`{name}` is set by Runnel; leave it out"));
     } else {
         let message = || format!("there is no column `{}`{}", check::excerpt(name), table.column_hint(name));
-        found.report(Some(name), "unknown", message);
+        violations.report(Some(name), "unknown", message);
     }
     None
 }
 
-/// Checks `required`. An update that leaves the column alone passes.
-pub(super) fn is_present(
+/// Checks `required`, and returns whether the cell passes. An update that does not set the column passes.
+pub(super) fn check_required(
     column: &ColumnSpec,
     cell: Option<&runnel_db::Value>,
     is_new: bool,
-    found: &mut Violations,
+    violations: &mut Violations,
 ) -> bool {
     let is_blank = |cell: &runnel_db::Value| cell.is_null() || cell.as_text().is_some_and(String::is_empty);
     let is_missing = column.required && cell.map_or(is_new, is_blank);
     if is_missing {
-        found.report(Some(&column.name), "required", || format!("`{}` is required", column.name));
+        violations.report(Some(&column.name), "required", || format!("`{}` is required", column.name));
     }
     !is_missing
 }
 
-/// The cell for a value, if it is of the column's type and within the limits on size.
-pub(super) fn typed(
+/// Converts a value to a cell, or reports a violation if it has the wrong type or precision or is too large.
+pub(super) fn check_value(
     column: &ColumnSpec,
     limits: &DataLimits,
     value: &Value,
-    found: &mut Violations,
+    violations: &mut Violations,
 ) -> Option<runnel_db::Value> {
     let (name, kind) = (&column.name, column.kind);
     let encoded = match (kind, value) {
@@ -169,14 +176,14 @@ pub(super) fn typed(
     match encoded {
         Ok(Some(cell)) => match column.precision.filter(|places| has_more_places(&cell, *places)) {
             None => return Some(cell),
-            Some(places) => found.report(Some(name), "precision", || {
+            Some(places) => violations.report(Some(name), "precision", || {
                 format!("`{name}` may have {places} decimal places, and {} has more; round it", check::describe(value))
             }),
         },
-        Ok(None) => found.report(Some(name), "type", || {
+        Ok(None) => violations.report(Some(name), "type", || {
             format!("`{name}` must be {}, not {}", cell::expectation(kind, value), check::describe(value))
         }),
-        Err(fault) => found.report(Some(name), "size", || fault.message),
+        Err(fault) => violations.report(Some(name), "size", || fault.message),
     }
     None
 }

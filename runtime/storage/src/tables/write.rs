@@ -16,15 +16,15 @@ use super::validate::{self, Violations};
 use super::{Get, Selection, catalogue, cell, change};
 use crate::{Actor, Error, Operation, Result, Tx};
 
-/// A batch holds the tenant's one writer from its first row to its last.
+/// The most rows in a batch. A batch occupies the tenant's only writer from its first row to its last.
 const MAX_BATCH_ROWS: usize = 10_000;
 
-/// Adds a row, and gives its id.
+/// Inserts a row and returns its id.
 #[derive(Clone, Debug, Default)]
 pub struct Insert {
     /// The table's name.
     pub table: String,
-    /// An object by column name, and related rows by the name of their relation.
+    /// The values to write, keyed by column name, and any related rows, keyed by the name of their relation.
     pub row: Value,
 }
 
@@ -39,20 +39,20 @@ impl Operation for Insert {
     }
 }
 
-/// Adds a row under a given id, unless the table has that id. Tells whether it did.
+/// Inserts a row with a given id, unless that id exists. Returns whether the row was inserted.
 #[derive(Clone, Debug, Default)]
-pub struct Place {
+pub struct InsertWithId {
     /// The table's name.
     pub table: String,
-    /// The row's id, whose time is the row's time of creation.
+    /// The row's id. The time in the id becomes the row's creation time.
     pub id: Ulid,
     /// The row's `_execution_id`.
     pub execution: Option<Ulid>,
-    /// An object by column name.
+    /// The row's values, as an object keyed by column name.
     pub row: Value,
 }
 
-impl Operation for Place {
+impl Operation for InsertWithId {
     type Output = bool;
     const NAME: &'static str = "table.place";
     const WRITES: bool = true;
@@ -66,12 +66,12 @@ impl Operation for Place {
     }
 }
 
-/// Adds all the rows or none, and gives their ids in order.
+/// Inserts all of the rows or none, and returns their ids in order.
 #[derive(Clone, Debug, Default)]
 pub struct InsertBatch {
     /// The table's name.
     pub table: String,
-    /// Objects by column name.
+    /// The rows, each an object keyed by column name.
     pub rows: Vec<Value>,
 }
 
@@ -86,13 +86,13 @@ impl Operation for InsertBatch {
     }
 }
 
-/// Like [`InsertBatch`], for rows that were exported. They keep their `_id` and `_execution_id`, and an admin's rows
-/// their state. The other system columns are ignored.
+/// Like [`InsertBatch`], but for rows that were exported. They keep their `_id` and `_execution_id`, and the other
+/// system columns are ignored. If the actor is an admin or a run, the rows may be in any declared state.
 #[derive(Clone, Debug, Default)]
 pub struct Load {
     /// The table's name.
     pub table: String,
-    /// Objects by column name.
+    /// The rows, each an object keyed by column name.
     pub rows: Vec<Value>,
 }
 
@@ -102,14 +102,14 @@ impl Operation for Load {
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Vec<Ulid>> {
-        let mut found = Violations::default();
+        let mut violations = Violations::default();
         let mut rows = Vec::with_capacity(self.rows.len());
         for (index, mut row) in self.rows.into_iter().enumerate() {
-            found.row = Some(index);
+            violations.row = Some(index);
             let [id, execution] = [ID, EXECUTION_ID].map(|name| {
                 let id = row[name].as_str().and_then(|text| Ulid::from_string(text.trim()).ok());
                 if id.is_none() && !row[name].is_null() {
-                    found.report(Some(name), "type", || {
+                    violations.report(Some(name), "type", || {
                         format!("`{name}` must be an id that Runnel gave, or be left out")
                     });
                 }
@@ -118,23 +118,23 @@ impl Operation for Load {
             strip_system_columns(&mut row);
             rows.push((Origin { id: id.unwrap_or_else(|| tx.new_id()), execution }, row));
         }
-        found.finish(&*catalogue::table(tx, &self.table)?)?;
+        violations.finish(&*catalogue::table(tx, &self.table)?)?;
         insert_all(tx, actor, &self.table, rows, access::is_unrestricted(actor))
     }
 }
 
-/// Updates the row that has the same value in a unique column, or else adds one.
+/// Updates the row that has the same value in a unique column, or inserts a row if there is none.
 #[derive(Clone, Debug, Default)]
 pub struct Upsert {
     /// The table's name.
     pub table: String,
-    /// An object by column name. Columns that it leaves out keep their values.
+    /// The values, keyed by column name. Columns that are left out keep their values.
     pub row: Value,
-    /// The unique column. It may be left out when the row names exactly one.
+    /// The unique column to match on. It may be left out if the row has a value for exactly one unique column.
     pub key: Option<String>,
 }
 
-/// What [`Upsert`] did.
+/// The result of [`Upsert`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Upserted {
     /// The row's id.
@@ -152,24 +152,24 @@ impl Operation for Upsert {
         let table = catalogue::table_for(tx, &self.table, actor)?;
         let (key, value) = upsert_key(&table, &self.row, self.key.as_deref())?;
         let select = format!("SELECT _id FROM {} WHERE {} = ? AND _deleted_at IS NULL", table.sql_name, key.sql_name);
-        let Some(mut found) = tx.query_one(&select, params![cell::encode(key.spec.kind, value)])? else {
+        let Some(mut existing) = tx.query_one(&select, params![cell::encode(key.spec.kind, value)])? else {
             let row_id = tx.new_id();
             return insert(tx, actor, &table, row_id.into(), self.row).map(|()| Upserted { row_id, created: true });
         };
-        let row_id: Ulid = found.next()?;
+        let row_id: Ulid = existing.next()?;
         update(tx, actor, &table, &Selection::Id(row_id.to_string()), self.row)?;
         Ok(Upserted { row_id, created: false })
     }
 }
 
-/// Sets some columns of the selected rows, and counts the rows.
+/// Sets some columns of the selected rows, and returns the number of those rows.
 #[derive(Clone, Debug)]
 pub struct Update {
     /// The table's name.
     pub table: String,
-    /// Which rows.
+    /// The rows to update.
     pub selection: Selection,
-    /// An object by column name, and related rows by the name of their relation.
+    /// The values to write, keyed by column name, and any related rows, keyed by the name of their relation.
     pub changes: Value,
 }
 
@@ -191,31 +191,31 @@ impl Operation for Update {
 /// Which row [`Save`] writes.
 #[derive(Clone, Debug)]
 pub enum Target {
-    /// A new one.
+    /// A new row.
     New,
-    /// The one with this id.
+    /// The row with this id.
     Id(String),
-    /// As for [`Upsert`], with its `key`.
+    /// The row that [`Upsert`] would write, given this `key`.
     Unique(Option<String>),
 }
 
-/// Writes one row and reads it back. Gives nothing if there is no row with the id.
+/// Writes one row and reads it back. Returns `None` if the target is an id that no row has.
 #[derive(Clone, Debug)]
 pub struct Save {
     /// The table's name.
     pub table: String,
-    /// Which row.
+    /// The row to write.
     pub target: Target,
-    /// An object by column name, and related rows by the name of their relation.
+    /// The values to write, keyed by column name, and any related rows, keyed by the name of their relation.
     pub row: Value,
     /// Relations whose rows are to be added to the answer.
     pub include: Vec<String>,
 }
 
-/// What [`Save`] wrote.
+/// The result of [`Save`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Saved {
-    /// The row; only its `_id` if the actor may read it neither before nor after.
+    /// The stored row. It has only its `_id` if the actor may read the row neither before nor after the write.
     pub row: Value,
     /// Whether the row is new.
     pub created: bool,
@@ -263,12 +263,12 @@ impl Operation for Save {
     }
 }
 
-/// Deletes the selected rows, and counts them.
+/// Deletes the selected rows and returns their number.
 #[derive(Clone, Debug)]
 pub struct Delete {
     /// The table's name.
     pub table: String,
-    /// Which rows.
+    /// The rows to delete.
     pub selection: Selection,
 }
 
@@ -292,7 +292,8 @@ impl Operation for Delete {
     }
 }
 
-/// Removes a row for good, be it soft-deleted or not, with the rows that cascade from it. Tells whether there was one.
+/// Permanently removes a row, soft-deleted or not, and the rows that the delete cascades to. Returns whether the row
+/// existed.
 #[derive(Clone, Debug, Default)]
 pub struct Purge {
     /// The table's name.
@@ -308,7 +309,7 @@ impl Operation for Purge {
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
         if !access::is_unrestricted(actor) {
-            return Err(access::refusal(actor, "purge rows; that needs the role `admin`").into());
+            return Err(access::permission_denied(actor, "purge rows; that needs the role `admin`").into());
         }
         let table = catalogue::table(tx, &self.table)?;
         let Some(row) = statements::load_one(tx, &table, &self.id)? else { return Ok(false) };
@@ -316,7 +317,7 @@ impl Operation for Purge {
     }
 }
 
-/// Brings back a soft-deleted row, with the rows that it took along. Tells whether there was such a row.
+/// Restores a soft-deleted row and the rows that were deleted with it. Returns whether there was such a row.
 #[derive(Clone, Debug, Default)]
 pub struct Restore {
     /// The table's name.
@@ -347,10 +348,10 @@ fn insert(tx: &mut Tx, actor: &Actor, table: &Table, origin: Origin, row: Value)
     if !is_plain(tx, table)? {
         return Pipeline::run(tx, actor, table, |pipeline| pipeline.create(table, origin, row, Authority::Actor));
     }
-    let mut found = Violations::default();
-    let cells = validate::plain(table, tx.limits(), &row, true, &mut found);
-    found.finish(table)?;
-    statements::insert(tx, table, origin, &cells, &found)
+    let mut violations = Violations::default();
+    let cells = validate::check_plain_row(table, tx.limits(), &row, true, &mut violations);
+    violations.finish(table)?;
+    statements::insert(tx, table, origin, &cells, &violations)
 }
 
 fn insert_all(
@@ -358,42 +359,44 @@ fn insert_all(
     actor: &Actor,
     table: &str,
     rows: Vec<(Origin, Value)>,
-    start_anywhere: bool,
+    allow_any_state: bool,
 ) -> Result<Vec<Ulid>> {
     let table = catalogue::table_for(tx, table, actor)?;
     if rows.len() > MAX_BATCH_ROWS {
-        return Err(refused(format!("a batch may have {MAX_BATCH_ROWS} rows, not {}; split it", rows.len())).into());
+        return Err(
+            validation_error(format!("a batch may have {MAX_BATCH_ROWS} rows, not {}; split it", rows.len())).into()
+        );
     }
     let ids = rows.iter().map(|(origin, _)| origin.id).collect();
     if !is_plain(tx, &table)? {
         return Pipeline::run(tx, actor, &table, |pipeline| {
-            pipeline.starts_anywhere = start_anywhere;
+            pipeline.allow_any_state = allow_any_state;
             pipeline.create_all(&table, rows).map(|()| ids)
         });
     }
-    let mut found = Violations::default();
+    let mut violations = Violations::default();
     let mut checked = Vec::with_capacity(rows.len());
     for (index, (origin, row)) in rows.into_iter().enumerate() {
-        found.row = Some(index);
-        checked.push((origin, validate::plain(&table, tx.limits(), &row, true, &mut found)));
+        violations.row = Some(index);
+        checked.push((origin, validate::check_plain_row(&table, tx.limits(), &row, true, &mut violations)));
     }
-    found.finish(&table)?;
+    violations.finish(&table)?;
     statements::insert_all(tx, &table, &checked).map(|()| ids)
 }
 
 fn update(tx: &mut Tx, actor: &Actor, table: &Table, selection: &Selection, changes: Value) -> Result<u64> {
     let selected = selected(tx, actor, table, selection, Action::Update)?;
     if is_plain(tx, table)? {
-        let mut found = Violations::default();
-        let cells = validate::plain(table, tx.limits(), &changes, false, &mut found);
-        found.finish(table)?;
-        return statements::update(tx, table, selected, &cells, &found);
+        let mut violations = Violations::default();
+        let cells = validate::check_plain_row(table, tx.limits(), &changes, false, &mut violations);
+        violations.finish(table)?;
+        return statements::update(tx, table, selected, &cells, &violations);
     }
     let rows = statements::load(tx, table, selected)?;
     Pipeline::run(tx, actor, table, |pipeline| {
         for row in &rows {
             if rows.len() > 1 {
-                pipeline.found.path = id_of(row).to_string();
+                pipeline.violations.path = id_of(row).to_string();
             }
             pipeline.update(table, row, changes.clone(), Authority::Actor)?;
         }
@@ -401,8 +404,8 @@ fn update(tx: &mut Tx, actor: &Actor, table: &Table, selection: &Selection, chan
     })
 }
 
-/// Filters select among the rows that the actor may change. An id selects any row, so that a refusal can be told from
-/// a row that is not there.
+/// Returns the condition for the rows that a change applies to. Filters select only rows that the actor may change. An
+/// id selects its row regardless of permissions, so that a forbidden row can be told from a missing one.
 fn selected(tx: &Tx, actor: &Actor, table: &Table, selection: &Selection, action: Action) -> Result<Condition> {
     let permitted = access::permitted(table, actor, action, tx.now())?;
     let selected = Condition::selecting(table, selection)?.and(Deleted::Hide.condition(table));
@@ -422,25 +425,28 @@ fn upsert_key<'a>(table: &'a Table, row: &'a Value, key: Option<&str>) -> Result
         let named: Vec<_> = given.filter(|(column, _)| column.spec.unique).collect();
         return match named[..] {
             [only] => Ok(only),
-            [] => Err(refused(format!(
+            [] => Err(validation_error(format!(
                 "an upsert needs a value in a unique column of `{}` to find its row by",
                 table.name
             ))),
             _ => {
                 let names: Vec<_> = named.iter().map(|(column, _)| column.spec.name.as_str()).collect();
-                Err(refused(format!("the row has several unique columns; give `key` as `{}`", names.join("` or `"))))
+                Err(validation_error(format!(
+                    "the row has several unique columns; give `key` as `{}`",
+                    names.join("` or `")
+                )))
             }
         };
     };
     let column = &table.columns()[table.index_of(key)?];
     if !column.spec.unique {
-        return Err(refused(format!("`{key}` cannot be the key of an upsert; declare it `unique: true`")));
+        return Err(validation_error(format!("`{key}` cannot be the key of an upsert; declare it `unique: true`")));
     }
     given
         .find(|(named, _)| named.id == column.id)
-        .ok_or_else(|| refused(format!("the row needs a value for `{key}`, the key of the upsert")))
+        .ok_or_else(|| validation_error(format!("the row needs a value for `{key}`, the key of the upsert")))
 }
 
-fn refused(message: String) -> Fault {
+fn validation_error(message: String) -> Fault {
     Fault::new(Code::VALIDATION_FAILED, message)
 }

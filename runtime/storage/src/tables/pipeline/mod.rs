@@ -1,8 +1,8 @@
-//! Writes that go row by row, through a table's permissions, rules, states and relations.
+//! Writes that go row by row through a table's permissions, rules, states and relations.
 //!
-//! Rows that are nested in a write, or that a transition or a cascade reaches, take the same way as any other. A row
-//! with a violation is not stored, but the write goes on, so that one answer names all that is wrong. In the end
-//! the caller's savepoint undoes the rest.
+//! Nested rows, and rows that a transition or a cascade affects, pass the same steps as any other. A row with a
+//! violation is not stored, but the write continues, so that one error lists every violation. The caller's savepoint
+//! then undoes the rows that were stored.
 
 mod draft;
 mod nested;
@@ -15,10 +15,10 @@ use serde_json::Value;
 use ulid::Ulid;
 
 use self::draft::Draft;
-pub(super) use self::draft::fitted;
+pub(super) use self::draft::round_to_column;
 use self::scope::Scope;
 pub(super) use self::scope::with_numbers;
-use super::behaviour::TestKind;
+use super::behaviour::RuleKind;
 use super::change::{self, ChangeKind, RowChange};
 use super::filter::Condition;
 use super::statements::{self, MAX_ROWS, Origin};
@@ -34,22 +34,26 @@ const MAX_DEPTH: usize = 16;
 /// Whose permission a change needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Authority {
-    /// That of the actor, who asked for it.
+    /// The actor asked for the change, and needs permission for it.
     Actor,
-    /// None: a table's declaration makes it follow from another change.
+    /// A table's declaration makes the change follow from another one, so it needs no permission.
     Declaration,
 }
 
-/// One write, with all the rows that it reaches.
+/// The state of one write, across all the rows that it affects.
+///
+/// The operations in `write` call [`Pipeline::run`] with a closure that creates, updates, deletes or restores rows.
+/// Each new or updated row is drafted, stored and recorded as a change. Its nested rows are written next, and its
+/// `after_write` rules run last, so that they can read those rows.
 pub(super) struct Pipeline<'a> {
     pub tx: &'a mut Tx,
-    pub found: Violations,
-    /// Whether a new row may start in any state, as one that is imported does.
-    pub starts_anywhere: bool,
+    pub violations: Violations,
+    /// Whether a new row may start in any declared state, as an imported row may.
+    pub allow_any_state: bool,
     actor: &'a Actor,
     user: Value,
     depth: usize,
-    reached: usize,
+    row_count: usize,
 }
 
 impl<'a> Pipeline<'a> {
@@ -60,8 +64,8 @@ impl<'a> Pipeline<'a> {
         table: &Table,
         work: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let (found, user) = (Violations::default(), access::user(actor));
-        let mut pipeline = Self { tx, found, starts_anywhere: false, actor, user, depth: 0, reached: 0 };
+        let (violations, user) = (Violations::default(), access::user(actor));
+        let mut pipeline = Self { tx, violations, allow_any_state: false, actor, user, depth: 0, row_count: 0 };
         let result = work(&mut pipeline);
         // A later conflict may be a mere consequence of an earlier violation.
         if result
@@ -69,30 +73,30 @@ impl<'a> Pipeline<'a> {
             .err()
             .is_none_or(|error| matches!(error, Error::Refused(fault) if fault.code == Code::CONFLICT))
         {
-            pipeline.found.finish(table)?;
+            pipeline.violations.finish(table)?;
         }
         result
     }
 
-    /// Adds the rows of a batch.
+    /// Inserts the rows of a batch.
     pub(super) fn create_all(&mut self, table: &Table, rows: Vec<(Origin, Value)>) -> Result<()> {
         let features = table.features();
-        let stands_alone = features.permissions.is_none()
-            && table.behaviour()?.tests_at(Hook::AfterWrite).next().is_none()
+        let needs_no_follow_up = features.permissions.is_none()
+            && table.behaviour()?.rules_at(Hook::AfterWrite).next().is_none()
             && !change::is_observed(self.tx, table)?;
-        // Rows that nothing has to follow share their statements.
+        // Rows that need no work after their insert are stored with multi-row statements.
         let is_flat = |row: &Value| features.relations.keys().all(|name| row.get(name).is_none());
-        let together = stands_alone && rows.iter().all(|(_, row)| is_flat(row));
+        let is_batched = needs_no_follow_up && rows.iter().all(|(_, row)| is_flat(row));
         let mut ready: Vec<(Origin, Cells)> = Vec::new();
         for (index, (origin, input)) in rows.into_iter().enumerate() {
-            self.found.row = Some(index);
-            if together {
+            self.violations.row = Some(index);
+            if is_batched {
                 ready.push((origin, self.draft(table, origin.id, None, &input)?.cells));
             } else {
                 self.create(table, origin, input, Authority::Actor)?;
             }
         }
-        if self.found.count == 0 { statements::insert_all(self.tx, table, &ready) } else { Ok(()) }
+        if self.violations.count == 0 { statements::insert_all(self.tx, table, &ready) } else { Ok(()) }
     }
 
     pub(super) fn create(
@@ -104,10 +108,10 @@ impl<'a> Pipeline<'a> {
     ) -> Result<()> {
         self.count_row(table)?;
         let permitted = self.permitted(table, Action::Create, authority)?;
-        let (before, related) = (self.found.count, nested::take(table, &mut input));
+        let (before, related) = (self.violations.count, nested::extract_related(table, &mut input));
         let mut draft = self.draft(table, origin.id, None, &input)?;
-        if self.found.count == before {
-            statements::insert(self.tx, table, origin, &draft.cells, &self.found)?;
+        if self.violations.count == before {
+            statements::insert(self.tx, table, origin, &draft.cells, &self.violations)?;
             self.require(table, Action::Create, permitted, origin.id)?;
             if let Some(execution) = origin.execution {
                 draft.row[super::table::EXECUTION_ID] = execution.to_string().into();
@@ -121,10 +125,10 @@ impl<'a> Pipeline<'a> {
         self.count_row(table)?;
         let id = id_of(old);
         self.authorise(table, Action::Update, id, authority)?;
-        let (before, related) = (self.found.count, nested::take(table, &mut input));
+        let (before, related) = (self.violations.count, nested::extract_related(table, &mut input));
         let draft = self.draft(table, id, Some(old), &input)?;
-        if self.found.count == before {
-            statements::update(self.tx, table, Condition::id(id), &draft.cells, &self.found)?;
+        if self.violations.count == before {
+            statements::update(self.tx, table, Condition::id(id), &draft.cells, &self.violations)?;
             if table.columns().iter().any(|column| old[&column.spec.name] != draft.row[&column.spec.name]) {
                 self.record(table, ChangeKind::Update, Some(old), Some(&draft.row))?;
             }
@@ -134,16 +138,17 @@ impl<'a> Pipeline<'a> {
 
     fn draft(&mut self, table: &Table, id: Ulid, old: Option<&Value>, input: &Value) -> Result<Draft> {
         let scope = Scope::of_write(table, old, &self.user, self.tx.now());
-        let setting = draft::Setting {
+        let context = draft::WriteContext {
             scope,
             actor: self.actor,
             limits: *self.tx.limits(),
-            starts_anywhere: self.starts_anywhere,
+            allow_any_state: self.allow_any_state,
         };
-        Draft::of(&setting, id, input, &mut self.found)
+        Draft::of(&context, id, input, &mut self.violations)
     }
 
-    /// What comes after a row is stored. `before` is the count of violations when the row was begun.
+    /// Writes a row's nested rows and the rows that its transition creates, then runs its `after_write` rules. `before`
+    /// is the number of violations that had been reported before this row.
     fn finish_row(
         &mut self,
         table: &Table,
@@ -155,7 +160,7 @@ impl<'a> Pipeline<'a> {
         for (name, value) in related {
             self.write_related(table, id_of(&draft.row), &name, value)?;
         }
-        if self.found.count > before {
+        if self.violations.count > before {
             return Ok(());
         }
         let behaviour = table.behaviour()?;
@@ -163,9 +168,9 @@ impl<'a> Pipeline<'a> {
             match Scope::of_write(table, old, &self.user, self.tx.now()).eval(row, &draft.row) {
                 Ok(row) => {
                     let (target, id) = (catalogue::table(self.tx, target)?, self.tx.new_id());
-                    self.within(&target.name, |this| this.create(&target, id.into(), row, Authority::Declaration))?;
+                    self.descend(&target.name, |this| this.create(&target, id.into(), row, Authority::Declaration))?;
                 }
-                Err(fault) => self.found.report(None, "state_machine", || {
+                Err(fault) => self.violations.report(None, "state_machine", || {
                     format!("the row for `{target}` cannot be worked out: {}", fault.message)
                 }),
             }
@@ -173,11 +178,11 @@ impl<'a> Pipeline<'a> {
         self.check_with_relations(table, Hook::AfterWrite, old, &draft.row)
     }
 
-    /// Runs the checks of a hook at which a row's related rows can be read.
+    /// Runs the checks of one hook, and first loads the related rows that they read.
     fn check_with_relations(&mut self, table: &Table, hook: Hook, old: Option<&Value>, row: &Value) -> Result<()> {
         let mut rows = Vec::new();
-        for test in table.behaviour()?.tests_at(hook) {
-            let TestKind::Check(formula) = &test.kind else { continue };
+        for compiled in table.behaviour()?.rules_at(hook) {
+            let RuleKind::Check(formula) = &compiled.kind else { continue };
             if rows.is_empty() {
                 rows.push(row.clone());
             }
@@ -190,33 +195,33 @@ impl<'a> Pipeline<'a> {
             if hook == Hook::BeforeDelete {
                 scope.action = Action::Delete;
             }
-            if !scope.check(&test.rule, formula, &rows[0], &mut self.found) && test.rule.stop_on_fail {
+            if !scope.check(&compiled.rule, formula, &rows[0], &mut self.violations) && compiled.rule.stop_on_fail {
                 break;
             }
         }
         Ok(())
     }
 
-    /// Works on rows that are one step further from the write's own.
-    fn within<T>(&mut self, step: &str, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    /// Runs `work` one nesting level deeper, with `step` appended to the path that violations report.
+    fn descend<T>(&mut self, step: &str, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth == MAX_DEPTH {
             return refuse(
                 Code::VALIDATION_FAILED,
                 format!("rows may nest {MAX_DEPTH} deep in one write, and these nest deeper"),
             );
         }
-        let length = self.found.path.len();
-        self.found.path += &format!("{}{step}", if length == 0 { "" } else { "." });
+        let length = self.violations.path.len();
+        self.violations.path += &format!("{}{step}", if length == 0 { "" } else { "." });
         self.depth += 1;
         let result = work(self);
         self.depth -= 1;
-        self.found.path.truncate(length);
+        self.violations.path.truncate(length);
         result
     }
 
     fn count_row(&mut self, table: &Table) -> Result<()> {
-        self.reached += 1;
-        if self.reached > MAX_ROWS { statements::too_much(table) } else { Ok(()) }
+        self.row_count += 1;
+        if self.row_count > MAX_ROWS { statements::refuse_too_large(table) } else { Ok(()) }
     }
 
     fn permitted(&self, table: &Table, action: Action, authority: Authority) -> Result<Condition> {
@@ -226,7 +231,7 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    /// Insists that the stored row is one that the actor may do this with.
+    /// Fails unless the actor may perform `action` on the stored row.
     fn authorise(&mut self, table: &Table, action: Action, id: Ulid, authority: Authority) -> Result<()> {
         let permitted = self.permitted(table, action, authority)?;
         self.require(table, action, permitted, id)
@@ -236,7 +241,7 @@ impl<'a> Pipeline<'a> {
         if permitted.is_empty() || statements::exists(self.tx, table, permitted.and(Condition::id(id)))? {
             return Ok(());
         }
-        Err(access::denied(table, self.actor, action, "this row").into())
+        Err(access::action_denied(table, self.actor, action, "this row").into())
     }
 
     fn record(&mut self, table: &Table, kind: ChangeKind, old: Option<&Value>, new: Option<&Value>) -> Result<()> {

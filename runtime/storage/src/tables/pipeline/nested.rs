@@ -1,4 +1,4 @@
-//! Related rows that are written along with the row that they belong to.
+//! Writes the related rows that are nested in the input for their parent row.
 
 use std::collections::{HashMap, HashSet};
 
@@ -16,27 +16,27 @@ use crate::tables::{Selection, catalogue, statements};
 
 const RULE: &str = "relation";
 
-/// Takes the related rows out of a write's input.
-pub(super) fn take(table: &Table, input: &mut Value) -> Vec<(String, Value)> {
+/// Removes the related rows from a write's input, and returns them with the name of their relation.
+pub(super) fn extract_related(table: &Table, input: &mut Value) -> Vec<(String, Value)> {
     let Some(fields) = input.as_object_mut() else { return Vec::new() };
     table.features().relations.keys().filter_map(|name| fields.shift_remove_entry(name)).collect()
 }
 
-/// One related row as it was given.
-struct Item {
+/// One related row from a write's input.
+struct NestedRow {
     id: Option<String>,
     delete: bool,
     fields: Map<String, Value>,
 }
 
-/// The rows on the other side of a relation from one row.
-struct Side<'a> {
+/// The stored rows that one parent row has in one relation.
+struct RelatedRows<'a> {
     relation: &'a Relation,
     parent: Ulid,
     target: &'a Table,
-    /// The table with the key: `target`, or the join table.
+    /// The table that has the relation's key column: either `target` or the join table.
     holder: &'a Table,
-    /// The rows of `holder` that belong to the parent, by the id of the related row.
+    /// The rows of `holder` that belong to the parent, keyed by the id of the related row.
     current: HashMap<String, Vec<Value>>,
 }
 
@@ -46,31 +46,31 @@ impl Pipeline<'_> {
         let (mode, mut items) = match parse(relation, given) {
             Ok(parsed) => parsed,
             Err(problem) => {
-                self.found.report(Some(name), RULE, || format!("`{name}` {problem}"));
+                self.violations.report(Some(name), RULE, || format!("`{name}` {problem}"));
                 return Ok(());
             }
         };
-        access::reach(self.tx, &relation.table)?;
+        access::check_granted(self.tx, &relation.table)?;
         let target = catalogue::table_for(self.tx, &relation.table, self.actor)?;
         let holder = catalogue::table_for(self.tx, relation.holder(), self.actor)?;
         let own = Condition::referring(&holder, &relation.key, parent)?.and(Condition::live());
         let other_end = relation.through.as_ref().map_or(ID, |through| &through.target_key);
-        let mut side = Side { relation, parent, target: &target, holder: &holder, current: HashMap::new() };
+        let mut related = RelatedRows { relation, parent, target: &target, holder: &holder, current: HashMap::new() };
         let mut order = Vec::new();
         for row in statements::load(self.tx, &holder, own)? {
             let id = row[other_end].as_str().unwrap_or_default().to_owned();
             order.push(id.clone());
-            side.current.entry(id).or_default().push(row);
+            related.current.entry(id).or_default().push(row);
         }
         if let (RelationKind::OneToOne, WriteMode::Diff, [item]) = (relation.kind, mode, &mut items[..]) {
             item.id = item.id.take().or_else(|| order.first().cloned());
         }
 
-        // Rows go before others come, which frees their unique values.
+        // Rows are deleted before others are written, which frees their unique values.
         if mode == WriteMode::Replace {
             let named: HashSet<_> = items.iter().filter_map(|item| item.id.as_ref()).collect();
             for id in order.iter().filter(|id| !named.contains(id)) {
-                self.within(name, |this| this.part(&mut side, id))?;
+                self.descend(name, |this| this.unlink(&mut related, id))?;
             }
         }
         let mut items: Vec<_> = items.into_iter().enumerate().collect();
@@ -78,81 +78,83 @@ impl Pipeline<'_> {
         for (index, item) in items {
             let step =
                 if relation.kind == RelationKind::OneToOne { name.to_owned() } else { format!("{name}[{index}]") };
-            self.within(&step, |this| this.write_item(&mut side, mode, item))?;
+            self.descend(&step, |this| this.write_item(&mut related, mode, item))?;
         }
         Ok(())
     }
 
     fn write_item(
         &mut self,
-        side: &mut Side<'_>,
+        related: &mut RelatedRows<'_>,
         mode: WriteMode,
-        Item { id, delete, mut fields }: Item,
+        NestedRow { id, delete, mut fields }: NestedRow,
     ) -> Result<()> {
-        let (is_paired, key) = (side.relation.through.is_some(), &side.relation.key);
-        let parent = Value::from(side.parent.to_string());
-        if !is_paired && fields.shift_remove(key).is_some_and(|given| given != parent) {
-            self.found.report(Some(key), RULE, || {
+        let (has_join_table, key) = (related.relation.through.is_some(), &related.relation.key);
+        let parent = Value::from(related.parent.to_string());
+        if !has_join_table && fields.shift_remove(key).is_some_and(|given| given != parent) {
+            self.violations.report(Some(key), RULE, || {
                 format!("`{key}` is set by the row that this one is nested in; leave it out")
             });
         }
         let Some(id) = id else {
             if delete {
-                self.found.report(Some(ID), RULE, || "`_delete` needs the `_id` of the row".into());
+                self.violations.report(Some(ID), RULE, || "`_delete` needs the `_id` of the row".into());
                 return Ok(());
             }
-            if !is_paired {
+            if !has_join_table {
                 fields.insert(key.clone(), parent);
             }
             let id = self.tx.new_id();
-            self.create(side.target, id.into(), fields.into(), Authority::Actor)?;
-            return self.pair(side, &id.to_string());
+            self.create(related.target, id.into(), fields.into(), Authority::Actor)?;
+            return self.link(related, &id.to_string());
         };
 
-        let belongs = side.current.contains_key(&id);
+        let belongs = related.current.contains_key(&id);
         if belongs && mode == WriteMode::Append {
             return Ok(());
         }
         if belongs && delete {
-            return self.part(side, &id);
+            return self.unlink(related, &id);
         }
-        let mut wanted = Condition::selecting(side.target, &Selection::Id(id.clone()))?.and(Condition::live());
-        if is_paired {
-            wanted = wanted.and(access::readable(side.target, self.actor, Deleted::Include, self.tx.now())?);
+        let mut wanted = Condition::selecting(related.target, &Selection::Id(id.clone()))?.and(Condition::live());
+        if has_join_table {
+            wanted = wanted.and(access::readable(related.target, self.actor, Deleted::Include, self.tx.now())?);
         }
-        let row = statements::load(self.tx, side.target, wanted)?.pop().filter(|_| belongs || is_paired && !delete);
+        let row =
+            statements::load(self.tx, related.target, wanted)?.pop().filter(|_| belongs || has_join_table && !delete);
         let Some(row) = row else {
-            let (id, table) = (excerpt(&id), &side.target.name);
-            let which = if is_paired && !delete { "" } else { " that belongs to this one" };
-            self.found.report(Some(ID), RULE, || format!("`{table}` has no row `{id}`{which}"));
+            let (id, table) = (excerpt(&id), &related.target.name);
+            let which = if has_join_table && !delete { "" } else { " that belongs to this one" };
+            self.violations.report(Some(ID), RULE, || format!("`{table}` has no row `{id}`{which}"));
             return Ok(());
         };
         if !fields.is_empty() && mode != WriteMode::Append {
-            self.update(side.target, &row, fields.into(), Authority::Actor)?;
+            self.update(related.target, &row, fields.into(), Authority::Actor)?;
         }
-        if belongs { Ok(()) } else { self.pair(side, &id) }
+        if belongs { Ok(()) } else { self.link(related, &id) }
     }
 
-    /// Adds a row to the join table, if the relation has one.
-    fn pair(&mut self, side: &mut Side<'_>, target: &str) -> Result<()> {
-        let Some(through) = &side.relation.through else { return Ok(()) };
-        let (id, row) = (self.tx.new_id(), json!({ &side.relation.key: side.parent, &through.target_key: target }));
-        side.current.entry(target.to_owned()).or_default();
-        self.create(side.holder, id.into(), row, Authority::Actor)
+    /// Links the parent to a row by inserting into the join table, if the relation has one.
+    fn link(&mut self, related: &mut RelatedRows<'_>, target: &str) -> Result<()> {
+        let Some(through) = &related.relation.through else { return Ok(()) };
+        let (id, row) =
+            (self.tx.new_id(), json!({ &related.relation.key: related.parent, &through.target_key: target }));
+        related.current.entry(target.to_owned()).or_default();
+        self.create(related.holder, id.into(), row, Authority::Actor)
     }
 
-    /// Deletes a child, or the pairs that lead to a row.
-    fn part(&mut self, side: &mut Side<'_>, id: &str) -> Result<()> {
-        for row in side.current.remove(id).unwrap_or_default() {
-            self.authorise(side.holder, Action::Delete, id_of(&row), Authority::Actor)?;
-            self.remove(side.holder, row, false)?;
+    /// Deletes a child row or, if the relation has a join table, the join rows that link the parent to that row.
+    fn unlink(&mut self, related: &mut RelatedRows<'_>, id: &str) -> Result<()> {
+        for row in related.current.remove(id).unwrap_or_default() {
+            self.authorise(related.holder, Action::Delete, id_of(&row), Authority::Actor)?;
+            self.remove(related.holder, row, false)?;
         }
         Ok(())
     }
 }
 
-/// Reads `{"_write_mode", "data"}`, or the data alone.
-fn parse(relation: &Relation, given: Value) -> Result<(WriteMode, Vec<Item>), String> {
+/// Parses the input for one relation, which is either `{"_write_mode", "data"}` or the data alone.
+fn parse(relation: &Relation, given: Value) -> Result<(WriteMode, Vec<NestedRow>), String> {
     let is_single = relation.kind == RelationKind::OneToOne;
     let is_wrapped = |fields: &Map<String, Value>| fields.contains_key("_write_mode") || !is_single;
     let (mode, data) = match given {
@@ -173,14 +175,14 @@ fn parse(relation: &Relation, given: Value) -> Result<(WriteMode, Vec<Item>), St
         Value::Object(_) if is_single => (mode, vec![data]),
         other => return Err(format!("must be a list of rows, not {}", describe(&other))),
     };
-    Ok((mode, items.into_iter().map(item).collect::<Result<_, _>>()?))
+    Ok((mode, items.into_iter().map(parse_item).collect::<Result<_, _>>()?))
 }
 
-/// A row, or only its id.
-fn item(given: Value) -> Result<Item, String> {
+/// Parses one related row, which is given as an object or as its id.
+fn parse_item(given: Value) -> Result<NestedRow, String> {
     let canonical = |id: String| Ulid::from_string(id.trim()).map_or(id, |id| id.to_string());
     let mut fields = match given {
-        Value::String(id) => return Ok(Item { id: Some(canonical(id)), delete: false, fields: Map::new() }),
+        Value::String(id) => return Ok(NestedRow { id: Some(canonical(id)), delete: false, fields: Map::new() }),
         Value::Object(fields) => fields,
         other => return Err(format!("must hold rows or their ids, not {}", describe(&other))),
     };
@@ -193,5 +195,5 @@ fn item(given: Value) -> Result<Item, String> {
     if id.is_some() {
         fields.retain(|name, _| !SYSTEM_COLUMNS.contains(&name.as_str()));
     }
-    Ok(Item { id, delete: delete.ok_or("has a row whose `_delete` is neither true nor false")?, fields })
+    Ok(NestedRow { id, delete: delete.ok_or("has a row whose `_delete` is neither true nor false")?, fields })
 }

@@ -1,7 +1,7 @@
-//! Deleting and restoring a row, with those that depend on it.
+//! Deletes and restores a row, together with the rows that depend on it.
 //!
 //! A cascade from a soft delete is soft too, whatever the other table declares, so that restoring loses nothing. Each
-//! such row remembers the one that took it along.
+//! row that such a cascade deletes stores the id of its parent in `_deleted_with`.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,26 +20,27 @@ use crate::tables::filter::Condition;
 use crate::tables::table::{DELETED_AT, Table, id_of};
 use crate::tables::{catalogue, statements};
 
-/// A row that goes because another does.
-struct Follower {
+/// A row that a cascade is about to delete.
+struct CascadedRow {
     table: Arc<Table>,
     row: Value,
-    /// The other row, if that is only soft-deleted.
-    hidden_with: Option<Ulid>,
+    /// The id of the parent that the cascade came from, if that parent was only soft-deleted.
+    deleted_with: Option<Ulid>,
 }
 
 impl Pipeline<'_> {
-    /// Deletes a row at the actor's wish. `purge` makes it for good, for all that it takes along too.
+    /// Deletes a row that the actor asked to delete. With `purge`, the row and its whole cascade are removed
+    /// permanently.
     pub(in crate::tables) fn delete(&mut self, table: &Table, row: Value, purge: bool) -> Result<()> {
         self.authorise(table, Action::Delete, id_of(&row), Authority::Actor)?;
         self.remove(table, row, purge)
     }
 
     pub(super) fn remove(&mut self, table: &Table, row: Value, purge: bool) -> Result<()> {
-        // A queue rather than recursion, since a table that refers to itself can hold a chain of any length.
-        let mut waiting = VecDeque::from(self.remove_one(table, &row, purge, None)?);
-        while let Some(Follower { table, row, hidden_with }) = waiting.pop_front() {
-            waiting.extend(self.within(&table.name, |this| this.remove_one(&table, &row, purge, hidden_with))?);
+        // This uses a queue rather than recursion, since a table that refers to itself can hold a chain of any length.
+        let mut queue = VecDeque::from(self.remove_one(table, &row, purge, None)?);
+        while let Some(CascadedRow { table, row, deleted_with }) = queue.pop_front() {
+            queue.extend(self.descend(&table.name, |this| this.remove_one(&table, &row, purge, deleted_with))?);
         }
         Ok(())
     }
@@ -49,18 +50,18 @@ impl Pipeline<'_> {
         table: &Table,
         row: &Value,
         purge: bool,
-        hidden_with: Option<Ulid>,
-    ) -> Result<Vec<Follower>> {
+        deleted_with: Option<Ulid>,
+    ) -> Result<Vec<CascadedRow>> {
         self.count_row(table)?;
         let id = id_of(row);
-        let is_soft = !purge && (hidden_with.is_some() || table.features().soft_delete);
+        let is_soft = !purge && (deleted_with.is_some() || table.features().soft_delete);
         let removed = if is_soft {
-            self.hide(table, id, hidden_with)?
+            self.soft_delete(table, id, deleted_with)?
         } else {
             statements::delete(self.tx, table, Condition::id(id))?
         };
         if removed == 0 {
-            // A cascade came to it by another way first.
+            // The cascade has already deleted this row through another relation.
             return Ok(Vec::new());
         }
         if row[DELETED_AT].is_null() {
@@ -70,7 +71,7 @@ impl Pipeline<'_> {
             self.record(table, ChangeKind::Purge, Some(row), None)?;
         }
 
-        let mut followers = Vec::new();
+        let mut cascaded = Vec::new();
         for dependent in &table.entry.definition.dependents {
             let other = catalogue::table(self.tx, &dependent.table)?;
             let referring = Condition::referring(&other, &dependent.key, id)?;
@@ -88,22 +89,24 @@ impl Pipeline<'_> {
                 OnDelete::SetNull => {
                     for row in statements::load(self.tx, &other, referring.and(Condition::live()))? {
                         let changes = json!({ &dependent.key: null });
-                        self.within(&other.name, |this| this.update(&other, &row, changes, Authority::Declaration))?;
+                        self.descend(&other.name, |this| this.update(&other, &row, changes, Authority::Declaration))?;
                     }
                 }
                 OnDelete::Cascade | OnDelete::Detach => {
-                    // Nothing could bring back a row that was hidden along with one that is gone for good.
-                    let is_for_good = purge || !is_soft && !other.features().soft_delete;
-                    let rows = if is_for_good { referring } else { referring.and(Condition::live()) };
-                    let follower = |row| Follower { table: other.clone(), row, hidden_with: is_soft.then_some(id) };
-                    followers.extend(statements::load(self.tx, &other, rows)?.into_iter().map(follower));
+                    // A permanent cascade includes soft-deleted rows, since they could never be restored without their
+                    // parent.
+                    let is_permanent = purge || !is_soft && !other.features().soft_delete;
+                    let rows = if is_permanent { referring } else { referring.and(Condition::live()) };
+                    let cascaded_row =
+                        |row| CascadedRow { table: other.clone(), row, deleted_with: is_soft.then_some(id) };
+                    cascaded.extend(statements::load(self.tx, &other, rows)?.into_iter().map(cascaded_row));
                 }
             }
         }
-        Ok(followers)
+        Ok(cascaded)
     }
 
-    fn hide(&mut self, table: &Table, id: Ulid, along_with: Option<Ulid>) -> Result<u64> {
+    fn soft_delete(&mut self, table: &Table, id: Ulid, deleted_with: Option<Ulid>) -> Result<u64> {
         let current = catalogue::table(self.tx, &table.name)?;
         if !current.entry.definition.keeps_deleted {
             let mut entry = current.entry.clone();
@@ -114,22 +117,22 @@ impl Pipeline<'_> {
             "UPDATE {} SET _deleted_at = ?, _deleted_with = ? WHERE _id = ? AND _deleted_at IS NULL",
             table.sql_name
         );
-        let values = params![self.tx.now(), along_with, id];
+        let values = params![self.tx.now(), deleted_with, id];
         Ok(self.tx.execute(&update, values)?)
     }
 
-    /// Brings back a soft-deleted row, and the rows that it took along.
+    /// Restores a soft-deleted row and the rows that were deleted with it.
     pub(in crate::tables) fn restore(&mut self, table: &Arc<Table>, row: Value) -> Result<()> {
         let id = id_of(&row);
         self.authorise(table, Action::Delete, id, Authority::Actor)?;
         let select =
             format!("SELECT _deleted_with FROM {} WHERE _id = ? AND _deleted_with IS NOT NULL", table.sql_name);
-        if let Some(mut found) = self.tx.query_one(&select, params![id])? {
-            let parent: Ulid = found.next()?;
+        if let Some(mut stored) = self.tx.query_one(&select, params![id])? {
+            let parent: Ulid = stored.next()?;
             return refuse(Code::CONFLICT, format!("the row {id} was deleted along with {parent}; restore that one"));
         }
-        let mut waiting = VecDeque::from([(table.clone(), row)]);
-        while let Some((table, mut row)) = waiting.pop_front() {
+        let mut queue = VecDeque::from([(table.clone(), row)]);
+        while let Some((table, mut row)) = queue.pop_front() {
             self.count_row(&table)?;
             let id = id_of(&row);
             let update = format!(
@@ -137,17 +140,22 @@ impl Pipeline<'_> {
                 table.sql_name
             );
             let restored = self.tx.execute(&update, params![id]);
-            if restored.map_err(|error| statements::explain(&table, &Vec::new(), &self.found, error))? == 0 {
+            if restored.map_err(|error| statements::explain_duplicate(&table, &Vec::new(), &self.violations, error))?
+                == 0
+            {
                 continue;
             }
             row.as_object_mut().map(|fields| fields.shift_remove(DELETED_AT));
             self.record(&table, ChangeKind::Restore, None, Some(&row))?;
             for dependent in &table.entry.definition.dependents {
                 let other = catalogue::table(self.tx, &dependent.table)?;
-                let taken = Condition { terms: vec!["_deleted_with = ?".into()], values: params![id] };
-                let rows =
-                    statements::load(self.tx, &other, Condition::referring(&other, &dependent.key, id)?.and(taken))?;
-                waiting.extend(rows.into_iter().map(|row| (other.clone(), row)));
+                let deleted_together = Condition { terms: vec!["_deleted_with = ?".into()], values: params![id] };
+                let rows = statements::load(
+                    self.tx,
+                    &other,
+                    Condition::referring(&other, &dependent.key, id)?.and(deleted_together),
+                )?;
+                queue.extend(rows.into_iter().map(|row| (other.clone(), row)));
             }
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! What a table's expressions see: `row`, `old`, `action` and `user`.
+//! The variables that a table's expressions can read: `row`, `old`, `action` and `user`.
 
 use std::borrow::Cow;
 
@@ -32,20 +32,21 @@ impl<'a> Scope<'a> {
         )
     }
 
-    /// Tells whether the row passes a rule's `check`, and reports it if not. One that cannot be evaluated fails.
-    pub(super) fn check(&self, rule: &Rule, formula: &Formula, row: &Value, found: &mut Violations) -> bool {
+    /// Returns whether the row passes a rule's `check`, and reports a violation if not. A check that cannot be
+    /// evaluated fails.
+    pub(super) fn check(&self, rule: &Rule, formula: &Formula, row: &Value, violations: &mut Violations) -> bool {
         let source = rule.check.as_deref().unwrap_or_default();
         let message = match self.eval(formula, row) {
-            Ok(verdict) if is_truthy(&verdict) => return true,
+            Ok(result) if is_truthy(&result) => return true,
             Ok(_) => rule.message.clone().unwrap_or_else(|| format!("the check `{source}` does not hold")),
             Err(fault) => format!("the check `{source}` cannot be evaluated: {}", fault.message),
         };
-        found.report(rule.field.as_deref(), "check", || message);
+        violations.report(rule.field.as_deref(), "check", || message);
         false
     }
 }
 
-/// The row with its decimals as numbers, which expressions can calculate with.
+/// Returns the row with its decimals converted from text to numbers, so that expressions can calculate with them.
 pub(in crate::tables) fn with_numbers<'a>(table: &Table, row: &'a Value) -> Cow<'a, Value> {
     let mut row = Cow::Borrowed(row);
     for column in table.columns().iter().filter(|column| column.spec.kind == ColumnType::Decimal) {

@@ -9,27 +9,29 @@ use super::{Migration, SchemaChangeKind as Kind};
 use crate::Result;
 use crate::error::refuse;
 use crate::tables::decimal::Decimal;
-use crate::tables::table::{Column, Definition, Entry, Sources};
+use crate::tables::table::{CatalogueEntry, Column, Definition, Sources};
 use crate::tables::{catalogue, cell};
 
-/// Every connection reads the whole schema when it opens.
+/// The most tables that a tenant may have. It is limited because every connection reads the whole schema when it opens.
 const MAX_TABLES: usize = 1000;
 
-/// Removed ones included. SQLite allows 2,000.
+/// The most columns that a table may have, including hidden ones. SQLite allows 2,000.
 const MAX_COLUMNS: usize = 1000;
 
-/// Ids rise, so an insert appends to the one tree that a table without indexes has. The last three are null in most
-/// rows and cost a byte each; having them everywhere means that no feature has to alter a table.
+/// The SQL definitions of the system columns. Ids increase, so an insert into a table without indexes only appends to
+/// one B-tree. The last three columns are null in most rows and cost a byte each. Every table has them, so that
+/// enabling a feature never has to alter a table.
 const SYSTEM_COLUMNS: &str = "_id BLOB PRIMARY KEY, _created_at INTEGER NOT NULL, _updated_at INTEGER NOT NULL, \
     _execution_id BLOB, _deleted_at INTEGER, _deleted_with BLOB";
 
-/// Puts what the sources of this deploy say in place of what they said before.
-fn reclaim(claims: &mut Sources, sources: &[Source], declares: impl Fn(&Source) -> bool) {
+/// Updates the set of files that declare something. Each source of this deploy is added if it `declares` the thing, and
+/// removed if not. Files outside this deploy stay as they were.
+fn update_sources(declared_by: &mut Sources, sources: &[Source], declares: impl Fn(&Source) -> bool) {
     for source in sources {
         if declares(source) {
-            claims.insert(source.flow.clone())
+            declared_by.insert(source.flow.clone())
         } else {
-            claims.remove(&source.flow)
+            declared_by.remove(&source.flow)
         };
     }
 }
@@ -43,16 +45,17 @@ impl Migration<'_> {
             return refuse(Code::VALIDATION_FAILED, message);
         }
         let mut definition = Definition { features: spec.features.clone(), ..Definition::default() };
-        reclaim(&mut definition.features_by, sources, |source| source.has_features);
+        update_sources(&mut definition.features_by, sources, |source| source.has_features);
         for declared in &spec.columns {
             let mut column = self.new_column(&mut definition, declared);
-            reclaim(&mut column.declared_by, sources, |source| source.columns.contains(&declared.name));
+            update_sources(&mut column.declared_by, sources, |source| source.columns.contains(&declared.name));
             definition.columns.push(column);
         }
         let declaration = |column: &Column| format!(", {}", cell::declaration(&column.sql_name, column.spec.kind));
         let declarations: String = definition.columns.iter().map(declaration).collect();
         let (id, now) = (self.tx.new_id(), self.tx.now());
-        let mut entry = Entry { id, number, name: spec.name.clone(), created_at: now, updated_at: now, definition };
+        let mut entry =
+            CatalogueEntry { id, number, name: spec.name.clone(), created_at: now, updated_at: now, definition };
         let sql = format!("CREATE TABLE {} ({SYSTEM_COLUMNS}{declarations}) STRICT, WITHOUT ROWID;", entry.sql_name());
         let names: Vec<_> = spec.columns.iter().map(|column| column.name.as_str()).collect();
         self.step(
@@ -65,21 +68,21 @@ impl Migration<'_> {
         self.save(&mut entry)
     }
 
-    pub(super) fn alter(&mut self, mut entry: Entry, spec: &TableSpec, sources: &[Source]) -> Result<()> {
+    pub(super) fn alter(&mut self, mut entry: CatalogueEntry, spec: &TableSpec, sources: &[Source]) -> Result<()> {
         let before = entry.definition.clone();
         let is_declared = |name: &String| spec.columns.iter().any(|column| column.name == *name);
         for column in &mut entry.definition.columns {
-            reclaim(&mut column.declared_by, sources, |source| source.columns.contains(&column.spec.name));
+            update_sources(&mut column.declared_by, sources, |source| source.columns.contains(&column.spec.name));
         }
         let mut appeared = Vec::new();
         for declared in &spec.columns {
-            let Some((index, appears)) = self.place(&mut entry, declared, is_declared)? else { continue };
+            let Some((index, appears)) = self.resolve_column(&mut entry, declared, is_declared)? else { continue };
             appeared.extend(appears.then(|| declared.name.clone()));
-            let claims = &mut entry.definition.columns[index].declared_by;
-            reclaim(claims, sources, |source| source.columns.contains(&declared.name));
-            self.change(&mut entry, index, declared, appears)?;
+            let declared_by = &mut entry.definition.columns[index].declared_by;
+            update_sources(declared_by, sources, |source| source.columns.contains(&declared.name));
+            self.alter_column(&mut entry, index, declared, appears)?;
         }
-        // A column that the API added has never had a source, and stays.
+        // Hide the columns that no file declares any more. A column that the API added never had a source, so it stays.
         for column in before.columns.iter().filter(|column| !column.declared_by.is_empty()) {
             let columns = &entry.definition.columns;
             if let Some(index) = columns.iter().position(|now| now.id == column.id && now.declared_by.is_empty()) {
@@ -93,25 +96,25 @@ impl Migration<'_> {
                 .sort_by_key(|column| spec.columns.iter().position(|it| it.name == column.spec.name));
         }
 
-        reclaim(&mut entry.definition.features_by, sources, |source| source.has_features);
-        let is_given_up = !before.features_by.is_empty() && entry.definition.features_by.is_empty();
-        if spec.features != before.features && (spec.features != Features::default() || is_given_up) {
+        update_sources(&mut entry.definition.features_by, sources, |source| source.has_features);
+        let is_undeclared = !before.features_by.is_empty() && entry.definition.features_by.is_empty();
+        if spec.features != before.features && (spec.features != Features::default() || is_undeclared) {
             entry.definition.features = spec.features.clone();
             let (old, new) = (json!(before.features), json!(spec.features));
             self.step(Kind::AlterTable, &entry, differences(&old, &new), new, String::new())?;
         }
-        if entry.definition == before { Ok(()) } else { self.settle(entry, &before, &appeared) }
+        if entry.definition == before { Ok(()) } else { self.finish_alter(entry, &before, &appeared) }
     }
 
-    pub(super) fn add_lone_column(&mut self, mut entry: Entry, spec: &ColumnSpec) -> Result<()> {
+    pub(super) fn add_single_column(&mut self, mut entry: CatalogueEntry, spec: &ColumnSpec) -> Result<()> {
         let before = entry.definition.clone();
-        let Some((index, appears)) = self.place(&mut entry, spec, |_| true)? else { return Ok(()) };
-        self.change(&mut entry, index, spec, appears)?;
-        self.settle(entry, &before, &Vec::from_iter(appears.then(|| spec.name.clone())))
+        let Some((index, appears)) = self.resolve_column(&mut entry, spec, |_| true)? else { return Ok(()) };
+        self.alter_column(&mut entry, index, spec, appears)?;
+        self.finish_alter(entry, &before, &Vec::from_iter(appears.then(|| spec.name.clone())))
     }
 
-    /// Stores the new definition, fills the columns that appeared, and holds the rows to what is newly required.
-    fn settle(&mut self, mut entry: Entry, before: &Definition, appeared: &[String]) -> Result<()> {
+    /// Stores the new definition, fills the columns that appeared, and checks the rows against newly required columns.
+    fn finish_alter(&mut self, mut entry: CatalogueEntry, before: &Definition, appeared: &[String]) -> Result<()> {
         self.save(&mut entry)?;
         self.fill(&entry, appeared)?;
         for Column { id, sql_name, spec, .. } in entry.definition.columns.iter().filter(|column| column.spec.required) {
@@ -122,16 +125,17 @@ impl Migration<'_> {
                 let remedy = if appeared.contains(&spec.name) { "give it a `default`" } else { "fill them first" };
                 let problem =
                     format!("cannot be required while rows have no value in it; {remedy}, or leave it optional");
-                self.column_obstacle(&entry, &spec.name, &problem, Some(rows));
+                self.report_column_problem(&entry, &spec.name, &problem, Some(rows));
             }
         }
         Ok(())
     }
 
-    /// Finds, renames, brings back or adds the column. Gives its index, and whether it was not visible before.
-    fn place(
+    /// Finds, renames, unhides or adds the declared column. Returns its index and whether it has just become visible,
+    /// or `None` after reporting a problem.
+    fn resolve_column(
         &mut self,
-        entry: &mut Entry,
+        entry: &mut CatalogueEntry,
         spec: &ColumnSpec,
         is_declared: impl Fn(&String) -> bool,
     ) -> Result<Option<(usize, bool)>> {
@@ -150,16 +154,16 @@ impl Migration<'_> {
         if let Some(renamed) = renamed.filter(|column| was.is_none() && !column.declared_by.is_empty()) {
             let problem =
                 format!("was renamed to `{}`, which another file still declares; use that name", renamed.spec.name);
-            self.column_obstacle(entry, name, &problem, None);
+            self.report_column_problem(entry, name, &problem, None);
             return Ok(None);
         }
         let origin = was.or(renamed.map(|column| &column.spec.name)).unwrap_or(name).clone();
 
         if let Some(own) = own.filter(|_| origin != *name) {
-            // The new name was deployed without `was` at first.
+            // The new name exists as a column of its own, because it was first deployed without `was`.
             if let Some(rows) = self.rows_where(entry, &format!("{} IS NOT NULL", own.sql_name))? {
                 let problem = format!("has values of its own, so it cannot take those of `{origin}`; leave out `was`");
-                self.column_obstacle(entry, name, &problem, Some(rows));
+                self.report_column_problem(entry, name, &problem, Some(rows));
                 return Ok(None);
             }
             let sql = self.drop_indexes_on(entry, &own.sql_name)
@@ -183,8 +187,8 @@ impl Migration<'_> {
         Ok(Some((index, visible.is_none())))
     }
 
-    /// Puts the column last among the visible ones. False if the table is full.
-    fn show_or_add(&mut self, entry: &mut Entry, name: &str, spec: &ColumnSpec) -> Result<bool> {
+    /// Unhides or adds the column, as the last visible one. Returns false if the table has too many columns.
+    fn show_or_add(&mut self, entry: &mut CatalogueEntry, name: &str, spec: &ColumnSpec) -> Result<bool> {
         let definition = &mut entry.definition;
         let (column, description, sql) = match definition.hidden.iter().position(|column| column.spec.name == name) {
             Some(index) => {
@@ -193,7 +197,7 @@ impl Migration<'_> {
             None if definition.columns.len() + definition.hidden.len() >= MAX_COLUMNS => {
                 let problem =
                     format!("would be one more than the {MAX_COLUMNS} that a table may have, hidden ones included");
-                self.column_obstacle(entry, name, &problem, None);
+                self.report_column_problem(entry, name, &problem, None);
                 return Ok(false);
             }
             None => {
@@ -222,7 +226,13 @@ impl Migration<'_> {
     }
 
     /// Gives a column its declared type and options, if its values allow that.
-    fn change(&mut self, entry: &mut Entry, index: usize, spec: &ColumnSpec, appears: bool) -> Result<()> {
+    fn alter_column(
+        &mut self,
+        entry: &mut CatalogueEntry,
+        index: usize,
+        spec: &ColumnSpec,
+        appears: bool,
+    ) -> Result<()> {
         let Column { sql_name: name, spec: old, .. } = entry.definition.columns[index].clone();
         let new = ColumnSpec { was: None, ..spec.clone() };
         if old == new {
@@ -239,7 +249,7 @@ impl Migration<'_> {
                     "{which}holds {} values, so it cannot become {}; keep the type, or add a column with another name",
                     old.kind, new.kind
                 );
-                self.column_obstacle(entry, &new.name, &problem, Some(rows));
+                self.report_column_problem(entry, &new.name, &problem, Some(rows));
                 return Ok(());
             }
             let table = entry.sql_name();
@@ -253,7 +263,7 @@ impl Migration<'_> {
             && let Some(rows) = self.rows_where(entry, &Decimal::exceeds_sql(&name, places))?
         {
             let problem = format!("has values with more than {places} decimal places; round them first");
-            self.column_obstacle(entry, &new.name, &problem, Some(rows));
+            self.report_column_problem(entry, &new.name, &problem, Some(rows));
         }
         let description = format!("`{}`: {}", new.name, differences(&json!(old), &json!(new)));
         self.step(Kind::AlterColumn, entry, description, json!(new), sql)?;
@@ -261,8 +271,8 @@ impl Migration<'_> {
         Ok(())
     }
 
-    /// Takes a column out of sight. Its values stay, and runs of older versions can still use it.
-    pub(super) fn hide(&mut self, entry: &mut Entry, index: usize) -> Result<()> {
+    /// Hides a column. Its values stay, and runs of older versions can still use it.
+    pub(super) fn hide(&mut self, entry: &mut CatalogueEntry, index: usize) -> Result<()> {
         let mut column = entry.definition.columns.remove(index);
         let name = column.spec.name.clone();
         self.step(
@@ -279,7 +289,7 @@ impl Migration<'_> {
     }
 }
 
-/// The SQL for a column's value in another type, if every value has exactly one there.
+/// Returns the SQL that converts a column's values to another type, or `None` unless every value converts exactly.
 fn conversion(column: &str, from: ColumnType, to: ColumnType) -> Option<String> {
     match (from, to) {
         (ColumnType::Int, ColumnType::Number) | (ColumnType::Uuid | ColumnType::Date, ColumnType::String) => {
@@ -290,7 +300,7 @@ fn conversion(column: &str, from: ColumnType, to: ColumnType) -> Option<String> 
     }
 }
 
-/// The keys in which two declarations differ, in words.
+/// Describes in words the keys in which two declarations differ.
 fn differences(old: &Value, new: &Value) -> String {
     let keys =
         |value: &Value| value.as_object().into_iter().flat_map(|fields| fields.keys().cloned()).collect::<Vec<_>>();

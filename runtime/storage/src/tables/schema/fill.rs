@@ -1,25 +1,25 @@
-//! Gives existing rows their values in a new column that has a default or is computed.
+//! Backfills the existing rows when a new column has a default or is computed.
 
 use runnel_db::params;
 use runnel_flow::table::Formula;
 use serde_json::Value;
 use ulid::Ulid;
 
-use super::{Culprits, Migration};
+use super::{Migration, OffendingRows};
 use crate::Result;
 use crate::data::paging;
-use crate::tables::pipeline::{fitted, with_numbers};
-use crate::tables::table::{Column, Entry, Table, id_of};
+use crate::tables::pipeline::{round_to_column, with_numbers};
+use crate::tables::table::{CatalogueEntry, Column, Table, id_of};
 use crate::tables::validate::{self, Violations};
 use crate::tables::{catalogue, cell};
 
-/// The rows that are in memory at once.
+/// The most rows that are held in memory at once.
 const PAGE: usize = 1000;
 
 impl Migration<'_> {
-    pub(super) fn fill(&mut self, entry: &Entry, appeared: &[String]) -> Result<()> {
+    pub(super) fn fill(&mut self, entry: &CatalogueEntry, appeared: &[String]) -> Result<()> {
         let table = catalogue::table(self.tx, &entry.name)?;
-        // A declaration that does not compile is reported with the other checks of references.
+        // If the declaration does not compile, `check_references` reports that later.
         let Ok(behaviour) = table.behaviour() else { return Ok(()) };
         for (index, formula) in behaviour.defaults.iter().chain(&behaviour.computed) {
             let column = &table.columns()[*index];
@@ -48,15 +48,20 @@ impl Migration<'_> {
                 after = id_of(&row);
                 let value = match formula.eval(&[("row", &with_numbers(table, &row))], self.tx.now()) {
                     Err(_) if formula.fields().iter().any(|name| row[name].is_null()) => continue,
-                    value => value.ok().map(|value| fitted(&column.spec, value)),
+                    value => value.ok().map(|value| round_to_column(&column.spec, value)),
                 };
                 let cell = value.and_then(|value| {
-                    validate::typed(&column.spec, self.tx.limits(), &value, &mut Violations::default())
+                    validate::check_value(&column.spec, self.tx.limits(), &value, &mut Violations::default())
                 });
                 let Some(cell) = cell else {
                     let problem =
                         format!("has an expression that gives no {} value for a stored row", column.spec.kind);
-                    self.column_obstacle(&table.entry, &column.spec.name, &problem, Some(Culprits(vec![after])));
+                    self.report_column_problem(
+                        &table.entry,
+                        &column.spec.name,
+                        &problem,
+                        Some(OffendingRows(vec![after])),
+                    );
                     return Ok(());
                 };
                 self.tx.execute(&update, params![cell, after])?;

@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use super::{Migration, SchemaChangeKind};
 use crate::Result;
-use crate::tables::table::{Entry, Index, IndexKind};
+use crate::tables::table::{CatalogueEntry, Index, IndexKind};
 
 const LIVE: &str = "_deleted_at IS NULL";
 
 impl Migration<'_> {
-    pub(super) fn build_indexes(&mut self, entry: &mut Entry, mut wanted: Vec<Index>) -> Result<()> {
+    pub(super) fn build_indexes(&mut self, entry: &mut CatalogueEntry, mut wanted: Vec<Index>) -> Result<()> {
         // A unique index serves lookups as well.
         let unique: Vec<_> =
             wanted.iter().filter(|index| index.kind == IndexKind::Unique).map(|index| index.columns.clone()).collect();
@@ -25,7 +25,7 @@ impl Migration<'_> {
                 entry,
                 format!("drop the {description}"),
                 spec,
-                dropping(entry, index),
+                drop_sql(entry, index),
             )?;
         }
         for index in wanted {
@@ -36,8 +36,8 @@ impl Migration<'_> {
         Ok(())
     }
 
-    /// False if rows are in the way.
-    fn build(&mut self, entry: &Entry, index: &Index) -> Result<bool> {
+    /// Creates an index. If it is unique and rows have duplicates, reports them and returns false.
+    fn build(&mut self, entry: &CatalogueEntry, index: &Index) -> Result<bool> {
         let (table, columns) = (entry.sql_name(), index.columns.join(", "));
         let rows = if index.kind == IndexKind::UniqueAmongLive { format!(" WHERE {LIVE}") } else { String::new() };
         let unique = if index.kind == IndexKind::Plain { "" } else { "UNIQUE " };
@@ -48,24 +48,25 @@ impl Migration<'_> {
                 let shared = format!(
                     "({columns}) IN (SELECT {columns} FROM {table}{rows} GROUP BY {columns} HAVING count(*) > 1)"
                 );
-                let culprits = self.rows_where(entry, &shared)?;
+                let offending = self.rows_where(entry, &shared)?;
                 let problem = "cannot be unique while rows share a value in it; change or delete them first";
-                self.column_obstacle(entry, &column_names(entry, index).join("` with `"), problem, culprits);
+                self.report_column_problem(entry, &column_names(entry, index).join("` with `"), problem, offending);
                 Ok(false)
             }
             built => built.map(|()| true),
         }
     }
 
-    /// Forgets the indexes that have a column, and gives the SQL that drops them. Those still needed are built again.
-    pub(super) fn drop_indexes_on(&self, entry: &mut Entry, column: &String) -> String {
+    /// Removes the indexes on a column from the definition, and returns the SQL that drops them. `finish` rebuilds
+    /// those that are still needed.
+    pub(super) fn drop_indexes_on(&self, entry: &mut CatalogueEntry, column: &String) -> String {
         let affected: Vec<_> =
             entry.definition.indexes.extract_if(.., |index| index.columns.contains(column)).collect();
-        affected.iter().map(|index| dropping(entry, index) + "\n").collect()
+        affected.iter().map(|index| drop_sql(entry, index) + "\n").collect()
     }
 }
 
-fn name(entry: &Entry, index: &Index) -> String {
+fn name(entry: &CatalogueEntry, index: &Index) -> String {
     let kind = match index.kind {
         IndexKind::Plain => "index",
         IndexKind::Unique => "unique",
@@ -74,11 +75,11 @@ fn name(entry: &Entry, index: &Index) -> String {
     format!("{}_{kind}_{}", entry.sql_name(), index.columns.join("_"))
 }
 
-fn dropping(entry: &Entry, index: &Index) -> String {
+fn drop_sql(entry: &CatalogueEntry, index: &Index) -> String {
     format!("DROP INDEX {};", name(entry, index))
 }
 
-fn column_names<'a>(entry: &'a Entry, index: &'a Index) -> Vec<&'a str> {
+fn column_names<'a>(entry: &'a CatalogueEntry, index: &'a Index) -> Vec<&'a str> {
     let named = |sql_name: &'a String| {
         let mut columns = entry.definition.columns.iter().chain(&entry.definition.hidden);
         columns.find(|column| column.sql_name == *sql_name).map_or(sql_name, |column| &column.spec.name).as_str()
@@ -86,7 +87,7 @@ fn column_names<'a>(entry: &'a Entry, index: &'a Index) -> Vec<&'a str> {
     index.columns.iter().map(named).collect()
 }
 
-fn describe(entry: &Entry, index: &Index) -> (String, Value) {
+fn describe(entry: &CatalogueEntry, index: &Index) -> (String, Value) {
     let (columns, unique) = (column_names(entry, index), index.kind != IndexKind::Plain);
     let description = format!("{}index on `{}`", if unique { "unique " } else { "" }, columns.join("`, `"));
     (description, json!({ "columns": columns, "unique": unique }))

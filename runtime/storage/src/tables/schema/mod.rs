@@ -1,8 +1,8 @@
-//! Brings tables in line with their declarations, without ever losing a value.
+//! Migrates tables to match their declarations, without ever losing a value.
 //!
-//! `columns` changes each declared table. Then `references` checks what all tables say about one another, and `indexes`
-//! builds what they need. Whatever is in the way is gathered and refused together, and the caller's savepoint undoes the
-//! rest.
+//! First `columns` changes each declared table. Then `references` checks what all tables say about one another, and
+//! `indexes` builds the indexes that they need. All problems are collected and refused in one error, after which the
+//! caller's savepoint undoes the steps that succeeded.
 
 mod columns;
 mod fill;
@@ -16,31 +16,31 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
-use super::table::{Entry, Table};
+use super::table::{CatalogueEntry, Table};
 use super::{audit, catalogue};
 use crate::error::refuse;
 use crate::{Result, Tx};
 
-/// Enough rows to start mending with.
+/// The most offending rows that an error names for one problem.
 const MAX_NAMED_ROWS: usize = 10;
 
 /// One step of a migration.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SchemaChange {
-    /// What kind of step.
+    /// The kind of step.
     #[serde(rename = "type")]
     pub kind: SchemaChangeKind,
     /// The table's name.
     pub table: String,
     /// The table's name in SQL.
     pub sql_table: String,
-    /// The step in words.
+    /// A description of the step for people to read.
     pub description: String,
     /// The declaration of the table, the column or the index.
     pub spec: Value,
-    /// Its statements; none for a step that changes only the catalogue.
+    /// The step's SQL statements. It is empty if the step changes only the catalogue.
     pub sql: String,
-    /// When it was planned.
+    /// When the step was planned.
     pub timestamp: Timestamp,
 }
 
@@ -48,7 +48,7 @@ pub struct SchemaChange {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SchemaChangeKind {
-    /// Makes a table.
+    /// Creates a table.
     CreateTable,
     /// Changes a table's features.
     AlterTable,
@@ -69,7 +69,7 @@ pub enum SchemaChangeKind {
 }
 
 impl SchemaChangeKind {
-    /// The kind as the API spells it.
+    /// Returns the name that the API uses for this kind.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::CreateTable => "create-table",
@@ -88,22 +88,22 @@ impl SchemaChangeKind {
 /// A change to one table that the API asks for.
 #[derive(Clone, Debug)]
 pub enum SchemaEdit {
-    /// Creates a table. A name that is taken is `CONFLICT`.
+    /// Creates a table. Fails with `CONFLICT` if the name is taken.
     Create(Box<TableSpec>),
     /// Deletes the table with this name, and all its rows.
     Drop(String),
-    /// Adds a column to the table with this name. One that was removed comes back with its values.
+    /// Adds a column to the table with this name. A column that was removed earlier comes back with its values.
     AddColumn(String, Box<ColumnSpec>),
-    /// Hides a column of a table, both by name or id, and keeps its values.
+    /// Hides a column and keeps its values. The fields are the table and the column, each given by name or id.
     RemoveColumn(String, String),
 }
 
 impl SchemaEdit {
-    /// Makes the change and gives its steps. If it fails, the caller must roll back.
+    /// Makes the change and returns its steps. If it fails, the caller must roll back.
     pub fn apply(&self, tx: &mut Tx) -> Result<Vec<SchemaChange>> {
         let mut migration = Migration::new(tx);
         match self {
-            Self::Create(spec) if catalogue::named(migration.tx, &spec.name)?.is_some() => {
+            Self::Create(spec) if catalogue::find_by_name(migration.tx, &spec.name)?.is_some() => {
                 let name = &spec.name;
                 return refuse(
                     Code::CONFLICT,
@@ -119,7 +119,7 @@ impl SchemaEdit {
                 let sql = format!("DROP TABLE {};", table.sql_name);
                 migration.step(SchemaChangeKind::DropTable, &table.entry, "drop the table".into(), Value::Null, sql)?;
                 audit::clear(migration.tx, table.id)?;
-                catalogue::forget(migration.tx, table.id)?;
+                catalogue::remove(migration.tx, table.id)?;
             }
             Self::AddColumn(table, column) => {
                 let table = catalogue::table(migration.tx, table)?;
@@ -129,11 +129,11 @@ impl SchemaEdit {
                         format!("the table `{}` has a column `{}` already", table.name, column.name),
                     );
                 }
-                migration.add_lone_column(table.entry.clone(), column)?;
+                migration.add_single_column(table.entry.clone(), column)?;
             }
             Self::RemoveColumn(table, column) => {
                 let table = catalogue::table(migration.tx, table)?;
-                let index = removable(&table, column)?;
+                let index = removable_column(&table, column)?;
                 let mut entry = table.entry.clone();
                 migration.hide(&mut entry, index)?;
                 migration.save(&mut entry)?;
@@ -143,7 +143,7 @@ impl SchemaEdit {
     }
 }
 
-fn removable(table: &Table, column: &str) -> Result<usize> {
+fn removable_column(table: &Table, column: &str) -> Result<usize> {
     let by_id = || table.columns().iter().position(|known| Ulid::from_string(column) == Ok(known.id));
     let index =
         table.position(column).or_else(by_id).ok_or_else(|| table.no_such_column(Code::COLUMN_NOT_FOUND, column))?;
@@ -156,18 +156,18 @@ fn removable(table: &Table, column: &str) -> Result<usize> {
     Ok(index)
 }
 
-/// Creates or changes the tables, and gives the steps that it took.
+/// Creates or alters the declared tables, and returns the steps that it took.
 ///
-/// What the stored rows or other tables do not allow is refused as `UNSAFE_MIGRATION`; the caller must then roll back.
+/// Fails with `UNSAFE_MIGRATION` if stored rows or other tables do not allow a change. The caller must then roll back.
 pub fn deploy(tx: &mut Tx, specs: &[TableSpec]) -> Result<Vec<SchemaChange>> {
     if specs.is_empty() {
         return Ok(Vec::new());
     }
     let mut migration = Migration::new(tx);
     for spec in specs {
-        let lone = [spec.as_source(None)];
-        let sources = if spec.sources.is_empty() { &lone[..] } else { &spec.sources };
-        match catalogue::named(migration.tx, &spec.name)? {
+        let own_source = [spec.as_source(None)];
+        let sources = if spec.sources.is_empty() { &own_source[..] } else { &spec.sources };
+        match catalogue::find_by_name(migration.tx, &spec.name)? {
             Some(entry) => migration.alter(entry, spec, sources)?,
             None => migration.create(spec, sources)?,
         }
@@ -178,25 +178,27 @@ pub fn deploy(tx: &mut Tx, specs: &[TableSpec]) -> Result<Vec<SchemaChange>> {
     migration.finish()
 }
 
+/// A migration in progress. [`deploy`] and [`SchemaEdit::apply`] create one, run its steps, and call `finish`, which
+/// checks the references between tables, builds indexes, and fails if any problem was reported.
 struct Migration<'a> {
     tx: &'a mut Tx,
     steps: Vec<SchemaChange>,
-    /// Each as `{table, column, message, rows}`.
-    obstacles: Vec<Value>,
+    /// The reasons to refuse the migration, each as `{table, column, message, rows}`.
+    problems: Vec<Value>,
 }
 
-/// The first of the rows that are in the way.
-struct Culprits(Vec<Ulid>);
+/// The ids of the first few rows that prevent a change.
+struct OffendingRows(Vec<Ulid>);
 
 impl<'a> Migration<'a> {
     fn new(tx: &'a mut Tx) -> Self {
-        Self { tx, steps: Vec::new(), obstacles: Vec::new() }
+        Self { tx, steps: Vec::new(), problems: Vec::new() }
     }
 
     fn step(
         &mut self,
         kind: SchemaChangeKind,
-        entry: &Entry,
+        entry: &CatalogueEntry,
         description: String,
         spec: Value,
         sql: String,
@@ -209,49 +211,55 @@ impl<'a> Migration<'a> {
         Ok(())
     }
 
-    fn save(&mut self, entry: &mut Entry) -> Result<()> {
+    fn save(&mut self, entry: &mut CatalogueEntry) -> Result<()> {
         entry.updated_at = self.tx.now();
         catalogue::save(self.tx, entry)
     }
 
-    fn obstacle(&mut self, entry: &Entry, problem: &str) {
+    fn report_problem(&mut self, entry: &CatalogueEntry, problem: &str) {
         let message = format!("the table `{}` cannot be so: {problem}", entry.name);
-        self.obstacles.push(json!({ "table": entry.name, "message": message }));
+        self.problems.push(json!({ "table": entry.name, "message": message }));
     }
 
-    fn column_obstacle(&mut self, entry: &Entry, column: &str, problem: &str, rows: Option<Culprits>) {
+    fn report_column_problem(
+        &mut self,
+        entry: &CatalogueEntry,
+        column: &str,
+        problem: &str,
+        rows: Option<OffendingRows>,
+    ) {
         let mut rows = rows.map(|rows| rows.0).unwrap_or_default();
         let more = if rows.len() > MAX_NAMED_ROWS { " and more" } else { "" };
         rows.truncate(MAX_NAMED_ROWS);
         let ids: Vec<_> = rows.iter().map(Ulid::to_string).collect();
         let named = if ids.is_empty() { String::new() } else { format!(" (rows {}{more})", ids.join(", ")) };
         let message = format!("the column `{column}` of `{}` {problem}{named}", entry.name);
-        self.obstacles.push(json!({ "table": entry.name, "column": column, "message": message, "rows": ids }));
+        self.problems.push(json!({ "table": entry.name, "column": column, "message": message, "rows": ids }));
     }
 
-    /// `None` if no row meets the condition.
-    fn rows_where(&mut self, entry: &Entry, condition: &str) -> Result<Option<Culprits>> {
+    /// Returns the first few rows that meet an SQL condition, or `None` if no row does.
+    fn rows_where(&mut self, entry: &CatalogueEntry, condition: &str) -> Result<Option<OffendingRows>> {
         let select = format!("SELECT _id FROM {} WHERE {condition} ORDER BY _id LIMIT ?", entry.sql_name());
         let found = self.tx.query(&select, params![MAX_NAMED_ROWS + 1])?;
         let ids = found.into_iter().map(|mut row| row.next()).collect::<Result<Vec<_>, _>>()?;
-        Ok((!ids.is_empty()).then_some(Culprits(ids)))
+        Ok((!ids.is_empty()).then_some(OffendingRows(ids)))
     }
 
     fn finish(mut self) -> Result<Vec<SchemaChange>> {
         let mut entries = catalogue::all(self.tx)?;
-        let needs = self.check_references(&entries);
-        for (entry, needs) in entries.iter_mut().zip(needs) {
+        let requirements = self.check_references(&entries);
+        for (entry, requirements) in entries.iter_mut().zip(requirements) {
             let before = entry.definition.clone();
-            entry.definition.dependents = needs.dependents;
-            self.build_indexes(entry, needs.indexes)?;
+            entry.definition.dependents = requirements.dependents;
+            self.build_indexes(entry, requirements.indexes)?;
             if entry.definition != before {
                 self.save(entry)?;
             }
         }
-        if self.obstacles.is_empty() {
+        if self.problems.is_empty() {
             return Ok(self.steps);
         }
-        let lines: Vec<_> = self.obstacles.iter().filter_map(|obstacle| obstacle["message"].as_str()).collect();
-        Err(Fault::new(Code::UNSAFE_MIGRATION, lines.join("\n")).with_details(self.obstacles.into()).into())
+        let lines: Vec<_> = self.problems.iter().filter_map(|problem| problem["message"].as_str()).collect();
+        Err(Fault::new(Code::UNSAFE_MIGRATION, lines.join("\n")).with_details(self.problems.into()).into())
     }
 }

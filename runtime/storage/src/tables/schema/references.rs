@@ -1,4 +1,4 @@
-//! Checks what declarations say about columns and other tables, and works out what each table needs because of it.
+//! Checks what declarations say about columns and other tables, and derives each table's indexes and dependents.
 
 use runnel_flow::table::{OnDelete, Relation, RelationKind};
 use runnel_flow::{ColumnSpec, ColumnType, TableSpec};
@@ -7,24 +7,24 @@ use serde_json::json;
 
 use super::Migration;
 use super::fill::is_constant;
-use crate::tables::table::{Dependent, Entry, Index, IndexKind, Table};
+use crate::tables::table::{CatalogueEntry, Dependent, Index, IndexKind, Table};
 use crate::tables::validate::{self, Violations};
 use crate::tables::{access, catalogue};
 use crate::{DataLimits, Result};
 
-/// What a table must have.
+/// The indexes and dependents that the declarations require a table to have.
 #[derive(Clone, Default)]
-pub(super) struct Needs {
+pub(super) struct Requirements {
     pub indexes: Vec<Index>,
     pub dependents: Vec<Dependent>,
 }
 
 impl Migration<'_> {
-    /// Makes the join tables that nobody has declared.
+    /// Creates the join tables that a table's relations need and that do not exist yet.
     pub(super) fn create_join_tables(&mut self, spec: &TableSpec) -> Result<()> {
         for relation in spec.features.relations.values() {
             let Some(through) = &relation.through else { continue };
-            if catalogue::named(self.tx, &through.table)?.is_none() {
+            if catalogue::find_by_name(self.tx, &through.table)?.is_none() {
                 let key = |name: &String| ColumnSpec { name: name.clone(), required: true, ..ColumnSpec::default() };
                 let columns = vec![key(&relation.key), key(&through.target_key)];
                 self.create(&TableSpec { name: through.table.clone(), columns, ..TableSpec::default() }, &[])?;
@@ -33,26 +33,28 @@ impl Migration<'_> {
         Ok(())
     }
 
-    /// Gives the needs of each of the tables, which are all that there are.
-    pub(super) fn check_references(&mut self, entries: &[Entry]) -> Vec<Needs> {
+    /// Checks all of the tenant's tables, and returns their requirements in the order of `entries`.
+    pub(super) fn check_references(&mut self, entries: &[CatalogueEntry]) -> Vec<Requirements> {
         let tables: Vec<_> = entries.iter().map(|entry| Table::new(entry.clone(), None)).collect();
-        let mut needs = vec![Needs::default(); tables.len()];
+        let mut requirements = vec![Requirements::default(); tables.len()];
         for (own, table) in tables.iter().enumerate() {
             match own_indexes(table) {
-                Ok(indexes) => needs[own].indexes.extend(indexes),
-                Err(fault) => self.obstacle(&table.entry, &format!("an index is wrong: {}", fault.message)),
+                Ok(indexes) => requirements[own].indexes.extend(indexes),
+                Err(fault) => self.report_problem(&table.entry, &format!("an index is wrong: {}", fault.message)),
             }
             if let Err(fault) = check_own(table, self.tx.limits()).and_then(|()| check_created_rows(table, &tables)) {
-                self.obstacle(&table.entry, &fault.message);
+                self.report_problem(&table.entry, &fault.message);
             }
             for (name, relation) in &table.features().relations {
-                let clash = table.position(name).map(|_| wrong("a column has the same name".into()));
-                if let Err(fault) = clash.map_or_else(|| follow(own, relation, &tables, &mut needs), Err) {
-                    self.obstacle(&table.entry, &format!("its relation `{name}` would break: {}", fault.message));
+                let clash = table.position(name).map(|_| invalid("a column has the same name".into()));
+                if let Err(fault) =
+                    clash.map_or_else(|| add_relation_requirements(own, relation, &tables, &mut requirements), Err)
+                {
+                    self.report_problem(&table.entry, &format!("its relation `{name}` would break: {}", fault.message));
                 }
             }
         }
-        needs
+        requirements
     }
 }
 
@@ -71,16 +73,19 @@ fn own_indexes(table: &Table) -> Result<Vec<Index>, Fault> {
 
 /// Checks that defaults, bounds, rules, states and permissions fit the columns.
 fn check_own(table: &Table, limits: &DataLimits) -> Result<(), Fault> {
-    table.behaviour().map_err(|fault| wrong(format!("its rules or states would break: {}", fault.message)))?;
-    let mut found = Violations::default();
+    table.behaviour().map_err(|fault| invalid(format!("its rules or states would break: {}", fault.message)))?;
+    let mut violations = Violations::default();
     for column in table.columns() {
         let default = column.spec.default.as_ref().filter(|default| is_constant(default));
-        if default.is_some_and(|default| validate::typed(&column.spec, limits, default, &mut found).is_none()) {
-            return Err(wrong(format!("a default is wrong: {}", found.first_message())));
+        if default
+            .is_some_and(|default| validate::check_value(&column.spec, limits, default, &mut violations).is_none())
+        {
+            return Err(invalid(format!("a default is wrong: {}", violations.first_message())));
         }
     }
     for permission in table.features().permissions.iter().flatten() {
-        // What depends on the key can only be judged when one asks.
+        // A condition that depends on the API key can only be evaluated for a request, so only its column is checked
+        // here.
         let mut permission = permission.clone();
         permission
             .conditions
@@ -90,7 +95,7 @@ fn check_own(table: &Table, limits: &DataLimits) -> Result<(), Fault> {
                 permission.conditions.retain(|_, value| is_constant(value));
                 access::conditions(table, &permission, &json!(null), 0)
             })
-            .map_err(|fault| wrong(format!("a permission would break: {}", fault.message)))?;
+            .map_err(|fault| invalid(format!("a permission would break: {}", fault.message)))?;
     }
     Ok(())
 }
@@ -103,13 +108,18 @@ fn check_created_rows(table: &Table, tables: &[Table]) -> Result<(), Fault> {
             let mut columns = new.row.keys().filter(|name| !target.features().relations.contains_key(*name));
             columns.try_for_each(|name| target.index_of(name).map(drop))
         });
-        checked.map_err(|fault| wrong(format!("a transition's `create` would break: {}", fault.message)))?;
+        checked.map_err(|fault| invalid(format!("a transition's `create` would break: {}", fault.message)))?;
     }
     Ok(())
 }
 
-/// Notes what a relation of `tables[own]` asks of the tables that it touches.
-fn follow(own: usize, relation: &Relation, tables: &[Table], needs: &mut [Needs]) -> Result<(), Fault> {
+/// Checks a relation of `tables[own]`, and adds what it requires of the tables that it involves.
+fn add_relation_requirements(
+    own: usize,
+    relation: &Relation,
+    tables: &[Table],
+    requirements: &mut [Requirements],
+) -> Result<(), Fault> {
     let (target, holder) = (find(tables, &relation.table)?, find(tables, relation.holder())?);
     let mut ends = vec![(own, &relation.key, relation.on_delete)];
     ends.extend(relation.through.iter().map(|through| (target, &through.target_key, OnDelete::Detach)));
@@ -117,18 +127,21 @@ fn follow(own: usize, relation: &Relation, tables: &[Table], needs: &mut [Needs]
         let table = &tables[holder];
         let column = &table.columns()[table.index_of(key)?];
         if column.spec.kind != ColumnType::String {
-            return Err(wrong(format!("`{key}` of `{}` holds ids, so it must be a string column", table.name)));
+            return Err(invalid(format!("`{key}` of `{}` holds ids, so it must be a string column", table.name)));
         }
         if column.spec.required && on_delete == OnDelete::SetNull {
-            return Err(wrong(format!("`{key}` of `{}` is required, so `on_delete` cannot be `set_null`", table.name)));
+            return Err(invalid(format!(
+                "`{key}` of `{}` is required, so `on_delete` cannot be `set_null`",
+                table.name
+            )));
         }
         let index = |kind| Index { columns: vec![column.sql_name.clone()], kind };
-        needs[holder].indexes.push(index(IndexKind::Plain));
-        needs[holder]
+        requirements[holder].indexes.push(index(IndexKind::Plain));
+        requirements[holder]
             .indexes
             .extend((relation.kind == RelationKind::OneToOne).then(|| index(IndexKind::UniqueAmongLive)));
         let (dependent, dependents) =
-            (Dependent { table: table.name.clone(), key: key.clone(), on_delete }, &mut needs[end].dependents);
+            (Dependent { table: table.name.clone(), key: key.clone(), on_delete }, &mut requirements[end].dependents);
         if !dependents.contains(&dependent) {
             dependents.push(dependent);
         }
@@ -139,13 +152,13 @@ fn follow(own: usize, relation: &Relation, tables: &[Table], needs: &mut [Needs]
 fn find(tables: &[Table], name: &str) -> Result<usize, Fault> {
     tables.iter().position(|table| table.name == name).ok_or_else(|| {
         let close = did_you_mean(name, tables.iter().map(|table| table.name.as_str()));
-        wrong(format!(
+        invalid(format!(
             "it needs the table `{name}`{}",
             close.map(|close| format!("; did you mean `{close}`?")).unwrap_or_default()
         ))
     })
 }
 
-fn wrong(message: String) -> Fault {
+fn invalid(message: String) -> Fault {
     Fault::new(Code::VALIDATION_FAILED, message)
 }

@@ -1,4 +1,4 @@
-//! Users' tables.
+//! Tests of users' tables, and the helpers that they share.
 
 mod queries;
 mod relations;
@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::support::Db;
 
-/// Deploys what a file has under `tables`.
+/// Deploys tables, given as the value of a file's `tables` key.
 fn try_deploy(db: &Db, declared: Value) -> Result<Vec<SchemaChange>> {
     let spec = |(name, table): (&String, &Value)| TableSpec::from_json(name, table).unwrap();
     let specs: Vec<_> = declared.as_object().unwrap().iter().map(spec).collect();
@@ -22,14 +22,14 @@ fn try_deploy(db: &Db, declared: Value) -> Result<Vec<SchemaChange>> {
     db.write(move |tx| tables::deploy(tx, &specs))
 }
 
-/// Gives the steps in words.
+/// Deploys tables and returns the descriptions of the migration's steps.
 #[track_caller]
 fn deploy(db: &Db, declared: Value) -> Vec<String> {
     try_deploy(db, declared).unwrap().into_iter().map(|step| step.description).collect()
 }
 
 #[track_caller]
-fn refusal<T: std::fmt::Debug>(result: Result<T>, code: &str) -> Fault {
+fn expect_refused<T: std::fmt::Debug>(result: Result<T>, code: &str) -> Fault {
     match result {
         Err(Error::Refused(fault)) if fault.code == code => fault,
         other => panic!("should have been refused with {code}: {other:?}"),
@@ -61,25 +61,25 @@ fn filter(column: &str, op: Operator, value: Value) -> Filter {
     Filter { column: column.into(), op, value }
 }
 
-/// A row with these relations, or null.
+/// Reads a row with the given relations included. Returns null if there is no such row.
 #[track_caller]
 fn get(db: &Db, table: &str, id: &str, include: &[&str]) -> Value {
     let include = include.iter().map(|name| (*name).to_owned()).collect();
     db.run(Get { table: table.into(), id: id.into(), include, ..Get::default() }).unwrap_or_default()
 }
 
-/// One field of each of a list's objects.
+/// Returns one field of each object in a list.
 fn pluck(list: &Value, field: &str) -> Value {
     list.as_array().unwrap().iter().map(|item| item[field].clone()).collect()
 }
 
-/// One column of all rows, oldest first.
+/// Returns one column of all rows, oldest first.
 #[track_caller]
 fn column(db: &Db, table: &str, name: &str) -> Value {
     pluck(&db.run(query(table)).rows.into(), name)
 }
 
-/// Each violation as `FIELD:RULE`.
+/// Formats each violation of an error as `FIELD:RULE`.
 fn violations(fault: &Fault) -> Vec<String> {
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     fault.details.as_array().unwrap().iter().map(|it| format!("{}:{}", text(&it["field"]), text(&it["rule"]))).collect()

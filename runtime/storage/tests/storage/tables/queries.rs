@@ -1,4 +1,4 @@
-//! Filters, order, pages and aggregates.
+//! Tests of filters, sorting, paging and aggregates.
 
 use runnel_storage::Operation;
 use runnel_storage::tables::{Aggregate, Function, InsertBatch, Measure, Order};
@@ -7,7 +7,7 @@ use serde_json::json;
 use super::*;
 use crate::support::on_both;
 
-fn sales(db: &Db, rows: Value) {
+fn seed_sales(db: &Db, rows: Value) {
     let columns = json!({ "shop": { "type": "string", "index": true }, "n": "int", "price": { "type": "decimal", "precision": 2 } });
     deploy(db, json!({ "sales": { "columns": columns } }));
     db.run(InsertBatch { table: "sales".into(), rows: rows.as_array().unwrap().clone() });
@@ -16,7 +16,7 @@ fn sales(db: &Db, rows: Value) {
 #[test]
 fn operators_compare_by_type() {
     on_both(|db| {
-        sales(
+        seed_sales(
             db,
             json!([{ "shop": "Éclair 100%", "n": 9, "price": -10 }, { "shop": "b", "n": 10, "price": "9.5" }, { "n": 11, "price": 10 }]),
         );
@@ -55,7 +55,7 @@ fn operators_compare_by_type() {
 fn cursors_walk_any_order_without_gaps_or_repeats() {
     on_both(|db| {
         let row = |n: i64| json!({ "n": n, "shop": (n % 4 > 0).then(|| format!("s{}", n % 3)), "price": (n % 5 > 0).then_some(n * 7 % 3 - 1) });
-        sales(db, (0..23).map(row).collect());
+        seed_sales(db, (0..23).map(row).collect());
         for (first, second) in [(false, false), (false, true), (true, false), (true, true)] {
             let order_by = vec![
                 Order { column: "shop".into(), descending: first },
@@ -80,7 +80,7 @@ fn aggregates_are_exact_for_decimals_and_refuse_to_overflow() {
         let mut rows = vec![json!({ "shop": "a", "n": 1, "price": 0.1 }); 300];
         rows.extend(vec![json!({ "shop": "b", "price": "-12345678901234567.89" }); 300]);
         rows.extend([json!({ "shop": "b", "n": i64::MAX, "price": "0.01" }), json!({})]);
-        sales(db, rows.into());
+        seed_sales(db, rows.into());
         let aggregate = |functions: &[Function], column: &str, group_by: &[&str]| Aggregate {
             table: "sales".into(),
             measures: functions.iter().map(|function| Measure { function: *function, column: column.into() }).collect(),
@@ -90,11 +90,11 @@ fn aggregates_are_exact_for_decimals_and_refuse_to_overflow() {
         let groups = Value::from(db.run(aggregate(&Function::ALL, "price", &["shop"])).groups);
         assert_eq!(pluck(&pluck(&groups, "group"), "shop"), json!([null, "a", "b"]));
         assert_eq!(pluck(&groups, "count"), json!([1, 300, 301]));
-        let figures = |function| pluck(&pluck(&groups, function), "price");
-        assert_eq!(figures("sum"), json!(["0.00", "30.00", "-3703703670370370366.99"]));
-        assert_eq!(figures("avg"), json!([null, "0.10", "-12304663356712193.91026578073089701"]));
-        assert_eq!(figures("min"), json!([null, "0.10", "-12345678901234567.89"]));
-        assert_eq!(figures("max"), json!([null, "0.10", "0.01"]));
+        let results = |function| pluck(&pluck(&groups, function), "price");
+        assert_eq!(results("sum"), json!(["0.00", "30.00", "-3703703670370370366.99"]));
+        assert_eq!(results("avg"), json!([null, "0.10", "-12304663356712193.91026578073089701"]));
+        assert_eq!(results("min"), json!([null, "0.10", "-12345678901234567.89"]));
+        assert_eq!(results("max"), json!([null, "0.10", "0.01"]));
 
         let by_shop =
             db.run(Aggregate { limit: Some(1), offset: Some(1), ..aggregate(&Function::ALL, "n", &["shop"]) });
@@ -110,9 +110,9 @@ fn only_a_read_of_few_rows_may_use_the_writer() {
     on_both(|db| {
         let is_quick =
             |db: &Db, filters: Vec<Filter>| db.read(|tx| Query { filters, ..query("sales") }.is_quick(tx)).unwrap();
-        sales(db, json!([{ "shop": "rare", "n": 1 }]));
+        seed_sales(db, json!([{ "shop": "rare", "n": 1 }]));
         assert!(is_quick(db, vec![]));
-        sales(db, vec![json!({ "shop": "common" }); 1001].into());
+        seed_sales(db, vec![json!({ "shop": "common" }); 1001].into());
         let equals = |column: &str, value: Value| vec![filter(column, Operator::Eq, value)];
         let cases = [vec![], equals("n", json!(1)), equals("shop", json!("common")), equals("shop", json!("rare"))];
         assert_eq!(cases.map(|filters| is_quick(db, filters)), [false, false, false, true]);

@@ -1,4 +1,4 @@
-//! Relations, nested writes and soft delete.
+//! Tests of relations, nested writes and soft delete.
 
 use runnel_storage::tables::{Confined, Deleted, Purge, Restore};
 use serde_json::json;
@@ -6,7 +6,7 @@ use serde_json::json;
 use super::*;
 use crate::support::{key, on_both};
 
-fn shop(db: &Db, on_delete: &str, soft_delete: bool) {
+fn deploy_shop(db: &Db, on_delete: &str, soft_delete: bool) {
     deploy(
         db,
         json!({
@@ -38,7 +38,7 @@ fn restore(table: &str, id: &str) -> Restore {
 #[test]
 fn nested_rows_are_written_in_each_mode_and_pass_their_own_rules() {
     on_both(|db| {
-        shop(db, "cascade", false);
+        deploy_shop(db, "cascade", false);
         let fault = db.refused(
             insert("orders", json!({ "name": 1, "lines": [{ "item": "a" }, { "notes": [{ "txet": "" }] }] })),
             "VALIDATION_FAILED",
@@ -72,18 +72,18 @@ fn nested_rows_are_written_in_each_mode_and_pass_their_own_rules() {
         ] {
             db.refused(change("diff", json!([foreign])), "VALIDATION_FAILED");
         }
-        // What was read can be sent back.
+        // A row that was read with its related rows can be written back unchanged.
         db.run(update("orders", &order, get(db, "orders", &order, &["lines.notes", "note", "tags"])));
         assert_eq!(column(db, "lines", "item"), json!(["A", "gift", "f"]));
 
         let packer = || key("p", &["packer"]);
         db.perform(change("diff", json!([{ "_id": ids[0], "item": "B" }])), packer()).unwrap();
-        refusal(db.perform(change("diff", json!([{ "item": "g" }])), packer()), "PERMISSION_DENIED");
-        refusal(db.perform(change("replace", json!([])), packer()), "PERMISSION_DENIED");
+        expect_refused(db.perform(change("diff", json!([{ "item": "g" }])), packer()), "PERMISSION_DENIED");
+        expect_refused(db.perform(change("replace", json!([])), packer()), "PERMISSION_DENIED");
         let with_lines = Query { include: vec!["lines".into()], ..query("orders") };
         let seen = db.perform(with_lines.clone(), packer()).unwrap().rows;
         assert_eq!([pluck(&seen[0]["lines"], "item"), seen[1]["lines"].clone()], [json!(["B", "f"]), json!([])]);
-        refusal(db.perform(with_lines.clone(), key("x", &["other"])), "PERMISSION_DENIED");
+        expect_refused(db.perform(with_lines.clone(), key("x", &["other"])), "PERMISSION_DENIED");
         db.refused(Confined { operation: with_lines, tables: vec!["orders".into()] }, "PERMISSION_DENIED");
         db.refused(
             Confined { operation: change("replace", json!([])), tables: vec!["orders".into()] },
@@ -95,7 +95,7 @@ fn nested_rows_are_written_in_each_mode_and_pass_their_own_rules() {
 #[test]
 fn one_to_one_has_one_row_and_many_to_many_changes_only_pairs() {
     on_both(|db| {
-        shop(db, "cascade", false);
+        deploy_shop(db, "cascade", false);
         let red = add(db, "tags", json!({ "name": "red" }));
         let first =
             add(db, "orders", json!({ "name": "1", "note": { "text": "a" }, "tags": [red, { "name": "new" }, red] }));
@@ -127,13 +127,13 @@ fn one_to_one_has_one_row_and_many_to_many_changes_only_pairs() {
 fn deleting_restricts_clears_or_cascades() {
     on_both(|db| {
         let order = || add(db, "orders", json!({ "lines": [{ "item": "a", "notes": [{ "text": "n" }] }] }));
-        shop(db, "restrict", false);
+        deploy_shop(db, "restrict", false);
         let id = order();
         db.refused(delete("orders", &id), "CONFLICT");
-        shop(db, "set_null", false);
+        deploy_shop(db, "set_null", false);
         db.run(delete("orders", &id));
         assert_eq!(column(db, "lines", "order"), json!([null]));
-        shop(db, "cascade", false);
+        deploy_shop(db, "cascade", false);
         db.run(delete("orders", &order()));
         assert_eq!([db.run(query("lines")).total, db.run(query("notes")).total], [1, 1]);
         assert_eq!(db.run(Query { deleted: Deleted::Only, ..query("notes") }).total, 1);
@@ -143,7 +143,7 @@ fn deleting_restricts_clears_or_cascades() {
 #[test]
 fn restoring_brings_back_exactly_what_the_delete_took() {
     on_both(|db| {
-        shop(db, "cascade", true);
+        deploy_shop(db, "cascade", true);
         let notes = json!([{ "text": "kept" }, { "text": "gone before" }]);
         let id = add(
             db,
@@ -167,7 +167,7 @@ fn restoring_brings_back_exactly_what_the_delete_took() {
 
         db.run(delete("orders", &id));
         let purge = Purge { table: "orders".into(), id: id.clone() };
-        refusal(db.perform(purge.clone(), key("x", &["other"])), "PERMISSION_DENIED");
+        expect_refused(db.perform(purge.clone(), key("x", &["other"])), "PERMISSION_DENIED");
         assert!(db.run(purge));
         let left = |table| db.run(Query { deleted: Deleted::Include, ..query(table) }).total;
         assert_eq!(["orders", "lines", "notes", "orders_tags"].map(left), [0; 4]);

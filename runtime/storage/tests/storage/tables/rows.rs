@@ -1,6 +1,6 @@
-//! Types, and writes to plain tables.
+//! Tests of column types, and of writes to tables without features.
 
-use runnel_storage::tables::{InsertBatch, Load, Place, Upsert};
+use runnel_storage::tables::{InsertBatch, InsertWithId, Load, Upsert};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -9,7 +9,7 @@ use crate::support::{START, on_both};
 
 #[test]
 fn every_type_reads_back_as_it_was_meant_and_refuses_other_values() {
-    // The type, what is written, what is read, and what is refused.
+    // Each case is a type, a value to write, the value that is read back, and a value that is refused.
     let cases = [
         ("text", json!("a\0'); DROP--"), json!("a\0'); DROP--"), json!(5)),
         ("float", json!(1.5), json!(1.5), json!("1.5")),
@@ -35,7 +35,7 @@ fn every_type_reads_back_as_it_was_meant_and_refuses_other_values() {
     ];
     on_both(|db| {
         let columns: Value = cases.iter().enumerate().map(|(index, case)| (format!("c{index}"), case.0)).collect();
-        // The second table takes the way of those with features.
+        // The second table has a feature, so its writes go through the row-by-row pipeline.
         deploy(db, json!({ "plain": { "columns": columns }, "audited": { "columns": columns, "audit": true } }));
         for table in ["plain", "audited"] {
             for (index, (_, written, read, wrong)) in cases.iter().enumerate() {
@@ -83,12 +83,12 @@ fn a_batch_is_stored_whole_or_not_at_all_and_names_its_bad_rows() {
 }
 
 #[test]
-fn placed_and_loaded_rows_keep_their_ids_and_times() {
+fn rows_that_are_inserted_with_an_id_or_loaded_keep_their_ids_and_times() {
     on_both(|db| {
         deploy(db, json!({ "log": { "columns": { "n": "int" } }, "copy": { "columns": { "n": "int" } } }));
         let (id, execution) = (Ulid::from_parts(START as u64 - 5000, 7), Ulid::from_parts(1, 1));
-        let place = Place { table: "log".into(), id, execution: Some(execution), row: json!({ "n": 1 }) };
-        assert!(db.run(place.clone()) && !db.run(place));
+        let with_id = InsertWithId { table: "log".into(), id, execution: Some(execution), row: json!({ "n": 1 }) };
+        assert!(db.run(with_id.clone()) && !db.run(with_id));
         let rows = db.run(query("log")).rows;
         let at = START - 5000;
         assert_eq!(

@@ -1,4 +1,4 @@
-//! Rules, states, permissions and the audit trail.
+//! Tests of rules, states, permissions and the audit trail.
 
 use runnel_storage::tables::{AuditTrail, Count, Load, Save, Target};
 use serde_json::json;
@@ -35,7 +35,7 @@ fn rules_see_the_whole_row_and_report_together_in_order_of_priority() {
             ["code:min_length", "code:pattern", "size:enum", "qty:max", "total:check"]
         );
         assert_eq!(refused(json!({ "code": "OLD", "price": 3, "qty": 51 })), [":check"]);
-        // What depends on a refused value has nothing to add.
+        // Computed columns and rules that read a refused value report no further violations.
         assert_eq!(refused(json!({ "price": "0.001" })), ["price:precision", "code:required"]);
         assert_eq!(refused(json!({ "code": "AB", "price": 0 })), ["price:min"]);
 
@@ -78,12 +78,12 @@ fn a_transition_happens_with_all_its_effects_or_not_at_all() {
         let pay = |total: i64, role: &str| {
             db.perform(update("orders", &id, json!({ "state": "paid", "total": total })), key("till", &[role]))
         };
-        refusal(pay(5, "guest"), "PERMISSION_DENIED");
-        assert!(refusal(pay(0, "cashier"), "VALIDATION_FAILED").message.contains("row.total > 0"));
-        assert_eq!(refusal(pay(101, "cashier"), "VALIDATION_FAILED").details[0]["path"], "ledger");
+        expect_refused(pay(5, "guest"), "PERMISSION_DENIED");
+        assert!(expect_refused(pay(0, "cashier"), "VALIDATION_FAILED").message.contains("row.total > 0"));
+        assert_eq!(expect_refused(pay(101, "cashier"), "VALIDATION_FAILED").details[0]["path"], "ledger");
         assert_eq!(column(db, "orders", "state"), json!(["open"]));
 
-        // The second time the state does not change, so nothing follows.
+        // The second update does not change the state, so it creates no second ledger row.
         assert_eq!((pay(5, "cashier").unwrap(), pay(5, "cashier").unwrap()), (1, 1));
         assert_eq!(column(db, "ledger", "order"), json!([id]));
         for state in [json!("open"), Value::Null] {
@@ -96,7 +96,7 @@ fn a_transition_happens_with_all_its_effects_or_not_at_all() {
         assert_eq!(trail[1].changes, changes);
 
         let load = Load { table: "orders".into(), rows: vec![json!({ "state": "paid" })] };
-        refusal(db.perform(load.clone(), key("till", &["cashier"])), "VALIDATION_FAILED");
+        expect_refused(db.perform(load.clone(), key("till", &["cashier"])), "VALIDATION_FAILED");
         db.run(load);
     });
 }
@@ -127,11 +127,11 @@ fn any_permission_that_matches_is_enough_on_every_way_to_a_row() {
             db.perform(Get { table: "notes".into(), id: closed.clone(), ..Get::default() }, staff()).unwrap(),
             None
         );
-        refusal(db.perform(query("notes"), key("a", &["other"])), "PERMISSION_DENIED");
+        expect_refused(db.perform(query("notes"), key("a", &["other"])), "PERMISSION_DENIED");
 
-        refusal(db.perform(update("notes", &open, json!({ "owner": "a" })), staff()), "PERMISSION_DENIED");
-        refusal(db.perform(delete("notes", &closed), staff()), "PERMISSION_DENIED");
-        refusal(db.perform(insert("notes", json!({ "owner": "b" })), staff()), "PERMISSION_DENIED");
+        expect_refused(db.perform(update("notes", &open, json!({ "owner": "a" })), staff()), "PERMISSION_DENIED");
+        expect_refused(db.perform(delete("notes", &closed), staff()), "PERMISSION_DENIED");
+        expect_refused(db.perform(insert("notes", json!({ "owner": "b" })), staff()), "PERMISSION_DENIED");
         let all = Selection::Matching(vec![filter("level", Operator::Gt, 0.into())]);
         db.perform(Update { table: "notes".into(), selection: all, changes: json!({ "level": 5 }) }, staff()).unwrap();
         assert_eq!(column(db, "notes", "level"), json!([5, 1, 9]));
@@ -140,8 +140,8 @@ fn any_permission_that_matches_is_enough_on_every_way_to_a_row() {
             db.perform(AuditTrail { table: "notes".into(), row: row.cloned(), ..AuditTrail::default() }, staff())
         };
         assert_eq!(trail(Some(&own)).unwrap().items.len(), 2);
-        refusal(trail(Some(&closed)), "PERMISSION_DENIED");
-        refusal(trail(None), "PERMISSION_DENIED");
+        expect_refused(trail(Some(&closed)), "PERMISSION_DENIED");
+        expect_refused(trail(None), "PERMISSION_DENIED");
 
         let save = Save { table: "notes".into(), target: Target::New, row: json!({ "level": 1 }), include: Vec::new() };
         let saved = db.perform(save, key("form", &["box"])).unwrap().unwrap();

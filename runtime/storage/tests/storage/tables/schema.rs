@@ -1,4 +1,4 @@
-//! Migration.
+//! Tests of schema migrations.
 
 use runnel_flow::table::Source;
 use runnel_storage::tables::{Describe, SchemaEdit};
@@ -27,7 +27,7 @@ fn removed_and_renamed_columns_keep_their_values() {
         deploy(db, first.clone());
         assert_eq!(column(db, "people", "mail"), json!(["a@example.com"]));
 
-        // At first `was` is forgotten.
+        // The new name is first deployed without `was`, which adds an empty column.
         deploy(db, people(json!({ "name": "string", "email": "string" })));
         assert_eq!(column(db, "people", "email"), json!([null]));
         let renamed = people(json!({ "name": "string", "email": { "type": "string", "was": "mail" } }));
@@ -61,7 +61,7 @@ fn only_type_changes_that_keep_every_value_pass() {
 
         let fine = add(db, "people", json!({ "a": 0.5, "b": "-0.125" }));
         let places = |places: u32| json!({ "type": "decimal", "precision": places });
-        let fault = refusal(try_deploy(db, declare("int", places(2), "json")), "UNSAFE_MIGRATION");
+        let fault = expect_refused(try_deploy(db, declare("int", places(2), "json")), "UNSAFE_MIGRATION");
         assert_eq!(pluck(&fault.details, "column"), json!(["a", "b"]));
         assert_eq!(fault.details[1]["rows"], json!([fine]));
         deploy(db, declare("number", places(3), "json"));
@@ -79,7 +79,7 @@ fn new_constraints_that_rows_break_are_refused_together_naming_the_rows() {
         let strict = people(
             json!({ "name": { "type": "string", "unique": true }, "team": { "type": "string", "required": true }, "more": "int" }),
         );
-        let fault = refusal(try_deploy(db, strict), "UNSAFE_MIGRATION");
+        let fault = expect_refused(try_deploy(db, strict), "UNSAFE_MIGRATION");
         assert_eq!(pluck(&fault.details, "rows"), json!([[ids[1], ids[2]], [ids[0], ids[1]]]));
         assert!(fault.message.contains(&ids[2]), "{fault}");
         assert_eq!(db.run(Describe { table: "people".into() }), before);
@@ -134,7 +134,7 @@ fn what_a_rule_or_relation_needs_cannot_be_taken_away() {
                 "people": { "columns": { "team": "string", "name": "string" } },
             })
         };
-        let fault = refusal(try_deploy(db, declare("taem", json!("many"))), "UNSAFE_MIGRATION");
+        let fault = expect_refused(try_deploy(db, declare("taem", json!("many"))), "UNSAFE_MIGRATION");
         assert!(
             fault.message.contains("did you mean `team`") && fault.message.contains("a default is wrong"),
             "{fault}"
@@ -142,7 +142,7 @@ fn what_a_rule_or_relation_needs_cannot_be_taken_away() {
         deploy(db, declare("team", json!(1)));
         let remove = |table: &str, column: &str| SchemaEdit::RemoveColumn(table.into(), column.into());
         for edit in [remove("teams", "size"), remove("people", "team"), SchemaEdit::Drop("people".into())] {
-            refusal(db.write(move |tx| edit.apply(tx)), "UNSAFE_MIGRATION");
+            expect_refused(db.write(move |tx| edit.apply(tx)), "UNSAFE_MIGRATION");
         }
         for table in ["teams", "people"] {
             db.write(move |tx| SchemaEdit::Drop(table.into()).apply(tx)).unwrap();
