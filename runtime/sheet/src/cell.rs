@@ -1,7 +1,7 @@
-//! The value in a cell, by its column's type.
+//! Parses the text of a cell according to its column's type.
 //!
-//! `1,234` and `01/02/2026` have two readings each. The other cells of the column tell which is meant, or else those
-//! of the other columns.
+//! `1,234` and `01/02/2026` can each be read in two ways. The other cells of the column decide which is meant. If they
+//! do not, the cells of the other columns decide.
 
 use jiff::Timestamp;
 use jiff::civil::Time;
@@ -10,14 +10,14 @@ use runnel_flow::ColumnType;
 use runnel_types::json;
 use serde_json::Value;
 
-use crate::date::{self, DateOrder, Moment};
+use crate::date::{self, DateOrder, ParsedDateTime};
 use crate::problem::quoted;
 use crate::{Options, Problem, number, text};
 
 const MARKS: [char; 2] = ['.', ','];
 const ORDERS: [DateOrder; 2] = [DateOrder::Dmy, DateOrder::Mdy];
 
-/// What people write for "no value". In a text column they are text.
+/// The words that people write for "no value". In a text column they are kept as text.
 const ABSENT: [&str; 6] = ["null", "n/a", "na", "-", "–", "\\n"];
 const TRUE: [&str; 9] = ["true", "t", "yes", "y", "1", "wahr", "vrai", "verdadero", "ja"];
 const FALSE: [&str; 9] = ["false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein"];
@@ -25,10 +25,10 @@ const FALSE: [&str; 9] = ["false", "f", "no", "n", "0", "falsch", "faux", "falso
 /// Epoch milliseconds below this, in 1973, are more likely seconds or a spreadsheet's count of days.
 const MIN_EPOCH_MS: u64 = 100_000_000_000;
 
-/// From here on a spreadsheet shows a whole number with an exponent, and saves it without its last digits.
+/// From this size on, a spreadsheet shows an integer with an exponent and saves it without its last digits.
 const MIN_SHORTENED: u64 = 100_000_000_000;
 
-/// Which of two readings some cell has had as its only one.
+/// The decimal marks and date orders for which a cell was seen that can be read in no other way.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Evidence {
     marks: [bool; 2],
@@ -38,15 +38,15 @@ pub(crate) struct Evidence {
 
 impl Evidence {
     pub(crate) fn observe(&mut self, kind: ColumnType, cell: &str) {
-        let note = |seen: &mut [bool; 2], [first, second]: [bool; 2]| {
+        let record = |seen: &mut [bool; 2], [first, second]: [bool; 2]| {
             *seen = [seen[0] || (first && !second), seen[1] || (second && !first)];
         };
         match kind {
             ColumnType::Number | ColumnType::Decimal | ColumnType::Int if cell.contains(MARKS) => {
-                note(&mut self.marks, MARKS.map(|mark| number::read(cell, mark).is_some()));
+                record(&mut self.marks, MARKS.map(|mark| number::read(cell, mark).is_some()));
             }
             ColumnType::Date | ColumnType::Datetime if !is_iso(cell) => {
-                note(&mut self.orders, ORDERS.map(|order| date::read(cell, order).is_some()));
+                record(&mut self.orders, ORDERS.map(|order| date::read(cell, order).is_some()));
                 self.has_dotted_dates |= cell.matches('.').count() >= 2 && !cell.contains(['/', '-']);
             }
             _ => {}
@@ -59,7 +59,7 @@ impl Evidence {
     }
 }
 
-/// How one column is written.
+/// The decimal mark, date order and time zone with which one column is read.
 #[derive(Clone)]
 pub(crate) struct Style {
     mark: Option<char>,
@@ -79,9 +79,10 @@ impl Style {
         Ok(Self { mark: options.decimal, order: options.date_order, zone: zone.unwrap_or(TimeZone::UTC) })
     }
 
-    /// Settles what the options left open, as far as the file does. `usual_mark` holds where nothing speaks against it.
-    pub(crate) fn given(&self, column: Evidence, file: Evidence, usual_mark: Option<char>) -> Self {
-        fn settle<T: Copy>(readings: [T; 2], column: [bool; 2], file: [bool; 2], usual: Option<T>) -> Option<T> {
+    /// Fills in what the options left open, from the evidence of the column or else of the whole file. `usual_mark`
+    /// applies if there is no evidence for either mark.
+    pub(crate) fn resolve(&self, column: Evidence, file: Evidence, usual_mark: Option<char>) -> Self {
+        fn choose<T: Copy>(readings: [T; 2], column: [bool; 2], file: [bool; 2], usual: Option<T>) -> Option<T> {
             match if column == [false; 2] { file } else { column } {
                 [true, false] => Some(readings[0]),
                 [false, true] => Some(readings[1]),
@@ -91,18 +92,18 @@ impl Style {
         }
         let usual_order = column.has_dotted_dates.then_some(DateOrder::Dmy);
         Self {
-            mark: self.mark.or(settle(MARKS, column.marks, file.marks, usual_mark)),
-            order: self.order.or(settle(ORDERS, column.orders, file.orders, usual_order)),
+            mark: self.mark.or(choose(MARKS, column.marks, file.marks, usual_mark)),
+            order: self.order.or(choose(ORDERS, column.orders, file.orders, usual_order)),
             zone: self.zone.clone(),
         }
     }
 
-    /// With the decimal point, unless the options name another mark.
+    /// Returns this style with `.` as its decimal mark, unless the options name another.
     pub(crate) fn with_point(&self) -> Self {
         Self { mark: self.mark.or(Some('.')), ..self.clone() }
     }
 
-    /// The value of a cell, or what is wrong with it.
+    /// Parses a cell, or returns a message that says what is wrong with it.
     pub(crate) fn value(&self, kind: ColumnType, cell: &str) -> Result<Value, String> {
         if cell.trim().is_empty() {
             return Ok(Value::Null);
@@ -146,7 +147,7 @@ impl Style {
         Ok(whole.into())
     }
 
-    fn moment(&self, text: &str) -> Result<Moment, String> {
+    fn date_time(&self, text: &str) -> Result<ParsedDateTime, String> {
         match (ORDERS.map(|order| date::read(text, order)), self.order) {
             ([None, None], _) if text.parse::<f64>().is_ok() => {
                 Err("may count days or seconds; format the column as dates such as 2026-01-31, and save again".into())
@@ -165,7 +166,7 @@ impl Style {
     }
 
     fn date(&self, text: &str) -> Result<Value, String> {
-        match self.moment(text)?.local {
+        match self.date_time(text)?.local {
             local if local.time() == Time::midnight() => Ok(local.date().to_string().into()),
             _ => Err("has a time of day, which a `date` column would lose".into()),
         }
@@ -178,7 +179,7 @@ impl Style {
         if let Some(millis) = text.parse::<i64>().ok().filter(|millis| millis.unsigned_abs() >= MIN_EPOCH_MS) {
             return Ok(millis.into());
         }
-        let Moment { local, offset } = self.moment(text)?;
+        let ParsedDateTime { local, offset } = self.date_time(text)?;
         let zone = offset.map_or_else(|| self.zone.clone(), TimeZone::fixed);
         let at = zone.to_ambiguous_timestamp(local);
         // Some zones skip midnight, and a bare date still means the start of that day.

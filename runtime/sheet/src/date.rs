@@ -1,4 +1,4 @@
-//! Dates and times as people write them.
+//! Parses dates and times in the forms in which people write them.
 
 use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::Offset;
@@ -27,30 +27,31 @@ const CENTURY_PIVOT: i16 = 30;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DateOrder {
-    /// The first of February.
+    /// Day first, which gives the first of February.
     Dmy,
-    /// The second of January.
+    /// Month first, which gives the second of January.
     Mdy,
 }
 
-/// A date, with the time and offset that stood beside it.
+/// A parsed date and time, with its offset if the text had one.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Moment {
+pub(crate) struct ParsedDateTime {
     pub(crate) local: DateTime,
     pub(crate) offset: Option<Offset>,
 }
 
-/// `None` if the text is no date when its day and month are read in this order.
-pub(crate) fn read(text: &str, order: DateOrder) -> Option<Moment> {
+/// Parses a date with an optional time. Returns `None` if the text is not a date when its day and month are read in
+/// this order.
+pub(crate) fn read(text: &str, order: DateOrder) -> Option<ParsedDateTime> {
     let text = text.to_lowercase();
     let Some(colon) = text.find(':') else {
-        return Some(Moment { local: date(&text, order)?.into(), offset: None });
+        return Some(ParsedDateTime { local: date(&text, order)?.into(), offset: None });
     };
     let (day, clock) = text.split_at(text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
     let day = day.trim_end().trim_end_matches(" at");
     let day = day.strip_suffix('t').filter(|day| day.ends_with(|c: char| c.is_ascii_digit())).unwrap_or(day);
     let (time, offset) = time(clock)?;
-    Some(Moment { local: DateTime::from_parts(date(day, order)?, time), offset })
+    Some(ParsedDateTime { local: DateTime::from_parts(date(day, order)?, time), offset })
 }
 
 fn date(text: &str, order: DateOrder) -> Option<Date> {
@@ -62,7 +63,7 @@ fn date(text: &str, order: DateOrder) -> Option<Date> {
         [year, month, day] if year.len() == 4 && year.parse::<i16>().is_ok() => (year, month, day),
         [month, day, year] if named_month(month).is_some() => (year, month, day),
         [day, month, year] if named_month(month).is_some() => (year, month, day),
-        // With dashes and a short year, any of the three may be the year.
+        // With dashes and a two-digit year, any of the three parts could be the year, so the date is refused.
         [_, _, year] if year.len() == 2 && text.contains('-') => return None,
         [day, month, year] if order == DateOrder::Dmy => (year, month, day),
         [month, day, year] => (year, month, day),

@@ -1,4 +1,4 @@
-//! Which character encoding a file has.
+//! Detects the character encoding of a file.
 
 use std::io::{Read, Seek, SeekFrom};
 
@@ -9,7 +9,7 @@ use crate::Problem;
 use crate::lines::Lines;
 use crate::problem::quoted;
 
-/// How much on either side of the first byte that is not UTF-8 is judged.
+/// How many bytes are sampled on each side of the first place that is not valid UTF-8.
 const SAMPLE_BYTES: u64 = 128 << 10;
 
 pub(crate) fn detect(
@@ -28,30 +28,31 @@ pub(crate) fn detect(
         }),
         (.., [0, 1..=255, ..]) => Ok(UTF_16BE),
         (.., [1..=255, 0, ..]) => Ok(UTF_16LE),
-        _ => match first_flaw(file)? {
-            Some(flaw) => code_page(file, flaw, notes),
+        _ => match first_invalid_utf8(file)? {
+            Some(invalid) => code_page(file, invalid, notes),
             None => Ok(UTF_8),
         },
     }
 }
 
-/// The first place that is not UTF-8.
-fn first_flaw(file: &mut (impl Read + Seek)) -> Result<Option<Problem>, Problem> {
+/// Returns a problem that locates the first invalid UTF-8 in the file, if there is any.
+fn first_invalid_utf8(file: &mut (impl Read + Seek)) -> Result<Option<Problem>, Problem> {
     let mut lines = Lines::new(file, UTF_8)?;
     loop {
         match lines.next().map(|line| line.is_some()) {
             Ok(true) => {}
             Ok(false) => return Ok(None),
-            Err(flaw) if lines.is_malformed() => return Ok(Some(flaw)),
+            Err(invalid) if lines.is_malformed() => return Ok(Some(invalid)),
             Err(problem) => return Err(problem),
         }
     }
 }
 
-/// A file never names its code page. Only the commonest is assumed, and only where the text reads well in it.
+/// Chooses the encoding of a file that is not UTF-8. A file never names its code page, so only windows-1252, the most
+/// common, is assumed, and only if the detector's guess decodes the sample to the same text.
 fn code_page(
     file: &mut (impl Read + Seek),
-    flaw: Problem,
+    invalid: Problem,
     notes: &mut Vec<String>,
 ) -> Result<&'static Encoding, Problem> {
     let around = file.stream_position()?.saturating_sub(SAMPLE_BYTES);
@@ -68,7 +69,7 @@ fn code_page(
     } else {
         format!("the file names no encoding; give it with --encoding, which may be {}", guess.name())
     };
-    Err(Problem { message: format!("{}, and {advice}", flaw.message), ..flaw })
+    Err(Problem { message: format!("{}, and {advice}", invalid.message), ..invalid })
 }
 
 fn bytes_at(file: &mut (impl Read + Seek), offset: u64, length: u64) -> std::io::Result<Vec<u8>> {

@@ -1,4 +1,4 @@
-//! Reading JSON Lines.
+//! Reads JSON Lines.
 
 use std::collections::HashSet;
 use std::io::{Read, Seek};
@@ -8,22 +8,22 @@ use runnel_types::{Fault, json};
 use serde_json::Value;
 
 use crate::cell::Style;
-use crate::header::{Columns, Meaning};
+use crate::header::{Columns, NameMatch};
 use crate::lines::{Lines, is_fence};
 use crate::problem::Problems;
 use crate::{Problem, Row};
 
-/// A file with more unknown keys than this is not about this table.
-const MAX_STRANGERS: usize = 100;
+/// The most distinct unknown keys. A file with more is taken to be meant for another table.
+const MAX_UNKNOWN_KEYS: usize = 100;
 
 pub(crate) fn read(
     mut lines: Lines<impl Read + Seek>,
     columns: &Columns,
     style: &Style,
     notes: &mut Vec<String>,
-    mut take: impl FnMut(u64, Row) -> Result<(), Fault>,
+    mut on_row: impl FnMut(u64, Row) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let (mut problems, mut strangers) = (Problems::default(), HashSet::new());
+    let (mut problems, mut unknown_keys) = (Problems::default(), HashSet::new());
     while let Some(text) = lines.next()? {
         if text.trim().is_empty() || is_fence(text) {
             continue;
@@ -38,36 +38,36 @@ pub(crate) fn read(
         };
         let (mut row, mut unknown) = (Row::new(), Vec::new());
         for (name, value) in fields {
-            match columns.meaning(&name) {
-                Meaning::Column(column) => match typed(style, column.kind, value) {
+            match columns.lookup(&name) {
+                NameMatch::Column(column) => match typed(style, column.kind, value) {
                     Ok(_) if row.contains_key(&column.name) => {
                         problems.add(Problem::at(line, &column.name, "two keys stand for this column; delete one"))?;
                     }
                     Ok(value) => drop(row.insert(column.name.clone(), value)),
                     Err(message) => problems.add(Problem::at(line, &column.name, message))?,
                 },
-                Meaning::Unknown => unknown.push(name),
-                Meaning::Derived => {}
+                NameMatch::Unknown => unknown.push(name),
+                NameMatch::Derived => {}
             }
         }
-        if (row.is_empty() && !unknown.is_empty()) || strangers.len() + unknown.len() > MAX_STRANGERS {
+        if (row.is_empty() && !unknown.is_empty()) || unknown_keys.len() + unknown.len() > MAX_UNKNOWN_KEYS {
             let names = columns.names().collect::<Vec<_>>().join(", ");
             problems
                 .add(Problem::on_line(line, format!("the keys are not the table's columns, which are: {names}")))?;
             continue;
         }
         for name in unknown {
-            match columns.stranger(&name, |column| row.contains_key(column)) {
-                Ok(note) => notes.extend(strangers.insert(name).then_some(note)),
+            match columns.check_unknown(&name, |column| row.contains_key(column)) {
+                Ok(note) => notes.extend(unknown_keys.insert(name).then_some(note)),
                 Err(message) => problems.add(Problem::at(line, &name, message))?,
             }
         }
-        take(line, row)?;
+        on_row(line, row)?;
     }
     problems.finish()
 }
 
-/// A line's object, or the position and cause of its flaw.
+/// Parses a line as an object, or returns the position and the cause of the error.
 fn object(line: &str) -> Result<Row, (u64, String)> {
     let remedy = "JSON Lines has one whole object on each line, as `jq -c` writes it";
     match json::parse(line.trim_end().as_bytes(), 0) {
@@ -80,7 +80,8 @@ fn object(line: &str) -> Result<Row, (u64, String)> {
     }
 }
 
-/// JSON says what is text, so only text in a column of another type is read as a cell is.
+/// Converts a value to its column's type. JSON values already have types, so only a string in a column of another type
+/// is parsed like a CSV cell.
 fn typed(style: &Style, kind: ColumnType, value: Value) -> Result<Value, String> {
     match (kind, &value) {
         (ColumnType::String | ColumnType::Json, _) => Ok(value),

@@ -1,4 +1,4 @@
-//! A file as numbered lines of text.
+//! Decodes a file into numbered lines of text.
 
 use std::io::{Read, Seek};
 
@@ -8,7 +8,7 @@ use crate::Problem;
 
 const CHUNK_BYTES: u64 = 64 << 10;
 
-/// Bounds a line or a record, and so the memory that reading takes.
+/// The longest line or record, which bounds the memory that reading takes.
 pub(crate) const MAX_RECORD_BYTES: usize = 16 << 20;
 
 pub(crate) struct Lines<F> {
@@ -17,14 +17,14 @@ pub(crate) struct Lines<F> {
     text: String,
     /// Where in `text` the next line starts.
     start: usize,
-    /// The number of the line that was given last.
+    /// The number of the line that was returned last.
     pub(crate) number: u64,
-    rest: Rest,
+    remainder: Remainder,
 }
 
-/// What follows the text in memory.
+/// What follows, in the file, the text that has been decoded so far.
 #[derive(PartialEq)]
-enum Rest {
+enum Remainder {
     More,
     Nothing,
     Malformed,
@@ -34,17 +34,17 @@ impl<F: Read + Seek> Lines<F> {
     pub(crate) fn new(mut file: F, encoding: &'static Encoding) -> Result<Self, Problem> {
         file.rewind()?;
         let decoder = encoding.new_decoder_with_bom_removal();
-        Ok(Self { file, decoder, text: String::new(), start: 0, number: 0, rest: Rest::More })
+        Ok(Self { file, decoder, text: String::new(), start: 0, number: 0, remainder: Remainder::More })
     }
 
     pub(crate) fn rewind(&mut self) -> Result<(), Problem> {
         self.file.rewind()?;
         self.decoder = self.decoder.encoding().new_decoder_with_bom_removal();
-        (self.text, self.start, self.number, self.rest) = (String::new(), 0, 0, Rest::More);
+        (self.text, self.start, self.number, self.remainder) = (String::new(), 0, 0, Remainder::More);
         Ok(())
     }
 
-    /// The first character that is not white space. Reading starts over afterwards.
+    /// Returns the first character that is neither white space nor in a code fence, and rewinds the file.
     pub(crate) fn first_character(&mut self) -> Result<Option<char>, Problem> {
         let mut found = None;
         while let (None, Some(line)) = (found, self.next()?) {
@@ -53,20 +53,20 @@ impl<F: Read + Seek> Lines<F> {
         self.rewind().map(|()| found)
     }
 
-    /// The next line with its end, which is LF, CRLF or CR.
+    /// Returns the next line with its terminator, which is LF, CRLF or CR.
     pub(crate) fn next(&mut self) -> Result<Option<&str>, Problem> {
         let mut searched = 0;
         let length = loop {
             let unread = &self.text.as_bytes()[self.start..];
             let end = unread[searched..].iter().position(|byte| matches!(byte, b'\n' | b'\r')).map(|at| searched + at);
-            match (end, &self.rest) {
+            match (end, &self.remainder) {
                 // An LF may follow in the next chunk.
-                (Some(at), Rest::More) if unread[at..] == *b"\r" => searched = at,
+                (Some(at), Remainder::More) if unread[at..] == *b"\r" => searched = at,
                 (Some(at), _) => break at + if unread[at..].starts_with(b"\r\n") { 2 } else { 1 },
-                (None, Rest::More) => searched = unread.len(),
-                (None, Rest::Nothing) if unread.is_empty() => return Ok(None),
-                (None, Rest::Nothing) => break unread.len(),
-                (None, Rest::Malformed) => return Err(self.malformed()),
+                (None, Remainder::More) => searched = unread.len(),
+                (None, Remainder::Nothing) if unread.is_empty() => return Ok(None),
+                (None, Remainder::Nothing) => break unread.len(),
+                (None, Remainder::Malformed) => return Err(self.malformed()),
             }
             if searched > MAX_RECORD_BYTES {
                 let message = format!("the line is longer than {} MiB", MAX_RECORD_BYTES >> 20);
@@ -80,7 +80,7 @@ impl<F: Read + Seek> Lines<F> {
     }
 
     pub(crate) fn is_malformed(&self) -> bool {
-        self.rest == Rest::Malformed
+        self.remainder == Remainder::Malformed
     }
 
     fn fill(&mut self) -> Result<(), Problem> {
@@ -88,10 +88,10 @@ impl<F: Read + Seek> Lines<F> {
         let mut chunk = Vec::new();
         let last = self.file.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk)? == 0;
         self.text.reserve(self.decoder.max_utf8_buffer_length_without_replacement(chunk.len()).unwrap_or(0));
-        self.rest = match self.decoder.decode_to_string_without_replacement(&chunk, &mut self.text, last).0 {
-            DecoderResult::InputEmpty if last => Rest::Nothing,
-            DecoderResult::InputEmpty => Rest::More,
-            DecoderResult::Malformed(..) | DecoderResult::OutputFull => Rest::Malformed,
+        self.remainder = match self.decoder.decode_to_string_without_replacement(&chunk, &mut self.text, last).0 {
+            DecoderResult::InputEmpty if last => Remainder::Nothing,
+            DecoderResult::InputEmpty => Remainder::More,
+            DecoderResult::Malformed(..) | DecoderResult::OutputFull => Remainder::Malformed,
         };
         Ok(())
     }

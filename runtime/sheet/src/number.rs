@@ -1,15 +1,17 @@
-//! Numbers as people write them.
+//! Parses numbers in the forms in which people write them.
 
 use unicode_normalization::UnicodeNormalization;
 
 const CURRENCIES: [char; 8] = ['$', '€', '£', '¥', '₹', '₩', '₽', '₺'];
 
-/// What stands between thousands and is never a decimal mark.
-const GAPS: [char; 3] = [' ', '\'', '’'];
+/// The thousands separators that can never be a decimal mark.
+const GROUP_SEPARATORS: [char; 3] = [' ', '\'', '’'];
 
-/// The number in plain digits, with `mark` as its decimal mark; `None` if it is none when read so.
+/// Rewrites a number in plain digits, reading `mark` as its decimal mark. Returns `None` if the cell is not a number
+/// when read that way.
 pub(crate) fn read(cell: &str, mark: char) -> Option<String> {
-    // This turns full-width digits and no-break spaces into plain ones. It would also turn 10² into 102.
+    // NFKC turns full-width digits and no-break spaces into plain ones. It is applied only to such characters, because
+    // it would also turn 10² into 102.
     let is_wide = |c: char| c.is_whitespace() || ('！'..='～').contains(&c) || c == '￥';
     let mut text = String::with_capacity(cell.len());
     for character in cell.chars() {
@@ -40,7 +42,7 @@ pub(crate) fn read(cell: &str, mark: char) -> Option<String> {
     Some(format!("{sign}{whole}{}{fraction}{exponent}", if fraction.is_empty() { "" } else { "." }))
 }
 
-/// What [`read`] gave, with its exponent worked into the digits.
+/// Rewrites a result of [`read`] without an exponent.
 pub(crate) fn expanded(number: &str) -> String {
     let Some((digits, Ok(exponent))) = number.split_once('e').map(|(digits, power)| (digits, power.parse::<isize>()))
     else {
@@ -57,7 +59,7 @@ pub(crate) fn expanded(number: &str) -> String {
     read(&format!("{sign}{whole}.{}", fraction.trim_end_matches('0')), '.').unwrap_or_default()
 }
 
-/// What [`read`] gave, if it is whole.
+/// Converts a result of [`read`] to an integer, if it is one and fits 64 bits.
 pub(crate) fn whole(number: &str) -> Option<i64> {
     let number = expanded(number);
     let (whole, fraction) = number.split_once('.').unwrap_or((&number, ""));
@@ -68,9 +70,10 @@ fn without_currency(text: &str) -> &str {
     text.trim().trim_matches(CURRENCIES).trim()
 }
 
-/// Takes out the marks between thousands, if they stand where such marks do. India groups by two above a thousand.
+/// Removes the thousands separators, if they are correctly placed. Indian notation, which groups by two above a
+/// thousand, is accepted too.
 fn ungrouped(whole: &str, thousands: char) -> Option<String> {
-    let groups: Vec<_> = whole.split(|c| c == thousands || GAPS.contains(&c)).collect();
+    let groups: Vec<_> = whole.split(|c| c == thousands || GROUP_SEPARATORS.contains(&c)).collect();
     let well_placed = match &groups[..] {
         [first, middle @ .., last] => {
             let all_of = |length| middle.iter().all(|group| group.len() == length);

@@ -1,4 +1,4 @@
-//! What is wrong with a file, and where.
+//! The problems that make an import fail, with their positions in the file.
 
 use std::fmt;
 
@@ -6,20 +6,20 @@ use runnel_types::{Code, Fault};
 use serde::Serialize;
 use serde_json::json;
 
-/// Enough to show a pattern. A file that is wrong throughout is refused without reading on.
+/// The most problems that are reported, which is enough to show a pattern. Reading stops once there are this many.
 const MAX_PROBLEMS: usize = 20;
 
-/// Enough of a cell to recognise it.
+/// The most characters of a cell that a message quotes, which is enough to recognise it.
 const MAX_QUOTED_CHARS: usize = 60;
 
 /// One reason to refuse a file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Problem {
-    /// Counts from 1, as an editor does.
+    /// The line number, which counts from 1 as in an editor.
     pub line: Option<u64>,
     /// The column's name, or else its number.
     pub column: Option<String>,
-    /// The cause and the remedy.
+    /// What is wrong, and how to fix it.
     pub message: String,
 }
 
@@ -60,7 +60,7 @@ impl From<std::io::Error> for Problem {
     }
 }
 
-/// The error for an import that these problems stopped.
+/// Builds the error for an import that failed because of these problems.
 pub fn refusal(mut problems: Vec<Problem>) -> Fault {
     problems.truncate(MAX_PROBLEMS);
     let listed: String = problems.iter().map(|problem| format!("\n  {problem}")).collect();
@@ -73,7 +73,7 @@ pub fn refusal(mut problems: Vec<Problem>) -> Fault {
 pub(crate) struct Problems(Vec<Problem>);
 
 impl Problems {
-    /// Fails once there are enough.
+    /// Adds a problem, and fails once there are [`MAX_PROBLEMS`].
     pub(crate) fn add(&mut self, problem: Problem) -> Result<(), Fault> {
         self.0.push(problem);
         if self.0.len() < MAX_PROBLEMS { Ok(()) } else { self.finish() }
@@ -84,7 +84,7 @@ impl Problems {
     }
 }
 
-/// The start of a text, in backticks and on one line.
+/// Quotes the start of a text for a message, in backticks and on one line.
 pub(crate) fn quoted(text: &str) -> String {
     let start: String = text.chars().take(MAX_QUOTED_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
     format!("`{}{}`", start.trim(), if text.chars().nth(MAX_QUOTED_CHARS).is_some() { "…" } else { "" })

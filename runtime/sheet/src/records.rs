@@ -1,4 +1,4 @@
-//! Lines to records of cells. The parser is fed by line, so that each record knows where it starts.
+//! Parses lines into CSV records. The parser is fed one line at a time, so that each record knows its line number.
 
 use std::io::{Read, Seek};
 
@@ -7,7 +7,7 @@ use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 use crate::Problem;
 use crate::lines::{Lines, MAX_RECORD_BYTES, is_fence};
 
-/// As many columns as a spreadsheet has.
+/// The most cells in a record, which is as many columns as a spreadsheet has.
 const MAX_CELLS: usize = 16_384;
 
 pub(crate) struct Record {
@@ -18,20 +18,20 @@ pub(crate) struct Record {
 pub(crate) struct Records<'a, F> {
     lines: &'a mut Lines<F>,
     parser: Reader,
-    /// The cell in hand, and room for the rest of the line.
+    /// Holds the cell that is being parsed, with room for the rest of the line.
     buffer: Vec<u8>,
 }
 
 impl<'a, F: Read + Seek> Records<'a, F> {
-    /// Starts at the beginning of the file.
+    /// Creates a reader that starts at the beginning of the file.
     pub(crate) fn new(lines: &'a mut Lines<F>, delimiter: u8) -> Result<Self, Problem> {
         lines.rewind()?;
         Ok(Self { lines, parser: ReaderBuilder::new().delimiter(delimiter).build(), buffer: Vec::new() })
     }
 
-    /// The next record that is not blank.
+    /// Returns the next record that is neither blank nor a code fence.
     pub(crate) fn next(&mut self) -> Result<Option<Record>, Problem> {
-        while let Some(record) = self.any()? {
+        while let Some(record) = self.next_unfiltered()? {
             let is_fence = matches!(&record.cells[..], [only] if is_fence(only));
             if !is_fence && record.cells.iter().any(|cell| !cell.trim().is_empty()) {
                 return Ok(Some(record));
@@ -40,7 +40,7 @@ impl<'a, F: Read + Seek> Records<'a, F> {
         Ok(None)
     }
 
-    fn any(&mut self) -> Result<Option<Record>, Problem> {
+    fn next_unfiltered(&mut self) -> Result<Option<Record>, Problem> {
         let mut record = Record { line: self.lines.number + 1, cells: Vec::new() };
         let (mut filled, mut size) = (0, 0);
         while let Some(line) = self.lines.next()? {
@@ -56,7 +56,8 @@ impl<'a, F: Read + Seek> Records<'a, F> {
             self.buffer.resize(self.buffer.len().max(filled + line.len() + 2), 0);
             for mut input in [line.as_bytes(), ending] {
                 while !input.is_empty() {
-                    // People type a space after the separator, which would make the quotes part of the text.
+                    // People type a space after the delimiter, which would make the quotes part of the text, so such
+                    // spaces are skipped.
                     let spaces = input.iter().take_while(|byte| at_cell_start && **byte == b' ').count();
                     if input.get(spaces) == Some(&b'"') {
                         input = &input[spaces..];

@@ -15,14 +15,14 @@ fn columns(specs: &[(&str, ColumnType)]) -> Vec<Column> {
     specs.iter().map(|(name, kind)| Column { name: (*name).into(), kind: *kind }).collect()
 }
 
-/// The rows, or the message that refuses them.
+/// Imports a file, and returns its rows or the error's message.
 fn import(columns: &[Column], file: &[u8], options: &Options) -> Result<Value, String> {
     let mut rows = Vec::new();
-    let take = |_, row| {
+    let on_row = |_, row| {
         rows.push(Value::Object(row));
         Ok(())
     };
-    read(&mut Cursor::new(file), columns, options, take).map_err(|fault| fault.message)?;
+    read(&mut Cursor::new(file), columns, options, on_row).map_err(|fault| fault.message)?;
     Ok(rows.into())
 }
 
@@ -113,7 +113,7 @@ fn what_is_ambiguous_is_refused_until_an_option_settles_it() {
 }
 
 #[test]
-fn a_flaw_is_named_with_its_line_and_column() {
+fn an_error_names_its_line_and_column() {
     let none = Options::default();
     let files: [(&[u8], _); _] = [
         (b"", "the file is empty"),
@@ -139,7 +139,7 @@ fn a_flaw_is_named_with_its_line_and_column() {
 }
 
 #[test]
-fn characters_and_line_ends_survive_the_seams_between_chunks() {
+fn characters_and_line_ends_may_span_two_chunks() {
     for padding in 0..5 {
         let file = format!("name{}\r\n{}x,y\r\n", " ".repeat(padding), "€\r\n".repeat(14_000));
         assert_refused(orders(file, &Options::default()), "imported:\n  line 14002, column 2");

@@ -1,24 +1,25 @@
-//! Text in CSV cells.
+//! Escapes and unescapes text in CSV cells.
 //!
-//! A leading apostrophe, which spreadsheets take for "this is text", guards whatever they would run as a formula and
-//! whatever an import would tidy. So an export holds no formula, and reads back exactly.
+//! Spreadsheets read a leading apostrophe as "this is text". An export adds one to any text that a spreadsheet would
+//! run as a formula, or that an import would trim or normalise. So an export contains no formula, and reads back
+//! exactly.
 
 use std::borrow::Cow;
 
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-/// What starts a formula. East Asian spreadsheets take the full-width forms too.
+/// The characters that start a formula. East Asian spreadsheets accept the full-width forms too.
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 
-/// The cell for a text.
+/// Returns the cell for a text, escaped if necessary.
 pub(crate) fn write(text: &str) -> Cow<'_, str> {
-    if needs_guard(text) { format!("'{text}").into() } else { text.into() }
+    if needs_escape(text) { format!("'{text}").into() } else { text.into() }
 }
 
-/// The text in a cell.
+/// Returns the text in a cell. An escaped cell is taken exactly, and any other is trimmed and normalised.
 pub(crate) fn read(cell: &str) -> Cow<'_, str> {
     match cell.strip_prefix('\'') {
-        Some(guarded) if needs_guard(guarded) => guarded.into(),
+        Some(escaped) if needs_escape(escaped) => escaped.into(),
         _ if cell.contains('\r') || !is_nfc(cell) => {
             cell.trim().replace("\r\n", "\n").replace('\r', "\n").nfc().collect::<String>().into()
         }
@@ -26,8 +27,9 @@ pub(crate) fn read(cell: &str) -> Cow<'_, str> {
     }
 }
 
-/// Looks past leading apostrophes, so that text which resembles a guarded cell is guarded in turn.
-fn needs_guard(text: &str) -> bool {
+/// Whether the text must be escaped. Leading apostrophes are skipped, so that text which looks like an escaped cell is
+/// escaped too.
+fn needs_escape(text: &str) -> bool {
     let text = text.trim_start_matches('\'');
     text.is_empty() || text.starts_with(FORMULA_STARTS) || text.trim() != text || text.contains('\r') || !is_nfc(text)
 }

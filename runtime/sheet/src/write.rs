@@ -1,4 +1,4 @@
-//! Rows to text.
+//! Writes rows as CSV or JSON Lines.
 
 use std::borrow::Cow;
 
@@ -7,19 +7,19 @@ use serde_json::Value;
 
 use crate::{Column, Format, text};
 
-/// Writes rows, piece by piece.
+/// Formats an export one row at a time, so that the caller can stream it.
 pub struct Writer {
     format: Format,
     columns: Vec<Column>,
 }
 
 impl Writer {
-    /// A writer of these columns, in this order.
+    /// Creates a writer for these columns, in this order.
     pub fn new(format: Format, columns: Vec<Column>) -> Self {
         Self { format, columns }
     }
 
-    /// What the file starts with.
+    /// Returns the start of the file: the header line for CSV, and nothing for JSON Lines.
     pub fn header(&self) -> String {
         let mut out = String::new();
         if self.format == Format::Csv {
@@ -28,7 +28,7 @@ impl Writer {
         out
     }
 
-    /// Adds a row, as the table gives it.
+    /// Appends a row, given in the form in which the table returns it.
     pub fn row(&self, out: &mut String, row: &Value) {
         match self.format {
             Format::Csv => record(out, self.columns.iter().map(|column| cell(column.kind, &row[&column.name]))),
@@ -38,21 +38,22 @@ impl Writer {
 }
 
 fn cell(kind: ColumnType, value: &Value) -> Cow<'_, str> {
-    let guarded = |written: String| Cow::Owned(text::write(&written).into_owned());
+    let escaped = |written: String| Cow::Owned(text::write(&written).into_owned());
     match (kind, value) {
         (_, Value::Null) => "".into(),
-        (ColumnType::Json, _) => guarded(value.to_string()),
+        (ColumnType::Json, _) => escaped(value.to_string()),
         (ColumnType::Decimal, Value::String(digits)) => digits.into(),
         (ColumnType::Datetime, _) => match value.as_i64().map(jiff::Timestamp::from_millisecond) {
-            Some(Ok(at)) => guarded(at.to_string()),
-            _ => guarded(value.to_string()),
+            Some(Ok(at)) => escaped(at.to_string()),
+            _ => escaped(value.to_string()),
         },
         (_, Value::String(written)) => text::write(written),
         _ => value.to_string().into(),
     }
 }
 
-/// Quotes any cell that a spreadsheet might split, whichever separator it is set to, since a part could be a formula.
+/// Appends a record. A cell is quoted if it contains any common delimiter, because a spreadsheet that split it could
+/// run a part as a formula.
 fn record<'a>(out: &mut String, cells: impl Iterator<Item = Cow<'a, str>>) {
     for (index, cell) in cells.enumerate() {
         if index > 0 {

@@ -1,4 +1,4 @@
-//! Custom components, by digest.
+//! Stores a tenant's custom WebAssembly components by digest.
 
 use runnel_db::params;
 use runnel_flow::NodeType;
@@ -8,10 +8,10 @@ use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::{Result, Tx};
 
-/// Content is kept in parts of this size, since a remote server limits requests and responses.
+/// Content is stored in parts of this size, since a remote database limits the size of requests and responses.
 const PART_BYTES: usize = 1 << 20;
 
-/// Stores a component, unless it is there.
+/// Stores a component, unless it is already stored.
 pub fn put(tx: &mut Tx, digest: &str, node_types: &[NodeType], content: &[u8]) -> Result<()> {
     let now = tx.now();
     if tx.execute("INSERT OR IGNORE INTO component VALUES (?, ?, ?)", params![digest, to_text(&node_types)?, now])? > 0
@@ -23,7 +23,7 @@ pub fn put(tx: &mut Tx, digest: &str, node_types: &[NodeType], content: &[u8]) -
     Ok(())
 }
 
-/// What a stored component described.
+/// Returns the node types that a component provides, or `None` if it is not stored.
 pub fn node_types(tx: &mut Tx, digest: &str) -> Result<Option<Vec<NodeType>>> {
     let row = tx.query_one("SELECT node_types FROM component WHERE digest = ?", params![digest])?;
     row.map(|mut row| from_text(row.next()?)).transpose()
@@ -35,7 +35,7 @@ pub fn list(tx: &mut Tx) -> Result<Vec<(String, Vec<NodeType>)>> {
     rows.into_iter().map(|mut row| Ok((row.next()?, from_text(row.next()?)?))).collect()
 }
 
-/// Reads a component.
+/// Reads a component's bytes.
 pub fn content(tx: &mut Tx, digest: &str) -> Result<Vec<u8>> {
     let mut content = Vec::new();
     for number in 0_u32.. {

@@ -16,36 +16,36 @@ const SELECT: &str = "SELECT id, flow, version, digest, archived, created_at, cr
 /// One version of a flow.
 #[derive(Clone, Debug)]
 pub struct Deployment {
-    /// Its id.
+    /// The deployment's id.
     pub id: Ulid,
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
-    /// Counts from 1.
+    /// The version number, which counts from 1.
     pub version: u32,
-    /// Equal for snapshots that mean the same.
+    /// The snapshot's digest, which is equal for snapshots that mean the same.
     pub digest: String,
-    /// Whether it may no longer start runs.
+    /// Whether the version is archived, and so may no longer start runs.
     pub archived: bool,
-    /// When it was deployed.
+    /// When the version was deployed.
     pub created_at: Timestamp,
-    /// The name of the key that deployed it.
+    /// The name of the API key that deployed the version.
     pub created_by: String,
-    /// The tags that point at it.
+    /// The names of the tags that point at the version.
     pub tags: Vec<String>,
 }
 
 /// A compiled flow to deploy.
 #[derive(Clone, Debug)]
 pub struct NewDeployment {
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
-    /// Equal for snapshots that mean the same.
+    /// The snapshot's digest, which is equal for snapshots that mean the same.
     pub digest: String,
     /// The packed snapshot.
     pub snapshot: Vec<u8>,
-    /// The defaults of its variables.
+    /// The default values of the flow's variables.
     pub variables: Map<String, Value>,
-    /// The names in its `env`.
+    /// The names that the flow lists in `env`.
     pub env_names: Vec<String>,
 }
 
@@ -62,8 +62,8 @@ fn from_row(mut row: Row) -> Result<Deployment> {
     })
 }
 
-/// Adds a version unless the newest means the same, and points `latest` at the result.
-/// Also tells whether a version was added.
+/// Adds a version, unless the newest has the same digest and is not archived, and points `latest` at the result.
+/// Returns the version and whether it is new.
 pub fn create(tx: &mut Tx, new: NewDeployment, by: &str) -> Result<(Deployment, bool)> {
     let newest = tx.query_one(&format!("{SELECT} WHERE flow = ? ORDER BY version DESC LIMIT 1"), params![&new.flow])?;
     let newest = newest.map(from_row).transpose()?;
@@ -118,14 +118,14 @@ pub fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Vec<u8>> {
     }
 }
 
-/// Stops a version from starting runs. Runs that it has started go on.
+/// Stops a version from starting runs. Runs that have already started continue.
 pub fn archive(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
     tags::split::check_unused(tx, flow, version)?;
     tx.execute("UPDATE deployment SET archived = 1 WHERE flow = ? AND version = ?", params![flow, version])?;
     get(tx, flow, version)
 }
 
-/// How many versions are not archived.
+/// Counts the versions that are not archived.
 pub fn count_active(tx: &mut Tx) -> Result<u64> {
     let row = tx.query_one("SELECT count(*) FROM deployment WHERE archived = 0", params![])?;
     Ok(row.map_or(Ok(0), |mut row| row.next())?)

@@ -6,10 +6,10 @@ use runnel_types::Code;
 use crate::error::refuse;
 use crate::{Result, Tx};
 
-/// Longer than any name that a person would type.
+/// The longest name of a variable or a secret, which is more than a person would type.
 const MAX_NAME_LENGTH: usize = 128;
 
-/// Sets a value.
+/// Sets an environment variable.
 pub fn set(tx: &mut Tx, name: &str, value: &str) -> Result<()> {
     check_name("an environment variable", name)?;
     check_size(tx, &format!("the value of `{name}`"), value.len())?;
@@ -17,13 +17,13 @@ pub fn set(tx: &mut Tx, name: &str, value: &str) -> Result<()> {
     Ok(())
 }
 
-/// Lists names and values, by name.
+/// Lists the names and values of the environment variables, sorted by name.
 pub fn list(tx: &mut Tx) -> Result<Vec<(String, String)>> {
     let rows = tx.query("SELECT name, CAST(value AS BLOB) FROM env ORDER BY name", params![])?;
     rows.into_iter().map(|mut row| Ok((row.next()?, row.next()?))).collect()
 }
 
-/// Deletes a value.
+/// Deletes an environment variable.
 pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
     match tx.execute("DELETE FROM env WHERE name = ?", params![name])? {
         0 => refuse(Code::ENV_NOT_FOUND, format!("`{name}` is not set; `runnel env list` shows what is")),
@@ -36,7 +36,7 @@ pub(crate) fn get(tx: &mut Tx, name: &str) -> Result<Option<String>> {
     Ok(row.map(|mut row| row.next()).transpose()?)
 }
 
-/// Checks that an expression can write the name after a dot.
+/// Checks that the name is an identifier, so that an expression can write it after a dot.
 pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
     let starts_well = name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_');
     if starts_well

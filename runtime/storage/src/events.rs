@@ -1,6 +1,7 @@
-//! Domain events: a record of changes, written in the transaction of each change and read in that order.
+//! Domain events: a log of changes, each written in the transaction of its change and read in that order.
 //!
-//! A kind that nobody wants costs one look at a cached flag.
+//! A kind of event is recorded only while it is switched on or has a subscriber. Otherwise [`append`] costs one check
+//! of a cached value.
 
 use runnel_db::{Row, params};
 use runnel_types::{Code, Fault, Timestamp, string_enum};
@@ -14,82 +15,83 @@ use crate::{Notice, Result, Tx};
 
 /// How long a subscription outlasts its last renewal, so that a reader that reconnects has missed nothing.
 const SUBSCRIPTION_MS: Timestamp = 5 * 60_000;
-/// Events looked at by one read, which bounds its time however few of them match.
+/// The most events that one read scans, which bounds its time however few of them match.
 const SCAN: u64 = 10_000;
 /// A page ends once it is this large.
 const PAGE_BYTES: usize = 1 << 20;
 
 string_enum! {
-    /// What events are about. Each kind is switched on by itself.
+    /// What an event is about. Each kind is switched on separately.
     pub enum Kind {
-        /// Service calls.
+        /// Events about service calls.
         Call = "call",
-        /// Rows of tables.
+        /// Events about the rows of tables.
         Row = "row",
-        /// Pipes.
+        /// Events about pipes.
         Pipe = "pipe",
-        /// Runs.
+        /// Events about runs.
         Run = "run",
-        /// Tags.
+        /// Events about tags.
         Tag = "tag",
     }
 }
 
-/// Something that happened.
+/// One recorded event.
 #[derive(Clone, Debug, Serialize)]
 pub struct Event {
-    /// Its place in the tenant's order. Reading from it gives the events after it.
+    /// The event's position in the tenant's log. Reading from this cursor returns the events after it.
     pub cursor: String,
-    /// Such as `call.succeeded`.
+    /// The event's type, such as `call.succeeded`.
     #[serde(rename = "type")]
     pub name: String,
-    /// What it happened to.
+    /// Identifies the call, row, run or tag that the event is about.
     pub subject: String,
-    /// When, in RFC 3339.
+    /// When the event happened, in RFC 3339.
     pub at: String,
-    /// The facts, which depend on the type.
+    /// The event's details, which depend on its type.
     pub data: Value,
 }
 
 /// Which events to read.
 #[derive(Clone, Debug)]
 pub struct Selection {
-    /// Only these kinds.
+    /// The kinds of events to return.
     pub kinds: Vec<Kind>,
-    /// Only this subject.
+    /// If set, only events with this subject are returned.
     pub subject: Option<String>,
-    /// At most so many.
+    /// The most events to return.
     pub limit: u32,
 }
 
-/// Events in order.
+/// The result of one [`read`].
 #[derive(Clone, Debug)]
 pub struct Batch {
-    /// The events.
+    /// The events, oldest first.
     pub events: Vec<Event>,
-    /// Where to go on reading.
+    /// The position from which to continue reading.
     pub position: u64,
-    /// Whether there are events after that already.
+    /// Whether the log already has events after `position`.
     pub more: bool,
 }
 
-/// Until when each kind is recorded.
+/// The cached time until which each kind is recorded. It is `None` until it is loaded.
 #[derive(Default)]
-struct Wanted(Option<Vec<(Kind, Timestamp)>>);
+struct RecordedKinds(Option<Vec<(Kind, Timestamp)>>);
 
 /// Whether events of this kind are recorded now.
+// rename: is_recorded
 pub fn is_wanted(tx: &mut Tx, kind: Kind) -> Result<bool> {
-    if tx.cache::<Wanted>().0.is_none() {
+    if tx.cache::<RecordedKinds>().0.is_none() {
         let sql = "SELECT kind, iif(switched_on, ?, subscribed_until) FROM event_kind";
         let read = |mut row: Row| Ok((Kind::from_column(row.next()?)?, row.next()?));
         let kinds = tx.query(sql, params![Timestamp::MAX])?.into_iter().map(read).collect::<Result<_>>()?;
-        tx.cache::<Wanted>().0 = Some(kinds);
+        tx.cache::<RecordedKinds>().0 = Some(kinds);
     }
     let now = tx.now();
-    Ok(tx.cache::<Wanted>().0.iter().flatten().any(|(wanted, until)| *wanted == kind && now < *until))
+    Ok(tx.cache::<RecordedKinds>().0.iter().flatten().any(|(recorded, until)| *recorded == kind && now < *until))
 }
 
-/// Records an event if its kind is wanted. Only then are `subject` written out and `data` called.
+/// Records an event if its kind is being recorded. Only then is `subject` formatted and `data` called.
 pub fn append(tx: &mut Tx, kind: Kind, name: &str, subject: impl ToString, data: impl FnOnce() -> Value) -> Result<()> {
     if !is_wanted(tx, kind)? {
         return Ok(());
@@ -102,7 +104,7 @@ pub fn append(tx: &mut Tx, kind: Kind, name: &str, subject: impl ToString, data:
     Ok(())
 }
 
-/// The kinds that are switched on.
+/// Returns the kinds that are switched on.
 pub fn switched_on(tx: &mut Tx) -> Result<Vec<Kind>> {
     let rows = tx.query("SELECT kind FROM event_kind WHERE switched_on ORDER BY kind", params![])?;
     rows.into_iter().map(|mut row| Ok(Kind::from_column(row.next()?)?)).collect()
@@ -115,22 +117,23 @@ pub fn switch_on(tx: &mut Tx, kinds: &[Kind]) -> Result<Vec<Kind>> {
         let sql = "INSERT INTO event_kind VALUES (?, 1, 0) ON CONFLICT DO UPDATE SET switched_on = 1";
         tx.execute(sql, params![kind.as_str()])?;
     }
-    tx.cache::<Wanted>().0 = None;
+    tx.cache::<RecordedKinds>().0 = None;
     switched_on(tx)
 }
 
-/// Has these kinds recorded for the next five minutes. A live reader calls it again and again.
+/// Makes sure that these kinds are recorded for the next five minutes. A live reader calls it repeatedly to renew its
+/// subscription.
 pub fn subscribe(tx: &mut Tx, kinds: &[Kind]) -> Result<()> {
     let until = tx.now() + SUBSCRIPTION_MS;
     for kind in kinds {
         let sql = "INSERT INTO event_kind VALUES (?1, 0, ?2) ON CONFLICT DO UPDATE SET subscribed_until = ?2";
         tx.execute(sql, params![kind.as_str(), until])?;
     }
-    tx.cache::<Wanted>().0 = None;
+    tx.cache::<RecordedKinds>().0 = None;
     Ok(())
 }
 
-/// The position that a cursor stands for: with none, before the oldest event; with `now`, after the newest.
+/// Converts a cursor to a position. No cursor means before the oldest event, and `now` means after the newest.
 pub fn position(tx: &mut Tx, cursor: Option<&str>) -> Result<u64> {
     let (start, end) = bounds(tx)?;
     match cursor.map(|cursor| (cursor, cursor.parse::<u64>())) {
@@ -154,7 +157,7 @@ pub fn read(tx: &mut Tx, after: u64, selection: &Selection) -> Result<Batch> {
     let kinds = selection.kinds.iter().map(|kind| kind.as_str()).collect::<Vec<_>>().join(" ");
     let values = |through: u64| params![after, through, &kinds, &selection.subject, selection.limit];
     let (mut position, mut bytes) = (end.min(after + SCAN), 0);
-    // Sizes come first, so that a page of large rows is never in memory whole.
+    // The sizes are read first, so that large events beyond the page's limit are never loaded.
     let sizes = tx.query(&format!("SELECT seq, length(CAST(data AS BLOB)) {MATCHING}"), values(position))?;
     for (count, mut row) in (1..).zip(sizes) {
         bytes += row.get::<usize>(1)?;
@@ -177,7 +180,7 @@ pub fn read(tx: &mut Tx, after: u64, selection: &Selection) -> Result<Batch> {
     Ok(Batch { events: rows.into_iter().map(read).collect::<Result<_>>()?, position, more: position < end })
 }
 
-/// The positions before the oldest event that is kept, and after the newest.
+/// Returns the position before the oldest event that is kept, and the position after the newest.
 fn bounds(tx: &mut Tx) -> Result<(u64, u64)> {
     let sql = "SELECT (SELECT min(seq) - 1 FROM event), seq FROM sqlite_sequence WHERE name = 'event'";
     let Some(mut row) = tx.query_one(sql, params![])? else { return Ok((0, 0)) };

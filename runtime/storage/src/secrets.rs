@@ -1,4 +1,4 @@
-//! Sealed secrets and the hosts that they may be sent to. Nothing here can open one.
+//! Stores encrypted secrets and the hosts that they may be sent to. This module cannot decrypt them.
 
 use runnel_db::{Row, params};
 use runnel_types::{Code, Timestamp};
@@ -10,17 +10,17 @@ use crate::{Error, Result, Tx, env};
 /// A secret as it is stored.
 #[derive(Clone, Debug)]
 pub struct SealedSecret {
-    /// What follows `secrets.` in a flow.
+    /// The secret's name, which follows `secrets.` in a flow.
     pub name: String,
     /// The value, encrypted with the tenant's key.
     pub sealed: Vec<u8>,
-    /// Where it may be sent.
+    /// The hosts that the secret may be sent to.
     pub hosts: Vec<String>,
-    /// When it was last set.
+    /// When the secret was last set.
     pub updated_at: Timestamp,
 }
 
-/// Sets a secret. Without `hosts` it keeps those that it had, so that changing a value breaks no flow.
+/// Sets a secret. If `hosts` is `None`, the secret keeps its hosts, so that changing its value breaks no flow.
 pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -> Result<SealedSecret> {
     env::check_name("a secret", name)?;
     env::check_size(tx, &format!("secret `{name}`"), sealed.len())?;
@@ -36,7 +36,7 @@ pub fn set(tx: &mut Tx, name: &str, sealed: Vec<u8>, hosts: Option<&[String]>) -
         .ok_or_else(|| Error::Corrupt(format!("secret `{name}` vanished")))
 }
 
-/// Lists secrets, by name.
+/// Lists the secrets, sorted by name.
 pub fn list(tx: &mut Tx) -> Result<Vec<SealedSecret>> {
     let read = |mut row: Row| {
         Ok(SealedSecret {
@@ -52,7 +52,8 @@ pub fn list(tx: &mut Tx) -> Result<Vec<SealedSecret>> {
         .collect()
 }
 
-/// Stores the same value under another key.
+/// Replaces a secret's ciphertext with the same value encrypted under another key.
+// rename: replace_ciphertext
 pub fn replace_seal(tx: &mut Tx, name: &str, sealed: Vec<u8>) -> Result<()> {
     tx.execute("UPDATE secret SET sealed = ? WHERE name = ?", params![sealed, name])?;
     Ok(())
@@ -69,7 +70,8 @@ pub fn delete(tx: &mut Tx, name: &str) -> Result<()> {
     }
 }
 
-/// The key that the tenant's resume links and placeholders are derived from. `fresh` becomes it if there is none.
+/// Returns the key from which the tenant's resume links and placeholders are derived. If there is none yet, `fresh` is
+/// stored as that key.
 pub fn link_key(tx: &mut Tx, fresh: [u8; 32]) -> Result<[u8; 32]> {
     if let Some(mut row) = tx.query_one("SELECT value FROM setting WHERE name = 'link_key'", params![])? {
         return Ok(row.next()?);

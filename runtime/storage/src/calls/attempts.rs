@@ -1,4 +1,4 @@
-//! What sending does to a call.
+//! Records the start and the end of each attempt to send a call.
 
 use runnel_db::params;
 use serde_json::json;
@@ -9,7 +9,7 @@ use super::{Outcome, Status};
 use crate::encoding::to_text;
 use crate::{Error, Result, Tx, events};
 
-/// Logs the start of an attempt, and gives the call's [`super::Spec`] as JSON.
+/// Records the start of an attempt, and returns the call's [`super::Spec`] as JSON.
 pub fn begin_attempt(tx: &mut Tx, id: Ulid) -> Result<Vec<u8>> {
     let now = tx.now();
     let sql = "SELECT attempts + 1, source = '', spec FROM call WHERE id = ?";
@@ -26,7 +26,7 @@ pub fn begin_attempt(tx: &mut Tx, id: Ulid) -> Result<Vec<u8>> {
     Ok(row.next()?)
 }
 
-/// Logs how the latest attempt ended. If it was the last, that ends the call.
+/// Records how the latest attempt ended. If `is_last` is set, the call gets its final status.
 pub fn end_attempt(tx: &mut Tx, id: Ulid, outcome: &Outcome, is_last: bool) -> Result<()> {
     let sql = "SELECT attempts, source = '' FROM call WHERE id = ? AND status = 'running'";
     let Some(mut row) = tx.query_one(sql, params![id])? else { return Ok(()) };
@@ -50,6 +50,6 @@ pub fn end_attempt(tx: &mut Tx, id: Ulid, outcome: &Outcome, is_last: bool) -> R
         events::Kind::Call,
         name,
         id,
-        || json!({ "finished_at": time(now), "response": outcome.shown_response(), "error": outcome.error }),
+        || json!({ "finished_at": time(now), "response": outcome.response_json(), "error": outcome.error }),
     )
 }

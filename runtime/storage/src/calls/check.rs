@@ -1,4 +1,4 @@
-//! Refuses, when it is submitted, a call that could never be sent.
+//! Validates a call when it is submitted, so that a call that could never be sent is refused at once.
 
 use http::{HeaderName, HeaderValue};
 use runnel_types::{Code, Fault, Timestamp};
@@ -9,16 +9,16 @@ use super::{Request, Spec};
 use crate::{Result, Tx};
 
 const METHODS: [&str; 7] = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
-/// For names, tags and idempotency keys, as for the keys of the store.
+/// The longest name, tag or idempotency key. The keys of the store have the same limit.
 const MAX_NAME_CHARS: usize = 256;
-/// Each tag is a row in an index.
+/// The most tags on a call. Each tag costs a row in an index.
 const MAX_TAGS: usize = 32;
-/// Servers commonly refuse a longer request line.
+/// The longest URL. Servers commonly refuse a longer request line.
 const MAX_URL_BYTES: usize = 8192;
 const MAX_HEADERS: usize = 100;
-/// Every attempt is kept in the call's log.
+/// The most attempts of a call. Every attempt is kept in the call's log.
 const MAX_ATTEMPTS: u32 = 1000;
-/// The egress guard waits no longer.
+/// The longest timeout of an attempt. The egress guard never waits longer than this.
 const MAX_TIMEOUT_MS: u64 = 10 * 60_000;
 /// The last day of the year 9999, beyond which RFC 3339 cannot write a time.
 const LATEST: Timestamp = 253_402_200_000_000;

@@ -1,6 +1,9 @@
-//! HTTP requests that are made at a time, through the outbox, with a log of their attempts.
+//! Service calls: HTTP requests that are scheduled for a given time and sent through the outbox, with a log of their
+//! attempts.
 //!
-//! The deliveries of row webhooks are calls too. They are listed apart, by table.
+//! A node or the API stores a call with [`Submit`]. When the call is due, the host calls [`begin_attempt`], sends the
+//! request, and calls [`end_attempt`], once for each attempt. The deliveries of row webhooks are calls too, but they
+//! are listed separately, by table.
 //!
 //! [`Spec`] and [`Outcome`] are stored as JSON, so their serialised forms are part of the data format.
 
@@ -23,21 +26,21 @@ pub use self::submission::parse_time;
 pub(crate) use self::write::store;
 pub use self::write::{Cancel, Submit, Submitted, redeliver};
 
-/// The time allowed for an attempt unless the call says otherwise.
+/// The time allowed for an attempt if the call sets no timeout.
 pub const DEFAULT_TIMEOUT_MS: u64 = 30_000;
 
 string_enum! {
-    /// Where a call stands. It moves only down this list, and the last three are final.
+    /// The status of a call. It only moves down this list, and the last three are final.
     pub enum Status {
         /// No attempt has begun.
         Scheduled = "scheduled",
-        /// An attempt is on its way, or another will follow.
+        /// An attempt is in flight, or another attempt will follow.
         Running = "running",
-        /// It was answered with a 2xx status.
+        /// The call was answered with a 2xx status.
         Succeeded = "succeeded",
-        /// Its last attempt failed.
+        /// The call's last attempt failed.
         Failed = "failed",
-        /// It was withdrawn.
+        /// The call was canceled while no attempt was in flight.
         Canceled = "canceled",
     }
 }
@@ -45,46 +48,46 @@ string_enum! {
 /// When a call is to be made.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub enum Due {
-    /// So many milliseconds after it is submitted.
+    /// This many milliseconds after the call is submitted.
     After(u64),
     /// At this time, or at once if that has passed.
     At(Timestamp),
 }
 
-/// What to send. It may hold placeholders of secrets.
+/// The HTTP request of a call. It may contain placeholders for secrets.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Request {
-    /// In upper case.
+    /// The HTTP method, in upper case.
     pub method: String,
     /// An `http` or `https` URL.
     pub url: String,
-    /// Names and values.
+    /// The names and values of the request's headers.
     pub headers: Vec<(String, String)>,
-    /// Text.
+    /// The request's body, which is text.
     pub body: Option<String>,
 }
 
-/// All that never changes about a call.
+/// The parts of a call that never change after it is submitted.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Spec {
-    /// For people to know it by.
+    /// A name by which people can recognise the call.
     pub name: String,
-    /// What to send.
+    /// The request to send.
     pub request: Request,
-    /// To find it by.
+    /// Labels by which the list of calls can be filtered.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tags: Vec<String>,
-    /// Without it there is one attempt.
+    /// The retry policy. Without one, the call is attempted once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
     /// The time allowed for each attempt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout_ms: Option<u64>,
-    /// The names of the secrets that the request may use, each with what stands for it there.
+    /// The names of the secrets that the request may use, each with its placeholder in the request.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<(String, String)>,
-    /// The hosts that the scheduling node was granted. They bound redirects too.
+    /// The hosts that the scheduling node was granted. Redirects are limited to them too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub granted: Option<Vec<String>>,
     /// Present if the call delivers a row webhook.
@@ -92,25 +95,25 @@ pub struct Spec {
     pub delivery: Option<Delivery>,
 }
 
-/// What makes a call the delivery of a row webhook.
+/// The details of a call that delivers a row webhook.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delivery {
-    /// The table.
+    /// The name of the table that declares the webhook.
     pub table: String,
-    /// The row that changed.
+    /// The id of the row that changed.
     pub row_id: String,
-    /// What receivers tell repeats by. A redelivery keeps it.
+    /// The id by which receivers detect duplicates. A redelivery keeps the same id.
     pub message_id: Ulid,
-    /// The name of the secret that signs it.
+    /// The name of the secret that signs the request.
     pub signing_secret: Option<String>,
 }
 
-/// How an attempt ended. It holds no credentials.
+/// The result of an attempt, with all credentials removed.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
-    /// From the start of the request to the end of the response.
+    /// The time from the start of the request to the end of the response.
     pub latency_ms: u64,
-    /// The status, if there was a response.
+    /// The HTTP status, if there was a response.
     pub status: Option<u16>,
     /// The response's headers.
     pub headers: Vec<(String, String)>,
@@ -121,7 +124,7 @@ pub struct Outcome {
 }
 
 impl Spec {
-    /// Gives the placeholder of a secret, and lets the request use it.
+    /// Returns the placeholder for a secret, and adds the secret to those that the request may use.
     pub fn placeholder(&mut self, secret: &str) -> String {
         if let Some((_, placeholder)) = self.secrets.iter().find(|(name, _)| name == secret) {
             return placeholder.clone();

@@ -1,4 +1,7 @@
-//! Calls as the API shows them. `table` is empty for service calls, and else names whose deliveries are meant.
+//! Reads calls in the form that the API shows.
+//!
+//! Each function takes a `table`. It is empty for service calls, and otherwise names the table whose webhook deliveries
+//! are meant.
 
 use runnel_db::{Row, params};
 use runnel_flow::Retry;
@@ -17,12 +20,12 @@ const COLUMNS: &str = "call.id, status, call.due_at, submitted_at, started_at, f
 const DEFAULT_LIMIT: u32 = 50;
 const MAX_LIMIT: u32 = 1000;
 
-/// Which calls to list. All that is given must hold.
+/// Selects the calls to list. A call must match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     /// Calls in this status.
     pub status: Option<Status>,
-    /// Calls that have each of these tags.
+    /// Calls that have all of these tags.
     pub tags: Vec<String>,
     /// Calls due at this time or later.
     pub from: Option<Timestamp>,
@@ -30,14 +33,15 @@ pub struct Filter {
     pub to: Option<Timestamp>,
 }
 
-/// Reads the scheme, host and port of a service call, by which a node's grant is judged.
+/// Reads the scheme, host and port of a service call, which are checked against a node's grant.
 #[derive(Clone, Debug)]
 pub struct GetOrigin {
-    /// The call.
+    /// The call's id.
     pub id: String,
 }
 
-pub(super) struct Call {
+/// A row of the `call` table.
+pub(super) struct StoredCall {
     pub(super) id: Ulid,
     pub(super) status: Status,
     due_at: Timestamp,
@@ -58,32 +62,32 @@ impl Operation for GetOrigin {
     }
 }
 
-/// A call with its request and the log of its attempts.
+/// Returns a call with its request and the log of its attempts.
 pub fn get(tx: &mut Tx, table: &str, id: &str) -> Result<Value> {
     let call = find(tx, table, id)?;
     let sql = "SELECT number, started_at, outcome FROM call_attempt WHERE call_id = ? ORDER BY number";
-    let request = call.spec.shown_request(false);
+    let request = call.spec.redacted_request(false);
     let mut log = Vec::new();
     for mut row in tx.query(sql, params![call.id])? {
         let (number, started_at): (u32, _) = (row.next()?, row.next()?);
         let outcome: Option<Outcome> = row.next::<Option<String>>()?.map(from_text).transpose()?;
-        let is_on_its_way = number == call.attempts && call.status == Status::Running;
+        let is_in_flight = number == call.attempts && call.status == Status::Running;
         let interrupted = || Fault::new(Code::INTERRUPTED, "the server stopped before it had stored an answer");
         log.push(json!({
             "number": number,
             "started_at": time(started_at),
             "request": request,
             "latency_ms": outcome.as_ref().map(|outcome| outcome.latency_ms),
-            "response": outcome.as_ref().map(Outcome::shown_response),
-            "error": outcome.map_or_else(|| (!is_on_its_way).then(interrupted), |outcome| outcome.error),
+            "response": outcome.as_ref().map(Outcome::response_json),
+            "error": outcome.map_or_else(|| (!is_in_flight).then(interrupted), |outcome| outcome.error),
         }));
     }
-    let mut shown = call.shown(true);
+    let mut fields = call.to_json(true);
     for key in ["response", "error"] {
-        shown[key] = log.last().map_or(Value::Null, |last| last[key].clone());
+        fields[key] = log.last().map_or(Value::Null, |last| last[key].clone());
     }
-    shown["attempts"] = log.into();
-    Ok(shown)
+    fields["attempts"] = log.into();
+    Ok(fields)
 }
 
 /// Lists calls, the latest due first.
@@ -94,13 +98,13 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
     }
     let end = (filter.to.unwrap_or(Timestamp::MAX), Ulid::nil());
     let before = page.cursor.as_deref().map(read_cursor).transpose()?.map_or(end, |cursor| cursor.min(end));
-    // Whichever table leads, its index gives the order, so a page is read without sorting.
-    let (from, lead, mut values) = match filter.tags.first() {
+    // The index of the outer table provides the order in both cases, so a page is read without sorting.
+    let (from, outer, mut values) = match filter.tags.first() {
         Some(tag) => ("call_tag CROSS JOIN call USING (id) WHERE tag = ? AND", "call_tag", params![tag]),
         None => ("call WHERE", "call", params![]),
     };
     let mut sql = format!(
-        "SELECT call.id, call.due_at FROM {from} source = ? AND {lead}.due_at >= ? AND ({lead}.due_at, {lead}.id) < (?, ?)"
+        "SELECT call.id, call.due_at FROM {from} source = ? AND {outer}.due_at >= ? AND ({outer}.due_at, {outer}.id) < (?, ?)"
     );
     values.extend(params![table, filter.from.unwrap_or(Timestamp::MIN), before.0, before.1]);
     if let Some(status) = filter.status {
@@ -114,14 +118,14 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
         );
         values.extend(params![json!(filter.tags[1..]).to_string()]);
     }
-    sql.push_str(&format!(" ORDER BY {lead}.due_at DESC, {lead}.id DESC LIMIT ?"));
+    sql.push_str(&format!(" ORDER BY {outer}.due_at DESC, {outer}.id DESC LIMIT ?"));
     values.extend(params![limit + 1]);
     let read = |mut row: Row| Ok((row.next()?, row.next()?));
     let mut found: Vec<(Ulid, Timestamp)> = tx.query(&sql, values)?.into_iter().map(read).collect::<Result<_>>()?;
     let more = found.len() > limit as usize;
     found.truncate(limit as usize);
-    // One at a time, so that only the start of each body is held.
-    let items = found.iter().map(|(id, _)| Ok(find(tx, table, &id.to_string())?.shown(false)));
+    // Calls are loaded one at a time, so that only the start of each body stays in memory.
+    let items = found.iter().map(|(id, _)| Ok(find(tx, table, &id.to_string())?.to_json(false)));
     Ok(Page {
         items: items.collect::<Result<_>>()?,
         next_cursor: found.last().filter(|_| more).map(|(id, due_at)| format!("{id}{due_at}")),
@@ -134,7 +138,7 @@ fn read_cursor(cursor: &str) -> Result<(Timestamp, Ulid), Fault> {
     read.ok_or_else(|| invalid("cursor", "is not one that this list gave; leave it out to start again"))
 }
 
-pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<Call> {
+pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<StoredCall> {
     let sql = format!("SELECT {COLUMNS} FROM call WHERE id = ? AND source = ?");
     let Some(mut row) = tx.query_one(&sql, params![Ulid::from_string(id).ok(), table])? else {
         let id = &id[..id.floor_char_boundary(64)];
@@ -143,7 +147,7 @@ pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<Call> {
             _ => refuse(Code::DELIVERY_NOT_FOUND, format!("the webhooks of table `{table}` have no delivery `{id}`")),
         };
     };
-    Ok(Call {
+    Ok(StoredCall {
         id: row.next()?,
         status: Status::from_column(row.next()?)?,
         due_at: row.next()?,
@@ -155,15 +159,16 @@ pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<Call> {
     })
 }
 
-/// A time in RFC 3339, in UTC.
+/// Formats a time as RFC 3339, in UTC.
+// rename: format_time
 pub(crate) fn time(millis: Timestamp) -> Option<String> {
     jiff::Timestamp::from_millisecond(millis).ok().map(|time| format!("{time:.3}"))
 }
 
-impl Call {
-    fn shown(&self, whole_body: bool) -> Value {
+impl StoredCall {
+    fn to_json(&self, whole_body: bool) -> Value {
         let spec = &self.spec;
-        let mut shown = json!({
+        let mut fields = json!({
             "id": self.id,
             "name": spec.name,
             "status": self.status,
@@ -172,21 +177,21 @@ impl Call {
             "submitted_at": time(self.submitted_at),
             "started_at": self.started_at.map(time),
             "finished_at": self.finished_at.map(time),
-            "request": spec.shown_request(whole_body),
+            "request": spec.redacted_request(whole_body),
             "retry": spec.retry.as_ref().map(Retry::to_json),
             "timeout": format_duration(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),
             "attempt_count": self.attempts,
         });
         if let Some(delivery) = &spec.delivery {
-            shown["row_id"] = json!(delivery.row_id);
-            shown["message_id"] = json!(delivery.message_id);
+            fields["row_id"] = json!(delivery.row_id);
+            fields["message_id"] = json!(delivery.message_id);
         }
-        shown
+        fields
     }
 }
 
 impl Outcome {
-    pub(super) fn shown_response(&self) -> Value {
+    pub(super) fn response_json(&self) -> Value {
         let Some(status) = self.status else { return Value::Null };
         let headers = header_object(self.headers.iter().cloned());
         json!({ "status": status, "headers": headers, "body": self.body, "latency_ms": self.latency_ms })

@@ -1,4 +1,4 @@
-//! What may be shown of a call's request and responses.
+//! Removes credentials from a call's request and responses before they are shown or logged.
 
 use runnel_types::replies::Response;
 use runnel_types::{Code, Fault};
@@ -7,13 +7,13 @@ use serde_json::{Map, Value, json};
 use super::{Outcome, Spec};
 
 const REDACTED: &str = "[redacted]";
-/// Enough of a body to see what went wrong.
+/// The most bytes of a body that are kept, which is enough to see what went wrong.
 const SNIPPET_BYTES: usize = 1024;
 /// Text beyond this is not searched for credentials, since none of it can end up in a snippet.
 const SEARCHED_BYTES: usize = 64 << 10;
-/// Headers that are kept of one response.
+/// The most headers that are kept from one response.
 const MAX_HEADERS: usize = 50;
-/// Shorter values turn up in ordinary text by chance.
+/// Shorter credentials are not redacted, because they occur in ordinary text by chance.
 const MIN_CREDENTIAL_BYTES: usize = 6;
 
 /// Whether a header or a query parameter of this name is likely to hold a credential.
@@ -28,7 +28,7 @@ pub(super) fn snippet(text: &str) -> &str {
     &text[..text.floor_char_boundary(SNIPPET_BYTES)]
 }
 
-/// Headers as an object, in which the values of a repeated name are joined.
+/// Converts headers to an object, joining the values of a repeated name.
 pub(super) fn header_object(headers: impl IntoIterator<Item = (String, String)>) -> Value {
     let mut object = Map::new();
     for (name, value) in headers {
@@ -40,12 +40,12 @@ pub(super) fn header_object(headers: impl IntoIterator<Item = (String, String)>)
     object.into()
 }
 
-/// The URL without its credentials, and those.
-fn split_url(url: &str) -> (String, Vec<&str>) {
+/// Returns the URL with its credentials redacted, and the credentials that were removed.
+fn redact_url(url: &str) -> (String, Vec<&str>) {
     let (base, query) = url.split_once('?').map_or((url, None), |(base, query)| (base, Some(query)));
     let (scheme, rest) = base.split_once("//").unwrap_or(("", base));
     let mut credentials = Vec::new();
-    let mut shown = match rest.split('/').next().and_then(|authority| authority.rsplit_once('@')) {
+    let mut redacted = match rest.split('/').next().and_then(|authority| authority.rsplit_once('@')) {
         Some((user, _)) => {
             credentials.extend(user.rsplit(':').next());
             format!("{scheme}//{REDACTED}{}", &rest[user.len()..])
@@ -53,20 +53,20 @@ fn split_url(url: &str) -> (String, Vec<&str>) {
         None => base.to_owned(),
     };
     for (index, pair) in query.into_iter().flat_map(|query| query.split('&')).enumerate() {
-        shown.push(if index == 0 { '?' } else { '&' });
+        redacted.push(if index == 0 { '?' } else { '&' });
         match pair.split_once('=').filter(|(name, _)| is_credential(name)) {
             Some((name, value)) => {
                 credentials.push(value);
-                shown.extend([name, "=", REDACTED]);
+                redacted.extend([name, "=", REDACTED]);
             }
-            None => shown.push_str(pair),
+            None => redacted.push_str(pair),
         }
     }
-    (shown, credentials)
+    (redacted, credentials)
 }
 
 impl Spec {
-    /// Writes each placeholder as the reference that it stands for.
+    /// Replaces each placeholder with the `{{ secrets.NAME }}` reference that it stands for.
     pub(super) fn with_references(&self, text: &str) -> String {
         let name = |text: String, (name, placeholder): &(String, String)| {
             text.replace(placeholder, &format!("{{{{ secrets.{name} }}}}"))
@@ -74,8 +74,8 @@ impl Spec {
         self.secrets.iter().fold(text.to_owned(), name)
     }
 
-    /// The request without its credentials, and with all of its body or only the start.
-    pub(super) fn shown_request(&self, whole_body: bool) -> Value {
+    /// Returns the request without its credentials. Unless `whole_body` is set, only the start of the body is included.
+    pub(super) fn redacted_request(&self, whole_body: bool) -> Value {
         let request = &self.request;
         let header = |(name, value): &(String, String)| {
             (name.clone(), if is_credential(name) { REDACTED.into() } else { self.with_references(value) })
@@ -83,18 +83,18 @@ impl Spec {
         let body = request.body.as_deref().map(|body| self.with_references(body));
         json!({
             "method": request.method,
-            "url": self.with_references(&split_url(&request.url).0),
+            "url": self.with_references(&redact_url(&request.url).0),
             "headers": header_object(request.headers.iter().map(header)),
             "body": body.as_deref().map(|body| if whole_body { body } else { snippet(body) }),
         })
     }
 
-    /// What the log keeps of an attempt. A server may repeat the request's credentials, so they are taken out.
+    /// Builds the log's record of an attempt. A server may echo the request's credentials, so they are redacted.
     pub fn outcome(&self, result: &Result<Response, Fault>, latency_ms: u64) -> Outcome {
         let headers = self.request.headers.iter().filter(|(name, _)| is_credential(name));
-        // The last word leaves out a scheme such as `Bearer`.
+        // Taking only the last word of the value leaves out a scheme such as `Bearer`.
         let mut credentials: Vec<_> = headers.filter_map(|(_, value)| value.rsplit(' ').next()).collect();
-        credentials.extend(split_url(&self.request.url).1);
+        credentials.extend(redact_url(&self.request.url).1);
         credentials.retain(|credential| credential.len() >= MIN_CREDENTIAL_BYTES);
         let clean = |text: &str| {
             let text = self.with_references(&text[..text.floor_char_boundary(SEARCHED_BYTES)]);

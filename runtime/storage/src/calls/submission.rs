@@ -1,4 +1,4 @@
-//! Reads a call as API clients write it.
+//! Parses the JSON with which API clients submit a call.
 
 use runnel_flow::{Reference, Retry, fill_references};
 use runnel_types::{Fault, Timestamp, did_you_mean, parse_duration};
@@ -9,14 +9,14 @@ use super::{Due, Request, Spec, Submit};
 
 type Result<T> = std::result::Result<T, Fault>;
 
-/// The fields of one object. Null counts as left out.
+/// The fields of one JSON object. A null field counts as missing.
 struct Fields {
     prefix: &'static str,
     values: Map<String, Value>,
 }
 
 impl Submit {
-    /// Reads the body of a submission, in whose request `{{ secrets.NAME }}` stands for a secret.
+    /// Parses the body of a submission. Within its request, `{{ secrets.NAME }}` refers to a secret.
     pub fn from_json(body: Value, idempotency_key: Option<String>) -> Result<Self> {
         let mut fields = Fields::of(
             body,
@@ -48,7 +48,8 @@ impl Submit {
     }
 }
 
-/// Reads RFC 3339 with any offset, or epoch milliseconds. A part of a millisecond rounds up, so nothing is early.
+/// Parses RFC 3339 with any offset, or epoch milliseconds. A fraction of a millisecond rounds up, so that no call is
+/// made early.
 pub fn parse_time(field: &str, text: &str) -> Result<Timestamp> {
     let written = || {
         let nanoseconds = text.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
@@ -92,14 +93,15 @@ fn request(given: Value) -> Result<Request> {
 fn retry(given: Value) -> Result<Retry> {
     let mut fields = Fields::of(given, "retry.", &["attempts", "backoff", "max_backoff", "on"])?;
     let count = |value: Value| value.as_u64().and_then(|count| count.try_into().ok());
-    let attempts = fields.take("attempts").map(|value| count(value).ok_or_else(|| fields.wrong("attempts", "a count")));
+    let attempts =
+        fields.take("attempts").map(|value| count(value).ok_or_else(|| fields.type_error("attempts", "a count")));
     let (backoff, max_backoff) = (fields.duration("backoff")?, fields.duration("max_backoff")?);
     Ok(Retry::with_defaults(attempts.transpose()?, backoff, max_backoff, fields.texts("on")?))
 }
 
-/// Replaces each `{{ secrets.NAME }}`. Any other braces are text like the rest.
+/// Replaces each `{{ secrets.NAME }}` with its placeholder. Any other braces are left as they are.
 fn with_placeholders(text: &str, spec: &mut Spec) -> Result<String> {
-    /// Each is looked for in the whole request and response.
+    /// The most secrets in one call. The whole request and response are searched for each of them.
     const MAX_SECRETS: usize = 32;
     fill_references(text, |reference| {
         let Reference::Secret(name) = reference else { return Ok(None) };
@@ -130,22 +132,22 @@ impl Fields {
         self.values.swap_remove(key).filter(|value| !value.is_null())
     }
 
-    fn wrong(&self, key: &str, expected: &str) -> Fault {
+    fn type_error(&self, key: &str, expected: &str) -> Fault {
         invalid(&format!("{}{key}", self.prefix), format!("must be {expected}"))
     }
 
     fn text(&mut self, key: &str) -> Result<Option<String>> {
-        self.take(key).map(|value| serde_json::from_value(value).map_err(|_| self.wrong(key, "text"))).transpose()
+        self.take(key).map(|value| serde_json::from_value(value).map_err(|_| self.type_error(key, "text"))).transpose()
     }
 
     fn texts(&mut self, key: &str) -> Result<Vec<String>> {
         let Some(value) = self.take(key) else { return Ok(Vec::new()) };
-        serde_json::from_value(value).map_err(|_| self.wrong(key, "a list of texts"))
+        serde_json::from_value(value).map_err(|_| self.type_error(key, "a list of texts"))
     }
 
     fn duration(&mut self, key: &str) -> Result<Option<u64>> {
         let Some(value) = self.take(key) else { return Ok(None) };
         let millis = value.as_str().and_then(|text| parse_duration(text).ok()?.as_millis().try_into().ok());
-        millis.map(Some).ok_or_else(|| self.wrong(key, "a duration such as 500ms, 30s, 5m, 2h or 3d"))
+        millis.map(Some).ok_or_else(|| self.type_error(key, "a duration such as 500ms, 30s, 5m, 2h or 3d"))
     }
 }

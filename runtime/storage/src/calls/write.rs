@@ -1,4 +1,4 @@
-//! Submitting, canceling and redelivering.
+//! Submits, cancels and redelivers calls.
 
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp};
@@ -17,27 +17,27 @@ use crate::{Actor, Operation, Result, Tx, events};
 /// Schedules a call.
 #[derive(Clone, Debug)]
 pub struct Submit {
-    /// The call.
+    /// The call to make.
     pub spec: Spec,
-    /// When to make it.
+    /// When to make the call.
     pub due: Due,
-    /// A repeat of the key gives the first call, or `CONFLICT` if it asks for another.
+    /// Repeating the key returns the first call, or fails with `CONFLICT` if the two submissions differ.
     pub idempotency_key: Option<String>,
 }
 
-/// The call that a submission stands for.
+/// The result of [`Submit`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Submitted {
-    /// Its id.
+    /// The call's id.
     pub id: Ulid,
-    /// False if the idempotency key had been used.
+    /// Whether the call is new. It is false if the idempotency key had been used before.
     pub created: bool,
 }
 
-/// Withdraws a call of which no attempt is on its way. Gives false if it was canceled already.
+/// Cancels a call, unless it has ended or an attempt is in flight. Returns false if it was already canceled.
 #[derive(Clone, Debug)]
 pub struct Cancel {
-    /// The call.
+    /// The call's id.
     pub id: String,
 }
 
@@ -73,7 +73,7 @@ impl Operation for Submit {
             events::Kind::Call,
             "call.submitted",
             id,
-            || json!({ "name": spec.name, "tags": spec.tags, "request": spec.shown_request(false) }),
+            || json!({ "name": spec.name, "tags": spec.tags, "request": spec.redacted_request(false) }),
         )?;
         events::append(tx, events::Kind::Call, "call.scheduled", id, || json!({ "due_at": time(due_at) }))?;
         Ok(Submitted { id, created: true })
@@ -81,7 +81,8 @@ impl Operation for Submit {
 }
 
 impl Submit {
-    /// The same for submissions that mean the same, whatever their placeholders and the order of headers and tags.
+    /// Hashes the submission. Equivalent submissions have the same hash, whatever their placeholders and the order of
+    /// their headers and tags.
     fn fingerprint(&self) -> [u8; 32] {
         let Spec { name, request, tags, retry, timeout_ms, .. } = &self.spec;
         let mut headers: Vec<_> = request.headers.iter().map(|(name, value)| (name.to_lowercase(), value)).collect();
@@ -92,7 +93,7 @@ impl Submit {
     }
 }
 
-/// Stores a call and hands it to the outbox.
+/// Stores a call and enqueues it in the outbox.
 pub(crate) fn store(tx: &mut Tx, spec: &Spec, due_at: Timestamp, key: Option<(&str, [u8; 32])>) -> Result<Ulid> {
     let url = check::url(&spec.request.url)?;
     let (id, now, (key, fingerprint)) = (tx.new_id(), tx.now(), key.unzip());
@@ -112,7 +113,7 @@ pub(crate) fn store(tx: &mut Tx, spec: &Spec, due_at: Timestamp, key: Option<(&s
         endpoint: spec
             .secrets
             .iter()
-            .fold(url.path().to_owned(), |path, (name, stand_in)| path.replace(stand_in, name)),
+            .fold(url.path().to_owned(), |path, (name, placeholder)| path.replace(placeholder, name)),
         order_key: spec.delivery.as_ref().map(|delivery| format!("{} {}", spec.name, delivery.row_id)),
         payload: Vec::new(),
         not_before: Some(due_at),

@@ -1,7 +1,7 @@
-//! The pipe log's file: JSON Lines that are only ever appended, until the file is compacted.
+//! The pipe log's file, which holds JSON Lines and is only appended to until it is compacted.
 //!
-//! A line is `{"entry": ...}`, which replaces any earlier one of its id, or `{"ack": ID}`, which removes it. Memory
-//! holds where each entry is and when it is due, and not the rows.
+//! A line is either `{"entry": ...}`, which replaces any earlier entry with its id, or `{"ack": ID}`, which removes the
+//! entry. Only the position and due time of each entry are kept in memory, not the rows.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -15,7 +15,7 @@ use ulid::Ulid;
 
 use super::Entry;
 
-/// A line. Its serialised form is part of the data format.
+/// One line of the file. Its serialised form is part of the data format.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Record {
@@ -23,9 +23,9 @@ pub(super) enum Record {
     Ack(Ulid),
 }
 
-/// Where an entry's latest line is.
+/// The position of an entry's latest line in the file, and when the entry is due.
 #[derive(Clone, Copy)]
-pub(super) struct Slot {
+pub(super) struct LineLocation {
     offset: u64,
     pub(super) length: usize,
     pub(super) due_at: Option<Timestamp>,
@@ -34,13 +34,13 @@ pub(super) struct Slot {
 #[derive(Default)]
 pub(super) struct LogFile {
     path: PathBuf,
-    /// A log without entries has no file.
+    /// The open file. It is `None` while the log is empty and has no file.
     file: Option<File>,
-    /// Where the last whole line ends.
+    /// The offset at which the last complete line ends.
     pub(super) size: u64,
-    /// The size of the lines that `slots` point at.
+    /// The total size of the lines that `locations` points at.
     live: u64,
-    pub(super) slots: BTreeMap<Ulid, Slot>,
+    pub(super) locations: BTreeMap<Ulid, LineLocation>,
     pub(super) pending: BTreeSet<(Timestamp, Ulid)>,
     pub(super) discarded: BTreeSet<Ulid>,
 }
@@ -63,13 +63,13 @@ impl LogFile {
             }
             line.clear();
         }
-        // A torn last line was never acknowledged to anyone, so whatever it said will be said again.
+        // A torn last line was never acknowledged, so it is safe to cut off. Its record will be written again.
         file.set_len(log.size)?;
         log.file = Some(file);
         Ok(log)
     }
 
-    /// Returns once the records are on disk.
+    /// Appends the records, and returns once they are synced to disk.
     pub(super) fn append(&mut self, records: &[Record]) -> io::Result<()> {
         if records.is_empty() {
             return Ok(());
@@ -87,26 +87,26 @@ impl LogFile {
         Ok(())
     }
 
-    pub(super) fn read(&self, slot: Slot) -> io::Result<Entry> {
-        match json::from_stored(&self.line(slot)?)? {
+    pub(super) fn read(&self, location: LineLocation) -> io::Result<Entry> {
+        match json::from_stored(&self.line(location)?)? {
             Record::Entry(entry) => Ok(*entry),
             Record::Ack(_) => Err(io::Error::other("the file was changed by something else")),
         }
     }
 
-    /// Gives back the room of replaced lines once they are half of the file, which keeps the cost linear.
+    /// Rewrites the file without its obsolete lines once they make up half of it, which keeps the total cost linear.
     pub(super) fn compact(&mut self) -> io::Result<()> {
         if self.file.is_none() || self.live > self.size / 2 {
             return Ok(());
         }
-        if self.slots.is_empty() {
+        if self.locations.is_empty() {
             fs::remove_file(&self.path)?;
         } else {
-            let draft = self.path.with_extension("compacting");
-            let mut writer = BufWriter::new(create(&draft)?);
-            self.slots.values().try_for_each(|slot| writer.write_all(&self.line(*slot)?))?;
+            let temporary = self.path.with_extension("compacting");
+            let mut writer = BufWriter::new(create(&temporary)?);
+            self.locations.values().try_for_each(|location| writer.write_all(&self.line(*location)?))?;
             writer.into_inner()?.sync_data()?;
-            fs::rename(draft, &self.path)?;
+            fs::rename(temporary, &self.path)?;
         }
         self.sync_folder()?;
         *self = Self::open(&self.path)?;
@@ -118,7 +118,7 @@ impl LogFile {
             Record::Entry(entry) => entry.piped.id,
             Record::Ack(id) => *id,
         };
-        if let Some(old) = self.slots.remove(&id) {
+        if let Some(old) = self.locations.remove(&id) {
             self.live -= old.length as u64;
             match old.due_at {
                 Some(due_at) => self.pending.remove(&(due_at, id)),
@@ -126,7 +126,7 @@ impl LogFile {
             };
         }
         if let Record::Entry(entry) = record {
-            self.slots.insert(id, Slot { offset: self.size, length, due_at: entry.next_attempt_at });
+            self.locations.insert(id, LineLocation { offset: self.size, length, due_at: entry.next_attempt_at });
             self.live += length as u64;
             match entry.next_attempt_at {
                 Some(due_at) => self.pending.insert((due_at, id)),
@@ -136,9 +136,9 @@ impl LogFile {
         self.size += length as u64;
     }
 
-    fn line(&self, slot: Slot) -> io::Result<Vec<u8>> {
-        let mut line = vec![0; slot.length];
-        self.file.as_ref().ok_or(ErrorKind::NotFound)?.read_exact_at(&mut line, slot.offset)?;
+    fn line(&self, location: LineLocation) -> io::Result<Vec<u8>> {
+        let mut line = vec![0; location.length];
+        self.file.as_ref().ok_or(ErrorKind::NotFound)?.read_exact_at(&mut line, location.offset)?;
         Ok(line)
     }
 

@@ -1,4 +1,4 @@
-//! Which pipes the deployed flows have.
+//! Lists the pipes of deployed flows.
 
 use runnel_db::params;
 use runnel_flow::{PipeSpec, Snapshot};
@@ -8,23 +8,24 @@ use crate::{Error, Result, Tx, deployments, tags};
 
 /// A pipe of one version of a flow.
 #[derive(Clone, Debug, Serialize)]
+// rename: DeployedPipe
 pub struct Listed {
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
-    /// Its version.
+    /// The flow's version.
     pub version: u32,
-    /// The pipe.
+    /// The pipe's declaration.
     #[serde(flatten)]
     pub pipe: PipeSpec,
 }
 
-/// The pipes of the version that a tag points at.
+/// Lists the pipes of the version that a tag points at.
 pub fn of_flow(tx: &mut Tx, flow: &str, tag: &str) -> Result<Vec<Listed>> {
     let version = tags::get(tx, flow, tag)?.version;
     version.map_or(Ok(Vec::new()), |version| of_version(tx, flow, version))
 }
 
-/// The pipes into a table, of every version that a movable tag points at.
+/// Lists the pipes that write to a table, from every version that a movable tag points at.
 pub fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Listed>> {
     let select = "SELECT DISTINCT flow, version FROM tag
         WHERE version IS NOT NULL AND name <> 'v' || version ORDER BY flow, version";

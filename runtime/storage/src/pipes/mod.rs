@@ -1,15 +1,16 @@
-//! The rows of pipes.
+//! Pipes, which copy the output or the error of a node into a table.
 //!
-//! A run's journal makes them from its entries and stores both in one transaction, so each is written once and the
-//! run waits for none. A row that its table refuses goes to the [`PipeLog`], to be tried again.
+//! A run's journal builds the rows from its entries and stores both in one transaction, so each row is written once and
+//! the run never waits for it. A row that its table refuses is stored in `pipe_refusal`. The [`PipeLog`] then moves it
+//! to a file and retries it.
 
+mod check;
 mod file;
-mod hookup;
 mod listing;
 mod log;
 mod tap;
 
-pub use hookup::check_hookups;
+pub use check::check_hookups;
 pub use listing::{Listed, of_flow, of_table};
 pub use log::{PipeLog, Replay, Replayed, Status};
 use runnel_db::params;
@@ -24,38 +25,39 @@ use crate::events::{self, Kind};
 use crate::timers::{self, TimerKind};
 use crate::{Actor, Notice, Operation, Result, Tx, tables};
 
-/// The pause before each further attempt. A row that fails them all is discarded.
+/// The delay before each retry. A row that fails every retry is discarded.
 const BACKOFF_MS: [Timestamp; 5] = [5_000, 30_000, 120_000, 600_000, 3_600_000];
 
-/// When the log is looked at again if whoever was told of its timer never gets to it.
-const BACKSTOP_MS: Timestamp = 30_000;
+/// The delay after which the log's timer fires again, in case the listener never handles its notice.
+const NOTICE_RETRY_MS: Timestamp = 30_000;
 
 string_enum! {
-    /// What will become of a refused row.
+    /// Whether a refused row will be retried.
     pub enum EntryStatus {
-        /// It will be tried again.
+        /// The row will be retried.
         Pending = "pending",
-        /// It is only kept to be looked at.
+        /// The row is no longer retried automatically, and is kept for inspection.
         Discarded = "discarded",
     }
 }
 
-/// A pipe's row, and where it comes from. The pipe log stores it, so its serialised form is part of the data format.
+/// A row that a pipe produced, with its origin. The pipe log stores it, so its serialised form is part of the data
+/// format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PipedRow {
-    /// The id that the row has in its table. It holds `created_at`.
+    /// The id that the row has in its table. The time in the id is `created_at`.
     pub id: Ulid,
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
     /// The pipe's id.
     pub pipe: String,
-    /// The node that was tapped.
+    /// The node whose output or error the pipe copied.
     pub node: String,
-    /// The run.
+    /// The id of the run that produced the row.
     pub execution_id: Ulid,
     /// The table's name.
     pub table: String,
-    /// The values by column.
+    /// The row's values, keyed by column name.
     pub row: Value,
     /// When the node ended.
     pub created_at: Timestamp,
@@ -63,42 +65,43 @@ pub struct PipedRow {
 
 /// A refused row, as the pipe log stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// rename: PipeLogEntry
 pub struct Entry {
-    /// The row.
+    /// The row and its origin.
     #[serde(flatten)]
     pub piped: PipedRow,
-    /// What will become of it.
+    /// Whether the row will be retried.
     pub status: EntryStatus,
-    /// Why it was last refused.
+    /// Why the row was last refused.
     pub error: Fault,
-    /// How often it has been tried again.
+    /// How many times the row has been retried.
     pub attempts: usize,
-    /// When it is tried next, if it is pending.
+    /// When the row is next retried, if it is pending.
     pub next_attempt_at: Option<Timestamp>,
 }
 
 impl Entry {
     fn new(piped: PipedRow, error: Fault, attempts: usize, now: Timestamp) -> Self {
-        let next_attempt_at = BACKOFF_MS.get(attempts).map(|pause| now + pause);
+        let next_attempt_at = BACKOFF_MS.get(attempts).map(|delay| now + delay);
         let status = if next_attempt_at.is_some() { EntryStatus::Pending } else { EntryStatus::Discarded };
         Self { piped, status, error, attempts, next_attempt_at }
     }
 }
 
 impl PipedRow {
-    /// Writes the row unless it is there already, or tells why its table refuses it.
-    fn place(&self, tx: &mut Tx) -> Result<Option<Fault>> {
+    /// Inserts the row unless it already exists. If the table refuses the row, returns the reason.
+    fn insert(&self, tx: &mut Tx) -> Result<Option<Fault>> {
         let (execution, table) = (self.execution_id, self.table.clone());
-        let place = tables::Place { table, id: self.id, execution: Some(execution), row: self.row.clone() };
-        match tx.atomically(|tx| place.apply(tx, &Actor::Run { execution, session: None })) {
-            Ok(true) => self.announce(tx, "pipe.inserted", || [("row_id", json!(self.id))]).map(|()| None),
+        let insert = tables::InsertWithId { table, id: self.id, execution: Some(execution), row: self.row.clone() };
+        match tx.atomically(|tx| insert.apply(tx, &Actor::Run { execution, session: None })) {
+            Ok(true) => self.append_event(tx, "pipe.inserted", || [("row_id", json!(self.id))]).map(|()| None),
             Ok(false) => Ok(None),
             Err(error) if error.is_transient() => Err(error),
             Err(error) => Ok(Some(error.into())),
         }
     }
 
-    fn announce<const N: usize>(
+    fn append_event<const N: usize>(
         &self,
         tx: &mut Tx,
         name: &str,
@@ -114,11 +117,12 @@ impl PipedRow {
     }
 }
 
-/// Writes the rows that a run's journal has made.
+/// Writes the rows that a run's pipes have produced, and stores those that are refused for a retry.
+// rename: write_rows
 pub(crate) fn deliver(tx: &mut Tx, tapped: Tapped) -> Result<()> {
     for piped in tapped {
-        let Some(error) = piped.place(tx)? else { continue };
-        piped.announce(tx, "pipe.failed", || [("error", json!(error))])?;
+        let Some(error) = piped.insert(tx)? else { continue };
+        piped.append_event(tx, "pipe.failed", || [("error", json!(error))])?;
         let (id, now) = (piped.id, tx.now());
         tx.execute("INSERT INTO pipe_refusal VALUES (?, ?)", params![id, to_text(&Entry::new(piped, error, 0, now))?])?;
         set_timer(tx, Some(now))?;
@@ -126,10 +130,12 @@ pub(crate) fn deliver(tx: &mut Tx, tapped: Tapped) -> Result<()> {
     Ok(())
 }
 
-/// Fires the log's timer. The log is not in the database, so the timer stays until the log has been seen to.
+/// Handles the log's timer by notifying the listener. The log's file is outside the database, so the timer is set again
+/// and stays until [`PipeLog::replay`] resets it.
+// rename: on_timer
 pub(crate) fn wake(tx: &mut Tx) -> Result<()> {
     tx.notify(Notice::PipeLog);
-    set_timer(tx, Some(tx.now() + BACKSTOP_MS))
+    set_timer(tx, Some(tx.now() + NOTICE_RETRY_MS))
 }
 
 fn set_timer(tx: &mut Tx, due_at: Option<Timestamp>) -> Result<()> {

@@ -1,4 +1,4 @@
-//! From a run's journal entries to the rows of its pipes.
+//! Builds the rows of a run's pipes from its journal entries.
 
 use std::sync::Arc;
 
@@ -11,10 +11,11 @@ use super::PipedRow;
 use crate::Ids;
 use crate::journal::{Entry, NodeStatus};
 
-/// Rows that have been made and not yet written.
+/// Rows that pipes have produced and that have not been written yet.
+// rename: PipedRows
 pub(crate) type Tapped = Vec<PipedRow>;
 
-/// The pipes of one run.
+/// Applies a flow's pipes to one run. The run's journal passes each new entry to [`Self::observe`].
 pub(crate) struct Tap {
     flow: Arc<Flow>,
     execution: Ulid,
@@ -26,9 +27,9 @@ impl Tap {
         Self { flow, execution, ids: Ids::default() }
     }
 
-    /// Adds the rows that an entry gives, if it tells of a node's end.
-    pub(crate) fn observe(&mut self, entry: &Entry, tapped: &mut Tapped) {
-        let (step, at, ending) = match entry {
+    /// If the entry records the end of a node, adds a row for each pipe that matches.
+    pub(crate) fn observe(&mut self, entry: &Entry, rows: &mut Tapped) {
+        let (step, at, result) = match entry {
             Entry::Returned(returned) => match &returned.outcome {
                 Outcome::Done { output, .. } => (&returned.step, returned.at, Ok(output)),
                 Outcome::Failed { error, .. } => (&returned.step, returned.at, Err(error)),
@@ -39,15 +40,15 @@ impl Tap {
             _ => return,
         };
         let snapshot = self.flow.snapshot();
-        for pipe in snapshot.pipes().iter().filter(|pipe| pipe.takes(&step.node, ending.is_ok())) {
-            tapped.push(PipedRow {
+        for pipe in snapshot.pipes().iter().filter(|pipe| pipe.takes(&step.node, result.is_ok())) {
+            rows.push(PipedRow {
                 id: self.ids.next(at),
                 flow: snapshot.name().to_owned(),
                 pipe: pipe.id.clone(),
                 node: pipe.node.clone(),
                 execution_id: self.execution,
                 table: pipe.table.clone(),
-                row: ending.map_or_else(|error| pipe.row(&json!(error)), |output| pipe.row(output)),
+                row: result.map_or_else(|error| pipe.row(&json!(error)), |output| pipe.row(output)),
                 created_at: at,
             });
         }

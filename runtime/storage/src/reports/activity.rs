@@ -1,4 +1,4 @@
-//! How busy a flow's triggers are.
+//! Reports how busy each of a flow's triggers is.
 
 use std::collections::BTreeMap;
 
@@ -9,21 +9,22 @@ use super::{HOUR_MS, first_id_at};
 use crate::executions::{self, Summary};
 use crate::{Result, Tx};
 
-/// No index names a run's trigger, so this many rows are read, and a busier hour is shared out in their proportions.
+/// The most rows that are read, since no index covers a run's trigger. The counts for a busier hour are extrapolated
+/// from this sample.
 const SAMPLE: u32 = 10_000;
 
-/// What one trigger has done lately.
+/// The recent activity of one trigger.
 #[derive(Debug, Default)]
 pub struct TriggerActivity {
-    /// The events of the last hour: those that started a run, and those that a session's waiting run took.
+    /// The number of events in the last hour that started a run or answered a session's waiting run.
     pub events: u64,
-    /// Whether that was worked out from a sample.
+    /// Whether `events` was extrapolated from a sample.
     pub estimated: bool,
-    /// Its latest failed run, if that is among the tenant's last 10,000 failures.
+    /// The trigger's latest failed run, if it is among the tenant's last 10,000 failures.
     pub last_failure: Option<Summary>,
 }
 
-/// By trigger. Those with nothing to tell are left out.
+/// Returns the activity of a flow's triggers, keyed by their ids. Triggers without activity are left out.
 pub fn trigger_activity(tx: &mut Tx, flow: &str) -> Result<BTreeMap<Ulid, TriggerActivity>> {
     let first = first_id_at(tx.now() - HOUR_MS);
     let mut triggers = BTreeMap::<Ulid, TriggerActivity>::new();

@@ -1,24 +1,24 @@
-//! The words that a tenant's links use.
+//! Reports the entity types and relations that a tenant's links use.
 
 use runnel_db::params;
 
 use crate::{Result, Tx};
 
-/// Enough links to meet the words in common use.
+/// The number of links that are read, which is enough to find the labels in common use.
 const SAMPLE: u32 = 20_000;
-/// More than a list of suggestions can show.
+/// The most labels of each kind, which is more than a list of suggestions can show.
 const MAX_LABELS: u32 = 100;
 
-/// The most used first.
+/// The entity types and relations in use, each sorted with the most used first.
 #[derive(Debug)]
 pub struct LinkLabels {
     /// The types of entities, at either end.
     pub types: Vec<String>,
-    /// The relations.
+    /// The relations of the edges.
     pub relations: Vec<String>,
 }
 
-/// Those of one namespace, or of all.
+/// Returns the labels of one namespace, or of all namespaces.
 pub fn link_labels(tx: &mut Tx, namespace: Option<&str>) -> Result<LinkLabels> {
     let condition = if namespace.is_some() { "namespace = ?" } else { "? IS NULL" };
     let mut most_used = |labels: &str| -> Result<Vec<String>> {

@@ -1,4 +1,5 @@
-//! Questions about many rows at once. They use only the indexes that exist anyway, so a run pays nothing for them.
+//! Read-only reports over many rows, for the API and the dashboard. They use only indexes that exist for other reasons,
+//! so they add no cost to a run.
 
 mod activity;
 mod labels;
@@ -18,7 +19,7 @@ pub use usage::{Usage, usage};
 
 const HOUR_MS: Timestamp = 3_600_000;
 
-/// Ids begin with their time, so a span of time is a range of the primary key.
+/// Returns the smallest id with this time. Ids begin with their time, so a span of time is a range of the primary key.
 fn first_id_at(time: Timestamp) -> Ulid {
     const LAST_MS: Timestamp = (1 << Ulid::TIME_BITS) - 1;
     Ulid::from_parts(time.clamp(0, LAST_MS).unsigned_abs(), 0)

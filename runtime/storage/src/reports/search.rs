@@ -1,4 +1,4 @@
-//! Finding runs by what no index covers, a bounded stretch at a time.
+//! Searches runs by criteria that no index covers. Each request scans a bounded part of the history.
 
 use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
@@ -10,57 +10,58 @@ use crate::executions::{self, Filter, Status, Summary};
 use crate::journal::stored;
 use crate::{Error, PageRequest, Result, Tx};
 
-/// The work of one request, in bytes of text read: some tens of milliseconds.
+/// The work that one request may do, in bytes of text read. It takes some tens of milliseconds.
 const BUDGET: usize = 16 << 20;
-/// What looking at a run's row counts as, which makes 16,384 rows a request.
+/// The cost of reading a run's row, which allows 16,384 rows in a request.
 const ROW_COST: usize = 1 << 10;
-/// What fetching a run's journal counts as. On a remote database it is two round trips, and costs far more.
+/// The cost of fetching a run's journal. On a remote database that takes two round trips, and costs far more.
 const JOURNAL_COST: usize = 8 << 10;
 const REMOTE_JOURNAL_COST: usize = 128 << 10;
-/// Rows fetched at a time, once the first page's worth has not been enough.
+/// The number of rows in each fetch after the first, which reads only one page.
 const BATCH: u32 = 1000;
 
-/// Which runs to find. Everything given must match.
+/// Selects the runs to find. A run must match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
-    /// What a plain list can ask.
+    /// The criteria that the plain list of runs also accepts.
     pub filter: Filter,
     /// Runs from this time on.
     pub since: Option<Timestamp>,
     /// Runs before this time.
     pub until: Option<Timestamp>,
-    /// Part of the id, the payload, an error or a log, in any case.
+    /// Text to find in the run's id, payload, errors or logs, ignoring case.
     pub text: Option<String>,
 }
 
 /// A run that matches.
 #[derive(Debug)]
 pub struct Hit {
-    /// The run.
+    /// The run's summary.
     pub run: Summary,
-    /// Where the text stands, if any was asked for.
+    /// Where the text was found, if the search had a text.
     pub excerpt: Option<Excerpt>,
 }
 
-/// What one request found. It may be nothing, with more to look at.
+/// The result of one request. It may have no hits even though older runs remain to be scanned.
 #[derive(Debug, Default)]
+// rename: SearchResults
 pub struct Found {
-    /// Newest first.
+    /// The matching runs, newest first.
     pub hits: Vec<Hit>,
-    /// The last run looked at, if older ones remain.
+    /// The id of the last run that was scanned, if older runs remain.
     pub next_cursor: Option<Ulid>,
-    /// How many runs were looked at.
+    /// How many runs were scanned.
     pub scanned: u32,
 }
 
-/// Looks at runs, newest first, until the page is full or the request's share of work is spent.
+/// Scans runs, newest first, until the page is full or the request's budget is spent.
 pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found> {
     let Ok(cursor) = page.cursor.as_deref().map_or(Ok(Ulid::max()), Ulid::from_string) else {
         return refuse(Code::VALIDATION_ERROR, "`cursor` is not one that a search gave; leave it out to start again");
     };
     let (first, end) = (first_id_at(search.since.unwrap_or(0)), search.until.map_or(Ulid::max(), first_id_at));
     let text = search.text.as_deref().map(str::trim).filter(|text| !text.is_empty());
-    if let Some(run) = named_run(tx, text)?.filter(|run| (first..end).contains(&run.id) && search.filter.matches(run)) {
+    if let Some(run) = run_by_id(tx, text)?.filter(|run| (first..end).contains(&run.id) && search.filter.matches(run)) {
         return Ok(Found { hits: vec![Hit { run, excerpt: None }], next_cursor: None, scanned: 1 });
     }
 
@@ -81,7 +82,7 @@ pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found>
                 (false, _) => {}
                 (true, None) => found.hits.push(Hit { run, excerpt: None }),
                 (true, Some(needle)) => {
-                    let excerpt = look_through(tx, &run, needle)?;
+                    let excerpt = find_in_run(tx, &run, needle)?;
                     spent += needle.take_bytes_read() + if tx.is_remote() { REMOTE_JOURNAL_COST } else { JOURNAL_COST };
                     found.hits.extend(excerpt.map(|excerpt| Hit { run, excerpt: Some(excerpt) }));
                 }
@@ -98,15 +99,15 @@ pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found>
     }
 }
 
-/// The run whose whole id the text is, however old.
-fn named_run(tx: &mut Tx, text: Option<&str>) -> Result<Option<Summary>> {
+/// Returns the run whose full id is `text`, however old the run is.
+fn run_by_id(tx: &mut Tx, text: Option<&str>) -> Result<Option<Summary>> {
     match text.and_then(|text| Ulid::from_string(text).ok()).map(|id| executions::summary(tx, id)) {
         None | Some(Err(Error::Refused(_))) => Ok(None),
         Some(run) => run.map(Some),
     }
 }
 
-/// The one condition that an index answers. With any other, a single query could read every run.
+/// Returns the one condition of the filter that an index covers. With any other, a single query could read every run.
 fn indexed_part(filter: &Filter) -> Filter {
     match filter.status {
         Some(status) if status != Status::Completed => Filter { status: Some(status), ..Filter::default() },
@@ -114,7 +115,7 @@ fn indexed_part(filter: &Filter) -> Filter {
     }
 }
 
-fn look_through(tx: &mut Tx, run: &Summary, needle: &mut Needle) -> Result<Option<Excerpt>> {
+fn find_in_run(tx: &mut Tx, run: &Summary, needle: &mut Needle) -> Result<Option<Excerpt>> {
     let mut excerpt = needle.in_summary(run);
     if excerpt.is_none() {
         stored::for_each_entry(tx, run.id, |entry| {

@@ -1,4 +1,4 @@
-//! Runs, failures and durations over time.
+//! Reports the number of runs, their failures and their durations over time.
 
 use runnel_db::params;
 use runnel_types::{Code, Timestamp};
@@ -8,9 +8,9 @@ use crate::encoding::from_text;
 use crate::error::refuse;
 use crate::{Result, Tx};
 
-/// More points than a chart has room for.
+/// The most buckets in a report, which is more points than a chart has room for.
 const MAX_BUCKETS: u32 = 200;
-/// Counts come from indexes alone, but a duration needs the run's row. This many are read for a bucket.
+/// The most runs whose durations are read for one bucket. Counts need only indexes, but a duration needs the run's row.
 const DURATION_SAMPLE: u32 = 200;
 
 /// The runs that arrived in one span of time.
@@ -18,15 +18,15 @@ const DURATION_SAMPLE: u32 = 200;
 pub struct Bucket {
     /// When the span begins.
     pub start: Timestamp,
-    /// How many there are.
+    /// The number of runs.
     pub runs: u64,
-    /// How many of them have failed.
+    /// The number of runs that have failed.
     pub failed: u64,
-    /// The milliseconds that the ended ones among the latest took, sorted.
+    /// The sorted durations, in milliseconds, of those of the span's latest runs that have ended.
     pub durations: Vec<i64>,
 }
 
-/// The last `count` spans of `seconds` each, oldest first. The last one holds the present.
+/// Returns the last `count` spans of `seconds` each, oldest first. The last span contains the present time.
 pub fn stats(tx: &mut Tx, flow: Option<&str>, seconds: u32, count: u32) -> Result<Vec<Bucket>> {
     if !(1..=MAX_BUCKETS).contains(&count) {
         return refuse(Code::VALIDATION_ERROR, format!("`buckets` is {count}; it must be from 1 to {MAX_BUCKETS}"));

@@ -1,4 +1,4 @@
-//! Looking for a text in what a run received and wrote.
+//! Searches for a text in a run's payloads, errors and logs.
 
 use runnel_types::{Cause, Fault, Outcome};
 use serde_json::Value;
@@ -6,23 +6,23 @@ use serde_json::Value;
 use crate::executions::Summary;
 use crate::journal::Entry;
 
-/// Characters shown on each side of a match.
+/// The number of characters shown on each side of a match.
 const CONTEXT_CHARS: usize = 40;
-/// What reading an entry counts as, besides its values.
+/// The cost of reading a journal entry, in addition to the size of its values.
 const ENTRY_BYTES: usize = 256;
-/// Parts of an event that nearly all runs share, or that repeat the payload.
+/// The fields of an event that are not searched, because nearly all runs share them or they repeat the payload.
 const ENVELOPE: [&str; 5] = ["type", "timestamp", "method", "headers", "raw"];
 
 /// A match with the text around it.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Excerpt {
-    /// `id`, `payload`, `error` or `log`.
+    /// Where the match is: `id`, `payload`, `error` or `log`.
     pub place: &'static str,
     /// The match and its surroundings.
     pub text: String,
 }
 
-/// A text to find in any case. It counts what it has had to read.
+/// A text to search for, ignoring case. It also counts the bytes read, which the search charges to its budget.
 pub(super) struct Needle {
     lowercase: String,
     bytes_read: usize,
@@ -37,7 +37,7 @@ impl Needle {
         std::mem::take(&mut self.bytes_read)
     }
 
-    /// Counts an entry, also the parts that are unpacked but not searched.
+    /// Adds an entry's size to the bytes read, including the parts that are decompressed but not searched.
     pub(super) fn count(&mut self, entry: &Entry) {
         self.bytes_read += ENTRY_BYTES
             + match entry {
@@ -53,7 +53,8 @@ impl Needle {
     }
 
     pub(super) fn in_summary(&self, run: &Summary) -> Option<Excerpt> {
-        // Any short text occurs somewhere in some ids, so only their ends count. Lists show the last characters.
+        // Any short text occurs somewhere in some ids, so only the start or the end of an id can match. The end matters
+        // because lists show an id's last characters.
         let id = run.id.to_string();
         let lower = id.to_ascii_lowercase();
         if self.lowercase.len() >= 6 && (lower.starts_with(&self.lowercase) || lower.ends_with(&self.lowercase)) {
@@ -107,7 +108,7 @@ impl Needle {
     }
 }
 
-/// One character for each character, so that a position holds in both texts.
+/// Converts text to lower case character for character, so that a position is the same in both texts.
 fn lowercase(text: &str) -> String {
     if text.is_ascii() {
         return text.to_ascii_lowercase();

@@ -1,4 +1,4 @@
-//! How much a tenant has of what its limits count.
+//! Reports a tenant's usage of each resource that has a limit.
 
 use runnel_db::params;
 
@@ -16,16 +16,16 @@ const COUNTED: [(&str, &str); 7] = [
     ("max_triggers", "flow_trigger WHERE deleted = 0 AND enabled = 1"),
 ];
 
-/// What a tenant uses now.
+/// A tenant's current usage.
 #[derive(Debug)]
 pub struct Usage {
-    /// By the name of the limit.
+    /// The name of each limit, with the amount that is used.
     pub used: Vec<(&'static str, u64)>,
-    /// What its database holds, without free pages and the write-ahead log.
+    /// The size of the tenant's database, without free pages and the write-ahead log.
     pub database_bytes: u64,
 }
 
-/// Counts what is stored.
+/// Counts the tenant's usage from its database.
 pub fn usage(tx: &mut Tx) -> Result<Usage> {
     let counts = COUNTED.map(|(_, rows)| format!("(SELECT count(*) FROM {rows})")).join(", ");
     let (first, database_bytes) = (first_id_at(tx.now() - HOUR_MS), space::used_bytes(tx)?);

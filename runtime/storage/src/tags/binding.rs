@@ -1,4 +1,4 @@
-//! What a tag means for a run that starts now.
+//! Resolves a tag to the version, variables and environment of a new run.
 
 use std::sync::Arc;
 
@@ -14,35 +14,38 @@ use crate::error::refuse;
 use crate::journal::{Audience, Start};
 use crate::{Error, Result, Tx, deployments, env};
 
-/// A tag's version, with its variables and environment merged.
+/// A tag's version, with the variables and environment that result from the tag's overrides.
+///
+/// The host gets one from [`resolve`] and calls [`Binding::start`] for each new run, which needs no database access.
 #[derive(Clone, Debug)]
 pub struct Binding {
-    /// The flow.
+    /// The flow's name.
     pub flow: Arc<str>,
-    /// The tag.
+    /// The tag's name.
     pub tag: Arc<str>,
-    /// The version.
+    /// The version that the tag points at.
     pub version: u32,
-    /// How many webhook requests the tag takes.
+    /// The limit on webhook requests to the tag.
     pub rate_limit: Option<RateLimit>,
     vars: Arc<Value>,
     env: Arc<Value>,
-    /// A second version, and the percentage of runs that it gets.
+    /// The candidate version of a split, and the percentage of runs that it gets.
     candidate: Option<(Arc<Self>, u32)>,
 }
 
 impl Binding {
-    /// The tag's own version or its split's, if that is `version`. All runs that start from the result take it.
+    /// Returns a binding that starts every run on `version`, if that is the tag's own version or its split's candidate.
     pub fn pinned(&self, version: u32) -> Option<Self> {
         let candidate = self.candidate.as_ref().map(|(candidate, _)| &**candidate);
         let found = [self].into_iter().chain(candidate).find(|binding| binding.version == version)?;
         Some(Self { candidate: None, ..found.clone() })
     }
 
-    /// Describes a run that has no trigger, session, parent or audience. If the tag is split, the id picks the version.
+    /// Builds the start of a run that has no trigger, session, parent or audience. If the tag is split, the run's id
+    /// decides the version.
     pub fn start(&self, id: Ulid, now: Timestamp, trigger: Arc<Value>) -> Start {
         if let Some((candidate, percent)) = &self.candidate
-            && lot(id) < *percent
+            && percent_bucket(id) < *percent
         {
             return candidate.start(id, now, trigger);
         }
@@ -64,13 +67,13 @@ impl Binding {
     }
 }
 
-/// From 0 to 99. The ids of one millisecond are consecutive, so they are hashed.
-fn lot(id: Ulid) -> u32 {
+/// Maps a run's id to a bucket from 0 to 99. The ids of one millisecond are consecutive, so they are hashed.
+fn percent_bucket(id: Ulid) -> u32 {
     let hash = Sha256::digest(id.to_bytes());
     u32::from_le_bytes([hash[0], hash[1], hash[2], hash[3]]) % 100
 }
 
-/// While a tag is split, gives a session's new run the version that the session last had.
+/// While a tag is split, starts a session's new run on the version that the session last used.
 pub(crate) fn keep_session_version(tx: &mut Tx, start: &mut Start) -> Result<()> {
     let Some(session) = start.session.filter(|_| start.retries.is_empty()) else { return Ok(()) };
     if super::split::of_tag(tx, &start.flow, &start.tag)?.is_none() {
@@ -80,7 +83,7 @@ pub(crate) fn keep_session_version(tx: &mut Tx, start: &mut Start) -> Result<()>
                ORDER BY completed_at DESC LIMIT 1";
     let Some(mut last) = tx.query_one(sql, params![session, &*start.flow, &*start.tag])? else { return Ok(()) };
     let kept = match resolve(tx, &start.flow, &start.tag) {
-        // The event was accepted while the tag could still be used.
+        // The tag can no longer be resolved, but the event was accepted earlier, so the run keeps its version.
         Err(Error::Refused(_)) => None,
         binding => binding?.pinned(last.next()?),
     };
@@ -90,7 +93,7 @@ pub(crate) fn keep_session_version(tx: &mut Tx, start: &mut Start) -> Result<()>
     Ok(())
 }
 
-/// Resolves a tag. Its overrides win over the flow's defaults and the tenant's environment.
+/// Resolves a tag. Its overrides take precedence over the flow's defaults and the tenant's environment.
 pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
     let tag = super::get(tx, flow, name)?;
     let Some(version) = tag.version else {

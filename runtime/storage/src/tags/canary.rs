@@ -1,4 +1,5 @@
-//! How a split's candidate is doing, and what an automatic split makes of that.
+//! Canary analysis: compares a split's candidate with the tag's version, and decides the next step of an automatic
+//! split.
 
 use std::fmt;
 
@@ -11,26 +12,29 @@ use super::split::Split;
 use crate::error::refuse;
 use crate::{Result, Tx};
 
-/// The newest runs of a version that are looked at. More would not change a rate by much.
+/// How many of a version's newest runs are sampled, unless the policy needs more. A larger sample would change a rate
+/// little.
 const SAMPLE: u32 = 1000;
 const MAX_MIN_RUNS: u32 = 100_000;
-/// How far back the tag's own version is looked at when the present step has too few of its runs.
+/// How much further back the tag's own version is sampled when it has too few runs in the current step.
 const LOOK_BACK_MS: Timestamp = 86_400_000;
-/// Among runs of a few milliseconds, one slow write to the disk would be a slowdown of many times.
+/// A slowdown of up to this much is ignored. Among runs of a few milliseconds, one slow disk write would otherwise
+/// count as a slowdown of many times.
 const LATENCY_SLACK_MS: i64 = 100;
 
-/// When an automatic split goes on, and when it goes back. It is stored, so its form is part of the data format.
+/// The rules by which an automatic split advances or rolls back. It is stored, so its serialised form is part of the
+/// data format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Policy {
     /// The shares to pass through, in percent. After the last, the candidate becomes the tag's version.
     pub steps: Vec<u32>,
-    /// The least time at each share.
+    /// The minimum time to stay at each share.
     pub interval_ms: i64,
-    /// The candidate's runs that must have ended at a share before it is judged.
+    /// How many of the candidate's runs must have ended at a share before it is evaluated.
     pub min_runs: u32,
-    /// By how many percentage points its failure rate may exceed that of the tag's version.
+    /// By how many percentage points the candidate's failure rate may exceed that of the tag's version.
     pub max_failure_increase: f64,
-    /// How many times as long its runs may take, at the 95th percentile; 0 means any.
+    /// How many times as long the candidate's runs may take, at the 95th percentile. 0 means no limit.
     pub max_slowdown: f64,
 }
 
@@ -46,23 +50,23 @@ impl Default for Policy {
     }
 }
 
-/// How the runs of one version went.
+/// Statistics of the recent runs of one version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sample {
-    /// Those that completed, failed or ran out of time.
+    /// The number of runs that completed, failed or timed out.
     pub runs: u32,
-    /// Those that did not complete.
+    /// The number of those runs that did not complete.
     pub failed: u32,
-    /// The 95th percentile of the time from event to end, among those that completed.
+    /// The 95th percentile of the time from a run's event to its end, among the runs that completed.
     pub p95_ms: Option<i64>,
 }
 
-/// Both versions of a split.
+/// The statistics of both versions of a split.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Figures {
-    /// The tag's own version.
+    /// The statistics of the tag's own version.
     pub stable: Sample,
-    /// The candidate, at its present share.
+    /// The statistics of the candidate at its current share.
     pub candidate: Sample,
 }
 
@@ -93,7 +97,9 @@ impl Policy {
         rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| refuse(Code::VALIDATION_ERROR, rule))
     }
 
-    /// The next share and the reason for it, or `None` to stay at `percent`, which has held for `age_ms`.
+    /// Returns the candidate's next share and the reason for it, or `None` to stay at `percent`. A share of 0 means a
+    /// rollback. `age_ms` is how long the candidate has been at `percent`.
+    // rename: evaluate
     pub fn judge(&self, Figures { stable, candidate }: Figures, percent: u32, age_ms: i64) -> Option<(u32, String)> {
         if candidate.runs < self.min_runs {
             return None;
@@ -130,7 +136,7 @@ impl fmt::Display for Policy {
     }
 }
 
-/// Gathers a split's figures from its tag's runs.
+/// Computes the statistics of a split from the runs of its tag.
 pub fn figures(tx: &mut Tx, split: &Split) -> Result<Figures> {
     let version = super::get(tx, &split.flow, &split.tag)?.version.unwrap_or_default();
     let min_runs = split.policy.as_ref().map_or(1, |policy| policy.min_runs);
@@ -143,7 +149,7 @@ pub fn figures(tx: &mut Tx, split: &Split) -> Result<Figures> {
 }
 
 fn sample(tx: &mut Tx, split: &Split, version: u32, since: Timestamp, limit: u32) -> Result<Sample> {
-    // A run that somebody canceled says nothing about its version.
+    // Runs that somebody canceled are left out, since they say nothing about their version.
     let sql = "SELECT status = 'completed', completed_at - queued_at FROM execution
                WHERE flow = ? AND id >= ? AND +tag = ? AND +version = ? AND completed_at IS NOT NULL
                  AND (status != 'canceled' OR json_extract(error, '$.code') = 'EXECUTION_TIMEOUT')
@@ -165,7 +171,7 @@ fn sample(tx: &mut Tx, split: &Split, version: u32, since: Timestamp, limit: u32
 mod tests {
     use super::*;
 
-    /// The next share at 10 percent, where the tag's version fails 10 of 100 runs and takes 200 ms.
+    /// Returns the share that follows 10 percent, when the tag's version fails 10 of 100 runs and takes 200 ms.
     fn next(policy: &Policy, (runs, failed, p95_ms): (u32, u32, i64), age_ms: i64) -> Option<u32> {
         let stable = Sample { runs: 100, failed: 10, p95_ms: Some(200) };
         policy

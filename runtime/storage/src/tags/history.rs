@@ -1,4 +1,4 @@
-//! Who did what to a tag, and when.
+//! The history of a flow's tags: who changed which tag, how, and when.
 
 use runnel_db::{Row, params};
 use runnel_types::{Timestamp, string_enum};
@@ -10,23 +10,23 @@ use crate::{Result, Tx, deployments, events};
 string_enum! {
     /// What happened to a tag.
     pub enum Change {
-        /// It got its first version.
+        /// The tag got its first version.
         Created = "created",
-        /// It got another version.
+        /// The tag was moved to another version.
         Moved = "moved",
-        /// Its overrides changed.
+        /// The tag's overrides changed.
         Updated = "updated",
-        /// It was deleted.
+        /// The tag was deleted.
         Deleted = "deleted",
-        /// A share of its runs was given to a second version.
+        /// A share of the tag's runs was given to a candidate version.
         Split = "split",
-        /// Its split was ended by hand, or by a move.
+        /// The tag's split was ended by hand, or because the tag was moved or deleted.
         Unsplit = "unsplit",
-        /// The second version's share went up by itself.
+        /// The candidate's share was raised automatically.
         Stepped = "stepped",
-        /// The second version became its version.
+        /// The candidate became the tag's version.
         Promoted = "promoted",
-        /// The second version did badly, and lost its share.
+        /// The candidate failed its policy and lost its share.
         RolledBack = "rolled_back",
     }
 }
@@ -34,34 +34,34 @@ string_enum! {
 /// One change to a tag.
 #[derive(Clone, Debug)]
 pub struct TagEvent {
-    /// The tag.
+    /// The tag's name.
     pub tag: String,
-    /// What happened.
+    /// What happened to the tag.
     pub action: Change,
-    /// The version before.
+    /// The version before the change.
     pub from_version: Option<u32>,
-    /// The version after.
+    /// The version after the change.
     pub to_version: Option<u32>,
-    /// The name of the key that did it.
+    /// The name of the API key that made the change, or `canary` for an automatic step.
     pub performed_by: String,
-    /// When.
+    /// When the change was made.
     pub created_at: Timestamp,
-    /// What there is to say of a split.
+    /// The details, if the change concerns a split.
     pub detail: Detail,
 }
 
-/// What a change to a split adds to its entry.
+/// The details that the history records about a change to a split.
 #[derive(Clone, Debug, Default)]
 pub struct Detail {
-    /// The second version's share afterwards.
+    /// The candidate's share after the change.
     pub percent: Option<u32>,
     /// The policy, or the reason for an automatic step.
     pub note: Option<String>,
-    /// What an automatic step rested on.
+    /// The statistics on which an automatic step was based.
     pub figures: Option<Figures>,
 }
 
-/// The changes to one tag of a flow, deleted or not, or to all of them; newest first.
+/// Lists the changes to one tag of a flow, or to all of its tags, newest first. Deleted tags keep their history.
 pub fn history(tx: &mut Tx, flow: &str, tag: Option<&str>) -> Result<Vec<TagEvent>> {
     deployments::require_flow(tx, flow)?;
     let read = |mut row: Row| {
@@ -88,7 +88,7 @@ pub fn history(tx: &mut Tx, flow: &str, tag: Option<&str>) -> Result<Vec<TagEven
     Ok(events)
 }
 
-/// The versions before and after.
+/// The versions before and after a change.
 type Versions = (Option<u32>, Option<u32>);
 
 pub(super) fn record(tx: &mut Tx, flow: &str, tag: &str, change: Change, versions: Versions, by: &str) -> Result<()> {

@@ -1,4 +1,7 @@
-//! Movable names for versions, and the record of their moves.
+//! Tags, which are movable names for the versions of a flow, and the history of their changes.
+//!
+//! A deploy moves `latest`, and the API creates, moves, splits and deletes tags. To start a run, the host calls
+//! [`resolve`] for the tag's [`Binding`], which picks the run's version, variables and environment.
 
 mod binding;
 pub mod canary;
@@ -23,18 +26,18 @@ use crate::{Result, Tx, deployments};
 /// The tag that every deploy moves.
 pub const LATEST: &str = "latest";
 const PREDEFINED: [&str; 3] = [LATEST, "staging", "production"];
-/// Tags appear in URLs and tables, and need be no longer.
+/// The longest name of a tag. Names appear in URLs and tables, so they are kept short.
 const MAX_NAME_LENGTH: usize = 64;
 const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at, rate_limit FROM tag";
 
-/// What may be done to a tag.
+/// The kind of a tag, which decides whether it can be moved or deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TagKind {
     /// `latest`, `staging` and `production` move but cannot be deleted.
     Predefined,
-    /// `v1`, `v2` and so on are locked.
+    /// `v1`, `v2` and so on are locked to their versions.
     Version,
-    /// Any other moves and can be deleted.
+    /// Any other tag can be moved and deleted.
     Custom,
 }
 
@@ -47,7 +50,7 @@ impl TagKind {
         }
     }
 
-    /// The spelling in the API.
+    /// Returns the name that the API uses for this kind.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Predefined => "predefined",
@@ -60,40 +63,40 @@ impl TagKind {
 /// A name for a version of a flow.
 #[derive(Clone, Debug)]
 pub struct Tag {
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
-    /// The name.
+    /// The tag's name.
     pub name: String,
-    /// What may be done to it.
+    /// Whether the tag can be moved or deleted.
     pub kind: TagKind,
-    /// None for `staging` and `production` until they are first moved.
+    /// The version that the tag points at. It is `None` for `staging` and `production` until they are first moved.
     pub version: Option<u32>,
-    /// Values that win over the tenant's `env`.
+    /// Values that override the tenant's `env`.
     pub env: BTreeMap<String, String>,
-    /// Values that win over the flow's `variables`.
+    /// Values that override the flow's `variables`.
     pub variables: Map<String, Value>,
-    /// When it was made.
+    /// When the tag was created.
     pub created_at: Timestamp,
-    /// When it was last moved or changed.
+    /// When the tag was last moved or changed.
     pub updated_at: Timestamp,
-    /// How many webhook requests it takes.
+    /// The limit on webhook requests to this tag.
     pub rate_limit: Option<RateLimit>,
-    /// The second version that gets a share of its runs.
+    /// The split that sends a share of the tag's runs to a second version.
     pub split: Option<split::Split>,
 }
 
-/// Changes to a tag's overrides. What is not named stays.
+/// Changes to a tag's overrides. Overrides that are not named stay as they are.
 #[derive(Clone, Debug, Default)]
 pub struct Overrides {
     /// Values of `env` to set.
     pub env: BTreeMap<String, String>,
     /// Variables to set.
     pub variables: Map<String, Value>,
-    /// Names in `env` to override no longer.
+    /// The names in `env` whose overrides are removed.
     pub unset_env: Vec<String>,
-    /// Variables to override no longer.
+    /// The variables whose overrides are removed.
     pub unset_variables: Vec<String>,
-    /// A rate limit to set, or `Some(None)` to lift it.
+    /// A rate limit to set, or `Some(None)` to remove the limit.
     pub rate_limit: Option<Option<RateLimit>>,
 }
 
@@ -146,7 +149,7 @@ pub fn list(tx: &mut Tx, flow: &str) -> Result<Vec<Tag>> {
     Ok(tags)
 }
 
-/// Makes a custom tag, or gives `staging` or `production` its first version. `target` is a version or a tag.
+/// Creates a custom tag, or gives `staging` or `production` its first version. `target` is a version or a tag.
 pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Result<Tag> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.len() > MAX_NAME_LENGTH
@@ -168,7 +171,7 @@ pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Re
             format!("flow `{flow}` has a tag `{name}`; move it with `runnel tag move {flow} {name} {target}`"),
         );
     }
-    point(tx, flow, name, version, by)?;
+    set_version(tx, flow, name, version, by)?;
     get(tx, flow, name)
 }
 
@@ -183,11 +186,11 @@ pub fn move_to(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> R
     }
     let version = target_version(tx, flow, target)?;
     split::end(tx, &tag, by)?;
-    point(tx, flow, name, version, by)?;
+    set_version(tx, flow, name, version, by)?;
     get(tx, flow, name)
 }
 
-/// Deletes a custom tag. Triggers that are bound to it stop until it is made again.
+/// Deletes a custom tag. Triggers that are bound to it stop until it is created again.
 pub fn delete(tx: &mut Tx, flow: &str, name: &str, by: &str) -> Result<()> {
     let tag = get(tx, flow, name)?;
     if tag.kind != TagKind::Custom {
@@ -226,8 +229,8 @@ pub(crate) fn mark_deployed(tx: &mut Tx, flow: &str, version: u32, by: &str) -> 
             params![flow, name, now],
         )?;
     }
-    point(tx, flow, &format!("v{version}"), version, by)?;
-    point(tx, flow, LATEST, version, by)
+    set_version(tx, flow, &format!("v{version}"), version, by)?;
+    set_version(tx, flow, LATEST, version, by)
 }
 
 fn target_version(tx: &mut Tx, flow: &str, target: &str) -> Result<u32> {
@@ -241,7 +244,7 @@ fn target_version(tx: &mut Tx, flow: &str, target: &str) -> Result<u32> {
     Ok(version)
 }
 
-fn point(tx: &mut Tx, flow: &str, name: &str, version: u32, by: &str) -> Result<()> {
+fn set_version(tx: &mut Tx, flow: &str, name: &str, version: u32, by: &str) -> Result<()> {
     let tag = find(tx, flow, name)?;
     let from = tag.as_ref().and_then(|tag| tag.version);
     if from == Some(version) {

@@ -5,12 +5,12 @@ use std::str::FromStr;
 
 use runnel_types::{Code, Fault, format_duration, parse_duration};
 
-/// So many requests in so much time, written as `100/1m`.
+/// A limit of `count` requests in each period, written as `100/1m`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RateLimit {
-    /// At least 1.
+    /// The number of requests allowed in a period. It is at least 1.
     pub count: u32,
-    /// At least 1.
+    /// The length of the period. It is at least 1.
     pub period_ms: u64,
 }
 

@@ -1,4 +1,4 @@
-//! A tag that sends a share of its new runs to a second version, the candidate.
+//! Splits, which send a share of a tag's new runs to a second version, called the candidate.
 
 use runnel_db::{Row, params};
 use runnel_types::{Code, Timestamp};
@@ -14,28 +14,29 @@ use crate::{Notice, Result, Tx};
 
 const SELECT: &str = "SELECT id, flow, tag, version, percent, policy, stepped_at FROM tag_split";
 
-/// The longest that a failing candidate goes unnoticed.
+/// The longest time between two evaluations of an automatic split, and so the longest that a failing candidate goes
+/// unnoticed.
 const MAX_CHECK_INTERVAL_MS: i64 = 5000;
 
-/// Who is recorded as having taken an automatic step.
+/// The name that the history records as the author of an automatic step.
 const AUTOMATIC: &str = "canary";
 
-/// A tag's second version.
+/// A tag's candidate version and its share of the runs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Split {
-    /// New whenever the split is set by hand.
+    /// The split's id. A new one is generated whenever the split is set by hand.
     pub id: Ulid,
-    /// The flow.
+    /// The flow's name.
     pub flow: String,
-    /// The tag.
+    /// The tag's name.
     pub tag: String,
-    /// The candidate.
+    /// The candidate version.
     pub version: u32,
-    /// Its share of new runs.
+    /// The candidate's share of new runs.
     pub percent: u32,
-    /// How the share changes by itself, if it does.
+    /// The policy that changes the share automatically, if there is one.
     pub policy: Option<Policy>,
-    /// When it got this share.
+    /// When the candidate got its current share.
     pub stepped_at: Timestamp,
 }
 
@@ -55,7 +56,7 @@ pub(super) fn of_tag(tx: &mut Tx, flow: &str, tag: &str) -> Result<Option<Split>
     tx.query_one(&format!("{SELECT} WHERE flow = ? AND tag = ?"), params![flow, tag])?.map(from_row).transpose()
 }
 
-/// The split with this id, unless it has ended.
+/// Returns the split with this id, unless it has ended.
 pub fn find(tx: &mut Tx, id: Ulid) -> Result<Option<Split>> {
     tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])?.map(from_row).transpose()
 }
@@ -105,7 +106,7 @@ pub fn set(
         "INSERT INTO tag_split VALUES (?, ?, ?, ?, ?, ?, ?)",
         params![id, flow, name, version, percent, stored, now],
     )?;
-    policy.iter().try_for_each(|policy| arm(tx, id, policy))?;
+    policy.iter().try_for_each(|policy| set_timer(tx, id, policy))?;
     let detail = Detail { percent: Some(percent), note: policy.map(|policy| policy.to_string()), figures: None };
     history::record_with(tx, flow, name, Change::Split, (Some(stable), Some(version)), by, detail)?;
     super::get(tx, flow, name)
@@ -123,32 +124,34 @@ fn remove(tx: &mut Tx, split: &Split) -> Result<()> {
     timers::unset(tx, TimerKind::Canary, split.id)
 }
 
-fn arm(tx: &mut Tx, id: Ulid, policy: &Policy) -> Result<()> {
+fn set_timer(tx: &mut Tx, id: Ulid, policy: &Policy) -> Result<()> {
     let due = tx.now() + policy.interval_ms.min(MAX_CHECK_INTERVAL_MS);
     timers::set(tx, TimerKind::Canary, id, due)
 }
 
-/// Handles a split's timer. The figures take too long to gather on the writer, so that is left to the listener.
+/// Handles a split's timer. Computing the statistics takes too long for the writer, so the listener is notified to do
+/// that.
+// rename: on_timer
 pub(crate) fn tick(tx: &mut Tx, id: Ulid) -> Result<()> {
     let Some(policy) = find(tx, id)?.and_then(|split| split.policy) else { return Ok(()) };
     tx.notify(Notice::Canary(id));
-    arm(tx, id, &policy)
+    set_timer(tx, id, &policy)
 }
 
-/// Gives the candidate another share, unless the split has changed since it was `judged`.
-/// With none it is rolled back, and with all it becomes the tag's version.
-pub fn step(tx: &mut Tx, judged: &Split, percent: u32, note: String, figures: Figures) -> Result<()> {
-    if find(tx, judged.id)?.as_ref() != Some(judged) {
+/// Sets the candidate's share, unless the split has changed since it was `evaluated`. A share of 0 rolls the candidate
+/// back, and a share of 100 makes it the tag's version.
+pub fn step(tx: &mut Tx, evaluated: &Split, percent: u32, note: String, figures: Figures) -> Result<()> {
+    if find(tx, evaluated.id)?.as_ref() != Some(evaluated) {
         return Ok(());
     }
-    let Split { id, flow, tag, version, .. } = judged;
+    let Split { id, flow, tag, version, .. } = evaluated;
     let (stable, candidate, now) = (super::get(tx, flow, tag)?.version, Some(*version), tx.now());
     let (change, versions) = match percent {
-        0 => remove(tx, judged).map(|()| (Change::RolledBack, (candidate, stable)))?,
+        0 => remove(tx, evaluated).map(|()| (Change::RolledBack, (candidate, stable)))?,
         100 => {
             let sql = "UPDATE tag SET version = ?, updated_at = ? WHERE flow = ? AND name = ?";
             tx.execute(sql, params![*version, now, flow.as_str(), tag.as_str()])?;
-            remove(tx, judged).map(|()| (Change::Promoted, (stable, candidate)))?
+            remove(tx, evaluated).map(|()| (Change::Promoted, (stable, candidate)))?
         }
         _ => {
             tx.execute("UPDATE tag_split SET percent = ?, stepped_at = ? WHERE id = ?", params![percent, now, *id])?;

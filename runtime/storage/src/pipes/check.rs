@@ -1,4 +1,4 @@
-//! Holds a deploy's pipes against the tables that the tenant has.
+//! Checks the pipes of a deploy against the tenant's tables.
 
 use runnel_flow::{Diagnostic, Hookup};
 use runnel_types::Code;
@@ -6,7 +6,8 @@ use runnel_types::Code;
 use crate::tables::List;
 use crate::{Actor, Operation, Result, Tx};
 
-/// Fails with `INVALID_FLOW` and every mistake, unless each pipe fits its table.
+/// Checks that each pipe fits its table. Otherwise it fails with `INVALID_FLOW`, listing every mistake.
+// rename: check_targets
 pub fn check_hookups(tx: &mut Tx, hookups: &[Hookup]) -> Result<()> {
     if hookups.is_empty() {
         return Ok(());
