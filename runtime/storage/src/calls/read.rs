@@ -98,13 +98,13 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
     }
     let end = (filter.to.unwrap_or(Timestamp::MAX), Ulid::nil());
     let before = page.cursor.as_deref().map(read_cursor).transpose()?.map_or(end, |cursor| cursor.min(end));
-    // The index of the outer table provides the order in both cases, so a page is read without sorting.
-    let (from, outer, mut values) = match filter.tags.first() {
+    // The index of the leading table provides the order in both cases, so a page is read without sorting.
+    let (from, lead, mut values) = match filter.tags.first() {
         Some(tag) => ("call_tag CROSS JOIN call USING (id) WHERE tag = ? AND", "call_tag", params![tag]),
         None => ("call WHERE", "call", params![]),
     };
     let mut sql = format!(
-        "SELECT call.id, call.due_at FROM {from} source = ? AND {outer}.due_at >= ? AND ({outer}.due_at, {outer}.id) < (?, ?)"
+        "SELECT call.id, call.due_at FROM {from} source = ? AND {lead}.due_at >= ? AND ({lead}.due_at, {lead}.id) < (?, ?)"
     );
     values.extend(params![table, filter.from.unwrap_or(Timestamp::MIN), before.0, before.1]);
     if let Some(status) = filter.status {
@@ -118,7 +118,7 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
         );
         values.extend(params![json!(filter.tags[1..]).to_string()]);
     }
-    sql.push_str(&format!(" ORDER BY {outer}.due_at DESC, {outer}.id DESC LIMIT ?"));
+    sql.push_str(&format!(" ORDER BY {lead}.due_at DESC, {lead}.id DESC LIMIT ?"));
     values.extend(params![limit + 1]);
     let read = |mut row: Row| Ok((row.next()?, row.next()?));
     let mut found: Vec<(Ulid, Timestamp)> = tx.query(&sql, values)?.into_iter().map(read).collect::<Result<_>>()?;

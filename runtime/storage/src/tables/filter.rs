@@ -62,7 +62,7 @@ impl Operator {
 pub struct Filter {
     /// The column's name.
     pub column: String,
-    /// The comparison.
+    /// How the column is compared with `value`.
     pub op: Operator,
     /// The value to compare with. Text is converted to the column's type, since a URL can carry only text.
     pub value: Value,
