@@ -104,7 +104,8 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
         None => ("call WHERE", "call", params![]),
     };
     let mut sql = format!(
-        "SELECT call.id, call.due_at FROM {from} source = ? AND {lead}.due_at >= ? AND ({lead}.due_at, {lead}.id) < (?, ?)"
+        "SELECT call.id, call.due_at FROM {from} source = ? AND {lead}.due_at >= ? \
+         AND ({lead}.due_at, {lead}.id) < (?, ?)"
     );
     values.extend(params![table, filter.from.unwrap_or(Timestamp::MIN), before.0, before.1]);
     if let Some(status) = filter.status {
