@@ -1,4 +1,4 @@
-//! Durations as flow files and flags write them.
+//! Parses and formats durations in the syntax of flow files and flags.
 
 use std::time::Duration;
 
@@ -7,16 +7,16 @@ use crate::excerpt;
 /// Units and their length in milliseconds, longest first.
 const UNITS: [(&str, u64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1_000), ("ms", 1)];
 
-/// A hundred years, which keeps every sum of a time and a duration far from overflow.
+/// The longest duration is a hundred years, which keeps every sum of a time and a duration far from overflow.
 const MAX_MILLISECONDS: f64 = 36_525.0 * 86_400_000.0;
 
-/// Text that is not a duration.
+/// The reason why a piece of text is not a valid duration.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DurationError {
-    /// It is not numbers with units.
+    /// The text is not a sequence of numbers with units.
     #[error("`{0}` is not a duration; write a number and a unit, as in 500ms, 30s, 5m, 2h or 3d")]
     Malformed(String),
-    /// It is past the limit.
+    /// The duration is longer than a hundred years.
     #[error("`{0}` is longer than 100 years")]
     TooLong(String),
 }

@@ -1,4 +1,4 @@
-//! JSON from outside, which is bounded, and JSON that Runnel stored itself.
+//! Parses JSON: input from outside with a limit on its depth, and Runnel's own stored data without one.
 
 use std::io;
 
@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use crate::{Code, Fault, decode_text};
 
-/// The most that a depth limit can be raised to. Values are walked by recursion, on stacks of 2 MiB.
+/// The highest possible depth limit. Values are traversed recursively, on stacks of 2 MiB.
 pub const DEPTH_CEILING: usize = 512;
 
-/// Parses outside input that may nest `max_depth` lists and objects; 0 stands for [`DEPTH_CEILING`].
+/// Parses input from outside, in which lists and objects may nest `max_depth` levels deep. A `max_depth` of 0 means
+/// [`DEPTH_CEILING`].
 ///
 /// Fails with `INVALID_JSON` or `VALUE_TOO_DEEP`.
 pub fn parse(bytes: &[u8], max_depth: usize) -> Result<Value, Fault> {
@@ -36,7 +37,7 @@ pub fn from_stored<T: DeserializeOwned>(bytes: &[u8]) -> serde_json::Result<T> {
     Ok(value)
 }
 
-/// The length of a value as compact JSON, found without building the text.
+/// Returns the length of a value as compact JSON, without building the text.
 pub fn encoded_len(value: &Value) -> usize {
     struct Counter(usize);
     impl io::Write for Counter {

@@ -4,25 +4,26 @@ use std::cell::RefCell;
 
 use zstd::zstd_safe::{self, CCtx, DCtx};
 
-/// Every run packs something, so speed counts for more than the last few bytes.
+/// The zstd compression level. Every run packs something, so speed matters more than the last few bytes.
 const LEVEL: i32 = 1;
 
-/// A damaged frame header must not make us reserve the machine's memory. SQLite stores no larger blob.
+/// The largest size that a frame header may claim, so that a damaged header cannot exhaust the machine's memory. SQLite
+/// stores no larger blob.
 const MAX_UNPACKED_BYTES: u64 = 1 << 31;
 
 thread_local! {
-    // Setting a context up costs more than packing a small record.
+    // The contexts are reused, because creating one costs more than packing a small record.
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
-/// Stored bytes that cannot be read back.
+/// The reason why stored bytes cannot be read back.
 #[derive(Debug, thiserror::Error)]
 pub enum UnpackError {
-    /// They are not what was written.
+    /// The bytes are not the ones that were written.
     #[error("the stored record is damaged: {0}")]
     Damaged(String),
-    /// A newer release wrote them.
+    /// The bytes have a format version that this release does not know, so a newer release wrote them.
     #[error("the stored record has format {0}, which this release cannot read; upgrade Runnel")]
     UnknownVersion(u8),
 }
@@ -38,7 +39,7 @@ pub fn pack(version: u8, bytes: &[u8]) -> Vec<u8> {
     frame
 }
 
-/// The version and the bytes that [`pack`] was given.
+/// Returns the version and the bytes that were given to [`pack`].
 pub fn unpack(packed: &[u8]) -> Result<(u8, Vec<u8>), UnpackError> {
     let damaged = |why: &str| UnpackError::Damaged(why.to_owned());
     let (&version, frame) = packed.split_first().ok_or_else(|| damaged("it is empty"))?;

@@ -1,4 +1,6 @@
-//! What a node says to whoever started its run.
+//! The replies that a node sends to whoever started its run.
+//!
+//! These types are stored, so their serialised form is part of the data format.
 
 use std::borrow::Cow;
 
@@ -9,7 +11,7 @@ use ulid::Ulid;
 
 use crate::Fault;
 
-/// One use of the `respond` interface.
+/// A reply that a node sent through the `respond` interface.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
@@ -26,9 +28,9 @@ pub enum Reply {
 pub struct Response {
     /// The HTTP status.
     pub status: u16,
-    /// Names and values.
+    /// The name and value of each header.
     pub headers: Vec<(String, String)>,
-    /// The body.
+    /// The bytes of the response body.
     #[serde(serialize_with = "write_body", deserialize_with = "read_body")]
     pub body: Vec<u8>,
 }
@@ -43,12 +45,12 @@ impl Response {
         }
     }
 
-    /// Says that the run goes on without its caller.
+    /// The 202 response, which tells the caller that the run continues in the background.
     pub fn accepted(execution: Ulid) -> Self {
         Self::json(202, &json!({ "execution_id": execution }))
     }
 
-    /// What a caller gets from a run that ended without answering.
+    /// The response for a run that ended without replying: 500 with the error if it failed, and otherwise 204.
     pub fn ended(error: Option<&Fault>) -> Self {
         match error {
             Some(error) => Self::json(500, &json!({ "error": error })),
@@ -60,13 +62,13 @@ impl Response {
 /// A chat message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Message {
-    /// The text, in `format`.
+    /// The text, written in the markup language that `format` names.
     pub text: String,
-    /// Its markup.
+    /// The markup language of the text.
     pub format: Format,
-    /// Rows of buttons.
+    /// The buttons under the message, row by row.
     pub buttons: Vec<Vec<Button>>,
-    /// Files to send along.
+    /// The files that are sent with the message.
     pub attachments: Vec<Attachment>,
 }
 
@@ -74,7 +76,7 @@ pub struct Message {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Format {
-    /// None.
+    /// Plain text without markup.
     Plain,
     /// Markdown.
     Markdown,
@@ -85,22 +87,22 @@ pub enum Format {
 /// A button under a message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Button {
-    /// What it shows.
+    /// The text on the button.
     pub label: String,
-    /// What a press answers with.
+    /// The answer that is sent when the button is pressed.
     pub value: String,
 }
 
 /// A file sent with a message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Attachment {
-    /// How to show it.
+    /// How the chat shows the file.
     pub kind: AttachmentKind,
     /// A URL, or the chat service's id of a file.
     pub source: String,
-    /// Text under it.
+    /// The text that is shown under the file.
     pub caption: Option<String>,
-    /// The name to save it under.
+    /// The file name that the recipient sees.
     pub file_name: Option<String>,
 }
 
@@ -114,7 +116,7 @@ pub enum AttachmentKind {
     Document,
 }
 
-/// A body as it is stored: readable where it can be.
+/// The stored form of a response body. It is readable text if the body is UTF-8, and otherwise Base64.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Body<'a> {

@@ -1,4 +1,4 @@
-//! The words in which engine, sandbox and storage speak of one call of a node.
+//! The types with which the engine, the sandbox and storage describe one call of a node.
 //!
 //! Journals and checkpoints store these types, so their serialised form is part of the data format.
 
@@ -9,7 +9,10 @@ use serde_json::Value;
 
 use crate::{Fault, Timestamp};
 
-/// One call of a node within a run. No two calls in a run share it.
+/// Identifies one call of a node within a run.
+///
+/// The engine puts a step into each command. The host journals the call under that step and sends it back with the
+/// result, which is how the engine matches results to calls.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Step {
     /// The node's id, which is unique in its flow, loop bodies included.
@@ -17,7 +20,7 @@ pub struct Step {
     /// The pass of each enclosing loop, outermost first, counting from 0.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub path: Vec<u32>,
-    /// Counts from 1.
+    /// The number of the attempt, counting from 1.
     pub attempt: u32,
     /// How often the node has been resumed in this attempt.
     #[serde(default, skip_serializing_if = "is_zero")]
@@ -32,9 +35,9 @@ fn is_zero(number: &u32) -> bool {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
-    /// The node has its output.
+    /// The node succeeded.
     Done {
-        /// What later nodes read under the node's id.
+        /// The node's output, which later nodes read under the node's id.
         output: Value,
         /// The port taken, if the node has ports.
         #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -42,9 +45,9 @@ pub enum Outcome {
     },
     /// The attempt failed.
     Failed {
-        /// Why.
+        /// The reason for the failure.
         error: Fault,
-        /// The least time to leave before a retry.
+        /// The shortest delay before a retry, in milliseconds.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         retry_after_ms: Option<u64>,
     },
@@ -58,14 +61,14 @@ impl From<Fault> for Outcome {
     }
 }
 
-/// A node's request to be parked.
+/// A node's request to stop running until something happens, and to be called again then.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Suspension {
-    /// What resumes it.
+    /// The event that resumes the node.
     pub on: Awaited,
-    /// When to resume with [`Cause::Timer`] if nothing else has happened.
+    /// The time at which the node is resumed with [`Cause::Timer`], if nothing has resumed it before.
     pub until: Option<Timestamp>,
-    /// The node's own state.
+    /// The node's own state, which it gets back when it is resumed.
     pub state: Vec<u8>,
 }
 
@@ -73,7 +76,7 @@ pub struct Suspension {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Awaited {
-    /// Only a time.
+    /// The node waits only for the time in [`Suspension::until`].
     Timer,
     /// The session's next event, or anything that answers a token.
     Message,
@@ -83,26 +86,26 @@ pub enum Awaited {
     Approval {
         /// The role that the key needs, if any.
         role: Option<String>,
-        /// What the approver is shown.
+        /// The message that is shown to the approver.
         message: String,
     },
     /// The end of a child run.
     Flow {
-        /// The child's flow.
+        /// The name of the flow that the child runs.
         flow: String,
-        /// The tag that picks its version; `latest` if none.
+        /// The tag that selects the version of that flow. `None` means `latest`.
         tag: Option<String>,
         /// The child's `trigger.payload`.
         input: Value,
     },
 }
 
-/// What a resumed node is handed.
+/// What a suspended node is given when it is called again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resumption {
-    /// The state that it suspended with.
+    /// The state that the node returned when it suspended.
     pub state: Vec<u8>,
-    /// What happened.
+    /// The event that ended the wait.
     pub cause: Cause,
 }
 
@@ -110,7 +113,7 @@ pub struct Resumption {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Cause {
-    /// Its time has come.
+    /// The wait's timer fired.
     Timer,
     /// A message or token was answered; the value has the shape of `trigger`.
     Answer(Value),
@@ -123,12 +126,12 @@ pub enum Cause {
 /// The decision on an approval.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Decision {
-    /// Whether it was approved.
+    /// Whether the request was approved.
     pub approved: bool,
     /// The name of the API key that decided.
     pub by: String,
-    /// What the decider added.
+    /// The approver's comment, if any.
     pub comment: Option<String>,
-    /// When.
+    /// The time of the decision.
     pub at: Timestamp,
 }

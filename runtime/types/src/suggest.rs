@@ -1,12 +1,12 @@
-//! Guesses at what a misspelt name was meant to be.
+//! Suggests what a misspelt name was meant to be.
 
-/// Longer text is no misspelt name, and comparing it costs the square of its length.
+/// Longer text is unlikely to be a misspelt name, and comparing it takes time quadratic in its length.
 const MAX_NAME_BYTES: usize = 128;
 
-/// A longer list of choices is more noise than help.
+/// The most choices that a hint lists. A longer list would not help the reader.
 const MAX_LISTED: usize = 16;
 
-/// The candidate closest to `word`, if any is close enough to be a slip of the hand.
+/// Returns the candidate closest to `word`, if one is close enough for `word` to be a typing error.
 pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     if word.len() > MAX_NAME_BYTES {
         return None;
@@ -22,7 +22,7 @@ pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str
         .map(|(_, candidate)| candidate)
 }
 
-/// Help for an unknown `word`: the closest candidate, or else the choices if they are few.
+/// Returns a hint for an unknown `word`: the closest candidate, or else all candidates if there are few.
 pub fn hint<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let candidates: Vec<&str> = candidates.into_iter().collect();
     match did_you_mean(word, candidates.iter().copied()) {
@@ -32,7 +32,7 @@ pub fn hint<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Op
     }
 }
 
-/// Names in backticks, with `or` before the last.
+/// Formats names as a list in backticks, with `or` before the last.
 pub fn either(names: &[&str]) -> String {
     match names {
         [] => "nothing".to_owned(),

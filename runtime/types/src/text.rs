@@ -1,4 +1,4 @@
-//! Bytes to text, whatever an editor or a shell saved them as.
+//! Decodes text in the encodings that editors and shells save, and shortens text for messages.
 
 use std::borrow::Cow;
 
@@ -9,9 +9,9 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 #[error("the text is neither UTF-8 nor UTF-16; save it as UTF-8")]
 pub struct EncodingError;
 
-/// Reads UTF-8 or UTF-16, with or without a byte order mark. Clean UTF-8 is not copied.
+/// Decodes UTF-8 or UTF-16, with or without a byte order mark. Valid UTF-8 is not copied.
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
-    // Without a mark, UTF-16 shows in the zero half of its first character, as in YAML.
+    // Without a byte order mark, UTF-16 is recognised by the zero byte in its first character, as in YAML.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
@@ -20,9 +20,9 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or(EncodingError)
 }
 
-/// The start of `text`, short enough to quote in a message.
+/// Returns the start of `text`, short enough to quote in a message.
 pub fn excerpt(text: &str) -> Cow<'_, str> {
-    /// Enough to recognise a value by, and less than a line.
+    /// This is enough to recognise a value, and less than a line.
     const MAX_CHARS: usize = 60;
     match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => Cow::Owned(format!("{}…", &text[..end])),
