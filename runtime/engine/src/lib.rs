@@ -1,16 +1,22 @@
 //! A run of a flow as a state machine without I/O.
 //!
-//! [`Run::start`] and [`Run::handle`] take what happened and the time, and append [`Command`]s for the host to carry
-//! out. They read no clock and draw no random number, so feeding a run the same events again rebuilds it exactly.
-//! The engine knows edges, loops and suspension, and no node type.
+//! The host's driver calls [`Run::start`] once, and then [`Run::handle`] for each [`Event`]. Both take the current time
+//! and append [`Command`]s, which the driver carries out and answers with further events, until [`Command::Finish`].
+//!
+//! The engine reads no clock and draws no random number, so the same events rebuild a run exactly. That is how the host
+//! recovers a run from its journal. The engine implements edges, loops, retries and suspension, and knows no node type.
+//!
+//! Three terms recur. An edge is *settled* once it is known whether it is taken, and a node is settled once it has an
+//! output or is known not to get one. A *pass* is one iteration of a loop. A *frame* holds the state of the flow's
+//! top-level nodes, or of the nodes in one pass.
 
 mod backoff;
 mod machine;
 mod protocol;
 mod run;
 mod scope;
-mod soundness;
 mod state;
+mod validate;
 
 pub use protocol::{Command, Event, Failure, Inputs, RunLinks, Settled, Task, Wait};
 pub use run::Run;

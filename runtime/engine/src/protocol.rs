@@ -1,6 +1,6 @@
-//! What goes into a run and what comes out of it.
+//! The inputs and events that go into a run, and the commands that come out of it.
 //!
-//! Journals and checkpoints store the types that serialise, so their form is part of the data format.
+//! Journals and checkpoints store the serialisable types, so their serialised form is part of the data format.
 
 use std::sync::Arc;
 
@@ -9,54 +9,55 @@ use runnel_types::{Awaited, Cause, Fault, Outcome, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// Text that only the host can make for a run. The same question must always get the same answer.
+/// Provides the strings that only the host can make for a run. A method must always return the same result for the same
+/// arguments, because a recovered run calls it again.
 pub trait RunLinks: Send + Sync {
-    /// The single-use link that answers `node` in the given pass of each loop around it.
+    /// Returns the single-use link that answers `node`. `path` holds the pass of each loop around the node.
     fn resume_url(&self, node: &str, path: &[u32]) -> String;
 
-    /// The placeholder that stands for a secret.
+    /// Returns the placeholder that stands for a secret.
     fn secret(&self, name: &str) -> String;
 }
 
-/// What a run is started with. A checkpoint leaves it out, so the host gives it again to restore one.
+/// The values that a run is started with. A checkpoint leaves them out, so the host supplies them again on restore.
 #[derive(Clone)]
 pub struct Inputs {
-    /// `trigger` in expressions.
+    /// The value of `trigger` in expressions.
     pub trigger: Arc<Value>,
-    /// `vars` in expressions.
+    /// The value of `vars` in expressions.
     pub vars: Arc<Value>,
-    /// `env` in expressions.
+    /// The value of `env` in expressions.
     pub env: Arc<Value>,
-    /// `session` in expressions, until an [`Event::Session`] replaces it.
+    /// The value of `session` in expressions, until an [`Event::Session`] replaces it.
     pub session: Value,
-    /// `run` in expressions.
+    /// The value of `run` in expressions.
     pub run: Value,
-    /// What jitter and `uuid()` are derived from.
+    /// The seed that retry jitter and `uuid()` are derived from.
     pub seed: u64,
-    /// Resume links and the placeholders of secrets.
+    /// The source of resume links and of the placeholders of secrets.
     pub links: Arc<dyn RunLinks>,
     /// The most passes that one loop may make; 0 means no limit.
     pub max_loop_passes: u32,
-    /// The most that a loop's output may take as JSON; 0 means no limit. A node's input may take twice as much.
+    /// The largest size of a loop's output as JSON; 0 means no limit. A node's input may be twice as large.
     pub max_value_bytes: usize,
 }
 
-/// Something that happened to a run.
+/// Something that happened to a run. The host journals each event and passes it to [`Run::handle`](crate::Run::handle).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
-    /// A [`Command::Run`] ended.
+    /// The call that a [`Command::Run`] asked for has ended.
     Returned {
         /// The task's step.
         step: Step,
-        /// How it ended.
+        /// How the call ended.
         outcome: Outcome,
     },
-    /// A [`Command::Arm`] ended.
+    /// The wait that a [`Command::Arm`] asked for has ended.
     Woken {
         /// The step that was armed.
         step: Step,
-        /// Why.
+        /// The reason why the wait ended.
         cause: Cause,
     },
     /// `session` has a new value.
@@ -72,38 +73,40 @@ pub enum Command {
     Cancel(Step),
     /// Wait, and report with [`Event::Woken`].
     Arm {
-        /// No other `Arm` of the run has it.
+        /// The step that identifies the wait. No other `Arm` of the run has the same step.
         step: Step,
         /// What to wait for.
         wait: Wait,
     },
-    /// Give up a wait.
+    /// Cancel a wait that was armed.
     Disarm(Step),
-    /// Record what became of a node other than by a guest returning.
+    /// Record in the run's history that the engine settled a node, as opposed to a guest returning.
+    // rename: RecordSettled
     Note {
         /// The node's latest step.
         step: Step,
-        /// What became of it.
+        /// How the node was settled.
         settled: Settled,
     },
-    /// The run is over, and nothing of it is open. The value is the output of the last node that it reached.
+    /// The run has ended, and no call or wait is open. The value is the output of the last node, in file order, that
+    /// the run reached.
     Finish(Result<Value, Failure>),
 }
 
 /// A call of a guest.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Task {
-    /// No other task of the run has it.
+    /// The step that identifies the call. No other task of the run has the same step.
     pub step: Step,
-    /// What to call.
+    /// The node type to call, with its component and grants.
     pub node: Arc<NodeSpec>,
     /// The node's `with`, evaluated, as JSON text.
     pub input: String,
-    /// Present when the node suspended earlier in this attempt.
+    /// The node's state and the cause of its waking, if it suspended earlier in this attempt.
     pub resumed: Option<Resumption>,
-    /// When the call was first asked for.
+    /// The time at which the engine first issued this task.
     pub now: Timestamp,
-    /// When the host stops the guest and returns `NODE_TIMEOUT`.
+    /// The time at which the host stops the guest and returns `NODE_TIMEOUT`.
     pub deadline: Option<Timestamp>,
 }
 
@@ -113,36 +116,37 @@ pub struct Task {
 pub enum Wait {
     /// A suspended node.
     Node {
-        /// What resumes it.
+        /// The event that resumes the node.
         on: Awaited,
-        /// When to wake it with [`Cause::Timer`]; already capped by the node's `timeout`.
+        /// The time at which to wake the node with [`Cause::Timer`]. It is already capped by the node's `timeout`.
         until: Option<Timestamp>,
     },
-    /// The pause before another attempt.
+    /// The delay before another attempt.
     Backoff {
-        /// When it ends.
+        /// The time at which the next attempt starts.
         until: Timestamp,
     },
     /// A loop's `timeout`.
     Deadline {
-        /// When the loop fails.
+        /// The time at which the loop fails.
         until: Timestamp,
     },
 }
 
-/// What the engine made of a node by itself.
+/// How the engine settled a node without a result from a guest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Settled {
-    /// Its `when` was false.
+    /// The node's `when` was false.
     Skipped,
-    /// None of its edges was taken.
+    /// None of the node's incoming edges was taken.
     Dead,
-    /// It lost a race, or something around it failed.
+    /// The node lost a race, or the loop or flow that contains it failed.
     Canceled,
-    /// An expression failed, it timed out while suspended, it took an unknown port, or it is a loop that failed.
+    /// One of the node's expressions failed, the node timed out while suspended or took an unknown port, or the node is
+    /// a loop that failed.
     Failed(Fault),
-    /// It is a loop that ended well.
+    /// The node is a loop that succeeded.
     Looped {
         /// The number of passes.
         count: u32,
@@ -154,6 +158,6 @@ pub enum Settled {
 pub struct Failure {
     /// The error that nothing handled.
     pub error: Fault,
-    /// Where it arose, however deep in loops.
+    /// The step at which the error arose, which may be deep inside loops.
     pub step: Step,
 }

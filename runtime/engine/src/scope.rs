@@ -1,4 +1,4 @@
-//! What the expressions of one node can see.
+//! The scope in which the expressions of one node are evaluated.
 
 use std::iter;
 
@@ -13,7 +13,7 @@ pub(crate) struct NodeScope<'a> {
     pub flow: &'a Flow,
     pub inputs: &'a Inputs,
     pub state: &'a State,
-    /// The innermost frame in view. A pass that has just ended is no longer among the state's.
+    /// The innermost visible frame. It may be a pass that has just ended, which is no longer in `state`.
     pub frame: &'a Frame,
     pub node: &'a str,
 }
@@ -23,16 +23,16 @@ impl NodeScope<'_> {
         iter::successors(Some(self.frame), |frame| self.state.frames.get(&frame.parent?.frame))
     }
 
-    /// A node's output. Within a loop, the loop's own id stands for the pass.
+    /// Returns a node's output. Inside a loop, the loop's own id gives the current pass instead.
     fn output(&self, id: &str) -> Option<&Value> {
-        let place = self.flow.place(id)?;
+        let location = self.flow.place(id)?;
         let mut inner: Option<&Frame> = None;
         for frame in self.frames() {
-            if frame.body == place.body {
-                return match &frame.slots.get(place.position)?.status {
+            if frame.body == location.body {
+                return match &frame.nodes.get(location.position)?.status {
                     Status::Done(output) => Some(output),
                     _ => inner
-                        .filter(|pass| pass.parent.is_some_and(|at| at.position == place.position))
+                        .filter(|pass| pass.parent.is_some_and(|at| at.position == location.position))
                         .map(|pass| &pass.pass),
                 };
             }
@@ -56,7 +56,7 @@ impl Scope for NodeScope<'_> {
         }
     }
 
-    /// The same for every attempt, so that an id made for a request survives its retries.
+    /// The bytes are the same for every attempt, so an id that was made for a request stays the same on retries.
     fn entropy(&self) -> Vec<u8> {
         format!("{}/{}/{}/{:?}", self.inputs.seed, self.inputs.run["id"], self.node, self.frame.path).into_bytes()
     }

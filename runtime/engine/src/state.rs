@@ -1,4 +1,4 @@
-//! All that a run remembers. A checkpoint is this, serialised, so its form is part of the data format.
+//! The state of a run. A checkpoint is this state serialised, so the serde names here must never change.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,89 +9,106 @@ use serde_json::Value;
 
 pub(crate) type FrameId = u64;
 
-/// The frame of the flow's own nodes. A run that no longer has it is over.
+/// The frame of the flow's top-level nodes. The run has ended once this frame is removed.
 pub(crate) const ROOT: FrameId = 0;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct State {
     pub frames: BTreeMap<FrameId, Frame>,
     pub next_frame: FrameId,
-    /// The slots of all frames together.
-    pub open_slots: usize,
-    /// The latest `Event::Session`, in a list of at most one so that null survives a checkpoint.
+    /// The total number of nodes in all frames.
+    #[serde(rename = "open_slots")]
+    pub open_nodes: usize,
+    /// The value of the latest `Event::Session`. It is a list of at most one, because an `Option` that holds null would
+    /// be restored as `None`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub session: Vec<Value>,
 }
 
-/// One node in one frame.
+/// Identifies one node in one frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct At {
+pub(crate) struct NodeRef {
     pub frame: FrameId,
     pub position: usize,
 }
 
-/// The flow's own nodes, or one pass of a loop's. It is dropped when its last node settles.
+/// The state of the flow's top-level nodes, or of one pass of a loop. It is removed when its last node settles.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Frame {
+    /// The index of the frame's body in `Flow::bodies`.
     pub body: usize,
-    /// The loop that this is a pass of.
-    pub parent: Option<At>,
+    /// The loop that this frame is a pass of, or `None` for the root frame.
+    pub parent: Option<NodeRef>,
+    /// The pass of each enclosing loop, outermost first.
     pub path: Vec<u32>,
-    /// What the loop's id reads as within the pass: `index`, and `item` and `previous` where there are such.
+    /// The value of the loop's id inside the pass. It has `index`, and `item` and `previous` where those apply.
     pub pass: Value,
-    pub slots: Vec<Slot>,
+    /// The state of each node, in the order of the body.
+    #[serde(rename = "slots")]
+    pub nodes: Vec<NodeState>,
+    /// The number of nodes that are not settled yet.
     pub unsettled: usize,
 }
 
 impl Frame {
-    pub fn new(number: usize, body: &Body, parent: Option<At>, path: Vec<u32>, pass: Value) -> Self {
-        let slots: Vec<_> = (body.nodes.iter())
-            .map(|node| Slot {
-                open_in: node.sources.len(),
-                wanted_by: node.edges.len(),
+    pub fn new(number: usize, body: &Body, parent: Option<NodeRef>, path: Vec<u32>, pass: Value) -> Self {
+        let nodes: Vec<_> = (body.nodes.iter())
+            .map(|node| NodeState {
+                unsettled_edges: node.sources.len(),
+                dependents: node.edges.len(),
                 taken: false,
                 status: Status::Pending,
             })
             .collect();
-        Self { body: number, parent, path, pass, unsettled: slots.len(), slots }
+        Self { body: number, parent, path, pass, unsettled: nodes.len(), nodes }
     }
 
-    /// The output of the last node in file order that was reached. A skipped node was, and gives null.
+    /// Returns the output of the last node, in file order, that was reached. A skipped node counts as reached and has
+    /// no output.
     pub fn last_output(&mut self) -> Option<&mut Value> {
-        let reached = |slot: &&mut Slot| matches!(slot.status, Status::Done(_) | Status::Skipped);
-        match &mut self.slots.iter_mut().rfind(reached)?.status {
+        let reached = |state: &&mut NodeState| matches!(state.status, Status::Done(_) | Status::Skipped);
+        match &mut self.nodes.iter_mut().rfind(reached)?.status {
             Status::Done(output) => Some(output),
             _ => None,
         }
     }
 }
 
+/// The state of one node in one frame.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Slot {
-    /// How many edges into the node are neither taken nor dead yet.
-    pub open_in: usize,
-    /// Whether any was taken.
+pub(crate) struct NodeState {
+    /// The number of incoming edges that are not settled yet.
+    #[serde(rename = "open_in")]
+    pub unsettled_edges: usize,
+    /// Whether any incoming edge was taken.
     pub taken: bool,
-    /// How many edges out of it lead to a node that still has a use for it.
-    pub wanted_by: usize,
+    /// The number of outgoing edges whose target still needs this node. The node is canceled when it falls to 0.
+    #[serde(rename = "wanted_by")]
+    pub dependents: usize,
     pub status: Status,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Status {
-    /// Its edges are not settled.
+    /// The node is waiting for its incoming edges to settle.
     Pending,
-    /// They are, and it is on the agenda. This lasts only while an event is being handled.
-    Due,
+    /// The node is on the worklist. It has this status only while an event is being handled.
+    #[serde(rename = "due")]
+    Ready,
+    /// The host is running the node's guest.
     Running(Box<Running>),
-    Parked(Box<Parked>),
+    /// The guest has asked to be called again later.
+    #[serde(rename = "parked")]
+    Suspended(Box<Suspended>),
+    /// An attempt failed, and the next one starts at `until`.
     BackingOff {
         step: Step,
         until: Timestamp,
     },
-    Looping(Box<Looping>),
-    /// It has an output. That of a failed node is `{"error": ...}`.
+    /// The node is a loop that has started and not ended.
+    Looping(Box<LoopState>),
+    /// The node has an output. The output of a failed node is `{"error": ...}`.
     Done(Value),
     Skipped,
     Dead,
@@ -104,11 +121,11 @@ impl Status {
     }
 }
 
-/// One attempt at a node, as far as it has got.
+/// An attempt at a node that is in progress.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Attempt {
     pub step: Step,
-    /// What `now()` is in every turn, so that a resumed node is given the input that it had before.
+    /// The value of `now()` in every turn of the attempt, so that a resumed node gets the same input as before.
     pub started: Timestamp,
     pub deadline: Option<Timestamp>,
 }
@@ -122,23 +139,23 @@ pub(crate) struct Running {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Parked {
+pub(crate) struct Suspended {
     pub attempt: Attempt,
     pub on: Awaited,
-    /// What the node asked for, before its `timeout` is applied.
+    /// The wake-up time that the node asked for, before its `timeout` is applied.
     pub until: Option<Timestamp>,
     pub state: Vec<u8>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Looping {
+pub(crate) struct LoopState {
     /// For `for_each`, the items that no pass has taken yet.
     pub items: VecDeque<Value>,
-    /// How many more passes are to start. A `while` loop learns of them one at a time.
+    /// The number of passes still to start. A `while` loop adds them one at a time.
     pub remaining: u64,
-    /// The passes under way, by index.
+    /// The frames of the passes in progress, by the index of the pass.
     pub open: BTreeMap<u32, FrameId>,
-    /// One for each pass started; null until it ends.
+    /// The result of each pass that has started. It is null until the pass ends.
     pub results: Vec<Value>,
     /// The size of the finished results as JSON.
     pub result_bytes: usize,

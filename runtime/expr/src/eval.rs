@@ -1,4 +1,4 @@
-//! Walks the tree. Values are borrowed from the scope until something new has to be built.
+//! Evaluates the tree of an expression. Values are borrowed from the scope until a new value has to be built.
 
 use std::borrow::Cow;
 
@@ -7,60 +7,63 @@ use serde_json::{Map, Value, json};
 
 use crate::Expression;
 use crate::library::{Context, Function, items_of};
-use crate::meter::{BUDGET, Problem, Result, invalid};
+use crate::meter::{BUDGET, EvalError, Result, invalid};
 use crate::operators::{self, NULL, is_truthy};
 use crate::render::to_text;
-use crate::tree::{Comparison, Each, Expr, Keep};
+use crate::tree::{Comparison, Each, Expr, ShortCircuit};
 
-/// What an expression can see.
+/// The names that an expression can read. The engine implements this trait for the nodes of a run.
 pub trait Scope {
-    /// The value of a name; `None` reads as null.
+    /// Returns the value of a top-level name. An expression reads `None` as null.
     fn get(&self, name: &str) -> Option<&Value>;
 
-    /// What `uuid()` is derived from. The same bytes give the same ids.
+    /// Returns the bytes that `uuid()` derives its ids from. The same bytes give the same ids.
     fn entropy(&self) -> Vec<u8>;
 
-    /// The placeholder of a secret, where secrets can be used.
+    /// Returns the placeholder that stands for a secret, or `None` if this scope has no secrets.
     fn secret(&self, _name: &str) -> Option<String> {
         None
     }
 
-    /// The resume link of a node, where there are nodes.
+    /// Returns the resume link of a node, or `None` if this scope has no nodes.
     fn resume_url(&self, _node: &str) -> Option<String> {
         None
     }
 }
 
-/// Evaluates expressions in one scope, on one budget.
+/// Evaluates expressions in one scope. All evaluations by one evaluator share one budget of time and memory.
+///
+/// The engine creates an evaluator for each condition or node input, calls [`value`](Self::value) or
+/// [`input`](Self::input), and then adds [`spent`](Self::spent) to the work that it counts for the current event.
 pub struct Evaluator<'a> {
     pub(super) context: Context<'a>,
-    /// The answer that a resumed node was given, which is `input` while it is set.
+    /// The answer that a node was resumed with. While it is set, expressions read it as `input`.
     pub(super) answer: Option<&'a Value>,
-    /// The source of the expression under way, for error messages.
+    /// The source text of the expression that is being evaluated, for error messages.
     pub(super) source: &'a str,
 }
 
 impl<'a> Evaluator<'a> {
-    /// An evaluator for which `now()` is `now`.
+    /// Creates an evaluator in which `now()` returns `now`.
     pub fn new(scope: &'a dyn Scope, now: Timestamp) -> Self {
         Self { context: Context::new(scope, now), answer: None, source: "" }
     }
 
-    /// The value of an expression. Fails with `EXPRESSION_ERROR` or `EXPRESSION_LIMIT`.
+    /// Evaluates an expression. Fails with `EXPRESSION_ERROR` or `EXPRESSION_LIMIT`.
     pub fn value(&mut self, expression: &'a Expression) -> std::result::Result<Cow<'a, Value>, Fault> {
-        self.eval(&expression.0).map_err(|problem| self.fault(problem))
+        self.eval(&expression.0).map_err(|error| self.fault(error))
     }
 
-    /// The work done so far, as bytes built or read.
+    /// Returns the work done so far, counted as bytes built or read.
     pub fn spent(&self) -> usize {
         self.context.meter.spent()
     }
 
-    pub(super) fn fault(&self, problem: Problem) -> Fault {
+    pub(super) fn fault(&self, error: EvalError) -> Fault {
         let source = self.source;
-        let fault = match problem {
-            Problem::Invalid(why) => Fault::new(Code::EXPRESSION_ERROR, format!("in `{source}`: {why}")),
-            Problem::Exhausted => Fault::new(
+        let fault = match error {
+            EvalError::Invalid(why) => Fault::new(Code::EXPRESSION_ERROR, format!("in `{source}`: {why}")),
+            EvalError::Exhausted => Fault::new(
                 Code::EXPRESSION_LIMIT,
                 format!("in `{source}`: it takes more than {} MiB of work; use less data or a `js` node", BUDGET >> 20),
             ),
@@ -69,7 +72,7 @@ impl<'a> Evaluator<'a> {
     }
 
     pub(super) fn eval(&mut self, tree: &'a Expr) -> Result<Cow<'a, Value>> {
-        self.context.meter.visits(1)?;
+        self.context.meter.charge_visits(1)?;
         let scope = self.context.scope;
         let built = match tree {
             Expr::Constant(value) => return Ok(Cow::Borrowed(value)),
@@ -77,7 +80,7 @@ impl<'a> Evaluator<'a> {
                 let answer = self.answer.filter(|_| &**name == "input");
                 return Ok(Cow::Borrowed(answer.or_else(|| scope.get(name)).unwrap_or(&NULL)));
             }
-            Expr::Hole(source, inner) => {
+            Expr::WithSource(source, inner) => {
                 self.source = source;
                 return self.eval(inner);
             }
@@ -85,7 +88,7 @@ impl<'a> Evaluator<'a> {
             Expr::Member(sides) => return self.member(&sides[0], &sides[1]),
             Expr::Fallback(keep, sides) => {
                 let left = self.eval(&sides[0])?;
-                return if keeps(*keep, &left) { Ok(left) } else { self.eval(&sides[1]) };
+                return if short_circuits(*keep, &left) { Ok(left) } else { self.eval(&sides[1]) };
             }
             Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.eval(branch)),
             Expr::Secret(name) => available(scope.secret(name), "secrets"),
@@ -105,22 +108,22 @@ impl<'a> Evaluator<'a> {
         built.map(Cow::Owned)
     }
 
-    /// The side of a conditional that its condition picks.
+    /// Evaluates the condition of a conditional and returns the branch that it selects.
     pub(super) fn branch(&mut self, [condition, yes, no]: &'a [Expr; 3]) -> Result<&'a Expr> {
         Ok(if is_truthy(&*self.eval(condition)?) { yes } else { no })
     }
 
     fn owned(&mut self, tree: &'a Expr) -> Result<Value> {
         let value = self.eval(tree)?;
-        self.context.meter.own(value)
+        self.context.meter.make_owned(value)
     }
 
     fn member(&mut self, of: &'a Expr, key: &'a Expr) -> Result<Cow<'a, Value>> {
         let (of, key) = (self.eval(of)?, self.eval(key)?);
         let meter = &mut self.context.meter;
-        meter.bytes(key.as_str().map_or(0, str::len))?;
+        meter.charge_bytes(key.as_str().map_or(0, str::len))?;
         if let (Value::String(text), true) = (&*of, key.is_number()) {
-            meter.bytes(text.len())?;
+            meter.charge_bytes(text.len())?;
             let found = operators::position(&key, text.chars().count()).and_then(|at| text.chars().nth(at));
             return Ok(Cow::Owned(found.map(String::from).into()));
         }
@@ -177,18 +180,19 @@ impl<'a> Evaluator<'a> {
                 Some(wanted) if is_truthy(&result) == wanted => Cow::Borrowed(item),
                 Some(_) => continue,
             };
-            self.context.meter.values(1)?;
-            results.push(self.context.meter.own(kept)?);
+            self.context.meter.charge_values(1)?;
+            results.push(self.context.meter.make_owned(kept)?);
         }
         Ok(results.into())
     }
 }
 
-pub(super) fn keeps(keep: Keep, value: &Value) -> bool {
+/// Returns whether `value`, as the left side of `and`, `or` or `default`, is the result of the whole operation.
+pub(super) fn short_circuits(keep: ShortCircuit, value: &Value) -> bool {
     match keep {
-        Keep::Truthy => is_truthy(value),
-        Keep::Falsy => !is_truthy(value),
-        Keep::Present => !value.is_null(),
+        ShortCircuit::Truthy => is_truthy(value),
+        ShortCircuit::Falsy => !is_truthy(value),
+        ShortCircuit::Present => !value.is_null(),
     }
 }
 

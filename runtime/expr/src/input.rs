@@ -1,4 +1,7 @@
-//! A node's `with`, compiled to JSON text with gaps, so that a call costs only what its expressions cost.
+//! Compiles and evaluates a node's `with`.
+//!
+//! The constant parts are serialised to JSON text once, at compile time. A call of the node then only has to evaluate
+//! the expressions and write their values between those parts.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -7,47 +10,52 @@ use runnel_types::{Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::meter::{Problem, Result};
+use crate::meter::{EvalError, Result};
 use crate::render::{Escape, into_string};
 use crate::split::{self, Shape};
 use crate::tree::{Expr, Part};
 use crate::{Evaluator, Findings};
 
-/// How a property of `with` is read, when not as text with expressions. Its schema says so in `x-runnel-eval`.
+/// How a property of `with` is evaluated, if it is not ordinary text with expressions in braces. A node type's schema
+/// selects the mode with `x-runnel-eval`. Snapshots store the mode, so its serialised form must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Reading {
-    /// As it stands.
+pub enum EvalMode {
+    /// The value is passed on as written, and nothing in it is evaluated.
     Literal,
-    /// As one expression, with or without braces.
+    /// The value is one expression, with or without braces.
     Expression,
-    /// As one expression that sees the answer as `input`; absent until there is one.
+    /// The value is one expression that reads the node's answer as `input`. The property is absent until the node is
+    /// resumed with an answer.
     OnResume,
-    /// With values percent-encoded.
+    /// The value is a URL, and the values inserted into it are percent-encoded.
     Url,
-    /// With values escaped for the markup that the property `format` names.
+    /// Inserted values are escaped for the markup language that the property `format` names.
     Markup,
-    /// With values in text escaped if `format` or a `content-type` in `headers` makes it HTML or XML.
+    /// Values inserted into text are escaped if `format`, or a `content-type` in `headers`, makes the text HTML or XML.
     Page,
 }
 
-/// A compiled `with`.
+/// A node's compiled `with`. It is compiled once when a flow is loaded, and [`Evaluator::input`] turns it into JSON
+/// text for each call of the node.
 #[derive(Debug, Default)]
 pub struct Input {
-    /// Each gap, after the constant JSON text that precedes it.
-    gaps: Vec<(String, Gap)>,
+    /// Each substitution, paired with the constant JSON text that precedes it.
+    substitutions: Vec<(String, Substitution)>,
+    /// The constant JSON text after the last substitution.
     tail: String,
-    /// The `format` property, if markup depends on it.
+    /// The `format` property, if the escaping of any substitution depends on it.
     format: Option<Expr>,
 }
 
+/// A part of `with` that is computed for each call.
 #[derive(Debug)]
-enum Gap {
+enum Substitution {
     Value(Expr),
     Url(Vec<Part>),
     Markup(Vec<Part>),
     Html(Vec<Part>),
-    /// A whole property, key and comma included, since it may be absent.
+    /// A whole property, including its key and comma, because the property may be absent.
     OnResume {
         key: String,
         test: Expr,
@@ -56,14 +64,14 @@ enum Gap {
 }
 
 impl Input {
-    /// Compiles a node's `with`. `readings` names the keys whose values are not read in the usual way.
-    pub fn compile(with: &Value, readings: &BTreeMap<String, Reading>) -> std::result::Result<Self, Fault> {
+    /// Compiles a node's `with`. `eval_modes` names the keys whose values are not ordinary text with expressions.
+    pub fn compile(with: &Value, eval_modes: &BTreeMap<String, EvalMode>) -> std::result::Result<Self, Fault> {
         let (mut input, mut findings) = (Self::default(), Findings::default());
         match with {
-            Value::Object(properties) => input.add_properties(properties, readings, &mut findings),
+            Value::Object(properties) => input.add_properties(properties, eval_modes, &mut findings),
             other => input.add(other, None, &mut findings),
         }
-        if input.gaps.iter().any(|(_, gap)| matches!(gap, Gap::Markup(_))) {
+        if input.substitutions.iter().any(|(_, substitution)| matches!(substitution, Substitution::Markup(_))) {
             input.format = with.get("format").and_then(Value::as_str).map(|format| split::text(format, &mut findings));
         }
         findings.into_result(input)
@@ -72,41 +80,43 @@ impl Input {
     fn add_properties(
         &mut self,
         properties: &serde_json::Map<String, Value>,
-        readings: &BTreeMap<String, Reading>,
+        eval_modes: &BTreeMap<String, EvalMode>,
         findings: &mut Findings,
     ) {
         let (on_resume, always): (Vec<_>, Vec<_>) =
-            properties.iter().partition(|(key, _)| readings.get(*key) == Some(&Reading::OnResume));
+            properties.iter().partition(|(key, _)| eval_modes.get(*key) == Some(&EvalMode::OnResume));
         self.tail.push('{');
         for (position, (key, value)) in always.iter().enumerate() {
             self.add_key(position, key, findings);
-            match readings.get(*key) {
-                Some(Reading::Literal) => self.tail.push_str(&value.to_string()),
-                Some(Reading::Expression) => self.add_gap(Gap::Value(split::expression_value(value, findings))),
-                Some(Reading::Page) => self.add(value, value.as_str().and_then(|_| page_reading(properties)), findings),
-                reading => self.add(value, reading.copied(), findings),
+            match eval_modes.get(*key) {
+                Some(EvalMode::Literal) => self.tail.push_str(&value.to_string()),
+                Some(EvalMode::Expression) => {
+                    self.add_substitution(Substitution::Value(split::expression_value(value, findings)))
+                }
+                Some(EvalMode::Page) => self.add(value, value.as_str().and_then(|_| page_mode(properties)), findings),
+                mode => self.add(value, mode.copied(), findings),
             }
         }
         for (position, (key, value)) in on_resume.into_iter().filter(|(_, value)| !value.is_null()).enumerate() {
             let (key, test) = (Value::from(key.as_str()).to_string(), split::expression_value(value, findings));
-            self.add_gap(Gap::OnResume { key, test, is_first: always.is_empty() && position == 0 });
+            self.add_substitution(Substitution::OnResume { key, test, is_first: always.is_empty() && position == 0 });
         }
         self.tail.push('}');
     }
 
-    fn add(&mut self, value: &Value, reading: Option<Reading>, findings: &mut Findings) {
+    fn add(&mut self, value: &Value, mode: Option<EvalMode>, findings: &mut Findings) {
         match value {
-            Value::String(text) if Shape::of(text) != Shape::Constant => self.add_gap(match reading {
-                Some(Reading::Url) => Gap::Url(split::parts(text, findings)),
-                Some(Reading::Markup) => Gap::Markup(split::parts(text, findings)),
-                Some(Reading::Page) => Gap::Html(split::parts(text, findings)),
-                _ => Gap::Value(split::text(text, findings)),
+            Value::String(text) if Shape::of(text) != Shape::Constant => self.add_substitution(match mode {
+                Some(EvalMode::Url) => Substitution::Url(split::parts(text, findings)),
+                Some(EvalMode::Markup) => Substitution::Markup(split::parts(text, findings)),
+                Some(EvalMode::Page) => Substitution::Html(split::parts(text, findings)),
+                _ => Substitution::Value(split::text(text, findings)),
             }),
             Value::Array(items) => {
                 self.tail.push('[');
                 for (position, item) in items.iter().enumerate() {
                     self.tail.push_str(if position > 0 { "," } else { "" });
-                    self.add(item, reading, findings);
+                    self.add(item, mode, findings);
                 }
                 self.tail.push(']');
             }
@@ -114,8 +124,8 @@ impl Input {
                 self.tail.push('{');
                 for (position, (key, item)) in entries.iter().enumerate() {
                     self.add_key(position, key, findings);
-                    // Of an object that describes a request, only `url` is one.
-                    self.add(item, reading.filter(|reading| *reading != Reading::Url || key == "url"), findings);
+                    // In an object that describes a request, only the `url` property is a URL.
+                    self.add(item, mode.filter(|mode| *mode != EvalMode::Url || key == "url"), findings);
                 }
                 self.tail.push('}');
             }
@@ -127,63 +137,65 @@ impl Input {
         self.tail.push_str(if position > 0 { "," } else { "" });
         match Shape::of(key) {
             Shape::Constant => self.tail.push_str(&Value::from(key).to_string()),
-            _ => self.add_gap(Gap::Value(Expr::Text(split::parts(key, findings)))),
+            _ => self.add_substitution(Substitution::Value(Expr::Text(split::parts(key, findings)))),
         }
         self.tail.push(':');
     }
 
-    fn add_gap(&mut self, gap: Gap) {
-        self.gaps.push((std::mem::take(&mut self.tail), gap));
+    fn add_substitution(&mut self, substitution: Substitution) {
+        self.substitutions.push((std::mem::take(&mut self.tail), substitution));
     }
 }
 
-/// How the other properties say that a page's text is read.
-fn page_reading(properties: &serde_json::Map<String, Value>) -> Option<Reading> {
+/// Decides from `headers` and `format` how values are escaped in a property whose mode is [`EvalMode::Page`].
+fn page_mode(properties: &serde_json::Map<String, Value>) -> Option<EvalMode> {
     let headers = properties.get("headers").and_then(Value::as_object).into_iter().flatten();
-    let mut labels =
-        headers.filter(|(name, _)| name.eq_ignore_ascii_case("content-type")).filter_map(|(_, label)| label.as_str());
-    let is_markup = |label: &str| {
-        let media_type = label.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let mut content_types = headers
+        .filter(|(name, _)| name.eq_ignore_ascii_case("content-type"))
+        .filter_map(|(_, content_type)| content_type.as_str());
+    let is_markup = |content_type: &str| {
+        let media_type = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
         ["/html", "/xml", "+xml"].iter().any(|ending| media_type.ends_with(ending))
     };
-    if labels.any(is_markup) {
-        Some(Reading::Page)
+    if content_types.any(is_markup) {
+        Some(EvalMode::Page)
     } else {
-        properties.contains_key("format").then_some(Reading::Markup)
+        properties.contains_key("format").then_some(EvalMode::Markup)
     }
 }
 
 impl<'a> Evaluator<'a> {
-    /// A node's input as JSON text. `answer` is what the node is resumed with, and when that came.
+    /// Evaluates a node's input to JSON text. If the node is being resumed with an answer, `answer` holds that answer
+    /// and the time at which it arrived.
     pub fn input(
         &mut self,
         input: &'a Input,
         answer: Option<(&'a Value, Timestamp)>,
     ) -> std::result::Result<String, Fault> {
-        self.fill(input, answer).map_err(|problem| self.fault(problem))
+        self.render_input(input, answer).map_err(|error| self.fault(error))
     }
 
-    fn fill(&mut self, input: &'a Input, answer: Option<(&'a Value, Timestamp)>) -> Result<String> {
-        /// Room for a typical value, which spares most inputs a reallocation.
-        const GAP_BYTES: usize = 32;
-        let constant = input.gaps.iter().map(|(text, _)| text.len()).sum::<usize>() + input.tail.len();
-        self.context.meter.bytes(constant)?;
-        let mut json = Vec::with_capacity(constant + input.gaps.len() * GAP_BYTES);
+    fn render_input(&mut self, input: &'a Input, answer: Option<(&'a Value, Timestamp)>) -> Result<String> {
+        /// The bytes reserved for each substitution. A typical value fits, so most inputs need no reallocation.
+        const SUBSTITUTION_BYTES: usize = 32;
+        let constant = input.substitutions.iter().map(|(text, _)| text.len()).sum::<usize>() + input.tail.len();
+        self.context.meter.charge_bytes(constant)?;
+        let mut json = Vec::with_capacity(constant + input.substitutions.len() * SUBSTITUTION_BYTES);
         let escape = match &input.format {
             Some(format) => Escape::for_format(&*self.eval(format)?),
             None => Escape::None,
         };
-        for (text, gap) in &input.gaps {
+        for (text, substitution) in &input.substitutions {
             json.extend_from_slice(text.as_bytes());
-            let value = match gap {
-                Gap::Value(tree) => self.eval(tree)?,
-                Gap::Url(parts) => Cow::Owned(self.url(parts)?.into()),
-                Gap::Markup(parts) => Cow::Owned(self.markup(parts, escape)?.into()),
-                Gap::Html(parts) => Cow::Owned(self.markup(parts, Escape::Html)?.into()),
-                Gap::OnResume { key, test, is_first } => {
+            let value = match substitution {
+                Substitution::Value(tree) => self.eval(tree)?,
+                Substitution::Url(parts) => Cow::Owned(self.url(parts)?.into()),
+                Substitution::Markup(parts) => Cow::Owned(self.markup(parts, escape)?.into()),
+                Substitution::Html(parts) => Cow::Owned(self.markup(parts, Escape::Html)?.into()),
+                Substitution::OnResume { key, test, is_first } => {
                     let Some((answer, now)) = answer else { continue };
                     json.extend([if *is_first { "" } else { "," }, key, ":"].iter().flat_map(|text| text.bytes()));
-                    self.judge(test, answer, now)?
+                    self.eval_on_resume(test, answer, now)?
                 }
             };
             self.context.meter.write(&mut json, |out| serde_json::to_writer(out, &value))?;
@@ -192,13 +204,14 @@ impl<'a> Evaluator<'a> {
         Ok(into_string(json))
     }
 
-    /// An answer of the wrong shape is a wrong answer, and must not let whoever sent it fail the run.
-    fn judge(&mut self, test: &'a Expr, answer: &'a Value, now: Timestamp) -> Result<Cow<'a, Value>> {
-        // These gaps come last, so the answer and its time reach no other property.
+    /// Evaluates an [`EvalMode::OnResume`] property. Null and evaluation errors give `false`, because whoever sends an
+    /// answer of the wrong shape must not be able to fail the run.
+    fn eval_on_resume(&mut self, test: &'a Expr, answer: &'a Value, now: Timestamp) -> Result<Cow<'a, Value>> {
+        // These substitutions come last, so no other property sees the answer or its time.
         (self.answer, self.context.now) = (Some(answer), now);
         match self.eval(test) {
-            Ok(verdict) if !verdict.is_null() => Ok(verdict),
-            Ok(_) | Err(Problem::Invalid(_)) => Ok(Cow::Owned(false.into())),
+            Ok(result) if !result.is_null() => Ok(result),
+            Ok(_) | Err(EvalError::Invalid(_)) => Ok(Cow::Owned(false.into())),
             Err(exhausted) => Err(exhausted),
         }
     }

@@ -1,34 +1,36 @@
-//! The one budget that bounds an evaluation's time and memory.
+//! The budget that bounds the time and memory of an evaluation.
 //!
-//! Whatever can be larger than its inputs is paid for before it is built.
+//! An operation whose result can be larger than its inputs is charged to the budget before the result is built.
 
 use std::borrow::Cow;
 use std::io;
 
 use serde_json::Value;
 
-/// Bytes built or read. Enough to rework the largest request body a few times; spent in some tens of milliseconds.
+/// The budget, in bytes built or read. It is enough to transform the largest request body a few times, and spending all
+/// of it takes some tens of milliseconds.
 pub(super) const BUDGET: usize = 64 << 20;
 
-/// About what a value takes in memory besides its text.
+/// The approximate memory that a value takes, apart from its text.
 const VALUE_COST: usize = 64;
 
-/// Looking at a value builds nothing, but takes time.
+/// The cost of reading a value, which allocates nothing but takes time.
 const VISIT_COST: usize = 8;
 
 /// Why an evaluation stopped.
 #[derive(Debug)]
-pub(super) enum Problem {
+pub(super) enum EvalError {
     Invalid(String),
     Exhausted,
 }
 
-pub(super) type Result<T> = std::result::Result<T, Problem>;
+pub(super) type Result<T> = std::result::Result<T, EvalError>;
 
 pub(super) fn invalid<T>(message: impl Into<String>) -> Result<T> {
-    Err(Problem::Invalid(message.into()))
+    Err(EvalError::Invalid(message.into()))
 }
 
+/// Counts the work of one evaluator. Each method that charges fails once the total is over [`BUDGET`].
 #[derive(Default)]
 pub(super) struct Meter {
     spent: usize,
@@ -39,43 +41,46 @@ impl Meter {
         self.spent.min(BUDGET)
     }
 
-    pub fn bytes(&mut self, count: usize) -> Result<()> {
+    pub fn charge_bytes(&mut self, count: usize) -> Result<()> {
         self.spent = self.spent.saturating_add(count);
-        if self.spent > BUDGET { Err(Problem::Exhausted) } else { Ok(()) }
+        if self.spent > BUDGET { Err(EvalError::Exhausted) } else { Ok(()) }
     }
 
-    pub fn values(&mut self, count: usize) -> Result<()> {
-        self.bytes(count.saturating_mul(VALUE_COST))
+    pub fn charge_values(&mut self, count: usize) -> Result<()> {
+        self.charge_bytes(count.saturating_mul(VALUE_COST))
     }
 
-    pub fn visits(&mut self, count: usize) -> Result<()> {
-        self.bytes(count.saturating_mul(VISIT_COST))
+    pub fn charge_visits(&mut self, count: usize) -> Result<()> {
+        self.charge_bytes(count.saturating_mul(VISIT_COST))
     }
 
     pub fn copy(&mut self, value: &Value) -> Result<Value> {
-        self.weigh(value)?;
+        self.charge_copy(value)?;
         Ok(value.clone())
     }
 
-    pub fn own(&mut self, value: Cow<'_, Value>) -> Result<Value> {
+    /// Returns an owned value, and charges for the copy if it was borrowed.
+    pub fn make_owned(&mut self, value: Cow<'_, Value>) -> Result<Value> {
         match value {
             Cow::Borrowed(value) => self.copy(value),
             Cow::Owned(value) => Ok(value),
         }
     }
 
+    /// Builds a list from copies of `items`, and charges for them.
     pub fn list<'a>(&mut self, items: impl IntoIterator<Item = &'a Value>) -> Result<Value> {
-        self.values(1)?;
+        self.charge_values(1)?;
         items.into_iter().map(|item| self.copy(item)).collect()
     }
 
+    /// Builds a string value, and charges for it.
     pub fn text(&mut self, text: &str) -> Result<Value> {
-        self.bytes(VALUE_COST + text.len())?;
+        self.charge_bytes(VALUE_COST + text.len())?;
         Ok(text.into())
     }
 
     pub fn push(&mut self, out: &mut String, text: &str) -> Result<()> {
-        self.bytes(text.len())?;
+        self.charge_bytes(text.len())?;
         out.push_str(text);
         Ok(())
     }
@@ -84,33 +89,34 @@ impl Meter {
     pub fn write(
         &mut self,
         out: &mut Vec<u8>,
-        serialise: impl FnOnce(Metered<'_>) -> serde_json::Result<()>,
+        serialise: impl FnOnce(MeteredWriter<'_>) -> serde_json::Result<()>,
     ) -> Result<()> {
-        serialise(Metered { meter: self, out }).map_err(|_| Problem::Exhausted)
+        serialise(MeteredWriter { meter: self, out }).map_err(|_| EvalError::Exhausted)
     }
 
-    fn weigh(&mut self, value: &Value) -> Result<()> {
-        self.values(1)?;
+    fn charge_copy(&mut self, value: &Value) -> Result<()> {
+        self.charge_values(1)?;
         match value {
-            Value::String(text) => self.bytes(text.len()),
-            Value::Array(items) => items.iter().try_for_each(|item| self.weigh(item)),
+            Value::String(text) => self.charge_bytes(text.len()),
+            Value::Array(items) => items.iter().try_for_each(|item| self.charge_copy(item)),
             Value::Object(entries) => entries.iter().try_for_each(|(key, item)| {
-                self.bytes(key.len())?;
-                self.weigh(item)
+                self.charge_bytes(key.len())?;
+                self.charge_copy(item)
             }),
             _ => Ok(()),
         }
     }
 }
 
-pub(super) struct Metered<'a> {
+/// A writer that charges for every byte before it appends it.
+pub(super) struct MeteredWriter<'a> {
     meter: &'a mut Meter,
     out: &'a mut Vec<u8>,
 }
 
-impl io::Write for Metered<'_> {
+impl io::Write for MeteredWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.meter.bytes(bytes.len()).map_err(|_| io::ErrorKind::QuotaExceeded)?;
+        self.meter.charge_bytes(bytes.len()).map_err(|_| io::ErrorKind::QuotaExceeded)?;
         self.out.extend_from_slice(bytes);
         Ok(bytes.len())
     }

@@ -1,19 +1,19 @@
-//! Truth, arithmetic, comparison and member access on JSON values.
+//! Truthiness, arithmetic, comparison and member access on JSON values.
 
 use std::cmp::Ordering;
 
 use serde_json::{Number, Value};
 
-use crate::meter::{Meter, Problem, Result, invalid};
+use crate::meter::{EvalError, Meter, Result, invalid};
 use crate::render::to_text;
 use crate::tree::{Comparison, Operator};
 
 pub(super) static NULL: Value = Value::Null;
 
-/// Up to here a float holds every whole number exactly.
+/// A float represents every whole number up to this one exactly.
 const MAX_EXACT_FLOAT: f64 = (1u64 << 53) as f64;
 
-/// Null, false, zero and whatever is empty are false. Everything else is true.
+/// Returns whether a value counts as true. Null, false, zero and empty text, lists and objects do not.
 pub fn is_truthy(value: &Value) -> bool {
     match value {
         Value::Null => false,
@@ -38,10 +38,10 @@ pub(super) fn describe(value: &Value) -> &'static str {
 
 pub(super) fn from_integer(integer: Option<i128>) -> Result<Value> {
     let number = integer.and_then(Number::from_i128);
-    number.map(Value::Number).ok_or_else(|| Problem::Invalid("the result does not fit in 64 bits".to_owned()))
+    number.map(Value::Number).ok_or_else(|| EvalError::Invalid("the result does not fit in 64 bits".to_owned()))
 }
 
-/// A whole result becomes an integer, so that `4 * 2.5` is `10` in JSON as it is in text.
+/// Converts a float to a value. A whole number becomes an integer, so `4 * 2.5` is `10` both in JSON and in text.
 pub(super) fn from_float(float: f64) -> Result<Value> {
     match Number::from_f64(float) {
         Some(_) if float.fract() == 0.0 && float.abs() <= MAX_EXACT_FLOAT => Ok((float as i64).into()),
@@ -50,14 +50,14 @@ pub(super) fn from_float(float: f64) -> Result<Value> {
     }
 }
 
-/// The value of a whole number, however it is written.
+/// Returns the value as an integer if it is a whole number, even one that is stored as a float.
 pub(super) fn as_integer(value: &Value) -> Option<i128> {
     let number = value.as_number()?;
     let whole = |float: &f64| float.fract() == 0.0 && float.abs() <= MAX_EXACT_FLOAT;
     number.as_i128().or_else(|| number.as_f64().filter(whole).map(|float| float as i128))
 }
 
-/// A field of an object or an item of a list, counted from the end if negative. Null if there is none.
+/// Returns a field of an object or an item of a list, or null if there is none. A negative index counts from the end.
 pub(super) fn member<'a>(of: &'a Value, key: &Value) -> &'a Value {
     let found = match (of, key) {
         (Value::Object(entries), Value::String(key)) => entries.get(key),
@@ -75,9 +75,9 @@ pub(super) fn position(index: &Value, length: usize) -> Option<usize> {
 
 /// Follows a path such as `address.city`. A null path leads to the value itself.
 pub(super) fn attribute<'a>(meter: &mut Meter, of: &'a Value, path: &Value) -> Result<&'a Value> {
-    meter.visits(1)?;
+    meter.charge_visits(1)?;
     let Value::String(path) = path else { return Ok(if path.is_null() { of } else { member(of, path) }) };
-    meter.bytes(path.len())?;
+    meter.charge_bytes(path.len())?;
     let step = |value: &'a Value, name: &str| match value {
         Value::Array(items) => items.get(name.parse::<usize>().ok()?),
         _ => value.get(name),
@@ -89,7 +89,7 @@ pub(super) fn binary(meter: &mut Meter, operator: Operator, left: &Value, right:
     match (operator, left, right) {
         (Operator::Concat, ..) | (Operator::Add, Value::String(_), Value::String(_)) => {
             let (left, right) = (to_text(meter, left)?, to_text(meter, right)?);
-            meter.bytes(left.len() + right.len())?;
+            meter.charge_bytes(left.len() + right.len())?;
             Ok([left, right].concat().into())
         }
         (_, Value::Number(_), Value::Number(_)) => arithmetic(operator, left, right),
@@ -124,11 +124,11 @@ fn repeat(meter: &mut Meter, what: &Value, count: &Value) -> Result<Value> {
     let count = usize::try_from(count.max(0)).unwrap_or(usize::MAX);
     if let Value::Array(items) = what {
         let length = items.len().saturating_mul(count);
-        meter.visits(length)?;
+        meter.charge_visits(length)?;
         return meter.list(items.iter().cycle().take(length));
     }
     let text = what.as_str().unwrap_or_default();
-    meter.bytes(text.len().saturating_mul(count))?;
+    meter.charge_bytes(text.len().saturating_mul(count))?;
     Ok(text.repeat(if text.is_empty() { 0 } else { count }).into())
 }
 
@@ -179,10 +179,10 @@ pub(super) fn compare(meter: &mut Meter, comparison: Comparison, left: &Value, r
 }
 
 pub(super) fn equal(meter: &mut Meter, left: &Value, right: &Value) -> Result<bool> {
-    meter.visits(1)?;
+    meter.charge_visits(1)?;
     match (left, right) {
         (Value::Number(x), Value::Number(y)) => Ok(order_numbers(x, y).is_eq()),
-        (Value::String(x), Value::String(y)) => meter.bytes(x.len().min(y.len())).map(|()| x == y),
+        (Value::String(x), Value::String(y)) => meter.charge_bytes(x.len().min(y.len())).map(|()| x == y),
         (Value::Array(x), Value::Array(y)) if x.len() == y.len() => {
             for (x, y) in x.iter().zip(y) {
                 if !equal(meter, x, y)? {
@@ -193,7 +193,7 @@ pub(super) fn equal(meter: &mut Meter, left: &Value, right: &Value) -> Result<bo
         }
         (Value::Object(x), Value::Object(y)) if x.len() == y.len() => {
             for (key, x) in x {
-                meter.bytes(key.len())?;
+                meter.charge_bytes(key.len())?;
                 if !y.get(key).map_or(Ok(false), |y| equal(meter, x, y))? {
                     return Ok(false);
                 }
@@ -204,18 +204,18 @@ pub(super) fn equal(meter: &mut Meter, left: &Value, right: &Value) -> Result<bo
     }
 }
 
-/// Orders two values of one kind.
+/// Orders two numbers, two strings or two booleans. Any other pair is an error.
 pub(super) fn order(meter: &mut Meter, left: &Value, right: &Value) -> Result<Ordering> {
-    meter.visits(1)?;
+    meter.charge_visits(1)?;
     match (left, right) {
         (Value::Number(x), Value::Number(y)) => Ok(order_numbers(x, y)),
-        (Value::String(x), Value::String(y)) => meter.bytes(x.len().min(y.len())).map(|()| x.cmp(y)),
+        (Value::String(x), Value::String(y)) => meter.charge_bytes(x.len().min(y.len())).map(|()| x.cmp(y)),
         (Value::Bool(x), Value::Bool(y)) => Ok(x.cmp(y)),
         _ => mismatch("compare", left, right),
     }
 }
 
-/// Exact also between a 64-bit integer and the float nearest to it.
+/// Orders two numbers. The result is exact even between a 64-bit integer and the float nearest to it.
 pub(super) fn order_numbers(left: &Number, right: &Number) -> Ordering {
     let float = |number: &Number| number.as_f64().unwrap_or_default();
     let whole = |number: &Number| number.as_i128().unwrap_or(float(number) as i128);
@@ -236,7 +236,7 @@ fn contains(meter: &mut Meter, container: &Value, wanted: &Value) -> Result<bool
         Value::String(_) | Value::Object(_) if wanted.is_null() => Ok(false),
         Value::Object(entries) => Ok(entries.contains_key(&*to_text(meter, wanted)?)),
         Value::String(text) => {
-            meter.bytes(text.len())?;
+            meter.charge_bytes(text.len())?;
             Ok(text.contains(&*to_text(meter, wanted)?))
         }
         _ => invalid(format!("cannot look for something in {}", describe(container))),

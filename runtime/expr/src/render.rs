@@ -1,24 +1,25 @@
-//! Values as text: plain, in a URL and in chat markup.
+//! Renders values as plain text, into URLs and into markup, with the escaping that each needs.
 
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
-use crate::eval::{Evaluator, keeps};
+use crate::eval::{Evaluator, short_circuits};
 use crate::meter::{Meter, Result, invalid};
 use crate::tree::{Expr, Operator, Part};
 
 /// Everything but the characters that RFC 3986 calls unreserved.
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// A host may bring a port or be an IPv6 address, but may not end the authority or turn what precedes it into a user.
+/// The characters to encode in a URL's authority. An inserted host may have a port or be an IPv6 address, but it may
+/// not end the authority or turn the text before it into a user name.
 const AUTHORITY: &AsciiSet = &COMPONENT.remove(b':').remove(b'[').remove(b']');
 
-/// What Telegram's MarkdownV2 gives a meaning to.
+/// The characters that have a meaning in Telegram's MarkdownV2.
 const MARKDOWN_SPECIALS: &str = "\\_*[]()~`>#+-=|{}.!";
 
-/// How a value is kept from being read as part of the text around it.
+/// The escaping that keeps an inserted value from being read as syntax of the text around it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Escape {
     None,
@@ -29,7 +30,7 @@ pub(super) enum Escape {
 }
 
 impl Escape {
-    /// The escape for the markup that a node's `format` names.
+    /// Returns the escaping for the markup language that a node's `format` names.
     pub fn for_format(format: &Value) -> Self {
         match format.as_str() {
             Some("html") => Self::Html,
@@ -60,7 +61,8 @@ impl Escape {
     }
 }
 
-/// Text as it is, null as nothing, whole numbers without a fraction, and lists and objects as JSON.
+/// Converts a value to text. Null becomes empty text, whole numbers have no fraction, and lists and objects become
+/// JSON.
 pub(super) fn to_text<'a>(meter: &mut Meter, value: &'a Value) -> Result<Cow<'a, str>> {
     let text = match value {
         Value::Null => Cow::Borrowed(""),
@@ -72,7 +74,7 @@ pub(super) fn to_text<'a>(meter: &mut Meter, value: &'a Value) -> Result<Cow<'a,
             return Ok(Cow::Owned(into_string(json)));
         }
     };
-    meter.bytes(text.len())?;
+    meter.charge_bytes(text.len())?;
     Ok(text)
 }
 
@@ -80,24 +82,24 @@ pub(super) fn into_string(json: Vec<u8>) -> String {
     String::from_utf8(json).expect("serde_json writes UTF-8")
 }
 
-/// Where in a URL its text so far has got to.
+/// The section of a URL in which the text rendered so far ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum UrlPlace {
+enum UrlSection {
     Scheme,
     Authority,
     Path,
     Query,
 }
 
-impl UrlPlace {
-    /// The place at the end of `url`, given that this was the place at byte `from`.
+impl UrlSection {
+    /// Returns the section at the end of `url`, given that byte `from` is in this section.
     fn advance(self, url: &str, from: usize) -> Self {
-        url.bytes().enumerate().skip(from).fold(self, |place, (at, byte)| match (place, byte) {
+        url.bytes().enumerate().skip(from).fold(self, |section, (at, byte)| match (section, byte) {
             (_, b'?' | b'#') => Self::Query,
             (Self::Scheme, b'/') if url[..at].ends_with(":/") => Self::Authority,
             (Self::Scheme, b'/') if url[..at].ends_with(':') => Self::Scheme,
             (Self::Scheme | Self::Authority, b'/') => Self::Path,
-            _ => place,
+            _ => section,
         })
     }
 }
@@ -118,38 +120,40 @@ impl<'a> Evaluator<'a> {
         Ok(out)
     }
 
-    /// A value at the very start is the base URL, and stays as it is.
+    /// Renders a URL and percent-encodes the inserted values. A value at the very start is the base URL and is not
+    /// encoded.
     pub(super) fn url(&mut self, parts: &'a [Part]) -> Result<String> {
-        let (mut out, mut place, mut lone_dots) = (String::new(), UrlPlace::Scheme, Vec::new());
+        let (mut out, mut section, mut dot_values) = (String::new(), UrlSection::Scheme, Vec::new());
         for part in parts {
             let start = out.len();
-            match (part, place) {
+            match (part, section) {
                 (Part::Literal(text), _) => self.context.meter.push(&mut out, text)?,
-                (Part::Value(tree), UrlPlace::Scheme) if start == 0 => self.insert(&mut out, tree, Escape::None)?,
-                (Part::Value(tree), UrlPlace::Scheme | UrlPlace::Authority) => {
+                (Part::Value(tree), UrlSection::Scheme) if start == 0 => self.insert(&mut out, tree, Escape::None)?,
+                (Part::Value(tree), UrlSection::Scheme | UrlSection::Authority) => {
                     self.insert(&mut out, tree, Escape::UrlAuthority)?;
                 }
-                (Part::Value(tree), UrlPlace::Path | UrlPlace::Query) => {
+                (Part::Value(tree), UrlSection::Path | UrlSection::Query) => {
                     self.insert(&mut out, tree, Escape::UrlComponent)?;
-                    if place == UrlPlace::Path && matches!(&out[start..], "." | "..") {
-                        lone_dots.push((start, self.source));
+                    if section == UrlSection::Path && matches!(&out[start..], "." | "..") {
+                        dot_values.push((start, self.source));
                     }
                 }
             }
-            place = place.advance(&out, start);
+            section = section.advance(&out, start);
         }
-        // No encoding hides a dot segment: `%2E%2E` climbs the path just as `..` does.
-        if let Some((_, source)) = lone_dots.into_iter().find(|(at, _)| is_in_dot_segment(&out, *at)) {
+        // Encoding cannot make a dot segment harmless, because `%2E%2E` goes up a level just as `..` does.
+        if let Some((_, source)) = dot_values.into_iter().find(|(at, _)| is_in_dot_segment(&out, *at)) {
             self.source = source;
             return invalid("`.` and `..` cannot be a segment of a URL's path");
         }
         Ok(out)
     }
 
-    /// Appends a value. `| safe` counts where it is the last thing done to the value, or to a side of `~`.
+    /// Evaluates `tree` and appends its escaped value. `| safe` turns escaping off only if it is the last operation on
+    /// the value, or on one side of `~`.
     fn insert(&mut self, out: &mut String, tree: &'a Expr, escape: Escape) -> Result<()> {
         let value = match tree {
-            Expr::Hole(source, inner) => {
+            Expr::WithSource(source, inner) => {
                 self.source = source;
                 return self.insert(out, inner, escape);
             }
@@ -159,7 +163,7 @@ impl<'a> Evaluator<'a> {
             }
             Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.insert(out, branch, escape)),
             Expr::Fallback(keep, sides) => match self.eval(&sides[0])? {
-                left if !keeps(*keep, &left) => return self.insert(out, &sides[1], escape),
+                left if !short_circuits(*keep, &left) => return self.insert(out, &sides[1], escape),
                 left if matches!(sides[0], Expr::Safe(_)) => return self.push_value(out, &left, Escape::None),
                 left => left,
             },

@@ -9,19 +9,19 @@ use crate::{Findings, parse};
 /// What can be known of a piece of text before it is evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
-    /// It has no expression.
+    /// The text has no expression.
     Constant,
-    /// It is exactly one expression, so it may become any value.
-    Lone,
-    /// It becomes text.
+    /// The text is exactly one expression in braces, so its value may have any type.
+    Single,
+    /// The text has expressions among other text, so its value is always text.
     Mixed,
 }
 
 impl Shape {
-    /// Tells the shape of a piece of text.
+    /// Returns the shape of a piece of text.
     pub fn of(source: &str) -> Self {
         match source.strip_prefix("{{") {
-            Some(rest) if closing_braces(rest).is_some_and(|end| end + 2 == rest.len()) => Self::Lone,
+            Some(rest) if closing_braces(rest).is_some_and(|end| end + 2 == rest.len()) => Self::Single,
             _ if source.contains("{{") => Self::Mixed,
             _ => Self::Constant,
         }
@@ -32,11 +32,12 @@ impl Shape {
 pub(super) fn text(source: &str, findings: &mut Findings) -> Expr {
     match Shape::of(source) {
         Shape::Constant => Expr::Constant(source.into()),
-        Shape::Lone => parse::hole(&source[2..source.len() - 2], 2, findings),
+        Shape::Single => parse::expression(&source[2..source.len() - 2], 2, findings),
         Shape::Mixed => Expr::Text(parts(source, findings)),
     }
 }
 
+/// Splits text into its literal parts and its compiled expressions.
 pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
     let (mut parts, mut at) = (Vec::new(), 0);
     while let Some(open) = source[at..].find("{{").map(|found| at + found) {
@@ -47,7 +48,7 @@ pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
         let Some(length) = closing_braces(inside) else {
             let help =
                 "close it with `}}` and check its quotes and brackets; for the braces themselves write {{ '{{' }}";
-            findings.mistake(
+            findings.error(
                 Code::INVALID_EXPRESSION,
                 open..open + 2,
                 "this `{{` is never closed".into(),
@@ -55,7 +56,7 @@ pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
             );
             return parts;
         };
-        parts.push(Part::Value(parse::hole(&inside[..length], open + 2, findings)));
+        parts.push(Part::Value(parse::expression(&inside[..length], open + 2, findings)));
         at = open + length + 4;
     }
     if at < source.len() {
@@ -67,19 +68,20 @@ pub(super) fn parts(source: &str, findings: &mut Findings) -> Vec<Part> {
 /// Compiles one expression, with or without braces.
 pub(super) fn expression(source: &str, findings: &mut Findings) -> Expr {
     let trimmed = source.trim();
-    if Shape::of(trimmed) == Shape::Lone {
+    if Shape::of(trimmed) == Shape::Single {
         let start = source.len() - source.trim_start().len();
-        return parse::hole(&trimmed[2..trimmed.len() - 2], start + 2, findings);
+        return parse::expression(&trimmed[2..trimmed.len() - 2], start + 2, findings);
     }
     if has_braces(source) {
         // `{{ a }} > 5` would be text, and so always true.
         let message = "this must be one expression, not text with expressions in it".to_owned();
         let help = "leave out the braces, or put one pair around all of it".to_owned();
-        return findings.mistake(Code::INVALID_EXPRESSION, 0..source.len(), message, Some(help));
+        return findings.error(Code::INVALID_EXPRESSION, 0..source.len(), message, Some(help));
     }
-    parse::hole(source, 0, findings)
+    parse::expression(source, 0, findings)
 }
 
+/// Compiles `source` as text if it mixes text with expressions in braces, and otherwise as one expression.
 pub(super) fn expression_or_text(source: &str, findings: &mut Findings) -> Expr {
     if has_braces(source) && Shape::of(source.trim()) == Shape::Mixed {
         text(source, findings)
@@ -88,7 +90,7 @@ pub(super) fn expression_or_text(source: &str, findings: &mut Findings) -> Expr 
     }
 }
 
-/// Compiles what stands under a key that takes an expression.
+/// Compiles the value of a key that takes an expression.
 pub(super) fn expression_value(source: &Value, findings: &mut Findings) -> Expr {
     match source {
         Value::String(source) => expression(source, findings),
@@ -107,12 +109,12 @@ fn value(source: &Value, findings: &mut Findings) -> Expr {
     }
 }
 
-/// Whether `{{` stands outside quotes.
+/// Returns whether `{{` appears outside quotes.
 fn has_braces(source: &str) -> bool {
     outside_quotes(source).any(|at| source.as_bytes()[at..].starts_with(b"{{"))
 }
 
-/// Where the `}}` that ends an expression is. Those of strings and of nested objects do not count.
+/// Finds the `}}` that ends an expression. Braces in string literals and in nested objects do not count.
 fn closing_braces(source: &str) -> Option<usize> {
     let mut depth = 0usize;
     outside_quotes(source).find(|&at| {
@@ -126,7 +128,7 @@ fn closing_braces(source: &str) -> Option<usize> {
     })
 }
 
-/// The offsets of the bytes that are not part of a string literal.
+/// Returns the offsets of the bytes that are not part of a string literal.
 pub(super) fn outside_quotes(source: &str) -> impl Iterator<Item = usize> {
     let (mut quote, mut escaped) = (None, false);
     source.bytes().enumerate().filter_map(move |(at, byte)| {

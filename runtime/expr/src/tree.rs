@@ -10,28 +10,29 @@ pub(super) enum Expr {
     Name(Box<str>),
     Secret(Box<str>),
     ResumeUrl(Box<str>),
-    /// What stood in one pair of braces, with its source for error messages.
-    Hole(Box<str>, Box<Expr>),
+    /// The expression from one pair of braces, with its source text for error messages.
+    WithSource(Box<str>, Box<Expr>),
     Text(Vec<Part>),
     List(Vec<Expr>),
     Object(Vec<(Expr, Expr)>),
-    /// A value and the field or index to read of it.
+    /// A value, and the field or index to read from it.
     Member(Box<[Expr; 2]>),
     Not(Box<Expr>),
     Binary(Operator, Box<[Expr; 2]>),
-    /// Gives its left side if the test lets it, and evaluates the right side only otherwise.
-    Fallback(Keep, Box<[Expr; 2]>),
+    /// `and`, `or` or `default`. The right side is evaluated only if the left side does not short-circuit.
+    Fallback(ShortCircuit, Box<[Expr; 2]>),
     /// A first operand, and each comparison of a chain such as `1 < x <= 5`.
     Compare(Box<Expr>, Vec<(Comparison, Expr)>),
-    /// Condition, value if true, value if false.
+    /// A condition, the value if it is true, and the value if it is false.
     Conditional(Box<[Expr; 3]>),
     /// A function, filter or test. The subject of a filter or test is the first argument.
     Call(&'static Function, Vec<Expr>),
     Each(Box<Each>),
-    /// A value that goes into a URL or markup as it is.
+    /// A value that is inserted into a URL or into markup without escaping.
     Safe(Box<Expr>),
 }
 
+/// A part of text that has expressions in it.
 #[derive(Debug)]
 pub(super) enum Part {
     Literal(Box<str>),
@@ -50,8 +51,9 @@ pub(super) enum Operator {
     Concat,
 }
 
+/// The values of a left side that make it the result of an [`Expr::Fallback`].
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Keep {
+pub(super) enum ShortCircuit {
     Truthy,
     Falsy,
     Present,
@@ -69,15 +71,17 @@ pub(super) enum Comparison {
     NotIn,
 }
 
-/// `map`, `select` and their kin: a filter or test, fixed at deploy, applied to each item of a list.
+/// A filter or test that is applied to each item of a list, as `map`, `select` and `reject` do. The function is chosen
+/// at compile time.
 #[derive(Debug)]
 pub(super) struct Each {
     pub list: Expr,
-    /// The field of each item to look at; null for the item itself.
+    /// The path of the field to read from each item, or null for the item itself.
     pub attribute: Expr,
     pub function: Option<&'static Function>,
     /// The function's arguments after its subject.
     pub arguments: Vec<Expr>,
-    /// `None` collects the function's results. Otherwise the items whose result has this truth are kept.
+    /// With `None`, the result is the list of the function's results. With `Some`, it is the list of those items for
+    /// which the truthiness of the function's result equals this value.
     pub keep: Option<bool>,
 }

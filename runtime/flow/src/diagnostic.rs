@@ -1,4 +1,4 @@
-//! A mistake in a file, with its place.
+//! A mistake in a file, with its location.
 
 use std::fmt;
 
@@ -6,18 +6,19 @@ use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-/// One mistake. For input that is not a file, `file` is empty and `line` is 0.
+/// One mistake, which the CLI prints and the API returns. For input that is not a file, `file` is empty and `line` is
+/// 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Diagnostic {
     /// A stable name in upper case, such as `UNKNOWN_KEY`.
     pub code: String,
-    /// What is wrong.
+    /// The description of the mistake.
     pub message: String,
     /// The file's path within the project.
     pub file: String,
-    /// Counts from 1; 0 if the mistake has no place.
+    /// The line number, counting from 1. It is 0 if the mistake has no location.
     pub line: u32,
-    /// Counts characters from 1.
+    /// The column in characters, counting from 1.
     pub column: u32,
     /// The line that holds the mistake, or the part of a long line around it.
     pub source_line: String,
@@ -25,17 +26,17 @@ pub struct Diagnostic {
     pub offset: u32,
     /// The number of characters of `source_line` that are the offending text.
     pub length: u32,
-    /// The remedy, such as a "did you mean".
+    /// A suggestion for fixing the mistake, such as a "did you mean".
     pub help: Option<String>,
 }
 
 impl Diagnostic {
-    /// A mistake that has no place in a file.
+    /// Creates a diagnostic that has no location.
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into(), ..Self::default() }
     }
 
-    /// Sums mistakes up as one fault, with all of them under `details.diagnostics`.
+    /// Combines diagnostics into one fault, which lists them all under `details.diagnostics`.
     pub fn to_fault(code: Code, diagnostics: &[Self]) -> Fault {
         let summary = |diagnostic: &Self| match &diagnostic.help {
             Some(help) => format!("{} ({help})", diagnostic.message),

@@ -1,4 +1,4 @@
-//! What a custom node may reach.
+//! The permissions that a flow grants to a custom node or a `js` node.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Grants {
-    /// Namespaces of the store.
+    /// The namespaces of the store that the node may use.
     pub store: Vec<String>,
-    /// Namespaces of links.
+    /// The namespaces of links that the node may use.
     pub link: Vec<String>,
-    /// Names of tables.
+    /// The tables that the node may use.
     pub table: Vec<String>,
     /// Whether the node may reply.
     pub respond: bool,

@@ -1,4 +1,4 @@
-//! A snapshot made ready to run: edges as positions, and expressions compiled.
+//! The runnable form of a snapshot, in which edges are positions and expressions are compiled.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,30 +9,33 @@ use runnel_types::{Code, Fault};
 use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, WorkDefinition};
 use crate::{Grants, Join, OnError, Passes, Retry, Snapshot};
 
-/// The port that a node takes when it has failed for good.
+/// The port that a node takes when it has failed and will not be retried.
 pub const ERROR_PORT: &str = "error";
 
-/// A runnable flow. It is built once and shared by all its runs.
+/// A runnable flow.
+///
+/// The host builds it from a [`Snapshot`] when it first needs that version, and all runs of the version share it. The
+/// engine reads its [`bodies`](Self::bodies) and addresses nodes by position, so a run parses nothing.
 #[derive(Debug)]
 pub struct Flow {
     snapshot: Snapshot,
     bodies: Vec<Body>,
-    places: HashMap<Arc<str>, Place>,
+    locations: HashMap<Arc<str>, NodeLocation>,
 }
 
-/// Where a node stands in its flow.
+/// The location of a node in its flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    /// Its body. The flow's own nodes are body 0.
+pub struct NodeLocation {
+    /// The index of the node's body in [`Flow::bodies`]. The top-level nodes are body 0.
     pub body: usize,
-    /// Its position in that body.
+    /// The node's position in that body.
     pub position: usize,
 }
 
 /// The nodes of a flow or of one loop.
 #[derive(Debug, Default)]
 pub struct Body {
-    /// In the order of the file.
+    /// The nodes, in the order of the file.
     pub nodes: Vec<Node>,
     /// The position of each enclosing loop in its own body, outermost first.
     pub loops: Vec<usize>,
@@ -41,76 +44,76 @@ pub struct Body {
 /// A node and its edges.
 #[derive(Debug)]
 pub struct Node {
-    /// Unique in the flow.
+    /// The node's id, which is unique in the flow.
     pub id: Arc<str>,
     /// For each edge that leads here, the position of the node it comes from; `None` for `start`.
     pub sources: Vec<Option<usize>>,
-    /// The edges that leave it.
+    /// The node's outgoing edges.
     pub edges: Vec<Edge>,
-    /// When it runs.
+    /// Whether the node waits for all of its incoming edges or only for the first.
     pub join: Join,
-    /// It is skipped unless this is true.
+    /// The condition without which the node is skipped.
     pub when: Option<Expression>,
     /// How long each attempt may take.
     pub timeout_ms: Option<i64>,
-    /// What it does.
+    /// Whether the node is a call or a loop.
     pub work: Work,
 }
 
 /// An edge, seen from the node that it leaves.
 #[derive(Debug)]
 pub struct Edge {
-    /// The position of the node that it leads to.
+    /// The position of the node that the edge leads to.
     pub target: usize,
-    /// Without a port, it is taken whenever the node succeeds or is skipped.
+    /// The port that the edge leaves from. An edge without one is taken whenever the node succeeds or is skipped.
     pub port: Option<String>,
 }
 
 /// What a node does.
 #[derive(Debug)]
 pub enum Work {
-    /// It calls a guest.
-    Call(Call),
-    /// It runs a body several times.
-    Loop(Loop),
+    /// The node calls a guest.
+    Call(CallNode),
+    /// The node runs a body several times.
+    Loop(LoopNode),
 }
 
-/// A node that a guest runs.
+/// A node that calls a guest.
 #[derive(Debug)]
-pub struct Call {
-    /// What to call.
+pub struct CallNode {
+    /// The node type to call, with its component and grants.
     pub spec: Arc<NodeSpec>,
-    /// Its `with`.
+    /// The node's compiled `with`.
     pub input: Input,
-    /// The ports that it may take; `None` if an expression decides them.
+    /// The ports that the node may take, or `None` if an expression decides them.
     pub ports: Option<Vec<String>>,
-    /// How it is tried again.
+    /// The node's retry policy, if it has one.
     pub retry: Option<Retry>,
 }
 
 /// What the host needs in order to call a node.
 #[derive(Debug, PartialEq)]
 pub struct NodeSpec {
-    /// What the flow wrote in `use`.
+    /// The name of the node type, as the flow wrote it in `use`.
     pub node_type: String,
-    /// The digest of its component; `None` if it is built in.
+    /// The digest of the type's component, or `None` if the type is built in.
     pub component: Option<String>,
-    /// What it may reach; `None` for a built-in node that may do what its `with` says.
+    /// The node's permissions, or `None` for a built-in node, which may do whatever its `with` says.
     pub grants: Option<Arc<Grants>>,
 }
 
 /// A node that runs a body several times.
 #[derive(Debug)]
-pub struct Loop {
-    /// What decides the passes.
+pub struct LoopNode {
+    /// The expression that decides which passes the loop makes.
     pub passes: Passes<Expression>,
-    /// No more passes start once this is true after one.
+    /// A condition that is tested after each pass. Once it is true, no more passes start.
     pub break_if: Option<Expression>,
-    /// What a failed pass does to it.
+    /// What the loop does when a pass fails.
     pub on_error: OnError,
-    /// How many passes may be under way at once.
+    /// The most passes that may be in progress at once.
     pub concurrency: u32,
-    /// Its body.
+    /// The index of the loop's body in [`Flow::bodies`].
     pub body: usize,
 }
 
@@ -119,34 +122,35 @@ impl Flow {
     pub fn new(snapshot: Snapshot) -> Result<Self, Fault> {
         let mut builder = Builder::default();
         builder.body(&snapshot.nodes, Vec::new())?;
-        Ok(Self { snapshot, bodies: builder.bodies, places: builder.places })
+        Ok(Self { snapshot, bodies: builder.bodies, locations: builder.locations })
     }
 
-    /// What it was built from.
+    /// Returns the snapshot that the flow was built from.
     pub fn snapshot(&self) -> &Snapshot {
         &self.snapshot
     }
 
-    /// The names of the secrets that its expressions use, sorted.
+    /// Returns the sorted names of the secrets that the flow's expressions use.
     pub fn secrets(&self) -> &[String] {
         self.snapshot.secrets()
     }
 
-    /// What the node with this id calls; `None` for a loop.
+    /// Returns what the node with this id calls, or `None` if it is a loop or does not exist.
     pub fn node(&self, id: &str) -> Option<&Arc<NodeSpec>> {
-        let place = self.place(id)?;
-        match &self.bodies[place.body].nodes[place.position].work {
+        let location = self.place(id)?;
+        match &self.bodies[location.body].nodes[location.position].work {
             Work::Call(call) => Some(&call.spec),
             Work::Loop(_) => None,
         }
     }
 
-    /// Where the node with this id stands.
-    pub fn place(&self, id: &str) -> Option<Place> {
-        self.places.get(id).copied()
+    /// Returns the location of the node with this id.
+    // rename: locate
+    pub fn place(&self, id: &str) -> Option<NodeLocation> {
+        self.locations.get(id).copied()
     }
 
-    /// The flow's own nodes first, then the body of each loop.
+    /// Returns the top-level nodes first, and then the body of each loop.
     pub fn bodies(&self) -> &[Body] {
         &self.bodies
     }
@@ -155,7 +159,7 @@ impl Flow {
 #[derive(Default)]
 struct Builder {
     bodies: Vec<Body>,
-    places: HashMap<Arc<str>, Place>,
+    locations: HashMap<Arc<str>, NodeLocation>,
 }
 
 impl Builder {
@@ -171,7 +175,7 @@ impl Builder {
                 }
             };
             let id = Arc::<str>::from(definition.id.as_str());
-            self.places.insert(id.clone(), Place { body, position });
+            self.locations.insert(id.clone(), NodeLocation { body, position });
             let when = definition.when.as_ref().map(Expression::from_value).transpose()?;
             let (join, timeout_ms) = (definition.join, definition.timeout_ms);
             nodes.push(Node { id, sources: Vec::new(), edges: Vec::new(), join, when, timeout_ms, work });
@@ -190,14 +194,14 @@ impl Builder {
     }
 
     fn sibling(&self, id: &str, body: usize) -> Result<usize, Fault> {
-        let place = self.places.get(id).filter(|place| place.body == body);
+        let location = self.locations.get(id).filter(|location| location.body == body);
         let missing =
             || Fault::new(Code::INVALID_SNAPSHOT, format!("the snapshot has no node `{id}`; deploy the flow again"));
-        place.map(|place| place.position).ok_or_else(missing)
+        location.map(|location| location.position).ok_or_else(missing)
     }
 
-    fn looping(&mut self, definition: &LoopDefinition, loops: Vec<usize>) -> Result<Loop, Fault> {
-        Ok(Loop {
+    fn looping(&mut self, definition: &LoopDefinition, loops: Vec<usize>) -> Result<LoopNode, Fault> {
+        Ok(LoopNode {
             passes: match &definition.passes {
                 Passes::ForEach(source) => Passes::ForEach(Expression::from_value(source)?),
                 Passes::Repeat(source) => Passes::Repeat(Expression::from_value(source)?),
@@ -211,14 +215,14 @@ impl Builder {
     }
 }
 
-fn call(definition: &CallDefinition) -> Result<Call, Fault> {
-    Ok(Call {
+fn call(definition: &CallDefinition) -> Result<CallNode, Fault> {
+    Ok(CallNode {
         spec: Arc::new(NodeSpec {
             node_type: definition.node_type.clone(),
             component: definition.component.clone(),
             grants: definition.allow.clone().map(Arc::new),
         }),
-        input: Input::compile(&definition.with, &definition.readings)?,
+        input: Input::compile(&definition.with, &definition.eval_modes)?,
         ports: definition.ports.clone(),
         retry: definition.retry.clone(),
     })

@@ -1,4 +1,13 @@
-//! Flow files, expressions, validation and snapshots. No I/O.
+//! Parses and checks flow, table and test files, and compiles flows to snapshots. This crate does no I/O.
+//!
+//! A flow goes through these stages:
+//!
+//! 1. The CLI, or the host on deploy, calls [`component_paths`], inspects those components, and calls [`compile()`].
+//!    The result is a [`Project`], or a [`Diagnostic`] for every mistake in the files.
+//! 2. Storage keeps each flow's [`Snapshot`] as an immutable version, and applies each [`TableSpec`].
+//! 3. To run a version, the host builds a [`Flow`] from its snapshot and gives that to the engine.
+//!
+//! The [`case`] module reads the files of flow tests. Expressions are compiled and evaluated by `runnel_expr`.
 
 pub mod case;
 mod compile;
@@ -16,7 +25,7 @@ mod trigger;
 pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
 pub use diagnostic::Diagnostic;
 pub use grants::Grants;
-pub use graph::{Body, Call, ERROR_PORT, Edge, Flow, Loop, Node, NodeSpec, Place, Work};
+pub use graph::{Body, CallNode, ERROR_PORT, Edge, Flow, LoopNode, Node, NodeLocation, NodeSpec, Work};
 pub use node_type::NodeType;
 pub use pipe::{Hookup, PipeOn, PipeSpec};
 pub use reaction::{ChangeFilter, FailureHandler, Reference, RowAction, RowWebhook, TableTriggerSpec, fill_references};

@@ -1,4 +1,4 @@
-//! What a component says about its nodes.
+//! The description that a component gives of each of its node types.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -6,7 +6,7 @@ use serde_json::Value;
 /// A node type as its component describes it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeType {
-    /// What a flow writes in `use`.
+    /// The name that a flow writes in `use`.
     pub name: String,
     /// What the node does, in Markdown. The first line is its summary.
     pub description: String,

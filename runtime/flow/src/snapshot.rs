@@ -1,12 +1,12 @@
-//! A checked flow, as a deployment stores it.
+//! A checked flow, in the form in which a deploy stores it.
 //!
-//! Everything that the node types said at deploy is written down here, so a snapshot runs without a catalogue.
-//! The serialised form is part of the data format, and its digest decides whether a deploy changed anything: a new
-//! field must be left out when it has its default.
+//! A snapshot records everything that it needs from the node types, so it runs without a catalogue. The serialised form
+//! is part of the data format, and its digest decides whether a deploy changed anything. A new field must therefore be
+//! left out when it has its default value.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use runnel_expr::Reading;
+use runnel_expr::EvalMode;
 use runnel_types::format_duration;
 use runnel_types::packed::{self, UnpackError};
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,10 @@ use crate::{FailureHandler, Grants, PipeSpec, TableSpec, TriggerSpec};
 const FORMAT_VERSION: u8 = 1;
 
 /// One immutable version of a flow.
+///
+/// [`compile`](crate::compile()) produces it. A deploy compares its [`digest`](Self::digest) to find out whether the
+/// flow changed, and stores it with [`encode`](Self::encode). To run it, the host decodes it and builds a
+/// [`Flow`](crate::Flow).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     #[serde(rename = "flow")]
@@ -37,7 +41,7 @@ pub struct Snapshot {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct NodeDefinition {
     pub id: String,
-    /// With the edge from the node above spelt out.
+    /// The incoming edges, including the implicit one from the previous node.
     pub after: Vec<Source>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub join: Join,
@@ -51,7 +55,7 @@ pub(crate) struct NodeDefinition {
 /// Where an edge comes from.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Source {
-    /// `None` is `start`.
+    /// The id of the source node, or `None` for `start`.
     pub node: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub port: Option<String>,
@@ -72,8 +76,9 @@ pub(crate) struct CallDefinition {
     pub component: Option<String>,
     pub with: Value,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub readings: BTreeMap<String, Reading>,
-    /// `None` if an expression decides them.
+    #[serde(rename = "readings")]
+    pub eval_modes: BTreeMap<String, EvalMode>,
+    /// The ports that the node may take, or `None` if an expression decides them.
     pub ports: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub allow: Option<Grants>,
@@ -91,26 +96,26 @@ pub(crate) struct LoopDefinition {
     pub nodes: Vec<NodeDefinition>,
 }
 
-/// When a node with several edges runs.
+/// When a node with several incoming edges runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Join {
-    /// When all are settled, and at least one was taken.
+    /// The node runs when all edges are settled, if at least one was taken.
     #[default]
     All,
-    /// When the first is taken.
+    /// The node runs as soon as the first edge is taken.
     First,
 }
 
-/// What decides a loop's passes.
+/// The expression that decides which passes a loop makes. `E` is its source in a snapshot, and compiled in a flow.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Passes<E> {
-    /// One for each item of a list or entry of an object.
+    /// The loop makes one pass for each item of a list or entry of an object.
     ForEach(E),
-    /// A number.
+    /// The loop makes the given number of passes.
     Repeat(E),
-    /// A condition, tested before each.
+    /// The loop continues while a condition is true. The condition is tested before each pass.
     While(E),
 }
 
@@ -118,38 +123,39 @@ pub enum Passes<E> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OnError {
-    /// It fails too.
+    /// The loop fails too.
     #[default]
     Fail,
-    /// It goes on.
+    /// The loop continues with the next pass.
     Ignore,
-    /// It starts no more passes, and succeeds.
+    /// The loop starts no more passes, and succeeds.
     Break,
 }
 
-/// How a failed node is tried again.
+/// The policy for retrying a failed node or delivery.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retry {
-    /// Counts the first.
+    /// The most attempts, including the first.
     pub attempts: u32,
-    /// The pause after the first attempt. Each later one is twice as long.
+    /// The delay after the first attempt. Each later delay is twice the one before.
     pub backoff_ms: i64,
-    /// The longest pause, unless the node itself asks for more.
+    /// The longest delay, unless the node itself asks for a longer one.
     pub max_backoff_ms: i64,
-    /// The error codes worth another attempt; empty means all.
+    /// The error codes that are retried. If the list is empty, all are.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub on: Vec<String>,
 }
 
 impl Retry {
-    /// As a file would spell it.
+    /// Returns the policy in the syntax of a flow file.
     pub fn to_json(&self) -> Value {
         let [backoff, most] =
             [self.backoff_ms, self.max_backoff_ms].map(|millis| format_duration(millis.unsigned_abs()));
         serde_json::json!({ "attempts": self.attempts, "backoff": backoff, "max_backoff": most, "on": self.on })
     }
 
-    /// Fills in what was left out: three attempts, the first pause a second long.
+    /// Creates a policy. The defaults are three attempts, a first delay of one second, and a cap of five minutes or the
+    /// first delay, whichever is longer.
     pub fn with_defaults(
         attempts: Option<u32>,
         backoff: Option<u64>,
@@ -175,7 +181,7 @@ impl Snapshot {
         &self.name
     }
 
-    /// The defaults of `vars`.
+    /// The default values of `vars`.
     pub fn variables(&self) -> &Map<String, Value> {
         &self.variables
     }
@@ -185,7 +191,7 @@ impl Snapshot {
         &self.env
     }
 
-    /// The names of the secrets that its expressions use, sorted.
+    /// The sorted names of the secrets that the flow's expressions use.
     pub fn secrets(&self) -> &[String] {
         &self.secrets
     }
@@ -195,7 +201,7 @@ impl Snapshot {
         &self.tables
     }
 
-    /// Its triggers, in the order of the file.
+    /// The flow's triggers, in the order of the file.
     pub fn triggers(&self) -> &[TriggerSpec] {
         &self.triggers
     }
@@ -205,17 +211,17 @@ impl Snapshot {
         self.on_failure.as_ref()
     }
 
-    /// Its pipes, in the order of the file.
+    /// The flow's pipes, in the order of the file.
     pub fn pipes(&self) -> &[PipeSpec] {
         &self.pipes
     }
 
-    /// The digests of the custom components that its nodes use, sorted.
+    /// The sorted digests of the custom components that the flow's nodes use.
     pub fn components(&self) -> Vec<String> {
         BTreeSet::from_iter(self.calls().filter_map(|call| call.component.clone())).into_iter().collect()
     }
 
-    /// The built-in node types that its nodes use.
+    /// The built-in node types that the flow's nodes use.
     pub fn builtin_types(&self) -> BTreeSet<&str> {
         self.calls().filter(|call| call.component.is_none()).map(|call| call.node_type.as_str()).collect()
     }
@@ -231,22 +237,23 @@ impl Snapshot {
         calls.into_iter()
     }
 
-    /// A SHA-256 in hex. Comments, layout, the file's name and the choice of YAML or JSON do not change it.
+    /// Returns the snapshot's SHA-256 in hex. Comments, layout, the file's name and the choice of YAML or JSON do not
+    /// change it.
     pub fn digest(&self) -> String {
         hex::encode(Sha256::digest(self.to_json().to_string()))
     }
 
-    /// The stored form.
+    /// Serialises and compresses the snapshot for storage.
     pub fn encode(&self) -> Vec<u8> {
         packed::pack_json(FORMAT_VERSION, self)
     }
 
-    /// Reads the stored form.
+    /// Reads what [`encode`](Self::encode) wrote.
     pub fn decode(bytes: &[u8]) -> Result<Self, UnpackError> {
         packed::unpack_json(FORMAT_VERSION, bytes)
     }
 
-    /// All of it, for people and programs to look at.
+    /// Returns the whole snapshot as JSON, which is also what the digest is computed from.
     pub fn to_json(&self) -> Value {
         serde_json::to_value(self).expect("a snapshot has only text keys, so it always serialises")
     }

@@ -1,61 +1,61 @@
-//! Stopping nodes that lost a race, or whose frame failed.
+//! Cancels nodes that lost a race to a node with `join: first`, or whose frame failed.
 
 use std::mem;
 
 use runnel_flow::Join;
 
 use super::Machine;
-use crate::state::{At, FrameId, Looping, Status};
+use crate::state::{FrameId, LoopState, NodeRef, Status};
 use crate::{Command, Settled};
 
 impl Machine<'_> {
-    /// `winner` has stopped waiting for its other edges. Cancels every node that leads nowhere else.
-    pub(super) fn cancel_losers(&mut self, winner: At) {
-        let mut uninterested = vec![winner];
-        while let Some(at) = uninterested.pop() {
+    /// Cancels every node that leads only to `winner`, which has stopped waiting for its other edges.
+    pub(super) fn cancel_losers(&mut self, winner: NodeRef) {
+        let mut released = vec![winner];
+        while let Some(at) = released.pop() {
             for &position in self.node(at).sources.iter().flatten() {
-                let source = At { position, ..at };
+                let source = NodeRef { position, ..at };
                 let races = self.node(source).join == Join::First;
-                let slot = self.slot(source);
-                slot.wanted_by = slot.wanted_by.saturating_sub(1);
-                if slot.wanted_by > 0 || slot.status.is_settled() {
+                let state = self.node_state(source);
+                state.dependents = state.dependents.saturating_sub(1);
+                if state.dependents > 0 || state.status.is_settled() {
                     continue;
                 }
-                // A node that won a race of its own let go of its sources then.
-                if !(races && slot.taken) {
-                    uninterested.push(source);
+                // A node that won a race of its own has already released its sources.
+                if !(races && state.taken) {
+                    released.push(source);
                 }
                 if !self.stop(source) {
-                    self.note(self.first_step(source), Settled::Canceled);
+                    self.record_settled(self.first_step(source), Settled::Canceled);
                 }
                 self.mark_settled(source, Status::Canceled);
             }
         }
     }
 
-    /// Stops all that a frame has under way.
+    /// Cancels every unsettled node of a frame.
     pub(super) fn stop_frame(&mut self, frame: FrameId) {
-        for position in 0..self.frame(frame).slots.len() {
-            if !self.slot(At { frame, position }).status.is_settled() {
-                self.stop(At { frame, position });
+        for position in 0..self.frame(frame).nodes.len() {
+            if !self.node_state(NodeRef { frame, position }).status.is_settled() {
+                self.stop(NodeRef { frame, position });
             }
         }
     }
 
-    /// Closes what an unsettled node has open, and tells whether it had begun.
-    fn stop(&mut self, at: At) -> bool {
-        let step = match mem::replace(&mut self.slot(at).status, Status::Canceled) {
+    /// Cancels the call, wait or passes of an unsettled node, and returns whether the node had started.
+    fn stop(&mut self, at: NodeRef) -> bool {
+        let step = match mem::replace(&mut self.node_state(at).status, Status::Canceled) {
             Status::Running(running) => {
                 self.commands.push(Command::Cancel(running.attempt.step.clone()));
                 running.attempt.step
             }
-            Status::Parked(parked) => {
-                self.commands.push(Command::Disarm(parked.attempt.step.clone()));
-                parked.attempt.step
+            Status::Suspended(suspended) => {
+                self.commands.push(Command::Disarm(suspended.attempt.step.clone()));
+                suspended.attempt.step
             }
             Status::BackingOff { step, .. } => {
                 self.commands.push(Command::Disarm(step.clone()));
-                // The attempt that failed stays failed. It is the next one that will not be made.
+                // The attempt that failed stays failed. The cancellation is recorded for the next attempt.
                 runnel_types::Step { attempt: step.attempt + 1, turn: 0, ..step }
             }
             Status::Looping(looping) => {
@@ -64,12 +64,12 @@ impl Machine<'_> {
             }
             _ => return false,
         };
-        self.note(step, Settled::Canceled);
+        self.record_settled(step, Settled::Canceled);
         true
     }
 
-    /// Closes a loop's passes and its deadline.
-    pub(super) fn stop_loop(&mut self, at: At, looping: &Looping) {
+    /// Cancels a loop's open passes and disarms its deadline.
+    pub(super) fn stop_loop(&mut self, at: NodeRef, looping: &LoopState) {
         for &pass in looping.open.values() {
             self.stop_frame(pass);
             self.remove_frame(pass);

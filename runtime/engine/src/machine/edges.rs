@@ -1,120 +1,124 @@
-//! Entering a node, settling it, and what that does to the nodes after it.
+//! Starts nodes, settles them, and propagates the result along their edges.
 
 use runnel_flow::{ERROR_PORT, Join, Work};
 use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
-use super::{Action, Machine, STEP_WORK};
-use crate::state::{At, Frame, FrameId, Status};
+use super::{Machine, STEP_WORK, WorkItem};
+use crate::state::{Frame, FrameId, NodeRef, Status};
 use crate::{Command, Failure, Settled};
 
 /// Which of a settled node's edges are taken.
 #[derive(Clone, Copy)]
 pub(super) enum Exit<'p> {
-    /// Those without a port, and those of this port.
-    Onward(Option<&'p str>),
-    /// Those of the error port.
+    /// The edges without a port are taken, and so are those of the given port.
+    Normal(Option<&'p str>),
+    /// Only the edges of the error port are taken.
     Error,
-    /// None.
+    /// No edge is taken.
     Dead,
 }
 
 impl Machine<'_> {
-    /// Adds a frame, and takes its edges from `start`.
-    pub(super) fn open(&mut self, frame: Frame) -> FrameId {
+    /// Adds a frame to the state, and takes its edges from `start`.
+    pub(super) fn open_frame(&mut self, frame: Frame) -> FrameId {
         let (id, nodes) = (self.state.next_frame, &self.flow.bodies()[frame.body].nodes);
         self.state.next_frame += 1;
-        self.state.open_slots += nodes.len();
+        self.state.open_nodes += nodes.len();
         self.state.frames.insert(id, frame);
         self.work += STEP_WORK * (nodes.len() + 1);
         for (position, _) in nodes.iter().enumerate().filter(|(_, node)| node.sources.contains(&None)) {
-            self.arrive(At { frame: id, position }, true);
+            self.settle_edge(NodeRef { frame: id, position }, true);
         }
         id
     }
 
-    /// Settles one edge into a node.
-    fn arrive(&mut self, at: At, taken: bool) {
+    /// Settles one incoming edge of a node, and puts the node on the worklist if that makes it ready.
+    fn settle_edge(&mut self, at: NodeRef, taken: bool) {
         let wins_race = taken && self.node(at).join == Join::First;
-        let slot = self.slot(at);
-        if !matches!(slot.status, Status::Pending) {
+        let state = self.node_state(at);
+        if !matches!(state.status, Status::Pending) {
             return;
         }
-        slot.open_in -= 1;
-        slot.taken |= taken;
-        if wins_race || slot.open_in == 0 {
-            slot.status = Status::Due;
-            self.agenda.push_back(Action::Enter(at));
+        state.unsettled_edges -= 1;
+        state.taken |= taken;
+        if wins_race || state.unsettled_edges == 0 {
+            state.status = Status::Ready;
+            self.worklist.push_back(WorkItem::Enter(at));
         }
         if wins_race {
             self.cancel_losers(at);
         }
     }
 
-    pub(super) fn enter(&mut self, at: At) {
-        if !matches!(self.slot(at).status, Status::Due) {
+    /// Starts a ready node. The node is dead instead if no incoming edge was taken, and skipped if its `when` is false.
+    pub(super) fn enter(&mut self, at: NodeRef) {
+        if !matches!(self.node_state(at).status, Status::Ready) {
             return;
         }
         let (node, step) = (self.node(at), self.first_step(at));
-        if !self.slot(at).taken {
-            self.note(step, Settled::Dead);
+        if !self.node_state(at).taken {
+            self.record_settled(step, Settled::Dead);
             return self.settle(at, Status::Dead, Exit::Dead);
         }
-        match (node.when.as_ref().map_or(Ok(true), |when| self.holds(at, None, when)), &node.work) {
+        match (node.when.as_ref().map_or(Ok(true), |when| self.is_true(at, None, when)), &node.work) {
             (Ok(true), Work::Call(call)) => self.begin_attempt(at, call, step),
             (Ok(true), Work::Loop(definition)) => self.begin_loop(at, definition),
             (Ok(false), _) => {
-                self.note(step, Settled::Skipped);
-                self.settle(at, Status::Skipped, Exit::Onward(None));
+                self.record_settled(step, Settled::Skipped);
+                self.settle(at, Status::Skipped, Exit::Normal(None));
             }
-            (Err(error), _) => self.refuse(at, step, error),
+            (Err(error), _) => self.fail_without_retry(at, step, error),
         }
     }
 
-    pub(super) fn settle(&mut self, at: At, status: Status, exit: Exit<'_>) {
+    /// Gives a node its final status and settles its outgoing edges.
+    pub(super) fn settle(&mut self, at: NodeRef, status: Status, exit: Exit<'_>) {
         self.mark_settled(at, status);
         for edge in &self.node(at).edges {
             let taken = match (exit, edge.port.as_deref()) {
                 (Exit::Dead, _) => false,
                 (Exit::Error, port) => port == Some(ERROR_PORT),
-                (Exit::Onward(taken), port) => port.is_none() || port == taken,
+                (Exit::Normal(taken), port) => port.is_none() || port == taken,
             };
-            self.arrive(At { position: edge.target, ..at }, taken);
+            self.settle_edge(NodeRef { position: edge.target, ..at }, taken);
         }
     }
 
-    pub(super) fn mark_settled(&mut self, at: At, status: Status) {
+    /// Gives a node its final status, and schedules its frame to be closed if no other node is unsettled.
+    pub(super) fn mark_settled(&mut self, at: NodeRef, status: Status) {
         let frame = self.frame(at.frame);
-        frame.slots[at.position].status = status;
+        frame.nodes[at.position].status = status;
         frame.unsettled -= 1;
         if frame.unsettled == 0 {
-            self.agenda.push_back(Action::Close(at.frame));
+            self.worklist.push_back(WorkItem::Close(at.frame));
         }
     }
 
-    /// Fails a node for a reason of the engine's own, which another attempt would only meet again.
-    pub(super) fn refuse(&mut self, at: At, step: Step, error: Fault) {
-        self.note(step.clone(), Settled::Failed(error.clone()));
+    /// Fails a node with an error that the engine itself found. Another attempt would only meet the same error.
+    pub(super) fn fail_without_retry(&mut self, at: NodeRef, step: Step, error: Fault) {
+        self.record_settled(step.clone(), Settled::Failed(error.clone()));
         self.fail(at, Failure { error, step });
     }
 
-    /// A node has failed for good: it takes its error port if anything follows that, or else fails its frame.
-    pub(super) fn fail(&mut self, at: At, failure: Failure) {
+    /// Fails a node that will not be retried. It takes its error port if an edge leaves that port, and otherwise it
+    /// fails its frame.
+    pub(super) fn fail(&mut self, at: NodeRef, failure: Failure) {
         let status = Status::Done(failed_output(&failure.error));
         if self.node(at).edges.iter().any(|edge| edge.port.as_deref() == Some(ERROR_PORT)) {
             return self.settle(at, status, Exit::Error);
         }
-        self.slot(at).status = status;
+        self.node_state(at).status = status;
         self.abort(at.frame, failure);
     }
 
     pub(super) fn abort(&mut self, frame: FrameId, failure: Failure) {
         self.stop_frame(frame);
-        self.close(frame, Some(failure));
+        self.close_frame(frame, Some(failure));
     }
 
-    /// Drops a frame of which nothing is open, and hands its result to its loop or to the host.
-    pub(super) fn close(&mut self, id: FrameId, failure: Option<Failure>) {
+    /// Removes a frame in which nothing is running, and passes its result to its loop or to the host.
+    pub(super) fn close_frame(&mut self, id: FrameId, failure: Option<Failure>) {
         let Some(mut frame) = self.remove_frame(id) else { return };
         match frame.parent {
             Some(at) => self.end_pass(at, frame, failure),
@@ -127,12 +131,12 @@ impl Machine<'_> {
 
     pub(super) fn remove_frame(&mut self, id: FrameId) -> Option<Frame> {
         let frame = self.state.frames.remove(&id)?;
-        self.state.open_slots -= frame.slots.len();
+        self.state.open_nodes -= frame.nodes.len();
         Some(frame)
     }
 }
 
-/// What a failed node or pass reads as.
+/// Returns the output that expressions read for a failed node or pass.
 pub(super) fn failed_output(error: &Fault) -> Value {
     json!({ "error": error })
 }

@@ -1,37 +1,37 @@
-//! Loops: starting passes, and keeping nothing of a finished one but its result.
+//! Runs loops. Each pass has a frame, and only the result is kept of a pass that has ended.
 
 use std::collections::VecDeque;
 use std::mem;
 
-use runnel_flow::{Loop, OnError, Passes, Work};
+use runnel_flow::{LoopNode, OnError, Passes, Work};
 use runnel_types::{Code, Fault, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::edges::{Exit, failed_output};
-use super::{Action, Machine};
-use crate::state::{At, Frame, Looping, Status};
+use super::{Machine, WorkItem};
+use crate::state::{Frame, LoopState, NodeRef, Status};
 use crate::{Command, Failure, Settled, Wait};
 
-/// Past this many nodes in open frames, a loop with a pass under way waits for it before it starts another.
-/// Nested `concurrency` multiplies, and would otherwise take memory without bound.
-const MAX_OPEN_SLOTS: usize = 20_000;
+/// Once the open frames hold this many nodes, each loop runs only one pass at a time. The `concurrency` of nested loops
+/// multiplies, so memory would otherwise be unbounded.
+const MAX_OPEN_NODES: usize = 20_000;
 
 impl Machine<'_> {
-    pub(super) fn begin_loop(&mut self, at: At, definition: &Loop) {
+    pub(super) fn begin_loop(&mut self, at: NodeRef, definition: &LoopNode) {
         let mut looping = match self.plan(at, definition) {
             Ok(looping) => looping,
-            Err(error) => return self.refuse(at, self.first_step(at), error),
+            Err(error) => return self.fail_without_retry(at, self.first_step(at), error),
         };
         looping.deadline = self.node(at).timeout_ms.map(|timeout| self.now.saturating_add(timeout));
         if let Some(until) = looping.deadline {
             self.commands.push(Command::Arm { step: self.first_step(at), wait: Wait::Deadline { until } });
         }
-        self.slot(at).status = Status::Looping(Box::new(looping));
-        self.agenda.push_back(Action::Advance(at));
+        self.node_state(at).status = Status::Looping(Box::new(looping));
+        self.worklist.push_back(WorkItem::Advance(at));
     }
 
-    /// Works out the passes, so that a loop with too many is refused before the first has had any effect.
-    fn plan(&mut self, at: At, definition: &Loop) -> Result<Looping, Fault> {
+    /// Computes the passes in advance, so that a loop with too many fails before its first pass has any effect.
+    fn plan(&mut self, at: NodeRef, definition: &LoopNode) -> Result<LoopState, Fault> {
         let id = &self.node(at).id;
         let invalid = |what: &str| Fault::new(Code::INVALID_LOOP, format!("in `{id}`, {what}"));
         let mut items = VecDeque::new();
@@ -51,14 +51,14 @@ impl Machine<'_> {
                 as u64,
             Passes::While(condition) => {
                 let unstarted = self.new_pass(at, definition, 0, None, None);
-                self.holds(at, Some(&unstarted), condition)?.into()
+                self.is_true(at, Some(&unstarted), condition)?.into()
             }
         };
         self.check_passes(at, remaining)?;
-        Ok(Looping { items, remaining, ..Looping::default() })
+        Ok(LoopState { items, remaining, ..LoopState::default() })
     }
 
-    fn check_passes(&self, at: At, passes: u64) -> Result<(), Fault> {
+    fn check_passes(&self, at: NodeRef, passes: u64) -> Result<(), Fault> {
         let limit = if self.inputs.max_loop_passes == 0 { u32::MAX } else { self.inputs.max_loop_passes };
         if passes <= u64::from(limit) {
             return Ok(());
@@ -67,7 +67,14 @@ impl Machine<'_> {
         Err(Fault::new(Code::LOOP_LIMIT, message).with_details(json!({ "limit": limit })))
     }
 
-    fn new_pass(&self, at: At, definition: &Loop, index: u32, item: Option<Value>, previous: Option<Value>) -> Frame {
+    fn new_pass(
+        &self,
+        at: NodeRef,
+        definition: &LoopNode,
+        index: u32,
+        item: Option<Value>,
+        previous: Option<Value>,
+    ) -> Frame {
         let path = [&self.state.frames[&at.frame].path[..], &[index]].concat();
         Frame::new(
             definition.body,
@@ -78,36 +85,36 @@ impl Machine<'_> {
         )
     }
 
-    fn looping(&mut self, at: At) -> Option<&mut Looping> {
-        match &mut self.slot(at).status {
+    fn looping(&mut self, at: NodeRef) -> Option<&mut LoopState> {
+        match &mut self.node_state(at).status {
             Status::Looping(looping) => Some(looping),
             _ => None,
         }
     }
 
     /// Starts one pass if there is room for it, or ends the loop if there is nothing left.
-    pub(super) fn advance(&mut self, at: At) {
+    pub(super) fn advance(&mut self, at: NodeRef) {
         let Work::Loop(definition) = &self.node(at).work else { return };
-        let room = if self.state.open_slots < MAX_OPEN_SLOTS { definition.concurrency as usize } else { 1 };
+        let max_open = if self.state.open_nodes < MAX_OPEN_NODES { definition.concurrency as usize } else { 1 };
         let Some(looping) = self.looping(at) else { return };
         if looping.remaining == 0 && looping.open.is_empty() {
             return self.end_loop(at, None);
         }
-        if looping.remaining == 0 || looping.open.len() >= room {
+        if looping.remaining == 0 || looping.open.len() >= max_open {
             return;
         }
         let (index, item) = (looping.results.len() as u32, looping.items.pop_front());
         let previous = looping.results.last().filter(|_| definition.concurrency == 1).cloned();
         looping.remaining -= 1;
         looping.results.push(Value::Null);
-        let pass = self.open(self.new_pass(at, definition, index, item, previous));
+        let pass = self.open_frame(self.new_pass(at, definition, index, item, previous));
         if let Some(looping) = self.looping(at) {
             looping.open.insert(index, pass);
         }
-        self.agenda.push_back(Action::Advance(at));
+        self.worklist.push_back(WorkItem::Advance(at));
     }
 
-    pub(super) fn end_pass(&mut self, at: At, mut pass: Frame, failure: Option<Failure>) {
+    pub(super) fn end_pass(&mut self, at: NodeRef, mut pass: Frame, failure: Option<Failure>) {
         let Work::Loop(definition) = &self.node(at).work else { return };
         let index = pass.path.last().copied().unwrap_or_default();
         if let Some(looping) = self.looping(at) {
@@ -117,23 +124,23 @@ impl Machine<'_> {
             return self.end_loop(at, failure);
         }
         match self.record_pass(at, definition, &mut pass, index, failure) {
-            Ok(()) => self.agenda.push_back(Action::Advance(at)),
+            Ok(()) => self.worklist.push_back(WorkItem::Advance(at)),
             Err(error) => self.end_loop(at, Some(Failure { error, step: self.first_step(at) })),
         }
     }
 
-    /// Keeps a pass's result, and decides whether more passes follow.
+    /// Stores the result of a pass, and decides whether more passes follow.
     fn record_pass(
         &mut self,
-        at: At,
-        definition: &Loop,
+        at: NodeRef,
+        definition: &LoopNode,
         pass: &mut Frame,
         index: u32,
         failure: Option<Failure>,
     ) -> Result<(), Fault> {
         let breaks = match (&failure, &definition.break_if) {
             (Some(_), _) => definition.on_error == OnError::Break,
-            (None, Some(condition)) => self.holds(at, Some(pass), condition)?,
+            (None, Some(condition)) => self.is_true(at, Some(pass), condition)?,
             (None, None) => false,
         };
         let condition = match &definition.passes {
@@ -142,21 +149,21 @@ impl Machine<'_> {
         };
         let result = match (failure, pass.last_output()) {
             (Some(failure), _) => failed_output(&failure.error),
-            // The condition may still want to read it under its node's id.
+            // The output is copied, because the `while` condition may still read it under its node's id.
             (None, Some(output)) if condition.is_some() => output.clone(),
             (None, output) => output.map(Value::take).unwrap_or_default(),
         };
-        let mut goes_on = false;
+        let mut continues = false;
         if let Some(condition) = condition {
             pass.pass = pass_value(index + 1, None, Some(result.clone()));
-            goes_on = self.holds(at, Some(pass), condition)?;
-            self.check_passes(at, u64::from(index) + 1 + u64::from(goes_on))?;
+            continues = self.is_true(at, Some(pass), condition)?;
+            self.check_passes(at, u64::from(index) + 1 + u64::from(continues))?;
         }
 
         let (bytes, limit) = (json_text::encoded_len(&result) + 1, self.inputs.max_value_bytes);
         self.work += bytes;
         let Some(looping) = self.looping(at) else { return Ok(()) };
-        looping.remaining = if breaks { 0 } else { looping.remaining + u64::from(goes_on) };
+        looping.remaining = if breaks { 0 } else { looping.remaining + u64::from(continues) };
         looping.results[index as usize] = result;
         looping.result_bytes += bytes;
         if limit > 0 && looping.result_bytes > limit {
@@ -167,24 +174,24 @@ impl Machine<'_> {
         Ok(())
     }
 
-    pub(super) fn loop_timed_out(&mut self, at: At) {
-        // Taking the deadline keeps it from being disarmed after it has fired.
+    pub(super) fn loop_timed_out(&mut self, at: NodeRef) {
+        // The deadline is cleared so that the timer, which has already fired, is not disarmed.
         if self.looping(at).and_then(|looping| looping.deadline.take()).is_some() {
-            self.end_loop(at, Some(Failure { error: self.timeout(at), step: self.first_step(at) }));
+            self.end_loop(at, Some(Failure { error: self.timeout_error(at), step: self.first_step(at) }));
         }
     }
 
-    fn end_loop(&mut self, at: At, failure: Option<Failure>) {
+    fn end_loop(&mut self, at: NodeRef, failure: Option<Failure>) {
         let Some(looping) = self.looping(at).map(mem::take) else { return };
         self.stop_loop(at, &looping);
         if let Some(failure) = failure {
-            self.note(self.first_step(at), Settled::Failed(failure.error.clone()));
+            self.record_settled(self.first_step(at), Settled::Failed(failure.error.clone()));
             return self.fail(at, failure);
         }
         let count = looping.results.len() as u32;
-        self.note(self.first_step(at), Settled::Looped { count });
+        self.record_settled(self.first_step(at), Settled::Looped { count });
         let output = object([("results", Some(looping.results.into())), ("count", Some(count.into()))]);
-        self.settle(at, Status::Done(output), Exit::Onward(None));
+        self.settle(at, Status::Done(output), Exit::Normal(None));
     }
 }
 
@@ -198,11 +205,12 @@ fn items_of(value: Value) -> Option<VecDeque<Value>> {
     }
 }
 
+/// Builds the value that expressions inside a pass read under the loop's id.
 fn pass_value(index: u32, item: Option<Value>, previous: Option<Value>) -> Value {
     object([("index", Some(index.into())), ("item", item), ("previous", previous)])
 }
 
-/// Unlike `json!`, this moves its values rather than copying them.
+/// Builds an object from the entries that have a value. Unlike `json!`, it moves the values instead of copying them.
 fn object<const N: usize>(entries: [(&str, Option<Value>); N]) -> Value {
     entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect::<Map<_, _>>().into()
 }

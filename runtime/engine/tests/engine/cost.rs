@@ -1,4 +1,4 @@
-//! What long loops cost, counted in commands and allocated bytes rather than timed.
+//! Measures the cost of long loops in commands and allocated bytes, which unlike time do not vary.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -7,11 +7,11 @@ use crate::support::{flow, inputs, run};
 
 thread_local!(static ALLOCATED: Cell<usize> = const { Cell::new(0) });
 
-struct Counting;
+struct CountingAllocator;
 
 #[expect(unsafe_code, reason = "an allocator cannot be written without it")]
 // SAFETY: every request goes to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATED.set(ALLOCATED.get() + layout.size());
         unsafe { System.alloc(layout) }
@@ -23,7 +23,7 @@ unsafe impl GlobalAlloc for Counting {
 }
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 #[test]
 fn a_loop_of_100_000_passes_costs_the_same_for_each() {

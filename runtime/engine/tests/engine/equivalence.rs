@@ -1,4 +1,4 @@
-//! The engine against the reference, on random graphs. `RUNNEL_SEEDS=a..b` tries other graphs.
+//! Compares the engine with the reference implementation on random graphs. `RUNNEL_SEEDS=a..b` selects other graphs.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -8,24 +8,24 @@ use runnel_flow::Flow;
 use runnel_types::{Awaited, Cause, Fault, Outcome, Step, Suspension};
 use serde_json::{Value, json};
 
-use crate::generate::{self, Act, Generator, Script};
-use crate::reference::{self, Ending};
+use crate::generate::{self, Behaviour, Generator, Script};
+use crate::reference::{self, Completion};
 use crate::support::{flow, inputs};
 
-/// Orders of completion tried for each graph.
+/// The number of orders of completion that are tried for each graph.
 const ORDERS: u64 = 3;
 
-/// When and how the host answers an open command.
+/// Returns the time and the event with which the host answers an open command.
 fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
     let after = |what, step: &Step, turn| now + script.duration(what, &step.node, &step.path, (step.attempt, turn));
     match command.clone() {
         Command::Run(task) => {
             let (step, state) = (task.step, task.resumed.map(|resumed| resumed.state));
             assert_eq!(state, (step.turn > 0).then(|| vec![step.turn as u8]), "a node gets its own state back");
-            let outcome = match script.act(&step) {
-                Act::Take(port) => Outcome::Done { output: Script::output(&step), port: Some(port.into()) },
-                Act::Fail(code) => Fault::custom(code, "").into(),
-                Act::Suspend => {
+            let outcome = match script.behaviour(&step) {
+                Behaviour::TakePort(port) => Outcome::Done { output: Script::output(&step), port: Some(port.into()) },
+                Behaviour::Fail(code) => Fault::custom(code, "").into(),
+                Behaviour::Suspend => {
                     Outcome::Suspended(Suspension { on: Awaited::Token, until: None, state: vec![step.turn as u8 + 1] })
                 }
             };
@@ -52,18 +52,18 @@ fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
     }
 }
 
-/// Leaves only the code of each error.
-fn plain(value: Value) -> Value {
+/// Replaces each error in a value with its code.
+fn error_codes_only(value: Value) -> Value {
     match value {
         Value::Object(object) if object.contains_key("error") => json!({ "error": object["error"]["code"] }),
-        Value::Object(object) => object.into_iter().map(|(key, value)| (key, plain(value))).collect(),
-        Value::Array(items) => items.into_iter().map(plain).collect(),
+        Value::Object(object) => object.into_iter().map(|(key, value)| (key, error_codes_only(value))).collect(),
+        Value::Array(items) => items.into_iter().map(error_codes_only).collect(),
         scalar => scalar,
     }
 }
 
-/// Plays the host. With `restores`, the run is rebuilt from a checkpoint before every event.
-fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Ending {
+/// Runs a flow as the host would. With `restores`, the run is rebuilt from a checkpoint before every event.
+fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Completion {
     let (mut commands, mut calls, mut now) = (Vec::new(), Vec::new(), 0);
     let mut open = BTreeMap::<Step, (Command, i64, Event)>::new();
     let (mut issued, mut stale) = (HashSet::new(), Vec::new());
@@ -81,7 +81,11 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
                 Command::Note { .. } => {}
                 Command::Finish(result) => {
                     assert!(open.is_empty() && run.is_finished(), "the run ended with {open:?} open");
-                    return Ending { at: now, result: result.clone().map(plain).map_err(|it| it.error.code), calls };
+                    return Completion {
+                        at: now,
+                        result: result.clone().map(error_codes_only).map_err(|it| it.error.code),
+                        calls,
+                    };
                 }
             }
         }
@@ -99,7 +103,7 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
         if let Command::Run(task) = command
             && task.deadline != Some(at)
         {
-            calls.push((at, task.step, plain(serde_json::from_str(&task.input).unwrap())));
+            calls.push((at, task.step, error_codes_only(serde_json::from_str(&task.input).unwrap())));
         }
         stale.push(event.clone());
         run.handle(event, now, &mut commands);
@@ -134,8 +138,8 @@ fn the_engine_equals_the_reference_in_any_order_and_across_checkpoints() {
         let flow = flow(&nodes);
         for order in 0..ORDERS {
             let script = Script(seed * ORDERS + order);
-            let ending = drive(&flow, script, order == 0, &mut seen);
-            assert_eq!(ending, reference::body(&graph, script, &[], 0), "seed {seed}, order {order}: {nodes}");
+            let completion = drive(&flow, script, order == 0, &mut seen);
+            assert_eq!(completion, reference::body(&graph, script, &[], 0), "seed {seed}, order {order}: {nodes}");
         }
     }
     assert_eq!(seen.len(), 12, "the graphs gave only {seen:?}");

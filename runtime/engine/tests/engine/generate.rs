@@ -1,7 +1,7 @@
-//! Random graphs, and what each call of their nodes does and how long it takes.
+//! Generates random graphs, and decides what each call of their nodes does and how long it takes.
 //!
-//! Durations are drawn from so wide a range that no two events coincide. Each seed is thereby one order of
-//! completions, which the reference can work out by arithmetic.
+//! Durations are drawn from so wide a range that no two events coincide. Each seed therefore fixes one order of
+//! completions, which the reference implementation can compute by arithmetic.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -14,7 +14,7 @@ pub struct Node {
     /// Each edge's source (`None` is `start`) and port.
     pub after: Vec<(Option<usize>, Option<&'static str>)>,
     pub races: bool,
-    /// It is skipped in every third pass, counting from this one. Outside a loop the pass is 0.
+    /// The node is skipped in each pass whose index modulo 3 is this number. Outside a loop the index is 0.
     pub skips: Option<u32>,
     pub timeout: Option<i64>,
     pub kind: Kind,
@@ -26,8 +26,8 @@ pub enum Kind {
 }
 
 /// What one turn of a node does.
-pub enum Act {
-    Take(&'static str),
+pub enum Behaviour {
+    TakePort(&'static str),
     Fail(&'static str),
     Suspend,
 }
@@ -36,28 +36,28 @@ pub enum Act {
 #[derive(Clone, Copy)]
 pub struct Script(pub u64);
 
-const LONGEST: u64 = 1_000_000_000;
+const MAX_DURATION: u64 = 1_000_000_000;
 
-fn roll(key: impl Hash, sides: u64) -> u64 {
+fn hash_below(key: impl Hash, bound: u64) -> u64 {
     let mut hasher = DefaultHasher::new();
     key.hash(&mut hasher);
-    hasher.finish() % sides
+    hasher.finish() % bound
 }
 
 impl Script {
-    pub fn act(self, step: &Step) -> Act {
-        match roll((self.0, step), 20) {
-            0 => Act::Fail("FLAKY"),
-            1 => Act::Fail("BROKEN"),
-            2..=5 => Act::Suspend,
-            6..=14 => Act::Take("left"),
-            _ => Act::Take("right"),
+    pub fn behaviour(self, step: &Step) -> Behaviour {
+        match hash_below((self.0, step), 20) {
+            0 => Behaviour::Fail("FLAKY"),
+            1 => Behaviour::Fail("BROKEN"),
+            2..=5 => Behaviour::Suspend,
+            6..=14 => Behaviour::TakePort("left"),
+            _ => Behaviour::TakePort("right"),
         }
     }
 
-    /// How long a `call`, a `wait` or a `pause` takes.
+    /// Returns how long a `call`, a `wait` or a `pause` takes.
     pub fn duration(self, what: &str, node: &str, path: &[u32], count: (u32, u32)) -> i64 {
-        1000 + roll((self.0, what, node, path, count), LONGEST) as i64
+        1000 + hash_below((self.0, what, node, path, count), MAX_DURATION) as i64
     }
 
     pub fn output(step: &Step) -> Value {
@@ -67,24 +67,24 @@ impl Script {
 
 pub struct Generator {
     seed: u64,
-    rolls: u64,
+    draws: u64,
 }
 
 impl Generator {
     pub fn graph(seed: u64) -> Vec<Node> {
-        Self { seed, rolls: 0 }.body(0, false)
+        Self { seed, draws: 0 }.body(0, false)
     }
 
-    fn below(&mut self, sides: usize) -> usize {
-        self.rolls += 1;
-        roll((self.seed, self.rolls), sides as u64) as usize
+    fn below(&mut self, bound: usize) -> usize {
+        self.draws += 1;
+        hash_below((self.seed, self.draws), bound as u64) as usize
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.below(choices.len())]
     }
 
-    /// A `gated` body starts with one call, so that concurrent passes never end at the same instant.
+    /// Generates a body. A `gated` body starts with one call, so that concurrent passes never end at the same instant.
     fn body(&mut self, depth: usize, gated: bool) -> Vec<Node> {
         let mut nodes = Vec::new();
         for position in 0..1 + self.below([9, 4, 3][depth]) {
@@ -100,8 +100,8 @@ impl Generator {
                 Kind::Call { attempts: self.pick(&[1, 2, 3]), retries_only: self.pick(&[None, Some("FLAKY")]), reads }
             };
             let skips = (!is_gate && self.below(4) == 0).then(|| self.pick(&[0, 1, 2]));
-            let timeout = (!is_gate && self.below(8) == 0).then(|| 1 + self.below(3 * LONGEST as usize) as i64);
-            nodes.push(Node { id: format!("n{}", self.rolls), after, races, skips, timeout, kind });
+            let timeout = (!is_gate && self.below(8) == 0).then(|| 1 + self.below(3 * MAX_DURATION as usize) as i64);
+            nodes.push(Node { id: format!("n{}", self.draws), after, races, skips, timeout, kind });
         }
         nodes
     }
@@ -132,8 +132,8 @@ impl Generator {
     }
 }
 
-/// Every call that leads to a node, and the loops that it waits for. Any other loop might end at the very
-/// instant at which the node starts.
+/// Returns the nodes whose output a node may read: every call that leads to it, and the loops that it waits for. Any
+/// other loop might end at the very instant at which the node starts.
 fn readable(nodes: &[Node], after: &[(Option<usize>, Option<&str>)], races: bool) -> Vec<usize> {
     let direct: Vec<_> = after.iter().filter_map(|edge| edge.0).collect();
     let (mut unseen, mut found) = (direct.clone(), Vec::new());
@@ -147,7 +147,7 @@ fn readable(nodes: &[Node], after: &[(Option<usize>, Option<&str>)], races: bool
     found
 }
 
-/// The graph as a flow file's `nodes`.
+/// Writes the graph as the `nodes` of a flow file.
 pub fn write(nodes: &[Node], in_loop: bool) -> Value {
     let index = if in_loop { "index" } else { "0" };
     let write_node = |node: &Node| {

@@ -1,67 +1,68 @@
-//! What a graph means, as a plain recursive function. It has no events and no state: it works out when each node
-//! would start and end if nothing were ever canceled, and then cuts off what comes too late.
+//! The reference implementation, which is a plain recursive function without events or state. It computes when each
+//! node would start and end if nothing were ever canceled, and then removes what happens too late.
 
 use runnel_flow::OnError;
 use runnel_types::Step;
 use serde_json::{Value, json};
 
-use crate::generate::{Act, Kind, Node, Script};
+use crate::generate::{Behaviour, Kind, Node, Script};
 
 const NEVER: i64 = i64::MAX;
 
-/// A call that returned: when, which, and its input.
-pub type Call = (i64, Step, Value);
+/// A call that returned, as its time of return, its step and its input.
+pub type ReturnedCall = (i64, Step, Value);
 
 /// How a node or a body ends. An error is its code.
 #[derive(Debug, PartialEq)]
-pub struct Ending {
+pub struct Completion {
     pub at: i64,
     pub result: Result<Value, String>,
-    pub calls: Vec<Call>,
+    pub calls: Vec<ReturnedCall>,
 }
 
-struct Fate {
+/// What would happen to a node if nothing were canceled.
+struct NodeRun {
     start: i64,
     reached: bool,
     port: Option<&'static str>,
-    ending: Ending,
+    completion: Completion,
 }
 
-impl Fate {
+impl NodeRun {
     fn takes(&self, port: Option<&str>) -> bool {
         self.reached
-            && if self.ending.result.is_ok() { port.is_none() || port == self.port } else { port == Some("error") }
+            && if self.completion.result.is_ok() { port.is_none() || port == self.port } else { port == Some("error") }
     }
 }
 
-impl Ending {
+impl Completion {
     fn value(&self) -> Value {
         self.result.clone().unwrap_or_else(|code| json!({ "error": code }))
     }
 
-    fn cut(mut self, at: i64, code: &str) -> Self {
+    fn fail_at(mut self, at: i64, code: &str) -> Self {
         self.calls.retain(|call| call.0 <= at);
         Self { at, result: Err(code.to_owned()), calls: self.calls }
     }
 }
 
-pub fn body(nodes: &[Node], script: Script, path: &[u32], start: i64) -> Ending {
-    let mut fates: Vec<Fate> = Vec::new();
+pub fn body(nodes: &[Node], script: Script, path: &[u32], start: i64) -> Completion {
+    let mut runs: Vec<NodeRun> = Vec::new();
     for node in nodes {
         let edges = node.after.iter().map(|(source, port)| match source {
-            Some(source) => (fates[*source].ending.at, fates[*source].takes(*port)),
+            Some(source) => (runs[*source].completion.at, runs[*source].takes(*port)),
             None => (start, true),
         });
         let first = edges.clone().filter(|(_, taken)| *taken).map(|(at, _)| at).min();
         let start = first.filter(|_| node.races).or(edges.map(|(at, _)| at).max()).unwrap();
-        let (ending, port) = match &node.kind {
+        let (completion, port) = match &node.kind {
             _ if first.is_none() || node.skips == Some(path.last().unwrap_or(&0) % 3) => {
-                (Ending { at: start, result: Ok(Value::Null), calls: Vec::new() }, None)
+                (Completion { at: start, result: Ok(Value::Null), calls: Vec::new() }, None)
             }
             Kind::Call { .. } => call(node, script, path, start),
             Kind::Loop { .. } => (looping(node, script, path, start), None),
         };
-        fates.push(Fate { start, reached: first.is_some(), port, ending });
+        runs.push(NodeRun { start, reached: first.is_some(), port, completion });
     }
 
     // A node is canceled once everything that follows it has either won a race or been canceled.
@@ -69,17 +70,17 @@ pub fn body(nodes: &[Node], script: Script, path: &[u32], start: i64) -> Ending 
         |at| (0..nodes.len()).filter(move |later| nodes[*later].after.iter().any(|edge| edge.0 == Some(at)));
     let mut canceled = vec![NEVER; nodes.len()];
     for at in (0..nodes.len()).rev() {
-        let won = |later: usize| if nodes[later].races && fates[later].reached { fates[later].start } else { NEVER };
+        let won = |later: usize| if nodes[later].races && runs[later].reached { runs[later].start } else { NEVER };
         canceled[at] = followers(at).map(|later| won(later).min(canceled[later])).max().unwrap_or(NEVER);
     }
-    let has_ended = |at: usize, by: i64| fates[at].reached && fates[at].ending.at <= by.min(canceled[at]);
+    let has_ended = |at: usize, by: i64| runs[at].reached && runs[at].completion.at <= by.min(canceled[at]);
 
     let mut calls = Vec::new();
     for (at, node) in nodes.iter().enumerate() {
-        for mut call in fates[at].ending.calls.iter().filter(|call| call.0 <= canceled[at]).cloned() {
+        for mut call in runs[at].completion.calls.iter().filter(|call| call.0 <= canceled[at]).cloned() {
             if let Kind::Call { reads, .. } = &node.kind {
                 let began = call.2.as_i64().unwrap();
-                let saw = reads.iter().map(|read| has_ended(*read, began).then(|| fates[*read].ending.value()));
+                let saw = reads.iter().map(|read| has_ended(*read, began).then(|| runs[*read].completion.value()));
                 call.2 = json!({ "saw": saw.collect::<Vec<_>>() });
             }
             calls.push(call);
@@ -87,20 +88,21 @@ pub fn body(nodes: &[Node], script: Script, path: &[u32], start: i64) -> Ending 
     }
     calls.sort_by_key(|call| call.0);
     let ended = (0..nodes.len()).filter(|at| has_ended(*at, NEVER));
-    let whole = Ending {
-        at: (0..nodes.len()).map(|at| fates[at].ending.at.min(canceled[at])).max().unwrap(),
-        result: Ok(ended.clone().next_back().map_or(Value::Null, |at| fates[at].ending.value())),
+    let whole = Completion {
+        at: (0..nodes.len()).map(|at| runs[at].completion.at.min(canceled[at])).max().unwrap(),
+        result: Ok(ended.clone().next_back().map_or(Value::Null, |at| runs[at].completion.value())),
         calls,
     };
     let unhandled = ended.filter(|at| !nodes.iter().any(|node| node.after.contains(&(Some(*at), Some("error")))));
-    match unhandled.filter_map(|at| Some((fates[at].ending.at, fates[at].ending.result.clone().err()?))).min() {
-        Some((at, code)) => whole.cut(at, &code),
+    match unhandled.filter_map(|at| Some((runs[at].completion.at, runs[at].completion.result.clone().err()?))).min() {
+        Some((at, code)) => whole.fail_at(at, &code),
         None => whole,
     }
 }
 
-/// In place of its input, each call holds the time at which that is evaluated.
-fn call(node: &Node, script: Script, path: &[u32], mut now: i64) -> (Ending, Option<&'static str>) {
+/// Computes the calls of one node. Each holds the time at which its input is evaluated, and `body` later replaces that
+/// time with the input.
+fn call(node: &Node, script: Script, path: &[u32], mut now: i64) -> (Completion, Option<&'static str>) {
     let Kind::Call { attempts, retries_only, .. } = node.kind else { unreachable!() };
     let mut calls = Vec::new();
     let mut step = Step { node: node.id.as_str().into(), path: path.to_vec(), attempt: 1, turn: 0 };
@@ -114,24 +116,26 @@ fn call(node: &Node, script: Script, path: &[u32], mut now: i64) -> (Ending, Opt
                 break "NODE_TIMEOUT";
             }
             calls.push((now, step.clone(), began.into()));
-            match script.act(&step) {
-                Act::Take(port) => return (Ending { at: now, result: Ok(Script::output(&step)), calls }, Some(port)),
-                Act::Fail(code) => break code,
-                Act::Suspend => now += script.duration("wait", &node.id, path, (step.attempt, step.turn)),
+            match script.behaviour(&step) {
+                Behaviour::TakePort(port) => {
+                    return (Completion { at: now, result: Ok(Script::output(&step)), calls }, Some(port));
+                }
+                Behaviour::Fail(code) => break code,
+                Behaviour::Suspend => now += script.duration("wait", &node.id, path, (step.attempt, step.turn)),
             }
             step.turn += 1;
         };
         if step.attempt == attempts || retries_only.is_some_and(|only| only != code) {
-            return (Ending { at: now, result: Err(code.to_owned()), calls }, None);
+            return (Completion { at: now, result: Err(code.to_owned()), calls }, None);
         }
         now += script.duration("pause", &node.id, path, (step.attempt, 0));
         step = Step { attempt: step.attempt + 1, turn: 0, ..step };
     }
 }
 
-fn looping(node: &Node, script: Script, path: &[u32], start: i64) -> Ending {
+fn looping(node: &Node, script: Script, path: &[u32], start: i64) -> Completion {
     let Kind::Loop { passes, concurrency, on_error, last, body: nodes, .. } = &node.kind else { unreachable!() };
-    let mut whole = Ending { at: start, result: Ok(Value::Null), calls: Vec::new() };
+    let mut whole = Completion { at: start, result: Ok(Value::Null), calls: Vec::new() };
     let (mut results, mut open, mut broken) = (Vec::new(), Vec::new(), false);
     while whole.result.is_ok() {
         let index = results.len() as u32;
@@ -149,13 +153,13 @@ fn looping(node: &Node, script: Script, path: &[u32], start: i64) -> Ending {
         };
         whole.at = at;
         match error {
-            Some(code) if *on_error == OnError::Fail => whole = whole.cut(at, &code),
+            Some(code) if *on_error == OnError::Fail => whole = whole.fail_at(at, &code),
             Some(_) => broken |= *on_error == OnError::Break,
             None => broken |= *last == Some(index),
         }
     }
     match node.timeout.map(|timeout| start + timeout) {
-        Some(deadline) if deadline < whole.at => whole.cut(deadline, "NODE_TIMEOUT"),
+        Some(deadline) if deadline < whole.at => whole.fail_at(deadline, "NODE_TIMEOUT"),
         _ => whole,
     }
 }

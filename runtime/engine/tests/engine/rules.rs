@@ -1,4 +1,4 @@
-//! What random graphs do not reach: limits, the length of pauses, and what a loop's body sees.
+//! Tests what random graphs do not reach: limits, retry delays, and the names that a loop's body can read.
 
 use runnel_engine::{Command, Event, Inputs, Run, Wait};
 use runnel_types::{Cause, Fault, Outcome};
@@ -10,9 +10,9 @@ fn output(nodes: &str) -> Value {
     run(flow(nodes), inputs()).0.unwrap()
 }
 
-/// The pauses of a node that always fails.
-fn pauses(retry: &str, seed: u64, retry_after_ms: Option<u64>) -> Vec<i64> {
-    let (mut commands, mut pauses) = (Vec::new(), Vec::new());
+/// Returns the retry delays of a node that always fails.
+fn delays(retry: &str, seed: u64, retry_after_ms: Option<u64>) -> Vec<i64> {
+    let (mut commands, mut delays) = (Vec::new(), Vec::new());
     let flow = flow(&format!("[{{ id: a, use: work, retry: {retry} }}]"));
     let mut run = Run::start(flow, Inputs { seed, ..inputs() }, 0, &mut commands);
     loop {
@@ -22,27 +22,27 @@ fn pauses(retry: &str, seed: u64, retry_after_ms: Option<u64>) -> Vec<i64> {
                 outcome: Outcome::Failed { error: Fault::custom("X", ""), retry_after_ms },
             },
             Command::Arm { step, wait: Wait::Backoff { until } } => {
-                pauses.push(until);
+                delays.push(until);
                 Event::Woken { step, cause: Cause::Timer }
             }
-            _ => return pauses,
+            _ => return delays,
         };
         run.handle(event, 0, &mut commands);
     }
 }
 
 #[test]
-fn pauses_double_up_to_the_cap_with_jitter_that_depends_only_on_the_run() {
+fn retry_delays_double_up_to_the_cap_with_jitter_that_depends_only_on_the_run() {
     let retry = "{ attempts: 100, backoff: 1s, max_backoff: 10s }";
-    let all = pauses(retry, 1, None);
+    let all = delays(retry, 1, None);
     assert_eq!(all.len(), 99);
-    for (pause, least) in all.iter().zip([1000, 2000, 4000, 8000]) {
-        assert!((least..=least * 5 / 4).contains(pause), "{all:?}");
+    for (delay, least) in all.iter().zip([1000, 2000, 4000, 8000]) {
+        assert!((least..=least * 5 / 4).contains(delay), "{all:?}");
     }
-    assert!(all[4..].iter().all(|pause| (8000..=10_000).contains(pause)), "{all:?}");
-    assert_eq!(all, pauses(retry, 1, None));
-    assert_ne!(all, pauses(retry, 2, None));
-    assert_eq!(pauses("{ attempts: 2, max_backoff: 2s }", 1, Some(60_000)), [60_000]);
+    assert!(all[4..].iter().all(|delay| (8000..=10_000).contains(delay)), "{all:?}");
+    assert_eq!(all, delays(retry, 1, None));
+    assert_ne!(all, delays(retry, 2, None));
+    assert_eq!(delays("{ attempts: 2, max_backoff: 2s }", 1, Some(60_000)), [60_000]);
 }
 
 #[test]
@@ -66,7 +66,7 @@ fn a_while_loop_sees_the_pass_before() {
 }
 
 #[test]
-fn loops_past_a_limit_or_without_sense_fail_by_name() {
+fn invalid_loops_and_loops_past_a_limit_fail_with_their_error_code() {
     let body = "nodes: [{ id: a, use: work, with: { text: 0123456789abcdef } }]";
     let failure = |form: &str, inputs| {
         let (result, commands) = run(flow(&format!("[{{ id: l, {form}, {body} }}]")), inputs);

@@ -1,4 +1,4 @@
-//! Flows of one node type, `work`, whose behaviour is up to the test.
+//! Builds and runs flows with one node type, `work`, whose behaviour each test decides.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -49,7 +49,7 @@ pub fn inputs() -> Inputs {
     }
 }
 
-/// What a node gives that hands its input on.
+/// Returns the outcome of a node whose output is its input.
 pub fn echo(task: &Task) -> Outcome {
     Outcome::Done { output: serde_json::from_str(&task.input).unwrap(), port: None }
 }

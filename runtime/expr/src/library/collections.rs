@@ -1,4 +1,4 @@
-//! Filters on lists and objects. Null counts as an empty one.
+//! Filters on lists and objects. Null counts as an empty list or object.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
@@ -11,33 +11,33 @@ use crate::operators::{self, NULL, attribute, is_truthy};
 use crate::tree::Operator;
 
 pub(super) const FILTERS: &[Function] = &[
-    function(&["default"], &["value"], |context, given| context.meter.copy(or(given.subject(), given.get(1)))),
+    function(&["default"], &["value"], |context, args| context.meter.copy(or(args.subject(), args.get(1)))),
     function(&["length", "count"], &[], length),
-    function(&["first"], &[], |context, given| end(context, given, false)),
-    function(&["last"], &[], |context, given| end(context, given, true)),
+    function(&["first"], &[], |context, args| first_or_last(context, args, false)),
+    function(&["last"], &[], |context, args| first_or_last(context, args, true)),
     function(&["list"], &[], list),
-    function(&["reverse"], &[], |context, given| {
-        subsequence(context, Arguments(&[given.subject(), &NULL, &NULL, &(-1).into()]))
+    function(&["reverse"], &[], |context, args| {
+        subsequence(context, Arguments(&[args.subject(), &NULL, &NULL, &(-1).into()]))
     }),
     function(&["join"], &["separator?", "attribute?"], join),
     function(&["sum"], &["attribute?"], sum),
-    function(&["min"], &["attribute?"], |context, given| extreme(context, given, Ordering::Less)),
-    function(&["max"], &["attribute?"], |context, given| extreme(context, given, Ordering::Greater)),
+    function(&["min"], &["attribute?"], |context, args| min_or_max(context, args, Ordering::Less)),
+    function(&["max"], &["attribute?"], |context, args| min_or_max(context, args, Ordering::Greater)),
     function(&["sort"], &["reverse?", "case_sensitive?", "attribute?"], sort),
     function(&["unique"], &["attribute?"], unique),
     function(&["groupby"], &["attribute"], group_by),
     function(&["batch"], &["size", "fill?"], batch),
     function(&["flatten"], &[], flatten),
-    function(&["keys"], &[], |context, given| {
-        entries(given.subject())?.map(|(key, _)| context.meter.text(key)).collect()
+    function(&["keys"], &[], |context, args| {
+        entries(args.subject())?.map(|(key, _)| context.meter.text(key)).collect()
     }),
-    function(&["values"], &[], |context, given| context.meter.list(entries(given.subject())?.map(|(_, value)| value))),
+    function(&["values"], &[], |context, args| context.meter.list(entries(args.subject())?.map(|(_, value)| value))),
     function(&["items"], &[], items),
     function(&["get", "attr"], &["key", "default?"], get),
     function(&["merge"], &["other"], merge),
 ];
 
-/// `list[start:stop:step]`, which has no name in expressions.
+/// The function behind `list[start:stop:step]`. Expressions cannot call it by name.
 pub(crate) static SUBSEQUENCE: Function = function(&["[:]"], &[], subsequence);
 
 fn or<'a>(value: &'a Value, fallback: &'a Value) -> &'a Value {
@@ -51,39 +51,39 @@ fn entries(value: &Value) -> Result<impl Iterator<Item = (&String, &Value)>> {
     }
 }
 
-fn length(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    match given.subject() {
-        Value::String(_) => Ok(context.text(given.subject())?.chars().count().into()),
+fn length(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    match args.subject() {
+        Value::String(_) => Ok(context.text(args.subject())?.chars().count().into()),
         Value::Object(entries) => Ok(entries.len().into()),
-        Value::Bool(_) | Value::Number(_) => expected("text, a list or an object", given.subject()),
+        Value::Bool(_) | Value::Number(_) => expected("text, a list or an object", args.subject()),
         list => Ok(items_of(list)?.len().into()),
     }
 }
 
-fn end(context: &mut Context<'_>, given: Arguments<'_>, is_last: bool) -> Result<Value> {
-    if let Value::String(text) = given.subject() {
+fn first_or_last(context: &mut Context<'_>, args: Arguments<'_>, is_last: bool) -> Result<Value> {
+    if let Value::String(text) = args.subject() {
         return Ok(if is_last { text.chars().next_back() } else { text.chars().next() }.map(String::from).into());
     }
-    let items = items_of(given.subject())?;
+    let items = items_of(args.subject())?;
     context.meter.copy(if is_last { items.last() } else { items.first() }.unwrap_or(&NULL))
 }
 
-fn list(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    match given.subject() {
+fn list(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    match args.subject() {
         Value::String(text) => text.chars().map(|c| context.meter.text(c.encode_utf8(&mut [0; 4]))).collect(),
         Value::Object(entries) => entries.keys().map(|key| context.meter.text(key)).collect(),
         other => context.meter.list(items_of(other)?),
     }
 }
 
-fn subsequence(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let step = given.integer(3)?.unwrap_or(1);
+fn subsequence(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let step = args.integer(3)?.unwrap_or(1);
     if step == 0 {
         return invalid("the step cannot be zero");
     }
     let stride = usize::try_from(step.unsigned_abs()).unwrap_or(usize::MAX);
-    let (start, stop) = (given.integer(1)?, given.integer(2)?);
-    // How many to skip and to take, counted from the end at which the walk starts.
+    let (start, stop) = (args.integer(1)?, args.integer(2)?);
+    // Computes how many items to skip and how many to take, counted from the end at which iteration starts.
     let window = |length: usize| {
         let along = |bound: i128| {
             let at = if bound < 0 { bound + length as i128 } else { bound };
@@ -95,10 +95,10 @@ fn subsequence(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value>
     fn walk<'a, T>(all: impl DoubleEndedIterator<Item = T> + 'a, backwards: bool) -> Box<dyn Iterator<Item = T> + 'a> {
         if backwards { Box::new(all.rev()) } else { Box::new(all) }
     }
-    match given.subject() {
+    match args.subject() {
         Value::Null => Ok(Value::Null),
         Value::String(text) => {
-            context.meter.bytes(text.len() * 2)?;
+            context.meter.charge_bytes(text.len() * 2)?;
             let (skip, take) = window(text.chars().count());
             Ok(walk(text.chars(), step < 0).skip(skip).take(take).step_by(stride).collect::<String>().into())
         }
@@ -110,30 +110,31 @@ fn subsequence(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value>
     }
 }
 
-/// Each item of the subject, after the field of it that argument `path` names.
-fn keyed<'a>(context: &mut Context<'_>, given: Arguments<'a>, path: usize) -> Result<Vec<(&'a Value, &'a Value)>> {
-    let items = items_of(given.subject())?;
-    context.meter.visits(items.len())?;
-    items.iter().map(|item| Ok((attribute(&mut context.meter, item, given.get(path))?, item))).collect()
+/// Pairs each item of the subject with its key, as `(key, item)`. The argument at position `path` names the field that
+/// is the key.
+fn keyed<'a>(context: &mut Context<'_>, args: Arguments<'a>, path: usize) -> Result<Vec<(&'a Value, &'a Value)>> {
+    let items = items_of(args.subject())?;
+    context.meter.charge_visits(items.len())?;
+    items.iter().map(|item| Ok((attribute(&mut context.meter, item, args.get(path))?, item))).collect()
 }
 
-fn join(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (mut out, separator) = (String::new(), context.text(given.get(1))?);
-    for (position, (value, _)) in keyed(context, given, 2)?.into_iter().enumerate() {
+fn join(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (mut out, separator) = (String::new(), context.text(args.get(1))?);
+    for (position, (value, _)) in keyed(context, args, 2)?.into_iter().enumerate() {
         context.meter.push(&mut out, if position > 0 { &separator } else { "" })?;
         out.push_str(&context.text(value)?);
     }
     Ok(out.into())
 }
 
-fn sum(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let mut present = keyed(context, given, 1)?.into_iter().filter(|(value, _)| !value.is_null());
+fn sum(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let mut present = keyed(context, args, 1)?.into_iter().filter(|(value, _)| !value.is_null());
     present.try_fold(0.into(), |total, (value, _)| operators::binary(&mut context.meter, Operator::Add, &total, value))
 }
 
-fn extreme(context: &mut Context<'_>, given: Arguments<'_>, wanted: Ordering) -> Result<Value> {
+fn min_or_max(context: &mut Context<'_>, args: Arguments<'_>, wanted: Ordering) -> Result<Value> {
     let mut best = (&NULL, &NULL);
-    for candidate in keyed(context, given, 1)?.into_iter().filter(|(key, _)| !key.is_null()) {
+    for candidate in keyed(context, args, 1)?.into_iter().filter(|(key, _)| !key.is_null()) {
         if best.0.is_null() || operators::order(&mut context.meter, candidate.0, best.0)? == wanted {
             best = candidate;
         }
@@ -141,9 +142,9 @@ fn extreme(context: &mut Context<'_>, given: Arguments<'_>, wanted: Ordering) ->
     context.meter.copy(best.1)
 }
 
-/// Stable, with nulls first. The keys are checked and paid for up front, so that the sort itself cannot fail.
-fn sort(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let items = keyed(context, given, 3)?;
+/// Sorts stably, with nulls first. The keys are checked and charged for beforehand, so the sort itself cannot fail.
+fn sort(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let items = keyed(context, args, 3)?;
     let rounds = items.len().max(2).ilog2() as usize;
     let sample = items.iter().map(|(key, _)| *key).find(|key| !key.is_null());
     let mut rows = Vec::new();
@@ -152,24 +153,24 @@ fn sort(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
             operators::order(&mut context.meter, key, sample)?;
         }
         let text = key.as_str().unwrap_or_default();
-        context.meter.values(1)?;
-        context.meter.bytes((text.len() + 4) * rounds)?;
-        rows.push((if is_truthy(given.get(2)) { text.to_owned() } else { text.to_lowercase() }, key, item));
+        context.meter.charge_values(1)?;
+        context.meter.charge_bytes((text.len() + 4) * rounds)?;
+        rows.push((if is_truthy(args.get(2)) { text.to_owned() } else { text.to_lowercase() }, key, item));
     }
     rows.sort_by(|(left_text, left, _), (right_text, right, _)| {
         let order = match (left, right) {
             (Value::Number(left), Value::Number(right)) => operators::order_numbers(left, right),
             _ => (!left.is_null(), left.as_bool(), left_text).cmp(&(!right.is_null(), right.as_bool(), right_text)),
         };
-        if is_truthy(given.get(1)) { order.reverse() } else { order }
+        if is_truthy(args.get(1)) { order.reverse() } else { order }
     });
     context.meter.list(rows.into_iter().map(|(_, _, item)| item))
 }
 
-fn unique(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+fn unique(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let (mut seen, mut kept) = (HashSet::new(), Vec::new());
-    for (key, item) in keyed(context, given, 1)? {
-        context.meter.values(1)?;
+    for (key, item) in keyed(context, args, 1)? {
+        context.meter.charge_values(1)?;
         if seen.insert((key.is_string(), context.text(key)?)) {
             kept.push(context.meter.copy(item)?);
         }
@@ -177,41 +178,41 @@ fn unique(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
     Ok(kept.into())
 }
 
-fn group_by(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+fn group_by(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let mut groups = indexmap::IndexMap::<_, Vec<Value>>::new();
-    for (key, item) in keyed(context, given, 1)? {
-        context.meter.values(1)?;
+    for (key, item) in keyed(context, args, 1)? {
+        context.meter.charge_values(1)?;
         groups.entry(context.text(key)?).or_default().push(context.meter.copy(item)?);
     }
     Ok(groups.into_iter().collect())
 }
 
-fn batch(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let Some(size @ 1..) = given.count(1)? else { return invalid("the size must be at least 1") };
-    let fill = Some(given.get(2)).filter(|fill| !fill.is_null());
-    let batches = items_of(given.subject())?.chunks(size);
+fn batch(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let Some(size @ 1..) = args.count(1)? else { return invalid("the size must be at least 1") };
+    let fill = Some(args.get(2)).filter(|fill| !fill.is_null());
+    let batches = items_of(args.subject())?.chunks(size);
     batches.map(|batch| context.meter.list(batch.iter().chain(fill.into_iter().cycle()).take(size))).collect()
 }
 
-fn flatten(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let items = items_of(given.subject())?;
-    context.meter.visits(items.len())?;
+fn flatten(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let items = items_of(args.subject())?;
+    context.meter.charge_visits(items.len())?;
     context.meter.list(items.iter().flat_map(|item| item.as_array().map_or(std::slice::from_ref(item), Vec::as_slice)))
 }
 
-fn items(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    entries(given.subject())?.map(|(key, value)| context.meter.list([&key.as_str().into(), value])).collect()
+fn items(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    entries(args.subject())?.map(|(key, value)| context.meter.list([&key.as_str().into(), value])).collect()
 }
 
-fn get(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    context.text(given.get(1))?;
-    context.meter.copy(or(operators::member(given.subject(), given.get(1)), given.get(2)))
+fn get(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    context.text(args.get(1))?;
+    context.meter.copy(or(operators::member(args.subject(), args.get(1)), args.get(2)))
 }
 
-fn merge(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+fn merge(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let mut merged = Map::new();
-    for (key, value) in entries(given.subject())?.chain(entries(given.get(1))?) {
-        context.meter.bytes(key.len())?;
+    for (key, value) in entries(args.subject())?.chain(entries(args.get(1))?) {
+        context.meter.charge_bytes(key.len())?;
         merged.insert(key.clone(), context.meter.copy(value)?);
     }
     Ok(merged.into())

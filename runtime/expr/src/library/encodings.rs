@@ -11,10 +11,10 @@ use super::{Arguments, Context, Function, function};
 use crate::meter::{Result, invalid};
 use crate::render::{Escape, into_string};
 
-/// The default limit on the depth of a request's body.
+/// The depth limit of `fromjson`, which equals the default limit for a request's body.
 const MAX_JSON_DEPTH: usize = 128;
 
-/// Wider indentation helps no reader.
+/// The widest indentation of `tojson`. More would not make the text easier to read.
 const MAX_INDENT: usize = 16;
 
 pub(super) const FILTERS: &[Function] = &[
@@ -22,46 +22,46 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["fromjson"], &[], from_json),
     function(&["escape", "e"], &[], escape),
     function(&["urlencode"], &[], url_encode),
-    function(&["b64encode"], &[], |context, given| Ok(STANDARD.encode(&*context.text(given.subject())?).into())),
+    function(&["b64encode"], &[], |context, args| Ok(STANDARD.encode(&*context.text(args.subject())?).into())),
     function(&["b64decode"], &[], base64_decode),
     function(&["sha256"], &[], sha256),
 ];
 
-fn to_json(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (mut json, indent) = (Vec::new(), given.count(1)?.map(|width| " ".repeat(width.min(MAX_INDENT))));
+fn to_json(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (mut json, indent) = (Vec::new(), args.count(1)?.map(|width| " ".repeat(width.min(MAX_INDENT))));
     context.meter.write(&mut json, |out| match &indent {
-        Some(indent) => given
+        Some(indent) => args
             .subject()
             .serialize(&mut Serializer::with_formatter(out, PrettyFormatter::with_indent(indent.as_bytes()))),
-        None => serde_json::to_writer(out, given.subject()),
+        None => serde_json::to_writer(out, args.subject()),
     })?;
     Ok(into_string(json).into())
 }
 
-fn from_json(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    if given.subject().is_null() {
+fn from_json(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    if args.subject().is_null() {
         return Ok(Value::Null);
     }
-    let text = context.text(given.subject())?;
-    // Every value but the first follows one of these.
-    context.meter.values(text.bytes().filter(|byte| b",[{".contains(byte)).count())?;
+    let text = context.text(args.subject())?;
+    // Charge for the values before parsing. Every value but the first follows one of these characters.
+    context.meter.charge_values(text.bytes().filter(|byte| b",[{".contains(byte)).count())?;
     runnel_types::json::parse(text.as_bytes(), MAX_JSON_DEPTH).or_else(|fault| invalid(fault.message))
 }
 
-fn escape(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (mut out, text) = (String::new(), context.text(given.subject())?);
+fn escape(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (mut out, text) = (String::new(), context.text(args.subject())?);
     Escape::Html.push(&mut context.meter, &mut out, &text)?;
     Ok(out.into())
 }
 
-/// An object becomes a query string, without its null values.
-fn url_encode(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
+/// Percent-encodes the subject. An object becomes a query string, without its null values.
+fn url_encode(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let mut out = String::new();
-    let Value::Object(entries) = given.subject() else {
-        let text = context.text(given.subject())?;
+    let Value::Object(entries) = args.subject() else {
+        let text = context.text(args.subject())?;
         return Escape::UrlComponent.push(&mut context.meter, &mut out, &text).map(|()| out.into());
     };
-    context.meter.visits(entries.len())?;
+    context.meter.charge_visits(entries.len())?;
     for (key, value) in entries.iter().filter(|(_, value)| !value.is_null()) {
         let value = context.text(value)?;
         out.push_str(if out.is_empty() { "" } else { "&" });
@@ -72,14 +72,14 @@ fn url_encode(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> 
     Ok(out.into())
 }
 
-/// Reads both alphabets, with or without padding.
-fn base64_decode(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let text = context.text(given.subject())?.trim().trim_end_matches('=').replace('-', "+").replace('_', "/");
+/// Decodes both the standard and the URL-safe alphabet, with or without padding.
+fn base64_decode(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let text = context.text(args.subject())?.trim().trim_end_matches('=').replace('-', "+").replace('_', "/");
     let decoded = STANDARD_NO_PAD.decode(text).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     decoded.map_or_else(|| invalid("this is not the Base64 of any text"), |text| Ok(text.into()))
 }
 
-fn sha256(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    context.meter.values(2)?;
-    Ok(hex::encode(Sha256::digest(&*context.text(given.subject())?)).into())
+fn sha256(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    context.meter.charge_values(2)?;
+    Ok(hex::encode(Sha256::digest(&*context.text(args.subject())?)).into())
 }

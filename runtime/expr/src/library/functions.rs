@@ -1,4 +1,4 @@
-//! What is called by name alone.
+//! The functions, which unlike filters and tests take no subject.
 
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -20,17 +20,18 @@ fn range(context: &mut Context<'_>, arguments: Arguments<'_>) -> Result<Value> {
         return invalid("the step cannot be zero");
     }
     let count = ((stop - start + step - step.signum()) / step).max(0);
-    context.meter.values(usize::try_from(count).unwrap_or(usize::MAX))?;
+    context.meter.charge_values(usize::try_from(count).unwrap_or(usize::MAX))?;
     (0..count).map(|position| from_integer(Some(start + position * step))).collect()
 }
 
-/// Derived rather than drawn, so that a run recovered after a crash gets the same ids.
+/// Derives an id from the scope instead of drawing a random one, so a run that is recovered after a crash gets the same
+/// ids.
 fn uuid(context: &mut Context<'_>, _: Arguments<'_>) -> Result<Value> {
-    context.meter.values(4)?;
+    context.meter.charge_values(4)?;
     context.ids += 1;
     let mut bytes =
         Sha256::new().chain_update(context.scope.entropy()).chain_update(context.ids.to_le_bytes()).finalize();
-    // The version and variant bits of a random UUID.
+    // Set the version and variant bits to those of a random UUID.
     bytes[6] = bytes[6] & 0x0f | 0x40;
     bytes[8] = bytes[8] & 0x3f | 0x80;
     Ok([0..4, 4..6, 6..8, 8..10, 10..16].map(|group| hex::encode(&bytes[group])).join("-").into())

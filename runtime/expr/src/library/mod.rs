@@ -15,19 +15,19 @@ use runnel_types::{Code, Timestamp};
 use serde_json::Value;
 
 use super::Scope;
-use super::meter::{Meter, Problem, Result, invalid};
+use super::meter::{EvalError, Meter, Result, invalid};
 use super::operators::{NULL, as_integer, describe};
 use super::render::to_text;
 
-/// Filters that take another filter or change how a value is placed. The compiler handles them itself.
+/// Filters that take another filter or test, or that change how a value is escaped. The compiler handles them itself.
 const SPECIAL_FILTERS: [&str; 6] = ["safe", "map", "select", "reject", "selectattr", "rejectattr"];
 
-/// What a function may use besides its arguments.
+/// The state that a function may use besides its arguments.
 pub(super) struct Context<'a> {
     pub scope: &'a dyn Scope,
     pub now: Timestamp,
     pub meter: Meter,
-    /// How many ids `uuid()` has given.
+    /// The number of ids that `uuid()` has returned.
     ids: u64,
 }
 
@@ -41,7 +41,7 @@ impl<'a> Context<'a> {
     }
 }
 
-/// A call's arguments. The subject of a filter or test comes first, and one that was left out is null.
+/// The arguments of a call. The subject of a filter or test comes first, and an omitted argument is null.
 #[derive(Clone, Copy)]
 struct Arguments<'a>(&'a [&'a Value]);
 
@@ -67,40 +67,45 @@ impl<'a> Arguments<'a> {
     }
 }
 
-type Body = fn(&mut Context<'_>, Arguments<'_>) -> Result<Value>;
+type Implementation = fn(&mut Context<'_>, Arguments<'_>) -> Result<Value>;
 
+/// A built-in function, filter or test.
 #[derive(Debug)]
 pub(super) struct Function {
-    /// Its name, then its aliases.
+    /// The function's name, followed by its aliases.
     names: &'static [&'static str],
-    /// Those after the subject. A trailing `?` marks an optional one, and a lone `...` takes any number.
+    /// The parameters after the subject. A trailing `?` marks an optional one, and `...` alone accepts any number.
     pub parameters: &'static [&'static str],
-    body: Body,
+    implementation: Implementation,
 }
 
-const fn function(names: &'static [&'static str], parameters: &'static [&'static str], body: Body) -> Function {
-    Function { names, parameters, body }
+const fn function(
+    names: &'static [&'static str],
+    parameters: &'static [&'static str],
+    implementation: Implementation,
+) -> Function {
+    Function { names, parameters, implementation }
 }
 
 impl Function {
     pub fn call(&self, context: &mut Context<'_>, arguments: &[&Value]) -> Result<Value> {
-        context.meter.visits(1)?;
-        (self.body)(context, Arguments(arguments)).map_err(|problem| match problem {
-            Problem::Invalid(why) => Problem::Invalid(format!("`{}`: {why}", self.names[0])),
-            Problem::Exhausted => Problem::Exhausted,
+        context.meter.charge_visits(1)?;
+        (self.implementation)(context, Arguments(arguments)).map_err(|error| match error {
+            EvalError::Invalid(why) => EvalError::Invalid(format!("`{}`: {why}", self.names[0])),
+            EvalError::Exhausted => EvalError::Exhausted,
         })
     }
 }
 
 /// The three namespaces of things that can be called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum Namespace {
     Function,
     Filter,
     Test,
 }
 
-impl Kind {
+impl Namespace {
     pub fn find(self, name: &str) -> Option<&'static Function> {
         self.functions().find(|function| function.names.contains(&name))
     }
@@ -140,7 +145,7 @@ impl Kind {
     }
 }
 
-/// The items of a list. Null has none.
+/// Returns the items of a list. Null counts as an empty list.
 pub(super) fn items_of(value: &Value) -> Result<&[Value]> {
     match value {
         Value::Array(items) => Ok(items),

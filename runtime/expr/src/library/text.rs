@@ -1,4 +1,4 @@
-//! Filters on text. Any other subject is first written as text.
+//! Filters on text. A subject of another type is first converted to text.
 
 use serde_json::Value;
 
@@ -7,11 +7,11 @@ use crate::meter::{Result, invalid};
 use crate::operators::is_truthy;
 
 pub(super) const FILTERS: &[Function] = &[
-    function(&["string"], &[], |context, given| convert(context, given, str::to_owned)),
-    function(&["upper"], &[], |context, given| convert(context, given, str::to_uppercase)),
-    function(&["lower"], &[], |context, given| convert(context, given, str::to_lowercase)),
-    function(&["capitalize"], &[], |context, given| convert(context, given, capitalize)),
-    function(&["title"], &[], |context, given| convert(context, given, title)),
+    function(&["string"], &[], |context, args| convert(context, args, str::to_owned)),
+    function(&["upper"], &[], |context, args| convert(context, args, str::to_uppercase)),
+    function(&["lower"], &[], |context, args| convert(context, args, str::to_lowercase)),
+    function(&["capitalize"], &[], |context, args| convert(context, args, capitalize)),
+    function(&["title"], &[], |context, args| convert(context, args, title)),
     function(&["trim", "strip"], &["chars?"], trim),
     function(&["replace"], &["old", "new", "count?"], replace),
     function(&["split"], &["separator?", "limit?"], split),
@@ -23,10 +23,11 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["format"], &["..."], format),
 ];
 
-/// For changes that keep text near its length. Going by characters is slow, so it is charged as more than a copy.
-fn convert(context: &mut Context<'_>, given: Arguments<'_>, change: fn(&str) -> String) -> Result<Value> {
-    let text = context.text(given.subject())?;
-    context.meter.bytes(text.len() * 2)?;
+/// Applies a conversion that keeps the text near its length. Working character by character is slow, so it is charged
+/// as more than a copy.
+fn convert(context: &mut Context<'_>, args: Arguments<'_>, change: fn(&str) -> String) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    context.meter.charge_bytes(text.len() * 2)?;
     Ok(change(&text).into())
 }
 
@@ -39,24 +40,24 @@ fn title(text: &str) -> String {
     text.split_inclusive(|c: char| c.is_whitespace() || "-([{<".contains(c)).map(capitalize).collect()
 }
 
-fn trim(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (text, chars) = (context.text(given.subject())?, context.text(given.get(1))?);
-    context.meter.bytes(text.len().saturating_mul(chars.len()))?;
-    Ok(if given.get(1).is_null() { text.trim() } else { text.trim_matches(|c| chars.contains(c)) }.into())
+fn trim(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, chars) = (context.text(args.subject())?, context.text(args.get(1))?);
+    context.meter.charge_bytes(text.len().saturating_mul(chars.len()))?;
+    Ok(if args.get(1).is_null() { text.trim() } else { text.trim_matches(|c| chars.contains(c)) }.into())
 }
 
-fn replace(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (text, old, new) = (context.text(given.subject())?, context.text(given.get(1))?, context.text(given.get(2))?);
-    let count = text.matches(&*old).take(given.count(3)?.unwrap_or(usize::MAX)).count();
-    context.meter.visits(count)?;
-    context.meter.bytes(count.saturating_mul(new.len()))?;
+fn replace(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, old, new) = (context.text(args.subject())?, context.text(args.get(1))?, context.text(args.get(2))?);
+    let count = text.matches(&*old).take(args.count(3)?.unwrap_or(usize::MAX)).count();
+    context.meter.charge_visits(count)?;
+    context.meter.charge_bytes(count.saturating_mul(new.len()))?;
     Ok(text.replacen(&*old, &new, count).into())
 }
 
-fn split(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (text, separator) = (context.text(given.subject())?, context.text(given.get(1))?);
-    let pieces = given.count(2)?.map_or(usize::MAX, |limit| limit.saturating_add(1));
-    if !separator.is_empty() && !given.subject().is_null() {
+fn split(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, separator) = (context.text(args.subject())?, context.text(args.get(1))?);
+    let pieces = args.count(2)?.map_or(usize::MAX, |limit| limit.saturating_add(1));
+    if !separator.is_empty() && !args.subject().is_null() {
         return text.splitn(pieces, &*separator).map(|piece| context.meter.text(piece)).collect();
     }
     let (mut words, mut rest) = (Vec::new(), text.trim_start());
@@ -68,26 +69,26 @@ fn split(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
     Ok(words.into())
 }
 
-fn lines(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    context.text(given.subject())?.lines().map(|line| context.meter.text(line)).collect()
+fn lines(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    context.text(args.subject())?.lines().map(|line| context.meter.text(line)).collect()
 }
 
-fn truncate(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (text, length) = (context.text(given.subject())?, given.count(1)?.unwrap_or(255));
+fn truncate(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, length) = (context.text(args.subject())?, args.count(1)?.unwrap_or(255));
     if text.chars().nth(length).is_none() {
         return Ok(text.into());
     }
-    let end = if given.get(2).is_null() { "...".into() } else { context.text(given.get(2))? };
+    let end = if args.get(2).is_null() { "...".into() } else { context.text(args.get(2))? };
     let kept = text.chars().take(length.saturating_sub(end.chars().count()));
     Ok(kept.chain(end.chars()).take(length).collect::<String>().into())
 }
 
-fn indent(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let (text, width) = (context.text(given.subject())?, given.count(1)?.unwrap_or(4));
+fn indent(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, width) = (context.text(args.subject())?, args.count(1)?.unwrap_or(4));
     let mut out = String::new();
     for (number, line) in text.split_inclusive('\n').enumerate() {
-        if (number > 0 || is_truthy(given.get(2))) && !line.trim().is_empty() {
-            context.meter.bytes(width)?;
+        if (number > 0 || is_truthy(args.get(2))) && !line.trim().is_empty() {
+            context.meter.charge_bytes(width)?;
             out.extend(std::iter::repeat_n(' ', width));
         }
         out.push_str(line);
@@ -95,17 +96,17 @@ fn indent(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
     Ok(out.into())
 }
 
-pub(super) fn starts_with(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    Ok(context.text(given.subject())?.starts_with(&*context.text(given.get(1))?).into())
+pub(super) fn starts_with(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    Ok(context.text(args.subject())?.starts_with(&*context.text(args.get(1))?).into())
 }
 
-pub(super) fn ends_with(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    Ok(context.text(given.subject())?.ends_with(&*context.text(given.get(1))?).into())
+pub(super) fn ends_with(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    Ok(context.text(args.subject())?.ends_with(&*context.text(args.get(1))?).into())
 }
 
-/// printf's `%s`, `%d`, `%x` and `%f`, with the flags `-` and `0`, a width and a precision.
-fn format(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let pattern = context.text(given.subject())?;
+/// Formats like printf. It supports `%s`, `%d`, `%x` and `%f`, the flags `-` and `0`, a width and a precision.
+fn format(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let pattern = context.text(args.subject())?;
     let (mut out, mut rest, mut used) = (String::new(), &*pattern, 0);
     while let Some((literal, after)) = rest.split_once('%') {
         out.push_str(literal);
@@ -119,13 +120,13 @@ fn format(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
             continue;
         }
         used += 1;
-        if used >= given.0.len() {
+        if used >= args.0.len() {
             return invalid("the pattern has more places than there are values");
         }
         let (width, precision) = modifiers.split_once('.').map_or((modifiers, None), |(w, p)| (w, Some(p)));
-        let text = format_one(context, given, used, conversion, precision.map(size).transpose()?)?;
+        let text = format_one(context, args, used, conversion, precision.map(size).transpose()?)?;
         let padding = size(width.trim_start_matches('-'))?.saturating_sub(text.chars().count());
-        context.meter.bytes(padding + text.len())?;
+        context.meter.charge_bytes(padding + text.len())?;
         let (sign, digits) = text.split_at(usize::from(text.starts_with('-')));
         match width.chars().next() {
             Some('-') => out.extend([text.as_str(), &" ".repeat(padding)]),
@@ -146,13 +147,13 @@ fn size(digits: &str) -> Result<usize> {
 
 fn format_one(
     context: &mut Context<'_>,
-    given: Arguments<'_>,
+    args: Arguments<'_>,
     position: usize,
     conversion: Option<char>,
     precision: Option<usize>,
 ) -> Result<String> {
-    context.meter.values(1)?;
-    let value = given.get(position);
+    context.meter.charge_values(1)?;
+    let value = args.get(position);
     if conversion == Some('s') {
         return Ok(context.text(value)?.chars().take(precision.unwrap_or(usize::MAX)).collect());
     }

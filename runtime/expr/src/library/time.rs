@@ -7,7 +7,7 @@ use runnel_types::{excerpt, parse_duration, parse_zone};
 use serde_json::Value;
 
 use super::{Arguments, Context, Function, expected, function};
-use crate::meter::{Problem, Result, invalid};
+use crate::meter::{EvalError, Result, invalid};
 
 pub(super) const FILTERS: &[Function] = &[
     function(&["date"], &["format?", "timezone?"], date),
@@ -15,38 +15,38 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["duration"], &[], duration),
 ];
 
-fn date(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let zone = zone(context, given.get(2))?;
-    let Some(time) = read(context, given.subject(), &zone)? else { return Ok(Value::Null) };
-    match (given.get(1), given.get(2)) {
+fn date(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let zone = zone(context, args.get(2))?;
+    let Some(time) = read_time(context, args.subject(), &zone)? else { return Ok(Value::Null) };
+    match (args.get(1), args.get(2)) {
         (Value::Null, Value::Null) => Ok(time.to_string().into()),
         (Value::Null, _) => Ok(time.display_with_offset(zone.to_offset(time)).to_string().into()),
         (format, _) => {
             let format = context.text(format)?;
-            // A directive of five bytes can ask for a width of 255.
-            context.meter.values(format.len())?;
-            jiff::fmt::strtime::format(&*format, &time.to_zoned_datetime(zone)).map(Value::from).map_err(explain)
+            // Charge for the worst case, in which a directive of five bytes asks for a width of 255.
+            context.meter.charge_values(format.len())?;
+            jiff::fmt::strtime::format(&*format, &time.to_zoned_datetime(zone)).map(Value::from).map_err(to_eval_error)
         }
     }
 }
 
-fn timestamp(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let zone = zone(context, given.get(1))?;
-    Ok(read(context, given.subject(), &zone)?.map(Timestamp::as_millisecond).into())
+fn timestamp(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let zone = zone(context, args.get(1))?;
+    Ok(read_time(context, args.subject(), &zone)?.map(Timestamp::as_millisecond).into())
 }
 
-fn duration(context: &mut Context<'_>, given: Arguments<'_>) -> Result<Value> {
-    let duration = parse_duration(&context.text(given.subject())?).map_err(explain)?;
+fn duration(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let duration = parse_duration(&context.text(args.subject())?).map_err(to_eval_error)?;
     Ok((duration.as_millis() as u64).into())
 }
 
 fn zone(context: &mut Context<'_>, name: &Value) -> Result<TimeZone> {
-    context.meter.values(4)?;
-    if name.is_null() { Ok(TimeZone::UTC) } else { parse_zone(&context.text(name)?).map_err(explain) }
+    context.meter.charge_values(4)?;
+    if name.is_null() { Ok(TimeZone::UTC) } else { parse_zone(&context.text(name)?).map_err(to_eval_error) }
 }
 
-/// Text without an offset is a time in `zone`.
-fn read(context: &mut Context<'_>, value: &Value, zone: &TimeZone) -> Result<Option<Timestamp>> {
+/// Reads a time from milliseconds or from text. Text without an offset is a local time in `zone`.
+fn read_time(context: &mut Context<'_>, value: &Value, zone: &TimeZone) -> Result<Option<Timestamp>> {
     match value {
         Value::Null => Ok(None),
         Value::Number(number) => {
@@ -65,6 +65,6 @@ fn read(context: &mut Context<'_>, value: &Value, zone: &TimeZone) -> Result<Opt
     }
 }
 
-fn explain(error: impl std::fmt::Display) -> Problem {
-    Problem::Invalid(error.to_string())
+fn to_eval_error(error: impl std::fmt::Display) -> EvalError {
+    EvalError::Invalid(error.to_string())
 }

@@ -8,58 +8,65 @@ use serde_json::Value;
 
 use super::{Lowering, literal_text};
 use crate::UseKind;
-use crate::library::{Function, Kind};
-use crate::tree::{Each, Expr, Keep};
+use crate::library::{Function, Namespace};
+use crate::tree::{Each, Expr, ShortCircuit};
 
 /// Filters after which the host would no longer recognise a secret's placeholder.
-const GARBLING: [&str; 4] = ["b64encode", "sha256", "upper", "lower"];
+const SECRET_ALTERING_FILTERS: [&str; 4] = ["b64encode", "sha256", "upper", "lower"];
 
-type Place = Range<usize>;
+type SourceRange = Range<usize>;
 
 impl Lowering<'_> {
     pub(super) fn call(&mut self, call: &ast::Call<'_>) -> Expr {
         match &call.expr {
             ast::Expr::Var(var) if var.id == "resume_url" => self.resume_url(self.range(var.span()), &call.args),
-            ast::Expr::Var(var) => self.apply(Kind::Function, var.id, self.range(var.span()), None, &call.args),
+            ast::Expr::Var(var) => self.apply(Namespace::Function, var.id, self.range(var.span()), None, &call.args),
             // `text.upper()` is `text | upper`. Without the brackets, `upper` is a field like any other.
             ast::Expr::GetAttr(method) => {
                 let end = self.range(method.span()).end;
                 let subject = self.lower(&method.expr);
                 self.filter(method.name, end.saturating_sub(method.name.len())..end, subject, &call.args)
             }
-            _ => self.misuse(self.whole.clone(), "only a function can be called".to_owned()),
+            _ => self.invalid_call(self.whole.clone(), "only a function can be called".to_owned()),
         }
     }
 
     pub(super) fn test(&mut self, test: &ast::Spanned<ast::Test<'_>>) -> Expr {
         let subject = self.lower(&test.expr);
-        self.apply(Kind::Test, test.name, self.starting(test.span(), test.name), Some(subject), &test.args)
+        self.apply(Namespace::Test, test.name, self.name_range(test.span(), test.name), Some(subject), &test.args)
     }
 
-    pub(super) fn filter(&mut self, name: &str, place: Place, subject: Expr, arguments: &[CallArg<'_>]) -> Expr {
-        if GARBLING.contains(&name) && holds_secret(&subject) {
+    pub(super) fn filter(&mut self, name: &str, range: SourceRange, subject: Expr, arguments: &[CallArg<'_>]) -> Expr {
+        if SECRET_ALTERING_FILTERS.contains(&name) && contains_secret(&subject) {
             let message = format!("`{name}` would change the placeholder of a secret, not its value");
             let help = "use the secret as it is; for Basic authentication give the `http` node `auth`".to_owned();
-            return self.findings.mistake(Code::INVALID_EXPRESSION, place, message, Some(help));
+            return self.findings.error(Code::INVALID_EXPRESSION, range, message, Some(help));
         }
         match name {
             "safe" => {
-                self.bind(name, &place, &[], arguments);
+                self.bind(name, &range, &[], arguments);
                 Expr::Safe(Box::new(subject))
             }
-            "default" | "d" => self.default(place, subject, arguments),
-            "map" => self.map(place, subject, arguments),
-            "select" | "reject" | "selectattr" | "rejectattr" => self.select(name, place, subject, arguments),
-            // What these give is escaped already, and must not be escaped twice.
+            "default" | "d" => self.default(range, subject, arguments),
+            "map" => self.map(range, subject, arguments),
+            "select" | "reject" | "selectattr" | "rejectattr" => self.select(name, range, subject, arguments),
+            // The result of these filters is already escaped, and must not be escaped twice.
             "escape" | "e" | "urlencode" => {
-                Expr::Safe(Box::new(self.apply(Kind::Filter, name, place, Some(subject), arguments)))
+                Expr::Safe(Box::new(self.apply(Namespace::Filter, name, range, Some(subject), arguments)))
             }
-            _ => self.apply(Kind::Filter, name, place, Some(subject), arguments),
+            _ => self.apply(Namespace::Filter, name, range, Some(subject), arguments),
         }
     }
 
-    fn apply(&mut self, kind: Kind, name: &str, place: Place, subject: Option<Expr>, given: &[CallArg<'_>]) -> Expr {
-        match self.resolve(kind, name, &place, given) {
+    fn apply(
+        &mut self,
+        namespace: Namespace,
+        name: &str,
+        range: SourceRange,
+        subject: Option<Expr>,
+        args: &[CallArg<'_>],
+    ) -> Expr {
+        match self.resolve(namespace, name, &range, args) {
             Some((function, arguments)) => Expr::Call(function, subject.into_iter().chain(arguments).collect()),
             None => Expr::Constant(Value::Null),
         }
@@ -67,37 +74,37 @@ impl Lowering<'_> {
 
     fn resolve(
         &mut self,
-        kind: Kind,
+        namespace: Namespace,
         name: &str,
-        place: &Place,
-        given: &[CallArg<'_>],
+        range: &SourceRange,
+        args: &[CallArg<'_>],
     ) -> Option<(&'static Function, Vec<Expr>)> {
-        let Some(function) = kind.find(name) else {
-            let message = format!("unknown {} `{name}`", kind.noun());
-            let help = match kind {
-                Kind::Function if Kind::Filter.names().any(|filter| filter == name) => {
+        let Some(function) = namespace.find(name) else {
+            let message = format!("unknown {} `{name}`", namespace.noun());
+            let help = match namespace {
+                Namespace::Function if Namespace::Filter.names().any(|filter| filter == name) => {
                     Some(format!("`{name}` is a filter: write `value | {name}`"))
                 }
-                _ => hint(name, kind.names()),
+                _ => hint(name, namespace.names()),
             };
-            self.findings.mistake(kind.unknown_code(), place.clone(), message, help);
-            // The arguments may hold mistakes of their own.
-            for argument in given {
+            self.findings.error(namespace.unknown_code(), range.clone(), message, help);
+            // The arguments may contain errors of their own.
+            for argument in args {
                 self.lower(value_of(argument));
             }
             return None;
         };
-        Some((function, self.bind(name, place, function.parameters, given)))
+        Some((function, self.bind(name, range, function.parameters, args)))
     }
 
     /// Puts arguments in the order of the parameters, with null for those left out.
-    fn bind(&mut self, name: &str, place: &Place, parameters: &[&str], given: &[CallArg<'_>]) -> Vec<Expr> {
+    fn bind(&mut self, name: &str, range: &SourceRange, parameters: &[&str], args: &[CallArg<'_>]) -> Vec<Expr> {
         let names: Vec<&str> = parameters.iter().map(|parameter| parameter.trim_end_matches('?')).collect();
-        let takes_any = parameters == ["..."];
+        let is_variadic = parameters == ["..."];
         let mut bound: Vec<Option<Expr>> = Vec::new();
-        bound.resize_with(if takes_any { given.len() } else { names.len() }, || None);
+        bound.resize_with(if is_variadic { args.len() } else { names.len() }, || None);
         let mut fits = true;
-        for (position, argument) in given.iter().enumerate() {
+        for (position, argument) in args.iter().enumerate() {
             let value = self.lower(value_of(argument));
             let position = match argument {
                 CallArg::Pos(_) => Some(position),
@@ -105,86 +112,98 @@ impl Lowering<'_> {
                 CallArg::PosSplat(_) | CallArg::KwargSplat(_) => None,
             };
             match position.and_then(|position| bound.get_mut(position)) {
-                Some(slot @ None) => *slot = Some(value),
+                Some(unbound @ None) => *unbound = Some(value),
                 _ => fits = false,
             }
         }
-        if !fits || parameters.iter().zip(&bound).any(|(parameter, slot)| slot.is_none() && !parameter.ends_with('?')) {
+        if !fits
+            || parameters
+                .iter()
+                .zip(&bound)
+                .any(|(parameter, argument)| argument.is_none() && !parameter.ends_with('?'))
+        {
             let help = format!("it is called as `{name}({})`", parameters.join(", "));
-            self.findings.mistake(
+            self.findings.error(
                 Code::INVALID_EXPRESSION,
-                place.clone(),
+                range.clone(),
                 format!("wrong arguments for `{name}`"),
                 Some(help),
             );
         }
-        bound.into_iter().map(|slot| slot.unwrap_or(Expr::Constant(Value::Null))).collect()
+        bound.into_iter().map(|argument| argument.unwrap_or(Expr::Constant(Value::Null))).collect()
     }
 
-    fn default(&mut self, place: Place, subject: Expr, given: &[CallArg<'_>]) -> Expr {
-        let mut arguments = self.bind("default", &place, &["value?", "boolean?"], given).into_iter();
-        let fallback = arguments.next().filter(|_| !given.is_empty()).unwrap_or(Expr::Constant("".into()));
+    fn default(&mut self, range: SourceRange, subject: Expr, args: &[CallArg<'_>]) -> Expr {
+        let mut arguments = self.bind("default", &range, &["value?", "boolean?"], args).into_iter();
+        let fallback = arguments.next().filter(|_| !args.is_empty()).unwrap_or(Expr::Constant("".into()));
         let keep = match arguments.next() {
-            Some(Expr::Constant(Value::Bool(true))) => Keep::Truthy,
-            Some(Expr::Constant(Value::Bool(false) | Value::Null)) => Keep::Present,
-            _ => return self.misuse(place, "the second argument of `default` must be `true` or `false`".to_owned()),
+            Some(Expr::Constant(Value::Bool(true))) => ShortCircuit::Truthy,
+            Some(Expr::Constant(Value::Bool(false) | Value::Null)) => ShortCircuit::Present,
+            _ => {
+                return self
+                    .invalid_call(range, "the second argument of `default` must be `true` or `false`".to_owned());
+            }
         };
         Expr::Fallback(keep, Box::new([subject, fallback]))
     }
 
-    fn map(&mut self, place: Place, list: Expr, given: &[CallArg<'_>]) -> Expr {
-        if let [CallArg::Pos(_), ..] = given {
-            return self.each(Kind::Filter, place, list, Expr::Constant(Value::Null), given, None);
+    fn map(&mut self, range: SourceRange, list: Expr, args: &[CallArg<'_>]) -> Expr {
+        if let [CallArg::Pos(_), ..] = args {
+            return self.each(Namespace::Filter, range, list, Expr::Constant(Value::Null), args, None);
         }
-        let mut arguments = self.bind("map", &place, &["attribute", "default?"], given);
+        let mut arguments = self.bind("map", &range, &["attribute", "default?"], args);
         let attribute = arguments.remove(0);
-        let function = Kind::Filter.find("default");
+        let function = Namespace::Filter.find("default");
         Expr::Each(Box::new(Each { list, attribute, function, arguments, keep: None }))
     }
 
-    fn select(&mut self, name: &str, place: Place, list: Expr, given: &[CallArg<'_>]) -> Expr {
-        let (attribute, given) = match given {
-            _ if !name.ends_with("attr") => (Expr::Constant(Value::Null), given),
+    fn select(&mut self, name: &str, range: SourceRange, list: Expr, args: &[CallArg<'_>]) -> Expr {
+        let (attribute, args) = match args {
+            _ if !name.ends_with("attr") => (Expr::Constant(Value::Null), args),
             [CallArg::Pos(attribute), rest @ ..] => (self.lower(attribute), rest),
-            _ => return self.misuse(place, format!("`{name}` needs the name of a field")),
+            _ => return self.invalid_call(range, format!("`{name}` needs the name of a field")),
         };
-        self.each(Kind::Test, place, list, attribute, given, Some(name.starts_with("select")))
+        self.each(Namespace::Test, range, list, attribute, args, Some(name.starts_with("select")))
     }
 
+    /// Compiles a filter or test that is applied to each item of a list. The first of `args` is its name.
     fn each(
         &mut self,
-        kind: Kind,
-        place: Place,
+        namespace: Namespace,
+        range: SourceRange,
         list: Expr,
         attribute: Expr,
-        given: &[CallArg<'_>],
+        args: &[CallArg<'_>],
         keep: Option<bool>,
     ) -> Expr {
         let mut each = Each { list, attribute, function: None, arguments: Vec::new(), keep };
-        if let Some((first, rest)) = given.split_first() {
-            // A name that came with the data would let the data choose what is run.
+        if let Some((first, rest)) = args.split_first() {
+            // The name must be a literal. A computed name would let data choose which function runs.
             let Some(name) = literal_text(value_of(first)) else {
-                return self.misuse(place, format!("the name of the {} must be written out in quotes", kind.noun()));
+                return self.invalid_call(
+                    range,
+                    format!("the name of the {} must be written out in quotes", namespace.noun()),
+                );
             };
-            if let Some((function, arguments)) = self.resolve(kind, name, &place, rest) {
+            if let Some((function, arguments)) = self.resolve(namespace, name, &range, rest) {
                 (each.function, each.arguments) = (Some(function), arguments);
             }
         }
         Expr::Each(Box::new(each))
     }
 
-    fn resume_url(&mut self, place: Place, given: &[CallArg<'_>]) -> Expr {
-        if let [CallArg::Pos(argument)] = given
+    fn resume_url(&mut self, range: SourceRange, args: &[CallArg<'_>]) -> Expr {
+        if let [CallArg::Pos(argument)] = args
             && let Some(node) = literal_text(argument)
         {
-            self.note(UseKind::ResumeUrl, node, self.range(argument.span()));
+            self.record_use(UseKind::ResumeUrl, node, self.range(argument.span()));
             return Expr::ResumeUrl(node.into());
         }
-        self.misuse(place, "`resume_url` takes a node's id in quotes, as in `resume_url('answer')`".to_owned())
+        self.invalid_call(range, "`resume_url` takes a node's id in quotes, as in `resume_url('answer')`".to_owned())
     }
 
-    fn misuse(&mut self, place: Place, message: String) -> Expr {
-        self.findings.mistake(Code::INVALID_EXPRESSION, place, message, None)
+    fn invalid_call(&mut self, range: SourceRange, message: String) -> Expr {
+        self.findings.error(Code::INVALID_EXPRESSION, range, message, None)
     }
 }
 
@@ -194,10 +213,10 @@ fn value_of<'a, 'source>(argument: &'a CallArg<'source>) -> &'a ast::Expr<'sourc
     value
 }
 
-fn holds_secret(tree: &Expr) -> bool {
+fn contains_secret(tree: &Expr) -> bool {
     match tree {
         Expr::Secret(_) => true,
-        Expr::Binary(_, sides) => sides.iter().any(holds_secret),
+        Expr::Binary(_, sides) => sides.iter().any(contains_secret),
         _ => false,
     }
 }

@@ -1,4 +1,4 @@
-//! Turns minijinja's syntax tree into ours, noting every mistake and every name used on the way.
+//! Lowers minijinja's syntax tree to this crate's tree, and records every error and every name used on the way.
 
 mod calls;
 
@@ -8,39 +8,40 @@ use minijinja::machinery::{self, Span, ast};
 use runnel_types::{Code, excerpt};
 use serde_json::{Number, Value};
 
-use super::tree::{Comparison, Expr, Keep, Operator};
+use super::tree::{Comparison, Expr, Operator, ShortCircuit};
 use super::{Findings, Use, UseKind, library, split};
 
 /// Logic longer than this belongs in a `js` node.
 const MAX_BYTES: usize = 16 << 10;
 
-// The parser and the evaluator recurse. These three keep both well within a stack of 2 MiB.
+// The parser and the evaluator are recursive. These three limits keep both well within a stack of 2 MiB.
 const MAX_TOKENS: usize = 1000;
 const MAX_BRACKET_DEPTH: usize = 24;
 const MAX_TREE_DEPTH: usize = 100;
 
 /// Compiles one expression without braces, which starts at byte `offset` of the text that holds it.
-pub(super) fn hole(source: &str, offset: usize, findings: &mut Findings) -> Expr {
+pub(super) fn expression(source: &str, offset: usize, findings: &mut Findings) -> Expr {
     let offset = offset + source.len() - source.trim_start().len();
     let source = source.trim();
     let whole = offset..offset + source.len();
-    if let Err((code, message)) = check_outline(source) {
-        return findings.mistake(code, whole, message, None);
+    if let Err((code, message)) = check_before_parsing(source) {
+        return findings.error(code, whole, message, None);
     }
     match machinery::parse_expr(source) {
         Ok(tree) => {
             let tree = Lowering { findings, offset, whole, depth: 0 }.lower(&tree);
-            Expr::Hole(excerpt(source).into(), Box::new(tree))
+            Expr::WithSource(excerpt(source).into(), Box::new(tree))
         }
         Err(error) => {
             let message = format!("cannot read `{}`: {}", excerpt(source), error.detail().unwrap_or("syntax error"));
-            findings.mistake(Code::INVALID_EXPRESSION, whole, message, foreign_syntax(source))
+            findings.error(Code::INVALID_EXPRESSION, whole, message, javascript_hint(source))
         }
     }
 }
 
-/// Refuses what the parser should not be shown.
-fn check_outline(source: &str) -> Result<(), (Code, String)> {
+/// Rejects an expression that is empty, too long, too deeply nested or closes a bracket that is not open. This runs
+/// before the parser, whose recursion such input could overflow.
+fn check_before_parsing(source: &str) -> Result<(), (Code, String)> {
     let too_complex = |why: String| Err((Code::EXPRESSION_TOO_COMPLEX, format!("{why}; split it over several nodes")));
     if source.is_empty() {
         return Err((Code::INVALID_EXPRESSION, "the expression is empty".to_owned()));
@@ -70,16 +71,20 @@ fn check_outline(source: &str) -> Result<(), (Code, String)> {
     Ok(())
 }
 
-/// Help for those who come from JavaScript.
-fn foreign_syntax(source: &str) -> Option<String> {
-    let habits = [("&&", "and"), ("||", "or"), ("===", "=="), ("!==", "!="), ("??", "| default(...)"), ("?.", ".")];
-    let (foreign, native) = habits.into_iter().find(|(foreign, _)| source.contains(foreign))?;
+/// Suggests the equivalent of a JavaScript operator that appears in `source`.
+fn javascript_hint(source: &str) -> Option<String> {
+    let equivalents =
+        [("&&", "and"), ("||", "or"), ("===", "=="), ("!==", "!="), ("??", "| default(...)"), ("?.", ".")];
+    let (foreign, native) = equivalents.into_iter().find(|(foreign, _)| source.contains(foreign))?;
     Some(format!("write `{native}` for `{foreign}`"))
 }
 
+/// The state of lowering one expression.
 struct Lowering<'a> {
     findings: &'a mut Findings,
+    /// The byte offset of the expression in the text that contains it.
     offset: usize,
+    /// The range of the whole expression, for errors that have no narrower range.
     whole: Range<usize>,
     depth: usize,
 }
@@ -89,7 +94,7 @@ impl Lowering<'_> {
         if self.depth == MAX_TREE_DEPTH {
             let message =
                 format!("the expression chains more than {MAX_TREE_DEPTH} operations; split it over several nodes");
-            return self.findings.mistake(Code::EXPRESSION_TOO_COMPLEX, self.whole.clone(), message, None);
+            return self.findings.error(Code::EXPRESSION_TOO_COMPLEX, self.whole.clone(), message, None);
         }
         self.depth += 1;
         let lowered = self.lower_within_depth(tree);
@@ -131,7 +136,7 @@ impl Lowering<'_> {
             }
             ast::Expr::Filter(filter) => {
                 let subject = self.optional(filter.expr.as_ref());
-                self.filter(filter.name, self.starting(filter.span(), filter.name), subject, &filter.args)
+                self.filter(filter.name, self.name_range(filter.span(), filter.name), subject, &filter.args)
             }
             ast::Expr::Test(test) => self.test(test),
             ast::Expr::Call(call) => self.call(call),
@@ -157,10 +162,10 @@ impl Lowering<'_> {
             "null" => Expr::Constant(Value::Null),
             "secrets" => {
                 let message = "a secret must be named in the file, as in `secrets.API_KEY`".to_owned();
-                self.findings.mistake(Code::INVALID_EXPRESSION, self.range(span), message, None)
+                self.findings.error(Code::INVALID_EXPRESSION, self.range(span), message, None)
             }
             _ => {
-                self.note(UseKind::Name, name, self.range(span));
+                self.record_use(UseKind::Name, name, self.range(span));
                 Expr::Name(name.into())
             }
         }
@@ -170,10 +175,10 @@ impl Lowering<'_> {
         if let ast::Expr::Var(var) = of {
             let range = self.range(var.span()).start..self.range(span).end;
             match var.id {
-                "vars" => self.note(UseKind::Variable, field, range),
-                "env" => self.note(UseKind::Env, field, range),
+                "vars" => self.record_use(UseKind::Variable, field, range),
+                "env" => self.record_use(UseKind::Env, field, range),
                 "secrets" => {
-                    self.note(UseKind::Secret, field, range);
+                    self.record_use(UseKind::Secret, field, range);
                     return Expr::Secret(field.into());
                 }
                 _ => {}
@@ -192,7 +197,7 @@ impl Lowering<'_> {
             _ => return Expr::Constant(value.as_str().into()),
         };
         number.map(|number| Expr::Constant(number.into())).unwrap_or_else(|| {
-            self.findings.mistake(
+            self.findings.error(
                 Code::INVALID_EXPRESSION,
                 self.range(span),
                 "this number does not fit in 64 bits".into(),
@@ -205,8 +210,8 @@ impl Lowering<'_> {
         use ast::BinOpKind as Kind;
         let sides = self.pair(&binary.left, &binary.right);
         let comparison = match binary.op {
-            Kind::ScAnd => return Expr::Fallback(Keep::Falsy, sides),
-            Kind::ScOr => return Expr::Fallback(Keep::Truthy, sides),
+            Kind::ScAnd => return Expr::Fallback(ShortCircuit::Falsy, sides),
+            Kind::ScOr => return Expr::Fallback(ShortCircuit::Truthy, sides),
             Kind::Add => return Expr::Binary(Operator::Add, sides),
             Kind::Sub => return Expr::Binary(Operator::Subtract, sides),
             Kind::Mul => return Expr::Binary(Operator::Multiply, sides),
@@ -227,7 +232,7 @@ impl Lowering<'_> {
         Expr::Compare(Box::new(left), vec![(comparison, right)])
     }
 
-    fn note(&mut self, kind: UseKind, name: &str, range: Range<usize>) {
+    fn record_use(&mut self, kind: UseKind, name: &str, range: Range<usize>) {
         self.findings.uses.push(Use { kind, name: name.to_owned(), range });
     }
 
@@ -235,8 +240,8 @@ impl Lowering<'_> {
         self.offset + span.start_offset as usize..self.offset + span.end_offset as usize
     }
 
-    /// The range of `name`, with which `span` starts.
-    fn starting(&self, span: Span, name: &str) -> Range<usize> {
+    /// Returns the range of `name`, which is the first thing in `span`.
+    fn name_range(&self, span: Span, name: &str) -> Range<usize> {
         let start = self.range(span).start;
         start..start + name.len()
     }

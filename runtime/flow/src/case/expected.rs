@@ -1,6 +1,6 @@
 //! Compares what happened with what a test expects.
 //!
-//! An object need only have the keys that are written. A list must have exactly the items that are.
+//! An actual object may have more keys than the expected one. An actual list must have exactly the expected items.
 
 use runnel_types::{Code, did_you_mean};
 use serde_json::Value;
@@ -9,14 +9,14 @@ use super::{Located, Location};
 use crate::Diagnostic;
 use crate::document::{Content, Item, Report};
 
-/// Text that has this in it, or a list that has such an item.
+/// The matcher for text that contains a substring, or for a list that has a matching item.
 const CONTAINS: &str = "$contains";
-/// Whether there is a value other than null.
+/// The matcher for whether a value is present and not null.
 const EXISTS: &str = "$exists";
 
-/// Enough of a value to see what is wrong with it.
+/// The most characters of a value that a message shows.
 const MAX_SHOWN_CHARS: usize = 400;
-/// A long list that is off by one would otherwise fill the screen.
+/// The most differences to report. A long list that is shifted by one item would otherwise fill the screen.
 const MAX_DIFFERENCES: usize = 10;
 
 /// What a test expects.
@@ -30,12 +30,12 @@ pub struct Expected {
 type Difference<'a> = (&'a Item, String, &'a Value);
 
 impl Expected {
-    /// It as it is written.
+    /// Returns the expectation as it is written in the file.
     pub fn to_json(&self) -> Value {
         self.item.to_json()
     }
 
-    /// The keys under `key`, such as the names of the tables that it speaks of.
+    /// Returns the keys of the map under `key`, such as the names of the expected tables.
     pub fn names_under(&self, key: &str) -> Vec<Located<String>> {
         let Some(Content::Map(entries)) = self.item.entry(key).map(|entry| &entry.value.content) else {
             return Vec::new();
@@ -44,7 +44,7 @@ impl Expected {
         entries.iter().map(|entry| Located { value: entry.key.clone(), at: at(entry.key_span) }).collect()
     }
 
-    /// Each place at which `actual` differs.
+    /// Returns a diagnostic for each place at which `actual` differs, up to a limit.
     pub fn compare(&self, actual: &Value) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         if !self.item.is_null() {
@@ -58,6 +58,7 @@ impl Expected {
         found.into_iter().take(MAX_DIFFERENCES).map(describe).collect()
     }
 
+    /// Reports misspelt matchers, and an `$exists` whose value is not a boolean.
     pub(super) fn check_matchers(item: &Item, report: &mut Report) {
         match &item.content {
             Content::List(items) => items.iter().for_each(|item| Self::check_matchers(item, report)),
@@ -78,27 +79,27 @@ impl Expected {
                     }
                 }
             }
-            Content::Scalar(_) | Content::Broken => {}
+            Content::Scalar(_) | Content::Invalid => {}
         }
     }
 }
 
 fn differences<'a>(item: &'a Item, actual: &'a Value, path: String, found: &mut Vec<Difference<'a>>) {
-    let holds = match (&item.content, actual) {
+    let is_match = match (&item.content, actual) {
         (Content::Map(entries), _) => {
-            let mut holds = actual.is_object() || !entries.is_empty();
+            let mut is_match = actual.is_object() || !entries.is_empty();
             for entry in entries {
                 match entry.key.as_str() {
-                    CONTAINS => holds &= contains(actual, &entry.value),
-                    EXISTS => holds &= entry.value.to_json() != actual.is_null(),
+                    CONTAINS => is_match &= contains(actual, &entry.value),
+                    EXISTS => is_match &= entry.value.to_json() != actual.is_null(),
                     key if actual.is_object() => {
                         let dot = if path.is_empty() { "" } else { "." };
                         differences(&entry.value, &actual[key], format!("{path}{dot}{key}"), found);
                     }
-                    _ => holds = false,
+                    _ => is_match = false,
                 }
             }
-            holds
+            is_match
         }
         (Content::List(items), Value::Array(values)) if items.len() == values.len() => {
             for (position, (item, value)) in items.iter().zip(values).enumerate() {
@@ -110,7 +111,7 @@ fn differences<'a>(item: &'a Item, actual: &'a Value, path: String, found: &mut 
         (Content::Scalar(value), _) => value == actual,
         _ => false,
     };
-    if !holds {
+    if !is_match {
         found.push((item, path, actual));
     }
 }

@@ -1,4 +1,7 @@
-//! Test files: what a case sets up, does and expects.
+//! The files of flow tests, which say what each case sets up, does and expects.
+//!
+//! This module only reads the files and compares values. The test runner calls [`TestFile::read`], carries out the
+//! steps of each case, and passes what it observes to [`Expected::compare`].
 
 mod expected;
 mod read;
@@ -18,12 +21,12 @@ use crate::{Diagnostic, SourceFile};
 pub struct TestFile {
     /// The flow under test.
     pub flow: Located<String>,
-    /// Its cases.
+    /// The test cases, in the order of the file.
     pub cases: Vec<Case>,
 }
 
 impl TestFile {
-    /// Reads a file, or gives every mistake in it.
+    /// Reads a file, or returns every mistake in it.
     pub fn read(file: &SourceFile, max_bytes: usize) -> Result<Self, Vec<Diagnostic>> {
         let (mut report, root) = open(file, max_bytes);
         let read = root.and_then(|root| read::file(&root, &mut report));
@@ -32,7 +35,7 @@ impl TestFile {
     }
 }
 
-/// A place in a test file.
+/// A location in a test file.
 #[derive(Clone, Debug)]
 pub struct Location {
     /// The file's path and text.
@@ -41,7 +44,7 @@ pub struct Location {
 }
 
 impl Location {
-    /// A failure that points here.
+    /// Creates a diagnostic that points at this location.
     pub fn failure(&self, code: Code, message: impl Into<String>, help: Option<String>) -> Diagnostic {
         let mut report = Report::new(&self.source.0, self.source.1.clone());
         report.error_with_help(code, self.span, message, help);
@@ -49,38 +52,38 @@ impl Location {
     }
 }
 
-/// Something, and where it was written.
+/// A value from a test file, with the location at which it is written.
 #[derive(Clone, Debug)]
 pub struct Located<T> {
-    /// The thing.
+    /// The value that was read.
     pub value: T,
-    /// Its place.
+    /// The location of the value in the file.
     pub at: Location,
 }
 
 /// One test.
 #[derive(Debug)]
 pub struct Case {
-    /// What it shows.
+    /// The name of the case.
     pub name: Located<String>,
-    /// The world before the first step.
+    /// The state before the first step.
     pub given: Given,
-    /// What happens, in order.
+    /// The steps, in order.
     pub steps: Vec<CaseStep>,
-    /// The state after the last step.
+    /// The expected state after the last step.
     pub then: Option<Expected>,
 }
 
-/// The world before a case's first step.
+/// The state before a case's first step.
 #[derive(Debug, Default)]
 pub struct Given {
-    /// Where the clock starts.
+    /// The time at which the virtual clock starts.
     pub now: Option<Timestamp>,
     /// Overrides of the flow's variables.
     pub variables: Map<String, Value>,
     /// Settings and data, in the order of the file.
     pub seeds: Vec<Located<Seed>>,
-    /// Answers to outbound requests. The first that fits is taken.
+    /// The mock responses to outbound requests. The first that matches a request is used.
     pub http: Vec<Mock>,
     /// Answers of language models, in order.
     pub ai: Vec<ModelAnswer>,
@@ -96,33 +99,33 @@ pub enum Seed {
     Secret { name: String, value: String, hosts: Vec<String> },
     /// A stored value.
     Store { namespace: String, key: String, value: Value },
-    /// An edge. Each end is a type and an id.
+    /// A link between two entities. Each end is a type and an id.
     Link { namespace: String, ends: [(String, String); 2], relation: Option<String>, attributes: Option<Value> },
     /// Rows of a table.
     Rows { table: String, rows: Vec<Value> },
 }
 
-/// The answer to some outbound requests.
+/// A mock response to the outbound requests that match.
 #[derive(Clone, Debug)]
 pub struct Mock {
-    /// In upper case; any if absent.
+    /// The HTTP method to match, in upper case. `None` matches any method.
     pub method: Option<String>,
-    /// `*` stands for any text. Without a `?`, a request's query is not looked at.
+    /// The URL to match, in which `*` stands for any text. Without a `?`, the request's query is ignored.
     pub url: String,
-    /// How many requests it answers; all if absent.
+    /// The number of requests that the mock answers. `None` means any number.
     pub times: Option<u32>,
     /// The code of an error to give instead of a response.
     pub error: Option<String>,
     /// The response's status.
     pub status: u16,
-    /// Its headers and body.
+    /// The response's headers and body.
     pub content: Content,
 }
 
 /// The headers and body of a request or a response.
 #[derive(Clone, Debug, Default)]
 pub struct Content {
-    /// Names are in lower case. A body that is not text brings the type of JSON.
+    /// The headers, with names in lower case. If the file gives a body but no `content-type`, one is added.
     pub headers: Vec<(String, String)>,
     /// The bytes to send.
     pub body: Vec<u8>,
@@ -131,20 +134,20 @@ pub struct Content {
 /// What a language model answers.
 #[derive(Clone, Debug)]
 pub enum ModelAnswer {
-    /// Text.
+    /// The model answers with this text.
     Text(String),
-    /// A call of a tool by its name, with its input.
+    /// The model calls the named tool with this input.
     Tool(String, Value),
 }
 
-/// One thing that happens, and what should come of it.
+/// One step of a case, and its expected results.
 #[derive(Debug)]
 pub struct CaseStep {
-    /// What happens.
+    /// What the step does.
     pub action: Located<Action>,
-    /// The response and the chat's replies.
+    /// The expected response and chat replies.
     pub expect: Option<Expected>,
-    /// The state after it.
+    /// The expected state after the step.
     pub then: Option<Expected>,
 }
 
@@ -164,6 +167,6 @@ pub enum Action {
     Insert { table: String, row: Value },
     /// Changes the rows that have the values in `matching`, or without `row` deletes them.
     Change { table: String, matching: Map<String, Value>, row: Option<Value> },
-    /// Moves the clock by so many milliseconds.
+    /// Advances the virtual clock by this many milliseconds.
     Advance(i64),
 }

@@ -6,7 +6,7 @@ use runnel_types::{Code, either};
 use serde_json::Value;
 
 use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
-use crate::document::{Entry, Fields, Item, Report, Span};
+use crate::document::{Fields, Item, MapEntry, Report, Span};
 
 const ACTIONS: [&str; 10] =
     ["send", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
@@ -24,7 +24,7 @@ pub(super) fn file(root: &Item, report: &mut Report) -> Option<TestFile> {
     let fields = report.fields(root, "a test file", &["flow", "tests"])?;
     let mut reader = Reader { source: Arc::new((report.file().to_owned(), report.source().to_owned())), report };
     let flow = reader.name(&fields, "flow");
-    let cases = reader.some_of(&fields, "tests").iter().filter_map(|item| reader.case(item)).collect();
+    let cases = reader.non_empty_list(&fields, "tests").iter().filter_map(|item| reader.case(item)).collect();
     Some(TestFile { flow: flow?, cases })
 }
 
@@ -33,8 +33,8 @@ impl Reader<'_> {
         Location { source: self.source.clone(), span }
     }
 
-    /// Text, or a number or boolean that stands where only text can be meant.
-    fn word(&mut self, item: &Item, what: &str) -> Option<String> {
+    /// Reads text. A number or boolean is converted, because only text can be meant here.
+    fn scalar_text(&mut self, item: &Item, what: &str) -> Option<String> {
         match item.to_json() {
             value @ (Value::Number(_) | Value::Bool(_)) => Some(value.to_string()),
             _ => self.report.text(item, what).map(str::to_owned),
@@ -42,7 +42,7 @@ impl Reader<'_> {
     }
 
     fn optional(&mut self, fields: &Fields<'_>, key: &str) -> Option<String> {
-        self.word(fields.get(key)?, &format!("`{key}`"))
+        self.scalar_text(fields.get(key)?, &format!("`{key}`"))
     }
 
     fn required(&mut self, fields: &Fields<'_>, key: &str) -> Option<String> {
@@ -54,17 +54,17 @@ impl Reader<'_> {
         Some(Located { value: self.required(fields, key)?, at: self.at(fields.get(key)?.span) })
     }
 
-    fn words(&mut self, fields: &Fields<'_>, key: &str, default: &str) -> Vec<String> {
+    fn texts_or(&mut self, fields: &Fields<'_>, key: &str, default: &str) -> Vec<String> {
         let Some(item) = fields.get(key) else { return vec![default.to_owned()] };
-        self.report.texts(item, &format!("`{key}`")).into_iter().map(|(word, _)| word.to_owned()).collect()
+        self.report.texts(item, &format!("`{key}`")).into_iter().map(|(text, _)| text.to_owned()).collect()
     }
 
     fn list<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Item] {
         fields.get(key).and_then(|item| self.report.list(item, &format!("`{key}`"))).unwrap_or_default()
     }
 
-    /// A list that may be neither absent nor empty, since a test of nothing would pass.
-    fn some_of<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Item] {
+    /// Reads a list that must be present and not empty, because a test with nothing in it would pass.
+    fn non_empty_list<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Item] {
         if let Some(item) =
             fields.require(key, self.report).filter(|item| item.is_null() || item.one_or_many().is_empty())
         {
@@ -73,22 +73,24 @@ impl Reader<'_> {
         self.list(fields, key)
     }
 
-    fn entries<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [Entry] {
+    fn entries<'a>(&mut self, fields: &Fields<'a>, key: &str) -> &'a [MapEntry] {
         fields.get(key).and_then(|item| self.report.entries(item, &format!("`{key}`"))).unwrap_or_default()
     }
 
-    /// Names with one value each, or with several in a list.
+    /// Reads a map as pairs of name and value. A name with a list of values gives one pair for each.
     fn pairs(&mut self, fields: &Fields<'_>, key: &str) -> Vec<(String, String)> {
         let entries = self.entries(fields, key).iter();
         let values = entries.flat_map(|entry| entry.value.one_or_many().iter().map(move |item| (&entry.key, item)));
-        values.filter_map(|(name, item)| Some((name.clone(), self.word(item, &format!("each of `{key}`"))?))).collect()
+        values
+            .filter_map(|(name, item)| Some((name.clone(), self.scalar_text(item, &format!("each of `{key}`"))?)))
+            .collect()
     }
 
     fn case(&mut self, item: &Item) -> Option<Case> {
         let fields = self.report.fields(item, "a test", &["name", "given", "steps", "then"])?;
         let name = self.name(&fields, "name");
         let given = fields.get("given").and_then(|item| self.given(item)).unwrap_or_default();
-        let steps = self.some_of(&fields, "steps").iter().filter_map(|item| self.step(item)).collect();
+        let steps = self.non_empty_list(&fields, "steps").iter().filter_map(|item| self.step(item)).collect();
         Some(Case { then: self.then(&fields), name: name?, given, steps })
     }
 
@@ -136,17 +138,17 @@ impl Reader<'_> {
 
     fn seeds(&mut self, fields: &Fields<'_>) -> Vec<Located<Seed>> {
         let mut seeds = Vec::new();
-        for Entry { key, key_span, value } in self.entries(fields, "env") {
+        for MapEntry { key, key_span, value } in self.entries(fields, "env") {
             seeds.push((
                 *key_span,
-                self.word(value, "a value of `env`").map(|value| Seed::Env { name: key.clone(), value }),
+                self.scalar_text(value, "a value of `env`").map(|value| Seed::Env { name: key.clone(), value }),
             ));
         }
         for entry in self.entries(fields, "secrets") {
             seeds.push((entry.key_span, self.secret(entry)));
         }
         for namespace in self.entries(fields, "store") {
-            for Entry { key, key_span, value } in
+            for MapEntry { key, key_span, value } in
                 self.report.entries(&namespace.value, "a namespace").unwrap_or_default()
             {
                 let seed = Seed::Store { namespace: namespace.key.clone(), key: key.clone(), value: value.to_json() };
@@ -158,7 +160,7 @@ impl Reader<'_> {
                 seeds.push((item.span, self.link(&namespace.key, item)));
             }
         }
-        for Entry { key, key_span, value } in self.entries(fields, "tables") {
+        for MapEntry { key, key_span, value } in self.entries(fields, "tables") {
             let rows = self.report.list(value, "a table's rows").filter(|rows| !rows.is_empty());
             let seed =
                 rows.map(|rows| Seed::Rows { table: key.clone(), rows: rows.iter().map(Item::to_json).collect() });
@@ -167,12 +169,12 @@ impl Reader<'_> {
         seeds.into_iter().filter_map(|(span, seed)| Some(Located { value: seed?, at: self.at(span) })).collect()
     }
 
-    fn secret(&mut self, Entry { key, value: item, .. }: &Entry) -> Option<Seed> {
+    fn secret(&mut self, MapEntry { key, value: item, .. }: &MapEntry) -> Option<Seed> {
         let (value, hosts) = if item.to_json().is_object() {
             let fields = self.report.fields(item, "a secret", &["value", "hosts"])?;
-            (self.required(&fields, "value"), self.words(&fields, "hosts", "*"))
+            (self.required(&fields, "value"), self.texts_or(&fields, "hosts", "*"))
         } else {
-            (self.word(item, "a secret"), vec!["*".to_owned()])
+            (self.scalar_text(item, "a secret"), vec!["*".to_owned()])
         };
         Some(Seed::Secret { name: key.clone(), value: value?, hosts })
     }
@@ -240,7 +242,7 @@ impl Reader<'_> {
         let then = self.then(&fields);
         let mut actions = ACTIONS.into_iter().filter_map(|name| Some((name, fields.entry(name)?)));
         let (Some((name, entry)), None) = (actions.next(), actions.next()) else {
-            if !fields.has_strangers() {
+            if !fields.has_unknown_keys() {
                 self.report.error(
                     Code::INVALID_VALUE,
                     item.span,
@@ -255,12 +257,12 @@ impl Reader<'_> {
 
     fn action(&mut self, name: &str, item: &Item) -> Option<Action> {
         let what = format!("`{name}`");
-        // Text alone stands for the first of an action's keys.
+        // A value that is not a map is short for a map with only the action's first key.
         let fields_of = |keys: &[&'static str]| {
-            let entry = Entry { key: keys[0].to_owned(), key_span: item.span, value: item.clone() };
-            let is_whole = item.is_null() || item.to_json().is_object();
-            let spelt_out = Item { span: item.span, content: crate::document::Content::Map(vec![entry]) };
-            (if is_whole { item.clone() } else { spelt_out }, keys.to_vec())
+            let entry = MapEntry { key: keys[0].to_owned(), key_span: item.span, value: item.clone() };
+            let is_expanded = item.is_null() || item.to_json().is_object();
+            let expanded = Item { span: item.span, content: crate::document::Content::Map(vec![entry]) };
+            (if is_expanded { item.clone() } else { expanded }, keys.to_vec())
         };
         let (item, keys) = match name {
             "advance" => return self.report.duration(item, &what).map(Action::Advance),
@@ -307,7 +309,7 @@ impl Reader<'_> {
                 approved: name == "approve",
                 node: self.optional(fields, "node"),
                 by: self.optional(fields, "by").unwrap_or_else(|| "test".to_owned()),
-                roles: self.words(fields, "roles", "admin"),
+                roles: self.texts_or(fields, "roles", "admin"),
                 comment: self.optional(fields, "comment"),
             },
         })

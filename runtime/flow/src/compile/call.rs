@@ -1,14 +1,14 @@
-//! Reads what a node that calls a guest has of its own: `use`, `with`, `retry` and `allow`.
+//! Reads the keys that only a node which calls a guest has: `use`, `with`, `retry` and `allow`.
 
 use std::collections::BTreeMap;
 
-use runnel_expr::{Reading, Shape, Syntax};
+use runnel_expr::{EvalMode, Shape, Syntax};
 use runnel_types::{Code, did_you_mean, excerpt};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::components::Provided;
-use super::nodes::{Draft, Reader, Vantage};
+use super::components::ResolvedType;
+use super::nodes::{Draft, EvalPoint, Reader};
 use crate::document::{Content, Fields, Item, Report, Span};
 use crate::snapshot::CallDefinition;
 use crate::{ERROR_PORT, Grants, NodeType, Retry};
@@ -16,54 +16,54 @@ use crate::{ERROR_PORT, Grants, NodeType, Retry};
 /// The one built-in type that runs the user's code, and so gets only what `allow` grants.
 const SCRIPT_TYPE: &str = "js";
 
-/// Every attempt is kept in the run's history.
+/// The limit on `retry.attempts`. It is needed because every attempt is kept in the run's history.
 const MAX_ATTEMPTS: u32 = 1000;
 
 impl<'r, 'a> Reader<'r, 'a> {
     pub(super) fn call(&mut self, fields: &Fields<'a>, draft: &mut Draft<'a>) -> Option<CallDefinition> {
         let named = fields.require("use", self.report);
-        let provided = named.and_then(|item| self.node_type(item));
+        let resolved = named.and_then(|item| self.node_type(item));
         let retry = fields.get("retry").and_then(|item| retry(item, self.report));
         let granted = fields.get("allow").and_then(|item| grants(item, self.report));
         let with = fields.get("with").filter(|item| !item.is_null());
-        let mut readings: BTreeMap<_, _> =
-            provided.map(|provided| annotated(provided.node_type).collect()).unwrap_or_default();
+        let mut eval_modes: BTreeMap<_, _> =
+            resolved.map(|resolved| declared_eval_modes(resolved.node_type).collect()).unwrap_or_default();
         if let Some(with) = with {
-            self.scan_with(with, provided.map(|provided| provided.node_type), &readings, draft);
+            self.scan_with(with, resolved.map(|resolved| resolved.node_type), &eval_modes, draft);
         }
 
-        // A guessed type tells how to read `with`, but is not firm enough to judge by.
-        let (named, provided) =
-            named.zip(provided).filter(|(item, guess)| item.as_str() == Some(&guess.node_type.name))?;
-        let Provided { node_type, component } = provided;
+        // A guessed type is good enough to parse the expressions in `with`, but not to report mistakes against.
+        let (named, resolved) =
+            named.zip(resolved).filter(|(item, guess)| item.as_str() == Some(&guess.node_type.name))?;
+        let ResolvedType { node_type, component } = resolved;
         let empty = Item { span: named.span, content: Content::Map(Vec::new()) };
-        if with.is_some() || !fields.has_strangers() {
-            self.check_with(provided, with.unwrap_or(&empty), &readings);
+        if with.is_some() || !fields.has_unknown_keys() {
+            self.check_with(resolved, with.unwrap_or(&empty), &eval_modes);
         }
         draft.ports = ports(node_type, with, self.report);
-        let is_confined = component.is_some() || node_type.name == SCRIPT_TYPE;
-        if let Some(entry) = fields.entry("allow").filter(|_| !is_confined) {
+        let needs_grants = component.is_some() || node_type.name == SCRIPT_TYPE;
+        if let Some(entry) = fields.entry("allow").filter(|_| !needs_grants) {
             let message = format!("`allow` has no effect on `{}`, which may do what its `with` says", node_type.name);
             let help = format!("only custom nodes and `{SCRIPT_TYPE}` need it; take it out");
             self.report.error_with_help(Code::MISPLACED_KEY, entry.key_span, message, Some(help));
         }
-        readings.retain(|name, _| with.is_some_and(|with| with.entry(name).is_some()));
+        eval_modes.retain(|name, _| with.is_some_and(|with| with.entry(name).is_some()));
         Some(CallDefinition {
             node_type: node_type.name.clone(),
             component: component.map(str::to_owned),
             with: with.unwrap_or(&empty).to_json(),
-            readings,
+            eval_modes,
             ports: draft.ports.clone(),
-            allow: is_confined.then(|| granted.unwrap_or_default()),
+            allow: needs_grants.then(|| granted.unwrap_or_default()),
             retry,
         })
     }
 
-    /// The type that `use` names, or else the one that it resembles.
-    fn node_type(&mut self, item: &Item) -> Option<Provided<'r>> {
+    /// Returns the type that `use` names. If there is none, it reports that and returns the closest match.
+    fn node_type(&mut self, item: &Item) -> Option<ResolvedType<'r>> {
         let (name, types) = (self.report.text(item, "`use`")?, &self.types.by_name);
-        if let Some(provided) = types.get(name) {
-            return Some(*provided);
+        if let Some(resolved) = types.get(name) {
+            return Some(*resolved);
         }
         if !self.types.is_complete {
             return None;
@@ -82,59 +82,60 @@ impl<'r, 'a> Reader<'r, 'a> {
         types.get(guess?).copied()
     }
 
+    /// Compiles the expressions in `with`, reports their mistakes, and adds their references to the draft.
     fn scan_with(
         &mut self,
         with: &'a Item,
         node_type: Option<&NodeType>,
-        readings: &BTreeMap<String, Reading>,
+        eval_modes: &BTreeMap<String, EvalMode>,
         draft: &mut Draft<'a>,
     ) {
         let Content::Map(entries) = &with.content else {
-            return draft.scan(with, Syntax::Text, Vantage::Entry, self.report);
+            return draft.scan(with, Syntax::Text, EvalPoint::BeforeNode, self.report);
         };
         for entry in entries {
             let mut in_key = Vec::new();
             self.report.expressions_in(&entry.key, entry.key_span, Syntax::Text, &mut in_key);
-            draft.references.extend(in_key.into_iter().map(|reference| (reference, Vantage::Entry)));
-            let key = node_type.and_then(|node_type| meant_key(node_type, &entry.key)).unwrap_or(&entry.key);
-            let (syntax, vantage) = match readings.get(key) {
-                Some(Reading::Literal) => continue,
-                Some(Reading::Expression) => (Syntax::Expression, Vantage::Entry),
-                Some(Reading::OnResume) => (Syntax::Expression, Vantage::Resume),
-                Some(Reading::Url | Reading::Markup | Reading::Page) | None => (Syntax::Text, Vantage::Entry),
+            draft.references.extend(in_key.into_iter().map(|reference| (reference, EvalPoint::BeforeNode)));
+            let key = node_type.and_then(|node_type| intended_key(node_type, &entry.key)).unwrap_or(&entry.key);
+            let (syntax, eval_point) = match eval_modes.get(key) {
+                Some(EvalMode::Literal) => continue,
+                Some(EvalMode::Expression) => (Syntax::Expression, EvalPoint::BeforeNode),
+                Some(EvalMode::OnResume) => (Syntax::Expression, EvalPoint::Resume),
+                Some(EvalMode::Url | EvalMode::Markup | EvalMode::Page) | None => (Syntax::Text, EvalPoint::BeforeNode),
             };
-            draft.scan(&entry.value, syntax, vantage, self.report);
+            draft.scan(&entry.value, syntax, eval_point, self.report);
         }
     }
 
-    fn check_with(&mut self, provided: Provided<'_>, with: &Item, readings: &BTreeMap<String, Reading>) {
+    fn check_with(&mut self, resolved: ResolvedType<'_>, with: &Item, eval_modes: &BTreeMap<String, EvalMode>) {
         let has_computed_keys = match &with.content {
             Content::Map(entries) => entries.iter().any(|entry| Shape::of(&entry.key) != Shape::Constant),
-            _ => with.as_str().is_some_and(|text| Shape::of(text) == Shape::Lone),
+            _ => with.as_str().is_some_and(|text| Shape::of(text) == Shape::Single),
         };
-        // Otherwise data could become a node's code, or go unescaped into its URL.
-        if has_computed_keys && !readings.is_empty() {
-            let message = format!("the keys of `with` must be written out for `{}`", provided.node_type.name);
+        // A computed key would bypass its evaluation mode, so data could become code or go unescaped into a URL.
+        if has_computed_keys && !eval_modes.is_empty() {
+            let message = format!("the keys of `with` must be written out for `{}`", resolved.node_type.name);
             return self.report.error(Code::INVALID_INPUT, with.span, message);
         }
-        self.schemas.check(provided, with, readings, self.report);
+        self.schemas.check(resolved, with, eval_modes, self.report);
     }
 }
 
-/// The property that a key stands for, where the schema refuses the key as it is spelt.
-fn meant_key<'t>(node_type: &'t NodeType, key: &str) -> Option<&'t str> {
+/// Returns the property that a misspelt key was meant to be, if the schema rejects the key as it is written.
+fn intended_key<'t>(node_type: &'t NodeType, key: &str) -> Option<&'t str> {
     let schema = &node_type.input_schema;
     let properties = schema["properties"].as_object().filter(|_| schema["additionalProperties"] == false)?;
     if properties.contains_key(key) { None } else { did_you_mean(key, properties.keys().map(String::as_str)) }
 }
 
-/// The properties that are not read as text with expressions.
-fn annotated(node_type: &NodeType) -> impl Iterator<Item = (String, Reading)> {
+/// Returns the evaluation mode of each property whose schema has `x-runnel-eval`.
+fn declared_eval_modes(node_type: &NodeType) -> impl Iterator<Item = (String, EvalMode)> {
     let properties = node_type.input_schema["properties"].as_object().into_iter().flatten();
-    properties.filter_map(|(name, schema)| Some((name.clone(), Reading::deserialize(&schema["x-runnel-eval"]).ok()?)))
+    properties.filter_map(|(name, schema)| Some((name.clone(), EvalMode::deserialize(&schema["x-runnel-eval"]).ok()?)))
 }
 
-/// The ports that a node can take, or `None` if that is not known until it runs.
+/// Returns the ports that a node can take, or `None` if they are not known until it runs.
 fn ports(node_type: &NodeType, with: Option<&Item>, report: &mut Report) -> Option<Vec<String>> {
     let mut ports = node_type.ports.clone();
     let Some(property) = &node_type.ports_from else { return Some(ports) };

@@ -7,28 +7,30 @@ use super::Catalogue;
 use crate::NodeType;
 use crate::document::{Item, Report, Span};
 
+/// A node type, and the component that provides it.
 #[derive(Clone, Copy)]
-pub(super) struct Provided<'a> {
+pub(super) struct ResolvedType<'a> {
     pub node_type: &'a NodeType,
-    /// The digest of its component, unless it is built in.
+    /// The digest of the component, or `None` for a built-in type.
     pub component: Option<&'a str>,
 }
 
+/// The built-in node types, and those of the components that the flow lists.
 pub(super) struct NodeTypes<'a> {
-    pub by_name: IndexMap<&'a str, Provided<'a>>,
-    /// False if a component could not be read. An unknown type may then be one of its.
+    pub by_name: IndexMap<&'a str, ResolvedType<'a>>,
+    /// False if a component could not be read. An unknown type is then not reported, since it may be in that component.
     pub is_complete: bool,
 }
 
 impl<'a> NodeTypes<'a> {
-    pub fn gather(components: Option<&Item>, catalogue: &Catalogue<'a>, report: &mut Report) -> Self {
-        let builtin = |node_type: &'a NodeType| (node_type.name.as_str(), Provided { node_type, component: None });
+    pub fn collect(components: Option<&Item>, catalogue: &Catalogue<'a>, report: &mut Report) -> Self {
+        let builtin = |node_type: &'a NodeType| (node_type.name.as_str(), ResolvedType { node_type, component: None });
         let mut types = Self { by_name: catalogue.builtin.iter().map(builtin).collect(), is_complete: true };
         for (written, span) in components.map(|item| report.texts(item, "`components`")).unwrap_or_default() {
             let why = match catalogue.components.get(&resolve(report.file(), written)) {
                 Some(Ok(component)) => {
                     for node_type in &component.node_types {
-                        types.add(Provided { node_type, component: Some(&component.digest) }, span, report);
+                        types.add(ResolvedType { node_type, component: Some(&component.digest) }, span, report);
                     }
                     continue;
                 }
@@ -45,10 +47,10 @@ impl<'a> NodeTypes<'a> {
         types
     }
 
-    fn add(&mut self, provided: Provided<'a>, span: Span, report: &mut Report) {
-        let name = provided.node_type.name.as_str();
-        let owner = match self.by_name.entry(name).or_insert(provided).component {
-            same if same == provided.component => return,
+    fn add(&mut self, resolved: ResolvedType<'a>, span: Span, report: &mut Report) {
+        let name = resolved.node_type.name.as_str();
+        let owner = match self.by_name.entry(name).or_insert(resolved).component {
+            same if same == resolved.component => return,
             Some(_) => "another of the flow's components",
             None => "a built-in node",
         };
@@ -62,13 +64,13 @@ impl<'a> NodeTypes<'a> {
     }
 }
 
-/// The components that a flow file names.
+/// Returns the paths of the components that a flow file lists, relative to the project.
 pub(super) fn paths(root: &Item, file: &str) -> Vec<String> {
     let written = root.entry("components").map(|entry| entry.value.one_or_many()).unwrap_or_default();
     written.iter().filter_map(Item::as_str).map(|path| resolve(file, path)).collect()
 }
 
-/// Joins `path` to the folder of `file`, and takes out every `.` and `..` that can be.
+/// Joins `path` to the folder of `file`, and resolves `.` and `..` as far as possible.
 fn resolve(file: &str, path: &str) -> String {
     let joined = match file.rsplit_once('/') {
         Some((folder, _)) if !path.starts_with('/') => format!("{folder}/{path}"),

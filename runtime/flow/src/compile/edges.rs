@@ -7,9 +7,10 @@ use crate::ERROR_PORT;
 use crate::document::{Item, Report, Span};
 use crate::snapshot::Source;
 
-/// For each node, the nodes of its own body from which edges lead to it, however far.
+/// The ancestors of each node: the nodes of the same body from which a path of edges leads to it.
 pub(super) struct Ancestry {
-    /// A set of bits a node. `None` where a mistake has left that unknown, so that nothing is held against the node.
+    /// One bit set for each node. It is `None` if a mistake left the ancestors unknown. Any node may then precede that
+    /// node, so the mistake causes no further reports.
     sets: Vec<Option<Vec<u64>>>,
 }
 
@@ -22,15 +23,16 @@ impl Ancestry {
 /// The edges into one node.
 #[derive(Default)]
 struct Incoming {
-    /// Each one's source, and where it was written.
+    /// The source of each edge, and the span at which the edge is written.
     edges: Vec<(usize, Span)>,
     sources: Vec<Source>,
     has_mistake: bool,
 }
 
+/// Resolves every node's `after` into its `sources`, reports cycles, and returns the ancestry of the nodes.
 pub(super) fn connect(drafts: &mut [Draft<'_>], ids: &Ids<'_>, report: &mut Report) -> Ancestry {
     let incoming: Vec<_> = drafts.iter().map(|draft| resolve(draft, drafts, ids, report)).collect();
-    let ancestry = trace(&incoming, drafts, report);
+    let ancestry = compute_ancestry(&incoming, drafts, report);
     for (draft, mut incoming) in drafts.iter_mut().zip(incoming) {
         incoming.sources.sort();
         incoming.sources.dedup();
@@ -87,7 +89,7 @@ fn source(
         return None;
     };
     if drafts[position].parent != draft.parent {
-        // If a sibling has the id too, the duplicate is the mistake.
+        // If a sibling has the same id, the duplicate id is the mistake, and it is reported elsewhere.
         if !siblings().any(|sibling| sibling.id == id) {
             let message = format!("an edge cannot enter or leave a loop, as one from `{id}` would");
             let help = "follow the loop itself; within a loop, `start` is the start of each pass".to_owned();
@@ -113,8 +115,9 @@ enum Visit {
     Closed,
 }
 
-/// A depth-first walk against the edges, with a stack of its own since a chain may be as long as the flow.
-fn trace(incoming: &[Incoming], drafts: &[Draft<'_>], report: &mut Report) -> Ancestry {
+/// Computes the ancestry and reports cycles, with a depth-first search against the direction of the edges. The search
+/// has an explicit stack, because a chain may be as long as the flow.
+fn compute_ancestry(incoming: &[Incoming], drafts: &[Draft<'_>], report: &mut Report) -> Ancestry {
     let mut sets: Vec<Option<Vec<u64>>> = vec![None; incoming.len()];
     let mut visits = vec![Visit::New; incoming.len()];
     for root in 0..incoming.len() {
@@ -137,7 +140,7 @@ fn trace(incoming: &[Incoming], drafts: &[Draft<'_>], report: &mut Report) -> An
     Ancestry { sets }
 }
 
-/// Unknown if it is for any source, which covers every node on a cycle.
+/// Returns a node's ancestors. They are unknown if those of any source are, which includes every node on a cycle.
 fn ancestors(incoming: &Incoming, sets: &[Option<Vec<u64>>]) -> Option<Vec<u64>> {
     let mut set = vec![0; sets.len().div_ceil(64)];
     for &(source, _) in &incoming.edges {
@@ -154,10 +157,10 @@ fn report_cycle(
     drafts: &[Draft<'_>],
     report: &mut Report,
 ) {
-    /// Enough to find a cycle by.
+    /// The most nodes that the message names, which is enough to find the cycle.
     const MAX_NAMED: usize = 8;
     let cycle = &stack[stack.iter().position(|(node, _)| *node == start).unwrap_or_default()..];
-    // The edge to blame is one that points down the file, which only `after` can write.
+    // Report the edge that comes from further down the file, because only an explicit `after` can make one.
     let edges = cycle.iter().map(|&(node, next)| (node, incoming[node].edges[next - 1]));
     let span =
         edges.clone().find(|(node, (source, _))| source >= node).map_or(drafts[start].id_span, |(_, (_, span))| span);

@@ -1,4 +1,4 @@
-//! The top level of a flow file and of a tables file.
+//! Reads the top level of a flow file or a tables file, and runs the compiler's passes in order.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use runnel_types::{Code, excerpt};
 use super::components::NodeTypes;
 use super::names::{self, Declarations};
 use super::nodes::{self, Draft, Reader};
-use super::{Catalogue, Shared, edges};
+use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
 use crate::{PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
@@ -15,28 +15,28 @@ use crate::{PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, react
 const FLOW_KEYS: [&str; 9] =
     ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
 
-pub(super) fn tables(root: &Item, shared: &mut Shared, report: &mut Report) {
+pub(super) fn tables(root: &Item, project: &mut ProjectState, report: &mut Report) {
     if let Some(item) =
         report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report))
     {
-        declare_tables(item, None, shared, report);
+        declare_tables(item, None, project, report);
     }
 }
 
 pub(super) fn flow(
     root: &Item,
     catalogue: &Catalogue<'_>,
-    shared: &mut Shared,
+    project: &mut ProjectState,
     report: &mut Report,
 ) -> Option<Snapshot> {
     let fields = report.fields(root, "a flow file", &FLOW_KEYS)?;
-    let name = fields.require("flow", report).and_then(|item| name(item, shared, report));
+    let name = fields.require("flow", report).and_then(|item| name(item, project, report));
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
-    let tables = fields.get("tables").map(|item| declare_tables(item, name, shared, report)).unwrap_or_default();
-    let triggers = fields.get("triggers").map(|item| triggers(item, shared, report)).unwrap_or_default();
+    let tables = fields.get("tables").map(|item| declare_tables(item, name, project, report)).unwrap_or_default();
+    let triggers = fields.get("triggers").map(|item| triggers(item, project, report)).unwrap_or_default();
     let on_failure = fields.get("on_failure").and_then(|item| reaction::failure_handler(item, report));
-    let types = NodeTypes::gather(fields.get("components"), catalogue, report);
+    let types = NodeTypes::collect(fields.get("components"), catalogue, report);
 
     let items = fields.require("nodes", report)?;
     let (count, limit) = (nodes::count(items), catalogue.limits.nodes);
@@ -45,7 +45,7 @@ pub(super) fn flow(
         report.error(Code::TOO_MANY_NODES, fields.entry("nodes")?.key_span, message);
         return None;
     }
-    let mut drafts = Reader { types: &types, schemas: &mut shared.schemas, report, drafts: Vec::new() }.read(items);
+    let mut drafts = Reader { types: &types, schemas: &mut project.schemas, report, drafts: Vec::new() }.read(items);
     let ids = nodes::index(&drafts, report);
     let ancestry = edges::connect(&mut drafts, &ids, report);
     let declarations = Declarations {
@@ -53,7 +53,7 @@ pub(super) fn flow(
         env: env.clone(),
     };
     let secrets = names::check(&drafts, &ids, &ancestry, &declarations, report);
-    let pipes = fields.get("pipes").map(|item| pipes(item, &drafts, &types, shared, report)).unwrap_or_default();
+    let pipes = fields.get("pipes").map(|item| pipes(item, &drafts, &types, project, report)).unwrap_or_default();
 
     Some(Snapshot {
         name: name?.to_owned(),
@@ -68,10 +68,10 @@ pub(super) fn flow(
     })
 }
 
-fn name<'a>(item: &'a Item, shared: &mut Shared, report: &mut Report) -> Option<&'a str> {
+fn name<'a>(item: &'a Item, project: &mut ProjectState, report: &mut Report) -> Option<&'a str> {
     let name = report.text(item, "`flow`")?;
     report.check_name(name, item.span, "a flow");
-    if let Some(file) = shared.flow_names.insert(name.to_owned(), report.file().to_owned()) {
+    if let Some(file) = project.flow_names.insert(name.to_owned(), report.file().to_owned()) {
         report.error(Code::DUPLICATE_FLOW, item.span, format!("{file} also has a flow named `{}`", excerpt(name)));
     }
     Some(name)
@@ -87,20 +87,20 @@ fn env<'a>(item: &'a Item, report: &mut Report) -> Option<BTreeSet<&'a str>> {
     Some(names.into_iter().map(|(name, _)| name).collect())
 }
 
-fn declare_tables(item: &Item, flow: Option<&str>, shared: &mut Shared, report: &mut Report) -> Vec<TableSpec> {
+fn declare_tables(item: &Item, flow: Option<&str>, project: &mut ProjectState, report: &mut Report) -> Vec<TableSpec> {
     let declared = table::read::tables(item, report);
-    declared.iter().for_each(|table| shared.add_table(table, flow, report));
+    declared.iter().for_each(|table| project.add_table(table, flow, report));
     declared.into_iter().map(|table| table.spec).collect()
 }
 
-fn triggers(item: &Item, shared: &mut Shared, report: &mut Report) -> Vec<TriggerSpec> {
+fn triggers(item: &Item, project: &mut ProjectState, report: &mut Report) -> Vec<TriggerSpec> {
     let mut triggers = Vec::new();
     for entry in report.entries(item, "`triggers`").unwrap_or_default() {
         let Some(trigger) = trigger::read::trigger(&entry.key, entry.key_span, &entry.value, report) else { continue };
         if let TriggerKind::Webhook(hook) = &trigger.kind
             && let Some(path) = &hook.path
             && let owner = format!("trigger `{}` in {}", excerpt(&trigger.name), report.file())
-            && let Some(other) = shared.webhook_paths.insert(path.clone(), owner)
+            && let Some(other) = project.webhook_paths.insert(path.clone(), owner)
         {
             let span = entry.value.entry("path").map_or(entry.key_span, |path| path.value.span);
             report.error(Code::DUPLICATE_PATH, span, format!("the path `{path}` already belongs to {other}"));
@@ -114,18 +114,18 @@ fn pipes(
     item: &Item,
     drafts: &[Draft<'_>],
     types: &NodeTypes<'_>,
-    shared: &mut Shared,
+    project: &mut ProjectState,
     report: &mut Report,
 ) -> Vec<PipeSpec> {
     let output = |position: usize| match drafts[position].node_type().and_then(|name| types.by_name.get(name)) {
-        Some(provided) => {
-            Output { schema: provided.node_type.output_schema.clone(), is_exhaustive: provided.component.is_none() }
+        Some(resolved) => {
+            Output { schema: resolved.node_type.output_schema.clone(), is_exhaustive: resolved.component.is_none() }
         }
         None if drafts[position].is_loop => Output::of_loop(),
         None => Output { schema: true.into(), is_exhaustive: false },
     };
     let nodes = Nodes { ids: drafts.iter().map(|draft| draft.id).collect(), output };
-    let (pipes, hookups) = pipe::read::pipes(item, &nodes, report);
-    shared.hookups.extend(hookups);
+    let (pipes, bindings) = pipe::read::pipes(item, &nodes, report);
+    project.bindings.extend(bindings);
     pipes
 }

@@ -1,7 +1,8 @@
-//! From a project's files to snapshots, or to every mistake in them.
+//! Compiles a project's files to snapshots, or reports every mistake in them.
 //!
-//! A reader that meets a mistake reports it and goes on with its best guess, so that one pass finds them all and
-//! none is the echo of another. Guesses never leave this module: a project with any mistake gives no snapshot.
+//! When a reader finds a mistake, it reports it and continues with its best guess. One pass therefore finds all
+//! mistakes, and none is merely the consequence of another. Guesses never leave this module, because a project with any
+//! mistake produces no snapshot.
 
 mod call;
 mod components;
@@ -25,13 +26,13 @@ use crate::{Diagnostic, Hookup, NodeType, Snapshot, TableSpec};
 /// A file of a project.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SourceFile {
-    /// Relative to the project, with `/` between its parts.
+    /// The path relative to the project, with `/` between its parts.
     pub path: String,
-    /// Its content.
+    /// The content of the file, in any supported encoding.
     pub bytes: Vec<u8>,
 }
 
-/// What the name of a file says that it holds.
+/// The kind of a project file, which its name determines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
     /// `*.flow.yaml`
@@ -43,7 +44,7 @@ pub enum FileKind {
 }
 
 impl FileKind {
-    /// The kind of a file that ends in `.yaml`, `.yml` or `.json`; `None` if its name is no project file's.
+    /// Returns the kind of a file that ends in `.yaml`, `.yml` or `.json`, or `None` if the name matches no kind.
     pub fn of(path: &str) -> Option<Self> {
         let (stem, _) = path.rsplit_once('.').filter(|(_, extension)| matches!(*extension, "yaml" | "yml" | "json"))?;
         match stem.rsplit_once('.')?.1 {
@@ -58,18 +59,18 @@ impl FileKind {
 /// A custom component that has been inspected.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ComponentInfo {
-    /// Its SHA-256 in hex.
+    /// The SHA-256 of the component, in hex.
     pub digest: String,
-    /// What it describes.
+    /// The node types that the component provides.
     pub node_types: Vec<NodeType>,
 }
 
 /// How large a flow may be. 0 means no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlowLimits {
-    /// The size of one file.
+    /// The largest size of one file, in bytes.
     pub file_bytes: usize,
-    /// The nodes of one flow, loops and their bodies included.
+    /// The most nodes in one flow, including loops and the nodes in their bodies.
     pub nodes: usize,
 }
 
@@ -79,29 +80,32 @@ impl Default for FlowLimits {
     }
 }
 
-/// What a project is checked against.
+/// The node types and limits that [`compile`] checks a project against.
 #[derive(Clone, Copy, Debug)]
 pub struct Catalogue<'a> {
     /// The node types that ship in the binary.
     pub builtin: &'a [NodeType],
-    /// For each of [`component_paths`], the component or why it was refused.
+    /// For each path from [`component_paths`], the component or the reason why it was rejected.
     pub components: &'a BTreeMap<String, Result<ComponentInfo, String>>,
     /// How large a flow may be.
     pub limits: FlowLimits,
 }
 
-/// A project without mistakes.
+/// A project that compiled without mistakes.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Project {
-    /// In the order of the files.
+    /// The flows, in the order of their files.
     pub flows: Vec<Snapshot>,
-    /// From all files. A table that several declare has the columns of them all.
+    /// The tables of all files. A table that several files declare has the columns of all declarations.
     pub tables: Vec<TableSpec>,
-    /// What its pipes ask of their tables, which need not be among `tables`.
+    /// What each pipe requires of its table. A table that is not among `tables` can only be checked on deploy.
+    // rename: pipe_bindings
     pub hookups: Vec<Hookup>,
 }
 
-/// The paths that `components:` names, relative to the project. Files that cannot be read name none.
+/// Returns the paths that the flows list under `components`, relative to the project. Unreadable files are skipped.
+///
+/// The caller inspects these components and passes them to [`compile`] in the [`Catalogue`].
 pub fn component_paths(files: &[SourceFile]) -> Vec<String> {
     let mut paths = BTreeSet::new();
     for file in files.iter().filter(|file| matches!(FileKind::of(&file.path), None | Some(FileKind::Flow))) {
@@ -112,9 +116,9 @@ pub fn component_paths(files: &[SourceFile]) -> Vec<String> {
     paths.into_iter().collect()
 }
 
-/// Checks a project. Tests among the files are passed over, and a file with no telling name is read by its content.
+/// Checks and compiles a project. Test files are skipped. If a file's name does not give its kind, its content does.
 pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Project, Vec<Diagnostic>> {
-    let (mut shared, mut flows, mut diagnostics) = (Shared::default(), Vec::new(), Vec::new());
+    let (mut project, mut flows, mut diagnostics) = (ProjectState::default(), Vec::new(), Vec::new());
     let mut sources = files.iter().filter(|file| FileKind::of(&file.path) != Some(FileKind::Test)).peekable();
     if sources.peek().is_none() {
         let help = Some("a project is a folder of `*.flow.yaml` and `*.tables.yaml` files".to_owned());
@@ -123,20 +127,20 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
     for source in sources {
         let (mut report, root) = open(source, catalogue.limits.file_bytes);
         match root {
-            Some(root) if holds_only_tables(source, &root) => file::tables(&root, &mut shared, &mut report),
-            Some(root) => flows.extend(file::flow(&root, catalogue, &mut shared, &mut report)),
+            Some(root) if holds_only_tables(source, &root) => file::tables(&root, &mut project, &mut report),
+            Some(root) => flows.extend(file::flow(&root, catalogue, &mut project, &mut report)),
             None => {}
         }
         diagnostics.extend(report.finish());
     }
-    let hookups = std::mem::take(&mut shared.hookups);
-    for hookup in &hookups {
-        if let Some((table, _)) = shared.tables.get(&hookup.table) {
-            diagnostics.extend(hookup.check(&table.columns, &table.features));
+    let bindings = std::mem::take(&mut project.bindings);
+    for binding in &bindings {
+        if let Some((table, _)) = project.tables.get(&binding.table) {
+            diagnostics.extend(binding.check(&table.columns, &table.features));
         }
     }
-    let tables = shared.into_tables();
-    if diagnostics.is_empty() { Ok(Project { flows, tables, hookups }) } else { Err(diagnostics) }
+    let tables = project.into_tables();
+    if diagnostics.is_empty() { Ok(Project { flows, tables, hookups: bindings }) } else { Err(diagnostics) }
 }
 
 fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
@@ -144,6 +148,7 @@ fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
     FileKind::of(&file.path).map_or(has("tables") && !has("flow") && !has("nodes"), |kind| kind == FileKind::Tables)
 }
 
+/// Decodes and parses a file. Returns a report for the file, and its tree unless it could not be parsed.
 pub(crate) fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>) {
     let text = match file.bytes.len() {
         size if max_bytes > 0 && size > max_bytes => Err((
@@ -166,18 +171,19 @@ pub(crate) fn open(file: &SourceFile, max_bytes: usize) -> (Report, Option<Item>
     }
 }
 
-/// What the files of a project have in common, each thing with the file or trigger that first claimed it.
+/// The state that all files of a project share. Each name is kept with the file or trigger that claimed it, so that a
+/// conflict can name both sides.
 #[derive(Default)]
-struct Shared {
+struct ProjectState {
     flow_names: HashMap<String, String>,
     webhook_paths: HashMap<String, String>,
     tables: IndexMap<String, (TableSpec, String)>,
     schemas: schema::Schemas,
-    hookups: Vec<Hookup>,
+    bindings: Vec<Hookup>,
 }
 
-impl Shared {
-    /// `flow` is the flow whose file declares it, if any.
+impl ProjectState {
+    /// Merges one declaration of a table into the project. `flow` is the flow whose file declares it, if any.
     fn add_table(&mut self, declared: &Declared, flow: Option<&str>, report: &mut Report) {
         let first = || (declared.spec.clone(), report.file().to_owned());
         let (table, file) = self.tables.entry(declared.spec.name.clone()).or_insert_with(first);
@@ -192,7 +198,8 @@ impl Shared {
         }
     }
 
-    /// A flow of the project that does not declare a table gives up whatever it declared of it before.
+    /// Returns the merged tables. Each flow that does not declare a table is added to it as an empty source, so that
+    /// the deploy withdraws whatever an earlier version of that flow declared.
     fn into_tables(self) -> Vec<TableSpec> {
         let mut tables: Vec<_> = self.tables.into_values().map(|(table, _)| table).collect();
         for table in &mut tables {

@@ -1,4 +1,4 @@
-//! Checks that whatever an expression names exists, and has run by the time it is evaluated.
+//! Checks that everything an expression names exists, and that each node it reads has run by then.
 
 use std::collections::BTreeSet;
 use std::iter;
@@ -7,20 +7,20 @@ use runnel_expr::UseKind;
 use runnel_types::{Code, did_you_mean, excerpt, hint};
 
 use super::edges::Ancestry;
-use super::nodes::{Draft, Ids, Vantage};
+use super::nodes::{Draft, EvalPoint, Ids};
 use crate::document::{MAX_NAME_CHARS, Report};
 
 const GLOBALS: [&str; 5] = ["trigger", "vars", "env", "session", "run"];
 const PASS_NAMES: [&str; 2] = ["item", "index"];
 
-/// The names that a flow declares; `None` where they could not be read.
+/// The names that a flow declares. A set is `None` if it could not be read, and names are then not checked against it.
 pub(super) struct Declarations<'a> {
     pub variables: Option<BTreeSet<&'a str>>,
     pub env: Option<BTreeSet<&'a str>>,
 }
 
-/// A mistake's code, message and help.
-type Refusal = (Code, String, Option<String>);
+/// The code, message and help of a mistake in a name.
+type NameError = (Code, String, Option<String>);
 
 pub(super) fn is_identifier(name: &str) -> bool {
     name.len() <= MAX_NAME_CHARS
@@ -32,7 +32,7 @@ pub(super) fn identifier_help() -> String {
     format!("use up to {MAX_NAME_CHARS} letters, digits and `_`, not starting with a digit")
 }
 
-/// Gives the names of the secrets that are used, sorted.
+/// Checks the references of every node, and returns the sorted names of the secrets that they use.
 pub(super) fn check(
     drafts: &[Draft<'_>],
     ids: &Ids<'_>,
@@ -42,13 +42,13 @@ pub(super) fn check(
 ) -> Vec<String> {
     let mut secrets = BTreeSet::new();
     for (node, draft) in drafts.iter().enumerate() {
-        for (reference, vantage) in &draft.references {
+        for (reference, eval_point) in &draft.references {
             if report.is_full() {
                 return Vec::new();
             }
             let (view, name) =
-                (View { drafts, ids, ancestry, node, vantage: *vantage }, reference.target.name.as_str());
-            let verdict = match reference.target.kind {
+                (NodeView { drafts, ids, ancestry, node, eval_point: *eval_point }, reference.target.name.as_str());
+            let result = match reference.target.kind {
                 UseKind::Name => view.check_name(name),
                 UseKind::ResumeUrl => view.check_resume_url(name),
                 UseKind::Variable => check_declared(name, declarations.variables.as_ref(), "vars", "variables"),
@@ -58,7 +58,7 @@ pub(super) fn check(
                     check_secret(name)
                 }
             };
-            if let Err((code, message, help)) = verdict {
+            if let Err((code, message, help)) = result {
                 report.error_with_help(code, reference.span(report), message, help);
             }
         }
@@ -66,7 +66,7 @@ pub(super) fn check(
     secrets.into_iter().map(str::to_owned).collect()
 }
 
-fn check_declared(name: &str, declared: Option<&BTreeSet<&str>>, root: &str, key: &str) -> Result<(), Refusal> {
+fn check_declared(name: &str, declared: Option<&BTreeSet<&str>>, root: &str, key: &str) -> Result<(), NameError> {
     let Some(declared) = declared.filter(|declared| !declared.contains(name)) else { return Ok(()) };
     let help = match did_you_mean(name, declared.iter().copied()) {
         Some(close) => format!("did you mean `{root}.{close}`?"),
@@ -75,56 +75,59 @@ fn check_declared(name: &str, declared: Option<&BTreeSet<&str>>, root: &str, key
     Err((Code::UNDECLARED_NAME, format!("`{root}.{}` is not declared", excerpt(name)), Some(help)))
 }
 
-fn check_secret(name: &str) -> Result<(), Refusal> {
+fn check_secret(name: &str) -> Result<(), NameError> {
     if is_identifier(name) {
         return Ok(());
     }
     Err((Code::INVALID_NAME, format!("`{}` cannot name a secret", excerpt(name)), Some(identifier_help())))
 }
 
-/// The flow as one expression sees it.
-struct View<'a> {
+/// The part of a flow that one expression can read.
+struct NodeView<'a> {
     drafts: &'a [Draft<'a>],
     ids: &'a Ids<'a>,
     ancestry: &'a Ancestry,
     node: usize,
-    vantage: Vantage,
+    eval_point: EvalPoint,
 }
 
-impl View<'_> {
-    /// The node, then each loop around it.
-    fn outwards(&self) -> impl Iterator<Item = usize> {
+impl NodeView<'_> {
+    /// Returns the node, and then each loop around it from the inside out.
+    fn self_and_loops(&self) -> impl Iterator<Item = usize> {
         iter::successors(Some(self.node), |node| self.drafts[*node].parent)
     }
 
-    /// The loops that have a pass in view, innermost first.
+    /// Returns the loops whose current pass the expression can read, innermost first.
     fn loops(&self) -> impl Iterator<Item = usize> {
-        self.outwards().skip(usize::from(!self.is_between_passes()))
+        self.self_and_loops().skip(usize::from(!self.is_between_passes()))
     }
 
     fn is_between_passes(&self) -> bool {
-        matches!(self.vantage, Vantage::BeforePass | Vantage::AfterPass)
+        matches!(self.eval_point, EvalPoint::BeforePass | EvalPoint::AfterPass)
     }
 
-    fn sees(&self, other: usize) -> bool {
+    fn can_read(&self, other: usize) -> bool {
         let parent = self.drafts[other].parent;
         self.loops().any(|around| around == other)
             || (self.is_between_passes() && parent == Some(self.node))
-            || self.outwards().any(|node| self.drafts[node].parent == parent && self.ancestry.may_precede(other, node))
+            || self
+                .self_and_loops()
+                .any(|node| self.drafts[node].parent == parent && self.ancestry.may_precede(other, node))
     }
 
     fn fixed_names(&self) -> impl Iterator<Item = &str> {
         let in_pass = self.loops().next().into_iter().flat_map(|_| PASS_NAMES);
-        GLOBALS.into_iter().chain(in_pass).chain((self.vantage == Vantage::Resume).then_some("input"))
+        GLOBALS.into_iter().chain(in_pass).chain((self.eval_point == EvalPoint::Resume).then_some("input"))
     }
 
-    fn check_name(&self, name: &str) -> Result<(), Refusal> {
+    fn check_name(&self, name: &str) -> Result<(), NameError> {
         let found = self.ids.get(name).copied();
-        if self.fixed_names().any(|fixed| fixed == name) || found.is_some_and(|other| self.sees(other)) {
+        if self.fixed_names().any(|fixed| fixed == name) || found.is_some_and(|other| self.can_read(other)) {
             return Ok(());
         }
-        let visible = || (0..self.drafts.len()).filter(|other| self.sees(*other)).map(|other| self.drafts[other].id);
-        // These are echoes of a duplicate id, or of one with a hyphen, which reads as a subtraction.
+        let visible =
+            || (0..self.drafts.len()).filter(|other| self.can_read(*other)).map(|other| self.drafts[other].id);
+        // The cause is a duplicate id, or an id with a hyphen that parses as a subtraction. Both are reported already.
         let is_part_of = |id: &str| !is_identifier(id) && id.split(['-', ' ', '.']).any(|part| part == name);
         if visible().any(|id| id == name || is_part_of(id)) {
             return Ok(());
@@ -144,8 +147,9 @@ impl View<'_> {
         Err((Code::NODE_NOT_BEFORE, format!("node `{name}` cannot have run before this"), Some(help)))
     }
 
-    /// A link belongs to one pass of each loop around its node, so those passes have to be the ones under way.
-    fn check_resume_url(&self, id: &str) -> Result<(), Refusal> {
+    /// Checks a call of `resume_url`. A link belongs to one pass of each loop around its node, so the caller must be
+    /// inside those same loops.
+    fn check_resume_url(&self, id: &str) -> Result<(), NameError> {
         let Some(target) = self.ids.get(id).map(|target| &self.drafts[*target]) else {
             let known = self.drafts.iter().filter(|draft| !draft.is_loop && !draft.id.is_empty()).map(|draft| draft.id);
             return Err((Code::UNKNOWN_NODE, format!("there is no node `{}` to resume", excerpt(id)), hint(id, known)));
@@ -154,7 +158,7 @@ impl View<'_> {
             return Err((Code::INVALID_EXPRESSION, format!("`{id}` is a loop, which nobody can answer"), None));
         }
         match target.parent {
-            Some(parent) if !self.outwards().skip(1).any(|around| around == parent) => {
+            Some(parent) if !self.self_and_loops().skip(1).any(|around| around == parent) => {
                 let help = format!("hand the link out from a node inside `{}`", self.drafts[parent].id);
                 Err((Code::INVALID_EXPRESSION, format!("`{id}` has another link in each pass of its loop"), Some(help)))
             }

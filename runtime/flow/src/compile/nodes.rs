@@ -1,4 +1,4 @@
-//! Reads each node on its own. What concerns several nodes comes later, in `edges` and `names`.
+//! Reads each node on its own. `edges` and `names` later check what involves several nodes.
 
 use std::collections::HashMap;
 
@@ -24,24 +24,25 @@ const RESERVED_IDS: [&str; 17] = [
     "true", "True", "false", "False",
 ];
 
-/// Each pass under way holds a guest or a wait. More at once would only queue in the sandbox.
+/// The limit on a loop's `concurrency`. Each open pass holds a guest or a wait, and more would only queue in the
+/// sandbox.
 const MAX_CONCURRENCY: u32 = 1000;
 
 /// A node as far as it could be read. A flow's drafts are in the order of the file, a loop before its body.
 #[derive(Default)]
 pub(super) struct Draft<'a> {
-    /// Empty if it has none.
+    /// The node's id, which is empty if it is missing or unreadable.
     pub id: &'a str,
     pub id_span: Span,
-    /// The loop whose body it is in.
+    /// The position of the loop whose body contains the node.
     pub parent: Option<usize>,
-    /// The node above it in that body.
+    /// The position of the previous node in the same body.
     pub above: Option<usize>,
     pub after: Option<&'a Item>,
-    /// Filled in by `edges`.
+    /// The sources of the node's incoming edges, which `edges::connect` fills in.
     pub sources: Vec<Source>,
-    pub references: Vec<(Reference<'a>, Vantage)>,
-    /// `None` if any port has to be believed.
+    pub references: Vec<(Reference<'a>, EvalPoint)>,
+    /// The ports that the node can take, or `None` if they are unknown and so any port is accepted.
     pub ports: Option<Vec<String>>,
     pub is_loop: bool,
     join: Join,
@@ -50,24 +51,24 @@ pub(super) struct Draft<'a> {
     work: Option<WorkDefinition>,
 }
 
-/// When in a node's life an expression is evaluated, which decides what it can see.
+/// The point in a node's life at which an expression is evaluated, which decides what the expression can read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Vantage {
+pub(super) enum EvalPoint {
     /// Before the node runs.
-    Entry,
-    /// When it has been answered.
+    BeforeNode,
+    /// When the node is resumed with an answer.
     Resume,
-    /// Before a pass of a loop, with the pass before it in view.
+    /// Before a pass of a loop. The nodes of the previous pass can be read.
     BeforePass,
     /// After a pass of a loop.
     AfterPass,
 }
 
-/// The position among the drafts of each id.
+/// Maps each node id to its position among the drafts.
 pub(super) type Ids<'a> = HashMap<&'a str, usize>;
 
 impl<'a> Draft<'a> {
-    /// What it calls, if that could be read.
+    /// Returns the node's type, if the node is a call and could be read.
     pub fn node_type(&self) -> Option<&str> {
         match &self.work {
             Some(WorkDefinition::Call(call)) => Some(&call.node_type),
@@ -75,22 +76,30 @@ impl<'a> Draft<'a> {
         }
     }
 
-    pub fn scan(&mut self, item: &'a Item, syntax: Syntax, vantage: Vantage, report: &mut Report) {
+    /// Compiles the expressions in `item`, reports their mistakes, and records their references.
+    pub fn scan(&mut self, item: &'a Item, syntax: Syntax, eval_point: EvalPoint, report: &mut Report) {
         let mut references = Vec::new();
         report.expressions(item, syntax, &mut references);
-        self.references.extend(references.into_iter().map(|reference| (reference, vantage)));
+        self.references.extend(references.into_iter().map(|reference| (reference, eval_point)));
     }
 
-    fn expression(&mut self, fields: &Fields<'a>, key: &str, vantage: Vantage, report: &mut Report) -> Option<Value> {
+    fn expression(
+        &mut self,
+        fields: &Fields<'a>,
+        key: &str,
+        eval_point: EvalPoint,
+        report: &mut Report,
+    ) -> Option<Value> {
         let item = fields.get(key)?;
         if item.is_null() {
             report.wrong_type(item, &format!("`{key}`"), "an expression");
         }
-        self.scan(item, Syntax::Expression, vantage, report);
+        self.scan(item, Syntax::Expression, eval_point, report);
         Some(item.to_json())
     }
 }
 
+/// Reads a flow's `nodes` into a flat list of drafts.
 pub(super) struct Reader<'r, 'a> {
     pub types: &'r NodeTypes<'r>,
     pub schemas: &'r mut Schemas,
@@ -122,7 +131,7 @@ impl<'a> Reader<'_, 'a> {
         }
     }
 
-    /// Gives the node's body, if it has one.
+    /// Reads one node into `draft`, and returns its body if it is a loop.
     fn node(&mut self, item: &'a Item, draft: &mut Draft<'a>) -> Option<&'a Item> {
         let id = item.entry("id").and_then(|entry| entry.value.as_str());
         let what = id.map_or("a node".to_owned(), |id| format!("node `{}`", excerpt(id)));
@@ -135,27 +144,28 @@ impl<'a> Reader<'_, 'a> {
         draft.after = fields.get("after");
         let joins = [("all", Join::All), ("first", Join::First)];
         draft.join = fields.get("join").and_then(|item| self.report.choice(item, "`join`", &joins)).unwrap_or_default();
-        draft.when = draft.expression(&fields, "when", Vantage::Entry, self.report);
+        draft.when = draft.expression(&fields, "when", EvalPoint::BeforeNode, self.report);
         draft.timeout_ms = fields.positive_duration("timeout", self.report);
 
         let has = |key: &&str| fields.get(key).is_some();
         draft.is_loop = has(&"nodes") || (!has(&"use") && PASSES_KEYS.iter().any(has));
         if draft.is_loop {
-            self.refuse_keys(&fields, &CALL_KEYS, "a loop", "put it on a node under `nodes`");
+            self.reject_keys(&fields, &CALL_KEYS, "a loop", "put it on a node under `nodes`");
             draft.ports = Some(Vec::new());
             draft.work = self.looping(&fields, &what, draft).map(WorkDefinition::Loop);
             return fields.require("nodes", self.report);
         }
-        // An expression elsewhere in the node may well rely on the loop that was meant.
+        // If the node was meant to be a loop, its `with` may use the loop's names, so it is not read any further.
         let help = "a loop is a node of its own, with the nodes to repeat under `nodes`";
-        if self.refuse_keys(&fields, &[&PASSES_KEYS[..], &LOOP_KEYS].concat(), "a node with `use`", help) {
+        if self.reject_keys(&fields, &[&PASSES_KEYS[..], &LOOP_KEYS].concat(), "a node with `use`", help) {
             return None;
         }
         draft.work = self.call(&fields, draft).map(|call| WorkDefinition::Call(Box::new(call)));
         None
     }
 
-    fn refuse_keys(&mut self, fields: &Fields<'_>, keys: &[&str], what: &str, help: &str) -> bool {
+    /// Reports each of `keys` that is present, and returns whether there was any.
+    fn reject_keys(&mut self, fields: &Fields<'_>, keys: &[&str], what: &str, help: &str) -> bool {
         let found: Vec<_> = keys.iter().filter_map(|key| fields.entry(key).filter(|entry| entry.key == *key)).collect();
         for entry in &found {
             let message = format!("{what} cannot have `{}`", entry.key);
@@ -167,13 +177,13 @@ impl<'a> Reader<'_, 'a> {
     fn looping(&mut self, fields: &Fields<'a>, what: &str, draft: &mut Draft<'a>) -> Option<LoopDefinition> {
         let report = &mut *self.report;
         let mut forms = [
-            draft.expression(fields, "for_each", Vantage::Entry, report).map(Passes::ForEach),
-            draft.expression(fields, "repeat", Vantage::Entry, report).map(Passes::Repeat),
-            draft.expression(fields, "while", Vantage::BeforePass, report).map(Passes::While),
+            draft.expression(fields, "for_each", EvalPoint::BeforeNode, report).map(Passes::ForEach),
+            draft.expression(fields, "repeat", EvalPoint::BeforeNode, report).map(Passes::Repeat),
+            draft.expression(fields, "while", EvalPoint::BeforePass, report).map(Passes::While),
         ]
         .into_iter()
         .flatten();
-        let break_if = draft.expression(fields, "break_if", Vantage::AfterPass, report);
+        let break_if = draft.expression(fields, "break_if", EvalPoint::AfterPass, report);
         let policies = [("fail", OnError::Fail), ("ignore", OnError::Ignore), ("break", OnError::Break)];
         let on_error = fields.get("on_error").and_then(|item| report.choice(item, "`on_error`", &policies));
         let concurrency = fields.get("concurrency");
@@ -184,7 +194,7 @@ impl<'a> Reader<'_, 'a> {
         }
         let (Some(passes), None) = (forms.next(), forms.next()) else {
             let message = format!("{what} is a loop, so it needs exactly one of `for_each`, `repeat` and `while`");
-            if !fields.has_strangers() {
+            if !fields.has_unknown_keys() {
                 report.error(Code::INVALID_LOOP, draft.id_span, message);
             }
             return None;
@@ -208,14 +218,17 @@ fn check_id(id: &str, span: Span, report: &mut Report) {
         report.error(Code::RESERVED_ID, span, format!("`{id}` is a reserved word; give the node another id"));
     } else if !names::is_identifier(id) {
         let message = format!("`{}` cannot be a node's id, because expressions could not name it", excerpt(id));
-        let mended = id.replace(['-', ' ', '.'], "_");
-        let help =
-            if names::is_identifier(&mended) { format!("did you mean `{mended}`?") } else { names::identifier_help() };
+        let suggestion = id.replace(['-', ' ', '.'], "_");
+        let help = if names::is_identifier(&suggestion) {
+            format!("did you mean `{suggestion}`?")
+        } else {
+            names::identifier_help()
+        };
         report.error_with_help(Code::INVALID_NAME, span, message, Some(help));
     }
 }
 
-/// The number of nodes in a list, with those of its loops.
+/// Counts the nodes in a list, including those in the bodies of loops.
 pub(super) fn count(nodes: &Item) -> usize {
     let nested = |item: &Item| match &item.content {
         Content::Map(entries) => {
@@ -227,6 +240,7 @@ pub(super) fn count(nodes: &Item) -> usize {
     nodes.one_or_many().iter().map(|item| 1 + nested(item)).sum()
 }
 
+/// Indexes the drafts by id, and reports duplicate ids.
 pub(super) fn index<'a>(drafts: &[Draft<'a>], report: &mut Report) -> Ids<'a> {
     let mut ids = Ids::new();
     for (position, draft) in drafts.iter().enumerate().filter(|(_, draft)| !draft.id.is_empty()) {
@@ -239,7 +253,7 @@ pub(super) fn index<'a>(drafts: &[Draft<'a>], report: &mut Report) -> Ids<'a> {
     ids
 }
 
-/// Puts each body back into its loop. `None` if a node could not be read.
+/// Turns the flat list of drafts into nested definitions. Returns `None` if a node could not be read.
 pub(super) fn assemble(drafts: Vec<Draft<'_>>) -> Option<Vec<NodeDefinition>> {
     // Going backwards, a loop's body is complete by the time the loop is reached.
     let mut bodies: HashMap<Option<usize>, Vec<NodeDefinition>> = HashMap::new();

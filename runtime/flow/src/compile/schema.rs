@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use jsonschema::error::ValidationErrorKind as Kind;
 use jsonschema::{PatternOptions, ValidationError, Validator};
-use runnel_expr::{Reading, Shape};
+use runnel_expr::{EvalMode, Shape};
 use runnel_types::{Code, did_you_mean, either, excerpt, parse_duration};
 use serde_json::Value;
 
-use super::components::Provided;
+use super::components::ResolvedType;
 use crate::document::{Content, Item, Report};
 
 /// The `format` with which a schema asks for a duration.
@@ -21,21 +21,21 @@ pub(super) struct Schemas(HashMap<(Option<String>, String), Result<Validator, St
 impl Schemas {
     pub fn check(
         &mut self,
-        provided: Provided<'_>,
+        resolved: ResolvedType<'_>,
         with: &Item,
-        readings: &BTreeMap<String, Reading>,
+        eval_modes: &BTreeMap<String, EvalMode>,
         report: &mut Report,
     ) {
-        let (name, schema) = (&provided.node_type.name, &provided.node_type.input_schema);
-        match self.0.entry((provided.component.map(str::to_owned), name.clone())).or_insert_with(|| build(schema)) {
+        let (name, schema) = (&resolved.node_type.name, &resolved.node_type.input_schema);
+        match self.0.entry((resolved.component.map(str::to_owned), name.clone())).or_insert_with(|| build(schema)) {
             Ok(validator) => {
-                let (check, instance) = (Check { node_type: name, schema, with, readings }, with.to_json());
-                let mut judged = Vec::new();
+                let (check, instance) = (Check { node_type: name, schema, with, eval_modes }, with.to_json());
+                let mut reported = Vec::new();
                 for error in validator.iter_errors(&instance) {
                     if report.is_full() {
                         return;
                     }
-                    check.report(&error, &mut judged, report);
+                    check.report(&error, &mut reported, report);
                 }
             }
             Err(why) => {
@@ -46,7 +46,8 @@ impl Schemas {
     }
 }
 
-/// A custom node's schema comes from a tenant: it fetches nothing, and its patterns match in linear time.
+/// Builds a validator. A custom node's schema comes from a tenant, so the validator fetches nothing and matches
+/// patterns in linear time.
 fn build(schema: &Value) -> Result<Validator, String> {
     jsonschema::options()
         .offline()
@@ -61,13 +62,13 @@ struct Check<'a> {
     node_type: &'a str,
     schema: &'a Value,
     with: &'a Item,
-    readings: &'a BTreeMap<String, Reading>,
+    eval_modes: &'a BTreeMap<String, EvalMode>,
 }
 
 impl Check<'_> {
-    /// The item that an error is about, its name for people, and how it is read.
-    fn locate(&self, error: &ValidationError<'_>) -> (&Item, String, Option<Reading>) {
-        let (mut item, mut name, mut reading) = (self.with, "with".to_owned(), None);
+    /// Returns the item that an error is about, the item's name for messages, and its evaluation mode.
+    fn locate(&self, error: &ValidationError<'_>) -> (&Item, String, Option<EvalMode>) {
+        let (mut item, mut name, mut mode) = (self.with, "with".to_owned(), None);
         for (depth, segment) in error.instance_path().as_str().split('/').skip(1).enumerate() {
             let key = segment.replace("~1", "/").replace("~0", "~");
             let child = match &item.content {
@@ -75,25 +76,25 @@ impl Check<'_> {
                 _ => item.entry(&key).map(|entry| &entry.value),
             };
             if depth == 0 {
-                reading = self.readings.get(&key).copied();
+                mode = self.eval_modes.get(&key).copied();
             }
             (item, name) = (child.unwrap_or(item), format!("{name}.{}", excerpt(&key)));
         }
-        (item, name, reading)
+        (item, name, mode)
     }
 
-    /// Whether the error stands whatever the expressions come to.
+    /// Returns whether the error applies whatever values the expressions evaluate to.
     fn is_certain(&self, error: &ValidationError<'_>) -> bool {
-        let (item, _, reading) = self.locate(error);
-        let shape = match reading {
-            _ if matches!(item.content, Content::Broken) => return false,
-            Some(Reading::Expression | Reading::OnResume) => return false,
-            Some(Reading::Literal) => return true,
+        let (item, _, mode) = self.locate(error);
+        let shape = match mode {
+            _ if matches!(item.content, Content::Invalid) => return false,
+            Some(EvalMode::Expression | EvalMode::OnResume) => return false,
+            Some(EvalMode::Literal) => return true,
             _ => item.as_str().map_or(Shape::Constant, Shape::of),
         };
         match error.kind() {
             Kind::FalseSchema => true,
-            _ if shape == Shape::Lone => false,
+            _ if shape == Shape::Single => false,
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
                 context.iter().all(|branch| branch.iter().any(|error| self.is_certain(error)))
             }
@@ -105,8 +106,8 @@ impl Check<'_> {
         }
     }
 
-    /// `judged` names the values that have been found wrong already: one reason for each is enough.
-    fn report(&self, error: &ValidationError<'_>, judged: &mut Vec<String>, report: &mut Report) {
+    /// Reports an error if it is certain. `reported` names the values that already have an error, since one is enough.
+    fn report(&self, error: &ValidationError<'_>, reported: &mut Vec<String>, report: &mut Report) {
         if !self.is_certain(error) {
             return;
         }
@@ -143,11 +144,11 @@ impl Check<'_> {
                 }
             }
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } if let Some(branch) = closest(error, context) => {
-                branch.iter().for_each(|error| self.report(error, judged, report));
+                branch.iter().for_each(|error| self.report(error, reported, report));
             }
-            _ if judged.contains(&name) => {}
+            _ if reported.contains(&name) => {}
             _ => {
-                judged.push(name);
+                reported.push(name);
                 report_value(error, item, &what, schema, report);
             }
         }
@@ -196,7 +197,7 @@ fn report_value(error: &ValidationError<'_>, item: &Item, what: &str, schema: &V
     }
 }
 
-/// Among the forms that a value may take, the only one that is of the value's type.
+/// Among the alternatives of an `anyOf` or `oneOf`, returns the errors of the only one that has the value's type.
 fn closest<'a>(
     error: &ValidationError<'_>,
     branches: &'a [Vec<ValidationError<'static>>],
@@ -242,6 +243,6 @@ fn has_expressions(item: &Item) -> bool {
         Content::Scalar(_) => item.as_str().is_some_and(is_computed),
         Content::List(items) => items.iter().any(has_expressions),
         Content::Map(entries) => entries.iter().any(|entry| is_computed(&entry.key) || has_expressions(&entry.value)),
-        Content::Broken => true,
+        Content::Invalid => true,
     }
 }

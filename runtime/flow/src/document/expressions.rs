@@ -1,10 +1,10 @@
-//! Compiles the expressions in an item, to report their mistakes and learn what they refer to.
+//! Compiles the expressions in an item, to report their mistakes and collect their references.
 
 use runnel_expr::{Findings, Shape, Syntax, Use};
 
 use super::{Content, Item, Report, Span};
 
-/// Something that an expression refers to, and the text that it stands in.
+/// A reference that an expression makes, with the text that contains the expression.
 pub(crate) struct Reference<'a> {
     pub target: Use,
     text: &'a str,
@@ -12,14 +12,15 @@ pub(crate) struct Reference<'a> {
 }
 
 impl Reference<'_> {
-    /// Its place in the file. Finding that takes a search, so it is done only for a mistake.
+    /// Returns the span of the reference in the file. This takes a search, so it is called only to report a mistake.
     pub fn span(&self, report: &Report) -> Span {
         report.narrow(self.span, self.text, self.target.range.clone())
     }
 }
 
 impl Report {
-    /// `syntax` applies if the item itself is text. Text within a list or map has its expressions in braces.
+    /// Compiles every expression in `item`, and appends their references to `references`. `syntax` applies if the item
+    /// itself is text. Text inside a list or map always has its expressions in braces.
     pub fn expressions<'a>(&mut self, item: &'a Item, syntax: Syntax, references: &mut Vec<Reference<'a>>) {
         match &item.content {
             Content::List(items) => items.iter().for_each(|item| self.expressions(item, Syntax::Text, references)),
@@ -29,7 +30,7 @@ impl Report {
                     self.expressions(&entry.value, Syntax::Text, references);
                 }
             }
-            Content::Scalar(_) | Content::Broken => {
+            Content::Scalar(_) | Content::Invalid => {
                 if let Some(text) = item.as_str() {
                     self.expressions_in(text, item.span, syntax, references);
                 }
@@ -48,7 +49,7 @@ impl Report {
             return;
         }
         let findings = Findings::of(text, syntax);
-        for mistake in findings.mistakes {
+        for mistake in findings.errors {
             let span = self.narrow(span, text, mistake.range);
             self.error_with_help(mistake.code, span, mistake.message, mistake.help);
         }

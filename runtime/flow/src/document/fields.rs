@@ -1,23 +1,24 @@
-//! Typed readers. Each reports what is wrong and gives `None`, so that reading can go on.
+//! Reads items as typed values. Each reader reports what is wrong and returns `None`, so that the caller can continue.
 
 use std::ops::RangeInclusive;
 
 use runnel_types::{Code, did_you_mean, excerpt, parse_duration};
 use serde_json::Value;
 
-use super::{Content, Entry, Item, Report, Span};
+use super::{Content, Item, MapEntry, Report, Span};
 
 /// The entries of a map that has a fixed set of keys.
 pub(crate) struct Fields<'a> {
-    entries: Vec<(&'static str, &'a Entry)>,
+    entries: Vec<(&'static str, &'a MapEntry)>,
     span: Span,
     what: String,
-    /// An unknown key may be the missing one in disguise, so its report stands for both.
-    has_strangers: bool,
+    /// Whether the map has an unknown key that resembles no known one. It may be meant as a required key, so missing
+    /// keys are then not reported as well.
+    has_unknown_keys: bool,
 }
 
 impl<'a> Fields<'a> {
-    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
+    pub fn entry(&self, key: &str) -> Option<&'a MapEntry> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, entry)| *entry)
     }
 
@@ -25,29 +26,29 @@ impl<'a> Fields<'a> {
         self.entry(key).map(|entry| &entry.value)
     }
 
-    pub fn has_strangers(&self) -> bool {
-        self.has_strangers
+    pub fn has_unknown_keys(&self) -> bool {
+        self.has_unknown_keys
     }
 
     pub fn require(&self, key: &str, report: &mut Report) -> Option<&'a Item> {
         let item = self.get(key);
-        if item.is_none() && !self.has_strangers {
+        if item.is_none() && !self.has_unknown_keys {
             report.error(Code::MISSING_KEY, self.span, format!("{} needs `{key}`", self.what));
         }
         item
     }
 
-    /// A boolean that may be left out.
+    /// Reads an optional boolean.
     pub fn flag(&self, key: &str, report: &mut Report) -> Option<bool> {
         report.boolean(self.get(key)?, &format!("`{key}`"))
     }
 
-    /// A duration in milliseconds that may be left out.
+    /// Reads an optional duration, in milliseconds.
     pub fn duration(&self, key: &str, report: &mut Report) -> Option<i64> {
         report.duration(self.get(key)?, &format!("`{key}`"))
     }
 
-    /// The same, for a length of time within which something has to happen.
+    /// Reads an optional duration that must be longer than zero, such as a timeout.
     pub fn positive_duration(&self, key: &str, report: &mut Report) -> Option<i64> {
         let milliseconds = self.duration(key, report)?;
         if milliseconds == 0 {
@@ -59,7 +60,7 @@ impl<'a> Fields<'a> {
 
 impl Report {
     pub fn wrong_type(&mut self, item: &Item, what: &str, expected: &str) {
-        if !matches!(item.content, Content::Broken) {
+        if !matches!(item.content, Content::Invalid) {
             self.error(Code::WRONG_TYPE, item.span, format!("{what} must be {expected}, but is {}", item.describe()));
         }
     }
@@ -67,7 +68,8 @@ impl Report {
     /// Reads a map whose keys are among `known`. A misspelt key is reported, then read as the one it resembles.
     pub fn fields<'a>(&mut self, item: &'a Item, what: &str, known: &[&'static str]) -> Option<Fields<'a>> {
         let entries = self.entries(item, what)?;
-        let mut fields = Fields { entries: Vec::new(), span: item.span, what: what.to_owned(), has_strangers: false };
+        let mut fields =
+            Fields { entries: Vec::new(), span: item.span, what: what.to_owned(), has_unknown_keys: false };
         let absent: Vec<_> = known.iter().copied().filter(|key| item.entry(key).is_none()).collect();
         for entry in entries {
             if let Some(key) = known.iter().find(|key| **key == entry.key) {
@@ -78,14 +80,14 @@ impl Report {
             self.unknown(Code::UNKNOWN_KEY, entry.key_span, message, &entry.key, known.iter().copied());
             match did_you_mean(&entry.key, absent.iter().copied()) {
                 Some(key) => fields.entries.push((key, entry)),
-                None => fields.has_strangers = true,
+                None => fields.has_unknown_keys = true,
             }
         }
         Some(fields)
     }
 
     /// Reads a map with any keys. A key with nothing after it counts as an empty map.
-    pub fn entries<'a>(&mut self, item: &'a Item, what: &str) -> Option<&'a [Entry]> {
+    pub fn entries<'a>(&mut self, item: &'a Item, what: &str) -> Option<&'a [MapEntry]> {
         match &item.content {
             Content::Map(entries) => return Some(entries),
             Content::Scalar(Value::Null) => return Some(&[]),
@@ -111,7 +113,7 @@ impl Report {
         text
     }
 
-    /// Reads one text or a list of them, each with its place.
+    /// Reads one string or a list of strings, each with its span.
     pub fn texts<'a>(&mut self, item: &'a Item, what: &str) -> Vec<(&'a str, Span)> {
         let items = if item.is_null() { &[] } else { item.one_or_many() };
         let what = format!("each entry of {what}");
@@ -184,5 +186,5 @@ impl Report {
     }
 }
 
-/// Room for any descriptive name; names are repeated in every record of a run.
+/// The longest name. It leaves room for a descriptive one, and is bounded because every record of a run repeats names.
 pub(crate) const MAX_NAME_CHARS: usize = 64;

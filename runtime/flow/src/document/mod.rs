@@ -1,4 +1,4 @@
-//! A file as a tree in which everything knows its place, and the means to read one while collecting mistakes.
+//! A parsed file, as a tree in which every item has a span, and the means to read that tree while collecting mistakes.
 
 mod expressions;
 mod fields;
@@ -31,22 +31,23 @@ pub(crate) struct Item {
 pub(crate) enum Content {
     Scalar(Value),
     List(Vec<Item>),
-    Map(Vec<Entry>),
-    /// Something that has been reported already. Readers pass over it in silence.
-    Broken,
+    Map(Vec<MapEntry>),
+    /// A value whose mistake has already been reported. Readers skip it without another report.
+    Invalid,
 }
 
+/// One key of a map, with its value.
 #[derive(Clone, Debug)]
-pub(crate) struct Entry {
+pub(crate) struct MapEntry {
     pub key: String,
     pub key_span: Span,
     pub value: Item,
 }
 
 impl Item {
-    /// A tree without places, so that the API's input passes the same checks as a file.
+    /// Builds a tree without spans, so that input from the API goes through the same checks as a file.
     pub fn from_json(value: &Value) -> Self {
-        let entry = |(key, value): (&String, &Value)| Entry {
+        let entry = |(key, value): (&String, &Value)| MapEntry {
             key: key.clone(),
             key_span: Span::default(),
             value: Self::from_json(value),
@@ -64,7 +65,7 @@ impl Item {
             Content::Scalar(value) => value.clone(),
             Content::List(items) => items.iter().map(Self::to_json).collect(),
             Content::Map(entries) => entries.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
-            Content::Broken => Value::Null,
+            Content::Invalid => Value::Null,
         }
     }
 
@@ -79,14 +80,14 @@ impl Item {
         matches!(self.content, Content::Scalar(Value::Null))
     }
 
-    pub fn entry(&self, key: &str) -> Option<&Entry> {
+    pub fn entry(&self, key: &str) -> Option<&MapEntry> {
         match &self.content {
             Content::Map(entries) => entries.iter().find(|entry| entry.key == key),
             _ => None,
         }
     }
 
-    /// A list's items, or else the item itself.
+    /// Returns the items of a list, or else the item itself.
     pub fn one_or_many(&self) -> &[Item] {
         match &self.content {
             Content::List(items) => items,
@@ -94,13 +95,13 @@ impl Item {
         }
     }
 
-    /// What kind of thing this is, for messages.
+    /// Names the item's type, for messages.
     pub fn describe(&self) -> &'static str {
         match &self.content {
             Content::Scalar(Value::String(_)) => "text",
             Content::Scalar(Value::Number(_)) => "a number",
             Content::Scalar(Value::Bool(_)) => "a boolean",
-            Content::Scalar(_) | Content::Broken => "empty",
+            Content::Scalar(_) | Content::Invalid => "empty",
             Content::List(_) => "a list",
             Content::Map(_) => "a map",
         }

@@ -5,19 +5,21 @@ use runnel_types::{Code, hint};
 use super::Span;
 use crate::Diagnostic;
 
-/// Nobody reads more in one go, and each costs a pass over the file to place.
+/// The most mistakes to report for one file. Nobody reads more at once, and locating each takes a pass over the file.
 const MAX_MISTAKES: usize = 200;
 
 /// How much of a line is shown on either side of a mistake. Minified JSON is all one line.
 const CONTEXT_CHARS: usize = 100;
 
 /// The mistakes found so far in one file, or in input that has no file.
+///
+/// Every reader takes the report, adds what it finds and continues. The caller then calls [`finish`](Self::finish).
 #[derive(Default)]
 pub(crate) struct Report {
     file: String,
     text: String,
     diagnostics: Vec<Diagnostic>,
-    /// Includes repeats and what is past [`MAX_MISTAKES`].
+    /// The number of mistakes found, including duplicates and those beyond [`MAX_MISTAKES`].
     found: usize,
 }
 
@@ -51,8 +53,8 @@ impl Report {
     pub fn error_with_help(&mut self, code: Code, span: Span, message: impl Into<String>, help: Option<String>) {
         if !self.is_full() {
             let mut diagnostic = Diagnostic { file: self.file.clone(), help, ..Diagnostic::new(code, message) };
-            self.place(&mut diagnostic, span);
-            // An alias repeats its anchor's mistakes.
+            self.set_location(&mut diagnostic, span);
+            // A YAML alias repeats the mistakes of its anchor, and each is reported only once.
             if !self.diagnostics.contains(&diagnostic) {
                 self.diagnostics.push(diagnostic);
             }
@@ -60,7 +62,7 @@ impl Report {
         self.found += 1;
     }
 
-    /// Reports a `word` that is none of `known`, with a guess at what was meant.
+    /// Reports a `word` that is not among `known`, with a hint at what was meant.
     pub fn unknown<'a>(
         &mut self,
         code: Code,
@@ -73,16 +75,17 @@ impl Report {
         self.error_with_help(code, span, message, help);
     }
 
-    /// The place of a mistake that only a later check can find.
+    /// Returns a diagnostic that has only a location, for a later check to complete if it finds a mistake.
     pub fn located(&self, span: Span) -> Diagnostic {
         let mut diagnostic = Diagnostic { file: self.file.clone(), ..Diagnostic::default() };
-        self.place(&mut diagnostic, span);
+        self.set_location(&mut diagnostic, span);
         diagnostic
     }
 
     /// Narrows the span of a scalar to a `range` of its `value`.
     ///
-    /// Quotes, escapes and folding shift offsets, so this looks for the same occurrence of the same text.
+    /// Quotes, escapes and line folding shift the offsets, so this searches the source for the same occurrence of the
+    /// same text.
     pub fn narrow(&self, span: Span, value: &str, range: std::ops::Range<usize>) -> Span {
         let pieces = (self.text.get(span.start..span.end), value.get(..range.start), value.get(range));
         let (Some(source), Some(before), Some(part)) = pieces else { return span };
@@ -95,7 +98,7 @@ impl Report {
         }
     }
 
-    /// The mistakes in the order of the file.
+    /// Returns the mistakes in the order of the file.
     pub fn finish(mut self) -> Vec<Diagnostic> {
         self.diagnostics.sort_by_key(|diagnostic| (diagnostic.line, diagnostic.column));
         if self.found > MAX_MISTAKES {
@@ -105,7 +108,7 @@ impl Report {
         self.diagnostics
     }
 
-    fn place(&self, diagnostic: &mut Diagnostic, span: Span) {
+    fn set_location(&self, diagnostic: &mut Diagnostic, span: Span) {
         if self.text.is_empty() {
             return;
         }
@@ -118,7 +121,7 @@ impl Report {
         let length = offending.trim_end().chars().take(CONTEXT_CHARS).count();
         let shown = before.chars().skip(column.saturating_sub(CONTEXT_CHARS));
         let shown = shown.chain(after.chars().take(length + CONTEXT_CHARS));
-        // Tabs would move the caret, and other control characters would drive the reader's terminal.
+        // Tabs would misalign the caret, and the user's terminal would interpret other control characters.
         diagnostic.source_line = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
         diagnostic.line = earlier.bytes().filter(|byte| *byte == b'\n').count() as u32 + 1;
         diagnostic.column = column as u32 + 1;

@@ -1,8 +1,8 @@
-//! What an unquoted scalar means in YAML 1.2's core schema.
+//! Resolves unquoted scalars by the core schema of YAML 1.2.
 
 use serde_json::{Number, Value};
 
-/// The value of a plain scalar, or why JSON cannot hold it.
+/// Returns the value of a plain scalar, or the reason why JSON cannot hold it.
 pub(super) fn resolve(text: &str) -> Result<Value, &'static str> {
     const TOO_LARGE: &str = "this number does not fit in 64 bits; put it in quotes to keep it as text";
     const NOT_FINITE: &str = "JSON has no infinity and no NaN; put this in quotes to keep it as text";

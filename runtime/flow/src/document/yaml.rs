@@ -1,4 +1,4 @@
-//! Builds the tree from the YAML parser's events. JSON is read as the YAML that it also is.
+//! Builds the tree from the YAML parser's events. JSON is a subset of YAML, so it takes the same path.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,18 +6,18 @@ use runnel_types::{Code, excerpt};
 use serde_json::Value;
 use serde_saphyr::granit_parser::{self as parser, Event, Parser, ScalarStyle, Tag};
 
-use super::{Content, Entry, Item, Report, Span, scalar};
+use super::{Content, Item, MapEntry, Report, Span, scalar};
 
-/// Far more than loops within loops around a nested body need. The tree is walked by recursion.
+/// The depth limit of a file, needed because the tree is traversed recursively. It is far more than nested loops need.
 const MAX_DEPTH: usize = 64;
 
-/// What anchors and aliases may copy in all, since a few lines of them can stand for gigabytes.
+/// The most bytes that anchors and aliases may copy in total. A few lines of them could otherwise expand to gigabytes.
 const MAX_ALIASED_BYTES: usize = 4 << 20;
 
 /// Roughly what an item costs in memory besides its text.
 const ITEM_BYTES: usize = 32;
 
-/// Parses the report's text. `None` means that it is too broken to look for further mistakes.
+/// Parses the report's text. Returns `None` if the text is too malformed to look for further mistakes.
 pub(crate) fn load(report: &mut Report) -> Option<Item> {
     let text = report.source().to_owned();
     let mut loader = Loader { report, open: Vec::new(), anchors: HashMap::new(), aliased: 0, root: None };
@@ -25,7 +25,7 @@ pub(crate) fn load(report: &mut Report) -> Option<Item> {
         match event {
             Ok((event, span)) => {
                 let range = span.byte_range().unwrap_or_default();
-                loader.accept(event, Span { start: range.start, end: range.end })?;
+                loader.handle_event(event, Span { start: range.start, end: range.end })?;
             }
             Err(error) => return loader.syntax_error(&error, &text),
         }
@@ -33,7 +33,7 @@ pub(crate) fn load(report: &mut Report) -> Option<Item> {
     Some(loader.root.unwrap_or(Item { span: Span::default(), content: Content::Scalar(Value::Null) }))
 }
 
-/// A finished item, with what copying it would cost.
+/// A finished item, with the size and depth that a copy of it would add.
 #[derive(Clone)]
 struct Measured {
     item: Item,
@@ -42,7 +42,7 @@ struct Measured {
 }
 
 /// A list or map whose end has not come yet. A map's keys and values alternate in `children`.
-struct Open {
+struct OpenCollection {
     is_map: bool,
     start: usize,
     anchor: usize,
@@ -53,15 +53,15 @@ struct Open {
 
 struct Loader<'a> {
     report: &'a mut Report,
-    open: Vec<Open>,
+    open: Vec<OpenCollection>,
     anchors: HashMap<usize, Measured>,
     aliased: usize,
     root: Option<Item>,
 }
 
 impl Loader<'_> {
-    fn accept(&mut self, event: Event<'_>, span: Span) -> Option<()> {
-        if let Some(tag) = event.tag().filter(|tag| !is_understood(tag)) {
+    fn handle_event(&mut self, event: Event<'_>, span: Span) -> Option<()> {
+        if let Some(tag) = event.tag().filter(|tag| !is_supported(tag)) {
             self.report.error(
                 Code::INVALID_YAML,
                 span,
@@ -70,7 +70,7 @@ impl Loader<'_> {
         }
         match event {
             Event::DocumentStart { .. } if self.root.is_some() => {
-                self.refuse(Code::INVALID_YAML, span, "a file holds one document; move this one to a file of its own")
+                self.reject(Code::INVALID_YAML, span, "a file holds one document; move this one to a file of its own")
             }
             Event::Scalar { value, style, anchor_id, tag, .. } => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.children.len().is_multiple_of(2));
@@ -80,7 +80,7 @@ impl Loader<'_> {
                 let resolved = if is_text { Ok(Value::from(&*value)) } else { scalar::resolve(&value) };
                 let content = resolved.map(Content::Scalar).unwrap_or_else(|why| {
                     self.report.error(Code::INVALID_VALUE, span, why);
-                    Content::Broken
+                    Content::Invalid
                 });
                 self.add(
                     Measured { item: Item { span, content }, bytes: ITEM_BYTES + value.len(), depth: 0 },
@@ -92,7 +92,7 @@ impl Loader<'_> {
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(span),
             Event::Alias { anchor_id, .. } => {
                 let Some(copy) = self.anchors.get(&anchor_id).cloned() else {
-                    return self.refuse(Code::INVALID_YAML, span, "an alias cannot stand inside its own anchor");
+                    return self.reject(Code::INVALID_YAML, span, "an alias cannot stand inside its own anchor");
                 };
                 self.charge(copy.bytes, span)?;
                 self.check_depth(copy.depth, span)?;
@@ -104,7 +104,14 @@ impl Loader<'_> {
 
     fn begin(&mut self, is_map: bool, anchor: usize, span: Span) -> Option<()> {
         self.check_depth(1, span)?;
-        self.open.push(Open { is_map, start: span.start, anchor, children: Vec::new(), bytes: ITEM_BYTES, depth: 1 });
+        self.open.push(OpenCollection {
+            is_map,
+            start: span.start,
+            anchor,
+            children: Vec::new(),
+            bytes: ITEM_BYTES,
+            depth: 1,
+        });
         Some(())
     }
 
@@ -121,7 +128,7 @@ impl Loader<'_> {
         while let (Some(key), Some(mut value)) = (children.next(), children.next()) {
             let Some(name) = key.as_str() else {
                 self.complex_key(key.span, span);
-                return Content::Broken;
+                return Content::Invalid;
             };
             if value.span.start == value.span.end {
                 value.span = key.span;
@@ -131,7 +138,7 @@ impl Loader<'_> {
                     merged.extend_from_slice(self.report.entries(source, "what `<<` merges").unwrap_or_default());
                 }
             } else if seen.insert(name.to_owned()) {
-                entries.push(Entry { key: name.to_owned(), key_span: key.span, value });
+                entries.push(MapEntry { key: name.to_owned(), key_span: key.span, value });
             } else {
                 self.report.error(Code::DUPLICATE_KEY, key.span, format!("the key `{}` is given twice", excerpt(name)));
             }
@@ -169,14 +176,14 @@ impl Loader<'_> {
         self.aliased += bytes;
         if self.aliased > MAX_ALIASED_BYTES {
             let message = format!("aliases expand to more than {} MiB; use fewer", MAX_ALIASED_BYTES >> 20);
-            return self.refuse(Code::TOO_MANY_ALIASES, span, message);
+            return self.reject(Code::TOO_MANY_ALIASES, span, message);
         }
         Some(())
     }
 
     fn check_depth(&mut self, added: usize, span: Span) -> Option<()> {
         if self.open.len() + added > MAX_DEPTH {
-            return self.refuse(Code::FILE_TOO_DEEP, span, too_deep());
+            return self.reject(Code::FILE_TOO_DEEP, span, too_deep());
         }
         Some(())
     }
@@ -185,7 +192,7 @@ impl Loader<'_> {
         let start = text.floor_char_boundary(error.marker().byte_offset().unwrap_or_default());
         let span = Span { start, end: start + 1 };
         if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded) {
-            return self.refuse(Code::FILE_TOO_DEEP, span, too_deep());
+            return self.reject(Code::FILE_TOO_DEEP, span, too_deep());
         }
         let line = text[text[..start].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
         let help = (line.contains(" {{") && !line.contains("\"{{")).then(|| QUOTE_EXPRESSIONS.to_owned());
@@ -193,7 +200,7 @@ impl Loader<'_> {
         None
     }
 
-    fn refuse<T>(&mut self, code: Code, span: Span, message: impl Into<String>) -> Option<T> {
+    fn reject<T>(&mut self, code: Code, span: Span, message: impl Into<String>) -> Option<T> {
         self.report.error(code, span, message);
         None
     }
@@ -205,6 +212,6 @@ fn too_deep() -> String {
     format!("the file nests more than {MAX_DEPTH} levels deep; flatten it")
 }
 
-fn is_understood(tag: &Tag) -> bool {
+fn is_supported(tag: &Tag) -> bool {
     ["str", "seq", "map"].iter().any(|suffix| tag.is_yaml_core_schema_tag(suffix))
 }

@@ -1,8 +1,8 @@
-//! Pipes: taps that copy a node's output, or its error, into a table.
+//! Pipes, which copy a node's output or its error into a table.
 //!
 //! Snapshots store [`PipeSpec`], so its serialised form is part of the data format.
 
-mod hookup;
+mod binding;
 pub(crate) mod read;
 mod source;
 
@@ -10,50 +10,52 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub use hookup::Hookup;
+pub use binding::Hookup;
 
-/// The path of a whole output.
-const WHOLE: &str = ".";
+/// The path that selects the whole output.
+const WHOLE_OUTPUT: &str = ".";
 
 /// A pipe's declaration.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PipeSpec {
-    /// Unique in its flow.
+    /// The pipe's id, which is unique in its flow.
     pub id: String,
-    /// The node that it taps.
+    /// The id of the node whose output or error is copied.
     pub node: String,
-    /// Which of the node's endings it takes.
+    /// The outcomes of the node that write a row.
     pub on: PipeOn,
-    /// Where its rows go.
+    /// The table that the rows are written to.
     pub table: String,
     /// For each column, a dotted path in the output or the error.
     pub map: IndexMap<String, String>,
     /// Values that every row gets.
     #[serde(rename = "static")]
     pub fixed: Map<String, Value>,
-    /// A pipe that is not writes nothing.
+    /// Whether the pipe is on. A disabled pipe writes nothing.
     pub enabled: bool,
 }
 
-/// Which of a node's endings a pipe takes.
+/// The outcomes of a node for which a pipe writes a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PipeOn {
-    /// Its output.
+    /// The pipe copies the node's output.
     Success,
-    /// The error of each attempt that fails.
+    /// The pipe copies the error of each attempt that fails.
     Failure,
-    /// Both.
+    /// The pipe copies both outputs and errors.
     Any,
 }
 
 impl PipeSpec {
-    /// Whether it takes this ending of this node.
+    /// Returns whether the pipe writes a row for this outcome of this node.
+    // rename: matches
     pub fn takes(&self, node: &str, succeeded: bool) -> bool {
         self.enabled && self.node == node && self.on != if succeeded { PipeOn::Failure } else { PipeOn::Success }
     }
 
-    /// The row for an output or an error. A path that finds nothing leaves its column out, so its default applies.
+    /// Builds the row for an output or an error. A path that finds nothing leaves its column out, so the column's
+    /// default applies.
     pub fn row(&self, source: &Value) -> Value {
         let mapped = self.map.iter().filter_map(|(column, path)| Some((column, follow(source, path)?)));
         mapped.chain(&self.fixed).map(|(column, value)| (column.clone(), value.clone())).collect()
@@ -61,7 +63,7 @@ impl PipeSpec {
 }
 
 fn segments(path: &str) -> impl Iterator<Item = &str> {
-    path.split('.').filter(move |_| path != WHOLE)
+    path.split('.').filter(move |_| path != WHOLE_OUTPUT)
 }
 
 fn follow<'a>(source: &'a Value, path: &str) -> Option<&'a Value> {

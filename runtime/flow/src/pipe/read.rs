@@ -5,19 +5,20 @@ use std::collections::HashSet;
 use indexmap::IndexMap;
 use runnel_types::{Code, excerpt};
 
-use super::hookup::{Feed, Hookup};
+use super::binding::{ColumnMapping, Hookup};
 pub(crate) use super::source::Output;
-use super::source::{Found, type_of};
+use super::source::{PathType, type_of};
 use super::{PipeOn, PipeSpec, segments};
-use crate::document::{Entry, Item, Report};
+use crate::document::{Item, MapEntry, Report};
 
 const KEYS: [&str; 7] = ["id", "node", "on", "table", "map", "static", "enabled"];
-const ENDINGS: [(&str, PipeOn); 3] = [("success", PipeOn::Success), ("failure", PipeOn::Failure), ("any", PipeOn::Any)];
+const OUTCOMES: [(&str, PipeOn); 3] =
+    [("success", PipeOn::Success), ("failure", PipeOn::Failure), ("any", PipeOn::Any)];
 
-/// Each row is written by the tenant's one writer, so a flow cannot multiply its work without bound.
+/// The most pipes in a flow. The tenant's single writer writes every row, so the work that a flow adds must be bounded.
 const MAX_PIPES: usize = 100;
 
-/// The flow's nodes by id, each with a way to learn its output.
+/// The ids of the flow's nodes, and a function that describes the output of the node at a position.
 pub(crate) struct Nodes<'a, F> {
     pub ids: Vec<&'a str>,
     pub output: F,
@@ -52,7 +53,7 @@ fn pipe<'a>(
         Some((report.text(item, &format!("`{key}`"))?, item.span))
     };
     let (id, node, table) = (text("id"), text("node"), text("table"));
-    let on = fields.get("on").map_or(Some(PipeOn::Success), |item| report.choice(item, "`on`", &ENDINGS));
+    let on = fields.get("on").map_or(Some(PipeOn::Success), |item| report.choice(item, "`on`", &OUTCOMES));
     let enabled = fields.flag("enabled", report).unwrap_or(true);
     let mut entries = |key| fields.get(key).map_or(Some(&[][..]), |item| report.entries(item, &format!("`{key}`")));
     let (mapped, fixed) = (entries("map"), entries("static"));
@@ -67,16 +68,16 @@ fn pipe<'a>(
         report.unknown(Code::UNKNOWN_NODE, node_span, message, node, nodes.ids.iter().copied());
         return None;
     };
-    let mut endings = Vec::new();
-    endings.extend((on != PipeOn::Failure).then(|| ("success", (nodes.output)(position))));
-    endings.extend((on != PipeOn::Success).then(|| ("failure", Output::of_error())));
+    let mut outcomes = Vec::new();
+    outcomes.extend((on != PipeOn::Failure).then(|| ("success", (nodes.output)(position))));
+    outcomes.extend((on != PipeOn::Success).then(|| ("failure", Output::of_error())));
 
     let mut map = IndexMap::new();
-    let mut feeds = Vec::new();
+    let mut mappings = Vec::new();
     for entry in mapped {
         let path = report.text(&entry.value, "a path in `map`").unwrap_or_default();
         map.insert(entry.key.clone(), path.to_owned());
-        feeds.push(mapped_feed(entry, &endings, report));
+        mappings.push(path_mapping(entry, &outcomes, report));
     }
     for entry in fixed {
         if map.contains_key(&entry.key) {
@@ -91,21 +92,27 @@ fn pipe<'a>(
             report.error_with_help(Code::INVALID_VALUE, entry.value.span, "`static` takes no expressions", Some(help));
         }
         let given = type_of(&entry.value.to_json());
-        let (types, lacking_on) = (given.map(|name| vec![name.to_owned()]), given.is_none().then_some(endings[0].0));
-        feeds.push(Feed { types: Vec::from_iter(types), lacking_on, ..feed(entry, report) });
+        let (types, missing_on) = (given.map(|name| vec![name.to_owned()]), given.is_none().then_some(outcomes[0].0));
+        mappings.push(ColumnMapping { types: Vec::from_iter(types), missing_on, ..mapping(entry, report) });
     }
-    let hookup = Hookup { table: table.into(), pipe: excerpt(id).into(), place: report.located(table_span), feeds };
+    let binding =
+        Hookup { table: table.into(), pipe: excerpt(id).into(), location: report.located(table_span), mappings };
     let fixed = fixed.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect();
-    Some((PipeSpec { id: id.into(), node: node.into(), on, table: table.into(), map, fixed, enabled }, hookup))
+    Some((PipeSpec { id: id.into(), node: node.into(), on, table: table.into(), map, fixed, enabled }, binding))
 }
 
-fn feed(entry: &Entry, report: &Report) -> Feed {
-    Feed { column: entry.key.clone(), place: report.located(entry.key_span), types: Vec::new(), lacking_on: None }
+fn mapping(entry: &MapEntry, report: &Report) -> ColumnMapping {
+    ColumnMapping {
+        column: entry.key.clone(),
+        location: report.located(entry.key_span),
+        types: Vec::new(),
+        missing_on: None,
+    }
 }
 
-fn mapped_feed(entry: &Entry, endings: &[(&'static str, Output)], report: &mut Report) -> Feed {
-    let mut feed = feed(entry, report);
-    let Some(path) = entry.value.as_str() else { return feed };
+fn path_mapping(entry: &MapEntry, outcomes: &[(&'static str, Output)], report: &mut Report) -> ColumnMapping {
+    let mut mapping = mapping(entry, report);
+    let Some(path) = entry.value.as_str() else { return mapping };
     if segments(path).any(|segment| segment.is_empty() || segment.contains(['{', '['])) {
         let help = "write a path within the output, such as `body.items.0.id`, or `.` for all of it".to_owned();
         report.error_with_help(
@@ -114,22 +121,22 @@ fn mapped_feed(entry: &Entry, endings: &[(&'static str, Output)], report: &mut R
             format!("`{}` is no path", excerpt(path)),
             Some(help),
         );
-        return feed;
+        return mapping;
     }
     let mut misses = Vec::new();
-    for (ending, output) in endings {
+    for (outcome, output) in outcomes {
         match output.at(path) {
-            Found::Anything => {}
-            Found::Types(types) => feed.types.push(types),
-            Found::Nothing { field, known } => misses.push((*ending, field, known)),
+            PathType::Anything => {}
+            PathType::Types(types) => mapping.types.push(types),
+            PathType::Nothing { field, known } => misses.push((*outcome, field, known)),
         }
     }
     match &misses[..] {
-        [(ending, field, known), ..] if misses.len() == endings.len() => {
-            let message = format!("on {ending}, the node gives nothing at `{}`", excerpt(path));
+        [(outcome, field, known), ..] if misses.len() == outcomes.len() => {
+            let message = format!("on {outcome}, the node gives nothing at `{}`", excerpt(path));
             report.unknown(Code::UNKNOWN_FIELD, entry.value.span, message, field, known.iter().map(String::as_str));
         }
-        _ => feed.lacking_on = misses.first().map(|(ending, ..)| *ending),
+        _ => mapping.missing_on = misses.first().map(|(outcome, ..)| *outcome),
     }
-    feed
+    mapping
 }

@@ -1,24 +1,24 @@
-//! What a JSON Schema says about the value at a path.
+//! Looks up in a JSON Schema the type of the value at a path.
 
 use serde_json::{Value, json};
 
 use super::segments;
 
-/// What a path leads to.
+/// What a schema says about the value at a path.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Found {
+pub(super) enum PathType {
     /// The schema does not say.
     Anything,
     /// A value of one of these JSON Schema types, or null.
     Types(Vec<String>),
-    /// There is no such field, only these.
+    /// The schema has no field named `field` at this point, only those in `known`.
     Nothing { field: String, known: Vec<String> },
 }
 
 /// A node's output, as far as it is known at deploy.
 pub(crate) struct Output {
     pub schema: Value,
-    /// Whether objects have only the fields that are listed, even where the schema does not insist on it.
+    /// Whether objects have only the listed fields, even where the schema does not forbid others.
     pub is_exhaustive: bool,
 }
 
@@ -28,13 +28,13 @@ impl Output {
         Self { schema: json!({ "type": "object", "properties": fields }), is_exhaustive: true }
     }
 
-    /// A loop's results are its nodes' outputs, which are piped from those nodes.
+    /// Describes a loop's output. Only `count` is offered, because the results can be piped from the loop's own nodes.
     pub(crate) fn of_loop() -> Self {
         let schema = json!({ "type": "object", "properties": { "count": { "type": "integer" } } });
         Self { schema, is_exhaustive: true }
     }
 
-    pub(super) fn at(&self, path: &str) -> Found {
+    pub(super) fn at(&self, path: &str) -> PathType {
         let mut schema = self.resolved(&self.schema);
         for field in segments(path) {
             let (types, listed) = (types(schema), schema["properties"].as_object());
@@ -48,12 +48,12 @@ impl Output {
                 None if types == ["array"] && field.parse::<usize>().is_ok() => &schema["items"],
                 None if is_closed || !has_fields || types == ["array"] => {
                     let known = listed.into_iter().flat_map(|listed| listed.keys().cloned()).collect();
-                    return Found::Nothing { field: field.to_owned(), known };
+                    return PathType::Nothing { field: field.to_owned(), known };
                 }
-                None => return Found::Anything,
+                None => return PathType::Anything,
             });
         }
-        Some(types(schema)).filter(|types| !types.is_empty()).map_or(Found::Anything, Found::Types)
+        Some(types(schema)).filter(|types| !types.is_empty()).map_or(PathType::Anything, PathType::Types)
     }
 
     fn resolved<'a>(&'a self, schema: &'a Value) -> &'a Value {

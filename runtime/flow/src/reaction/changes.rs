@@ -1,4 +1,4 @@
-//! Which changes of rows a trigger or a webhook is for.
+//! Selects the row changes that fire a table trigger or a row webhook.
 
 use runnel_expr::{Syntax, UseKind};
 use runnel_types::{Code, excerpt};
@@ -11,42 +11,42 @@ use crate::table::States;
 
 pub(crate) const TRIGGER_KEYS: &[&str] = &["type", "tag", "table", "on", "to", "when"];
 
-/// What `when` can see. It is evaluated with the write, before there is a run.
+/// The names that `when` can read. It is evaluated during the write, before there is a run.
 const NAMES: [&str; 5] = ["trigger", "row", "old", "changes", "action"];
 
 /// What happened to a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RowAction {
-    /// It was inserted.
+    /// The row was inserted.
     Create,
-    /// Some of its values changed.
+    /// Some of the row's values changed.
     Update,
-    /// It was deleted, softly or for good.
+    /// The row was deleted, softly or permanently.
     Delete,
-    /// Its soft deletion was undone.
+    /// The row's soft deletion was undone.
     Restore,
-    /// It entered a state of its table's state machine, by being created or updated.
+    /// The row entered a state of its table's state machine, by being created or updated.
     State,
 }
 
-/// Picks changes of rows.
+/// A filter that selects changes of rows.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ChangeFilter {
-    /// Any one of these suffices.
+    /// The actions to select. A change must match any one of them.
     pub on: Vec<RowAction>,
-    /// The states that [`RowAction::State`] is for; all, if there are none.
+    /// The states that [`RowAction::State`] applies to. If the list is empty, it applies to all.
     pub to: Vec<String>,
-    /// An [`Expression`](runnel_expr::Expression) that must hold as well.
+    /// An [`Expression`](runnel_expr::Expression) that must also be true.
     pub when: Option<String>,
 }
 
 /// The settings of a table trigger.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TableTriggerSpec {
-    /// The table.
+    /// The name of the table to watch.
     pub table: String,
-    /// Which of its changes start a run.
+    /// The changes that start a run.
     pub changes: ChangeFilter,
 }
 
@@ -59,19 +59,20 @@ pub(crate) fn table_trigger(fields: &Fields<'_>, report: &mut Report) -> Option<
 impl TableTriggerSpec {
     pub(crate) fn to_json(&self, tag: &str) -> Value {
         let mut definition = json!({ "type": "table", "tag": tag, "table": self.table });
-        self.changes.spell_into(&mut definition);
+        self.changes.write_json(&mut definition);
         definition
     }
 }
 
 impl ChangeFilter {
-    /// Whether `on` and `to` take a change, given the state that it entered, if any.
+    /// Returns whether a change matches `on` and `to`. `entered` is the state that the row entered, if any.
+    // rename: matches
     pub fn takes(&self, action: RowAction, entered: Option<&str>) -> bool {
         let is_wanted = |state: &str| self.to.is_empty() || self.to.iter().any(|wanted| wanted == state);
         self.on.contains(&action) || (self.on.contains(&RowAction::State) && entered.is_some_and(is_wanted))
     }
 
-    /// Tells why `on: state` could never apply to a table with these states.
+    /// Checks that the filter's states exist in a table with this state machine, and otherwise says what is wrong.
     pub fn check_states(&self, states: Option<&States>) -> Result<(), String> {
         let unknown = |states: &States| self.to.iter().find(|state| !states.knows(state));
         match states.map(unknown) {
@@ -97,7 +98,8 @@ impl ChangeFilter {
         Self { on, to: to.into_iter().map(|(state, _)| state.to_owned()).collect(), when }
     }
 
-    pub(super) fn spell_into(&self, definition: &mut Value) {
+    /// Adds the filter's keys to `definition`, in the syntax of a file.
+    pub(super) fn write_json(&self, definition: &mut Value) {
         definition["on"] = json!(self.on);
         if !self.to.is_empty() {
             definition["to"] = json!(self.to);

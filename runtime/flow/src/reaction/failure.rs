@@ -7,7 +7,7 @@ use crate::document::{Item, Report};
 /// The flow to run when a run fails.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FailureHandler {
-    /// Its name.
+    /// The name of the flow.
     pub flow: String,
     /// The tag whose version runs.
     pub tag: String,

@@ -1,4 +1,4 @@
-//! What a file says should follow from a row's change or a run's failure.
+//! Declarations of what follows a row change or a failed run: table triggers, row webhooks and `on_failure`.
 
 mod changes;
 mod failure;
@@ -11,4 +11,4 @@ pub use failure::FailureHandler;
 pub(crate) use failure::failure_handler;
 pub use references::{Reference, fill_references};
 pub use webhook::RowWebhook;
-pub(crate) use webhook::{as_in_a_file, row_webhooks};
+pub(crate) use webhook::{file_syntax, row_webhooks};

@@ -1,6 +1,6 @@
-//! `{{ secrets.NAME }}` and `{{ env.NAME }}` in text that is not otherwise evaluated.
+//! Fills in `{{ secrets.NAME }}` and `{{ env.NAME }}` in text that is not otherwise evaluated.
 
-/// What a pair of braces names.
+/// The secret or environment value that a pair of braces names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reference<'a> {
     /// A secret.
@@ -9,8 +9,8 @@ pub enum Reference<'a> {
     Env(&'a str),
 }
 
-/// Replaces each reference for which `value` gives something. All else, other braces too, stays as it is, and what
-/// is put in is not looked at again.
+/// Replaces each reference for which `value` returns text. Everything else, including other braces, is left as it is.
+/// The inserted text is not searched for references.
 pub fn fill_references<E>(
     text: &str,
     mut value: impl FnMut(Reference<'_>) -> Result<Option<String>, E>,
@@ -29,7 +29,7 @@ pub fn fill_references<E>(
     Ok(filled + rest)
 }
 
-/// The reference that text after `{{` makes, and what follows its closing braces.
+/// Parses the text after `{{` as a reference, and returns it with the text that follows its closing braces.
 fn reference(text: &str) -> Option<(Reference<'_>, &str)> {
     let text = text.trim_start();
     let secret = text.strip_prefix("secrets.");

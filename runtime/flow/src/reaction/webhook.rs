@@ -6,34 +6,34 @@ use runnel_types::{Code, excerpt, format_duration};
 use serde_json::{Map, Value, json};
 
 use super::{ChangeFilter, fill_references};
-use crate::document::{Entry, Item, Report};
+use crate::document::{Item, MapEntry, Report};
 use crate::trigger::credential;
 use crate::{Retry, compile};
 
 const KEYS: [&str; 10] = ["url", "method", "headers", "secret", "on", "to", "when", "before", "retry", "timeout"];
-/// The egress guard waits no longer.
+/// The longest `timeout`, which is the most that the egress guard waits for any request.
 const MAX_TIMEOUT_MS: i64 = 600_000;
-/// Each costs every change of a row some work.
+/// The most webhooks of a table. Each adds work to every change of a row.
 const MAX_WEBHOOKS: usize = 32;
 
-/// A request that is made for changes of a table's rows.
+/// An HTTP request that is sent when a table's rows change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RowWebhook {
-    /// Unique in its table.
+    /// The webhook's name, which is unique in its table.
     pub name: String,
-    /// Which changes it is for.
+    /// The changes for which the request is sent.
     pub changes: ChangeFilter,
-    /// It may hold [references](super::Reference), as may the values of headers.
+    /// The URL of the request. It may contain [references](super::Reference), and so may the values of headers.
     pub url: String,
-    /// In upper case.
+    /// The HTTP method of the request, in upper case.
     pub method: String,
-    /// Names and values.
+    /// The name and value of each header.
     pub headers: Vec<(String, String)>,
-    /// The name of the secret that signs it.
+    /// The name of the secret that the request is signed with.
     pub secret: Option<String>,
-    /// Whether it is asked before the change, and may refuse it.
+    /// Whether the request is sent before the change, so that its response can reject the change.
     pub before: bool,
-    /// How a delivery is tried again. One that is asked before has none.
+    /// The retry policy for failed deliveries. A `before` webhook has none.
     pub retry: Option<Retry>,
     /// The time allowed for each request.
     pub timeout_ms: u64,
@@ -47,16 +47,16 @@ pub(crate) fn row_webhooks(item: &Item, report: &mut Report) -> Vec<RowWebhook> 
     entries.iter().filter_map(|entry| webhook(entry, report)).collect()
 }
 
-fn webhook(entry: &Entry, report: &mut Report) -> Option<RowWebhook> {
+fn webhook(entry: &MapEntry, report: &mut Report) -> Option<RowWebhook> {
     report.check_name(&entry.key, entry.key_span, "a webhook");
     let fields = report.fields(&entry.value, &format!("webhook `{}`", excerpt(&entry.key)), &KEYS)?;
     let before = fields.flag("before", report).unwrap_or(false);
     if let Some(retry) = fields.entry("retry").filter(|_| before) {
         report.error(Code::MISPLACED_KEY, retry.key_span, "a write waits for a `before` webhook, so it has no `retry`");
     }
-    // Ten attempts span about three hours, in which a receiver can be mended.
-    let usual = Retry::with_defaults(Some(10), Some(30_000), Some(3_600_000), Vec::new());
-    let retry = fields.get("retry").map_or(Some(usual), |item| compile::retry(item, report));
+    // Ten attempts span about three hours, which leaves time to repair the receiver.
+    let default_retry = Retry::with_defaults(Some(10), Some(30_000), Some(3_600_000), Vec::new());
+    let retry = fields.get("retry").map_or(Some(default_retry), |item| compile::retry(item, report));
     let timeout_ms = fields.positive_duration("timeout", report).unwrap_or(if before { 5000 } else { 30_000 });
     if timeout_ms > MAX_TIMEOUT_MS {
         report.error(Code::INVALID_DURATION, fields.get("timeout")?.span, "`timeout` may be at most 10m");
@@ -85,7 +85,7 @@ fn url(item: &Item, report: &mut Report) -> Option<String> {
     Some(url)
 }
 
-fn header(entry: &Entry, report: &mut Report) -> Option<(String, String)> {
+fn header(entry: &MapEntry, report: &mut Report) -> Option<(String, String)> {
     if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)) {
         report.error(Code::INVALID_NAME, entry.key_span, format!("`{}` cannot name a header", excerpt(&entry.key)));
     }
@@ -108,11 +108,11 @@ fn text(item: &Item, what: &str, report: &mut Report) -> Option<String> {
 }
 
 impl RowWebhook {
-    /// The webhook as a file would spell it under its name, with the defaults filled in.
+    /// Returns the webhook as a file would write it under its name, with the defaults filled in.
     pub fn to_json(&self) -> Value {
         let headers: Map<_, _> = self.headers.iter().map(|(name, value)| (name.clone(), json!(value))).collect();
         let mut definition = json!({ "url": self.url, "method": self.method, "headers": headers });
-        self.changes.spell_into(&mut definition);
+        self.changes.write_json(&mut definition);
         definition["before"] = self.before.into();
         definition["timeout"] = format_duration(self.timeout_ms).into();
         if let Some(secret) = &self.secret {
@@ -125,8 +125,9 @@ impl RowWebhook {
     }
 }
 
-/// Webhooks are stored and shown as a file spells them, so whatever has once been accepted must stay readable.
-pub(crate) mod as_in_a_file {
+/// Serialises webhooks in the syntax of a file, for storage and for display. They are read back by the file's reader,
+/// so that reader must keep accepting whatever it has once accepted.
+pub(crate) mod file_syntax {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 

@@ -1,22 +1,23 @@
-//! A column: its type, and what its values must be.
+//! A column's type and the constraints on its values.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::is_default;
 
-/// The digits that a decimal may have after its point.
+/// The most digits that a decimal may have after its point.
 pub const MAX_DECIMAL_PLACES: u32 = 18;
 
-/// A pattern is compiled on the tenant's writer, and matched in time proportional to this.
+/// The size limit of a compiled pattern. A pattern is compiled on the tenant's writer, and the time to match it grows
+/// with its size.
 const MAX_PATTERN_BYTES: usize = 2 << 20;
 
 /// A column's declaration.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ColumnSpec {
-    /// Its key in a row.
+    /// The column's name, which is its key in a row.
     pub name: String,
-    /// What it holds.
+    /// The type of the column's values.
     #[serde(rename = "type")]
     pub kind: ColumnType,
     /// Whether every row needs a value.
@@ -25,43 +26,43 @@ pub struct ColumnSpec {
     /// Whether no two rows may share a value.
     #[serde(default)]
     pub unique: bool,
-    /// Whether it has an index of its own.
+    /// Whether the column has an index of its own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub index: bool,
-    /// The places of a decimal.
+    /// The number of digits after the point, for a decimal column.
     #[serde(default, skip_serializing_if = "is_default")]
     pub precision: Option<u32>,
-    /// What a new row gets if it leaves the column out. Text may hold expressions.
+    /// The value for a new row that leaves the column out. Text may contain expressions.
     #[serde(default, skip_serializing_if = "is_default")]
     pub default: Option<Value>,
     /// An expression that gives the value on every write.
     #[serde(default, skip_serializing_if = "is_default")]
     pub computed: Option<String>,
-    /// Its earlier name.
+    /// The column's earlier name, if it is being renamed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub was: Option<String>,
-    /// What its values must be, besides of the type.
+    /// The constraints on the column's values, apart from their type.
     #[serde(flatten)]
     pub limits: Limits,
 }
 
-/// Bounds on one value. Null passes them all.
+/// The constraints on one value. Null satisfies them all.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Limits {
     /// The only values allowed.
     #[serde(rename = "enum", skip_serializing_if = "is_default")]
     pub choices: Option<Vec<Value>>,
-    /// The least value.
+    /// The smallest value allowed.
     #[serde(skip_serializing_if = "is_default")]
     pub min: Option<Value>,
-    /// The greatest value.
+    /// The largest value allowed.
     #[serde(skip_serializing_if = "is_default")]
     pub max: Option<Value>,
-    /// The fewest characters.
+    /// The fewest characters that the text may have.
     #[serde(skip_serializing_if = "is_default")]
     pub min_length: Option<u32>,
-    /// The most characters.
+    /// The most characters that the text may have.
     #[serde(skip_serializing_if = "is_default")]
     pub max_length: Option<u32>,
     /// A regular expression that must match somewhere in the text.
@@ -70,7 +71,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// Whether every value passes.
+    /// Returns whether there are no constraints.
     pub fn is_empty(&self) -> bool {
         is_default(self)
     }
@@ -81,21 +82,21 @@ impl Limits {
 pub struct Pattern(regex::Regex);
 
 impl Pattern {
-    /// Compiles it, or says why not.
+    /// Compiles a pattern, or returns the reason why it is invalid.
     pub fn new(source: &str) -> Result<Self, String> {
         let compiled = regex::RegexBuilder::new(source).size_limit(MAX_PATTERN_BYTES).build();
-        // The lines before the last draw the pattern.
+        // Only the last line of the error is kept. The lines before it quote the pattern.
         let cause = |error: regex::Error| error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
         compiled.map(Self).map_err(cause)
     }
 
-    /// Whether it matches anywhere in `text`.
+    /// Returns whether the pattern matches anywhere in `text`.
     pub fn matches(&self, text: &str) -> bool {
         self.0.is_match(text)
     }
 }
 
-/// What a column holds.
+/// The type of a column's values.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ColumnType {
@@ -121,7 +122,7 @@ pub enum ColumnType {
 }
 
 impl ColumnType {
-    /// Every type under its own name, and then the other names that files may use.
+    /// The canonical name of every type, followed by the aliases that files may use.
     pub const NAMES: [(&str, Self); 13] = [
         ("string", Self::String),
         ("number", Self::Number),
@@ -138,12 +139,12 @@ impl ColumnType {
         ("timestamp", Self::Datetime),
     ];
 
-    /// The type's own name.
+    /// Returns the type's canonical name.
     pub fn as_str(self) -> &'static str {
         Self::NAMES.iter().find(|(_, kind)| *kind == self).map_or("", |(name, _)| name)
     }
 
-    /// Whether its values can be added up.
+    /// Returns whether values of the type can be summed.
     pub fn is_numeric(self) -> bool {
         matches!(self, Self::Number | Self::Int | Self::Decimal)
     }

@@ -1,4 +1,4 @@
-//! What a table may do besides holding rows.
+//! The optional features of a table, such as rules, a state machine, relations and permissions.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -10,49 +10,49 @@ use super::{Limits, is_default};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Features {
-    /// Whether a deleted row is kept out of sight, to be restored.
+    /// Whether a deleted row is only hidden, so that it can be restored.
     #[serde(skip_serializing_if = "is_default")]
     pub soft_delete: bool,
     /// Whether every change is recorded.
     #[serde(skip_serializing_if = "is_default")]
     pub audit: bool,
-    /// Indexes, besides those that columns and relations bring.
+    /// The indexes, apart from those that columns and relations create.
     #[serde(skip_serializing_if = "is_default")]
     pub indexes: Vec<IndexSpec>,
-    /// In the order in which they run.
+    /// The rules, in the order in which they run.
     #[serde(skip_serializing_if = "is_default")]
     pub rules: Vec<Rule>,
     /// The state machine.
     #[serde(skip_serializing_if = "is_default")]
     pub states: Option<States>,
-    /// By the name under which rows include them.
+    /// The relations, by the name under which a row includes its related rows.
     #[serde(skip_serializing_if = "is_default")]
     pub relations: IndexMap<String, Relation>,
-    /// What keys may do. Without it, every key of the tenant may do anything with the rows.
+    /// What API keys may do with the rows. With `None`, every key of the tenant may do anything.
     #[serde(skip_serializing_if = "is_default")]
     pub permissions: Option<Vec<Permission>>,
-    /// Who is told of changes to its rows, or asked first.
-    #[serde(with = "crate::reaction::as_in_a_file", skip_serializing_if = "is_default")]
+    /// The webhooks that are notified of row changes, or that must accept a change first.
+    #[serde(with = "crate::reaction::file_syntax", skip_serializing_if = "is_default")]
     pub webhooks: Vec<crate::RowWebhook>,
 }
 
 /// An index on one or several columns.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IndexSpec {
-    /// Their names.
+    /// The names of the indexed columns.
     pub columns: Vec<String>,
-    /// Whether no two rows may agree in all of them.
+    /// Whether no two rows may have the same values in all of these columns.
     #[serde(default, skip_serializing_if = "is_default")]
     pub unique: bool,
 }
 
-/// A rule has one of `check`, `computed` and `limits`.
+/// A rule that runs when a row is written or deleted. It has exactly one of `check`, `computed` and `limits`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Rule {
-    /// When it runs.
+    /// The point in a write at which the rule runs.
     pub hook: Hook,
-    /// The column that it bounds, computes or blames.
+    /// The column that the rule constrains or computes, or that a failed `check` is reported for.
     #[serde(skip_serializing_if = "is_default")]
     pub field: Option<String>,
     /// An expression that must be true.
@@ -61,13 +61,13 @@ pub struct Rule {
     /// An expression that gives the field's value.
     #[serde(skip_serializing_if = "is_default")]
     pub computed: Option<String>,
-    /// Bounds on the field.
+    /// The constraints on the field's value.
     #[serde(flatten)]
     pub limits: Limits,
-    /// What a violation says.
+    /// The message to report when the rule is violated.
     #[serde(skip_serializing_if = "is_default")]
     pub message: Option<String>,
-    /// Lower ones run first.
+    /// The rule's place in the order. Rules with a lower number run first.
     #[serde(skip_serializing_if = "is_default")]
     pub priority: i64,
     /// Whether a violation keeps the later rules from running.
@@ -88,48 +88,51 @@ pub enum Hook {
     BeforeDelete,
 }
 
-/// The values that a column may take, and the ways between them.
+/// A state machine: the values that a column may take, and the transitions between them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct States {
     /// The column's name.
     pub column: String,
     /// The state of a new row.
     pub initial: String,
-    /// The first that fits both ends decides.
+    /// The allowed transitions. The first that matches both the old and the new state applies.
     pub transitions: Vec<Transition>,
 }
 
 impl States {
-    /// Whether a row can be in this state.
+    /// Returns whether a row can be in this state.
+    // rename: has_state
     pub fn knows(&self, state: &str) -> bool {
-        self.initial == state || self.transitions.iter().any(|way| way.to == state || way.leaves(state))
+        self.initial == state
+            || self.transitions.iter().any(|transition| transition.to == state || transition.leaves(state))
     }
 }
 
-/// A way from some states to another.
+/// A transition from any of several states to another state.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Transition {
-    /// Where it may start.
+    /// The states in which the transition may start.
     pub from: Vec<String>,
-    /// Where it ends.
+    /// The state in which the transition ends.
     pub to: String,
-    /// An expression that must be true.
+    /// An expression that must be true for the transition to be allowed.
     #[serde(skip_serializing_if = "is_default")]
     pub guard: Option<String>,
-    /// A key needs one of these, if there are any.
+    /// The roles of which an API key needs one. If the list is empty, no role is needed.
     #[serde(skip_serializing_if = "is_default")]
     pub roles: Vec<String>,
-    /// Values for other columns. Text may hold expressions.
+    /// The values that the transition sets in other columns. Text may contain expressions.
     #[serde(skip_serializing_if = "is_default")]
     pub set: Map<String, Value>,
-    /// Rows to add.
+    /// The rows that the transition inserts.
     #[serde(skip_serializing_if = "is_default")]
     pub create: Vec<NewRow>,
 }
 
 impl Transition {
-    /// Whether it may start in this state.
+    /// Returns whether the transition may start in this state.
+    // rename: starts_from
     pub fn leaves(&self, state: &str) -> bool {
         self.from.iter().any(|from| from == state)
     }
@@ -138,9 +141,9 @@ impl Transition {
 /// A row that a transition adds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NewRow {
-    /// Its table.
+    /// The table to insert the row into.
     pub table: String,
-    /// Its values. Text may hold expressions.
+    /// The row's values. Text may contain expressions.
     pub row: Map<String, Value>,
 }
 
@@ -152,19 +155,20 @@ pub struct Relation {
     pub kind: RelationKind,
     /// The other table.
     pub table: String,
-    /// The column that holds this row's id: in the other table, or else in the one that joins them.
+    /// The column that holds this row's id. It is in the join table if there is one, and otherwise in the other table.
     pub key: String,
     /// The join table of a many-to-many relation.
     #[serde(flatten)]
     pub through: Option<Through>,
-    /// What deleting this row does to the others.
+    /// What deleting this row does to its related rows.
     pub on_delete: OnDelete,
-    /// The mode of a nested write that names none.
+    /// The mode of a nested write that does not specify one.
     pub write_mode: WriteMode,
 }
 
 impl Relation {
-    /// The table that has the column [`key`](Self::key).
+    /// Returns the name of the table that has the column [`key`](Self::key).
+    // rename: key_table
     pub fn holder(&self) -> &str {
         self.through.as_ref().map_or(&self.table, |through| &through.table)
     }
@@ -173,10 +177,10 @@ impl Relation {
 /// The table whose rows are the pairs of a many-to-many relation.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Through {
-    /// Its name.
+    /// The name of the join table.
     #[serde(rename = "through")]
     pub table: String,
-    /// Its column that holds the other row's id.
+    /// The column of the join table that holds the other row's id.
     pub target_key: String,
 }
 
@@ -184,25 +188,25 @@ pub struct Through {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RelationKind {
-    /// A row has at most one other.
+    /// A row has at most one related row.
     OneToOne,
-    /// A row has any number of others.
+    /// A row has any number of related rows.
     OneToMany,
-    /// Rows are paired freely.
+    /// Rows on both sides have any number of related rows, through a join table.
     ManyToMany,
 }
 
-/// What deleting a row does to those that belong to it.
+/// What deleting a row does to its related rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OnDelete {
-    /// They are deleted too.
+    /// The related rows are deleted too.
     Cascade,
-    /// They lose their key.
+    /// The key of each related row is set to null.
     SetNull,
-    /// The row cannot be deleted while it has any.
+    /// The row cannot be deleted while it has related rows.
     Restrict,
-    /// The pairs are deleted, and the other rows stay.
+    /// The rows of the join table are deleted, and the related rows stay.
     Detach,
 }
 
@@ -210,21 +214,21 @@ pub enum OnDelete {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WriteMode {
-    /// Adds, updates and deletes those that it names.
+    /// The write adds, updates and deletes only the rows that it names.
     #[default]
     Diff,
-    /// Also deletes those that it does not name.
+    /// The write also deletes the related rows that it does not name.
     Replace,
-    /// Only adds.
+    /// The write only adds rows.
     Append,
 }
 
-/// Lets keys with some roles do some things with some rows.
+/// Allows API keys with certain roles to perform certain actions on the rows that match its conditions.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Permission {
-    /// A key needs one of these.
+    /// The roles of which a key needs one.
     pub roles: Vec<String>,
-    /// What it may do.
+    /// The actions that the key may perform.
     pub actions: Vec<Action>,
     /// Filters that a row must pass, such as `total.lt: 100`. Text may hold expressions over `user`.
     #[serde(rename = "where", default, skip_serializing_if = "is_default")]
@@ -235,13 +239,13 @@ pub struct Permission {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
-    /// Seeing it.
+    /// Reading a row.
     Read,
-    /// Adding it.
+    /// Inserting a row.
     Create,
-    /// Changing it.
+    /// Updating a row.
     Update,
-    /// Deleting or restoring it.
+    /// Deleting or restoring a row.
     Delete,
 }
 
@@ -249,7 +253,7 @@ impl Action {
     /// Every action.
     pub const ALL: [Self; 4] = [Self::Read, Self::Create, Self::Update, Self::Delete];
 
-    /// The action as files spell it.
+    /// Returns the action's name, as files write it.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Read => "read",

@@ -19,21 +19,21 @@ impl Formula {
         Ok(Self { expression: Expression::compile(source)?, fields, is_template: false })
     }
 
-    /// Compiles a value whose texts may have expressions in braces.
+    /// Compiles a value whose strings may contain expressions in braces.
     pub fn template(value: &Value) -> Result<Self, Fault> {
         let fields = texts(value).into_iter().flat_map(|text| {
             Findings::of(text, Syntax::Text).uses.into_iter().filter_map(move |used| field(text, &used))
         });
-        // Within a list, text is not taken for a bare expression.
+        // The value is wrapped in a list so that a plain string is not parsed as an expression without braces.
         Ok(Self { expression: Expression::from_value(&json!([value]))?, fields: fields.collect(), is_template: true })
     }
 
-    /// The columns and relations that it names.
+    /// Returns the columns and relations that the formula reads.
     pub fn fields(&self) -> &[String] {
         &self.fields
     }
 
-    /// Evaluates over the given names.
+    /// Evaluates the formula with the given names in scope.
     pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> Result<Value, Fault> {
         match self.expression.eval(names, now)? {
             Value::Array(mut wrapper) if self.is_template => Ok(wrapper.pop().unwrap_or_default()),
@@ -42,7 +42,7 @@ impl Formula {
     }
 }
 
-/// The `x` of `row.x` or `old['x']`.
+/// Returns the `x` of a reference written as `row.x` or `old['x']`.
 pub(super) fn field(source: &str, used: &Use) -> Option<String> {
     if !matches!(used.name.as_str(), "row" | "old") {
         return None;
@@ -55,7 +55,7 @@ pub(super) fn field(source: &str, used: &Use) -> Option<String> {
     Some(name.to_owned())
 }
 
-/// Every text in a value.
+/// Returns every string in a value, apart from the keys of objects.
 pub(super) fn texts(value: &Value) -> Vec<&str> {
     match value {
         Value::String(text) => vec![text],

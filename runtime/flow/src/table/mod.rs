@@ -1,4 +1,4 @@
-//! Tables as files and the API declare them. Their serialised form is part of the data format.
+//! The declarations of tables, from files and from the API. Their serialised form is part of the data format.
 
 mod column;
 mod features;
@@ -17,17 +17,18 @@ pub use features::{
 };
 pub use formula::Formula;
 
-/// A table's declaration.
+/// A table's declaration. The compiler or [`from_json`](Self::from_json) produces it, and storage creates or alters the
+/// table to match.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TableSpec {
-    /// What nodes and the API call it.
+    /// The name by which nodes and the API refer to the table.
     pub name: String,
-    /// In the order of the declaration.
+    /// The columns, in the order of the declaration.
     pub columns: Vec<ColumnSpec>,
-    /// What it does besides holding rows.
+    /// The table's optional features.
     #[serde(flatten)]
     pub features: Features,
-    /// Which files of a project declared what. If empty, a tables file declared it all.
+    /// What each file of a project declared of the table. If the list is empty, a tables file declared all of it.
     #[serde(skip)]
     pub sources: Vec<Source>,
 }
@@ -36,22 +37,22 @@ pub struct TableSpec {
 /// are deployed apart can share a table.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Source {
-    /// The flow whose file it is. All tables files count as one source, without a flow.
+    /// The flow whose file made the declaration. All tables files count as one source, without a flow.
     pub flow: Option<String>,
-    /// The names of its columns.
+    /// The names of the columns that the source declares.
     pub columns: Vec<String>,
-    /// Whether it declares the table's features.
+    /// Whether the source declares the table's features.
     pub has_features: bool,
 }
 
 impl TableSpec {
-    /// Reads what a file has under a table's name, with the same checks.
+    /// Reads a table from JSON that has the form of a table in a file, and applies the same checks.
     pub fn from_json(name: &str, definition: &Value) -> Result<Self, Vec<Diagnostic>> {
         let item = Item::from_json(definition);
         Report::detached(|report| Some(read::table(name, Span::default(), &item, report)?.spec))
     }
 
-    /// This declaration as the source `flow`.
+    /// Describes what this declaration contributes when it is in the file of `flow`.
     pub fn as_source(&self, flow: Option<&str>) -> Source {
         Source {
             flow: flow.map(str::to_owned),
@@ -62,7 +63,7 @@ impl TableSpec {
 }
 
 impl ColumnSpec {
-    /// Reads what a file has under a column's name, with the same checks.
+    /// Reads a column from JSON that has the form of a column in a file, and applies the same checks.
     pub fn from_json(name: &str, definition: &Value) -> Result<Self, Vec<Diagnostic>> {
         let item = Item::from_json(definition);
         Report::detached(|report| read::column(name, Span::default(), &item, &read::Names::unchecked(), report))

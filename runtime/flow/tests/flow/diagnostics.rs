@@ -1,4 +1,4 @@
-//! Each mistake is reported once, at its place, with a remedy.
+//! Tests that each mistake is reported once, at its location, with a suggestion.
 
 use crate::support::{codes, mistakes, offending, project};
 

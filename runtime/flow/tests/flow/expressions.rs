@@ -1,5 +1,5 @@
-//! How values are placed in a node's input, and the bounds on evaluation. The manual's page on expressions has an
-//! example of every operator and filter, and a black-box test runs those.
+//! Tests how values are inserted into a node's input, and the limits on evaluation. The manual's page on expressions
+//! has an example of every operator and filter, and a black-box test runs those.
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -22,7 +22,7 @@ impl Scope for Trigger {
     }
 }
 
-/// The input of a node, as the JSON text that its guest gets.
+/// Returns the input of a node, as the JSON text that its guest gets.
 fn input(node_type: &str, with: Value, trigger: Value) -> Result<String, Fault> {
     let file = json!({ "flow": "f", "nodes": [{ "id": "a", "use": node_type, "with": with }] });
     let flow = Flow::new(snapshot(file.to_string())).unwrap();

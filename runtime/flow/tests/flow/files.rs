@@ -1,4 +1,4 @@
-//! Encodings, YAML, snapshots and the limits on a file.
+//! Tests encodings, YAML, snapshots and the limits on a file.
 
 use runnel_flow::Snapshot;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! Compiling text.
+//! Helpers that compile the text of a flow file.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;

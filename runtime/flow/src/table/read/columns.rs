@@ -3,7 +3,7 @@
 use runnel_expr::Syntax;
 use runnel_types::{Code, excerpt};
 
-use super::names::{Names, Sight};
+use super::names::{Names, Visibility};
 use super::text;
 use crate::document::{Content, Fields, Item, MAX_NAME_CHARS, Report, Span};
 use crate::table::{Limits, MAX_DECIMAL_PLACES, Pattern};
@@ -37,28 +37,30 @@ pub(in crate::table) fn column(
         default: fields
             .get("default")
             .filter(|item| !item.is_null())
-            .map(|item| names.template(item, Sight::User, report)),
-        computed: fields.get("computed").and_then(|item| names.expression(item, Syntax::Either, Sight::Row, report)),
+            .map(|item| names.template(item, Visibility::User, report)),
+        computed: fields
+            .get("computed")
+            .and_then(|item| names.expression(item, Syntax::Either, Visibility::Row, report)),
         was: text(&fields, "was", report),
         limits: limits(&fields, kind, report),
         kind: kind?,
     };
     let is_decimal = column.kind == ColumnType::Decimal;
-    let mut refuse = |key, wrong: bool, message: &str| {
+    let mut reject = |key, wrong: bool, message: &str| {
         if let Some(entry) = fields.entry(key).filter(|_| wrong) {
             report.error(Code::INVALID_VALUE, entry.key_span, message);
         }
     };
-    refuse("precision", !is_decimal, "`precision` is for decimal columns only");
-    refuse("default", column.computed.is_some(), "a computed column has no use for a `default`");
+    reject("precision", !is_decimal, "`precision` is for decimal columns only");
+    reject("default", column.computed.is_some(), "a computed column has no use for a `default`");
     let unrounded = is_decimal && fields.get("precision").is_none();
-    refuse("computed", unrounded, "a computed decimal needs a `precision` to be rounded to");
+    reject("computed", unrounded, "a computed decimal needs a `precision` to be rounded to");
     let still_there = column.was.as_ref().is_some_and(|was| names.has_column(was));
-    refuse("was", still_there, "`was` names a column that is still declared; take that one out");
+    reject("was", still_there, "`was` names a column that is still declared; take that one out");
     Some(column)
 }
 
-/// Reads the bounds on a value of the type, if that is known.
+/// Reads the constraints on a value. If the type `kind` is known, each constraint must suit it.
 pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut Report) -> Limits {
     for (key, entry, kind) in LIMIT_KEYS.iter().filter_map(|key| Some((*key, fields.entry(key)?, kind?))) {
         let fits = match key {
@@ -103,7 +105,8 @@ fn pattern(item: &Item, report: &mut Report) -> Option<String> {
     Some(source.to_owned())
 }
 
-/// A leading `_` is for the columns that every row has; `.`, `,` and a leading `-` have a meaning in queries.
+/// Checks the name of a column or relation. A leading `_` is reserved for the columns that every row has, and `.`, `,`
+/// and a leading `-` have a meaning in queries.
 pub(super) fn check_name(name: &str, span: Span, what: &str, report: &mut Report) {
     let valid = name.chars().count() <= MAX_NAME_CHARS
         && name.starts_with(char::is_alphanumeric)

@@ -1,6 +1,6 @@
 //! Reads and checks declarations of tables.
 //!
-//! What needs the stored rows or another file's table is checked on deploy.
+//! Checks that need the stored rows or a table from another file are made on deploy.
 
 mod columns;
 mod names;
@@ -17,23 +17,23 @@ use super::{Features, IndexSpec, TableSpec};
 use crate::document::{Content, Fields, Item, Report, Span};
 use crate::reaction;
 
-/// Leaves room under SQLite's 2,000 for columns that were removed but whose data is kept.
+/// The most columns of a table. It leaves room below SQLite's 2,000 for removed columns whose data is kept.
 const MAX_COLUMNS: usize = 500;
 
-/// Of indexes, rules, transitions, relations or permissions. Each costs every write a little.
+/// The most indexes, rules, transitions, relations or permissions of a table. Each adds a little work to every write.
 const MAX_ENTRIES: usize = 200;
 
 const TABLE_KEYS: &[&str] =
     &["columns", "soft_delete", "audit", "indexes", "rules", "states", "relations", "permissions", "webhooks"];
 
-/// A table, and the places of its name and of each of its columns.
+/// A table's declaration, with the spans of its name and of each column.
 pub(crate) struct Declared {
     pub spec: TableSpec,
     name_span: Span,
     column_spans: Vec<Span>,
 }
 
-/// Reads what stands under `tables`.
+/// Reads the value of `tables`.
 pub(crate) fn tables(item: &Item, report: &mut Report) -> Vec<Declared> {
     let entries = report.entries(item, "`tables`").unwrap_or_default();
     entries.iter().filter_map(|entry| table(&entry.key, entry.key_span, &entry.value, report)).collect()
@@ -55,7 +55,7 @@ pub(super) fn table(name: &str, name_span: Span, item: &Item, report: &mut Repor
         .iter()
         .filter_map(|entry| Some((column(&entry.key, entry.key_span, &entry.value, &names, report)?, entry.key_span)))
         .unzip();
-    names.learn_types(&columns);
+    names.set_types(&columns);
     let features = features(name, &fields, &names, report);
     let spec = TableSpec { name: name.to_owned(), columns, features, sources: Vec::new() };
     Some(Declared { spec, name_span, column_spans })
@@ -89,7 +89,7 @@ fn features(table: &str, fields: &Fields<'_>, names: &Names<'_>, report: &mut Re
     }
 }
 
-/// Reads the items of a list that may be left out.
+/// Reads each item of an optional list.
 fn each<T>(
     fields: &Fields<'_>,
     key: &str,
@@ -109,7 +109,7 @@ fn within_bounds<'a, T>(key: &str, items: &'a [T], span: Span, report: &mut Repo
     &[]
 }
 
-/// A column, a list of them, or `{columns, unique}`.
+/// Reads an index, which is a column, a list of columns, or `{columns, unique}`.
 fn index(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<IndexSpec> {
     let (columns, unique) = match item.content {
         Content::Map(_) => {
@@ -118,7 +118,7 @@ fn index(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<IndexSpe
         }
         _ => (item, false),
     };
-    let columns = some_texts(columns, "an index's `columns`", report);
+    let columns = non_empty_texts(columns, "an index's `columns`", report);
     for (name, span) in &columns {
         if !matches!(*name, "_created_at" | "_updated_at" | "_execution_id") {
             names.column(name, *span, report);
@@ -127,25 +127,25 @@ fn index(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<IndexSpe
     Some(IndexSpec { columns: columns.into_iter().map(|(name, _)| name.to_owned()).collect(), unique })
 }
 
-/// One text or a list of them, but not none.
-fn some_texts<'a>(item: &'a Item, what: &str, report: &mut Report) -> Vec<(&'a str, Span)> {
+/// Reads one string or a list of strings, and reports an empty list.
+fn non_empty_texts<'a>(item: &'a Item, what: &str, report: &mut Report) -> Vec<(&'a str, Span)> {
     if item.is_null() || item.one_or_many().is_empty() {
         report.error(Code::INVALID_VALUE, item.span, format!("{what} must not be empty"));
     }
     report.texts(item, what)
 }
 
-/// Roles, in the lower case in which keys hold them.
+/// Reads roles and converts them to lower case, which is how API keys store them.
 fn roles(item: &Item, report: &mut Report) -> Vec<String> {
-    some_texts(item, "`roles`", report).into_iter().map(|(role, _)| role.to_lowercase()).collect()
+    non_empty_texts(item, "`roles`", report).into_iter().map(|(role, _)| role.to_lowercase()).collect()
 }
 
-/// Text that may be left out.
+/// Reads an optional string.
 fn text(fields: &Fields<'_>, key: &str, report: &mut Report) -> Option<String> {
     report.text(fields.get(key)?, &format!("`{key}`")).map(str::to_owned)
 }
 
-/// Adds a second declaration to `table`, which `file` declared first.
+/// Merges another declaration into `table` and reports conflicts. `file` is the file that declared the table first.
 pub(crate) fn merge(table: &mut TableSpec, file: &str, declared: &Declared, report: &mut Report) {
     let help = || Some(format!("make it agree with {file}, or declare the table once in a `*.tables.yaml`"));
     let features = &declared.spec.features;

@@ -6,7 +6,7 @@ use runnel_types::{Code, excerpt};
 use super::columns::check_name;
 use super::names::Names;
 use super::{text, within_bounds};
-use crate::document::{Entry, Item, Report};
+use crate::document::{Item, MapEntry, Report};
 use crate::table::{OnDelete, Relation, RelationKind, Through, WriteMode};
 
 const KEYS: [&str; 7] = ["type", "table", "key", "through", "target_key", "on_delete", "write_mode"];
@@ -20,7 +20,7 @@ const KINDS: [(&str, RelationKind); 3] = [
 const MODES: [(&str, WriteMode); 3] =
     [("diff", WriteMode::Diff), ("replace", WriteMode::Replace), ("append", WriteMode::Append)];
 
-/// The first of each list is the default.
+/// The choices for `on_delete`, without and with a join table. The first of each list is the default.
 const FOR_CHILDREN: &[(&str, OnDelete)] =
     &[("restrict", OnDelete::Restrict), ("cascade", OnDelete::Cascade), ("set_null", OnDelete::SetNull)];
 const FOR_PAIRS: &[(&str, OnDelete)] = &[("detach", OnDelete::Detach), ("restrict", OnDelete::Restrict)];
@@ -31,7 +31,7 @@ pub(super) fn all(table: &str, item: &Item, names: &Names<'_>, report: &mut Repo
     entries.iter().filter_map(|entry| Some((entry.key.clone(), relation(table, entry, names, report)?))).collect()
 }
 
-fn relation(own: &str, entry: &Entry, names: &Names<'_>, report: &mut Report) -> Option<Relation> {
+fn relation(own: &str, entry: &MapEntry, names: &Names<'_>, report: &mut Report) -> Option<Relation> {
     check_name(&entry.key, entry.key_span, "a relation", report);
     let what = format!("relation `{}`", excerpt(&entry.key));
     if names.has_column(&entry.key) {
@@ -51,7 +51,7 @@ fn relation(own: &str, entry: &Entry, names: &Names<'_>, report: &mut Report) ->
         fields.get("on_delete").map_or(Some(choices[0].1), |item| report.choice(item, "`on_delete`", choices));
 
     let (key, through) = if kind == RelationKind::ManyToMany {
-        // Both tables arrive at the same join table, so each can declare the relation from its side.
+        // The default name is the same from both sides, so each table can declare the relation.
         let joined =
             text(&fields, "through", report).unwrap_or_else(|| format!("{}_{}", own.min(table), own.max(table)));
         let key = text(&fields, "key", report).unwrap_or_else(|| own.replace('.', "_"));

@@ -4,7 +4,7 @@ use runnel_expr::Syntax;
 use runnel_types::Code;
 
 use super::columns::{LIMIT_KEYS, limits};
-use super::names::{Names, Sight};
+use super::names::{Names, Visibility};
 use super::text;
 use crate::document::{Item, Report};
 use crate::table::{Hook, Rule};
@@ -14,17 +14,17 @@ const OWN_KEYS: [&str; 8] = ["check", "computed", "field", "message", "hook", "p
 const HOOKS: [(&str, Hook); 3] =
     [("before_write", Hook::BeforeWrite), ("after_write", Hook::AfterWrite), ("before_delete", Hook::BeforeDelete)];
 
-/// `None` also for a rule that is switched off.
+/// Reads a rule. Returns `None` if it cannot be read or is disabled.
 pub(super) fn rule(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<Rule> {
     let fields = report.fields(item, "a rule", &[&OWN_KEYS[..], &LIMIT_KEYS].concat())?;
     let hook = fields.get("hook").map_or(Some(Hook::default()), |item| report.choice(item, "`hook`", &HOOKS));
-    let sight = if hook == Some(Hook::BeforeWrite) { Sight::Row } else { Sight::Relations };
+    let visibility = if hook == Some(Hook::BeforeWrite) { Visibility::Row } else { Visibility::Relations };
     let field = text(&fields, "field", report);
     let kind = field.as_ref().zip(fields.get("field")).and_then(|(name, item)| names.column(name, item.span, report));
     let rule = Rule {
         field,
-        check: fields.get("check").and_then(|item| names.expression(item, Syntax::Expression, sight, report)),
-        computed: fields.get("computed").and_then(|item| names.expression(item, Syntax::Either, sight, report)),
+        check: fields.get("check").and_then(|item| names.expression(item, Syntax::Expression, visibility, report)),
+        computed: fields.get("computed").and_then(|item| names.expression(item, Syntax::Either, visibility, report)),
         limits: limits(&fields, kind, report),
         message: text(&fields, "message", report),
         priority: fields.get("priority").and_then(|item| priority(item, report)).unwrap_or(0),
@@ -35,7 +35,7 @@ pub(super) fn rule(item: &Item, names: &Names<'_>, report: &mut Report) -> Optio
     let has = |key: &str| fields.get(key).is_some();
     let kinds = [has("check"), has("computed"), LIMIT_KEYS.into_iter().any(has)];
     if kinds.into_iter().filter(|given| *given).count() != 1 {
-        if !fields.has_strangers() {
+        if !fields.has_unknown_keys() {
             let message = "a rule needs exactly one of `check`, `computed` and bounds such as `min` or `pattern`";
             report.error(Code::INVALID_VALUE, item.span, message);
         }
