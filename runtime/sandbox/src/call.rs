@@ -1,4 +1,4 @@
-//! What goes into a call of a node, and what comes out.
+//! The arguments and the result of one call of a node.
 
 use std::sync::Arc;
 
@@ -10,56 +10,62 @@ use runnel_types::replies::Reply;
 use runnel_types::{Code, Fault, Outcome, Resumption, Step, Timestamp};
 use serde_json::Value;
 
-/// One call of a node.
+/// The arguments of one call of a node. The host's driver builds them and passes them to
+/// [`Instances::invoke`](crate::Instances::invoke).
+// rename: GuestCall
 pub struct Call {
-    /// Which of the component's node types to run.
+    /// The name of the node type to call. One component can provide several.
     pub node_type: String,
-    /// The node's `with`, as JSON text.
+    /// The node's evaluated `with`, as JSON text.
     pub input: String,
-    /// The call's place in its run.
+    /// The node, loop path and attempt that identify this call within its run.
     pub step: Step,
-    /// When the call was first made.
+    /// The time at which the call was first made. It stays the same when the call is repeated after a crash.
     pub now: Timestamp,
-    /// Present when the node suspended earlier in this attempt.
+    /// The node's saved state and the cause of its resumption, if it suspended earlier in this attempt.
     pub resumed: Option<Resumption>,
-    /// What the node may reach. `None` is for built-in nodes, which may do what their `with` says.
+    /// The permissions in the node's `allow`. Built-in nodes have `None`, and may do whatever their `with` says.
     pub grants: Option<Arc<Grants>>,
-    /// The way to the tenant's data.
+    /// The journal through which the node's host calls read and write the tenant's data.
     pub journal: StepJournal,
     /// The run that the call belongs to.
     pub run: Arc<dyn RunContext>,
 }
 
-/// What the sandbox needs to know of a run.
+/// What the sandbox needs to know about a run. The host's driver implements it, and the sandbox calls it as a node
+/// starts and while the node uses host interfaces.
 pub trait RunContext: Send + Sync {
-    /// The run's id.
+    /// The id of the run. The name mirrors the field `execution-id` of the WIT contract.
     fn execution_id(&self) -> &str;
-    /// The name of its flow.
+    /// The name of the run's flow.
     fn flow(&self) -> &str;
-    /// The single-use link that answers a step.
+    /// The single-use URL that resumes `step`.
     fn resume_url(&self, step: &Step) -> String;
-    /// The secrets that the flow names. Called only when a request is about to leave.
+    /// The secrets that the flow names. They are looked up only when the node sends or schedules a request.
     fn secrets(&self) -> Vec<Secret>;
     /// The tenant's own rules for outbound requests.
     fn egress_policy(&self) -> EgressPolicy;
-    /// The headers that carry the run's trace on to what a step calls.
+    /// The headers that propagate the run's trace to the services that `step` calls.
     fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)>;
-    /// Answers a request that is addressed to the host itself, such as that for a chat's file.
+    /// Answers a request without using the network, as the host does for a chat's file and during a replay. If it
+    /// returns `None`, the request is sent as usual.
+    // rename: intercept_request
     fn serve(&self, _request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
         None
     }
 }
 
-/// What a call of a node produced.
+/// The result of one call of a node.
 #[derive(Debug)]
+// rename: GuestCallResult
 pub struct Returned {
-    /// How it ended. A trap or a broken limit is a failure like any other.
+    /// How the call ended. A trap or an exceeded limit is reported as an ordinary failure of the node.
     pub outcome: Outcome,
-    /// What it wrote to stdout and stderr.
+    /// The text that the node wrote to stdout and stderr.
     pub log: String,
-    /// What it wants said, in order. Empty if the sandbox had to stop it.
+    /// The replies that the host must send for the node, in order. There are none if the sandbox had to stop the node.
     pub replies: Vec<Reply>,
-    /// All of the session's variables, if it set any.
+    /// All of the session's variables, if the node set any of them.
     pub session_variables: Option<Value>,
 }
 
@@ -68,7 +74,7 @@ pub struct Returned {
 #[error("a node was stopped because storage failed: {0}")]
 pub struct Aborted(pub runnel_storage::Error);
 
-/// Why the host ends a call before the guest does. Host functions raise it as a trap.
+/// The reason why the host ends a call before the guest returns. Host functions raise it as a trap.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Stop {
     #[error(transparent)]

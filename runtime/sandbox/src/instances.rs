@@ -1,4 +1,4 @@
-//! Calling the nodes of one run.
+//! Calls the nodes of one run, and reuses instances between the calls.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,70 +7,71 @@ use runnel_types::Outcome;
 use runnel_types::replies::Reply;
 
 use crate::call::Stop;
-use crate::guest::{Access, Scope};
 use crate::instance::Instance;
-use crate::interfaces::Transcript;
+use crate::interfaces::CapturedOutput;
 use crate::interfaces::node::{Context, Invocation};
 use crate::sandbox::Runtime;
-use crate::schedule::{Budget, Meter, Slot};
+use crate::schedule::{CpuMeter, InstancePermit, TimeLimits};
+use crate::store_data::{CallState, HostState};
 use crate::{Aborted, Call, Component, Returned, TenantShare, outcome, traps};
 
-/// The instances of one run. They end when the last clone is dropped.
+/// The instances of one run. The host's driver gets this handle from [`Sandbox::instances`](crate::Sandbox::instances)
+/// and calls [`Self::invoke`] for each node. The instances are dropped with the last clone of the handle.
 ///
-/// An instance is used again only within its run, for the same component and grants, and only after it returned
-/// normally. An idle one is given up whenever another call needs its slot.
+/// An instance is reused only within its run, for the same component and grants, and only after it returned normally.
+/// An idle instance is evicted whenever another call needs its slot.
 #[derive(Clone)]
-pub struct Instances(Arc<Run>);
+pub struct Instances(Arc<RunInstances>);
 
-struct Run {
+struct RunInstances {
     id: u64,
     runtime: Arc<Runtime>,
     tenant: TenantShare,
 }
 
-impl Drop for Run {
+impl Drop for RunInstances {
     fn drop(&mut self) {
-        self.runtime.slots.discard_idle(&self.tenant, self.id);
+        self.runtime.instance_limiter.discard_idle(&self.tenant, self.id);
     }
 }
 
-enum Start {
+enum InstanceSource {
     Idle(Instance),
-    Fresh(Arc<Component>, Slot),
+    Fresh(Arc<Component>, InstancePermit),
 }
 
 impl Instances {
     pub(crate) fn new(runtime: Arc<Runtime>, tenant: TenantShare) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Self(Arc::new(Run { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), runtime, tenant }))
+        Self(Arc::new(RunInstances { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), runtime, tenant }))
     }
 
-    /// Calls a node. Dropping the future stops the guest.
+    /// Calls a node, after waiting for an instance if none is free. Dropping the future stops the guest.
     pub async fn invoke(&self, component: Arc<Component>, call: Call) -> Result<Returned, Aborted> {
-        let Run { id, runtime, tenant } = &*self.0;
-        let (start, transcript) = match runtime.slots.take_idle(tenant, *id, &component, &call.grants) {
+        let RunInstances { id, runtime, tenant } = &*self.0;
+        let (source, captured) = match runtime.instance_limiter.take_idle(tenant, *id, &component, &call.grants) {
             Some(mut instance) => {
-                let transcript = instance.scope().transcript.clone();
-                (Start::Idle(instance), transcript)
+                let captured = instance.host().captured.clone();
+                (InstanceSource::Idle(instance), captured)
             }
             None => {
-                let slot = runtime.slots.acquire(tenant, component.slots()).await;
-                (Start::Fresh(component, slot), Arc::new(Transcript::new(runtime.limits.log_bytes)))
+                let permit = runtime.instance_limiter.acquire(tenant, component.slots()).await;
+                (InstanceSource::Fresh(component, permit), Arc::new(CapturedOutput::new(runtime.limits.log_bytes)))
             }
         };
 
-        let meter = Arc::new(Meter::default());
-        let work = Box::pin(run(runtime.clone(), start, meter.clone(), transcript.clone(), call));
-        let budget = Budget { cpu: runtime.limits.cpu_time, elapsed: runtime.limits.call_time };
-        let ended = runtime.scheduler.drive(tenant, &meter, budget, work).await;
+        let meter = Arc::new(CpuMeter::default());
+        let work = Box::pin(call_guest(runtime.clone(), source, meter.clone(), captured.clone(), call));
+        let time_limits = TimeLimits { cpu: runtime.limits.cpu_time, elapsed: runtime.limits.call_time };
+        let ended = runtime.scheduler.drive(tenant, &meter, time_limits, work).await;
 
-        let (log, session_variables) = transcript.take();
+        let (log, session_variables) = captured.drain();
         let (outcome, replies) = match ended.and_then(|ran| ran.map_err(|trap| traps::explain(trap, &log))) {
             Ok((instance, outcome, replies)) => {
                 if matches!(outcome, Outcome::Suspended(_)) {
-                    runtime.slots.discard_idle(tenant, *id);
+                    runtime.instance_limiter.discard_idle(tenant, *id);
                 } else if instance.is_reusable() {
-                    runtime.slots.keep_idle(tenant, *id, instance);
+                    runtime.instance_limiter.keep_idle(tenant, *id, instance);
                 }
                 (outcome, replies)
             }
@@ -81,12 +82,13 @@ impl Instances {
     }
 }
 
-/// All of a call that the guest can make slow. It owns what it uses, so that it can move to another thread.
-async fn run(
+/// The part of a call whose duration the guest controls: instantiating, running, and checking the outcome. The future
+/// owns all that it uses, so that it can move to another thread.
+async fn call_guest(
     runtime: Arc<Runtime>,
-    start: Start,
-    meter: Arc<Meter>,
-    transcript: Arc<Transcript>,
+    source: InstanceSource,
+    meter: Arc<CpuMeter>,
+    captured: Arc<CapturedOutput>,
     call: Call,
 ) -> wasmtime::Result<(Instance, Outcome, Vec<Reply>)> {
     let Call { node_type, input, step, now, resumed, grants, journal, run } = call;
@@ -98,23 +100,24 @@ async fn run(
         now,
     };
     let invocation = Invocation { node_type, input, context, resumed: resumed.map(outcome::resumption) };
-    let access = Some(Access { step, grants, journal, run, replies: Vec::new(), reply_bytes: 0 });
+    let call_state = Some(CallState { step, grants, journal, run, replies: Vec::new(), reply_bytes: 0 });
 
-    let mut instance = match start {
-        Start::Idle(mut instance) => {
-            let scope = instance.scope();
-            (scope.meter, scope.access) = (meter, access);
+    let mut instance = match source {
+        InstanceSource::Idle(mut instance) => {
+            let host = instance.host();
+            (host.meter, host.call) = (meter, call_state);
             instance
         }
-        Start::Fresh(component, slot) => {
-            Instance::new(component, Scope { runtime, meter, transcript, traffic: None, access }, slot).await?
+        InstanceSource::Fresh(component, permit) => {
+            Instance::new(component, HostState { runtime, meter, captured, http_usage: None, call: call_state }, permit)
+                .await?
         }
     };
-    let (node, store) = instance.enter();
+    let (node, store) = instance.begin_call();
     let returned = node.call_run(store, &invocation).await?;
 
-    let scope = instance.scope();
-    let outcome = outcome::accept(scope, returned).await.map_err(Stop::Failed)?;
-    let replies = scope.access.take().map(|access| access.replies).unwrap_or_default();
+    let host = instance.host();
+    let outcome = outcome::validate(host, returned).await.map_err(Stop::Failed)?;
+    let replies = host.call.take().map(|call_state| call_state.replies).unwrap_or_default();
     Ok((instance, outcome, replies))
 }

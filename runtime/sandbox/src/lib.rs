@@ -1,12 +1,18 @@
 //! Runs WebAssembly nodes within their limits and grants.
 //!
-//! A [`Sandbox`] compiles and holds components. Each run gets its own [`Instances`], through which its nodes are
-//! called. Whatever a guest does, the worst outcome is that its own node fails with a named error.
+//! The binary creates one [`Sandbox`], which compiles and caches components. The host then uses it in this order:
+//!
+//! 1. When a tenant opens, [`Sandbox::new_compute_share`] gives the tenant its [`ComputeShare`], by which processor
+//!    time and instances are divided fairly.
+//! 2. When a run is loaded, [`Sandbox::instances`] gives the run its own [`Instances`].
+//! 3. For each node, [`Sandbox::builtin`] or [`Sandbox::load`] finds the component, and [`Instances::invoke`] calls it.
+//!
+//! A node reaches the tenant's data only through its run's journal, and the network only through the egress guard in
+//! `runnel_outbound`. Whatever a guest does, the worst outcome is that its own node fails with a named error.
 
 mod call;
 mod components;
 mod engine;
-mod guest;
 mod instance;
 mod instances;
 mod interfaces;
@@ -14,6 +20,7 @@ mod limits;
 mod outcome;
 mod sandbox;
 mod schedule;
+mod store_data;
 mod traps;
 
 pub use call::{Aborted, Call, Returned, RunContext};

@@ -1,33 +1,37 @@
-//! What one node may use.
+//! The limits on the resources that a node may use.
 
 use std::time::Duration;
 
 use runnel_types::{KIB, MIB};
 
-/// The bounds on every node, built in or custom.
+/// The limits that apply to every node, whether built in or custom.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeLimits {
-    /// All memories and tables of an instance together. Past it: `NODE_MEMORY_LIMIT`.
+    /// The total size of an instance's memories and tables. Exceeding it gives `NODE_MEMORY_LIMIT`.
     pub memory_bytes: usize,
-    /// Processor time of one call. Waiting for the host does not count. Past it: `NODE_CPU_LIMIT`.
+    /// The processor time of one call, without waits for the host. Exceeding it gives `NODE_CPU_LIMIT`.
     pub cpu_time: Duration,
-    /// Elapsed time of one call, so that a guest cannot hold its instance for ever. Past it: `NODE_TIMEOUT`.
+    /// The elapsed time of one call, so that a guest cannot hold its instance for ever. Exceeding it gives
+    /// `NODE_TIMEOUT`.
     pub call_time: Duration,
-    /// A node's output or error, and likewise all of its replies. Past it: `NODE_OUTPUT_TOO_LARGE`.
+    /// The size of a node's output or error, and separately the total size of its replies. Exceeding it gives
+    /// `NODE_OUTPUT_TOO_LARGE`.
     pub output_bytes: usize,
-    /// Nesting of any JSON that a guest hands over. Past it: `VALUE_TOO_DEEP`.
+    /// The nesting depth of any JSON that a guest passes to the host. Exceeding it gives `VALUE_TOO_DEEP`.
     pub json_depth: usize,
-    /// What one call writes to stdout and stderr. Past it: `NODE_LOG_LIMIT`.
+    /// The size of what one call writes to stdout and stderr. Exceeding it gives `NODE_LOG_LIMIT`.
     pub log_bytes: usize,
-    /// The state that a node suspends with. Past it: `NODE_STATE_TOO_LARGE`.
+    /// The size of the state that a node suspends with. Exceeding it gives `NODE_STATE_TOO_LARGE`.
     pub state_bytes: usize,
-    /// HTTP bodies that the host holds for an instance at one time. Past it: `NODE_RESOURCE_LIMIT`.
+    /// The total size of the HTTP bodies that the host holds for an instance at one time. Exceeding it gives
+    /// `NODE_RESOURCE_LIMIT`.
     pub host_bytes: usize,
-    /// One request or decompressed response body. Past it: `HTTP_REQUEST_TOO_LARGE` or `HTTP_RESPONSE_TOO_LARGE`.
+    /// The size of one request body or decompressed response body. Exceeding it gives `HTTP_REQUEST_TOO_LARGE` or
+    /// `HTTP_RESPONSE_TOO_LARGE`.
     pub http_body_bytes: usize,
-    /// A component's file. Past it: `COMPONENT_TOO_LARGE`.
+    /// The size of a component's file. Exceeding it gives `COMPONENT_TOO_LARGE`.
     pub component_bytes: usize,
-    /// Instances alive at once in the whole process. Past it, calls wait their turn.
+    /// The number of instances that exist at once in the whole process. Further calls wait for a free one.
     pub instances: u32,
 }
 
@@ -36,19 +40,19 @@ impl Default for NodeLimits {
         Self {
             memory_bytes: 128 * MIB,
             cpu_time: Duration::from_secs(10),
-            // Longer than the slowest request that a node may wait for.
+            // This is longer than the slowest request that a node may wait for.
             call_time: Duration::from_secs(15 * 60),
             output_bytes: 10 * MIB,
             json_depth: 128,
-            // Thousands of lines, yet small enough to keep in every run's history.
+            // This holds thousands of lines, yet is small enough to keep in every run's history.
             log_bytes: 256 * KIB,
-            // Room for a long conversation with a model. It is written with every checkpoint.
+            // This holds a long conversation with a language model. The state is written with every checkpoint.
             state_bytes: MIB,
-            // Several bodies of the largest size, and less than the guest's own memory.
+            // This holds several bodies of the largest size, and is less than the guest's own memory.
             host_bytes: 64 * MIB,
             http_body_bytes: runnel_outbound::DEFAULT_BODY_BYTES,
             component_bytes: 64 * MIB,
-            // Each reserves 4 GiB of address space, of which a process has 128 TiB.
+            // Each instance reserves 4 GiB of address space, of which a process has 128 TiB.
             instances: 1000,
         }
     }

@@ -1,14 +1,15 @@
-//! Checks what a guest returns, and translates between its words and the engine's.
+//! Validates what a guest returns, and converts between the WIT types and the engine's types.
 
 use runnel_types::{Awaited, ByteSize, Cause, Code, Fault, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
-use crate::guest::Scope;
 use crate::interfaces::{Permission, node};
+use crate::store_data::HostState;
 
-/// An error code or a port is a name, and is repeated wherever the run is shown.
+/// The longest name, such as an error code or a port. Names are repeated wherever the run is shown.
 const MAX_NAME_BYTES: usize = 256;
-/// Built-in nodes wrap what they give, as in `{items: [{value}]}`, and must be able to give a value that is at the limit.
+/// The extra nesting that built-in nodes are allowed. They wrap values, as in `{items: [{value}]}`, and must be able to
+/// return a value that is itself at the depth limit.
 const WRAPPER_DEPTH: usize = 4;
 
 pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
@@ -23,18 +24,18 @@ pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
     node::Resumption { state: resumption.state, cause }
 }
 
-/// Takes a guest's outcome if it is well formed, within the limits and granted.
-pub(crate) async fn accept(scope: &mut Scope, outcome: node::Outcome) -> Result<Outcome, Fault> {
+/// Converts a guest's outcome to the engine's, provided that it is well formed, within the limits and granted.
+pub(crate) async fn validate(host: &mut HostState, outcome: node::Outcome) -> Result<Outcome, Fault> {
     match outcome {
         node::Outcome::Done(node::Completion { output, port }) => {
             port.as_deref().map_or(Ok(()), |port| check_name("port", port))?;
-            Ok(Outcome::Done { output: value(scope, "output", &output).await?, port })
+            Ok(Outcome::Done { output: parse_output(host, "output", &output).await?, port })
         }
         node::Outcome::Failed(node::Failure { error, retry_after_ms }) => {
             check_name("error code", &error.code)?;
-            check_size(scope, "error", error.message.len() + error.details.as_ref().map_or(0, String::len))?;
+            check_size(host, "error", error.message.len() + error.details.as_ref().map_or(0, String::len))?;
             let details = match &error.details {
-                Some(details) => value(scope, "error details", details).await?,
+                Some(details) => parse_output(host, "error details", details).await?,
                 None => Value::Null,
             };
             Ok(Outcome::Failed {
@@ -42,13 +43,13 @@ pub(crate) async fn accept(scope: &mut Scope, outcome: node::Outcome) -> Result<
                 retry_after_ms,
             })
         }
-        node::Outcome::Suspend(suspension) => suspend(scope, suspension).await.map(Outcome::Suspended),
+        node::Outcome::Suspend(suspension) => suspend(host, suspension).await.map(Outcome::Suspended),
     }
 }
 
-async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Suspension, Fault> {
+async fn suspend(host: &mut HostState, suspension: node::Suspension) -> Result<Suspension, Fault> {
     let node::Suspension { on, until, state } = suspension;
-    let limit = scope.runtime.limits.state_bytes;
+    let limit = host.runtime.limits.state_bytes;
     if state.len() > limit {
         let message = format!(
             "the node suspended with {} of state, and the limit is {}; keep large values in the store",
@@ -66,31 +67,30 @@ async fn suspend(scope: &mut Scope, suspension: node::Suspension) -> Result<Susp
         node::Awaited::Token => Awaited::Token,
         node::Awaited::Approval(node::ApprovalRequest { role, message }) => {
             role.as_deref().map_or(Ok(()), |role| check_name("role", role))?;
-            check_size(scope, "approval message", message.len())?;
+            check_size(host, "approval message", message.len())?;
             Awaited::Approval { role, message }
         }
         node::Awaited::Flow(node::FlowCall { flow, tag, input }) => {
             check_name("flow name", &flow)?;
             tag.as_deref().map_or(Ok(()), |tag| check_name("tag", tag))?;
-            scope.require(Permission::Flow(&flow))?;
-            Awaited::Flow { flow, tag, input: value(scope, "sub-flow input", &input).await? }
+            host.require(Permission::Flow(&flow))?;
+            Awaited::Flow { flow, tag, input: parse_output(host, "sub-flow input", &input).await? }
         }
     };
     Ok(Suspension { on, until, state })
 }
 
-async fn value(scope: &mut Scope, what: &str, text: &str) -> Result<Value, Fault> {
-    check_size(scope, what, text.len())?;
-    let is_builtin = scope.access.as_ref().is_some_and(|access| access.grants.is_none());
-    let depth = scope.runtime.limits.json_depth + if is_builtin { WRAPPER_DEPTH } else { 0 };
-    scope
-        .parse_within(depth, what, text)
+async fn parse_output(host: &mut HostState, what: &str, text: &str) -> Result<Value, Fault> {
+    check_size(host, what, text.len())?;
+    let is_builtin = host.call.as_ref().is_some_and(|call| call.grants.is_none());
+    let depth = host.runtime.limits.json_depth + if is_builtin { WRAPPER_DEPTH } else { 0 };
+    host.parse_within(depth, what, text)
         .await
         .map_err(|fault| if fault.code == Code::VALUE_TOO_DEEP { fault } else { invalid(fault.message) })
 }
 
-pub(crate) fn check_size(scope: &Scope, what: &str, bytes: usize) -> Result<(), Fault> {
-    let limit = scope.runtime.limits.output_bytes;
+pub(crate) fn check_size(host: &HostState, what: &str, bytes: usize) -> Result<(), Fault> {
+    let limit = host.runtime.limits.output_bytes;
     if bytes <= limit {
         return Ok(());
     }

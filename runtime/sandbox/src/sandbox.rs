@@ -9,23 +9,23 @@ use runnel_outbound::{Egress, Roots};
 use runnel_types::Fault;
 
 use crate::components::{Loader, describe};
-use crate::schedule::{Scheduler, Slots};
+use crate::schedule::{CpuScheduler, InstanceLimiter};
 use crate::{Component, Inspected, Instances, NodeLimits, TenantShare, engine};
 
-/// How to set a [`Sandbox`] up.
+/// The settings of a [`Sandbox`].
 #[derive(Clone, Debug, Default)]
 pub struct SandboxConfig {
-    /// Where to keep compiled components. It holds machine code, so only the operator may be able to write to it.
-    /// Several processes can share it.
+    /// The folder in which compiled components are cached. It holds machine code, so nobody but the operator should be
+    /// able to write to it. Several processes can use the same folder.
     pub cache_dir: Option<PathBuf>,
-    /// The bounds on every node.
+    /// The limits that apply to every node.
     pub limits: NodeLimits,
     /// Networks that outbound requests may reach although they are not public.
     pub allow_egress: Vec<IpNet>,
     /// The certificates that outbound HTTPS trusts.
     pub roots: Roots,
-    /// Lets each guest run until it waits, on the thread that called it and without a limit on time. Only for a
-    /// simulation, which must not depend on how long anything takes.
+    /// Lets each guest run until it waits, on the thread that called it and without a limit on processor time. This is
+    /// only for the simulation, which must not depend on how long anything takes.
     pub uninterrupted: bool,
 }
 
@@ -34,22 +34,26 @@ pub struct SandboxConfig {
 #[error("the WebAssembly sandbox cannot start: {0}")]
 pub struct StartError(String);
 
-/// Compiles components and shares out the means to run them.
+/// Compiles components, and divides processor time and instances among the tenants that run them.
+///
+/// A process has one sandbox. At a deploy, the host calls [`Self::inspect`] for each custom component. To call a node,
+/// it gets the component from [`Self::builtin`], or else from [`Self::loaded`] and then [`Self::load`], and passes it
+/// to the run's [`Instances`].
 pub struct Sandbox {
     runtime: Arc<Runtime>,
     loader: Arc<Loader>,
 }
 
-/// What every call needs.
+/// The process-wide state that every call uses.
 pub(crate) struct Runtime {
     pub limits: NodeLimits,
     pub egress: Egress,
-    pub scheduler: Scheduler,
-    pub slots: Arc<Slots>,
+    pub scheduler: CpuScheduler,
+    pub instance_limiter: Arc<InstanceLimiter>,
 }
 
 impl Sandbox {
-    /// Sets the sandbox up. Nothing is compiled until it is asked for.
+    /// Creates the sandbox and starts its threads. No component is compiled until it is needed.
     pub fn new(config: SandboxConfig) -> Result<Arc<Self>, StartError> {
         Self::start(config).map(Arc::new).map_err(|error| StartError(format!("{error:#}")))
     }
@@ -57,11 +61,16 @@ impl Sandbox {
     fn start(
         SandboxConfig { cache_dir, limits, allow_egress, roots, uninterrupted }: SandboxConfig,
     ) -> wasmtime::Result<Self> {
-        let slots = Slots::new(limits.instances);
-        let engine = engine::new(&limits, slots.capacity())?;
+        let instance_limiter = InstanceLimiter::new(limits.instances);
+        let engine = engine::new(&limits, instance_limiter.capacity())?;
         let loader = Loader::new(&engine, cache_dir, limits.component_bytes)?;
         let egress = Egress::new(allow_egress, roots, limits.http_body_bytes);
-        let runtime = Runtime { scheduler: Scheduler::new((!uninterrupted).then_some(engine))?, limits, egress, slots };
+        let runtime = Runtime {
+            scheduler: CpuScheduler::new((!uninterrupted).then_some(engine))?,
+            limits,
+            egress,
+            instance_limiter,
+        };
         Ok(Self { runtime: Arc::new(runtime), loader: Arc::new(loader) })
     }
 
@@ -77,7 +86,7 @@ impl Sandbox {
         Ok(Inspected { digest: component.digest().to_owned(), node_types, imports: component.imports() })
     }
 
-    /// A custom component, if it is still in memory.
+    /// Returns the custom component with this digest, if it is still in memory.
     pub fn loaded(&self, digest: &str) -> Option<Arc<Component>> {
         self.loader.loaded(digest)
     }
@@ -87,22 +96,23 @@ impl Sandbox {
         self.loader.custom(tenant, bytes).await
     }
 
-    /// A new tenant's claim to a fair part of the instances, the processors and the compiler.
+    /// Creates a tenant's share of the processor time, the instances and the compiler.
+    // rename: new_compute_share
     pub fn tenant_share(&self) -> TenantShare {
         TenantShare::new()
     }
 
-    /// The means for one run to call its nodes.
+    /// Creates the handle through which one run calls its nodes.
     pub fn instances(&self, tenant: &TenantShare) -> Instances {
         Instances::new(self.runtime.clone(), tenant.clone())
     }
 
-    /// The guard that every outbound request of the process passes.
+    /// The egress guard, through which the host also sends its own requests for tenants.
     pub fn egress(&self) -> &Egress {
         &self.runtime.egress
     }
 
-    /// The bounds in force.
+    /// The limits that apply to every node.
     pub fn limits(&self) -> &NodeLimits {
         &self.runtime.limits
     }

@@ -1,4 +1,4 @@
-//! Gives every abnormal end of a guest a name.
+//! Converts a guest's trap or exit into an error with a specific code.
 
 use runnel_types::{Code, Fault};
 use wasmtime::Trap;
@@ -6,20 +6,21 @@ use wasmtime::component::ResourceTableError;
 use wasmtime_wasi::I32Exit;
 
 use crate::call::Stop;
-use crate::guest::MAX_RESOURCES;
 use crate::interfaces::files;
+use crate::store_data::MAX_RESOURCES;
 
-/// How much of a guest's last words an error repeats. The log has the rest.
+/// The most bytes of a guest's log that an error message quotes. The run's history has the whole log.
 const MAX_QUOTED_BYTES: usize = 2000;
-/// Compilers put the guest's own stack at the start of memory, so overflowing it wraps round to above this.
+/// Compilers put the guest's own stack at the start of memory, so a stack overflow wraps round to an address above this
+/// one.
 const WRAPPED_STACK_ADDRESS: u64 = 0xff00_0000;
 
-/// Explains why a call trapped. `log` is what the guest wrote before it did.
+/// Explains why a call trapped. `log` is what the guest wrote before the trap.
 pub(crate) fn explain(error: wasmtime::Error, log: &str) -> Stop {
-    error.downcast::<Stop>().unwrap_or_else(|error| Stop::Failed(name(&error, log)))
+    error.downcast::<Stop>().unwrap_or_else(|error| Stop::Failed(classify(&error, log)))
 }
 
-fn name(error: &wasmtime::Error, log: &str) -> Fault {
+fn classify(error: &wasmtime::Error, log: &str) -> Fault {
     let trap = error.downcast_ref::<Trap>();
     if trap == Some(&Trap::StackOverflow) || fault_address(error).is_some_and(|at| at >= WRAPPED_STACK_ADDRESS) {
         return Fault::new(Code::NODE_STACK_OVERFLOW, "the node overflowed its stack; look for unbounded recursion");
@@ -33,22 +34,22 @@ fn name(error: &wasmtime::Error, log: &str) -> Fault {
             return Fault::new(Code::NODE_RESOURCE_LIMIT, message);
         }
         // Handles are checked before they reach the host, and only the empty root folder has no entry in the table.
-        Some(ResourceTableError::NotPresent) => return files::refusal("use the file system"),
+        Some(ResourceTableError::NotPresent) => return files::denied_error("use the file system"),
         _ => {}
     }
     let cause = match error.downcast_ref::<I32Exit>() {
         Some(I32Exit(status)) => format!("it exited with status {status} instead of returning"),
         None => error.root_cause().to_string(),
     };
-    // Wasmtime keeps this error's type to itself.
+    // Wasmtime does not export the type of this error, so it is recognised by its text.
     if cause.contains("fuel allocated for hostcalls") {
         let message = "the node handed over far more data than its limit; return less, or raise --max-node-output";
         return Fault::new(Code::NODE_OUTPUT_TOO_LARGE, message);
     }
     let log = log.trim();
-    let last_words = &log[log.ceil_char_boundary(log.len().saturating_sub(MAX_QUOTED_BYTES))..];
-    let lead_in = if last_words.is_empty() { "" } else { "; its log ends: " };
-    Fault::new(Code::NODE_TRAPPED, format!("the node crashed: {}{lead_in}{last_words}", head(&cause)))
+    let log_tail = &log[log.ceil_char_boundary(log.len().saturating_sub(MAX_QUOTED_BYTES))..];
+    let lead_in = if log_tail.is_empty() { "" } else { "; its log ends: " };
+    Fault::new(Code::NODE_TRAPPED, format!("the node crashed: {}{lead_in}{log_tail}", head(&cause)))
 }
 
 fn fault_address(error: &wasmtime::Error) -> Option<u64> {

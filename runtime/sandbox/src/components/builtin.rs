@@ -7,15 +7,16 @@ use runnel_flow::NodeType;
 
 pub(super) struct Builtin {
     /// The component, compressed with zstd.
-    pub packed: &'static [u8],
-    /// What `runnel node inspect --json` says of it, recorded so that checking a flow compiles nothing.
+    pub compressed: &'static [u8],
+    /// The component's output from `runnel node inspect --json`. It is recorded so that a flow can be checked without
+    /// compiling any component.
     description: &'static str,
 }
 
 macro_rules! builtins {
     ($($name:literal),*) => {
         [$(Builtin {
-            packed: include_bytes!(concat!("../../../../guests/dist/", $name, ".wasm.zst")),
+            compressed: include_bytes!(concat!("../../../../guests/dist/", $name, ".wasm.zst")),
             description: include_str!(concat!("../../../../guests/dist/", $name, ".json")),
         }),*]
     };
@@ -29,28 +30,29 @@ struct Description {
 }
 
 #[derive(Default)]
-struct Catalogue {
+struct BuiltinIndex {
     node_types: Vec<NodeType>,
-    /// Each node type's position in [`BUILTINS`].
+    /// For each node type, the position in [`BUILTINS`] of the component that provides it.
     providers: HashMap<String, usize>,
 }
 
-static CATALOGUE: LazyLock<Catalogue> = LazyLock::new(|| {
-    let mut catalogue = Catalogue::default();
+static INDEX: LazyLock<BuiltinIndex> = LazyLock::new(|| {
+    let mut index = BuiltinIndex::default();
     for (position, builtin) in BUILTINS.iter().enumerate() {
         let Description { nodes: node_types } =
             serde_json::from_str(builtin.description).expect("the descriptions compiled into the binary are valid");
-        catalogue.providers.extend(node_types.iter().map(|node_type| (node_type.name.clone(), position)));
-        catalogue.node_types.extend(node_types);
+        index.providers.extend(node_types.iter().map(|node_type| (node_type.name.clone(), position)));
+        index.node_types.extend(node_types);
     }
-    catalogue
+    index
 });
 
 /// The node types that ship in the binary.
 pub fn builtin_node_types() -> &'static [NodeType] {
-    &CATALOGUE.node_types
+    &INDEX.node_types
 }
 
+/// The position in [`BUILTINS`] of the component that provides `node_type`.
 pub(super) fn provider(node_type: &str) -> Option<usize> {
-    CATALOGUE.providers.get(node_type).copied()
+    INDEX.providers.get(node_type).copied()
 }

@@ -1,8 +1,8 @@
-//! Compiled components on disk.
+//! The disk cache of compiled components.
 //!
-//! An entry is machine code followed by a checksum over the code and the entry's name. It is written whole under
-//! another name and then renamed, so a reader in any process sees all of it or none. The cache only saves time:
-//! whatever goes wrong with it ends in compiling again.
+//! An entry is machine code followed by a checksum over the code and the entry's name. It is written to a temporary
+//! file and then renamed, so a reader in any process sees all of it or none. The cache only saves time: if anything
+//! goes wrong with it, the component is compiled again.
 
 use std::fs::{self, DirBuilder, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -16,16 +16,18 @@ use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
-/// Thousands of Rust components, or dozens that embed an interpreter. Past it the least recently loaded go.
+/// This holds thousands of Rust components, or dozens that embed an interpreter. When the cache is larger, the least
+/// recently loaded entries are deleted.
 const MAX_CACHE_BYTES: u64 = 2 << 30;
 const CHECKSUM_BYTES: usize = 32;
-const CODE: &str = "cwasm";
-const PARTIAL: &str = "partial";
-const LOCK: &str = "lock";
+const CODE_EXTENSION: &str = "cwasm";
+const PARTIAL_EXTENSION: &str = "partial";
+const LOCK_EXTENSION: &str = "lock";
 
 pub(super) struct Cache {
     folder: PathBuf,
-    /// Tells apart versions of wasmtime, settings and processors.
+    /// A hash of the wasmtime version, its settings and the processor's features. It is part of each entry's name, so
+    /// that incompatible code is never loaded.
     compatibility: u64,
 }
 
@@ -36,23 +38,24 @@ impl Cache {
         Self { folder, compatibility: hasher.finish() }
     }
 
-    pub(super) fn entry(&self, digest: &str) -> Entry<'_> {
-        Entry { folder: &self.folder, name: format!("{digest}-{:016x}", self.compatibility) }
+    pub(super) fn entry(&self, digest: &str) -> CacheEntry<'_> {
+        CacheEntry { folder: &self.folder, name: format!("{digest}-{:016x}", self.compatibility) }
     }
 }
 
-pub(super) struct Entry<'a> {
+/// The place of one component in the cache. Its file may not exist yet.
+pub(super) struct CacheEntry<'a> {
     folder: &'a Path,
     name: String,
 }
 
-impl Entry<'_> {
-    /// The cached code, if it is there and intact.
+impl CacheEntry<'_> {
+    /// Loads the cached code, if it exists and is intact.
     pub(super) fn load(&self, engine: &Engine) -> Option<Component> {
-        let path = self.path(CODE);
+        let path = self.path(CODE_EXTENSION);
         let mut file = File::open(&path).ok()?;
         let loaded = self.verify(&mut file).map_err(wasmtime::Error::from).and_then(|()| {
-            // Mapping the file lets the kernel share and evict its pages; a `noexec` mount calls for a copy.
+            // Mapping the file lets the kernel share and evict its pages. On a `noexec` mount it must be copied.
             #[expect(unsafe_code, reason = "loading machine code is what the cache is for")]
             // SAFETY: only this module writes here, from code that wasmtime compiled, and never in place. The
             // checksum has just ruled out damage.
@@ -60,32 +63,32 @@ impl Entry<'_> {
                 Component::deserialize_file(engine, &path).or_else(|_| Component::deserialize(engine, fs::read(&path)?))
             }
         });
-        // The time orders eviction. A read-only cache is still of use.
+        // Eviction goes by modification time. A failure is ignored, because a read-only cache is still useful.
         drop(file.set_modified(SystemTime::now()));
         loaded.inspect_err(|error| tracing::warn!("{} will be compiled again: {error:#}", path.display())).ok()
     }
 
-    /// Waits for any other process that is compiling this entry, and keeps others waiting until dropped.
+    /// Waits for any other process that is compiling this entry, and blocks others until the file is dropped.
     pub(super) fn lock(&self) -> io::Result<File> {
         DirBuilder::new().recursive(true).mode(0o700).create(self.folder)?;
-        let file = File::create(self.path(LOCK))?;
+        let file = File::create(self.path(LOCK_EXTENSION))?;
         file.lock()?;
         Ok(file)
     }
 
-    /// Removes the lock's file. Whoever already waits on it still gets their turn.
+    /// Removes the lock file and releases the lock. A process that is already waiting for the lock still gets it.
     pub(super) fn unlock(&self, lock: File) {
-        drop(fs::remove_file(self.path(LOCK)));
+        drop(fs::remove_file(self.path(LOCK_EXTENSION)));
         drop(lock);
     }
 
     pub(super) fn store(&self, component: &Component) -> wasmtime::Result<()> {
         let code = component.serialize()?;
-        let mut file = tempfile::Builder::new().suffix(&format!(".{PARTIAL}")).tempfile_in(self.folder)?;
+        let mut file = tempfile::Builder::new().suffix(&format!(".{PARTIAL_EXTENSION}")).tempfile_in(self.folder)?;
         file.write_all(&code)?;
-        // No fsync: an entry torn by a power cut fails its checksum.
+        // An fsync is not needed, because an entry that a power cut has torn fails its checksum.
         file.write_all(&Sha256::new_with_prefix(&self.name).chain_update(&code).finalize())?;
-        file.persist(self.path(CODE))?;
+        file.persist(self.path(CODE_EXTENSION))?;
         Ok(self.evict()?)
     }
 
@@ -109,7 +112,7 @@ impl Entry<'_> {
         let mut files: Vec<_> = fs::read_dir(self.folder)?
             .filter_map(|entry| {
                 let path = entry.ok()?.path();
-                path.extension().filter(|extension| *extension == CODE || *extension == PARTIAL)?;
+                path.extension().filter(|extension| *extension == CODE_EXTENSION || *extension == PARTIAL_EXTENSION)?;
                 let metadata = path.metadata().ok()?;
                 Some((metadata.modified().ok()?, metadata.len(), path))
             })
@@ -119,7 +122,7 @@ impl Entry<'_> {
         for (_, length, path) in files.into_iter().rev() {
             kept += length;
             if kept > MAX_CACHE_BYTES {
-                // Another process may have been quicker.
+                // Another process may have removed the file already.
                 drop(fs::remove_file(path));
             }
         }

@@ -1,22 +1,22 @@
-//! Checks a file against the node contract, and says how to mend it if it falls short.
+//! Checks a component against the node contract. Each error says how to fix the component.
 
 use runnel_types::{ByteSize, Code, Fault};
 use wasmtime::component::{self, Linker};
 
 use super::{Component, invalid};
 use crate::engine::{MAX_MEMORIES, TABLES_PER_SLOT};
-use crate::guest::Guest;
 use crate::interfaces::ProviderPre;
+use crate::store_data::StoreData;
 
 const PACKAGE: &str = "runnel:node/";
 const NODE_INTERFACE: &str = "runnel:node/node";
 const VERSION: &str = "1.0.0";
 const COMPATIBLE_VERSIONS: &str = "1.";
 const REBUILD: &str = "build it with `runnel node build`, or from the world `provider` in Runnel's wit/ folder";
-/// Enough to recognise a component by, in a message that stays readable.
+/// This many exports are enough to recognise a component, and keep the error message readable.
 const MAX_NAMES_SHOWN: usize = 5;
 
-/// Refuses what cannot be a component, before any work is spent on it.
+/// Refuses a file that is too large or is not a component, before any time is spent on compiling it.
 pub(super) fn check_file(bytes: &[u8], limit: usize) -> Result<(), Fault> {
     if bytes.len() > limit {
         let message = format!(
@@ -46,7 +46,7 @@ pub(super) fn not_compilable(error: &wasmtime::Error) -> Fault {
 
 /// Links a compiled component to the host's interfaces.
 pub(super) fn link(
-    linker: &Linker<Guest>,
+    linker: &Linker<StoreData>,
     compiled: &component::Component,
     digest: String,
 ) -> Result<Component, Fault> {
@@ -93,6 +93,7 @@ fn check_version(name: &str) -> Result<(), Fault> {
     )))
 }
 
+/// Counts the slots of wasmtime's pool that one instance of the component needs.
 fn count_slots(compiled: &component::Component) -> Result<u32, Fault> {
     let needs = compiled.resources_required().ok_or_else(|| incompatible("the component imports a core module"))?;
     let slots = needs.num_memories.max(needs.num_tables.div_ceil(TABLES_PER_SLOT)).max(1);

@@ -1,4 +1,4 @@
-//! Asks a component for its node types, and checks the answer.
+//! Calls a component's `describe` export to get its node types, and validates them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -9,64 +9,67 @@ use serde_json::Value;
 
 use super::{Component, blocking, invalid};
 use crate::call::Stop;
-use crate::guest::Scope;
 use crate::instance::Instance;
-use crate::interfaces::{Transcript, node};
+use crate::interfaces::{CapturedOutput, node};
 use crate::sandbox::Runtime;
-use crate::schedule::{Budget, Meter};
+use crate::schedule::{CpuMeter, TimeLimits};
+use crate::store_data::HostState;
 use crate::{TenantShare, traps};
 
-/// Several times what Runnel itself ships. Every one is compiled into a validator at each deploy.
+/// This is several times the number of built-in node types. It is bounded because each node type's schema is compiled
+/// into a validator at every deploy.
 const MAX_NODE_TYPES: usize = 256;
 const MAX_PORTS: usize = 256;
 const MAX_NAME_BYTES: usize = 64;
-/// A description or a schema: dozens of pages.
+/// The largest description or schema, which is dozens of pages of text.
 const MAX_TEXT_BYTES: usize = 256 * KIB;
-/// `describe` has nothing to wait for. This many times its processor time allows for a loaded machine.
+/// The elapsed time of `describe` is limited to this multiple of the processor time limit. `describe` has nothing to
+/// wait for, so the margin only allows for a loaded machine.
 const ELAPSED_PER_CPU: u32 = 20;
 
+/// Returns a component's validated node types. After the first success, they are cached in the component.
 pub(crate) async fn describe(
     runtime: &Arc<Runtime>,
     tenant: &TenantShare,
     component: &Arc<Component>,
 ) -> Result<Vec<NodeType>, Fault> {
-    let ask_and_check = || async {
-        let described = ask(runtime, tenant, component).await.map_err(|stop| {
+    let describe_and_check = || async {
+        let described = call_describe(runtime, tenant, component).await.map_err(|stop| {
             invalid(format!("its `describe` must return a list of node types, but failed with {stop}"))
         })?;
         let depth = runtime.limits.json_depth;
         blocking(move || check_all(described, depth)).await
     };
-    component.node_types.get_or_try_init(ask_and_check).await.cloned()
+    component.node_types.get_or_try_init(describe_and_check).await.cloned()
 }
 
-async fn ask(
+async fn call_describe(
     runtime: &Arc<Runtime>,
     tenant: &TenantShare,
     component: &Arc<Component>,
 ) -> Result<Vec<node::NodeType>, Stop> {
     let limits = &runtime.limits;
-    let slot = runtime.slots.acquire(tenant, component.slots()).await;
-    let (meter, transcript) = (Arc::new(Meter::default()), Arc::new(Transcript::new(limits.log_bytes)));
-    let scope = Scope {
+    let permit = runtime.instance_limiter.acquire(tenant, component.slots()).await;
+    let (meter, captured) = (Arc::new(CpuMeter::default()), Arc::new(CapturedOutput::new(limits.log_bytes)));
+    let host = HostState {
         runtime: runtime.clone(),
         meter: meter.clone(),
-        transcript: transcript.clone(),
-        traffic: None,
-        access: None,
+        captured: captured.clone(),
+        http_usage: None,
+        call: None,
     };
     let component = component.clone();
     let work = Box::pin(async move {
-        let mut instance = Instance::new(component, scope, slot).await?;
-        let (node, store) = instance.enter();
+        let mut instance = Instance::new(component, host, permit).await?;
+        let (node, store) = instance.begin_call();
         node.call_describe(store).await
     });
-    let budget = Budget { cpu: limits.cpu_time, elapsed: limits.cpu_time.saturating_mul(ELAPSED_PER_CPU) };
+    let time_limits = TimeLimits { cpu: limits.cpu_time, elapsed: limits.cpu_time.saturating_mul(ELAPSED_PER_CPU) };
     runtime
         .scheduler
-        .drive(tenant, &meter, budget, work)
+        .drive(tenant, &meter, time_limits, work)
         .await?
-        .map_err(|trap| traps::explain(trap, &transcript.take().0))
+        .map_err(|trap| traps::explain(trap, &captured.drain().0))
 }
 
 fn check_all(described: Vec<node::NodeType>, depth: usize) -> Result<Vec<NodeType>, Fault> {
@@ -74,13 +77,13 @@ fn check_all(described: Vec<node::NodeType>, depth: usize) -> Result<Vec<NodeTyp
         let count = described.len();
         return Err(invalid(format!("its `describe` lists {count} node types; list 1 to {MAX_NODE_TYPES}")));
     }
-    if let Some(name) = repeated(described.iter().map(|node_type| &node_type.name)) {
-        return Err(invalid(format!("its `describe` lists `{}` twice; rename one of them", shown(name))));
+    if let Some(name) = first_duplicate(described.iter().map(|node_type| &node_type.name)) {
+        return Err(invalid(format!("its `describe` lists `{}` twice; rename one of them", truncate_name(name))));
     }
     described
         .into_iter()
         .map(|node_type| {
-            let name = shown(&node_type.name).to_owned();
+            let name = truncate_name(&node_type.name).to_owned();
             check(node_type, depth).map_err(|problem| invalid(format!("its node type `{name}` {problem}")))
         })
         .collect()
@@ -99,18 +102,21 @@ fn check(node_type: node::NodeType, depth: usize) -> Result<NodeType, String> {
         return Err(format!("has {} ports; declare at most {MAX_PORTS}", ports.len()));
     }
     if let Some(port) = ports.iter().find(|port| port.len() > MAX_NAME_BYTES || !is_word(port)) {
-        return Err(format!("has the port `{}`; name ports with up to {MAX_NAME_BYTES} {WORD}", shown(port)));
+        return Err(format!("has the port `{}`; name ports with up to {MAX_NAME_BYTES} {WORD}", truncate_name(port)));
     }
     if ports.iter().any(|port| port == "error") {
         return Err("declares the port `error`, which is reserved for failures; rename it".into());
     }
-    if let Some(port) = repeated(ports.iter()) {
+    if let Some(port) = first_duplicate(ports.iter()) {
         return Err(format!("declares the port `{port}` twice; remove one"));
     }
     let input_schema = schema("input", &input_schema, depth)?;
     let output_schema = schema("output", &output_schema, depth)?;
     if let Some(property) = ports_from.as_ref().filter(|name| input_schema["properties"].get(name).is_none()) {
-        return Err(format!("takes ports from `{}`, which its input schema lacks; add that property", shown(property)));
+        return Err(format!(
+            "takes ports from `{}`, which its input schema lacks; add that property",
+            truncate_name(property)
+        ));
     }
     Ok(NodeType { name, description, input_schema, output_schema, ports, ports_from })
 }
@@ -132,11 +138,11 @@ fn is_word(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-'))
 }
 
-fn repeated<'a>(mut names: impl Iterator<Item = &'a String>) -> Option<&'a String> {
+fn first_duplicate<'a>(mut names: impl Iterator<Item = &'a String>) -> Option<&'a String> {
     let mut seen = HashSet::new();
     names.find(|name| !seen.insert(*name))
 }
 
-fn shown(name: &str) -> &str {
+fn truncate_name(name: &str) -> &str {
     &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
 }

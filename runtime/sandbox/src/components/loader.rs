@@ -1,4 +1,4 @@
-//! Compiles each component once, off the async threads, and keeps the recently used in memory.
+//! Compiles each component once, off the async threads, and keeps the recently used ones in memory.
 
 use std::collections::HashMap;
 use std::num::NonZero;
@@ -18,19 +18,23 @@ use wasmtime::component::{self, Linker};
 use super::builtin::{self, BUILTINS};
 use super::cache::Cache;
 use super::{Component, blocking, contract, invalid};
-use crate::guest::Guest;
 use crate::schedule::lower_priority;
+use crate::store_data::StoreData;
 use crate::{TenantShare, interfaces};
 
-/// Custom components kept in memory, each with a mapping and an open file. The rest come back from the disk cache.
+/// How many custom components stay in memory. Each holds a memory mapping and an open file. The others are loaded again
+/// from the disk cache.
 const MAX_LOADED: usize = 128;
-/// Custom components compiled at once. Each uses every core; the second keeps one tenant from holding up all others.
+/// How many custom components are compiled at once. One compilation already uses every core, but allowing a second
+/// keeps one tenant from delaying all others.
 const MAX_COMPILING: usize = 2;
 
 type Loading = Shared<BoxFuture<'static, Result<Arc<Component>, Fault>>>;
 
+/// Loads components for the [`Sandbox`](crate::Sandbox). It looks in memory first, then in the disk cache, and compiles
+/// last. Concurrent requests for the same component wait for a single load.
 pub(crate) struct Loader {
-    linker: Linker<Guest>,
+    linker: Linker<StoreData>,
     cache: Option<Cache>,
     max_bytes: usize,
     builtins: Vec<OnceCell<Arc<Component>>>,
@@ -40,7 +44,7 @@ pub(crate) struct Loader {
 
 #[derive(Default)]
 struct State {
-    /// Custom components, with the value of `clock` when each was last asked for.
+    /// The loaded components by digest, each with the value that `clock` had when it was last used.
     loaded: HashMap<String, (Arc<Component>, u64)>,
     loading: HashMap<String, Loading>,
     clock: u64,
@@ -48,7 +52,7 @@ struct State {
 
 #[derive(Clone)]
 enum Source {
-    /// Compressed, and never kept waiting behind a tenant's component.
+    /// A compressed built-in component. It never waits for a tenant's component to be compiled.
     Builtin(&'static [u8]),
     Custom(TenantShare, Bytes),
 }
@@ -72,12 +76,12 @@ impl Loader {
                 format!("`{node_type}` is not built in; `runnel node list` shows what is"),
             )
         })?;
-        let packed = BUILTINS[position].packed;
-        // Boxed, because every call of a built-in node carries this future and almost none runs it.
+        let compressed = BUILTINS[position].compressed;
+        // The future is boxed, because every call of a built-in node would carry its size and almost none runs it.
         let load = || {
             Box::pin(async {
-                let digest = blocking(move || Ok(digest(packed))).await?;
-                self.load_once(digest, Source::Builtin(packed)).await
+                let digest = blocking(move || Ok(digest(compressed))).await?;
+                self.load_once(digest, Source::Builtin(compressed)).await
             })
         };
         self.builtins[position].get_or_try_init(load).await.cloned()
@@ -94,7 +98,8 @@ impl Loader {
         self.state.lock().touch(digest)
     }
 
-    /// Joins the loading of a component, or starts it in a task of its own so that no caller's leaving wastes it.
+    /// Returns the future of a component's load, and starts the load unless it is under way. The load has its own task,
+    /// so its work is not lost when a caller is cancelled.
     fn load_once(self: &Arc<Self>, digest: String, source: Source) -> Loading {
         let mut state = self.state.lock();
         if let Some(component) = state.touch(&digest) {
@@ -119,10 +124,10 @@ impl Loader {
         if let Some(component) = blocking(move || this.load_cached(&key).transpose()).await? {
             return Ok(component);
         }
-        let _turn = match &source {
+        let _permits = match &source {
             Source::Builtin(_) => None,
             Source::Custom(tenant, _) => {
-                Some((tenant.compiling().acquire_owned().await, self.compiling.acquire().await))
+                Some((tenant.compile_semaphore().acquire_owned().await, self.compiling.acquire().await))
             }
         };
         let this = self.clone();
@@ -143,7 +148,7 @@ impl Loader {
             if let Err(error) = entry.store(component.pre.instance_pre().component()) {
                 tracing::warn!("a compiled component could not be cached, so the next start will be slower: {error:#}");
             }
-            // Code that is mapped from the file takes no memory while it is not in use.
+            // Load the code back from the cache, because mapped code takes no memory while it is not in use.
             self.load_cached(digest).unwrap_or(Ok(component))
         });
         if let Ok(lock) = lock {
@@ -154,7 +159,8 @@ impl Loader {
 
     fn compile(&self, source: &Source) -> Result<component::Component, Fault> {
         let is_custom = matches!(source, Source::Custom(..));
-        // Threads of its own: their priority can be lowered, and their memory is released when they end.
+        // Each compilation gets new threads, so that their priority can be lowered and their memory is released when
+        // they end.
         let threads = rayon::ThreadPoolBuilder::new()
             .num_threads(std::thread::available_parallelism().map_or(1, NonZero::get))
             .thread_name(|_| "runnel-compile".into())
@@ -170,7 +176,9 @@ impl Loader {
         let engine = self.linker.engine();
         threads
             .install(|| match source {
-                Source::Builtin(packed) => component::Component::from_binary(engine, &zstd::decode_all(*packed)?),
+                Source::Builtin(compressed) => {
+                    component::Component::from_binary(engine, &zstd::decode_all(*compressed)?)
+                }
                 Source::Custom(_, bytes) => component::Component::from_binary(engine, bytes),
             })
             .map_err(|error| contract::not_compilable(&error))
@@ -178,6 +186,7 @@ impl Loader {
 }
 
 impl State {
+    /// Returns a loaded component and marks it as the most recently used.
     fn touch(&mut self, digest: &str) -> Option<Arc<Component>> {
         let (component, used) = self.loaded.get_mut(digest)?;
         self.clock += 1;
@@ -185,6 +194,7 @@ impl State {
         Some(component.clone())
     }
 
+    /// Records the end of a load, and evicts the least recently used component if there are too many.
     fn finish(&mut self, digest: String, component: Option<&Arc<Component>>) {
         self.loading.remove(&digest);
         let Some(component) = component else { return };

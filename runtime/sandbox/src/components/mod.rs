@@ -1,4 +1,4 @@
-//! From a component's bytes to something that can be instantiated.
+//! Turns the bytes of a component into a checked, compiled and linked [`Component`].
 
 mod builtin;
 mod cache;
@@ -14,39 +14,40 @@ use runnel_types::{Code, Fault};
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
-use crate::guest::Guest;
 use crate::interfaces::ProviderPre;
+use crate::store_data::StoreData;
 
-/// A component that is compiled and linked.
+/// A component that is compiled and linked. The host gets it from the [`Sandbox`](crate::Sandbox) and passes it to
+/// [`Instances::invoke`](crate::Instances::invoke).
 pub struct Component {
     digest: String,
-    pre: ProviderPre<Guest>,
+    pre: ProviderPre<StoreData>,
     slots: u32,
     node_types: OnceCell<Vec<NodeType>>,
 }
 
-/// What a component that passed inspection provides and uses.
+/// The result of inspecting a valid component: what it provides and what it imports.
 #[derive(Clone, Debug, Serialize)]
 pub struct Inspected {
-    /// The SHA-256 of its file, in hex.
+    /// The SHA-256 digest of the component's file, in hex.
     pub digest: String,
-    /// Its answer to `describe`.
+    /// The node types that the component's `describe` export lists.
     pub node_types: Vec<NodeType>,
-    /// The interfaces that it imports.
+    /// The names of the interfaces that the component imports.
     pub imports: Vec<String>,
 }
 
 impl Component {
-    /// The SHA-256 of the file that it was loaded from, in hex.
+    /// The SHA-256 digest of the component's file, in hex.
     pub fn digest(&self) -> &str {
         &self.digest
     }
 
-    pub(crate) fn pre(&self) -> &ProviderPre<Guest> {
+    pub(crate) fn pre(&self) -> &ProviderPre<StoreData> {
         &self.pre
     }
 
-    /// How many of the pool's slots one instance takes.
+    /// How many slots of wasmtime's pool one instance needs.
     pub(crate) fn slots(&self) -> u32 {
         self.slots
     }

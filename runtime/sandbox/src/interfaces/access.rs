@@ -1,4 +1,4 @@
-//! The checks that all host interfaces share.
+//! The permission checks and other helpers that all host interfaces use.
 
 use std::time::{Duration, Instant};
 
@@ -11,16 +11,17 @@ use url::Url;
 
 use super::HostResult;
 use crate::call::Stop;
-use crate::guest::{Access, Scope};
+use crate::store_data::{CallState, HostState};
 
-/// About as long as a guest's own code may hold an async thread.
+/// Host work may hold an async thread for this long, which is about as long as a guest's own code may.
 const INLINE_TIME: Duration = Duration::from_millis(2);
-/// JSON of this size takes about as long to parse.
+/// Parsing JSON of this size takes about [`INLINE_TIME`].
 const INLINE_JSON_BYTES: usize = 128 * KIB;
-/// No valid name is longer. A refusal repeats no more than this.
+/// A permission error quotes at most this much of a name. No valid name is longer.
 const MAX_SHOWN_BYTES: usize = 256;
 
-/// Something that a node's `allow` can grant. Hosts are judged by the egress guard, on every redirect.
+/// Something that a node's `allow` can grant. The hosts in `allow.http` are not checked here but by the egress guard,
+/// which checks every redirect too.
 #[derive(Clone, Copy)]
 pub(crate) enum Permission<'a> {
     Store(&'a str),
@@ -33,7 +34,7 @@ pub(crate) enum Permission<'a> {
 }
 
 impl Permission<'_> {
-    fn is_in(self, grants: &Grants) -> bool {
+    fn is_granted_by(self, grants: &Grants) -> bool {
         let listed = |names: &[String], name: &str| names.iter().any(|granted| granted == "*" || granted == name);
         match self {
             // Storage trims namespaces, so the trimmed name is the one that is reached.
@@ -47,7 +48,7 @@ impl Permission<'_> {
         }
     }
 
-    fn refusal(self) -> Fault {
+    fn denied_error(self) -> Fault {
         let (key, action, name) = match self {
             Self::Store(namespace) => ("store", "use the store namespace", Some(namespace)),
             Self::Link(namespace) => ("link", "use the link namespace", Some(namespace)),
@@ -68,59 +69,59 @@ impl Permission<'_> {
     }
 }
 
-impl Scope {
-    /// The current call, if the guest may act for one.
-    pub(super) fn access(&mut self) -> Result<&mut Access, Stop> {
-        match &mut self.access {
+impl HostState {
+    /// Returns the state of the current call. It fails outside a call, and after the call has been cancelled.
+    pub(super) fn current_call(&mut self) -> Result<&mut CallState, Stop> {
+        match &mut self.call {
             Some(_) if self.meter.is_abandoned() => Err(Stop::failed(Code::CANCELED, "the node was stopped")),
-            Some(access) => Ok(access),
+            Some(call) => Ok(call),
             None => Err(Stop::failed(Code::PERMISSION_DENIED, "host interfaces can be called only from `run`")),
         }
     }
 
     pub(super) fn permits(&self, permission: Permission) -> bool {
-        let grants = self.access.as_ref().and_then(|access| access.grants.as_deref());
-        grants.is_none_or(|grants| permission.is_in(grants))
+        let grants = self.call.as_ref().and_then(|call| call.grants.as_deref());
+        grants.is_none_or(|grants| permission.is_granted_by(grants))
     }
 
     pub(crate) fn require(&self, permission: Permission) -> Result<(), Fault> {
-        if self.permits(permission) { Ok(()) } else { Err(permission.refusal()) }
+        if self.permits(permission) { Ok(()) } else { Err(permission.denied_error()) }
     }
 
-    /// Carries out an operation exactly once.
+    /// Performs a storage operation through the run's journal, which makes it take effect exactly once.
     pub(super) async fn perform<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
-        let performed = self.access()?.journal.call(operation);
+        let performed = self.current_call()?.journal.call(operation);
         Ok(performed.await?)
     }
 
-    /// Reads JSON text that a guest handed over as its `what`.
+    /// Parses JSON text from the guest. `what` names the value in the error message.
     pub(crate) async fn parse(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
         self.parse_within(self.runtime.limits.json_depth, what, text).await
     }
 
     pub(crate) async fn parse_within(&mut self, depth: usize, what: &str, text: &str) -> Result<Value, Fault> {
-        self.make_room_for(text.len()).await;
+        self.move_to_pool_if_large(text.len()).await;
         json::parse(text.as_bytes(), depth)
             .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
     }
 
-    /// Converts a page of results, leaving the async threads once that has taken long.
+    /// Converts a page of results. If that takes long, the rest is converted in the thread pool.
     pub(super) async fn convert<T, U>(&mut self, items: Vec<T>, convert: fn(T) -> U) -> Vec<U> {
         let mut started = Some(Instant::now());
         let mut converted = Vec::with_capacity(items.len());
         for item in items {
             converted.push(convert(item));
             if started.take_if(|started| started.elapsed() > INLINE_TIME).is_some() {
-                self.meter.step_aside().await;
+                self.meter.move_to_pool().await;
             }
         }
         converted
     }
 
-    /// Leaves the async threads if this much JSON would hold one up.
-    pub(super) async fn make_room_for(&mut self, bytes: usize) {
+    /// Moves the call to the thread pool if parsing this much JSON would block an async thread for too long.
+    pub(super) async fn move_to_pool_if_large(&mut self, bytes: usize) {
         if bytes > INLINE_JSON_BYTES {
-            self.meter.step_aside().await;
+            self.meter.move_to_pool().await;
         }
     }
 }

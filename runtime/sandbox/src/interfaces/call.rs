@@ -1,4 +1,4 @@
-//! `runnel:node/call`.
+//! Implements `runnel:node/call`, with which a node schedules and cancels HTTP requests in the outbox.
 
 use runnel_flow::Retry;
 use runnel_storage::calls::{Cancel, Due, GetOrigin, Request, Spec, Submit};
@@ -7,9 +7,9 @@ use url::Url;
 
 use super::wit::call as wit;
 use super::{HostResult, Permission};
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     async fn schedule(
         &mut self,
         name: String,
@@ -20,7 +20,7 @@ impl wit::Host for Scope {
         let wit::Request { method, url, headers, body } = request;
         self.require_host(&url)?;
         let wit::Options { tags, retry, timeout_ms, idempotency_key } = options;
-        let access = self.access()?;
+        let call = self.current_call()?;
         let spec = Spec {
             name,
             request: Request { method, url, headers, body },
@@ -29,8 +29,8 @@ impl wit::Host for Scope {
                 .map(|given| Retry::with_defaults(given.attempts, given.backoff_ms, given.max_backoff_ms, given.on)),
             timeout_ms,
             // Only the placeholders are kept. The values are looked up when the request leaves.
-            secrets: access.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect(),
-            granted: access.grants.as_ref().map(|grants| grants.call.clone()),
+            secrets: call.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect(),
+            granted: call.grants.as_ref().map(|grants| grants.call.clone()),
             delivery: None,
         };
         let due = match due {
@@ -41,7 +41,7 @@ impl wit::Host for Scope {
     }
 
     async fn cancel(&mut self, id: String) -> HostResult<bool> {
-        if self.access()?.grants.is_some() {
+        if self.current_call()?.grants.is_some() {
             let origin = self.perform(GetOrigin { id: id.clone() }).await?;
             self.require_host(&origin)?;
         }
@@ -49,8 +49,9 @@ impl wit::Host for Scope {
     }
 }
 
-impl Scope {
-    /// Text that is no URL passes here, and is refused as invalid when the call is stored.
+impl HostState {
+    /// Checks that the node may call the URL's host. Text that is not a URL passes this check, and is refused as
+    /// invalid when the call is stored.
     fn require_host(&self, url: &str) -> Result<(), Fault> {
         Url::parse(url).map_or(Ok(()), |url| self.require(Permission::Call(&url)))
     }

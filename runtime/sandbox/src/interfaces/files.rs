@@ -1,8 +1,8 @@
-//! `wasi:filesystem`, with no file system behind it.
+//! Implements `wasi:filesystem` without a file system behind it.
 //!
-//! Language runtimes list the folders that they were given as they start, and look whether paths exist. That
-//! cannot be told from harmless probing, so it is answered: there is a root, and nothing in it. Opening or changing
-//! a path shows that the node wants a file, and fails it by name.
+//! As they start, language runtimes list their preopened folders and check whether paths exist. That is harmless, so it
+//! is answered as if there were an empty root folder. Opening or changing a path shows that the node really wants a
+//! file, and fails the node with `PERMISSION_DENIED`.
 
 use runnel_types::{Code, Fault};
 use wasmtime::component::{Linker, Resource, ResourceType};
@@ -12,7 +12,7 @@ use wasmtime_wasi::p2::bindings::filesystem::types::{
 
 use super::wasi;
 use crate::call::Stop;
-use crate::guest::Guest;
+use crate::store_data::StoreData;
 
 /// No entry of the resource table has this index, so every function that is not replaced here traps on it.
 const ROOT: u32 = u32::MAX;
@@ -20,12 +20,12 @@ const MAX_SHOWN_BYTES: usize = 256;
 
 type Root = Resource<Descriptor>;
 
-pub(crate) fn refusal(action: &str) -> Fault {
+pub(crate) fn denied_error(action: &str) -> Fault {
     let message = format!("the node tried to {action}, but nodes have no files; pass data in `with` or use the store");
     Fault::new(Code::PERMISSION_DENIED, message)
 }
 
-pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+pub(super) fn add_to_linker(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
     linker
         .instance(&wasi("filesystem/preopens"))?
         .func_wrap("get-directories", |_, (): ()| Ok((vec![(Root::new_own(ROOT), "/".to_owned())],)))?;
@@ -47,7 +47,7 @@ pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> 
         "[method]descriptor.open-at",
         |_, (_, _, path, _, _): (Root, PathFlags, String, OpenFlags, DescriptorFlags)| {
             let action = format!("open `/{}`", &path[..path.floor_char_boundary(MAX_SHOWN_BYTES)]);
-            Err::<(Result<Root, ErrorCode>,), _>(Stop::Failed(refusal(&action)).into())
+            Err::<(Result<Root, ErrorCode>,), _>(Stop::Failed(denied_error(&action)).into())
         },
     )
 }

@@ -1,7 +1,7 @@
-//! `wasi:http/outgoing-handler`.
+//! Implements `wasi:http/outgoing-handler` on top of the egress guard.
 //!
-//! Requests and responses are buffered whole: secrets can then be swapped and scrubbed across chunks, and a
-//! finished exchange can be journaled so that it is never repeated.
+//! Requests and responses are buffered whole. That lets secrets be substituted and scrubbed even where they span
+//! chunks, and lets a finished exchange be journaled so that it is never repeated.
 
 use std::future::{pending, ready};
 use std::sync::Arc;
@@ -24,21 +24,22 @@ use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHtt
 
 use super::{HostError, HostResult, wasi};
 use crate::call::Stop;
-use crate::guest::{Guest, Scope};
+use crate::store_data::{HostState, StoreData};
 
-/// Requests that one instance has on the wire at once. Further ones wait their turn.
+/// How many requests one instance may have in flight at once. Further requests wait.
 const MAX_IN_FLIGHT: usize = 8;
-/// One write to a request's body. Two can be buffered for each body that the host is not yet reading.
+/// The largest single write to a request's body. Two writes can be buffered for each body that the host is not yet
+/// reading.
 const CHUNK_BYTES: usize = 64 * KIB;
-/// More than any method, or any host with its port and credentials.
+/// The limit on a request's method and authority. It exceeds any real method, or host with port and credentials.
 const MAX_FIELD_BYTES: usize = 4 * KIB;
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
 type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
 type Exchange = Box<dyn Future<Output = Result<(http::Response<WasiBody>, Done), Error>> + Send>;
 
-/// Bounds the two fields of a request that wasmtime would keep at any length.
-pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+/// Replaces the setters of a request's method and authority, because wasmtime's own accept any length.
+pub(super) fn add_to_linker(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
     let mut types = linker.instance(&wasi("http/types"))?;
     types.func_wrap(
         "[method]outgoing-request.set-method",
@@ -56,16 +57,16 @@ pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> 
     )
 }
 
-impl WasiHttpHooks for Scope {
+impl WasiHttpHooks for HostState {
     fn send_request(&mut self, request: http::Request<WasiBody>, options: Option<RequestOptions>, _: Done) -> Exchange {
         let meter = self.meter.clone();
         let exchange = self.exchange(request, options.unwrap_or_default());
         Box::new(async move {
             let stop = match async { exchange?.await }.await {
                 Ok(response) => return Ok((response, Box::new(ready(Ok(()))) as Done)),
-                // A misdirected secret is the flow's mistake. No guest gets to hide it.
+                // Misusing a secret is a mistake in the flow, so it stops the node and the guest cannot hide it.
                 Err(HostError::Refused(fault)) if is_secret_misuse(&fault) => Stop::Failed(fault),
-                // WASI's own error codes have no room for a cause or a remedy.
+                // WASI's own error codes cannot carry a cause or a remedy, so the whole error is passed as JSON.
                 Err(HostError::Refused(fault)) => return Err(Error::InternalError(Some(json!(fault).to_string()))),
                 Err(HostError::Stop(stop)) => *stop,
             };
@@ -74,7 +75,7 @@ impl WasiHttpHooks for Scope {
         })
     }
 
-    /// The client sets it, and again for each redirect.
+    /// The HTTP client sets the `Host` header itself, and sets it again for each redirect.
     fn set_host_header(&mut self) -> bool {
         false
     }
@@ -84,8 +85,9 @@ impl WasiHttpHooks for Scope {
     }
 }
 
-impl Scope {
-    /// Takes the request's place in the journal now, in the guest's order, and gives the rest of the work.
+impl HostState {
+    /// Reserves the request's position in the journal at once, so that positions follow the order of the guest's calls.
+    /// The returned future sends the request and yields its response.
     fn exchange(
         &mut self,
         request: http::Request<WasiBody>,
@@ -93,13 +95,13 @@ impl Scope {
     ) -> HostResult<impl Future<Output = HostResult<http::Response<WasiBody>>> + Send + use<>> {
         let runtime = self.runtime.clone();
         let body_limit = runtime.limits.http_body_bytes;
-        let traffic = self.traffic.get_or_insert_with(|| Traffic::new(runtime.limits.host_bytes)).clone();
-        let access = self.access()?;
-        let (grants, run) = (access.grants.clone(), access.run.clone());
+        let http_usage = self.http_usage.get_or_insert_with(|| HttpUsage::new(runtime.limits.host_bytes)).clone();
+        let call = self.current_call()?;
+        let (grants, run) = (call.grants.clone(), call.run.clone());
 
         let (http::request::Parts { method, uri, mut headers, .. }, body) = request.into_parts();
         if !headers.contains_key("traceparent") {
-            let trace = run.trace_headers(&access.step).into_iter();
+            let trace = run.trace_headers(&call.step).into_iter();
             headers
                 .extend(trace.filter_map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?))));
         }
@@ -110,20 +112,20 @@ impl Scope {
             between_bytes: options.between_bytes_timeout,
         };
         let (body_is_read, complete_body) = oneshot::channel::<Result<Bytes, Fault>>();
-        let lanes = traffic.clone();
-        let effect = access.journal.effect("http", move |key| async move {
+        let usage = http_usage.clone();
+        let effect = call.journal.effect("http", move |key| async move {
             // No body arrives if reading it has stopped the node.
             let Ok(body) = complete_body.await else { return pending().await };
             if let Some(key) = HeaderValue::try_from(key).ok().filter(|_| method != Method::GET) {
                 headers.entry(IDEMPOTENCY_KEY).or_insert(key);
             }
             let request = Request { method, url, headers, body: body?, timeouts };
-            let _turn = lanes.in_flight.acquire().await;
+            let _permit = usage.in_flight.acquire().await;
             let granted = grants.as_ref().map(|grants| &grants.http[..]);
             if granted.is_none_or(|granted| host_matches(granted, &request.url))
-                && let Some(served) = run.serve(&request)
+                && let Some(intercepted) = run.serve(&request)
             {
-                return served.await;
+                return intercepted.await;
             }
             let rules = Rules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
             runtime.egress.send(request, rules).await
@@ -132,31 +134,31 @@ impl Scope {
         let meter = self.meter.clone();
         Ok(async move {
             // The body is read even when the journal has the answer, since the guest waits for its writes.
-            let read = traffic.read(body, body_limit).map(|body| match body {
+            let read = http_usage.read(body, body_limit).map(|body| match body {
                 Ok(body) => drop(body_is_read.send(Ok(body))),
                 Err(HostError::Refused(fault)) => drop(body_is_read.send(Err(fault))),
                 Err(HostError::Stop(stop)) => meter.stop(*stop),
             });
             let ((), response) = join(read, effect).await;
-            traffic.hand_over(response?)
+            http_usage.build_response(response?)
         })
     }
 }
 
-/// What one instance's requests are using of the host.
-pub(crate) struct Traffic {
+/// Tracks how many requests one instance has in flight, and how many bytes of bodies the host holds for it.
+pub(crate) struct HttpUsage {
     in_flight: Semaphore,
     held_bytes: AtomicUsize,
     limit: usize,
 }
 
-impl Traffic {
+impl HttpUsage {
     fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self { in_flight: Semaphore::new(MAX_IN_FLIGHT), held_bytes: AtomicUsize::new(0), limit })
     }
 
     async fn read(self: &Arc<Self>, mut body: WasiBody, limit: usize) -> HostResult<Bytes> {
-        let mut held = Held { traffic: self.clone(), bytes: Vec::new(), charged: 0 };
+        let mut counted = CountedBody { http_usage: self.clone(), bytes: Vec::new(), charged: 0 };
         let mut length = 0_usize;
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| invalid_request("its body was dropped before it was finished"))?;
@@ -164,58 +166,58 @@ impl Traffic {
             // Excess is read and dropped, so that the guest learns the reason from the response and not a failed write.
             length = length.saturating_add(chunk.len());
             if length <= limit {
-                held.charge(chunk.len())?;
-                held.bytes.extend_from_slice(chunk);
+                counted.charge(chunk.len())?;
+                counted.bytes.extend_from_slice(chunk);
             }
         }
-        if length > limit { Err(request_too_large(limit).into()) } else { Ok(Bytes::from_owner(held)) }
+        if length > limit { Err(request_too_large(limit).into()) } else { Ok(Bytes::from_owner(counted)) }
     }
 
-    fn hand_over(
+    fn build_response(
         self: &Arc<Self>,
         Response { status, headers, body }: Response,
     ) -> HostResult<http::Response<WasiBody>> {
         let bytes = body.len() + headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
-        let mut held = Held { traffic: self.clone(), bytes: body, charged: 0 };
-        held.charge(bytes)?;
-        let body = Full::new(Bytes::from_owner(held)).map_err(Error::from).boxed_unsync();
+        let mut counted = CountedBody { http_usage: self.clone(), bytes: body, charged: 0 };
+        counted.charge(bytes)?;
+        let body = Full::new(Bytes::from_owner(counted)).map_err(Error::from).boxed_unsync();
         let response = http::Response::builder().status(status);
-        // As bytes, since text is taken only if it is ASCII.
+        // Header values are passed as bytes, because text is accepted only if it is ASCII.
         let response =
             headers.into_iter().fold(response, |response, (name, value)| response.header(name, value.as_bytes()));
         Ok(response.body(body).map_err(|error| Fault::new(Code::HTTP_INVALID_RESPONSE, error.to_string()))?)
     }
 }
 
-/// A body that counts against its instance for as long as any part of it is in use.
-struct Held {
-    traffic: Arc<Traffic>,
+/// A body whose size counts against its instance's limit for as long as any part of it is in use.
+struct CountedBody {
+    http_usage: Arc<HttpUsage>,
     bytes: Vec<u8>,
     charged: usize,
 }
 
-impl Held {
+impl CountedBody {
     fn charge(&mut self, bytes: usize) -> Result<(), Stop> {
         self.charged += bytes;
-        if self.traffic.held_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.traffic.limit {
+        if self.http_usage.held_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.http_usage.limit {
             return Ok(());
         }
         let message = format!(
             "the node has more than {} of requests and responses open; read or drop each response before asking for more",
-            ByteSize(self.traffic.limit)
+            ByteSize(self.http_usage.limit)
         );
         Err(Stop::failed(Code::NODE_RESOURCE_LIMIT, message))
     }
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for CountedBody {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-impl Drop for Held {
+impl Drop for CountedBody {
     fn drop(&mut self) {
-        self.traffic.held_bytes.fetch_sub(self.charged, Ordering::Relaxed);
+        self.http_usage.held_bytes.fetch_sub(self.charged, Ordering::Relaxed);
     }
 }

@@ -1,12 +1,12 @@
-//! `runnel:node/link`.
+//! Implements `runnel:node/link`, with which a node stores and looks up links between entities.
 
 use runnel_storage::links::{Delete, Direction, Edge, Entity, List, ListNamespaces, Lookup, Neighbour, Upsert};
 
 use super::wit::link as wit;
 use super::{HostResult, Permission};
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     async fn upsert(
         &mut self,
         namespace: String,

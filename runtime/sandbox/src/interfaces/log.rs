@@ -1,4 +1,4 @@
-//! `wasi:cli/stdout` and `stderr`, which together are the node's log.
+//! Implements `wasi:cli/stdout` and `stderr`, which together form the node's log.
 
 use std::sync::Arc;
 
@@ -11,47 +11,48 @@ use wasmtime_wasi::p2::{DynOutputStream, OutputStream, Pollable, StreamError, St
 
 use super::wasi;
 use crate::call::Stop;
-use crate::guest::Guest;
+use crate::store_data::StoreData;
 
-/// What a guest is told it may write at once.
+/// The size of write that the stream tells the guest it can accept.
 const WRITE_BYTES: usize = 64 * KIB;
 
-/// What a call leaves behind even if its instance is lost.
-pub(crate) struct Transcript {
+/// The log and the session variables that a call has produced. They are kept outside the store, so that they survive a
+/// trap.
+pub(crate) struct CapturedOutput {
     limit: usize,
     log: Mutex<Vec<u8>>,
     session_variables: Mutex<Option<Value>>,
 }
 
-impl Transcript {
+impl CapturedOutput {
     pub(crate) fn new(limit: usize) -> Self {
         Self { limit, log: Mutex::default(), session_variables: Mutex::default() }
     }
 
-    pub(super) fn note_session_variables(&self, variables: Value) {
+    pub(super) fn set_session_variables(&self, variables: Value) {
         *self.session_variables.lock() = Some(variables);
     }
 
-    /// Gives the log and the session's variables, and starts afresh.
-    pub(crate) fn take(&self) -> (String, Option<Value>) {
+    /// Returns the log and the session variables, and leaves both empty for the next call.
+    pub(crate) fn drain(&self) -> (String, Option<Value>) {
         let log = String::from_utf8(std::mem::take(&mut *self.log.lock()))
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
         (log, self.session_variables.lock().take())
     }
 }
 
-pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+pub(super) fn add_to_linker(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
     for (interface, function) in [("cli/stdout", "get-stdout"), ("cli/stderr", "get-stderr")] {
         linker.instance(&wasi(interface))?.func_wrap(function, |mut store, (): ()| {
-            let guest = store.data_mut();
-            let stream: DynOutputStream = Box::new(LogStream(guest.scope.transcript.clone()));
-            Ok((guest.table.push(stream)?,))
+            let data = store.data_mut();
+            let stream: DynOutputStream = Box::new(LogStream(data.host.captured.clone()));
+            Ok((data.table.push(stream)?,))
         })?;
     }
     Ok(())
 }
 
-struct LogStream(Arc<Transcript>);
+struct LogStream(Arc<CapturedOutput>);
 
 #[wasmtime_wasi::async_trait]
 impl Pollable for LogStream {

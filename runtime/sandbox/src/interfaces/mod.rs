@@ -1,4 +1,4 @@
-//! What guests can import, one module an interface.
+//! The host interfaces that guests can import. Each interface has its own module.
 
 mod access;
 mod call;
@@ -21,10 +21,10 @@ pub(crate) use self::access::Permission;
 pub(crate) use self::bindings::exports::runnel::node::node;
 use self::bindings::runnel::node as wit;
 pub(crate) use self::bindings::{Provider, ProviderPre};
-pub(crate) use self::http::Traffic;
-pub(crate) use self::log::Transcript;
+pub(crate) use self::http::HttpUsage;
+pub(crate) use self::log::CapturedOutput;
 use crate::call::Stop;
-use crate::guest::{Guest, Scope};
+use crate::store_data::{HostState, StoreData};
 
 mod bindings {
     wasmtime::component::bindgen!({
@@ -43,9 +43,9 @@ mod bindings {
 /// The version under which wasmtime defines WASI. A function is replaced by defining it again under the same name.
 const WASI_VERSION: &str = "0.2.12";
 
-pub(crate) fn linker(engine: &Engine) -> wasmtime::Result<Linker<Guest>> {
+pub(crate) fn linker(engine: &Engine) -> wasmtime::Result<Linker<StoreData>> {
     let mut linker = Linker::new(engine);
-    Provider::add_to_linker::<_, HasSelf<Scope>>(&mut linker, |guest: &mut Guest| &mut guest.scope)?;
+    Provider::add_to_linker::<_, HasSelf<HostState>>(&mut linker, |data: &mut StoreData| &mut data.host)?;
     // Standard libraries import all of WASI whether they use it or not, so all of it has to link.
     wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
@@ -61,9 +61,11 @@ fn wasi(interface: &str) -> String {
     format!("wasi:{interface}@{WASI_VERSION}")
 }
 
-/// Why a host function has no result. `?` on a fault gives the kind that the guest may handle.
+/// The error of a host function. Using `?` on a [`Fault`] gives `Refused`.
 pub enum HostError {
+    /// The error is returned to the guest, which may handle it.
     Refused(Fault),
+    /// The call ends with a trap, which the guest cannot catch.
     Stop(Box<Stop>),
 }
 
@@ -90,7 +92,7 @@ impl From<runnel_storage::Error> for HostError {
     }
 }
 
-impl wit::types::Host for Scope {
+impl wit::types::Host for HostState {
     fn convert_error(&mut self, error: HostError) -> wasmtime::Result<wit::types::Error> {
         match error {
             HostError::Refused(fault) => Ok(fault.into()),

@@ -1,4 +1,5 @@
-//! `runnel:node/respond`. Replies are checked and kept; the host sends them once the node has returned.
+//! Implements `runnel:node/respond`. Replies are validated and queued here, and the host sends them once the node has
+//! returned.
 
 use http::{HeaderName, HeaderValue};
 use runnel_types::replies::{Attachment, AttachmentKind, Button, Format, Message, Reply, Response};
@@ -8,16 +9,16 @@ use wasmtime_wasi_http::DEFAULT_FORBIDDEN_HEADERS;
 use super::wit::respond as wit;
 use super::{HostResult, Permission};
 use crate::call::Stop;
-use crate::guest::Scope;
 use crate::outcome::check_size;
+use crate::store_data::HostState;
 
-/// Clients and proxies commonly refuse a response with more.
+/// Clients and proxies commonly refuse a response with more headers than this.
 const MAX_HEADERS: usize = 100;
 const MAX_HEADER_BYTES: usize = 64 * KIB;
-/// Each may become a chat message, which takes a good part of a second to send.
+/// Replies are limited because each may become a chat message, which takes a good part of a second to send.
 const MAX_REPLIES: usize = 100;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     fn send_response(&mut self, wit::Response { status, headers, body }: wit::Response) -> HostResult<()> {
         self.require(Permission::Respond)?;
         if !(200..=599).contains(&status) {
@@ -26,38 +27,38 @@ impl wit::Host for Scope {
         let bytes = check_headers(&headers)? + body.len();
         // The server frames the body itself. A length copied from another response would be wrong.
         let headers = headers.into_iter().filter(|(name, _)| !is_framing(name)).collect();
-        self.keep(Reply::Response(Response { status, headers, body }), bytes)
+        self.queue_reply(Reply::Response(Response { status, headers, body }), bytes)
     }
 
     fn send_message(&mut self, message: wit::Message) -> HostResult<()> {
         self.require(Permission::Respond)?;
         let bytes = size(&message);
-        self.keep(Reply::Message(message.into()), bytes)
+        self.queue_reply(Reply::Message(message.into()), bytes)
     }
 
     fn send_prompt(&mut self, message: wit::Message) -> HostResult<()> {
         self.require(Permission::Respond)?;
         let bytes = size(&message);
-        self.keep(Reply::Prompt(message.into()), bytes)
+        self.queue_reply(Reply::Prompt(message.into()), bytes)
     }
 }
 
-impl Scope {
-    fn keep(&mut self, reply: Reply, bytes: usize) -> HostResult<()> {
-        let total = self.access()?.reply_bytes + bytes;
+impl HostState {
+    fn queue_reply(&mut self, reply: Reply, bytes: usize) -> HostResult<()> {
+        let total = self.current_call()?.reply_bytes + bytes;
         check_size(self, "replies", total).map_err(Stop::Failed)?;
-        let access = self.access()?;
-        if access.replies.len() >= MAX_REPLIES {
+        let call = self.current_call()?;
+        if call.replies.len() >= MAX_REPLIES {
             let message = format!("the node sent more than {MAX_REPLIES} replies in one call; combine them");
             return Err(Stop::failed(Code::NODE_OUTPUT_TOO_LARGE, message).into());
         }
-        access.replies.push(reply);
-        access.reply_bytes = total;
+        call.replies.push(reply);
+        call.reply_bytes = total;
         Ok(())
     }
 }
 
-/// Gives the headers' size if they can all be sent.
+/// Checks that all the headers can be sent, and returns their total size.
 fn check_headers(headers: &[(String, String)]) -> Result<usize, Fault> {
     let bytes = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
     if headers.len() > MAX_HEADERS || bytes > MAX_HEADER_BYTES {
@@ -83,7 +84,8 @@ fn invalid(message: String) -> Fault {
     Fault::new(Code::INVALID_RESPONSE, message)
 }
 
-/// Counts each part's own size too, since a million empty buttons also take room.
+/// Estimates the memory that a message uses. The fixed size of each part counts too, because a million empty buttons
+/// also take memory.
 fn size(message: &wit::Message) -> usize {
     let length = |text: &Option<String>| text.as_ref().map_or(0, String::len);
     let buttons = message.buttons.iter().flatten().map(|b| size_of_val(b) + b.label.len() + b.value.len());

@@ -1,11 +1,11 @@
-//! `runnel:node/resume`.
+//! Implements `runnel:node/resume`, which gives a node the URL that resumes it.
 
 use super::wit::resume::Host;
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl Host for Scope {
+impl Host for HostState {
     fn url(&mut self) -> wasmtime::Result<String> {
-        let access = self.access()?;
-        Ok(access.run.resume_url(&access.step))
+        let call = self.current_call()?;
+        Ok(call.run.resume_url(&call.step))
     }
 }

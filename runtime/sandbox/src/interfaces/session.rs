@@ -1,12 +1,12 @@
-//! `runnel:node/session`.
+//! Implements `runnel:node/session`, with which a node reads and changes its session's variables and memory.
 
 use runnel_storage::sessions::{Current, GetMemory, SetMemory, SetVariables};
 
 use super::wit::session as wit;
 use super::{HostResult, Permission};
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     async fn current(&mut self) -> HostResult<Option<wit::Info>> {
         self.require(Permission::Session)?;
         let session = self.perform(Current).await?;
@@ -22,7 +22,7 @@ impl wit::Host for Scope {
         let changes = self.parse("session variables", &changes).await?;
         let variables = self.perform(SetVariables { changes }).await?;
         let text = variables.to_string();
-        self.transcript.note_session_variables(variables);
+        self.captured.set_session_variables(variables);
         Ok(text)
     }
 

@@ -1,13 +1,13 @@
-//! `wasi:sockets`. Every way to a socket or a name server fails the node.
+//! Implements `wasi:sockets` by refusing it. Any attempt to create a socket or resolve a name fails the node.
 
 use runnel_types::Code;
 use wasmtime::component::Linker;
 
 use super::wasi;
 use crate::call::Stop;
-use crate::guest::Guest;
+use crate::store_data::StoreData;
 
-pub(super) fn add_to_linker(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
+pub(super) fn add_to_linker(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
     for (interface, function) in [
         ("sockets/tcp-create-socket", "create-tcp-socket"),
         ("sockets/udp-create-socket", "create-udp-socket"),

@@ -1,12 +1,12 @@
-//! `runnel:node/store`.
+//! Implements `runnel:node/store`, the tenant's key-value store.
 
 use runnel_storage::store::{Delete, Entry, Get, Increment, List, ListNamespaces, Number, Set, ValueType};
 
 use super::wit::store as wit;
 use super::{HostResult, Permission};
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     async fn get(&mut self, namespace: String, key: String) -> HostResult<Option<wit::Entry>> {
         self.require(Permission::Store(&namespace))?;
         Ok(self.perform(Get { namespace, key }).await?.map(entry))

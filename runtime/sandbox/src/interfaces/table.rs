@@ -1,4 +1,4 @@
-//! `runnel:node/table`.
+//! Implements `runnel:node/table`, with which a node reads and writes the tenant's tables.
 
 use runnel_storage::Operation;
 use runnel_storage::tables::{
@@ -9,9 +9,9 @@ use runnel_types::Fault;
 
 use super::wit::table as wit;
 use super::{HostResult, Permission};
-use crate::guest::Scope;
+use crate::store_data::HostState;
 
-impl wit::Host for Scope {
+impl wit::Host for HostState {
     async fn insert(&mut self, table: String, row: String) -> HostResult<String> {
         self.require(Permission::Table(&table))?;
         let row = self.parse("row", &row).await?;
@@ -20,7 +20,7 @@ impl wit::Host for Scope {
 
     async fn insert_batch(&mut self, table: String, texts: Vec<String>) -> HostResult<Vec<String>> {
         self.require(Permission::Table(&table))?;
-        self.make_room_for(texts.iter().map(String::len).sum()).await;
+        self.move_to_pool_if_large(texts.iter().map(String::len).sum()).await;
         let mut rows = Vec::with_capacity(texts.len());
         for text in texts {
             rows.push(self.parse("row", &text).await?);
@@ -97,10 +97,10 @@ impl wit::Host for Scope {
     }
 }
 
-impl Scope {
-    /// Performs an operation that may follow relations, which must not lead it past the node's grants.
+impl HostState {
+    /// Performs an operation that may follow relations to other tables, and confines it to the granted tables.
     async fn perform_confined<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
-        let granted = self.access()?.grants.as_ref().map(|grants| &grants.table);
+        let granted = self.current_call()?.grants.as_ref().map(|grants| &grants.table);
         match granted.filter(|tables| !tables.iter().any(|table| table == "*")).cloned() {
             Some(tables) => self.perform(Confined { operation, tables }).await,
             None => self.perform(operation).await,
@@ -115,7 +115,7 @@ impl Scope {
     }
 
     async fn filters(&mut self, given: Vec<wit::Filter>) -> Result<Vec<Filter>, Fault> {
-        self.make_room_for(given.iter().map(|filter| filter.value.len()).sum()).await;
+        self.move_to_pool_if_large(given.iter().map(|filter| filter.value.len()).sum()).await;
         let mut filters = Vec::with_capacity(given.len());
         for wit::Filter { column, op, value } in given {
             filters.push(Filter { column, op: op.into(), value: self.parse("filter value", &value).await? });

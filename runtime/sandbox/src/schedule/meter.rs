@@ -1,4 +1,4 @@
-//! The link between one call and whoever is polling it.
+//! The state that one call has in common with the thread that polls it.
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,35 +15,39 @@ use runnel_types::Code;
 use super::Ticker;
 use crate::call::Stop;
 
-/// Epoch checks in one poll after which the guest yields. The first may only mean that it had been waiting or its
-/// thread was preempted, so it takes three to show two whole ticks of work.
-const TICKS_PER_TURN: u32 = 3;
+/// A guest yields after it has seen this many new epochs in one poll. The first may only mean that the guest had been
+/// waiting or that its thread was preempted, so it takes three to prove two whole ticks of work.
+const TICKS_PER_TIME_SLICE: u32 = 3;
 
-/// One call's use of the processor. It is also the call's waker, so no wake-up is lost while the call changes thread.
+/// Measures one call's use of the processor, and carries the request to stop the call. The guest's epoch callback calls
+/// [`Self::on_epoch`], and the [`CpuScheduler`](super::CpuScheduler) polls the call through the meter. The meter is
+/// also the call's waker, so that no wake-up is lost while the call moves between threads.
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct CpuMeter {
     ticks: AtomicU32,
     cpu_nanos: AtomicU64,
-    busy: AtomicBool,
+    /// Whether the call has proved CPU-bound, and must therefore be polled in the thread pool.
+    cpu_bound: AtomicBool,
     abandoned: AtomicBool,
     woken: AtomicBool,
     driver: AtomicWaker,
     stop: Mutex<Option<Stop>>,
 }
 
-impl Meter {
-    /// Notes that the guest saw a new epoch, and tells whether it must yield.
-    pub(crate) fn tick(&self) -> bool {
-        let turn_is_over = self.ticks.fetch_add(1, Ordering::Relaxed) + 1 >= TICKS_PER_TURN;
-        if turn_is_over {
-            self.mark_busy();
+impl CpuMeter {
+    /// Records that the guest saw a new epoch, and returns whether the guest must yield.
+    pub(crate) fn on_epoch(&self) -> bool {
+        let slice_is_over = self.ticks.fetch_add(1, Ordering::Relaxed) + 1 >= TICKS_PER_TIME_SLICE;
+        if slice_is_over {
+            self.mark_cpu_bound();
         }
-        turn_is_over
+        slice_is_over
     }
 
-    /// Moves the call off the async threads, ahead of host work that cannot be interrupted.
-    pub(crate) async fn step_aside(&self) {
-        self.mark_busy();
+    /// Moves the call from the async threads to the thread pool. Call it before slow host work that cannot be
+    /// interrupted.
+    pub(crate) async fn move_to_pool(&self) {
+        self.mark_cpu_bound();
         let mut yielded = false;
         poll_fn(|context| {
             if std::mem::replace(&mut yielded, true) {
@@ -55,19 +59,19 @@ impl Meter {
         .await;
     }
 
-    /// Ends the call from another task. The first reason given wins.
+    /// Ends the call from another task. If this is called more than once, the first reason is kept.
     pub(crate) fn stop(self: &Arc<Self>, reason: Stop) {
         self.stop.lock().get_or_insert(reason);
         self.wake_by_ref();
     }
 
-    /// Whether nobody waits for the call any more. It may be finishing its turn in the pool.
+    /// Whether the caller has stopped waiting for the call. The call may still be finishing a time slice in the pool.
     pub(crate) fn is_abandoned(&self) -> bool {
         self.abandoned.load(Ordering::Acquire)
     }
 
     pub(super) fn abandon_on_drop(&self) -> impl Drop {
-        struct Guard<'a>(&'a Meter);
+        struct Guard<'a>(&'a CpuMeter);
         impl Drop for Guard<'_> {
             fn drop(&mut self) {
                 self.0.abandoned.store(true, Ordering::Release);
@@ -76,21 +80,21 @@ impl Meter {
         Guard(self)
     }
 
-    pub(super) fn mark_busy(&self) {
-        self.busy.store(true, Ordering::Relaxed);
+    pub(super) fn mark_cpu_bound(&self) {
+        self.cpu_bound.store(true, Ordering::Relaxed);
     }
 
-    pub(super) fn is_busy(&self) -> bool {
-        self.busy.load(Ordering::Relaxed)
+    pub(super) fn is_cpu_bound(&self) -> bool {
+        self.cpu_bound.load(Ordering::Relaxed)
     }
 
-    /// Adds processor time and gives the total.
+    /// Adds `time` to the call's processor time and returns the total.
     pub(super) fn charge(&self, time: Duration) -> Duration {
         let nanos = u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
         Duration::from_nanos(self.cpu_nanos.fetch_add(nanos, Ordering::Relaxed).saturating_add(nanos))
     }
 
-    /// Gives the call one turn on this thread.
+    /// Polls the call once on this thread, which runs the guest for at most one time slice.
     pub(super) fn poll<T>(self: &Arc<Self>, ticker: &Ticker, work: &mut BoxFuture<'_, T>) -> Result<Poll<T>, Stop> {
         self.check_stop()?;
         self.ticks.store(0, Ordering::Relaxed);
@@ -109,7 +113,7 @@ impl Meter {
         self.stop.lock().take().map_or(Ok(()), Err)
     }
 
-    /// Whether the call has been woken since this was last asked.
+    /// Returns whether the call has been woken, and clears that flag.
     pub(super) fn take_wake_up(&self) -> bool {
         self.woken.swap(false, Ordering::AcqRel)
     }
@@ -123,7 +127,7 @@ impl Meter {
     }
 }
 
-impl Wake for Meter {
+impl Wake for CpuMeter {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }

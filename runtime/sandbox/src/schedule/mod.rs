@@ -1,11 +1,12 @@
-//! Shares instances and processor time fairly between tenants.
+//! Divides instances and processor time fairly among tenants.
 //!
-//! Nearly all calls take microseconds, so a call starts on the async thread that asked for it. One that outlasts
-//! a few ticks of the epoch moves to a pool of low-priority threads, where it is timed and tenants take turns.
+//! Nearly all calls take microseconds, so a call starts on the async thread that asked for it. A call that outlasts a
+//! few ticks of the epoch counts as CPU-bound. It moves to a pool of low-priority threads, where its processor time is
+//! measured and tenants get time slices in round-robin order.
 
+mod instance_limiter;
 mod meter;
 mod pool;
-mod slots;
 mod ticker;
 
 use std::sync::Arc;
@@ -14,11 +15,11 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-pub(crate) use meter::Meter;
+pub(crate) use instance_limiter::{InstanceLimiter, InstancePermit};
+pub(crate) use meter::CpuMeter;
 pub(crate) use pool::lower_priority;
-use pool::{Pool, Progress};
+use pool::{Progress, ThreadPool};
 use runnel_types::Code;
-pub(crate) use slots::{Slot, Slots};
 use ticker::Ticker;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -26,17 +27,19 @@ use wasmtime::Engine;
 
 use crate::call::Stop;
 
-/// Time on the async threads after which a call counts as busy, however short each stretch was.
+/// A call counts as CPU-bound once it has spent this long on the async threads, however short each poll was.
 const INLINE_TIME: Duration = Duration::from_millis(10);
 
-/// One tenant's claim to a fair part of the sandbox. Make one for each tenant, and clone it.
+/// One tenant's fair share of the sandbox's processor time, instances and compiler. The host creates one for each open
+/// tenant, and passes it whenever that tenant loads a component or starts a run.
 #[derive(Clone)]
-pub struct TenantShare(Arc<Share>);
+// rename: ComputeShare
+pub struct TenantShare(Arc<ComputeShareState>);
 
-struct Share {
+struct ComputeShareState {
     id: u64,
-    /// Calls that are using whole turns in the pool.
-    busy_calls: AtomicUsize,
+    /// How many of the tenant's calls are using whole time slices in the thread pool.
+    cpu_bound_calls: AtomicUsize,
     compiling: Arc<Semaphore>,
 }
 
@@ -44,62 +47,71 @@ impl TenantShare {
     pub(crate) fn new() -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Self(Arc::new(Share { id, busy_calls: AtomicUsize::new(0), compiling: Arc::new(Semaphore::new(1)) }))
+        Self(Arc::new(ComputeShareState {
+            id,
+            cpu_bound_calls: AtomicUsize::new(0),
+            compiling: Arc::new(Semaphore::new(1)),
+        }))
     }
 
-    /// Lets the tenant compile one component at a time.
-    pub(crate) fn compiling(&self) -> Arc<Semaphore> {
+    /// The semaphore that limits the tenant to compiling one component at a time.
+    pub(crate) fn compile_semaphore(&self) -> Arc<Semaphore> {
         self.0.compiling.clone()
     }
 }
 
-/// How long a call may take.
+/// The limits on one call's processor time and elapsed time.
 #[derive(Clone, Copy)]
-pub(crate) struct Budget {
+pub(crate) struct TimeLimits {
     pub cpu: Duration,
     pub elapsed: Duration,
 }
 
-/// Decides where guests run.
-pub(crate) struct Scheduler {
+/// Decides whether a call is polled on an async thread or in the thread pool, and enforces its time limits. Every call
+/// into a guest goes through [`Self::drive`].
+pub(crate) struct CpuScheduler {
     ticker: Arc<Ticker>,
-    pool: Pool,
+    pool: ThreadPool,
 }
 
-impl Scheduler {
-    /// Without an engine, no guest is interrupted.
+impl CpuScheduler {
+    /// Starts the scheduler's threads. If `engine` is `None`, the epoch never advances and no guest is interrupted.
     pub(crate) fn new(engine: Option<Engine>) -> std::io::Result<Self> {
         let ticker = Arc::new(Ticker::start(engine)?);
-        Ok(Self { pool: Pool::start(ticker.clone())?, ticker })
+        Ok(Self { pool: ThreadPool::start(ticker.clone())?, ticker })
     }
 
     /// Runs `work`, which enters a guest, until it ends, exceeds its budget or is stopped through its meter.
     pub(crate) async fn drive<T: Send + 'static>(
         &self,
         tenant: &TenantShare,
-        meter: &Arc<Meter>,
-        budget: Budget,
+        meter: &Arc<CpuMeter>,
+        time_limits: TimeLimits,
         work: BoxFuture<'static, T>,
     ) -> Result<T, Stop> {
         let _abandon = meter.abandon_on_drop();
-        tokio::time::timeout(budget.elapsed, self.advance(tenant, meter, budget.cpu, work)).await.unwrap_or_else(|_| {
-            let message = format!("the node did not return within {:?}; to wait longer, suspend it", budget.elapsed);
-            Err(Stop::failed(Code::NODE_TIMEOUT, message))
-        })
+        tokio::time::timeout(time_limits.elapsed, self.advance(tenant, meter, time_limits.cpu, work))
+            .await
+            .unwrap_or_else(|_| {
+                let message =
+                    format!("the node did not return within {:?}; to wait longer, suspend it", time_limits.elapsed);
+                Err(Stop::failed(Code::NODE_TIMEOUT, message))
+            })
     }
 
     async fn advance<T: Send + 'static>(
         &self,
         tenant: &TenantShare,
-        meter: &Arc<Meter>,
+        meter: &Arc<CpuMeter>,
         cpu: Duration,
         mut work: BoxFuture<'static, T>,
     ) -> Result<T, Stop> {
         let mut inline = Duration::ZERO;
         loop {
+            // When a tenant has more CPU-bound calls than the pool has threads, its new calls go straight to the pool.
             // A flood of spinning calls would otherwise hold the async threads for a few ticks each.
-            let crowded = tenant.0.busy_calls.load(Ordering::Relaxed) > self.pool.threads();
-            if meter.is_busy() || crowded {
+            let tenant_is_saturated = tenant.0.cpu_bound_calls.load(Ordering::Relaxed) > self.pool.threads();
+            if meter.is_cpu_bound() || tenant_is_saturated {
                 match self.pool.run(tenant, meter, cpu, work).await? {
                     Progress::Done(output) => return Ok(output),
                     Progress::Waiting(waiting) => work = waiting,
@@ -111,7 +123,7 @@ impl Scheduler {
                 }
                 inline += started.elapsed();
                 if inline > INLINE_TIME {
-                    meter.mark_busy();
+                    meter.mark_cpu_bound();
                 }
             }
             meter.woken().await;

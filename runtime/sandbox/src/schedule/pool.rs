@@ -1,4 +1,4 @@
-//! The threads on which busy guests take turns.
+//! The pool of low-priority threads on which CPU-bound guests get time slices.
 
 use std::collections::{HashMap, VecDeque};
 use std::num::NonZero;
@@ -15,17 +15,17 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::{Meter, TenantShare, Ticker};
+use super::{CpuMeter, TenantShare, Ticker};
 use crate::call::Stop;
 
-/// How far a call got in the pool.
+/// The state in which the pool hands a call back to its caller.
 pub(super) enum Progress<T> {
     Done(T),
-    /// It waits for the host, which it can do without a thread.
+    /// The call is waiting for the host, and needs no thread until it is woken.
     Waiting(BoxFuture<'static, T>),
 }
 
-pub(super) struct Pool {
+pub(super) struct ThreadPool {
     shared: Arc<Shared>,
     threads: usize,
 }
@@ -36,13 +36,13 @@ struct Shared {
     ticker: Arc<Ticker>,
 }
 
-impl Pool {
+impl ThreadPool {
     pub(super) fn start(ticker: Arc<Ticker>) -> std::io::Result<Self> {
         let shared = Arc::new(Shared { queue: Mutex::default(), work_arrived: Condvar::new(), ticker });
         let pool = Self { shared, threads: thread::available_parallelism().map_or(1, NonZero::get) };
         for _ in 0..pool.threads {
             let shared = pool.shared.clone();
-            thread::Builder::new().name("runnel-guest".into()).spawn(move || shared.serve())?;
+            thread::Builder::new().name("runnel-guest".into()).spawn(move || shared.run_worker())?;
         }
         Ok(pool)
     }
@@ -51,24 +51,24 @@ impl Pool {
         self.threads
     }
 
-    /// Gives a call turns until it ends, waits for the host or has used `cpu` in all.
+    /// Gives a call time slices until it ends, waits for the host, or has used `cpu` of processor time in total.
     pub(super) async fn run<T: Send + 'static>(
         &self,
         tenant: &TenantShare,
-        meter: &Arc<Meter>,
+        meter: &Arc<CpuMeter>,
         cpu: Duration,
         work: BoxFuture<'static, T>,
     ) -> Result<Progress<T>, Stop> {
-        let (report, progress) = oneshot::channel();
-        let job = Job { work, meter: meter.clone(), cpu, runtime: Handle::current(), report, busy: None };
-        // A call that may yet be short goes ahead of its own tenant's busy ones.
-        self.shared.queue.lock().push(tenant.clone(), Box::new(job), !meter.is_busy());
+        let (result_sender, progress) = oneshot::channel();
+        let job = Job { work, meter: meter.clone(), cpu, runtime: Handle::current(), result_sender, cpu_bound: None };
+        // A call that may still prove short goes ahead of its own tenant's CPU-bound calls.
+        self.shared.queue.lock().push(tenant.clone(), Box::new(job), !meter.is_cpu_bound());
         self.shared.work_arrived.notify_one();
         progress.await.unwrap_or_else(|_| Err(Stop::failed(Code::NODE_TRAPPED, "the sandbox has shut down")))
     }
 }
 
-impl Drop for Pool {
+impl Drop for ThreadPool {
     fn drop(&mut self) {
         self.shared.queue.lock().closed = true;
         self.shared.work_arrived.notify_all();
@@ -76,16 +76,16 @@ impl Drop for Pool {
 }
 
 impl Shared {
-    fn serve(&self) {
+    fn run_worker(&self) {
         lower_priority();
         while let Some((tenant, job)) = self.next() {
-            if let Some(job) = job.take_turn(&tenant, &self.ticker) {
+            if let Some(job) = job.run_time_slice(&tenant, &self.ticker) {
                 self.queue.lock().push(tenant, job, false);
             }
         }
     }
 
-    fn next(&self) -> Option<(TenantShare, Box<dyn Turns>)> {
+    fn next(&self) -> Option<(TenantShare, Box<dyn Runnable>)> {
         let mut queue = self.queue.lock();
         loop {
             match queue.pop() {
@@ -96,56 +96,58 @@ impl Shared {
     }
 }
 
-/// Tenants in a ring, each with its own line of calls, so that having more calls earns no more turns.
+/// The jobs that await a time slice. Each tenant has its own queue, and tenants are served in round-robin order, so a
+/// tenant does not get more processor time by having more calls.
 #[derive(Default)]
 struct Queue {
-    ring: VecDeque<TenantShare>,
-    lines: HashMap<u64, VecDeque<Box<dyn Turns>>>,
+    round_robin: VecDeque<TenantShare>,
+    jobs_by_tenant: HashMap<u64, VecDeque<Box<dyn Runnable>>>,
     closed: bool,
 }
 
 impl Queue {
-    fn push(&mut self, tenant: TenantShare, job: Box<dyn Turns>, ahead: bool) {
-        let line = self.lines.entry(tenant.0.id).or_default();
-        if line.is_empty() {
-            self.ring.push_back(tenant);
+    fn push(&mut self, tenant: TenantShare, job: Box<dyn Runnable>, ahead: bool) {
+        let jobs = self.jobs_by_tenant.entry(tenant.0.id).or_default();
+        if jobs.is_empty() {
+            self.round_robin.push_back(tenant);
         }
-        if ahead { line.push_front(job) } else { line.push_back(job) }
+        if ahead { jobs.push_front(job) } else { jobs.push_back(job) }
     }
 
-    fn pop(&mut self) -> Option<(TenantShare, Box<dyn Turns>)> {
-        let tenant = self.ring.pop_front()?;
-        let line = self.lines.get_mut(&tenant.0.id)?;
-        let job = line.pop_front()?;
-        if line.is_empty() {
-            self.lines.remove(&tenant.0.id);
+    fn pop(&mut self) -> Option<(TenantShare, Box<dyn Runnable>)> {
+        let tenant = self.round_robin.pop_front()?;
+        let jobs = self.jobs_by_tenant.get_mut(&tenant.0.id)?;
+        let job = jobs.pop_front()?;
+        if jobs.is_empty() {
+            self.jobs_by_tenant.remove(&tenant.0.id);
         } else {
-            self.ring.push_back(tenant.clone());
+            self.round_robin.push_back(tenant.clone());
         }
         Some((tenant, job))
     }
 }
 
-trait Turns: Send {
-    /// Gives the job back if it wants another turn.
-    fn take_turn(self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Turns>>;
+/// A [`Job`] whose output type is erased, so that all jobs fit in one queue.
+trait Runnable: Send {
+    /// Runs the job for one time slice, and returns the job if it needs another.
+    fn run_time_slice(self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Runnable>>;
 }
 
 struct Job<T> {
     work: BoxFuture<'static, T>,
-    meter: Arc<Meter>,
+    meter: Arc<CpuMeter>,
     cpu: Duration,
     runtime: Handle,
-    report: oneshot::Sender<Result<Progress<T>, Stop>>,
-    busy: Option<BusyCall>,
+    result_sender: oneshot::Sender<Result<Progress<T>, Stop>>,
+    cpu_bound: Option<CpuBoundCall>,
 }
 
-impl<T: Send + 'static> Turns for Job<T> {
-    fn take_turn(mut self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Turns>> {
-        // Host functions set timers and spawn tasks.
+impl<T: Send + 'static> Runnable for Job<T> {
+    fn run_time_slice(mut self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Runnable>> {
+        // Host functions set timers and spawn tasks, so they need the context of the tokio runtime.
         let runtime = self.runtime.clone();
         let _context = runtime.enter();
-        if self.report.is_closed() {
+        if self.result_sender.is_closed() {
             drop(self);
             return None;
         }
@@ -163,41 +165,43 @@ impl<T: Send + 'static> Turns for Job<T> {
                 Err(Stop::failed(Code::NODE_CPU_LIMIT, message))
             }
             Ok(Poll::Pending) if self.meter.take_wake_up() => {
-                self.busy.get_or_insert_with(|| BusyCall::new(tenant));
+                self.cpu_bound.get_or_insert_with(|| CpuBoundCall::new(tenant));
                 return Some(self);
             }
             Ok(Poll::Pending) => Ok(Progress::Waiting(self.work)),
         };
         // If the caller has gone, dropping the work is what stops the guest.
-        drop(self.report.send(progress));
+        drop(self.result_sender.send(progress));
         None
     }
 }
 
-/// Counts towards its tenant's busy calls while it exists.
-struct BusyCall(TenantShare);
+/// A guard that counts as one of its tenant's CPU-bound calls until it is dropped.
+struct CpuBoundCall(TenantShare);
 
-impl BusyCall {
+impl CpuBoundCall {
     fn new(tenant: &TenantShare) -> Self {
-        tenant.0.busy_calls.fetch_add(1, Ordering::Relaxed);
+        tenant.0.cpu_bound_calls.fetch_add(1, Ordering::Relaxed);
         Self(tenant.clone())
     }
 }
 
-impl Drop for BusyCall {
+impl Drop for CpuBoundCall {
     fn drop(&mut self) {
-        self.0.0.busy_calls.fetch_sub(1, Ordering::Relaxed);
+        self.0.0.cpu_bound_calls.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
-/// Processor time rather than elapsed time: these threads are the first to be kept waiting on a loaded machine.
+/// The processor time that this thread has used. Elapsed time would overcharge guests, because the pool's threads are
+/// the first to be kept waiting on a loaded machine.
 fn thread_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
-/// Lets the threads that answer requests go before this one. Only Linux keeps a priority for each thread.
+/// Lowers this thread's priority, so that the threads that answer requests run first. It has an effect only on Linux,
+/// which keeps a priority for each thread.
 pub(crate) fn lower_priority() {
-    /// Leaves about a tenth of a contended core.
+    /// At this niceness a thread gets about a tenth of a contended core.
     #[cfg(target_os = "linux")]
     const NICENESS: i32 = 10;
     #[cfg(target_os = "linux")]

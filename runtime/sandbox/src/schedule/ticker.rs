@@ -1,4 +1,4 @@
-//! Advances the epoch, which is what interrupts guests.
+//! The thread that advances wasmtime's epoch, which is what interrupts guests.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use wasmtime::Engine;
 
-/// Short enough that a spinning guest leaves an async thread before other requests notice.
+/// A tick is short enough that a spinning guest leaves an async thread before other requests are delayed noticeably.
 const TICK: Duration = Duration::from_millis(1);
-/// Ticks without a guest before the thread sleeps. Under load this spares most calls the cost of waking it.
+/// The thread parks after this many ticks without a running guest. Under load, the delay spares most calls the cost of
+/// unparking it.
 const IDLE_TICKS: u32 = 20;
 
 pub(super) struct Ticker {

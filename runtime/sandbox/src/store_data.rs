@@ -13,40 +13,43 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use crate::RunContext;
 use crate::call::Stop;
-use crate::interfaces::{Traffic, Transcript};
+use crate::interfaces::{CapturedOutput, HttpUsage};
 use crate::sandbox::Runtime;
-use crate::schedule::Meter;
+use crate::schedule::CpuMeter;
 
-/// Streams, timers, requests and the like. A request in flight needs about four.
+/// How many resources, such as streams, timers and requests, an instance may hold. A request in flight needs about
+/// four.
 pub(crate) const MAX_RESOURCES: usize = 512;
-/// One set of headers. Servers seldom accept more than half of it.
+/// The largest set of HTTP headers. Servers seldom accept more than half of this size.
 const MAX_HEADER_BYTES: usize = 64 * KIB;
-/// One draw of random bytes, which cannot be interrupted.
+/// The most random bytes that a guest may ask for at once, because generating them cannot be interrupted.
 const MAX_RANDOM_BYTES: u64 = MIB as u64;
 
-/// The data of an instance's store.
-pub(crate) struct Guest {
-    pub scope: Scope,
+/// The data in the wasmtime `Store` of one instance. Every host function reaches its state through it.
+pub(crate) struct StoreData {
+    pub host: HostState,
     pub memory: MemoryBudget,
     pub table: ResourceTable,
-    /// Made on first use: seeding its generators would be a good part of the cost of a short call.
+    /// The WASI context is created on first use, because seeding its random generators would be a large part of the
+    /// cost of a short call.
     wasi: Option<WasiCtx>,
     http: WasiHttpCtx,
 }
 
-/// What Runnel's own host interfaces work with.
-pub(crate) struct Scope {
+/// The state on which Runnel's own host interfaces are implemented. It lives as long as the instance, while `meter` and
+/// `call` are replaced for each call.
+pub(crate) struct HostState {
     pub runtime: Arc<Runtime>,
-    pub meter: Arc<Meter>,
-    pub transcript: Arc<Transcript>,
-    /// Made when the instance sends its first request.
-    pub traffic: Option<Arc<Traffic>>,
-    /// Absent between calls and during `describe`.
-    pub access: Option<Access>,
+    pub meter: Arc<CpuMeter>,
+    pub captured: Arc<CapturedOutput>,
+    /// The accounting of the instance's HTTP requests. It is created when the instance sends its first request.
+    pub http_usage: Option<Arc<HttpUsage>>,
+    /// The state of the current call. It is `None` between calls and during `describe`.
+    pub call: Option<CallState>,
 }
 
-/// What the current call may reach, and what it has asked to say.
-pub(crate) struct Access {
+/// The state of one call: what the node may access, and the replies that it has queued.
+pub(crate) struct CallState {
     pub step: Step,
     pub grants: Option<Arc<Grants>>,
     pub journal: StepJournal,
@@ -55,18 +58,18 @@ pub(crate) struct Access {
     pub reply_bytes: usize,
 }
 
-impl Guest {
-    pub(crate) fn new(scope: Scope) -> Self {
+impl StoreData {
+    pub(crate) fn new(host: HostState) -> Self {
         let mut table = ResourceTable::new();
         table.set_max_capacity(MAX_RESOURCES);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HEADER_BYTES);
-        let memory = MemoryBudget { used: 0, limit: scope.runtime.limits.memory_bytes };
-        Self { scope, memory, table, wasi: None, http }
+        let memory = MemoryBudget { used: 0, limit: host.runtime.limits.memory_bytes };
+        Self { host, memory, table, wasi: None, http }
     }
 }
 
-impl WasiView for Guest {
+impl WasiView for StoreData {
     fn ctx(&mut self) -> WasiCtxView<'_> {
         // The default context has no files, no network, no arguments and an empty environment.
         let ctx = self.wasi.get_or_insert_with(|| WasiCtx::builder().max_random_size(MAX_RANDOM_BYTES).build());
@@ -74,13 +77,13 @@ impl WasiView for Guest {
     }
 }
 
-impl WasiHttpView for Guest {
+impl WasiHttpView for StoreData {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
-        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.scope }
+        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.host }
     }
 }
 
-/// One allowance for all memories and tables of an instance.
+/// A single limit on the total size of all memories and tables of an instance.
 pub(crate) struct MemoryBudget {
     used: usize,
     limit: usize,
@@ -91,7 +94,8 @@ impl MemoryBudget {
         self.used > self.limit / 2
     }
 
-    /// Traps instead of refusing: a refused guest aborts anyway, and without saying why.
+    /// Counts `bytes` against the limit. Exceeding it traps, because a guest whose allocation is merely refused aborts
+    /// anyway, and does not say why.
     fn spend(&mut self, bytes: usize) -> wasmtime::Result<bool> {
         self.used = self.used.saturating_add(bytes);
         if self.used > self.limit {
