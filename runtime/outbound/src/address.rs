@@ -1,4 +1,4 @@
-//! Which addresses a request may go to. No I/O.
+//! Decides which IP addresses a request may go to. This module does no I/O.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -12,6 +12,7 @@ const fn v6(a: u16, b: u16, prefix: u8) -> Ipv6Net {
     Ipv6Net::new_assert(Ipv6Addr::new(a, b, 0, 0, 0, 0, 0, 0), prefix)
 }
 
+/// The IPv4 networks that are not public, each with the words that describe it in an error message.
 const SPECIAL_V4: &[(Ipv4Net, &str)] = &[
     (v4(0, 0, 0, 0, 8), "an unspecified"),
     (v4(10, 0, 0, 0, 8), "a private"),
@@ -35,7 +36,7 @@ const SPECIAL_V4: &[(Ipv4Net, &str)] = &[
 const SPECIAL_V6: &[(Ipv6Net, &str)] = &[
     (Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 128), "an unspecified"),
     (Ipv6Net::new_assert(Ipv6Addr::LOCALHOST, 128), "a loopback"),
-    // Includes Teredo, which tunnels to any IPv4 address.
+    // This network includes Teredo, which tunnels to any IPv4 address.
     (v6(0x2001, 0, 23), "a reserved"),
     (v6(0x2001, 0xdb8, 32), "a documentation"),
     (v6(0x3fff, 0, 20), "a documentation"),
@@ -44,22 +45,23 @@ const SPECIAL_V6: &[(Ipv6Net, &str)] = &[
     (v6(0xff00, 0, 8), "a multicast"),
 ];
 
-/// Nothing outside it is routed on the Internet.
+/// No IPv6 address outside this network is routed on the Internet.
 const GLOBAL_UNICAST: Ipv6Net = v6(0x2000, 0, 3);
 const NAT64: Ipv6Net = v6(0x64, 0xff9b, 96);
 const SIX_TO_FOUR: Ipv6Net = v6(0x2002, 0, 16);
 
-/// Permits public addresses, with exceptions either way.
+/// The rules for IP addresses. Public addresses are permitted and all others refused, except for the listed networks.
 #[derive(Clone, Debug, Default)]
 pub struct AddressRules {
-    /// Networks that the operator has opened.
+    /// The networks that the operator permits although they are not public.
     pub allowed: Vec<IpNet>,
-    /// Networks that the tenant has closed. They win.
+    /// The networks that the tenant forbids. They take precedence over `allowed`.
     pub denied: Vec<IpNet>,
 }
 
 impl AddressRules {
-    /// Says why an address is refused, in words that follow its name.
+    /// Returns why an address is refused, or `None` if it is permitted. The text continues a sentence that begins with
+    /// the host's name.
     pub fn refusal(&self, address: IpAddr) -> Option<String> {
         let destination = destination(address);
         let within =
@@ -74,7 +76,7 @@ impl AddressRules {
     }
 }
 
-/// Where packets to an address end up: several kinds of IPv6 address are only a wrapper round an IPv4 one.
+/// Returns the address at which packets end up, because several kinds of IPv6 address only wrap an IPv4 address.
 fn destination(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V6(v6) if NAT64.contains(&v6) => Ipv4Addr::from_bits(v6.to_bits() as u32).into(),

@@ -1,4 +1,4 @@
-//! Connections that can reach only judged addresses, and one exchange over them.
+//! The HTTP clients, which can connect only to permitted addresses, and the code that sends one request.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -20,19 +20,20 @@ use url::Url;
 use crate::egress::{denied, response_too_large};
 use crate::{AddressRules, EgressPolicy, HostPattern, Request, Response, Roots, Timeouts, hosts};
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
-const ANSWER_TIME: Duration = Duration::from_secs(60);
-/// Language models can take minutes to begin an answer.
-const MAX_WAIT: Duration = Duration::from_secs(10 * 60);
-/// Shorter than most servers keep a connection, so that few are found closed.
-const IDLE_TIME: Duration = Duration::from_secs(30);
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_READ_TIMEOUT: Duration = Duration::from_secs(60);
+/// The longest timeout that a request may ask for. Language models can take minutes to begin an answer.
+const MAX_TIMEOUT: Duration = Duration::from_secs(10 * 60);
+/// This is shorter than most servers keep an idle connection, so a pooled connection is seldom found closed.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_PER_HOST: usize = 64;
-/// Nearly all requests share one client. Past this many, pools are dropped and built again.
+/// Nearly all requests use the same client. When there are this many, all are dropped and built again on demand.
 const MAX_CLIENTS: usize = 64;
-/// Each look-up holds one of the blocking threads that databases need too.
+/// Concurrent DNS look-ups are limited, because each holds one of the blocking threads that databases need too.
 const MAX_LOOKUPS: usize = 64;
 
-/// One connection pool for each set of rules, so that no request rides on a connection that it could not have opened.
+/// Keeps one client, and so one connection pool, for each set of denied networks and connect timeout. A request
+/// therefore never reuses a connection that its own rules would have forbidden.
 pub(super) struct Clients {
     allowed: Vec<IpNet>,
     roots: Roots,
@@ -52,14 +53,14 @@ impl Clients {
         }
     }
 
-    /// The client for a URL. A literal address is judged here, since it never reaches the resolver.
+    /// Returns the client to use for a URL. A literal IP address is checked here, since it never reaches the resolver.
     pub(super) fn get(&self, url: &Url, policy: &EgressPolicy, timeouts: Timeouts) -> Result<Client, Fault> {
-        let closed = policy.deny.iter().filter_map(|entry| entry.parse::<HostPattern>().ok()?.network(url));
-        let rules = AddressRules { allowed: self.allowed.clone(), denied: closed.collect() };
-        if let Some(reason) = hosts::literal(url).and_then(|address| rules.refusal(address)) {
+        let denied_networks = policy.deny.iter().filter_map(|entry| entry.parse::<HostPattern>().ok()?.network(url));
+        let rules = AddressRules { allowed: self.allowed.clone(), denied: denied_networks.collect() };
+        if let Some(reason) = hosts::literal_address(url).and_then(|address| rules.refusal(address)) {
             return Err(denied(hosts::name(url), &reason));
         }
-        let key = (rules.denied.clone(), timeouts.connect.unwrap_or(CONNECT_TIME).min(MAX_WAIT));
+        let key = (rules.denied.clone(), timeouts.connect.unwrap_or(DEFAULT_CONNECT_TIMEOUT).min(MAX_TIMEOUT));
         let mut pools = self.pools.lock();
         if let Some(client) = pools.get(&key) {
             return Ok(client.clone());
@@ -77,20 +78,21 @@ impl Clients {
     fn build(&self, rules: AddressRules, connect: Duration) -> Result<Client, Box<dyn Error>> {
         let client = Client::builder()
             .dns_resolver(Resolver { rules: Arc::new(rules), lookups: self.lookups.clone() })
-            // A proxy would resolve names itself, out of the guard's sight.
+            // A proxy would resolve names itself, so their addresses could not be checked.
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .tls_backend_preconfigured(self.tls.get_or_init(|| self.roots.client_config()).clone()?)
             .user_agent(concat!("runnel/", env!("CARGO_PKG_VERSION")))
             .gzip(true)
             .connect_timeout(connect)
-            .pool_idle_timeout(IDLE_TIME)
+            .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_PER_HOST);
         Ok(client.build()?)
     }
 }
 
-/// Hands the connector only permitted addresses. There is no second look-up for a name to change its answer in.
+/// A DNS resolver that returns only permitted addresses. The connection is made to exactly these addresses, without a
+/// second look-up, which prevents DNS rebinding.
 struct Resolver {
     rules: Arc<AddressRules>,
     lookups: Arc<Semaphore>,
@@ -100,10 +102,10 @@ impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
         let (rules, lookups) = (self.rules.clone(), self.lookups.clone());
         Box::pin(async move {
-            let (turn, host) = (lookups.acquire_owned().await?, name.as_str().to_owned());
+            let (permit, host) = (lookups.acquire_owned().await?, name.as_str().to_owned());
             // The permit goes with the thread, which keeps running when the request is dropped.
             let found = tokio::task::spawn_blocking(move || {
-                let _turn = turn;
+                let _permit = permit;
                 std::net::ToSocketAddrs::to_socket_addrs(&(host.as_str(), 0))
             });
             let (permitted, refused): (Vec<_>, Vec<_>) =
@@ -127,14 +129,14 @@ pub(super) async fn exchange(client: &Client, request: Request, limit: usize) ->
     *outgoing.headers_mut() = headers;
     *outgoing.body_mut() = (!body.is_empty()).then(|| body.into());
 
-    let wait = timeouts.first_byte.unwrap_or(ANSWER_TIME).min(MAX_WAIT);
+    let wait = timeouts.first_byte.unwrap_or(DEFAULT_READ_TIMEOUT).min(MAX_TIMEOUT);
     let answer = timeout(wait, client.execute(outgoing)).await.map_err(|_| timed_out(&host, "answer", wait))?;
     let mut incoming = answer.map_err(|error| failure(&host, error))?;
     if incoming.content_length().is_some_and(|length| length > limit as u64) {
         return Err(response_too_large(limit));
     }
 
-    let wait = timeouts.between_bytes.unwrap_or(ANSWER_TIME).min(MAX_WAIT);
+    let wait = timeouts.between_bytes.unwrap_or(DEFAULT_READ_TIMEOUT).min(MAX_TIMEOUT);
     let mut body = Vec::new();
     loop {
         let chunk =
@@ -144,7 +146,7 @@ pub(super) async fn exchange(client: &Client, request: Request, limit: usize) ->
             return Err(response_too_large(limit));
         }
         body.extend_from_slice(&chunk);
-        // Decompressing is work, and the next chunk is often ready at once.
+        // Yield from time to time, because decompressing takes processor time and the next chunk is often ready.
         tokio::task::consume_budget().await;
     }
     let headers = (incoming.headers().iter())

@@ -1,8 +1,9 @@
-//! The one guard that every outbound request passes.
+//! The egress guard, which every request that is sent for a tenant passes.
 //!
-//! Each hop of a request is judged against the node's grants, the tenant's lists and the operator's address rules.
-//! Secrets exist only within a hop: placeholders are swapped as it leaves, and values swapped back in what returns.
-//! Redirects are therefore worked out from scrubbed text, and their secrets are judged like any others.
+//! Each hop of a request (the request itself, and each redirect) is checked against the node's grants, the tenant's
+//! lists and the operator's address rules. The values of secrets exist only within a hop: they replace their
+//! placeholders as the request leaves, and the placeholders replace them again in the response. A redirect is therefore
+//! built from scrubbed text, and any secret in it is checked like any other.
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -22,25 +23,30 @@ use crate::{Roots, Secret, host_matches, hosts, redirect, secrets};
 
 /// The default limit on the body of one request or response.
 pub const DEFAULT_BODY_BYTES: usize = 10 * runnel_types::MIB;
-/// As many as common HTTP clients follow.
+/// Common HTTP clients follow the same number of redirects.
 const MAX_REDIRECTS: usize = 10;
-/// The whole exchange with its redirects, so that a server cannot hold it open by trickling.
+/// The limit on a whole exchange with its redirects, so that a server cannot hold it open by sending slowly.
 const MAX_EXCHANGE_TIME: Duration = Duration::from_secs(15 * 60);
 
-/// Sends requests, over pooled connections, to the addresses that it permits and to no others.
+/// The egress guard. It sends requests over pooled connections, and only to permitted addresses.
+///
+/// The sandbox creates the guard that all tenants use. The sandbox and the host call [`Self::send`] or
+/// [`Self::send_direct`] with the [`EgressRules`] of the tenant and node that the request is sent for.
 pub struct Egress {
     clients: Clients,
     body_limit: usize,
-    stand_in: OnceLock<StandIn>,
+    mock_network: OnceLock<StandIn>,
 }
 
-/// Answers requests in place of the network. It sees them with their secrets.
+/// A function that answers requests in place of the network, for tests. It sees the values of their secrets.
+// rename: MockNetwork
 pub type StandIn = Box<dyn Fn(&Request) -> Result<Response, Fault> + Send + Sync>;
 
 /// A tenant's own rules. Entries are [`HostPattern`](crate::HostPattern)s.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct EgressPolicy {
-    /// If not empty, the only hosts that the tenant may reach. It never opens what the operator has closed.
+    /// If this list is not empty, the tenant may reach only these hosts. It never permits an address that the
+    /// operator's rules refuse.
     pub allow: Vec<String>,
     /// Hosts that the tenant may not reach. Addresses and networks here also apply to what names resolve to.
     pub deny: Vec<String>,
@@ -49,52 +55,56 @@ pub struct EgressPolicy {
 /// An outbound request. It may hold placeholders of secrets.
 #[derive(Clone, Debug)]
 pub struct Request {
-    /// The method.
+    /// The HTTP method of the request.
     pub method: Method,
     /// An `http` or `https` URL. Credentials in it are sent as Basic authorization.
     pub url: Url,
-    /// The headers. The guard sets `Host`, `Content-Length` and `Accept-Encoding` itself.
+    /// The headers of the request. The guard sets `Host`, `Content-Length` and `Accept-Encoding` itself.
     pub headers: HeaderMap,
-    /// The body.
+    /// The whole body of the request, which may be empty.
     pub body: Bytes,
-    /// How long to wait.
+    /// How long to wait for the server.
     pub timeouts: Timeouts,
 }
 
-/// How long each hop may take. Longer times than ten minutes are cut to that.
+/// The timeouts of each hop. A timeout of more than ten minutes is reduced to ten minutes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Timeouts {
-    /// To open a connection; 10 seconds unless given.
+    /// The time allowed for opening a connection. The default is 10 seconds.
     pub connect: Option<Duration>,
-    /// From the start until the response's headers; 60 seconds unless given.
+    /// The time allowed from the start until the response's headers arrive. The default is 60 seconds.
     pub first_byte: Option<Duration>,
-    /// Between two pieces of the response's body; 60 seconds unless given.
+    /// The time allowed between two chunks of the response's body. The default is 60 seconds.
     pub between_bytes: Option<Duration>,
 }
 
-/// On whose behalf a request is sent.
+/// The grants, policy and secrets that apply to one request.
 #[derive(Clone, Copy)]
+// rename: EgressRules
 pub struct Rules<'a> {
-    /// The hosts in a node's `allow.http`. `None` is for senders that need no grant.
+    /// The hosts that the node was granted. It is `None` for senders that need no grant, such as built-in nodes.
     pub granted: Option<&'a [String]>,
-    /// The tenant's lists.
+    /// The tenant's lists of allowed and denied hosts.
     pub policy: &'a EgressPolicy,
     /// The secrets whose placeholders the request may hold.
     pub secrets: &'a [Secret],
 }
 
 impl Egress {
-    /// A guard that permits public addresses and the networks in `allowed`, and bodies of up to `body_limit` bytes.
+    /// Creates a guard that permits public addresses and the networks in `allowed`, and bodies of up to `body_limit`
+    /// bytes.
     pub fn new(allowed: Vec<IpNet>, roots: Roots, body_limit: usize) -> Self {
-        Self { clients: Clients::new(allowed, roots), body_limit, stand_in: OnceLock::new() }
+        Self { clients: Clients::new(allowed, roots), body_limit, mock_network: OnceLock::new() }
     }
 
-    /// From now on nothing is sent, and no address is judged. Only the first call counts.
-    pub fn replace_network(&self, stand_in: StandIn) {
-        self.stand_in.get_or_init(|| stand_in);
+    /// Sends all later requests to a mock instead of the network. Host names are still checked, but IP address rules
+    /// are not applied. Only the first call has an effect.
+    pub fn replace_network(&self, mock_network: StandIn) {
+        self.mock_network.get_or_init(|| mock_network);
     }
 
-    /// A client for an address that the operator chose, wherever that is. No tenant's request may go through it.
+    /// Creates a guard that permits every address, for destinations that the operator chose, such as a trace collector.
+    /// No tenant's request may go through it.
     pub fn for_operator(roots: Roots) -> Self {
         let everywhere = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
         Self::new(everywhere, roots, DEFAULT_BODY_BYTES)
@@ -108,7 +118,8 @@ impl Egress {
             .unwrap_or_else(|_| Err(client::timed_out(&host, "finish its answer", MAX_EXCHANGE_TIME)))
     }
 
-    /// Like [`Self::send`], but a redirect is the answer. The caller bounds the time of the whole exchange.
+    /// Like [`Self::send`], but returns a redirect instead of following it. The caller must limit the time of the whole
+    /// exchange.
     pub async fn send_direct(&self, request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
         self.hop(&prepare(request)?, rules).await
     }
@@ -124,15 +135,16 @@ impl Egress {
         Err(Fault::new(Code::HTTP_TOO_MANY_REDIRECTS, message))
     }
 
+    /// Checks and sends one request with its secrets substituted, and scrubs them from the response or the error.
     async fn hop(&self, request: &Request, rules: Rules<'_>) -> Result<Response, Fault> {
         check_host(&request.url, rules)?;
-        let reveal = || secrets::reveal(request, rules.secrets, self.body_limit);
-        let (answer, scrubber) = match self.stand_in.get() {
-            Some(stand_in) => reveal().map(|(revealed, scrubber)| (stand_in(&revealed), scrubber))?,
+        let substitute = || secrets::substitute(request, rules.secrets, self.body_limit);
+        let (answer, scrubber) = match self.mock_network.get() {
+            Some(mock_network) => substitute().map(|(substituted, scrubber)| (mock_network(&substituted), scrubber))?,
             None => {
                 let client = self.clients.get(&request.url, rules.policy, request.timeouts)?;
-                let (revealed, scrubber) = reveal()?;
-                (client::exchange(&client, revealed, self.body_limit).await, scrubber)
+                let (substituted, scrubber) = substitute()?;
+                (client::exchange(&client, substituted, self.body_limit).await, scrubber)
             }
         };
         match answer {
@@ -142,11 +154,13 @@ impl Egress {
     }
 }
 
+/// Removes the headers that the guard sets itself, and moves credentials from the URL to a header.
 fn prepare(mut request: Request) -> Result<Request, Fault> {
     if request.method == Method::CONNECT {
         return Err(invalid_request("CONNECT is not supported"));
     }
-    // With an encoding that the guard cannot read, a secret could come back unseen.
+    // The caller may not choose `Accept-Encoding`: in an encoding that the guard cannot read, a secret could come back
+    // unnoticed.
     for name in [header::HOST, header::CONTENT_LENGTH, header::ACCEPT_ENCODING] {
         request.headers.remove(name);
     }

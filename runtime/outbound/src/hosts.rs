@@ -1,4 +1,4 @@
-//! The way grants, tenants' lists and secrets name hosts. No I/O.
+//! The patterns by which grants, tenants' egress lists and secrets name hosts. This module does no I/O.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use runnel_types::{Code, Fault};
 use url::{Host, Url};
 
-/// `api.example.com`, `*.example.com` (its subdomains), `*`, an address, or a network such as `10.0.0.0/8`.
+/// A pattern for hosts: `api.example.com`, `*.example.com` (its subdomains), `*`, an IP address, or a network such as
+/// `10.0.0.0/8`.
 ///
 /// Any of them may end in `:PORT`; without it, every port matches.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,8 +21,8 @@ pub struct HostPattern {
 enum Hosts {
     Any,
     Name(String),
-    /// The parent's name with a leading dot.
-    Below(String),
+    /// All subdomains of a name. The string is that name with a leading dot.
+    Subdomains(String),
     Network(IpNet),
 }
 
@@ -53,10 +54,10 @@ impl Hosts {
             return Some(network);
         }
         let parent = text.strip_prefix("*.");
-        // The parser of URLs, so that both sides agree on case, international names and spellings of numbers.
+        // Use the URL parser, so that patterns and URLs agree on case, international names and numeric addresses.
         match (Host::parse(parent.unwrap_or(text)).ok()?, parent) {
             (Host::Domain(name), _) if name.contains('*') => None,
-            (Host::Domain(name), Some(_)) => Some(Self::Below(format!(".{}", name.trim_end_matches('.')))),
+            (Host::Domain(name), Some(_)) => Some(Self::Subdomains(format!(".{}", name.trim_end_matches('.')))),
             (Host::Domain(name), None) => Some(Self::Name(name.trim_end_matches('.').to_owned())),
             (Host::Ipv4(v4), None) => Some(address(v4.into())),
             (Host::Ipv6(v6), None) => Some(address(v6.into())),
@@ -66,21 +67,21 @@ impl Hosts {
 }
 
 impl HostPattern {
-    /// Whether a URL's host and port are among those named. Names are not resolved.
+    /// Whether the pattern matches a URL's host and port. Names are not resolved.
     pub fn matches(&self, url: &Url) -> bool {
         let domain = url.domain().map(|name| name.trim_end_matches('.'));
         self.covers_port(url)
             && match &self.hosts {
                 Hosts::Any => true,
                 Hosts::Name(name) => domain == Some(name),
-                Hosts::Below(suffix) => domain.is_some_and(|name| name.ends_with(suffix)),
+                Hosts::Subdomains(suffix) => domain.is_some_and(|name| name.ends_with(suffix)),
                 Hosts::Network(network) => {
-                    literal(url).is_some_and(|address| network.contains(&address.to_canonical()))
+                    literal_address(url).is_some_and(|address| network.contains(&address.to_canonical()))
                 }
             }
     }
 
-    /// The addresses that the pattern names on a URL's port.
+    /// Returns the pattern's network, if the pattern is an address or a network and applies to the URL's port.
     pub(super) fn network(&self, url: &Url) -> Option<IpNet> {
         match self.hosts {
             Hosts::Network(network) if self.covers_port(url) => Some(network),
@@ -93,7 +94,7 @@ impl HostPattern {
     }
 }
 
-/// Whether any of the [`HostPattern`]s matches a URL. One that cannot be read matches nothing.
+/// Whether any of the [`HostPattern`]s matches a URL. An invalid pattern matches nothing.
 pub fn host_matches(patterns: &[String], url: &Url) -> bool {
     patterns.iter().any(|pattern| pattern.parse().is_ok_and(|pattern: HostPattern| pattern.matches(url)))
 }
@@ -102,8 +103,8 @@ pub(super) fn name(url: &Url) -> &str {
     url.host_str().unwrap_or_default()
 }
 
-/// The address that a URL gives in place of a name, however it was spelled.
-pub(super) fn literal(url: &Url) -> Option<IpAddr> {
+/// Returns the URL's host if it is an IP address, in whichever notation it was written.
+pub(super) fn literal_address(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.into()),

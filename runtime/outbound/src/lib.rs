@@ -1,8 +1,9 @@
-//! Everything that leaves the server in a tenant's name.
+//! Sends HTTP requests for tenants, and guards where they go and which secrets they carry.
 //!
-//! The sandbox calls [`Egress::send`] for a node's HTTP request, and the host calls it for the messages in the outbox.
-//! It checks the destination, puts the secrets' values in place of their placeholders, sends the request, and removes
-//! those values from the response. Keeping this in one place is what keeps secrets out of the sandbox and the journal.
+//! The sandbox calls [`Egress::send`] for a node's HTTP request. The host calls it or [`Egress::send_direct`] for its
+//! own requests, such as service calls, row webhooks and chat messages. The guard checks the destination, puts the
+//! secrets' values in place of their placeholders, sends the request, and removes those values from the response. Doing
+//! all of this in one place is what keeps secrets out of the sandbox and the journal.
 
 mod address;
 mod client;

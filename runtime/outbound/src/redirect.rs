@@ -6,9 +6,10 @@ use runnel_types::{Code, Fault};
 
 use crate::{Request, Response, Secret, hosts, secrets};
 
-const CREDENTIALS: [&str; 5] = ["authorization", "cookie", "x-api-key", "api-key", "x-auth-token"];
+/// The headers that are removed when a redirect leads to another origin.
+const CREDENTIAL_HEADERS: [&str; 5] = ["authorization", "cookie", "x-api-key", "api-key", "x-auth-token"];
 
-/// Points `request` at the redirect's target, and tells whether `response` was a redirect.
+/// If `response` is a redirect, points `request` at its target and returns `true`.
 pub(super) fn follow(request: &mut Request, response: &Response, secrets: &[Secret]) -> Result<bool, Fault> {
     let becomes_get = match response.status {
         301 | 302 => request.method == Method::POST,
@@ -34,7 +35,7 @@ pub(super) fn follow(request: &mut Request, response: &Response, secrets: &[Secr
     if target.origin() != request.url.origin() {
         let private: Vec<HeaderName> = (request.headers.iter())
             .filter(|(name, value)| {
-                CREDENTIALS.contains(&name.as_str()) || secrets::appear_in(secrets, value.as_bytes())
+                CREDENTIAL_HEADERS.contains(&name.as_str()) || secrets::appear_in(secrets, value.as_bytes())
             })
             .map(|(name, _)| name.clone())
             .collect();

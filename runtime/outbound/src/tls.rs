@@ -1,4 +1,4 @@
-//! Whom outbound HTTPS trusts.
+//! The root certificates that outbound HTTPS trusts.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ impl Default for Roots {
 }
 
 impl Roots {
-    /// Adds the certificates of a PEM file, or says what is wrong with it.
+    /// Returns Mozilla's roots together with the certificates of a PEM file, or says what is wrong with the file.
     pub fn with_pem(file: &[u8]) -> Result<Self, String> {
         let file = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
         let certificates = CertificateDer::pem_slice_iter(file).collect::<Result<Vec<_>, _>>();
@@ -32,7 +32,7 @@ impl Roots {
         Ok(roots)
     }
 
-    /// The settings of a client that trusts these.
+    /// Builds the TLS settings of a client that trusts these roots.
     pub fn client_config(&self) -> Result<ClientConfig, rustls::Error> {
         #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
         let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));

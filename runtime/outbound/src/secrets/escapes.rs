@@ -1,7 +1,7 @@
-//! Reads text through the escaping that a server may have applied to a secret.
+//! Undoes the escaping that a server may have applied to a secret.
 //!
-//! Servers differ in which characters they escape, so the spellings of a secret cannot be listed. Undoing the
-//! escapes and searching the result finds them all, in time that grows only with the text.
+//! Servers differ in which characters they escape, so the escaped forms of a secret cannot be listed. Undoing the
+//! escapes and searching the result finds them all, in time that is linear in the length of the text.
 
 /// The longest character reference that is read: `&#x10FFFF;`.
 const MAX_ENTITY_BYTES: usize = 10;
@@ -18,7 +18,7 @@ pub(super) enum Escaping {
 impl Escaping {
     pub(super) const ALL: [Self; 4] = [Self::Percent, Self::Form, Self::Json, Self::Markup];
 
-    /// Whether undoing this escaping could show anything new.
+    /// Whether `text` contains the character that starts an escape of this kind.
     pub(super) fn occurs_in(self, text: &[u8]) -> bool {
         let marker = match self {
             Self::Percent => b'%',
@@ -30,7 +30,7 @@ impl Escaping {
     }
 
     /// Calls `visit` with each byte of the unescaped text and the position in `text` that it comes from.
-    pub(super) fn undo(self, text: &[u8], mut visit: impl FnMut(u8, usize)) {
+    pub(super) fn unescape(self, text: &[u8], mut visit: impl FnMut(u8, usize)) {
         let mut start = 0;
         while let Some(&byte) = text.get(start) {
             let rest = &text[start..];

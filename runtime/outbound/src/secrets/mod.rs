@@ -1,15 +1,15 @@
-//! Swaps placeholders for secrets as a request leaves, and back again in what returns.
+//! Replaces placeholders with the values of secrets as a request leaves, and does the reverse in the response.
 
 mod escapes;
-mod reveal;
 mod scrub;
+mod substitute;
 
 use std::fmt;
 use std::sync::Arc;
 
 use memchr::memmem;
-pub(crate) use reveal::reveal;
 use runnel_types::{Code, Fault};
+pub(crate) use substitute::substitute;
 
 const NOT_SET: Code = Code::SECRET_NOT_SET;
 const HOST_DENIED: Code = Code::SECRET_HOST_DENIED;
@@ -17,13 +17,14 @@ const HOST_DENIED: Code = Code::SECRET_HOST_DENIED;
 /// A secret that a run's flow names.
 #[derive(Clone, Debug)]
 pub struct Secret {
-    /// What the flow calls it.
+    /// The name by which the flow refers to the secret.
     pub name: String,
-    /// What stands for it in this run. ASCII letters and digits, so that no escaping changes it.
+    /// The text that represents the secret in this run. It has only ASCII letters and digits, so that no escaping
+    /// changes it.
     pub placeholder: String,
-    /// `None` if the tenant has not set it.
+    /// The value of the secret, or `None` if the tenant has not set it.
     pub value: Option<SecretValue>,
-    /// The [host patterns](crate::HostPattern) that it may be sent to.
+    /// The [host patterns](crate::HostPattern) that the secret may be sent to.
     pub hosts: Vec<String>,
 }
 
@@ -37,7 +38,7 @@ impl SecretValue {
         Self(value.into())
     }
 
-    /// The value itself.
+    /// Returns the value as plain text, which must not be logged or stored.
     pub fn expose(&self) -> &str {
         &self.0
     }
@@ -60,7 +61,7 @@ pub(crate) fn appear_in(secrets: &[Secret], text: &[u8]) -> bool {
     secrets.iter().any(|secret| secret.appears_in(text))
 }
 
-/// Whether a request was refused for using a secret that it may not.
+/// Whether a request was refused because it used a secret that is not set or may not be sent to its host.
 pub fn is_secret_misuse(fault: &Fault) -> bool {
     fault.is_any(&[NOT_SET, HOST_DENIED])
 }

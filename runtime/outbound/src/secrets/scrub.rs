@@ -1,4 +1,4 @@
-//! Takes secrets out of what a server sent.
+//! Removes the values of secrets from responses and error messages.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,24 +13,24 @@ use super::escapes::Escaping;
 use crate::egress::response_too_large;
 use crate::{Response, host_matches};
 
-/// A secret is looked for in answers from hosts that it is not bound to only if it is too long to guess. Otherwise
-/// such a host could list guesses, and the node would see which one was replaced.
+/// If a secret may not be sent to a host, that host's responses are searched for it only if it is at least this long.
+/// Otherwise the host could list guesses, and the node would see which of them was replaced.
 const UNGUESSABLE_BYTES: usize = 16;
-/// A shorter piece of Base64 or hex would also turn up by chance.
+/// Shorter Base64 or hex forms of a secret are not searched for, because they would also occur by chance.
 const MIN_ENCODED_BYTES: usize = 8;
 /// Larger bodies are searched off the async threads.
 const INLINE_BYTES: usize = 64 * KIB;
 
 /// Replaces the values of secrets with their placeholders.
 pub(crate) struct Scrubber {
-    /// What to look for, and what to put in its place.
+    /// Each byte string to search for, with the text that replaces it.
     needles: Vec<(Vec<u8>, Arc<str>)>,
-    echo_expected: bool,
+    secret_was_sent: bool,
 }
 
 impl Scrubber {
     pub(super) fn new(secrets: &[Secret], url: &Url) -> Self {
-        let mut scrubber = Self { needles: Vec::new(), echo_expected: false };
+        let mut scrubber = Self { needles: Vec::new(), secret_was_sent: false };
         for secret in secrets {
             let Some(value) = secret.value.as_ref().map(|value| value.expose()) else { continue };
             if value.len() >= UNGUESSABLE_BYTES || host_matches(&secret.hosts, url) {
@@ -51,9 +51,9 @@ impl Scrubber {
         }
     }
 
-    /// Notes that the request carries a secret.
-    pub(super) fn expect_echo(&mut self) {
-        self.echo_expected = true;
+    /// Records that the request carries a secret, so that a response that cannot be searched is refused.
+    pub(super) fn mark_secret_sent(&mut self) {
+        self.secret_was_sent = true;
     }
 
     pub(crate) async fn response(self, response: Response, limit: usize) -> Result<Response, Fault> {
@@ -68,27 +68,27 @@ impl Scrubber {
             .unwrap_or_else(|_| Err(Fault::new(Code::UNAVAILABLE, "the response could not be checked for secrets")))
     }
 
-    /// Details are the guard's own, and hold nothing but the host.
+    /// Scrubs an error's message. Its details need no scrubbing, because the guard puts only the host in them.
     pub(crate) fn fault(&self, fault: Fault) -> Fault {
         Fault { message: self.text(fault.message, usize::MAX).unwrap_or_default(), ..fault }
     }
 
     fn clean(&self, Response { status, headers, body }: Response, limit: usize) -> Result<Response, Fault> {
-        let is_opaque = |(name, value): &(String, String)| {
+        let is_compressed = |(name, value): &(String, String)| {
             name == "content-encoding" && ["br", "zstd", "deflate", "gzip"].iter().any(|coding| value.contains(coding))
         };
-        if self.echo_expected && !body.is_empty() && headers.iter().any(is_opaque) {
+        if self.secret_was_sent && !body.is_empty() && headers.iter().any(is_compressed) {
             let message =
                 "the response is compressed in a way that was not asked for, so it cannot be checked for secrets";
             return Err(Fault::new(Code::HTTP_INVALID_RESPONSE, message));
         }
         let original_length = body.len();
         let body = self.bytes(body, limit)?;
-        let mut room = limit;
+        let mut remaining = limit;
         let headers = headers.into_iter().map(|(name, value)| {
             let is_outdated = name == "content-length" && original_length > 0;
-            let value = if is_outdated { body.len().to_string() } else { self.text(value, room)? };
-            room = room.saturating_sub(value.len());
+            let value = if is_outdated { body.len().to_string() } else { self.text(value, remaining)? };
+            remaining = remaining.saturating_sub(value.len());
             Ok((name, value))
         });
         Ok(Response { status, headers: headers.collect::<Result<_, Fault>>()?, body })
@@ -121,11 +121,11 @@ impl Scrubber {
     }
 
     fn find(&self, text: &[u8], limit: usize) -> Result<Vec<(Range<usize>, &str)>, Fault> {
-        let (mut found, mut room) = (Vec::new(), limit);
+        let (mut found, mut remaining) = (Vec::new(), limit);
         for (needle, replacement) in &self.needles {
             for start in memmem::find_iter(text, needle) {
                 // A placeholder can be many times longer than the value that it replaces.
-                room = room.checked_sub(replacement.len()).ok_or_else(|| response_too_large(limit))?;
+                remaining = remaining.checked_sub(replacement.len()).ok_or_else(|| response_too_large(limit))?;
                 found.push((start..start + needle.len(), &**replacement));
             }
         }
@@ -134,11 +134,11 @@ impl Scrubber {
 
     fn find_escaped(&self, text: &[u8], escaping: Escaping, limit: usize) -> Result<Vec<(Range<usize>, &str)>, Fault> {
         let mut plain = Vec::with_capacity(text.len());
-        escaping.undo(text, |byte, _| plain.push(byte));
+        escaping.unescape(text, |byte, _| plain.push(byte));
         let mut found = self.find(&plain, limit)?;
         if !found.is_empty() {
             let mut starts = Vec::with_capacity(plain.len() + 1);
-            escaping.undo(text, |_, start| starts.push(start));
+            escaping.unescape(text, |_, start| starts.push(start));
             starts.push(text.len());
             for (range, _) in &mut found {
                 *range = starts[range.start]..starts[range.end];
@@ -148,8 +148,8 @@ impl Scrubber {
     }
 }
 
-/// A value in hex, and the part of its Base64 that is the same whatever surrounds it, for each of the three ways
-/// in which it can fall across groups of bytes.
+/// Returns the encoded forms of a value to search for: hex, Base64, and the part of its Base64 that does not depend on
+/// the surrounding bytes, for each of the three alignments that the value can have in a longer text.
 fn encodings(value: &[u8]) -> impl Iterator<Item = String> {
     let base64 = [BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD].into_iter().flat_map(move |alphabet| {
         let within = (0..3).map(|offset: usize| {

@@ -1,4 +1,4 @@
-//! Puts secrets into a request.
+//! Replaces the placeholders in a request with the values of their secrets.
 
 use std::borrow::Cow;
 
@@ -14,7 +14,8 @@ use super::{HOST_DENIED, NOT_SET, Secret};
 use crate::{Request, egress, host_matches};
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-/// Bot tokens hold a colon, and not every server decodes a path before it compares.
+/// A path keeps `:` and `@` unescaped, because bot tokens contain a colon and not every server decodes a path before
+/// comparing it.
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b':').remove(b'@');
 
 /// Where a secret is put, which decides how it is escaped.
@@ -27,71 +28,72 @@ enum Place {
     Xml,
 }
 
-/// Gives the request as it goes on the wire, and the means to clean what comes back.
-pub(crate) fn reveal(request: &Request, secrets: &[Secret], limit: usize) -> Result<(Request, Scrubber), Fault> {
-    let mut revealed = request.clone();
-    let mut swap = Swap { secrets, url: &request.url, limit, scrubber: Scrubber::new(secrets, &request.url) };
+/// Returns the request with the secrets' values in it, and the scrubber that removes them from the response.
+pub(crate) fn substitute(request: &Request, secrets: &[Secret], limit: usize) -> Result<(Request, Scrubber), Fault> {
+    let mut substituted = request.clone();
+    let mut substitution =
+        Substitution { secrets, url: &request.url, limit, scrubber: Scrubber::new(secrets, &request.url) };
     if secrets.is_empty() {
-        return Ok((revealed, swap.scrubber));
+        return Ok((substituted, substitution.scrubber));
     }
-    if let Cow::Owned(path) = swap.text(request.url.path(), Place::Path)? {
-        revealed.url.set_path(&path);
+    if let Cow::Owned(path) = substitution.text(request.url.path(), Place::Path)? {
+        substituted.url.set_path(&path);
     }
-    if let Cow::Owned(query) = swap.text(request.url.query().unwrap_or_default(), Place::Query)? {
-        revealed.url.set_query(Some(&query));
+    if let Cow::Owned(query) = substitution.text(request.url.query().unwrap_or_default(), Place::Query)? {
+        substituted.url.set_query(Some(&query));
     }
-    for (name, value) in &mut revealed.headers {
-        swap.header(name, value)?;
+    for (name, value) in &mut substituted.headers {
+        substitution.header(name, value)?;
     }
     if let Ok(body) = str::from_utf8(&request.body)
-        && let Cow::Owned(body) = swap.text(body, Place::of_body(request))?
+        && let Cow::Owned(body) = substitution.text(body, Place::of_body(request))?
     {
-        revealed.body = body.into();
+        substituted.body = body.into();
     }
-    Ok((revealed, swap.scrubber))
+    Ok((substituted, substitution.scrubber))
 }
 
-struct Swap<'a> {
+struct Substitution<'a> {
     secrets: &'a [Secret],
     url: &'a Url,
     limit: usize,
     scrubber: Scrubber,
 }
 
-impl Swap<'_> {
+impl Substitution<'_> {
     fn text<'t>(&mut self, text: &'t str, place: Place) -> Result<Cow<'t, str>, Fault> {
         let mut text = Cow::Borrowed(text);
         for secret in self.secrets {
             if !secret.appears_in(text.as_bytes()) {
                 continue;
             }
-            let value = place.escape(value_toward(secret, self.url)?);
+            let value = place.escape(value_for_url(secret, self.url)?);
             let count = text.matches(&secret.placeholder).count();
             if text.len() - count * secret.placeholder.len() + count.saturating_mul(value.len()) > self.limit {
                 return Err(egress::request_too_large(self.limit));
             }
             text = text.replace(&secret.placeholder, &value).into();
-            // A server that quotes the request escapes this spelling once more.
+            // A server that echoes the request may escape this escaped form again, so the scrubber must know it.
             self.scrubber.add(value.as_bytes(), &secret.placeholder);
-            self.scrubber.expect_echo();
+            self.scrubber.mark_secret_sent();
         }
         Ok(text)
     }
 
     fn header(&mut self, name: &HeaderName, value: &mut HeaderValue) -> Result<(), Fault> {
         let Ok(text) = str::from_utf8(value.as_bytes()) else { return Ok(()) };
-        let revealed = match basic_credentials(text) {
+        let substituted = match basic_credentials(text) {
             Some((token, credentials)) if super::appear_in(self.secrets, credentials.as_bytes()) => {
                 let sent = BASE64_STANDARD.encode(self.text(&credentials, Place::Plain)?.as_bytes());
                 self.scrubber.add(sent.as_bytes(), token);
                 format!("Basic {sent}")
             }
             _ => match self.text(text, Place::Plain)? {
-                Cow::Owned(revealed) => revealed,
+                Cow::Owned(substituted) => substituted,
                 Cow::Borrowed(_) => return Ok(()),
             },
         };
-        *value = HeaderValue::from_bytes(revealed.as_bytes()).map_err(|_| {
+        *value = HeaderValue::from_bytes(substituted.as_bytes()).map_err(|_| {
             egress::invalid_request(format!(
                 "the secret in the header `{name}` holds a line break; set it again without one"
             ))
@@ -101,20 +103,21 @@ impl Swap<'_> {
     }
 }
 
-/// The token of a `Basic` header, and what it decodes to.
+/// Returns the Base64 token of a `Basic` authorization header, and the credentials that it decodes to.
 fn basic_credentials(header: &str) -> Option<(&str, String)> {
     let (_, token) = header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
     Some((token.trim(), String::from_utf8(BASE64_STANDARD.decode(token.trim()).ok()?).ok()?))
 }
 
-fn value_toward<'a>(secret: &'a Secret, url: &Url) -> Result<&'a str, Fault> {
+/// Returns the secret's value, provided that it is set and may be sent to the URL's host.
+fn value_for_url<'a>(secret: &'a Secret, url: &Url) -> Result<&'a str, Fault> {
     let (name, host) = (&secret.name, url.host_str().unwrap_or_default());
     let (code, problem) = match &secret.value {
         Some(value) if host_matches(&secret.hosts, url) => return Ok(value.expose()),
         Some(_) => (HOST_DENIED, format!("may not be sent to `{host}`; if it should be")),
         None => (NOT_SET, "is not set; to set it".to_owned()),
     };
-    // Setting a secret replaces its hosts, so the command repeats those that it has.
+    // Setting a secret replaces its hosts, so the suggested command repeats the hosts that it already has.
     let flags = std::iter::once(host).chain(secret.hosts.iter().map(String::as_str).filter(|bound| *bound != host));
     let flags: String = flags
         .map(|host| if host.contains(['*', '[']) { format!(" --host '{host}'") } else { format!(" --host {host}") })
