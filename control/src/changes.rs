@@ -1,14 +1,15 @@
-//! Bringing memory up to date: with everything at the start, and later with what other instances have changed.
+//! Fills the in-memory cache: with everything at the start, and later with what other instances have changed.
 
 use std::collections::HashSet;
 
 use runnel_db::{Connection, Row, ToSql, params};
 use ulid::Ulid;
 
-use crate::tenants::{COLUMNS, Entry};
+use crate::tenants::{COLUMNS, TenantEntry};
 use crate::{Control, Result, keys};
 
-/// Tenants read at once. With their keys and routes they stay far below what a server allows in one answer.
+/// How many tenants are read in one query. With their keys and routes, this many stay far below the size that a
+/// database server allows in one response.
 const PAGE: usize = 500;
 
 impl Control {
@@ -16,49 +17,50 @@ impl Control {
     pub fn refresh(&self) -> Result<()> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let mut connection = self.connection.lock();
-        // In this order, the owner of a tenant is never an instance that is still unknown.
-        self.catch_up(&mut connection)?;
+        // Tenants are read before instances, so that a tenant's owner is never an instance that is still unknown.
+        self.load_changes(&mut connection)?;
         cluster.read_instances(&mut connection)
     }
 
-    pub(crate) fn catch_up(&self, connection: &mut Connection) -> Result<()> {
-        let start = self.memory.read().seen;
-        let mut seen = start;
+    /// Applies to the cache every row of the table `change` that has not been read yet.
+    pub(crate) fn load_changes(&self, connection: &mut Connection) -> Result<()> {
+        let start = self.cache.read().last_change_seq;
+        let mut last_change_seq = start;
         let select = format!(
             "SELECT seq, access_seq, tenant, name IS NOT NULL, {COLUMNS} FROM change LEFT JOIN tenant ON id = tenant
              WHERE seq > ? ORDER BY seq LIMIT {PAGE}"
         );
         loop {
             let (mut changed, mut reread) = (Vec::new(), HashSet::<Ulid>::new());
-            for mut row in connection.query(&select, params![seen])? {
-                seen = row.next()?;
+            for mut row in connection.query(&select, params![last_change_seq])? {
+                last_change_seq = row.next()?;
                 let (access_seq, id, exists): (i64, _, bool) = (row.next()?, row.next()?, row.next()?);
                 if access_seq > start {
                     reread.insert(id);
                 }
-                changed.push((id, exists.then(|| Entry::read(&mut row)).transpose()?));
+                changed.push((id, exists.then(|| TenantEntry::read(&mut row)).transpose()?));
             }
             let keys = rows_of(connection, keys::SELECT_PRINCIPALS, &reread, keys::read_principal)?;
             let route = |mut row: Row| Ok((row.next()?, row.next()?));
             let routes: Vec<(Ulid, Ulid)> = rows_of(connection, "SELECT id, tenant FROM route", &reread, route)?;
 
-            let memory = &mut *self.memory.write();
-            // Forgetting takes a pass over all keys and routes, which new tenants do not need.
-            if reread.iter().any(|id| memory.tenants.entry(*id).is_ok()) {
-                memory.keys.of_tenants.retain(|_, key| key.tenant.is_none_or(|tenant| !reread.contains(&tenant)));
-                memory.routes.retain(|_, tenant| !reread.contains(tenant));
+            let cache = &mut *self.cache.write();
+            // Removing old keys and routes takes a pass over all of them, so it is skipped if all tenants are new.
+            if reread.iter().any(|id| cache.tenants.entry(*id).is_ok()) {
+                cache.keys.tenant_keys.retain(|_, key| key.tenant.is_none_or(|tenant| !reread.contains(&tenant)));
+                cache.routes.retain(|_, tenant| !reread.contains(tenant));
             }
-            memory.keys.of_tenants.extend(keys);
-            memory.routes.extend(routes);
+            cache.keys.tenant_keys.extend(keys);
+            cache.routes.extend(routes);
             let is_last = changed.len() < PAGE;
             for (id, entry) in changed {
                 match entry {
-                    Some(entry) => drop(memory.tenants.put(entry)),
-                    None => memory.tenants.remove(id),
+                    Some(entry) => drop(cache.tenants.put(entry)),
+                    None => cache.tenants.remove(id),
                 }
             }
             if is_last {
-                memory.seen = seen;
+                cache.last_change_seq = last_change_seq;
                 return Ok(());
             }
         }

@@ -8,10 +8,10 @@ use crate::{Error, Result};
 /// The first byte of a sealed value. The nonce follows, and then the XChaCha20-Poly1305 ciphertext.
 const FORMAT: u8 = 1;
 
-/// Long enough for nonces to be drawn at random without ever repeating.
+/// A nonce of this length can be chosen at random without any risk of repeating.
 const NONCE_BYTES: usize = 24;
 
-/// Seals and opens values under one key.
+/// Encrypts (seals) and decrypts (opens) values with one key.
 #[derive(Clone)]
 pub struct Cipher(XChaCha20Poly1305);
 
@@ -20,7 +20,7 @@ impl Cipher {
         Self(XChaCha20Poly1305::new(&key.into()))
     }
 
-    /// Encrypts a value. It opens only under the same `name`, so stored values cannot be swapped.
+    /// Encrypts a value. It can be decrypted only with the same `name`, so stored values cannot be swapped.
     pub fn seal(&self, name: &str, plain: &[u8]) -> Result<Vec<u8>> {
         let nonce = random::<NONCE_BYTES>()?;
         let encrypted = self.0.encrypt(&nonce.into(), Payload { msg: plain, aad: name.as_bytes() });
@@ -28,7 +28,7 @@ impl Cipher {
         Ok([&[FORMAT], nonce.as_slice(), &encrypted].concat())
     }
 
-    /// Decrypts what [`seal`](Self::seal) gave.
+    /// Decrypts a value that [`seal`](Self::seal) returned.
     pub fn open(&self, name: &str, sealed: &[u8]) -> Result<Vec<u8>> {
         let parts = sealed.strip_prefix(&[FORMAT]).and_then(<[u8]>::split_first_chunk::<NONCE_BYTES>);
         parts

@@ -1,4 +1,4 @@
-//! Opening the control database.
+//! The [`Control`] type, and the code that opens the control database.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -21,42 +21,49 @@ const DATABASE_FILE: &str = "control.db";
 const MIGRATIONS: &[Migration] =
     &[Migration { version: 1, name: "control", sql: include_str!("../migrations/0001_control.sql") }];
 
-/// What [`Control::open`] needs. It has no `Debug`, because it holds keys.
+/// The settings for [`Control::open`]. The type does not implement `Debug`, because it holds keys.
 #[derive(Clone, Default)]
 pub struct ControlConfig {
-    /// Created if it is missing.
+    /// The data folder, which is created if it is missing.
     pub data_dir: PathBuf,
-    /// Used instead of the file `admin.key`.
+    /// An admin key to use instead of the one in the file `admin.key`.
     pub admin_key: Option<String>,
-    /// Used instead of the file `master.key`.
+    /// A master key to use instead of the one in the file `master.key`.
     pub master_key: Option<String>,
-    /// Where tenants' databases can be.
+    /// The providers that can store tenants' databases.
     pub providers: Providers,
-    /// A remote control database, instead of the file in the data folder.
+    /// A remote control database to use instead of the file in the data folder.
     pub cluster: Option<ClusterConfig>,
 }
 
-/// Tenants, keys and routes. Holds the data folder's lock until it is dropped.
+/// The open control database, with an in-memory cache of its tenants, keys and routes.
+///
+/// The binary opens it once and gives it to the host. Each request is authenticated and routed from the cache. To open
+/// a tenant, the host calls [`Self::acquire_lease`], then [`Self::locate_for_writing`], and [`Self::release_lease`]
+/// when it closes the tenant, so that only one instance writes to a tenant at a time. The data folder stays locked
+/// until this value is dropped.
 pub struct Control {
-    /// Held from the start of a change until memory shows it, so that both see changes in the same order.
+    /// This lock is held from the start of a change until the cache shows it, so that the database and the cache see
+    /// changes in the same order.
     pub(crate) connection: Mutex<Connection>,
-    /// Never held while the database is in use, so that a lookup never waits for a disk.
-    pub(crate) memory: RwLock<Memory>,
+    /// This lock is never held while the database is in use, so that a lookup never waits for a disk.
+    pub(crate) cache: RwLock<Cache>,
     pub(crate) providers: Providers,
-    /// `None` if the control database is a file, which no other instance can share.
+    /// The other instances and this one's lease. It is `None` if the control database is a file, which no other
+    /// instance can use.
     pub(crate) cluster: Option<Cluster>,
-    /// Declared last, so that the lock outlasts the connection.
+    /// This field is declared last, so that the folder's lock outlasts the connection.
     pub(crate) folder: Folder,
 }
 
-/// A copy of the database.
-pub(crate) struct Memory {
+/// The in-memory copy of the control database.
+pub(crate) struct Cache {
     pub master: MasterKey,
     pub tenants: Tenants,
     pub keys: Keys,
     pub routes: HashMap<Ulid, Ulid>,
-    /// The last entry of the table `change` that has been read.
-    pub seen: i64,
+    /// The sequence number of the last row of the table `change` that has been read.
+    pub last_change_seq: i64,
 }
 
 impl Control {
@@ -65,7 +72,7 @@ impl Control {
     pub fn open(config: ControlConfig) -> Result<Self> {
         let ControlConfig { data_dir, admin_key, master_key, providers, cluster } = config;
         providers.check()?;
-        let folder = Folder::claim(&data_dir)?;
+        let folder = Folder::lock(&data_dir)?;
         let path = folder.path(DATABASE_FILE);
         let has_file = path.metadata().is_ok_and(|file| file.len() > 0);
         let location = match &cluster {
@@ -76,20 +83,20 @@ impl Control {
         };
         let mut connection = Connection::open(&location)?;
         connection.migrate(MIGRATIONS)?;
-        let memory = Memory {
+        let cache = Cache {
             master: MasterKey::load(&mut connection, &folder, master_key.as_deref())?,
             tenants: Tenants::default(),
             keys: Keys::new(&folder, admin_key.as_deref())?,
             routes: HashMap::new(),
-            seen: 0,
+            last_change_seq: 0,
         };
-        let cluster = cluster.map(|config| Cluster::new(config, &location, &folder, memory.keys.admin)).transpose()?;
+        let cluster = cluster.map(|config| Cluster::new(config, &location, &folder, cache.keys.admin)).transpose()?;
         let control =
-            Self { connection: Mutex::new(connection), memory: RwLock::new(memory), providers, cluster, folder };
-        control.catch_up(&mut control.connection.lock())?;
+            Self { connection: Mutex::new(connection), cache: RwLock::new(cache), providers, cluster, folder };
+        control.load_changes(&mut control.connection.lock())?;
         if control.tenant(DEFAULT_TENANT).is_none() {
             match control.add_tenant(DEFAULT_TENANT, Limits::default()) {
-                // Another instance was quicker.
+                // Another instance may have created the tenant first.
                 Ok(_) | Err(Error::AlreadyExists(_)) => {}
                 Err(error) => return Err(error),
             }
@@ -100,7 +107,7 @@ impl Control {
     }
 }
 
-/// Milliseconds since 1970.
+/// The current time in milliseconds since 1970.
 pub(crate) fn now() -> i64 {
     let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     elapsed.as_millis().try_into().unwrap_or(i64::MAX)

@@ -1,4 +1,4 @@
-//! Why the control database refused or failed.
+//! The errors of the control database.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ pub enum Error {
     /// The name is taken.
     #[error("{0}")]
     AlreadyExists(String),
-    /// It cannot be done now, but may succeed later.
+    /// The operation cannot be done at the moment, but may succeed later.
     #[error("{0}")]
     Unavailable(String),
     /// Another process holds the data folder.
@@ -32,7 +32,7 @@ pub enum Error {
     Locked {
         /// The data folder.
         folder: PathBuf,
-        /// The id of the process that holds it, if it has written it yet.
+        /// The id of the process that holds the folder, if that process has already written it to the lock file.
         process: Option<u32>,
     },
     /// There is data, but no master key.
@@ -48,7 +48,7 @@ pub enum Error {
          restore the right master.key or set RUNNEL_MASTER_KEY to it"
     )]
     MasterKeyWrong(String),
-    /// Tenant databases exist, but nothing says whose they are.
+    /// Tenant databases exist, but the control database that says whose they are does not.
     #[error(
         "{} is missing or empty although the folder holds tenant databases; restore it, or choose another folder with --data",
         .0.display()
@@ -61,15 +61,15 @@ pub enum Error {
         .0.display()
     )]
     ControlDatabaseInFolder(PathBuf),
-    /// A sealed value does not open.
+    /// An encrypted value cannot be decrypted.
     #[error("`{0}` cannot be decrypted: it was changed, or sealed for another tenant; set it again")]
     Undecryptable(String),
     /// A file or the system's source of randomness failed.
     #[error("cannot {action}: {source}")]
     Io {
-        /// What was tried.
+        /// The action that failed, in words that follow "cannot".
         action: String,
-        /// Why it failed.
+        /// The underlying error.
         source: io::Error,
     },
     /// The control database failed.

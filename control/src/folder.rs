@@ -20,9 +20,10 @@ pub(crate) struct Folder {
 
 impl Folder {
     /// Creates the folder if needed, and locks it.
-    pub(crate) fn claim(root: &Path) -> Result<Self> {
+    pub(crate) fn lock(root: &Path) -> Result<Self> {
         let root = std::path::absolute(root).map_err(Error::io("find", root))?;
-        // A folder with other things in it is not ours to close off. Its files are private one by one.
+        // Only an empty folder is made private, because one with other contents may have other users. Each file is
+        // created private in either case.
         if fs::read_dir(&root).is_ok_and(|mut entries| entries.next().is_none()) {
             fs::set_permissions(&root, fs::Permissions::from_mode(PRIVATE_FOLDER)).ok();
         }
@@ -55,11 +56,11 @@ impl Folder {
         self.root.join(TENANTS).join(name)
     }
 
-    /// Removes a database with its log, as far as they exist.
+    /// Removes a database's file and its WAL files, ignoring any that do not exist.
     pub(crate) fn remove_tenant_database(&self, name: &str) -> Result<()> {
         ["", "-wal", "-shm"]
             .iter()
-            .try_for_each(|suffix| remove_if_there(&self.tenant_file(&format!("{name}{suffix}"))))
+            .try_for_each(|suffix| remove_if_exists(&self.tenant_file(&format!("{name}{suffix}"))))
     }
 
     pub(crate) fn has_tenant_databases(&self) -> bool {
@@ -67,7 +68,7 @@ impl Folder {
         fs::read_dir(self.path(TENANTS)).is_ok_and(|entries| entries.flatten().any(is_database))
     }
 
-    /// Creates an empty private file unless there is one. SQLite gives its logs the mode of the database.
+    /// Creates an empty private file unless it exists. SQLite gives its WAL files the mode of the database file.
     pub(crate) fn touch(&self, name: &str) -> Result<PathBuf> {
         let path = self.path(name);
         // Closing a descriptor drops the process's locks on the file, so an existing database is left alone.
@@ -77,7 +78,7 @@ impl Folder {
         Ok(path)
     }
 
-    /// Reads a key file as an editor may have saved it. A missing or empty one gives `None`.
+    /// Reads a key file of the data folder with [`read_key_file`]. A missing or empty file gives `None`.
     pub(crate) fn read_key(&self, name: &str) -> Result<Option<String>> {
         let path = self.path(name);
         match read_key_file(&path) {
@@ -87,17 +88,17 @@ impl Folder {
         }
     }
 
-    /// Writes a key file durably, and whole or not at all.
+    /// Writes a key file atomically and durably.
     pub(crate) fn write_key(&self, name: &str, key: &str) -> Result<()> {
-        let draft = format!("{name}.tmp");
-        let path = self.path(&draft);
+        let temporary = format!("{name}.tmp");
+        let path = self.path(&temporary);
         let write = || {
             let mut file = private().truncate(true).open(&path)?;
             writeln!(file, "{key}")?;
             file.sync_all()
         };
         write().map_err(Error::io("write", &path))?;
-        self.rename(&draft, name)
+        self.rename(&temporary, name)
     }
 
     pub(crate) fn rename(&self, from: &str, to: &str) -> Result<()> {
@@ -113,17 +114,19 @@ impl Folder {
     }
 }
 
-/// Reads a key from a file as an editor may have saved it; `None` if it holds none.
+/// Reads a key from a file that an editor may have saved as UTF-16, or with a byte order mark or white space. Returns
+/// `None` if the file holds no key.
 pub fn read_key_file(path: &Path) -> io::Result<Option<String>> {
     Ok(clean_key(&decode(&fs::read(path)?)))
 }
 
-/// A key without what editors and shells put around it; `None` if nothing is left.
+/// Removes the byte order mark and white space that editors and shells put around a key. Returns `None` if nothing is
+/// left.
 pub(crate) fn clean_key(text: &str) -> Option<String> {
     Some(text.trim_start_matches('\u{feff}').trim().to_owned()).filter(|key| !key.is_empty())
 }
 
-pub(crate) fn remove_if_there(path: &Path) -> Result<()> {
+pub(crate) fn remove_if_exists(path: &Path) -> Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", path)(error)),
         _ => Ok(()),

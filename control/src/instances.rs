@@ -1,8 +1,8 @@
-//! The instances that share a control database, and the leases by which each tenant has one of them.
+//! The instances that use one control database, and the leases that give each tenant to one of them at a time.
 //!
-//! An instance renews one row, however many tenants it has. Once that row has expired the instance is gone for good:
-//! its tenants are free, and the process joins again under a new id. Clocks only decide when that happens. What
-//! keeps a former owner from writing is the fencing number, which the tenant's own database checks.
+//! An instance renews a single row, however many tenants it has. Once that row has expired, the instance is gone for
+//! good: its tenants are free, and its process joins again under a new id. Clocks only decide when that happens. What
+//! keeps a former owner from writing is the fencing token, which the tenant's own database checks.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use ulid::Ulid;
 use crate::folder::Folder;
 use crate::{Control, Error, Result, Tenant};
 
-/// Names the data folder, and so outlasts the process.
+/// The file that holds the id of the data folder. Unlike the id of an instance, it outlasts the process.
 const FOLDER_ID_FILE: &str = "folder.id";
 
 /// The time by the control database's clock, in milliseconds since 1970.
@@ -24,31 +24,31 @@ const NOW: &str = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)";
 /// How this instance shares a control database with others.
 #[derive(Clone)]
 pub struct ClusterConfig {
-    /// The control database.
+    /// The URL of the control database.
     pub url: String,
-    /// Its bearer token.
+    /// The bearer token for the control database.
     pub token: Option<String>,
-    /// Where other instances reach this one.
+    /// The URL at which other instances reach this one.
     pub instance_url: String,
-    /// How long a silent instance keeps its tenants.
+    /// How long an instance keeps its tenants without renewing its lease.
     pub lease: Duration,
 }
 
-/// A live instance.
+/// A server process whose lease has not expired.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Instance {
-    /// New each time that a process joins.
+    /// The id of the instance. A process gets a new one each time that it joins.
     pub id: Ulid,
-    /// Where other instances reach it.
+    /// The URL at which other instances reach this instance.
     pub url: String,
     folder: Ulid,
     admin_digest: [u8; 32],
 }
 
-/// This instance's right to a tenant.
+/// This instance's exclusive right to open a tenant and write to it.
 #[derive(Clone, Copy, Debug)]
 pub struct Lease {
-    /// The tenant.
+    /// The id of the tenant.
     pub tenant: Ulid,
     pub(crate) fence: i64,
     instance: Option<Ulid>,
@@ -58,10 +58,10 @@ pub(crate) struct Cluster {
     config: ClusterConfig,
     pub folder: Ulid,
     admin_digest: [u8; 32],
-    /// A connection of its own, so that no other work delays a renewal.
+    /// Renewals have their own connection, so that no other work delays them.
     heartbeat: Mutex<Connection>,
     /// This instance's id, and until when its row is sure not to have expired.
-    me: RwLock<Option<(Ulid, Instant)>>,
+    own_lease: RwLock<Option<(Ulid, Instant)>>,
     live: RwLock<BTreeMap<Ulid, Instance>>,
 }
 
@@ -76,14 +76,14 @@ impl Cluster {
             }
         };
         let mut heartbeat = Connection::open(at)?;
-        // This process has the folder's lock, so the one before it is dead and need not be waited for.
+        // This process holds the folder's lock, so the folder's previous process is dead and its lease can end at once.
         heartbeat.execute("DELETE FROM instance WHERE folder = ?", params![id])?;
-        let (heartbeat, me, live) = (Mutex::new(heartbeat), RwLock::default(), RwLock::default());
-        Ok(Self { config, folder: id, admin_digest, heartbeat, me, live })
+        let (heartbeat, own_lease, live) = (Mutex::new(heartbeat), RwLock::default(), RwLock::default());
+        Ok(Self { config, folder: id, admin_digest, heartbeat, own_lease, live })
     }
 
     fn id(&self) -> Option<Ulid> {
-        self.me.read().filter(|(_, until)| Instant::now() < *until).map(|(id, _)| id)
+        self.own_lease.read().filter(|(_, until)| Instant::now() < *until).map(|(id, _)| id)
     }
 
     pub(crate) fn read_instances(&self, connection: &mut Connection) -> Result<()> {
@@ -97,7 +97,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Each instance takes the admin keys of all, so that a forwarded request is judged as it was on arrival.
+    /// Whether any live instance has this admin key. Each instance accepts the admin keys of all, so that a forwarded
+    /// request is authenticated as it was on arrival.
     pub(crate) fn knows_admin_key(&self, digest: &[u8; 32]) -> bool {
         self.live.read().values().any(|instance| instance.admin_digest == *digest)
     }
@@ -112,24 +113,25 @@ impl Cluster {
 }
 
 impl Control {
-    /// How long a silent instance keeps its tenants; `None` if the control database is not shared.
+    /// How long an instance keeps its tenants without renewing its lease. It is `None` if the control database is not
+    /// shared.
     pub fn lease_time(&self) -> Option<Duration> {
         self.cluster.as_ref().map(|cluster| cluster.config.lease)
     }
 
-    /// Whether this instance may have tenants. It may not once the control database has been silent for a lease.
+    /// Whether this instance may own tenants. It may not once it has failed to renew its lease in time.
     pub fn holds_lease(&self) -> bool {
         self.cluster.as_ref().is_none_or(|cluster| cluster.id().is_some())
     }
 
-    /// Extends this instance's leases. If they have run out, it joins again without them.
+    /// Extends this instance's leases. If they have expired, the instance joins again under a new id and without them.
     pub fn renew_lease(&self) -> Result<()> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let mut connection = cluster.heartbeat.lock();
         let lease = cluster.config.lease;
-        // Taken before the request, so that this instance gives up no later than the others give it up.
+        // The time is read before the request, so that the lease expires here no later than it does for the others.
         let (until, millis) = (Instant::now() + lease, lease.as_millis() as u64);
-        let known = cluster.me.read().map(|(id, _)| id);
+        let known = cluster.own_lease.read().map(|(id, _)| id);
         let renew = format!("UPDATE instance SET expires_at = {NOW} + ? WHERE id = ? AND expires_at > {NOW}");
         let id = match known {
             Some(id) if connection.execute(&renew, params![millis, id])? == 1 => id,
@@ -144,56 +146,58 @@ impl Control {
                 id
             }
         };
-        *cluster.me.write() = Some((id, until));
+        *cluster.own_lease.write() = Some((id, until));
         Ok(())
     }
 
-    /// Gives up all leases at once.
+    /// Removes this instance from the cluster, which releases all of its leases at once.
     pub fn leave(&self) -> Result<()> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let mut connection = cluster.heartbeat.lock();
-        let id = cluster.me.write().take().map(|(id, _)| id);
+        let id = cluster.own_lease.write().take().map(|(id, _)| id);
         connection.execute("DELETE FROM instance WHERE id = ?", params![id])?;
         Ok(())
     }
 
-    /// The live instances, this one among them, from memory.
+    /// Lists the live instances, including this one, from the cache.
     pub fn instances(&self) -> Vec<Instance> {
         self.cluster.iter().flat_map(|cluster| cluster.live.read().clone().into_values()).collect()
     }
 
-    /// Whether an instance's lease was running at the last refresh.
+    /// Whether an instance's lease was valid at the last refresh.
     pub fn is_live(&self, instance: Ulid) -> bool {
         self.cluster.as_ref().is_some_and(|cluster| cluster.live.read().contains_key(&instance))
     }
 
-    /// The live instance that has a tenant, or has its file; from memory.
+    /// Finds in the cache the live instance that owns a tenant, or whose data folder holds the tenant's file.
     pub fn holder(&self, tenant: &Tenant) -> Option<Instance> {
         self.cluster.as_ref()?.holder(tenant)
     }
 
-    /// Like [`Self::holder`], but never this instance.
+    /// Like [`Self::holder`], but returns `None` if the holder is this instance.
     pub fn other_holder(&self, tenant: &Tenant) -> Option<Instance> {
         let cluster = self.cluster.as_ref()?;
         cluster.holder(tenant).filter(|instance| instance.folder != cluster.folder)
     }
 
-    /// The tenants that need opening by `time` and are this instance's to open, earliest first; from memory.
+    /// Lists from the cache the tenants that this instance must open by `time`, earliest first.
     pub fn due_tenants(&self, time: i64) -> Vec<Ulid> {
-        let tenants = &self.memory.read().tenants;
+        let tenants = &self.cache.read().tenants;
         let due = tenants.by_wake_time.iter().take_while(|(wake_at, _)| *wake_at <= time).map(|(_, id)| *id);
         let Some(cluster) = &self.cluster else { return due.collect() };
-        let (Some(me), live) = (cluster.id(), cluster.live.read()) else { return Vec::new() };
+        let (Some(own_id), live) = (cluster.id(), cluster.live.read()) else { return Vec::new() };
         let is_mine = |tenant: Arc<Tenant>| match (tenant.placement.folder, tenant.owner) {
             (Some(folder), _) => folder == cluster.folder,
-            (None, Some(owner)) if live.contains_key(&owner) => owner == me,
-            // All instances reckon alike, which spreads the work and spares them a race for each tenant.
-            _ => live.keys().nth(tenant.id.random() as usize % live.len().max(1)) == Some(&me),
+            (None, Some(owner)) if live.contains_key(&owner) => owner == own_id,
+            // All instances compute the same assignment, which spreads the work and avoids a race for each tenant.
+            _ => live.keys().nth(tenant.id.random() as usize % live.len().max(1)) == Some(&own_id),
         };
         due.filter(|id| tenants.get(id).is_some_and(is_mine)).collect()
     }
 
-    /// Takes a tenant that no other live instance has. From then on it counts as due, which a crash leaves so.
+    /// Acquires the lease on a tenant that no other live instance owns. The tenant counts as due until the lease is
+    /// released, so it is opened again after a crash.
+    // rename: acquire_lease
     pub fn take(&self, id: Ulid) -> Result<Lease> {
         let elsewhere = |tenant: &Tenant| {
             let reason = match (self.other_holder(tenant), tenant.placement.folder) {
@@ -209,7 +213,7 @@ impl Control {
         }
         let lapsed = || Error::Unavailable("this instance has lost the control database; try again shortly".into());
         let instance = self.cluster.as_ref().map(|cluster| cluster.id().ok_or_else(lapsed)).transpose()?;
-        // Following the clock keeps the number growing even if this database is put back to an earlier state.
+        // Following the clock keeps the fencing token growing even if this database is restored to an earlier state.
         let update = format!(
             "UPDATE tenant SET owner = ?1, fence = max(fence + 1, {NOW}), wake_at = 0
              WHERE id = ?2 AND (?1 IS NULL OR (
@@ -227,12 +231,14 @@ impl Control {
         Err(elsewhere(&*self.require(id)?))
     }
 
-    /// Whether a lease still runs, from memory.
+    /// Whether a lease is still valid. This does not query the database.
     pub fn is_valid(&self, lease: &Lease) -> bool {
         self.cluster.as_ref().is_none_or(|cluster| cluster.id() == lease.instance)
     }
 
-    /// Frees a tenant and records when it next needs opening. Does nothing if it has been taken since.
+    /// Releases a tenant's lease and records when the tenant next needs opening. Does nothing if a newer lease has been
+    /// acquired since.
+    // rename: release_lease
     pub fn give_back(&self, lease: Lease, wake_at: Option<i64>) -> Result<()> {
         let update = "UPDATE tenant SET owner = NULL, wake_at = ? WHERE id = ? AND fence = ?";
         self.write_tenant(&mut self.connection.lock(), update, params![wake_at, lease.tenant, lease.fence]).map(drop)

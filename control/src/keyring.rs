@@ -1,7 +1,8 @@
 //! The master key, and the tenant keys that it wraps.
 //!
-//! A rotation writes the new key to `master.key.next`, wraps every tenant key anew in one transaction, and then
-//! renames the file. After a crash, whichever of the two files opens the stored proof is the master key.
+//! A rotation writes the new key to `master.key.next`, wraps every tenant key again in one transaction, and then
+//! renames the file. The database stores a proof, which is an empty value encrypted with the master key. After a crash,
+//! whichever of the two files decrypts the proof holds the master key.
 
 use runnel_db::{Connection, params};
 use sha2::{Digest, Sha256};
@@ -16,7 +17,7 @@ const NEXT_KEY_FILE: &str = "master.key.next";
 const KEY_VARIABLE: &str = "RUNNEL_MASTER_KEY";
 const PROOF_NAME: &str = "master key";
 
-/// The key is hashed, not stretched, so a short one can be found by trial.
+/// A shorter master key causes a warning. The key is hashed but not stretched, so a short one can be guessed.
 const ADVISED_KEY_CHARS: usize = 32;
 
 #[derive(Clone)]
@@ -36,28 +37,29 @@ impl MasterKey {
         Self { cipher: Cipher::new(key.into()), in_file }
     }
 
-    pub(crate) fn given(text: &str) -> Option<Self> {
+    /// Builds the key from text that did not come from the key file. Returns `None` if the text is blank.
+    pub(crate) fn from_text(text: &str) -> Option<Self> {
         clean_key(text).map(|text| Self::new(&text, false))
     }
 
-    /// Finds the key of existing data, or sets one up for new data. Only the latter ever makes a key.
+    /// Finds the master key of existing data, or sets one up for new data. A key is never generated for existing data.
     pub(crate) fn load(connection: &mut Connection, folder: &Folder, given: Option<&str>) -> Result<Self> {
-        match (read_proof(connection)?, given.and_then(Self::given)) {
-            (Some(proof), Some(key)) if key.opens(&proof) => Ok(key),
+        match (read_proof(connection)?, given.and_then(Self::from_text)) {
+            (Some(proof), Some(key)) if key.decrypts(&proof) => Ok(key),
             (Some(_), Some(_)) => Err(Error::MasterKeyWrong(KEY_VARIABLE.into())),
             (Some(proof), None) => Self::from_files(folder, &proof),
             (None, given) => {
-                let key = given.map_or_else(|| Self::first_file(folder), Ok)?;
-                // Of two instances that start together, the first settles which key it is.
+                let key = given.map_or_else(|| Self::read_or_create_file(folder), Ok)?;
+                // If two instances start together, the first insert decides which key is the master key.
                 let insert = "INSERT INTO master_key VALUES (1, ?) ON CONFLICT DO NOTHING";
                 connection.execute(insert, params![key.cipher.seal(PROOF_NAME, &[])?])?;
-                key.confirm(connection)?;
+                key.verify(connection)?;
                 Ok(key)
             }
         }
     }
 
-    fn first_file(folder: &Folder) -> Result<Self> {
+    fn read_or_create_file(folder: &Folder) -> Result<Self> {
         if let Some(text) = folder.read_key(KEY_FILE)? {
             return Ok(Self::new(&text, true));
         }
@@ -66,19 +68,19 @@ impl MasterKey {
         Ok(Self::new(&text, true))
     }
 
-    /// Reads the key file, and finishes or forgets a rotation that was cut short.
+    /// Reads the key file, and completes or discards a rotation that was interrupted.
     fn from_files(folder: &Folder, proof: &[u8]) -> Result<Self> {
         let read = |name| Ok::<_, Error>(folder.read_key(name)?.map(|text| Self::new(&text, true)));
         match (read(KEY_FILE)?, read(NEXT_KEY_FILE)?) {
-            (_, Some(next)) if next.opens(proof) => folder.rename(NEXT_KEY_FILE, KEY_FILE).map(|()| next),
-            (Some(key), Some(_)) if key.opens(proof) => folder.remove(NEXT_KEY_FILE).map(|()| key),
-            (Some(key), None) if key.opens(proof) => Ok(key),
+            (_, Some(next)) if next.decrypts(proof) => folder.rename(NEXT_KEY_FILE, KEY_FILE).map(|()| next),
+            (Some(key), Some(_)) if key.decrypts(proof) => folder.remove(NEXT_KEY_FILE).map(|()| key),
+            (Some(key), None) if key.decrypts(proof) => Ok(key),
             (Some(_), _) => Err(Error::MasterKeyWrong(folder.path(KEY_FILE).display().to_string())),
             (None, _) => Err(Error::MasterKeyMissing(folder.path(KEY_FILE))),
         }
     }
 
-    fn opens(&self, proof: &[u8]) -> bool {
+    fn decrypts(&self, proof: &[u8]) -> bool {
         self.cipher.open(PROOF_NAME, proof).is_ok()
     }
 
@@ -87,9 +89,10 @@ impl MasterKey {
         Ok(())
     }
 
-    /// Fails if a rotation whose commit seemed to fail went through after all. Gives the proof.
-    pub(crate) fn confirm(&self, connection: &mut Connection) -> Result<Vec<u8>> {
-        let proof = read_proof(connection)?.filter(|proof| self.opens(proof));
+    /// Checks this key against the stored proof, and returns the proof. The check fails if a rotation whose commit
+    /// seemed to fail went through after all.
+    pub(crate) fn verify(&self, connection: &mut Connection) -> Result<Vec<u8>> {
+        let proof = read_proof(connection)?.filter(|proof| self.decrypts(proof));
         proof.ok_or_else(|| Error::MasterKeyWrong("this server's memory".into()))
     }
 
@@ -104,20 +107,20 @@ impl MasterKey {
 }
 
 impl Control {
-    /// The cipher for a tenant's secrets, from memory. It outlasts a rotation of the master key.
+    /// Returns the cipher for a tenant's secrets from the cache. It stays valid when the master key is rotated.
     pub fn cipher(&self, tenant: Ulid) -> Result<Cipher> {
-        let memory = self.memory.read();
-        memory.master.unwrap(tenant, &memory.tenants.entry(tenant)?.wrapped_key).map(Cipher::new)
+        let cache = self.cache.read();
+        cache.master.unwrap(tenant, &cache.tenants.entry(tenant)?.wrapped_key).map(Cipher::new)
     }
 
-    /// A cipher that all instances have, for what they tell each other.
+    /// Returns the cipher that all instances have in common, with which they authenticate forwarded requests.
     pub fn shared_cipher(&self) -> Cipher {
-        self.memory.read().master.cipher.clone()
+        self.cache.read().master.cipher.clone()
     }
 
     /// Whether the master key is kept in the data folder, rather than given in `RUNNEL_MASTER_KEY`.
     pub fn master_key_is_in_file(&self) -> bool {
-        self.memory.read().master.in_file
+        self.cache.read().master.in_file
     }
 
     /// Replaces the master key with `new_key`, or else with a random one. Secrets stay as they are.
@@ -132,7 +135,7 @@ impl Control {
             ));
         }
         let mut connection = self.connection.lock();
-        let old = self.memory.read().master.clone();
+        let old = self.cache.read().master.clone();
         let text = match new_key.map(clean_key) {
             Some(Some(text)) => text,
             Some(None) => return Err(Error::Invalid("the new master key is empty".into())),
@@ -144,7 +147,7 @@ impl Control {
             }
         };
         let new = MasterKey::new(&text, old.in_file);
-        let proof = old.confirm(&mut connection)?;
+        let proof = old.verify(&mut connection)?;
         if old.in_file {
             // After a rename that failed, the file about to be overwritten is the only copy of the current key.
             MasterKey::from_files(&self.folder, &proof)?;
@@ -163,9 +166,9 @@ impl Control {
             Ok::<_, Error>(rewrapped)
         })?;
         {
-            let mut memory = self.memory.write();
-            memory.master = new;
-            memory.tenants.replace_keys(rewrapped);
+            let mut cache = self.cache.write();
+            cache.master = new;
+            cache.tenants.replace_keys(rewrapped);
         }
         if old.in_file { self.folder.rename(NEXT_KEY_FILE, KEY_FILE) } else { Ok(()) }
     }

@@ -1,4 +1,4 @@
-//! API keys. Only their digests are kept.
+//! API keys, of which only the digests are stored.
 
 use std::collections::HashMap;
 
@@ -16,54 +16,55 @@ pub const ADMIN_ROLE: &str = "admin";
 
 const ADMIN_KEY_FILE: &str = "admin.key";
 
-/// Lets people and secret scanners recognise a key.
+/// The prefix lets people and secret scanners recognise a key.
 const KEY_PREFIX: &str = "rnl_";
 
-/// Names of keys and roles are shown in tables and copied into audit entries.
+/// Names of keys and roles are kept short, because they are shown in tables and copied into audit entries.
 const MAX_NAME_CHARS: usize = 64;
 
-/// Roles are searched one by one on each request.
+/// The roles of a key are limited, because they are searched one by one on each request.
 const MAX_ROLES: usize = 64;
 
-/// A shorter admin key could be found by trial.
+/// A shorter admin key causes a warning, because it could be guessed.
 const ADVISED_KEY_CHARS: usize = 16;
 
-/// What is known of a tenant's API key. The key itself is shown once, when it is made.
+/// The stored description of a tenant's API key. The key itself is shown only once, when it is created.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
-    /// Its id.
+    /// The id of the key.
     pub id: Ulid,
-    /// Unique in its tenant.
+    /// The name of the key, which is unique within its tenant.
     pub name: String,
-    /// In lower case, and never empty.
+    /// The key's roles in lower case. There is always at least one.
     pub roles: Vec<String>,
-    /// In milliseconds since 1970.
+    /// When the key was created, in milliseconds since 1970.
     pub created_at: i64,
 }
 
-/// Who a request comes from.
+/// The authenticated sender of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Principal {
-    /// The key's name; `admin` for the admin key.
+    /// The name of the key, which is `admin` for the admin key.
     pub name: String,
-    /// The tenant that the key opens. The admin key has none, and opens all.
+    /// The tenant that the key gives access to. It is `None` for the admin key, which gives access to all tenants.
     pub tenant: Option<Ulid>,
-    /// In lower case.
+    /// The key's roles in lower case.
     pub roles: Vec<String>,
 }
 
 impl Principal {
-    /// Whether the key has a role, whatever its case. `admin` has them all.
+    /// Whether the key has a role, ignoring case. The role `admin` includes all others.
     pub fn has_role(&self, role: &str) -> bool {
         let role = role.to_lowercase();
         self.roles.iter().any(|held| held == ADMIN_ROLE || *held == role)
     }
 }
 
-/// Principals by digest. The time that a lookup takes tells of digests at most, and those lead to no key.
+/// The cached API keys, by digest. Lookups need not take constant time, because their timing can reveal only digests,
+/// and a key cannot be derived from its digest.
 pub(crate) struct Keys {
     pub admin: [u8; 32],
-    pub of_tenants: HashMap<[u8; 32], Principal>,
+    pub tenant_keys: HashMap<[u8; 32], Principal>,
 }
 
 pub(crate) const SELECT_PRINCIPALS: &str = "SELECT digest, name, tenant, roles FROM api_key";
@@ -78,18 +79,23 @@ impl Keys {
         if admin_key.len() < ADVISED_KEY_CHARS {
             tracing::warn!("the admin key is short enough to guess; use {ADVISED_KEY_CHARS} or more random characters");
         }
-        Ok(Self { admin: digest(&admin_key), of_tenants: HashMap::new() })
+        Ok(Self { admin: digest(&admin_key), tenant_keys: HashMap::new() })
     }
 }
 
 impl Control {
-    /// Makes a key for a tenant, and gives its secret this one time. Without roles it gets `admin`.
+    /// Creates a key for a tenant and returns it with its secret, which cannot be read again. If `roles` is empty, the
+    /// key gets the role `admin`.
     pub fn create_key(&self, tenant: Ulid, name: &str, roles: &[String]) -> Result<(Key, String)> {
-        let key =
-            Key { id: Ulid::generate(), name: checked("key", name)?, roles: checked_roles(roles)?, created_at: now() };
+        let key = Key {
+            id: Ulid::generate(),
+            name: validate_name("key", name)?,
+            roles: validate_roles(roles)?,
+            created_at: now(),
+        };
         let secret = generate()?;
         let mut connection = self.connection.lock();
-        self.memory.read().tenants.entry(tenant)?;
+        self.cache.read().tenants.entry(tenant)?;
         let inserted = connection.execute(
             "INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
             params![key.id, tenant, &key.name, digest(&secret), serde_json::to_string(&key.roles)?, key.created_at],
@@ -101,11 +107,11 @@ impl Control {
             )));
         }
         let principal = Principal { name: key.name.clone(), tenant: Some(tenant), roles: key.roles.clone() };
-        self.memory.write().keys.of_tenants.insert(digest(&secret), principal);
+        self.cache.write().keys.tenant_keys.insert(digest(&secret), principal);
         Ok((key, secret))
     }
 
-    /// A tenant's keys in order of name.
+    /// Lists a tenant's keys in order of name.
     pub fn keys(&self, tenant: Ulid) -> Result<Vec<Key>> {
         let select = "SELECT id, name, roles, created_at FROM api_key WHERE tenant = ? ORDER BY name";
         let read = |mut row: Row| {
@@ -114,22 +120,22 @@ impl Control {
         self.connection.lock().query(select, params![tenant])?.into_iter().map(read).collect()
     }
 
-    /// Ends one of a tenant's keys at once, and frees its name.
+    /// Revokes one of a tenant's keys at once, and frees its name.
     pub fn revoke_key(&self, tenant: Ulid, name: &str) -> Result<()> {
         let mut connection = self.connection.lock();
         let delete = "DELETE FROM api_key WHERE tenant = ? AND name = ? RETURNING digest";
         let revoked = connection.query_one(delete, params![tenant, name.trim()])?;
         let missing = || Error::NotFound(format!("there is no key `{name}`; `runnel key list` shows them"));
         let digest: [u8; 32] = revoked.ok_or_else(missing)?.next()?;
-        self.memory.write().keys.of_tenants.remove(&digest);
+        self.cache.write().keys.tenant_keys.remove(&digest);
         Ok(())
     }
 
-    /// Whose key this is, from memory.
+    /// Finds in the cache the principal that a key belongs to.
     pub fn authenticate(&self, token: &str) -> Option<Principal> {
         let digest = digest(token);
-        let keys = &self.memory.read().keys;
-        keys.of_tenants.get(&digest).cloned().or_else(|| {
+        let keys = &self.cache.read().keys;
+        keys.tenant_keys.get(&digest).cloned().or_else(|| {
             let is_admin = keys.admin == digest || self.cluster.iter().any(|cluster| cluster.knows_admin_key(&digest));
             is_admin.then(|| Principal { name: "admin".into(), tenant: None, roles: vec![ADMIN_ROLE.into()] })
         })
@@ -146,7 +152,7 @@ fn admin_key_from_file(folder: &Folder) -> Result<String> {
     Ok(key)
 }
 
-pub(crate) fn checked(what: &str, name: &str) -> Result<String> {
+pub(crate) fn validate_name(what: &str, name: &str) -> Result<String> {
     let name = name.trim();
     if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {
         let message = format!("the name of a {what} must have 1 to {MAX_NAME_CHARS} characters, all of them printable");
@@ -155,13 +161,13 @@ pub(crate) fn checked(what: &str, name: &str) -> Result<String> {
     Ok(name.into())
 }
 
-fn checked_roles(roles: &[String]) -> Result<Vec<String>> {
+fn validate_roles(roles: &[String]) -> Result<Vec<String>> {
     if roles.len() > MAX_ROLES {
         return Err(Error::Invalid(format!("a key may have {MAX_ROLES} roles, not {}", roles.len())));
     }
     let mut distinct = Vec::new();
     for role in roles {
-        let role = checked("role", role)?.to_lowercase();
+        let role = validate_name("role", role)?.to_lowercase();
         if !distinct.contains(&role) {
             distinct.push(role);
         }

@@ -1,8 +1,11 @@
-//! The control database, and connections to libSQL databases.
+//! The control database, which holds what the server must know before it opens any tenant's own database.
 //!
-//! [`Control`] knows the tenants, their API keys, limits and routes, where their databases are, which instance has
-//! each, and the keys that their secrets are sealed with.
-//! All of it is loaded at start, so lookups never touch the disk. Calls that change something block.
+//! [`Control`] knows the tenants, their API keys, limits and routes, where their databases are, which instance owns
+//! each, and the keys that encrypt their secrets. Connections and migrations come from `runnel_db`.
+//!
+//! The binary calls [`Control::open`] at start-up, which loads all of this into memory. For each request, the server
+//! and the host then authenticate the key and find the tenant without touching a disk. Methods that change something,
+//! and the few that query the database, block, so the host calls them on a blocking thread.
 
 mod changes;
 mod cipher;

@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
 
-/// Keeps every limit safe to multiply, as seconds are to milliseconds. As a time it is 136 years.
+/// This bound keeps every limit safe to multiply, for example from seconds to milliseconds. In seconds it is 136 years.
 const MAX_LIMIT: u64 = u32::MAX as u64;
 
-/// Every outbound request is matched against the whole list.
+/// Egress lists are limited, because every outbound request is matched against the whole list.
 const MAX_EGRESS_ENTRIES: usize = 1000;
 
 /// The longest name that DNS allows.
@@ -15,7 +15,8 @@ const MAX_HOST_CHARS: usize = 253;
 
 macro_rules! limits {
     ($($(#[$doc:meta])* $name:ident = $standard:literal,)+) => {
-        /// A tenant's quotas. 0 means no limit, and is what a tenant has for a limit that is newer than itself.
+        /// A tenant's quotas. 0 means no limit, and is also the value of any limit that was introduced after the tenant
+        /// was created.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
         #[serde(default)]
         pub struct Limits {
@@ -23,10 +24,10 @@ macro_rules! limits {
         }
 
         impl Limits {
-            /// What a new tenant gets.
+            /// The limits that a new tenant gets.
             pub const STANDARD: Self = Self { $($name: $standard,)+ };
 
-            /// Every limit with its public name.
+            /// Lists every limit with its public name.
             pub fn entries(&self) -> Vec<(&'static str, u64)> {
                 vec![$((stringify!($name), self.$name),)+]
             }
@@ -42,33 +43,33 @@ macro_rules! limits {
 }
 
 limits! {
-    /// Runs that are running at once.
+    /// How many runs may be running at once.
     max_concurrent_executions = 10,
-    /// Runs that are accepted but not started.
+    /// How many runs may be accepted but not yet started.
     max_queue_depth = 100,
-    /// Runs accepted in an hour.
+    /// How many runs may be accepted in an hour.
     max_executions_per_hour = 1000,
-    /// Sessions that are open at once.
+    /// How many sessions may be open at once.
     max_active_sessions = 100,
-    /// Runs that wait for outside input at once.
+    /// How many of the open sessions may await an answer at once.
     max_waiting_sessions = 50,
-    /// Seconds that a run may take.
+    /// How many seconds a run may be active, without the time that it waits.
     execution_timeout_sec = 300,
-    /// Seconds that a run may wait for input.
+    /// How many seconds a run may wait for input.
     wait_timeout_sec = 3600,
-    /// Deployments that are not archived.
+    /// How many deployments the tenant may have, without the archived ones.
     max_deployments = 50,
-    /// Triggers.
+    /// How many triggers the tenant may have.
     max_triggers = 20,
-    /// Mebibytes that the database may use.
+    /// How many mebibytes the tenant's database may use.
     max_storage_mb = 1024,
-    /// Mebibytes that the history of runs may use.
+    /// How many mebibytes the history of runs may use.
     max_history_mb = 256,
-    /// Seconds that an ended run is kept.
+    /// How many seconds a run is kept after it has ended.
     history_retention_sec = 0,
 }
 
-/// What `runnel tenant limits` changes, as it is stored.
+/// The settings that `runnel tenant limits` changes. This is a stored format.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Settings {
@@ -85,7 +86,9 @@ impl Settings {
             ("egress_allow", _) => self.egress_allow = parse_hosts(name, value)?,
             ("egress_deny", _) => self.egress_deny = parse_hosts(name, value)?,
             ("production_role", _) if value.trim().is_empty() => self.production_role = None,
-            ("production_role", _) => self.production_role = Some(crate::keys::checked("role", value)?.to_lowercase()),
+            ("production_role", _) => {
+                self.production_role = Some(crate::keys::validate_name("role", value)?.to_lowercase())
+            }
             _ => {
                 let names: Vec<_> = self.limits.entries().into_iter().map(|(name, _)| name).collect();
                 let names = names.join(", ");

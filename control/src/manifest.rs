@@ -1,4 +1,4 @@
-//! What a backup holds of a tenant besides its database. This is a stored format.
+//! The part of a backup that comes from the control database. This is a stored format.
 
 use runnel_db::params;
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,8 @@ use crate::keyring::MasterKey;
 use crate::limits::Settings;
 use crate::{Cipher, Control, Result};
 
-/// A tenant's part of the control database. Nothing in it is of use without the master key or an API key.
+/// A tenant's part of the control database. The tenant's key is encrypted with the master key, and API keys appear only
+/// as digests.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     /// The tenant's name.
@@ -30,8 +31,8 @@ struct StoredKey {
 }
 
 impl Manifest {
-    /// The ids by which URLs name the tenant.
-    fn addresses(&self) -> impl Iterator<Item = Ulid> {
+    /// The ids by which URLs refer to the tenant: those of its routes, and its own.
+    fn url_ids(&self) -> impl Iterator<Item = Ulid> {
         self.routes.iter().copied().chain([self.id])
     }
 }
@@ -48,8 +49,8 @@ impl Control {
         }
         let routes = connection.query("SELECT id FROM route WHERE tenant = ?", params![id])?;
         let routes = routes.into_iter().map(|mut row| row.next()).collect::<Result<_, _>>()?;
-        let memory = self.memory.read();
-        let entry = memory.tenants.entry(id)?;
+        let cache = self.cache.read();
+        let entry = cache.tenants.entry(id)?;
         let (tenant, wrapped_key) = (&entry.tenant, entry.wrapped_key.clone());
         let (name, settings, suspended) = (tenant.name.clone(), tenant.settings(), !tenant.is_active());
         Ok(Manifest { name, id, settings, suspended, wrapped_key, keys, routes })
@@ -57,21 +58,25 @@ impl Control {
 
     /// Whether restoring into `target` would make a second tenant with the same URLs.
     pub fn is_copy(&self, manifest: &Manifest, target: Ulid) -> bool {
-        manifest.addresses().any(|id| self.addressee(id).is_some_and(|tenant| tenant != target))
+        manifest.url_ids().any(|id| self.addressee(id).is_some_and(|tenant| tenant != target))
     }
 
-    /// The ciphers that a backup's secrets may be sealed with. `old_master_key` is that of the server that made it.
+    /// Returns the ciphers that a backup's secrets may be encrypted with. `old_master_key` is the master key of the
+    /// server that made the backup.
     pub fn ciphers_for(&self, manifest: &Manifest, old_master_key: Option<&str>) -> Vec<Cipher> {
-        let masters = old_master_key.and_then(MasterKey::given).into_iter().chain([self.memory.read().master.clone()]);
+        let masters =
+            old_master_key.and_then(MasterKey::from_text).into_iter().chain([self.cache.read().master.clone()]);
         let keys = masters.filter_map(|master| master.unwrap(manifest.id, &manifest.wrapped_key).ok());
-        // A tenant that is still here has kept its key through any rotation.
+        // If the tenant still exists here, its key is unchanged even if the master key has been rotated since.
         keys.map(Cipher::new).chain(self.cipher(manifest.id).ok()).collect()
     }
 
-    /// Gives a restored tenant what it lacks of its backup.
+    /// Copies the settings, API keys and routes of a backup to the tenant that it was restored into.
     ///
-    /// A tenant that is put back to its own past keeps its present keys and limits, so that no revoked key returns.
-    /// A copy gets the limits alone.
+    /// A tenant that is restored from its own backup keeps its present keys and limits, so that no revoked key returns.
+    /// Any other tenant gets the settings if it is new or has the backup's name, and the routes if no other tenant has
+    /// them. It gets the keys only if it gets both.
+    // rename: restore_manifest
     pub fn adopt(&self, manifest: &Manifest, target: Ulid, is_new: bool) -> Result<()> {
         if self.addressee(manifest.id) == Some(target) {
             return Ok(());
@@ -90,11 +95,11 @@ impl Control {
                 let values = params![Ulid::generate(), target, &key.name, key.digest, roles, key.created_at];
                 connection.execute("INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
             }
-            for id in manifest.addresses().filter(|_| takes_over) {
+            for id in manifest.url_ids().filter(|_| takes_over) {
                 connection.execute("INSERT INTO route VALUES (?, ?) ON CONFLICT DO NOTHING", params![id, target])?;
             }
             Ok(())
         })?;
-        self.catch_up(&mut connection)
+        self.load_changes(&mut connection)
     }
 }

@@ -1,7 +1,8 @@
-//! Where a tenant's database is, and putting another in its place.
+//! Where a tenant's database is stored, and how it is replaced by another.
 //!
 //! A restore or a move fills a new database, and then switches the tenant to it in one transaction. Whichever of the
-//! two the tenant does not use is a leftover, so a crash at any point leaves nothing behind for good.
+//! two databases the tenant does not use is listed in the table `leftover` for deletion, so a crash at any point leaves
+//! no database behind for good.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -15,12 +16,12 @@ use crate::control::now;
 use crate::{Control, Error, Lease, Result};
 
 /// How long a database may take to be filled before it counts as abandoned.
-const FILLING_MS: i64 = 24 * 3_600_000;
+const FILL_TIMEOUT_MS: i64 = 24 * 3_600_000;
 
-/// The name under which a database's token is sealed. No secret can have it.
+/// The name under which a database's token is encrypted. It is not a valid name for a secret, so it cannot clash.
 const TOKEN_NAME: &str = "database token";
 
-/// What keeps a tenant's database.
+/// The kind of service that stores a tenant's database.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Provider {
@@ -52,28 +53,28 @@ impl FromStr for Provider {
     }
 }
 
-/// One database. This is a stored format.
+/// The identity and provider of one database. This is a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
-    /// What keeps it.
+    /// The provider that stores the database.
     pub provider: Provider,
-    /// Names the file or the remote database, so that nothing a user chose is ever part of a path.
+    /// The name of the file or remote database is built from this id, so that no user's text is ever part of a path.
     id: Ulid,
-    /// The data folder that has the file, if several share the control database.
+    /// The id of the data folder that holds the file, if several instances use the control database.
     pub(crate) folder: Option<Ulid>,
-    /// Whether the provider is known to have made it.
+    /// Whether the provider is known to have created the database.
     made: bool,
-    /// Turso's URL for it, and its token as sealed with the tenant's key.
+    /// For a database on Turso, its URL and its token, which is encrypted with the tenant's key.
     access: Option<(String, String)>,
 }
 
 impl Placement {
-    /// Whether a remote database has yet to be made.
+    /// Whether a remote database has yet to be created.
     pub fn is_pending(&self) -> bool {
         !self.made
     }
 
-    /// The file's name, or the remote database's.
+    /// The name of the file or of the remote database.
     pub fn name(&self) -> String {
         match self.provider {
             Provider::Local => format!("{}.db", self.id),
@@ -81,7 +82,8 @@ impl Placement {
         }
     }
 
-    pub(crate) fn leave_over(&self, connection: &mut Connection, due_at: i64) -> Result<()> {
+    /// Lists the database as a leftover, which is destroyed once `due_at` has passed.
+    pub(crate) fn schedule_deletion(&self, connection: &mut Connection, due_at: i64) -> Result<()> {
         let values = params![self.id, serde_json::to_string(self)?, due_at];
         connection.execute("INSERT INTO leftover VALUES (?, ?, ?)", values)?;
         Ok(())
@@ -95,22 +97,24 @@ impl Control {
         Placement { provider, id, folder, made: is_local, access: None }
     }
 
+    /// Whether this instance can open the database. It cannot open a file in another instance's data folder.
     pub(crate) fn can_reach(&self, placement: &Placement) -> bool {
         placement.folder.is_none() || placement.folder == self.cluster.as_ref().map(|cluster| cluster.folder)
     }
 
-    /// Where a tenant's database is. A remote one is made if need be, which is safe to try again.
+    /// Returns the location of a tenant's database, and first creates a remote database that does not exist yet. It is
+    /// safe to retry.
     pub fn locate(&self, id: Ulid) -> Result<Location> {
         let tenant = self.require(id)?;
         if tenant.placement.is_pending() {
-            let made = serde_json::to_string(&self.make(id, tenant.placement.clone())?)?;
+            let made = serde_json::to_string(&self.create_database(id, tenant.placement.clone())?)?;
             let swap = "placement = iif(placement = ?, ?, placement)";
             let tenant = self.update(id, swap, params![serde_json::to_string(&tenant.placement)?, made])?;
             return self.location(id, &tenant.placement);
         }
         let location = self.location(id, &tenant.placement)?;
         match &location {
-            // Opening it would put an empty database in its place.
+            // Opening the missing file would create an empty database in its place.
             Location::File(path) if tenant.schema_version > 0 && !path.exists() => Err(Error::Unavailable(format!(
                 "the database of the tenant `{}` is missing from {}; put the file back, or use `runnel tenant restore`",
                 tenant.name,
@@ -125,10 +129,12 @@ impl Control {
         self.folder.path("pipes").join(format!("{tenant}.wal"))
     }
 
-    /// Like [`Self::locate`], for writing: once it is opened there, no earlier lease can write.
+    /// Like [`Self::locate`], but for writing. Once the database is opened at this location, no holder of an earlier
+    /// lease can write to it.
+    // rename: locate_for_writing
     pub fn locate_for(&self, lease: &Lease) -> Result<Location> {
         Ok(match self.locate(lease.tenant)? {
-            // The folder's lock keeps other processes from a file.
+            // A file needs no fencing, because the data folder's lock keeps other processes away from it.
             file @ Location::File(_) => file,
             remote => Location::Fenced { location: Box::new(remote), fence: lease.fence },
         })
@@ -150,7 +156,7 @@ impl Control {
         }
     }
 
-    fn make(&self, tenant: Ulid, mut placement: Placement) -> Result<Placement> {
+    fn create_database(&self, tenant: Ulid, mut placement: Placement) -> Result<Placement> {
         match placement.provider {
             Provider::Local => {}
             Provider::Sqld => self.providers.sqld()?.create(&placement.name())?,
@@ -162,45 +168,50 @@ impl Control {
         Ok(Placement { made: true, ..placement })
     }
 
-    /// Makes an empty database, which awaits [`Self::switch_to`] or [`Self::abandon`].
+    /// Creates an empty database to replace a tenant's present one. The caller fills it, and then calls
+    /// [`Self::switch_to`] or [`Self::abandon_replacement`].
+    // rename: create_replacement
     pub fn make_successor(&self, tenant: Ulid, provider: Provider) -> Result<(Placement, Location)> {
         self.providers.require(provider)?;
         let planned = self.new_placement(provider, Ulid::generate());
-        planned.leave_over(&mut self.connection.lock(), now() + FILLING_MS)?;
-        let made = self.make(tenant, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
+        planned.schedule_deletion(&mut self.connection.lock(), now() + FILL_TIMEOUT_MS)?;
+        let made = self.create_database(tenant, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
         Ok((made.clone(), self.location(tenant, &made)?))
     }
 
-    /// Makes `successor` the tenant's database, unless the tenant has been taken since.
-    pub fn switch_to(&self, lease: &Lease, successor: &Placement, schema_version: u32) -> Result<()> {
+    /// Makes `replacement` the tenant's database, unless a newer lease on the tenant has been acquired since.
+    pub fn switch_to(&self, lease: &Lease, replacement: &Placement, schema_version: u32) -> Result<()> {
         let mut connection = self.connection.lock();
         connection.transaction(|connection| {
             let select = "SELECT placement FROM tenant WHERE id = ? AND fence = ?";
             let old = connection.query_one(select, params![lease.tenant, lease.fence])?;
             let claim = "DELETE FROM leftover WHERE id = ? AND due_at > ?";
-            let (Some(mut old), 1) = (old, connection.execute(claim, params![successor.id, now()])?) else {
+            let (Some(mut old), 1) = (old, connection.execute(claim, params![replacement.id, now()])?) else {
                 return Err(Error::Unavailable(
                     "the tenant changed hands meanwhile, and is as it was; try again".into(),
                 ));
             };
             connection.execute(
                 "UPDATE tenant SET placement = ?, schema_version = ?, problem = NULL WHERE id = ?",
-                params![serde_json::to_string(successor)?, schema_version, lease.tenant],
+                params![serde_json::to_string(replacement)?, schema_version, lease.tenant],
             )?;
-            serde_json::from_str::<Placement>(&old.next::<String>()?)?.leave_over(connection, 0)
+            serde_json::from_str::<Placement>(&old.next::<String>()?)?.schedule_deletion(connection, 0)
         })?;
-        self.catch_up(&mut connection)
+        self.load_changes(&mut connection)
     }
 
-    /// Gives a successor up. It stays if the tenant has been switched to it, even by a commit that seemed to fail.
-    pub fn abandon(&self, successor: &Placement) {
+    /// Marks a replacement database for deletion. It is kept if the tenant has been switched to it, even by a commit
+    /// that seemed to fail.
+    // rename: abandon_replacement
+    pub fn abandon(&self, replacement: &Placement) {
         let update = "UPDATE leftover SET due_at = 0 WHERE id = ?";
-        if let Err(error) = self.connection.lock().execute(update, params![successor.id]) {
-            tracing::warn!(database = successor.name(), %error, "an unused database stays for a day");
+        if let Err(error) = self.connection.lock().execute(update, params![replacement.id]) {
+            tracing::warn!(database = replacement.name(), %error, "an unused database stays for a day");
         }
     }
 
-    /// Destroys the leftovers that are due. Those that resist stay for the next time, and give the error.
+    /// Destroys the leftover databases that are due. Any that cannot be destroyed stay listed for the next call, and
+    /// the first such error is returned.
     pub fn destroy_leftovers(&self) -> Result<()> {
         let select = "SELECT placement FROM leftover WHERE due_at <= ?";
         let due = self.connection.lock().query(select, params![now()])?;

@@ -1,6 +1,6 @@
-//! Making and destroying remote databases: sqld's admin API and Turso's Platform API.
+//! Creates and destroys remote databases through sqld's admin API and Turso's Platform API.
 //!
-//! Every call here can be repeated, because a database's name is settled before the first attempt.
+//! Every call here is safe to repeat, because a database's name is chosen before the first attempt.
 
 use std::time::Duration;
 
@@ -11,44 +11,44 @@ use serde_json::{Value, json};
 
 use crate::{Error, Provider, Result};
 
-/// The pauses between attempts at a call that failed on the way or on the provider's side.
+/// The delays before each retry of a call that failed in the network or on the provider's side.
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 
 /// The namespace that every sqld has.
 const DEFAULT_NAMESPACE: &str = "default";
 
-/// Where tenants' databases can be. It has no `Debug`, because it holds tokens.
+/// The providers that can store tenants' databases. The type does not implement `Debug`, because it holds tokens.
 #[derive(Clone, Default)]
 pub struct Providers {
-    /// Where new tenants go.
+    /// The provider that stores the databases of new tenants.
     pub default: Provider,
-    /// A sqld with namespaces enabled.
+    /// The settings for sqld, if the operator has configured it.
     pub sqld: Option<Sqld>,
-    /// A group on Turso.
+    /// The settings for Turso, if the operator has configured it.
     pub turso: Option<Turso>,
 }
 
-/// A sqld with namespaces enabled.
+/// The settings for a sqld server that has namespaces enabled.
 #[derive(Clone)]
 pub struct Sqld {
-    /// Where it takes statements.
+    /// The URL at which sqld accepts SQL statements.
     pub url: String,
-    /// The bearer token for those.
+    /// The bearer token for `url`.
     pub token: Option<String>,
-    /// Where it makes namespaces.
+    /// The URL of sqld's admin API, which creates and deletes namespaces.
     pub admin_url: String,
-    /// Its `--admin-auth-key`.
+    /// The key that sqld was given in `--admin-auth-key`.
     pub admin_key: Option<String>,
 }
 
-/// A group on Turso.
+/// The settings for a group of databases on Turso.
 #[derive(Clone)]
 pub struct Turso {
     /// The Platform API's origin.
     pub api_url: String,
     /// The organization's slug.
     pub organization: String,
-    /// The group, which must exist.
+    /// The name of the group, which must already exist.
     pub group: String,
     /// A Platform API token.
     pub token: String,
@@ -77,7 +77,8 @@ impl Providers {
         self.turso.as_ref().ok_or_else(|| Error::Invalid(missing.into()))
     }
 
-    /// Reads the URL of a control database, in which `?namespace=NAME` picks a namespace of a sqld.
+    /// Parses the URL of a control database, in which `?namespace=NAME` selects a namespace of a sqld. If that is the
+    /// configured sqld, the namespace is created.
     pub(crate) fn control_database(&self, text: &str, token: Option<String>) -> Result<Location> {
         let invalid = || {
             let example = "http://127.0.0.1:8080 or libsql://control-acme.turso.io";
@@ -93,7 +94,7 @@ impl Providers {
         if let (Some(sqld), Some(name)) = (ours, &named) {
             sqld.create(name)?;
         }
-        // sqld would take the first label of the host for the namespace, even that of an address.
+        // Without a namespace, sqld would use the first label of the host, even if the host is an IP address.
         let is_plain_sqld = ours.is_some() || url.domain().is_none();
         let namespace = named.or_else(|| is_plain_sqld.then(|| DEFAULT_NAMESPACE.into()));
         Ok(Location::Remote { url: url.into(), token: token.or_else(|| ours?.token.clone()), namespace })
@@ -114,10 +115,10 @@ impl Sqld {
     }
 
     pub(crate) fn destroy(&self, name: &str) -> Result<()> {
-        self.call(Method::DELETE, &[name], None)?.gone()
+        self.call(Method::DELETE, &[name], None)?.success_or_not_found()
     }
 
-    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<Answer> {
+    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<ApiResponse> {
         let api = Api {
             base: &self.admin_url,
             prefix: &["v1", "namespaces"],
@@ -130,7 +131,7 @@ impl Sqld {
 }
 
 impl Turso {
-    /// Gives the database's URL and a token for it.
+    /// Creates a database unless it exists, and returns its URL and a token for it.
     pub(crate) fn create(&self, name: &str) -> Result<(String, String)> {
         let mut answer = self.call(Method::POST, &[], Some(json!({ "name": name, "group": self.group })))?;
         if answer.status == StatusCode::CONFLICT {
@@ -138,16 +139,16 @@ impl Turso {
         }
         let host = answer.field("/database/Hostname")?;
         let token = self.call(Method::POST, &[name, "auth", "tokens"], None)?.field("/jwt")?;
-        // Only an API that is itself reached without TLS has databases that are.
+        // Databases are reached without TLS only if the Platform API itself is.
         let scheme = if self.api_url.starts_with("http://") { "http" } else { "https" };
         Ok((format!("{scheme}://{host}"), token))
     }
 
     pub(crate) fn destroy(&self, name: &str) -> Result<()> {
-        self.call(Method::DELETE, &[name], None)?.gone()
+        self.call(Method::DELETE, &[name], None)?.success_or_not_found()
     }
 
-    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<Answer> {
+    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<ApiResponse> {
         let api = Api {
             base: &self.api_url,
             prefix: &["v1", "organizations", &self.organization, "databases"],
@@ -165,7 +166,7 @@ struct Api<'a> {
     remedy: &'static str,
 }
 
-struct Answer {
+struct ApiResponse {
     request: String,
     status: StatusCode,
     text: String,
@@ -173,7 +174,7 @@ struct Answer {
 }
 
 impl Api<'_> {
-    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<Answer> {
+    fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<ApiResponse> {
         let remedy = self.remedy;
         let mut url = Url::parse(self.base).map_err(|error| Error::Invalid(format!("{error}; {remedy}")))?;
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -197,14 +198,14 @@ impl Api<'_> {
                     let failed =
                         |error| Error::Unavailable(format!("{request} failed: {}; {remedy}", http::cause(error)));
                     let (status, text) = answer.map_err(failed)?;
-                    return Ok(Answer { request, status, text, remedy });
+                    return Ok(ApiResponse { request, status, text, remedy });
                 }
             }
         }
     }
 }
 
-impl Answer {
+impl ApiResponse {
     fn success(self) -> Result<Self> {
         if self.status.is_success() {
             return Ok(self);
@@ -213,7 +214,7 @@ impl Answer {
         Err(Error::Unavailable(format!("{request} gave {status}: {text:.*}; {remedy}", http::MAX_QUOTED_CHARS)))
     }
 
-    fn gone(self) -> Result<()> {
+    fn success_or_not_found(self) -> Result<()> {
         if self.status == StatusCode::NOT_FOUND { Ok(()) } else { self.success().map(drop) }
     }
 

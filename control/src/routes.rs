@@ -1,4 +1,4 @@
-//! Which tenant a trigger's URL belongs to.
+//! Routes, which map the id in a trigger's URL to the tenant that owns the trigger.
 
 use runnel_db::params;
 use ulid::Ulid;
@@ -6,10 +6,11 @@ use ulid::Ulid;
 use crate::{Control, Error, Result};
 
 impl Control {
-    /// Sends these triggers to a tenant. Routes that it already has cost no write; another tenant's are refused.
+    /// Routes these triggers to a tenant. A route that the tenant already has is not written again, and a trigger of
+    /// another tenant is refused.
     pub fn add_routes(&self, tenant: Ulid, triggers: &[Ulid]) -> Result<()> {
         let mut connection = self.connection.lock();
-        self.memory.read().tenants.entry(tenant)?;
+        self.cache.read().tenants.entry(tenant)?;
         let mut new = Vec::new();
         for &trigger in triggers {
             match self.route(trigger) {
@@ -24,30 +25,31 @@ impl Control {
             let insert = "INSERT INTO route VALUES (?, ?) ON CONFLICT DO NOTHING";
             new.iter().try_for_each(|trigger| connection.execute(insert, params![trigger, tenant]).map(drop))
         })?;
-        self.memory.write().routes.extend(new.into_iter().map(|trigger| (trigger, tenant)));
+        self.cache.write().routes.extend(new.into_iter().map(|trigger| (trigger, tenant)));
         Ok(())
     }
 
-    /// Forgets these triggers. Unknown ones are ignored.
+    /// Removes the routes of these triggers. Unknown triggers are ignored.
     pub fn remove_routes(&self, triggers: &[Ulid]) -> Result<()> {
         let mut connection = self.connection.lock();
         connection.transaction(|connection| {
             let delete = "DELETE FROM route WHERE id = ?";
             triggers.iter().try_for_each(|trigger| connection.execute(delete, params![trigger]).map(drop))
         })?;
-        let routes = &mut self.memory.write().routes;
+        let routes = &mut self.cache.write().routes;
         for trigger in triggers {
             routes.remove(trigger);
         }
         Ok(())
     }
 
-    /// The tenant of a trigger, from memory.
+    /// Finds in the cache the tenant that owns a trigger.
     pub fn route(&self, trigger: Ulid) -> Option<Ulid> {
-        self.memory.read().routes.get(&trigger).copied()
+        self.cache.read().routes.get(&trigger).copied()
     }
 
-    /// The tenant that has this id, or had it before it was restored; from memory.
+    /// Finds in the cache the tenant that has this id, or that had it before being restored from a backup.
+    // rename: resolve_tenant_id
     pub fn addressee(&self, id: Ulid) -> Option<Ulid> {
         self.tenant_by_id(id).map(|tenant| tenant.id).or_else(|| self.route(id))
     }

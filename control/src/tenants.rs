@@ -1,4 +1,4 @@
-//! The tenants, and their life from creation to purge.
+//! The records of tenants, and their life cycle from creation to purge.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -11,61 +11,61 @@ use crate::control::now;
 use crate::limits::Settings;
 use crate::{Control, Error, Limits, Placement, Result};
 
-/// The tenant that the first start makes. It has no quotas.
+/// The tenant that is created at the first start. It has no quotas.
 pub const DEFAULT_TENANT: &str = "default";
 
 /// How long a deleted tenant can be brought back.
 const RECOVERABLE_MS: i64 = 30 * 24 * 3_600_000;
 
-/// The length of a DNS label.
+/// A tenant's name may be as long as a DNS label.
 const MAX_NAME_CHARS: usize = 63;
 
-/// What [`Entry::read`] takes.
+/// The columns that [`TenantEntry::read`] expects, in order.
 pub(crate) const COLUMNS: &str = "settings, placement, wrapped_key, id, name, suspended, deleted_at, schema_version, \
                                   problem, wake_at, owner, fence, created_at";
 
-/// A tenant as it was when it was looked up. Times are in milliseconds since 1970.
+/// A snapshot of a tenant's record, as it was when it was looked up. Times are in milliseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
-    /// Never changes.
+    /// The id of the tenant, which never changes.
     pub id: Ulid,
-    /// Needs no escaping in a URL or a header.
+    /// The name of the tenant, which needs no escaping in a URL or a header.
     pub name: String,
-    /// Its quotas.
+    /// The tenant's quotas.
     pub limits: Limits,
-    /// If not empty, the only hosts that it may call.
+    /// If this list is not empty, the tenant may send requests only to these hosts.
     pub egress_allow: Vec<String>,
-    /// Hosts that it may not call.
+    /// The hosts that the tenant may not send requests to.
     pub egress_deny: Vec<String>,
-    /// The role without which no key of the tenant changes the tag `production`.
+    /// The role that a key of the tenant needs in order to change the tag `production`.
     pub production_role: Option<String>,
-    /// Where its database is.
+    /// Where the tenant's database is stored.
     pub placement: Placement,
-    /// Whether it refuses events and its own keys.
+    /// Whether the tenant is suspended, in which case its events and its own API keys are refused.
     pub suspended: bool,
-    /// When it was deleted.
+    /// When the tenant was deleted, if it was.
     pub deleted_at: Option<i64>,
-    /// The last migration that its database is known to have; 0 if that was never opened.
+    /// The last migration that the tenant's database is known to have. It is 0 if the database was never opened.
     pub schema_version: u32,
-    /// Why its database did not open at the last attempt.
+    /// The error from the last attempt to open the tenant's database, if that attempt failed.
     pub problem: Option<String>,
-    /// When its database must be opened although no event has come.
+    /// When the tenant must be opened even if no event arrives, for example because a timer is due.
     pub wake_at: Option<i64>,
-    /// The instance that took it last and has not given it back.
+    /// The instance that last acquired the tenant's lease and has not released it. That instance may be dead.
     pub owner: Option<Ulid>,
-    /// Grows each time that it is taken.
+    /// The fencing token, which grows each time that the tenant's lease is acquired.
     pub fence: i64,
-    /// When it was made.
+    /// When the tenant was created.
     pub created_at: i64,
 }
 
 impl Tenant {
-    /// Whether it is neither suspended nor deleted.
+    /// Whether the tenant is neither suspended nor deleted.
     pub fn is_active(&self) -> bool {
         !self.suspended && self.deleted_at.is_none()
     }
 
-    /// `active`, `suspended` or `deleted`.
+    /// The tenant's status as the API shows it: `active`, `suspended` or `deleted`.
     pub fn status(&self) -> &'static str {
         match (self.deleted_at, self.suspended) {
             (Some(_), _) => "deleted",
@@ -84,17 +84,19 @@ impl Tenant {
         Settings { limits, egress_allow, egress_deny, production_role }
     }
 
-    fn alarm(&self) -> Option<(i64, Ulid)> {
+    /// The tenant's key in [`Tenants::by_wake_time`], if it has a time to be opened at and is not deleted.
+    fn wake_key(&self) -> Option<(i64, Ulid)> {
         self.wake_at.filter(|_| self.deleted_at.is_none()).map(|wake_at| (wake_at, self.id))
     }
 }
 
-pub(crate) struct Entry {
+/// A cached tenant, with its encryption key as wrapped by the master key.
+pub(crate) struct TenantEntry {
     pub tenant: Arc<Tenant>,
     pub wrapped_key: Vec<u8>,
 }
 
-impl Entry {
+impl TenantEntry {
     pub(crate) fn read(row: &mut Row) -> Result<Self> {
         let Settings { limits, egress_allow, egress_deny, production_role } =
             serde_json::from_str(&row.next::<String>()?)?;
@@ -120,15 +122,16 @@ impl Entry {
     }
 }
 
+/// The cached tenants, indexed by id, by name, and by the time at which they must be opened.
 #[derive(Default)]
 pub(crate) struct Tenants {
-    by_id: HashMap<Ulid, Entry>,
+    by_id: HashMap<Ulid, TenantEntry>,
     by_name: BTreeMap<String, Ulid>,
     pub by_wake_time: BTreeSet<(i64, Ulid)>,
 }
 
 impl Tenants {
-    pub(crate) fn entry(&self, id: Ulid) -> Result<&Entry> {
+    pub(crate) fn entry(&self, id: Ulid) -> Result<&TenantEntry> {
         self.by_id.get(&id).ok_or_else(|| missing(id))
     }
 
@@ -142,29 +145,29 @@ impl Tenants {
         self.by_id.get(id).map(|entry| entry.tenant.clone())
     }
 
-    pub(crate) fn put(&mut self, entry: Entry) -> Arc<Tenant> {
+    pub(crate) fn put(&mut self, entry: TenantEntry) -> Arc<Tenant> {
         let tenant = entry.tenant.clone();
         self.remove(tenant.id);
         self.by_name.insert(tenant.name.clone(), tenant.id);
-        self.by_wake_time.extend(tenant.alarm());
+        self.by_wake_time.extend(tenant.wake_key());
         self.by_id.insert(tenant.id, entry);
         tenant
     }
 
     pub(crate) fn remove(&mut self, id: Ulid) {
-        let Some(Entry { tenant, .. }) = self.by_id.remove(&id) else { return };
+        let Some(TenantEntry { tenant, .. }) = self.by_id.remove(&id) else { return };
         // The name may have passed to a newer tenant already.
         if self.by_name.get(&tenant.name) == Some(&id) {
             self.by_name.remove(&tenant.name);
         }
-        if let Some(alarm) = tenant.alarm() {
-            self.by_wake_time.remove(&alarm);
+        if let Some(wake_key) = tenant.wake_key() {
+            self.by_wake_time.remove(&wake_key);
         }
     }
 }
 
 impl Control {
-    /// Makes a tenant with the standard limits. Its database is made when it is first located.
+    /// Creates a tenant with the standard limits. Its database is created only when it is first needed.
     pub fn create_tenant(&self, name: &str) -> Result<Arc<Tenant>> {
         let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '_';
         if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -182,8 +185,8 @@ impl Control {
     pub(crate) fn add_tenant(&self, name: &str, limits: Limits) -> Result<Arc<Tenant>> {
         let mut connection = self.connection.lock();
         let id = Ulid::generate();
-        let master = self.memory.read().master.clone();
-        master.confirm(&mut connection)?;
+        let master = self.cache.read().master.clone();
+        master.verify(&mut connection)?;
         let settings = serde_json::to_string(&Settings { limits, ..Settings::default() })?;
         let placement = serde_json::to_string(&self.new_placement(self.providers.default, id))?;
         let insert = "INSERT INTO tenant (id, name, wrapped_key, settings, placement, created_at)
@@ -200,7 +203,7 @@ impl Control {
         })
     }
 
-    /// Runs a statement that writes at most one tenant, and keeps the result in memory.
+    /// Runs a statement that writes at most one tenant's row, and puts the new row in the cache.
     pub(crate) fn write_tenant(
         &self,
         connection: &mut Connection,
@@ -208,8 +211,8 @@ impl Control {
         values: Vec<Value>,
     ) -> Result<Option<Arc<Tenant>>> {
         let row = connection.query_one(&format!("{statement} RETURNING {COLUMNS}"), values)?;
-        let entry = row.map(|mut row| Entry::read(&mut row)).transpose()?;
-        Ok(entry.map(|entry| self.memory.write().tenants.put(entry)))
+        let entry = row.map(|mut row| TenantEntry::read(&mut row)).transpose()?;
+        Ok(entry.map(|entry| self.cache.write().tenants.put(entry)))
     }
 
     pub(crate) fn update(&self, id: Ulid, assignments: &str, mut values: Vec<Value>) -> Result<Arc<Tenant>> {
@@ -218,20 +221,20 @@ impl Control {
         self.write_tenant(&mut self.connection.lock(), &update, values)?.ok_or_else(|| missing(id))
     }
 
-    /// Finds a tenant by name, from memory. It may be a deleted one.
+    /// Finds a tenant by name in the cache. The result may be a deleted tenant.
     pub fn tenant(&self, name: &str) -> Option<Arc<Tenant>> {
-        let tenants = &self.memory.read().tenants;
+        let tenants = &self.cache.read().tenants;
         tenants.get(tenants.by_name.get(name)?)
     }
 
-    /// Finds a tenant by id, from memory. It may be a deleted one.
+    /// Finds a tenant by id in the cache. The result may be a deleted tenant.
     pub fn tenant_by_id(&self, id: Ulid) -> Option<Arc<Tenant>> {
-        self.memory.read().tenants.get(&id)
+        self.cache.read().tenants.get(&id)
     }
 
-    /// All tenants in order of name, from memory.
+    /// Lists all tenants from the cache, in order of name.
     pub fn tenants(&self) -> Vec<Arc<Tenant>> {
-        let tenants = &self.memory.read().tenants;
+        let tenants = &self.cache.read().tenants;
         tenants.by_name.values().filter_map(|id| tenants.get(id)).collect()
     }
 
@@ -239,12 +242,12 @@ impl Control {
         self.tenant_by_id(id).ok_or_else(|| missing(id))
     }
 
-    /// Sets limits by their public names, all or none. `egress_allow` and `egress_deny` take lists with commas.
+    /// Sets limits by their public names, atomically. `egress_allow` and `egress_deny` take comma-separated lists.
     pub fn set_limits(&self, name: &str, changes: &[(String, String)]) -> Result<Arc<Tenant>> {
         let unknown = || Error::NotFound(format!("there is no tenant `{name}`; `runnel tenant list` shows them"));
         let id = self.tenant(name).ok_or_else(unknown)?.id;
         let mut connection = self.connection.lock();
-        // Compared and swapped, since another instance may be changing other limits.
+        // This is a compare-and-swap loop, because another instance may be changing other limits at the same time.
         loop {
             let row = connection.query_one("SELECT settings FROM tenant WHERE id = ?", params![id])?;
             let old: String = row.ok_or_else(unknown)?.next()?;
@@ -258,7 +261,7 @@ impl Control {
         }
     }
 
-    /// Has a tenant refuse events and its own keys.
+    /// Suspends a tenant, so that its events and its own API keys are refused.
     pub fn suspend(&self, id: Ulid) -> Result<Arc<Tenant>> {
         self.update(id, "suspended = 1", params![])
     }
@@ -276,7 +279,7 @@ impl Control {
         self.update(id, "deleted_at = coalesce(deleted_at, ?)", params![now()])
     }
 
-    /// Forgets a deleted tenant with its keys and routes. Its database becomes a leftover.
+    /// Removes a deleted tenant for good, with its keys and routes. Its database is listed for deletion.
     pub fn purge(&self, id: Ulid) -> Result<()> {
         let name = &self.require(id)?.name;
         let mut connection = self.connection.lock();
@@ -285,20 +288,22 @@ impl Control {
             let mut row = connection.query_one(delete, params![id])?.ok_or_else(|| {
                 Error::Invalid(format!("only a deleted tenant is purged; run `runnel tenant delete {name}` first"))
             })?;
-            serde_json::from_str::<Placement>(&row.next::<String>()?)?.leave_over(connection, 0)
+            serde_json::from_str::<Placement>(&row.next::<String>()?)?.schedule_deletion(connection, 0)
         })?;
-        self.catch_up(&mut connection)?;
-        crate::folder::remove_if_there(&self.pipe_log(id))
+        self.load_changes(&mut connection)?;
+        crate::folder::remove_if_exists(&self.pipe_log(id))
     }
 
-    /// The deleted tenants that are past recovery.
+    /// Lists the tenants that were deleted too long ago to be recovered.
     pub fn expired_tenants(&self) -> Result<Vec<Ulid>> {
         let select = "SELECT id FROM tenant WHERE deleted_at <= ?";
         let rows = self.connection.lock().query(select, params![now() - RECOVERABLE_MS])?;
         rows.into_iter().map(|mut row| Ok(row.next()?)).collect()
     }
 
-    /// Records that a tenant's database opened at this schema version, or why it did not. Repeats write nothing.
+    /// Records the schema version at which a tenant's database opened, or why it did not open. Nothing is written if
+    /// the result is the same as before.
+    // rename: record_open_result
     pub fn note_opening(&self, id: Ulid, outcome: Result<u32, String>) -> Result<()> {
         let old = self.require(id)?;
         let (version, problem) = (*outcome.as_ref().unwrap_or(&old.schema_version), outcome.err());
