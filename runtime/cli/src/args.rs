@@ -1,4 +1,4 @@
-//! The tree of commands.
+//! The command line's definition, and the dispatch to each command.
 
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -113,21 +113,21 @@ impl Command {
     }
 }
 
-/// Reads the command line, or exits with help.
+/// Parses the command line. If it is invalid or asks for help, prints that and exits.
 pub fn parse() -> Args {
     Args::from_arg_matches(&tree().get_matches()).unwrap_or_else(|error| error.exit())
 }
 
-/// All commands, with a `RUNNEL_*` variable for every flag.
+/// Builds clap's definition of all commands, in which every flag can also be set by a `RUNNEL_*` variable.
 pub fn tree() -> clap::Command {
-    with_variables(Args::command())
+    with_env_vars(Args::command())
 }
 
-fn with_variables(command: clap::Command) -> clap::Command {
-    command.mut_args(with_variable).mut_subcommands(with_variables)
+fn with_env_vars(command: clap::Command) -> clap::Command {
+    command.mut_args(with_env_var).mut_subcommands(with_env_vars)
 }
 
-fn with_variable(arg: Arg) -> Arg {
+fn with_env_var(arg: Arg) -> Arg {
     let Some(long) = arg.get_long() else { return arg };
     let name: &str = format!("RUNNEL_{}", long.to_uppercase().replace('-', "_")).leak();
     // Help must not print a key that is set in the environment.

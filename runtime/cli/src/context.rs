@@ -34,13 +34,13 @@ pub struct Context {
 }
 
 impl Context {
-    /// A client of the server that the flags, the variables or the current folder name.
+    /// Creates a client for the server that the flags, the environment or the current folder select.
     pub fn client(&self) -> Result<Client> {
         let target = Target::find(self.url.as_deref(), self.api_key.as_deref())?;
-        Client::trusting(self.ca_file.as_deref(), target, self.tenant.as_deref())
+        Client::with_ca_file(self.ca_file.as_deref(), target, self.tenant.as_deref())
     }
 
-    /// Prints `value` under `--json`, and otherwise the text for people.
+    /// Prints `value` if `--json` is given, and otherwise the text that `for_people` returns.
     pub fn print(&self, value: &Value, for_people: impl FnOnce() -> String) -> Result {
         if self.json { output::json(value) } else { output::text(&for_people()) }
     }

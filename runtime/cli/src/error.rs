@@ -1,4 +1,4 @@
-//! Why a command failed.
+//! The errors with which a command can fail.
 
 use std::path::{Path, PathBuf};
 
@@ -12,7 +12,7 @@ pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The server, or a part of it that runs here, said no.
+    /// The server refused the request, or server code that runs inside this process did.
     #[error("{0}")]
     Refused(#[from] Fault),
     #[error("{} in the flow files", count(.0.len(), "mistake"))]
@@ -37,18 +37,18 @@ impl Error {
         Self::Usage(message.into())
     }
 
-    /// For `map_err`: gives "cannot ACTION PATH: cause".
+    /// Returns a function for `map_err`, whose error reads "cannot ACTION PATH: cause".
     pub fn io(action: &'static str, path: impl AsRef<Path>) -> impl FnOnce(std::io::Error) -> Self {
         move |source| Self::Io { action, path: path.as_ref().to_owned(), source }
     }
 
-    /// Takes out the diagnostics that a refusal carries, if it has any.
-    pub fn unpacked(self) -> Self {
+    /// Turns a refusal that carries diagnostics into [`Self::Mistakes`], and leaves any other error as it is.
+    pub fn extract_diagnostics(self) -> Self {
         let Self::Refused(fault) = &self else { return self };
         serde_json::from_value(fault.details["diagnostics"].clone()).map_or(self, Self::Mistakes)
     }
 
-    /// The error for people.
+    /// Formats the error for the terminal, after any diagnostics.
     pub fn report(&self) -> String {
         let places = match self {
             Self::Mistakes(diagnostics) => diagnostics.iter().map(|found| format!("{found}\n\n")).collect(),
@@ -57,7 +57,7 @@ impl Error {
         printable(&format!("{places}error: {self}"))
     }
 
-    /// The error for programs.
+    /// Converts the error to the form that `--json` prints.
     pub fn to_fault(&self) -> Fault {
         let named = |code| Fault::new(code, self.to_string());
         match self {

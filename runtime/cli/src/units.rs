@@ -1,10 +1,10 @@
-//! Values as people write them on a command line.
+//! Parsers for the values of flags and arguments.
 
 use std::time::Duration;
 
 use serde_json::Value;
 
-/// A number of bytes, such as `512`, `256KiB` or `10MiB`.
+/// Parses a number of bytes, such as `512`, `256KiB` or `10MiB`.
 pub fn size(text: &str) -> Result<usize, String> {
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let scale: Option<usize> = match unit.trim().to_lowercase().as_str() {
@@ -21,23 +21,23 @@ pub fn size(text: &str) -> Result<usize, String> {
     bytes.filter(|bytes| *bytes > 0).ok_or_else(|| "write a size above 0, such as 512, 256KiB or 10MiB".to_owned())
 }
 
-/// A length of time, as flow files spell it.
+/// Parses a duration in the notation of flow files, such as `30s`.
 pub fn duration(text: &str) -> Result<Duration, String> {
     runnel_types::parse_duration(text).map_err(|_| "write a duration such as 500ms, 30s or 5m".to_owned())
 }
 
-/// `NAME=VALUE`.
+/// Parses `NAME=VALUE`.
 pub fn pair(text: &str) -> Result<(String, String), String> {
     let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
     pair.map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or_else(|| "write it as NAME=VALUE".to_owned())
 }
 
-/// `NAME=VALUE`, where a value that is not JSON is text.
+/// Parses `NAME=VALUE` with a JSON value. A value that is not valid JSON is taken as a string.
 pub fn json_pair(text: &str) -> Result<(String, Value), String> {
     pair(text).map(|(name, value)| (name, serde_json::from_str(&value).unwrap_or(Value::String(value))))
 }
 
-/// JSON, or `@FILE` for a file that holds it.
+/// Parses JSON text, or the JSON in the file that `@FILE` names.
 pub fn json(text: &str) -> Result<Value, String> {
     let bytes = match text.strip_prefix('@') {
         Some(path) => std::fs::read(path).map_err(|error| format!("cannot read {path}: {error}"))?,
@@ -46,7 +46,7 @@ pub fn json(text: &str) -> Result<Value, String> {
     runnel_types::json::parse(&bytes, runnel_types::json::DEPTH_CEILING).map_err(|fault| fault.message)
 }
 
-/// A version, as `v2` or `2`.
+/// Parses a version, written as `v2` or `2`.
 pub fn version(text: &str) -> Result<u32, String> {
     text.trim_start_matches(':').trim_start_matches('v').parse().map_err(|_| "write a version such as v2".to_owned())
 }

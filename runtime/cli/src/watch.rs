@@ -1,17 +1,18 @@
-//! Noticing that a project's files have changed.
+//! Detects changes to a project's files.
 
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::project;
 
-/// Files are polled, because notifications miss network drives and folders that a first build has yet to make.
-/// Two looks in a row must agree, so a save shows within twice this time.
+/// Files are polled, because file system notifications miss network drives and folders that the first build has yet to
+/// create. Two polls in a row must agree, so a change is noticed within twice this time.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// In a huge folder, looking may take one part in this many of the time.
-const POLL_DUTY: u32 = 20;
+/// The pause after a poll is at least this many times as long as the poll took, so that watching a huge folder uses
+/// little processor time.
+const PAUSE_FACTOR: u32 = 20;
 
-/// The names, sizes and times of a project's files.
+/// The names, sizes and modification times of a project's files.
 #[derive(Clone, PartialEq)]
 pub struct Fingerprint {
     sources: Vec<Stamp>,
@@ -30,7 +31,7 @@ impl Fingerprint {
         Self { sources: sources.iter().map(stamp).collect(), components: components.iter().map(stamp).collect() }
     }
 
-    /// Returns once the files differ from these and have come to rest, so that none is read half written.
+    /// Waits until the files differ from this fingerprint and have stopped changing, so that none is read half written.
     pub fn wait_for_change(&self, dir: &Path, components: &[String]) {
         let mut last = self.clone();
         loop {
@@ -40,7 +41,7 @@ impl Fingerprint {
                 return;
             }
             last = now;
-            std::thread::sleep(POLL_INTERVAL.max(started.elapsed() * POLL_DUTY));
+            std::thread::sleep(POLL_INTERVAL.max(started.elapsed() * PAUSE_FACTOR));
         }
     }
 }

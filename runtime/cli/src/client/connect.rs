@@ -1,4 +1,4 @@
-//! Calls of the Connect API, in its binary encoding.
+//! Calls the server's Connect API, using its binary encoding.
 
 use std::io::Read;
 
@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::{Client, unreachable};
 use crate::error::Result;
 
-/// Marks the last frame of a stream, which holds JSON.
+/// The flag that marks the last frame of a stream. That frame holds JSON.
 const END_OF_STREAM: u8 = 0x02;
 
 impl Client {
@@ -24,7 +24,7 @@ impl Client {
         self.decode(&self.body(response)?)
     }
 
-    /// Opens a stream. The server is listening for news by the time this returns.
+    /// Calls a streaming method. By the time this returns, the server has subscribed, so no later message is missed.
     pub fn stream<M: Method>(&self, request: M) -> Result<impl Iterator<Item = Result<M::Response>> + use<M>> {
         let message = request.encode_to_vec();
         let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
@@ -39,7 +39,7 @@ impl Client {
     }
 
     fn decode<M: Message>(&self, bytes: &[u8]) -> Result<M> {
-        // A long loop has more node results than the default budget allows.
+        // A run with a long loop has more node results than the decoder's default memory limit allows.
         let options = buffa::DecodeOptions::new().with_element_memory_limit(usize::MAX);
         options.decode_from_slice(bytes).map_err(|error| self.not_runnel(error))
     }
@@ -68,7 +68,7 @@ struct EndOfStream {
     error: Option<WireError>,
 }
 
-/// An error as Connect spells it.
+/// An error in the JSON form of the Connect protocol.
 #[derive(Deserialize)]
 pub(super) struct WireError {
     code: String,

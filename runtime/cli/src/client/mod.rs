@@ -1,4 +1,4 @@
-//! A blocking client of the server's two APIs.
+//! A blocking client for the server's Connect and REST APIs.
 
 mod connect;
 mod events;
@@ -20,10 +20,13 @@ pub use target::{DATA_FOLDER, DEFAULT_ADDRESS, Target, URL_FILE};
 
 use crate::error::{Error, Result};
 
-/// Long enough for a distant server, short enough to notice a wrong address. Answers have no time limit, because
-/// compiling a component or watching runs takes as long as it takes.
+/// This is long enough for a distant server, and short enough to notice a wrong address. Responses have no time limit,
+/// because compiling a component or watching runs can take any length of time.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A client for one server, API key and tenant. A command gets it from
+/// [`Context::client`](crate::context::Context::client), and then uses [`Self::call`] for the Connect API or
+/// [`Self::rest`] for the REST API. Both turn the server's error responses into an [`Error`].
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::blocking::Client,
@@ -32,11 +35,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(target: Target, tenant: Option<&str>) -> Result<Self> {
-        Self::trusting(None, target, tenant)
+        Self::with_ca_file(None, target, tenant)
     }
 
-    /// A client that also trusts the authorities in a PEM file.
-    pub fn trusting(authorities: Option<&Path>, target: Target, tenant: Option<&str>) -> Result<Self> {
+    /// Creates a client that also trusts the certificate authorities in a PEM file, if one is given.
+    pub fn with_ca_file(ca_file: Option<&Path>, target: Target, tenant: Option<&str>) -> Result<Self> {
         let base = Url::parse(&target.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let base = base.ok_or_else(|| {
             Error::usage(format!("{:?} is no server URL; write one such as http://{DEFAULT_ADDRESS}", target.url))
@@ -51,7 +54,7 @@ impl Client {
             .default_headers(headers)
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
-            .tls_backend_preconfigured(tls(authorities)?)
+            .tls_backend_preconfigured(tls(ca_file)?)
             .timeout(None);
         if matches!(base.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
             http = http.no_proxy();
@@ -60,17 +63,17 @@ impl Client {
         Ok(Self { http, base })
     }
 
-    /// Sends a request, and turns any answer but a success into an error.
+    /// Sends a request, and turns any response other than a success into an error.
     fn send(&self, request: RequestBuilder) -> Result<Response> {
         let response = request.send().map_err(|error| unreachable(&self.base, &error))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let refusal = runnel_types::json::from_stored::<Refusal>(&self.body(response)?);
-        Err(match refusal {
-            Ok(Refusal::Rest { error }) => error.into(),
-            Ok(Refusal::Connect(error)) => Fault::from(error).into(),
+        let error_body = runnel_types::json::from_stored::<ErrorBody>(&self.body(response)?);
+        Err(match error_body {
+            Ok(ErrorBody::Rest { error }) => error.into(),
+            Ok(ErrorBody::Connect(error)) => Fault::from(error).into(),
             Err(_) => self.not_runnel(format!("status {status}")),
         })
     }
@@ -79,6 +82,7 @@ impl Client {
         response.bytes().map(Vec::from).map_err(|error| unreachable(&self.base, &error))
     }
 
+    /// The error for a response that a Runnel server would not have sent.
     fn not_runnel(&self, found: impl ToString) -> Error {
         Error::NotRunnel { url: self.base.to_string(), found: found.to_string() }
     }
@@ -86,19 +90,20 @@ impl Client {
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum Refusal {
+enum ErrorBody {
     Rest { error: Fault },
     Connect(connect::WireError),
 }
 
-/// The roots come with the binary, so that it works on a system that has none.
-fn tls(authorities: Option<&Path>) -> Result<rustls::ClientConfig> {
+/// Builds the TLS settings. The root certificates are built into the binary, so that it works on a system that has
+/// none.
+fn tls(ca_file: Option<&Path>) -> Result<rustls::ClientConfig> {
     let read = |path: &Path| {
         let file = std::fs::read(path).map_err(|error| format!("it cannot be read: {error}"));
         let roots = file.and_then(|file| Roots::with_pem(&file));
         roots.map_err(|why| Error::usage(format!("--ca-file {} is of no use: {why}", path.display())))
     };
-    let roots = authorities.map(read).transpose()?.unwrap_or_default();
+    let roots = ca_file.map(read).transpose()?.unwrap_or_default();
     roots.client_config().map_err(|error| Error::usage(error.to_string()))
 }
 

@@ -1,4 +1,4 @@
-//! Calls of the REST API.
+//! Calls the server's REST API.
 
 use reqwest::blocking::{Body, RequestBuilder, Response};
 use serde_json::Value;
@@ -7,7 +7,7 @@ use super::{Client, Method};
 use crate::error::{Error, Result};
 
 impl Client {
-    /// Calls `/api/SEGMENTS?QUERY`. Segments and query are encoded here. An answer without a body is null.
+    /// Calls `/api/SEGMENTS?QUERY`, percent-encoding the segments and the query. An empty response body gives null.
     pub fn rest(
         &self,
         method: Method,
@@ -26,7 +26,7 @@ impl Client {
         runnel_types::json::from_stored(&answer).map_err(|error| self.not_runnel(error))
     }
 
-    /// Like [`Self::rest`], for a body or an answer that may not fit in memory.
+    /// Like [`Self::rest`], but streams the request and the response, which may not fit in memory.
     pub fn rest_stream(
         &self,
         method: Method,

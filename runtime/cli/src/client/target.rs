@@ -1,24 +1,25 @@
-//! Finding the server and a key for it.
+//! Finds the server to call, and an API key for it.
 
 use std::path::Path;
 
 use crate::error::{Error, Result};
 
-/// Where a server listens unless it is told otherwise.
+/// The address on which a server listens by default.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7400";
 /// The data folder of `runnel dev`, and of `runnel serve` without `--data`.
 pub const DATA_FOLDER: &str = ".runnel";
-/// The file in a data folder in which a running server leaves its URL.
+/// The file in a data folder to which a running server writes its URL.
 pub const URL_FILE: &str = "server.url";
 
-/// A server and a key.
+/// The URL of a server, and an API key for it.
 pub struct Target {
     pub url: String,
     pub key: String,
 }
 
 impl Target {
-    /// Takes what is given, and the rest from the nearest data folder at or above the current folder.
+    /// Uses `url` and `key` if they are given. Anything missing comes from the nearest data folder in or above the
+    /// current folder.
     pub fn find(url: Option<&str>, key: Option<&str>) -> Result<Self> {
         let here = std::env::current_dir().unwrap_or_default();
         let local = here.ancestors().find_map(|folder| Self::of_data_folder(&folder.join(DATA_FOLDER)));
@@ -29,7 +30,7 @@ impl Target {
             (None, None) => format!("http://{DEFAULT_ADDRESS}"),
         };
         let given = key.map(str::trim).filter(|key| !key.is_empty()).map(str::to_owned);
-        // The local admin key goes to its own server and to no other.
+        // The admin key of a local data folder is never sent to any other server.
         let key = given.or_else(|| local.filter(|local| local.url == url).map(|local| local.key)).ok_or_else(|| {
             Error::usage(format!(
                 "no API key for {url}; set RUNNEL_KEY (the first key is admin.key in the server's data folder), \
@@ -39,7 +40,7 @@ impl Target {
         Ok(Self { url, key })
     }
 
-    /// The server that is running on a data folder, with its admin key.
+    /// Reads the URL and the admin key of the server that is running on a data folder.
     pub fn of_data_folder(folder: &Path) -> Option<Self> {
         let read = |name| std::fs::read_to_string(folder.join(name)).ok();
         let url = read(URL_FILE)?;

@@ -1,4 +1,4 @@
-//! The calls that carry a whole tenant: backup, restore and move.
+//! The API calls that transfer a whole tenant: backup, restore and move.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -10,9 +10,9 @@ use super::{Client, Method, header_value, unreachable};
 use crate::error::Result;
 
 impl Client {
-    /// Starts a backup, and gives it to read. Reading fails if it breaks off.
+    /// Starts a backup and returns a reader of it. Reading fails if the server aborts the backup.
     pub fn backup(&self, tenant: &str, pause: bool) -> Result<impl Read + use<>> {
-        self.send(self.about(tenant, Method::GET, "backup").query(&[("pause", pause)]))
+        self.send(self.tenant_request(tenant, Method::GET, "backup").query(&[("pause", pause)]))
     }
 
     /// Uploads a backup.
@@ -23,16 +23,16 @@ impl Client {
         old_master_key: Option<&str>,
         drop_secrets: bool,
     ) -> Result<Value> {
-        let mut request = self.about(tenant, Method::POST, "restore").query(&[("drop_secrets", drop_secrets)]);
+        let mut request = self.tenant_request(tenant, Method::POST, "restore").query(&[("drop_secrets", drop_secrets)]);
         if let Some(key) = old_master_key {
             request = request.header("runnel-old-master-key", header_value("the old master key", key)?);
         }
         serde_json::from_slice(&self.body(self.send(request.body(backup))?)?).map_err(|error| self.not_runnel(error))
     }
 
-    /// Moves a tenant's database, telling `progress` the rows so far.
+    /// Moves a tenant's database, and calls `progress` with the number of rows copied so far.
     pub fn move_tenant(&self, tenant: &str, to: &str, mut progress: impl FnMut(u64)) -> Result<Value> {
-        let response = self.send(self.about(tenant, Method::POST, "move").json(&json!({ "to": to })))?;
+        let response = self.send(self.tenant_request(tenant, Method::POST, "move").json(&json!({ "to": to })))?;
         for line in BufReader::new(response).lines() {
             let line = line.map_err(|error| unreachable(&self.base, &error))?;
             let mut line: Value = serde_json::from_str(&line).map_err(|error| self.not_runnel(error))?;
@@ -47,7 +47,7 @@ impl Client {
         Err(self.not_runnel("the move's answer has no end"))
     }
 
-    fn about(&self, tenant: &str, method: Method, action: &str) -> RequestBuilder {
+    fn tenant_request(&self, tenant: &str, method: Method, action: &str) -> RequestBuilder {
         let mut url = self.base.clone();
         if let Ok(mut path) = url.path_segments_mut() {
             path.pop_if_empty().extend(["api", "admin", "tenants", tenant, action]);

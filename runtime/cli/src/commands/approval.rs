@@ -1,4 +1,4 @@
-//! `runnel approval`.
+//! `runnel approval` lists and decides the approvals that runs are waiting for.
 
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! `runnel backup` and `runnel restore`, for all tenants, and what `runnel tenant` does for one.
+//! `runnel backup` and `runnel restore` act on all tenants. `runnel tenant` uses the same code for a single tenant.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read};
@@ -72,7 +72,9 @@ impl Backup {
             .mode(0o700)
             .create(&self.folder)
             .map_err(Error::io("create", &self.folder))?;
-        each(context, names, "Backed up", |name| self.options.save(&client, name, &file_of(&self.folder, name)))
+        for_each_tenant(context, names, "Backed up", |name| {
+            self.options.save(&client, name, &file_of(&self.folder, name))
+        })
     }
 }
 
@@ -92,23 +94,23 @@ impl Restore {
         names.sort();
         let client = context.client()?;
         context.confirm(&format!("replace all data of {} with their backups", count(names.len(), "tenant")))?;
-        each(context, names, "Restored", |name| self.options.send(&client, name, &file_of(folder, name)))
+        for_each_tenant(context, names, "Restored", |name| self.options.send(&client, name, &file_of(folder, name)))
     }
 }
 
 impl BackupOptions {
-    /// An earlier file is replaced only by a whole backup that is on disk.
+    /// Downloads a tenant's backup to `file`. An existing file is replaced only once the whole backup is on disk.
     pub fn save(&self, client: &Client, tenant: &str, file: &Path) -> Result<Value> {
-        let mut backup = bar(tenant, None, "{binary_bytes}").wrap_read(client.backup(tenant, self.pause)?);
-        let draft = file.with_added_extension(format!("{}.partial", std::process::id()));
+        let mut backup = progress_bar(tenant, None, "{binary_bytes}").wrap_read(client.backup(tenant, self.pause)?);
+        let temporary = file.with_added_extension(format!("{}.partial", std::process::id()));
         let mut write = || {
-            let mut output = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-            let bytes = io::copy(&mut BrokenOff(&mut backup), &mut output)?;
+            let mut output = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
+            let bytes = io::copy(&mut BackupDownload(&mut backup), &mut output)?;
             output.sync_all()?;
-            fs::rename(&draft, file)?;
+            fs::rename(&temporary, file)?;
             File::open(std::path::absolute(file)?.parent().unwrap_or(file))?.sync_all().map(|()| bytes)
         };
-        let bytes = write().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(Error::io("write", file))?;
+        let bytes = write().inspect_err(|_| drop(fs::remove_file(&temporary))).map_err(Error::io("write", file))?;
         Ok(json!({ "name": tenant, "file": file.display().to_string(), "bytes": bytes }))
     }
 }
@@ -121,14 +123,18 @@ impl RestoreOptions {
             .map(|path| runnel_control::read_key_file(path).map_err(Error::io("read", path)));
         let key = key.transpose()?.flatten();
         let input = File::open(file).map_err(Error::io("read", file))?;
-        let about = input.metadata().map_err(Error::io("read", file))?;
-        if about.is_dir() {
+        let metadata = input.metadata().map_err(Error::io("read", file))?;
+        if metadata.is_dir() {
             return Err(Error::usage(format!(
                 "{} is a folder; name one file, or use `runnel restore`",
                 file.display()
             )));
         }
-        let bar = bar(tenant, about.is_file().then_some(about.len()), "{binary_bytes} of {binary_total_bytes}");
+        let bar = progress_bar(
+            tenant,
+            metadata.is_file().then_some(metadata.len()),
+            "{binary_bytes} of {binary_total_bytes}",
+        );
         let restored = client.restore(tenant, Body::new(bar.wrap_read(input)), key.as_deref(), self.drop_secrets)?;
         for secret in restored["dropped_secrets"].as_array().into_iter().flatten().filter_map(Value::as_str) {
             output::note(&format!("Set this again: runnel secret set {secret} --tenant {tenant}"));
@@ -137,17 +143,17 @@ impl RestoreOptions {
     }
 }
 
-/// Shows progress on a terminal, and is gone when dropped.
-pub fn bar(tenant: &str, length: Option<u64>, amount: &str) -> ProgressBar {
+/// Creates a progress bar that is drawn on a terminal and cleared when it is dropped.
+pub fn progress_bar(tenant: &str, length: Option<u64>, amount: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(&format!("{{spinner}} {{msg}}: {amount} in {{elapsed}}"));
     let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_message(output::printable(tenant));
     bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()))
 }
 
-/// Says whose failure it is when the download fails.
-struct BrokenOff<R>(R);
+/// Wraps the download of a backup, so that a read error is reported as the server's failure and not the disk's.
+struct BackupDownload<R>(R);
 
-impl<R: Read> Read for BrokenOff<R> {
+impl<R: Read> Read for BackupDownload<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let message = "the server broke the backup off, and its log says why; a remote database may need --pause";
         self.0.read(into).map_err(|_| io::Error::other(message))
@@ -158,19 +164,25 @@ fn file_of(folder: &Path, tenant: &str) -> PathBuf {
     folder.join(format!("{tenant}.{EXTENSION}"))
 }
 
-/// Does something for each tenant. One that fails does not keep the others from it.
-pub fn each(context: &Context, names: Vec<String>, done: &str, mut work: impl FnMut(&str) -> Result<Value>) -> Result {
+/// Runs `work` for each tenant and prints a summary. A failure does not stop the remaining tenants, unless the server
+/// is unreachable.
+pub fn for_each_tenant(
+    context: &Context,
+    names: Vec<String>,
+    done: &str,
+    mut work: impl FnMut(&str) -> Result<Value>,
+) -> Result {
     let (mut results, mut failed) = (Vec::new(), Vec::new());
     for (index, name) in names.iter().enumerate() {
-        let place = format!("[{}/{}] {name}", index + 1, names.len());
+        let label = format!("[{}/{}] {name}", index + 1, names.len());
         match work(name) {
             Ok(result) => {
-                output::note(&place);
+                output::note(&label);
                 results.push(result);
             }
             Err(error @ Error::Unreachable { .. }) => return Err(error),
             Err(error) => {
-                output::note(&format!("{place} failed: {error}"));
+                output::note(&format!("{label} failed: {error}"));
                 failed.push(name.as_str());
             }
         }

@@ -1,4 +1,4 @@
-//! `runnel call`.
+//! `runnel call` schedules, shows and cancels HTTP calls.
 
 use serde_json::{Map, Value, json};
 
@@ -157,7 +157,7 @@ fn text(value: &Value) -> String {
     }
 }
 
-/// The calls or deliveries that a page holds under `key`.
+/// Formats as a table the calls or deliveries that a page holds under `key`.
 pub(super) fn list(page: &Value, key: &str) -> String {
     let rows = page[key].as_array().into_iter().flatten();
     let rows =
@@ -166,7 +166,7 @@ pub(super) fn list(page: &Value, key: &str) -> String {
     paged(table(&header, rows, &format!("No {key}.")), page["next_cursor"].as_str())
 }
 
-/// A call or a delivery with its attempts.
+/// Formats a call or a delivery with its attempts.
 pub(super) fn report(call: &Value) -> String {
     let request = format!("{} {}", text(&call["request"]["method"]), text(&call["request"]["url"]));
     let facts = ["id", "name", "status", "tags", "due_at", "finished_at"].map(|key| (key, text(&call[key])));

@@ -1,4 +1,4 @@
-//! `runnel check`.
+//! `runnel check` validates flow files without a server.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -45,7 +45,7 @@ impl Check {
     }
 }
 
-/// What each component offers, or why a deploy would refuse it.
+/// Inspects the project's components. For each path, it returns the node types or why a deploy would refuse the file.
 pub(super) fn inspect_components(
     project: &Project,
     cache_dir: Option<PathBuf>,

@@ -1,4 +1,4 @@
-//! `runnel completions`.
+//! `runnel completions` prints a shell's completion script.
 
 use clap_complete::Shell;
 

@@ -10,7 +10,7 @@ use runnel_control::{ClusterConfig, ControlConfig, Provider, Providers, Sqld, Tu
 use crate::error::{Error, Result};
 use crate::units::duration;
 
-/// A shorter lease would be lost to any hiccup.
+/// A shorter lease would expire at any brief delay.
 const MIN_LEASE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -46,7 +46,8 @@ pub struct Databases {
 }
 
 impl Databases {
-    /// `url` is where this machine reaches the server, which is `bound` to that address or to all.
+    /// Builds the settings of the control database. `url` is where this machine reaches the server, and `bound` is the
+    /// address that the server listens on, which may be a wildcard.
     pub fn config(&self, data: &Path, url: &str, bound: SocketAddr) -> Result<ControlConfig> {
         // Keys have no flags, because any user of the machine can read a command line.
         let secret = |name| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
@@ -64,7 +65,7 @@ impl Databases {
         let cluster = self.control_db.as_ref().map(|control| ClusterConfig {
             url: control.clone(),
             token: secret("RUNNEL_CONTROL_DB_TOKEN"),
-            instance_url: self.instance_url.clone().unwrap_or_else(|| outward_url(url, bound, control)),
+            instance_url: self.instance_url.clone().unwrap_or_else(|| advertised_url(url, bound, control)),
             lease: self.lease,
         });
         Ok(ControlConfig {
@@ -77,13 +78,14 @@ impl Databases {
     }
 }
 
-/// A server that listens on all addresses gives others the one from which it reaches the control database.
-fn outward_url(url: &str, bound: SocketAddr, control: &str) -> String {
+/// Returns the URL at which other instances reach this one. A server that listens on all addresses advertises the
+/// address from which it reaches the control database.
+fn advertised_url(url: &str, bound: SocketAddr, control: &str) -> String {
     let towards_control = || -> Option<IpAddr> {
         let control = Url::parse(control).ok()?;
         let mut addresses =
             format!("{}:{}", control.host_str()?, control.port().unwrap_or(443)).to_socket_addrs().ok()?;
-        // Connecting such a socket sends nothing; it only has the system pick a route.
+        // Connecting a UDP socket sends nothing. It only makes the system choose a route.
         let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;
         addresses.find(|address| socket.connect(address).is_ok())?;
         Some(socket.local_addr().ok()?.ip().to_canonical())

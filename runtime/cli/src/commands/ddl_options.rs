@@ -1,4 +1,4 @@
-//! The flags that say who hears of migrations.
+//! The flags that choose the DDL provider, which must acknowledge each change to tables.
 
 use std::path::{Path, PathBuf};
 

@@ -1,4 +1,4 @@
-//! `runnel delivery`.
+//! `runnel delivery` shows and repeats the deliveries of row webhooks.
 
 use super::call::{self, Listing};
 use crate::client::Method;

@@ -1,4 +1,4 @@
-//! `runnel deploy`.
+//! `runnel deploy` sends a project's flows, tables and components to a server.
 
 use std::path::PathBuf;
 
@@ -9,7 +9,7 @@ use runnel_server::proto::{
 use sha2::{Digest, Sha256};
 
 use super::test::TestOptions;
-use super::trigger::whereabouts;
+use super::trigger::describe_source;
 use crate::client::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -81,7 +81,7 @@ pub fn send<M: Method>(
         components.push(ComponentReference { path, digest });
     }
     let files = project.files.iter().map(|file| SourceFile { path: file.path.clone(), content: file.bytes.clone() });
-    client.call(request(files.collect(), components)).map_err(|error| match error.unpacked() {
+    client.call(request(files.collect(), components)).map_err(|error| match error.extract_diagnostics() {
         Error::Mistakes(diagnostics) => project.mistakes(diagnostics),
         other => other,
     })
@@ -112,7 +112,7 @@ pub fn report(deployed: &DeploymentCreateResponse) -> String {
         });
         for trigger in &flow.triggers {
             let state = if trigger.enabled { "" } else { " (disabled)" };
-            lines.push(format!("  {}  {}{state}", trigger.name, whereabouts(trigger)));
+            lines.push(format!("  {}  {}{state}", trigger.name, describe_source(trigger)));
         }
     }
     if lines.is_empty() { "The tables are as declared.".to_owned() } else { lines.join("\n") }

@@ -1,4 +1,4 @@
-//! `runnel deployment`.
+//! `runnel deployment` shows and archives the versions of flows.
 
 use runnel_server::proto::{DeploymentArchiveRequest, DeploymentGetRequest, DeploymentListRequest};
 

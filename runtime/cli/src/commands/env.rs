@@ -1,4 +1,4 @@
-//! `runnel env`.
+//! `runnel env` manages the values that flows read as `env.NAME`.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! `runnel events`.
+//! `runnel events` lists and watches domain events, and sets which kinds are recorded.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! `runnel init`.
+//! `runnel init` creates a project with a first flow.
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};

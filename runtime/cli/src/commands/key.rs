@@ -1,4 +1,4 @@
-//! `runnel key`.
+//! `runnel key` creates, lists and revokes a tenant's API keys.
 
 use runnel_server::proto::{KeyCreateRequest, KeyListRequest, KeyRevokeRequest};
 

@@ -1,4 +1,4 @@
-//! `runnel links`.
+//! `runnel links` reads and writes links between entities.
 
 use serde_json::{Value, json};
 
@@ -19,10 +19,10 @@ pub enum Command {
     /// Link two things, or replace the attributes of their link
     Upsert {
         namespace: String,
-        #[arg(value_parser = end)]
-        from: End,
-        #[arg(value_parser = end)]
-        to: End,
+        #[arg(value_parser = parse_entity)]
+        from: Entity,
+        #[arg(value_parser = parse_entity)]
+        to: Entity,
         /// What the link means [default: related]
         #[arg(long)]
         relation: Option<String>,
@@ -33,8 +33,8 @@ pub enum Command {
     /// List what a thing is linked to
     Lookup {
         namespace: String,
-        #[arg(value_parser = end)]
-        from: End,
+        #[arg(value_parser = parse_entity)]
+        from: Entity,
         /// Links that start at it, end at it, or both
         #[arg(long, default_value = "forward", value_parser = ["forward", "reverse", "either"])]
         direction: String,
@@ -52,11 +52,11 @@ pub enum Command {
     Delete {
         namespace: String,
         /// Only links that start here
-        #[arg(long, value_name = "TYPE:ID", value_parser = end, required_unless_present = "to")]
-        from: Option<End>,
+        #[arg(long, value_name = "TYPE:ID", value_parser = parse_entity, required_unless_present = "to")]
+        from: Option<Entity>,
         /// Only links that end here
-        #[arg(long, value_name = "TYPE:ID", value_parser = end)]
-        to: Option<End>,
+        #[arg(long, value_name = "TYPE:ID", value_parser = parse_entity)]
+        to: Option<Entity>,
         /// Only links with this relation
         #[arg(long)]
         relation: Option<String>,
@@ -85,14 +85,14 @@ pub enum Command {
 }
 
 #[derive(Clone, serde::Serialize)]
-pub struct End {
+pub struct Entity {
     r#type: String,
     id: String,
 }
 
-fn end(text: &str) -> Result<End, &'static str> {
+fn parse_entity(text: &str) -> Result<Entity, &'static str> {
     let (kind, id) = text.split_once(':').ok_or("write it as TYPE:ID, such as task:17")?;
-    Ok(End { r#type: kind.into(), id: id.into() })
+    Ok(Entity { r#type: kind.into(), id: id.into() })
 }
 
 impl Command {

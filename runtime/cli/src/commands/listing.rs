@@ -1,4 +1,4 @@
-//! What `runnel store` and `runnel links` share: pages, namespaces and the audit trail.
+//! The code that `runnel store` and `runnel links` have in common: paging, formatting and the audit trail.
 
 use serde_json::Value;
 
@@ -21,18 +21,18 @@ pub struct Paging {
 }
 
 impl Paging {
-    /// The query for this page of what the filters select.
+    /// Builds the query parameters from the filters and the paging flags.
     pub fn query(self, filters: impl IntoIterator<Item = (&'static str, Option<String>)>) -> Query {
         given(filters.into_iter().chain([("limit", Some(self.limit.to_string())), ("cursor", self.cursor)]))
     }
 }
 
-/// The parameters that have a value.
+/// Keeps the parameters that have a value.
 pub fn given(parameters: impl IntoIterator<Item = (&'static str, Option<String>)>) -> Query {
     parameters.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }
 
-/// Fetches a listing, and prints the list under `field` with one row an item.
+/// Fetches a page, and prints the list under `field` with a row for each item.
 pub fn show<const N: usize>(
     context: &Context,
     (path, query, field): (&[&str], Query, &str),
@@ -44,7 +44,7 @@ pub fn show<const N: usize>(
     context.print(&page, || paged(table(&header, rows, "There are none."), page["next_cursor"].as_str()))
 }
 
-/// Text without its quotes, and any other value as JSON.
+/// Formats a string without quotes, null as "-", and any other value as JSON.
 pub fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -53,13 +53,13 @@ pub fn plain(value: &Value) -> String {
     }
 }
 
-/// Epoch milliseconds as RFC 3339.
+/// Formats a time in milliseconds since 1970 as RFC 3339.
 pub fn time(value: &Value) -> String {
     let at = value.as_i64().and_then(|at| jiff::Timestamp::from_millisecond(at).ok());
     at.map_or_else(|| "-".into(), |at| format!("{at:.0}"))
 }
 
-/// Prints the writes to `store` or `links`.
+/// Prints the audit trail of `subject`, which is `store` or `links`.
 pub fn audit(context: &Context, subject: &str, query: Query) -> Result {
     show(context, (&["audit", subject], query, "items"), ["AT", "ACTION", "NAMESPACE", "BY", "WHAT"], |entry| {
         let by = entry["execution_id"].as_str().map_or_else(|| plain(&entry["api_key"]), |run| format!("run {run}"));
@@ -72,7 +72,7 @@ pub fn audit(context: &Context, subject: &str, query: Query) -> Result {
     })
 }
 
-/// An end of a link as `TYPE:ID`.
+/// Formats the entity at one end of a link as `TYPE:ID`.
 pub fn entity(value: &Value) -> String {
     if value.is_null() { "-".into() } else { format!("{}:{}", plain(&value["type"]), plain(&value["id"])) }
 }

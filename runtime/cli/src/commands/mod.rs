@@ -1,4 +1,4 @@
-//! One module a command.
+//! The commands, each in its own module, and the flags and formatting that several of them use.
 
 pub mod approval;
 pub mod backup;

@@ -1,4 +1,4 @@
-//! `runnel replay`.
+//! `runnel replay` replays recorded runs against another version of their flow.
 
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::output::{self, count};
 use crate::project::Project;
 
-/// Runs that are named under each difference. `--json` has them all.
+/// How many run ids are shown under each difference. `--json` has them all.
 const MAX_NAMED: usize = 3;
 
 /// Take recorded runs through another version, and show what would differ. Nothing is written or sent
@@ -39,7 +39,7 @@ impl Replay {
     pub fn run(self, context: &Context) -> Result {
         let (client, Self { flow, against, last, tag, check }) = (context.client()?, self);
         let request = ExecutionReplayRequest { flow: flow.clone(), last, tag, ..Default::default() };
-        // A folder may well be called `staging`, so a bare word is a tag.
+        // A bare word is a tag even if a folder has that name, since a folder may well be called `staging`.
         let is_path = against.contains('/') || against.starts_with('.') || Path::new(&against).is_file();
         let replayed = if is_path {
             let project = Project::read(Path::new(&against))?;

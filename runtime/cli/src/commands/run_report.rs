@@ -1,4 +1,4 @@
-//! Runs, for people to read.
+//! Formats runs as text for people.
 
 use runnel_server::proto::{ChatMessage, Execution, ExecutionSummary, Fault, NodeResult, Wait};
 
@@ -6,16 +6,16 @@ use crate::output::{cell, fields, table, version};
 
 pub fn listing(runs: &[ExecutionSummary]) -> String {
     let rows = runs.iter().cloned().map(|run| {
-        let (took, error) = (took(run.duration_ms), cell(&fault(run.error.as_option())));
-        [run.id, run.flow, version(run.version), run.tag, run.status, run.queued_at, took, error]
+        let (duration, error) = (duration_text(run.duration_ms), cell(&fault(run.error.as_option())));
+        [run.id, run.flow, version(run.version), run.tag, run.status, run.queued_at, duration, error]
     });
     table(&["ID", "FLOW", "VERSION", "TAG", "STATUS", "QUEUED", "TOOK", "ERROR"], rows, "No runs.")
 }
 
-/// One line of a live view.
+/// Formats a run as one line of a live view.
 pub fn line(run: &ExecutionSummary) -> String {
-    let (took, error) = (took(run.duration_ms), fault(run.error.as_option()));
-    let line = format!("{}  {} v{}  {:9}  {took}  {error}", run.id, run.flow, run.version, run.status);
+    let (duration, error) = (duration_text(run.duration_ms), fault(run.error.as_option()));
+    let line = format!("{}  {} v{}  {:9}  {duration}  {error}", run.id, run.flow, run.version, run.status);
     line.trim_end().to_owned()
 }
 
@@ -26,7 +26,7 @@ pub fn details(run: &Execution) -> String {
         ("status", run.status.clone()),
         ("error", fault(run.error.as_option())),
         ("queued", run.queued_at.clone()),
-        ("took", took(run.duration_ms)),
+        ("took", duration_text(run.duration_ms)),
         ("parent", run.parent_id.clone().unwrap_or_default()),
         ("session", run.session_id.clone().unwrap_or_default()),
     ];
@@ -40,7 +40,7 @@ pub fn details(run: &Execution) -> String {
     format!("{}\n\n{}{more}{}", fields(head.into_iter().chain(waits)), nodes(&run.nodes), messages(&run.messages))
 }
 
-/// A table of chat messages to put under a report, or nothing if there are none.
+/// Formats chat messages as a table to append to a report. The result is empty if there are none.
 pub fn messages(messages: &[ChatMessage]) -> String {
     let rows = messages.iter().map(|message| {
         [message.created_at.clone(), message.status.clone(), cell(&message.text), fault(message.error.as_option())]
@@ -52,17 +52,17 @@ pub fn messages(messages: &[ChatMessage]) -> String {
     }
 }
 
-/// A table of node results, followed by what the nodes printed.
+/// Formats node results as a table, followed by the nodes' logs.
 pub fn nodes(results: &[NodeResult]) -> String {
     let rows = results.iter().map(|result| {
         let status = result.port.as_ref().map_or(result.status.clone(), |port| format!("{} > {port}", result.status));
         let outcome = result.error.as_option().map_or(result.output_json.clone(), |error| fault(Some(error)));
-        let took = format!("{:.1}ms", result.duration_ms);
-        [place(&result.node, &result.path), result.attempt.to_string(), status, took, cell(&outcome)]
+        let duration = format!("{:.1}ms", result.duration_ms);
+        [node_label(&result.node, &result.path), result.attempt.to_string(), status, duration, cell(&outcome)]
     });
     let mut report = table(&["NODE", "ATTEMPT", "STATUS", "TOOK", "OUTPUT OR ERROR"], rows, "No node has run.");
     for result in results.iter().filter(|result| !result.log.is_empty()) {
-        report += &format!("\n\nLog of {}:\n{}", place(&result.node, &result.path), result.log.trim_end());
+        report += &format!("\n\nLog of {}:\n{}", node_label(&result.node, &result.path), result.log.trim_end());
     }
     report
 }
@@ -74,15 +74,15 @@ pub fn fault(fault: Option<&Fault>) -> String {
 fn wait(wait: &Wait) -> String {
     let until = wait.until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default();
     let link = wait.resume_url.as_ref().map(|url| format!(", at {url}")).unwrap_or_default();
-    format!("{} ({}){until}{link}", place(&wait.node, &wait.path), wait.kind)
+    format!("{} ({}){until}{link}", node_label(&wait.node, &wait.path), wait.kind)
 }
 
-/// `save[2][0]` for a node inside loops.
-fn place(node: &str, path: &[u32]) -> String {
-    path.iter().fold(node.to_owned(), |place, pass| format!("{place}[{pass}]"))
+/// Formats a node with its loop path, as in `save[2][0]`.
+fn node_label(node: &str, path: &[u32]) -> String {
+    path.iter().fold(node.to_owned(), |label, pass| format!("{label}[{pass}]"))
 }
 
-fn took(milliseconds: Option<i64>) -> String {
+fn duration_text(milliseconds: Option<i64>) -> String {
     match milliseconds {
         None => String::new(),
         Some(short @ ..1_000) => format!("{short}ms"),

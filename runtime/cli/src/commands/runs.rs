@@ -1,4 +1,4 @@
-//! `runnel runs`.
+//! `runnel runs` shows and controls runs.
 
 use runnel_server::proto::{
     ExecutionCancelRequest, ExecutionExportRequest, ExecutionGetRequest, ExecutionListRequest, ExecutionResumeRequest,

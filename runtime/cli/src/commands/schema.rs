@@ -1,4 +1,4 @@
-//! `runnel schema`.
+//! `runnel schema` prints the JSON Schema of flow files.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

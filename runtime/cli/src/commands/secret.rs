@@ -1,4 +1,4 @@
-//! `runnel secret`.
+//! `runnel secret` manages a tenant's secrets and rotates the master key.
 
 use std::io::IsTerminal;
 
@@ -74,7 +74,7 @@ fn read_hidden(what: &str) -> Result<String> {
         stdin => std::io::read_to_string(stdin),
     };
     let text = read.map_err(Error::io("read", "standard input"))?;
-    // Editors and `echo` add these; they are never part of a credential.
+    // Editors and `echo` add a byte order mark or a line break, which is never part of a credential.
     let value = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
     if value.is_empty() {
         return Err(Error::usage(format!("standard input was empty; pipe the value of {what} in, or type it")));

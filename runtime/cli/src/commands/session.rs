@@ -1,4 +1,4 @@
-//! `runnel session`.
+//! `runnel session` shows and ends sessions.
 
 use runnel_server::proto::{Session, SessionDeleteRequest, SessionGetRequest, SessionListRequest};
 

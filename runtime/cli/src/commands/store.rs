@@ -1,4 +1,4 @@
-//! `runnel store`.
+//! `runnel store` reads and writes the key-value store.
 
 use std::time::Duration;
 
@@ -19,11 +19,11 @@ use crate::units;
   runnel store list settings --prefix ra"#)]
 pub enum Command {
     /// Print a value as JSON
-    Get(Slot),
+    Get(StoreKey),
     /// Store a value
     Set {
         #[command(flatten)]
-        slot: Slot,
+        store_key: StoreKey,
         /// JSON, or @FILE for a file of it. Anything else is stored as text
         #[arg(value_parser = json_or_text, allow_negative_numbers = true)]
         value: Value,
@@ -37,7 +37,7 @@ pub enum Command {
     /// Add to a number, and print the sum
     Increment {
         #[command(flatten)]
-        slot: Slot,
+        store_key: StoreKey,
         /// What to add
         #[arg(long, value_name = "N", default_value = "1", allow_negative_numbers = true)]
         by: Number,
@@ -46,7 +46,7 @@ pub enum Command {
         initial: Number,
     },
     /// Delete a key
-    Delete(Slot),
+    Delete(StoreKey),
     /// List a namespace's keys, or without one the namespaces
     List {
         namespace: Option<String>,
@@ -66,18 +66,19 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Slot {
+pub struct StoreKey {
     namespace: String,
     key: String,
 }
 
-impl Slot {
+impl StoreKey {
     fn path(&self) -> [&str; 3] {
         ["store", &self.namespace, &self.key]
     }
 }
 
-/// What starts as a list or an object is a slip if it is not JSON, and must not be stored as text.
+/// Parses a value as JSON, or else takes it as a string. Invalid JSON that starts like a list, an object or `@FILE` is
+/// an error, because it is probably a typing mistake.
 fn json_or_text(text: &str) -> Result<Value, String> {
     units::json(text).or_else(|problem| if text.starts_with(['{', '[', '@']) { Err(problem) } else { Ok(text.into()) })
 }
@@ -87,24 +88,24 @@ impl Command {
         let call =
             |method, path: &[&str], body: Option<Value>| context.client()?.rest(method, path, &[], body.as_ref());
         match self {
-            Self::Get(slot) => {
-                let entry = call(Method::GET, &slot.path(), None)?;
+            Self::Get(store_key) => {
+                let entry = call(Method::GET, &store_key.path(), None)?;
                 context.print(&entry, || entry["value"].to_string())
             }
-            Self::Set { slot, value, ttl, if_revision } => {
+            Self::Set { store_key, value, ttl, if_revision } => {
                 let ttl_seconds = ttl.map(|ttl| ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0));
                 let body = json!({ "value": value, "ttl_seconds": ttl_seconds, "if_revision": if_revision });
-                let written = call(Method::PUT, &slot.path(), Some(body))?;
-                context.print(&written, || format!("Stored {} at revision {}.", slot.key, written["revision"]))
+                let written = call(Method::PUT, &store_key.path(), Some(body))?;
+                context.print(&written, || format!("Stored {} at revision {}.", store_key.key, written["revision"]))
             }
-            Self::Increment { slot, by, initial } => {
-                let path = [&slot.path()[..], &["increment"]].concat();
+            Self::Increment { store_key, by, initial } => {
+                let path = [&store_key.path()[..], &["increment"]].concat();
                 let counter = call(Method::POST, &path, Some(json!({ "by": by, "initial": initial })))?;
                 context.print(&counter, || counter["value"].to_string())
             }
-            Self::Delete(slot) => {
-                context.confirm(&format!("delete the key {} in {}", slot.key, slot.namespace))?;
-                context.print(&call(Method::DELETE, &slot.path(), None)?, || format!("Deleted {}.", slot.key))
+            Self::Delete(store_key) => {
+                context.confirm(&format!("delete the key {} in {}", store_key.key, store_key.namespace))?;
+                context.print(&call(Method::DELETE, &store_key.path(), None)?, || format!("Deleted {}.", store_key.key))
             }
             Self::List { namespace: None, .. } => {
                 listing::show(context, (&["store"], Vec::new(), "namespaces"), ["NAMESPACE", "KEYS"], |one| {

@@ -66,7 +66,7 @@ fn log_filter(text: &str) -> Result<String, String> {
     EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
 }
 
-/// Takes the collector's base URL, as OpenTelemetry's own setting does, or the whole one.
+/// Parses a collector's base URL, as OpenTelemetry's own setting takes it, or the full URL for traces.
 fn traces_url(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let mut url = url.ok_or("write a URL such as http://localhost:4318")?;

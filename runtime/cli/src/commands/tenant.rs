@@ -1,4 +1,4 @@
-//! `runnel tenant`.
+//! `runnel tenant` manages tenants and their databases.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -90,7 +90,7 @@ impl Command {
             }
             Self::List => list(context),
             Self::Limits { name, limits } => {
-                let client = about(context, &name)?;
+                let client = tenant_client(context, &name)?;
                 let tenant = match limits.as_slice() {
                     [] => client.call(TenantGetRequest { name })?,
                     _ => client.call(TenantSetLimitsRequest { name, limits: limits.into_iter().collect() })?,
@@ -98,16 +98,16 @@ impl Command {
                 context.show(&tenant, || limits_of(&tenant))
             }
             Self::Suspend { name } => {
-                let tenant = about(context, &name)?.call(TenantSuspendRequest { name })?;
+                let tenant = tenant_client(context, &name)?.call(TenantSuspendRequest { name })?;
                 context.show(&tenant, || format!("Suspended {}. Runs that it has accepted go on.", tenant.name))
             }
             Self::Resume { name } => {
-                let tenant = about(context, &name)?.call(TenantResumeRequest { name })?;
+                let tenant = tenant_client(context, &name)?.call(TenantResumeRequest { name })?;
                 context.show(&tenant, || format!("{} is active.", tenant.name))
             }
             Self::Delete { name } => {
                 context.confirm(&format!("delete the tenant {name}"))?;
-                let tenant = about(context, &name)?.call(TenantDeleteRequest { name })?;
+                let tenant = tenant_client(context, &name)?.call(TenantDeleteRequest { name })?;
                 let (name, until) = (&tenant.name, tenant.purge_at.as_deref().unwrap_or_default());
                 context.show(&tenant, || {
                     format!("Deleted {name}. `runnel tenant resume {name}` undoes this until {until}.")
@@ -115,7 +115,7 @@ impl Command {
             }
             Self::Purge { name } => {
                 context.confirm(&format!("destroy the tenant {name} for good"))?;
-                let purged = about(context, &name)?.call(TenantPurgeRequest { name: name.clone() })?;
+                let purged = tenant_client(context, &name)?.call(TenantPurgeRequest { name: name.clone() })?;
                 context.show(&purged, || format!("Purged {name}."))
             }
             Self::Health { names, thorough } => health(context, names, thorough),
@@ -127,7 +127,7 @@ impl Command {
             }
             Self::Restore { name, file, options } => restore(context, &name, &file, &options),
             Self::Move { name, to } => {
-                let bar = backup::bar(&name, None, "{human_pos} rows");
+                let bar = backup::progress_bar(&name, None, "{human_pos} rows");
                 let moved =
                     context.client()?.move_tenant(&name, &to.to_string(), move |rows| bar.set_position(rows))?;
                 context.print(&moved, || format!("Moved {name} to {to} ({} rows).", moved["rows"]))
@@ -136,8 +136,8 @@ impl Command {
     }
 }
 
-/// A client whose calls go to the instance that has the tenant.
-fn about(context: &Context, name: &str) -> Result<Client> {
+/// Creates a client that names the tenant in each call, so that the call is forwarded to the instance that owns it.
+fn tenant_client(context: &Context, name: &str) -> Result<Client> {
     let mut context = context.clone();
     context.tenant = Some(name.to_owned());
     context.client()
@@ -171,8 +171,8 @@ fn restore(context: &Context, name: &str, file: &std::path::Path, options: &Rest
     context.print(&restored, || format!("Restored {name} as of {taken_at} ({} rows).{note}", restored["rows"]))
 }
 
-/// The tenants that are named, or else those that are not deleted and are `wanted`.
-fn chosen(context: &Context, names: Vec<String>, wanted: impl Fn(&Tenant, u32) -> bool) -> Result<Vec<String>> {
+/// Returns `names` if any are given, and otherwise all tenants that are not deleted and satisfy `wanted`.
+fn select_tenants(context: &Context, names: Vec<String>, wanted: impl Fn(&Tenant, u32) -> bool) -> Result<Vec<String>> {
     if !names.is_empty() {
         return Ok(names);
     }
@@ -182,8 +182,8 @@ fn chosen(context: &Context, names: Vec<String>, wanted: impl Fn(&Tenant, u32) -
 }
 
 fn health(context: &Context, names: Vec<String>, thorough: bool) -> Result {
-    let look = |name: String| about(context, &name)?.call(TenantHealthRequest { name, thorough });
-    let reports = chosen(context, names, |_, _| true)?.into_iter().map(look).collect::<Result<Vec<_>>>()?;
+    let check = |name: String| tenant_client(context, &name)?.call(TenantHealthRequest { name, thorough });
+    let reports = select_tenants(context, names, |_, _| true)?.into_iter().map(check).collect::<Result<Vec<_>>>()?;
     let failing: Vec<_> =
         reports.iter().filter_map(|report| Some(format!("{}: {}", report.name, report.problem.as_ref()?))).collect();
     let all = json!({ "tenants": reports.iter().map(output::plain_json).collect::<Result<Vec<_>>>()? });
@@ -192,7 +192,7 @@ fn health(context: &Context, names: Vec<String>, thorough: bool) -> Result {
         let size = HumanBytes(report.size_bytes).to_string();
         [report.name.clone(), health.into(), report.schema_version.to_string(), size, report.latency_ms.to_string()]
     });
-    // JSON is one document: the reports, or the error with the reports in it.
+    // With `--json` only one document is printed: either the reports, or an error that contains them.
     if failing.is_empty() || !context.json {
         context.print(&all, || table(&["NAME", "HEALTH", "SCHEMA", "SIZE", "MS"], rows, "No tenants."))?;
     }
@@ -205,9 +205,9 @@ fn health(context: &Context, names: Vec<String>, thorough: bool) -> Result {
 
 fn migrate(context: &Context, names: Vec<String>, mut canaries: Vec<String>) -> Result {
     let is_behind = |tenant: &Tenant, latest| tenant.problem.is_some() || ![0, latest].contains(&tenant.schema_version);
-    let mut names = chosen(context, names, is_behind)?;
+    let mut names = select_tenants(context, names, is_behind)?;
     let migrate = |name: &str| {
-        let tenant = about(context, name)?.call(TenantMigrateRequest { name: name.into() })?;
+        let tenant = tenant_client(context, name)?.call(TenantMigrateRequest { name: name.into() })?;
         Ok(json!({ "name": tenant.name, "schema_version": tenant.schema_version }))
     };
     if canaries.is_empty() && names.len() > 1 {
@@ -219,7 +219,7 @@ fn migrate(context: &Context, names: Vec<String>, mut canaries: Vec<String>) -> 
         })?;
     }
     names.retain(|name| !canaries.contains(name));
-    backup::each(context, [canaries, names].concat(), "Migrated", migrate)
+    backup::for_each_tenant(context, [canaries, names].concat(), "Migrated", migrate)
 }
 
 fn limits_of(tenant: &Tenant) -> String {

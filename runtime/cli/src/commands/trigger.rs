@@ -1,4 +1,4 @@
-//! `runnel trigger`.
+//! `runnel trigger` shows, changes and tests triggers.
 
 use runnel_server::proto::{
     Trigger, TriggerCreateRequest, TriggerDeleteRequest, TriggerDisableRequest, TriggerEnableRequest,
@@ -111,24 +111,24 @@ impl Name {
     }
 }
 
-/// A webhook's URL, or when a schedule fires next.
-pub fn whereabouts(trigger: &Trigger) -> String {
-    let place = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
-    let place = if place.is_empty() && trigger.r#type == "telegram" { "polling".to_owned() } else { place };
+/// Describes where a trigger's events come from, such as its URL or its next times, with any problem or refusals.
+pub fn describe_source(trigger: &Trigger) -> String {
+    let source = trigger.url.clone().unwrap_or_else(|| trigger.next_times.join(", "));
+    let source = if source.is_empty() && trigger.r#type == "telegram" { "polling".to_owned() } else { source };
     let config: Value = trigger.config_json.parse().unwrap_or_default();
-    let place = config["table"].as_str().map_or(place, |table| format!("rows of {table}"));
+    let source = config["table"].as_str().map_or(source, |table| format!("rows of {table}"));
     let refused: u64 = trigger.refusals.values().copied().map(u64::from).sum();
     match (trigger.problem.as_option(), trigger.last_refusal.as_option()) {
-        (Some(problem), _) => format!("{place}  (starts no runs: {})", problem.message),
-        (None, Some(last)) => format!("{place}  ({refused} refused, the last with {})", last.code),
-        (None, None) => place,
+        (Some(problem), _) => format!("{source}  (starts no runs: {})", problem.message),
+        (None, Some(last)) => format!("{source}  ({refused} refused, the last with {})", last.code),
+        (None, None) => source,
     }
 }
 
 fn listing(triggers: &[Trigger]) -> String {
     let rows = triggers.iter().cloned().map(|trigger| {
-        let (state, place) = (if trigger.enabled { "enabled" } else { "disabled" }, whereabouts(&trigger));
-        [trigger.flow, trigger.name, trigger.r#type, trigger.tag, state.to_owned(), place]
+        let (state, source) = (if trigger.enabled { "enabled" } else { "disabled" }, describe_source(&trigger));
+        [trigger.flow, trigger.name, trigger.r#type, trigger.tag, state.to_owned(), source]
     });
     let header = ["FLOW", "NAME", "TYPE", "TAG", "STATE", "URL OR NEXT TIMES"];
     table(&header, rows, "No triggers. Add `triggers:` to a flow file and deploy it.")

@@ -1,4 +1,4 @@
-//! Running Cargo on a node's crate.
+//! Runs Cargo on a node's crate.
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
@@ -10,12 +10,12 @@ use serde_json::Value;
 use crate::error::{Error, Result};
 
 const TARGET: &str = "wasm32-wasip2";
-/// Where tools/wasm-rustc leaves its compiler, under the user's cache folder.
+/// The path at which tools/wasm-rustc installs its compiler, relative to the user's cache folder.
 const CACHED_COMPILER: &str = "runnel-wasm-rustc/bin/rustc";
 /// `node new` adds this to the package's name, so that a node may be called `test` or `serde`.
 const PACKAGE_SUFFIX: &str = "-node";
 
-/// Builds the crate in `dir` and gives the path of its component.
+/// Builds the crate in `dir` and returns the path of its component.
 pub fn build(dir: &Path) -> Result<PathBuf> {
     let mut cargo = cargo(dir)?;
     let destination = dir.join(format!("{}.wasm", component_name(dir)?));
@@ -27,7 +27,7 @@ pub fn build(dir: &Path) -> Result<PathBuf> {
     let built = artifact(&output.stdout).ok_or_else(|| {
         Error::usage("the build made no component; add `crate-type = [\"cdylib\"]` under `[lib]` in Cargo.toml")
     })?;
-    // `runnel dev` must never see half a file.
+    // The file is copied and then renamed, so that `runnel dev` never sees it half written.
     let partial = destination.with_extension("partial");
     std::fs::copy(built, &partial)
         .and_then(|_| std::fs::rename(&partial, &destination))
@@ -35,7 +35,8 @@ pub fn build(dir: &Path) -> Result<PathBuf> {
     Ok(destination)
 }
 
-/// Runs the crate's tests. With `keep_stdout`, what they print goes to standard error.
+/// Runs the crate's tests. With `keep_stdout`, their output goes to standard error, which leaves standard output free
+/// for JSON.
 pub fn test(dir: &Path, arguments: &[String], keep_stdout: bool) -> Result {
     let mut cargo = cargo(dir)?;
     if keep_stdout {
@@ -72,7 +73,7 @@ fn component_name(dir: &Path) -> Result<String> {
     Ok(name.strip_suffix(PACKAGE_SUFFIX).unwrap_or(name).to_owned())
 }
 
-/// The last `.wasm` file that Cargo's messages name, which is the crate's own.
+/// Finds the last `.wasm` file in Cargo's JSON messages, which is the crate's own.
 fn artifact(messages: &[u8]) -> Option<PathBuf> {
     String::from_utf8_lossy(messages).lines().rev().find_map(|line| {
         let message: Value = serde_json::from_str(line).ok()?;
@@ -81,7 +82,7 @@ fn artifact(messages: &[u8]) -> Option<PathBuf> {
     })
 }
 
-/// A compiler that has the WebAssembly target.
+/// Finds a Rust compiler that has the WebAssembly target.
 fn compiler(dir: &Path) -> Result<OsString> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
     let remedy = format!(
@@ -98,7 +99,8 @@ fn compiler(dir: &Path) -> Result<OsString> {
     found.ok_or_else(|| Error::usage(format!("rustc lacks the {TARGET} target; {remedy}")))
 }
 
-/// Asks in the crate's folder, where a toolchain file may choose another compiler.
+/// Whether a compiler has the WebAssembly target. The check runs in the crate's folder, because a toolchain file there
+/// may select another compiler.
 fn has_target(compiler: &OsString, dir: &Path) -> bool {
     let asked = Command::new(compiler).args(["--print", "target-libdir", "--target", TARGET]).current_dir(dir).output();
     asked.is_ok_and(|answer| Path::new(String::from_utf8_lossy(&answer.stdout).trim()).is_dir())

@@ -1,4 +1,4 @@
-//! Showing node types: a component's, the built-in ones, and a server's.
+//! Shows the node types of a component, of this binary, or of a server.
 
 use std::path::{Path, PathBuf};
 
@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output::{self, cell, fields, table};
 
-/// Enough of a digest to tell components apart.
+/// This many characters of a digest are enough to tell components apart.
 const SHORT_DIGEST_CHARS: usize = 12;
 
 #[derive(Default, clap::Args)]
@@ -42,7 +42,7 @@ fn component_json(file: &Path, component: &Inspected, size: u64) -> Value {
     })
 }
 
-pub fn built(file: &Path, context: &Context) -> Result {
+pub fn show_built(file: &Path, context: &Context) -> Result {
     let (component, size) = load(file, &Cache::default())?;
     let names: Vec<_> = component.node_types.iter().map(|node| node.name.as_str()).collect();
     context.print(&component_json(file, &component, size), || {
@@ -57,8 +57,8 @@ pub fn show(file: &Path, cache: &Cache, context: &Context) -> Result {
     let (component, size) = load(file, cache)?;
     context.print(&component_json(file, &component, size), || {
         // Most of WASI comes with any language's runtime, and says nothing about the node.
-        let telling = |import: &&str| import.starts_with("runnel:") || import.starts_with("wasi:http/outgoing");
-        let imports: Vec<_> = component.imports.iter().map(String::as_str).filter(telling).collect();
+        let is_relevant = |import: &&str| import.starts_with("runnel:") || import.starts_with("wasi:http/outgoing");
+        let imports: Vec<_> = component.imports.iter().map(String::as_str).filter(is_relevant).collect();
         let head = fields([
             ("size", format!("{} KiB", size.div_ceil(1024))),
             ("digest", component.digest.clone()),

@@ -1,4 +1,4 @@
-//! `runnel node`: writing, building and looking at node types.
+//! `runnel node` creates, builds and inspects node types.
 
 mod cargo;
 mod inspect;
@@ -61,7 +61,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         match self {
             Self::New { name } => scaffold::create(&name, context),
-            Self::Build { dir } => inspect::built(&cargo::build(&dir)?, context),
+            Self::Build { dir } => inspect::show_built(&cargo::build(&dir)?, context),
             Self::Test { dir, arguments } => {
                 cargo::test(&dir, &arguments, context.json)?;
                 context.print(&json!({ "passed": true }), || "The tests passed.".into())

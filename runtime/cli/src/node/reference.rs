@@ -1,4 +1,4 @@
-//! Node types in words, from what their components describe.
+//! Renders reference documentation from the descriptions and schemas of node types.
 
 use runnel_flow::NodeType;
 use serde_json::Value;
@@ -15,10 +15,10 @@ of the wrong type when the node runs is the error `VALIDATION_ERROR`, which name
 since 1970-01-01 UTC. A duration reads `500ms`, `30s`, `5m`, `2h` or `3d`.
 ";
 
-/// Past this, a type is easier to read in its description.
+/// A union type that is longer than this is shown without its fields, which are easier to read in its description.
 const MAX_TYPE_CHARS: usize = 60;
 
-/// The page of the built-in nodes.
+/// Renders the Markdown page that documents the built-in nodes.
 pub fn builtin_page(nodes: &[NodeType]) -> String {
     let link =
         |node: &NodeType| format!("| [`{}`](#{}) | {} |\n", node.name, node.name.replace('.', ""), summary(node));
@@ -29,7 +29,7 @@ pub fn builtin_page(nodes: &[NodeType]) -> String {
     )
 }
 
-/// A section for each node.
+/// Renders a Markdown section for each node type.
 pub fn markdown(nodes: &[NodeType]) -> String {
     let layout = |header: [&str; 3], fields: Vec<[String; 3]>| {
         let row =
@@ -39,7 +39,7 @@ pub fn markdown(nodes: &[NodeType]) -> String {
     sections(nodes, |name| format!("## {name}"), layout)
 }
 
-/// The same for a terminal.
+/// Renders a plain-text section for each node type, for a terminal.
 pub fn text(nodes: &[NodeType]) -> String {
     let layout = |header: [&str; 3], fields| table(&[&header[0].to_uppercase(), "TYPE", "MEANING"], fields, "");
     sections(nodes, |name| format!("{name}\n{}", "-".repeat(name.len())), layout)
@@ -69,7 +69,7 @@ fn sections(
     parts.join("\n\n")
 }
 
-/// The name, type and meaning of each property.
+/// Lists the name, type and description of each property of a schema.
 fn fields(schema: &Value, mark_required: bool) -> Vec<[String; 3]> {
     let required = |name: &str| mark_required && list(&schema["required"]).iter().any(|other| other == name);
     let field = |(name, field): (&String, &Value)| {
@@ -81,12 +81,12 @@ fn fields(schema: &Value, mark_required: bool) -> Vec<[String; 3]> {
     schema["properties"].as_object().into_iter().flatten().map(field).collect()
 }
 
-/// The forms that a value may take, leaving out null.
+/// Lists the types or literal values that a schema allows, except null.
 fn kinds(schema: &Value, detailed: bool) -> Vec<String> {
     let alternatives = || list(&schema["anyOf"]).iter().chain(list(&schema["oneOf"]));
     let mut kinds: Vec<String> = if let Some(values) = schema.get("enum").or(schema.get("const")) {
-        let spelt = |value: &Value| format!("`{}`", value.as_str().map_or_else(|| value.to_string(), Into::into));
-        list(values).iter().filter(|value| !value.is_null()).map(spelt).collect()
+        let literal = |value: &Value| format!("`{}`", value.as_str().map_or_else(|| value.to_string(), Into::into));
+        list(values).iter().filter(|value| !value.is_null()).map(literal).collect()
     } else if alternatives().next().is_some() {
         alternatives().flat_map(|alternative| self::kinds(alternative, detailed)).collect()
     } else if schema.get("type").is_none() {
@@ -111,7 +111,7 @@ fn kind(name: &str, schema: &Value, detailed: bool) -> Option<String> {
     })
 }
 
-/// Many keywords hold either one value or a list.
+/// Treats a value as a list, because many JSON Schema keywords hold either one value or a list.
 fn list(value: &Value) -> &[Value] {
     match value {
         Value::Array(items) => items,

@@ -1,4 +1,5 @@
-//! `runnel node new`. The crate gets its own copy of the SDK, so it builds anywhere and matches this server.
+//! `runnel node new` creates a node's crate. The crate gets its own copy of the SDK, so it builds anywhere and matches
+//! this server.
 
 use std::path::Path;
 
@@ -9,7 +10,7 @@ use serde_json::json;
 use crate::context::Context;
 use crate::error::{Error, Result};
 
-/// What the templates have in place of the node's name.
+/// The placeholder that the templates have for the node's name.
 const NAME: &str = "NODE_NAME";
 
 const TEMPLATES: [(&str, &str); 4] = [
@@ -56,7 +57,7 @@ pub fn create(dir: &Path, context: &Context) -> Result {
     })
 }
 
-/// The name has to serve for a crate, a node type, a flow and a webhook's path.
+/// Checks that the name is valid for a crate, a node type, a flow and a webhook's path, because it is used for all.
 fn check_name(name: &str) -> Result {
     let is_word = |word: &str| !word.is_empty() && word.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit());
     if !name.starts_with(|c: char| c.is_ascii_lowercase()) || !name.split(['-', '_']).all(is_word) {

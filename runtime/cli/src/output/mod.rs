@@ -1,4 +1,5 @@
-//! Printing. Nothing else writes to standard output, because `println!` panics on a closed pipe.
+//! Formats and prints the output of commands. No other module writes to standard output, because `println!` panics on a
+//! closed pipe.
 
 mod plain_json;
 mod yaml;
@@ -25,7 +26,7 @@ pub fn raw(bytes: &[u8]) -> Result {
     })
 }
 
-/// Prints text for people, and ends the line.
+/// Prints a line of text for people, with its control characters escaped.
 pub fn text(text: &str) -> Result {
     raw(format!("{}\n", printable(text)).as_bytes())
 }
@@ -35,13 +36,14 @@ pub fn json(value: &Value) -> Result {
     raw(format!("{value}\n").as_bytes())
 }
 
-/// Tells the person at the terminal something that is no part of the result.
+/// Prints a message that is not part of the command's result to standard error.
+// rename: status
 pub fn note(text: &str) {
     // A closed standard error is no reason to fail.
     let _ = writeln!(std::io::stderr(), "{}", printable(text));
 }
 
-/// Spells out control characters, so that text from a webhook cannot drive the terminal.
+/// Escapes control characters, so that text from a webhook cannot send commands to the terminal.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
@@ -54,7 +56,7 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// Lays rows out in columns, or gives `when_empty` if there are none.
+/// Formats rows as aligned columns, or returns `when_empty` if there are no rows.
 pub fn table<Row: IntoIterator<Item = String>>(
     header: &[&str],
     rows: impl IntoIterator<Item = Row>,
@@ -72,14 +74,14 @@ pub fn table<Row: IntoIterator<Item = String>>(
     table.trim_fmt()
 }
 
-/// One `name  value` line for each field that has a value.
+/// Formats one `name  value` line for each field that has a value.
 pub fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> String {
     let fields: Vec<_> = fields.into_iter().filter(|(_, value)| !value.is_empty()).collect();
     let width = fields.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
     fields.iter().map(|(name, value)| format!("{name:width$}  {value}")).collect::<Vec<_>>().join("\n")
 }
 
-/// Text cut down to fit one cell of a table.
+/// Shortens text to fit one cell of a table.
 pub fn cell(text: &str) -> String {
     let mut cell: String = text.chars().take(MAX_CELL_CHARS).map(|c| if c == '\n' { ' ' } else { c }).collect();
     if text.chars().nth(MAX_CELL_CHARS).is_some() {
@@ -88,17 +90,17 @@ pub fn cell(text: &str) -> String {
     cell
 }
 
-/// "1 flow", "2 flows".
+/// Formats a number with its noun, as in "1 flow" or "2 flows".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// "v3", or "-" for none.
+/// Formats a version as in "v3", or as "-" if there is none.
 pub fn version(number: impl Into<Option<u32>>) -> String {
     number.into().map_or_else(|| "-".to_owned(), |number| format!("v{number}"))
 }
 
-/// Adds how to see the next page, if there is one.
+/// Appends a hint on how to see the next page, if there is one.
 pub fn paged(page: String, next_cursor: Option<impl Display>) -> String {
     match next_cursor {
         Some(cursor) => format!("{page}\n\nThere is more: add --cursor {cursor}"),

@@ -1,4 +1,4 @@
-//! The API's messages as JSON that is pleasant in scripts.
+//! Converts the API's protobuf messages to JSON that is easy to use in scripts.
 //!
 //! Protobuf's own JSON leaves out empty and false fields and quotes 64-bit numbers, and the API carries payloads as
 //! text. Here every field is present under its name in the `.proto`, and `x_json` becomes `x` with its real value.

@@ -1,15 +1,15 @@
-//! JSON values as YAML in the style of hand-written test files: whatever fits on a line stays on one.
+//! Formats JSON values as YAML in the style of hand-written test files: a value that fits on one line stays on one.
 
 use serde_json::Value;
 
 const WIDTH: usize = 110;
 
-/// Writes a value that starts a document.
+/// Formats a value as a whole YAML document.
 pub fn yaml(value: &Value) -> String {
     block(value, 0).trim_start().to_owned()
 }
 
-/// Each entry on a line of its own.
+/// Formats a value in block style, with each entry on a line of its own.
 fn block(value: &Value, indent: usize) -> String {
     let margin = format!("\n{}", " ".repeat(indent));
     let after = |head: String, item: &Value, is_listed: bool| {
@@ -49,7 +49,7 @@ fn inline(value: &Value) -> String {
     }
 }
 
-/// In quotes, unless it is a word that can only be read as text.
+/// Formats a string. It is quoted unless it is a word that YAML can only read as a string.
 fn text(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic() || "$_".contains(c))
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "$_-./".contains(c))
@@ -57,7 +57,7 @@ fn text(text: &str) -> String {
     if is_plain {
         return text.to_owned();
     }
-    // JSON leaves these as they are, and YAML allows them only escaped.
+    // JSON leaves these characters unescaped, but YAML allows them only in escaped form.
     let needs_escape =
         |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}');
     let escape = |c: char| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };

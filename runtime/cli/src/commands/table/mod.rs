@@ -1,4 +1,4 @@
-//! `runnel table`.
+//! `runnel table` reads and changes tables and their rows.
 
 mod read;
 mod schema;

@@ -97,7 +97,7 @@ fn filter(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Filters {
-    /// The query string: these filters, and those of `others` that are given.
+    /// Builds the query parameters from these filters and from those of `others` that have a value.
     pub fn with<'a, const N: usize>(&'a self, others: [(&'a str, Option<String>); N]) -> Pairs<'a> {
         let conditions = self.conditions.iter().map(|(key, value)| (key.as_str(), value.clone()));
         conditions.chain(given([("deleted", self.deleted.clone())])).chain(given(others)).collect()

@@ -1,4 +1,4 @@
-//! The commands on tables themselves.
+//! The commands that list, describe and drop tables.
 
 use serde_json::Value;
 
@@ -54,7 +54,7 @@ fn describe(table: &Value) -> String {
     lines.join("\n")
 }
 
-/// What is switched on or set, apart from the keys that are `shown` already.
+/// Lists the options that a declaration enables or sets, except for the keys in `shown`.
 fn options(declaration: &Value, shown: &[&str]) -> Vec<String> {
     let fields = declaration.as_object().into_iter().flatten().filter(|(key, _)| !shown.contains(&key.as_str()));
     let option = |(key, value): (&String, &Value)| match value {

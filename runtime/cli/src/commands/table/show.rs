@@ -1,10 +1,10 @@
-//! Rows as text for people.
+//! Formats rows as text for people.
 
 use serde_json::Value;
 
 use crate::output::{self, cell};
 
-/// Text without quotes, nothing for null, and anything else as JSON.
+/// Formats a string without quotes, null as nothing, and any other value as JSON.
 pub fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -13,17 +13,17 @@ pub fn plain(value: &Value) -> String {
     }
 }
 
-/// The items of a list; none of anything else.
+/// Returns the items of a JSON array, or none if the value is not an array.
 pub fn items(list: &Value) -> &[Value] {
     list.as_array().map_or(&[], Vec::as_slice)
 }
 
-/// One line a field.
+/// Formats a row with one line for each field.
 pub fn row(row: &Value) -> String {
     output::fields(row.as_object().into_iter().flatten().map(|(name, value)| (name.as_str(), plain(value))))
 }
 
-/// One line a row. The times that every row has are left to `get` and `--json`.
+/// Formats rows as a table. The timestamps that every row has are left out, since `get` and `--json` show them.
 pub fn rows(rows: &[Value], when_empty: &str) -> String {
     let mut header = Vec::new();
     for name in rows.iter().filter_map(Value::as_object).flat_map(|row| row.keys()).map(String::as_str) {
@@ -34,7 +34,7 @@ pub fn rows(rows: &[Value], when_empty: &str) -> String {
     output::table(&header, rows.iter().map(|row| header.iter().map(|name| cell(&plain(&row[*name])))), when_empty)
 }
 
-/// One line a group, with a column for each figure.
+/// Formats the result of an aggregation, with a line for each group and a column for each statistic.
 pub fn groups(answer: &Value) -> String {
     let flat = |group: &Value| -> Value {
         let parts = group.as_object().into_iter().flatten().flat_map(|(part, value)| match value.as_object() {
@@ -50,7 +50,7 @@ pub fn groups(answer: &Value) -> String {
     if answer["has_more"] == true { format!("{lines}\n\nThere are more groups: add --offset") } else { lines }
 }
 
-/// One line a change.
+/// Formats audit entries, with a line for each change.
 pub fn audit(entries: &[Value]) -> String {
     let line = |entry: &Value| {
         let change = |(column, change): (&String, &Value)| match (plain(&change["old"]), plain(&change["new"])) {

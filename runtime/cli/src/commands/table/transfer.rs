@@ -1,4 +1,4 @@
-//! The commands that move whole tables.
+//! The commands that import and export whole tables.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -90,7 +90,7 @@ impl Command {
 impl Import {
     fn run(self, context: &Context) -> Result {
         let client = context.client()?;
-        // A refusal that comes in the middle of a long upload would show only as a broken connection.
+        // Check the table first, because a refusal during a long upload would show only as a broken connection.
         client.rest(Method::GET, &["tables", &self.table], &[], None)?;
         let delimiter = self.delimiter.map(|given| if matches!(&*given, "tab" | "\\t") { "\t".into() } else { given });
         let query = given([
@@ -106,7 +106,7 @@ impl Import {
         let bar = progress("Sending {bytes}");
         let body = upload(&self.file, &bar)?;
         let answer = client.rest_stream(Method::POST, &["tables", &self.table, "import"], &query, Some(body))?;
-        let outcome = follow(answer, &bar);
+        let outcome = show_import_progress(answer, &bar);
         bar.finish_and_clear();
         let outcome = outcome?;
         context.print(&outcome, || {
@@ -125,18 +125,18 @@ fn upload(path: &Path, bar: &ProgressBar) -> Result<Body> {
     }
     let file = File::open(path).map_err(Error::io("read", path))?;
     match file.metadata().map_err(Error::io("read", path))? {
-        about if about.is_dir() => Err(Error::io("read", path)(std::io::ErrorKind::IsADirectory.into())),
-        about if about.is_file() => {
-            bar.set_length(about.len());
+        metadata if metadata.is_dir() => Err(Error::io("read", path)(std::io::ErrorKind::IsADirectory.into())),
+        metadata if metadata.is_file() => {
+            bar.set_length(metadata.len());
             bar.set_style(style("Sending {wide_bar} {bytes} of {total_bytes}"));
-            Ok(Body::sized(bar.wrap_read(file), about.len()))
+            Ok(Body::sized(bar.wrap_read(file), metadata.len()))
         }
         _ => Ok(Body::new(bar.wrap_read(file))),
     }
 }
 
-/// Shows the server's reports, and gives its last line.
-fn follow(answer: impl Read, bar: &ProgressBar) -> Result<Value> {
+/// Shows the server's progress reports on `bar`, and returns the last line of the response, which is the result.
+fn show_import_progress(answer: impl Read, bar: &ProgressBar) -> Result<Value> {
     for line in BufReader::new(answer).lines() {
         let Ok(Ok(mut report)) = line.map(|line| serde_json::from_str::<Value>(&line)) else { break };
         if let Ok(fault) = serde_json::from_value::<Fault>(report["error"].clone()) {
@@ -165,21 +165,21 @@ impl Export {
         let query = self.filters.with([("format", format), ("bom", Some(self.bom.to_string()))]);
         let answer = context.client()?.rest_stream(Method::GET, &["tables", &self.table, "export"], &query, None)?;
         let Some(path) = &self.output else {
-            let is_shown = std::io::IsTerminal::is_terminal(&std::io::stdout());
-            // On a terminal, text that came from a webhook must not drive it.
-            return download(answer, !is_shown, |line| match is_shown {
+            let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());
+            // On a terminal, control characters are escaped, because the text may have come from a webhook.
+            return download(answer, !is_terminal, |line| match is_terminal {
                 true => output::text(String::from_utf8_lossy(line).trim_end_matches('\n')),
                 false => output::raw(line),
             });
         };
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let mut draft = tempfile::NamedTempFile::new_in(folder).map_err(Error::io("write in", folder))?;
-        download(answer, true, |lines| draft.write_all(lines).map_err(Error::io("write", path)))?;
-        draft.persist(path).map(drop).map_err(|error| Error::io("write", path)(error.error))
+        let mut temporary = tempfile::NamedTempFile::new_in(folder).map_err(Error::io("write in", folder))?;
+        download(answer, true, |lines| temporary.write_all(lines).map_err(Error::io("write", path)))?;
+        temporary.persist(path).map(drop).map_err(|error| Error::io("write", path)(error.error))
     }
 }
 
-/// Hands the answer to `write`, some whole lines at a time.
+/// Passes the response to `write` in chunks of whole lines.
 fn download(answer: impl Read, shows_progress: bool, mut write: impl FnMut(&[u8]) -> Result) -> Result {
     let bar = if shows_progress { progress("Exporting {bytes}") } else { ProgressBar::hidden() };
     let (mut answer, mut lines) = (BufReader::new(bar.wrap_read(answer)), Vec::new());
@@ -195,7 +195,7 @@ fn download(answer: impl Read, shows_progress: bool, mut write: impl FnMut(&[u8]
     }
 }
 
-/// Drawn on standard error, and only if that is a terminal.
+/// Creates a progress bar. It is drawn on standard error, and only if that is a terminal.
 fn progress(template: &str) -> ProgressBar {
     ProgressBar::no_length().with_style(style(template)).with_finish(ProgressFinish::AndClear)
 }

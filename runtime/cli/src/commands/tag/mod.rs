@@ -1,4 +1,4 @@
-//! `runnel tag`.
+//! `runnel tag` manages the tags that point at versions of flows.
 
 mod split;
 

@@ -1,4 +1,4 @@
-//! `runnel tag split`.
+//! `runnel tag split` sends a percentage of a tag's new runs to a second version.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub struct Split {
     flow: String,
     name: String,
     /// A version or another tag, and its share of new runs; 0 ends the split
-    #[arg(value_name = "VERSION=PERCENT", value_parser = share)]
+    #[arg(value_name = "VERSION=PERCENT", value_parser = version_and_percent)]
     share: (String, u32),
     /// Raise the share while the version does well, up to moving the tag, and roll back when it does not
     #[arg(long)]
@@ -48,12 +48,12 @@ impl Split {
     }
 }
 
-fn share(text: &str) -> Result<(String, u32), &'static str> {
+fn version_and_percent(text: &str) -> Result<(String, u32), &'static str> {
     let read = |(target, percent): (&str, &str)| Some((target.to_owned(), percent.trim_end_matches('%').parse().ok()?));
     text.split_once('=').and_then(read).ok_or("write a version and a whole percentage, such as v3=10")
 }
 
-/// "v2", or "v2, and v3 for 10%".
+/// Formats the versions that a tag points at, as in "v2" or "v2, and v3 for 10%".
 pub fn versions(tag: &Tag) -> String {
     let own = version(tag.version);
     let Some(split) = tag.split.as_option() else { return own };
