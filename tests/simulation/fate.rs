@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use runnel_storage::{Moment, Simulator};
-use runnel_types::Timestamp;
+use runnel_types::{RandomSource, Timestamp};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -83,11 +83,13 @@ impl Fate {
     }
 }
 
-impl Simulator for Fate {
+impl RandomSource for Fate {
     fn random(&self) -> u128 {
         self.state().random.u128(..)
     }
+}
 
+impl Simulator for Fate {
     fn delay(&self) -> Duration {
         Duration::from_millis(if self.one_in(4) { self.state().random.u64(1..12) } else { 0 })
     }

@@ -83,3 +83,12 @@ impl Error {
         Self::Constraint { kind, message }
     }
 }
+
+/// Why the writer or the reader pool could not finish a job, although the job itself may be correct.
+#[derive(Clone, Debug)]
+pub enum JobError {
+    /// The transaction did not commit, or whether it did is unknown. The text gives the reason.
+    NotDurable(String),
+    /// The database has been closed.
+    Closed,
+}

@@ -1,6 +1,12 @@
-//! One blocking interface to a libSQL database, be it a local file or a server.
+//! Access to a libSQL database, which is either a local file or a server. This crate knows no schema.
 //!
-//! Call it from a plain thread or from tokio's blocking pool. A [`Connection`] may be dropped anywhere.
+//! [`Connection`] is the blocking interface to both kinds. Use it from a plain thread or from tokio's blocking pool; it
+//! may be dropped anywhere. The control database and backups use a connection directly.
+//!
+//! A tenant's database is used by many tasks at once, so the storage crate opens and migrates a connection, gives it
+//! to a [`Writer`], and puts the writer in a [`WriteQueue`]. The queue applies all changes in one order and commits
+//! them in groups, so that many changes share one fsync. [`TransactionHooks`] is how storage adds its own work to each
+//! commit. Reads go to a [`ReaderPool`], where they see only what is committed.
 
 mod dump;
 mod error;
@@ -9,19 +15,27 @@ mod hrana;
 pub mod http;
 mod local;
 mod migrate;
+mod queue;
+mod readers;
 mod remote;
+mod simulator;
 mod value;
+mod writer;
 
 use std::fmt;
 use std::path::PathBuf;
 
 pub use dump::Piece;
-pub use error::{ConstraintKind, Error, Result};
+pub use error::{ConstraintKind, Error, JobError, Result};
 pub use libsql::Value;
 use local::Local;
 pub use migrate::Migration;
+pub use queue::WriteQueue;
+pub use readers::{ReaderPool, run_blocking};
 use remote::Remote;
+pub use simulator::{Moment, Simulator};
 pub use value::{FromSql, Row, ToSql};
+pub use writer::{TransactionHooks, Writer};
 
 const BEGIN_WRITE: &str = "BEGIN IMMEDIATE";
 

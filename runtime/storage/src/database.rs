@@ -4,21 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use parking_lot::Mutex;
-use runnel_db::{Connection, Location};
-use runnel_types::{Clock, Timestamp, system_time};
+use runnel_db::{Connection, Location, ReaderPool, Simulator, WriteQueue, run_blocking};
+use runnel_types::{Clock, Ids, Timestamp, system_time};
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 
+use crate::hooks::{TenantHooks, Writer};
 use crate::migrations::MIGRATIONS;
-use crate::queue::Queue;
 use crate::reactions::{Asker, Petition, Turn};
 use crate::space::{self, Quota};
-use crate::writer::Writer;
-use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Simulator, Tx};
-
-/// How many reads of one tenant run at once. Each holds a thread and a connection.
-const READERS: usize = 4;
+use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx};
 
 /// How to open a database.
 #[derive(Clone)]
@@ -55,40 +50,35 @@ impl Default for Options {
 pub struct Database(Arc<Shared>);
 
 struct Shared {
-    queue: Arc<Queue>,
-    location: Location,
+    queue: Arc<WriteQueue<TenantHooks>>,
+    readers: Arc<ReaderPool<Tx>>,
     options: Options,
     reports_status: Arc<AtomicBool>,
     quota: Arc<Quota>,
-    read_turns: Arc<Semaphore>,
-    /// One fewer, so that slow queries always leave a reader for loading runs.
-    scan_turns: Arc<Semaphore>,
-    idle_reader: Mutex<Option<Tx>>,
 }
 
 impl Database {
     /// Opens the database, creating and migrating it as needed.
     pub async fn open(location: Location, options: Options) -> Result<Self> {
         let connect = location.clone();
-        let connection = blocking(&options, move || {
+        let is_simulated = options.simulator.is_some();
+        let connection = run_blocking(is_simulated, move || {
             let mut connection = Connection::open(&connect)?;
             connection.migrate(MIGRATIONS)?;
-            Ok(connection)
+            Ok::<_, Error>(connection)
         })
         .await?;
         let reports_status = Arc::new(AtomicBool::new(false));
-        let tx = Tx::new(connection, options.limits);
+        let mut tx = Tx::new(connection, options.limits);
+        tx.ids = Ids::new(options.simulator.clone());
         let quota = tx.quota.clone();
-        let writer = Writer::new(tx, &options, reports_status.clone());
+        let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
         Ok(Self(Arc::new(Shared {
-            queue: Queue::new(writer, Handle::current()),
-            location,
+            queue: WriteQueue::new(writer, Handle::current()),
+            readers: ReaderPool::new(location, is_simulated),
             options,
             reports_status,
             quota,
-            read_turns: Arc::new(Semaphore::new(READERS)),
-            scan_turns: Arc::new(Semaphore::new(READERS - 1)),
-            idle_reader: Mutex::new(None),
         })))
     }
 
@@ -97,13 +87,10 @@ impl Database {
         if O::WRITES {
             return self.petition(Petition::new(operation), actor).await;
         }
-        let turn = match O::SCANS {
-            true => Some(self.0.scan_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?),
-            false => None,
-        };
+        let permit = if O::SCANS { Some(self.0.readers.scan_permit().await?) } else { None };
         // The turn lasts as long as the work, even if the caller goes away.
         let work = move |tx: &mut Tx| {
-            let _turn = turn;
+            let _permit = permit;
             operation.apply(tx, &actor)
         };
         self.read(work).await
@@ -131,34 +118,21 @@ impl Database {
         T: Send + 'static,
         W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     {
-        let (job, answer) = durably(work);
-        self.submit(job);
-        answer
+        self.0.queue.write(move |tx| tx.atomically(work))
     }
 
     /// Runs `work` on a snapshot of what is durable, without holding up the writer.
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
-        let turn = self.0.read_turns.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
-        let shared = self.0.clone();
-        let read = move || {
-            let idle = shared.idle_reader.lock().take();
-            let mut tx = match idle {
-                Some(tx) => tx,
-                None => Tx::new(Connection::open_reader(&shared.location)?, shared.options.limits),
-            };
+        let (shared, limits) = (self.0.clone(), self.0.options.limits);
+        let read = move |tx: &mut Tx| {
             tx.now = (shared.options.clock)();
-            tx.begin_read()?;
             let started = Instant::now();
-            let result = work(&mut tx);
+            let result = work(tx);
             (shared.options.observer)(Measurement::Operation(started.elapsed()));
             tx.drop_caches();
-            if tx.rollback().is_ok() {
-                shared.idle_reader.lock().get_or_insert(tx);
-            }
-            drop(turn);
             result
         };
-        blocking(&self.0.options, read).await
+        self.0.readers.read(move |connection| Tx::new(connection, limits), read).await
     }
 
     /// Bounds the bytes that the database may use; 0 means no bound.
@@ -175,12 +149,12 @@ impl Database {
 
     /// How many connections are open: the writer's and the readers'.
     pub fn connections(&self) -> usize {
-        1 + READERS - self.0.read_turns.available_permits() + usize::from(self.0.idle_reader.lock().is_some())
+        1 + self.0.readers.connections()
     }
 
     /// The size of the write-ahead log; 0 for a remote database.
     pub fn log_bytes(&self) -> u64 {
-        match &self.0.location {
+        match self.0.readers.location() {
             Location::File(path) => space::file_bytes(&space::log_path(path)),
             Location::Remote { .. } | Location::Fenced { .. } => 0,
         }
@@ -188,13 +162,10 @@ impl Database {
 
     /// Lets the write-ahead log start over, which it never can while reads overlap without a pause.
     pub async fn restart_log(&self) -> Result<()> {
-        let _pause = self.0.read_turns.acquire_many(READERS as u32).await.map_err(|_| Error::Closed)?;
-        let (sender, answer) = oneshot::channel();
-        self.submit(move |writer| {
-            writer.commit();
-            drop(sender.send(writer.tx.query("PRAGMA wal_checkpoint(PASSIVE)", Vec::new())));
-        });
-        answer.await.map_err(|_| Error::Closed)??;
+        let _pause = self.0.readers.pause().await?;
+        let (sender, receiver) = oneshot::channel();
+        self.submit(move |writer| drop(sender.send(writer.checkpoint())));
+        receiver.await.map_err(|_| Error::Closed)??;
         // The log starts over at the next write, and only if nobody reads from it by then.
         self.write(space::touch).await
     }
@@ -214,44 +185,18 @@ impl Database {
         &self,
         last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.read_turns.close();
-        self.0.idle_reader.lock().take();
-        let (job, answer) = durably(|tx| {
+        self.0.readers.close();
+        let work = |tx: &mut Tx| {
             crate::retention::record_growth(tx, true)?;
-            let census = crate::Census::take(tx)?;
-            tx.measure(Measurement::Closing(census));
+            let counts = crate::Census::take(tx)?;
+            tx.measure(Measurement::Closing(counts));
             last(tx)
-        });
-        self.0.queue.close(Box::new(job));
-        answer.await
+        };
+        self.0.queue.close_after(|tx| tx.atomically(work)).await
     }
 
+    /// Queues a job that uses the writer directly, and so decides for itself whether to wait for the commit.
     pub(crate) fn submit(&self, job: impl FnOnce(&mut Writer) + Send + 'static) {
-        self.0.queue.submit(Box::new(job));
+        self.0.queue.submit(job);
     }
-}
-
-/// A job that applies `work`, and the answer that it gives once that is durable.
-fn durably<T, W>(work: W) -> (impl FnOnce(&mut Writer) + Send, impl Future<Output = Result<T>> + Send)
-where
-    T: Send + 'static,
-    W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
-{
-    let (sender, answer) = oneshot::channel();
-    let job = move |writer: &mut Writer| {
-        let result = writer.apply(|tx| tx.atomically(work));
-        writer.when_durable(move |durable| drop(sender.send(durable.and(result))));
-    };
-    (job, async { answer.await.unwrap_or(Err(Error::Closed)) })
-}
-
-/// A simulation uses no other thread, since no seed decides when that would be done.
-async fn blocking<T: Send + 'static>(
-    options: &Options,
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    if options.simulator.is_some() {
-        return work();
-    }
-    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Error::Closed))
 }

@@ -1,5 +1,6 @@
 //! Errors, told apart by what the caller should do next.
 
+use runnel_db::JobError;
 use runnel_types::{Code, Fault};
 
 /// Why an operation changed nothing.
@@ -53,6 +54,15 @@ impl From<Error> for Fault {
             _ => Code::INTERNAL,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<JobError> for Error {
+    fn from(error: JobError) -> Self {
+        match error {
+            JobError::NotDurable(reason) => Self::NotDurable(reason),
+            JobError::Closed => Self::Closed,
+        }
     }
 }
 

@@ -8,7 +8,8 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 use ulid::Ulid;
 
-use super::{Audience, Entry, Journal, Journals, State, stored};
+use super::state::{Mode, Persistence, Phase, State};
+use super::{Audience, Entry, Journal, Journals, stored};
 use crate::encoding::unpack_json;
 use crate::executions::{self, Ending, Status};
 use crate::pipes::{self, Tapped};
@@ -102,7 +103,7 @@ impl Journal {
         self.apply(move |tx, journal| {
             if effects.iter().any(|effect| matches!(effect, Effect::Arm(_))) {
                 journal.write(tx)?;
-                journal.state().entangled = true;
+                journal.state().persistence.mark_needs_cleanup();
             }
             tx.atomically(|tx| effects.into_iter().try_for_each(|effect| journal.carry_out(tx, effect)))?;
             entries.iter().for_each(|entry| journal.append(entry));
@@ -174,17 +175,17 @@ impl Journal {
             *opening = b',';
         }
         state.unwritten.extend(last);
-        let (tail, stored, entangled) = (state.take_chunk(), state.stored, state.entangled);
+        let (tail, persistence) = (state.take_chunk(), state.persistence);
         let mut tapped = std::mem::take(&mut state.tapped);
         tapped.extend(last_tapped);
-        state.closed = true;
+        state.phase = Phase::Ended;
         drop(state);
 
         let answered = start.audience == Audience::Caller && !replies.is_empty();
         for reply in replies {
             self.carry_out(tx, reply)?;
         }
-        if stored {
+        if persistence != Persistence::Unstored {
             tx.journals.forget(start.id);
             executions::mark_ended(tx, start.id, ending, tail)?;
         } else {
@@ -195,7 +196,7 @@ impl Journal {
         if start.ancestors.is_empty() && !answered {
             requests::answer(tx, start, Reach::Everyone, Response::ended(ending.error()))?;
         }
-        if entangled {
+        if persistence == Persistence::NeedsCleanup {
             executions::release(tx, start.id, start.session, ending)?;
         }
         Ok(())
@@ -217,9 +218,9 @@ impl Journal {
 
     fn inbox(&self, tx: &mut Tx) -> Result<Inbox> {
         let start = self.start();
-        let taken = self.state().signals_taken;
+        let taken = self.state().last_signal;
         let (signals, last) = waits::signals(tx, start.id, taken)?;
-        self.state().signals_taken = last;
+        self.state().last_signal = last;
         Ok(Inbox { signals, session: start.session.map(|session| sessions::as_value(tx, session)).transpose()? })
     }
 
@@ -252,8 +253,9 @@ fn load(tx: &mut Tx, database: &Database, execution: Ulid) -> Result<Option<Load
         chunks.push(chunk);
         Ok(())
     })?;
-    let state = State { next_chunk: from + chunks.len() as i64, stored: true, entangled: true, ..State::default() };
-    let journal = Journal::with_state(database, stored::start(tx, execution)?, state);
+    let state =
+        State { next_chunk: from + chunks.len() as i64, persistence: Persistence::NeedsCleanup, ..State::default() };
+    let journal = Journal::new(database, stored::start(tx, execution)?, Mode::Live, state);
     let armed = waits::open(tx, execution)?.into_iter().map(|wait| wait.step).collect();
     let (active_ms, inbox) = (row.next()?, journal.inbox(tx)?);
     journal.mark_running(tx)?;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use ulid::Ulid;
 
+use super::state::{Enlistment, Phase};
 use super::{Journal, Shared, stored};
 use crate::executions::{self, Status};
 use crate::{Error, Result, Tx, pipes};
@@ -19,7 +20,7 @@ pub(crate) struct Journals {
 
 impl Journals {
     pub(super) fn enlist(&mut self, journal: &Journal) {
-        if !std::mem::replace(&mut journal.state().enlisted, true) {
+        if std::mem::replace(&mut journal.state().enlistment, Enlistment::Enlisted) == Enlistment::Idle {
             self.enlisted.push(journal.clone());
         }
     }
@@ -41,7 +42,7 @@ impl Journals {
     /// Notes that another table now holds a row of this run, which its end must clear.
     pub(crate) fn entangle(&mut self, execution: Ulid) {
         if let Some(shared) = self.live.get(&execution).and_then(Weak::upgrade) {
-            shared.state.lock().entangled = true;
+            shared.state.lock().persistence.mark_needs_cleanup();
         }
     }
 
@@ -64,15 +65,16 @@ impl Journals {
         result
     }
 
-    pub(crate) fn committed(&mut self) {
-        self.enlisted.drain(..).for_each(|journal| journal.state().enlisted = false);
+    pub(crate) fn after_commit(&mut self) {
+        self.enlisted.drain(..).for_each(|journal| journal.state().enlistment = Enlistment::Idle);
     }
 
     /// Gives up the runs of a failed transaction, and names them.
-    pub(crate) fn abandoned(&mut self) -> Vec<Ulid> {
+    pub(crate) fn after_rollback(&mut self) -> Vec<Ulid> {
         let lost = std::mem::take(&mut self.enlisted);
         for journal in &lost {
             journal.close();
+            journal.state().enlistment = Enlistment::Idle;
             self.live.remove(&journal.start().id);
         }
         lost.iter().map(|journal| journal.start().id).collect()
@@ -86,10 +88,10 @@ impl Journal {
     /// a failure abandons the transaction.
     pub(super) fn write(&self, tx: &mut Tx) -> Result<()> {
         let mut state = self.state();
-        if state.closed {
+        if !state.phase.writes_entries() {
             return Ok(());
         }
-        let new = !std::mem::replace(&mut state.stored, true);
+        let new = state.persistence.mark_stored();
         let chunk = state.take_chunk().map(|entries| (state.next_chunk, entries));
         state.next_chunk += i64::from(chunk.is_some());
         let tapped = std::mem::take(&mut state.tapped);
@@ -110,7 +112,6 @@ impl Journal {
     }
 
     pub(super) fn close(&self) {
-        let mut state = self.state();
-        (state.stale, state.closed) = (true, true);
+        self.state().phase = Phase::Closed;
     }
 }

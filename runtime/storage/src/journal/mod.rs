@@ -9,10 +9,10 @@ mod dry;
 mod enlisted;
 mod entry;
 mod script;
+mod state;
 mod step;
 pub(crate) mod stored;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use driving::{Effect, Inbox, Loaded, Rest};
@@ -22,11 +22,12 @@ use parking_lot::Mutex;
 use runnel_flow::Flow;
 use runnel_types::Step;
 pub use script::{Ask, Script};
+use state::{Mode, State};
 pub use step::StepJournal;
 use tokio::sync::oneshot;
 
-use crate::pipes::{Tap, Tapped};
-use crate::writer::Writer;
+use crate::hooks::Writer;
+use crate::pipes::Tap;
 use crate::{Actor, Database, Error, Notice, Result, Tx};
 
 /// The journal of a run that is in memory.
@@ -37,63 +38,7 @@ struct Shared {
     database: Database,
     start: Arc<Start>,
     state: Mutex<State>,
-    /// Present in a dry run, which never stores anything.
-    dry: Option<Arc<Mutex<dry::Changes>>>,
-    /// Present in a replay, which is a dry run too.
-    script: Option<Arc<dyn Script>>,
-}
-
-#[derive(Default)]
-struct State {
-    /// Entries not yet written, as the beginning of a JSON array.
-    unwritten: Vec<u8>,
-    /// The size of all entries appended since the run was loaded.
-    appended: usize,
-    next_chunk: i64,
-    /// Whether the run has its row.
-    stored: bool,
-    /// Whether other tables may hold rows of this run.
-    entangled: bool,
-    /// The last signal that the driver has been handed.
-    signals_taken: i64,
-    enlisted: bool,
-    /// Whether the run may do nothing more through this journal.
-    stale: bool,
-    /// Whether nothing more is to be written.
-    closed: bool,
-    /// Results of the host calls of steps that had not returned when the run was loaded.
-    recorded: HashMap<(Step, u32), Call>,
-    /// Present if the flow has pipes.
-    tap: Option<Tap>,
-    /// The rows of the unwritten entries, which are written with them.
-    tapped: Tapped,
-}
-
-impl State {
-    fn is_written(&self) -> bool {
-        self.stored && self.unwritten.is_empty()
-    }
-
-    fn append(&mut self, entry: &Entry) {
-        if let Some(tap) = &mut self.tap {
-            tap.observe(entry, &mut self.tapped);
-        }
-        let before = self.unwritten.len();
-        self.unwritten.push(if before == 0 { b'[' } else { b',' });
-        serde_json::to_writer(&mut self.unwritten, entry)
-            .expect("entries have only text keys, and a Vec takes any write");
-        self.appended += self.unwritten.len() - before;
-    }
-
-    /// Takes the unwritten entries as a packed chunk.
-    fn take_chunk(&mut self) -> Option<Vec<u8>> {
-        if self.unwritten.is_empty() {
-            return None;
-        }
-        let mut json = std::mem::take(&mut self.unwritten);
-        json.push(b']');
-        Some(crate::encoding::pack_json(&json))
-    }
+    mode: Mode,
 }
 
 impl Journal {
@@ -102,31 +47,24 @@ impl Journal {
         // Room for a short run, so that it never reallocates.
         let mut state = State { unwritten: Vec::with_capacity(2048), ..State::default() };
         state.append(&Entry::Start(start.clone()));
-        Self::with_state(database, start, state)
+        Self::new(database, start, Mode::Live, state)
     }
 
     /// A journal for a dry run, whose nodes see their own changes but keep none and send nothing.
     /// A sub-flow passes the journal of its caller, so that they see each other's changes.
     pub fn dry(database: &Database, start: Arc<Start>, caller: Option<&Self>) -> Self {
-        let changes = caller.and_then(|caller| caller.0.dry.clone()).unwrap_or_default();
-        Self(Arc::new(Shared {
-            database: database.clone(),
-            start,
-            state: Mutex::default(),
-            dry: Some(changes),
-            script: None,
-        }))
+        let changes = caller.and_then(|caller| caller.0.mode.dry_changes().cloned()).unwrap_or_default();
+        Self::new(database, start, Mode::Dry(changes), State::default())
     }
 
     /// A journal for a replay. Operations are put to `script`. Requests are let through unrecorded, so the run's
     /// context must answer them.
     pub fn scripted(database: &Database, start: Arc<Start>, script: Arc<dyn Script>) -> Self {
-        let (dry, script) = (Some(Arc::default()), Some(script));
-        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::default(), dry, script }))
+        Self::new(database, start, Mode::Scripted { script, changes: Arc::default() }, State::default())
     }
 
-    fn with_state(database: &Database, start: Arc<Start>, state: State) -> Self {
-        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::new(state), dry: None, script: None }))
+    fn new(database: &Database, start: Arc<Start>, mode: Mode, state: State) -> Self {
+        Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::new(state), mode }))
     }
 
     /// What the run started with.
@@ -199,7 +137,7 @@ impl Journal {
 
     /// Any failure but a refusal leaves memory and database at odds, so the run is given up and loaded again.
     fn apply_on<T>(&self, writer: &mut Writer, work: impl FnOnce(&mut Tx, &Self) -> Result<T>) -> Result<T> {
-        if self.state().stale {
+        if !self.state().phase.accepts_operations() {
             return Err(Error::Stale);
         }
         let result = writer.apply(|tx| {
@@ -208,11 +146,11 @@ impl Journal {
         });
         if let Err(error) = &result
             && !matches!(error, Error::Refused(_))
-            && !std::mem::replace(&mut self.state().stale, true)
+            && self.state().phase.fail()
         {
             tracing::error!(execution = %self.start().id, %error, "a run goes back to its last durable state");
             // The entries so far vouch for changes that are still in the transaction, so they stay enlisted.
-            writer.tell(Notice::Lost(self.start().id));
+            writer.hooks().notify(Notice::Lost(self.start().id));
         }
         result
     }

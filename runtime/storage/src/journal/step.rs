@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
+use super::state::Mode;
 use super::{Ask, Call, Entry, Journal, dry};
 use crate::error::refuse;
 use crate::reactions::{Petition, Questions, Turn};
@@ -50,12 +51,12 @@ impl StepJournal {
             if let Some(result) = this.recorded(number, O::NAME) {
                 return result;
             }
-            if let Some(script) = &journal.0.script
+            if let Mode::Scripted { script, .. } = &journal.0.mode
                 && let Some(result) = script.answer(Ask::of(&operation))?
             {
                 return decode(O::NAME, &result);
             }
-            if let Some(changes) = &journal.0.dry {
+            if let Some(changes) = journal.0.mode.dry_changes() {
                 return dry::perform(&journal.0.database, changes.clone(), operation, journal.actor()).await;
             }
             let recorder = this.clone();
@@ -133,12 +134,14 @@ impl StepJournal {
             if let Some(result) = this.recorded(number, name) {
                 return result;
             }
-            if journal.0.script.is_some() {
-                // A key would tell requests apart by their node's name.
-                return send(String::new()).await.map_err(Error::Refused);
-            }
-            if journal.0.dry.is_some() {
-                return refuse(Code::DRY_RUN, "a dry run sends nothing; call the trigger itself to make this request");
+            match journal.0.mode {
+                Mode::Live => {}
+                // A replay compares requests. A key would make equal requests differ by the name of their node.
+                Mode::Scripted { .. } => return send(String::new()).await.map_err(Error::Refused),
+                Mode::Dry(_) => {
+                    let message = "a dry run sends nothing; call the trigger itself to make this request";
+                    return refuse(Code::DRY_RUN, message);
+                }
             }
             journal.durable().await?;
             let result = send(this.idempotency_key(number)).await.map_err(Error::Refused);

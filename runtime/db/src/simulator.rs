@@ -1,0 +1,32 @@
+//! The hooks for deterministic simulation testing.
+
+use std::time::Duration;
+
+use runnel_types::RandomSource;
+
+/// Decides what threads, disks and chance decide in production, so that one seed always gives the same history.
+///
+/// A database that has a simulator uses no blocking threads. Its writer is an async task, which calls
+/// [`delay`](Self::delay) before each job and [`commits_early`](Self::commits_early) after it.
+pub trait Simulator: RandomSource {
+    /// Returns how long the writer sleeps before it looks for its next job.
+    fn delay(&self) -> Duration;
+
+    /// Returns whether the writer commits now, although more jobs may be queued.
+    fn commits_early(&self) -> bool;
+
+    /// Returns whether the database fails at this point.
+    fn fails(&self, point: Moment) -> bool;
+}
+
+/// A point in the writer's work at which a [`Simulator`] can inject a failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// rename: FailurePoint
+pub enum Moment {
+    /// An operation is about to be applied.
+    Operation,
+    /// Everything has been written, and the transaction is about to commit.
+    Commit,
+    /// The commit has succeeded but is reported as failed, as when a server's reply is lost.
+    Acknowledgement,
+}
