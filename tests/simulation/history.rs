@@ -83,7 +83,9 @@ impl Server {
         let id = self.control.tenant(DEFAULT_TENANT).unwrap().id;
         let mut host = self.start();
         let files = FLOWS.map(|(path, text)| SourceFile { path: path.into(), bytes: text.into() });
-        host.tenant(id).await.unwrap().deploy(files.into(), Vec::new(), "seed".into(), false).await.unwrap();
+        let key = runnel_control::Principal { name: "seed".into(), tenant: None, roles: vec!["admin".into()] };
+        let access = runnel_host::api::Access::in_process(host.clone(), key);
+        runnel_host::api::deployments::deploy(&access, files.into(), Vec::new(), false).await.unwrap();
         let outside = Arc::new(Outside::new(self.fate.clone(), &self.database));
         OUTSIDE.set(Some(outside.clone()));
         sleep(Duration::from_millis(100)).await;

@@ -1,4 +1,4 @@
-//! What the operator decides.
+//! The host's settings, which the operator gives as flags.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,50 +14,51 @@ use crate::BotPolicy;
 pub struct HostConfig {
     /// The control database.
     pub control: Arc<Control>,
-    /// Where nodes run.
+    /// The sandbox in which nodes run.
     pub sandbox: Arc<Sandbox>,
     /// The start of webhook URLs and resume links.
     pub public_url: String,
     /// How Telegram bots are connected.
     pub bots: BotPolicy,
-    /// Metrics and traces.
+    /// The settings of metrics and traces.
     pub telemetry: crate::TelemetryConfig,
-    /// Bounds that hold for every tenant.
+    /// The limits that hold for every tenant.
     pub limits: HostLimits,
-    /// Who hears of changes to tables.
+    /// Who must acknowledge a change to a table before it is applied.
     pub ddl: crate::DdlProvider,
 }
 
-/// Bounds that hold for every tenant.
+/// The limits that hold for every tenant.
 #[derive(Clone, Debug)]
 pub struct HostLimits {
-    /// On flow files.
+    /// The limits on flow files.
     pub flow: FlowLimits,
-    /// On stored values and the depth of JSON.
+    /// The limits on stored values and on the depth of JSON.
     pub data: DataLimits,
     /// The size of a compressed request body once it is unpacked.
     pub max_body_bytes: usize,
-    /// Large request bodies that are being read or run.
+    /// The total size of the large request bodies that are being read or whose runs are in memory.
     pub max_pending_bytes: usize,
     /// How long a run is kept after its end.
     pub history_age: Duration,
-    /// The room that one tenant's ended runs may take.
+    /// The disk space that one tenant's ended runs may take.
     pub history_bytes: u64,
-    /// The passes of one loop.
+    /// How many passes one loop may make.
     pub max_loop_passes: u32,
     /// The size of what an expression or a loop may produce.
     pub max_output_bytes: usize,
     /// How deep sub-flows nest.
     pub max_subflow_depth: usize,
-    /// Runs in progress on this server. One tenant gets at most three quarters, so others always find room.
+    /// How many runs may be in progress on this server. One tenant gets at most three quarters, so others always find
+    /// room.
     pub max_running: usize,
-    /// Runs that await their turn, for a tenant without `max_queue_depth`. Each takes about 100 bytes.
+    /// How many runs may be queued for a tenant that has no `max_queue_depth`. Each takes about 100 bytes.
     pub max_queued: usize,
     /// How long the caller of a synchronous webhook is kept waiting before it is told 202.
     pub sync_timeout: Duration,
     /// How long a tenant's database stays open with nothing to do.
     pub tenant_idle: Duration,
-    /// Tenants whose databases are open at once, unless more are in use. Each takes up to five file descriptors.
+    /// How many tenants stay open before idle ones are evicted. Each takes up to five file descriptors.
     pub max_open_tenants: usize,
 }
 

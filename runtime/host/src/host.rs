@@ -1,12 +1,14 @@
-//! The tenants of a server: opened when needed, closed when idle, and woken for their timers.
+//! The host of one server: it opens tenants when they are needed, closes them when they are idle, and opens them again
+//! for their timers.
 //!
-//! The control database holds, for each tenant, when it next needs opening. While a tenant is open that is "at
-//! once", so after a crash exactly the tenants that were open are looked at, and timers cost no write there.
+//! The control database holds, for each tenant, when it next needs opening. While a tenant is open that time is "at
+//! once". So after a crash exactly the tenants that were open are opened again, and setting a timer costs no write
+//! there.
 
-mod keeper;
-mod life_cycle;
+mod background;
+mod operations;
 mod peers;
-mod seats;
+mod registry;
 mod transfer;
 
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-pub use life_cycle::Health;
+pub use operations::Health;
 use runnel_control::Control;
 use runnel_outbound::HostPattern;
 use runnel_sandbox::Sandbox;
@@ -25,16 +27,20 @@ use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
 use ulid::Ulid;
 
-use crate::budget::InHand;
 use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
 use crate::telemetry::Telemetry;
+use crate::tenant::InFlightBytes;
 use crate::{HostConfig, HostLimits, Result};
 
 /// A long sleep is cut into pieces this long, since the clock may be set or the machine suspended meanwhile.
 pub(crate) const MAX_SLEEP: Duration = Duration::from_secs(30);
 
-/// Runs the flows of all tenants.
+/// Runs the flows of all tenants. A process has one.
+///
+/// The binary starts it and hands it to the HTTP server. For each request, the server either looks up a webhook with
+/// [`Host::find_webhook`], or calls [`Host::authenticate`] and then one function of [`crate::api`]. When the process is
+/// told to stop, the server calls [`Host::shutdown`].
 pub struct Host {
     pub(crate) config: HostConfig,
     pub(crate) scheduler: Arc<Scheduler>,
@@ -44,23 +50,24 @@ pub struct Host {
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
     pub(crate) telemetry: Telemetry,
-    pub(crate) bodies: InHand,
-    /// The open tenants whose writes fail.
+    pub(crate) body_bytes: InFlightBytes,
+    /// The number of open tenants whose writes fail.
     pub(crate) unwritable: AtomicUsize,
-    seats: seats::Seats,
-    /// Follows `stopping`, once every tenant is closed.
+    registry: registry::Registry,
+    /// Cancelled at the end of a shutdown, once every tenant is closed. `stopping` is cancelled at its start.
     stopped: CancellationToken,
-    /// When the last look at the control database began, and how it went.
+    /// When the last refresh from the control database began, and its outcome.
     last_refresh: Mutex<Option<(Instant, Result<()>)>>,
 }
 
 impl Host {
-    /// Starts a host, which takes up unfinished work in the background.
+    /// Starts a host. It resumes unfinished work in the background.
     pub fn start(config: HostConfig) -> Arc<Self> {
         Self::with_clock(config, Arc::new(system_time), None)
     }
 
-    /// Starts a host on another clock than the system's, and perhaps with a simulator behind its databases.
+    /// Starts a host on a given clock, for flow tests and the simulation. A simulator decides the timing and the
+    /// failures of its databases.
     pub fn with_clock(mut config: HostConfig, clock: Clock, simulator: Option<Arc<dyn Simulator>>) -> Arc<Self> {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
         let host = Arc::new(Self {
@@ -72,32 +79,32 @@ impl Host {
             simulator,
             stopping: CancellationToken::new(),
             refusals: RefusalLog::default(),
-            bodies: InHand::default(),
+            body_bytes: InFlightBytes::default(),
             unwritable: AtomicUsize::new(0),
-            seats: seats::Seats::default(),
+            registry: registry::Registry::default(),
             stopped: CancellationToken::new(),
             last_refresh: Mutex::default(),
         });
-        keeper::start(&host);
+        background::start(&host);
         host
     }
 
-    /// The control database. Its writes block, so they go through [`Self::with_control`].
+    /// The control database, whose lookups are served from memory. Its writes block, and only the host makes them.
     pub fn control(&self) -> &Arc<Control> {
         &self.config.control
     }
 
-    /// Where nodes run.
+    /// The sandbox in which nodes run.
     pub fn sandbox(&self) -> &Arc<Sandbox> {
         &self.config.sandbox
     }
 
-    /// Bounds that hold for every tenant.
+    /// The limits that hold for every tenant.
     pub fn limits(&self) -> &HostLimits {
         &self.config.limits
     }
 
-    /// Whether events are taken.
+    /// Whether the host accepts events, which it does until it is told to shut down.
     pub fn is_ready(&self) -> bool {
         !self.stopping.is_cancelled()
     }
@@ -107,27 +114,28 @@ impl Host {
         self.unwritable.load(Ordering::Relaxed) == 0
     }
 
-    /// Uses the control database off the async threads.
-    pub async fn with_control<T: Send + 'static>(
+    /// Runs blocking work on the control database without holding an async thread.
+    pub(crate) async fn with_control<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Control) -> runnel_control::Result<T> + Send + 'static,
     ) -> Result<T> {
         let control = self.control().clone();
         let result = match self.simulator {
-            // No seed decides when another thread would be done.
+            // A simulation uses no other thread, because its seed could not decide when that thread finishes.
             Some(_) => work(&control),
-            None => tokio::task::spawn_blocking(move || work(&control)).await.map_err(interrupted)?,
+            None => tokio::task::spawn_blocking(move || work(&control)).await.map_err(task_failed)?,
         };
-        result.map_err(Fault::from)
+        Ok(result?)
     }
 
     /// Changes a tenant's limits, with effect at once.
-    pub async fn set_limits(
+    pub(crate) async fn set_limits(
         &self,
         name: String,
         changes: Vec<(String, String)>,
     ) -> Result<Arc<runnel_control::Tenant>> {
-        // An entry that the guard cannot read would match nothing, and so leave open what it was meant to close.
+        // An entry that the egress guard cannot parse would match nothing, and so would leave open what it was meant to
+        // close.
         for (_, list) in changes.iter().filter(|(limit, _)| limit.starts_with("egress_")) {
             for entry in list.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
                 entry.parse::<HostPattern>()?;
@@ -142,31 +150,31 @@ impl Host {
         .await
     }
 
-    fn apply_limits(&self, record: &runnel_control::Tenant) {
+    pub(crate) fn apply_limits(&self, record: &runnel_control::Tenant) {
         self.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
     }
 
-    fn record(&self, id: Ulid) -> Result<Arc<runnel_control::Tenant>> {
+    pub(crate) fn record(&self, id: Ulid) -> Result<Arc<runnel_control::Tenant>> {
         self.control()
             .tenant_by_id(id)
             .ok_or_else(|| Fault::new(Code::TENANT_NOT_FOUND, format!("there is no tenant {id}")))
     }
 
-    /// Takes no more events, lets running runs go on for up to `grace`, and closes the databases.
-    /// Whatever is unfinished then is taken up at the next start.
+    /// Stops accepting events, lets running runs go on for up to `grace`, and closes the databases. Whatever is
+    /// unfinished then resumes at the next start.
     pub async fn shutdown(self: &Arc<Self>, grace: Duration) {
         self.stopping.cancel();
         let drained = async {
             self.scheduler.drain().await;
-            for tenant in self.open_tenants() {
+            for tenant in self.registry.tenants() {
                 tenant.outbox.drain().await;
             }
         };
         if tokio::time::timeout(grace, drained).await.is_err() {
             tracing::warn!("some runs or requests did not end in time; they go on at the next start");
         }
-        let close = |id| async move { self.close(id, &self.seats.door(id).lock_owned().await).await };
-        let closings: Vec<_> = self.seats.leases().into_iter().map(|lease| close(lease.tenant)).collect();
+        let close = |id| async move { self.close(id, &self.registry.lifecycle_lock(id).lock_owned().await).await };
+        let closings: Vec<_> = self.registry.leases().into_iter().map(|lease| close(lease.tenant)).collect();
         join_all(closings).await;
         self.stopped.cancel();
         if let Err(error) = self.with_control(Control::leave).await {
@@ -189,7 +197,7 @@ impl Host {
 }
 
 /// Refuses a tenant that is suspended or deleted.
-pub fn check_active(record: &runnel_control::Tenant) -> Result<()> {
+pub(crate) fn check_active(record: &runnel_control::Tenant) -> Result<()> {
     check_not_deleted(record)?;
     if !record.suspended {
         return Ok(());
@@ -211,9 +219,10 @@ fn check_not_deleted(record: &runnel_control::Tenant) -> Result<()> {
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> runnel_storage::Result<T> + Send + 'static) -> Result<T> {
-    Ok(tokio::task::spawn_blocking(work).await.map_err(interrupted)??)
+    Ok(tokio::task::spawn_blocking(work).await.map_err(task_failed)??)
 }
 
-pub(crate) fn interrupted(error: tokio::task::JoinError) -> Fault {
+/// The fault for a spawned task that panicked or was cancelled.
+pub(crate) fn task_failed(error: tokio::task::JoinError) -> Fault {
     Fault::new(Code::INTERNAL, format!("the work was interrupted: {error}"))
 }

@@ -1,35 +1,37 @@
-//! Joins the parts: takes events in, schedules runs fairly, and carries out the engine's commands.
+//! The part of Runnel that joins the others: it accepts events, schedules runs fairly, and executes them.
+//!
+//! The binary starts one [`Host`] and gives it to the HTTP server. The server passes webhook requests to
+//! [`Host::find_webhook`] and management requests to the functions of [`api`]. The host opens the [`Tenant`] that a
+//! request names and admits a run. A driver task then executes the engine's commands, by calling nodes in the sandbox
+//! and writing to the run's journal. The caller gets its answer once the database reports that commit as durable.
 //!
 //! Every public future here may be dropped at any point without leaving work half done.
 
-mod budget;
+pub mod api;
 mod chat;
 mod config;
+mod ddl;
 mod driver;
-mod events;
 mod host;
 mod intake;
-mod links;
-mod manage;
 mod outbox;
+mod quota;
 mod refusals;
 mod rehearsal;
 mod scheduler;
 mod telemetry;
 mod tenant;
+mod triggers;
 mod webhook;
 
-pub use budget::Share;
-pub use chat::{BotPolicy, LocalMessage, LocalReceipt};
+pub use chat::BotPolicy;
 pub use config::{HostConfig, HostLimits};
-pub use driver::{Candidate, Difference, DifferenceKind, DryRun, Export, Replayed};
-pub use events::EventWatch;
-pub use host::{Health, Host, RestoreOptions, Restored, check_active};
-pub use manage::{DdlProvider, Deployed, RunWatch, TriggerInfo};
-pub use refusals::Refusals;
+pub use ddl::DdlProvider;
+pub use driver::{Candidate, Difference, DifferenceKind, Export, Replayed};
+pub use host::{Host, RestoreOptions, Restored};
 pub use rehearsal::Rehearsal;
 pub use telemetry::{Collector, TelemetryConfig};
-pub use tenant::{Answer, Tenant};
+pub use tenant::{Answer, BodyPermit, Tenant, TenantHandle};
 pub use webhook::Webhook;
 
 /// A result whose error is fit to show to the caller.

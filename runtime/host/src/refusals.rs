@@ -12,14 +12,14 @@ use ulid::Ulid;
 use crate::Tenant;
 
 /// A trigger logs each kind of refusal this often at most, so that a flood does not fill the disk.
-const LOG_EVERY_MS: Timestamp = 1000;
+const LOG_INTERVAL_MS: Timestamp = 1000;
 
-/// What one trigger has refused.
+/// The requests that one trigger has refused.
 #[derive(Clone, Debug, Default)]
 pub struct Refusals {
-    /// How many, by code.
+    /// The number of refusals, by error code.
     pub counts: BTreeMap<String, u64>,
-    /// The latest, and when it came.
+    /// The latest refusal and its time.
     pub last: Option<(Fault, Timestamp)>,
     logged_at: BTreeMap<String, Timestamp>,
 }
@@ -32,7 +32,7 @@ impl RefusalLog {
         self.0.lock().get(&trigger).cloned().unwrap_or_default()
     }
 
-    /// Counts a refusal, and gives its number among its kind if it is to be logged.
+    /// Counts a refusal. If it is to be logged, this gives the number of refusals with its code so far.
     fn add(&self, trigger: Ulid, fault: &Fault, now: Timestamp) -> Option<u64> {
         let mut all = self.0.lock();
         let refusals = all.entry(trigger).or_default();
@@ -40,20 +40,18 @@ impl RefusalLog {
         let count = refusals.counts.entry(fault.code.clone()).or_default();
         *count += 1;
         let logged_at = refusals.logged_at.entry(fault.code.clone()).or_insert(Timestamp::MIN);
-        (now >= logged_at.saturating_add(LOG_EVERY_MS)).then(|| {
+        (now >= logged_at.saturating_add(LOG_INTERVAL_MS)).then(|| {
             *logged_at = now;
             *count
         })
     }
 }
 
-impl Tenant {
-    /// Counts and logs a request that started no run.
-    pub(crate) fn note_refusal(&self, trigger: &Trigger, fault: &Fault) {
-        self.telemetry.refusal(trigger.spec.kind.type_name(), fault);
-        if let Some(count) = self.host.refusals.add(trigger.id, fault, self.now()) {
-            let (tenant, flow, code, reason) = (self.name(), &trigger.flow, &fault.code, &fault.message);
-            tracing::warn!(tenant, flow, trigger = %trigger.id, code, reason, count, "refused a request");
-        }
+/// Counts and logs a request that started no run.
+pub(crate) fn record(tenant: &Tenant, trigger: &Trigger, fault: &Fault) {
+    tenant.telemetry.refusal(trigger.spec.kind.type_name(), fault);
+    if let Some(count) = tenant.host.refusals.add(trigger.id, fault, tenant.now()) {
+        let (tenant, flow, code, reason) = (tenant.name(), &trigger.flow, &fault.code, &fault.message);
+        tracing::warn!(tenant, flow, trigger = %trigger.id, code, reason, count, "refused a request");
     }
 }

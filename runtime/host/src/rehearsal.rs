@@ -17,14 +17,14 @@ use runnel_types::replies::Response;
 use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 
 use crate::outbox::Dispatcher;
-use crate::{Answer, Host, HostConfig, Result, Tenant};
+use crate::{Answer, Host, HostConfig, Result, Tenant, TenantHandle, intake};
 
 /// How often to look whether the runs have come to rest.
 const POLL: Duration = Duration::from_millis(1);
 
 /// A host with one tenant, whose bots connect to nothing.
 pub struct Rehearsal {
-    tenant: Arc<Tenant>,
+    tenant: TenantHandle,
     time: Arc<AtomicI64>,
     /// How long the caller of a synchronous webhook waits, by the virtual clock.
     patience_ms: Timestamp,
@@ -43,6 +43,12 @@ impl Rehearsal {
         Ok(Self { tenant: host.tenant(record.id).await?, time, patience_ms })
     }
 
+    /// Acts in the tenant as a key with this name and these roles.
+    pub fn access(&self, name: &str, roles: Vec<String>) -> crate::api::Access {
+        let key = runnel_control::Principal { name: name.into(), roles, tenant: None };
+        crate::api::Access::in_process(self.tenant.host.clone(), key)
+    }
+
     /// The tenant.
     pub fn tenant(&self) -> &Arc<Tenant> {
         &self.tenant
@@ -58,14 +64,14 @@ impl Rehearsal {
         mut request: Request,
     ) -> Result<Option<Response>> {
         let (tenant, trigger) = (&self.tenant, self.trigger(flow, name).await?);
-        let Some(hook) = tenant.catalog().hook(trigger.id) else {
+        let Some(hook) = tenant.catalogue.current().webhook(trigger.id) else {
             return self.tick(trigger, request).await.map(|()| None);
         };
         let method = method.or(hook.spec.methods.first().map(String::as_str)).unwrap_or("POST");
         hook.check(method, None)?;
         request.method = method.parse().unwrap_or_default();
-        let event = tenant.host.event("webhook", &mut request, &mut tenant.body_share())?;
-        let mut answer = pin!(tenant.take_event(&hook, LATEST, event, request.headers));
+        let event = tenant.host.event("webhook", &mut request, &mut tenant.admission.body_permit())?;
+        let mut answer = pin!(intake::accept_event(tenant, &hook, LATEST, event, request.headers));
         tokio::select! {
             answer = &mut answer => return Ok(Some(answer?.response)),
             passed = self.keep_caller_waiting() => passed?,
@@ -78,15 +84,15 @@ impl Rehearsal {
         let until = self.tenant.now() + self.patience_ms;
         loop {
             tokio::time::sleep(POLL).await;
-            if self.tenant.callers.any().is_none() {
+            if self.tenant.runs.waiters.any().is_none() {
                 continue;
             }
             let next = self.settle().await?;
-            let Some(request) = self.tenant.callers.any() else { continue };
+            let Some(request) = self.tenant.runs.waiters.any() else { continue };
             self.set_time(next.min(until));
             if next > until {
                 let answer = Answer { execution: Some(request), response: Response::accepted(request) };
-                self.tenant.callers.answer(request, Ok(answer));
+                self.tenant.runs.waiters.answer(request, Ok(answer));
                 return Ok(());
             }
         }
@@ -114,11 +120,11 @@ impl Rehearsal {
         let (tenant, now) = (&self.tenant, self.tenant.now());
         let TriggerKind::Schedule(spec) = trigger.spec.kind else { return Ok(()) };
         let given = (!request.body.is_empty())
-            .then(|| tenant.host.event("schedule", &mut request, &mut tenant.body_share()))
+            .then(|| tenant.host.event("schedule", &mut request, &mut tenant.admission.body_permit()))
             .transpose()?;
         let payload = given.map_or(spec.payload.clone(), |mut event| event["body"].take());
         let event = Arc::new(schedule::event(&ScheduleSpec { payload, ..spec }, now));
-        let start = tenant.binding(&trigger.flow, LATEST).await?.start(tenant.new_id(now), now, event);
+        let start = tenant.catalogue.binding(&trigger.flow, LATEST).await?.start(tenant.runs.new_id(now), now, event);
         tenant
             .write(move |tx| executions::create(tx, Start { trigger_id: Some(trigger.id), ..start }, Vec::new()))
             .await
@@ -138,7 +144,7 @@ impl Rehearsal {
 
     fn set_time(&self, time: Timestamp) {
         self.time.store(time, Ordering::SeqCst);
-        self.tenant.upkeep.timer_at(Timestamp::MIN);
+        self.tenant.maintenance.on_timer_set(Timestamp::MIN);
         Dispatcher::wake(&self.tenant);
     }
 

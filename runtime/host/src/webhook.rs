@@ -1,4 +1,4 @@
-//! A webhook that a URL leads to, and all that a request must pass before it is an event.
+//! Finds the webhook at a URL, and checks a request before it becomes an event.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,17 +10,20 @@ use runnel_types::{Code, Fault};
 use serde_json::Value;
 use ulid::Ulid;
 
-use crate::host::interrupted;
-use crate::tenant::Hook;
-use crate::{Answer, Host, Result, Share, Tenant};
+use crate::host::task_failed;
+use crate::tenant::CompiledWebhook;
+use crate::{Answer, BodyPermit, Host, Result, TenantHandle, intake, refusals};
 
-/// Checking and parsing a longer body would hold up the other requests on an async thread.
+/// A longer body is verified and parsed on a blocking thread, so that it does not hold up other requests.
 const INLINE_BODY_BYTES: usize = 64 << 10;
 
-/// The webhook at a URL.
+/// The webhook that a request's URL leads to. It keeps its tenant open.
+///
+/// The server gets one from [`Host::find_webhook`], calls [`Webhook::check_sender`] before it reads the body, reads the
+/// body under a [`Webhook::body_permit`], and then calls [`Webhook::accept`].
 pub struct Webhook {
-    tenant: Arc<Tenant>,
-    hook: Arc<Hook>,
+    tenant: TenantHandle,
+    hook: Arc<CompiledWebhook>,
     tag: Option<String>,
 }
 
@@ -39,13 +42,13 @@ impl Host {
         let (tenant, hook) = match address.split_once('/') {
             Some((name, path)) => {
                 let tenant = self.tenant(self.control().tenant(name).ok_or_else(unknown)?.id).await?;
-                let hook = tenant.catalog().hook_at(path);
+                let hook = tenant.catalogue.current().webhook_at(path);
                 (tenant, hook)
             }
             None => {
                 let id = Ulid::from_string(address).map_err(|_| unknown())?;
                 let tenant = self.tenant(self.control().route(id).ok_or_else(unknown)?).await?;
-                let hook = tenant.catalog().hook(id);
+                let hook = tenant.catalogue.current().webhook(id);
                 (tenant, hook)
             }
         };
@@ -55,7 +58,7 @@ impl Host {
     /// Gives a request from within this process to the webhook at `/t/{route}`.
     pub async fn webhook(self: &Arc<Self>, route: &str, request: Request) -> Result<Answer> {
         let hook = self.find_webhook(route).await?;
-        hook.take(request, hook.body_share()).await
+        hook.accept(request, hook.body_permit()).await
     }
 
     /// Does work on a request's body, on another thread if there may be much of it.
@@ -67,76 +70,77 @@ impl Host {
         let is_small = request.body.len() <= INLINE_BODY_BYTES && !request.is_compressed();
         let host = self.clone();
         let work = move || work(&host, &mut request).map(|output| (output, request.headers));
-        if is_small { work() } else { tokio::task::spawn_blocking(work).await.map_err(interrupted)? }
+        if is_small { work() } else { tokio::task::spawn_blocking(work).await.map_err(task_failed)? }
     }
 
-    /// The `trigger` of a request, with `kind` as its `type`.
-    pub(crate) fn event(&self, kind: &str, request: &mut Request, share: &mut Share) -> Result<Value> {
-        request.decompress(self.limits().max_body_bytes, |unpacked| share.grow_to(unpacked))?;
-        share.grow_to(request.body.len())?;
+    /// Decompresses and parses a request into the value of `trigger`, with `kind` as its `type`.
+    pub(crate) fn event(&self, kind: &str, request: &mut Request, permit: &mut BodyPermit) -> Result<Value> {
+        request.decompress(self.limits().max_body_bytes, |unpacked| permit.grow_to(unpacked))?;
+        permit.grow_to(request.body.len())?;
         webhook::event(kind, request, self.now(), self.limits().data.max_json_depth)
     }
 }
 
 impl Webhook {
-    /// Its settings.
+    /// The webhook's settings from the flow file.
     pub fn spec(&self) -> &WebhookSpec {
         &self.hook.spec
     }
 
-    /// Refuses a sender that `allowed_ips` does not hold.
+    /// Refuses a sender whose address is not in `allowed_ips`.
     pub fn check_sender(&self, peer: IpAddr, headers: &HeaderMap, trusted_proxies: &[ipnet::IpNet]) -> Result<()> {
         origin::check_address(&self.hook.spec.allowed_ips, peer, headers, trusted_proxies)
     }
 
-    /// An empty share of the budget for large bodies.
-    pub fn body_share(&self) -> Share {
-        self.tenant.body_share()
+    /// Gives a permit for reading the request's body, which covers no bytes yet.
+    pub fn body_permit(&self) -> BodyPermit {
+        self.tenant.admission.body_permit()
     }
 
-    /// Counts a request.
-    pub fn note_event(&self) {
+    /// Counts a request in the metrics.
+    pub fn count_request(&self) {
         self.tenant.telemetry.event(self.hook.trigger.id, "webhook");
     }
 
     /// Counts and logs a refusal.
-    pub fn note_refusal(&self, fault: &Fault) {
-        self.tenant.note_refusal(&self.hook.trigger, fault);
+    pub fn record_refusal(&self, fault: &Fault) {
+        refusals::record(&self.tenant, &self.hook.trigger, fault);
     }
 
     /// Checks a request, starts its run, and gives the answer.
-    pub async fn take(&self, request: Request, mut share: Share) -> Result<Answer> {
+    pub async fn accept(&self, request: Request, mut permit: BodyPermit) -> Result<Answer> {
         let Self { tenant, hook, tag } = self;
         let tag = hook.check(request.method.as_str(), tag.as_deref())?;
-        let proof =
+        let verification =
             hook.spec.verify.as_ref().map(|spec| self.secrets(spec).map(|secrets| (spec.scheme.clone(), secrets)));
-        let proof = proof.transpose()?;
+        let verification = verification.transpose()?;
         let read = move |host: &Host, request: &mut Request| {
-            if let Some((scheme, secrets)) = &proof {
+            if let Some((scheme, secrets)) = &verification {
                 verify::verify(scheme, secrets, request, host.now())?;
             }
-            let mut event = host.event("webhook", request, &mut share)?;
-            if let Some((scheme, _)) = &proof {
+            let mut event = host.event("webhook", request, &mut permit)?;
+            if let Some((scheme, _)) = &verification {
                 event["headers"][verify::signature_header(scheme, &request.headers)] = webhook::REDACTED.into();
             }
-            Ok((event, share))
+            Ok((event, permit))
         };
-        let ((event, share), headers) = tenant.host.with_body(request, read).await?;
+        let ((event, permit), headers) = tenant.host.with_body(request, read).await?;
         if let Some(response) =
             hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event["body"]))
         {
             return Ok(Answer { execution: None, response });
         }
-        let answer = tenant.take_event(hook, tag, event, headers).await?;
-        if let Some(execution) = answer.execution.filter(|_| !share.is_empty()) {
-            tenant.keep_share(execution, share);
+        let answer = intake::accept_event(tenant, hook, tag, event, headers).await?;
+        if let Some(execution) = answer.execution.filter(|_| !permit.is_empty()) {
+            tenant.runs.keep_body_permit(execution, permit);
         }
         Ok(answer)
     }
 
-    /// A rotation is over once the old secret is deleted, so one that is not set is passed over.
+    /// The values of the secrets that a signature may be made with. One that is not set is skipped, because deleting
+    /// the old secret is how a rotation ends.
     fn secrets(&self, spec: &VerifySpec) -> Result<Vec<String>> {
-        let values: Vec<_> = spec.secrets.iter().filter_map(|name| self.tenant.secret(name)).collect();
+        let values: Vec<_> = spec.secrets.iter().filter_map(|name| self.tenant.catalogue.secret_value(name)).collect();
         match spec.secrets.first() {
             Some(name) if values.is_empty() => Err(secret_not_set(name)),
             _ => Ok(values),

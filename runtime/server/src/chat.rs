@@ -3,7 +3,7 @@
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::routing::{get, post};
-use runnel_host::Share;
+use runnel_host::BodyPermit;
 
 use crate::App;
 use crate::gateway::event_request;
@@ -24,9 +24,9 @@ async fn whatsapp(State(app): State<App>, Path(id): Path<String>, request: Reque
 async fn callback(app: &App, kind: &str, id: &str, request: Request) -> ApiResult<String> {
     let (head, body) = request.into_parts();
     let limit = app.body_limit();
-    let read = move |mut share: Share| async move {
-        let body = limit.read_with(body, |arrived| share.grow_to(arrived)).await?;
-        Ok((event_request(head, body), share))
+    let read = move |mut permit: BodyPermit| async move {
+        let body = limit.read_with(body, |arrived| permit.grow_to(arrived)).await?;
+        Ok((event_request(head, body), permit))
     };
     Ok(app.host.chat_callback(kind, id, read).await?)
 }

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep};
 use ulid::Ulid;
 
 use crate::App;
-use crate::auth::Access;
+use crate::auth::authenticate;
 use crate::connections::RequestBody;
 use crate::rest::ApiError;
 
@@ -165,7 +165,7 @@ fn subject(app: &App, head: &Parts) -> Subject {
     let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
     let named = |name: &str| Some(control.tenant(name)?.id);
     let routed = |id: &str| control.route(id.split(':').next()?.parse().ok()?);
-    let keyed = || Some(Access::of(app, &head.headers).ok()?.record(app).ok()?.id);
+    let keyed = || Some(authenticate(app, &head.headers).ok()?.record().ok()?.id);
     let segments: Vec<_> = path.trim_end_matches('/').splitn(6, '/').skip(1).collect();
     let found = match segments[..] {
         ["t", id] | ["tg" | "wa", id, ..] => routed(id).map(Subject::Data),

@@ -29,10 +29,10 @@ pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody
     let (head, body) = request.into_parts();
     let route = percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
     let hook = app.host.find_webhook(&route).await?;
-    hook.note_event();
+    hook.count_request();
     let cors = origin::cors_headers(hook.spec(), &head.method, &head.headers);
-    let mut response = take(app, &hook, peer, head, body).await.unwrap_or_else(|fault| {
-        hook.note_refusal(&fault);
+    let mut response = handle(app, &hook, peer, head, body).await.unwrap_or_else(|fault| {
+        hook.record_refusal(&fault);
         ApiError::from(fault).into_response()
     });
     for (name, value) in cors {
@@ -41,14 +41,14 @@ pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody
     Ok(response)
 }
 
-async fn take(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: RequestBody) -> Result<Response, Fault> {
+async fn handle(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: RequestBody) -> Result<Response, Fault> {
     hook.check_sender(peer, &head.headers, &app.config.trusted_proxies)?;
     if origin::is_preflight(hook.spec(), &head.method, &head.headers) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let mut share = hook.body_share();
-    let body = app.body_limit().read_with(body, |arrived| share.grow_to(arrived)).await?;
-    hook.take(event_request(head, body), share).await.map(response)
+    let mut permit = hook.body_permit();
+    let body = app.body_limit().read_with(body, |arrived| permit.grow_to(arrived)).await?;
+    hook.accept(event_request(head, body), permit).await.map(response)
 }
 
 pub(crate) fn event_request(head: Parts, body: Bytes) -> webhook::Request {

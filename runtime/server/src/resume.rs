@@ -6,7 +6,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderMap, StatusCode};
-use runnel_storage::waits::LinkState;
+use runnel_host::api::runs::LinkState;
 use runnel_types::Code;
 use serde_json::json;
 

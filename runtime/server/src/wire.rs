@@ -1,7 +1,7 @@
 //! Ids, times and pages as both APIs spell them.
 
 use runnel_host::Result;
-use runnel_storage::PageRequest;
+use runnel_host::api::PageRequest;
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 

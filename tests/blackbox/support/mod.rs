@@ -27,9 +27,9 @@ pub use server::{ON_SQLD, Server, ServerBuilder};
 pub use sqld::Sqld;
 
 /// How long anything may take before a test gives up. Generous: a cold cache compiles components on a busy machine.
-/// `TEST_patience()` gives other seconds.
+/// `TEST_PATIENCE` sets another number of seconds.
 pub fn patience() -> Duration {
-    Duration::from_secs(std::env::var("TEST_patience()").map_or(240, |seconds| seconds.parse().unwrap()))
+    Duration::from_secs(std::env::var("TEST_PATIENCE").map_or(240, |seconds| seconds.parse().unwrap()))
 }
 
 /// Asks `probe` until it gives a value. Panics, naming `what` it waited for, after [`patience`].

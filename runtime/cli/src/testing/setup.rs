@@ -7,7 +7,7 @@ use std::sync::Arc;
 use runnel_control::{Control, ControlConfig};
 use runnel_flow::case::{Case, Given, Seed};
 use runnel_flow::{Diagnostic, TriggerKind};
-use runnel_host::{HostConfig, HostLimits, Rehearsal, Tenant};
+use runnel_host::{HostConfig, HostLimits, Rehearsal, Tenant, api};
 use runnel_sandbox::Sandbox;
 use runnel_storage::links::Entity;
 use runnel_storage::tags::{LATEST, Overrides};
@@ -39,11 +39,11 @@ pub(super) async fn start(
         limits: HostLimits::default(),
     };
     let rehearsal = Rehearsal::start(config, given.now.unwrap_or(DEFAULT_NOW)).await?;
-    let (tenant, mut digests) = (rehearsal.tenant(), Vec::new());
+    let (access, mut digests) = (admin(&rehearsal), Vec::new());
     for (path, bytes) in &suite.components {
-        digests.push((path.clone(), tenant.upload_component(bytes.clone().into()).await?.digest));
+        digests.push((path.clone(), api::components::upload(&access, bytes.clone().into()).await?.digest));
     }
-    tenant.deploy(suite.files.clone(), digests, BY.to_owned(), false).await?;
+    api::deployments::deploy(&access, suite.files.clone(), digests, false).await?;
     Ok(rehearsal)
 }
 
@@ -72,10 +72,12 @@ pub(super) async fn seed(
     });
     let wanted = prepare.await.map_err(in_case)?;
     for name in suite.flows.values().flat_map(|flow| flow.secrets()).collect::<BTreeSet<_>>() {
-        tenant.set_secret(name.clone(), &format!("secret-{name}"), &["*".to_owned()]).await.map_err(in_case)?;
+        api::secrets::set(&admin(rehearsal), name.clone(), &format!("secret-{name}"), vec!["*".to_owned()])
+            .await
+            .map_err(in_case)?;
     }
     for seed in &case.given.seeds {
-        plant(tenant, seed.value.clone()).await.map_err(|fault| refused(&seed.at, fault))?;
+        plant(rehearsal, seed.value.clone()).await.map_err(|fault| refused(&seed.at, fault))?;
     }
     rehearsal.settle().await.map_err(in_case)?;
     let enable =
@@ -97,10 +99,13 @@ fn point_tags(tx: &mut Tx, flow: &str, overrides: Overrides) -> runnel_storage::
     Ok(())
 }
 
-async fn plant(tenant: &Arc<Tenant>, seed: Seed) -> Result<(), Fault> {
+async fn plant(rehearsal: &Rehearsal, seed: Seed) -> Result<(), Fault> {
+    let tenant = rehearsal.tenant();
     match seed {
         Seed::Env { name, value } => tenant.configure(move |tx| env::set(tx, &name, &value)).await,
-        Seed::Secret { name, value, hosts } => tenant.set_secret(name, &value, &hosts).await.map(drop),
+        Seed::Secret { name, value, hosts } => {
+            api::secrets::set(&admin(rehearsal), name, &value, hosts).await.map(drop)
+        }
         Seed::Store { namespace, key, value } => {
             perform(tenant, store::Set { namespace, key, value, ..Default::default() }).await.map(drop)
         }
@@ -118,4 +123,9 @@ async fn plant(tenant: &Arc<Tenant>, seed: Seed) -> Result<(), Fault> {
 pub(super) async fn perform<O: Operation>(tenant: &Tenant, operation: O) -> Result<O::Output, Fault> {
     let admin = Actor::Key { name: BY.to_owned(), roles: vec!["admin".to_owned()] };
     Ok(tenant.database().perform(operation, admin).await?)
+}
+
+/// The key that a test acts as.
+pub(super) fn admin(rehearsal: &Rehearsal) -> api::Access {
+    rehearsal.access(BY, vec![runnel_control::ADMIN_ROLE.to_owned()])
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use reqwest::header::{HeaderName, HeaderValue};
 use runnel_channels::webhook::Request;
-use runnel_control::Principal;
 use runnel_flow::case::{Action, Case, CaseStep, Content, Expected, Location};
 use runnel_flow::{Diagnostic, Flow};
-use runnel_host::{LocalMessage, Rehearsal};
+use runnel_host::api::sessions::LocalMessage;
+use runnel_host::{Rehearsal, api};
 use runnel_storage::chat;
 use runnel_storage::tables::{self, Filter, Operator, Selection};
 use runnel_storage::waits::Delivery;
@@ -19,7 +19,7 @@ use ulid::Ulid;
 
 use super::network::Network;
 use super::observe;
-use super::setup::perform;
+use super::setup::{admin, perform};
 
 type Checked = Result<(), Vec<Diagnostic>>;
 
@@ -128,7 +128,7 @@ impl<'a> Session<'a> {
                     text,
                     button: is_button,
                 };
-                let receipt = tenant.chat_send(message).await?;
+                let receipt = api::sessions::send(&admin(self.rehearsal), message).await?;
                 self.chats.extend(receipt.session.map(|session| (session, receipt.after)));
             }
             Action::Decide { approved, node, by, roles, comment } => {
@@ -139,7 +139,7 @@ impl<'a> Session<'a> {
                 let approval =
                     approval.ok_or_else(|| Fault::new(Code::APPROVAL_NOT_FOUND, "no such approval is pending"))?;
                 let roles = roles.iter().map(|role| role.to_lowercase()).collect();
-                tenant.decide(approval.id, approved, comment, Principal { name: by, tenant: None, roles }).await?;
+                api::approvals::decide(&self.rehearsal.access(&by, roles), approval.id, approved, comment).await?;
             }
             Action::Resume { node, input } => {
                 let not_waiting =
@@ -149,7 +149,9 @@ impl<'a> Session<'a> {
                 let names_a_node = node
                     .as_deref()
                     .is_none_or(|node| self.flow.place(node.split('[').next().unwrap_or(node)).is_some());
-                if tenant.resume(run, node, input).await?.1 == Delivery::Kept && !names_a_node {
+                if api::runs::resume(&admin(self.rehearsal), run, node, input).await?.1 == Delivery::Kept
+                    && !names_a_node
+                {
                     return Err(not_waiting());
                 }
             }

@@ -26,8 +26,8 @@ pub(super) struct Api {
 impl Api {
     pub(super) fn new(tenant: &Tenant, spec: &ChatSpec) -> Self {
         // No run has the tenant's id, so no flow can learn this placeholder.
-        let placeholder = tenant.link_key.placeholder(tenant.id(), &spec.token);
-        Self { url: spec.api_url.clone(), token: tenant.secret_as(&spec.token, placeholder) }
+        let placeholder = tenant.key.placeholder(tenant.id(), &spec.token);
+        Self { url: spec.api_url.clone(), token: tenant.catalogue.secret(&spec.token, placeholder) }
     }
 
     /// Calls a method of the Bot API.

@@ -102,7 +102,8 @@ impl Bots {
 impl Tenant {
     /// Brings the bots in line with the catalog. A connection whose settings are unchanged is left as it is.
     pub(crate) fn update_bots(self: &Arc<Self>) {
-        let mut members: Vec<_> = self.catalog().chats.values().filter(|chat| chat.trigger.enabled).cloned().collect();
+        let mut members: Vec<_> =
+            self.catalogue.current().chats.values().filter(|chat| chat.trigger.enabled).cloned().collect();
         members.sort_by_key(|member| (member.trigger.created_at, member.trigger.id));
         let mut bots = HashMap::<Ulid, Bot>::new();
         for member in members {
@@ -121,7 +122,7 @@ impl Tenant {
         for (id, connection) in wanted {
             let (link, orders) = watch::channel(Some(connection));
             links.insert(id, link);
-            tokio::spawn(link::run(self.clone(), id, orders));
+            tokio::spawn(link::run(self.keep_open(), id, orders));
         }
     }
 
@@ -138,10 +139,10 @@ impl Tenant {
     /// A Telegram bot is known by its token, under whatever name that is kept. The id is stored, hence the key.
     fn bot_id(&self, spec: &ChatSpec) -> Option<Ulid> {
         let account = match &spec.service {
-            ChatService::Telegram(_) => self.secret(&spec.token)?,
+            ChatService::Telegram(_) => self.catalogue.secret_value(&spec.token)?,
             ChatService::Whatsapp(whatsapp) => whatsapp.phone_number_id.clone(),
         };
-        let keyed = self.link_key.placeholder(Ulid::nil(), &format!("{} {} {account}", spec.type_name(), spec.api_url));
+        let keyed = self.key.placeholder(Ulid::nil(), &format!("{} {} {account}", spec.type_name(), spec.api_url));
         Sha256::digest(keyed).first_chunk().copied().map(Ulid::from_bytes)
     }
 
@@ -164,6 +165,6 @@ impl Tenant {
 
     /// What Telegram presents with each of a bot's updates.
     pub(super) fn webhook_secret(&self, bot: Ulid) -> String {
-        self.link_key.placeholder(bot, "telegram webhook")
+        self.key.placeholder(bot, "telegram webhook")
     }
 }

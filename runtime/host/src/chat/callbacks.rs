@@ -19,16 +19,16 @@ use ulid::Ulid;
 use super::bots::ChatTrigger;
 use super::intake::Arrival;
 use crate::webhook::secret_not_set;
-use crate::{Host, Result, Share, Tenant};
+use crate::{BodyPermit, Host, Result, Tenant};
 
 impl Host {
     /// Takes a request to the callback URL of a trigger of type `kind`, and gives the body of the answer.
     /// `read` is called once the trigger is found, and charges the body to the share as it arrives.
-    pub async fn chat_callback<F: Future<Output = Result<(Request, Share)>>>(
+    pub async fn chat_callback<F: Future<Output = Result<(Request, BodyPermit)>>>(
         self: &Arc<Self>,
         kind: &str,
         id: &str,
-        read: impl FnOnce(Share) -> F,
+        read: impl FnOnce(BodyPermit) -> F,
     ) -> Result<String> {
         self.check_ready()?;
         let unknown = || {
@@ -40,18 +40,19 @@ impl Host {
         let id = Ulid::from_string(id).map_err(|_| unknown())?;
         let tenant = self.tenant(self.control().route(id).ok_or_else(unknown)?).await?;
         let member = tenant
-            .catalog()
+            .catalogue
+            .current()
             .chats
             .get(&id)
             .filter(|member| member.spec.type_name() == kind)
             .cloned()
             .ok_or_else(unknown)?;
-        let (request, _share) = read(tenant.body_share()).await?;
+        let (request, _share) = read(tenant.admission.body_permit()).await?;
         let answer = match &member.spec.service {
             ChatService::Telegram(_) => tenant.telegram_callback(id, request).await.map(|()| String::new()),
             ChatService::Whatsapp(spec) => tenant.whatsapp_callback(&member, spec, request).await,
         };
-        answer.inspect_err(|fault| tenant.note_refusal(&member.trigger, fault))
+        answer.inspect_err(|fault| crate::refusals::record(&tenant, &member.trigger, fault))
     }
 }
 
@@ -79,7 +80,9 @@ impl Tenant {
         request: Request,
     ) -> Result<String> {
         let secret = |name: &str| {
-            self.secret(name).ok_or_else(|| Fault { code: Code::UNAVAILABLE.into(), ..secret_not_set(name) })
+            self.catalogue
+                .secret_value(name)
+                .ok_or_else(|| Fault { code: Code::UNAVAILABLE.into(), ..secret_not_set(name) })
         };
         if request.method != Method::POST {
             let refused =
@@ -112,7 +115,7 @@ impl Tenant {
                     let message = format!(
                         "messages came for the number {phone_number_id}, which is no enabled trigger's `phone_number_id`"
                     );
-                    self.note_refusal(&member.trigger, &Fault::new(Code::TRIGGER_NOT_FOUND, message));
+                    crate::refusals::record(self, &member.trigger, &Fault::new(Code::TRIGGER_NOT_FOUND, message));
                 }
                 continue;
             };

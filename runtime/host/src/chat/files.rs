@@ -21,7 +21,7 @@ impl Tenant {
         let missing =
             |why: &str| refusal(Fault::new(Code::CHAT_FILE_NOT_FOUND, format!("the file cannot be fetched: {why}")));
         let (trigger, id) = parse_file_url(url).ok_or_else(|| missing("use `trigger.file.url` unchanged"))?;
-        let member = trigger.parse().ok().and_then(|trigger| self.catalog().chats.get(&trigger).cloned());
+        let member = trigger.parse().ok().and_then(|trigger| self.catalogue.current().chats.get(&trigger).cloned());
         let spec = &member.as_ref().ok_or_else(|| missing("the trigger that received it is gone"))?.spec;
         let mut api = Api::new(self, spec);
         let request = match &spec.service {

@@ -64,7 +64,7 @@ pub(super) enum Arrival {
 
 impl Tenant {
     /// Takes a message from a terminal or a test.
-    pub async fn chat_send(
+    pub(crate) async fn chat_send(
         self: &Arc<Self>,
         LocalMessage { flow, tag, chat, text, button }: LocalMessage,
     ) -> Result<LocalReceipt> {
@@ -73,11 +73,11 @@ impl Tenant {
             let message = format!("a message needs text, and a chat's name of 1 to {MAX_CHAT_NAME_BYTES} bytes");
             return Err(Fault::new(Code::VALIDATION_ERROR, message));
         }
-        let catalog = self.catalog();
+        let catalog = self.catalogue.current();
         let triggers = catalog.chats.values().filter(|member| member.trigger.flow == flow);
         let first = triggers.min_by_key(|member| (member.trigger.created_at, member.trigger.spec.name.clone()));
         let tag = tag.or(first.map(|first| first.trigger.spec.tag.clone())).unwrap_or_else(|| "latest".to_owned());
-        self.binding(&flow, &tag).await?;
+        self.catalogue.binding(&flow, &tag).await?;
         let Some(first) = first else {
             let message = format!("flow `{flow}` is not a bot; give it a trigger of type `telegram` or `whatsapp`");
             return Err(Fault::new(Code::TRIGGER_NOT_FOUND, message));
@@ -119,7 +119,7 @@ impl Tenant {
         for callback in
             callbacks.into_iter().zip(&results).filter_map(|(callback, stored)| callback.filter(|_| stored.is_ok()))
         {
-            let (tenant, api) = (self.clone(), Api::new(self, &bot.members[0].spec));
+            let (tenant, api) = (self.keep_open(), Api::new(self, &bot.members[0].spec));
             // It only stops the button's spinner and is void within seconds, so it has no place in the outbox.
             tokio::spawn(async move {
                 api.telegram(&tenant, "answerCallbackQuery", &json!({ "callback_query_id": callback })).await
@@ -141,13 +141,13 @@ impl Tenant {
             ttl_ms: 0,
             max_active: limits.max_active_sessions,
             max_waiting: limits.max_waiting_sessions,
-            max_held: self.queue_depth(limits) as u64,
+            max_held: self.admission.queue_depth(limits) as u64,
         };
         let desk = Arc::new(Desk { bot: bot.clone(), channel, limits, refused: Mutex::default() });
         let mut pending = Vec::new();
         for arrival in arrivals {
             self.telemetry.event(bot.id, bot.members[0].spec.type_name());
-            let admitted = self.admit(false).await;
+            let admitted = self.admission.admit(&self.record().limits, false).await;
             let (desk, refusal) = (desk.clone(), admitted.as_ref().err().cloned());
             pending.push((self.database().write(move |tx| desk.take(tx, arrival, refusal)), admitted));
         }
@@ -155,7 +155,7 @@ impl Tenant {
         for (stored, admitted) in pending {
             let stored = stored.await.map_err(Fault::from);
             if admitted.is_ok() && stored != Ok(true) {
-                self.refund();
+                self.admission.refund();
             }
             results.push(stored.map(drop));
         }

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use ulid::Ulid;
 
 use super::api::{Api, refusal};
-use crate::{Tenant, outbox};
+use crate::{Tenant, TenantHandle, outbox};
 
 /// As long as Telegram will hold a poll.
 const POLL_SECONDS: u32 = 50;
@@ -48,7 +48,7 @@ impl PartialEq for Connection {
     }
 }
 
-pub(super) async fn run(tenant: Arc<Tenant>, bot: Ulid, mut orders: watch::Receiver<Option<Connection>>) {
+pub(super) async fn run(tenant: TenantHandle, bot: Ulid, mut orders: watch::Receiver<Option<Connection>>) {
     let follow = async {
         let mut last = None;
         loop {
@@ -72,7 +72,7 @@ pub(super) async fn run(tenant: Arc<Tenant>, bot: Ulid, mut orders: watch::Recei
             }
         }
     };
-    tenant.closing.run_until_cancelled(follow).await;
+    tenant.lifecycle.closing.run_until_cancelled(follow).await;
 }
 
 struct Link<'a> {
@@ -91,7 +91,7 @@ impl Link<'_> {
         loop {
             let started = Instant::now();
             let step = match way {
-                _ if !self.tenant.takes_events() => Ok(FIRST_PAUSE),
+                _ if !self.tenant.is_active() => Ok(FIRST_PAUSE),
                 _ if !introduced => self.introduce().await.inspect(|()| introduced = true).map(|()| Duration::ZERO),
                 Way::Webhook { url } => self.register(url).await.map(|()| WEBHOOK_CHECK),
                 Way::Polling { interval_sec } => self.poll(Duration::from_secs((*interval_sec).into())).await,
@@ -178,7 +178,7 @@ impl Link<'_> {
             updates => updates?,
         };
         let updates: Vec<_> = updates.as_array().into_iter().flatten().filter_map(Update::read).collect();
-        let (Some(bot), false) = (self.tenant.bots.get(self.bot), updates.is_empty() || !self.tenant.takes_events())
+        let (Some(bot), false) = (self.tenant.bots.get(self.bot), updates.is_empty() || !self.tenant.is_active())
         else {
             return Ok(if timeout == 0 { Duration::ZERO } else { interval.max(MIN_POLL_INTERVAL) });
         };

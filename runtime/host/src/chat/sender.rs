@@ -100,7 +100,7 @@ fn judge(remedy: &Remedy, attempt: u32, age_ms: Timestamp) -> Verdict {
 
 /// Gives the id under which the service will report on the message, if it does so.
 async fn deliver(tenant: &Tenant, parcel: &Parcel) -> Result<Option<String>, Refusal> {
-    let member = tenant.catalog().chats.get(&parcel.trigger).cloned();
+    let member = tenant.catalogue.current().chats.get(&parcel.trigger).cloned();
     let Some(member) = member.filter(|member| member.spec.type_name() == parcel.channel.as_str()) else {
         return Err(refusal(Fault::new(
             Code::TRIGGER_NOT_FOUND,

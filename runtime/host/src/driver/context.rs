@@ -27,7 +27,7 @@ pub(super) struct Context {
 
 impl Context {
     pub(super) async fn new(tenant: &Arc<Tenant>, start: &Arc<Start>) -> runnel_storage::Result<Arc<Self>> {
-        let flow = tenant.flow(&start.flow, start.version).await?;
+        let flow = tenant.catalogue.flow(&start.flow, start.version).await?;
         Ok(Arc::new(Self { tenant: tenant.clone(), start: start.clone(), flow, id: start.id.to_string(), book: None }))
     }
 
@@ -43,7 +43,7 @@ impl Context {
             env: start.env.clone(),
             session,
             run: json!({ "id": self.id, "flow": start.flow, "version": start.version, "tag": start.tag }),
-            seed: self.tenant.link_key.seed(start.id),
+            seed: self.tenant.key.seed(start.id),
             links: self.clone(),
             max_loop_passes: limits.max_loop_passes,
             max_value_bytes: limits.max_output_bytes,
@@ -57,7 +57,7 @@ impl RunLinks for Context {
     }
 
     fn secret(&self, name: &str) -> String {
-        self.tenant.link_key.placeholder(self.start.id, name)
+        self.tenant.key.placeholder(self.start.id, name)
     }
 }
 
@@ -75,8 +75,8 @@ impl RunContext for Context {
     }
 
     fn secrets(&self) -> Vec<Secret> {
-        let catalog = self.tenant.catalog();
-        let secret = |run, name: &str| self.tenant.secret_as(name, self.tenant.link_key.placeholder(run, name));
+        let catalog = self.tenant.catalogue.current();
+        let secret = |run, name: &str| self.tenant.catalogue.secret(name, self.tenant.key.placeholder(run, name));
         let own = self.flow.secrets().iter().map(|name| secret(self.start.id, name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
         let related = self.start.ancestors.iter().chain(&self.start.retries);

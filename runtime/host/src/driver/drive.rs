@@ -1,4 +1,4 @@
-//! The driver's loop.
+//! The loop that executes one run until it ends or parks.
 
 use std::collections::{HashMap, HashSet};
 use std::mem::take;
@@ -19,17 +19,17 @@ use tokio::time::Instant;
 
 use super::context::Context;
 use super::nodes::{Finished, Nodes};
-use super::replay::{Replayed, replay};
+use super::recovery::{Recovered, recover};
 use super::translate;
 use crate::Tenant;
-use crate::scheduler::Slot;
-use crate::tenant::Presence;
+use crate::scheduler::RunPermit;
+use crate::tenant::RunHandle;
 
-/// How far a running run's stored history may lag. A run that has not touched the database by then is stored
+/// How far the stored history of a running run may lag behind. A run that has not used the database by then is stored
 /// anyway, so that it can be seen and canceled.
 const SAVE_AFTER: Duration = Duration::from_millis(25);
-/// How often a run whose nodes are all slow looks at its time limit.
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// How often a run checks its time limit while all of its nodes are slow.
+const TIME_LIMIT_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// A run with this much unwritten history waits for the writer, which bounds its memory.
 const MAX_UNWRITTEN_BYTES: usize = 256 << 10;
 /// A run that expects to go on within this time stays in memory, so that a loop of short waits or sub-flows is
@@ -38,9 +38,14 @@ const LINGER_MS: Timestamp = 1000;
 /// State up to this packed size is cheap enough to checkpoint at every park and to restore on an async thread.
 const SMALL_STATE_BYTES: usize = 8 << 10;
 
+/// Connects one run's engine to the sandbox and the journal.
+///
+/// It is made by [`Driver::begin`] for a new run or by [`Driver::resume`] for a stored one. [`Driver::drive`] then
+/// alternates between executing the engine's commands and giving the engine the next outcome. Whatever the engine is
+/// given is journaled first, so that recovery can give it the same again.
 pub(super) struct Driver<'a> {
     tenant: &'a Arc<Tenant>,
-    presence: &'a Presence,
+    handle: &'a RunHandle,
     nodes: Arc<Nodes>,
     run: Run,
     session: Value,
@@ -48,12 +53,13 @@ pub(super) struct Driver<'a> {
     running: HashMap<Step, Running>,
     /// When each open wait is expected to end, where that can be told.
     waits: HashMap<Step, Option<Timestamp>>,
-    /// What the engine has been told and has answered since the last [`Self::carry_out`].
+    /// The events that the engine has been given since the last [`Self::execute_commands`], as journal entries. The
+    /// next two fields hold its commands, and the effects that must be stored with those entries.
     entries: Vec<Entry>,
     commands: Vec<Command>,
     effects: Vec<Effect>,
-    slot: Option<Slot>,
-    /// Active time before `active_since`.
+    permit: Option<RunPermit>,
+    /// How long the run was active before `active_since`. Time spent waiting does not count.
     active_ms: i64,
     active_since: Instant,
     checkpoint_bytes: usize,
@@ -62,63 +68,48 @@ pub(super) struct Driver<'a> {
 /// A call of a node that has not returned.
 struct Running {
     abort: AbortHandle,
-    /// When it began, until the history says so.
+    /// When the call began. It is `None` once the history shows the node as running.
     unrecorded_since: Option<Timestamp>,
 }
 
 impl<'a> Driver<'a> {
-    pub(super) async fn begin(
-        tenant: &'a Arc<Tenant>,
-        journal: Journal,
-        presence: &'a Presence,
-        slot: Slot,
-    ) -> Result<Self> {
-        let context = Context::new(tenant, journal.start()).await?;
-        Ok(Self::start(tenant, Nodes::new(context, journal), presence, slot, None))
+    pub(super) async fn begin(journal: Journal, handle: &'a RunHandle, permit: RunPermit) -> Result<Self> {
+        let context = Context::new(handle.tenant(), journal.start()).await?;
+        Ok(Self::start(Nodes::new(context, journal), handle, permit, None))
     }
 
-    pub(super) async fn resume(
-        tenant: &'a Arc<Tenant>,
-        mut loaded: Loaded,
-        presence: &'a Presence,
-        slot: Slot,
-    ) -> Result<Self> {
-        let context = Context::new(tenant, loaded.journal.start()).await?;
+    pub(super) async fn resume(mut loaded: Loaded, handle: &'a RunHandle, permit: RunPermit) -> Result<Self> {
+        let context = Context::new(handle.tenant(), loaded.journal.start()).await?;
         let nodes = Nodes::new(context.clone(), loaded.journal.clone());
-        let (replayed, loaded) = if loaded.size() <= SMALL_STATE_BYTES {
-            (replay(&context, &mut loaded), loaded)
+        let (recovered, loaded) = if loaded.size() <= SMALL_STATE_BYTES {
+            (recover(&context, &mut loaded), loaded)
         } else {
-            let replaying = tokio::task::spawn_blocking(move || (replay(&context, &mut loaded), loaded));
-            replaying.await.map_err(|error| Error::Refused(crate::host::interrupted(error)))?
+            let recovering = tokio::task::spawn_blocking(move || (recover(&context, &mut loaded), loaded));
+            recovering.await.map_err(|error| Error::Refused(crate::host::task_failed(error)))?
         };
-        let Some(Replayed { run, finish }) = replayed? else {
-            return Ok(Self::start(tenant, nodes, presence, slot, loaded.inbox.session));
+        let Some(Recovered { run, finish }) = recovered? else {
+            return Ok(Self::start(nodes, handle, permit, loaded.inbox.session));
         };
-        let mut driver = Self::new(tenant, nodes, presence, slot, run);
+        let mut driver = Self::new(nodes, handle, permit, run);
         driver.active_ms = loaded.active_ms;
         driver.checkpoint_bytes = loaded.checkpoint.map_or(0, |state| state.len());
 
-        // Nodes that were running start again. Waits are in the database already, except in a retry.
+        // Nodes that were running start again. Waits are already in the database and need not be stored again, except
+        // in a retry.
         let signalled = loaded.inbox.signals.iter().map(|(step, _)| step);
         let known: HashSet<_> = loaded.armed.iter().chain(signalled).collect();
         for command in finish.map_or_else(|| driver.run.outstanding(), |finish| vec![finish]) {
             match command {
-                Command::Arm { step, wait } if known.contains(&step) => drop(driver.expect(step, wait)),
+                Command::Arm { step, wait } if known.contains(&step) => drop(driver.track_wait(step, wait)),
                 command => driver.commands.push(command),
             }
         }
-        driver.take_in(loaded.inbox);
+        driver.on_inbox(loaded.inbox);
         Ok(driver)
     }
 
-    fn start(
-        tenant: &'a Arc<Tenant>,
-        nodes: Arc<Nodes>,
-        presence: &'a Presence,
-        slot: Slot,
-        session: Option<Value>,
-    ) -> Self {
-        let (at, mut commands) = (tenant.now(), Vec::new());
+    fn start(nodes: Arc<Nodes>, handle: &'a RunHandle, permit: RunPermit, session: Option<Value>) -> Self {
+        let (at, mut commands) = (handle.tenant().now(), Vec::new());
         let inputs = nodes.context.inputs(session.clone().unwrap_or_default());
         let run = Run::start(nodes.context.flow.clone(), inputs, at, &mut commands);
         let entries = session
@@ -126,19 +117,14 @@ impl<'a> Driver<'a> {
             .map(|value| Entry::Session { value: value.clone(), at })
             .chain([Entry::Began { at }])
             .collect();
-        Self {
-            commands,
-            entries,
-            session: session.unwrap_or_default(),
-            ..Self::new(tenant, nodes, presence, slot, run)
-        }
+        Self { commands, entries, session: session.unwrap_or_default(), ..Self::new(nodes, handle, permit, run) }
     }
 
-    fn new(tenant: &'a Arc<Tenant>, nodes: Arc<Nodes>, presence: &'a Presence, slot: Slot, run: Run) -> Self {
+    fn new(nodes: Arc<Nodes>, handle: &'a RunHandle, permit: RunPermit, run: Run) -> Self {
         nodes.journal.tap(&nodes.context.flow);
         Self {
-            tenant,
-            presence,
+            tenant: handle.tenant(),
+            handle,
             nodes,
             run,
             session: Value::Null,
@@ -148,7 +134,7 @@ impl<'a> Driver<'a> {
             entries: Vec::new(),
             commands: Vec::new(),
             effects: Vec::new(),
-            slot: Some(slot),
+            permit: Some(permit),
             active_ms: 0,
             active_since: Instant::now(),
             checkpoint_bytes: 0,
@@ -158,13 +144,13 @@ impl<'a> Driver<'a> {
     /// Goes on until the run ends or parks.
     pub(super) async fn drive(mut self) -> Result<()> {
         let time_limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
-        let mut setting_out = self.tenant.setting_out.acquire().await.ok();
+        let mut startup_permit = self.tenant.runs.startup_permits.acquire().await.ok();
         self.active_since = Instant::now();
         let mut last_save = self.active_since;
-        while self.carry_out().await? {
-            if self.presence.take_wake() {
+        while self.execute_commands().await? {
+            if self.handle.take_wake() {
                 let inbox = self.journal().collect().await?;
-                self.take_in(inbox);
+                self.on_inbox(inbox);
                 continue;
             }
             if let Some(limit) = time_limit.filter(|limit| self.active_time() >= *limit) {
@@ -172,9 +158,9 @@ impl<'a> Driver<'a> {
                 break;
             }
             if self.running.is_empty() {
-                drop(setting_out.take());
-                match self.rest().await? {
-                    Some(inbox) => self.take_in(inbox),
+                drop(startup_permit.take());
+                match self.suspend().await? {
+                    Some(inbox) => self.on_inbox(inbox),
                     None => break,
                 }
                 continue;
@@ -183,21 +169,21 @@ impl<'a> Driver<'a> {
             if self.journal().unwritten_bytes() > MAX_UNWRITTEN_BYTES {
                 self.journal().durable().await?;
             }
-            let mut look_again = last_save + SAVE_AFTER;
-            if now >= look_again {
-                drop(setting_out.take());
+            let mut next_check = last_save + SAVE_AFTER;
+            if now >= next_check {
+                drop(startup_permit.take());
                 self.save();
-                (last_save, look_again) = (now, now + LOOK_EVERY);
+                (last_save, next_check) = (now, now + TIME_LIMIT_CHECK_INTERVAL);
             }
-            // Nodes that only compute never wait, so the thread is shared here.
+            // Nodes that only compute never yield, so the driver yields here to let other tasks use the thread.
             tokio::task::coop::consume_budget().await;
             tokio::select! {
                 biased;
                 Some(called) = self.calls.next() => if let Ok(finished) = called {
-                    self.take_return(finished?);
+                    self.on_node_returned(finished?);
                 },
-                () = self.presence.woken() => {}
-                () = tokio::time::sleep_until(look_again) => {}
+                () = self.handle.woken() => {}
+                () = tokio::time::sleep_until(next_check) => {}
             }
         }
         Ok(())
@@ -222,13 +208,14 @@ impl<'a> Driver<'a> {
         self.active_ms + self.active_since.elapsed().as_millis() as i64
     }
 
-    fn take_return(&mut self, Finished { entry, node, session_variables }: Finished) {
+    /// Gives the engine the outcome of a node, and queues that outcome for the journal.
+    fn on_node_returned(&mut self, Finished { entry, node, session_variables }: Finished) {
         self.tenant.telemetry.node_returned(self.journal().start(), &node.node_type, &entry);
         self.running.remove(&entry.step);
         if let (Some(variables), Value::Object(session)) = (session_variables, &self.session) {
             let mut session = session.clone();
             session.insert("variables".into(), variables);
-            self.take_session(session.into());
+            self.on_session(session.into());
         }
         let start = self.nodes.journal.start();
         self.effects.extend(entry.replies.iter().filter_map(|reply| translate::reply(start, &entry.step.node, reply)));
@@ -240,8 +227,9 @@ impl<'a> Driver<'a> {
         self.entries.push(Entry::Returned(entry));
     }
 
-    fn take_in(&mut self, inbox: Inbox) {
-        inbox.session.into_iter().for_each(|session| self.take_session(session));
+    /// Gives the engine what the database has collected for the run: a changed session, and the waits that have ended.
+    fn on_inbox(&mut self, inbox: Inbox) {
+        inbox.session.into_iter().for_each(|session| self.on_session(session));
         let at = self.tenant.now();
         for (step, cause) in inbox.signals {
             self.waits.remove(&step);
@@ -250,7 +238,7 @@ impl<'a> Driver<'a> {
         }
     }
 
-    fn take_session(&mut self, value: Value) {
+    fn on_session(&mut self, value: Value) {
         if value != self.session {
             let at = self.tenant.now();
             self.entries.push(Entry::Session { value: value.clone(), at });
@@ -259,20 +247,20 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Journals what the engine was told, and does what it answered. Tells whether the run goes on.
+    /// Journals the events that the engine was given, and executes its commands. It tells whether the run goes on.
     ///
-    /// Calls are polled only after this has returned, so no host call precedes the entries that led to it.
-    async fn carry_out(&mut self) -> Result<bool> {
+    /// Nodes are polled only after this has returned, so no host call is journaled before the entries that led to it.
+    async fn execute_commands(&mut self) -> Result<bool> {
         for command in take(&mut self.commands) {
             match command {
                 Command::Run(task) => {
-                    let (handle, registration) = AbortHandle::new_pair();
-                    self.running.insert(task.step.clone(), Running { abort: handle, unrecorded_since: Some(task.now) });
+                    let (abort, registration) = AbortHandle::new_pair();
+                    self.running.insert(task.step.clone(), Running { abort, unrecorded_since: Some(task.now) });
                     self.calls.push(Abortable::new(Box::pin(self.nodes.clone().call(task)), registration));
                 }
                 Command::Cancel(step) => self.running.remove(&step).iter().for_each(|call| call.abort.abort()),
                 Command::Arm { step, wait } => {
-                    let arm = self.expect(step, wait);
+                    let arm = self.track_wait(step, wait);
                     self.effects.push(Effect::Arm(arm));
                 }
                 Command::Disarm(step) => {
@@ -296,10 +284,11 @@ impl<'a> Driver<'a> {
         Ok(true)
     }
 
-    fn expect(&mut self, step: Step, wait: runnel_engine::Wait) -> Arm {
+    /// Remembers when a wait is expected to end, and describes the wait for the database.
+    fn track_wait(&mut self, step: Step, wait: runnel_engine::Wait) -> Arm {
         let now = self.tenant.now();
         let mut arm = translate::arm(self.tenant, step.clone(), wait, now);
-        // A sub-flow finds its trace where a webhook's run does.
+        // A sub-flow gets its trace context in `trigger.headers`, just as a webhook's run does.
         if let Awaiting::Child(child) = &mut arm.awaiting {
             for (name, value) in self.tenant.telemetry.trace_headers(self.journal().start(), &step) {
                 child.trigger["headers"][name] = value.into();
@@ -311,7 +300,7 @@ impl<'a> Driver<'a> {
 
     fn finish(&mut self, ending: Ending) {
         self.calls.clear();
-        // The run's end gives up all of its waits.
+        // Ending the run deletes all of its waits, so only the replies among the effects still matter.
         self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_) | Effect::Say(_)));
         self.nodes.journal.finish(&self.entries, take(&mut self.effects), ending);
     }
@@ -333,8 +322,9 @@ impl<'a> Driver<'a> {
         self.finish(Ending::Canceled(Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details)));
     }
 
-    /// Waits without a slot for a wait to end, or parks the run and gives `None`.
-    async fn rest(&mut self) -> Result<Option<Inbox>> {
+    /// Suspends a run that has nothing to do. If a wait is likely to end soon, the run stays in memory without its
+    /// permit, and this gives the news. Otherwise the run is parked, and this gives `None`.
+    async fn suspend(&mut self) -> Result<Option<Inbox>> {
         self.calls.clear();
         self.nodes = Nodes::new(self.nodes.context.clone(), self.journal().clone());
         let active_ms = self.active_time();
@@ -344,27 +334,27 @@ impl<'a> Driver<'a> {
             if let Some(inbox) = self.journal().rest(Rest::Linger, active_ms).await? {
                 return Ok(Some(inbox));
             }
-            self.slot = None;
-            // A little longer than expected, since a timer fires after it is due, never before.
-            let patience = Duration::from_millis(LINGER_MS.unsigned_abs() * 5 / 4);
-            if tokio::time::timeout(patience, self.presence.woken()).await.is_ok() {
-                self.take_turn(active_ms).await?;
-                self.presence.take_wake();
+            self.permit = None;
+            // The timeout is a little longer than the expected wait, since a timer fires after it is due, never before.
+            let timeout = Duration::from_millis(LINGER_MS.unsigned_abs() * 5 / 4);
+            if tokio::time::timeout(timeout, self.handle.woken()).await.is_ok() {
+                self.reacquire_permit(active_ms).await?;
+                self.handle.take_wake();
                 return self.journal().collect().await.map(Some);
             }
         }
-        // A large state is written anew only when replaying the journal since would cost as much.
+        // A large checkpoint is rewritten only when replaying the journal since the last one would cost as much.
         let worthwhile = self.checkpoint_bytes <= SMALL_STATE_BYTES
             || self.journal().bytes_since_checkpoint() >= 4 * self.checkpoint_bytes;
         let inbox = self.journal().rest(Rest::Park(worthwhile.then(|| self.run.checkpoint())), active_ms).await?;
-        if inbox.is_some() && self.slot.is_none() {
-            self.take_turn(active_ms).await?;
+        if inbox.is_some() && self.permit.is_none() {
+            self.reacquire_permit(active_ms).await?;
         }
         Ok(inbox)
     }
 
-    async fn take_turn(&mut self, active_ms: i64) -> Result<()> {
-        self.slot = Some(self.tenant.host.scheduler.acquire(self.tenant.id()).await.ok_or(Error::Closed)?);
+    async fn reacquire_permit(&mut self, active_ms: i64) -> Result<()> {
+        self.permit = Some(self.tenant.host.scheduler.acquire(self.tenant.id()).await.ok_or(Error::Closed)?);
         (self.active_ms, self.active_since) = (active_ms, Instant::now());
         Ok(())
     }

@@ -19,21 +19,21 @@ use super::nodes::{Finished, Nodes};
 use super::translate;
 use crate::Tenant;
 
-/// As many as one page of a stored run's history.
+/// A dry run reports as many node results as one page of a stored run's history holds.
 const MAX_NODE_RESULTS: usize = 1000;
 
-/// How a dry run went.
+/// The result of a dry run.
 #[derive(Debug)]
 pub struct DryRun {
-    /// `completed`, `failed`, or `waiting` if it came to a wait or an approval.
+    /// It is `completed` or `failed`, or `waiting` if the run came to a wait or an approval.
     pub status: Status,
-    /// Its last node's output.
+    /// The output of the run's last node.
     pub output: Value,
-    /// Why it failed.
+    /// The error that failed the run.
     pub error: Option<Fault>,
-    /// Its first reply.
+    /// The first response that the run would have sent.
     pub response: Option<Response>,
-    /// Its first attempts at nodes.
+    /// The results of the run's nodes, up to one page of them.
     pub nodes: Vec<NodeResult>,
 }
 
@@ -45,7 +45,7 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
         let info = outer.step(step).call(Open { trigger, request }).await?;
         (start.session, value) = (Some(info.id), json!(info));
     }
-    let mut run = Dry::start(tenant, start, &outer, value).await?;
+    let mut run = DryDriver::start(tenant, start, &outer, value).await?;
     let ending = run.drive().await?;
     Ok(DryRun {
         status: ending.as_ref().map_or(Status::Waiting, Ending::status),
@@ -56,20 +56,20 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
     })
 }
 
-struct Dry {
+struct DryDriver {
     nodes: Arc<Nodes>,
     run: Run,
     session: Value,
     now: Timestamp,
     commands: VecDeque<Command>,
     timers: BTreeMap<Step, Timestamp>,
-    /// Whether something waits for the outside.
+    /// Whether a node waits for an answer from outside, which a dry run never gets.
     blocked: bool,
     results: NodeResults,
     response: Option<Response>,
 }
 
-impl Dry {
+impl DryDriver {
     async fn start(tenant: &Arc<Tenant>, start: Start, caller: &Journal, session: Value) -> Result<Self> {
         let journal = Journal::dry(tenant.database(), Arc::new(start), Some(caller));
         let context = Context::new(tenant, journal.start()).await?;
@@ -87,14 +87,14 @@ impl Dry {
         })
     }
 
-    /// Gives `None` if the run comes to wait for the outside.
+    /// Executes the run to its end. It gives `None` if the run comes to wait for an answer from outside.
     async fn drive(&mut self) -> Result<Option<Ending>> {
         loop {
             tokio::task::coop::consume_budget().await;
             match self.commands.pop_front() {
                 Some(Command::Run(task)) => {
                     let finished = self.nodes.clone().call(task).await?;
-                    self.take_return(finished);
+                    self.on_node_returned(finished);
                 }
                 Some(Command::Arm { step, wait }) => {
                     self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?
@@ -107,16 +107,16 @@ impl Dry {
                     let Some((step, until)) = next.map(|(step, until)| (step.clone(), *until)) else { return Ok(None) };
                     self.timers.remove(&step);
                     self.now = self.now.max(until);
-                    self.tell(Event::Woken { step, cause: Cause::Timer });
+                    self.handle(Event::Woken { step, cause: Cause::Timer });
                 }
             }
         }
     }
 
-    fn take_return(&mut self, Finished { entry, session_variables, .. }: Finished) {
+    fn on_node_returned(&mut self, Finished { entry, session_variables, .. }: Finished) {
         if let (Some(variables), Value::Object(session)) = (session_variables, &mut self.session) {
             session.insert("variables".into(), variables);
-            self.tell(Event::Session(self.session.clone()));
+            self.handle(Event::Session(self.session.clone()));
         }
         let first = entry
             .replies
@@ -125,7 +125,7 @@ impl Dry {
         if let Some(Effect::Respond(response) | Effect::Prompt(response)) = first {
             self.response.get_or_insert(response);
         }
-        self.tell(Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() });
+        self.handle(Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() });
         self.results.add(Entry::Returned(entry));
     }
 
@@ -135,7 +135,7 @@ impl Dry {
                 self.timers.insert(step, until.unwrap_or(self.now));
             }
             Awaiting::Child(child) => match Box::pin(self.child(child)).await? {
-                Some(ending) => self.tell(Event::Woken { step, cause: ending.to_cause() }),
+                Some(ending) => self.handle(Event::Woken { step, cause: ending.to_cause() }),
                 None => self.blocked = true,
             },
             _ => self.blocked = true,
@@ -145,7 +145,7 @@ impl Dry {
 
     async fn child(&self, child: Child) -> Result<Option<Ending>> {
         let (tenant, parent) = (&self.nodes.context.tenant, self.nodes.journal.start().clone());
-        let id = tenant.new_id(tenant.now());
+        let id = tenant.runs.new_id(tenant.now());
         match tenant.database().read(move |tx| child.start(tx, id, &parent)).await {
             Ok(start) => Self::start(tenant, start, &self.nodes.journal, self.session.clone()).await?.drive().await,
             Err(Error::Refused(fault)) => Ok(Some(Ending::Failed(fault))),
@@ -153,8 +153,9 @@ impl Dry {
         }
     }
 
-    /// Nodes run one at a time here, so one that the engine calls off has simply not started.
-    fn tell(&mut self, event: Event) {
+    /// Gives the engine an event. Nodes run one at a time here, so a node that the engine cancels has not started, and
+    /// is just removed from the queue.
+    fn handle(&mut self, event: Event) {
         let mut commands = Vec::new();
         self.run.handle(event, self.now, &mut commands);
         for command in commands {

@@ -31,7 +31,7 @@ pub(super) struct Finished {
 impl Nodes {
     pub(super) fn new(context: Arc<Context>, journal: Journal) -> Arc<Self> {
         let tenant = &context.tenant;
-        Arc::new(Self { instances: tenant.host.sandbox().instances(&tenant.share), context, journal })
+        Arc::new(Self { instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share), context, journal })
     }
 
     /// Calls a node. Its own failures are outcomes; an error means that the run cannot go on from memory.
@@ -54,7 +54,7 @@ impl Nodes {
     }
 
     async fn invoke(&self, component: Arc<Component>, task: Task) -> Result<runnel_sandbox::Returned> {
-        // Counted from here, so that neither compiling nor a restart uses up the node's time.
+        // The time is counted from here, so that neither compiling nor a restart uses up the node's timeout.
         let allowed_ms = task.deadline.map(|deadline| u64::try_from(deadline - task.now).unwrap_or(0));
         let node = task.step.node.clone();
         let call = Call {
@@ -88,7 +88,7 @@ impl Nodes {
         }
         let digest = digest.clone();
         let content = tenant.database().read(move |tx| components::content(tx, &digest)).await?;
-        Ok(sandbox.load(&tenant.share, content.into()).await?)
+        Ok(sandbox.load(&tenant.runs.sandbox_share, content.into()).await?)
     }
 }
 

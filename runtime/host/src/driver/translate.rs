@@ -1,4 +1,4 @@
-//! Puts what the engine and the nodes say in the database's terms.
+//! Converts the engine's commands and the nodes' replies to the types that the database stores.
 
 use runnel_channels::{chat, internal, webhook};
 use runnel_engine::{Failure, Settled, Wait};
@@ -39,12 +39,12 @@ pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Ar
     Arm { step, awaiting, until }
 }
 
-/// A tenant's limit in seconds, where 0 means none.
+/// Converts a tenant's limit from seconds to milliseconds. A limit of 0 means that there is none.
 pub(super) fn seconds_in_ms(seconds: u64) -> Option<i64> {
     i64::try_from(seconds).ok().filter(|seconds| *seconds > 0)?.checked_mul(1000)
 }
 
-/// What a reply does, if the run has anybody to answer.
+/// The effect of a reply. It is `None` if the run has nobody to answer.
 pub(super) fn reply(run: &Start, node: &str, reply: &Reply) -> Option<Effect> {
     match reply {
         _ if run.audience == Audience::Nobody => None,
@@ -63,7 +63,7 @@ pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
         Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Value::Null),
         Settled::Canceled => (NodeStatus::Canceled, None, Value::Null),
         Settled::Failed(error) => (NodeStatus::Failed, Some(error), Value::Null),
-        // The results are in the history already, pass by pass.
+        // The loop's results are already in the history, pass by pass, so only their count is stored here.
         Settled::Looped { count } => (NodeStatus::Completed, None, json!({ "count": count })),
     };
     Entry::Note { step, status, error, output, at }

@@ -1,4 +1,4 @@
-//! Which instance a request belongs with.
+//! Finds the instance that holds a tenant, so that the server can forward a request to it.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,10 +8,11 @@ use ulid::Ulid;
 
 use super::Host;
 use crate::Result;
-use crate::links::Token;
+use crate::tenant::ResumeToken;
 
 impl Host {
-    /// Learns of all that other instances have changed up to now. Callers that come together share one look.
+    /// Loads all that other instances have changed in the control database up to now. Concurrent callers share one
+    /// read.
     pub async fn refresh(&self) -> Result<()> {
         if self.control().lease_time().is_none() {
             return Ok(());
@@ -24,22 +25,23 @@ impl Host {
         }
     }
 
-    /// The other instance that has a tenant, as far as this one knows.
+    /// The other instance that holds a tenant's lease, as of the last refresh.
     pub fn holder_of(&self, id: Ulid) -> Option<Instance> {
         self.control().other_holder(&*self.control().tenant_by_id(id)?)
     }
 
-    /// The other instance that has a tenant. If there is none, this one takes it.
+    /// The other instance that holds a tenant's lease. If there is none, this instance takes the lease and opens the
+    /// tenant.
     pub async fn take_or_find(self: &Arc<Self>, id: Ulid) -> Option<Instance> {
         if self.is_open(id) {
             return None;
         }
-        // Failures are left for the request's handler to meet and report.
+        // Errors are ignored here, because the request's handler will meet them again and report them.
         if !self.control().holds_lease() {
             let _ = self.refresh().await;
         }
         if self.holder_of(id).is_none() && self.tenant_for_operator(id).await.is_err() {
-            // The instance that has its file may have come back just now.
+            // The instance that has the tenant's database file may have come back just now.
             let _ = self.refresh().await;
         }
         self.holder_of(id)
@@ -47,6 +49,6 @@ impl Host {
 
     /// The tenant that a resume link names.
     pub fn tenant_of_link(&self, token: &str) -> Option<Ulid> {
-        self.control().addressee(Token::parse(token)?.tenant)
+        self.control().addressee(ResumeToken::parse(token)?.tenant)
     }
 }

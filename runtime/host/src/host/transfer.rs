@@ -10,7 +10,7 @@ use runnel_storage::{Database, Options, Tx, secrets};
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
-use super::{Host, blocking, interrupted};
+use super::{Host, blocking, task_failed};
 use crate::Result;
 
 /// What to do about a backup's secrets.
@@ -24,21 +24,22 @@ pub struct RestoreOptions {
 
 /// What a restore brought back.
 pub struct Restored {
-    /// The rows of all tables.
+    /// The number of rows in all tables.
     pub rows: u64,
     /// When the backup was taken.
     pub taken_at: Timestamp,
-    /// Whether the original is here too, so that the triggers have new ids.
+    /// Whether the tenant that was backed up also exists on this server. If so, the triggers of the copy have new ids.
     pub is_copy: bool,
     /// The secrets that were left out.
     pub dropped_secrets: Vec<String>,
 }
 
 impl Host {
-    /// Writes a backup of one moment. With `pause` the tenant waits meanwhile, and no long transaction is needed.
+    /// Writes a consistent backup. With `pause`, the tenant's requests wait meanwhile, and no long read transaction is
+    /// needed.
     pub async fn back_up(self: &Arc<Self>, id: Ulid, pause: bool, output: impl Write + Send + 'static) -> Result<()> {
         let host = self.clone();
-        let whole = async move {
+        let task = async move {
             let write = async {
                 let read = move |control: &Control| Ok((control.locate(id)?, control.manifest(id)?));
                 let (location, manifest) = host.with_control(read).await?;
@@ -46,11 +47,11 @@ impl Host {
             };
             if pause { host.while_closed(id, |_| write).await } else { write.await }
         };
-        tokio::spawn(whole).await.map_err(interrupted)?
+        tokio::spawn(task).await.map_err(task_failed)?
     }
 
-    /// Gives a tenant the data of a backup, making the tenant if need be. It serves on until the data is all there,
-    /// and is left as it was if anything fails.
+    /// Replaces a tenant's data with a backup, and creates the tenant if need be. The tenant keeps serving until all
+    /// the data is loaded, and is left as it was if anything fails.
     pub async fn restore(
         self: &Arc<Self>,
         name: String,
@@ -58,7 +59,7 @@ impl Host {
         input: impl Read + Send + 'static,
     ) -> Result<Restored> {
         let host = self.clone();
-        let whole = async move {
+        let task = async move {
             let archive = blocking(move || Archive::open(input)).await?;
             let existing = host.control().tenant(&name);
             let is_new = existing.is_none();
@@ -68,18 +69,19 @@ impl Host {
             };
             super::check_not_deleted(&record)?;
             let (id, provider) = (record.id, record.placement.provider);
-            let fill = |successor, location| host.fill(id, is_new, archive, options, successor, location);
-            let outcome = host.with_successor(id, provider, fill).await;
+            let load = |successor, location| host.load_archive(id, is_new, archive, options, successor, location);
+            let outcome = host.with_successor(id, provider, load).await;
             if outcome.is_err() && is_new {
                 host.delete_tenant(id).await?;
                 host.purge_tenant(id).await?;
             }
             outcome
         };
-        tokio::spawn(whole).await.map_err(interrupted)?
+        tokio::spawn(task).await.map_err(task_failed)?
     }
 
-    async fn fill(
+    /// Loads a backup into the empty `successor` database, and then switches the tenant over to that database.
+    async fn load_archive(
         self: &Arc<Self>,
         id: Ulid,
         is_new: bool,
@@ -106,12 +108,13 @@ impl Host {
             })
         })
         .await?;
-        // Opening publishes the triggers' URLs. If it fails, the tenant is due and so is tried again.
+        // Opening publishes the triggers' URLs. If it fails, the tenant stays due, so a background task tries again.
         let _ = self.tenant_for_operator(id).await;
         Ok(Restored { rows, taken_at, is_copy, dropped_secrets })
     }
 
-    /// Moves a tenant's database, telling `progress` the rows so far, and gives their number. Its requests wait.
+    /// Moves a tenant's database, and gives the number of rows. `progress` is called with the rows copied so far. The
+    /// tenant's requests wait meanwhile.
     pub async fn move_tenant(
         self: &Arc<Self>,
         id: Ulid,
@@ -125,8 +128,8 @@ impl Host {
             return Err(Fault::new(Code::INVALID_ARGUMENT, message));
         }
         let host = self.clone();
-        let whole = async move { host.move_to(id, to, progress).await };
-        tokio::spawn(whole).await.map_err(interrupted)?
+        let task = async move { host.move_to(id, to, progress).await };
+        tokio::spawn(task).await.map_err(task_failed)?
     }
 
     async fn move_to(&self, id: Ulid, to: Provider, progress: impl FnMut(u64) + Send + 'static) -> Result<u64> {
@@ -141,7 +144,8 @@ impl Host {
         .await
     }
 
-    /// Gives `work` an empty database. Afterwards destroys that or the tenant's former one, whichever is not in use.
+    /// Gives `work` an empty database that is to succeed the tenant's present one. Afterwards it destroys whichever of
+    /// the two is not in use.
     async fn with_successor<T, F: Future<Output = Result<T>>>(
         &self,
         id: Ulid,
@@ -152,14 +156,15 @@ impl Host {
         let outcome = work(successor.clone(), location).await;
         if outcome.is_err() {
             let control = self.control().clone();
-            tokio::task::spawn_blocking(move || control.abandon(&successor)).await.map_err(interrupted)?;
+            tokio::task::spawn_blocking(move || control.abandon(&successor)).await.map_err(task_failed)?;
         }
         self.destroy_leftovers().await;
         outcome
     }
 }
 
-/// Seals the secrets with the key of the tenant that they now belong to. Names those that it left out.
+/// Encrypts the secrets with the key of the tenant that they now belong to, and gives the names of those that it left
+/// out.
 fn reseal(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_storage::Result<Vec<String>> {
     let mut dropped = Vec::new();
     for secret in secrets::list(tx)? {

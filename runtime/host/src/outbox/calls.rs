@@ -31,12 +31,12 @@ impl Sender for CallSender {
         Box::pin(async move {
             let started = Instant::now();
             let (result, spec) = match json::from_stored::<Spec>(&message.payload) {
-                Ok(spec) => (tenant.make_call(message.id, &spec).await, spec),
+                Ok(spec) => (send_once(tenant, message.id, &spec).await, spec),
                 Err(error) => (Err(runnel_storage::Error::from(error).into()), Spec::default()),
             };
             let outcome = spec.outcome(&result, started.elapsed().as_millis().try_into().unwrap_or(u64::MAX));
-            let asked = result.ok().and_then(|response| retry_after(&response, tenant.now()));
-            let verdict = judge(&spec, message.attempt, &outcome, asked);
+            let requested_pause = result.ok().and_then(|response| retry_after(&response, tenant.now()));
+            let verdict = verdict_for(&spec, message.attempt, &outcome, requested_pause);
             Attempt { verdict, report: serde_json::json!(outcome) }
         })
     }
@@ -48,78 +48,76 @@ impl Sender for CallSender {
     }
 }
 
-fn judge(spec: &Spec, attempt: u32, outcome: &Outcome, asked: Option<Duration>) -> Verdict {
+fn verdict_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause: Option<Duration>) -> Verdict {
     let Some(error) = &outcome.error else { return Verdict::Delivered };
     let Some(retry) = spec.retry.as_ref().filter(|retry| attempt < retry.attempts) else { return Verdict::Failed };
-    let may_pass = match outcome.status {
+    let is_transient = match outcome.status {
         _ if !retry.on.is_empty() => retry.on.contains(&error.code),
         // In Standard Webhooks only 410 means that the receiver wants no more.
         Some(status) if spec.delivery.is_some() => status != 410,
         Some(status) => matches!(status, 408 | 425 | 429 | 500..),
         None => error.is_any(&[Code::HTTP_TIMEOUT, Code::HTTP_CONNECTION_FAILED, Code::UNAVAILABLE]),
     };
-    if !may_pass {
+    if !is_transient {
         return Verdict::Failed;
     }
-    let [first, most] = [retry.backoff_ms, retry.max_backoff_ms].map(|ms| Duration::from_millis(ms.unsigned_abs()));
-    Verdict::Retry { after: backoff(attempt, first, most).max(asked.unwrap_or_default()), pause_group: false }
+    let [first, max] = [retry.backoff_ms, retry.max_backoff_ms].map(|ms| Duration::from_millis(ms.unsigned_abs()));
+    Verdict::Retry { after: backoff(attempt, first, max).max(requested_pause.unwrap_or_default()), pause_group: false }
 }
 
-impl Tenant {
-    /// Sends a call's request once, under a key that is the same each time.
-    pub(crate) async fn make_call(&self, id: Ulid, spec: &Spec) -> Result<Response> {
-        let (given, timeout) = (&spec.request, Duration::from_millis(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)));
-        let body = given.body.clone().unwrap_or_default();
-        let mut headers = HeaderMap::new();
-        for (name, value) in &given.headers {
-            headers.append(HeaderName::try_from(name).map_err(unsendable)?, header_value(value)?);
-        }
-        let key = spec.delivery.as_ref().map_or(id, |delivery| delivery.message_id);
-        headers.entry("idempotency-key").or_insert(header_value(&key.to_string())?);
-        if let Some(delivery) = &spec.delivery {
-            self.sign(delivery, &body, &mut headers)?;
-        }
-        let request = Request {
-            method: given.method.parse().map_err(unsendable)?,
-            url: given.url.parse().map_err(unsendable)?,
-            headers,
-            body: body.into(),
-            timeouts: Timeouts { connect: None, first_byte: Some(timeout), between_bytes: Some(timeout) },
-        };
-        let host = request.url.host_str().unwrap_or_default().to_owned();
-        let secrets: Vec<_> =
-            spec.secrets.iter().map(|(name, stand_in)| self.secret_as(name, stand_in.clone())).collect();
-        let exchange = async {
-            if spec.delivery.is_none() {
-                return self.send(request, &secrets, spec.granted.as_deref()).await;
-            }
-            // A redirect can drop the body, and the 200 of some login page must not count as receipt or consent.
-            let rules = Rules { granted: None, policy: &self.egress_policy(), secrets: &secrets };
-            self.host.sandbox().egress().send_direct(request, rules).await
-        };
-        let exchange = tokio::time::timeout(timeout, exchange).await;
-        exchange.unwrap_or_else(|_| {
-            Err(Fault::new(Code::HTTP_TIMEOUT, format!("`{host}` did not answer within {timeout:?}")))
-        })
+/// Sends a call's request once. Its `Idempotency-Key` is the same for every attempt.
+pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<Response> {
+    let (given, timeout) = (&spec.request, Duration::from_millis(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)));
+    let body = given.body.clone().unwrap_or_default();
+    let mut headers = HeaderMap::new();
+    for (name, value) in &given.headers {
+        headers.append(HeaderName::try_from(name).map_err(unsendable)?, header_value(value)?);
     }
+    let key = spec.delivery.as_ref().map_or(id, |delivery| delivery.message_id);
+    headers.entry("idempotency-key").or_insert(header_value(&key.to_string())?);
+    if let Some(delivery) = &spec.delivery {
+        sign(tenant, delivery, &body, &mut headers)?;
+    }
+    let request = Request {
+        method: given.method.parse().map_err(unsendable)?,
+        url: given.url.parse().map_err(unsendable)?,
+        headers,
+        body: body.into(),
+        timeouts: Timeouts { connect: None, first_byte: Some(timeout), between_bytes: Some(timeout) },
+    };
+    let host = request.url.host_str().unwrap_or_default().to_owned();
+    let secrets: Vec<_> =
+        spec.secrets.iter().map(|(name, placeholder)| tenant.catalogue.secret(name, placeholder.clone())).collect();
+    let exchange = async {
+        if spec.delivery.is_none() {
+            return tenant.send(request, &secrets, spec.granted.as_deref()).await;
+        }
+        // Redirects are not followed: one can drop the body, and the 200 of some login page must not count as
+        // delivery or approval.
+        let rules = Rules { granted: None, policy: &tenant.egress_policy(), secrets: &secrets };
+        tenant.host.sandbox().egress().send_direct(request, rules).await
+    };
+    let exchange = tokio::time::timeout(timeout, exchange).await;
+    exchange
+        .unwrap_or_else(|_| Err(Fault::new(Code::HTTP_TIMEOUT, format!("`{host}` did not answer within {timeout:?}"))))
+}
 
-    /// Adds the headers of Standard Webhooks. The time is that of the attempt, since receivers refuse old ones.
-    fn sign(&self, delivery: &Delivery, body: &str, headers: &mut HeaderMap) -> Result<()> {
-        let (id, seconds) = (delivery.message_id.to_string(), self.now() / 1000);
-        headers.insert("webhook-id", header_value(&id)?);
-        headers.insert("webhook-timestamp", seconds.into());
-        let Some(name) = &delivery.signing_secret else { return Ok(()) };
-        let secret = self.secret(name).ok_or_else(|| {
-            let message = format!("the secret {name} is not set; to set it, run `runnel secret set {name}`");
-            Fault::new(Code::SECRET_NOT_SET, message)
-        })?;
-        let signature = signature(&secret, &id, seconds, body).ok_or_else(|| {
-            let message = format!("the secret {name} cannot sign; set it to `whsec_` and 24 to 64 bytes in base64");
-            Fault::new(Code::SECRET_INVALID, message)
-        })?;
-        headers.insert("webhook-signature", header_value(&signature)?);
-        Ok(())
-    }
+/// Adds the headers of Standard Webhooks. The time is that of the attempt, since receivers refuse old ones.
+fn sign(tenant: &Tenant, delivery: &Delivery, body: &str, headers: &mut HeaderMap) -> Result<()> {
+    let (id, seconds) = (delivery.message_id.to_string(), tenant.now() / 1000);
+    headers.insert("webhook-id", header_value(&id)?);
+    headers.insert("webhook-timestamp", seconds.into());
+    let Some(name) = &delivery.signing_secret else { return Ok(()) };
+    let secret = tenant.catalogue.secret_value(name).ok_or_else(|| {
+        let message = format!("the secret {name} is not set; to set it, run `runnel secret set {name}`");
+        Fault::new(Code::SECRET_NOT_SET, message)
+    })?;
+    let signature = signature(&secret, &id, seconds, body).ok_or_else(|| {
+        let message = format!("the secret {name} cannot sign; set it to `whsec_` and 24 to 64 bytes in base64");
+        Fault::new(Code::SECRET_INVALID, message)
+    })?;
+    headers.insert("webhook-signature", header_value(&signature)?);
+    Ok(())
 }
 
 fn signature(secret: &str, id: &str, seconds: i64, body: &str) -> Option<String> {

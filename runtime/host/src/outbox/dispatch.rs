@@ -64,13 +64,13 @@ impl Dispatcher {
 
     fn start(tenant: &Arc<Tenant>) {
         let Ok(running) = tenant.outbox.running.clone().try_lock_owned() else { return };
-        let tenant = tenant.clone();
+        let tenant = tenant.keep_open();
         tokio::spawn(async move {
             run(&tenant).await;
             drop(running);
-            tenant.upkeep.touch(tenant.now());
+            tenant.lifecycle.touch(tenant.now());
             // News that came as the task was leaving is passed on to the next.
-            if tenant.outbox.has_news.load(Ordering::SeqCst) && !tenant.closing.is_cancelled() {
+            if tenant.outbox.has_news.load(Ordering::SeqCst) && !tenant.lifecycle.closing.is_cancelled() {
                 Self::start(&tenant);
             }
         });
@@ -91,7 +91,7 @@ async fn run(tenant: &Arc<Tenant>) {
     let mut must_reclaim = true;
     loop {
         dispatcher.has_news.store(false, Ordering::SeqCst);
-        let (is_ready, paused) = (!tenant.closing.is_cancelled(), dispatcher.pauses(tenant.now()));
+        let (is_ready, paused) = (!tenant.lifecycle.closing.is_cancelled(), dispatcher.pauses(tenant.now()));
         let resume_at = paused.values().min().copied().filter(|_| is_ready);
         let round =
             Round { lanes: lanes.clone(), ended: ended.clone(), must_reclaim, paused: is_ready.then_some(paused) };
@@ -103,7 +103,7 @@ async fn run(tenant: &Arc<Tenant>) {
                     sending.spawn(send(tenant.clone(), message));
                 }
             }
-            Err(_) if tenant.closing.is_cancelled() => return,
+            Err(_) if tenant.lifecycle.closing.is_cancelled() => return,
             Err(runnel_storage::Error::Closed) => return,
             Err(error) => {
                 tracing::error!(tenant = tenant.name(), %error, "the outbox cannot be updated; trying again");
@@ -121,7 +121,7 @@ async fn run(tenant: &Arc<Tenant>) {
             Some(first) = sending.join_next() => ended.extend(first),
             () = dispatcher.news.notified() => {}
             () = tokio::time::sleep(pause) => {}
-            () = tenant.closing.cancelled(), if is_ready => {}
+            () = tenant.lifecycle.closing.cancelled(), if is_ready => {}
         }
         ended.extend(std::iter::from_fn(|| sending.try_join_next()).flatten());
     }

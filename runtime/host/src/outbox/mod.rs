@@ -1,7 +1,7 @@
 //! Sends what the outbox holds. The dispatcher knows no service: each kind of message has a [`Sender`].
 
+pub(crate) mod before_hooks;
 mod calls;
-pub(crate) mod consent;
 mod dispatch;
 mod lanes;
 mod pace;

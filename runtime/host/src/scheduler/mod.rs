@@ -1,132 +1,138 @@
-//! Hands out the right to run. A run that waits gives it back, so parents never block their children.
+//! Hands out the permits that runs need in order to execute. A run that waits releases its permit, so parents never
+//! block their children.
 
-mod lanes;
+mod fair_queue;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use lanes::{Admission, Lanes};
+use fair_queue::{Decision, FairQueue};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use ulid::Ulid;
 
-use crate::{Tenant, driver};
+use crate::{TenantHandle, driver};
 
+/// Limits how many runs are in progress, on the server and for each tenant, and queues the rest.
+///
+/// Intake calls [`Scheduler::admit`] for a new run, and a stored run that has work comes through [`Scheduler::enqueue`].
+/// Whenever a [`RunPermit`] is dropped, the scheduler starts the driver of the next queued run.
 pub(crate) struct Scheduler {
-    lanes: Mutex<Lanes<Job>>,
+    queue: Mutex<FairQueue<Job>>,
     draining: AtomicBool,
     drained: Notify,
 }
 
 enum Job {
     /// A run that is only in the database.
-    Load(Arc<Tenant>, Ulid),
+    Load(TenantHandle, Ulid),
     /// A run that stayed in memory while it waited.
-    Resume(oneshot::Sender<Slot>),
+    Resume(oneshot::Sender<RunPermit>),
 }
 
-/// The right to run, given back when dropped.
-pub(crate) struct Slot {
+/// Allows one run to execute. Dropping the permit lets the next run start.
+pub(crate) struct RunPermit {
     scheduler: Arc<Scheduler>,
     tenant: Ulid,
 }
 
-/// A place in the queue, held until the run that takes it is durable and so queues itself.
+/// A reserved place in the queue. It is held until the new run is durable, because that commit queues the run itself.
 pub(crate) struct Reservation {
     scheduler: Arc<Scheduler>,
     tenant: Ulid,
 }
 
+/// What a new run is given when it is admitted.
 pub(crate) enum Admitted {
-    Now(Slot),
+    Now(RunPermit),
     Later(Reservation),
 }
 
 impl Scheduler {
     pub(crate) fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self {
-            lanes: Mutex::new(Lanes::new(capacity)),
+            queue: Mutex::new(FairQueue::new(capacity)),
             draining: AtomicBool::new(false),
             drained: Notify::new(),
         })
     }
 
     pub(crate) fn set_limit(self: &Arc<Self>, tenant: Ulid, limit: u64) {
-        self.change(|lanes| lanes.set_limit(tenant, usize::try_from(limit).unwrap_or(0)));
+        self.change(|queue| queue.set_limit(tenant, usize::try_from(limit).unwrap_or(0)));
     }
 
     /// How many of a tenant's runs are in progress, and how many await their turn.
     pub(crate) fn load(&self, tenant: Ulid) -> (usize, usize) {
-        self.lanes.lock().load(tenant)
+        self.queue.lock().load(tenant)
     }
 
     /// Whether no run is in progress, in which case none is queued either.
     pub(crate) fn is_idle(&self) -> bool {
-        self.lanes.lock().running() == 0
+        self.queue.lock().running() == 0
     }
 
     /// Admits a new run, unless `depth` runs are queued.
     pub(crate) fn admit(self: &Arc<Self>, tenant: Ulid, depth: usize, may_start: bool) -> Option<Admitted> {
-        match self.lanes.lock().admit(tenant, depth, may_start) {
-            Admission::Started => Some(Admitted::Now(Slot { scheduler: self.clone(), tenant })),
-            Admission::Reserved => Some(Admitted::Later(Reservation { scheduler: self.clone(), tenant })),
-            Admission::Full => None,
+        match self.queue.lock().admit(tenant, depth, may_start) {
+            Decision::Started => Some(Admitted::Now(RunPermit { scheduler: self.clone(), tenant })),
+            Decision::Reserved => Some(Admitted::Later(Reservation { scheduler: self.clone(), tenant })),
+            Decision::Full => None,
         }
     }
 
-    /// Queues a stored run. It was admitted once, so no depth applies.
-    pub(crate) fn enqueue(self: &Arc<Self>, tenant: Arc<Tenant>, execution: Ulid) {
-        self.change(|lanes| lanes.enqueue(tenant.id(), Job::Load(tenant, execution)));
+    /// Queues a stored run. The limit on the queue's depth does not apply, because the run cannot be refused any more.
+    pub(crate) fn enqueue(self: &Arc<Self>, tenant: TenantHandle, run: Ulid) {
+        self.change(|queue| queue.enqueue(tenant.id(), Job::Load(tenant, run)));
     }
 
     /// Takes a stored run out of the queue, and tells whether it was there.
-    pub(crate) fn withdraw(&self, tenant: Ulid, execution: Ulid) -> bool {
-        let job = self.lanes.lock().withdraw(tenant, |job| matches!(job, Job::Load(_, id) if *id == execution));
+    pub(crate) fn withdraw(&self, tenant: Ulid, run: Ulid) -> bool {
+        let job = self.queue.lock().withdraw(tenant, |job| matches!(job, Job::Load(_, id) if *id == run));
         job.is_some()
     }
 
-    /// Waits for the tenant's turn.
-    pub(crate) async fn acquire(self: &Arc<Self>, tenant: Ulid) -> Option<Slot> {
-        let (sender, slot) = oneshot::channel();
-        self.change(|lanes| lanes.enqueue(tenant, Job::Resume(sender)));
-        slot.await.ok()
+    /// Waits for a permit, in the same queue as stored runs.
+    pub(crate) async fn acquire(self: &Arc<Self>, tenant: Ulid) -> Option<RunPermit> {
+        let (sender, permit) = oneshot::channel();
+        self.change(|queue| queue.enqueue(tenant, Job::Resume(sender)));
+        permit.await.ok()
     }
 
     /// Starts nothing more, and waits until nothing runs.
     pub(crate) async fn drain(&self) {
         self.draining.store(true, Ordering::SeqCst);
-        while self.lanes.lock().running() > 0 {
+        while self.queue.lock().running() > 0 {
             self.drained.notified().await;
         }
     }
 
-    /// Changes the lanes, then starts whatever that has made room for.
-    fn change(self: &Arc<Self>, change: impl FnOnce(&mut Lanes<Job>)) {
-        let mut lanes = self.lanes.lock();
-        change(&mut lanes);
+    /// Changes the queue, and then starts whatever the change has made room for.
+    fn change(self: &Arc<Self>, change: impl FnOnce(&mut FairQueue<Job>)) {
+        let mut queue = self.queue.lock();
+        change(&mut queue);
         if self.draining.load(Ordering::SeqCst) {
             return self.drained.notify_one();
         }
-        let started: Vec<_> = std::iter::from_fn(|| lanes.start_next()).collect();
-        drop(lanes);
+        let started: Vec<_> = std::iter::from_fn(|| queue.start_next()).collect();
+        drop(queue);
         for (tenant, job) in started {
-            let slot = Slot { scheduler: self.clone(), tenant };
+            let permit = RunPermit { scheduler: self.clone(), tenant };
             match job {
-                Job::Load(tenant, execution) => driver::spawn_stored(tenant, execution, slot),
-                Job::Resume(sender) => drop(sender.send(slot)),
+                Job::Load(tenant, run) => driver::spawn_stored(tenant, run, permit),
+                Job::Resume(sender) => drop(sender.send(permit)),
             }
         }
     }
 }
 
-impl Drop for Slot {
+impl Drop for RunPermit {
     fn drop(&mut self) {
-        self.scheduler.change(|lanes| lanes.release(self.tenant));
+        self.scheduler.change(|queue| queue.release(self.tenant));
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.scheduler.lanes.lock().unreserve(self.tenant);
+        self.scheduler.queue.lock().unreserve(self.tenant);
     }
 }

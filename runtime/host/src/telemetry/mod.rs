@@ -9,13 +9,12 @@ mod trace;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use ulid::Ulid;
-
 use metrics::Metrics;
 pub use otlp::Collector;
 use otlp::Exporter;
+use parking_lot::Mutex;
 pub(crate) use tenant::TenantTelemetry;
+use ulid::Ulid;
 
 /// The workspace of all tenants past the limit. No tenant can have this name.
 const OTHERS: &str = "(other)";

@@ -40,7 +40,7 @@ impl Host {
         for (id, tenant) in &tenants {
             let ((active, queued), census) = (self.scheduler.load(*id), *tenant.census.lock());
             let (connections, wal) = self
-                .open_tenant(*id)
+                .peek_tenant(*id)
                 .map_or((0, 0), |open| (open.database().connections(), open.database().log_bytes()));
             let values = [active as i64, queued as i64, census.sessions, census.outbox, connections as i64, wal as i64];
             totals
@@ -58,7 +58,7 @@ impl Host {
     }
 
     async fn count(&self, id: Ulid, tenant: Arc<TenantTelemetry>) {
-        let Some(database) = self.open_tenant(id).map(|open| open.database().clone()) else { return };
+        let Some(database) = self.peek_tenant(id).map(|open| open.database().clone()) else { return };
         if let Ok(census) = database.read(Census::take).await {
             *tenant.census.lock() = census;
         }

@@ -1,87 +1,80 @@
-//! A tenant whose database is open.
+//! A tenant whose database is open on this instance.
 
 mod admission;
-mod callers;
-mod canary;
-mod catalog;
-mod outbound;
-mod pipes;
-mod presence;
-mod schedules;
-mod sweeping;
-mod upkeep;
+mod catalogue;
+mod key;
+mod lifecycle;
+mod maintenance;
+mod runs;
+mod subscribers;
+mod waiters;
 
 use std::sync::{Arc, OnceLock, Weak};
 
-pub use callers::Answer;
-pub(crate) use callers::Caller;
-pub(crate) use catalog::Hook;
-use parking_lot::{Mutex, RwLock};
-pub(crate) use presence::Presence;
+pub use admission::BodyPermit;
+pub(crate) use admission::InFlightBytes;
+pub(crate) use catalogue::CompiledWebhook;
+pub(crate) use key::ResumeToken;
+pub use lifecycle::TenantHandle;
 use runnel_db::Location;
-use runnel_sandbox::TenantShare;
-use runnel_storage::{Database, Ids, Notice, Options, Tx, secrets};
-use runnel_types::{Code, Fault, Timestamp};
-use tokio::sync::{Semaphore, broadcast, watch};
-use tokio_util::sync::CancellationToken;
+use runnel_outbound::{EgressPolicy, Request, Response, Rules, Secret};
+use runnel_storage::{Database, Notice, Options, Tx};
+use runnel_types::Timestamp;
+pub(crate) use runs::{RunHandle, Runs};
 use ulid::Ulid;
+pub use waiters::Answer;
+pub(crate) use waiters::ReplyWaiter;
 
+use self::admission::Admission;
+use self::catalogue::Catalogue;
+use self::key::TenantKey;
+use self::lifecycle::Lifecycle;
+use self::maintenance::Maintenance;
+use self::subscribers::Subscribers;
 use crate::chat::Bots;
-use crate::links::LinkKey;
-use crate::outbox::{Dispatcher, consent};
+use crate::host::task_failed;
+use crate::outbox::{Dispatcher, before_hooks};
+use crate::telemetry::TenantTelemetry;
 use crate::{Host, Result};
 
-/// Changes of status that a slow watcher may fall behind by before it misses some.
-const STATUS_BACKLOG: usize = 4096;
-/// How many of one tenant's runs may be setting out at once, for each async thread. The threads serve tasks in order
-/// of arrival, so this bounds how much of a flood another tenant's run finds ahead of it at each of its steps.
-const SETTING_OUT_PER_THREAD: usize = 32;
-
-/// One tenant's flows, runs and data.
+/// An open tenant: its database, and the parts that keep its state in memory.
+///
+/// The host opens a tenant when a request or a timer needs it, and hands out a [`TenantHandle`] for each piece of work.
+/// An event looks its trigger up in the catalogue, passes admission, and becomes one of the runs. After each commit the
+/// database sends notices, which the tenant passes to the part that they concern. Each part owns its own state.
 pub struct Tenant {
     pub(crate) host: Arc<Host>,
-    /// Tells the tenant's own tasks to end: its database is about to close, or the host is stopping.
-    pub(crate) closing: CancellationToken,
-    pub(crate) share: TenantShare,
-    pub(crate) telemetry: Arc<crate::telemetry::TenantTelemetry>,
-    pub(crate) link_key: LinkKey,
-    pub(crate) callers: Arc<callers::Callers>,
-    pub(crate) upkeep: upkeep::Upkeep,
-    pub(crate) bodies: crate::budget::InHand,
+    pub(crate) telemetry: Arc<TenantTelemetry>,
+    pub(crate) key: TenantKey,
+    pub(crate) lifecycle: Lifecycle,
+    pub(crate) catalogue: Catalogue,
+    pub(crate) admission: Admission,
+    pub(crate) runs: Runs,
     pub(crate) outbox: Dispatcher,
     pub(crate) bots: Arc<Bots>,
-    pub(crate) tag_rates: canary::TagRates,
-    pub(crate) events_appended: watch::Sender<()>,
-    /// A run holds a permit from when it is taken up until it ends, waits or proves slow.
-    pub(crate) setting_out: Semaphore,
-    /// The record as it was when the tenant was opened.
+    pub(crate) maintenance: Maintenance,
+    pub(crate) subscribers: Subscribers,
+    /// The tenant's record in the control database, as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
     database: Database,
-    catalog: RwLock<Arc<catalog::Catalog>>,
-    /// Held while the catalog changes, so that memory takes the changes in the order that the database did.
-    configuring: tokio::sync::Mutex<()>,
-    flows: catalog::Flows,
-    runs: presence::Runs,
-    pipes: pipes::Pipes,
-    hourly: Mutex<Option<admission::Window>>,
-    ids: Mutex<Ids>,
-    statuses: OnceLock<broadcast::Sender<Ulid>>,
 }
 
 impl Tenant {
+    /// Opens and migrates the database, loads the catalogue, and starts the maintenance task.
     pub(crate) async fn open(
         host: Arc<Host>,
         record: Arc<runnel_control::Tenant>,
         location: Location,
-    ) -> Result<Arc<Self>> {
+    ) -> Result<TenantHandle> {
+        // The database calls back into the tenant, which can only be built once the database is open.
         let this = Arc::new(OnceLock::<Weak<Self>>::new());
         let listening = this.clone();
         let listener = Arc::new(move |notice| {
             if let Some(tenant) = listening.get().and_then(Weak::upgrade) {
-                tenant.hear(notice);
+                tenant.on_notice(notice);
             }
         });
-        let asker = consent::asker(this.clone());
+        let asker = before_hooks::client(this.clone());
         let telemetry = host.telemetry.tenant(record.id, &record.name);
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
@@ -89,43 +82,29 @@ impl Tenant {
         let options = Options { observer, limits: host.limits().data, listener, asker, clock, simulator };
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
-        let mut fresh = [0; 32];
-        getrandom::fill(&mut fresh)
-            .map_err(|error| Fault::new(Code::INTERNAL, format!("no random numbers: {error}")))?;
-        fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));
-        let link_key = database.write(move |tx| secrets::link_key(tx, fresh)).await?;
-        host.scheduler.set_limit(record.id, record.limits.max_concurrent_executions);
-        let threads = tokio::runtime::Handle::current().metrics().num_workers();
+        let key = TenantKey::load(&host, &database).await?;
+        host.apply_limits(&record);
 
         let tenant = Arc::new(Self {
-            pipes: pipes::Pipes::new(host.control().pipe_log(record.id), database.clone()),
-            closing: host.stopping.child_token(),
-            share: host.sandbox().tenant_share(),
-            ids: Mutex::new(Ids::new(host.simulator.clone())),
-            host,
             telemetry,
-            link_key: LinkKey::new(&link_key),
-            callers: Arc::default(),
-            upkeep: upkeep::Upkeep::new(database.now()),
-            bodies: Default::default(),
+            key,
+            lifecycle: Lifecycle::new(host.stopping.child_token(), database.now()),
+            catalogue: Catalogue::new(host.clone(), record.clone(), database.clone()),
+            admission: Admission::new(host.clone(), record.id, database.clone()),
+            runs: Runs::new(&host),
             outbox: Dispatcher::default(),
-            events_appended: watch::Sender::new(()),
-            setting_out: Semaphore::new(SETTING_OUT_PER_THREAD * threads),
             bots: Arc::default(),
-            tag_rates: canary::TagRates::default(),
+            maintenance: Maintenance::new(host.clone(), record.id, database.clone()),
+            subscribers: Subscribers::new(database.clone()),
+            host,
             opened_as: record,
             database,
-            catalog: RwLock::default(),
-            configuring: tokio::sync::Mutex::new(()),
-            flows: catalog::Flows::default(),
-            runs: presence::Runs::default(),
-            hourly: Mutex::new(None),
-            statuses: OnceLock::new(),
         });
         this.get_or_init(|| Arc::downgrade(&tenant));
+        let handle = tenant.keep_open();
         tenant.configure(|_| Ok(())).await?;
-        tokio::spawn(upkeep::run(tenant.clone()));
-        Ok(tenant)
+        tokio::spawn(maintenance::run(tenant));
+        Ok(handle)
     }
 
     /// The tenant's id.
@@ -143,7 +122,12 @@ impl Tenant {
         &self.database
     }
 
-    /// Reads what is durable.
+    /// The present time by the host's clock.
+    pub fn now(&self) -> Timestamp {
+        self.database.now()
+    }
+
+    /// Reads the database as of its last durable commit.
     pub async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
@@ -151,7 +135,7 @@ impl Tenant {
         Ok(self.database.read(work).await?)
     }
 
-    /// Makes a change, whole or not at all, and waits until it is durable.
+    /// Makes a change atomically, and waits until it is durable.
     pub async fn write<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
@@ -159,84 +143,81 @@ impl Tenant {
         Ok(self.database.write(work).await?)
     }
 
-    /// The tenant's present limits and egress lists.
+    /// Changes deployments, tags, triggers, `env` or secrets atomically, and reloads the catalogue. Once this has
+    /// returned, new events see the change.
+    pub async fn configure<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let tenant = self.keep_open();
+        // This is a task of its own, so that memory follows the database even if the caller stops waiting.
+        let task = tokio::spawn(async move {
+            let _order = tenant.catalogue.lock_changes().await;
+            let (output, previous) = tenant.catalogue.apply(change).await?;
+            tenant.catalogue.update_routes(&previous).await.inspect_err(|_| tenant.maintenance.request_recovery())?;
+            tenant.update_bots();
+            Ok(output)
+        });
+        task.await.map_err(task_failed)?
+    }
+
+    /// Registers a piece of work. The tenant is not closed as idle until the handle is dropped.
+    pub(crate) fn keep_open(self: &Arc<Self>) -> TenantHandle {
+        TenantHandle::new(self.clone())
+    }
+
+    /// The tenant's present record in the control database, with its limits and its lists of hosts.
     pub(crate) fn record(&self) -> Arc<runnel_control::Tenant> {
         self.host.control().tenant_by_id(self.id()).unwrap_or_else(|| self.opened_as.clone())
     }
 
-    /// Whether it is neither suspended nor deleted.
-    pub(crate) fn takes_events(&self) -> bool {
+    /// Whether the tenant is neither suspended nor deleted.
+    pub(crate) fn is_active(&self) -> bool {
         self.record().is_active()
     }
 
-    /// Once the database is closed, has the drivers find that out, and tells the callers who still wait.
-    pub(crate) fn dismiss(&self) {
-        self.runs.ring_all();
-        self.callers.dismiss();
+    /// The resume link of a wait in a run. [`runnel_storage::waits::place`] gives `place`.
+    pub(crate) fn resume_url(&self, run: Ulid, place: &str) -> String {
+        format!("{}/resume/{}", self.host.config.public_url, self.key.resume_token(self.id(), run, place))
     }
 
-    /// A secret's value, if it is set.
-    pub(crate) fn secret(&self, name: &str) -> Option<String> {
-        let catalog = self.catalog();
-        let stored = catalog.secrets.iter().find(|stored| stored.name == name)?;
-        let opened = self.host.control().cipher(self.id()).and_then(|cipher| cipher.open(name, &stored.sealed));
-        let bytes = opened
-            .inspect_err(|error| tracing::error!(tenant = self.name(), secret = name, %error, "cannot open a secret"));
-        String::from_utf8(bytes.ok()?).ok()
+    /// The tenant's own rules for outbound requests.
+    pub(crate) fn egress_policy(&self) -> EgressPolicy {
+        let record = self.record();
+        EgressPolicy { allow: record.egress_allow.clone(), deny: record.egress_deny.clone() }
     }
 
-    pub(crate) fn now(&self) -> Timestamp {
-        self.database.now()
+    /// Sends a request through the egress guard. If `granted` is given, the request may reach only those hosts.
+    pub(crate) async fn send(
+        &self,
+        request: Request,
+        secrets: &[Secret],
+        granted: Option<&[String]>,
+    ) -> Result<Response> {
+        self.host.sandbox().egress().send(request, Rules { granted, policy: &self.egress_policy(), secrets }).await
     }
 
-    pub(crate) fn new_id(&self, now: Timestamp) -> Ulid {
-        self.ids.lock().next(now)
-    }
-
-    /// The ids of runs as their statuses change.
-    pub(crate) fn statuses(&self) -> broadcast::Receiver<Ulid> {
-        let receiver = self.statuses.get_or_init(|| broadcast::Sender::new(STATUS_BACKLOG)).subscribe();
-        self.database.report_status(true);
-        receiver
-    }
-
-    fn hear(self: &Arc<Self>, notice: Notice) {
+    /// Passes a notice from the database's writer to the part that it concerns. It must not block the writer.
+    fn on_notice(self: &Arc<Self>, notice: Notice) {
         match notice {
-            Notice::Runnable(execution) => self.wake(execution),
-            Notice::Canary(split) => self.check_canary(split),
-            Notice::PipeLog => self.replay_pipes(),
-            Notice::Stopped(execution) => self.stop(execution),
-            Notice::Timer(due_at) => self.upkeep.timer_at(due_at),
-            Notice::Outbox => Dispatcher::wake(self),
-            Notice::Events => self.events_appended.send_replace(()),
+            Notice::Runnable(run) => Runs::wake(self, run),
+            Notice::Stopped(run) => Runs::interrupt(self, run),
             Notice::Answered { request, execution, response } => {
-                self.callers.answer(request, Ok(Answer { execution: Some(execution), response }))
+                self.runs.waiters.answer(request, Ok(Answer { execution: Some(execution), response }))
             }
-            Notice::Status(execution) => {
-                if let Some(statuses) = self.statuses.get()
-                    && statuses.send(execution).is_err()
-                {
-                    self.database.report_status(false);
-                    // Somebody may have begun to watch just now.
-                    if statuses.receiver_count() > 0 {
-                        self.database.report_status(true);
-                    }
-                }
+            Notice::Lost(run) => {
+                self.runs.waiters.answer(run, Err(waiters::outcome_unknown()));
+                Runs::interrupt(self, run);
+                self.maintenance.request_recovery();
             }
-            Notice::Lost(execution) => {
-                self.callers.answer(execution, Err(callers::outcome_unknown()));
-                self.stop(execution);
-                self.upkeep.recover();
-            }
-            Notice::HistoryGrew(bytes) if bytes > self.retention().bytes => self.upkeep.sweep_soon(),
-            Notice::HistoryGrew(_) => {}
-            Notice::CommitFailed => self.upkeep.write_failed(&self.host),
+            Notice::Outbox => Dispatcher::wake(self),
+            Notice::Events => self.subscribers.on_events_appended(),
+            Notice::Status(run) => self.subscribers.on_status_changed(run),
+            Notice::Timer(due_at) => self.maintenance.on_timer_set(due_at),
+            Notice::Canary(split) => maintenance::canary::spawn_check(self, split),
+            Notice::PipeLog => maintenance::pipes::spawn_replay(self),
+            Notice::HistoryGrew(bytes) => maintenance::on_history_grew(self, bytes),
+            Notice::CommitFailed => self.maintenance.on_commit_failed(),
         }
-    }
-}
-
-impl Drop for Tenant {
-    fn drop(&mut self) {
-        self.upkeep.forget_failure(&self.host);
     }
 }

@@ -1,11 +1,10 @@
-//! `DeploymentService`.
+//! Converts the messages of `DeploymentService` to calls of the host, and back.
 
-use runnel_flow::{Snapshot, SourceFile};
-use runnel_host::{Deployed, Result};
-use runnel_storage::{deployments, tags};
-use runnel_types::{Code, Fault};
+use runnel_flow::SourceFile;
+use runnel_host::Result;
+use runnel_host::api::deployments::{self, Deployed};
 
-use super::{Api, Call, each, trigger};
+use super::{Api, MethodContext, each, trigger};
 use crate::proto::*;
 use crate::wire;
 
@@ -18,10 +17,13 @@ impl DeploymentService for Api {
     }
 }
 
-async fn deployment_create(call: Call, request: DeploymentCreateRequest) -> Result<DeploymentCreateResponse> {
+async fn deployment_create(
+    context: MethodContext,
+    request: DeploymentCreateRequest,
+) -> Result<DeploymentCreateResponse> {
     let files = each(request.files, |file| SourceFile { path: file.path, bytes: file.content });
     let components = each(request.components, |component| (component.path, component.digest));
-    let (deployed, steps) = call.tenant().await?.deploy(files, components, call.by(), request.dry_run).await?;
+    let (deployed, steps) = deployments::deploy(&context.access, files, components, request.dry_run).await?;
     let changes = each(steps, |step| SchemaChange {
         r#type: step.kind.as_str().into(),
         table: step.table,
@@ -37,32 +39,23 @@ async fn deployment_create(call: Call, request: DeploymentCreateRequest) -> Resu
     Ok(DeploymentCreateResponse { deployments, changes })
 }
 
-async fn deployment_list(call: Call, request: DeploymentListRequest) -> Result<DeploymentListResponse> {
-    let found = call.tenant().await?.read(move |tx| deployments::list(tx, request.flow.as_deref())).await?;
+async fn deployment_list(context: MethodContext, request: DeploymentListRequest) -> Result<DeploymentListResponse> {
+    let found = deployments::list(&context.access, request.flow).await?;
     Ok(DeploymentListResponse { deployments: each(found, message) })
 }
 
-async fn deployment_get(call: Call, DeploymentGetRequest { flow, target }: DeploymentGetRequest) -> Result<Deployment> {
-    let tenant = call.tenant().await?;
-    let read = tenant.read(move |tx| {
-        let target = if target.is_empty() { tags::LATEST } else { &target };
-        // An archived version can still be looked at, which resolving its tag would refuse.
-        let version = match tags::get(tx, &flow, target)?.version {
-            Some(version) => version,
-            None => tags::resolve(tx, &flow, target)?.version,
-        };
-        let snapshot = Snapshot::decode(&deployments::snapshot(tx, &flow, version)?);
-        let snapshot =
-            snapshot.map_err(|error| Fault::new(Code::DATA_CORRUPT, format!("{flow} v{version}: {error}")))?;
-        let snapshot_json = snapshot.to_json().to_string();
-        Ok(Deployment { snapshot_json, ..message(deployments::get(tx, &flow, version)?) })
-    });
-    read.await
+async fn deployment_get(
+    context: MethodContext,
+    DeploymentGetRequest { flow, target }: DeploymentGetRequest,
+) -> Result<Deployment> {
+    let (deployment, snapshot) =
+        deployments::get(&context.access, flow, Some(target).filter(|tag| !tag.is_empty())).await?;
+    Ok(Deployment { snapshot_json: snapshot.to_json().to_string(), ..message(deployment) })
 }
 
-async fn deployment_archive(call: Call, request: DeploymentArchiveRequest) -> Result<Deployment> {
+async fn deployment_archive(context: MethodContext, request: DeploymentArchiveRequest) -> Result<Deployment> {
     let DeploymentArchiveRequest { flow, version } = request;
-    call.tenant().await?.configure(move |tx| deployments::archive(tx, &flow, version)).await.map(message)
+    deployments::archive(&context.access, flow, version).await.map(message)
 }
 
 fn message(deployment: deployments::Deployment) -> Deployment {

@@ -1,9 +1,9 @@
-//! `EnvService`.
+//! Converts the messages of `EnvService` to calls of the host, and back.
 
 use runnel_host::Result;
-use runnel_storage::env;
+use runnel_host::api::env;
 
-use super::{Api, Call};
+use super::{Api, MethodContext};
 use crate::proto::*;
 
 impl EnvService for Api {
@@ -14,17 +14,16 @@ impl EnvService for Api {
     }
 }
 
-async fn env_set(call: Call, request: EnvSetRequest) -> Result<EnvSetResponse> {
-    let set_all = move |tx: &mut _| request.env.iter().try_for_each(|(name, value)| env::set(tx, name, value));
-    call.tenant().await?.configure(set_all).await?;
+async fn env_set(context: MethodContext, request: EnvSetRequest) -> Result<EnvSetResponse> {
+    env::set(&context.access, request.env.into_iter().collect()).await?;
     Ok(EnvSetResponse {})
 }
 
-async fn env_list(call: Call, _: EnvListRequest) -> Result<EnvListResponse> {
-    Ok(EnvListResponse { env: call.tenant().await?.read(env::list).await?.into_iter().collect() })
+async fn env_list(context: MethodContext, _: EnvListRequest) -> Result<EnvListResponse> {
+    Ok(EnvListResponse { env: env::list(&context.access).await?.into_iter().collect() })
 }
 
-async fn env_delete(call: Call, request: EnvDeleteRequest) -> Result<EnvDeleteResponse> {
-    call.tenant().await?.configure(move |tx| env::delete(tx, &request.name)).await?;
+async fn env_delete(context: MethodContext, request: EnvDeleteRequest) -> Result<EnvDeleteResponse> {
+    env::delete(&context.access, request.name).await?;
     Ok(EnvDeleteResponse {})
 }

@@ -1,18 +1,17 @@
-//! `ExecutionService`.
+//! Converts the messages of `ExecutionService` to calls of the host, and back.
 
 use connectrpc::{RequestContext, Response, ServiceRequest, ServiceResult, ServiceStream};
 use futures_util::{Stream, TryStreamExt, stream};
-use runnel_host::{Result, RunWatch, Tenant};
-use runnel_storage::executions::{self, Filter, Status, Summary};
-use runnel_storage::waits::{self, OpenWait, WaitKind};
+use runnel_host::Result;
+use runnel_host::api::runs::{self, Filter, OpenWait, RunReport, RunWatch, Status, Summary};
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
-use super::{Api, Call, each, fault, refusal};
+use super::{Api, MethodContext, each, fault, refusal};
 use crate::proto::*;
 use crate::wire;
 
-/// Enough for any flow without loops.
+/// The default size of a page of node results, which holds all those of any flow without loops.
 const DEFAULT_NODE_RESULTS: u32 = 1_000;
 /// A page of node results is held in memory, inputs and outputs included.
 const MAX_NODE_RESULTS: u32 = 10_000;
@@ -31,12 +30,13 @@ impl ExecutionService for Api {
         context: RequestContext,
         request: ServiceRequest<'_, ExecutionSyncRequest>,
     ) -> ServiceResult<ServiceStream<ExecutionSummary>> {
-        let changes = execution_sync(Call::of(&context)?, request.to_owned_message()).await.map_err(refusal)?;
+        let changes =
+            execution_sync(MethodContext::of(&context)?, request.to_owned_message()).await.map_err(refusal)?;
         Response::stream_ok(changes.map_err(refusal))
     }
 }
 
-async fn execution_list(call: Call, request: ExecutionListRequest) -> Result<ExecutionListResponse> {
+async fn execution_list(context: MethodContext, request: ExecutionListRequest) -> Result<ExecutionListResponse> {
     let filter = Filter {
         flow: request.flow,
         version: request.version,
@@ -46,11 +46,11 @@ async fn execution_list(call: Call, request: ExecutionListRequest) -> Result<Exe
         session_id: None,
     };
     let page = wire::page(request.limit, request.cursor);
-    let page = call.tenant().await?.read(move |tx| executions::list(tx, &filter, &page)).await?;
+    let page = runs::list(&context.access, filter, page).await?;
     Ok(ExecutionListResponse { executions: each(page.items, summary), next_cursor: page.next_cursor })
 }
 
-async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execution> {
+async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> Result<Execution> {
     let (id, offset) = (wire::id(wire::EXECUTION, &request.id)?, request.node_offset as usize);
     let limit = match request.node_limit {
         0 => DEFAULT_NODE_RESULTS,
@@ -60,13 +60,8 @@ async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execu
             return Err(Fault::new(Code::VALIDATION_ERROR, message));
         }
     };
-    let tenant = call.tenant().await?;
-    let details = tenant.read(move |tx| executions::details(tx, id, offset, limit as usize)).await?;
-    let waits = each(details.waits, |open| wait(&tenant, details.summary.id, open));
-    let lines = match details.summary.session_id {
-        Some(_) => tenant.read(move |tx| runnel_storage::chat::of_run(tx, id)).await?,
-        None => Vec::new(),
-    };
+    let RunReport { details, resume_urls, messages } = runs::get(&context.access, id, offset, limit as usize).await?;
+    let waits = details.waits.into_iter().zip(resume_urls).map(wait).collect();
     let run = summary(details.summary);
     Ok(Execution {
         id: run.id,
@@ -84,34 +79,33 @@ async fn execution_get(call: Call, request: ExecutionGetRequest) -> Result<Execu
         trigger_json: details.start.map(|start| start.trigger.to_string()).unwrap_or_default(),
         output_json: details.output.to_string(),
         waits,
-        messages: each(lines, super::session::chat_message),
+        messages: each(messages, super::session::chat_message),
         nodes: each(details.nodes, node_result),
         node_count: details.node_count.try_into().unwrap_or(u32::MAX),
     })
 }
 
-async fn execution_cancel(call: Call, request: ExecutionCancelRequest) -> Result<ExecutionSummary> {
-    let (id, by) = (wire::id(wire::EXECUTION, &request.id)?, call.by());
-    call.tenant().await?.write(move |tx| executions::cancel(tx, id, &by)).await.map(summary)
+async fn execution_cancel(context: MethodContext, request: ExecutionCancelRequest) -> Result<ExecutionSummary> {
+    runs::cancel(&context.access, wire::id(wire::EXECUTION, &request.id)?).await.map(summary)
 }
 
-async fn execution_retry(call: Call, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
-    call.tenant().await?.retry(wire::id(wire::EXECUTION, &request.id)?, request.from_failed).await.map(summary)
+async fn execution_retry(context: MethodContext, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
+    runs::retry(&context.access, wire::id(wire::EXECUTION, &request.id)?, request.from_failed).await.map(summary)
 }
 
-async fn execution_resume(call: Call, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
-    let (id, input) = (wire::id(wire::EXECUTION, &request.id)?, call.json("input_json", &request.input_json)?);
-    let (run, _) = call.tenant().await?.resume(id, request.node, input.unwrap_or_default()).await?;
+async fn execution_resume(context: MethodContext, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
+    let (id, input) = (wire::id(wire::EXECUTION, &request.id)?, context.json("input_json", &request.input_json)?);
+    let (run, _) = runs::resume(&context.access, id, request.node, input.unwrap_or_default()).await?;
     Ok(summary(run))
 }
 
 async fn execution_sync(
-    call: Call,
+    context: MethodContext,
     request: ExecutionSyncRequest,
 ) -> Result<impl Stream<Item = Result<ExecutionSummary>>> {
     let only = request.id.map(|id| wire::id(wire::EXECUTION, &id)).transpose()?;
-    let watch = call.tenant().await?.watch(Filter { flow: request.flow, ..Filter::default() }, only).await?;
-    // A stream that ends without an error says that its run has ended, so a stop must not look like that.
+    let watch = runs::watch(&context.access, Filter { flow: request.flow, ..Filter::default() }, only).await?;
+    // A client takes a stream that ends without an error to mean that its run has ended, so a shutdown sends an error.
     let next = move |(mut watch, ended): (RunWatch, bool)| async move {
         match watch.next().await.transpose()? {
             Some(run) => {
@@ -143,10 +137,9 @@ pub(super) fn summary(run: Summary) -> ExecutionSummary {
     }
 }
 
-fn wait(tenant: &Tenant, execution: Ulid, OpenWait { step, kind, until, .. }: OpenWait) -> Wait {
-    let has_link = matches!(kind, WaitKind::Message | WaitKind::Token);
+fn wait((OpenWait { step, kind, until, .. }, resume_url): (OpenWait, Option<String>)) -> Wait {
     Wait {
-        resume_url: has_link.then(|| tenant.resume_url(execution, &waits::place(&step.node, &step.path))),
+        resume_url,
         node: step.node.to_string(),
         path: step.path,
         kind: kind.as_str().into(),
@@ -154,7 +147,7 @@ fn wait(tenant: &Tenant, execution: Ulid, OpenWait { step, kind, until, .. }: Op
     }
 }
 
-pub(super) fn node_result(result: executions::NodeResult) -> NodeResult {
+pub(super) fn node_result(result: runs::NodeResult) -> NodeResult {
     NodeResult {
         node: result.node.to_string(),
         path: result.path,

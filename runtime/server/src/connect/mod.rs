@@ -11,7 +11,7 @@ macro_rules! methods {
             context: connectrpc::RequestContext,
             request: connectrpc::ServiceRequest<'_, $request>,
         ) -> connectrpc::ServiceResult<<$request as crate::proto::Method>::Response> {
-            let answer = $name(Call::of(&context)?, request.to_owned_message()).await;
+            let answer = $name(MethodContext::of(&context)?, request.to_owned_message()).await;
             answer.map(connectrpc::Response::new).map_err(super::refusal)
         }
     )+};
@@ -38,12 +38,13 @@ use axum::response::Response;
 use axum::routing::post;
 use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
 use http::request::Parts;
-use runnel_host::{Result, Tenant};
+use runnel_host::Result;
+use runnel_host::api::Access;
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tower::ServiceExt;
 
-use crate::auth::{Access, require_admin};
+use crate::auth::authenticate;
 use crate::body::BodyLimit;
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
@@ -55,7 +56,7 @@ use crate::{App, status};
 /// Room around a component for the message that carries it.
 const UPLOAD_OVERHEAD: usize = 1024;
 
-/// Implements every service. What a method needs comes with its [`Call`].
+/// Implements every service. It has no state, because a method finds all that it needs in its [`MethodContext`].
 struct Api;
 
 pub(crate) fn routes(app: &App) -> axum::Router<App> {
@@ -106,12 +107,12 @@ async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request:
 
 /// Checks the key before reading the body, so that a stranger cannot make the server hold a large one.
 async fn admit(app: App, head: &mut Parts, body: Body, limit: BodyLimit) -> Result<Body> {
-    let access = Access::of(&app, &head.headers)?;
+    let access = authenticate(&app, &head.headers)?;
     // The handler lets a key that is no admin move or split `production`, if that is what its role is for.
     if ![proto::TagMoveRequest::PATH, proto::TagSplitRequest::PATH].contains(&head.uri.path()) {
-        require_admin(&access.key)?;
+        access.require_admin()?;
     }
-    head.extensions.insert(Call { app, access });
+    head.extensions.insert(MethodContext { app, access });
     limit.read(body).await.map(Body::from)
 }
 
@@ -120,38 +121,16 @@ fn refusal(fault: Fault) -> ConnectError {
     error.with_detail(ErrorDetail::from_message("runnel.v1.Fault", &proto::Fault::from(fault)))
 }
 
-/// A call by a key with the role `admin`.
+/// What every method gets besides its request: the server, and the authenticated key.
 #[derive(Clone)]
-struct Call {
+struct MethodContext {
     app: App,
     access: Access,
 }
 
-impl Call {
+impl MethodContext {
     fn of(context: &RequestContext) -> Result<Self, ConnectError> {
         context.extensions().get().cloned().ok_or_else(|| ConnectError::internal("the call was not authenticated"))
-    }
-
-    fn tenant_id(&self) -> Result<ulid::Ulid> {
-        Ok(self.access.tenant(&self.app)?.id)
-    }
-
-    async fn tenant(&self) -> Result<Arc<Tenant>> {
-        self.app.host.tenant_for_operator(self.tenant_id()?).await
-    }
-
-    /// Refuses a key that may not change this tag.
-    fn may_change_tag(&self, name: &str) -> Result<()> {
-        if name == "production" && self.access.tenant(&self.app)?.production_role.is_some() {
-            self.access.require_production_role(&self.app)
-        } else {
-            require_admin(&self.access.key)
-        }
-    }
-
-    /// The name under which a change is recorded.
-    fn by(&self) -> String {
-        self.access.key.name.clone()
     }
 
     /// Reads a `*_json` field, which may be empty.

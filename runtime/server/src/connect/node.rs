@@ -1,9 +1,9 @@
-//! `NodeService`.
+//! Converts the messages of `NodeService` to calls of the host, and back.
 
 use runnel_host::Result;
-use runnel_storage::components;
+use runnel_host::api::components;
 
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 
 impl NodeService for Api {
@@ -14,29 +14,20 @@ impl NodeService for Api {
     }
 }
 
-async fn node_list(call: Call, _: NodeListRequest) -> Result<NodeListResponse> {
-    let mut nodes = each(runnel_sandbox::builtin_node_types().to_vec(), |node| message(node, None));
-    for (digest, custom) in call.tenant().await?.read(components::list).await? {
-        nodes.extend(each(custom, |node| message(node, Some(&digest))));
-    }
+async fn node_list(context: MethodContext, _: NodeListRequest) -> Result<NodeListResponse> {
+    let nodes = each(components::node_types(&context.access).await?, |(node, digest)| message(node, digest.as_deref()));
     Ok(NodeListResponse { nodes })
 }
 
-async fn component_missing(call: Call, request: ComponentMissingRequest) -> Result<ComponentMissingResponse> {
-    let find = move |tx: &mut _| {
-        let mut digests = Vec::new();
-        for digest in request.digests {
-            if components::node_types(tx, &digest)?.is_none() {
-                digests.push(digest);
-            }
-        }
-        Ok(ComponentMissingResponse { digests })
-    };
-    call.tenant().await?.read(find).await
+async fn component_missing(
+    context: MethodContext,
+    request: ComponentMissingRequest,
+) -> Result<ComponentMissingResponse> {
+    Ok(ComponentMissingResponse { digests: components::missing(&context.access, request.digests).await? })
 }
 
-async fn component_upload(call: Call, request: ComponentUploadRequest) -> Result<ComponentUploadResponse> {
-    let info = call.tenant().await?.upload_component(request.content.into()).await?;
+async fn component_upload(context: MethodContext, request: ComponentUploadRequest) -> Result<ComponentUploadResponse> {
+    let info = components::upload(&context.access, request.content.into()).await?;
     let nodes = each(info.node_types, |node| message(node, Some(&info.digest)));
     Ok(ComponentUploadResponse { digest: info.digest, nodes })
 }

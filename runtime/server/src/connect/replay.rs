@@ -3,7 +3,7 @@
 use runnel_host::{Candidate, Result};
 use runnel_types::{Code, Fault};
 
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
@@ -16,7 +16,7 @@ impl ReplayService for Api {
     }
 }
 
-async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result<ExecutionReplayResponse> {
+async fn execution_replay(context: MethodContext, request: ExecutionReplayRequest) -> Result<ExecutionReplayResponse> {
     let ExecutionReplayRequest { flow, against, files, components, last, tag } = request;
     let candidate = match (against, files.is_empty()) {
         (Some(tag), true) => Candidate::Tag(tag),
@@ -27,7 +27,7 @@ async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result
         _ => return Err(Fault::new(Code::VALIDATION_ERROR, "give either `against` or `files`")),
     };
     let last = if last == 0 { DEFAULT_RUNS } else { last as usize };
-    let replayed = call.tenant().await?.replay(flow, tag, last, candidate).await?;
+    let replayed = context.access.open_as_admin().await?.replay(flow, tag, last, candidate).await?;
     let differences = each(replayed.groups, |(first, runs)| ReplayDifference {
         kind: first.kind.as_str().into(),
         node: first.node,
@@ -37,7 +37,7 @@ async fn execution_replay(call: Call, request: ExecutionReplayRequest) -> Result
     Ok(ExecutionReplayResponse { replayed: replayed.runs as u32, differing: replayed.differing as u32, differences })
 }
 
-async fn execution_export(call: Call, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
-    let export = call.tenant().await?.export(wire::id(wire::EXECUTION, &request.id)?).await?;
+async fn execution_export(context: MethodContext, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
+    let export = context.access.open_as_admin().await?.export(wire::id(wire::EXECUTION, &request.id)?).await?;
     Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
 }

@@ -1,12 +1,12 @@
-//! `ReportService`.
+//! Converts the messages of `ReportService` to calls of the host, and back.
 
 use runnel_host::Result;
-use runnel_storage::executions::{Filter, Status};
-use runnel_storage::reports::{self, Bucket, Hit, Search};
+use runnel_host::api::reports::{self, Bucket, Hit, Search};
+use runnel_host::api::runs::{Filter, Status};
 use runnel_types::{Code, Fault, Timestamp};
 
 use super::execution::summary;
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
@@ -20,7 +20,7 @@ impl ReportService for Api {
     }
 }
 
-async fn execution_search(call: Call, request: ExecutionSearchRequest) -> Result<ExecutionSearchResponse> {
+async fn execution_search(context: MethodContext, request: ExecutionSearchRequest) -> Result<ExecutionSearchResponse> {
     let filter = Filter {
         flow: request.flow,
         version: request.version,
@@ -32,7 +32,7 @@ async fn execution_search(call: Call, request: ExecutionSearchRequest) -> Result
     let (since, until) = (time("since", request.since)?, time("until", request.until)?);
     let (search, page) =
         (Search { filter, since, until, text: request.text }, wire::page(request.limit, request.cursor));
-    let found = call.tenant().await?.read(move |tx| reports::search(tx, &search, &page)).await?;
+    let found = reports::search(&context.access, search, page).await?;
     let hits = each(found.hits, |Hit { run, excerpt }| {
         let (place, excerpt) = excerpt.map(|excerpt| (excerpt.place.into(), excerpt.text)).unwrap_or_default();
         ExecutionHit { execution: Some(summary(run)).into(), place, excerpt }
@@ -40,10 +40,9 @@ async fn execution_search(call: Call, request: ExecutionSearchRequest) -> Result
     Ok(ExecutionSearchResponse { hits, next_cursor: found.next_cursor.map(String::from), scanned: found.scanned })
 }
 
-async fn execution_stats(call: Call, request: ExecutionStatsRequest) -> Result<ExecutionStatsResponse> {
+async fn execution_stats(context: MethodContext, request: ExecutionStatsRequest) -> Result<ExecutionStatsResponse> {
     let [seconds, count] = [request.bucket_seconds, request.buckets].map(|given| if given == 0 { 60 } else { given });
-    let tenant = call.tenant().await?;
-    let buckets = tenant.read(move |tx| reports::stats(tx, request.flow.as_deref(), seconds, count)).await?;
+    let buckets = reports::run_stats(&context.access, request.flow, seconds, count).await?;
     let buckets = each(buckets, |Bucket { start, runs, failed, durations }| {
         let percentile =
             |percent: usize| durations.get((durations.len() * percent).div_ceil(100).checked_sub(1)?).copied();
@@ -52,8 +51,8 @@ async fn execution_stats(call: Call, request: ExecutionStatsRequest) -> Result<E
     Ok(ExecutionStatsResponse { buckets })
 }
 
-async fn trigger_stats(call: Call, request: TriggerStatsRequest) -> Result<TriggerStatsResponse> {
-    let found = call.tenant().await?.read(move |tx| reports::trigger_activity(tx, &request.flow)).await?;
+async fn trigger_stats(context: MethodContext, request: TriggerStatsRequest) -> Result<TriggerStatsResponse> {
+    let found = reports::trigger_activity(&context.access, request.flow).await?;
     let triggers = found.into_iter().map(|(id, activity)| TriggerActivity {
         trigger_id: id.into(),
         events_last_hour: activity.events,
@@ -63,14 +62,14 @@ async fn trigger_stats(call: Call, request: TriggerStatsRequest) -> Result<Trigg
     Ok(TriggerStatsResponse { triggers: triggers.collect() })
 }
 
-async fn tenant_usage(call: Call, _: TenantUsageRequest) -> Result<TenantUsageResponse> {
-    let usage = call.tenant().await?.read(reports::usage).await?;
+async fn tenant_usage(context: MethodContext, _: TenantUsageRequest) -> Result<TenantUsageResponse> {
+    let usage = reports::usage(&context.access).await?;
     let used = usage.used.into_iter().map(|(limit, count)| (limit.to_owned(), count)).collect();
     Ok(TenantUsageResponse { used, database_bytes: usage.database_bytes })
 }
 
-async fn link_labels(call: Call, request: LinkLabelsRequest) -> Result<LinkLabelsResponse> {
-    let labels = call.tenant().await?.read(move |tx| reports::link_labels(tx, request.namespace.as_deref())).await?;
+async fn link_labels(context: MethodContext, request: LinkLabelsRequest) -> Result<LinkLabelsResponse> {
+    let labels = reports::link_labels(&context.access, request.namespace).await?;
     Ok(LinkLabelsResponse { types: labels.types, relations: labels.relations })
 }
 

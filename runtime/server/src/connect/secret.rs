@@ -1,9 +1,9 @@
-//! `SecretService`.
+//! Converts the messages of `SecretService` to calls of the host, and back.
 
 use runnel_host::Result;
-use runnel_storage::secrets::{self, SealedSecret};
+use runnel_host::api::secrets::{self, SealedSecret};
 
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
@@ -16,23 +16,21 @@ impl SecretService for Api {
     }
 }
 
-async fn secret_set(call: Call, request: SecretSetRequest) -> Result<Secret> {
-    call.tenant().await?.set_secret(request.name, &request.value, &request.hosts).await.map(message)
+async fn secret_set(context: MethodContext, request: SecretSetRequest) -> Result<Secret> {
+    secrets::set(&context.access, request.name, &request.value, request.hosts).await.map(message)
 }
 
-async fn secret_list(call: Call, _: SecretListRequest) -> Result<SecretListResponse> {
-    Ok(SecretListResponse { secrets: each(call.tenant().await?.read(secrets::list).await?, message) })
+async fn secret_list(context: MethodContext, _: SecretListRequest) -> Result<SecretListResponse> {
+    Ok(SecretListResponse { secrets: each(secrets::list(&context.access).await?, message) })
 }
 
-async fn secret_delete(call: Call, request: SecretDeleteRequest) -> Result<SecretDeleteResponse> {
-    call.tenant().await?.configure(move |tx| secrets::delete(tx, &request.name)).await?;
+async fn secret_delete(context: MethodContext, request: SecretDeleteRequest) -> Result<SecretDeleteResponse> {
+    secrets::delete(&context.access, request.name).await?;
     Ok(SecretDeleteResponse {})
 }
 
-async fn master_key_rotate(call: Call, request: MasterKeyRotateRequest) -> Result<MasterKeyRotateResponse> {
-    call.access.require_operator()?;
-    call.app.host.with_control(move |control| control.rotate_master_key(request.new_key.as_deref())).await?;
-    Ok(MasterKeyRotateResponse { in_file: call.app.host.control().master_key_is_in_file() })
+async fn master_key_rotate(context: MethodContext, request: MasterKeyRotateRequest) -> Result<MasterKeyRotateResponse> {
+    Ok(MasterKeyRotateResponse { in_file: secrets::rotate_master_key(&context.access, request.new_key).await? })
 }
 
 fn message(secret: SealedSecret) -> Secret {

@@ -1,12 +1,10 @@
-//! `SessionService`.
+//! Converts the messages of `SessionService` to calls of the host, and back.
 
-use runnel_host::{LocalMessage, Result};
-use runnel_storage::chat::{self, Line};
-use runnel_storage::executions::{self, Filter};
-use runnel_storage::{PageRequest, sessions};
+use runnel_host::Result;
+use runnel_host::api::sessions::{self, Line, LocalMessage, SessionDetails, Transcript};
 use runnel_types::chat::Status;
 
-use super::{Api, Call, each, execution, fault};
+use super::{Api, MethodContext, each, execution, fault};
 use crate::proto::*;
 use crate::wire;
 
@@ -20,48 +18,40 @@ impl SessionService for Api {
     }
 }
 
-async fn session_list(call: Call, request: SessionListRequest) -> Result<SessionListResponse> {
+async fn session_list(context: MethodContext, request: SessionListRequest) -> Result<SessionListResponse> {
     let trigger = request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?;
     let (flow, page) = (request.flow, wire::page(request.limit, request.cursor));
-    let page = call.tenant().await?.read(move |tx| sessions::list(tx, flow.as_deref(), trigger, &page)).await?;
+    let page = sessions::list(&context.access, flow, trigger, page).await?;
     Ok(SessionListResponse { sessions: each(page.items, message), next_cursor: page.next_cursor })
 }
 
-async fn session_get(call: Call, request: SessionGetRequest) -> Result<Session> {
-    let id = wire::id(wire::SESSION, &request.id)?;
-    let filter = Filter { session_id: Some(id), ..Filter::default() };
-    let read = move |tx: &mut _| {
-        Ok((sessions::get(tx, id)?, executions::list(tx, &filter, &PageRequest::default())?, chat::latest(tx, id)?))
-    };
-    let (session, runs, lines) = call.tenant().await?.read(read).await?;
+async fn session_get(context: MethodContext, request: SessionGetRequest) -> Result<Session> {
+    let SessionDetails { session, runs, messages } =
+        sessions::get(&context.access, wire::id(wire::SESSION, &request.id)?).await?;
     Ok(Session {
-        executions: each(runs.items, execution::summary),
-        messages: each(lines, chat_message),
+        executions: each(runs, execution::summary),
+        messages: each(messages, chat_message),
         ..message(session)
     })
 }
 
-async fn session_delete(call: Call, request: SessionDeleteRequest) -> Result<SessionDeleteResponse> {
-    let (id, by) = (wire::id(wire::SESSION, &request.id)?, call.by());
-    call.tenant().await?.write(move |tx| sessions::delete(tx, id, &by)).await?;
+async fn session_delete(context: MethodContext, request: SessionDeleteRequest) -> Result<SessionDeleteResponse> {
+    sessions::delete(&context.access, wire::id(wire::SESSION, &request.id)?).await?;
     Ok(SessionDeleteResponse {})
 }
 
-async fn session_message_list(call: Call, request: SessionMessageListRequest) -> Result<SessionMessageListResponse> {
-    let (id, after) = (wire::id(wire::SESSION, &request.id)?, request.after);
-    let read = move |tx: &mut _| {
-        sessions::get(tx, id)?;
-        Ok(SessionMessageListResponse {
-            messages: each(chat::transcript(tx, id, after)?, chat_message),
-            at_rest: chat::is_at_rest(tx, id)?,
-        })
-    };
-    call.tenant().await?.read(read).await
+async fn session_message_list(
+    context: MethodContext,
+    request: SessionMessageListRequest,
+) -> Result<SessionMessageListResponse> {
+    let id = wire::id(wire::SESSION, &request.id)?;
+    let Transcript { messages, is_idle } = sessions::transcript(&context.access, id, request.after).await?;
+    Ok(SessionMessageListResponse { messages: each(messages, chat_message), at_rest: is_idle })
 }
 
-async fn session_send(call: Call, request: SessionSendRequest) -> Result<SessionSendResponse> {
+async fn session_send(context: MethodContext, request: SessionSendRequest) -> Result<SessionSendResponse> {
     let SessionSendRequest { flow, tag, chat, text, button } = request;
-    let receipt = call.tenant().await?.chat_send(LocalMessage { flow, tag, chat, text, button }).await?;
+    let receipt = sessions::send(&context.access, LocalMessage { flow, tag, chat, text, button }).await?;
     Ok(SessionSendResponse { session_id: receipt.session.map(String::from), after: receipt.after })
 }
 

@@ -1,12 +1,11 @@
-//! `TagService`.
+//! Converts the messages of `TagService` to calls of the host, and back.
 
 use runnel_host::Result;
-use runnel_storage::deployments;
-use runnel_storage::tags::{self, Overrides, TagKind, canary, split};
+use runnel_host::api::tags::{self, Figures, Overrides, Policy, Sample, Split, TagKind};
 use runnel_types::{Code, Fault};
 use serde_json::{Map, Value};
 
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
@@ -23,76 +22,65 @@ impl TagService for Api {
     }
 }
 
-async fn tag_list(call: Call, request: TagListRequest) -> Result<TagListResponse> {
-    let tenant = call.tenant().await?;
-    let found = tenant.read(move |tx| {
-        let mut flows = each(deployments::list(tx, request.flow.as_deref())?, |deployment| deployment.flow);
-        flows.dedup();
-        flows.iter().map(|flow| tags::list(tx, flow)).collect::<Result<Vec<_>, _>>()
-    });
-    Ok(TagListResponse { tags: each(found.await?.concat(), message) })
+async fn tag_list(context: MethodContext, request: TagListRequest) -> Result<TagListResponse> {
+    Ok(TagListResponse { tags: each(tags::list(&context.access, request.flow).await?, message) })
 }
 
-async fn tag_get(call: Call, TagGetRequest { flow, name }: TagGetRequest) -> Result<Tag> {
-    call.tenant().await?.read(move |tx| tags::get(tx, &flow, &name)).await.map(message)
+async fn tag_get(context: MethodContext, TagGetRequest { flow, name }: TagGetRequest) -> Result<Tag> {
+    tags::get(&context.access, flow, name).await.map(message)
 }
 
-async fn tag_create(call: Call, TagCreateRequest { flow, name, target }: TagCreateRequest) -> Result<Tag> {
-    call.may_change_tag(&name)?;
-    let by = call.by();
-    call.tenant().await?.configure(move |tx| tags::create(tx, &flow, &name, &target, &by)).await.map(message)
+async fn tag_create(context: MethodContext, TagCreateRequest { flow, name, target }: TagCreateRequest) -> Result<Tag> {
+    tags::create(&context.access, flow, name, target).await.map(message)
 }
 
-async fn tag_move(call: Call, TagMoveRequest { flow, name, target }: TagMoveRequest) -> Result<Tag> {
-    call.may_change_tag(&name)?;
-    let by = call.by();
-    call.tenant().await?.configure(move |tx| tags::move_to(tx, &flow, &name, &target, &by)).await.map(message)
+async fn tag_move(context: MethodContext, TagMoveRequest { flow, name, target }: TagMoveRequest) -> Result<Tag> {
+    tags::move_to(&context.access, flow, name, target).await.map(message)
 }
 
-async fn tag_delete(call: Call, TagDeleteRequest { flow, name }: TagDeleteRequest) -> Result<TagDeleteResponse> {
-    call.may_change_tag(&name)?;
-    let by = call.by();
-    call.tenant().await?.configure(move |tx| tags::delete(tx, &flow, &name, &by)).await?;
+async fn tag_delete(
+    context: MethodContext,
+    TagDeleteRequest { flow, name }: TagDeleteRequest,
+) -> Result<TagDeleteResponse> {
+    tags::delete(&context.access, flow, name).await?;
     Ok(TagDeleteResponse {})
 }
 
-async fn tag_update(call: Call, request: TagUpdateRequest) -> Result<Tag> {
+async fn tag_update(context: MethodContext, request: TagUpdateRequest) -> Result<Tag> {
     let TagUpdateRequest { flow, name, env, variables_json, unset_env, unset_variables, rate_limit } = request;
-    call.may_change_tag(&name)?;
-    let variables = match call.json("variables_json", &variables_json)? {
+    let variables = match context.json("variables_json", &variables_json)? {
         None => Map::new(),
         Some(Value::Object(variables)) => variables,
         Some(_) => return Err(Fault::new(Code::VALIDATION_ERROR, "`variables_json` must be an object of variables")),
     };
     let rate_limit = rate_limit.map(|text| (text != "0").then(|| text.parse()).transpose()).transpose()?;
-    let (overrides, by) =
-        (Overrides { env: env.into_iter().collect(), variables, unset_env, unset_variables, rate_limit }, call.by());
-    call.tenant().await?.configure(move |tx| tags::update(tx, &flow, &name, overrides, &by)).await.map(message)
+    let overrides = Overrides { env: env.into_iter().collect(), variables, unset_env, unset_variables, rate_limit };
+    tags::update(&context.access, flow, name, overrides).await.map(message)
 }
 
-async fn tag_split(call: Call, TagSplitRequest { flow, name, target, percent, auto }: TagSplitRequest) -> Result<Tag> {
-    call.may_change_tag(&name)?;
-    let (policy, by) = (auto.into_option().map(policy), call.by());
-    call.tenant()
-        .await?
-        .configure(move |tx| split::set(tx, &flow, &name, &target, percent, policy, &by))
-        .await
-        .map(message)
+async fn tag_split(
+    context: MethodContext,
+    TagSplitRequest { flow, name, target, percent, auto }: TagSplitRequest,
+) -> Result<Tag> {
+    tags::split(&context.access, flow, name, target, percent, auto.into_option().map(policy)).await.map(message)
 }
 
-fn policy(given: CanaryPolicy) -> canary::Policy {
-    let usual = canary::Policy::default();
-    canary::Policy {
-        steps: if given.steps.is_empty() { usual.steps } else { given.steps },
-        interval_ms: given.interval_ms.unwrap_or(usual.interval_ms),
-        min_runs: given.min_runs.unwrap_or(usual.min_runs),
-        max_failure_increase: given.max_failure_increase.unwrap_or(usual.max_failure_increase),
-        max_slowdown: given.max_slowdown.unwrap_or(usual.max_slowdown),
+fn policy(given: CanaryPolicy) -> Policy {
+    let default = Policy::default();
+    Policy {
+        steps: if given.steps.is_empty() { default.steps } else { given.steps },
+        interval_ms: given.interval_ms.unwrap_or(default.interval_ms),
+        min_runs: given.min_runs.unwrap_or(default.min_runs),
+        max_failure_increase: given.max_failure_increase.unwrap_or(default.max_failure_increase),
+        max_slowdown: given.max_slowdown.unwrap_or(default.max_slowdown),
     }
 }
 
-async fn tag_history(call: Call, TagHistoryRequest { flow, name }: TagHistoryRequest) -> Result<TagHistoryResponse> {
-    let events = call.tenant().await?.read(move |tx| tags::history(tx, &flow, name.as_deref())).await?;
+async fn tag_history(
+    context: MethodContext,
+    TagHistoryRequest { flow, name }: TagHistoryRequest,
+) -> Result<TagHistoryResponse> {
+    let events = tags::history(&context.access, flow, name).await?;
     let history = each(events, |event| TagChange {
         tag: event.tag,
         action: event.action.as_str().into(),
@@ -122,7 +110,7 @@ fn message(tag: tags::Tag) -> Tag {
     }
 }
 
-fn split_message(split::Split { version, percent, policy, stepped_at, .. }: split::Split) -> CanarySplit {
+fn split_message(Split { version, percent, policy, stepped_at, .. }: Split) -> CanarySplit {
     let auto = policy.map(|policy| CanaryPolicy {
         steps: policy.steps,
         interval_ms: Some(policy.interval_ms),
@@ -133,7 +121,7 @@ fn split_message(split::Split { version, percent, policy, stepped_at, .. }: spli
     CanarySplit { version, percent, auto: auto.into(), stepped_at: wire::time(stepped_at) }
 }
 
-fn figures_message(canary::Figures { stable, candidate }: canary::Figures) -> CanaryFigures {
-    let sample = |canary::Sample { runs, failed, p95_ms }| Some(CanarySample { runs, failed, p95_ms }).into();
+fn figures_message(Figures { stable, candidate }: Figures) -> CanaryFigures {
+    let sample = |Sample { runs, failed, p95_ms }| Some(CanarySample { runs, failed, p95_ms }).into();
     CanaryFigures { stable: sample(stable), candidate: sample(candidate) }
 }

@@ -1,11 +1,9 @@
-//! `TenantService`.
+//! Converts the messages of `TenantService` to calls of the host, and back.
 
-use runnel_control::Tenant as Record;
-use runnel_host::{Host, Result};
-use runnel_storage::backup::SCHEMA_VERSION;
-use ulid::Ulid;
+use runnel_host::Result;
+use runnel_host::api::tenants::{self, Health, SCHEMA_VERSION, TenantInfo};
 
-use super::{Api, Call, each};
+use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
@@ -24,83 +22,58 @@ impl TenantService for Api {
     }
 }
 
-async fn tenant_create(call: Call, request: TenantCreateRequest) -> Result<Tenant> {
-    call.access.require_operator()?;
-    let host = &call.app.host;
-    host.create_tenant(request.name).await.map(|tenant| message(host, &tenant))
+async fn tenant_create(context: MethodContext, request: TenantCreateRequest) -> Result<Tenant> {
+    tenants::create(&context.access, request.name).await.map(message)
 }
 
-async fn tenant_list(call: Call, _: TenantListRequest) -> Result<TenantListResponse> {
-    let tenants = match call.access.key.tenant {
-        None => call.app.host.control().tenants(),
-        Some(_) => vec![call.access.tenant(&call.app)?],
-    };
-    let tenants = each(tenants, |tenant| message(&call.app.host, &tenant));
-    Ok(TenantListResponse { tenants, schema_version: SCHEMA_VERSION })
+async fn tenant_list(context: MethodContext, _: TenantListRequest) -> Result<TenantListResponse> {
+    Ok(TenantListResponse { tenants: each(tenants::list(&context.access)?, message), schema_version: SCHEMA_VERSION })
 }
 
-async fn tenant_get(call: Call, request: TenantGetRequest) -> Result<Tenant> {
-    call.access.tenant_named(&call.app, &request.name).map(|tenant| message(&call.app.host, &tenant))
+async fn tenant_get(context: MethodContext, request: TenantGetRequest) -> Result<Tenant> {
+    tenants::get(&context.access, &request.name).map(message)
 }
 
-async fn tenant_set_limits(call: Call, request: TenantSetLimitsRequest) -> Result<Tenant> {
-    call.access.require_operator()?;
-    let host = &call.app.host;
-    host.set_limits(request.name, request.limits.into_iter().collect()).await.map(|tenant| message(host, &tenant))
+async fn tenant_set_limits(context: MethodContext, request: TenantSetLimitsRequest) -> Result<Tenant> {
+    tenants::set_limits(&context.access, request.name, request.limits.into_iter().collect()).await.map(message)
 }
 
-async fn tenant_suspend(call: Call, request: TenantSuspendRequest) -> Result<Tenant> {
-    let (host, id) = managed(&call, &request.name)?;
-    host.with_control(move |control| control.suspend(id)).await.map(|tenant| message(host, &tenant))
+async fn tenant_suspend(context: MethodContext, request: TenantSuspendRequest) -> Result<Tenant> {
+    tenants::suspend(&context.access, &request.name).await.map(message)
 }
 
-async fn tenant_resume(call: Call, request: TenantResumeRequest) -> Result<Tenant> {
-    let (host, id) = managed(&call, &request.name)?;
-    host.with_control(move |control| control.resume(id)).await.map(|tenant| message(host, &tenant))
+async fn tenant_resume(context: MethodContext, request: TenantResumeRequest) -> Result<Tenant> {
+    tenants::resume(&context.access, &request.name).await.map(message)
 }
 
-async fn tenant_delete(call: Call, request: TenantDeleteRequest) -> Result<Tenant> {
-    let (host, id) = managed(&call, &request.name)?;
-    host.delete_tenant(id).await.map(|tenant| message(host, &tenant))
+async fn tenant_delete(context: MethodContext, request: TenantDeleteRequest) -> Result<Tenant> {
+    tenants::delete(&context.access, &request.name).await.map(message)
 }
 
-async fn tenant_purge(call: Call, request: TenantPurgeRequest) -> Result<TenantPurgeResponse> {
-    let (host, id) = managed(&call, &request.name)?;
-    host.purge_tenant(id).await.map(|()| TenantPurgeResponse {})
+async fn tenant_purge(context: MethodContext, request: TenantPurgeRequest) -> Result<TenantPurgeResponse> {
+    tenants::purge(&context.access, &request.name).await.map(|()| TenantPurgeResponse {})
 }
 
-async fn tenant_migrate(call: Call, request: TenantMigrateRequest) -> Result<Tenant> {
-    let (host, id) = managed(&call, &request.name)?;
-    host.migrate_tenant(id).await.map(|tenant| message(host, &tenant))
+async fn tenant_migrate(context: MethodContext, request: TenantMigrateRequest) -> Result<Tenant> {
+    tenants::migrate(&context.access, &request.name).await.map(message)
 }
 
 async fn tenant_health(
-    call: Call,
+    context: MethodContext,
     TenantHealthRequest { name, thorough }: TenantHealthRequest,
 ) -> Result<TenantHealthResponse> {
-    let (host, id) = managed(&call, &name)?;
-    let health = host.health(id, thorough).await;
-    let condition = health.condition.clone().unwrap_or_default();
-    let problem = health.condition.err().map(|fault| fault.message);
-    let problem = problem.or_else(|| host.control().tenant_by_id(id)?.problem.clone());
+    let Health { problem, schema_version, bytes, latency } = tenants::health(&context.access, &name, thorough).await?;
     Ok(TenantHealthResponse {
         name,
         healthy: problem.is_none(),
         problem,
-        schema_version: condition.schema_version,
-        size_bytes: condition.bytes,
-        latency_ms: health.latency.as_millis().try_into().unwrap_or(u32::MAX),
+        schema_version,
+        size_bytes: bytes,
+        latency_ms: latency.as_millis().try_into().unwrap_or(u32::MAX),
     })
 }
 
-/// The tenant that an operator names.
-fn managed<'a>(call: &'a Call, name: &str) -> Result<(&'a std::sync::Arc<Host>, Ulid)> {
-    call.access.require_operator()?;
-    Ok((&call.app.host, call.access.tenant_named(&call.app, name)?.id))
-}
-
-fn message(host: &Host, tenant: &Record) -> Tenant {
-    let holder = host.control().holder(tenant);
+fn message(TenantInfo { record: tenant, is_open, instance }: TenantInfo) -> Tenant {
     Tenant {
         id: tenant.id.into(),
         name: tenant.name.clone(),
@@ -114,8 +87,8 @@ fn message(host: &Host, tenant: &Record) -> Tenant {
         database_name: tenant.placement.name(),
         schema_version: tenant.schema_version,
         problem: tenant.problem.clone(),
-        open: host.is_open(tenant.id) || holder.as_ref().is_some_and(|holder| tenant.owner == Some(holder.id)),
-        instance: holder.map(|holder| holder.url),
+        open: is_open,
+        instance,
         production_role: tenant.production_role.clone(),
     }
 }

@@ -1,11 +1,11 @@
-//! `TriggerService`.
+//! Converts the messages of `TriggerService` to calls of the host, and back.
 
-use runnel_host::{Result, TriggerInfo};
-use runnel_storage::triggers;
+use runnel_host::Result;
+use runnel_host::api::triggers::{self, TriggerInfo};
 use runnel_types::replies::Response;
 use serde_json::Value;
 
-use super::{Api, Call, each, execution, fault};
+use super::{Api, MethodContext, each, execution, fault};
 use crate::proto::*;
 use crate::wire;
 
@@ -21,37 +21,37 @@ impl TriggerService for Api {
     }
 }
 
-async fn trigger_list(call: Call, request: TriggerListRequest) -> Result<TriggerListResponse> {
-    Ok(TriggerListResponse { triggers: each(call.tenant().await?.triggers(request.flow).await?, message) })
+async fn trigger_list(context: MethodContext, request: TriggerListRequest) -> Result<TriggerListResponse> {
+    Ok(TriggerListResponse { triggers: each(triggers::list(&context.access, request.flow).await?, message) })
 }
 
-async fn trigger_create(call: Call, request: TriggerCreateRequest) -> Result<Trigger> {
-    let config = call.json("config_json", &request.config_json)?.unwrap_or_default();
-    call.tenant().await?.create_trigger(request.flow, &request.name, &config).await.map(message)
+async fn trigger_create(context: MethodContext, request: TriggerCreateRequest) -> Result<Trigger> {
+    let config = context.json("config_json", &request.config_json)?.unwrap_or_default();
+    triggers::create(&context.access, request.flow, &request.name, &config).await.map(message)
 }
 
-async fn trigger_update(call: Call, request: TriggerUpdateRequest) -> Result<Trigger> {
-    let patch = call.json("config_json", &request.config_json)?.unwrap_or_default();
-    call.tenant().await?.update_trigger(wire::id(wire::TRIGGER, &request.id)?, patch).await.map(message)
+async fn trigger_update(context: MethodContext, request: TriggerUpdateRequest) -> Result<Trigger> {
+    let patch = context.json("config_json", &request.config_json)?.unwrap_or_default();
+    triggers::update(&context.access, wire::id(wire::TRIGGER, &request.id)?, patch).await.map(message)
 }
 
-async fn trigger_delete(call: Call, request: TriggerDeleteRequest) -> Result<TriggerDeleteResponse> {
+async fn trigger_delete(context: MethodContext, request: TriggerDeleteRequest) -> Result<TriggerDeleteResponse> {
     let id = wire::id(wire::TRIGGER, &request.id)?;
-    call.tenant().await?.configure(move |tx| triggers::delete(tx, id)).await?;
+    triggers::delete(&context.access, id).await?;
     Ok(TriggerDeleteResponse {})
 }
 
-async fn trigger_enable(call: Call, request: TriggerEnableRequest) -> Result<Trigger> {
-    call.tenant().await?.enable_trigger(wire::id(wire::TRIGGER, &request.id)?, true).await.map(message)
+async fn trigger_enable(context: MethodContext, request: TriggerEnableRequest) -> Result<Trigger> {
+    triggers::set_enabled(&context.access, wire::id(wire::TRIGGER, &request.id)?, true).await.map(message)
 }
 
-async fn trigger_disable(call: Call, request: TriggerDisableRequest) -> Result<Trigger> {
-    call.tenant().await?.enable_trigger(wire::id(wire::TRIGGER, &request.id)?, false).await.map(message)
+async fn trigger_disable(context: MethodContext, request: TriggerDisableRequest) -> Result<Trigger> {
+    triggers::set_enabled(&context.access, wire::id(wire::TRIGGER, &request.id)?, false).await.map(message)
 }
 
-async fn trigger_test(call: Call, request: TriggerTestRequest) -> Result<TriggerTestResponse> {
-    let (id, input) = (wire::id(wire::TRIGGER, &request.id)?, call.json("input_json", &request.input_json)?);
-    let run = call.tenant().await?.test_trigger(id, input, request.tag.as_deref()).await?;
+async fn trigger_test(context: MethodContext, request: TriggerTestRequest) -> Result<TriggerTestResponse> {
+    let (id, input) = (wire::id(wire::TRIGGER, &request.id)?, context.json("input_json", &request.input_json)?);
+    let run = triggers::test(&context.access, id, input, request.tag.as_deref()).await?;
     Ok(TriggerTestResponse {
         status: run.status.as_str().into(),
         output_json: run.output.to_string(),

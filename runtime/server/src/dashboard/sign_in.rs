@@ -17,7 +17,7 @@ use tokio::sync::Mutex;
 use ulid::Ulid;
 
 use crate::App;
-use crate::auth::Access;
+use crate::auth::authenticate;
 use crate::rest::ApiResult;
 
 /// Time to start a browser, or to copy the link into one.
@@ -43,13 +43,13 @@ pub(super) fn routes() -> Router<App> {
 }
 
 async fn identity(State(app): State<App>, headers: HeaderMap) -> ApiResult<Json<Value>> {
-    let Access { key, .. } = Access::of(&app, &headers)?;
+    let key = authenticate(&app, &headers)?.key().clone();
     let tenant = key.tenant.and_then(|id| app.host.control().tenant_by_id(id)).map(|tenant| tenant.name.clone());
     Ok(Json(json!({ "name": key.name, "roles": key.roles, "admin": key.has_role(ADMIN_ROLE), "tenant": tenant })))
 }
 
 async fn issue(State(app): State<App>, Extension(tickets): Tickets, headers: HeaderMap) -> ApiResult<Json<Value>> {
-    Access::of(&app, &headers)?.require_operator()?;
+    authenticate(&app, &headers)?.require_operator()?;
     // A fresh ULID has 80 bits from a cryptographic generator.
     let token = format!("{:020x}{:020x}", Ulid::generate().random(), Ulid::generate().random());
     let mut tickets = tickets.lock().await;

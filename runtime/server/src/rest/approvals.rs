@@ -51,7 +51,7 @@ async fn decide<const APPROVED: bool>(
     JsonBody(remark): JsonBody<Remark>,
 ) -> ApiResult<Json<Value>> {
     let id = wire::id(wire::APPROVAL, &id)?;
-    Ok(Json(describe(caller.tenant.decide(id, APPROVED, remark.comment, caller.key).await?)))
+    Ok(Json(describe(runnel_host::api::approvals::decide(&caller.access, id, APPROVED, remark.comment).await?)))
 }
 
 fn describe(approval: Approval) -> Value {

@@ -16,7 +16,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{ApiResult, JsonBody, Query};
-use crate::auth::Access;
+use crate::auth::authenticate;
 use crate::{App, Caller};
 
 const DEFAULT_LIMIT: u32 = 100;
@@ -67,11 +67,11 @@ async fn read(
         let Batch { events, position, more } = caller.tenant.read(read).await?;
         return Ok(Json(json!({ "events": events, "next_cursor": position.to_string(), "more": more })).into_response());
     }
-    let watch = caller.tenant.watch_events(cursor, selection).await?;
+    let watch = runnel_host::api::events::watch(&caller.access, cursor, selection).await?;
     let frames = stream::unfold((watch, app, headers), async |(mut watch, app, headers)| {
         let batch = watch.next().await?.inspect_err(|error| tracing::warn!(%error, "an event stream ends")).ok()?;
         // A key that is revoked meanwhile reads no further.
-        Access::of(&app, &headers).ok()?;
+        authenticate(&app, &headers).ok()?;
         Some((Ok::<_, Infallible>(frames(&batch)), (watch, app, headers)))
     });
     Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(frames)).into_response())

@@ -59,16 +59,16 @@ async fn of_table(Admin(caller): Admin, Path(table): Path<String>) -> ApiResult<
 }
 
 async fn status(Admin(caller): Admin) -> ApiResult<Json<Status>> {
-    Ok(Json(caller.tenant.pipe_log().status().await?))
+    Ok(Json(runnel_host::api::pipes::log(&caller.tenant).status().await?))
 }
 
 async fn entries(Admin(caller): Admin, Query(query): Query<Listing>) -> ApiResult<Json<Value>> {
-    let page = caller.tenant.pipe_log().entries(query.status, query.limit, query.cursor).await?;
+    let page = runnel_host::api::pipes::log(&caller.tenant).entries(query.status, query.limit, query.cursor).await?;
     Ok(Json(json!({ "entries": page.items, "next_cursor": page.next_cursor })))
 }
 
 async fn remove(Admin(caller): Admin, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    if !caller.tenant.pipe_log().remove(wire::id(wire::ENTRY, &id)?).await? {
+    if !runnel_host::api::pipes::log(&caller.tenant).remove(wire::id(wire::ENTRY, &id)?).await? {
         return Err(Fault::new(
             Code::ENTRY_NOT_FOUND,
             format!("the pipe log has no entry {id}; it may have been replayed"),
@@ -79,5 +79,9 @@ async fn remove(Admin(caller): Admin, Path(id): Path<String>) -> ApiResult<Json<
 }
 
 async fn replay(Admin(caller): Admin, JsonBody(scope): JsonBody<Scope>) -> ApiResult<Json<Replayed>> {
-    Ok(Json(caller.tenant.pipe_log().replay(if scope.discarded { Replay::All } else { Replay::Pending }).await?))
+    Ok(Json(
+        runnel_host::api::pipes::log(&caller.tenant)
+            .replay(if scope.discarded { Replay::All } else { Replay::Pending })
+            .await?,
+    ))
 }

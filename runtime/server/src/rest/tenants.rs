@@ -22,8 +22,9 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::{ApiResult, JsonBody, Path, Query};
-use crate::auth::Access;
+use crate::auth::authenticate;
 use crate::{App, wire};
+use runnel_host::api::Access;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// Chunks or lines of progress that may await a slow client.
@@ -37,7 +38,7 @@ pub(super) fn routes() -> Router<App> {
 }
 
 fn operator(app: &App, headers: &HeaderMap) -> Result<Access, Fault> {
-    let access = Access::of(app, headers)?;
+    let access = authenticate(app, headers)?;
     access.require_operator().map(|()| access)
 }
 
@@ -54,7 +55,7 @@ async fn backup(
     Query(BackupQuery { pause }): Query<BackupQuery>,
     headers: HeaderMap,
 ) -> ApiResult<Response> {
-    let id = operator(&app, &headers)?.tenant_named(&app, &name)?.id;
+    let id = operator(&app, &headers)?.record_named(&name)?.id;
     let (chunks, mut received) = mpsc::channel(BACKLOG);
     let download = Download {
         chunks: chunks.clone(),
@@ -111,7 +112,7 @@ struct Move {
 
 /// Answers in JSON Lines: `{rows}` now and then, and at last `{name, database, rows}` or `{error}`.
 async fn move_tenant(State(app): State<App>, Path(name): Path<String>, request: Request) -> ApiResult<Response> {
-    let id = operator(&app, request.headers())?.tenant_named(&app, &name)?.id;
+    let id = operator(&app, request.headers())?.record_named(&name)?.id;
     let JsonBody(Move { to }) = JsonBody::<Move>::from_request(request, &app).await?;
     let (lines, mut received) = mpsc::channel(BACKLOG);
     let progress = lines.clone();

@@ -90,11 +90,15 @@ impl Tenant {
     async fn candidate(&self, flow: &str, against: Candidate) -> Result<Arc<Flow>> {
         match against {
             Candidate::Tag(tag) => {
-                let binding = self.binding(flow, &tag).await?;
-                Ok(self.flow(&binding.flow, binding.version).await?)
+                let binding = self.catalogue.binding(flow, &tag).await?;
+                Ok(self.catalogue.flow(&binding.flow, binding.version).await?)
             }
             Candidate::Project(files, components) => {
-                let snapshot = self.compile(files, components).await?.flows.into_iter().find(|it| it.name() == flow);
+                let snapshot = crate::api::deployments::compile(self, files, components)
+                    .await?
+                    .flows
+                    .into_iter()
+                    .find(|it| it.name() == flow);
                 let missing =
                     || Fault::new(Code::FLOW_NOT_FOUND, format!("none of these files holds the flow `{flow}`"));
                 Flow::new(snapshot.ok_or_else(missing)?).map(Arc::new)

@@ -61,7 +61,7 @@ impl Recording {
         // What a canceled node had got done is a matter of timing, which a replay cannot repeat.
         calls.retain(|call| returned.contains_key(&call.step));
         Ok(Some(Self {
-            flow: tenant.flow(&start.flow, start.version).await?,
+            flow: tenant.catalogue.flow(&start.flow, start.version).await?,
             start: start.clone(),
             summary,
             began: (*at, session.unwrap_or_default()),

@@ -63,7 +63,7 @@ async fn remove_column(caller: Caller, Path((table, column)): Path<(String, Stri
 }
 
 async fn edit(caller: &Caller, edit: SchemaEdit) -> ApiResult<()> {
-    Ok(caller.tenant.edit_schema(edit).await?)
+    Ok(runnel_host::api::tables::edit_schema(&caller.access, edit).await?)
 }
 
 /// Splits an object into its `name` and the rest, which is what a file has under that name.

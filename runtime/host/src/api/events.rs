@@ -1,0 +1,58 @@
+//! Follows a tenant's domain events as they become durable.
+
+use std::time::Duration;
+
+use runnel_storage::events::{self, Batch, Selection};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::Access;
+use crate::{Result, TenantHandle};
+
+/// Well within the time for which a subscription holds.
+const RENEW_EVERY: Duration = Duration::from_secs(60);
+/// Proxies close a connection that is silent for much longer.
+const MAX_SILENCE: Duration = Duration::from_secs(15);
+
+/// A live reader. It holds a position and no events, so a slow one costs no memory and misses nothing.
+pub struct EventWatch {
+    tenant: TenantHandle,
+    selection: Selection,
+    position: u64,
+    is_behind: bool,
+    renew_at: Instant,
+    appended: watch::Receiver<()>,
+}
+
+/// Subscribes to the selected kinds of event, and follows them from a cursor.
+pub async fn watch(access: &Access, cursor: Option<String>, selection: Selection) -> Result<EventWatch> {
+    let tenant = access.open_as_admin().await?;
+    let (appended, kinds) = (tenant.subscribers.events(), selection.kinds.clone());
+    let start = move |tx: &mut _| events::subscribe(tx, &kinds).and_then(|()| events::position(tx, cursor.as_deref()));
+    let position = tenant.write(start).await?;
+    let renew_at = Instant::now() + RENEW_EVERY;
+    Ok(EventWatch { tenant, selection, position, is_behind: true, renew_at, appended })
+}
+
+impl EventWatch {
+    /// The next events, or none after a silence. It ends when the server stops.
+    pub async fn next(&mut self) -> Option<Result<Batch>> {
+        if !self.is_behind {
+            let appended = tokio::time::timeout(MAX_SILENCE, self.appended.changed());
+            self.tenant.lifecycle.closing.run_until_cancelled(appended).await;
+        }
+        if !self.tenant.lifecycle.closing.is_cancelled() { Some(self.read().await) } else { None }
+    }
+
+    async fn read(&mut self) -> Result<Batch> {
+        if self.renew_at <= Instant::now() {
+            let kinds = self.selection.kinds.clone();
+            self.tenant.write(move |tx| events::subscribe(tx, &kinds)).await?;
+            self.renew_at = Instant::now() + RENEW_EVERY;
+        }
+        let (after, selection) = (self.position, self.selection.clone());
+        let batch = self.tenant.read(move |tx| events::read(tx, after, &selection)).await?;
+        (self.position, self.is_behind) = (batch.position, batch.more);
+        Ok(batch)
+    }
+}

@@ -1,0 +1,26 @@
+//! The management operations, one function each, in one module a subject.
+//!
+//! A handler gets an [`Access`] from [`Host::authenticate`](crate::Host::authenticate), converts its request to plain
+//! values, and calls one function here. That function checks the key's role and the tenant's state, opens the tenant,
+//! and chooses the right kind of transaction. So a handler has no check that it could forget, and never sees the
+//! database. Each module re-exports the data types that its functions take and give.
+
+mod access;
+pub mod approvals;
+pub mod components;
+pub mod deployments;
+pub mod env;
+pub mod events;
+pub mod keys;
+pub mod pipes;
+pub mod reports;
+pub mod runs;
+pub mod secrets;
+pub mod sessions;
+pub mod tables;
+pub mod tags;
+pub mod tenants;
+pub mod triggers;
+
+pub use access::Access;
+pub use runnel_storage::{Page, PageRequest};

@@ -1,0 +1,66 @@
+//! Reading, canceling, retrying, resuming and watching runs.
+
+mod retry;
+mod watch;
+
+pub use retry::retry;
+use runnel_channels::internal;
+use runnel_storage::chat::{self, Line};
+use runnel_storage::executions;
+pub use runnel_storage::executions::{Details, Filter, NodeResult, Status, Summary};
+use runnel_storage::waits::{self, WaitKind};
+pub use runnel_storage::waits::{Delivery, LinkState, OpenWait};
+use serde_json::Value;
+use ulid::Ulid;
+pub use watch::{RunWatch, watch};
+
+use super::{Access, Page, PageRequest};
+use crate::Result;
+
+/// Everything that the API shows of one run.
+pub struct RunReport {
+    /// The run's event, output, waits, and one page of its node results.
+    pub details: Details,
+    /// The resume link of each wait in `details`, in the same order. Only a wait for an answer has one.
+    pub resume_urls: Vec<Option<String>>,
+    /// The chat messages that the run received and sent.
+    pub messages: Vec<Line>,
+}
+
+/// Lists the runs that match a filter, newest first.
+pub async fn list(access: &Access, filter: Filter, page: PageRequest) -> Result<Page<Summary>> {
+    access.open_as_admin().await?.read(move |tx| executions::list(tx, &filter, &page)).await
+}
+
+/// Gives one run, with up to `limit` of its node results from `offset` on.
+pub async fn get(access: &Access, id: Ulid, offset: usize, limit: usize) -> Result<RunReport> {
+    let tenant = access.open_as_admin().await?;
+    let details = tenant.read(move |tx| executions::details(tx, id, offset, limit)).await?;
+    let resume_url = |OpenWait { step, kind, .. }: &OpenWait| {
+        let has_link = matches!(kind, WaitKind::Message | WaitKind::Token);
+        has_link.then(|| tenant.resume_url(details.summary.id, &waits::place(&step.node, &step.path)))
+    };
+    let resume_urls = details.waits.iter().map(resume_url).collect();
+    let messages = match details.summary.session_id {
+        Some(_) => tenant.read(move |tx| chat::of_run(tx, id)).await?,
+        None => Vec::new(),
+    };
+    Ok(RunReport { details, resume_urls, messages })
+}
+
+/// Cancels a run that has not ended.
+pub async fn cancel(access: &Access, id: Ulid) -> Result<Summary> {
+    let by = access.author();
+    access.open_as_admin().await?.write(move |tx| executions::cancel(tx, id, &by)).await
+}
+
+/// Answers a run's oldest wait, or the wait of `node`. An answer that comes before its wait is kept for it.
+pub async fn resume(access: &Access, id: Ulid, node: Option<String>, input: Value) -> Result<(Summary, Delivery)> {
+    let tenant = access.open_as_admin().await?;
+    let input = internal::resume(input, tenant.now());
+    let answer = move |tx: &mut _| {
+        let delivery = waits::answer_run(tx, id, node.as_deref(), input)?;
+        Ok((executions::summary(tx, id)?, delivery))
+    };
+    tenant.write(answer).await
+}

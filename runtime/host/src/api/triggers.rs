@@ -1,0 +1,106 @@
+//! Triggers, which start a flow's runs.
+
+use std::sync::Arc;
+
+use runnel_flow::{Diagnostic, TriggerSpec};
+use runnel_storage::Tx;
+use runnel_storage::journal::{Audience, Start};
+use runnel_storage::triggers::{self, Trigger};
+use runnel_types::{Code, Fault};
+use serde_json::Value;
+use ulid::Ulid;
+
+use super::Access;
+use crate::Result;
+pub use crate::driver::DryRun;
+use crate::driver::dry_run;
+pub use crate::refusals::Refusals;
+pub use crate::triggers::TriggerInfo;
+use crate::triggers::{Describer, sample_event, with_checks};
+
+/// Lists the triggers of one flow, or of all flows.
+pub async fn list(access: &Access, flow: Option<String>) -> Result<Vec<TriggerInfo>> {
+    let tenant = access.open_as_admin().await?;
+    let describer = Describer::new(&tenant);
+    tenant.read(move |tx| describer.describe_all(tx, flow.as_deref())).await
+}
+
+/// Adds a trigger to a flow. `config` has the keys that a flow file would have.
+pub async fn create(access: &Access, flow: String, name: &str, config: &Value) -> Result<TriggerInfo> {
+    let spec = parse(name, config)?;
+    change(access, move |tx| triggers::create(tx, &flow, &spec)).await
+}
+
+/// Sets the keys of a trigger that `patch` names. A null removes its key.
+pub async fn update(access: &Access, id: Ulid, patch: Value) -> Result<TriggerInfo> {
+    let Value::Object(patch) = patch else {
+        return Err(Fault::new(
+            Code::VALIDATION_ERROR,
+            "a trigger is changed by an object, such as `{\"tag\": \"production\"}`",
+        ));
+    };
+    change(access, move |tx| {
+        let old = triggers::get(tx, id)?.spec;
+        let mut config = old.to_json();
+        if let Value::Object(config) = &mut config {
+            config.extend(patch);
+            config.retain(|_, value| !value.is_null());
+        }
+        triggers::update(tx, id, parse(&old.name, &config)?)
+    })
+    .await
+}
+
+/// Switches a trigger on or off.
+pub async fn set_enabled(access: &Access, id: Ulid, enabled: bool) -> Result<TriggerInfo> {
+    change(access, move |tx| triggers::set_enabled(tx, id, enabled)).await
+}
+
+/// Deletes a trigger.
+pub async fn delete(access: &Access, id: Ulid) -> Result<()> {
+    access.open_as_admin().await?.configure(move |tx| triggers::delete(tx, id)).await
+}
+
+/// Runs a trigger's flow without storing or sending anything. Depending on the type of the trigger, `input` is the JSON
+/// body of a request, the text of a chat message, a new row, or a replacement for a schedule's payload.
+pub async fn test(access: &Access, id: Ulid, input: Option<Value>, tag: Option<&str>) -> Result<DryRun> {
+    let tenant = access.open_as_admin().await?;
+    let trigger = tenant.read(move |tx| triggers::get(tx, id)).await?;
+    let binding = tenant.catalogue.binding(&trigger.flow, tag.unwrap_or(&trigger.spec.tag)).await?;
+    let (now, limits) = (tenant.now(), tenant.host.limits());
+    let (event, session) = sample_event(&tenant, trigger, input, now)?;
+    let start = Start {
+        trigger_id: Some(id),
+        audience: Audience::Caller,
+        ..binding.start(tenant.runs.new_id(now), now, Arc::new(event))
+    };
+    let test = async {
+        let _permit = tenant.host.scheduler.acquire(tenant.id()).await;
+        Ok(dry_run(&tenant, start, session).await?)
+    };
+    tokio::time::timeout(limits.sync_timeout, test).await.unwrap_or_else(|_| {
+        let seconds = limits.sync_timeout.as_secs();
+        Err(Fault::new(
+            Code::EXECUTION_TIMEOUT,
+            format!("the dry run did not end within {seconds} s; test with less data"),
+        ))
+    })
+}
+
+async fn change(
+    access: &Access,
+    change: impl FnOnce(&mut Tx) -> runnel_storage::Result<Trigger> + Send + 'static,
+) -> Result<TriggerInfo> {
+    let tenant = access.open_as_admin().await?;
+    let (record, describer) = (tenant.record(), Describer::new(&tenant));
+    tenant
+        .configure(move |tx| {
+            with_checks(tx, &record.limits, change).and_then(|trigger| describer.describe(tx, trigger))
+        })
+        .await
+}
+
+fn parse(name: &str, config: &Value) -> Result<TriggerSpec> {
+    TriggerSpec::from_json(name, config)
+        .map_err(|diagnostics| Diagnostic::to_fault(Code::INVALID_TRIGGER, &diagnostics))
+}

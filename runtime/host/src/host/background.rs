@@ -1,0 +1,116 @@
+//! The host's background tasks. They open tenants that have work, renew this instance's lease, follow the changes that
+//! other instances make, and destroy databases that are no longer used.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use runnel_control::Control;
+use runnel_types::Timestamp;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep};
+use ulid::Ulid;
+
+use super::{Host, MAX_SLEEP};
+
+/// A tenant is opened this long before its timer, so that opening does not make the timer late.
+const OPEN_AHEAD_MS: Timestamp = 1000;
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// How many tenants are opened at the same time for their timers or at start-up. Requests do not wait behind these.
+const BACKGROUND_OPENS: usize = 4;
+/// How long a change at one instance may go unnoticed at another.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// The lease is renewed this often within its lifetime, so all but one of the renewals may fail.
+const RENEWALS_PER_LEASE: u32 = 4;
+const CLEANUP_INTERVAL: Duration = Duration::from_secs(60);
+
+/// For each tenant that failed to open, the time of the next attempt and the length of the pause before it.
+type Backoffs = Mutex<HashMap<Ulid, (Instant, Duration)>>;
+
+pub(super) fn start(host: &Arc<Host>) {
+    tokio::spawn(host.stopping.clone().run_until_cancelled_owned(open_due_tenants(host.clone())));
+    tokio::spawn(host.stopping.clone().run_until_cancelled_owned(clean_up(host.clone())));
+    if let Some(lease) = host.control().lease_time() {
+        // These three go on while the host drains. Each has its own task, so that a hanging request delays no other.
+        tokio::spawn(host.stopped.clone().run_until_cancelled_owned(refresh(host.clone())));
+        tokio::spawn(host.stopped.clone().run_until_cancelled_owned(apply_control_changes(host.clone())));
+        tokio::spawn(renew_lease(host.clone(), lease / RENEWALS_PER_LEASE));
+    }
+}
+
+async fn open_due_tenants(host: Arc<Host>) {
+    let (permits, backoffs) = (Arc::new(Semaphore::new(BACKGROUND_OPENS)), Arc::<Backoffs>::default());
+    loop {
+        for id in host.control().due_tenants(host.now() + OPEN_AHEAD_MS) {
+            let may_try = backoffs.lock().get(&id).is_none_or(|(retry_at, _)| *retry_at <= Instant::now());
+            if host.registry.contains(id) {
+                backoffs.lock().remove(&id);
+            } else if may_try
+                && let Ok(permit) = permits.clone().acquire_owned().await
+                && let Ok(guard) = host.registry.lifecycle_lock(id).try_lock_owned()
+            {
+                let (host, backoffs) = (host.clone(), backoffs.clone());
+                tokio::spawn(async move {
+                    let opened = host.clone().open(id, guard).await;
+                    drop(permit);
+                    let Err(error) = opened else { return };
+                    if host.is_ready() && host.holder_of(id).is_none() {
+                        tracing::error!(tenant = %id, %error, "cannot open a tenant that has work to do; trying again");
+                    }
+                    let mut backoffs = backoffs.lock();
+                    let pause = backoffs.get(&id).map_or(POLL_INTERVAL, |(_, pause)| MAX_SLEEP.min(*pause * 2));
+                    backoffs.insert(id, (Instant::now() + pause, pause));
+                });
+            }
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+}
+
+async fn renew_lease(host: Arc<Host>, every: Duration) {
+    while host.stopped.run_until_cancelled(sleep(every)).await.is_some() {
+        if let Err(error) = host.with_control(Control::renew_lease).await {
+            tracing::error!(%error, "cannot renew this instance's lease");
+        }
+    }
+}
+
+async fn refresh(host: Arc<Host>) {
+    loop {
+        sleep(REFRESH_INTERVAL).await;
+        // If the control database is down, renewing the lease fails too, and that failure is logged.
+        let _ = host.refresh().await;
+    }
+}
+
+/// Closes the tenants that are no longer this instance's, and applies limits that were changed elsewhere.
+async fn apply_control_changes(host: Arc<Host>) {
+    loop {
+        sleep(POLL_INTERVAL).await;
+        for lease in host.registry.leases() {
+            let id = lease.tenant;
+            let record = host.control().tenant_by_id(id).filter(|record| record.deleted_at.is_none());
+            if let Some(record) = record.filter(|_| host.control().is_valid(&lease)) {
+                host.apply_limits(&record);
+            } else if let Ok(guard) = host.registry.lifecycle_lock(id).try_lock_owned() {
+                tracing::warn!(tenant = %id, "this instance gives up a tenant that is deleted, or whose lease ran out");
+                let host = host.clone();
+                tokio::spawn(async move { host.close(id, &guard).await });
+            }
+        }
+    }
+}
+
+async fn clean_up(host: Arc<Host>) {
+    loop {
+        let cleared = host.with_control(|control| {
+            control.expired_tenants()?.into_iter().try_for_each(|id| control.purge(id))?;
+            control.destroy_leftovers()
+        });
+        if let Err(error) = cleared.await {
+            tracing::warn!(%error, "a database that is no longer used cannot be destroyed yet");
+        }
+        sleep(CLEANUP_INTERVAL).await;
+    }
+}

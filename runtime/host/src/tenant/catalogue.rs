@@ -1,0 +1,216 @@
+//! What a tenant has configured, kept in memory so that an event reads nothing from the database.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use runnel_expr::Expression;
+use runnel_flow::{Flow, Snapshot, TriggerKind, WebhookSpec};
+use runnel_outbound::{Secret, SecretValue};
+use runnel_storage::secrets::{self, SealedSecret};
+use runnel_storage::tags::{self, Binding};
+use runnel_storage::triggers::{self, Trigger};
+use runnel_storage::{Database, Error, Tx, deployments};
+use runnel_types::{Code, Fault};
+use serde_json::json;
+use ulid::Ulid;
+
+use crate::chat::ChatTrigger;
+use crate::{Host, Result};
+
+/// How many compiled versions are cached for one tenant, so that a tenant that deploys all day does not grow without
+/// end.
+const MAX_FLOWS: usize = 256;
+
+/// The part of a tenant that serves its triggers, tags, secrets and compiled flows from memory.
+///
+/// Intake looks up an event's trigger and tag here, and the driver its flow and secrets. Every change goes through
+/// [`Tenant::configure`](super::Tenant::configure), which keeps this in step with the database.
+pub(crate) struct Catalogue {
+    host: Arc<Host>,
+    tenant: Arc<runnel_control::Tenant>,
+    database: Database,
+    current: RwLock<Arc<Configuration>>,
+    change_lock: tokio::sync::Mutex<()>,
+    /// Compiled flows by name and version. A version never changes, so these outlive any one configuration.
+    flows: RwLock<HashMap<Version, Arc<Flow>>>,
+}
+
+/// A tenant's triggers and secrets as of one commit. A change replaces the whole value.
+#[derive(Default)]
+pub(crate) struct Configuration {
+    webhooks: HashMap<Ulid, Arc<CompiledWebhook>>,
+    paths: HashMap<String, Arc<CompiledWebhook>>,
+    pub(crate) chats: HashMap<Ulid, Arc<ChatTrigger>>,
+    /// The tags that have been resolved so far, by flow and tag.
+    bindings: RwLock<HashMap<String, HashMap<String, Binding>>>,
+    pub(crate) secrets: Vec<SealedSecret>,
+}
+
+/// A webhook, with its expressions compiled.
+pub(crate) struct CompiledWebhook {
+    pub(crate) trigger: Trigger,
+    pub(crate) spec: WebhookSpec,
+    pub(crate) dedupe: Option<Expression>,
+    pub(crate) session_key: Option<Expression>,
+}
+
+type Version = (Arc<str>, u32);
+
+impl Configuration {
+    fn load(tx: &mut Tx) -> runnel_storage::Result<Self> {
+        let mut configuration = Self { secrets: secrets::list(tx)?, ..Self::default() };
+        for trigger in triggers::list(tx, None)? {
+            if let TriggerKind::Chat(spec) = trigger.spec.kind.clone() {
+                configuration.chats.insert(trigger.id, Arc::new(ChatTrigger { trigger, spec }));
+                continue;
+            }
+            let TriggerKind::Webhook(spec) = trigger.spec.kind.clone() else { continue };
+            let dedupe = spec.dedupe.as_deref().map(Expression::compile).transpose()?;
+            let session_key = spec.session.as_ref().map(|session| Expression::compile(&session.key)).transpose()?;
+            let hook = Arc::new(CompiledWebhook { trigger, spec, dedupe, session_key });
+            configuration.paths.extend(hook.spec.path.clone().map(|path| (path, hook.clone())));
+            configuration.webhooks.insert(hook.trigger.id, hook);
+        }
+        Ok(configuration)
+    }
+
+    /// The ids of the triggers that have a URL.
+    fn routes(&self) -> HashSet<Ulid> {
+        self.webhooks.keys().chain(self.chats.keys()).copied().collect()
+    }
+
+    pub(crate) fn webhook(&self, id: Ulid) -> Option<Arc<CompiledWebhook>> {
+        self.webhooks.get(&id).cloned()
+    }
+
+    pub(crate) fn webhook_at(&self, path: &str) -> Option<Arc<CompiledWebhook>> {
+        self.paths.get(path).cloned()
+    }
+}
+
+impl CompiledWebhook {
+    /// Checks that the webhook takes such a request, and gives the tag to run.
+    pub(crate) fn check<'a>(&'a self, method: &str, tag: Option<&'a str>) -> Result<&'a str> {
+        let Trigger { id, spec, enabled, .. } = &self.trigger;
+        if !enabled {
+            return Err(Fault::new(
+                Code::TRIGGER_DISABLED,
+                format!("this webhook is switched off; `runnel trigger enable {id}` switches it on"),
+            ));
+        }
+        let methods = &self.spec.methods;
+        if !methods.iter().any(|allowed| allowed == method) {
+            let message =
+                format!("this webhook takes {}, not {method}; its `methods` can add others", methods.join(" and "));
+            return Err(Fault::new(Code::METHOD_NOT_ALLOWED, message).with_details(json!({ "allow": methods })));
+        }
+        match tag {
+            Some(tag) if tag != spec.tag && !self.spec.tag_override => Err(Fault::new(
+                Code::PERMISSION_DENIED,
+                format!("this webhook has `tag_override: false`; call it without `:{tag}`"),
+            )),
+            tag => Ok(tag.unwrap_or(&spec.tag)),
+        }
+    }
+}
+
+impl Catalogue {
+    pub(super) fn new(host: Arc<Host>, tenant: Arc<runnel_control::Tenant>, database: Database) -> Self {
+        let (current, change_lock, flows) = Default::default();
+        Self { host, tenant, database, current, change_lock, flows }
+    }
+
+    /// Waits until no other change is under way, so that memory takes changes in the order in which the database did.
+    pub(super) async fn lock_changes(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.change_lock.lock().await
+    }
+
+    /// Makes a change durable, and replaces the current configuration with the one that the same transaction read.
+    /// It gives the change's output and the previous configuration.
+    pub(super) async fn apply<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Tx) -> runnel_storage::Result<T> + Send + 'static,
+    ) -> Result<(T, Arc<Configuration>)> {
+        let (output, new) = self.database.write(|tx| Ok((change(tx)?, Arc::new(Configuration::load(tx)?)))).await?;
+        Ok((output, std::mem::replace(&mut *self.current.write(), new)))
+    }
+
+    /// Updates the routes in the control database, which lead from a trigger's id to its tenant. If the server crashes
+    /// before this, opening the tenant adds the missing ones.
+    pub(super) async fn update_routes(&self, previous: &Configuration) -> Result<()> {
+        let (old, new) = (previous.routes(), self.current().routes());
+        let added: Vec<_> = new.iter().copied().filter(|id| self.host.control().route(*id).is_none()).collect();
+        let removed: Vec<_> = old.difference(&new).copied().collect();
+        if added.is_empty() && removed.is_empty() {
+            return Ok(());
+        }
+        let tenant = self.tenant.id;
+        self.host
+            .with_control(move |control| {
+                control.add_routes(tenant, &added).and_then(|()| control.remove_routes(&removed))
+            })
+            .await
+    }
+
+    /// The configuration as it is now. A later change does not affect the value that this gives.
+    pub(crate) fn current(&self) -> Arc<Configuration> {
+        self.current.read().clone()
+    }
+
+    /// Decrypts a secret, if it is set.
+    pub(crate) fn secret_value(&self, name: &str) -> Option<String> {
+        let configuration = self.current();
+        let stored = configuration.secrets.iter().find(|stored| stored.name == name)?;
+        let opened = self.host.control().cipher(self.tenant.id).and_then(|cipher| cipher.open(name, &stored.sealed));
+        let tenant = &self.tenant.name;
+        let bytes = opened.inspect_err(|error| tracing::error!(tenant, secret = name, %error, "cannot open a secret"));
+        String::from_utf8(bytes.ok()?).ok()
+    }
+
+    /// Gives a secret as the egress guard needs it, for a request in which `placeholder` stands for its value.
+    pub(crate) fn secret(&self, name: &str, placeholder: String) -> Secret {
+        let configuration = self.current();
+        let stored = configuration.secrets.iter().find(|stored| stored.name == name);
+        Secret {
+            name: name.to_owned(),
+            placeholder,
+            value: self.secret_value(name).map(SecretValue::new),
+            hosts: stored.map(|stored| stored.hosts.clone()).unwrap_or_default(),
+        }
+    }
+
+    /// Resolves a tag to the version and the settings that a new run of it gets.
+    pub(crate) async fn binding(&self, flow: &str, tag: &str) -> Result<Binding> {
+        let configuration = self.current();
+        if let Some(binding) = configuration.bindings.read().get(flow).and_then(|tags| tags.get(tag)) {
+            return Ok(binding.clone());
+        }
+        let names = (flow.to_owned(), tag.to_owned());
+        let binding = self.database.read(move |tx| tags::resolve(tx, &names.0, &names.1)).await?;
+        configuration.bindings.write().entry(flow.to_owned()).or_default().insert(tag.to_owned(), binding.clone());
+        Ok(binding)
+    }
+
+    /// Gives a version of a flow, and compiles it if it is not cached.
+    pub(crate) async fn flow(&self, name: &Arc<str>, version: u32) -> runnel_storage::Result<Arc<Flow>> {
+        let key = (name.clone(), version);
+        if let Some(flow) = self.flows.read().get(&key) {
+            return Ok(flow.clone());
+        }
+        let name = name.clone();
+        let compile = move |tx: &mut Tx| {
+            let corrupt =
+                |error: &dyn std::fmt::Display| Error::Corrupt(format!("version {version} of flow `{name}`: {error}"));
+            let snapshot =
+                Snapshot::decode(&deployments::snapshot(tx, &name, version)?).map_err(|error| corrupt(&error))?;
+            Flow::new(snapshot).map(Arc::new).map_err(|error| corrupt(&error))
+        };
+        let flow = self.database.read(compile).await?;
+        let mut flows = self.flows.write();
+        if flows.len() >= MAX_FLOWS {
+            flows.retain(|_, flow| Arc::strong_count(flow) > 1);
+        }
+        Ok(flows.entry(key).or_insert(flow).clone())
+    }
+}

@@ -1,0 +1,154 @@
+//! Tracks which runs are queued or in memory, so that each has one driver and none misses a wake-up.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use runnel_sandbox::TenantShare;
+use runnel_storage::Ids;
+use runnel_types::Timestamp;
+use tokio::sync::{Notify, Semaphore};
+use ulid::Ulid;
+
+use super::waiters::ReplyWaiters;
+use super::{BodyPermit, Tenant, TenantHandle};
+use crate::Host;
+
+/// How many of one tenant's runs may be starting at once, for each async thread. The threads serve tasks in order of
+/// arrival, so this bounds how much of one tenant's flood another tenant's run finds ahead of it at each of its steps.
+const STARTUP_PERMITS_PER_THREAD: usize = 32;
+
+/// The part of a tenant that knows its unfinished runs in memory.
+///
+/// A commit that gives a run work leads to [`Runs::wake`], which queues the run with the scheduler. When its turn
+/// comes, its driver takes a [`RunHandle`], through which later wake-ups reach it. A parked run is not here at all.
+pub(crate) struct Runs {
+    /// The HTTP callers that wait for the answers of these runs.
+    pub(crate) waiters: Arc<ReplyWaiters>,
+    /// A run holds a permit from when its driver starts until it ends, waits or proves slow.
+    pub(crate) startup_permits: Semaphore,
+    /// The tenant's share of the sandbox's processor time and instances.
+    pub(crate) sandbox_share: TenantShare,
+    /// A queued run has `None`: it has no driver to wake yet, and loading it will read all that has happened.
+    active: Mutex<HashMap<Ulid, Option<Arc<WakeSignal>>>>,
+    /// The permits of those active runs that began with a large request.
+    body_permits: Mutex<HashMap<Ulid, BodyPermit>>,
+    ids: Mutex<Ids>,
+}
+
+impl Runs {
+    pub(super) fn new(host: &Host) -> Self {
+        let threads = tokio::runtime::Handle::current().metrics().num_workers();
+        Self {
+            waiters: Arc::default(),
+            startup_permits: Semaphore::new(STARTUP_PERMITS_PER_THREAD * threads),
+            sandbox_share: host.sandbox().tenant_share(),
+            active: Mutex::default(),
+            body_permits: Mutex::default(),
+            ids: Mutex::new(Ids::new(host.simulator.clone())),
+        }
+    }
+
+    /// Makes the id of a new run.
+    pub(crate) fn new_id(&self, now: Timestamp) -> Ulid {
+        self.ids.lock().next(now)
+    }
+
+    /// Makes a run read its news from the database: it signals the run's driver, or queues the run if it has none.
+    pub(crate) fn wake(tenant: &Arc<Tenant>, run: Ulid) {
+        match tenant.runs.active.lock().entry(run) {
+            Entry::Occupied(entry) => return entry.get().iter().for_each(|signal| signal.wake()),
+            Entry::Vacant(entry) => entry.insert(None),
+        };
+        tenant.host.scheduler.enqueue(tenant.keep_open(), run);
+    }
+
+    /// Handles a run that was ended from outside or lost with a failed commit. Its driver is woken to find that out,
+    /// and a run that has no driver yet is taken out of the queue.
+    pub(super) fn interrupt(tenant: &Tenant, run: Ulid) {
+        let state = tenant.runs.active.lock().get(&run).cloned();
+        match state {
+            Some(Some(signal)) => signal.wake(),
+            Some(None) if tenant.host.scheduler.withdraw(tenant.id(), run) => tenant.runs.remove(run),
+            _ => {}
+        }
+    }
+
+    /// Keeps a request's body charged to the budget for as long as its run is queued or in memory.
+    pub(crate) fn keep_body_permit(&self, run: Ulid, permit: BodyPermit) {
+        let active = self.active.lock();
+        if active.contains_key(&run) {
+            self.body_permits.lock().entry(run).or_insert(permit);
+        }
+    }
+
+    /// Wakes every driver, so that it finds the database closed, and tells the waiting callers that no answer comes.
+    pub(crate) fn on_database_closed(&self) {
+        self.active.lock().values().flatten().for_each(|signal| signal.wake());
+        self.waiters.close();
+    }
+
+    fn remove(&self, run: Ulid) {
+        let mut active = self.active.lock();
+        active.remove(&run);
+        self.body_permits.lock().remove(&run);
+    }
+}
+
+/// Tells a driver that the database has news for its run. The signal stays set until the driver clears it.
+#[derive(Default)]
+struct WakeSignal {
+    is_set: AtomicBool,
+    notify: Notify,
+}
+
+impl WakeSignal {
+    fn wake(&self) {
+        self.is_set.store(true, Ordering::SeqCst);
+        self.notify.notify_one();
+    }
+}
+
+/// Registers a task as the one driver of a run, and keeps the tenant open, until it is dropped.
+pub(crate) struct RunHandle {
+    tenant: TenantHandle,
+    run: Ulid,
+    signal: Arc<WakeSignal>,
+}
+
+impl RunHandle {
+    pub(crate) fn register(tenant: TenantHandle, run: Ulid) -> Self {
+        let signal = Arc::<WakeSignal>::default();
+        tenant.runs.active.lock().insert(run, Some(signal.clone()));
+        Self { tenant, run, signal }
+    }
+
+    pub(crate) fn tenant(&self) -> &Arc<Tenant> {
+        &self.tenant
+    }
+
+    /// Clears the wake signal, and tells whether it was set.
+    pub(crate) fn take_wake(&self) -> bool {
+        self.signal.is_set.swap(false, Ordering::SeqCst)
+    }
+
+    /// Waits until the wake signal is set, without clearing it.
+    pub(crate) async fn woken(&self) {
+        while !self.signal.is_set.load(Ordering::SeqCst) {
+            self.signal.notify.notified().await;
+        }
+    }
+}
+
+impl Drop for RunHandle {
+    fn drop(&mut self) {
+        self.tenant.runs.remove(self.run);
+        self.tenant.lifecycle.touch(self.tenant.now());
+        // A wake-up that came while this driver was ending must not be lost, so the run is queued for another.
+        if self.take_wake() {
+            Runs::wake(&self.tenant, self.run);
+        }
+    }
+}
