@@ -1,8 +1,9 @@
-//! The chat services' callbacks: `/tg/{id}` and `/wa/{id}`.
+//! The chat services' callbacks. Each registered service has one route, `/{prefix}/{id}`.
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::routing::{get, post};
+use axum::routing::{MethodFilter, MethodRouter};
+use runnel_channels::chat::SERVICES;
 use runnel_host::BodyPermit;
 
 use crate::App;
@@ -10,15 +11,16 @@ use crate::gateway::event_request;
 use crate::rest::{ApiResult, Path};
 
 pub(crate) fn routes() -> Router<App> {
-    Router::new().route("/tg/{id}", post(telegram)).route("/wa/{id}", get(whatsapp).post(whatsapp))
-}
-
-async fn telegram(State(app): State<App>, Path(id): Path<String>, request: Request) -> ApiResult<String> {
-    callback(&app, "telegram", &id, request).await
-}
-
-async fn whatsapp(State(app): State<App>, Path(id): Path<String>, request: Request) -> ApiResult<String> {
-    callback(&app, "whatsapp", &id, request).await
+    SERVICES.iter().fold(Router::new(), |router, service| {
+        let kind = service.channel().as_str();
+        let handler = move |State(app): State<App>, Path(id): Path<String>, request: Request| async move {
+            callback(&app, kind, &id, request).await
+        };
+        let filters =
+            service.callback_methods().iter().filter_map(|method| MethodFilter::try_from(method.clone()).ok());
+        let methods = filters.fold(MethodRouter::new(), |methods, filter| methods.on(filter, handler));
+        router.route(&format!("/{}/{{id}}", service.callback_prefix()), methods)
+    })
 }
 
 async fn callback(app: &App, kind: &str, id: &str, request: Request) -> ApiResult<String> {

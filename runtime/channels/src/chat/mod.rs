@@ -2,6 +2,7 @@
 
 pub mod markup;
 mod routing;
+mod service;
 
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use runnel_types::chat::{Channel, Outgoing};
 use runnel_types::replies::{self, Button};
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
+pub use service::{ChatService, SERVICES};
 use sha2::{Digest, Sha256};
 
 use crate::{telegram, whatsapp};

@@ -5,14 +5,16 @@ mod updates;
 
 use std::time::Duration;
 
+use http::Method;
 pub(crate) use outgoing::parts;
 pub use outgoing::{Call, address, multipart};
+use runnel_types::chat::Channel;
 use runnel_types::replies::Response;
 use runnel_types::{Code, Fault, json};
 use serde_json::{Value, json};
 pub use updates::{ALLOWED_UPDATES, Content, Update};
 
-use crate::chat::{Refusal, Remedy, text_of};
+use crate::chat::{ChatService, Refusal, Remedy, text_of};
 
 /// The header in which a webhook's secret comes back.
 pub const SECRET_HEADER: &str = "x-telegram-bot-api-secret-token";
@@ -41,4 +43,20 @@ pub fn result(response: &Response) -> Result<Value, Refusal> {
     };
     let fault = Fault::new(code, format!("Telegram answered {status}: {said}{advice}"));
     Err(Refusal { fault: fault.with_details(json!({ "status": status })), remedy })
+}
+
+pub(crate) struct Telegram;
+
+impl ChatService for Telegram {
+    fn channel(&self) -> Channel {
+        Channel::Telegram
+    }
+
+    fn callback_prefix(&self) -> &'static str {
+        "tg"
+    }
+
+    fn callback_methods(&self) -> &'static [Method] {
+        &[Method::POST]
+    }
 }

@@ -5,15 +5,17 @@ mod outgoing;
 
 pub use deliveries::{Batch, batches};
 use hmac::{Hmac, KeyInit, Mac};
+use http::Method;
 pub use outgoing::address;
 pub(crate) use outgoing::parts;
+use runnel_types::chat::Channel;
 use runnel_types::replies::Response;
 use runnel_types::{Code, Fault, json};
 use serde_json::{Value, json};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use crate::chat::{Refusal, Remedy};
+use crate::chat::{ChatService, Refusal, Remedy};
 use crate::webhook::Request;
 
 /// The challenge to echo, if the request is Meta's handshake with the right token.
@@ -67,4 +69,20 @@ fn refusal(error: &Value) -> Refusal {
     let said = texts.into_iter().find_map(Value::as_str).unwrap_or("no reason was given");
     let fault = Fault::new(code, format!("WhatsApp answered {number}: {said}{advice}"));
     Refusal { fault: fault.with_details(json!({ "code": number })), remedy }
+}
+
+pub(crate) struct Whatsapp;
+
+impl ChatService for Whatsapp {
+    fn channel(&self) -> Channel {
+        Channel::Whatsapp
+    }
+
+    fn callback_prefix(&self) -> &'static str {
+        "wa"
+    }
+
+    fn callback_methods(&self) -> &'static [Method] {
+        &[Method::GET, Method::POST]
+    }
 }
