@@ -2,12 +2,12 @@
 //!
 //! A seed decides every id, every delay and every failure, so it repeats its history exactly. `SEEDS=17..18` runs one.
 
-// A broken promise is a finding. Anything else that goes wrong fails the test by panicking.
+// A broken promise is collected as a violation. Anything else that goes wrong fails the test by panicking.
 #![allow(clippy::unwrap_used)]
 
-mod fate;
+mod environment;
+mod faults;
 mod history;
-mod outside;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -28,7 +28,7 @@ fn simulate(seeds: Range<u64>, damage: Damage) -> Vec<Report> {
         for _ in 0..std::thread::available_parallelism().unwrap().get() {
             scope.spawn(|| {
                 while let Some(seed) = next() {
-                    let report = history::play(seed, damage);
+                    let report = history::run_seed(seed, damage);
                     reports.lock().unwrap().push(report);
                 }
             });
@@ -39,15 +39,23 @@ fn simulate(seeds: Range<u64>, damage: Damage) -> Vec<Report> {
 
 #[test]
 fn the_promises_hold_and_every_run_ends() {
-    let (reports, mut tally) = (simulate(seeds(), Damage::None), BTreeMap::<_, usize>::new());
-    for Report { seed, findings, trace, counts } in &reports {
-        assert!(findings.is_empty(), "{}\n{findings:#?}\nrepeat it with SEEDS={seed}..{}", trace.join("\n"), seed + 1);
-        counts.iter().for_each(|(what, count)| *tally.entry(*what).or_default() += count);
+    let (reports, mut totals) = (simulate(seeds(), Damage::None), BTreeMap::<_, usize>::new());
+    for Report { seed, violations, trace, counts } in &reports {
+        assert!(
+            violations.is_empty(),
+            "{}\n{violations:#?}\nrepeat it with SEEDS={seed}..{}",
+            trace.join("\n"),
+            seed + 1
+        );
+        counts.iter().for_each(|(what, count)| *totals.entry(*what).or_default() += count);
     }
-    println!("{} seeds: {tally:?}", reports.len());
+    println!("{} seeds: {totals:?}", reports.len());
     // A simulation in which nothing goes wrong, or nothing gets done, would show nothing.
     let kinds = ["accepted", "crash", "failed Operation", "failed Commit", "failed Acknowledgement", "lost response"];
-    assert!(reports.len() < 50 || kinds.iter().all(|kind| tally.get(kind) >= Some(&(reports.len() / 10))), "{tally:?}");
+    assert!(
+        reports.len() < 50 || kinds.iter().all(|kind| totals.get(kind) >= Some(&(reports.len() / 10))),
+        "{totals:?}"
+    );
 }
 
 #[test]
@@ -63,6 +71,7 @@ fn a_seed_repeats_its_history() {
 
 #[test]
 fn a_journal_that_loses_entries_is_caught() {
-    let findings: Vec<_> = simulate(0..20, Damage::Journal).into_iter().flat_map(|report| report.findings).collect();
-    assert!(findings.iter().any(|finding| finding.starts_with("promise 2")), "{findings:#?}");
+    let violations: Vec<_> =
+        simulate(0..20, Damage::Journal).into_iter().flat_map(|report| report.violations).collect();
+    assert!(violations.iter().any(|violation| violation.starts_with("promise 2")), "{violations:#?}");
 }

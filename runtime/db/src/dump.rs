@@ -1,34 +1,35 @@
-//! A whole database as a series of pieces, whatever its schema and wherever it is.
+//! Dumps a whole database as a series of chunks and loads it again, whatever its schema and wherever it is.
 
 use crate::value::size;
 use crate::{Backend, Connection, Error, Result, Transaction, Value, fence, params};
 
-/// Bounds on one piece. It is read in one answer and written in one statement, and servers limit both.
-const PIECE_ROWS: usize = 1000;
-const PIECE_VALUES: usize = 8000;
-const PIECE_BYTES: usize = 1 << 20;
+/// These bound one chunk. A chunk is read in one response and written in one statement, and servers limit both.
+const CHUNK_ROWS: usize = 1000;
+const CHUNK_VALUES: usize = 8000;
+const CHUNK_BYTES: usize = 1 << 20;
 
-/// Where SQLite keeps the counters of `AUTOINCREMENT`.
+/// The table in which SQLite keeps the counters of `AUTOINCREMENT`.
 const COUNTERS: &str = "sqlite_sequence";
 
-/// A step in building a database.
+/// One part of a dump. Loading the chunks in their order builds the database again.
 #[derive(Debug)]
+// rename: DumpChunk
 pub enum Piece {
-    /// Creates a table, an index, a view or a trigger.
+    /// A statement that creates a table, an index, a view or a trigger.
     Schema(String),
     /// Rows of one table.
     Rows {
-        /// The table.
+        /// The name of the table.
         table: String,
         /// The columns that each row has values for.
         columns: Vec<String>,
-        /// The rows, one after the other.
+        /// The values of all rows in one flat list, row after row.
         values: Vec<Value>,
     },
 }
 
 impl Piece {
-    /// How many rows it holds.
+    /// Returns how many rows the chunk holds.
     pub fn rows(&self) -> usize {
         match self {
             Self::Schema(_) => 0,
@@ -37,48 +38,50 @@ impl Piece {
     }
 }
 
-/// How a table is read.
+/// The columns of a table, and the order in which its rows are read.
 struct Layout {
-    /// Each with whether it is declared as text.
+    /// The name of each column, and whether it is declared as text.
     columns: Vec<(String, bool)>,
-    /// The places among them of the columns that order the rows.
+    /// The positions in `columns` of the columns that order the rows.
     key: Vec<usize>,
 }
 
 impl Connection {
-    /// Gives `take` the pieces from which [`Self::load`] builds the same database.
+    /// Calls `emit` with each of the chunks from which [`Self::load`] builds the same database.
     ///
-    /// They are consistent if a transaction is open, or if nobody writes meanwhile.
-    pub fn dump<E: From<Error>>(&mut self, mut take: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
+    /// The chunks are consistent with each other if a transaction is open, or if nobody writes meanwhile.
+    pub fn dump<E: From<Error>>(&mut self, mut emit: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
         let select = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY type != 'table', rowid";
         let (mut tables, mut triggers) = (Vec::new(), Vec::new());
         for mut row in self.query(select, params![])? {
             let (kind, name, sql): (String, String, String) = (row.next()?, row.next()?, row.next()?);
-            let is_own = !name.starts_with("sqlite_") && !name.starts_with("libsql_") && name != fence::TABLE;
-            if kind == "table" && (is_own || name == COUNTERS) {
+            let is_application_object =
+                !name.starts_with("sqlite_") && !name.starts_with("libsql_") && name != fence::TABLE;
+            if kind == "table" && (is_application_object || name == COUNTERS) {
                 tables.push(name);
             }
             match kind.as_str() {
-                _ if !is_own => {}
+                _ if !is_application_object => {}
                 _ if sql.starts_with("CREATE VIRTUAL") => {
                     return Err(Error::Statement(format!("this cannot be copied: {sql}")).into());
                 }
-                // What they did is in the rows already.
+                // Triggers are created last, because their effects are already in the rows.
                 "trigger" => triggers.push(sql),
-                // An index that grows with its table needs no long transaction.
-                _ => take(Piece::Schema(sql))?,
+                // An index is created before the rows are loaded, because building it afterwards takes one long
+                // transaction.
+                _ => emit(Piece::Schema(sql))?,
             }
         }
-        // Last, because filling the other tables moves the counters.
+        // The counters come last, because filling the other tables changes them.
         tables.sort_by_key(|table| table == COUNTERS);
-        tables.iter().try_for_each(|table| self.dump_table(table, &mut take))?;
-        triggers.into_iter().map(Piece::Schema).try_for_each(take)
+        tables.iter().try_for_each(|table| self.dump_table(table, &mut emit))?;
+        triggers.into_iter().map(Piece::Schema).try_for_each(emit)
     }
 
     fn dump_table<E: From<Error>>(
         &mut self,
         table: &str,
-        take: &mut impl FnMut(Piece) -> Result<(), E>,
+        emit: &mut impl FnMut(Piece) -> Result<(), E>,
     ) -> Result<(), E> {
         let Layout { columns, key } = self.layout(table)?;
         // libSQL would end a text at its first NUL.
@@ -88,13 +91,16 @@ impl Connection {
         };
         let select = format!("SELECT {} FROM {}", list(columns.iter().map(read)), quoted(table));
         let order = list(key.iter().map(|&index| quoted(&columns[index].0)));
-        let most = PIECE_ROWS.min(PIECE_VALUES / columns.len()).max(1);
-        let (mut limit, mut after) = (most, Vec::<Value>::new());
+        let max_rows = CHUNK_ROWS.min(CHUNK_VALUES / columns.len()).max(1);
+        let (mut limit, mut after) = (max_rows, Vec::<Value>::new());
         loop {
-            let start =
-                if after.is_empty() { String::new() } else { format!("WHERE ({order}) > ({})", marks(key.len())) };
+            let start = if after.is_empty() {
+                String::new()
+            } else {
+                format!("WHERE ({order}) > ({})", placeholders(key.len()))
+            };
             let page = format!("{select} {start} ORDER BY {order} LIMIT {limit}");
-            let rows = match self.query_within(&page, after.clone(), if limit == 1 { usize::MAX } else { PIECE_BYTES })
+            let rows = match self.query_within(&page, after.clone(), if limit == 1 { usize::MAX } else { CHUNK_BYTES })
             {
                 Err(Error::TooLarge) if limit > 1 => {
                     limit = limit.div_ceil(4);
@@ -115,11 +121,11 @@ impl Connection {
             }
             let Some(last) = values.rchunks(columns.len()).next() else { return Ok(()) };
             after = key.iter().map(|&index| last[index].clone()).collect();
-            if values.iter().map(size).sum::<usize>() < PIECE_BYTES / 2 {
-                limit = most.min(limit * 2);
+            if values.iter().map(size).sum::<usize>() < CHUNK_BYTES / 2 {
+                limit = max_rows.min(limit * 2);
             }
             let columns = columns.iter().map(|(name, _)| name.clone()).collect();
-            take(Piece::Rows { table: table.into(), columns, values })?;
+            emit(Piece::Rows { table: table.into(), columns, values })?;
             if is_last {
                 return Ok(());
             }
@@ -131,10 +137,10 @@ impl Connection {
                       FROM pragma_table_xinfo(?1) WHERE hidden = 0";
         let (mut columns, mut key, mut has_rowid) = (Vec::new(), Vec::new(), true);
         for mut row in self.query(select, params![table])? {
-            let (name, declared, place): (String, String, usize) = (row.next()?, row.next()?, row.next()?);
+            let (name, declared, position): (String, String, usize) = (row.next()?, row.next()?, row.next()?);
             has_rowid = !row.next::<bool>()?;
-            if place > 0 {
-                key.push((place, columns.len(), declared == "INTEGER"));
+            if position > 0 {
+                key.push((position, columns.len(), declared == "INTEGER"));
             }
             columns.push((name, declared == "TEXT"));
         }
@@ -147,10 +153,10 @@ impl Connection {
         Ok(Layout { columns, key: key.into_iter().map(|(_, index, _)| index).collect() })
     }
 
-    /// Adds pieces to a database that was empty, in one transaction.
+    /// Loads chunks in one transaction. The database must have been empty before the dump's first chunk.
     ///
     /// Foreign keys are not checked, since a row may come before the one that it refers to.
-    pub fn load(&mut self, pieces: Vec<Piece>) -> Result<()> {
+    pub fn load(&mut self, chunks: Vec<Piece>) -> Result<()> {
         const UNCHECKED: &str = "PRAGMA foreign_keys = OFF";
         if let Backend::Local(local) = &mut self.backend {
             local.script(UNCHECKED)?;
@@ -158,9 +164,9 @@ impl Connection {
         let loaded = self.transaction(|connection| {
             // On a server, a setting lasts as long as the transaction's stream.
             if let Backend::Remote(remote) = &mut connection.backend {
-                remote.precede_with(UNCHECKED);
+                remote.defer_before_begin(UNCHECKED);
             }
-            pieces.into_iter().try_for_each(|piece| connection.load_piece(piece))
+            chunks.into_iter().try_for_each(|chunk| connection.load_chunk(chunk))
         });
         if let (Backend::Local(local), Transaction::None) = (&mut self.backend, self.transaction) {
             local.script("PRAGMA foreign_keys = ON")?;
@@ -168,9 +174,9 @@ impl Connection {
         loaded
     }
 
-    fn load_piece(&mut self, piece: Piece) -> Result<()> {
-        let rows = piece.rows();
-        match piece {
+    fn load_chunk(&mut self, chunk: Piece) -> Result<()> {
+        let rows = chunk.rows();
+        match chunk {
             Piece::Schema(sql) if sql.starts_with("CREATE ") => self.execute(&sql, params![]),
             Piece::Schema(sql) => Err(Error::Statement(format!("this creates nothing: {sql:.80}"))),
             Piece::Rows { table, columns, values } => {
@@ -181,7 +187,7 @@ impl Connection {
                         self.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", row[..2].to_vec()).map(drop)
                     });
                 }
-                let tuples = list(std::iter::repeat_n(format!("({})", marks(columns.len())), rows));
+                let tuples = list(std::iter::repeat_n(format!("({})", placeholders(columns.len())), rows));
                 let columns = list(columns.iter().map(|name| quoted(name)));
                 self.execute(&format!("INSERT INTO {} ({columns}) VALUES {tuples}", quoted(&table)), values)
             }
@@ -198,6 +204,6 @@ fn list(items: impl Iterator<Item = String>) -> String {
     items.collect::<Vec<_>>().join(",")
 }
 
-fn marks(count: usize) -> String {
+fn placeholders(count: usize) -> String {
     vec!["?"; count].join(",")
 }

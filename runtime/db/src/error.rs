@@ -1,4 +1,4 @@
-//! What can go wrong, grouped by consequence.
+//! The errors of this crate, grouped by what they mean for the transaction.
 
 /// The result of a database call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -20,7 +20,7 @@ pub enum Error {
     /// The statement broke a rule of the schema and changed nothing.
     #[error("{message}")]
     Constraint {
-        /// Which kind of rule.
+        /// The kind of constraint that was violated.
         kind: ConstraintKind,
         /// SQLite's text, which names the table and column.
         message: String,
@@ -51,11 +51,11 @@ pub enum Error {
     /// A migration failed and was rolled back.
     #[error("migration {version} ({name}) failed: {cause}")]
     Migration {
-        /// Its number.
+        /// The version of the migration.
         version: u32,
-        /// Its name.
+        /// The name of the migration.
         name: &'static str,
-        /// Why it failed.
+        /// The error that made it fail.
         cause: Box<Error>,
     },
 }
@@ -71,7 +71,8 @@ impl Error {
         matches!(self, Self::Constraint { kind: ConstraintKind::Unique, .. })
     }
 
-    /// Reads the kind from the text, because a server does not send SQLite's extended code.
+    /// Makes a constraint error. The kind is read from the message, because a server does not send SQLite's extended
+    /// code.
     pub(super) fn constraint(message: String) -> Self {
         let kind = if message.contains("UNIQUE constraint failed") {
             ConstraintKind::Unique

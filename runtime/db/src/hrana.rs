@@ -1,4 +1,4 @@
-//! The messages of Hrana 3 over HTTP, in JSON, as far as they are used.
+//! The JSON messages of Hrana 3 over HTTP, libSQL's wire protocol. Only the parts that this crate uses are here.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Result, Value};
 
 #[derive(Serialize)]
-pub(super) struct Pipeline<'a> {
+pub(super) struct PipelineRequest<'a> {
     pub baton: Option<String>,
     pub requests: Vec<Request<'a>>,
 }
@@ -23,11 +23,11 @@ pub(super) enum Request<'a> {
 
 #[derive(Serialize)]
 pub(super) struct Batch<'a> {
-    pub steps: Vec<Step<'a>>,
+    pub steps: Vec<BatchStep<'a>>,
 }
 
 #[derive(Serialize)]
-pub(super) struct Step<'a> {
+pub(super) struct BatchStep<'a> {
     pub condition: Option<Condition>,
     pub stmt: Statement<'a>,
 }
@@ -48,17 +48,17 @@ pub(super) struct Statement<'a> {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Reply {
+pub(super) struct PipelineResponse {
     pub baton: Option<String>,
     pub base_url: Option<String>,
-    pub results: Vec<Answer>,
+    pub results: Vec<StreamResult>,
 }
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-pub(super) enum Answer {
+pub(super) enum StreamResult {
     Ok { response: Response },
-    Error { error: Failure },
+    Error { error: ServerError },
 }
 
 #[derive(Deserialize)]
@@ -73,7 +73,7 @@ pub(super) enum Response {
 #[derive(Deserialize)]
 pub(super) struct BatchResult {
     pub step_results: Vec<Option<StatementResult>>,
-    pub step_errors: Vec<Option<Failure>>,
+    pub step_errors: Vec<Option<ServerError>>,
 }
 
 #[derive(Deserialize)]
@@ -83,13 +83,13 @@ pub(super) struct StatementResult {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Failure {
+pub(super) struct ServerError {
     pub message: String,
     pub code: Option<String>,
 }
 
-impl From<Failure> for Error {
-    fn from(Failure { message, code }: Failure) -> Self {
+impl From<ServerError> for Error {
+    fn from(ServerError { message, code }: ServerError) -> Self {
         match code.as_deref().unwrap_or_default() {
             code if code.starts_with("SQLITE_CONSTRAINT") => Self::constraint(message),
             "SQLITE_ERROR" | "SQLITE_UNKNOWN" | "SQLITE_TOOBIG" | "SQLITE_MISMATCH" | "SQL_INPUT_ERROR"
@@ -100,7 +100,7 @@ impl From<Failure> for Error {
     }
 }
 
-/// Integers travel as text, so that no JSON reader on the way rounds them.
+/// A SQL value as Hrana encodes it. Integers are sent as text, so that no JSON parser rounds them.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub(super) enum WireValue {

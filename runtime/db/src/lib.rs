@@ -67,7 +67,7 @@ pub enum Location {
     },
 }
 
-/// Leaves the token out.
+/// The output leaves out the token, so that it cannot reach a log.
 impl fmt::Debug for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -89,25 +89,28 @@ enum Backend {
 enum Transaction {
     None,
     Open,
-    /// Ended by a fatal error. Later statements are refused, because they would each commit on their own.
+    /// A fatal error has ended the transaction. Later statements are refused, because each would commit on its own.
     Lost,
 }
 
-/// What a statement gave.
+/// The rows that a statement returned, or the number of rows that it changed.
 #[derive(Default)]
-struct Outcome {
+struct StatementOutput {
     rows: Vec<Row>,
     changed: u64,
 }
 
 /// Whether the caller of a statement reads its rows or counts its changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Want {
+enum ResultKind {
     Rows { max_bytes: usize },
     Changes,
 }
 
-/// A connection to one database.
+/// A blocking connection to one database, with the same behaviour for a file and for a server.
+///
+/// Callers [`open`](Self::open) it, [`migrate`](Self::migrate) it, and then run statements, either one by one or
+/// between [`begin`](Self::begin) and [`commit`](Self::commit).
 ///
 /// After an error that [`Error::is_fatal`], the transaction is over and every statement fails until
 /// [`rollback`](Self::rollback) is called.
@@ -126,7 +129,7 @@ impl Connection {
         Ok(connection)
     }
 
-    /// Opens an existing database for reading. It sees committed data only, and never holds up the writer.
+    /// Opens an existing database for reading. The connection sees only committed data and never blocks the writer.
     pub fn open_reader(location: &Location) -> Result<Self> {
         Self::connect(location, Local::open_reader)
     }
@@ -152,12 +155,12 @@ impl Connection {
         self.transaction != Transaction::None
     }
 
-    /// Runs a statement that gives no rows, and tells how many rows it changed.
+    /// Runs a statement that returns no rows, and returns how many rows it changed.
     pub fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {
-        Ok(self.run(sql, params, Want::Changes)?.changed)
+        Ok(self.run(sql, params, ResultKind::Changes)?.changed)
     }
 
-    /// Runs a statement and gives all its rows.
+    /// Runs a statement and returns all its rows.
     ///
     /// libSQL ends a text value at its first NUL when reading. Select `CAST(column AS BLOB)` where text may hold one.
     pub fn query(&mut self, sql: &str, params: Vec<Value>) -> Result<Vec<Row>> {
@@ -166,17 +169,17 @@ impl Connection {
 
     /// Like [`query`](Self::query), but fails with [`Error::TooLarge`] if the rows hold more than `max_bytes`.
     pub fn query_within(&mut self, sql: &str, params: Vec<Value>, max_bytes: usize) -> Result<Vec<Row>> {
-        Ok(self.run(sql, params, Want::Rows { max_bytes })?.rows)
+        Ok(self.run(sql, params, ResultKind::Rows { max_bytes })?.rows)
     }
 
-    /// Runs a statement to its end and gives its first row.
+    /// Runs a statement to its end and returns its first row.
     pub fn query_one(&mut self, sql: &str, params: Vec<Value>) -> Result<Option<Row>> {
         Ok(self.query(sql, params)?.into_iter().next())
     }
 
     /// Runs statements that are separated by semicolons and take no parameters, up to the first that fails.
     pub fn execute_script(&mut self, sql: &str) -> Result<()> {
-        self.guarded(|backend| match backend {
+        self.with_backend(|backend| match backend {
             Backend::Local(local) => local.script(sql),
             Backend::Remote(remote) => remote.script(sql),
         })
@@ -204,9 +207,9 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes the transaction durable. It is over afterwards, whether or not that succeeds.
+    /// Makes the transaction durable. The transaction is over afterwards, even if the commit fails.
     pub fn commit(&mut self) -> Result<()> {
-        let committed = self.guarded(|backend| match backend {
+        let committed = self.with_backend(|backend| match backend {
             Backend::Local(local) => local.control("COMMIT"),
             Backend::Remote(remote) => remote.commit(),
         });
@@ -221,7 +224,7 @@ impl Connection {
             Backend::Local(local) if local.in_transaction() => local.control("ROLLBACK"),
             Backend::Local(_) => Ok(()),
             Backend::Remote(remote) => {
-                remote.abandon();
+                remote.rollback();
                 Ok(())
             }
         }
@@ -237,25 +240,25 @@ impl Connection {
 
     /// Marks a point in the transaction to go back to. Savepoints nest.
     pub fn savepoint(&mut self) -> Result<()> {
-        self.mark(SAVEPOINT)
+        self.savepoint_control(SAVEPOINT)
     }
 
-    /// Keeps what was done since the innermost savepoint, and forgets the savepoint.
+    /// Keeps what was done since the innermost savepoint, and removes the savepoint.
     pub fn release(&mut self) -> Result<()> {
-        self.mark(RELEASE)
+        self.savepoint_control(RELEASE)
     }
 
-    /// Undoes what was done since the innermost savepoint, and forgets the savepoint.
+    /// Undoes what was done since the innermost savepoint, and removes the savepoint.
     pub fn rollback_to_savepoint(&mut self) -> Result<()> {
-        self.mark(ROLLBACK_TO)?;
-        self.mark(RELEASE)
+        self.savepoint_control(ROLLBACK_TO)?;
+        self.savepoint_control(RELEASE)
     }
 
-    fn mark(&mut self, sql: &'static str) -> Result<()> {
+    fn savepoint_control(&mut self, sql: &'static str) -> Result<()> {
         if !self.in_transaction() {
             return Err(Error::Statement("a savepoint needs a transaction".into()));
         }
-        self.guarded(|backend| match backend {
+        self.with_backend(|backend| match backend {
             Backend::Local(local) => local.control(sql),
             Backend::Remote(remote) => {
                 remote.defer(sql);
@@ -264,14 +267,15 @@ impl Connection {
         })
     }
 
-    fn run(&mut self, sql: &str, params: Vec<Value>, want: Want) -> Result<Outcome> {
-        self.guarded(|backend| match backend {
-            Backend::Local(local) => local.run(sql, params, want),
-            Backend::Remote(remote) => remote.run(sql, params, want),
+    fn run(&mut self, sql: &str, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
+        self.with_backend(|backend| match backend {
+            Backend::Local(local) => local.run(sql, params, kind),
+            Backend::Remote(remote) => remote.run(sql, params, kind),
         })
     }
 
-    fn guarded<T>(&mut self, work: impl FnOnce(&mut Backend) -> Result<T>) -> Result<T> {
+    /// Runs `work` unless the transaction is lost. An error that ends the transaction is always returned as fatal.
+    fn with_backend<T>(&mut self, work: impl FnOnce(&mut Backend) -> Result<T>) -> Result<T> {
         if self.transaction == Transaction::Lost {
             return Err(Error::Unavailable("the transaction was ended by an earlier error".into()));
         }

@@ -10,31 +10,33 @@ use libsql::params::Params;
 use libsql::{OpenFlags, Statement, ffi};
 
 use crate::value::size;
-use crate::{Error, Outcome, Result, Row, Value, Want};
+use crate::{Error, Result, ResultKind, Row, StatementOutput, Value};
 
-/// More than the runtime's fixed statements; the rest of the room is for queries on users' tables.
+/// This is more than the number of the runtime's fixed statements, which leaves room for queries on users' tables.
 const MAX_CACHED_STATEMENTS: usize = 192;
 
-/// A statement keeps its last parameters alive, so one that was given more than this is not kept.
+/// A prepared statement keeps its last parameters alive, so a statement with larger parameters than this is not cached.
 const MAX_RETAINED_BYTES: usize = 64 * 1024;
 
 /// There is one writer, so a lock is only ever held by a checkpoint, a recovery or an outside tool.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The log is cut back to 16 MiB after a burst: four times what lies between two automatic checkpoints.
+/// After a burst, the write-ahead log is truncated to 16 MiB. That is four times what is written between two automatic
+/// checkpoints.
 const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;
     PRAGMA journal_size_limit = 16777216;";
 
 const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY;";
 
-struct Cached {
+struct CachedStatement {
     statement: Statement,
     last_used: u64,
 }
 
+/// A connection to a file, with a cache of prepared statements that evicts the least recently used one.
 pub(super) struct Local {
-    // Declared first, so that the statements are finalised before their connection closes.
-    statements: HashMap<Box<str>, Cached>,
+    // This field is declared first, so that the statements are finalised before their connection closes.
+    statements: HashMap<Box<str>, CachedStatement>,
     uses: u64,
     connection: libsql::Connection,
 }
@@ -59,7 +61,7 @@ impl Local {
 
     fn connect(path: &Path, flags: OpenFlags, configure: impl FnOnce(&mut Self) -> Result<()>) -> Result<Self> {
         let attempt = || {
-            let connection = ready(libsql::Builder::new_local(path).flags(flags).build())?.connect()?;
+            let connection = poll_once(libsql::Builder::new_local(path).flags(flags).build())?.connect()?;
             connection.busy_timeout(BUSY_TIMEOUT)?;
             let mut local = Self { statements: HashMap::new(), uses: 0, connection };
             configure(&mut local)?;
@@ -72,7 +74,7 @@ impl Local {
     }
 
     fn pragma<T: super::FromSql>(&mut self, sql: &str) -> Result<T> {
-        let row = self.run(sql, Vec::new(), Want::Rows { max_bytes: usize::MAX })?.rows.pop();
+        let row = self.run(sql, Vec::new(), ResultKind::Rows { max_bytes: usize::MAX })?.rows.pop();
         row.ok_or_else(|| Error::Decode(format!("{sql} gave no row")))?.get(0)
     }
 
@@ -80,31 +82,32 @@ impl Local {
         !self.connection.is_autocommit()
     }
 
+    /// Runs a transaction control statement, such as `BEGIN` or `RELEASE`.
     pub(super) fn control(&mut self, sql: &str) -> Result<()> {
-        self.run(sql, Vec::new(), Want::Changes).map(drop)
+        self.run(sql, Vec::new(), ResultKind::Changes).map(drop)
     }
 
     pub(super) fn script(&mut self, sql: &str) -> Result<()> {
-        ready(self.connection.execute_batch(sql)).map(drop)
+        poll_once(self.connection.execute_batch(sql)).map(drop)
     }
 
-    pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, want: Want) -> Result<Outcome> {
+    pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
         self.uses += 1;
-        let keep = params.iter().map(size).sum::<usize>() <= MAX_RETAINED_BYTES;
-        if keep && let Some(cached) = self.statements.get_mut(sql) {
+        let is_cacheable = params.iter().map(size).sum::<usize>() <= MAX_RETAINED_BYTES;
+        if is_cacheable && let Some(cached) = self.statements.get_mut(sql) {
             cached.last_used = self.uses;
-            return step(&cached.statement, params, want);
+            return step(&cached.statement, params, kind);
         }
-        let statement = ready(self.connection.prepare(sql))?;
-        let outcome = step(&statement, params, want);
-        if keep {
-            self.make_room();
-            self.statements.insert(sql.into(), Cached { statement, last_used: self.uses });
+        let statement = poll_once(self.connection.prepare(sql))?;
+        let outcome = step(&statement, params, kind);
+        if is_cacheable {
+            self.evict_if_full();
+            self.statements.insert(sql.into(), CachedStatement { statement, last_used: self.uses });
         }
         outcome
     }
 
-    fn make_room(&mut self) {
+    fn evict_if_full(&mut self) {
         if self.statements.len() >= MAX_CACHED_STATEMENTS {
             let oldest = self.statements.values().map(|cached| cached.last_used).min();
             self.statements.retain(|_, cached| Some(cached.last_used) != oldest);
@@ -112,40 +115,41 @@ impl Local {
     }
 }
 
-fn step(statement: &Statement, params: Vec<Value>, want: Want) -> Result<Outcome> {
+fn step(statement: &Statement, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
     // A parameter that is left out would silently keep the value of the call before.
     let (expected, given) = (statement.parameter_count(), params.len());
     if expected != given {
         return Err(Error::Statement(format!("it takes {expected} parameters, but {given} were given")));
     }
     let params = Params::Positional(params);
-    let outcome = match want {
-        Want::Changes => {
-            ready(statement.execute(params)).map(|count| Outcome { rows: Vec::new(), changed: count as u64 })
+    let outcome = match kind {
+        ResultKind::Changes => poll_once(statement.execute(params))
+            .map(|count| StatementOutput { rows: Vec::new(), changed: count as u64 }),
+        ResultKind::Rows { max_bytes } => {
+            read_rows(statement, params, max_bytes).map(|rows| StatementOutput { rows, changed: 0 })
         }
-        Want::Rows { max_bytes } => read_rows(statement, params, max_bytes).map(|rows| Outcome { rows, changed: 0 }),
     };
     statement.reset();
     outcome
 }
 
-fn read_rows(statement: &Statement, params: Params, mut room: usize) -> Result<Vec<Row>> {
-    let mut cursor = ready(statement.query(params))?;
+fn read_rows(statement: &Statement, params: Params, mut bytes_left: usize) -> Result<Vec<Row>> {
+    let mut cursor = poll_once(statement.query(params))?;
     let mut rows = Vec::new();
-    while let Some(row) = ready(cursor.next())? {
+    while let Some(row) = poll_once(cursor.next())? {
         let columns = row.column_count();
         let mut values = Vec::with_capacity(columns as usize);
         for index in 0..columns {
             values.push(row.get_value(index)?);
         }
-        room = room.checked_sub(values.iter().map(size).sum()).ok_or(Error::TooLarge)?;
+        bytes_left = bytes_left.checked_sub(values.iter().map(size).sum()).ok_or(Error::TooLarge)?;
         rows.push(Row::new(values));
     }
     Ok(rows)
 }
 
 /// libSQL's local futures call SQLite inline and never wait, so one poll finishes them.
-fn ready<T>(future: impl Future<Output = libsql::Result<T>>) -> Result<T> {
+fn poll_once<T>(future: impl Future<Output = libsql::Result<T>>) -> Result<T> {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(result) => Ok(result?),
         Poll::Pending => Err(Error::Unavailable("a local libSQL call did not finish at once".into())),

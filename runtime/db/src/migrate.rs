@@ -8,18 +8,18 @@ const CREATE_RECORD: &str = "CREATE TABLE IF NOT EXISTS migrations (
 /// One change to a schema. Once released it is never edited.
 #[derive(Clone, Copy, Debug)]
 pub struct Migration {
-    /// Its place in the order, from 1.
+    /// The position of the migration in the order, counted from 1.
     pub version: u32,
-    /// What it adds, for people.
+    /// A short name that tells people what the migration adds.
     pub name: &'static str,
-    /// Statements separated by semicolons.
+    /// The statements to run, separated by semicolons.
     pub sql: &'static str,
 }
 
 impl Connection {
     /// Applies the migrations that the database lacks, each in a transaction. They must be given in order.
     ///
-    /// A database that is up to date is only read. One that a later release has migrated is refused.
+    /// A database that is up to date is not written to. A database that a later release has migrated is refused.
     pub fn migrate(&mut self, migrations: &[Migration]) -> Result<()> {
         let found = self.schema_version()?;
         let supported = migrations.last().map_or(0, |migration| migration.version);

@@ -1,4 +1,4 @@
-//! Rust values to SQL values and back. Nothing here truncates or panics.
+//! Converts Rust values to SQL values and back. No conversion panics or silently drops bits.
 
 use ulid::Ulid;
 
@@ -14,13 +14,13 @@ macro_rules! params {
 
 /// A value that can be a parameter. Owned text and bytes are moved; references are copied.
 pub trait ToSql {
-    /// The SQL value.
+    /// Converts the value to a SQL value.
     fn to_sql(self) -> Value;
 }
 
 /// A value that can be read from a column.
 pub trait FromSql: Sized {
-    /// Gives `None` if the value has another type or is out of range.
+    /// Converts a SQL value. Returns `None` if it has another type or is out of range.
     fn from_sql(value: Value) -> Option<Self>;
 }
 
@@ -146,7 +146,7 @@ impl<T: FromSql> FromSql for Option<T> {
     }
 }
 
-/// The bytes of a text or a blob; other values are too small to count.
+/// Returns the length of a text or a blob in bytes. Other values are too small to count.
 pub(super) fn size(value: &Value) -> usize {
     match value {
         Value::Text(text) => text.len(),
@@ -173,12 +173,12 @@ impl Row {
 
     /// Takes the column at `index`, counted from 0.
     pub fn get<T: FromSql>(&mut self, index: usize) -> Result<T> {
-        let slot = self.values.get_mut(index).ok_or_else(|| Error::Decode(format!("there is no column {index}")))?;
-        T::from_sql(std::mem::replace(slot, Value::Null))
+        let column = self.values.get_mut(index).ok_or_else(|| Error::Decode(format!("there is no column {index}")))?;
+        T::from_sql(std::mem::replace(column, Value::Null))
             .ok_or_else(|| Error::Decode(format!("column {index} is not a {}", std::any::type_name::<T>())))
     }
 
-    /// Takes the columns one after the other.
+    /// Takes the next column, starting with the first.
     #[expect(clippy::should_implement_trait, reason = "each column has a type of its own, which Iterator cannot say")]
     pub fn next<T: FromSql>(&mut self) -> Result<T> {
         self.next += 1;

@@ -11,24 +11,25 @@ use tokio::sync::oneshot;
 
 use crate::hooks::{TenantHooks, Writer};
 use crate::migrations::MIGRATIONS;
-use crate::reactions::{Asker, Petition, Turn};
+use crate::reactions::{Asker, PendingWrite, WriteProgress};
 use crate::space::{self, Quota};
 use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx};
 
-/// How to open a database.
+/// The settings and callbacks with which a database is opened.
 #[derive(Clone)]
 pub struct Options {
-    /// Bounds on stored values.
+    /// The limits on stored values.
     pub limits: DataLimits,
     /// The source of [`Tx::now`].
     pub clock: Clock,
-    /// Who hears of commits.
+    /// Receives the notices of each commit.
     pub listener: Listener,
-    /// Who keeps count.
+    /// Receives measurements for metrics, logs and traces.
     pub observer: Observer,
-    /// Who sends the requests of `before` webhooks.
+    /// Sends the requests of `before` webhooks.
+    // rename: hook_client
     pub asker: Asker,
-    /// Present only in a simulation.
+    /// Replaces threads and chance in a simulation. It is `None` in production.
     pub simulator: Option<Arc<dyn Simulator>>,
 }
 
@@ -45,7 +46,10 @@ impl Default for Options {
     }
 }
 
-/// An open tenant database: one ordered writer, and readers that see only what is durable.
+/// An open tenant database, with one ordered writer and with readers that see only what is durable.
+///
+/// The host calls [`open`](Self::open) when a tenant is first used, shares clones of the handle among the tenant's
+/// tasks, and calls [`close_after`](Self::close_after) when the tenant is idle or the server stops.
 #[derive(Clone)]
 pub struct Database(Arc<Shared>);
 
@@ -82,13 +86,13 @@ impl Database {
         })))
     }
 
-    /// Performs an operation for an API client.
+    /// Performs an operation outside any journal, as for an API client. A write returns once it is durable.
     pub async fn perform<O: Operation>(&self, operation: O, actor: Actor) -> Result<O::Output> {
         if O::WRITES {
-            return self.petition(Petition::new(operation), actor).await;
+            return self.perform_write(PendingWrite::new(operation), actor).await;
         }
         let permit = if O::SCANS { Some(self.0.readers.scan_permit().await?) } else { None };
-        // The turn lasts as long as the work, even if the caller goes away.
+        // The permit is held for as long as the read runs, even if the caller stops waiting for it.
         let work = move |tx: &mut Tx| {
             let _permit = permit;
             operation.apply(tx, &actor)
@@ -96,23 +100,24 @@ impl Database {
         self.read(work).await
     }
 
-    async fn petition<O: Operation>(&self, mut petition: Petition<O>, actor: Actor) -> Result<O::Output> {
+    /// Applies a write, sending the requests of its `before` webhooks and applying it again for as long as it has any.
+    async fn perform_write<O: Operation>(&self, mut pending: PendingWrite<O>, actor: Actor) -> Result<O::Output> {
         loop {
             let actor = actor.clone();
-            petition = match self.write(move |tx| petition.apply(tx, &actor)).await? {
-                Turn::Done(output) => return Ok(output),
-                Turn::Ask(questions) => questions.ask(self.asker()).await,
+            pending = match self.write(move |tx| pending.apply(tx, &actor)).await? {
+                WriteProgress::Done(output) => return Ok(output),
+                WriteProgress::NeedsHooks(requests) => requests.send(self.hook_client()).await,
             };
         }
     }
 
-    pub(crate) fn asker(&self) -> &Asker {
+    pub(crate) fn hook_client(&self) -> &Asker {
         &self.0.options.asker
     }
 
-    /// Queues `work` at once, applies it whole or not at all, and answers when that is durable.
+    /// Queues `work` at once and applies it atomically. The future is ready when the change is durable.
     ///
-    /// A refusal waits too, since it may rest on a change that is not durable yet.
+    /// A refusal waits for the commit too, since it may depend on a change that is not durable yet.
     pub fn write<T, W>(&self, work: W) -> impl Future<Output = Result<T>> + Send + use<T, W>
     where
         T: Send + 'static,
@@ -135,24 +140,25 @@ impl Database {
         self.0.readers.read(move |connection| Tx::new(connection, limits), read).await
     }
 
-    /// Bounds the bytes that the database may use; 0 means no bound.
+    /// Limits the size of the database in bytes. With 0 there is no limit.
     pub fn set_quota(&self, bytes: u64) {
         if self.0.quota.set(bytes) && bytes > 0 {
             drop(self.write(space::measure));
         }
     }
 
-    /// Refuses while the quota is used up.
+    /// Fails with `LIMIT_EXCEEDED` if the storage quota is used up.
     pub fn check_quota(&self) -> Result<()> {
         Ok(self.0.quota.check()?)
     }
 
-    /// How many connections are open: the writer's and the readers'.
+    /// Returns how many connections are open, counting the writer's and the readers'.
     pub fn connections(&self) -> usize {
         1 + self.0.readers.connections()
     }
 
-    /// The size of the write-ahead log; 0 for a remote database.
+    /// Returns the size of the write-ahead log in bytes, or 0 for a remote database.
+    // rename: wal_bytes
     pub fn log_bytes(&self) -> u64 {
         match self.0.readers.location() {
             Location::File(path) => space::file_bytes(&space::log_path(path)),
@@ -160,7 +166,9 @@ impl Database {
         }
     }
 
-    /// Lets the write-ahead log start over, which it never can while reads overlap without a pause.
+    /// Pauses reads and checkpoints, so that SQLite can reuse the write-ahead log from its start. It cannot do that by
+    /// itself while reads keep overlapping.
+    // rename: restart_wal
     pub async fn restart_log(&self) -> Result<()> {
         let _pause = self.0.readers.pause().await?;
         let (sender, receiver) = oneshot::channel();
@@ -170,17 +178,17 @@ impl Database {
         self.write(space::touch).await
     }
 
-    /// Switches [`crate::Notice::Status`] on or off. It is off at first, as it costs every run a little.
+    /// Switches [`crate::Notice::Status`] on or off. It is off at first, because it adds a little work to every run.
     pub fn report_status(&self, on: bool) {
         self.0.reports_status.store(on, Ordering::Relaxed);
     }
 
-    /// The time by this database's clock.
+    /// Returns the present time by this database's clock.
     pub fn now(&self) -> Timestamp {
         (self.0.options.clock)()
     }
 
-    /// Commits what is queued, then `last`, and refuses further work.
+    /// Closes the database. The jobs that are already queued and then `last` are committed, and later work is refused.
     pub async fn close_after<T: Send + 'static>(
         &self,
         last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,

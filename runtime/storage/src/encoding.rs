@@ -1,4 +1,4 @@
-//! How structured values are kept in columns.
+//! Encodes structured values for columns, either as JSON text or packed: a format version and compressed JSON.
 
 use runnel_types::{json, packed};
 use serde::Serialize;

@@ -1,12 +1,12 @@
-//! Errors, told apart by what the caller should do next.
+//! The errors of storage, grouped by what the caller should do next.
 
 use runnel_db::JobError;
 use runnel_types::{Code, Fault};
 
-/// Why an operation changed nothing.
+/// The reason why an operation failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The caller's mistake. Guests and API clients see it.
+    /// The caller asked for something that is wrong or not allowed. Guests and API clients see this error.
     #[error(transparent)]
     Refused(#[from] Fault),
     /// A statement failed.
@@ -36,8 +36,9 @@ impl Error {
         }
     }
 
-    /// Turns an error that a savepoint cannot undo into one that gives up the whole transaction.
-    pub(crate) fn abandoning(self) -> Self {
+    /// Turns the error into one that rolls back the whole transaction. This is for failures after a change in memory,
+    /// which rolling back to a savepoint would not undo.
+    pub(crate) fn into_not_durable(self) -> Self {
         match self {
             Self::NotDurable(_) => self,
             other => Self::NotDurable(other.to_string()),
@@ -81,6 +82,7 @@ impl From<serde_json::Error> for Error {
 /// The result of an operation on a tenant's database.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Fails with [`Error::Refused`].
 pub(crate) fn refuse<T>(code: Code, message: impl Into<String>) -> Result<T> {
     Err(Fault::new(code, message).into())
 }

@@ -1,4 +1,11 @@
-//! The tenant database: its migrations, its writer, and one module a subject. All tenant SQL is here.
+//! The tenant's database: its schema and its operations, with one module for each subject. All tenant SQL is here.
+//!
+//! The host opens one [`Database`] for each tenant. The modules offer functions on a [`Tx`], which the host runs with
+//! [`Database::write`] or [`Database::read`], and [`Operation`]s, which both nodes and API clients perform. A run
+//! reaches the database through its [`Journal`], which stores each change together with the record of it.
+//!
+//! Storage never acts on the outside world. After each commit it sends the host [`Notice`]s that say what there is to
+//! do. The connections and the group-commit writer are in `runnel_db`.
 
 pub mod backup;
 pub mod calls;

@@ -1,4 +1,4 @@
-//! What a database tells those who watch it, for metrics, logs and traces.
+//! What a database reports for metrics, logs and traces.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,42 +10,42 @@ use crate::executions::{Ending, Status};
 use crate::journal::{Start, stored};
 use crate::{Result, Tx};
 
-/// Something that has happened. What a transaction did is told only once it is durable, but unlike a
-/// [`Notice`](crate::Notice) it never hurries the commit.
+/// An event that the [`Observer`] is told of. What a transaction did is reported only once it is durable, but unlike a
+/// [`Notice`](crate::Notice), a measurement never makes the commit happen sooner.
 #[derive(Clone, Debug)]
 pub enum Measurement {
     /// An operation of the writer, or a read, took this long.
     Operation(Duration),
     /// A transaction was committed.
     Commit {
-        /// How long that took, with the fsync.
+        /// How long the commit took, including the fsync.
         time: Duration,
-        /// How many operations it held.
+        /// How many operations the transaction held.
         operations: u32,
     },
     /// A run was stored before it began.
     RunQueued(Arc<Start>),
     /// A run ended.
     RunEnded {
-        /// The run.
+        /// What the run started with.
         start: Arc<Start>,
-        /// How it ended.
+        /// The final status of the run.
         status: Status,
-        /// Why, unless it completed.
+        /// The error that ended the run, unless it completed.
         error: Option<Fault>,
-        /// When.
+        /// The time at which the run ended.
         at: Timestamp,
     },
     /// A trigger that fires from within the database could not start its run.
     TriggerFailed {
-        /// The trigger.
+        /// The id of the trigger.
         trigger: ulid::Ulid,
-        /// Its type.
+        /// The type of the trigger.
         kind: &'static str,
-        /// Why.
+        /// The reason why no run was started.
         error: Fault,
     },
-    /// The database is closing, so these counts will stand.
+    /// The database is closing, so these counts stay valid until it is opened again.
     Closing(Census),
     /// A checkpoint of this many bytes was written.
     Checkpoint(usize),
@@ -53,11 +53,11 @@ pub enum Measurement {
     TimerFired(Duration),
 }
 
-/// Receives measurements on the database's threads, and so must be quick.
+/// Receives measurements. It is called on the database's threads, so it must return quickly.
 pub type Observer = Arc<dyn Fn(Measurement) + Send + Sync>;
 
 impl Tx {
-    /// Tells the observer, if and when the transaction commits.
+    /// Queues a measurement, which the observer receives if the transaction commits.
     pub fn measure(&mut self, measurement: Measurement) {
         self.measurements.push(measurement);
     }
@@ -67,25 +67,28 @@ impl Tx {
         self.measure(Measurement::RunEnded { start, status, error, at });
     }
 
-    /// For a run that is not in memory. One whose start cannot be read must still be able to end.
-    pub(crate) fn measure_stored_end(&mut self, execution: ulid::Ulid, ending: &Ending) {
-        if let Ok(Some(start)) = stored::any_start(self, execution) {
+    /// Reports the end of a run that is not in memory. If its start cannot be read, nothing is reported, because the
+    /// run must still be able to end.
+    pub(crate) fn measure_stored_end(&mut self, run_id: ulid::Ulid, ending: &Ending) {
+        if let Ok(Some(start)) = stored::any_start(self, run_id) {
             self.measure_end(start, ending);
         }
     }
 }
 
-/// What has to be counted in the database.
+/// The values of the gauges that can only be found by counting rows.
 #[derive(Clone, Copy, Debug, Default)]
+// rename: RowCounts
 pub struct Census {
-    /// Sessions that are open.
+    /// The number of active sessions.
     pub sessions: i64,
-    /// Messages in the outbox.
+    /// The number of messages in the outbox.
     pub outbox: i64,
 }
 
 impl Census {
-    /// Counts.
+    /// Counts the rows.
+    // rename: query
     pub fn take(tx: &mut Tx) -> Result<Self> {
         let sql = "SELECT (SELECT count(*) FROM session WHERE active = 1), (SELECT count(*) FROM outbox)";
         let Some(mut row) = tx.query_one(sql, params![])? else { return Ok(Self::default()) };

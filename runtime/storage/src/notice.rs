@@ -6,36 +6,40 @@ use runnel_types::Timestamp;
 use runnel_types::replies::Response;
 use ulid::Ulid;
 
-/// A consequence of a transaction. Notices are delivered only once it is durable, so acting on one can never
-/// reveal state that a crash would take back.
+/// Something that the host must act on because of a transaction.
+///
+/// Operations queue notices on their [`Tx`](crate::Tx), and the [`Listener`] receives them only once the transaction is
+/// durable, so acting on one never reveals state that a crash would undo. `Lost` and `CommitFailed` report failures,
+/// and are delivered at once.
 #[derive(Clone, Debug)]
 pub enum Notice {
     /// The run has work to do.
     Runnable(Ulid),
     /// The run was ended from outside; its guests must stop.
     Stopped(Ulid),
-    /// A timer was set.
+    /// A timer was set for this time.
     Timer(Timestamp),
     /// The outbox has a message ready.
     Outbox,
     /// Domain events were recorded.
     Events,
-    /// The pipe log has rows to take in, or to try again.
+    /// The pipe log has rows to append or to retry.
     PipeLog,
-    /// An automatic split is due to be judged.
+    /// An automatic traffic split is due to be evaluated.
     Canary(Ulid),
-    /// A caller has its answer.
+    /// The response for a waiting caller is ready.
     Answered {
         /// The id that the caller's event was given.
         request: Ulid,
         /// The run that answered.
+        // rename: run_id
         execution: Ulid,
-        /// What to send.
+        /// The response to send to the caller.
         response: Response,
     },
-    /// The run's status changed. Given only while [`crate::Database::report_status`] is on.
+    /// The run's status changed. This is sent only while [`crate::Database::report_status`] is on.
     Status(Ulid),
-    /// The run's unsaved state was lost; it must go back to what is stored.
+    /// The run's unsaved state was lost, so it must be loaded again from the database.
     Lost(Ulid),
     /// History has reached this many bytes.
     HistoryGrew(u64),
@@ -43,5 +47,5 @@ pub enum Notice {
     CommitFailed,
 }
 
-/// Receives notices on the writer's thread, and so must not block.
+/// Receives notices. It is called on the writer's thread, so it must not block.
 pub type Listener = Arc<dyn Fn(Notice) + Send + Sync>;

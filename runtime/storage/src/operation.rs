@@ -14,9 +14,10 @@ use crate::{Result, Tx};
 pub enum Actor {
     /// A node of a run.
     Run {
-        /// The run.
+        /// The id of the run.
+        // rename: run_id
         execution: Ulid,
-        /// Its session, if it has one.
+        /// The run's session, if it has one.
         session: Option<Ulid>,
     },
     /// An API client.
@@ -28,18 +29,22 @@ pub enum Actor {
     },
 }
 
-/// A read or a change that happens whole or not at all.
+/// A read or a change of a tenant's data, which is applied atomically.
 ///
-/// `Clone` lets a dry run apply its changes again before each later call, since it can never keep them. `Debug` is
-/// how a replay tells whether two calls say the same.
+/// A node performs one with [`StepJournal::call`](crate::StepJournal::call), which records the result, and an API
+/// client with [`Database::perform`](crate::Database::perform).
+///
+/// `Clone` lets a dry run apply its earlier changes again before each call, since it can never keep them. A replay
+/// compares the `Debug` output of two calls to tell whether they are equal.
 pub trait Operation: Clone + Debug + Send + 'static {
-    /// The result. Journals store it, so its serialised form is part of the data format.
+    /// The result of the operation. Journals store it, so its serialised form is part of the data format.
     type Output: Serialize + DeserializeOwned + Send + 'static;
-    /// What journals call the operation. One that ends in `delete` or `drop` is allowed past the storage quota.
+    /// The name under which journals record the operation. An operation whose name ends in `delete` or `drop` is
+    /// allowed even when the storage quota is used up.
     const NAME: &'static str;
-    /// Whether it may change anything.
+    /// Whether the operation may change anything.
     const WRITES: bool;
-    /// Whether it is a read whose time may grow with a table's size.
+    /// Whether the operation is a read whose time may grow with the size of a table.
     const SCANS: bool = false;
 
     /// Carries the operation out. If it fails, whatever it changed is undone.
@@ -50,7 +55,7 @@ pub trait Operation: Clone + Debug + Send + 'static {
         Ok(true)
     }
 
-    /// The operation, or the one that it wraps, for a replay to look into.
+    /// Returns the operation, or the one that it wraps, so that a replay can downcast and inspect it.
     fn into_any(self) -> Box<dyn Any + Send> {
         Box::new(self)
     }

@@ -1,7 +1,10 @@
-//! The one table of requests that are owed to the outside.
+//! The transactional outbox: one table of all the requests that are still to be sent.
 //!
-//! A message is enqueued in the transaction of the change that causes it, so it leaves only if that commits. One
-//! that awaits its time or a retry has a row in the timer table; nothing here looks at messages that are not ready.
+//! A message is enqueued in the transaction of the change that causes it, so it is sent only if that change commits.
+//! The host's dispatcher then calls [`claim`], sends the message, and calls [`finish`] or [`postpone`].
+//!
+//! A message is `behind` an earlier one with the same order key, `timed` until its time or its retry, `ready`, or
+//! `sending`. A timed message has a row in the timer table, so the dispatcher never has to look at it.
 
 use runnel_db::{Row, params};
 use runnel_types::{Timestamp, string_enum};
@@ -15,7 +18,7 @@ string_enum! {
     pub enum Kind {
         /// A service call or a row webhook's delivery. It has the id of its row in [`crate::calls`].
         Call = "call",
-        /// A part of a reply in a chat. Its payload is a [`crate::chat::Parcel`].
+        /// A part of a reply in a chat. The [`crate::chat`] module defines its payload.
         Chat = "chat",
     }
 }
@@ -23,48 +26,48 @@ string_enum! {
 /// A message to send.
 #[derive(Clone, Debug)]
 pub struct NewMessage {
-    /// Stays the same across attempts and crashes.
+    /// The id of the message, which stays the same across attempts and crashes.
     pub id: Ulid,
-    /// Who sends it.
+    /// The sender that the message is for.
     pub kind: Kind,
-    /// What is paced and paused as one, such as a bot or a host. Not empty.
+    /// The name of what is rate-limited and paused as a whole, such as a bot or a host. It must not be empty.
     pub group: String,
     /// A part of the group that may be slow while the others are not. It may be empty.
     pub endpoint: String,
-    /// Messages of a group that share this leave one at a time, in the order in which they were enqueued.
+    /// Messages of a group that have the same key are sent one at a time, in the order in which they were enqueued.
     pub order_key: Option<String>,
-    /// What the sender builds the request from. It must hold no secret.
+    /// The data from which the sender builds the request. It must hold no secret.
     pub payload: Vec<u8>,
-    /// The earliest time at which it may leave.
+    /// The earliest time at which the message may be sent.
     pub not_before: Option<Timestamp>,
 }
 
-/// A message that is being sent. The fields are those of [`NewMessage`].
+/// A message that has been claimed and is being sent.
 #[derive(Clone, Debug)]
 pub struct Message {
-    /// Its id.
+    /// The id of the message.
     pub id: Ulid,
-    /// Who sends it.
+    /// The sender that the message is for.
     pub kind: Kind,
-    /// Its group.
+    /// See [`NewMessage::group`].
     pub group: String,
-    /// Its endpoint.
+    /// See [`NewMessage::endpoint`].
     pub endpoint: String,
-    /// Its order key.
+    /// See [`NewMessage::order_key`].
     pub order_key: Option<String>,
-    /// Counts from 1. An attempt that a crash cut short does not count.
+    /// The number of this attempt, counted from 1. An attempt that a crash interrupted does not count.
     pub attempt: u32,
-    /// When it was enqueued.
+    /// When the message was enqueued.
     pub created_at: Timestamp,
-    /// What the sender builds the request from.
+    /// The data from which the sender builds the request.
     pub payload: Vec<u8>,
 }
 
-/// Stores a message, which leaves once the transaction is durable.
+/// Stores a message, which can be sent once the transaction is durable.
 pub fn enqueue(tx: &mut Tx, message: NewMessage) -> Result<()> {
     let NewMessage { id, kind, group, endpoint, order_key, payload, not_before } = message;
     let is_behind = first_of_key(tx, &group, order_key.as_deref())?.is_some();
-    let state = if is_behind { "behind" } else { arm(tx, id, not_before)? };
+    let state = if is_behind { "behind" } else { schedule(tx, id, not_before)? };
     let now = tx.now();
     tx.execute(
         "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, 1, ?, ?, ?)",
@@ -73,7 +76,7 @@ pub fn enqueue(tx: &mut Tx, message: NewMessage) -> Result<()> {
     Ok(())
 }
 
-/// Withdraws a message, and tells whether it could: one that is on its way cannot be called back.
+/// Deletes a message, and returns whether it did. A message that is being sent cannot be canceled.
 pub fn cancel(tx: &mut Tx, id: Ulid) -> Result<bool> {
     let sql = "DELETE FROM outbox WHERE id = ? AND state != 'sending' RETURNING state, grp, order_key";
     let Some(mut row) = tx.query(sql, params![id])?.pop() else { return Ok(false) };
@@ -100,14 +103,14 @@ pub fn next_endpoint(tx: &mut Tx, group: &str, after: Option<&str>) -> Result<Op
     Ok(tx.query_one(sql, params![group, after.unwrap_or_default()])?.map(|mut row| row.next()).transpose()?)
 }
 
-/// Marks an endpoint's oldest ready messages as being sent.
-pub fn claim(tx: &mut Tx, group: &str, endpoint: &str, most: usize) -> Result<Vec<Message>> {
+/// Marks up to `limit` of an endpoint's oldest ready messages as being sent, and returns them.
+pub fn claim(tx: &mut Tx, group: &str, endpoint: &str, limit: usize) -> Result<Vec<Message>> {
     let rows = tx.query(
         "SELECT id, kind, order_key, attempt, created_at, payload FROM outbox
          WHERE state = 'ready' AND grp = ? AND endpoint = ? ORDER BY seq LIMIT ?",
-        params![group, endpoint, most],
+        params![group, endpoint, limit],
     )?;
-    let take = |mut row: Row| {
+    let claim_row = |mut row: Row| {
         let id = row.next()?;
         tx.execute("UPDATE outbox SET state = 'sending' WHERE id = ?", params![id])?;
         Ok(Message {
@@ -121,10 +124,11 @@ pub fn claim(tx: &mut Tx, group: &str, endpoint: &str, most: usize) -> Result<Ve
             payload: row.next()?,
         })
     };
-    rows.into_iter().map(take).collect()
+    rows.into_iter().map(claim_row).collect()
 }
 
-/// Removes a message that was being sent, and lets the next of its key go. Tells whether it was being sent.
+/// Deletes a message that was being sent, and schedules the next message with the same order key. Returns `false` if
+/// the message was not being sent.
 pub fn finish(tx: &mut Tx, message: &Message) -> Result<bool> {
     let found = tx.execute("DELETE FROM outbox WHERE id = ? AND state = 'sending'", params![message.id])? > 0;
     if found {
@@ -133,7 +137,8 @@ pub fn finish(tx: &mut Tx, message: &Message) -> Result<bool> {
     Ok(found)
 }
 
-/// Has a message that was being sent wait until `at`, and then make `attempt`. Tells whether it was being sent.
+/// Schedules attempt number `attempt` of a message that was being sent for the time `at`. Returns `false` if the
+/// message was not being sent.
 pub fn postpone(tx: &mut Tx, id: Ulid, attempt: u32, at: Timestamp) -> Result<bool> {
     let sql = "UPDATE outbox SET state = 'timed', attempt = ? WHERE id = ? AND state = 'sending'";
     let found = tx.execute(sql, params![attempt, id])? > 0;
@@ -143,36 +148,37 @@ pub fn postpone(tx: &mut Tx, id: Ulid, attempt: u32, at: Timestamp) -> Result<bo
     Ok(found)
 }
 
-/// Makes ready again the messages that are marked as being sent although nobody has them in hand.
-pub fn reclaim(tx: &mut Tx, is_in_hand: impl Fn(Ulid) -> bool) -> Result<()> {
+/// Makes messages ready again that are marked as being sent but are not in flight, as happens after a crash.
+pub fn reclaim(tx: &mut Tx, is_in_flight: impl Fn(Ulid) -> bool) -> Result<()> {
     for mut row in tx.query("SELECT id FROM outbox WHERE state = 'sending'", params![])? {
         let id = row.next()?;
-        if !is_in_hand(id) {
+        if !is_in_flight(id) {
             tx.execute("UPDATE outbox SET state = 'ready' WHERE id = ?", params![id])?;
         }
     }
     Ok(())
 }
 
-/// Whether any message needs the tenant open now. The others have timers, or are behind one that has.
+/// Whether any message is ready or being sent, so that the tenant must stay open. Every other message has a timer or is
+/// behind a message that has one.
 pub fn any_due(tx: &mut Tx) -> Result<bool> {
     Ok(any_sending(tx)? || next_group(tx, "")?.is_some())
 }
 
-/// Whether any message is on its way.
+/// Whether any message is being sent.
 pub fn any_sending(tx: &mut Tx) -> Result<bool> {
     Ok(tx.query_one("SELECT id FROM outbox WHERE state = 'sending' LIMIT 1", params![])?.is_some())
 }
 
-/// Handles a message's timer.
-pub(crate) fn release(tx: &mut Tx, id: Ulid) -> Result<()> {
+/// Makes a timed message ready when its timer fires.
+pub(crate) fn mark_ready(tx: &mut Tx, id: Ulid) -> Result<()> {
     tx.execute("UPDATE outbox SET state = 'ready' WHERE id = ? AND state = 'timed'", params![id])?;
     tx.notify(Notice::Outbox);
     Ok(())
 }
 
-/// Arranges for a message that is behind no other to be picked up, and gives the state that goes with that.
-fn arm(tx: &mut Tx, id: Ulid, not_before: Option<Timestamp>) -> Result<&'static str> {
+/// Sets the timer of a message that is behind no other, or announces that it is ready. Returns its new state.
+fn schedule(tx: &mut Tx, id: Ulid, not_before: Option<Timestamp>) -> Result<&'static str> {
     match not_before.filter(|time| *time > tx.now()) {
         Some(time) => timers::set(tx, TimerKind::Outbox, id, time).map(|()| "timed"),
         None => {
@@ -188,10 +194,11 @@ fn first_of_key(tx: &mut Tx, group: &str, order_key: Option<&str>) -> Result<Opt
     Ok(tx.query_one(sql, params![group, order_key])?)
 }
 
+/// Schedules the oldest remaining message with this order key.
 fn advance_key(tx: &mut Tx, group: &str, order_key: Option<&str>) -> Result<()> {
     let Some(mut row) = first_of_key(tx, group, order_key)? else { return Ok(()) };
     let id = row.next()?;
-    let state = arm(tx, id, row.next()?)?;
+    let state = schedule(tx, id, row.next()?)?;
     tx.execute("UPDATE outbox SET state = ? WHERE id = ?", params![state, id])?;
     Ok(())
 }

@@ -14,22 +14,22 @@ const MAX_LIMIT: u32 = 1000;
 /// Which page to read.
 #[derive(Clone, Debug, Default)]
 pub struct PageRequest {
-    /// How many items; 50 if not given.
+    /// The largest number of items to return. The default is 50.
     pub limit: Option<u32>,
-    /// The `next_cursor` of the page before.
+    /// The `next_cursor` of the previous page, or `None` for the first page.
     pub cursor: Option<String>,
 }
 
-/// Part of a list.
+/// One page of a list.
 #[derive(Clone, Debug)]
 pub struct Page<T> {
-    /// The items.
+    /// The items on this page.
     pub items: Vec<T>,
-    /// Leads to the next page, if there is one.
+    /// The cursor of the next page, if there is one.
     pub next_cursor: Option<String>,
 }
 
-/// A `WHERE` clause. Only text from the source code becomes SQL.
+/// Builds a `WHERE` clause. Only text from the source code becomes SQL, and all values are parameters.
 #[derive(Default)]
 pub(crate) struct Conditions {
     sql: Vec<String>,
@@ -41,6 +41,7 @@ impl Conditions {
         self.sql.push(condition.into());
     }
 
+    /// Adds `column = value`, unless `value` is `None`.
     pub(crate) fn equal(&mut self, column: &'static str, value: Option<impl ToSql>) {
         if let Some(value) = value {
             self.sql.push(format!("{column} = ?"));
@@ -48,6 +49,7 @@ impl Conditions {
         }
     }
 
+    /// Runs `select` with these conditions, and returns one page in descending order of id.
     pub(crate) fn newest_first<T>(
         mut self,
         tx: &mut Tx,

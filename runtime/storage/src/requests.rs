@@ -1,4 +1,7 @@
-//! Events that are remembered apart from their run, and the answers that their senders get.
+//! Events that are stored apart from their run, and the responses that their senders get.
+//!
+//! An event has a row in the `request` table if it may be repeated or belongs to a session. An event of a session is
+//! *held* there until the session's earlier events have been handled.
 
 use runnel_db::params;
 use runnel_types::replies::Response;
@@ -16,30 +19,32 @@ const REMEMBER_MS: Timestamp = 8 * 24 * 3_600_000;
 /// An event with a deduplication key or a session.
 #[derive(Debug)]
 pub struct Incoming {
-    /// The run that it starts, unless a waiting one takes it.
+    /// The run that the event starts, unless a waiting run receives the event.
     pub start: Start,
-    /// Events of one trigger with the same key are one event.
+    /// The deduplication key. Events of one trigger that have the same key count as one event.
     pub dedupe_key: Option<String>,
-    /// The session that it belongs to.
+    /// The session that the event belongs to.
     pub session: Option<SessionRequest>,
-    /// Why the tenant can take no new run now. A repeat, or an answer to a waiting run, is taken regardless.
+    /// The reason why the tenant cannot start a run now, if there is one. A repeated event, or one that a waiting run
+    /// receives, is accepted all the same.
     pub refusal: Option<Fault>,
 }
 
 /// What became of an event.
 #[derive(Debug)]
 pub struct Accepted {
-    /// The id under which its answer is announced: its own, or that of the event that it repeats.
+    /// The id that [`Notice::Answered`] will carry. It is the event's own id, or that of the event that it repeats.
     pub request: Ulid,
-    /// The run that has it, as far as is known yet.
+    /// The run that handles the event, as far as that is known yet.
+    // rename: run_id
     pub execution: Ulid,
-    /// Whether it adds a run, now or when its turn comes.
+    /// Whether the event starts a run, now or when its turn comes.
     pub adds_run: bool,
-    /// The answer, if there is one already or none will follow.
+    /// The response, if there is one already or if no other will follow.
     pub response: Option<Response>,
 }
 
-/// Stores an event, unless it repeats one, and hands it to a run if it is its turn.
+/// Stores an event unless it is a repeat, and gives it to a run unless earlier events of its session come first.
 pub fn accept(tx: &mut Tx, Incoming { mut start, dedupe_key, session, refusal }: Incoming) -> Result<Accepted> {
     let (id, trigger) = (start.id, start.trigger_id.unwrap_or_default());
     if let Some(key) = &dedupe_key {
@@ -83,53 +88,52 @@ pub(crate) fn is_repeat(tx: &mut Tx, scope: Ulid, key: &str) -> Result<bool> {
 fn outcome(tx: &mut Tx, request: Ulid, is_new: bool) -> Result<Accepted> {
     let sql = "SELECT coalesce(execution_id, id), unanswered, response FROM request WHERE id = ?";
     let mut row = tx.query_one(sql, params![request])?.ok_or_else(|| executions::not_found(request))?;
-    let (execution, unanswered): (Ulid, bool) = (row.next()?, row.next()?);
+    let (run_id, unanswered): (Ulid, bool) = (row.next()?, row.next()?);
     let response = match row.next::<Option<Vec<u8>>>()? {
         Some(response) => Some(unpack(&response)?),
-        None => (!unanswered).then(|| Response::accepted(execution)),
+        None => (!unanswered).then(|| Response::accepted(run_id)),
     };
-    Ok(Accepted { request, execution, adds_run: is_new && execution == request, response })
+    Ok(Accepted { request, execution: run_id, adds_run: is_new && run_id == request, response })
 }
 
-/// Which callers an answer goes to.
+/// Which of a run's waiting callers receive a response.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reach {
-    /// The longest-waiting caller whose event this run or one of its sub-flows took. A sub-flow that can also
-    /// be called by webhook must not answer its parent's caller.
+pub(crate) enum Recipients {
+    /// The longest-waiting caller whose event this run or one of its sub-flows received. This keeps a sub-flow that can
+    /// also be called by webhook from answering its parent's caller.
     OwnNext,
     /// The longest-waiting caller.
     Next,
-    /// All of them.
+    /// Every waiting caller.
     Everyone,
 }
 
-pub(crate) fn answer(tx: &mut Tx, run: &Start, reach: Reach, response: Response) -> Result<()> {
+/// Sends a response to callers of `run` once the transaction commits.
+pub(crate) fn answer(tx: &mut Tx, run: &Start, recipients: Recipients, response: Response) -> Result<()> {
     let root = run.root();
-    let least_depth = if reach == Reach::OwnNext { run.depth() } else { 0 };
+    let min_depth = if recipients == Recipients::OwnNext { run.depth() } else { 0 };
     match run.audience {
-        Audience::Caller if least_depth == 0 => {
-            tx.notify(Notice::Answered { request: root, execution: root, response })
-        }
+        Audience::Caller if min_depth == 0 => tx.notify(Notice::Answered { request: root, execution: root, response }),
         Audience::Recorded => {
-            answer_recorded(tx, root, least_depth, if reach == Reach::Everyone { -1 } else { 1 }, &response)?;
+            answer_recorded(tx, root, min_depth, if recipients == Recipients::Everyone { -1 } else { 1 }, &response)?;
         }
         Audience::Caller | Audience::Nobody | Audience::Chat(_) => {}
     }
     Ok(())
 }
 
-/// Answers all callers of a run whose audience is not at hand.
+/// Answers all callers of a run whose [`Start`] has not been loaded, so that it is unknown which kind of caller it has.
 pub(crate) fn answer_everyone(tx: &mut Tx, root: Ulid, response: Response) -> Result<()> {
     answer_recorded(tx, root, 0, -1, &response)?;
     tx.notify(Notice::Answered { request: root, execution: root, response });
     Ok(())
 }
 
-/// A negative `limit` means all.
-fn answer_recorded(tx: &mut Tx, root: Ulid, least_depth: i64, limit: i64, response: &Response) -> Result<()> {
+/// Answers up to `limit` callers from the `request` table, oldest first. A negative `limit` means all of them.
+fn answer_recorded(tx: &mut Tx, root: Ulid, min_depth: i64, limit: i64, response: &Response) -> Result<()> {
     let sql = "SELECT id, dedupe_key IS NOT NULL FROM request
                WHERE execution_id = ? AND unanswered = 1 AND depth >= ? ORDER BY seq LIMIT ?";
-    for mut row in tx.query(sql, params![root, least_depth, limit])? {
+    for mut row in tx.query(sql, params![root, min_depth, limit])? {
         let (request, may_repeat): (Ulid, bool) = (row.next()?, row.next()?);
         let kept = may_repeat.then(|| pack(response)).transpose()?;
         tx.execute("UPDATE request SET unanswered = 0, response = ? WHERE id = ?", params![kept, request])?;
@@ -138,32 +142,33 @@ fn answer_recorded(tx: &mut Tx, root: Ulid, least_depth: i64, limit: i64, respon
     Ok(())
 }
 
-/// Where an event is.
-pub(crate) enum Whereabouts {
-    /// It awaits its turn in its session.
+/// Whether a stored event has been given to a run yet.
+pub(crate) enum EventState {
+    /// The event waits for its turn in its session.
     Held(Box<Start>),
-    TakenBy(Ulid),
+    /// The event has started this run, or this run has received it.
+    AssignedTo(Ulid),
 }
 
-pub(crate) fn whereabouts(tx: &mut Tx, request: Ulid) -> Result<Option<Whereabouts>> {
+pub(crate) fn event_state(tx: &mut Tx, request: Ulid) -> Result<Option<EventState>> {
     let Some(mut row) = tx.query_one("SELECT execution_id, held FROM request WHERE id = ?", params![request])? else {
         return Ok(None);
     };
     Ok(Some(match row.next()? {
-        Some(run) => Whereabouts::TakenBy(run),
-        None => Whereabouts::Held(unpack(&row.next::<Vec<u8>>()?)?),
+        Some(run) => EventState::AssignedTo(run),
+        None => EventState::Held(unpack(&row.next::<Vec<u8>>()?)?),
     }))
 }
 
-/// The event whose turn is next in a session.
+/// Returns the event whose turn is next in a session.
 pub(crate) fn oldest_held(tx: &mut Tx, session: Ulid) -> Result<Option<Ulid>> {
     let sql = "SELECT id FROM request WHERE session_id = ? AND execution_id IS NULL ORDER BY seq LIMIT 1";
     Ok(tx.query_one(sql, params![session])?.map(|mut row| row.next()).transpose()?)
 }
 
-/// Gives a held event to a run, and returns it.
-pub(crate) fn hand_over(tx: &mut Tx, request: Ulid, root: Ulid, depth: i64) -> Result<Option<Start>> {
-    let Some(Whereabouts::Held(start)) = whereabouts(tx, request)? else { return Ok(None) };
+/// Assigns a held event to a run and returns the event. Returns `None` if the event is not held.
+pub(crate) fn assign(tx: &mut Tx, request: Ulid, root: Ulid, depth: i64) -> Result<Option<Start>> {
+    let Some(EventState::Held(start)) = event_state(tx, request)? else { return Ok(None) };
     tx.execute(
         "UPDATE request SET execution_id = ?, depth = ?, held = NULL WHERE id = ?",
         params![root, depth, request],
@@ -171,12 +176,12 @@ pub(crate) fn hand_over(tx: &mut Tx, request: Ulid, root: Ulid, depth: i64) -> R
     Ok(Some(*start))
 }
 
-/// Makes a held event a run of its own.
+/// Starts a run for the event, if it is held.
 pub(crate) fn start_if_held(tx: &mut Tx, request: Ulid) -> Result<()> {
-    hand_over(tx, request, request, 0)?.map_or(Ok(()), |start| executions::create(tx, start, Vec::new()))
+    assign(tx, request, request, 0)?.map_or(Ok(()), |start| executions::create(tx, start, Vec::new()))
 }
 
-/// Forgets up to `limit` old events that are done with, and tells how many.
+/// Deletes up to `limit` old events that have been handled and answered, and returns how many it deleted.
 pub fn sweep(tx: &mut Tx, limit: u32) -> Result<u64> {
     let cutoff = tx.now() - REMEMBER_MS;
     let sql = "DELETE FROM request WHERE seq IN (SELECT seq FROM request ORDER BY seq LIMIT ?)

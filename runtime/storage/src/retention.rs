@@ -1,4 +1,4 @@
-//! Forgets old history, by age and by size. Unfinished runs and users' data are never touched.
+//! Deletes old history, by age and by size. Unfinished runs and users' data are never deleted.
 
 use runnel_db::params;
 use runnel_types::Timestamp;
@@ -6,22 +6,24 @@ use ulid::Ulid;
 
 use crate::{Notice, Result, Tx};
 
-/// Rows looked at by one operation: few enough that runs are not kept from the writer for long.
+/// How many rows one operation examines. It is small, so that runs do not wait long for the writer.
 const BATCH: i64 = 250;
 
-/// What a row and its index entries take, beside a journal's bytes.
+/// The estimated size of a row and its index entries, without the journal bytes that it holds.
 const ROW_BYTES: i64 = 120;
 
 /// The size of history is stored once it has grown by this much, so that a run does not pay for a write of its own.
 const RECORD_EVERY_BYTES: i64 = 64 << 10;
 
-/// Each deletes up to `?2` records from before `?1`, and looks at no more than that unless it has an index to go by.
+/// Each statement deletes up to `?2` records from before the time `?1`. A statement that has no index to use examines
+/// only the oldest `?2` rows.
 const OLD_RECORDS: &[&str] = &[
     "DELETE FROM data_audit WHERE seq IN (SELECT seq FROM data_audit ORDER BY seq LIMIT ?2) AND at < ?1",
     "DELETE FROM session WHERE rowid IN (SELECT rowid FROM session WHERE active = 0 AND last_activity_at < ?1 LIMIT ?2)",
     "DELETE FROM chat_message WHERE seq IN (SELECT seq FROM chat_message ORDER BY seq LIMIT ?2) AND created_at < ?1",
     "DELETE FROM call WHERE rowid IN (SELECT rowid FROM call WHERE finished_at < ?1 LIMIT ?2)",
-    // Always from the start, even if the clock has stepped back, so that a reader can tell what it has missed.
+    // Events are always deleted from the start of the sequence, even if the clock has stepped back, so that a reader
+    // can tell what it has missed.
     "DELETE FROM event WHERE seq <= (SELECT max(seq) FROM (SELECT seq, at FROM event ORDER BY seq LIMIT ?2) WHERE at < ?1)",
 ];
 
@@ -30,37 +32,39 @@ const OLD_RECORDS: &[&str] = &[
 pub struct Retention {
     /// How long a run is kept after its end.
     pub age_ms: Timestamp,
-    /// How much room all runs may take.
+    /// How many bytes all runs together may take.
     pub bytes: u64,
 }
 
-/// One walk through the runs from the oldest on, made in steps.
+/// One pass over the history, from the oldest run on. The host calls [`step`](Self::step) until it returns `None`, each
+/// time in an operation of its own, so that runs can use the writer in between.
 #[derive(Clone, Copy, Debug)]
 pub struct Trim {
     retention: Retention,
-    /// Unfinished runs stay where they are, so each step starts behind those that the last has seen.
+    /// The last run that was examined. Unfinished runs are not deleted, so each step must start after this one.
     after: Ulid,
-    /// Once the limit is passed a tenth is freed, so that the next run does not pass it again.
+    /// Whether the size limit was passed. History then shrinks to nine tenths of the limit, so that the next run does
+    /// not pass it again.
     shrinking: bool,
 }
 
 impl Trim {
-    /// A walk that has not begun.
+    /// Creates a pass that starts at the oldest run.
     pub fn new(retention: Retention) -> Self {
         Self { retention, after: Ulid::nil(), shrinking: false }
     }
 
-    /// Forgets a batch, and gives what is left of the walk.
+    /// Deletes one batch, and returns the pass again if there may be more to delete.
     pub fn step(mut self, tx: &mut Tx) -> Result<Option<Self>> {
         let cutoff = tx.now().saturating_sub(self.retention.age_ms);
-        let mut more = self.forget_runs(tx, cutoff)?;
+        let mut more = self.delete_old_runs(tx, cutoff)?;
         for sql in OLD_RECORDS {
             more |= tx.execute(sql, params![cutoff, BATCH])? >= BATCH.unsigned_abs() / 2;
         }
         Ok(more.then_some(self))
     }
 
-    fn forget_runs(&mut self, tx: &mut Tx, cutoff: Timestamp) -> Result<bool> {
+    fn delete_old_runs(&mut self, tx: &mut Tx, cutoff: Timestamp) -> Result<bool> {
         let limit = i64::try_from(self.retention.bytes).unwrap_or(i64::MAX);
         let before = history_bytes(tx)?;
         self.shrinking |= before > limit;
@@ -93,16 +97,16 @@ impl Trim {
 }
 
 fn delete_runs(tx: &mut Tx, ids: &[Ulid]) -> Result<()> {
-    // Always as many places, so that the statements are prepared once.
-    let places = vec!["?"; BATCH as usize].join(",");
+    // The number of placeholders is always the same, so that each statement is prepared only once.
+    let placeholders = vec!["?"; BATCH as usize].join(",");
     let values: Vec<_> = ids.iter().cycle().take(BATCH as usize).flat_map(|id| params![*id]).collect();
     for (table, column) in [("journal", "execution_id"), ("approval", "execution_id"), ("execution", "id")] {
-        tx.execute(&format!("DELETE FROM {table} WHERE {column} IN ({places})"), values.clone())?;
+        tx.execute(&format!("DELETE FROM {table} WHERE {column} IN ({placeholders})"), values.clone())?;
     }
     Ok(())
 }
 
-/// About how much room runs and their journals take.
+/// Returns an estimate of how many bytes runs and their journals take.
 pub fn history_bytes(tx: &mut Tx) -> Result<i64> {
     let row = tx.query_one("SELECT bytes FROM history_size", params![])?;
     Ok(row.map_or(Ok(0), |mut row| row.next())? + tx.unrecorded_history)
@@ -113,7 +117,7 @@ pub(crate) fn count_row(tx: &mut Tx, bytes: usize) {
     tx.unrecorded_history += ROW_BYTES + bytes as i64;
 }
 
-/// Stores how far history has grown, if that is worth a write or `at_once` is set.
+/// Stores the new size of history, if it has grown enough to be worth a write or if `at_once` is set.
 pub(crate) fn record_growth(tx: &mut Tx, at_once: bool) -> Result<()> {
     if tx.unrecorded_history >= if at_once { 1 } else { RECORD_EVERY_BYTES } {
         let size = history_bytes(tx)?;

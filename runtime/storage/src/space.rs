@@ -1,4 +1,4 @@
-//! The room that a database takes: its quota, free pages, and the write-ahead log.
+//! The disk space that a database takes: its quota, its free pages and its write-ahead log.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,23 +9,23 @@ use serde_json::json;
 
 use crate::{Error, Operation, Result, Tx};
 
-/// Pages given back by one operation. Each may have to be moved first.
-const PAGES_A_STEP: u64 = 512;
+/// How many pages one operation returns to the file system. Each may have to be moved first.
+const PAGES_PER_STEP: u64 = 512;
 
-/// Free pages are used again soon, so some are worth keeping: this many, or an eighth of the file.
+/// Free pages are soon used again, so this many are kept, or an eighth of the file if that is more.
 const SPARE_PAGES: u64 = 256;
 
-/// What the writer shares with those who set the quota and admit runs. Both figures are bytes.
+/// The storage quota. The writer measures the size, and the host sets the limit and checks it when it admits runs.
 #[derive(Default)]
 pub(crate) struct Quota {
-    /// 0 means none.
+    /// The limit in bytes, or 0 if there is none.
     max: AtomicU64,
-    /// As of the last commit. Measured only while there is a quota.
+    /// The bytes in use at the last measurement. The size is measured only while there is a limit.
     used: AtomicU64,
 }
 
 impl Quota {
-    /// Sets the quota, and tells whether that changed it.
+    /// Sets the limit, and returns whether that changed it.
     pub(crate) fn set(&self, bytes: u64) -> bool {
         self.max.load(Ordering::Relaxed) != bytes && self.max.swap(bytes, Ordering::Relaxed) != bytes
     }
@@ -34,12 +34,12 @@ impl Quota {
         self.max.load(Ordering::Relaxed) > 0
     }
 
-    /// Refuses a change while the quota is used up, unless it makes room.
+    /// Refuses a write while the quota is used up, unless the write deletes data.
     pub(crate) fn allow<O: Operation>(&self) -> Result<(), Fault> {
         if !O::WRITES || O::NAME.ends_with("delete") || O::NAME.ends_with("drop") { Ok(()) } else { self.check() }
     }
 
-    /// Refuses while the quota is used up.
+    /// Fails with `LIMIT_EXCEEDED` if the quota is used up.
     pub(crate) fn check(&self) -> Result<(), Fault> {
         let (max, used) = (self.max.load(Ordering::Relaxed), self.used.load(Ordering::Relaxed));
         if max == 0 || used < max {
@@ -55,19 +55,22 @@ impl Quota {
     }
 }
 
-/// The bytes of the pages that hold something.
+/// Returns the size in bytes of the pages that are in use.
 pub fn used_bytes(tx: &mut Tx) -> Result<u64> {
-    let Pages { all, free, bytes_each } = Pages::count(tx)?;
-    Ok((all - free) * bytes_each)
+    let Pages { all, free, page_size } = Pages::count(tx)?;
+    Ok((all - free) * page_size)
 }
 
+/// Updates the size that the quota is checked against.
 pub(crate) fn measure(tx: &mut Tx) -> Result<()> {
     let used = used_bytes(tx)?;
     tx.quota.used.store(used, Ordering::Relaxed);
     Ok(())
 }
 
-/// Gives a batch of free pages back to the disk, and tells whether there are more. A server does this by itself.
+/// Returns a batch of free pages to the file system, and returns whether calling again may free more. It does nothing
+/// for a remote database, whose server manages its own space.
+// rename: incremental_vacuum
 pub fn give_back(tx: &mut Tx) -> Result<bool> {
     if tx.is_remote() {
         return Ok(false);
@@ -77,24 +80,24 @@ pub fn give_back(tx: &mut Tx) -> Result<bool> {
     if surplus == 0 {
         return Ok(false);
     }
-    tx.query(&format!("PRAGMA incremental_vacuum({PAGES_A_STEP})"), params![])?;
-    // A file that was not made for it frees nothing.
+    tx.query(&format!("PRAGMA incremental_vacuum({PAGES_PER_STEP})"), params![])?;
+    // A file that was created without `auto_vacuum` frees nothing, and the caller must not loop for ever.
     Ok(Pages::count(tx)?.free < free)
 }
 
-/// Writes enough to find out whether there is room again. Only its commit tells.
+/// Writes 256 KiB to find out whether a full disk has space again. It has if the transaction commits.
 pub fn probe(tx: &mut Tx) -> Result<()> {
     tx.execute("INSERT OR REPLACE INTO setting VALUES ('probe', randomblob(262144))", params![])?;
     Ok(())
 }
 
-/// Takes away what [`probe`] wrote.
+/// Deletes what [`probe`] wrote.
 pub fn end_probe(tx: &mut Tx) -> Result<()> {
     tx.execute("DELETE FROM setting WHERE name = 'probe'", params![])?;
     Ok(())
 }
 
-/// The smallest write there is.
+/// Makes a minimal change, so that the transaction writes to the write-ahead log.
 pub(crate) fn touch(tx: &mut Tx) -> Result<()> {
     tx.execute("INSERT OR REPLACE INTO setting VALUES ('touched', randomblob(1))", params![])?;
     Ok(())
@@ -113,13 +116,13 @@ pub(crate) fn file_bytes(path: &Path) -> u64 {
 struct Pages {
     all: u64,
     free: u64,
-    bytes_each: u64,
+    page_size: u64,
 }
 
 impl Pages {
     fn count(tx: &mut Tx) -> Result<Self> {
         let sql = "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         let mut row = tx.query_one(sql, params![])?.ok_or_else(|| Error::Corrupt("the database has no size".into()))?;
-        Ok(Self { all: row.next()?, free: row.next()?, bytes_each: row.next()? })
+        Ok(Self { all: row.next()?, free: row.next()?, page_size: row.next()? })
     }
 }

@@ -1,4 +1,4 @@
-//! The one table of everything that happens at a time.
+//! The timer table, which holds everything that must happen at a certain time.
 
 use std::time::Duration;
 
@@ -8,25 +8,25 @@ use ulid::Ulid;
 
 use crate::{Measurement, Notice, Result, Tx, chat, outbox, pipes, sessions, tags, waits};
 
-/// Timers fired by one operation: few enough that runs are not kept from the writer for long.
+/// How many timers one operation fires. It is small, so that runs do not wait long for the writer.
 const BATCH: i64 = 200;
 
 string_enum! {
-    /// What a timer's subject is.
+    /// What a timer's subject is, and what happens when the timer fires.
     pub enum TimerKind {
-        /// A wait, which ends.
+        /// A wait ends.
         Wait = "wait",
-        /// A session, which expires.
+        /// A session expires.
         Session = "session",
-        /// A schedule trigger, which ticks.
+        /// A schedule trigger fires.
         Schedule = "schedule",
-        /// A message in the outbox, which becomes ready.
+        /// A message in the outbox becomes ready.
         Outbox = "outbox",
-        /// The tenant's pipe log, which has work.
+        /// The tenant's pipe log has work to do.
         PipeLog = "pipe_log",
-        /// A burst of chat messages, which is complete.
+        /// A burst of chat messages is complete.
         Chat = "chat",
-        /// An automatic split, which is judged.
+        /// An automatic traffic split is evaluated.
         Canary = "canary",
     }
 }
@@ -43,16 +43,16 @@ pub(crate) fn unset(tx: &mut Tx, kind: TimerKind, subject: Ulid) -> Result<()> {
     Ok(())
 }
 
-/// When the earliest timer is due.
+/// Returns when the earliest timer is due.
 pub fn next_due(tx: &mut Tx) -> Result<Option<Timestamp>> {
     let row = tx.query_one("SELECT due_at FROM timer ORDER BY due_at LIMIT 1", params![])?;
     Ok(row.map(|mut row| row.next()).transpose()?)
 }
 
-/// Fires a batch of due timers, earliest first, and tells when the next is due.
+/// Fires a batch of due timers, earliest first, and returns when the next is due.
 ///
-/// `tick` is given each schedule trigger with its due time. Since the timer goes in the same transaction as
-/// what it causes, each fires exactly once.
+/// `tick` is called with each schedule trigger and its due time. A timer is deleted in the same transaction that stores
+/// what it causes, so it fires exactly once.
 pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Result<()>) -> Result<Option<Timestamp>> {
     let now = tx.now();
     let sql = "SELECT kind, subject, due_at FROM timer WHERE due_at <= ? ORDER BY due_at LIMIT ?";
@@ -66,7 +66,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
             TimerKind::Session => sessions::expire(tx, subject)?,
             TimerKind::Canary => tags::split::tick(tx, subject)?,
             TimerKind::PipeLog => pipes::wake(tx)?,
-            TimerKind::Outbox => outbox::release(tx, subject)?,
+            TimerKind::Outbox => outbox::mark_ready(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, due_at)?,
         }
     }

@@ -10,18 +10,18 @@ use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use crate::journal::Journals;
-use crate::reactions::Hearing;
+use crate::reactions::BeforeHookState;
 use crate::space::Quota;
 use crate::{Ids, Measurement, Notice};
 
-/// Bounds on what nodes and API clients may store.
+/// Limits on what nodes and API clients may store.
 #[derive(Clone, Copy, Debug)]
 pub struct DataLimits {
-    /// The size of one stored value, as compact JSON.
+    /// The largest size of one stored value, in bytes of compact JSON.
     pub max_value_bytes: usize,
     /// How deep a value may nest.
     pub max_json_depth: usize,
-    /// How many runs in a row may each be started by a row that the one before wrote.
+    /// The longest chain of runs in which each is started by a row that the previous run wrote.
     pub max_trigger_depth: u64,
 }
 
@@ -31,7 +31,10 @@ impl Default for DataLimits {
     }
 }
 
-/// A connection inside a transaction, with the time of the operation in hand.
+/// A connection inside a transaction. Every function of this crate that runs SQL takes one.
+///
+/// [`Database`](crate::Database) lends it to one operation at a time. On the writer it also collects what the
+/// transaction leads to: the journals to write before the commit, and the notices and measurements to deliver after it.
 pub struct Tx {
     connection: Connection,
     limits: DataLimits,
@@ -42,9 +45,9 @@ pub struct Tx {
     pub(crate) measurements: Vec<Measurement>,
     pub(crate) reports_status: bool,
     pub(crate) journals: Journals,
-    pub(crate) hearing: Hearing,
+    pub(crate) before_hooks: BeforeHookState,
     pub(crate) quota: Arc<Quota>,
-    /// The bytes by which history has grown since its size was stored.
+    /// The number of bytes by which history has grown since its size was last stored.
     pub(crate) unrecorded_history: i64,
 }
 
@@ -60,28 +63,29 @@ impl Tx {
             measurements: Vec::new(),
             reports_status: false,
             journals: Journals::default(),
-            hearing: Hearing::default(),
+            before_hooks: BeforeHookState::default(),
             quota: Arc::default(),
             unrecorded_history: 0,
         }
     }
 
-    /// The time at which the operation began.
+    /// Returns the time at which the current operation began.
     pub fn now(&self) -> Timestamp {
         self.now
     }
 
-    /// An id greater than any that this connection has made.
+    /// Returns a new id, which is greater than any that this connection has made.
     pub fn new_id(&mut self) -> Ulid {
         self.ids.next(self.now)
     }
 
-    /// The bounds on stored values.
+    /// Returns the limits on stored values.
     pub fn limits(&self) -> &DataLimits {
         &self.limits
     }
 
-    /// A cache of stored data that lasts until the next rollback.
+    /// Returns the cache of type `T`, for data that is read from the database. Every rollback empties all caches, and
+    /// on a reader so does the end of each read.
     pub fn cache<T: Default + Send + 'static>(&mut self) -> &mut T {
         let cache = self.caches.entry(TypeId::of::<T>()).or_insert_with(|| Box::new(T::default()));
         cache.downcast_mut().expect("a cache is stored under its own type's id")
@@ -91,17 +95,20 @@ impl Tx {
         self.caches.clear();
     }
 
+    /// Queues a notice, which is delivered if the transaction commits.
     pub(crate) fn notify(&mut self, notice: Notice) {
         self.notices.push(notice);
     }
 
-    pub(crate) fn status_changed(&mut self, execution: Ulid) {
+    /// Queues [`Notice::Status`] for a run, if those notices are switched on.
+    pub(crate) fn status_changed(&mut self, run_id: Ulid) {
         if self.reports_status {
-            self.notify(Notice::Status(execution));
+            self.notify(Notice::Status(run_id));
         }
     }
 
-    /// Runs `work` and undoes it, to learn what it would do.
+    /// Runs `work` under a savepoint and always rolls it back, to learn what it would do.
+    // rename: dry_run
     pub fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
         let (notices, measurements) = (self.notices.len(), self.measurements.len());
         self.savepoint()?;

@@ -1,7 +1,8 @@
 //! The backup file. This is a stored format.
 //!
-//! A line that names the format is followed by one zstd frame with a checksum. That holds the header, the pieces of
-//! the database, and an end mark. Each is a JSON [`Record`] behind its length; rows have their values after it.
+//! A line that names the format is followed by one zstd frame with a checksum. The frame holds the header, the chunks
+//! of the database's dump, and an end mark. Each of these is a length followed by a JSON [`Record`]. A record of rows
+//! is followed by their values.
 
 use std::collections::HashSet;
 use std::io::{self, BufReader, BufWriter, Read, Write};
@@ -17,18 +18,18 @@ use crate::{Error, Result};
 
 const MAGIC: &[u8] = b"runnel backup 1\n";
 
-/// SQLite's limit on one value, and far more than any record.
+/// The largest field that is read. It is SQLite's limit on one value, and far more than any record needs.
 const MAX_FIELD_BYTES: u32 = 1_000_000_000;
 
-/// What SQLite allows one statement.
+/// The most values in one chunk, which is the most parameters that SQLite allows in one statement.
 const MAX_VALUES: usize = 32_766;
 
-/// What a backup says of itself.
+/// The first record of a backup, which describes it.
 #[derive(Serialize, Deserialize)]
 pub struct Header {
     /// The tenant's part of the control database.
     pub manifest: Manifest,
-    /// When it was taken.
+    /// When the backup was taken.
     pub taken_at: Timestamp,
     schema_version: u32,
     triggers: HashSet<Ulid>,
@@ -43,7 +44,7 @@ enum Record {
     End,
 }
 
-/// Writes a backup. With `is_live` it reads one snapshot; without, nobody may write meanwhile.
+/// Writes a backup. With `is_live` it reads from one snapshot. Without it, nobody may write to the database meanwhile.
 pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut output: impl Write) -> Result<()> {
     let failed = |error| Error::from(Fault::new(Code::UNAVAILABLE, format!("the backup cannot be sent: {error}")));
     let mut header = Header { manifest, taken_at: system_time(), schema_version: 0, triggers: HashSet::new() };
@@ -68,14 +69,14 @@ pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut outpu
     };
     let mut output = begin().map_err(failed)?;
     if let Some(mut connection) = source {
-        connection.dump(|piece| write_piece(&mut output, piece).map_err(failed))?;
+        connection.dump(|chunk| write_chunk(&mut output, chunk).map_err(failed))?;
         connection.rollback()?;
     }
     write_record(&mut output, &Record::End).and_then(|()| output.into_inner()?.finish()?.flush()).map_err(failed)
 }
 
-fn write_piece(output: &mut impl Write, piece: Piece) -> io::Result<()> {
-    let (table, columns, values) = match piece {
+fn write_chunk(output: &mut impl Write, chunk: Piece) -> io::Result<()> {
+    let (table, columns, values) = match chunk {
         Piece::Schema(sql) => return write_record(output, &Record::Schema(sql)),
         Piece::Rows { table, columns, values } => (table, columns, values),
     };
@@ -100,7 +101,7 @@ fn write_field(output: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
 
 /// A backup whose header has been read.
 pub struct Archive {
-    /// What it says of itself.
+    /// The header of the backup.
     pub header: Header,
     input: Input,
 }
@@ -122,23 +123,23 @@ impl Archive {
         Ok(Self { header: *header, input })
     }
 
-    /// Fills an empty database, and gives the number of rows.
+    /// Fills an empty database, and returns the number of rows.
     ///
-    /// A trigger's id is its URL. So in a copy that is to live beside the original, the triggers get other ids,
-    /// which follow from the id of the tenant `copy_for`.
+    /// A trigger's id is part of its URL. So in a copy that will exist beside the original, the triggers get new ids,
+    /// which are derived from `copy_for`, the id of the new tenant.
     pub fn load(&mut self, location: &Location, copy_for: Option<Ulid>) -> Result<u64> {
         let mut loader = Loader::new(location)?;
-        let unfit = |error: Error| if error.is_transient() { error } else { damaged(error) };
-        while let Some(mut piece) = self.input.piece().map_err(damaged)? {
-            if let (Piece::Rows { values, .. }, Some(tenant)) = (&mut piece, copy_for) {
-                values.iter_mut().for_each(|value| self.rename(value, tenant));
+        let load_error = |error: Error| if error.is_transient() { error } else { damaged(error) };
+        while let Some(mut chunk) = self.input.chunk().map_err(damaged)? {
+            if let (Piece::Rows { values, .. }, Some(tenant)) = (&mut chunk, copy_for) {
+                values.iter_mut().for_each(|value| self.remap_trigger_id(value, tenant));
             }
-            loader.add(piece).map_err(unfit)?;
+            loader.add(chunk).map_err(load_error)?;
         }
-        loader.finish().map_err(unfit)
+        loader.finish().map_err(load_error)
     }
 
-    fn rename(&self, value: &mut Value, tenant: Ulid) {
+    fn remap_trigger_id(&self, value: &mut Value, tenant: Ulid) {
         let id = value.as_blob().and_then(|bytes| bytes.as_slice().try_into().ok()).map(Ulid::from_bytes);
         if let Some(id) = id.filter(|id| self.header.triggers.contains(id)) {
             *value = Value::Blob(Ulid::from(u128::from(id) ^ tenant.random()).to_bytes().to_vec());
@@ -149,14 +150,14 @@ impl Archive {
 struct Input(Box<dyn Read + Send>);
 
 impl Input {
-    fn piece(&mut self) -> io::Result<Option<Piece>> {
+    fn chunk(&mut self) -> io::Result<Option<Piece>> {
         match self.record()? {
             Record::Schema(sql) => Ok(Some(Piece::Schema(sql))),
             Record::Rows { table, columns, values: count @ ..=MAX_VALUES } => {
                 let values = (0..count).map(|_| self.value()).collect::<io::Result<_>>()?;
                 Ok(Some(Piece::Rows { table, columns, values }))
             }
-            // Only reading to the end has the checksum verified.
+            // The checksum is verified only when the frame is read to its end.
             Record::End if self.0.read(&mut [0])? == 0 => Ok(None),
             _ => Err(io::Error::other("a record is out of place")),
         }
@@ -179,7 +180,7 @@ impl Input {
 
     fn field(&mut self) -> io::Result<Vec<u8>> {
         let length = u32::from_le_bytes(self.array()?);
-        // Memory grows with what arrives, not with what a damaged length announces.
+        // The buffer grows as bytes arrive, so that a damaged length cannot cause a huge allocation.
         let mut bytes = Vec::new();
         self.0.by_ref().take(length.min(MAX_FIELD_BYTES).into()).read_to_end(&mut bytes)?;
         if bytes.len() == length as usize { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }

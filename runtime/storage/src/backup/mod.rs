@@ -1,4 +1,5 @@
-//! A tenant's database as a whole: examining it, copying it, and its backups. These calls block.
+//! Works on a tenant's database as a whole: inspects it, copies it, and writes and loads its backups. These calls
+//! block.
 
 mod archive;
 
@@ -11,20 +12,22 @@ use crate::migrations::MIGRATIONS;
 /// The last migration that this release knows.
 pub const SCHEMA_VERSION: u32 = MIGRATIONS[MIGRATIONS.len() - 1].version;
 
-/// Pieces loaded by one transaction. A server ends one that takes more than a few seconds.
+/// How many chunks one transaction loads. A server aborts a transaction that takes more than a few seconds.
 const LOCAL_BATCH: usize = 16;
 const REMOTE_BATCH: usize = 4;
 
-/// What a look at a database shows.
+/// The schema version and the size of a database.
 #[derive(Clone, Copy, Debug, Default)]
+// rename: DatabaseInfo
 pub struct Condition {
-    /// Its last migration.
+    /// The version of the last migration that was applied.
     pub schema_version: u32,
-    /// Its size.
+    /// The size of the database in bytes.
     pub bytes: u64,
 }
 
-/// Looks at a database without changing it. With `thorough` it reads every page, and fails if one is damaged.
+/// Inspects a database without changing it. With `thorough` it reads every page, and fails if one is damaged.
+// rename: inspect
 pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
     if is_absent(location) {
         return Ok(Condition::default());
@@ -35,9 +38,9 @@ pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
         return Err(runnel_db::Error::TooNew { found: schema_version, supported: SCHEMA_VERSION }.into());
     }
     if thorough && let Some(mut row) = connection.query_one("SELECT * FROM pragma_quick_check LIMIT 1", params![])? {
-        let verdict: String = row.next()?;
-        if verdict != "ok" {
-            return Err(crate::Error::Corrupt(verdict));
+        let report: String = row.next()?;
+        if report != "ok" {
+            return Err(crate::Error::Corrupt(report));
         }
     }
     let size =
@@ -45,10 +48,11 @@ pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
     Ok(Condition { schema_version, bytes: size.map_or(Ok(0), |mut row| row.next())? })
 }
 
-/// Copies a database that nobody writes to into an empty one, telling `progress` the rows so far. Gives their number.
+/// Copies a database that nobody writes to into an empty one, and returns the number of rows. `progress` is called with
+/// the number of rows so far.
 pub fn copy(from: &Location, to: &Location, mut progress: impl FnMut(u64)) -> Result<u64> {
     let mut loader = Loader::new(to)?;
-    Connection::open(from)?.dump(|piece| loader.add(piece).map(|()| progress(loader.rows)))?;
+    Connection::open(from)?.dump(|chunk| loader.add(chunk).map(|()| progress(loader.rows)))?;
     loader.finish()
 }
 
@@ -57,6 +61,7 @@ fn is_absent(location: &Location) -> bool {
     matches!(location, Location::File(path) if !path.exists())
 }
 
+/// Loads the chunks of a dump into a database, a few in each transaction.
 struct Loader {
     connection: Connection,
     batch: Vec<Piece>,
@@ -68,9 +73,9 @@ impl Loader {
         Ok(Self { connection: Connection::open(location)?, batch: Vec::new(), rows: 0 })
     }
 
-    fn add(&mut self, piece: Piece) -> Result<()> {
-        self.rows += piece.rows() as u64;
-        self.batch.push(piece);
+    fn add(&mut self, chunk: Piece) -> Result<()> {
+        self.rows += chunk.rows() as u64;
+        self.batch.push(chunk);
         if self.batch.len() >= if self.connection.is_remote() { REMOTE_BATCH } else { LOCAL_BATCH } {
             self.connection.load(std::mem::take(&mut self.batch))?;
         }

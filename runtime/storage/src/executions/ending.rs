@@ -14,16 +14,16 @@ use crate::{Error, Notice, Result, Tx, reactions, requests, retention, sessions,
 /// How a run ended.
 #[derive(Clone, Debug)]
 pub enum Ending {
-    /// Well, with its last node's output.
+    /// The run succeeded, with this output of its last node.
     Completed(Value),
-    /// With an error that nothing handled.
+    /// The run failed with an error that nothing handled.
     Failed(Fault),
-    /// By being stopped.
+    /// The run was stopped for this reason.
     Canceled(Fault),
 }
 
 impl Ending {
-    /// The status that the run gets.
+    /// Returns the final status of the run.
     pub fn status(&self) -> Status {
         match self {
             Self::Completed(_) => Status::Completed,
@@ -32,7 +32,7 @@ impl Ending {
         }
     }
 
-    /// Why the run did not complete.
+    /// Returns the reason why the run did not complete, if it did not.
     pub fn error(&self) -> Option<&Fault> {
         match self {
             Self::Completed(_) => None,
@@ -40,7 +40,7 @@ impl Ending {
         }
     }
 
-    /// What a parent run is told.
+    /// Returns the cause with which the parent's wait for this run ends.
     pub fn to_cause(&self) -> Cause {
         Cause::Flow(match self {
             Self::Completed(output) => Ok(output.clone()),
@@ -60,13 +60,13 @@ pub fn cancel(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
     summary(tx, run.id)
 }
 
-/// Ends a run from outside its driver, unless it has ended.
+/// Ends a run from outside its driver. Does nothing if the run has already ended.
 pub fn abort(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
     let sql = "SELECT session_id, parent_id IS NULL FROM execution WHERE id = ? AND completed_at IS NULL";
     let Some(mut row) = tx.query_one(sql, params![id])? else { return Ok(()) };
     let (session, is_root) = (row.next()?, row.next()?);
-    // Stopping a journal changes memory, which no savepoint restores.
-    stop(tx, id, session, is_root, ending).map_err(Error::abandoning)
+    // Stopping a journal changes memory, which a savepoint does not restore, so a failure ends the transaction.
+    stop(tx, id, session, is_root, ending).map_err(Error::into_not_durable)
 }
 
 fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &Ending) -> Result<()> {
@@ -83,7 +83,7 @@ fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &En
         requests::answer_everyone(tx, id, Response::ended(ending.error()))?;
     }
     tx.notify(Notice::Stopped(id));
-    release(tx, id, session, ending)
+    clean_up(tx, id, session, ending)
 }
 
 /// Stores a run that ends before it has had a row.
@@ -111,6 +111,7 @@ pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Op
     reactions::run_ended(tx, start.id, ending)
 }
 
+/// Stores the end of a run that has a row.
 pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
     let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
     tx.unrecorded_history += tail.as_ref().map_or(0, Vec::len) as i64;
@@ -122,10 +123,10 @@ pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Ve
     reactions::run_ended(tx, id, ending)
 }
 
-/// Clears what other tables hold of an ended run, tells its parent, and lets its session go on.
-pub(crate) fn release(tx: &mut Tx, id: Ulid, session: Option<Ulid>, ending: &Ending) -> Result<()> {
-    // The parent comes first: once it is queued, the session counts as busy while the rest is cleared.
-    // A child has the id of the wait that started it.
+/// Deletes what other tables hold for an ended run, wakes its parent, and lets its session go on.
+pub(crate) fn clean_up(tx: &mut Tx, id: Ulid, session: Option<Ulid>, ending: &Ending) -> Result<()> {
+    // The parent is woken first, so that the session counts as busy while the rest is cleared. A child run has the same
+    // id as its parent's wait for it.
     waits::settle(tx, id, &ending.to_cause())?;
     waits::clear(tx, id)?;
     tx.execute("DELETE FROM checkpoint WHERE execution_id = ?", params![id])?;

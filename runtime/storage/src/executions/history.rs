@@ -1,4 +1,4 @@
-//! A run's journal, told node by node.
+//! Turns a run's journal into its history, with one result for each attempt at a node.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,20 +11,20 @@ use ulid::Ulid;
 
 use super::{Summary, summary};
 use crate::journal::{Entry, NodeStatus, Returned, Start, stored};
-use crate::requests::{self, Whereabouts};
+use crate::requests::{self, EventState};
 use crate::waits::{self, OpenWait};
 use crate::{Result, Tx};
 
 /// A run with its history.
 #[derive(Debug)]
 pub struct Details {
-    /// The run.
+    /// The run's status and times.
     pub summary: Summary,
-    /// What it started with.
+    /// What the run started with.
     pub start: Option<Arc<Start>>,
-    /// Its last node's output, once it has completed.
+    /// The output of the run's last node, once the run has completed.
     pub output: Value,
-    /// What it waits for.
+    /// The run's open waits.
     pub waits: Vec<OpenWait>,
     /// The attempts that were asked for, in the order in which they were first recorded.
     pub nodes: Vec<NodeResult>,
@@ -39,27 +39,27 @@ pub struct NodeResult {
     pub node: Arc<str>,
     /// The pass of each enclosing loop.
     pub path: Vec<u32>,
-    /// Counts from 1.
+    /// The number of the attempt, counted from 1.
     pub attempt: u32,
-    /// How it stands.
+    /// The status of the attempt.
     pub status: NodeStatus,
-    /// Its `with`, evaluated; none if it was never called.
+    /// The node's evaluated `with`, or `None` if the node was never called.
     pub input: Option<Box<RawValue>>,
-    /// Its output.
+    /// The node's output.
     pub output: Value,
-    /// The port that it took.
+    /// The output port that the node chose.
     pub port: Option<String>,
-    /// Its error.
+    /// The error, if the attempt failed.
     pub error: Option<Fault>,
-    /// What it wrote to stdout and stderr.
+    /// What the node wrote to stdout and stderr.
     pub log: String,
-    /// What it replied.
+    /// The replies that the node sent.
     pub replies: Vec<Reply>,
-    /// When it was first called.
+    /// When the node was first called in this attempt.
     pub started_at: Timestamp,
-    /// When it was last heard of.
+    /// When the node last returned or changed its status.
     pub ended_at: Timestamp,
-    /// How long it ran, suspended time excluded.
+    /// How long the node ran in microseconds, not counting the time that it was suspended.
     pub micros: u64,
 }
 
@@ -77,7 +77,7 @@ impl NodeResults {
         Self { window: offset..offset.saturating_add(limit), positions: HashMap::new(), kept: Vec::new() }
     }
 
-    /// Takes the next entry.
+    /// Adds the next entry of the journal.
     pub fn add(&mut self, entry: Entry) {
         match entry {
             Entry::Returned(returned) => {
@@ -86,7 +86,7 @@ impl NodeResults {
                 }
             }
             Entry::Note { step, status, error, output, at } => {
-                // A failed attempt stays failed when the wait for its retry is given up.
+                // A failed attempt stays failed when the wait for its retry is canceled.
                 if let Some(result) = self.attempt(&step, at).filter(|result| result.is_open()) {
                     (result.status, result.error, result.output, result.ended_at) = (status, error, output, at);
                 }
@@ -95,7 +95,7 @@ impl NodeResults {
         }
     }
 
-    /// The attempts in the window.
+    /// Returns the attempts in the window.
     pub fn into_vec(self) -> Vec<NodeResult> {
         self.kept
     }
@@ -155,8 +155,8 @@ impl NodeResult {
 /// Reads a run with up to `limit` of its attempts, after the first `offset`.
 pub fn details(tx: &mut Tx, id: Ulid, offset: usize, limit: usize) -> Result<Details> {
     let summary = summary(tx, id)?;
-    let mut start = match requests::whereabouts(tx, summary.id)? {
-        Some(Whereabouts::Held(start)) => Some(Arc::new(*start)),
+    let mut start = match requests::event_state(tx, summary.id)? {
+        Some(EventState::Held(start)) => Some(Arc::new(*start)),
         _ => None,
     };
     let (mut output, mut nodes) = (Value::Null, NodeResults::new(offset, limit));
@@ -166,14 +166,14 @@ pub fn details(tx: &mut Tx, id: Ulid, offset: usize, limit: usize) -> Result<Det
         other => nodes.add(other),
     })?;
     if summary.status.is_final() {
-        // A run that is ended from outside stops its calls without a word from their driver.
+        // When a run is ended from outside, its driver records nothing more, so its open attempts count as canceled.
         nodes.kept.iter_mut().filter(|result| result.is_open()).for_each(|result| result.status = NodeStatus::Canceled);
     }
     let waits = waits::open(tx, summary.id)?;
     Ok(Details { summary, start, output, waits, node_count: nodes.positions.len(), nodes: nodes.kept })
 }
 
-/// A run's whole journal.
+/// Reads a run's whole journal.
 pub fn entries(tx: &mut Tx, id: Ulid) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
     stored::for_each_entry(tx, id, |entry| entries.push(entry))?;

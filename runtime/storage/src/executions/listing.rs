@@ -7,41 +7,41 @@ use ulid::Ulid;
 use super::{Status, not_found};
 use crate::encoding::from_text;
 use crate::page::{Conditions, Page, PageRequest};
-use crate::requests::{self, Whereabouts};
+use crate::requests::{self, EventState};
 use crate::{Result, Tx};
 
 const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
                              queued_at, started_at, completed_at FROM execution";
 
-/// The first condition follows from the second, but the partial index applies only if it is spelled out.
+/// The first condition follows from the second, but SQLite uses the partial index only if the query states it.
 const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
 
 /// A run without its history.
 #[derive(Clone, Debug)]
 pub struct Summary {
-    /// Its id.
+    /// The id of the run.
     pub id: Ulid,
-    /// Its flow.
+    /// The name of the run's flow.
     pub flow: String,
-    /// The version that it started with, and keeps.
+    /// The version of the flow that the run started with, and keeps to its end.
     pub version: u32,
     /// The tag that picked the version.
     pub tag: String,
-    /// The trigger that fired; none for a sub-flow.
+    /// The trigger that started the run. A sub-flow has none.
     pub trigger_id: Option<Ulid>,
-    /// Its session.
+    /// The session that the run belongs to.
     pub session_id: Option<Ulid>,
-    /// The run that called it as a sub-flow.
+    /// The run that called this one as a sub-flow.
     pub parent_id: Option<Ulid>,
-    /// Where it stands.
+    /// The status of the run.
     pub status: Status,
-    /// Why it failed or was canceled.
+    /// The reason why the run failed or was canceled.
     pub error: Option<Fault>,
-    /// When its event arrived.
+    /// When the run's event arrived.
     pub queued_at: Timestamp,
-    /// When it first ran.
+    /// When the run first left the queue.
     pub started_at: Option<Timestamp>,
-    /// When it ended.
+    /// When the run ended.
     pub completed_at: Option<Timestamp>,
 }
 
@@ -64,20 +64,20 @@ impl Summary {
     }
 }
 
-/// Which runs to list. Everything given must match.
+/// Selects the runs to list. A run must match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
-    /// A flow.
+    /// The name of the run's flow.
     pub flow: Option<String>,
-    /// A version of it.
+    /// The version of the flow.
     pub version: Option<u32>,
-    /// A tag.
+    /// The tag that selected the version.
     pub tag: Option<String>,
-    /// A status.
+    /// The status of the run.
     pub status: Option<Status>,
-    /// A trigger.
+    /// The trigger that started the run.
     pub trigger_id: Option<Ulid>,
-    /// A session.
+    /// The session that the run belongs to.
     pub session_id: Option<Ulid>,
 }
 
@@ -93,14 +93,14 @@ impl Filter {
     }
 }
 
-/// Finds a run. The id of an event that a waiting run took leads to that run.
+/// Finds a run. Given the id of an event that a waiting run received, it returns that run.
 pub fn summary(tx: &mut Tx, id: Ulid) -> Result<Summary> {
     if let Some(row) = tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
         return Summary::from_row(row);
     }
-    match requests::whereabouts(tx, id)? {
-        Some(Whereabouts::TakenBy(run)) if run != id => summary(tx, run),
-        Some(Whereabouts::Held(start)) => Ok(Summary {
+    match requests::event_state(tx, id)? {
+        Some(EventState::AssignedTo(run)) if run != id => summary(tx, run),
+        Some(EventState::Held(start)) => Ok(Summary {
             id,
             flow: start.flow.to_string(),
             version: start.version,
@@ -123,10 +123,10 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
     let mut conditions = Conditions::default();
     let rare_status = filter.status.is_some_and(|status| status != Status::Completed);
     if rare_status {
-        // Spelled out so that the partial index applies.
+        // SQLite uses the partial index only if the query states its condition.
         conditions.add("status != 'completed'");
     }
-    // A unary plus keeps the planner off the index by flow when another one is narrower.
+    // A unary plus keeps the planner from using the index by flow when another index is more selective.
     let narrower = rare_status || filter.session_id.is_some();
     conditions.equal(if narrower { "+flow" } else { "flow" }, filter.flow.as_deref());
     conditions.equal("version", filter.version);
@@ -137,7 +137,8 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
     conditions.newest_first(tx, SELECT, page, Summary::from_row, |run| run.id)
 }
 
-/// A run's sub-flows at any depth, oldest first. No index leads to them, so all runs of its lifetime are looked at.
+/// Returns a run's sub-flows at any depth, oldest first. There is no index by parent, so this scans all runs that were
+/// created during the run's lifetime.
 pub fn descendants(tx: &mut Tx, root: &Summary) -> Result<Vec<Ulid>> {
     let first_at = |time: Timestamp| Ulid::from_parts(u64::try_from(time).unwrap_or(0), 0);
     let (from, until) = (first_at(root.queued_at), first_at(root.completed_at.unwrap_or(tx.now()) + 1));
@@ -152,7 +153,7 @@ pub fn descendants(tx: &mut Tx, root: &Summary) -> Result<Vec<Ulid>> {
     Ok(found)
 }
 
-/// The runs that have work to do, oldest first.
+/// Returns the runs that have work to do, oldest first.
 pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
     let mut ids =
         tx.query(RUNNABLE, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
@@ -165,7 +166,7 @@ pub fn any_runnable(tx: &mut Tx) -> Result<bool> {
     Ok(tx.query_one(&format!("{RUNNABLE} LIMIT 1"), params![])?.is_some())
 }
 
-/// How many runs triggers have started in each second since `since`, oldest first.
+/// Returns how many runs triggers have started in each second since `since`, oldest first.
 pub fn queued_since(tx: &mut Tx, since: Timestamp) -> Result<Vec<(Timestamp, u64)>> {
     let first = Ulid::from_parts(u64::try_from(since).unwrap_or(0), 0);
     let sql = "SELECT queued_at / 1000 * 1000, count(*) FROM execution WHERE id >= ? AND parent_id IS NULL GROUP BY 1 ORDER BY 1";

@@ -7,7 +7,7 @@ mod listing;
 use std::sync::Arc;
 
 pub use ending::{Ending, abort, cancel};
-pub(crate) use ending::{insert_ended, mark_ended, release};
+pub(crate) use ending::{clean_up, insert_ended, mark_ended};
 pub use history::{Details, NodeResult, NodeResults, details, entries};
 pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
 use runnel_db::params;
@@ -18,19 +18,19 @@ use crate::journal::{Entry, Start, stored};
 use crate::{Notice, Result, Tx, reactions, tags};
 
 string_enum! {
-    /// Where a run stands.
+    /// The status of a run.
     pub enum Status {
-        /// It has work to do and awaits its turn.
+        /// The run has work to do and waits for the scheduler.
         Queued = "queued",
-        /// It is in memory and working.
+        /// The run is in memory and working.
         Running = "running",
-        /// It has nothing to do until a wait ends.
+        /// The run has nothing to do until a wait ends.
         Waiting = "waiting",
-        /// It ended well.
+        /// The run ended successfully.
         Completed = "completed",
         /// A node failed, and nothing handled that.
         Failed = "failed",
-        /// It was stopped by somebody, or by its time limit.
+        /// The run was stopped by a request, by its parent or by its time limit.
         Canceled = "canceled",
     }
 }
@@ -42,7 +42,8 @@ impl Status {
     }
 }
 
-/// Stores a new run for the scheduler to pick up. `past` holds what it takes over from a run that it retries.
+/// Stores a new run for the scheduler to pick up. For a retry, `past` holds the entries that it takes over from the
+/// earlier run.
 pub fn create(tx: &mut Tx, mut start: Start, past: Vec<Entry>) -> Result<()> {
     tags::keep_session_version(tx, &mut start)?;
     let id = start.id;

@@ -1,7 +1,7 @@
-//! Operations whose changes are seen by later ones but never kept.
+//! The operations of a dry run, whose changes are seen by its later operations but never stored.
 //!
-//! No savepoint can stay open while other runs use the writer. So each call applies the dry run's earlier
-//! changes again, with the same times and ids, then itself, and rolls all of it back.
+//! A savepoint cannot stay open while other runs use the writer. So each call first applies the dry run's earlier
+//! changes again, with the same times and ids, then applies its own operation, and rolls all of it back.
 
 use std::sync::Arc;
 
@@ -9,14 +9,15 @@ use parking_lot::Mutex;
 use runnel_types::{Code, Timestamp};
 
 use crate::error::refuse;
-use crate::reactions::Hearing;
+use crate::reactions::BeforeHookState;
 use crate::{Actor, Database, Error, Ids, Operation, Result, Tx};
 
-/// The cost of a call grows with the changes before it, and it is borne by the tenant's writer.
+/// The number of changes is limited, because each call repeats all earlier ones on the tenant's writer.
 const MAX_CHANGES: usize = 200;
 
 type Change = Box<dyn Fn(&mut Tx) -> Result<()> + Send>;
 
+/// The writes that a dry run has made so far.
 #[derive(Default)]
 pub(super) struct Changes {
     /// The time and the ids that the first change started from.
@@ -35,9 +36,9 @@ pub(super) async fn perform<O: Operation>(
             let real_ids = tx.ids.clone();
             tx.savepoint()?;
             let notices = tx.notices.len();
-            tx.hearing = Hearing::Waived;
+            tx.before_hooks = BeforeHookState::Skip;
             let result = changes.lock().perform(tx, operation, actor);
-            tx.hearing = Hearing::Closed;
+            tx.before_hooks = BeforeHookState::Refuse;
             tx.ids = real_ids;
             tx.notices.truncate(notices);
             tx.drop_caches();
@@ -60,7 +61,8 @@ impl Changes {
         (tx.now, tx.ids) = self
             .origin
             .get_or_insert_with(|| {
-                // With one id made at this time, every later one follows from it without randomness.
+                // Once one id has been made at this time, every later id is the previous one plus 1, and so is
+                // repeatable.
                 let mut ids = Ids::default();
                 ids.next(tx.now);
                 (tx.now, ids)

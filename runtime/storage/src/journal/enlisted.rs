@@ -10,11 +10,12 @@ use super::{Journal, Shared, stored};
 use crate::executions::{self, Status};
 use crate::{Error, Result, Tx, pipes};
 
+/// The journals that the writer must flush before a commit, or may have to stop when a run is aborted.
 #[derive(Default)]
 pub(crate) struct Journals {
-    /// Those that have touched the open transaction.
+    /// The journals that have touched the open transaction.
     enlisted: Vec<Journal>,
-    /// Those whose runs have a row, and so can be reached from outside.
+    /// The journals of the runs that have a row, by run id. Only such a run can be found and changed from outside.
     live: HashMap<Ulid, Weak<Shared>>,
 }
 
@@ -29,28 +30,28 @@ impl Journals {
         self.live.insert(journal.start().id, Arc::downgrade(&journal.0));
     }
 
-    pub(super) fn forget(&mut self, execution: Ulid) -> Option<Journal> {
-        self.live.remove(&execution)?.upgrade().map(Journal)
+    pub(super) fn unregister(&mut self, run_id: Ulid) -> Option<Journal> {
+        self.live.remove(&run_id)?.upgrade().map(Journal)
     }
 
-    /// What a run that has touched the open transaction started with.
-    pub(crate) fn start_of(&self, execution: Ulid) -> Option<Arc<super::Start>> {
-        let enlisted = self.enlisted.iter().rfind(|journal| journal.start().id == execution);
+    /// Returns what a run started with, if the run has touched the open transaction.
+    pub(crate) fn start_of(&self, run_id: Ulid) -> Option<Arc<super::Start>> {
+        let enlisted = self.enlisted.iter().rfind(|journal| journal.start().id == run_id);
         enlisted.map(|journal| journal.start().clone())
     }
 
-    /// Notes that another table now holds a row of this run, which its end must clear.
-    pub(crate) fn entangle(&mut self, execution: Ulid) {
-        if let Some(shared) = self.live.get(&execution).and_then(Weak::upgrade) {
+    /// Records that another table now refers to this run, so that the end of the run clears that table.
+    pub(crate) fn mark_needs_cleanup(&mut self, run_id: Ulid) {
+        if let Some(shared) = self.live.get(&run_id).and_then(Weak::upgrade) {
             shared.state.lock().persistence.mark_needs_cleanup();
         }
     }
 
-    /// Writes what the run has in memory and refuses whatever its driver and nodes ask from now on.
-    pub(crate) fn stop(tx: &mut Tx, execution: Ulid) -> Result<()> {
-        let enlisted = || tx.journals.enlisted.iter().rfind(|journal| journal.start().id == execution).cloned();
+    /// Writes the run's entries from memory, and closes its journal so that its driver and nodes can do no more.
+    pub(crate) fn stop(tx: &mut Tx, run_id: Ulid) -> Result<()> {
+        let enlisted = || tx.journals.enlisted.iter().rfind(|journal| journal.start().id == run_id).cloned();
         let unstored = enlisted();
-        if let Some(journal) = tx.journals.forget(execution).or(unstored) {
+        if let Some(journal) = tx.journals.unregister(run_id).or(unstored) {
             journal.write(tx)?;
             journal.close();
         }
@@ -69,7 +70,7 @@ impl Journals {
         self.enlisted.drain(..).for_each(|journal| journal.state().enlistment = Enlistment::Idle);
     }
 
-    /// Gives up the runs of a failed transaction, and names them.
+    /// Closes the journals of a transaction that was rolled back, and returns the ids of their runs.
     pub(crate) fn after_rollback(&mut self) -> Vec<Ulid> {
         let lost = std::mem::take(&mut self.enlisted);
         for journal in &lost {
@@ -82,10 +83,10 @@ impl Journals {
 }
 
 impl Journal {
-    /// Gives the run its row, if it has none, and writes its entries.
+    /// Inserts the run's row if it has none, and writes its entries.
     ///
-    /// The entries leave memory for good, so this is never done under a savepoint that may be rolled back, and
-    /// a failure abandons the transaction.
+    /// The entries are removed from memory, so this must not be called under a savepoint that may be rolled back. For
+    /// the same reason, a failure rolls back the whole transaction.
     pub(super) fn write(&self, tx: &mut Tx) -> Result<()> {
         let mut state = self.state();
         if !state.phase.writes_entries() {
@@ -108,7 +109,7 @@ impl Journal {
             }
             pipes::deliver(tx, tapped)
         };
-        write(tx).map_err(Error::abandoning)
+        write(tx).map_err(Error::into_not_durable)
     }
 
     pub(super) fn close(&self) {

@@ -14,11 +14,11 @@ use ulid::Ulid;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Entry {
-    /// Always the first entry.
+    /// The run was created. This is always the first entry.
     Start(Arc<Start>),
     /// The engine started.
     Began {
-        /// When.
+        /// The time at which the engine started.
         at: Timestamp,
     },
     /// A node's host call finished.
@@ -29,31 +29,33 @@ pub enum Entry {
     Woken {
         /// The step that waited.
         step: Step,
-        /// What ended it.
+        /// What ended the wait.
         cause: Cause,
-        /// When the engine was told.
+        /// When the engine was given this event.
         at: Timestamp,
     },
     /// The value of `session` changed.
     Session {
         /// The new value.
         value: Value,
-        /// When the engine was told.
+        /// When the engine was given this event.
         at: Timestamp,
     },
-    /// A step ended without a guest returning. Only history needs this.
+    /// A step changed its status without a guest returning. Only history uses this entry; recovery does not need it.
+    #[serde(rename = "note")]
+    // rename: StepStatus
     Note {
-        /// The step.
+        /// The step whose status changed.
         step: Step,
-        /// How it ended.
+        /// The new status of the step.
         status: NodeStatus,
-        /// Why, if it failed.
+        /// The error, if the step failed.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         error: Option<Fault>,
-        /// What to show as its output.
+        /// The value that history shows as the step's output.
         #[serde(default, skip_serializing_if = "Value::is_null")]
         output: Value,
-        /// When.
+        /// The time of the change.
         at: Timestamp,
     },
     /// The engine finished.
@@ -75,9 +77,9 @@ pub struct Start {
     pub flow: Arc<str>,
     /// The version that the tag resolved to.
     pub version: u32,
-    /// The tag.
+    /// The tag that selected the version.
     pub tag: Arc<str>,
-    /// The trigger that fired; none for a sub-flow.
+    /// The trigger that started the run. A sub-flow has none.
     pub trigger_id: Option<Ulid>,
     /// The session that the run belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -88,7 +90,9 @@ pub struct Start {
     /// The runs that this one retries, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<Ulid>,
-    /// Who awaits replies.
+    /// Where the run's replies go.
+    #[serde(rename = "audience")]
+    // rename: reply_target
     pub audience: Audience,
     /// When the event arrived.
     pub queued_at: Timestamp,
@@ -101,7 +105,7 @@ pub struct Start {
 }
 
 impl Start {
-    /// The outermost run, which is the one that callers know.
+    /// Returns the id of the outermost run, which is the run that callers know.
     pub fn root(&self) -> Ulid {
         self.ancestors.first().copied().unwrap_or(self.id)
     }
@@ -111,76 +115,78 @@ impl Start {
     }
 }
 
-/// Who awaits a run's replies.
+/// Where a run's replies go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+// rename: ReplyTarget
 pub enum Audience {
-    /// Nobody.
+    /// Nobody waits for a reply.
     Nobody,
-    /// One caller, known only to the process that holds its connection.
+    /// One caller waits, and only the process that holds its connection knows of it.
     Caller,
-    /// The callers in the `request` table.
+    /// The callers are recorded in the `request` table.
     Recorded,
-    /// The chat of its session.
+    /// Replies go to the chat of the run's session.
     Chat(Channel),
 }
 
-/// A host call and its result.
+/// A finished host call and its result.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+// rename: RecordedCall
 pub struct Call {
-    /// The step that made it.
+    /// The step that made the call.
     pub step: Step,
-    /// Its number within the step, from 0.
+    /// The number of the call within its step, counted from 0.
     pub number: u32,
     /// The operation's name.
     pub name: std::borrow::Cow<'static, str>,
-    /// A `Result` of the operation's output and a [`Fault`].
+    /// The JSON of a `Result` that holds either the operation's output or a [`Fault`].
     pub result: Box<RawValue>,
 }
 
 /// A call of a node that ran to its end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Returned {
-    /// The call.
+    /// The step that called the node.
     pub step: Step,
     /// The node's `with`, evaluated.
     pub input: Box<RawValue>,
-    /// How it ended.
+    /// What the node returned.
     pub outcome: Outcome,
-    /// When the engine was told.
+    /// When the engine was given this event.
     pub at: Timestamp,
     /// When the call began.
     pub started_at: Timestamp,
-    /// How long it took.
+    /// How long the call took, in microseconds.
     pub micros: u64,
-    /// What it wrote to stdout and stderr.
+    /// What the node wrote to stdout and stderr.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub log: String,
-    /// What it replied.
+    /// The replies that the node sent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replies: Vec<Reply>,
 }
 
 string_enum! {
-    /// How an attempt at a node stands.
+    /// The status of one attempt at a node.
     pub enum NodeStatus {
-        /// It has its output.
+        /// The node returned its output.
         Completed = "completed",
-        /// It ended with an error.
+        /// The node ended with an error.
         Failed = "failed",
-        /// It is being called, and has taken long enough for that to be recorded.
+        /// The node is running, and has taken long enough for that to be recorded.
         Running = "running",
-        /// It is suspended.
+        /// The node is suspended until a wait ends.
         Waiting = "waiting",
-        /// Its `when` was false, or no edge to it was taken.
+        /// The node's `when` was false, or no edge to it was taken.
         Skipped = "skipped",
-        /// It was stopped.
+        /// The node was stopped before it ended.
         Canceled = "canceled",
     }
 }
 
 impl Entry {
-    /// The step that the entry is about.
+    /// Returns the step that the entry is about, if any.
     pub fn step(&self) -> Option<&Step> {
         match self {
             Self::Call(Call { step, .. })

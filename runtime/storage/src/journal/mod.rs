@@ -4,10 +4,10 @@
 //! are written as one chunk just before the commit, so a data change and the record of it are durable
 //! together. A run that begins and ends within one transaction costs a single row.
 
-mod driving;
 mod dry;
 mod enlisted;
 mod entry;
+mod lifecycle;
 mod script;
 mod state;
 mod step;
@@ -15,9 +15,9 @@ pub(crate) mod stored;
 
 use std::sync::Arc;
 
-pub use driving::{Effect, Inbox, Loaded, Rest};
 pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
+pub use lifecycle::{Effect, Inbox, Loaded, Rest};
 use parking_lot::Mutex;
 use runnel_flow::Flow;
 use runnel_types::Step;
@@ -30,7 +30,11 @@ use crate::hooks::Writer;
 use crate::pipes::Tap;
 use crate::{Actor, Database, Error, Notice, Result, Tx};
 
-/// The journal of a run that is in memory.
+/// The journal of a run that is in memory. Clones share one journal.
+///
+/// The run's driver gets it from [`begin`](Self::begin) or [`load`](Self::load). It appends an entry for each event
+/// that it gives the engine, gives each node a [`StepJournal`] for its host calls, and ends by parking the run or by
+/// calling [`finish`](Self::finish). After any error other than a refusal, the run must be loaded again.
 #[derive(Clone)]
 pub struct Journal(Arc<Shared>);
 
@@ -50,15 +54,15 @@ impl Journal {
         Self::new(database, start, Mode::Live, state)
     }
 
-    /// A journal for a dry run, whose nodes see their own changes but keep none and send nothing.
-    /// A sub-flow passes the journal of its caller, so that they see each other's changes.
+    /// Creates the journal of a dry run, whose nodes see their own changes but store none and send nothing. A sub-flow
+    /// passes the journal of its caller, so that the two runs see each other's changes.
     pub fn dry(database: &Database, start: Arc<Start>, caller: Option<&Self>) -> Self {
         let changes = caller.and_then(|caller| caller.0.mode.dry_changes().cloned()).unwrap_or_default();
         Self::new(database, start, Mode::Dry(changes), State::default())
     }
 
-    /// A journal for a replay. Operations are put to `script`. Requests are let through unrecorded, so the run's
-    /// context must answer them.
+    /// Creates the journal of a replay, in which `script` answers the operations. Outbound requests are passed on
+    /// without being recorded, so the run's context must answer them itself.
     pub fn scripted(database: &Database, start: Arc<Start>, script: Arc<dyn Script>) -> Self {
         Self::new(database, start, Mode::Scripted { script, changes: Arc::default() }, State::default())
     }
@@ -67,12 +71,13 @@ impl Journal {
         Self(Arc::new(Shared { database: database.clone(), start, state: Mutex::new(state), mode }))
     }
 
-    /// What the run started with.
+    /// Returns what the run started with.
     pub fn start(&self) -> &Arc<Start> {
         &self.0.start
     }
 
-    /// Has the entries from now on feed the flow's pipes.
+    /// Makes the entries that are appended from now on feed the flow's pipes.
+    // rename: attach_pipes
     pub fn tap(&self, flow: &Arc<Flow>) {
         if !flow.snapshot().pipes().is_empty() {
             self.state().tap = Some(Tap::new(flow.clone(), self.start().id));
@@ -84,27 +89,28 @@ impl Journal {
         self.state().append(entry);
     }
 
-    /// The size of the entries that are only in memory.
+    /// Returns the size in bytes of the entries that are only in memory.
     pub fn unwritten_bytes(&self) -> usize {
         self.state().unwritten.len()
     }
 
-    /// The size of the entries that a load would replay on top of the last checkpoint.
+    /// Returns the size in bytes of the entries that loading the run would replay on top of its last checkpoint.
     pub fn bytes_since_checkpoint(&self) -> usize {
         self.state().appended
     }
 
-    /// Has host calls that finished before a crash answered with their recorded results.
+    /// Supplies the host calls that finished before a crash. A node that makes one again gets the recorded result.
+    // rename: restore_calls
     pub fn answer_from(&self, calls: impl IntoIterator<Item = Call>) {
         self.state().recorded.extend(calls.into_iter().map(|call| ((call.step.clone(), call.number), call)));
     }
 
-    /// The way to the database for one call of a node.
+    /// Returns the handle through which one step makes its host calls.
     pub fn step(&self, step: Step) -> StepJournal {
         StepJournal::new(self.clone(), step)
     }
 
-    /// Has the run and its entries stored soon, without waiting for it.
+    /// Makes the next commit store the run and its entries, without waiting for that commit.
     pub fn save(&self) {
         let up_to_date = self.state().is_written();
         if !up_to_date {
@@ -112,30 +118,31 @@ impl Journal {
         }
     }
 
-    /// Waits until the run, its entries and all that it has seen are durable.
+    /// Waits until the run, its entries and everything that it has read are durable.
     pub fn durable(&self) -> impl Future<Output = Result<()>> + Send + use<> {
-        let (sender, answer) = oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         let journal = self.clone();
         self.0.database.submit(move |writer| match journal.apply_on(writer, |_, _| Ok(())) {
             Ok(()) => writer.when_durable(move |durable| drop(sender.send(durable))),
             Err(error) => drop(sender.send(Err(error))),
         });
-        async { answer.await.unwrap_or(Err(Error::Closed)) }
+        async { receiver.await.unwrap_or(Err(Error::Closed)) }
     }
 
-    /// Queues `work` for this run at once, and answers as soon as it is applied, which is before it is durable.
+    /// Queues `work` for this run at once. The future is ready as soon as the work is applied, before it is durable.
     fn apply<T, W>(&self, work: W) -> impl Future<Output = Result<T>> + Send + use<T, W>
     where
         T: Send + 'static,
         W: FnOnce(&mut Tx, &Self) -> Result<T> + Send + 'static,
     {
-        let (sender, answer) = oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         let journal = self.clone();
         self.0.database.submit(move |writer| drop(sender.send(journal.apply_on(writer, work))));
-        async { answer.await.unwrap_or(Err(Error::Closed)) }
+        async { receiver.await.unwrap_or(Err(Error::Closed)) }
     }
 
-    /// Any failure but a refusal leaves memory and database at odds, so the run is given up and loaded again.
+    /// Enlists the journal and applies `work`. After any failure other than a refusal, memory and database may
+    /// disagree, so the journal becomes stale and the host is told to load the run again.
     fn apply_on<T>(&self, writer: &mut Writer, work: impl FnOnce(&mut Tx, &Self) -> Result<T>) -> Result<T> {
         if !self.state().phase.accepts_operations() {
             return Err(Error::Stale);
@@ -149,7 +156,7 @@ impl Journal {
             && self.state().phase.fail()
         {
             tracing::error!(execution = %self.start().id, %error, "a run goes back to its last durable state");
-            // The entries so far vouch for changes that are still in the transaction, so they stay enlisted.
+            // The entries so far record changes that are still in the transaction, so the journal stays enlisted.
             writer.hooks().notify(Notice::Lost(self.start().id));
         }
         result

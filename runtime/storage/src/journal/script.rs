@@ -7,17 +7,19 @@ use serde_json::value::RawValue;
 
 use crate::Operation;
 
-/// A host call, as a node makes it.
+/// A host call that a replayed node makes, which is passed to the [`Script`].
+// rename: ScriptedCall
 pub struct Ask {
-    /// What journals call it.
+    /// The name under which journals record the call.
     pub name: &'static str,
-    /// Two calls with the same target have results of the same kind: the name, or a request's method and URL.
+    /// The name of the operation, or the method and URL of a request. Two calls with the same target have results of
+    /// the same kind.
     pub target: String,
-    /// All that it says, as text that is equal for equal calls.
+    /// All arguments of the call, as text that is equal for equal calls.
     pub arguments: String,
-    /// Whether it changes anything, here or elsewhere.
+    /// Whether the call changes anything, in the database or outside.
     pub writes: bool,
-    /// The [`Operation`], or the request.
+    /// The [`Operation`] or the request itself, for the script to downcast.
     pub operation: Box<dyn Any + Send>,
 }
 
@@ -30,6 +32,6 @@ impl Ask {
 
 /// Answers the host calls of a replayed run.
 pub trait Script: Send + Sync {
-    /// A result as [`Call`](super::Call) holds it, or `None` to have the call made as in a dry run.
+    /// Returns the call's result in the form that the journal records, or `None` to have the call made as in a dry run.
     fn answer(&self, ask: Ask) -> Result<Option<Box<RawValue>>, Fault>;
 }

@@ -1,7 +1,7 @@
 //! The state of one journal in memory, and its transitions.
 //!
 //! [`Mode`] is fixed when a journal is created. [`Phase`], [`Persistence`] and [`Enlistment`] change independently of
-//! each other, only in a live journal, and only on the writer's thread.
+//! each other, and only on the writer's thread.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Host calls that happen exactly once.
+//! The host calls of a node, which are recorded so that a finished call is never repeated.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -12,12 +12,16 @@ use sha2::{Digest, Sha256};
 use super::state::Mode;
 use super::{Ask, Call, Entry, Journal, dry};
 use crate::error::refuse;
-use crate::reactions::{Petition, Questions, Turn};
+use crate::reactions::{HookRequests, PendingWrite, WriteProgress};
 use crate::{Error, Operation, Result, Tx};
 
-/// The way to the database and the outside world for one call of a node.
+/// The handle through which one step of a run reaches the database and the outside world.
 ///
-/// [`Error::Refused`] is for the guest to handle. Any other error must end the call.
+/// The driver makes one for each call of a node, and the sandbox's host interfaces use [`call`](Self::call) for
+/// operations and [`effect`](Self::effect) for requests. Both number the call and record its result, so that a node
+/// that runs again after a crash gets the same results.
+///
+/// The guest handles [`Error::Refused`]. Any other error must end the call of the node.
 #[derive(Clone)]
 pub struct StepJournal(Arc<Shared>);
 
@@ -30,10 +34,10 @@ struct Shared {
 /// What the writer did with an operation.
 enum Applied<O: Operation> {
     Done(O::Output),
-    /// It would hold up the tenant's other runs.
-    Declined(O),
-    /// It needs the consent of webhooks.
-    Ask(Box<Questions<O>>),
+    /// The read would delay the tenant's other runs, so it must use a reader.
+    TooSlow(O),
+    /// The write needs `before` webhooks to allow it first.
+    NeedsHooks(Box<HookRequests<O>>),
 }
 
 impl StepJournal {
@@ -43,7 +47,7 @@ impl StepJournal {
 
     /// Performs an operation, unless the journal has its result.
     ///
-    /// Reads are recorded too: a node that is run again must see what it saw, or it might take another path.
+    /// Reads are recorded too, because a node that runs again might take another path if it saw other data.
     pub fn call<O: Operation>(&self, operation: O) -> impl Future<Output = Result<O::Output>> + Send + use<O> {
         let (this, number) = (self.clone(), self.next_number());
         async move {
@@ -61,58 +65,63 @@ impl StepJournal {
             }
             let recorder = this.clone();
             let applied = journal.apply(move |tx, journal| {
-                // A mistake in the operation shows again when it is applied.
+                // An error from `is_quick` can be ignored, because applying the operation gives it again.
                 if O::SCANS && matches!(operation.is_quick(tx), Ok(false)) {
-                    return Ok(Applied::Declined(operation));
+                    return Ok(Applied::TooSlow(operation));
                 }
                 if O::WRITES {
-                    return recorder.write(tx, number, Petition::new(operation)).map(|turn| match turn {
-                        Turn::Done(output) => Applied::Done(output),
-                        Turn::Ask(questions) => Applied::Ask(questions),
+                    return recorder.write(tx, number, PendingWrite::new(operation)).map(|progress| match progress {
+                        WriteProgress::Done(output) => Applied::Done(output),
+                        WriteProgress::NeedsHooks(requests) => Applied::NeedsHooks(requests),
                     });
                 }
-                recorder.conclude::<O>(number, operation.apply(tx, &journal.actor())).map(Applied::Done)
+                recorder.record_result::<O>(number, operation.apply(tx, &journal.actor())).map(Applied::Done)
             });
             match applied.await? {
                 Applied::Done(output) => Ok(output),
-                Applied::Declined(operation) => Box::pin(this.read_aside(number, operation)).await,
-                Applied::Ask(questions) => Box::pin(this.ask_and_write(number, *questions)).await,
+                Applied::TooSlow(operation) => Box::pin(this.read_on_reader(number, operation)).await,
+                Applied::NeedsHooks(requests) => Box::pin(this.call_hooks_and_write(number, *requests)).await,
             }
         }
     }
 
-    fn write<O: Operation>(&self, tx: &mut Tx, number: u32, petition: Petition<O>) -> Result<Turn<O>> {
-        let result = match tx.atomically(|tx| petition.apply(tx, &self.0.journal.actor())) {
-            Ok(Turn::Done(output)) => Ok(output),
+    fn write<O: Operation>(&self, tx: &mut Tx, number: u32, pending: PendingWrite<O>) -> Result<WriteProgress<O>> {
+        let result = match tx.atomically(|tx| pending.apply(tx, &self.0.journal.actor())) {
+            Ok(WriteProgress::Done(output)) => Ok(output),
             Ok(unfinished) => return Ok(unfinished),
             Err(error) => Err(error),
         };
-        self.conclude::<O>(number, result).map(Turn::Done)
+        self.record_result::<O>(number, result).map(WriteProgress::Done)
     }
 
-    /// Only the write's result is journaled, so after a crash the webhooks are asked again.
-    async fn ask_and_write<O: Operation>(&self, number: u32, mut questions: Questions<O>) -> Result<O::Output> {
+    /// Calls the `before` webhooks of a write and applies it again. Only the write's result is journaled, so after a
+    /// crash the webhooks are called again.
+    async fn call_hooks_and_write<O: Operation>(
+        &self,
+        number: u32,
+        mut requests: HookRequests<O>,
+    ) -> Result<O::Output> {
         let journal = &self.0.journal;
         loop {
             journal.durable().await?;
-            let (this, petition) = (self.clone(), questions.ask(journal.0.database.asker()).await);
-            questions = match journal.apply(move |tx, _| this.write(tx, number, petition)).await? {
-                Turn::Done(output) => return Ok(output),
-                Turn::Ask(questions) => *questions,
+            let (this, pending) = (self.clone(), requests.send(journal.0.database.hook_client()).await);
+            requests = match journal.apply(move |tx, _| this.write(tx, number, pending)).await? {
+                WriteProgress::Done(output) => return Ok(output),
+                WriteProgress::NeedsHooks(requests) => *requests,
             };
         }
     }
 
-    /// Does a slow read on a reader, which sees the run's own changes once they are durable.
-    async fn read_aside<O: Operation>(&self, number: u32, operation: O) -> Result<O::Output> {
+    /// Runs a slow read on a reader. It waits for the commit first, so that the reader sees the run's own changes.
+    async fn read_on_reader<O: Operation>(&self, number: u32, operation: O) -> Result<O::Output> {
         let journal = &self.0.journal;
         journal.durable().await?;
         let result = journal.0.database.perform(operation, journal.actor()).await;
-        self.conclude::<O>(number, result)
+        self.record_result::<O>(number, result)
     }
 
-    fn conclude<O: Operation>(&self, number: u32, result: Result<O::Output>) -> Result<O::Output> {
-        // An error that would only recur fails the node, rather than having the run start over for ever.
+    fn record_result<O: Operation>(&self, number: u32, result: Result<O::Output>) -> Result<O::Output> {
+        // An error that would only happen again fails the node. Otherwise the run would be reloaded for ever.
         let result = result.map_err(|error| if error.is_transient() { error } else { Error::Refused(error.into()) });
         self.record(number, O::NAME, &result)?;
         result
@@ -120,8 +129,8 @@ impl StepJournal {
 
     /// Does something outside the process, unless the journal has its result.
     ///
-    /// `send` starts only when all that the run has seen is durable. It is given a key that is the same
-    /// whenever this call is repeated, after a crash or in a later attempt, so that the receiver can tell.
+    /// `send` starts only when all that the run has seen is durable. It is given an idempotency key that is the same
+    /// whenever this call is repeated, after a crash or in a later attempt, so that the receiver can detect the repeat.
     pub fn effect<T, S, F>(&self, name: &'static str, send: S) -> impl Future<Output = Result<T>> + Send + use<T, S, F>
     where
         T: Serialize + DeserializeOwned + Send,
@@ -151,11 +160,13 @@ impl StepJournal {
         }
     }
 
-    /// Numbers are handed out when a call is made, not when it is first polled, so they never depend on timing.
+    /// Numbers a call. This happens when the call is made, not when it is first polled, so numbers never depend on
+    /// timing.
     fn next_number(&self) -> u32 {
         self.0.calls.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// Takes the recorded result of a call, if there is one. It is an error if the record is of another operation.
     fn recorded<T: DeserializeOwned>(&self, number: u32, name: &str) -> Option<Result<T>> {
         let mut state = self.0.journal.state();
         if state.recorded.is_empty() {
@@ -181,7 +192,7 @@ impl StepJournal {
             Err(_) => return Ok(()),
         };
         // The change has been applied by now, so failing to record it must undo the whole transaction.
-        let result = serde_json::value::to_raw_value(&result).map_err(|error| Error::from(error).abandoning())?;
+        let result = serde_json::value::to_raw_value(&result).map_err(|error| Error::from(error).into_not_durable())?;
         self.0.journal.append(&Entry::Call(Call { step: self.0.step.clone(), number, name: name.into(), result }));
         Ok(())
     }

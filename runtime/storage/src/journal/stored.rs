@@ -1,4 +1,7 @@
-//! Journal chunks in the database.
+//! Reads and writes the journal's chunks in the database.
+//!
+//! Chunks are rows of the `journal` table, numbered from 0 within each run. The last entries of a run that finished in
+//! its driver are its *tail*, which is stored in the run's own row.
 
 use std::sync::Arc;
 
@@ -9,39 +12,39 @@ use super::{Entry, Start};
 use crate::encoding::{pack, unpack};
 use crate::{Error, Result, Tx, retention};
 
-/// Chunks fetched by one query: few enough to fit a remote server's largest response.
+/// How many chunks one query fetches. They must fit in the largest response of a remote server.
 const CHUNKS_PER_QUERY: i64 = 64;
 
-pub(super) fn insert_chunk(tx: &mut Tx, execution: Ulid, number: i64, entries: Vec<u8>) -> Result<()> {
+pub(super) fn insert_chunk(tx: &mut Tx, run_id: Ulid, number: i64, entries: Vec<u8>) -> Result<()> {
     retention::count_row(tx, entries.len());
-    tx.execute("INSERT INTO journal VALUES (?, ?, ?)", params![execution, number, entries])?;
+    tx.execute("INSERT INTO journal VALUES (?, ?, ?)", params![run_id, number, entries])?;
     Ok(())
 }
 
 /// Adds entries to the journal of a run that has no driver.
-pub(crate) fn append(tx: &mut Tx, execution: Ulid, entries: &[Entry]) -> Result<()> {
-    let number = next_chunk(tx, execution)?;
-    insert_chunk(tx, execution, number, pack(&entries)?)
+pub(crate) fn append(tx: &mut Tx, run_id: Ulid, entries: &[Entry]) -> Result<()> {
+    let number = next_chunk(tx, run_id)?;
+    insert_chunk(tx, run_id, number, pack(&entries)?)
 }
 
-pub(super) fn next_chunk(tx: &mut Tx, execution: Ulid) -> Result<i64> {
+pub(super) fn next_chunk(tx: &mut Tx, run_id: Ulid) -> Result<i64> {
     let sql = "SELECT chunk FROM journal WHERE execution_id = ? ORDER BY chunk DESC LIMIT 1";
-    Ok(match tx.query_one(sql, params![execution])? {
+    Ok(match tx.query_one(sql, params![run_id])? {
         Some(mut row) => row.next::<i64>()? + 1,
         None => 0,
     })
 }
 
-/// Hands over the packed chunks from number `from` on, in order, without the tail.
+/// Calls `visit` with each packed chunk from number `from` on, in order. The tail is not included.
 pub(super) fn for_each_chunk(
     tx: &mut Tx,
-    execution: Ulid,
+    run_id: Ulid,
     mut from: i64,
     mut visit: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
     loop {
         let sql = "SELECT entries FROM journal WHERE execution_id = ? AND chunk >= ? ORDER BY chunk LIMIT ?";
-        let rows = tx.query(sql, params![execution, from, CHUNKS_PER_QUERY])?;
+        let rows = tx.query(sql, params![run_id, from, CHUNKS_PER_QUERY])?;
         let count = rows.len() as i64;
         for mut row in rows {
             visit(row.next()?)?;
@@ -53,30 +56,30 @@ pub(super) fn for_each_chunk(
     }
 }
 
-/// Hands over every stored entry of a run, in order.
-pub(crate) fn for_each_entry(tx: &mut Tx, execution: Ulid, mut visit: impl FnMut(Entry)) -> Result<()> {
+/// Calls `visit` with every stored entry of a run, in order.
+pub(crate) fn for_each_entry(tx: &mut Tx, run_id: Ulid, mut visit: impl FnMut(Entry)) -> Result<()> {
     let mut visit_chunk =
         |chunk: Vec<u8>| unpack::<Vec<Entry>>(&chunk).map(|entries| entries.into_iter().for_each(&mut visit));
-    for_each_chunk(tx, execution, 0, &mut visit_chunk)?;
+    for_each_chunk(tx, run_id, 0, &mut visit_chunk)?;
     let sql = "SELECT journal_tail FROM execution WHERE id = ? AND journal_tail IS NOT NULL";
-    tx.query_one(sql, params![execution])?.map_or(Ok(()), |mut row| visit_chunk(row.next()?))
+    tx.query_one(sql, params![run_id])?.map_or(Ok(()), |mut row| visit_chunk(row.next()?))
 }
 
-/// What an unfinished run started with.
-pub(super) fn start(tx: &mut Tx, execution: Ulid) -> Result<Arc<Start>> {
-    let row = tx.query_one("SELECT entries FROM journal WHERE execution_id = ? AND chunk = 0", params![execution])?;
+/// Reads what an unfinished run started with.
+pub(super) fn start(tx: &mut Tx, run_id: Ulid) -> Result<Arc<Start>> {
+    let row = tx.query_one("SELECT entries FROM journal WHERE execution_id = ? AND chunk = 0", params![run_id])?;
     let entries = row.map(|mut row| unpack::<Vec<Entry>>(&row.next::<Vec<u8>>()?)).transpose()?;
     match entries.into_iter().flatten().next() {
         Some(Entry::Start(start)) => Ok(start),
-        _ => Err(Error::Corrupt(format!("the journal of run {execution} has no beginning"))),
+        _ => Err(Error::Corrupt(format!("the journal of run {run_id} has no beginning"))),
     }
 }
 
-/// What a run started with, whether or not it has ended.
-pub(crate) fn any_start(tx: &mut Tx, execution: Ulid) -> Result<Option<Arc<Start>>> {
+/// Reads what a run started with, whether or not it has ended.
+pub(crate) fn any_start(tx: &mut Tx, run_id: Ulid) -> Result<Option<Arc<Start>>> {
     let sql = "SELECT coalesce((SELECT entries FROM journal WHERE execution_id = id AND chunk = 0), journal_tail)
                FROM execution WHERE id = ?";
-    let chunk = tx.query_one(sql, params![execution])?.map(|mut row| row.next::<Option<Vec<u8>>>()).transpose()?;
+    let chunk = tx.query_one(sql, params![run_id])?.map(|mut row| row.next::<Option<Vec<u8>>>()).transpose()?;
     let entries = chunk.flatten().map(|chunk| unpack::<Vec<Entry>>(&chunk)).transpose()?;
     Ok(entries
         .into_iter()

@@ -1,16 +1,16 @@
 //! What follows from a change, in the transaction of that change: events, runs and the requests of webhooks.
 //!
-//! Since cause and effect commit together, each effect happens once if the change is kept, and never if not.
+//! Since cause and effect commit together, each effect happens once if the change commits, and never if it does not.
 
-mod chain;
-mod consent;
+mod before_hooks;
+mod depth;
 mod rows;
 mod runs;
 mod triggers;
 mod webhooks;
 
-pub use consent::Asker;
-pub(crate) use consent::{Hearing, Petition, Questions, Turn};
+pub use before_hooks::Asker;
+pub(crate) use before_hooks::{BeforeHookState, HookRequests, PendingWrite, WriteProgress};
 pub use rows::sample_event;
 pub(crate) use rows::{is_observed, row_changed};
 pub use runs::set_handler;

@@ -10,32 +10,32 @@ use crate::events::{self, Kind};
 use crate::tables::{ChangeKind, RowChange, Table};
 use crate::{Actor, Result, Tx};
 
-/// A change, described once for all who want it.
-pub(super) struct Change<'a> {
+/// A change of a row, which is described once for events, webhooks and triggers.
+pub(super) struct RowEvent<'a> {
     pub(super) table: &'a Table,
     pub(super) actor: &'a Actor,
     pub(super) action: RowAction,
-    /// `{table, action, row_id, row, old, changes, user, execution_id}`.
-    pub(super) facts: Value,
+    /// The object `{table, action, row_id, row, old, changes, user, execution_id}`.
+    pub(super) data: Value,
     /// The state that the row has just entered.
     entered: Option<&'a str>,
 }
 
-/// Whether anything follows from changes of the table's rows.
+/// Whether any webhook, event subscriber or trigger observes the changes of the table's rows.
 pub(crate) fn is_observed(tx: &mut Tx, table: &Table) -> Result<bool> {
     Ok(!table.features().webhooks.is_empty()
         || events::is_wanted(tx, Kind::Row)?
         || !triggers::of_table(tx, &table.name)?.is_empty())
 }
 
-/// Carries out what follows from a change. An error undoes the change.
+/// Stores the event, the webhook requests and the runs that follow from a change. An error undoes the change.
 pub(crate) fn row_changed(tx: &mut Tx, change: &RowChange) -> Result<()> {
     let (action, name) = match change.kind {
         ChangeKind::Create => (RowAction::Create, "row.created"),
         ChangeKind::Update => (RowAction::Update, "row.updated"),
         ChangeKind::Delete => (RowAction::Delete, "row.deleted"),
         ChangeKind::Restore => (RowAction::Restore, "row.restored"),
-        // The row was told of as deleted already.
+        // The row's deletion has already been reported.
         ChangeKind::Purge => return Ok(()),
     };
     let changes = json!(change.changes());
@@ -45,11 +45,11 @@ pub(crate) fn row_changed(tx: &mut Tx, change: &RowChange) -> Result<()> {
             matches!(action, RowAction::Create | RowAction::Update) && changes.get(&states.column).is_some()
         })
         .and_then(|states| change.new?[&states.column].as_str());
-    let (user, execution) = match change.actor {
+    let (user, run_id) = match change.actor {
         Actor::Key { name, .. } => (Some(name), None),
-        Actor::Run { execution, .. } => (None, Some(execution)),
+        Actor::Run { execution: run_id, .. } => (None, Some(run_id)),
     };
-    let facts = json!({
+    let data = json!({
         "table": change.table.name,
         "action": action,
         "row_id": change.id,
@@ -57,17 +57,17 @@ pub(crate) fn row_changed(tx: &mut Tx, change: &RowChange) -> Result<()> {
         "old": change.old,
         "changes": changes,
         "user": user,
-        "execution_id": execution,
+        "execution_id": run_id,
     });
-    let described = Change { table: change.table, actor: change.actor, action, facts, entered };
-    events::append(tx, Kind::Row, name, change.id, || described.facts.clone())?;
+    let described = RowEvent { table: change.table, actor: change.actor, action, data, entered };
+    events::append(tx, Kind::Row, name, change.id, || described.data.clone())?;
     webhooks::fire(tx, &described, name)?;
     triggers::fire(tx, &described)
 }
 
-impl Change<'_> {
-    /// Whether the change passes a filter, whose `when` is given compiled.
-    pub(super) fn passes(
+impl RowEvent<'_> {
+    /// Whether the change matches a filter. `when` is the filter's condition, compiled.
+    pub(super) fn matches(
         &self,
         filter: &ChangeFilter,
         when: Option<&Expression>,
@@ -77,14 +77,14 @@ impl Change<'_> {
             return Ok(false);
         }
         let Some(when) = when else { return Ok(true) };
-        let [row, old, changes, action] = ["row", "old", "changes", "action"].map(|name| (name, &self.facts[name]));
-        Ok(is_truthy(&when.eval(&[("trigger", &self.facts), row, old, changes, action], now)?))
+        let [row, old, changes, action] = ["row", "old", "changes", "action"].map(|name| (name, &self.data[name]));
+        Ok(is_truthy(&when.eval(&[("trigger", &self.data), row, old, changes, action], now)?))
     }
 }
 
-/// The value of `trigger` for a change. It has the row as its `body`, so that a flow for a webhook can take it.
-pub(super) fn event(mut facts: Value, depth: u64, now: Timestamp) -> Value {
-    let row = facts["row"].clone();
+/// Makes the value of `trigger` for a change. Its `body` is the row, so that a flow written for a webhook can use it.
+pub(super) fn event(mut data: Value, depth: u64, now: Timestamp) -> Value {
+    let row = data["row"].clone();
     for (key, value) in [
         ("type", json!("table")),
         ("timestamp", json!(now)),
@@ -93,15 +93,22 @@ pub(super) fn event(mut facts: Value, depth: u64, now: Timestamp) -> Value {
         ("body", row.clone()),
         ("payload", row),
     ] {
-        facts[key] = value;
+        data[key] = value;
     }
-    facts
+    data
 }
 
-/// The value of `trigger` for a dry run, as if `row` had just been created.
+/// Makes the value of `trigger` for a dry run, as if `row` had just been created.
 pub fn sample_event(table: &str, row: Value, now: Timestamp) -> Value {
     let columns = row.as_object().into_iter().flatten().filter(|(name, _)| !name.starts_with('_'));
     let changes: Value = columns.map(|(name, value)| (name.clone(), json!({ "old": null, "new": value }))).collect();
-    let facts = json!({ "table": table, "action": "create", "row_id": row["_id"], "row": row, "old": null, "changes": changes });
-    event(facts, 1, now)
+    let data = json!({
+        "table": table,
+        "action": "create",
+        "row_id": row["_id"],
+        "row": row,
+        "old": null,
+        "changes": changes,
+    });
+    event(data, 1, now)
 }

@@ -8,7 +8,7 @@ use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::chain;
+use super::depth;
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::events::{self, Kind};
@@ -16,7 +16,7 @@ use crate::executions::{self, Ending, Summary};
 use crate::journal::Start;
 use crate::{Error, Result, Tx, deployments, tags};
 
-/// Follows the storing of a run's row.
+/// Records the event for a run whose row has just been inserted.
 pub(crate) fn run_created(tx: &mut Tx, start: &Start) -> Result<()> {
     events::append(tx, Kind::Run, "run.created", start.id, || {
         let Start { flow, version, tag, trigger_id, ancestors, .. } = start;
@@ -24,9 +24,9 @@ pub(crate) fn run_created(tx: &mut Tx, start: &Start) -> Result<()> {
     })
 }
 
-/// Follows the storing of a run's end.
+/// Records the event for a run that has just ended, and starts its flow's `on_failure` handler if it failed.
 pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
-    // Running out of time ends a run as canceled, yet nobody meant it to end.
+    // A run that exceeds its time limit ends as canceled, but it counts as a failure because nobody asked for that.
     let failure =
         ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == Code::EXECUTION_TIMEOUT);
     if failure.is_none() && !events::is_wanted(tx, Kind::Run)? {
@@ -41,7 +41,7 @@ pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
         || json!({ "flow": run.flow, "version": run.version, "tag": run.tag, "error": ending.error() }),
     )?;
     match failure.map_or(Ok(()), |error| handle_failure(tx, &run, error)) {
-        // The run must end whatever has become of its handler.
+        // The run must end even if its handler cannot be started.
         Err(error @ (Error::Refused(_) | Error::Corrupt(_))) => {
             tracing::warn!(execution = %id, %error, "the flow named by `on_failure` was not started");
             Ok(())
@@ -54,8 +54,8 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
     let sql = "SELECT on_failure FROM deployment WHERE flow = ? AND version = ? AND on_failure IS NOT NULL";
     let Some(mut row) = tx.query_one(sql, params![&run.flow, run.version])? else { return Ok(()) };
     let handler: FailureHandler = from_text(row.next()?)?;
-    let Some(failed) = chain::start_of(tx, run.id)? else { return Ok(()) };
-    let depth = chain::depth_from(tx, &failed)?;
+    let Some(failed) = depth::start_of(tx, run.id)? else { return Ok(()) };
+    let depth = depth::of_start(tx, &failed)?;
     // A run that has reached the limit is still reported, once.
     if failed.trigger["type"] == "failure" || depth > tx.limits().max_trigger_depth {
         return refuse(Code::TRIGGER_DEPTH_EXCEEDED, "the run was itself handling a failure");
@@ -84,8 +84,8 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
     executions::create(tx, start, Vec::new())
 }
 
-/// Stores the `on_failure` of a flow's newest version. It is called after all of a deploy, so that a flow and its
-/// handler can come together.
+/// Stores the `on_failure` of a flow's newest version. A deploy calls this after it has stored all its flows, so that a
+/// flow and its handler can be deployed together.
 pub fn set_handler(tx: &mut Tx, flow: &str, handler: &FailureHandler) -> Result<()> {
     deployments::require_flow(tx, &handler.flow).map_err(|error| match error {
         Error::Refused(fault) => {

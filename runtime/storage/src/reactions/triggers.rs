@@ -9,15 +9,15 @@ use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::chain;
-use super::rows::{self, Change};
+use super::depth;
+use super::rows::{self, RowEvent};
 use crate::executions::{self, Ending};
 use crate::journal::Start;
 use crate::triggers::{self, Trigger};
 use crate::{Actor, Error, Result, Tx, tables, tags};
 
 /// A table trigger that is switched on.
-pub(super) struct Armed {
+pub(super) struct EnabledTrigger {
     id: Ulid,
     flow: String,
     name: String,
@@ -26,22 +26,24 @@ pub(super) struct Armed {
     when: Option<Expression>,
 }
 
+/// The cache of enabled triggers by table name. It holds `None` until they are first needed.
 #[derive(Default)]
-struct ByTable(Option<HashMap<String, Vec<Arc<Armed>>>>);
+struct ByTable(Option<HashMap<String, Vec<Arc<EnabledTrigger>>>>);
 
-/// Has the triggers read again, after one has changed.
+/// Empties the cache of table triggers. It must be called whenever a trigger changes.
+// rename: invalidate_triggers
 pub(crate) fn forget_triggers(tx: &mut Tx) {
     tx.cache::<ByTable>().0 = None;
 }
 
-pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<Armed>>> {
+pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<EnabledTrigger>>> {
     if tx.cache::<ByTable>().0.is_none() {
         let mut by_table = HashMap::<_, Vec<_>>::new();
         for Trigger { id, flow, spec, enabled, .. } in triggers::list(tx, None)? {
             if let (TriggerKind::Table(TableTriggerSpec { table, changes: filter }), true) = (spec.kind, enabled) {
                 let when = filter.when.as_deref().map(Expression::compile).transpose()?;
-                let armed = Armed { id, flow, name: spec.name, tag: spec.tag, filter, when };
-                by_table.entry(table).or_default().push(Arc::new(armed));
+                let trigger = EnabledTrigger { id, flow, name: spec.name, tag: spec.tag, filter, when };
+                by_table.entry(table).or_default().push(Arc::new(trigger));
             }
         }
         tx.cache::<ByTable>().0 = Some(by_table);
@@ -49,12 +51,13 @@ pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<Armed>>> {
     Ok(tx.cache::<ByTable>().0.as_ref().and_then(|all| all.get(table)).cloned().unwrap_or_default())
 }
 
-/// Nobody could send a change again, so the tenant's limits delay its run but never refuse it.
-pub(super) fn fire(tx: &mut Tx, change: &Change) -> Result<()> {
+/// Starts a run for each trigger that matches the change. Nobody could send the change again, so the tenant's limits
+/// delay such a run but never refuse it.
+pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
     let now = tx.now();
     for trigger in of_table(tx, &change.table.name)? {
-        let verdict = change.passes(&trigger.filter, trigger.when.as_ref(), now);
-        if verdict == Ok(false) {
+        let matched = change.matches(&trigger.filter, trigger.when.as_ref(), now);
+        if matched == Ok(false) {
             continue;
         }
         let binding = match tags::resolve(tx, &trigger.flow, &trigger.tag) {
@@ -65,11 +68,12 @@ pub(super) fn fire(tx: &mut Tx, change: &Change) -> Result<()> {
             binding => binding?,
         };
         let depth = next_depth(tx, change, &trigger)?;
-        let (id, event) = (tx.new_id(), rows::event(change.facts.clone(), depth, now));
+        let (id, event) = (tx.new_id(), rows::event(change.data.clone(), depth, now));
         let start = Start { trigger_id: Some(trigger.id), ..binding.start(id, now, Arc::new(event)) };
-        match verdict {
+        match matched {
             Ok(_) => executions::create(tx, start, Vec::new())?,
-            // A flow's mistake must not block the table's writers. As a failed run it is seen, and can be retried.
+            // An error in a flow's `when` must not block writes to the table. It is stored as a failed run, which
+            // people can see and retry.
             Err(fault) => {
                 let message = format!("`when` of trigger `{}`: {}", trigger.name, fault.message);
                 executions::create_ended(tx, start, &Ending::Failed(Fault { message, ..fault }))?;
@@ -79,14 +83,15 @@ pub(super) fn fire(tx: &mut Tx, change: &Change) -> Result<()> {
     Ok(())
 }
 
-/// Past the limit the write itself is refused, so that every change that is kept has had its run.
-fn next_depth(tx: &mut Tx, change: &Change, trigger: &Armed) -> Result<u64> {
-    let Actor::Run { execution, .. } = change.actor else { return Ok(1) };
-    let (depth, limit) = (chain::depth(tx, *execution)?, tx.limits().max_trigger_depth);
+/// Returns the depth of the run that a change starts. Past the limit the write itself is refused, so that every stored
+/// change has had its run.
+fn next_depth(tx: &mut Tx, change: &RowEvent, trigger: &EnabledTrigger) -> Result<u64> {
+    let Actor::Run { execution: run_id, .. } = change.actor else { return Ok(1) };
+    let (depth, limit) = (depth::of_run(tx, *run_id)?, tx.limits().max_trigger_depth);
     if depth < limit {
         return Ok(depth + 1);
     }
-    let Armed { flow, name, .. } = trigger;
+    let EnabledTrigger { flow, name, .. } = trigger;
     let message = format!(
         "this write to table `{}` would start flow `{flow}` after {depth} runs that each started the next, and the \
          limit is {limit}; give its trigger `{name}` a `when` that ends the circle, or raise --max-trigger-depth",

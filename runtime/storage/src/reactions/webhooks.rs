@@ -9,46 +9,47 @@ use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::consent;
-use super::rows::Change;
+use super::before_hooks;
+use super::rows::RowEvent;
 use crate::calls::{self, Delivery, Request, Spec};
 use crate::error::refuse;
 use crate::{Error, Result, Tx, env};
 
-/// Compiled conditions by their source.
+/// The cache of compiled `when` conditions, by their source text.
 #[derive(Default)]
 struct Conditions(HashMap<String, Arc<Expression>>);
 
-/// A webhook is part of its table as a rule is, so one that cannot be worked out refuses the write.
-pub(super) fn fire(tx: &mut Tx, change: &Change, event: &str) -> Result<()> {
+/// Makes the request of each webhook that matches the change. A webhook is part of its table's definition, like a rule,
+/// so the write is refused if its request cannot be built.
+pub(super) fn fire(tx: &mut Tx, change: &RowEvent, event: &str) -> Result<()> {
     for webhook in &change.table.features().webhooks {
-        let Some(request) = request_for(tx, webhook, change, event).map_err(|error| named(error, webhook, change))?
+        let Some(request) =
+            request_for(tx, webhook, change, event).map_err(|error| with_webhook_name(error, webhook, change))?
         else {
             continue;
         };
         if webhook.before {
-            let matter =
-                json!([change.table.name, webhook.name, webhook.to_json(), change.action, change.facts["old"]]);
-            consent::require(tx, Sha256::digest(matter.to_string()).into(), request)?;
+            let digest = json!([change.table.name, webhook.name, webhook.to_json(), change.action, change.data["old"]]);
+            before_hooks::require(tx, Sha256::digest(digest.to_string()).into(), request)?;
         } else {
-            calls::store(tx, &request, tx.now(), None).map_err(|error| named(error, webhook, change))?;
+            calls::store(tx, &request, tx.now(), None).map_err(|error| with_webhook_name(error, webhook, change))?;
         }
     }
     Ok(())
 }
 
-fn named(error: Error, webhook: &RowWebhook, change: &Change) -> Error {
+fn with_webhook_name(error: Error, webhook: &RowWebhook, change: &RowEvent) -> Error {
     let Error::Refused(fault) = error else { return error };
     let message = format!("webhook `{}` of table `{}`: {}", webhook.name, change.table.name, fault.message);
     Fault::new(Code::WEBHOOK_FAILED, message).with_details(json!({ "webhook": webhook.name })).into()
 }
 
-fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &Change, event: &str) -> Result<Option<Spec>> {
+fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &RowEvent, event: &str) -> Result<Option<Spec>> {
     let when = webhook.changes.when.as_deref().map(|source| condition(tx, source)).transpose()?;
-    if !change.passes(&webhook.changes, when.as_deref(), tx.now())? {
+    if !change.matches(&webhook.changes, when.as_deref(), tx.now())? {
         return Ok(None);
     }
-    let (message_id, row_id) = (tx.new_id(), change.facts["row_id"].as_str().unwrap_or_default().to_owned());
+    let (message_id, row_id) = (tx.new_id(), change.data["row_id"].as_str().unwrap_or_default().to_owned());
     let mut spec = Spec {
         name: webhook.name.clone(),
         tags: vec![webhook.name.clone(), row_id.clone()],
@@ -70,8 +71,12 @@ fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &Change, event: &str) 
         headers.push((name.clone(), fill(tx, value, &mut spec)?));
     }
     let url = fill(tx, &webhook.url, &mut spec)?;
+    let kind = match webhook.before {
+        true => format!("row.before_{}", change.data["action"].as_str().unwrap_or_default()),
+        false => event.to_owned(),
+    };
     let body = json!({
-        "type": if webhook.before { format!("row.before_{}", change.facts["action"].as_str().unwrap_or_default()) } else { event.to_owned() },
+        "type": kind,
         "timestamp": calls::time(tx.now()),
         "data": data(webhook, change),
     });
@@ -79,9 +84,10 @@ fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &Change, event: &str) 
     Ok(Some(spec))
 }
 
-/// A row that is only proposed gets its id and its times when it is stored, so those of the trial are left out.
-fn data(webhook: &RowWebhook, change: &Change) -> Value {
-    let mut data = change.facts.clone();
+/// Makes the `data` of a request's body. A new row gets its id and its times only when it is stored, so a `before`
+/// webhook is not shown the provisional ones.
+fn data(webhook: &RowWebhook, change: &RowEvent) -> Value {
+    let mut data = change.data.clone();
     if webhook.before && change.action == RowAction::Create {
         data["row_id"] = Value::Null;
         if let Some(row) = data["row"].as_object_mut() {
@@ -101,6 +107,7 @@ fn condition(tx: &mut Tx, source: &str) -> Result<Arc<Expression>> {
     Ok(compiled)
 }
 
+/// Replaces references in `text`: an environment variable by its value, and a secret by a placeholder.
 fn fill(tx: &mut Tx, text: &str, spec: &mut Spec) -> Result<String> {
     fill_references(text, |reference| match reference {
         Reference::Secret(name) => Ok(Some(spec.placeholder(name))),

@@ -1,14 +1,14 @@
-//! Conversations: the events of one trigger that share a key, handled in the order in which they arrived.
+//! Sessions. A session groups the events of one trigger that share a key, and handles them in their order of arrival.
 
 mod operations;
-mod turns;
+mod ordering;
 
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
+pub use ordering::SessionRequest;
+pub(crate) use ordering::{advance, check_held, expire, is_busy, join, touch};
 use runnel_db::{Row, params};
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
-pub use turns::SessionRequest;
-pub(crate) use turns::{advance, check_held, expire, is_busy, join, touch};
 use ulid::Ulid;
 
 use crate::encoding::from_text;
@@ -21,26 +21,26 @@ use crate::{Result, Tx, chat, requests};
 const SELECT: &str = "SELECT id, trigger_id, (SELECT flow FROM flow_trigger WHERE flow_trigger.id = trigger_id),
                              CAST(external_key AS BLOB), active, variables, created_at, last_activity_at, ttl_ms FROM session";
 
-/// A conversation.
+/// A session, such as one conversation in a chat.
 #[derive(Clone, Debug)]
 pub struct Session {
-    /// Its id.
+    /// The id of the session.
     pub id: Ulid,
-    /// Its trigger.
+    /// The trigger whose events the session groups.
     pub trigger_id: Ulid,
     /// The trigger's flow.
     pub flow: String,
-    /// What its events share.
+    /// The key that the session's events share.
     pub key: String,
-    /// False once it has expired or been deleted.
+    /// Whether the session is active. It is not once it has expired or been deleted.
     pub active: bool,
-    /// What its runs have set.
+    /// The variables that the session's runs have set.
     pub variables: Value,
-    /// When it began.
+    /// When the session began.
     pub created_at: Timestamp,
     /// When an event last arrived or a run last ended.
     pub last_activity_at: Timestamp,
-    /// When it expires, unless one of its runs is unfinished then.
+    /// When the session expires, unless one of its runs is unfinished then.
     pub expires_at: Timestamp,
 }
 
@@ -80,7 +80,8 @@ pub fn list(tx: &mut Tx, flow: Option<&str>, trigger: Option<Ulid>, page: &PageR
     conditions.newest_first(tx, SELECT, page, from_row, |session| session.id)
 }
 
-/// Ends a session: forgets its variables and transcript, and cancels its runs, those that await their turn included.
+/// Ends a session. This deletes its variables and its transcript, and cancels its runs, including those that wait for
+/// their turn.
 pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
     get(tx, id)?;
     while let Some(request) = requests::oldest_held(tx, id)? {
@@ -92,13 +93,13 @@ pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
     chat::forget(tx, id)
 }
 
-/// The session that a trigger has for a key now.
+/// Returns the active session of a trigger with this key, if there is one.
 pub fn active(tx: &mut Tx, trigger: Ulid, key: &str) -> Result<Option<Ulid>> {
     let sql = "SELECT id FROM session WHERE trigger_id = ? AND external_key = ? AND active = 1";
     Ok(tx.query_one(sql, params![trigger, key])?.map(|mut row| row.next()).transpose()?)
 }
 
-/// A session's unfinished runs, without their sub-flows.
+/// Returns a session's unfinished runs, without their sub-flows.
 pub(crate) fn unfinished_runs(tx: &mut Tx, id: Ulid) -> Result<Vec<Ulid>> {
     let sql = "SELECT id FROM execution WHERE session_id = ? AND completed_at IS NULL AND parent_id IS NULL";
     tx.query(sql, params![id])?.into_iter().map(|mut row| Ok(row.next()?)).collect()
@@ -110,7 +111,7 @@ fn close(tx: &mut Tx, id: Ulid) -> Result<()> {
     timers::unset(tx, TimerKind::Session, id)
 }
 
-/// What expressions see as `session`.
+/// Returns the value that expressions see as `session`.
 pub(crate) fn as_value(tx: &mut Tx, id: Ulid) -> Result<Value> {
     let Session { key, variables, .. } = get(tx, id)?;
     Ok(json!({ "id": id, "key": key, "variables": variables }))

@@ -11,17 +11,17 @@ use crate::encoding::to_text;
 use crate::error::refuse;
 use crate::{Actor, Operation, Result, Tx};
 
-/// As long as a key of the store.
+/// The name of a memory may be as long as a key of the store.
 const MAX_NAME_CHARS: usize = 256;
 
 /// A session as nodes and expressions see it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Info {
-    /// Its id.
+    /// The id of the session.
     pub id: Ulid,
-    /// What its events share.
+    /// The key that the session's events share.
     pub key: String,
-    /// What its runs have set.
+    /// The variables that the session's runs have set.
     pub variables: Value,
 }
 
@@ -43,7 +43,7 @@ fn required_session(actor: &Actor) -> Result<Ulid> {
     )
 }
 
-fn bounded(tx: &Tx, what: &str, value: &impl Serialize) -> Result<String> {
+fn to_bounded_text(tx: &Tx, what: &str, value: &impl Serialize) -> Result<String> {
     let (text, max) = (to_text(value)?, tx.limits().max_value_bytes);
     if text.len() > max {
         let message =
@@ -54,12 +54,12 @@ fn bounded(tx: &Tx, what: &str, value: &impl Serialize) -> Result<String> {
     Ok(text)
 }
 
-/// Finds or begins a session. Dry runs use it, having no intake to do that for them.
+/// Finds or begins a session. Dry runs use this, because they do not pass through intake, which does it for real runs.
 #[derive(Clone, Debug)]
 pub struct Open {
     /// The session's trigger.
     pub trigger: Ulid,
-    /// The session.
+    /// The key and the limits of the session.
     pub request: SessionRequest,
 }
 
@@ -88,7 +88,7 @@ impl Operation for Current {
     }
 }
 
-/// Merges an object into the session's variables, and gives all of them.
+/// Merges an object into the session's variables, and returns all of them.
 #[derive(Clone, Debug)]
 pub struct SetVariables {
     /// The variables to set.
@@ -113,13 +113,13 @@ impl Operation for SetVariables {
             _ => Map::new(),
         };
         variables.extend(changes);
-        let text = bounded(tx, "the session's variables", &variables)?;
+        let text = to_bounded_text(tx, "the session's variables", &variables)?;
         tx.execute("UPDATE session SET variables = ? WHERE id = ?", params![text, id])?;
         Ok(Value::Object(variables))
     }
 }
 
-/// Reads a value that a node keeps for itself.
+/// Reads a value from the session's memory, where nodes keep state of their own.
 #[derive(Clone, Debug)]
 pub struct GetMemory {
     /// The value's name.
@@ -127,7 +127,7 @@ pub struct GetMemory {
 }
 
 impl Operation for GetMemory {
-    /// JSON text, which keeps a stored null apart from nothing stored.
+    /// The value is returned as JSON text, so that a stored null differs from a missing value.
     type Output = Option<String>;
     const NAME: &'static str = "session.get_memory";
     const WRITES: bool = false;
@@ -138,12 +138,12 @@ impl Operation for GetMemory {
     }
 }
 
-/// Keeps a value for a node.
+/// Stores a value in the session's memory.
 #[derive(Clone, Debug)]
 pub struct SetMemory {
     /// The value's name.
     pub name: String,
-    /// The value.
+    /// The value to store.
     pub value: Value,
 }
 
@@ -160,7 +160,7 @@ impl Operation for SetMemory {
                 format!("the name of a session memory holds at most {MAX_NAME_CHARS} characters"),
             );
         }
-        let text = bounded(tx, "the session memory", &self.value)?;
+        let text = to_bounded_text(tx, "the session memory", &self.value)?;
         tx.execute("INSERT OR REPLACE INTO session_memory VALUES (?, ?, ?)", params![id, self.name, text])?;
         Ok(())
     }

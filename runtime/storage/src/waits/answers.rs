@@ -13,30 +13,31 @@ use crate::error::refuse;
 use crate::journal::Start;
 use crate::{Result, Tx, executions};
 
-/// Stands for any node in the place of an early answer.
+/// The place of an early answer that any node may take.
 const ANY_NODE: &str = "";
 
 /// What became of an answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// It ended a wait.
+    /// The answer ended a wait.
     Resumed,
-    /// It is kept until the run waits.
+    /// The answer is stored until the run waits for it.
+    // rename: Buffered
     Kept,
 }
 
 /// What a POST to a resume link would do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkState {
-    /// End the wait with this id.
+    /// It would end the wait with this id.
     Waiting(Ulid),
-    /// Be kept until the node waits.
+    /// It would be stored until the node waits.
     Early,
-    /// Nothing: the node has had its answer, or the run has ended.
+    /// It would be refused, because the node has had its answer or the run has ended.
     Used,
 }
 
-/// Names a node in one pass of its loops, such as `ask[2][0]`.
+/// Returns the *place* of a node, which is its id with the pass of each enclosing loop, such as `ask[2][0]`.
 pub fn place(node: &str, path: &[u32]) -> String {
     path.iter().fold(node.to_owned(), |mut place, pass| {
         let _ = write!(place, "[{pass}]");
@@ -44,31 +45,29 @@ pub fn place(node: &str, path: &[u32]) -> String {
     })
 }
 
-/// Looks at a resume link without using it.
-pub fn link_state(tx: &mut Tx, execution: Ulid, place: &str) -> Result<LinkState> {
+/// Returns the state of a resume link without using the link.
+pub fn link_state(tx: &mut Tx, run_id: Ulid, place: &str) -> Result<LinkState> {
     let sql = "SELECT id FROM wait WHERE execution_id = ? AND place = ? AND kind IN ('message', 'token')";
-    if let Some(mut row) = tx.query_one(sql, params![execution, place])? {
+    if let Some(mut row) = tx.query_one(sql, params![run_id, place])? {
         return Ok(LinkState::Waiting(row.next()?));
     }
-    let used = executions::summary(tx, execution)?.status.is_final()
-        || tx
-            .query_one("SELECT 1 FROM answer WHERE execution_id = ? AND place = ?", params![execution, place])?
-            .is_some();
+    let used = executions::summary(tx, run_id)?.status.is_final()
+        || tx.query_one("SELECT 1 FROM answer WHERE execution_id = ? AND place = ?", params![run_id, place])?.is_some();
     Ok(if used { LinkState::Used } else { LinkState::Early })
 }
 
-/// Uses a resume link. A node that asks again can be answered by the same link again.
-pub fn answer_link(tx: &mut Tx, execution: Ulid, place: &str, input: Value) -> Result<Delivery> {
-    match link_state(tx, execution, place)? {
+/// Uses a resume link. If the node waits again, the same link can answer it again.
+pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Value) -> Result<Delivery> {
+    match link_state(tx, run_id, place)? {
         LinkState::Waiting(wait) => settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed),
-        LinkState::Early => keep(tx, execution, place, &input),
+        LinkState::Early => buffer(tx, run_id, place, &input),
         LinkState::Used => refuse(Code::RESUME_LINK_USED, "this link has been used, or its run no longer waits for it"),
     }
 }
 
-/// Answers the oldest wait of a run or of its sub-flows; `node` narrows that to a node or a place.
-pub fn answer_run(tx: &mut Tx, execution: Ulid, node: Option<&str>, input: Value) -> Result<Delivery> {
-    let run = executions::summary(tx, execution)?;
+/// Answers the oldest wait of a run or of its sub-flows. With `node`, only that node or place is answered.
+pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Value) -> Result<Delivery> {
+    let run = executions::summary(tx, run_id)?;
     if run.status.is_final() {
         return Err(executions::already_ended(&run).into());
     }
@@ -85,11 +84,11 @@ pub fn answer_run(tx: &mut Tx, execution: Ulid, node: Option<&str>, input: Value
     if link_state(tx, run.id, place)? == LinkState::Used {
         return refuse(Code::CONFLICT, format!("run {} is not waiting for this answer and has one already", run.id));
     }
-    keep(tx, run.id, place, &input)
+    buffer(tx, run.id, place, &input)
 }
 
-fn oldest_answerable(tx: &mut Tx, execution: Ulid, node: Option<&str>) -> Result<Option<Ulid>> {
-    for wait in open(tx, execution)? {
+fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Option<Ulid>> {
+    for wait in open(tx, run_id)? {
         let named = node.is_none_or(|node| *node == *wait.step.node || node == place(&wait.step.node, &wait.step.path));
         let found = match wait.kind {
             WaitKind::Message | WaitKind::Token if named => Some(wait.id),
@@ -103,13 +102,13 @@ fn oldest_answerable(tx: &mut Tx, execution: Ulid, node: Option<&str>) -> Result
     Ok(None)
 }
 
-fn keep(tx: &mut Tx, execution: Ulid, place: &str, input: &Value) -> Result<Delivery> {
-    tx.execute("INSERT INTO answer VALUES (?, ?, ?)", params![execution, place, to_text(input)?])?;
-    tx.journals.entangle(execution);
+fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Value) -> Result<Delivery> {
+    tx.execute("INSERT INTO answer VALUES (?, ?, ?)", params![run_id, place, to_text(input)?])?;
+    tx.journals.mark_needs_cleanup(run_id);
     Ok(Delivery::Kept)
 }
 
-/// Takes the answer that came early for a wait that is beginning, and marks its place as reached.
+/// Takes the early answer for a wait that is beginning, if there is one, and records that its place was reached.
 pub(super) fn take_early(tx: &mut Tx, run: &Start, place: &str) -> Result<Option<Value>> {
     let node = place.split('[').next().unwrap_or(place);
     // The most exact address wins: this pass, then this node in any pass, then any node.

@@ -9,13 +9,13 @@ use crate::error::refuse;
 use crate::page::{Conditions, Page, PageRequest};
 use crate::{Result, Tx};
 
-// Read as text, a value would end at its first NUL.
+// Text from users is read as a blob, because libSQL would end it at its first NUL.
 const SELECT: &str = "SELECT id, execution_id, (SELECT flow FROM execution WHERE execution.id = execution_id), node,
                              CAST(role AS BLOB), CAST(message AS BLOB), status, created_at, expires_at,
                              decided_by, decided_at, CAST(comment AS BLOB) FROM approval";
 
 string_enum! {
-    /// Where an approval stands.
+    /// The status of an approval.
     pub enum ApprovalStatus {
         /// Nobody has decided.
         Pending = "pending",
@@ -23,9 +23,9 @@ string_enum! {
         Approved = "approved",
         /// Somebody rejected.
         Rejected = "rejected",
-        /// Its time ran out.
+        /// Nobody decided within the time limit.
         Expired = "expired",
-        /// Its run no longer waits for it.
+        /// The run no longer waits for the decision.
         Canceled = "canceled",
     }
 }
@@ -33,7 +33,7 @@ string_enum! {
 /// A request for a decision.
 #[derive(Clone, Debug)]
 pub struct Approval {
-    /// Its id.
+    /// The id of the approval, which is also the id of its wait.
     pub id: Ulid,
     /// The run that waits.
     pub execution_id: Ulid,
@@ -45,17 +45,17 @@ pub struct Approval {
     pub role: Option<String>,
     /// What the approver is shown.
     pub message: String,
-    /// Where it stands.
+    /// The status of the approval.
     pub status: ApprovalStatus,
-    /// When it was asked for.
+    /// When the approval was requested.
     pub created_at: Timestamp,
-    /// When its time runs out.
+    /// When the approval expires.
     pub expires_at: Option<Timestamp>,
     /// The name of the key that decided.
     pub decided_by: Option<String>,
-    /// When it was decided.
+    /// When the decision was made.
     pub decided_at: Option<Timestamp>,
-    /// What the decider added.
+    /// The comment that came with the decision.
     pub comment: Option<String>,
 }
 
@@ -94,7 +94,7 @@ pub fn list(tx: &mut Tx, status: Option<ApprovalStatus>, page: &PageRequest) -> 
     conditions.newest_first(tx, SELECT, page, from_row, |approval| approval.id)
 }
 
-/// Records a decision and resumes the run. `has_role` speaks for the deciding key.
+/// Records a decision and resumes the run. `has_role` says whether the deciding key has a role.
 pub fn decide(tx: &mut Tx, id: Ulid, decision: Decision, has_role: impl Fn(&str) -> bool) -> Result<Approval> {
     let approval = get(tx, id)?;
     if let Some(role) = approval.role.filter(|role| !has_role(role)) {
@@ -119,7 +119,7 @@ pub fn decide(tx: &mut Tx, id: Ulid, decision: Decision, has_role: impl Fn(&str)
 pub(super) fn request(
     tx: &mut Tx,
     id: Ulid,
-    execution: Ulid,
+    run_id: Ulid,
     node: &str,
     role: Option<String>,
     message: String,
@@ -128,7 +128,7 @@ pub(super) fn request(
     let now = tx.now();
     tx.execute(
         "INSERT INTO approval (id, execution_id, node, role, message, created_at, expires_at) VALUES (?, ?, ?, ?, ?, ?, ?)",
-        params![id, execution, node, role, message, now, expires_at],
+        params![id, run_id, node, role, message, now, expires_at],
     )?;
     Ok(())
 }

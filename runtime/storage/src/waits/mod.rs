@@ -1,7 +1,7 @@
 //! What runs wait for.
 //!
-//! Whatever ends a wait deletes its row and leaves the run a signal, in one transaction. So of a timer, an
-//! answer and a decision that race, one wins, and the run learns of it whether it is in memory or parked.
+//! Whatever ends a wait deletes its row and stores a signal for the run, in one transaction. So if a timer, an answer
+//! and a decision race, only one of them wins, and the run learns of it whether it is in memory or parked.
 
 mod answers;
 pub mod approvals;
@@ -29,23 +29,24 @@ string_enum! {
         Backoff = "backoff",
         /// A loop has a time limit.
         Deadline = "deadline",
-        /// The session's next event, or an answer.
+        /// A node waits for the session's next event, or for an answer.
         Message = "message",
-        /// An answer.
+        /// A node waits for an answer by resume link or through the API.
         Token = "token",
-        /// A decision.
+        /// A node waits for an approval to be decided.
         Approval = "approval",
-        /// The end of a child run, which has the wait's id.
+        /// A node waits for the end of a child run, which has the same id as the wait.
         Flow = "flow",
     }
 }
 
 /// A wait to begin.
 #[derive(Debug)]
+// rename: NewWait
 pub struct Arm {
     /// The step that waits.
     pub step: Step,
-    /// What for.
+    /// What the step waits for.
     pub awaiting: Awaiting,
     /// When the wait ends if nothing else ends it.
     pub until: Option<Timestamp>,
@@ -54,34 +55,34 @@ pub struct Arm {
 /// What a new wait is for.
 #[derive(Debug)]
 pub enum Awaiting {
-    /// Something that needs no more than its kind.
+    /// A wait that its kind describes completely.
     Plain(WaitKind),
-    /// A decision.
+    /// A wait for a decision, for which an approval is created.
     Approval {
         /// The role that the deciding key needs.
         role: Option<String>,
         /// What the approver is shown.
         message: String,
     },
-    /// A child run, which is started.
+    /// A wait for a child run, which is started together with the wait.
     Child(Child),
 }
 
 /// A sub-flow to start.
 #[derive(Debug)]
 pub struct Child {
-    /// Its flow.
+    /// The name of the flow to run.
     pub flow: String,
-    /// The tag that picks its version.
+    /// The tag that selects the flow's version.
     pub tag: String,
-    /// Its value of `trigger`.
+    /// The child's value of `trigger`.
     pub trigger: Value,
     /// How deep sub-flows may nest.
     pub max_depth: usize,
 }
 
 impl Child {
-    /// Resolves the tag and describes the run, or refuses it.
+    /// Resolves the tag and returns what the child starts with. Fails if sub-flows would nest too deeply.
     pub fn start(self, tx: &mut Tx, id: Ulid, parent: &Start) -> Result<Start> {
         if parent.ancestors.len() >= self.max_depth {
             let message = format!(
@@ -102,17 +103,18 @@ impl Child {
 /// A wait that has not ended.
 #[derive(Clone, Debug)]
 pub struct OpenWait {
-    /// Also the id of its approval or child run.
+    /// The id of the wait, which is also the id of its approval or its child run.
     pub id: Ulid,
     /// The step that waits.
     pub step: Step,
-    /// What for.
+    /// What the step waits for.
     pub kind: WaitKind,
-    /// When it ends if nothing else ends it.
+    /// When the wait ends if nothing else ends it.
     pub until: Option<Timestamp>,
 }
 
-pub(crate) fn open(tx: &mut Tx, execution: Ulid) -> Result<Vec<OpenWait>> {
+/// Returns a run's open waits, oldest first.
+pub(crate) fn open(tx: &mut Tx, run_id: Ulid) -> Result<Vec<OpenWait>> {
     let read = |mut row: Row| {
         Ok(OpenWait {
             id: row.next()?,
@@ -122,15 +124,17 @@ pub(crate) fn open(tx: &mut Tx, execution: Ulid) -> Result<Vec<OpenWait>> {
         })
     };
     let sql = "SELECT id, step, kind, until FROM wait WHERE execution_id = ? ORDER BY id";
-    tx.query(sql, params![execution])?.into_iter().map(read).collect()
+    tx.query(sql, params![run_id])?.into_iter().map(read).collect()
 }
 
-/// Whether a run that has nothing to do is held by its nodes, rather than about to go on by itself.
-pub(crate) fn is_suspended(tx: &mut Tx, execution: Ulid) -> Result<bool> {
+/// Whether an idle run was suspended by its nodes. That is not so while it waits for a retry or a sub-flow, after which
+/// it goes on by itself.
+pub(crate) fn is_suspended(tx: &mut Tx, run_id: Ulid) -> Result<bool> {
     let sql = "SELECT 1 FROM wait WHERE execution_id = ? AND kind IN ('backoff', 'flow') LIMIT 1";
-    Ok(tx.query_one(sql, params![execution])?.is_none())
+    Ok(tx.query_one(sql, params![run_id])?.is_none())
 }
 
+/// Begins a wait, with its timer and its approval or child run. An answer that came early ends it at once.
 pub(crate) fn arm(tx: &mut Tx, run: &Start, Arm { step, awaiting, until }: Arm) -> Result<()> {
     let id = tx.new_id();
     let kind = match awaiting {
@@ -167,22 +171,22 @@ pub(crate) fn settle(tx: &mut Tx, wait: Ulid, cause: &Cause) -> Result<()> {
     let Some(mut row) = tx.query_one("SELECT execution_id, step, kind FROM wait WHERE id = ?", params![wait])? else {
         return Ok(());
     };
-    let (execution, step): (Ulid, String) = (row.next()?, row.next()?);
+    let (run_id, step): (Ulid, String) = (row.next()?, row.next()?);
     tx.execute(
         "INSERT INTO signal (execution_id, step, cause) VALUES (?, ?, ?)",
-        params![execution, step, to_text(cause)?],
+        params![run_id, step, to_text(cause)?],
     )?;
-    if tx.execute("UPDATE execution SET status = 'queued' WHERE id = ? AND status = 'waiting'", params![execution])? > 0
-    {
-        tx.status_changed(execution);
+    if tx.execute("UPDATE execution SET status = 'queued' WHERE id = ? AND status = 'waiting'", params![run_id])? > 0 {
+        tx.status_changed(run_id);
     }
-    tx.notify(Notice::Runnable(execution));
+    tx.notify(Notice::Runnable(run_id));
     remove(tx, wait, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Expired)
 }
 
-pub(crate) fn disarm(tx: &mut Tx, execution: Ulid, step: &Step) -> Result<()> {
+/// Cancels a step's wait without waking the run.
+pub(crate) fn disarm(tx: &mut Tx, run_id: Ulid, step: &Step) -> Result<()> {
     let sql = "SELECT id, kind FROM wait WHERE execution_id = ? AND place = ? AND step = ?";
-    match tx.query_one(sql, params![execution, place(&step.node, &step.path), to_text(step)?])? {
+    match tx.query_one(sql, params![run_id, place(&step.node, &step.path), to_text(step)?])? {
         Some(mut row) => {
             remove(tx, row.next()?, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Canceled)
         }
@@ -190,20 +194,21 @@ pub(crate) fn disarm(tx: &mut Tx, execution: Ulid, step: &Step) -> Result<()> {
     }
 }
 
-/// Gives up all of an ended run's waits, signals and answers.
-pub(crate) fn clear(tx: &mut Tx, execution: Ulid) -> Result<()> {
-    let mut waits = open(tx, execution)?;
-    // Children go last: the end of one lets the session go on, and no wait of this run may take that event.
+/// Deletes all waits, signals and early answers of a run that has ended.
+pub(crate) fn clear(tx: &mut Tx, run_id: Ulid) -> Result<()> {
+    let mut waits = open(tx, run_id)?;
+    // Child runs are ended last. The end of a child lets the session go on, and no wait of this run may be left to
+    // receive the session's next event.
     waits.sort_by_key(|wait| wait.kind == WaitKind::Flow);
     for wait in waits {
         remove(tx, wait.id, wait.kind, approvals::ApprovalStatus::Canceled)?;
     }
-    tx.execute("DELETE FROM signal WHERE execution_id = ?", params![execution])?;
-    tx.execute("DELETE FROM answer WHERE execution_id = ?", params![execution])?;
+    tx.execute("DELETE FROM signal WHERE execution_id = ?", params![run_id])?;
+    tx.execute("DELETE FROM answer WHERE execution_id = ?", params![run_id])?;
     Ok(())
 }
 
-/// `undecided` is what becomes of an approval that is still pending.
+/// Deletes a wait and its timer, and cancels its child run. A pending approval gets the status `undecided`.
 fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::ApprovalStatus) -> Result<()> {
     tx.execute("DELETE FROM wait WHERE id = ?", params![wait])?;
     timers::unset(tx, TimerKind::Wait, wait)?;
@@ -218,14 +223,14 @@ fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::Approva
     }
 }
 
-/// Deletes a run's signals up to `taken`, and gives the rest with the number of the last.
-pub(crate) fn signals(tx: &mut Tx, execution: Ulid, taken: i64) -> Result<(Vec<(Step, Cause)>, i64)> {
+/// Deletes a run's signals up to the sequence number `taken`. Returns the others, and the number of the last of them.
+pub(crate) fn signals(tx: &mut Tx, run_id: Ulid, taken: i64) -> Result<(Vec<(Step, Cause)>, i64)> {
     if taken > 0 {
-        tx.execute("DELETE FROM signal WHERE execution_id = ? AND seq <= ?", params![execution, taken])?;
+        tx.execute("DELETE FROM signal WHERE execution_id = ? AND seq <= ?", params![run_id, taken])?;
     }
     let (mut signals, mut last) = (Vec::new(), 0);
     for mut row in
-        tx.query("SELECT seq, step, cause FROM signal WHERE execution_id = ? ORDER BY seq", params![execution])?
+        tx.query("SELECT seq, step, cause FROM signal WHERE execution_id = ? ORDER BY seq", params![run_id])?
     {
         last = row.next()?;
         signals.push((from_text(row.next()?)?, from_text(row.next()?)?));

@@ -1,4 +1,4 @@
-//! The promises that the writer and the journal keep, and the end of history.
+//! The guarantees of the writer and the journal, and the retention of history.
 
 use std::sync::Arc;
 
@@ -15,22 +15,25 @@ use ulid::Ulid;
 
 use crate::support::{Db, on_both};
 
-/// Adds a row to a table of the test's own, and gives how many there are.
+/// Adds a row to a table of the test's own, and returns how many rows it has.
 #[derive(Clone, Copy, Debug)]
-enum Tally {
+enum Counter {
     Add,
-    /// Breaks a rule that is checked only by the commit.
-    Doom,
+    /// Violates a deferred foreign key, so that the commit fails.
+    BreakCommit,
     AddAndRefuse,
 }
 
-impl Operation for Tally {
+impl Operation for Counter {
     type Output = u64;
     const NAME: &'static str = "tally";
     const WRITES: bool = true;
 
     fn apply(self, tx: &mut Tx, _: &Actor) -> Result<u64> {
-        tx.execute("INSERT INTO tally (parent) VALUES (?)", params![matches!(self, Self::Doom).then_some(-1_i64)])?;
+        tx.execute(
+            "INSERT INTO tally (parent) VALUES (?)",
+            params![matches!(self, Self::BreakCommit).then_some(-1_i64)],
+        )?;
         if let Self::AddAndRefuse = self {
             return Err(runnel_types::Fault::custom("NO", "no").into());
         }
@@ -98,9 +101,9 @@ fn status(db: &Db, run: Ulid) -> Option<Status> {
 }
 
 fn trim(db: &Db, retention: Retention) {
-    let mut walk = Some(Trim::new(retention));
-    while let Some(rest) = walk {
-        walk = db.write(move |tx| rest.step(tx)).unwrap();
+    let mut pass = Some(Trim::new(retention));
+    while let Some(current) = pass {
+        pass = db.write(move |tx| current.step(tx)).unwrap();
     }
 }
 
@@ -110,16 +113,16 @@ fn a_node_that_runs_again_is_answered_from_the_journal() {
         prepare(db);
         let journal = begin(db, Value::Null);
         let node = journal.step(step());
-        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 1);
-        assert!(matches!(db.wait(node.call(Tally::AddAndRefuse)), Err(Error::Refused(_))));
+        assert_eq!(db.wait(node.call(Counter::Add)).unwrap(), 1);
+        assert!(matches!(db.wait(node.call(Counter::AddAndRefuse)), Err(Error::Refused(_))));
         let key = db.wait(node.effect("send", async |key| Ok(key))).unwrap();
         db.reopen();
 
         let node = recover(db, journal.start().id).step(step());
-        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 1);
-        assert!(matches!(db.wait(node.call(Tally::AddAndRefuse)), Err(Error::Refused(_))));
+        assert_eq!(db.wait(node.call(Counter::Add)).unwrap(), 1);
+        assert!(matches!(db.wait(node.call(Counter::AddAndRefuse)), Err(Error::Refused(_))));
         assert_eq!(db.wait(node.effect("send", async |_| Ok(String::from("sent twice")))).unwrap(), key);
-        assert_eq!(db.wait(node.call(Tally::Add)).unwrap(), 2);
+        assert_eq!(db.wait(node.call(Counter::Add)).unwrap(), 2);
     });
 }
 
@@ -129,19 +132,19 @@ fn a_failed_commit_takes_its_runs_back_to_what_was_durable() {
         prepare(db);
         let journal = begin(db, Value::Null);
         let (run, node) = (journal.start().id, journal.step(step()));
-        db.wait(node.call(Tally::Add)).unwrap();
+        db.wait(node.call(Counter::Add)).unwrap();
         db.wait(journal.durable()).unwrap();
         db.notices();
 
-        assert_eq!(db.wait(node.call(Tally::Doom)).unwrap(), 2);
+        assert_eq!(db.wait(node.call(Counter::BreakCommit)).unwrap(), 2);
         let sent = db.wait(node.effect::<(), _, _>("send", async |_| panic!("a request left before its commit")));
         assert!(sent.unwrap_err().is_transient());
-        assert!(matches!(db.wait(node.call(Tally::Add)), Err(Error::Stale)));
+        assert!(matches!(db.wait(node.call(Counter::Add)), Err(Error::Stale)));
         assert!(db.notices().iter().any(|notice| matches!(notice, Notice::Lost(lost) if *lost == run)));
         assert_eq!(rows(db, "tally"), 1);
 
         let node = recover(db, run).step(step());
-        assert_eq!([db.wait(node.call(Tally::Add)).unwrap(), db.wait(node.call(Tally::Add)).unwrap()], [1, 2]);
+        assert_eq!([db.wait(node.call(Counter::Add)).unwrap(), db.wait(node.call(Counter::Add)).unwrap()], [1, 2]);
     });
 }
 
@@ -167,7 +170,7 @@ fn a_timer_wakes_its_run_once_and_never_early() {
 }
 
 #[test]
-fn history_is_forgotten_by_the_age_of_its_end() {
+fn history_is_deleted_by_the_age_of_its_end() {
     on_both(|db| {
         prepare(db);
         let (waiting, slow, old) = (parked(db, i64::MAX), parked(db, i64::MAX), finished(db, Value::Null));

@@ -22,10 +22,13 @@ fn lookup(from: &str, direction: Direction) -> Lookup {
 }
 
 fn found(db: &Db, lookup: Lookup) -> Vec<String> {
-    db.run(lookup).into_iter().map(|far| format!("{} {}:{}", far.relation, far.entity.kind, far.entity.id)).collect()
+    db.run(lookup)
+        .into_iter()
+        .map(|edge| format!("{} {}:{}", edge.relation, edge.entity.kind, edge.entity.id))
+        .collect()
 }
 
-fn weave(db: &Db) {
+fn create_links(db: &Db) {
     db.run(link("task:a", "mirrors", "task:b"));
     db.run(link("user:u", "owns", "task:a"));
     db.run(link("task:a", "blocks", "task:b"));
@@ -53,7 +56,7 @@ fn the_same_edge_keeps_its_id_and_takes_the_new_attributes() {
 #[test]
 fn a_lookup_gives_each_edge_once_and_oldest_first() {
     on_both(|db| {
-        weave(db);
+        create_links(db);
         let either = lookup("task:a", Direction::Either);
         assert_eq!(
             found(db, lookup("task:a", Direction::Forward)),
@@ -73,7 +76,7 @@ fn a_lookup_gives_each_edge_once_and_oldest_first() {
 #[test]
 fn a_delete_needs_an_end_and_matches_all_that_is_given() {
     on_both(|db| {
-        weave(db);
+        create_links(db);
         let any = Delete { namespace: "n".into(), ..Delete::default() };
         let (from, to) = (Some(entity("task:a")), Some(entity("task:b")));
         db.refused(Delete { relation: Some("mirrors".into()), ..any.clone() }, "VALIDATION_ERROR");
@@ -87,15 +90,16 @@ fn a_delete_needs_an_end_and_matches_all_that_is_given() {
         let counts: Vec<_> = db.run(ListNamespaces).into_iter().map(|one| (one.namespace, one.count)).collect();
         assert_eq!(counts, [("n".into(), 2), ("other".into(), 1)]);
         let namespace = Some("n".into());
-        let trail = db.run(audit::List { subject: Subject::Links, namespace, key: None, limit: None, cursor: None });
-        assert_eq!((trail.items.len(), &trail.items[1].details["deleted_count"]), (9, &json!(3)));
+        let audit_log =
+            db.run(audit::List { subject: Subject::Links, namespace, key: None, limit: None, cursor: None });
+        assert_eq!((audit_log.items.len(), &audit_log.items[1].details["deleted_count"]), (9, &json!(3)));
     });
 }
 
 #[test]
 fn a_listing_is_filtered_and_stable_under_writes() {
     on_both(|db| {
-        weave(db);
+        create_links(db);
         let (from_type, to_type) = (Some("task".into()), Some("task".into()));
         let list = List { namespace: "n".into(), from_type, to_type, limit: Some(2), ..List::default() };
         let first = db.run(list.clone());

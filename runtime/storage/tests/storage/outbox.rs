@@ -1,4 +1,4 @@
-//! The outbox, and the calls and events that rest on it.
+//! The outbox, and the service calls and events that are built on it.
 
 use runnel_storage::calls::{self, Cancel, Filter, Outcome, Submit};
 use runnel_storage::events::{self, Selection};

@@ -75,7 +75,7 @@ fn open(db: &Db, path: &Path) -> PipeLog {
     PipeLog::new(path.to_owned(), db.database().clone())
 }
 
-/// Does what the host does when time has passed. Gives `None` if the log's timer did not fire.
+/// Advances the clock and fires the timers, as the host would. Returns `None` if the log's timer did not fire.
 fn after(db: &Db, log: &PipeLog, milliseconds: i64) -> Option<Replayed> {
     db.advance(milliseconds);
     db.write(|tx| timers::fire(tx, |_, _, _| Ok(()))).unwrap();
@@ -155,14 +155,14 @@ fn a_torn_line_and_a_lost_acknowledgement_neither_lose_nor_repeat_a_row() {
 fn a_row_waits_in_the_database_while_the_log_cannot_be_written() {
     on_both(|db| {
         let folder = TempDir::new().unwrap();
-        let obstacle = folder.path().join("pipes");
-        std::fs::write(&obstacle, "").unwrap();
-        let log = open(db, &obstacle.join("tenant.wal"));
+        let blocking_file = folder.path().join("pipes");
+        std::fs::write(&blocking_file, "").unwrap();
+        let log = open(db, &blocking_file.join("tenant.wal"));
         run_with(db, &[1, 1]);
         db.write(|tx| timers::fire(tx, |_, _, _| Ok(()))).unwrap();
         db.notices();
         assert!(db.wait(log.replay(Replay::Due)).unwrap_err().to_string().contains("the pipe log cannot be used"));
-        std::fs::remove_file(obstacle).unwrap();
+        std::fs::remove_file(blocking_file).unwrap();
         delete_first_row(db);
         assert_eq!(after(db, &log, 30_000).unwrap().replayed, 1);
     });

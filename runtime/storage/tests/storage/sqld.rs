@@ -7,8 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-/// Generous, because the machine may be busy.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The limit is generous, because the machine may be busy.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Another process can take a free port before sqld binds it.
 const PORTS_TRIED: usize = 5;
@@ -20,7 +20,7 @@ static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     String::from_utf8(output.stdout).unwrap().trim().into()
 });
 
-/// Dropping it kills the server.
+/// A running sqld, which is killed when this value is dropped.
 pub struct Sqld {
     process: Child,
     pub url: String,
@@ -42,7 +42,7 @@ impl Sqld {
         let process = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
         let mut server = Self { process, url: format!("http://{address}") };
         let started = Instant::now();
-        while started.elapsed() < PATIENCE && server.process.try_wait().unwrap().is_none() {
+        while started.elapsed() < START_TIMEOUT && server.process.try_wait().unwrap().is_none() {
             if fs::read_to_string(log).unwrap().contains("listening for incoming user HTTP") {
                 return Some(server);
             }
@@ -54,7 +54,7 @@ impl Sqld {
 
 impl Drop for Sqld {
     fn drop(&mut self) {
-        // Fails only if it has ended already.
+        // These calls fail only if the process has already ended.
         let _ = self.process.kill();
         let _ = self.process.wait();
     }

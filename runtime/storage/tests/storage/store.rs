@@ -33,7 +33,7 @@ fn keys(db: &Db, list: List) -> (Vec<String>, Option<String>) {
     (page.items.into_iter().map(|entry| entry.key).collect(), page.next_cursor)
 }
 
-fn trail() -> audit::List {
+fn audit_log() -> audit::List {
     audit::List { subject: Subject::Store, namespace: None, key: None, limit: None, cursor: None }
 }
 
@@ -136,7 +136,7 @@ fn a_refusal_among_grouped_writes_undoes_only_itself() {
             .collect();
         assert_eq!(queued.into_iter().filter_map(|write| db.wait(write).ok()).count(), 20);
         assert_eq!(db.run(get("k")).unwrap().value, 20);
-        assert_eq!(db.run(trail()).items.len(), 40);
+        assert_eq!(db.run(audit_log()).items.len(), 40);
     });
 }
 
@@ -223,7 +223,7 @@ fn limits_are_inclusive_and_named() {
 }
 
 #[test]
-fn the_trail_tells_who_wrote_what_but_no_value() {
+fn the_audit_log_shows_who_wrote_what_but_no_value() {
     on_both(|db| {
         let execution = Ulid::from_parts(1, 1);
         db.perform(set("k", json!("private")), Actor::Run { execution, session: None }).unwrap();
@@ -231,13 +231,13 @@ fn the_trail_tells_who_wrote_what_but_no_value() {
         db.run(set("other", json!(0)));
         db.run(delete("k"));
 
-        let of_key = audit::List { key: Some("k".into()), limit: Some(1), ..trail() };
+        let of_key = audit::List { key: Some("k".into()), limit: Some(1), ..audit_log() };
         let newest = db.run(of_key.clone());
         let oldest = db.run(audit::List { cursor: newest.next_cursor, ..of_key });
         assert_eq!((&*newest.items[0].action, newest.items[0].api_key.as_deref()), ("store.delete", Some("admin")));
         assert_eq!((&*oldest.items[0].action, oldest.items[0].execution_id), ("store.set", Some(execution)));
         assert_eq!(oldest.items[0].details, json!({"revision": 1, "created": true}));
         assert_eq!(oldest.next_cursor, None);
-        assert_eq!(db.run(audit::List { subject: Subject::Links, ..trail() }).items, []);
+        assert_eq!(db.run(audit::List { subject: Subject::Links, ..audit_log() }).items, []);
     });
 }

@@ -33,7 +33,7 @@ pub fn on_both(test: impl Fn(&mut Db)) {
     test(&mut Db::open(Location::Remote { url: server.url.clone(), token: None, namespace: None }));
 }
 
-/// An API client with these roles.
+/// Returns the actor for an API key with these roles.
 pub fn key(name: &str, roles: &[&str]) -> Actor {
     Actor::Key { name: name.into(), roles: roles.iter().map(|role| (*role).into()).collect() }
 }
@@ -51,10 +51,10 @@ pub struct Db {
 impl Db {
     fn open(location: Location) -> Self {
         let (clock, notices) = (Arc::new(AtomicI64::new(START)), Arc::new(Mutex::new(Vec::new())));
-        let (time, heard) = (clock.clone(), notices.clone());
+        let (time, received) = (clock.clone(), notices.clone());
         let options = Options {
             clock: Arc::new(move || time.load(Ordering::SeqCst)),
-            listener: Arc::new(move |notice| heard.lock().unwrap().push(notice)),
+            listener: Arc::new(move |notice| received.lock().unwrap().push(notice)),
             ..Options::default()
         };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
@@ -68,12 +68,12 @@ impl Db {
         self.database = self.wait(Database::open(self.location.clone(), self.options.clone())).unwrap();
     }
 
-    /// The database itself.
+    /// Returns the handle to the database.
     pub fn database(&self) -> &Database {
         &self.database
     }
 
-    /// Where it is.
+    /// Returns where the database is.
     pub fn location(&self) -> &Location {
         &self.location
     }
@@ -83,12 +83,12 @@ impl Db {
         self.runtime.block_on(future)
     }
 
-    /// The time by its clock.
+    /// Returns the time by the database's virtual clock.
     pub fn now(&self) -> Timestamp {
         self.clock.load(Ordering::SeqCst)
     }
 
-    /// Moves its clock on.
+    /// Advances the virtual clock.
     pub fn advance(&self, milliseconds: Timestamp) {
         self.clock.fetch_add(milliseconds, Ordering::SeqCst);
     }
@@ -98,18 +98,18 @@ impl Db {
         std::mem::take(&mut self.notices.lock().unwrap())
     }
 
-    /// Performs an operation in somebody's name.
+    /// Performs an operation as `actor`.
     pub fn perform<O: Operation>(&self, operation: O, actor: Actor) -> Result<O::Output> {
         self.wait(self.database.perform(operation, actor))
     }
 
-    /// Performs an operation as an administrator, and insists that it succeeds.
+    /// Performs an operation as an administrator, and asserts that it succeeds.
     #[track_caller]
     pub fn run<O: Operation>(&self, operation: O) -> O::Output {
         self.perform(operation, key("admin", &["admin"])).unwrap()
     }
 
-    /// Insists that an administrator's operation is refused with `code`.
+    /// Asserts that an administrator's operation is refused with `code`.
     #[track_caller]
     pub fn refused<O: Operation>(&self, operation: O, code: &str) -> Fault {
         match self.perform(operation, key("admin", &["admin"])) {

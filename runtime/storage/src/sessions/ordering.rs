@@ -1,4 +1,4 @@
-//! Whose turn it is in a session, and when the session ends.
+//! Gives a session's events to runs one at a time and in order, and expires the session when it is idle.
 
 use std::sync::Arc;
 
@@ -11,16 +11,16 @@ use super::{active, close, get};
 use crate::timers::{self, TimerKind};
 use crate::{Result, Tx, chat, requests, waits};
 
-/// A run that sleeps no longer than this keeps its turn, so that a pause in a conversation does not split it.
-/// Any longer, and the sender would take the silence for a fault.
+/// A run that sleeps no longer than this keeps the session busy, so that a short pause does not let the next event
+/// overtake it. A longer sleep does not, because the sender would take the silence for a fault.
 const SHORT_PAUSE_MS: Timestamp = 60_000;
 
 /// The session that an event asks for.
 #[derive(Clone, Debug)]
 pub struct SessionRequest {
-    /// What the session's events share.
+    /// The key that the session's events share.
     pub key: String,
-    /// How long it lasts without activity.
+    /// How long the session lasts without activity.
     pub ttl_ms: i64,
     /// How many sessions the tenant may have; 0 means any number.
     pub max_active: u64,
@@ -31,7 +31,7 @@ pub struct SessionRequest {
 }
 
 impl SessionRequest {
-    /// A request that no limit refuses.
+    /// Creates a request that no limit refuses.
     pub fn unlimited(key: String, ttl_ms: i64) -> Self {
         Self { key, ttl_ms, max_active: 0, max_waiting: 0, max_held: u64::MAX }
     }
@@ -53,11 +53,11 @@ pub(crate) fn join(tx: &mut Tx, trigger: Ulid, request: &SessionRequest) -> Resu
     }
     if request.max_active > 0 {
         let active = count(tx, "SELECT count(*) FROM session WHERE active = 1", params![])?;
-        check(active, request.max_active, "max_active_sessions", "sessions are active")?;
+        check_limit(active, request.max_active, "max_active_sessions", "sessions are active")?;
     }
     if request.max_waiting > 0 {
         let waiting = count(tx, "SELECT count(DISTINCT session_id) FROM wait WHERE session_id IS NOT NULL", params![])?;
-        check(waiting, request.max_waiting, "max_waiting_sessions", "sessions are waiting for an answer")?;
+        check_limit(waiting, request.max_waiting, "max_waiting_sessions", "sessions are waiting for an answer")?;
     }
     let (id, now) = (tx.new_id(), tx.now());
     tx.execute(
@@ -72,12 +72,12 @@ fn count(tx: &mut Tx, sql: &str, values: Vec<runnel_db::Value>) -> Result<u64> {
     Ok(tx.query_one(sql, values)?.map_or(Ok(0), |mut row| row.next())?)
 }
 
-/// Refuses an event if `sql` counts `max` that are ahead of it.
+/// Refuses an event if `sql`, which counts the events that are ahead of it, gives `max` or more.
 pub(crate) fn check_held(tx: &mut Tx, sql: &str, values: Vec<runnel_db::Value>, max: u64) -> Result<()> {
-    check(count(tx, sql, values)?, max, "max_queue_depth", "events await their turn in this session")
+    check_limit(count(tx, sql, values)?, max, "max_queue_depth", "events await their turn in this session")
 }
 
-fn check(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
+fn check_limit(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
     if count < max {
         return Ok(());
     }
@@ -89,7 +89,8 @@ fn check(count: u64, max: u64, limit: &str, what: &str) -> Result<()> {
         .into())
 }
 
-/// Hands held events, oldest first, to runs that wait for one, or starts a run once the session is at rest.
+/// Gives held events, oldest first, to runs that wait for one. If no run waits and the session is not busy, the oldest
+/// event starts a run.
 pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
     while let Some(request) = requests::oldest_held(tx, session)? {
         let sql = "SELECT id, root_id, depth FROM wait WHERE session_id = ? ORDER BY id LIMIT 1";
@@ -97,13 +98,14 @@ pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
             return if is_busy(tx, session)? { Ok(()) } else { requests::start_if_held(tx, request) };
         };
         let wait = row.next()?;
-        if let Some(event) = requests::hand_over(tx, request, row.next()?, row.next()?)? {
+        if let Some(event) = requests::assign(tx, request, row.next()?, row.next()?)? {
             waits::settle(tx, wait, &Cause::Answer(Arc::unwrap_or_clone(event.trigger)))?;
         }
     }
     chat::advance_chat(tx, session)
 }
 
+/// Whether a run of the session is queued, running, or in a sleep or a retry delay that ends soon.
 pub(crate) fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
     let sql = "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
                    SELECT 1 FROM wait WHERE execution_id = execution.id AND kind IN ('timer', 'backoff') AND until <= ?))
@@ -121,7 +123,7 @@ pub(crate) fn touch(tx: &mut Tx, session: Ulid) -> Result<()> {
     }
 }
 
-/// Handles a session's timer. One with an unfinished run stays, and gets a new timer when that run ends.
+/// Handles a session's timer. A session with an unfinished run stays active, and gets a new timer when that run ends.
 pub(crate) fn expire(tx: &mut Tx, session: Ulid) -> Result<()> {
     close_if_expired(tx, session).map(drop)
 }

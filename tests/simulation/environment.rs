@@ -1,4 +1,4 @@
-//! Everybody outside the server: senders, a receiver, and a witness who reads what is committed.
+//! Everything outside the server: the senders of events, the receiver of requests, and a reader of committed data.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,20 +11,21 @@ use runnel_types::Fault;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use crate::fate::Fate;
+use crate::faults::FaultInjector;
 
 const SHORT_STEPS: [&str; 2] = ["first", "last"];
 const LONG_STEPS: [&str; 5] = ["pass0", "pass1", "pass2", "child", "requested"];
 
-pub struct Outside {
-    pub fate: Arc<Fate>,
+/// Sends events to the server, receives its requests, and records each violation of a promise that it observes.
+pub struct Environment {
+    pub faults: Arc<FaultInjector>,
     pub host: watch::Sender<Option<Arc<Host>>>,
-    pub findings: Mutex<Vec<String>>,
-    witness: Mutex<Connection>,
+    pub violations: Mutex<Vec<String>>,
+    reader: Mutex<Connection>,
     orders: Mutex<BTreeMap<String, Order>>,
 }
 
-/// What the outside knows of one event.
+/// What the environment knows about one event.
 #[derive(Default)]
 struct Order {
     is_long: bool,
@@ -34,23 +35,23 @@ struct Order {
     keys: BTreeMap<String, String>,
 }
 
-impl Outside {
-    pub fn new(fate: Arc<Fate>, database: &Location) -> Self {
-        let witness = Mutex::new(Connection::open_reader(database).unwrap());
-        Self { fate, host: watch::Sender::new(None), findings: Mutex::default(), witness, orders: Mutex::default() }
+impl Environment {
+    pub fn new(faults: Arc<FaultInjector>, database: &Location) -> Self {
+        let reader = Mutex::new(Connection::open_reader(database).unwrap());
+        Self { faults, host: watch::Sender::new(None), violations: Mutex::default(), reader, orders: Mutex::default() }
     }
 
     fn orders(&self) -> MutexGuard<'_, BTreeMap<String, Order>> {
         self.orders.lock().unwrap()
     }
 
-    fn require(&self, holds: bool, finding: impl FnOnce() -> String) {
-        self.findings.lock().unwrap().extend((!holds).then(finding));
+    fn check(&self, holds: bool, violation: impl FnOnce() -> String) {
+        self.violations.lock().unwrap().extend((!holds).then(violation));
     }
 
-    /// The committed value of a query, or 0 if it has no row.
+    /// Returns the number that a query gives on the committed data, or 0 if it gives no row.
     pub fn count(&self, sql: &str, values: Vec<runnel_db::Value>) -> i64 {
-        self.witness.lock().unwrap().query_one(sql, values).unwrap().map_or(0, |mut row| row.get(0).unwrap())
+        self.reader.lock().unwrap().query_one(sql, values).unwrap().map_or(0, |mut row| row.get(0).unwrap())
     }
 
     fn stored(&self, namespace: &str, key: &str) -> i64 {
@@ -60,45 +61,45 @@ impl Outside {
         )
     }
 
-    /// Makes one attempt, whose answer a crash takes away.
+    /// Calls the host once. Returns `None` if the call fails or the server crashes before it answers.
     async fn attempt<T>(&self, call: impl AsyncFnOnce(Arc<Host>) -> Result<T, Fault>) -> Option<T> {
         let host = self.host.subscribe().wait_for(Option::is_some).await.unwrap().clone().unwrap();
-        let mut is_down = self.fate.is_down.subscribe();
+        let mut is_down = self.faults.is_down.subscribe();
         let answer = tokio::select! {
             biased;
             _ = is_down.wait_for(|is_down| *is_down) => return None,
             answer = call(host) => answer,
         };
-        answer.inspect_err(|fault| self.require(fault.code == "UNAVAILABLE", || format!("refused: {fault}"))).ok()
+        answer.inspect_err(|fault| self.check(fault.code == "UNAVAILABLE", || format!("refused: {fault}"))).ok()
     }
 
     /// Sends one event. With a key it is sent until it is answered, and without one only once.
     pub async fn send(&self, order: String) {
-        let [is_long, is_sync, has_key] = [2, 2, 2].map(|count| self.fate.one_in(count));
+        let [is_long, is_sync, has_key] = [2, 2, 2].map(|count| self.faults.one_in(count));
         self.orders().insert(order.clone(), Order { is_long, ..Order::default() });
         let mut request = webhook::Request::json(&json!({ "order": order, "long": is_long }));
         if has_key {
             request.headers.insert("idempotency-key", order.parse().unwrap());
         }
         let answer = loop {
-            self.fate.pause(300).await;
+            self.faults.random_sleep(300).await;
             let route = if is_sync { "default/sync" } else { "default/async" };
             match self.attempt(async |host| host.webhook(route, request.clone()).await).await {
-                Some(answer) if !(has_key && self.fate.one_in(5)) => break answer,
-                _ if has_key => self.fate.note("sent again", &order),
-                _ => return self.fate.note("given up", &order),
+                Some(answer) if !(has_key && self.faults.one_in(5)) => break answer,
+                _ if has_key => self.faults.trace_event("sent again", &order),
+                _ => return self.faults.trace_event("given up", &order),
             }
         };
         let (run, status) = (answer.execution.unwrap(), answer.response.status);
-        self.fate.note("accepted", format_args!("{order} as {run} with {status}"));
+        self.faults.trace_event("accepted", format_args!("{order} as {run} with {status}"));
         self.orders().get_mut(&order).unwrap().was_accepted = true;
-        self.require(status == if is_sync { 200 } else { 202 }, || format!("{order} was answered with {status}"));
+        self.check(status == if is_sync { 200 } else { 202 }, || format!("{order} was answered with {status}"));
         let is_stored = self.count("SELECT count(*) FROM execution WHERE id = ?", params![run]) == 1;
-        self.require(is_stored, || format!("promise 1: {order} was accepted before it was stored"));
+        self.check(is_stored, || format!("promise 1: {order} was accepted before it was stored"));
         let body: Value = serde_json::from_slice(&answer.response.body).unwrap();
         if let Some(link) = body["link"].as_str() {
             let is_stored = body["number"] == self.stored(&order, "number");
-            self.require(is_stored, || format!("promise 3: {order} was told a number that is not stored"));
+            self.check(is_stored, || format!("promise 3: {order} was told a number that is not stored"));
             if is_long {
                 self.answer(&order, link.rsplit('/').next().unwrap()).await;
             }
@@ -106,40 +107,40 @@ impl Outside {
     }
 
     async fn answer(&self, order: &str, token: &str) {
-        self.fate.pause(2000).await;
+        self.faults.random_sleep(2000).await;
         let use_link = async |host: Arc<Host>| match host.resume_link(token, webhook::Request::json(&json!({}))).await {
             Err(fault) if fault.code.starts_with("RESUME_LINK") => Ok(None),
             used => used.map(|(_, delivery)| Some(delivery)),
         };
         let delivery = self.attempt(use_link).await.flatten();
-        self.fate.note("answered", format_args!("{order}: {delivery:?}"));
+        self.faults.trace_event("answered", format_args!("{order}: {delivery:?}"));
         self.orders().get_mut(order).unwrap().was_answered = delivery.is_some();
     }
 
-    /// Takes a request from a node or from the outbox.
+    /// Receives a request from a node or from the outbox.
     pub fn receive(&self, request: &Request) -> Result<Response, Fault> {
         let lost = Err(Fault::custom("HTTP_TIMEOUT", "the response was lost"));
-        if *self.fate.is_down.borrow() {
+        if *self.faults.is_down.borrow() {
             return lost;
         }
         let body: Value = serde_json::from_slice(&request.body).unwrap();
         let (order, path) = (body["order"].as_str().unwrap(), request.url.path());
         let key = request.headers["idempotency-key"].to_str().unwrap();
-        self.fate.note("request", format_args!("{path} for {order} under {key}"));
+        self.faults.trace_event("request", format_args!("{path} for {order} under {key}"));
         let is_stored = body["number"] == self.stored(order, "number");
-        self.require(is_stored, || format!("promise 3: {path} for {order} left before its number was stored"));
+        self.check(is_stored, || format!("promise 3: {path} for {order} left before its number was stored"));
         let is_finished = path == "/request" && self.stored(order, "requested") > 0;
-        self.require(!is_finished, || format!("promise 3: the finished request for {order} was repeated"));
+        self.check(!is_finished, || format!("promise 3: the finished request for {order} was repeated"));
         let is_same =
             self.orders().get_mut(order).unwrap().keys.entry(path.into()).or_insert_with(|| key.into()) == key;
-        self.require(is_same, || format!("promise 3: {path} for {order} came under a second key"));
-        if !self.fate.strikes(10) {
+        self.check(is_same, || format!("promise 3: {path} for {order} came under a second key"));
+        if !self.faults.should_fail(10) {
             return Ok(Response::json(200, &json!({})));
         }
-        if self.fate.one_in(2) {
-            self.fate.crash(path)
+        if self.faults.one_in(2) {
+            self.faults.crash(path)
         } else {
-            self.fate.note("lost response", order)
+            self.faults.trace_event("lost response", order)
         }
         lost
     }
@@ -151,12 +152,12 @@ impl Outside {
         )
     }
 
-    /// An event that was accepted has had each of its effects once. Any other has had all or none.
-    pub fn audit(&self, rows: &[Value]) {
-        self.require(self.unfinished() == 0, || "a run or a message never ended".to_owned());
+    /// Checks that each accepted event has had each of its effects once, and that any other event has had all or none.
+    pub fn check_final_state(&self, rows: &[Value]) {
+        self.check(self.unfinished() == 0, || "a run or a message never ended".to_owned());
         let failed = self.count("SELECT count(*) FROM execution WHERE status != 'completed'", params![]);
-        self.require(failed == 0, || format!("{failed} runs did not complete"));
-        self.require(self.stored("all", "orders") == rows.len() as i64, || {
+        self.check(failed == 0, || format!("{failed} runs did not complete"));
+        self.check(self.stored("all", "orders") == rows.len() as i64, || {
             "promise 2: counter and rows differ".to_owned()
         });
         for (name, order) in &*self.orders() {
@@ -165,16 +166,16 @@ impl Outside {
             let answered = order.was_answered.then_some(("answered", true));
             for (step, is_due) in SHORT_STEPS.map(|step| (step, has_run)).into_iter().chain(long).chain(answered) {
                 let times = self.stored(name, step);
-                self.require(times == i64::from(is_due), || {
+                self.check(times == i64::from(is_due), || {
                     format!("promise 2: `{step}` of {name} happened {times} times")
                 });
             }
             let numbers: Vec<_> =
                 rows.iter().filter(|row| row["order"] == *name).map(|row| row["number"].as_i64()).collect();
             let is_right = numbers == Vec::from_iter(has_run.then(|| Some(self.stored(name, "number"))));
-            self.require(is_right, || format!("promise 2: {name} has rows with the numbers {numbers:?}"));
+            self.check(is_right, || format!("promise 2: {name} has rows with the numbers {numbers:?}"));
             let is_sent = order.keys.len() == if has_run && order.is_long { 2 } else { 0 };
-            self.require(is_sent, || format!("promise 3: {name} sent {:?}", order.keys));
+            self.check(is_sent, || format!("promise 3: {name} sent {:?}", order.keys));
         }
     }
 }

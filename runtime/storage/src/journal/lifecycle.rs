@@ -13,7 +13,7 @@ use super::{Audience, Entry, Journal, Journals, stored};
 use crate::encoding::unpack_json;
 use crate::executions::{self, Ending, Status};
 use crate::pipes::{self, Tapped};
-use crate::requests::{self, Reach};
+use crate::requests::{self, Recipients};
 use crate::waits::{self, Arm};
 use crate::{Database, Error, Measurement, Result, Tx, chat, sessions};
 
@@ -21,28 +21,32 @@ use crate::{Database, Error, Measurement, Result, Tx, chat, sessions};
 #[derive(Debug)]
 pub enum Effect {
     /// Begins a wait.
+    // rename: BeginWait
     Arm(Arm),
-    /// Gives a wait up.
+    /// Cancels a wait.
+    // rename: CancelWait
     Disarm(Step),
     /// Answers a caller of this run.
     Respond(Response),
-    /// Puts a question to a caller of this run or of one that it is a sub-flow of.
+    /// Sends a prompt to a caller of this run, or of a run that called this one as a sub-flow.
     Prompt(Response),
-    /// Writes to the chat of the run's session.
+    /// Sends a message to the chat of the run's session.
+    // rename: SendChat
     Say(Box<Outgoing>),
 }
 
-/// A run as it was stored.
+/// A run that has been loaded from the database, with all that its driver needs to recover it.
 pub struct Loaded {
-    /// Its journal, ready to go on.
+    /// The run's journal, to which new entries can be appended.
     pub journal: Journal,
     /// The engine's state when the run last parked.
     pub checkpoint: Option<Vec<u8>>,
     /// The steps whose waits are open.
+    // rename: waiting_steps
     pub armed: Vec<Step>,
-    /// How long the run has been active, parked time excluded.
+    /// How long the run has been active, not counting the time that it was parked.
     pub active_ms: i64,
-    /// What arrived while it was away.
+    /// What arrived for the run while it was not in memory.
     pub inbox: Inbox,
     chunks: Vec<Vec<u8>>,
 }
@@ -58,7 +62,7 @@ impl Loaded {
         })
     }
 
-    /// The packed size of what there is to restore and replay.
+    /// Returns the compressed size in bytes of the checkpoint and of the entries to replay.
     pub fn size(&self) -> usize {
         self.chunks.iter().chain(&self.checkpoint).map(Vec::len).sum()
     }
@@ -66,59 +70,67 @@ impl Loaded {
 
 /// What has happened to a run from outside.
 ///
-/// The driver journals all of it before it next asks, which is when the signals are deleted.
+/// The driver must journal all of it before it asks for the inbox again, because that deletes these signals.
 #[derive(Debug, Default)]
 pub struct Inbox {
-    /// Waits that have ended.
+    /// The waits that have ended, each with its step and its cause.
     pub signals: Vec<(Step, Cause)>,
     /// The value of `session`, if the run has one.
     pub session: Option<Value>,
 }
 
-/// How a run that has nothing to do rests.
+/// Where a run that has nothing to do spends its wait.
+// rename: SuspendMode
 pub enum Rest {
-    /// It stays in memory, expecting to go on soon.
+    /// The run stays in memory, because it expects to go on soon.
+    // rename: InMemory
     Linger,
-    /// It leaves memory. Without a new checkpoint, the last one and the journal since stand for it.
+    /// The run leaves memory and stores this checkpoint. Without one, it is later recovered from its last checkpoint
+    /// and the entries since.
     Park(Option<Vec<u8>>),
 }
 
 impl Journal {
-    /// Takes over a run that has work to do, and marks it as running. Gives `None` for any other.
-    pub async fn load(database: &Database, execution: Ulid) -> Result<Option<Loaded>> {
-        let (sender, answer) = oneshot::channel();
+    /// Loads a queued or running run and marks it as running. Returns `None` for any other run. If the run still has a
+    /// journal in memory, that journal is written and closed first.
+    pub async fn load(database: &Database, run_id: Ulid) -> Result<Option<Loaded>> {
+        let (sender, receiver) = oneshot::channel();
         let handle = database.clone();
         database.submit(move |writer| {
             let loaded = writer.apply(|tx| {
-                Journals::stop(tx, execution)?;
-                tx.atomically(|tx| load(tx, &handle, execution))
+                Journals::stop(tx, run_id)?;
+                tx.atomically(|tx| load(tx, &handle, run_id))
             });
             let _ = sender.send(loaded);
         });
-        answer.await.unwrap_or(Err(Error::Closed))
+        receiver.await.unwrap_or(Err(Error::Closed))
     }
 
     /// Stores entries together with their effects.
+    // rename: append_with_effects
     pub async fn advance(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
         self.apply(move |tx, journal| {
             if effects.iter().any(|effect| matches!(effect, Effect::Arm(_))) {
                 journal.write(tx)?;
                 journal.state().persistence.mark_needs_cleanup();
             }
-            tx.atomically(|tx| effects.into_iter().try_for_each(|effect| journal.carry_out(tx, effect)))?;
+            tx.atomically(|tx| effects.into_iter().try_for_each(|effect| journal.apply_effect(tx, effect)))?;
             entries.iter().for_each(|entry| journal.append(entry));
             Ok(())
         })
         .await
     }
 
-    /// Takes what has happened from outside, and marks the run as running.
+    /// Returns what has happened to the run from outside, and marks the run as running.
+    // rename: take_inbox
     pub async fn collect(&self) -> Result<Inbox> {
         self.apply(|tx, journal| journal.inbox(tx).and_then(|inbox| journal.mark_running(tx).map(|()| inbox))).await
     }
 
-    /// Marks the run as waiting, unless a wait has ended meanwhile; then that is handed over instead.
-    pub async fn rest(&self, rest: Rest, active_ms: i64) -> Result<Option<Inbox>> {
+    /// Marks the run as waiting and returns `None`. If a wait has ended meanwhile, the run goes on instead, and its
+    /// inbox is returned.
+    // rename: suspend
+    pub async fn rest(&self, mode: Rest, active_ms: i64) -> Result<Option<Inbox>> {
         self.apply(move |tx, journal| {
             let start = journal.start();
             journal.write(tx)?;
@@ -128,7 +140,7 @@ impl Journal {
                 return Ok(Some(inbox));
             }
             tx.atomically(|tx| {
-                if let Rest::Park(Some(state)) = &rest {
+                if let Rest::Park(Some(state)) = &mode {
                     let next_chunk = journal.state().next_chunk;
                     let sql = "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)";
                     tx.execute(sql, params![start.id, next_chunk, state.as_slice()])?;
@@ -138,12 +150,12 @@ impl Journal {
                 tx.execute(sql, params![active_ms, start.id])?;
                 tx.status_changed(start.id);
                 if start.audience != Audience::Nobody && waits::is_suspended(tx, start.id)? {
-                    requests::answer(tx, start, Reach::Everyone, Response::accepted(start.root()))?;
+                    requests::answer(tx, start, Recipients::Everyone, Response::accepted(start.root()))?;
                 }
                 start.session.map_or(Ok(()), |session| sessions::advance(tx, session))
             })?;
-            if let Rest::Park(_) = rest {
-                tx.journals.forget(start.id);
+            if let Rest::Park(_) = mode {
+                tx.journals.unregister(start.id);
                 journal.close();
             }
             Ok(None)
@@ -151,16 +163,17 @@ impl Journal {
         .await
     }
 
-    /// Ends the run. Its callers hear of it once that is durable, so there is nothing to wait for.
+    /// Ends the run. Its callers are answered by a notice once the end is durable, so the driver need not wait.
     pub fn finish(&self, entries: &[Entry], replies: Vec<Effect>, ending: Ending) {
         let mut last = State { tap: self.state().tap.take(), ..State::default() };
         entries.iter().for_each(|entry| last.append(entry));
         drop(self.apply(move |tx, journal| {
-            journal.end(tx, last.unwritten, last.tapped, replies, &ending).map_err(Error::abandoning)
+            journal.end(tx, last.unwritten, last.tapped, replies, &ending).map_err(Error::into_not_durable)
         }));
     }
 
-    /// This is the one operation that every run pays for, so it does without a savepoint.
+    /// Stores the end of the run. Every run pays for this operation, so it uses no savepoint, and a failure rolls back
+    /// the whole transaction.
     fn end(
         &self,
         tx: &mut Tx,
@@ -183,10 +196,10 @@ impl Journal {
 
         let answered = start.audience == Audience::Caller && !replies.is_empty();
         for reply in replies {
-            self.carry_out(tx, reply)?;
+            self.apply_effect(tx, reply)?;
         }
         if persistence != Persistence::Unstored {
-            tx.journals.forget(start.id);
+            tx.journals.unregister(start.id);
             executions::mark_ended(tx, start.id, ending, tail)?;
         } else {
             executions::insert_ended(tx, start, ending, tail)?;
@@ -194,21 +207,21 @@ impl Journal {
         pipes::deliver(tx, tapped)?;
         tx.measure_end(start.clone(), ending);
         if start.ancestors.is_empty() && !answered {
-            requests::answer(tx, start, Reach::Everyone, Response::ended(ending.error()))?;
+            requests::answer(tx, start, Recipients::Everyone, Response::ended(ending.error()))?;
         }
         if persistence == Persistence::NeedsCleanup {
-            executions::release(tx, start.id, start.session, ending)?;
+            executions::clean_up(tx, start.id, start.session, ending)?;
         }
         Ok(())
     }
 
-    fn carry_out(&self, tx: &mut Tx, effect: Effect) -> Result<()> {
+    fn apply_effect(&self, tx: &mut Tx, effect: Effect) -> Result<()> {
         let start = self.start();
         match effect {
             Effect::Arm(arm) => waits::arm(tx, start, arm),
             Effect::Disarm(step) => waits::disarm(tx, start.id, &step),
-            Effect::Respond(response) => requests::answer(tx, start, Reach::OwnNext, response),
-            Effect::Prompt(response) => requests::answer(tx, start, Reach::Next, response),
+            Effect::Respond(response) => requests::answer(tx, start, Recipients::OwnNext, response),
+            Effect::Prompt(response) => requests::answer(tx, start, Recipients::Next, response),
             Effect::Say(outgoing) => match (start.audience, start.session) {
                 (Audience::Chat(channel), Some(session)) => chat::say(tx, channel, session, start.id, *outgoing),
                 _ => Ok(()),
@@ -235,28 +248,27 @@ impl Journal {
     }
 }
 
-fn load(tx: &mut Tx, database: &Database, execution: Ulid) -> Result<Option<Loaded>> {
-    let Some(mut row) = tx.query_one("SELECT status, active_ms FROM execution WHERE id = ?", params![execution])?
-    else {
+fn load(tx: &mut Tx, database: &Database, run_id: Ulid) -> Result<Option<Loaded>> {
+    let Some(mut row) = tx.query_one("SELECT status, active_ms FROM execution WHERE id = ?", params![run_id])? else {
         return Ok(None);
     };
     if !matches!(Status::from_column(row.next()?)?, Status::Queued | Status::Running) {
         return Ok(None);
     }
     let (from, checkpoint) =
-        match tx.query_one("SELECT next_chunk, state FROM checkpoint WHERE execution_id = ?", params![execution])? {
+        match tx.query_one("SELECT next_chunk, state FROM checkpoint WHERE execution_id = ?", params![run_id])? {
             Some(mut row) => (row.next()?, Some(row.next()?)),
             None => (0, None),
         };
     let mut chunks = Vec::new();
-    stored::for_each_chunk(tx, execution, from, |chunk| {
+    stored::for_each_chunk(tx, run_id, from, |chunk| {
         chunks.push(chunk);
         Ok(())
     })?;
     let state =
         State { next_chunk: from + chunks.len() as i64, persistence: Persistence::NeedsCleanup, ..State::default() };
-    let journal = Journal::new(database, stored::start(tx, execution)?, Mode::Live, state);
-    let armed = waits::open(tx, execution)?.into_iter().map(|wait| wait.step).collect();
+    let journal = Journal::new(database, stored::start(tx, run_id)?, Mode::Live, state);
+    let armed = waits::open(tx, run_id)?.into_iter().map(|wait| wait.step).collect();
     let (active_ms, inbox) = (row.next()?, journal.inbox(tx)?);
     journal.mark_running(tx)?;
     tx.journals.enlist(&journal);
