@@ -136,6 +136,8 @@ codes! {
         LOOP_LIMIT = 400, InvalidArgument;
         /// The run did too much without calling a node. Filter lists before looping over them.
         WORK_LIMIT = 400, InvalidArgument;
+        /// The run alone needs more than a quarter of `--max-memory`. Lower a loop's `concurrency`, or pass less data.
+        RUN_MEMORY_LIMIT = 400, ResourceExhausted;
         /// A node's input is over the limit once its expressions are filled in. Pass it less.
         INPUT_TOO_LARGE = 413, ResourceExhausted;
         /// The collected results of a loop are over the limit. End its body with a small `set`.
