@@ -28,10 +28,10 @@ fn main() -> ExitCode {
     resolver::use_built_in_sources();
     let args::Args { context, command } = args::parse();
     match command.run(&context) {
-        // A reader such as `head` has seen all that it wants.
+        // The output is closed when a reader such as `head` has read enough, which is not a failure.
         Ok(()) | Err(Error::OutputClosed) => ExitCode::SUCCESS,
         Err(error) => {
-            // With both streams closed there is nobody left to tell.
+            // Failures to write are ignored, because there is nowhere left to report them.
             if context.json {
                 let _ = output::json(&serde_json::json!({ "error": error.to_fault() }));
             }

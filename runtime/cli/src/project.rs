@@ -1,4 +1,4 @@
-//! Reading a project's files.
+//! Finds and reads the files of a project.
 
 use std::path::{Path, PathBuf};
 
@@ -6,7 +6,7 @@ use runnel_flow::{Diagnostic, FileKind, SourceFile};
 
 use crate::error::{Error, Result};
 
-/// Build output and other people's code: large, and never the user's flows.
+/// These folders hold build output and dependencies. They are large, and never hold the user's flows.
 const SKIPPED_FOLDERS: [&str; 2] = ["target", "node_modules"];
 
 /// The flow and table files at a path.
@@ -52,12 +52,17 @@ impl Project {
         std::fs::read(&path).map_err(Error::io("read", path))
     }
 
-    /// A path in the project, as seen from the current folder.
-    pub fn locate(&self, relative: &str) -> PathBuf {
-        self.root.strip_prefix(".").unwrap_or(&self.root).join(relative)
+    /// The project's folder, as seen from the current folder.
+    pub fn folder(&self) -> &Path {
+        self.root.strip_prefix(".").unwrap_or(&self.root)
     }
 
-    /// Mistakes in the project, with paths that an editor can open from the current folder.
+    /// Converts a path in the project to a path from the current folder.
+    pub fn locate(&self, relative: &str) -> PathBuf {
+        self.folder().join(relative)
+    }
+
+    /// Makes an error of the project's diagnostics, with paths that an editor can open from the current folder.
     pub fn mistakes(&self, mut diagnostics: Vec<Diagnostic>) -> Error {
         for diagnostic in &mut diagnostics {
             diagnostic.file = self.locate(&diagnostic.file).display().to_string();
@@ -66,7 +71,8 @@ impl Project {
     }
 }
 
-/// The flow, table and test files in a folder, and with `descend` below it, relative to it and sorted.
+/// Lists the flow, table and test files in a folder, and with `descend` also those below it. The paths are relative to
+/// the folder, and sorted.
 pub fn file_names(root: &Path, descend: bool) -> Result<Vec<String>> {
     let mut names = Vec::new();
     let mut prefixes = vec![String::new()];
@@ -78,7 +84,7 @@ pub fn file_names(root: &Path, descend: bool) -> Result<Vec<String>> {
             if name.starts_with('.') || SKIPPED_FOLDERS.contains(&name.as_str()) {
                 continue;
             }
-            // A link to a folder is not followed, because links can form a circle.
+            // A link to a folder is not followed, because links can form a cycle.
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 prefixes.extend(descend.then(|| format!("{prefix}{name}/")));
             } else if FileKind::of(&name).is_some() {

@@ -5,6 +5,9 @@
 //! request names and admits a run. A driver task then executes the engine's commands, by calling nodes in the sandbox
 //! and writing to the run's journal. The caller gets its answer once the database reports that commit as durable.
 //!
+//! Two more modules serve tools that are built on the host. [`offline`] calls a flow's nodes without any effect, and
+//! [`stepping`] drives a tenant whose clock moves only on request.
+//!
 //! Every public future here may be dropped at any point without leaving work half done.
 
 pub mod api;
@@ -17,8 +20,8 @@ mod intake;
 mod outbox;
 mod quota;
 mod refusals;
-mod rehearsal;
 mod scheduler;
+pub mod stepping;
 mod telemetry;
 mod tenant;
 mod triggers;
@@ -27,9 +30,8 @@ mod webhook;
 pub use chat::BotPolicy;
 pub use config::{HostConfig, HostLimits};
 pub use ddl::DdlProvider;
-pub use driver::{Candidate, Difference, DifferenceKind, Export, Replayed};
+pub use driver::offline;
 pub use host::{Host, RestoreOptions, Restored};
-pub use rehearsal::Rehearsal;
 pub use telemetry::{Collector, TelemetryConfig};
 pub use tenant::{Answer, BodyPermit, Tenant, TenantHandle};
 pub use webhook::Webhook;

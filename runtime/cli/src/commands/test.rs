@@ -1,11 +1,13 @@
-//! `runnel test`.
+//! `runnel test` runs flow tests, and `runnel deploy` uses the same code to run them first.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use runnel_testing::flow_test::{CaseResult, Runner};
+
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::testing::{Runner, Suite, Verdict};
+use crate::testing::{TestFiles, report};
 use crate::watch::Fingerprint;
 use crate::{output, units};
 
@@ -48,21 +50,21 @@ pub struct TestOptions {
 
 impl TestOptions {
     fn runner(&self) -> Result<Runner> {
-        Runner::new(self.cache_dir.clone(), self.case_timeout)
+        Ok(Runner::new(self.cache_dir.clone(), self.case_timeout)?)
     }
 
     /// Runs the tests of what is about to be deployed, if it has any.
     pub fn before_deploy(&self, path: &Path) -> Result {
-        let Some(suite) = Suite::find(path)? else { return Ok(()) };
-        let show = |verdict: &Verdict| {
-            if !verdict.passed() {
-                output::note(&verdict.text());
+        let Some(files) = TestFiles::find(path)? else { return Ok(()) };
+        let show = |case: &CaseResult| -> Result {
+            if !case.passed() {
+                output::note(&report::case_text(case));
             }
             Ok(())
         };
-        let report = self.runner()?.run(suite, "", show)?;
-        report.outcome(", so nothing was deployed; mend them, or deploy with --no-test")?;
-        output::note(&format!("Tests: {}", report.totals()));
+        let report = self.runner()?.run(files.into_suite(), "", show)?;
+        report::require_success(&report, ", so nothing was deployed; mend them, or deploy with --no-test")?;
+        output::note(&format!("Tests: {}", report::totals(&report)));
         Ok(())
     }
 }
@@ -72,15 +74,15 @@ impl Test {
         let mut runner = self.options.runner()?;
         runner.replays = self.replay;
         if !self.watch {
-            return self.once(context, &runner, self.suite()?);
+            return self.run_once(context, &runner, self.find_files()?);
         }
-        let (folder, mut components) = (Suite::folder(&self.path), Vec::new());
+        let (folder, mut components) = (TestFiles::folder(&self.path), Vec::new());
         loop {
             let mut seen = Fingerprint::of(folder, &components);
-            let tested = self.suite().and_then(|suite| {
-                components = suite.component_paths();
+            let tested = self.find_files().and_then(|files| {
+                components = files.component_paths();
                 seen.components = Fingerprint::of(folder, &components).components;
-                self.once(context, &runner, suite)
+                self.run_once(context, &runner, files)
             });
             match tested {
                 Err(Error::OutputClosed) => return Ok(()),
@@ -91,30 +93,31 @@ impl Test {
         }
     }
 
-    fn suite(&self) -> Result<Suite> {
+    fn find_files(&self) -> Result<TestFiles> {
         let none =
             || format!("{} has no *.test.yaml; `runnel runs export ID` makes one from a run", self.path.display());
-        Suite::find(&self.path)?.ok_or_else(|| Error::usage(none()))
+        TestFiles::find(&self.path)?.ok_or_else(|| Error::usage(none()))
     }
 
-    fn once(&self, context: &Context, runner: &Runner, suite: Suite) -> Result {
+    fn run_once(&self, context: &Context, runner: &Runner, files: TestFiles) -> Result {
         let only = self.only.as_deref().unwrap_or_default();
         // A reader that stops early must not turn failing tests into a success.
         let show = |text: &str| match output::text(text) {
             Err(Error::OutputClosed) if !self.watch => Ok(()),
             shown => shown,
         };
-        let report = runner.run(suite, only, |verdict| if context.json { Ok(()) } else { show(&verdict.text()) })?;
-        if report.is_empty() {
+        let report = runner
+            .run(files.into_suite(), only, |case| if context.json { Ok(()) } else { show(&report::case_text(case)) })?;
+        if report.results.is_empty() {
             return Err(Error::usage(format!("no test has `{only}` in its name or its file's")));
         }
         if let Some(path) = &self.junit {
-            std::fs::write(path, report.to_junit()).map_err(Error::io("write", path))?;
+            std::fs::write(path, report::to_junit(&report)).map_err(Error::io("write", path))?;
         }
         if !context.json {
-            show(&report.summary())?;
+            show(&report::summary(&report))?;
         }
-        report.outcome("")?;
-        if context.json { output::json(&report.to_json()) } else { Ok(()) }
+        report::require_success(&report, "")?;
+        if context.json { output::json(&report::to_json(&report)) } else { Ok(()) }
     }
 }

@@ -1,4 +1,4 @@
-//! What engine and sandbox may ask about their run.
+//! Answers the questions that the engine and the sandbox have about the run that they execute.
 
 use std::sync::Arc;
 
@@ -13,28 +13,45 @@ use runnel_storage::waits;
 use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
-use super::rerun::Book;
+use super::offline::HttpStub;
 use crate::Tenant;
 
+/// The facts about one run that stay the same while it executes.
+///
+/// The driver builds it before it starts or restores the engine. The engine asks it for resume links and the
+/// placeholders of secrets, and the sandbox for the secrets, rules and trace headers of each outbound request.
 pub(super) struct Context {
     pub(super) tenant: Arc<Tenant>,
     pub(super) start: Arc<Start>,
     pub(super) flow: Arc<Flow>,
     id: String,
-    /// In a replay, what answers every request.
-    book: Option<Arc<Book>>,
+    /// If it is present, it answers every HTTP request in place of the network.
+    http_stub: Option<Arc<dyn HttpStub>>,
 }
 
 impl Context {
     pub(super) async fn new(tenant: &Arc<Tenant>, start: &Arc<Start>) -> runnel_storage::Result<Arc<Self>> {
         let flow = tenant.catalogue.flow(&start.flow, start.version).await?;
-        Ok(Arc::new(Self { tenant: tenant.clone(), start: start.clone(), flow, id: start.id.to_string(), book: None }))
+        Ok(Arc::new(Self {
+            tenant: tenant.clone(),
+            start: start.clone(),
+            flow,
+            id: start.id.to_string(),
+            http_stub: None,
+        }))
     }
 
-    pub(super) fn scripted(tenant: &Arc<Tenant>, start: Arc<Start>, flow: Arc<Flow>, book: Arc<Book>) -> Arc<Self> {
-        Arc::new(Self { tenant: tenant.clone(), id: start.id.to_string(), start, flow, book: Some(book) })
+    /// Builds a context whose HTTP requests never leave the process. `flow` need not be deployed.
+    pub(super) fn offline(
+        tenant: &Arc<Tenant>,
+        start: Arc<Start>,
+        flow: Arc<Flow>,
+        http_stub: Arc<dyn HttpStub>,
+    ) -> Arc<Self> {
+        Arc::new(Self { tenant: tenant.clone(), id: start.id.to_string(), start, flow, http_stub: Some(http_stub) })
     }
 
+    /// The values that the engine needs to start or restore the run.
     pub(super) fn inputs(self: &Arc<Self>, session: Value) -> Inputs {
         let (start, limits) = (&self.start, self.tenant.host.limits());
         Inputs {
@@ -75,18 +92,18 @@ impl RunContext for Context {
     }
 
     fn secrets(&self) -> Vec<Secret> {
-        let catalog = self.tenant.catalogue.current();
+        let configuration = self.tenant.catalogue.current();
         let secret = |run, name: &str| self.tenant.catalogue.secret(name, self.tenant.key.placeholder(run, name));
         let own = self.flow.secrets().iter().map(|name| secret(self.start.id, name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
         let related = self.start.ancestors.iter().chain(&self.start.retries);
-        let handed = related.flat_map(|run| catalog.secrets.iter().map(|stored| secret(*run, &stored.name)));
-        own.chain(handed).collect()
+        let inherited = related.flat_map(|run| configuration.secrets.iter().map(|stored| secret(*run, &stored.name)));
+        own.chain(inherited).collect()
     }
 
     fn serve(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
-        if let Some(book) = &self.book {
-            return Some(Box::pin(std::future::ready(book.serve(request))));
+        if let Some(http_stub) = &self.http_stub {
+            return Some(Box::pin(std::future::ready(http_stub.respond(request))));
         }
         let url = request.url.as_str().starts_with(FILE_URL).then(|| request.url.to_string())?;
         let tenant = self.tenant.clone();
@@ -94,7 +111,7 @@ impl RunContext for Context {
     }
 
     fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)> {
-        if self.book.is_some() { Vec::new() } else { self.tenant.telemetry.trace_headers(&self.start, step) }
+        if self.http_stub.is_some() { Vec::new() } else { self.tenant.telemetry.trace_headers(&self.start, step) }
     }
 
     fn egress_policy(&self) -> EgressPolicy {

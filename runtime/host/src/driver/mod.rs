@@ -4,8 +4,8 @@ mod context;
 mod drive;
 mod dry;
 mod nodes;
+pub mod offline;
 mod recovery;
-mod rerun;
 mod translate;
 
 use std::panic::AssertUnwindSafe;
@@ -14,7 +14,6 @@ use drive::Driver;
 pub use dry::DryRun;
 pub(crate) use dry::dry_run;
 use futures_util::FutureExt;
-pub use rerun::{Candidate, Difference, DifferenceKind, Export, Replayed};
 use runnel_storage::executions::{self, Ending};
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::{Code, Fault};

@@ -14,6 +14,9 @@ use serde_json::value::RawValue;
 
 use super::context::Context;
 
+/// Calls the nodes of one run, and owns the sandbox instances that serve the run. The driver passes it each task that
+/// the engine hands out, and then journals the result.
+// rename: NodeInvoker
 pub(super) struct Nodes {
     pub(super) context: Arc<Context>,
     pub(super) journal: Journal,
@@ -21,6 +24,7 @@ pub(super) struct Nodes {
 }
 
 /// A call of a node that has ended.
+// rename: FinishedCall
 pub(super) struct Finished {
     pub(super) entry: Returned,
     pub(super) node: Arc<NodeSpec>,
@@ -34,7 +38,7 @@ impl Nodes {
         Arc::new(Self { instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share), context, journal })
     }
 
-    /// Calls a node. Its own failures are outcomes; an error means that the run cannot go on from memory.
+    /// Calls a node. A failure of the node itself is an outcome. An error means that the run cannot go on from memory.
     pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
         let input = RawValue::from_string(task.input.clone())?;
         let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());

@@ -1,12 +1,14 @@
-//! `ReplayService`.
+//! The handlers of `ReplayService`, which replays recorded runs and exports them as tests.
 
-use runnel_host::{Candidate, Result};
+use runnel_host::Result;
+use runnel_testing::Candidate;
 use runnel_types::{Code, Fault};
 
 use super::{Api, MethodContext, each};
 use crate::proto::*;
 use crate::wire;
 
+/// How many runs are replayed if the request does not say.
 const DEFAULT_RUNS: usize = 100;
 
 impl ReplayService for Api {
@@ -27,7 +29,7 @@ async fn execution_replay(context: MethodContext, request: ExecutionReplayReques
         _ => return Err(Fault::new(Code::VALIDATION_ERROR, "give either `against` or `files`")),
     };
     let last = if last == 0 { DEFAULT_RUNS } else { last as usize };
-    let replayed = context.access.open_as_admin().await?.replay(flow, tag, last, candidate).await?;
+    let replayed = runnel_testing::replay(&context.access, flow, tag, last, candidate).await?;
     let differences = each(replayed.groups, |(first, runs)| ReplayDifference {
         kind: first.kind.as_str().into(),
         node: first.node,
@@ -38,6 +40,6 @@ async fn execution_replay(context: MethodContext, request: ExecutionReplayReques
 }
 
 async fn execution_export(context: MethodContext, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
-    let export = context.access.open_as_admin().await?.export(wire::id(wire::EXECUTION, &request.id)?).await?;
+    let export = runnel_testing::export(&context.access, wire::id(wire::EXECUTION, &request.id)?).await?;
     Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
 }

@@ -1,34 +1,34 @@
-//! How a replayed run departs from its record, in words.
+//! Describes how a replayed run differs from its recording.
 
 use runnel_storage::journal::Ask;
 use runnel_types::json as json_text;
 use runnel_types::replies::Reply;
 use serde_json::{Value, json};
 
-use super::book::HTTP;
+use crate::recording::calls::HTTP;
 
-/// Enough of a value to see what has become of it.
+/// How much of a value is shown, which is enough to see how it has changed.
 const MAX_SHOWN_CHARS: usize = 120;
 
-/// What would differ, the gravest first.
+/// The kinds of difference, with the most serious first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DifferenceKind {
-    /// Whether the run fails, or with which code.
+    /// The run would fail instead of completing, or the reverse, or would fail with another code.
     Status,
-    /// What it replies.
+    /// The run would reply differently.
     Answer,
-    /// What it stores.
+    /// The run would store other data.
     Write,
-    /// A request, a scheduled call, a sub-flow or an approval.
+    /// A request, a scheduled call, a sub-flow or an approval would differ.
     Call,
-    /// Its last node's output.
+    /// The output of the run's last node would differ.
     Output,
-    /// It asks for something that the record cannot answer, so the replay stops there.
+    /// The run would ask for something that the recording cannot answer, so the replay stopped there.
     Unrecorded,
 }
 
 impl DifferenceKind {
-    /// The spelling in the API.
+    /// The name of the kind in the API.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Status => "status",
@@ -40,7 +40,7 @@ impl DifferenceKind {
         }
     }
 
-    pub(super) fn of(ask: &Ask) -> Self {
+    pub(crate) fn of(ask: &Ask) -> Self {
         if ask.name == HTTP || ask.name.starts_with("call.") { Self::Call } else { Self::Write }
     }
 }
@@ -48,21 +48,22 @@ impl DifferenceKind {
 /// One way in which a run would go differently.
 #[derive(Clone, Debug)]
 pub struct Difference {
-    /// What differs.
+    /// Which aspect of the run differs.
     pub kind: DifferenceKind,
-    /// At which node; empty for the run as a whole.
+    /// The node at which it differs. It is empty if the difference concerns the run as a whole.
     pub node: String,
-    /// How.
+    /// A description of the difference, for people to read.
     pub detail: String,
 }
 
 /// The first place at which two values differ, as `path: before -> after`.
-pub(super) fn between(path: &str, before: &Value, after: &Value) -> Option<String> {
+pub(crate) fn between(path: &str, before: &Value, after: &Value) -> Option<String> {
     match (before, after) {
         _ if before == after => None,
         (Value::Object(old), Value::Object(new)) => old.keys().chain(new.keys()).find_map(|key| {
             let path = format!("{path}{}{key}", if path.is_empty() { "" } else { "." });
-            let presence = |side: Option<&Value>| side.map_or("absent".to_owned(), |value| cut(&value.to_string()));
+            let presence =
+                |side: Option<&Value>| side.map_or("absent".to_owned(), |value| truncate(&value.to_string()));
             match (old.get(key), new.get(key)) {
                 (Some(old), Some(new)) => between(&path, old, new),
                 (old, new) => Some(format!("{path}: {} -> {}", presence(old), presence(new))),
@@ -78,26 +79,26 @@ pub(super) fn between(path: &str, before: &Value, after: &Value) -> Option<Strin
     }
 }
 
-/// Long texts are shown from a little before the place at which they part.
-pub(super) fn between_texts(before: &str, after: &str) -> String {
+/// Describes two texts as `before -> after`. Long texts are shown from a little before their first difference.
+pub(crate) fn between_texts(before: &str, after: &str) -> String {
     let common = before.bytes().zip(after.bytes()).take_while(|(old, new)| old == new).count();
     let skip = before.floor_char_boundary(common.saturating_sub(MAX_SHOWN_CHARS / 2));
-    let show = |text: &str| format!("{}{}", if skip > 0 { "…" } else { "" }, cut(&text[skip..]));
+    let show = |text: &str| format!("{}{}", if skip > 0 { "…" } else { "" }, truncate(&text[skip..]));
     format!("{} -> {}", show(before), show(after))
 }
 
-pub(super) fn cut(text: &str) -> String {
+pub(crate) fn truncate(text: &str) -> String {
     text.char_indices().nth(MAX_SHOWN_CHARS).map_or(text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
-/// A body as JSON if it is that, else as text.
-pub(super) fn body(bytes: &[u8]) -> Value {
+/// Parses a body as JSON if possible, and otherwise gives it as text.
+pub(crate) fn body(bytes: &[u8]) -> Value {
     json_text::parse(bytes, 0).unwrap_or_else(|_| {
         str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned).into()
     })
 }
 
-pub(super) fn reply(reply: &Reply) -> Value {
+pub(crate) fn reply(reply: &Reply) -> Value {
     match reply {
         Reply::Response(response) => {
             let headers: Value = response.headers.iter().cloned().collect();

@@ -1,4 +1,4 @@
-//! A fresh tenant with the project deployed and a case's `given` in place.
+//! Prepares a new tenant for a case, by deploying the project and storing the case's `given`.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use runnel_control::{Control, ControlConfig};
 use runnel_flow::case::{Case, Given, Seed};
 use runnel_flow::{Diagnostic, TriggerKind};
-use runnel_host::{HostConfig, HostLimits, Rehearsal, Tenant, api};
+use runnel_host::{HostConfig, HostLimits, Tenant, api};
 use runnel_sandbox::Sandbox;
 use runnel_storage::links::Entity;
 use runnel_storage::tags::{LATEST, Overrides};
@@ -15,18 +15,21 @@ use runnel_storage::{Actor, Error, Operation, Tx, env, links, store, tables, tag
 use runnel_types::{Code, Fault, Timestamp};
 
 use super::steps::refused;
-use super::suite::Compiled;
+use super::suite::CompiledSuite;
+use super::test_host::TestHost;
 
 /// 2030-01-01T00:00:00Z. A fixed time makes dates in expectations hold on any day.
 const DEFAULT_NOW: Timestamp = 1_893_456_000_000;
-const BY: &str = "test";
+/// The name of the key that a test acts as.
+const KEY_NAME: &str = "test";
 
+/// Starts a host whose data is in `folder`, and deploys the project to it.
 pub(super) async fn start(
     folder: &Path,
     sandbox: Arc<Sandbox>,
-    suite: &Compiled,
+    suite: &CompiledSuite,
     given: &Given,
-) -> Result<Rehearsal, Fault> {
+) -> Result<TestHost, Fault> {
     let control = Control::open(ControlConfig { data_dir: folder.to_owned(), ..ControlConfig::default() });
     let control = Arc::new(control.map_err(Fault::from)?);
     let config = HostConfig {
@@ -38,23 +41,24 @@ pub(super) async fn start(
         ddl: Default::default(),
         limits: HostLimits::default(),
     };
-    let rehearsal = Rehearsal::start(config, given.now.unwrap_or(DEFAULT_NOW)).await?;
-    let (access, mut digests) = (admin(&rehearsal), Vec::new());
+    let host = TestHost::start(config, given.now.unwrap_or(DEFAULT_NOW)).await?;
+    let (access, mut digests) = (admin(&host), Vec::new());
     for (path, bytes) in &suite.components {
         digests.push((path.clone(), api::components::upload(&access, bytes.clone().into()).await?.digest));
     }
     api::deployments::deploy(&access, suite.files.clone(), digests, false).await?;
-    Ok(rehearsal)
+    Ok(host)
 }
 
-/// Triggers are off while the data goes in, so that it starts no runs. Other flows' schedules stay off.
+/// Stores the case's variables, secrets and data. Triggers are disabled meanwhile, so that the data starts no runs. The
+/// schedules of other flows stay disabled.
 pub(super) async fn seed(
-    rehearsal: &Rehearsal,
-    suite: &Compiled,
+    host: &TestHost,
+    suite: &CompiledSuite,
     flow: &str,
     case: &Case,
 ) -> Result<(), Vec<Diagnostic>> {
-    let (tenant, in_case) = (rehearsal.tenant(), |fault| refused(&case.name.at, fault));
+    let (tenant, in_case) = (host.tenant(), |fault| refused(&case.name.at, fault));
     let (tested, variables) = (flow.to_owned(), case.given.variables.clone());
     if let Some(name) = variables.keys().find(|name| !suite.flows[flow].snapshot().variables().contains_key(*name)) {
         return Err(in_case(Fault::new(Code::UNDECLARED_NAME, format!("flow `{flow}` has no variable `{name}`"))));
@@ -72,40 +76,38 @@ pub(super) async fn seed(
     });
     let wanted = prepare.await.map_err(in_case)?;
     for name in suite.flows.values().flat_map(|flow| flow.secrets()).collect::<BTreeSet<_>>() {
-        api::secrets::set(&admin(rehearsal), name.clone(), &format!("secret-{name}"), vec!["*".to_owned()])
+        api::secrets::set(&admin(host), name.clone(), &format!("secret-{name}"), vec!["*".to_owned()])
             .await
             .map_err(in_case)?;
     }
     for seed in &case.given.seeds {
-        plant(rehearsal, seed.value.clone()).await.map_err(|fault| refused(&seed.at, fault))?;
+        apply_seed(host, seed.value.clone()).await.map_err(|fault| refused(&seed.at, fault))?;
     }
-    rehearsal.settle().await.map_err(in_case)?;
+    host.wait_until_quiescent().await.map_err(in_case)?;
     let enable =
         move |tx: &mut Tx| wanted.iter().try_for_each(|trigger| triggers::set_enabled(tx, trigger.id, true).map(drop));
     tenant.configure(enable).await.map_err(in_case)
 }
 
-/// Has `staging`, `production` and the tags of the flow's triggers stand for the one version that there is.
+/// Points `staging`, `production` and the tags of the flow's triggers at the only version that there is.
 fn point_tags(tx: &mut Tx, flow: &str, overrides: Overrides) -> runnel_storage::Result<()> {
     let named = triggers::list(tx, Some(flow))?.into_iter().map(|trigger| trigger.spec.tag);
     for tag in named.chain([LATEST, "staging", "production"].map(str::to_owned)).collect::<BTreeSet<_>>() {
-        match tags::create(tx, flow, &tag, LATEST, BY).map(drop) {
-            // `latest` exists, and a tag such as `v7` cannot.
+        match tags::create(tx, flow, &tag, LATEST, KEY_NAME).map(drop) {
+            // Creating is refused for `latest`, which exists already, and for a reserved name such as `v7`.
             Err(Error::Refused(_)) if tag != LATEST => {}
-            Ok(()) | Err(Error::Refused(_)) => drop(tags::update(tx, flow, &tag, overrides.clone(), BY)?),
+            Ok(()) | Err(Error::Refused(_)) => drop(tags::update(tx, flow, &tag, overrides.clone(), KEY_NAME)?),
             Err(error) => return Err(error),
         }
     }
     Ok(())
 }
 
-async fn plant(rehearsal: &Rehearsal, seed: Seed) -> Result<(), Fault> {
-    let tenant = rehearsal.tenant();
+async fn apply_seed(host: &TestHost, seed: Seed) -> Result<(), Fault> {
+    let tenant = host.tenant();
     match seed {
         Seed::Env { name, value } => tenant.configure(move |tx| env::set(tx, &name, &value)).await,
-        Seed::Secret { name, value, hosts } => {
-            api::secrets::set(&admin(rehearsal), name, &value, hosts).await.map(drop)
-        }
+        Seed::Secret { name, value, hosts } => api::secrets::set(&admin(host), name, &value, hosts).await.map(drop),
         Seed::Store { namespace, key, value } => {
             perform(tenant, store::Set { namespace, key, value, ..Default::default() }).await.map(drop)
         }
@@ -119,13 +121,13 @@ async fn plant(rehearsal: &Rehearsal, seed: Seed) -> Result<(), Fault> {
     }
 }
 
-/// Performs an operation with all rights.
+/// Performs a data operation with the role `admin`.
 pub(super) async fn perform<O: Operation>(tenant: &Tenant, operation: O) -> Result<O::Output, Fault> {
-    let admin = Actor::Key { name: BY.to_owned(), roles: vec!["admin".to_owned()] };
+    let admin = Actor::Key { name: KEY_NAME.to_owned(), roles: vec!["admin".to_owned()] };
     Ok(tenant.database().perform(operation, admin).await?)
 }
 
-/// The key that a test acts as.
-pub(super) fn admin(rehearsal: &Rehearsal) -> api::Access {
-    rehearsal.access(BY, vec![runnel_control::ADMIN_ROLE.to_owned()])
+/// The access that a test has to its tenant.
+pub(super) fn admin(host: &TestHost) -> api::Access {
+    host.access(KEY_NAME, vec![runnel_control::ADMIN_ROLE.to_owned()])
 }

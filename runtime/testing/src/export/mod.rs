@@ -1,7 +1,11 @@
-//! A recorded run as a test: what it read becomes `given`, what it was sent becomes steps, and what it did is expected.
+//! Turns a recorded run into a flow test. The data that the run read becomes `given`, the events that it received
+//! become steps, and what it did becomes the expectations.
 
-use std::sync::Arc;
+mod fixture;
+mod volatile;
 
+use runnel_host::Result;
+use runnel_host::api::Access;
 use runnel_storage::journal::{Audience, Entry, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
 use runnel_types::replies::Reply;
@@ -9,15 +13,14 @@ use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_durat
 use serde_json::{Value, json};
 use ulid::Ulid;
 
-use super::book::Page;
-use super::difference;
-use super::recording::Recording;
-use super::volatile::{Volatile, without_placeholders};
-use super::world::World;
-use crate::{Result, Tenant};
+use self::fixture::Fixture;
+use self::volatile::{Volatile, without_placeholders};
+use crate::recording::Recording;
+use crate::recording::calls::RecordedCall;
+use crate::replay::difference;
 
-/// Headers that tell how a message travelled and not what it says.
-const TRANSPORT: [&str; 10] = [
+/// Headers that describe how a message was transported. They are left out of a test.
+const TRANSPORT_HEADERS: [&str; 10] = [
     "host",
     "connection",
     "content-length",
@@ -30,67 +33,68 @@ const TRANSPORT: [&str; 10] = [
     "server",
 ];
 
-/// A test file.
+/// A run, exported as a test file.
 pub struct Export {
-    /// Its content.
+    /// The content of the test file.
     pub file: Value,
-    /// What it could not take over from the run.
+    /// Notes for the user on what could not be carried over from the run.
     pub notes: Vec<String>,
 }
 
-impl Tenant {
-    /// Turns a run, with its sub-flows, into a test.
-    pub async fn export(self: &Arc<Self>, id: Ulid) -> Result<Export> {
-        let refuse = |why: &str| Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"));
-        let root = Recording::load(self, id).await?.ok_or_else(|| refuse("it has not started"))?;
-        let (start, summary) = (root.start.clone(), root.summary.clone());
-        if !matches!(summary.status.as_str(), "completed" | "failed" | "waiting") {
-            return Err(refuse(&format!(
-                "it is {}; export one that has completed, failed or is waiting",
-                summary.status.as_str()
-            )));
-        }
-        if let Some(other) = start.ancestors.first().or(start.retries.first()) {
-            return Err(refuse(&format!("it is a sub-flow or a retry of run {other}; export that one")));
-        }
-        let read = move |tx: &mut Tx| {
-            let trigger = summary.trigger_id.and_then(|id| triggers::get(tx, id).ok()).map(|trigger| trigger.spec.name);
-            Ok((trigger, executions::descendants(tx, &summary)?))
-        };
-        let (trigger, children) = self.read(read).await?;
-        let first = arrival(&start.trigger, trigger.as_deref());
-        let first = first.ok_or_else(|| {
-            refuse("only runs of webhooks, schedules and chats can be; export the one that caused it")
-        })?;
-
-        let mut recordings = vec![root];
-        for child in children {
-            recordings.extend(Recording::load(self, child).await?);
-        }
-        let mut world = World::default();
-        let mut pages = Vec::new();
-        for recording in &recordings {
-            recording.learn_arguments(self).await?;
-            let when = |page: &Page| recording.result(&page.call.step).map_or(0, |result| result.started_at);
-            pages.extend(recording.book.take_unused().into_iter().map(|page| (when(&page), recording.start.id, page)));
-            world.env.extend(
-                recording
-                    .start
-                    .env
-                    .as_object()
-                    .into_iter()
-                    .flatten()
-                    .filter(|(_, value)| !value.is_null())
-                    .map(|(name, value)| (name.clone(), value.clone())),
-            );
-        }
-        pages.sort_by_key(|(at, ..)| *at);
-        pages.iter().for_each(|(_, run, page)| world.take(page, *run == start.id));
-        Ok(assemble(&recordings, world, steps(&recordings, first, trigger.as_deref())))
+/// Turns a run, with its sub-flows, into a test. It needs the role `admin`.
+pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
+    let tenant = access.open_as_admin().await?;
+    let refuse = |why: &str| Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"));
+    let root = Recording::load(&tenant, id).await?.ok_or_else(|| refuse("it has not started"))?;
+    let (start, summary) = (root.start.clone(), root.summary.clone());
+    if !matches!(summary.status.as_str(), "completed" | "failed" | "waiting") {
+        return Err(refuse(&format!(
+            "it is {}; export one that has completed, failed or is waiting",
+            summary.status.as_str()
+        )));
     }
+    if let Some(other) = start.ancestors.first().or(start.retries.first()) {
+        return Err(refuse(&format!("it is a sub-flow or a retry of run {other}; export that one")));
+    }
+    let read = move |tx: &mut Tx| {
+        let trigger = summary.trigger_id.and_then(|id| triggers::get(tx, id).ok()).map(|trigger| trigger.spec.name);
+        Ok((trigger, executions::descendants(tx, &summary)?))
+    };
+    let (trigger, children) = tenant.read(read).await?;
+    let first = send_step(&start.trigger, trigger.as_deref());
+    let first = first
+        .ok_or_else(|| refuse("only runs of webhooks, schedules and chats can be; export the one that caused it"))?;
+
+    let mut recordings = vec![root];
+    for child in children {
+        recordings.extend(Recording::load(&tenant, child).await?);
+    }
+    let mut fixture = Fixture::default();
+    let mut calls = Vec::new();
+    for recording in &recordings {
+        recording.recover_arguments(&tenant).await?;
+        let when =
+            |recorded: &RecordedCall| recording.result(&recorded.call.step).map_or(0, |result| result.started_at);
+        calls.extend(
+            recording.calls.take_unused().into_iter().map(|recorded| (when(&recorded), recording.start.id, recorded)),
+        );
+        fixture.env.extend(
+            recording
+                .start
+                .env
+                .as_object()
+                .into_iter()
+                .flatten()
+                .filter(|(_, value)| !value.is_null())
+                .map(|(name, value)| (name.clone(), value.clone())),
+        );
+    }
+    calls.sort_by_key(|(at, ..)| *at);
+    calls.iter().for_each(|(_, run, recorded)| fixture.add_call(recorded, *run == start.id));
+    Ok(assemble(&recordings, fixture, steps(&recordings, first, trigger.as_deref())))
 }
 
-fn assemble(recordings: &[Recording], world: World, mut steps: Vec<Value>) -> Export {
+fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -> Export {
     let Recording { start, summary, flow, began, .. } = &recordings[0];
     let overrides = start.vars.as_object().into_iter().flatten();
     let overrides = overrides
@@ -98,25 +102,30 @@ fn assemble(recordings: &[Recording], world: World, mut steps: Vec<Value>) -> Ex
     let mut given = json!({
         "now": jiff::Timestamp::from_millisecond(start.queued_at).unwrap_or_default().to_string(),
         "variables": overrides.map(|(name, value)| (name.clone(), value.clone())).collect::<Value>(),
-        "env": world.env,
-        "store": world.store,
-        "links": world.links,
-        "tables": world.tables,
+        "env": fixture.env,
+        "store": fixture.store,
+        "links": fixture.links,
+        "tables": fixture.tables,
     });
     let actions = steps.iter().flat_map(Value::as_object).flat_map(|step| step.values().next());
-    let volatile =
-        Volatile::apart_from(&json!([Vec::from_iter(actions), world.env, world.store, world.links, world.tables]));
+    let volatile = Volatile::excluding(&json!([
+        Vec::from_iter(actions),
+        fixture.env,
+        fixture.store,
+        fixture.links,
+        fixture.tables
+    ]));
     for expected in steps.iter_mut().filter_map(|step| step.get_mut("expect")) {
         *expected = volatile.expectation(expected.take());
     }
     let (mut mocks, mut requests) = (Vec::new(), Vec::new());
-    for (request, mut mock) in world.exchanges {
+    for (request, mut mock) in fixture.exchanges {
         mock["url"] = volatile.pattern(request["url"].as_str().unwrap_or_default()).into();
         mocks.push(mock);
         requests.push(request);
     }
     given["http"] = mocks.into();
-    let writers = recordings[0].results().filter(|result| world.writers.contains(&result.step.node));
+    let writers = recordings[0].results().filter(|result| fixture.writers.contains(&result.step.node));
     let input = |result: &Returned| {
         let mut input: Value = json_text::from_stored(result.input.get().as_bytes()).unwrap_or_default();
         input.as_object_mut().map(|input| input.shift_remove("code"));
@@ -128,10 +137,10 @@ fn assemble(recordings: &[Recording], world: World, mut steps: Vec<Value>) -> Ex
         "output": recordings[0].output(),
         "nodes": writers.map(input).collect::<Value>(),
     });
-    let mut then = tidy(then);
+    let mut then = without_empty(then);
     then["requests"] = requests.into();
-    let case = json!({ "name": format!("run {}", start.id), "given": tidy(given), "steps": steps, "then": volatile.expectation(then) });
-    let mut notes = world.notes;
+    let case = json!({ "name": format!("run {}", start.id), "given": without_empty(given), "steps": steps, "then": volatile.expectation(then) });
+    let mut notes = fixture.notes;
     if began.1["variables"].as_object().is_some_and(|variables| !variables.is_empty()) {
         notes.push("Earlier runs had left variables in its session. Add the steps that set them.".to_owned());
     }
@@ -139,28 +148,28 @@ fn assemble(recordings: &[Recording], world: World, mut steps: Vec<Value>) -> Ex
     Export { file: without_placeholders(&json!({ "flow": start.flow, "tests": [case] })), notes }
 }
 
-/// Leaves out what is null or empty.
-pub(super) fn tidy(mut object: Value) -> Value {
+/// Removes the entries of an object that are null or empty.
+fn without_empty(mut object: Value) -> Value {
     if let Some(entries) = object.as_object_mut() {
         entries.retain(|_, value| ![Value::Null, json!({}), json!([])].contains(value));
     }
     object
 }
 
-pub(super) fn headers<'a>(all: impl Iterator<Item = (&'a String, &'a str)>) -> Value {
-    all.filter(|(name, _)| !TRANSPORT.contains(&name.to_lowercase().as_str()))
+fn headers<'a>(all: impl Iterator<Item = (&'a String, &'a str)>) -> Value {
+    all.filter(|(name, _)| !TRANSPORT_HEADERS.contains(&name.to_lowercase().as_str()))
         .map(|(name, value)| (name.clone(), value))
         .collect()
 }
 
-/// The step that sends an event again.
-fn arrival(event: &Value, trigger: Option<&str>) -> Option<Value> {
+/// The test step that sends an event again. It is `None` for a type of event that a test cannot send.
+fn send_step(event: &Value, trigger: Option<&str>) -> Option<Value> {
     Some(match event["type"].as_str()? {
         "webhook" => {
             let sent = event["headers"].as_object()?.iter().filter_map(|(name, value)| Some((name, value.as_str()?)));
             let is_json = event["headers"]["content-type"].as_str().is_some_and(|kind| kind.contains("json"))
                 && !event["body"].is_string();
-            let mut send = tidy(
+            let mut send = without_empty(
                 json!({ "trigger": trigger, "method": event["method"], "query": event["query"], "headers": headers(sent) }),
             );
             if let Some(body) =
@@ -170,13 +179,13 @@ fn arrival(event: &Value, trigger: Option<&str>) -> Option<Value> {
             }
             json!({ "send": send })
         }
-        "schedule" => json!({ "send": tidy(json!({ "trigger": trigger, "body": event["payload"] })) }),
+        "schedule" => json!({ "send": without_empty(json!({ "trigger": trigger, "body": event["payload"] })) }),
         "telegram" | "whatsapp" => json!({ "say": event["text"] }),
         _ => return None,
     })
 }
 
-/// All that reached the runs from outside, each with what they replied before the next.
+/// Makes a step of each outside event that reached the runs. Each step expects the replies that came before the next.
 fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<Value> {
     let mut entries: Vec<(Timestamp, &Recording, &Entry)> = Vec::new();
     for recording in recordings {
@@ -218,19 +227,20 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
             Cause::Flow(_) => continue,
             Cause::Timer => None,
             Cause::Decision(decision) => {
-                let details = tidy(json!({ "node": step.node, "by": decision.by, "comment": decision.comment }));
+                let details =
+                    without_empty(json!({ "node": step.node, "by": decision.by, "comment": decision.comment }));
                 Some(json!({ if decision.approved { "approve" } else { "reject" }: details }))
             }
             Cause::Answer(event) if event["button"].is_object() => Some(json!({ "press": event["button"]["value"] })),
-            Cause::Answer(event) => Some(arrival(event, trigger).unwrap_or_else(
+            Cause::Answer(event) => Some(send_step(event, trigger).unwrap_or_else(
                 || json!({ "resume": { "node": waits::place(&step.node, &step.path), "input": event["body"] } }),
             )),
         };
-        // The pause of a retry has other jitter in every run.
-        let is_pause = recording.result(step).is_none_or(|result| matches!(result.outcome, Outcome::Failed { .. }));
+        // The backoff of a retry has different jitter in every run, so the test advances by the longest that it can be.
+        let is_backoff = recording.result(step).is_none_or(|result| matches!(result.outcome, Outcome::Failed { .. }));
         let elapsed = (at - clock).max(0).unsigned_abs();
         if action.is_none() || elapsed >= 1000 {
-            steps.push(json!({ "advance": format_duration(if is_pause { elapsed * 5 / 4 + 1 } else { elapsed }) }));
+            steps.push(json!({ "advance": format_duration(if is_backoff { elapsed * 5 / 4 + 1 } else { elapsed }) }));
             clock = at;
         }
         if let Some(action) = action {
@@ -241,15 +251,15 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
     steps
 }
 
-pub(super) fn push(list: &mut Value, item: Value) {
+fn push(list: &mut Value, item: Value) {
     match list {
         Value::Array(items) => items.push(item),
         _ => *list = json!([item]),
     }
 }
 
-/// As a test reads a body: JSON only if its type says so.
-pub(super) fn read_body(headers: &[(String, String)], body: &[u8]) -> Value {
+/// Reads a body as a test does, which parses it as JSON only if its content type says so.
+fn read_body(headers: &[(String, String)], body: &[u8]) -> Value {
     let is_json =
         headers.iter().any(|(name, value)| name.eq_ignore_ascii_case("content-type") && value.contains("json"));
     if is_json { difference::body(body) } else { String::from_utf8_lossy(body).into() }

@@ -1,4 +1,4 @@
-//! Which nodes and ports of a flow no case has reached.
+//! Finds the nodes and ports of a flow that no case has reached.
 
 use std::collections::HashSet;
 
@@ -7,9 +7,9 @@ use runnel_storage::executions::NodeResult;
 use runnel_storage::journal::NodeStatus;
 
 pub(super) struct Coverage {
-    /// Each node, with the ports that it declares and `error` if anything follows that.
+    /// Each node, with the ports that it declares or that an edge leaves from, such as `error`.
     nodes: Vec<(String, Vec<String>)>,
-    /// Each `node` and `node.port`.
+    /// What has been reached so far, written as `node` or `node.port`.
     reached: HashSet<String>,
 }
 
@@ -28,20 +28,20 @@ impl Coverage {
         Self { nodes: flow.bodies().iter().flat_map(|body| &body.nodes).map(ports).collect(), reached: HashSet::new() }
     }
 
-    /// Takes the results of one run.
+    /// Marks the nodes and ports that one run has reached.
     pub fn add(&mut self, results: &[NodeResult]) {
         let attempts: HashSet<_> = results.iter().map(|result| (&result.node, &result.path, result.attempt)).collect();
         for NodeResult { node, path, attempt, status, port, input, .. } in results {
             if input.is_some() || matches!(status, NodeStatus::Completed | NodeStatus::Failed) {
                 self.reached.insert(node.to_string());
             }
-            let failed_for_good = *status == NodeStatus::Failed && !attempts.contains(&(node, path, attempt + 1));
-            let port = port.as_deref().or(failed_for_good.then_some(ERROR_PORT));
+            let is_final_failure = *status == NodeStatus::Failed && !attempts.contains(&(node, path, attempt + 1));
+            let port = port.as_deref().or(is_final_failure.then_some(ERROR_PORT));
             self.reached.extend(port.map(|port| format!("{node}.{port}")));
         }
     }
 
-    /// A node that was not reached stands for its ports too.
+    /// Lists what was not reached. The ports of a node are listed only if the node itself was reached.
     pub fn unreached(self) -> Vec<String> {
         let names = |(node, ports): (String, Vec<String>)| match self.reached.contains(&node) {
             true => ports.iter().map(|port| format!("{node}.{port}")).collect(),

@@ -1,4 +1,4 @@
-//! What stands in for the network: it answers from a case's mocks, and remembers what was sent.
+//! A mock of the network. It answers requests from a case's mocks, and records what was sent.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::observe;
 
 #[derive(Default)]
-pub(super) struct Network(Mutex<Option<Mocked>>);
+pub(super) struct MockNetwork(Mutex<Option<Mocked>>);
 
 struct Mocked {
     http: Vec<Mock>,
@@ -20,18 +20,19 @@ struct Mocked {
     unmocked: Vec<String>,
 }
 
-impl Network {
-    /// While a case is being set up, whatever its data sets off succeeds and is forgotten.
+impl MockNetwork {
+    /// Answers every request with 200 and records none. This is for the requests that seeding a case's data causes.
     pub fn accept_all(&self) {
         *self.0.lock() = None;
     }
 
+    /// Answers requests from the mocks of a case from here on.
     pub fn mock(&self, given: &Given) {
         let (http, ai) = (given.http.clone(), given.ai.clone().into());
         *self.0.lock() = Some(Mocked { http, ai, sent: Vec::new(), unmocked: Vec::new() });
     }
 
-    /// Each request as `{method, url, headers, body}`.
+    /// The requests that were sent, each as `{method, url, headers, body}`.
     pub fn sent(&self) -> Vec<Value> {
         self.0.lock().as_ref().map(|mocked| mocked.sent.clone()).unwrap_or_default()
     }
@@ -53,7 +54,7 @@ impl Network {
         (seen["method"], seen["url"]) = (method.into(), url.into());
         mocked.sent.push(seen);
 
-        if let Some(mock) = mocked.http.iter_mut().find(|mock| fits(mock, method, url)) {
+        if let Some(mock) = mocked.http.iter_mut().find(|mock| is_match(mock, method, url)) {
             mock.times = mock.times.map(|left| left - 1);
             let response = Response {
                 status: mock.status,
@@ -77,14 +78,14 @@ impl Network {
     }
 }
 
-fn fits(mock: &Mock, method: &str, url: &str) -> bool {
+fn is_match(mock: &Mock, method: &str, url: &str) -> bool {
     let url = if mock.url.contains('?') { url } else { url.split('?').next().unwrap_or(url) };
     mock.times != Some(0)
         && mock.method.as_deref().is_none_or(|wanted| wanted == method)
         && (matches_pattern(&mock.url, url) || matches_pattern(&mock.url, url.trim_end_matches('/')))
 }
 
-/// `*` stands for any text.
+/// Matches a text against a pattern in which `*` stands for any text.
 fn matches_pattern(pattern: &str, text: &str) -> bool {
     let Some((head, tail)) = pattern.split_once('*') else { return pattern == text };
     let (middle, end) = tail.rsplit_once('*').unwrap_or(("", tail));

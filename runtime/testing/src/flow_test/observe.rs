@@ -1,4 +1,4 @@
-//! What has happened, in the shape in which a test file speaks of it.
+//! Reads the runs and the data of a tenant, in the JSON form that a test file's expectations are compared with.
 
 use runnel_flow::case::{Expected, Located};
 use runnel_flow::{Diagnostic, Flow};
@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use super::setup::perform;
 use super::steps::refused;
 
-/// All items of a list that is read by pages, newest first, put oldest first.
+/// Reads all pages of a list that is sorted newest first, and gives its items oldest first.
 fn oldest_first<T>(
     mut read: impl FnMut(&PageRequest) -> runnel_storage::Result<Page<T>>,
 ) -> runnel_storage::Result<Vec<T>> {
@@ -40,12 +40,12 @@ pub(super) async fn approvals(tenant: &Tenant) -> Result<Vec<Approval>, Fault> {
     tenant.read(|tx| oldest_first(|page| approvals::list(tx, None, page))).await
 }
 
-/// The run that `then` speaks of: the flow's latest, unless it called itself.
-pub(super) fn subject<'a>(runs: &'a [Details], flow: &Flow) -> Option<&'a Details> {
+/// The run that `then` refers to, which is the flow's latest run that is not a sub-flow.
+pub(super) fn run_under_test<'a>(runs: &'a [Details], flow: &Flow) -> Option<&'a Details> {
     runs.iter().rfind(|run| run.summary.flow == flow.snapshot().name() && run.summary.parent_id.is_none())
 }
 
-/// Headers by name, and the body as JSON if its type says so, else as text.
+/// Describes a request or a response as `{headers, body}`. The body is JSON if its type says so, and otherwise text.
 pub(super) fn content(headers: &[(String, String)], body: &[u8]) -> Value {
     let headers: Map<_, _> = headers.iter().map(|(name, value)| (name.to_lowercase(), json!(value))).collect();
     let is_json = headers.get("content-type").and_then(Value::as_str).is_some_and(|kind| kind.contains("json"));
@@ -54,14 +54,14 @@ pub(super) fn content(headers: &[(String, String)], body: &[u8]) -> Value {
     json!({ "headers": headers, "body": parsed.unwrap_or_else(text) })
 }
 
-/// As much of the state as `expected` speaks of.
+/// Reads the parts of the state that `expected` mentions.
 pub(super) async fn state(
     tenant: &Tenant,
     flow: &Flow,
     runs: &[Details],
     expected: &Expected,
 ) -> Result<Value, Vec<Diagnostic>> {
-    let run = subject(runs, flow);
+    let run = run_under_test(runs, flow);
     let mut state = run.map_or_else(|| json!({}), outcome);
     state["runs"] = runs.iter().map(outcome).collect();
     for Located { value: id, at } in expected.names_under("nodes") {
@@ -93,7 +93,7 @@ fn node(results: Vec<&NodeResult>) -> Value {
     json!({ "status": status.as_str(), "input": input, "output": output, "port": port, "error": error, "attempts": attempts })
 }
 
-/// A namespace of the store as an object, or a namespace of links or a table as a list.
+/// Reads a namespace of the store as an object, or a namespace of links or a table as a list.
 async fn data(tenant: &Tenant, kind: &str, name: &str) -> Result<Value, Fault> {
     let (mut values, mut items, mut cursor) = (Map::new(), Vec::new(), None);
     loop {

@@ -1,4 +1,4 @@
-//! What differs from one run to the next, and so has no place in a test: ids, times, links and secrets.
+//! Keeps the values that differ from one run to the next out of a test: ids, times, resume links and secrets.
 
 use std::collections::HashSet;
 use std::sync::LazyLock;
@@ -7,8 +7,8 @@ use regex::{Captures, Regex};
 use serde_json::{Value, json};
 
 const PLACEHOLDER: &str = "runnelsecret[0-9a-f]{32}";
-const MADE_UP: [&str; 5] = [
-    // A resume link, a ULID, a UUID, and a time as text and as milliseconds.
+const GENERATED: [&str; 5] = [
+    // These match a resume link, a ULID, a UUID, a time as text, and a time in milliseconds.
     "https?(://|%3A%2F%2F)[^ \"]*?(/|%2F)resume(/|%2F)[A-Za-z0-9_-]+",
     "[0-7][0-9A-HJKMNP-TV-Z]{25}",
     "[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}",
@@ -18,13 +18,14 @@ const MADE_UP: [&str; 5] = [
 
 static SECRET: LazyLock<Regex> = LazyLock::new(|| Regex::new(PLACEHOLDER).expect("the pattern is fixed"));
 static ANY: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(&format!("{PLACEHOLDER}|{}", MADE_UP.join("|"))).expect("the pattern is fixed"));
+    LazyLock::new(|| Regex::new(&format!("{PLACEHOLDER}|{}", GENERATED.join("|"))).expect("the pattern is fixed"));
 
-/// Knows the ids and times that a test itself provides, which are the same whenever it runs.
+/// Recognises volatile values. It holds the ids and times that the test itself provides, which are the same in every
+/// run of the test and so may stay.
 pub(super) struct Volatile(HashSet<String>);
 
 impl Volatile {
-    pub fn apart_from(provided: &Value) -> Self {
+    pub fn excluding(provided: &Value) -> Self {
         let text = provided.to_string();
         Self(
             ANY.find_iter(&text)
@@ -34,7 +35,7 @@ impl Volatile {
         )
     }
 
-    /// The text with `*` for each volatile part.
+    /// Replaces each volatile part of a text with `*`.
     pub fn pattern(&self, text: &str) -> String {
         ANY.replace_all(
             text,
@@ -43,23 +44,23 @@ impl Volatile {
         .into_owned()
     }
 
-    /// An expectation that asks of each volatile value only that it is there.
+    /// Turns a value into an expectation, which requires of each volatile value only that it exists.
     pub fn expectation(&self, value: Value) -> Value {
-        let is_steady = |text: &str| self.pattern(text) == text;
+        let is_stable = |text: &str| self.pattern(text) == text;
         match value {
             Value::Array(items) => items.into_iter().map(|item| self.expectation(item)).collect(),
-            // A seeded value starts at its first revision, whichever it had.
+            // Revisions are left out, because a seeded value starts at the first one, whichever it had in the run.
             Value::Object(entries) => (entries.into_iter())
-                .filter(|(key, _)| key != "revision" && !key.starts_with('$') && is_steady(key))
+                .filter(|(key, _)| key != "revision" && !key.starts_with('$') && is_stable(key))
                 .map(|(key, item)| (key, self.expectation(item)))
                 .collect(),
-            scalar if is_steady(&scalar.to_string()) => scalar,
+            scalar if is_stable(&scalar.to_string()) => scalar,
             _ => json!({ "$exists": true }),
         }
     }
 }
 
-/// A placeholder is no secret, but means nothing outside its run.
+/// Replaces the placeholders of secrets. A placeholder reveals nothing, but has no meaning outside its run.
 pub(super) fn without_placeholders(value: &Value) -> Value {
     runnel_types::json::from_stored(SECRET.replace_all(&value.to_string(), "[secret]").as_bytes()).unwrap_or_default()
 }

@@ -1,38 +1,45 @@
-//! One run's journal, arranged for looking things up.
+//! The journal of one run, indexed for replay and export.
+//!
+//! A journal holds the input and output of each node and the result of each host call, but not the call's arguments.
+//! Those are recovered by running the recorded node again, so a live run stores nothing extra for replay.
+
+pub(crate) mod calls;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Run};
 use runnel_flow::Flow;
+use runnel_host::Tenant;
+use runnel_host::offline::{self, OfflineNodes};
 use runnel_storage::journal::{Entry, Returned, Start};
-use runnel_storage::{Journal, Result, Tx, executions};
+use runnel_storage::{Result, Tx, executions};
 use runnel_types::{Step, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 
-use super::book::Book;
-use crate::Tenant;
-use crate::driver::context::Context;
-use crate::driver::nodes::Nodes;
+use self::calls::RecordedCalls;
 
-pub(super) struct Recording {
+/// A run as its journal has it. Replay and export load one for each run, and call [`Self::recover_arguments`] before
+/// they look at the arguments of its host calls.
+pub(crate) struct Recording {
     pub start: Arc<Start>,
     /// The version that ran.
     pub flow: Arc<Flow>,
     pub summary: executions::Summary,
     /// When the engine started, and the value of `session` then.
     pub began: (Timestamp, Value),
-    /// All that followed.
+    /// The journal's entries after the engine started.
     pub entries: Vec<Entry>,
-    /// Where among them each step returned, and where its wait ended.
+    /// The position in `entries` at which each step returned.
     pub returned: HashMap<Step, usize>,
+    /// The position in `entries` at which the wait of each step ended.
     pub woken: HashMap<Step, usize>,
-    pub book: Arc<Book>,
+    pub calls: Arc<RecordedCalls>,
 }
 
 impl Recording {
-    /// Gives `None` for a run whose engine never started.
+    /// Reads a run's journal. It gives `None` for a run whose engine never started.
     pub async fn load(tenant: &Tenant, id: Ulid) -> Result<Option<Self>> {
         let read = move |tx: &mut Tx| {
             let summary = executions::summary(tx, id)?;
@@ -49,42 +56,42 @@ impl Recording {
         let session = head
             .iter()
             .find_map(|entry| if let Entry::Session { value, .. } = entry { Some(value.clone()) } else { None });
-        let (mut returned, mut woken, mut calls) = (HashMap::new(), HashMap::new(), Vec::new());
+        let (mut returned, mut woken, mut host_calls) = (HashMap::new(), HashMap::new(), Vec::new());
         for (position, entry) in entries.iter().enumerate() {
             match entry {
                 Entry::Returned(Returned { step, .. }) => drop(returned.insert(step.clone(), position)),
                 Entry::Woken { step, .. } => drop(woken.insert(step.clone(), position)),
-                Entry::Call(call) => calls.push(call.clone()),
+                Entry::Call(call) => host_calls.push(call.clone()),
                 _ => {}
             }
         }
         // What a canceled node had got done is a matter of timing, which a replay cannot repeat.
-        calls.retain(|call| returned.contains_key(&call.step));
+        host_calls.retain(|call| returned.contains_key(&call.step));
         Ok(Some(Self {
-            flow: tenant.catalogue.flow(&start.flow, start.version).await?,
+            flow: offline::flow_version(tenant, &start.flow, start.version).await?,
             start: start.clone(),
             summary,
             began: (*at, session.unwrap_or_default()),
             entries,
             returned,
             woken,
-            book: Arc::new(Book::new(calls)),
+            calls: Arc::new(RecordedCalls::new(host_calls)),
         }))
     }
 
-    /// How a step returned.
+    /// The recorded result of a step, if the step returned.
     pub fn result(&self, step: &Step) -> Option<&Returned> {
         if let Entry::Returned(returned) = &self.entries[*self.returned.get(step)?] { Some(returned) } else { None }
     }
 
-    /// All that returned, in order.
+    /// The results of all steps, in the order of the journal.
     pub fn results(&self) -> impl Iterator<Item = &Returned> {
         self.entries
             .iter()
             .filter_map(|entry| if let Entry::Returned(returned) = entry { Some(returned) } else { None })
     }
 
-    /// The run's output; null if it has none.
+    /// The run's output, or null if it has none.
     pub fn output(&self) -> Value {
         let output = self
             .entries
@@ -94,27 +101,26 @@ impl Recording {
         output.cloned().unwrap_or_default()
     }
 
-    /// Nodes of `flow` whose host calls go to the book, and whose requests go nowhere else.
-    pub fn nodes(&self, tenant: &Arc<Tenant>, flow: Arc<Flow>, start: Arc<Start>) -> Arc<Nodes> {
-        let journal = Journal::scripted(tenant.database(), start.clone(), self.book.clone());
-        Nodes::new(Context::scripted(tenant, start, flow, self.book.clone()), journal)
+    /// Prepares to call the nodes of `flow`, with their host calls and HTTP requests answered from this recording.
+    pub fn nodes(&self, tenant: &Arc<Tenant>, flow: Arc<Flow>, start: Arc<Start>) -> OfflineNodes {
+        OfflineNodes::new(tenant, flow, start, self.calls.clone())
     }
 
-    /// Runs the nodes that made host calls again, once, so that the book learns what each call said.
-    pub async fn learn_arguments(&self, tenant: &Arc<Tenant>) -> Result<()> {
-        if !self.book.begin_learning() {
+    /// Recovers the arguments of the host calls, by running the nodes that made them again. Only the first call of this
+    /// function does any work.
+    pub async fn recover_arguments(&self, tenant: &Arc<Tenant>) -> Result<()> {
+        if !self.calls.begin_recovery() {
             return Ok(());
         }
         let (nodes, mut commands) = (self.nodes(tenant, self.flow.clone(), self.start.clone()), Vec::new());
-        let mut run =
-            Run::start(self.flow.clone(), nodes.context.inputs(self.began.1.clone()), self.began.0, &mut commands);
+        let mut run = Run::start(self.flow.clone(), nodes.inputs(self.began.1.clone()), self.began.0, &mut commands);
         for entry in &self.entries {
             for command in std::mem::take(&mut commands) {
                 if let Command::Run(task) = command
-                    && self.book.has_calls(&task.step)
+                    && self.calls.has_calls(&task.step)
                 {
-                    self.book.turn_to(task.step.clone());
-                    nodes.clone().call(task).await?;
+                    self.calls.set_step(task.step.clone());
+                    nodes.call(task).await?;
                 }
             }
             let (event, at) = match entry.clone() {
@@ -125,7 +131,7 @@ impl Recording {
             };
             run.handle(event, at, &mut commands);
         }
-        self.book.end_learning();
+        self.calls.end_recovery();
         Ok(())
     }
 }

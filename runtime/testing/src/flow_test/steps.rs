@@ -1,13 +1,13 @@
-//! Plays a case's steps, and checks what comes of each.
+//! Runs the steps of a case, and checks the expectations of each.
 
 use std::collections::BTreeMap;
 
-use reqwest::header::{HeaderName, HeaderValue};
+use http::header::{HeaderName, HeaderValue};
 use runnel_channels::webhook::Request;
 use runnel_flow::case::{Action, Case, CaseStep, Content, Expected, Location};
 use runnel_flow::{Diagnostic, Flow};
+use runnel_host::api;
 use runnel_host::api::sessions::LocalMessage;
-use runnel_host::{Rehearsal, api};
 use runnel_storage::chat;
 use runnel_storage::tables::{self, Filter, Operator, Selection};
 use runnel_storage::waits::Delivery;
@@ -17,19 +17,22 @@ use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
-use super::network::Network;
+use super::network::MockNetwork;
 use super::observe;
 use super::setup::{admin, perform};
+use super::test_host::TestHost;
 
-type Checked = Result<(), Vec<Diagnostic>>;
+type CheckResult = Result<(), Vec<Diagnostic>>;
 
+/// Reports an error of the host as a failure at a place in the test file.
 pub(super) fn refused(at: &Location, fault: Fault) -> Vec<Diagnostic> {
     vec![Diagnostic { code: fault.code, ..at.failure(Code::RUN_FAILED, fault.message, None) }]
 }
 
-pub(super) struct Session<'a> {
-    rehearsal: &'a Rehearsal,
-    network: &'a Network,
+/// Runs the steps of one case, and keeps the state of its chats from one step to the next.
+pub(super) struct StepRunner<'a> {
+    host: &'a TestHost,
+    network: &'a MockNetwork,
     flow: &'a Flow,
     /// The chats' sessions, each with the last line of its transcript that has been seen.
     chats: BTreeMap<Ulid, i64>,
@@ -37,28 +40,29 @@ pub(super) struct Session<'a> {
     buttons: Vec<Button>,
 }
 
-impl<'a> Session<'a> {
-    pub fn new(rehearsal: &'a Rehearsal, network: &'a Network, flow: &'a Flow) -> Self {
-        Self { rehearsal, network, flow, chats: BTreeMap::new(), buttons: Vec::new() }
+impl<'a> StepRunner<'a> {
+    pub fn new(host: &'a TestHost, network: &'a MockNetwork, flow: &'a Flow) -> Self {
+        Self { host, network, flow, chats: BTreeMap::new(), buttons: Vec::new() }
     }
 
-    /// Stops at the first step that goes wrong, since the later ones rest on it.
-    pub async fn play(mut self, case: &Case) -> Checked {
-        let mut played = self.steps(case).await;
-        let runs = observe::runs(self.rehearsal.tenant()).await.map_err(|fault| refused(&case.name.at, fault))?;
-        let failed = observe::subject(&runs, self.flow).and_then(|run| run.summary.error.as_ref());
+    /// Runs the case. It stops at the first step that fails, since the later steps depend on it. A failed run fails the
+    /// case unless the case expects it.
+    pub async fn run(mut self, case: &Case) -> CheckResult {
+        let mut result = self.steps(case).await;
+        let runs = observe::runs(self.host.tenant()).await.map_err(|fault| refused(&case.name.at, fault))?;
+        let failed = observe::run_under_test(&runs, self.flow).and_then(|run| run.summary.error.as_ref());
         let mut thens = case.then.iter().chain(case.steps.last().and_then(|step| step.then.as_ref()));
-        let is_foreseen =
+        let is_expected =
             thens.any(|then| ["status", "error", "runs"].iter().any(|key| then.to_json().get(key).is_some()));
         if let Some(error) = failed.filter(|error| error.code != Code::UNMOCKED_REQUEST) {
-            match &mut played {
+            match &mut result {
                 Err(failures) => {
                     failures[0].help = failures[0].help.take().or(Some(format!("the run failed with {error}")))
                 }
-                Ok(()) if is_foreseen => {}
+                Ok(()) if is_expected => {}
                 Ok(()) => {
                     let help = "if it should, say so with `then: { status: failed }`".to_owned();
-                    played = Err(vec![case.name.at.failure(
+                    result = Err(vec![case.name.at.failure(
                         Code::RUN_FAILED,
                         format!("the run failed with {error}"),
                         Some(help),
@@ -66,20 +70,20 @@ impl<'a> Session<'a> {
                 }
             }
         }
-        played
+        result
     }
 
-    async fn steps(&mut self, case: &Case) -> Checked {
+    async fn steps(&mut self, case: &Case) -> CheckResult {
         for step in &case.steps {
             self.step(step).await?;
         }
         self.check_state(case.then.as_ref(), &case.name.at).await
     }
 
-    async fn step(&mut self, CaseStep { action, expect, then }: &CaseStep) -> Checked {
+    async fn step(&mut self, CaseStep { action, expect, then }: &CaseStep) -> CheckResult {
         let in_step = |fault| refused(&action.at, fault);
-        let mut seen = self.act(action.value.clone()).await.map_err(in_step)?;
-        self.rehearsal.settle().await.map_err(in_step)?;
+        let mut seen = self.perform_action(action.value.clone()).await.map_err(in_step)?;
+        self.host.wait_until_quiescent().await.map_err(in_step)?;
         if let Some(request) = self.network.unmocked() {
             let help = "answer it under `given.http`, or a model's request under `given.ai`".to_owned();
             return Err(vec![action.at.failure(
@@ -91,28 +95,28 @@ impl<'a> Session<'a> {
         let replies = self.replies().await.map_err(in_step)?;
         if let Some(expected) = expect {
             seen["replies"] = as_expected(&expected.to_json()["replies"], replies);
-            all_well(expected.compare(&seen))?;
+            fail_if_any(expected.compare(&seen))?;
         }
         self.check_state(then.as_ref(), &action.at).await
     }
 
-    async fn check_state(&self, expected: Option<&Expected>, at: &Location) -> Checked {
-        let (Some(expected), tenant) = (expected, self.rehearsal.tenant()) else { return Ok(()) };
+    async fn check_state(&self, expected: Option<&Expected>, at: &Location) -> CheckResult {
+        let (Some(expected), tenant) = (expected, self.host.tenant()) else { return Ok(()) };
         let runs = observe::runs(tenant).await.map_err(|fault| refused(at, fault))?;
         let mut state = observe::state(tenant, self.flow, &runs, expected).await?;
         let describe = |it: Approval| json!({ "node": it.node, "role": it.role, "message": it.message, "status": it.status.as_str() });
         state["approvals"] =
             observe::approvals(tenant).await.map_err(|fault| refused(at, fault))?.into_iter().map(describe).collect();
         state["requests"] = self.network.sent().into();
-        all_well(expected.compare(&state))
+        fail_if_any(expected.compare(&state))
     }
 
-    /// Gives the response, if the action has one.
-    async fn act(&mut self, action: Action) -> Result<Value, Fault> {
-        let (tenant, flow) = (self.rehearsal.tenant(), self.flow.snapshot().name());
+    /// Performs a step's action, and gives the HTTP response if the action has one.
+    async fn perform_action(&mut self, action: Action) -> Result<Value, Fault> {
+        let (tenant, flow) = (self.host.tenant(), self.flow.snapshot().name());
         match action {
             Action::Send { trigger, method, query, content } => {
-                let sent = self.rehearsal.send(flow, trigger.as_deref(), method.as_deref(), request(&query, content)?);
+                let sent = self.host.send(flow, trigger.as_deref(), method.as_deref(), request(&query, content)?);
                 if let Some(response) = sent.await? {
                     let mut seen = observe::content(&response.headers, &response.body);
                     seen["status"] = response.status.into();
@@ -128,30 +132,30 @@ impl<'a> Session<'a> {
                     text,
                     button: is_button,
                 };
-                let receipt = api::sessions::send(&admin(self.rehearsal), message).await?;
+                let receipt = api::sessions::send(&admin(self.host), message).await?;
                 self.chats.extend(receipt.session.map(|session| (session, receipt.after)));
             }
             Action::Decide { approved, node, by, roles, comment } => {
-                let fits = |it: &Approval| {
+                let is_match = |it: &Approval| {
                     it.status == ApprovalStatus::Pending && node.as_ref().is_none_or(|node| *node == it.node)
                 };
-                let approval = observe::approvals(tenant).await?.into_iter().find(fits);
+                let approval = observe::approvals(tenant).await?.into_iter().find(is_match);
                 let approval =
                     approval.ok_or_else(|| Fault::new(Code::APPROVAL_NOT_FOUND, "no such approval is pending"))?;
                 let roles = roles.iter().map(|role| role.to_lowercase()).collect();
-                api::approvals::decide(&self.rehearsal.access(&by, roles), approval.id, approved, comment).await?;
+                api::approvals::decide(&self.host.access(&by, roles), approval.id, approved, comment).await?;
             }
             Action::Resume { node, input } => {
                 let not_waiting =
                     || Fault::new(Code::WAIT_NOT_FOUND, "the flow's latest run does not wait for this answer");
-                let run =
-                    observe::subject(&observe::runs(tenant).await?, self.flow).ok_or_else(not_waiting)?.summary.id;
+                let run = observe::run_under_test(&observe::runs(tenant).await?, self.flow)
+                    .ok_or_else(not_waiting)?
+                    .summary
+                    .id;
                 let names_a_node = node
                     .as_deref()
                     .is_none_or(|node| self.flow.place(node.split('[').next().unwrap_or(node)).is_some());
-                if api::runs::resume(&admin(self.rehearsal), run, node, input).await?.1 == Delivery::Kept
-                    && !names_a_node
-                {
+                if api::runs::resume(&admin(self.host), run, node, input).await?.1 == Delivery::Kept && !names_a_node {
                     return Err(not_waiting());
                 }
             }
@@ -167,7 +171,7 @@ impl<'a> Session<'a> {
                     return Err(Fault::new(Code::ROW_NOT_FOUND, "no row has the values in `where`"));
                 }
             }
-            Action::Advance(milliseconds) => self.rehearsal.advance(milliseconds).await?,
+            Action::Advance(milliseconds) => self.host.advance(milliseconds).await?,
         }
         Ok(json!({}))
     }
@@ -181,20 +185,20 @@ impl<'a> Session<'a> {
         })
     }
 
-    /// What the chats have been told since this was last asked.
+    /// The replies that the chats have received since the last call of this function.
     async fn replies(&mut self) -> Result<Vec<Value>, Fault> {
         let mut lines = Vec::new();
         for (&session, seen) in &mut self.chats {
             loop {
                 let after = *seen;
-                let page = self.rehearsal.tenant().read(move |tx| chat::transcript(tx, session, after)).await?;
+                let page = self.host.tenant().read(move |tx| chat::transcript(tx, session, after)).await?;
                 let Some(last) = page.last() else { break };
                 *seen = last.seq;
                 lines.extend(page);
             }
         }
         lines.sort_by_key(|line| line.seq);
-        // What a chat has sent does not have the shape of a reply.
+        // Incoming messages do not parse as replies, and so are left out here.
         let replies = lines.into_iter().filter_map(|line| serde_json::from_value::<Message>(line.content).ok());
         let describe = |reply: Message| {
             let labels: Vec<_> = reply.buttons.iter().flatten().map(|button| button.label.clone()).collect();
@@ -205,7 +209,7 @@ impl<'a> Session<'a> {
     }
 }
 
-/// A reply that is expected as text is compared by its text.
+/// Gives the replies the form of their expectations: a reply that is expected as text is reduced to its text.
 fn as_expected(expected: &Value, replies: Vec<Value>) -> Value {
     let is_text = |wanted: &Value| wanted.is_string() || wanted["$contains"].is_string();
     let shape = |(position, mut reply): (usize, Value)| {
@@ -215,7 +219,7 @@ fn as_expected(expected: &Value, replies: Vec<Value>) -> Value {
     replies.into_iter().enumerate().map(shape).collect()
 }
 
-fn all_well(failures: Vec<Diagnostic>) -> Checked {
+fn fail_if_any(failures: Vec<Diagnostic>) -> CheckResult {
     if failures.is_empty() { Ok(()) } else { Err(failures) }
 }
 

@@ -1,4 +1,4 @@
-//! The data and the services as a run found them, pieced together from its host calls.
+//! Reconstructs, from a run's host calls, the data and the services as the run found them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -9,101 +9,102 @@ use runnel_storage::{Operation, store, tables};
 use runnel_types::json as json_text;
 use serde_json::{Map, Value, json};
 
-use super::book::Page;
-use super::export::{headers, push, read_body, tidy};
+use super::{headers, push, read_body, without_empty};
+use crate::recording::calls::RecordedCall;
 
+/// The `given` part of an exported test. The export adds the host calls in the order in which they were made.
 #[derive(Default)]
-pub(super) struct World {
+pub(super) struct Fixture {
     pub env: Map<String, Value>,
     pub store: Value,
     pub links: Value,
     pub tables: Value,
-    /// Each request, and its mock.
+    /// Each HTTP request, with the mock that answers it.
     pub exchanges: Vec<(Value, Value)>,
-    /// Keys, links and rows whose first state is settled, since they have been seeded or written.
-    settled: HashSet<String>,
+    /// The keys, links and rows whose initial state is already decided, because the run has read or written them.
+    seen: HashSet<String>,
     /// The nodes of the outermost run that changed data.
     pub writers: HashSet<Arc<str>>,
     pub notes: Vec<String>,
 }
 
-impl World {
-    pub fn take(&mut self, page: &Page, is_root: bool) {
-        let Some(ask) = &page.ask else { return };
-        let result: Value = json_text::from_stored(page.call.result.get().as_bytes()).unwrap_or_default();
+impl Fixture {
+    pub fn add_call(&mut self, recorded: &RecordedCall, is_root: bool) {
+        let Some(ask) = &recorded.ask else { return };
+        let result: Value = json_text::from_stored(recorded.call.result.get().as_bytes()).unwrap_or_default();
         let found = &result["Ok"];
         if let Some(request) = ask.operation.downcast_ref::<Request>() {
-            return self.exchange(request, result);
+            return self.add_exchange(request, result);
         }
         if ask.writes && is_root {
-            self.writers.insert(page.call.step.node.clone());
+            self.writers.insert(recorded.call.step.node.clone());
         }
         if let Some(store::Increment { namespace, key, by, .. }) = ask.operation.downcast_ref() {
             let by = json!(by);
-            let whole = found["value"].as_i64().zip(by.as_i64()).and_then(|(after, by)| after.checked_sub(by));
-            let before = whole.map(Value::from).or_else(|| Some((found["value"].as_f64()? - by.as_f64()?).into()));
-            self.stored(namespace, key, before.filter(|_| found["revision"] != 1).as_ref());
+            let integer = found["value"].as_i64().zip(by.as_i64()).and_then(|(after, by)| after.checked_sub(by));
+            let before = integer.map(Value::from).or_else(|| Some((found["value"].as_f64()? - by.as_f64()?).into()));
+            self.seed_value(namespace, key, before.filter(|_| found["revision"] != 1).as_ref());
         } else if let Some(store::Set { namespace, key, .. }) = ask.operation.downcast_ref() {
-            self.stored(namespace, key, None);
+            self.seed_value(namespace, key, None);
         } else if let Some(store::Delete { namespace, key, .. }) = ask.operation.downcast_ref() {
-            self.stored(namespace, key, (found == true).then_some(found));
+            self.seed_value(namespace, key, (found == true).then_some(found));
         } else if ask.name == store::Get::NAME || ask.name == store::List::NAME {
             for entry in found["items"].as_array().map_or(std::slice::from_ref(found), Vec::as_slice) {
                 if let (Some(namespace), Some(key)) = (entry["namespace"].as_str(), entry["key"].as_str()) {
-                    self.stored(namespace, key, Some(&entry["value"]));
+                    self.seed_value(namespace, key, Some(&entry["value"]));
                 }
             }
         } else if let Some(links::Lookup { namespace, from, direction, .. }) = ask.operation.downcast_ref() {
-            for far in found.as_array().into_iter().flatten() {
-                let mut ends = [json!(from), far["entity"].clone()];
+            for neighbour in found.as_array().into_iter().flatten() {
+                let mut ends = [json!(from), neighbour["entity"].clone()];
                 ends.rotate_left(usize::from(*direction == Direction::Reverse));
-                self.linked(namespace, far, ends);
+                self.seed_link(namespace, neighbour, ends);
             }
         } else if let Some(links::List { namespace, .. }) = ask.operation.downcast_ref() {
             let edges = found["items"].as_array().into_iter().flatten();
-            edges.for_each(|edge| self.linked(namespace, edge, [edge["from"].clone(), edge["to"].clone()]));
+            edges.for_each(|edge| self.seed_link(namespace, edge, [edge["from"].clone(), edge["to"].clone()]));
         } else if let Some(tables::Get { table, .. }) = ask.operation.downcast_ref() {
-            self.row(table, found);
+            self.seed_row(table, found);
         } else if let Some(tables::Query { table, .. }) = ask.operation.downcast_ref() {
             let rows = found["rows"].as_array().map_or(&[][..], Vec::as_slice);
-            rows.iter().for_each(|row| self.row(table, row));
+            rows.iter().for_each(|row| self.seed_row(table, row));
             if found["total"] != rows.len() {
-                self.notes.push(format!("`{}` counted rows that it did not read. Add them.", page.call.step.node));
+                self.notes.push(format!("`{}` counted rows that it did not read. Add them.", recorded.call.step.node));
             }
         } else if ["table.insert", "table.insert_batch", "links.upsert"].contains(&ask.name) {
-            let made = found.as_array().map_or(std::slice::from_ref(found), Vec::as_slice).iter();
-            self.settled.extend(made.map(|made| made.get("link_id").unwrap_or(made).to_string()));
+            let created = found.as_array().map_or(std::slice::from_ref(found), Vec::as_slice).iter();
+            self.seen.extend(created.map(|created| created.get("link_id").unwrap_or(created).to_string()));
         } else if ask.name.starts_with("table.") {
             self.notes.push(format!(
                 "`{}` made a {}, whose rows are not recorded. Add any that it needs.",
-                page.call.step.node, ask.name
+                recorded.call.step.node, ask.name
             ));
         }
     }
 
-    fn stored(&mut self, namespace: &str, key: &str, value: Option<&Value>) {
-        if let (true, Some(value)) = (self.settled.insert(json!([namespace, key]).to_string()), value) {
+    fn seed_value(&mut self, namespace: &str, key: &str, value: Option<&Value>) {
+        if let (true, Some(value)) = (self.seen.insert(json!([namespace, key]).to_string()), value) {
             self.store[namespace][key] = value.clone();
         }
     }
 
-    fn linked(&mut self, namespace: &str, edge: &Value, [from, to]: [Value; 2]) {
-        if self.settled.insert(edge["link_id"].to_string()) {
+    fn seed_link(&mut self, namespace: &str, edge: &Value, [from, to]: [Value; 2]) {
+        if self.seen.insert(edge["link_id"].to_string()) {
             let link =
                 json!({ "from": from, "to": to, "relation": edge["relation"], "attributes": edge["attributes"] });
-            push(&mut self.links[namespace], tidy(link));
+            push(&mut self.links[namespace], without_empty(link));
         }
     }
 
-    fn row(&mut self, table: &str, row: &Value) {
-        if let Some(columns) = row.as_object().filter(|_| self.settled.insert(row["_id"].to_string())) {
+    fn seed_row(&mut self, table: &str, row: &Value) {
+        if let Some(columns) = row.as_object().filter(|_| self.seen.insert(row["_id"].to_string())) {
             let kept =
                 columns.iter().filter(|(name, value)| !value.is_null() && (*name == "_id" || !name.starts_with('_')));
             push(&mut self.tables[table], kept.map(|(name, value)| (name.clone(), value.clone())).collect());
         }
     }
 
-    fn exchange(&mut self, request: &Request, mut result: Value) {
+    fn add_exchange(&mut self, request: &Request, mut result: Value) {
         let content_type = request.headers.get("content-type").and_then(|value| value.to_str().ok());
         let sent = [("content-type".to_owned(), content_type.unwrap_or_default().to_owned())];
         let body = (!request.body.is_empty()).then(|| read_body(&sent, &request.body));

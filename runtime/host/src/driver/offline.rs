@@ -1,0 +1,79 @@
+//! Calls a flow's nodes without changing data or reaching the network.
+//!
+//! The caller runs an engine of its own. It takes a permit with [`acquire_permit`], loads a flow with [`flow_version`]
+//! or [`flow_at_tag`], and gives each of the engine's tasks to [`OfflineNodes::call`]. No run is stored.
+
+use std::sync::Arc;
+
+use runnel_engine::{Inputs, Task};
+use runnel_flow::Flow;
+use runnel_outbound::{Request, Response};
+use runnel_storage::Journal;
+use runnel_storage::journal::{Returned, Script, Start};
+use serde_json::Value;
+
+use super::context::Context;
+use super::nodes::Nodes;
+use crate::scheduler::RunPermit;
+use crate::{Result, Tenant};
+
+/// Answers the HTTP requests of nodes in place of the network.
+pub trait HttpStub: Send + Sync {
+    /// Gives the response to a request, or the error that the node should see.
+    fn respond(&self, request: &Request) -> Result<Response>;
+}
+
+/// The nodes of one run, in the real sandbox, with all their host calls and requests answered by the caller.
+pub struct OfflineNodes(Arc<Nodes>);
+
+impl OfflineNodes {
+    /// Prepares to call the nodes of `flow`, which need not be deployed, for the run that `start` describes.
+    pub fn new<S>(tenant: &Arc<Tenant>, flow: Arc<Flow>, start: Arc<Start>, stub: Arc<S>) -> Self
+    where
+        S: Script + HttpStub + 'static,
+    {
+        let journal = Journal::scripted(tenant.database(), start.clone(), stub.clone());
+        Self(Nodes::new(Context::offline(tenant, start, flow, stub), journal))
+    }
+
+    /// The flow whose nodes are called.
+    pub fn flow(&self) -> &Flow {
+        &self.0.context.flow
+    }
+
+    /// The values to start the engine with. Links, placeholders and the random seed are those of the real run.
+    pub fn inputs(&self, session: Value) -> Inputs {
+        self.0.context.inputs(session)
+    }
+
+    /// Calls a node, and gives the entry that a journal would hold. A failure of the node itself is not an error.
+    pub async fn call(&self, task: Task) -> runnel_storage::Result<Returned> {
+        Ok(self.0.clone().call(task).await?.entry)
+    }
+}
+
+/// Counts as one of a tenant's running runs until it is dropped.
+pub struct OfflinePermit {
+    _permit: Option<RunPermit>,
+}
+
+/// Waits in the queue of the tenant's runs, so that offline work gets no more than the tenant's share of the host.
+pub async fn acquire_permit(tenant: &Tenant) -> OfflinePermit {
+    OfflinePermit { _permit: tenant.host.scheduler.acquire(tenant.id()).await }
+}
+
+/// Fails once the host is shutting down. Long work calls it regularly, because a shutdown waits for every permit.
+pub fn check_ready(tenant: &Tenant) -> Result<()> {
+    tenant.host.check_ready()
+}
+
+/// Gives a deployed version of a flow, compiled.
+pub async fn flow_version(tenant: &Tenant, name: &Arc<str>, version: u32) -> runnel_storage::Result<Arc<Flow>> {
+    tenant.catalogue.flow(name, version).await
+}
+
+/// Gives the version of a flow that a tag points at, compiled.
+pub async fn flow_at_tag(tenant: &Tenant, name: &str, tag: &str) -> Result<Arc<Flow>> {
+    let binding = tenant.catalogue.binding(name, tag).await?;
+    Ok(flow_version(tenant, &binding.flow, binding.version).await?)
+}

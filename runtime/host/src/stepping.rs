@@ -1,0 +1,96 @@
+//! Drives a tenant step by step, in a host that was started on a virtual clock with [`Host::with_clock`].
+//!
+//! The caller owns the clock. It starts a run with [`call_webhook`] or [`fire_schedule`], and then calls
+//! [`wait_until_quiescent`], which tells when the next timer is due. It may move the clock to that time, call
+//! [`on_clock_moved`], and wait again. These functions check no role and no signature, so a server must not use them.
+//!
+//! [`Host::with_clock`]: crate::Host::with_clock
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use runnel_channels::schedule;
+use runnel_channels::webhook::Request;
+use runnel_flow::{ScheduleSpec, TriggerKind};
+use runnel_storage::journal::Start;
+use runnel_storage::tags::LATEST;
+use runnel_storage::triggers::Trigger;
+use runnel_storage::{executions, outbox, timers};
+use runnel_types::replies::Response;
+use runnel_types::{Code, Fault, Timestamp};
+use ulid::Ulid;
+
+use crate::outbox::Dispatcher;
+use crate::{Answer, Result, Tenant, intake};
+
+/// How often to check, by the real clock, whether the tenant's state has changed.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Calls a webhook in the tag `latest`, as a sender that has already been verified, and waits for the response.
+/// Without `method`, the webhook's first method is used.
+pub async fn call_webhook(
+    tenant: &Arc<Tenant>,
+    trigger: Ulid,
+    method: Option<&str>,
+    mut request: Request,
+) -> Result<Response> {
+    let hook = tenant.catalogue.current().webhook(trigger);
+    let hook = hook.ok_or_else(|| Fault::new(Code::TRIGGER_NOT_FOUND, format!("there is no webhook {trigger}")))?;
+    let method = method.or(hook.spec.methods.first().map(String::as_str)).unwrap_or("POST");
+    hook.check(method, None)?;
+    request.method = method.parse().unwrap_or_default();
+    let event = tenant.host.event("webhook", &mut request, &mut tenant.admission.body_permit())?;
+    Ok(intake::accept_event(&tenant.keep_open(), &hook, LATEST, event, request.headers).await?.response)
+}
+
+/// Starts a run of a schedule in the tag `latest`. If the request has a body, it replaces the schedule's payload.
+/// A trigger of any other type is ignored.
+pub async fn fire_schedule(tenant: &Tenant, trigger: Trigger, mut request: Request) -> Result<()> {
+    let now = tenant.now();
+    let TriggerKind::Schedule(spec) = trigger.spec.kind else { return Ok(()) };
+    let given = (!request.body.is_empty())
+        .then(|| tenant.host.event("schedule", &mut request, &mut tenant.admission.body_permit()))
+        .transpose()?;
+    let payload = given.map_or(spec.payload.clone(), |mut event| event["body"].take());
+    let event = Arc::new(schedule::event(&ScheduleSpec { payload, ..spec }, now));
+    let start = tenant.catalogue.binding(&trigger.flow, LATEST).await?.start(tenant.runs.new_id(now), now, event);
+    tenant.write(move |tx| executions::create(tx, Start { trigger_id: Some(trigger.id), ..start }, Vec::new())).await
+}
+
+/// Gives the id of an event whose caller waits for the response of a synchronous webhook, if there is one.
+pub fn waiting_caller(tenant: &Tenant) -> Option<Ulid> {
+    tenant.runs.waiters.any()
+}
+
+/// Answers the caller of an event with 202, as happens when a synchronous webhook times out. The run goes on.
+pub fn time_out_caller(tenant: &Tenant, event: Ulid) {
+    tenant.runs.waiters.answer(event, Ok(Answer { execution: Some(event), response: Response::accepted(event) }));
+}
+
+/// Makes the tenant check its timers and its outbox at once. Their tasks sleep by the real clock, and so would not
+/// notice that a virtual clock has moved.
+pub fn on_clock_moved(tenant: &Arc<Tenant>) {
+    tenant.maintenance.on_timer_set(Timestamp::MIN);
+    Dispatcher::wake(tenant);
+}
+
+/// Waits until nothing more can happen unless the clock moves. It gives the time at which something is next due, or
+/// `Timestamp::MAX` if nothing is. It also waits for the runs of the host's other tenants.
+pub async fn wait_until_quiescent(tenant: &Tenant) -> Result<Timestamp> {
+    loop {
+        let was_idle = tenant.host.scheduler.is_idle();
+        let pause_end = tenant.outbox.pauses(tenant.now()).into_values().min();
+        // Going through the writer orders this check after all that the runs did before they left the scheduler.
+        let next_due = tenant.write(move |tx| {
+            let next = timers::next_due(tx)?.into_iter().chain(pause_end).min().unwrap_or(Timestamp::MAX);
+            let is_sending = if pause_end.is_some() { outbox::any_sending(tx)? } else { outbox::any_due(tx)? };
+            let is_busy = is_sending || next <= tx.now() || executions::any_runnable(tx)?;
+            Ok((!is_busy).then_some(next))
+        });
+        if let (true, Some(next)) = (was_idle, next_due.await?) {
+            // Once a later commit has finished, the notices of the commit above have all been delivered.
+            return tenant.write(move |_| Ok(next)).await;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}

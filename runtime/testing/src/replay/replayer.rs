@@ -1,0 +1,329 @@
+//! Replays one recorded run through another version of its flow.
+//!
+//! Events come in their recorded order and at their recorded times. A node that gets the same input as before is not
+//! run, and gives its recorded output, so any time or random number in that output stays the same. Every other node
+//! runs in the sandbox.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use runnel_engine::{Command, Event, Failure, Run, Task, Wait};
+use runnel_flow::Flow;
+use runnel_host::Tenant;
+use runnel_host::offline::OfflineNodes;
+use runnel_storage::Result;
+use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
+use runnel_types::{Awaited, Cause, Outcome, Step, Timestamp, json as json_text};
+use serde_json::{Value, json};
+
+use super::difference::{self, Difference, DifferenceKind as Kind, between, between_texts, truncate};
+use crate::recording::Recording;
+use crate::recording::calls::Mismatch;
+
+/// How many steps a version may take beyond the recorded ones before it counts as an endless loop.
+const MAX_EXTRA_STEPS: usize = 10_000;
+
+/// The order in which pending tasks and waits are handled. An earlier variant goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Priority {
+    /// A node that is not in the recording runs at once.
+    New,
+    /// Recorded steps follow their positions in the journal.
+    Recorded(usize),
+    /// Timers that did not fire in the recording follow the times at which they are due.
+    Timer(Timestamp),
+    /// A node that was canceled in the recording comes last, so that it is canceled again. So does a wait that only an
+    /// outside event could end.
+    Last,
+}
+
+/// Something that the engine has asked for, and whose result it has not been given yet.
+enum Pending {
+    Task(Task),
+    Wait(Wait),
+}
+
+/// Takes the driver's place for one replayed run. It queues the engine's commands, answers them one at a time from the
+/// recording or the sandbox, and collects the differences.
+struct Replayer<'a> {
+    tenant: &'a Arc<Tenant>,
+    recording: &'a Recording,
+    nodes: OfflineNodes,
+    run: Run,
+    now: Timestamp,
+    pending: BTreeMap<(Priority, Step), Pending>,
+    /// The priority under which each step is in `pending`, so that a canceled step can be removed.
+    priorities: HashMap<Step, Priority>,
+    /// The engine has been given the changes of `session` in all entries before this position.
+    session_position: usize,
+    /// The steps that were canceled in the recorded run.
+    canceled: HashSet<&'a Step>,
+    /// The attempts of which a turn has run in the sandbox. The recorded results of their later turns no longer apply.
+    changed: HashSet<Step>,
+    /// The steps that have started a sub-flow or an approval in the replay. Any difference in them is already reported.
+    awaited: HashSet<Step>,
+    replies: Vec<(Arc<str>, Value)>,
+    differences: Vec<Difference>,
+}
+
+/// Replays a recording through `flow`, and gives at most one difference for each kind and node.
+pub(super) async fn replay_run(
+    tenant: &Arc<Tenant>,
+    recording: &Recording,
+    flow: Arc<Flow>,
+    start: Start,
+) -> Result<Vec<Difference>> {
+    let (nodes, (now, session)) = (recording.nodes(tenant, flow.clone(), Arc::new(start)), recording.began.clone());
+    let mut commands = Vec::new();
+    let mut replayer = Replayer {
+        run: Run::start(flow, nodes.inputs(session), now, &mut commands),
+        tenant,
+        recording,
+        nodes,
+        now,
+        pending: BTreeMap::new(),
+        priorities: HashMap::new(),
+        session_position: 0,
+        canceled: recording.entries.iter().filter_map(canceled_step).collect(),
+        changed: HashSet::new(),
+        awaited: HashSet::new(),
+        replies: Vec::new(),
+        differences: Vec::new(),
+    };
+    for _ in 0..recording.entries.len() + MAX_EXTRA_STEPS {
+        tokio::task::coop::consume_budget().await;
+        if let Some(result) = replayer.enqueue(std::mem::take(&mut commands)) {
+            replayer.compare_ending(result).await?;
+            return Ok(replayer.differences);
+        }
+        let Some(event) = replayer.next_event().await? else {
+            replayer.compare_replies(false);
+            return Ok(replayer.differences);
+        };
+        replayer.run.handle(event, replayer.now, &mut commands);
+    }
+    replayer.report(Kind::Unrecorded, "", format!("it takes over {MAX_EXTRA_STEPS} steps more than it did"));
+    Ok(replayer.differences)
+}
+
+fn canceled_step(entry: &Entry) -> Option<&Step> {
+    if let Entry::Note { step, status: NodeStatus::Canceled, .. } = entry { Some(step) } else { None }
+}
+
+fn attempt_of(step: &Step) -> Step {
+    Step { turn: 0, ..step.clone() }
+}
+
+fn parse(json: &str) -> Value {
+    json_text::from_stored(json.as_bytes()).unwrap_or_default()
+}
+
+/// The sub-flow or approval that an outcome asks for.
+fn awaited_request(outcome: &Outcome) -> Option<Value> {
+    let Outcome::Suspended(suspension) = outcome else { return None };
+    matches!(suspension.on, Awaited::Flow { .. } | Awaited::Approval { .. }).then(|| json!(suspension.on))
+}
+
+impl Replayer<'_> {
+    fn report(&mut self, kind: Kind, node: &str, detail: String) {
+        if !self.differences.iter().any(|known| known.kind == kind && known.node == node) {
+            self.differences.push(Difference { kind, node: node.to_owned(), detail });
+        }
+    }
+
+    /// Queues the engine's commands, and gives the run's result if the run has ended.
+    fn enqueue(&mut self, commands: Vec<Command>) -> Option<std::result::Result<Value, Failure>> {
+        for command in commands {
+            let (priority, step, pending) = match command {
+                Command::Run(task) => {
+                    let otherwise = if self.canceled.contains(&task.step) { Priority::Last } else { Priority::New };
+                    let priority =
+                        self.recording.returned.get(&task.step).map_or(otherwise, |at| Priority::Recorded(*at));
+                    (priority, task.step.clone(), Pending::Task(task))
+                }
+                Command::Arm { step, wait } => {
+                    let otherwise = match wait {
+                        Wait::Node { on: Awaited::Timer, until: Some(until) } | Wait::Backoff { until } => {
+                            Priority::Timer(until)
+                        }
+                        Wait::Node { .. } | Wait::Deadline { .. } => Priority::Last,
+                    };
+                    (
+                        self.recording.woken.get(&step).map_or(otherwise, |at| Priority::Recorded(*at)),
+                        step,
+                        Pending::Wait(wait),
+                    )
+                }
+                Command::Cancel(step) | Command::Disarm(step) => {
+                    self.priorities.remove(&step).and_then(|priority| self.pending.remove(&(priority, step)));
+                    continue;
+                }
+                Command::Note { .. } => continue,
+                Command::Finish(result) => return Some(result),
+            };
+            self.priorities.insert(step.clone(), priority);
+            self.pending.insert((priority, step), pending);
+        }
+        None
+    }
+
+    /// Handles the first pending task or wait, and gives the resulting event. It gives `None` if the replay cannot go
+    /// on.
+    async fn next_event(&mut self) -> Result<Option<Event>> {
+        let Some(((priority, step), pending)) = self.pending.pop_first() else { return Ok(None) };
+        self.priorities.remove(&step);
+        let recorded = if let Priority::Recorded(at) = priority { Some(self.apply_session_changes(at)) } else { None };
+        let cause = match (pending, recorded.map(|at| &self.recording.entries[at]), priority) {
+            (Pending::Task(task), ..) => {
+                return Ok(self.call(task).await?.map(|outcome| Event::Returned { step, outcome }));
+            }
+            (Pending::Wait(wait), Some(Entry::Woken { cause, at, .. }), _) => {
+                let (cause, at) = match wait {
+                    // The changed node may time out before the recorded answer came, or at another time than it did.
+                    Wait::Node { until: Some(until), .. }
+                        if self.changed.contains(&attempt_of(&step)) && (until < *at || *cause == Cause::Timer) =>
+                    {
+                        (Cause::Timer, until)
+                    }
+                    _ => (cause.clone(), *at),
+                };
+                self.now = at;
+                cause
+            }
+            (_, _, Priority::Timer(until)) => {
+                self.now = self.now.max(until);
+                Cause::Timer
+            }
+            _ => {
+                self.report(Kind::Unrecorded, &step.node, "it waits for an answer that the run never had".to_owned());
+                return Ok(None);
+            }
+        };
+        Ok(Some(Event::Woken { step, cause }))
+    }
+
+    /// Gives the engine the changes of `session` that were recorded before the entry at `position`.
+    fn apply_session_changes(&mut self, position: usize) -> usize {
+        for entry in self.recording.entries.get(self.session_position..position).unwrap_or_default() {
+            if let Entry::Session { value, at } = entry {
+                self.run.handle(Event::Session(value.clone()), *at, &mut Vec::new());
+            }
+        }
+        self.session_position = self.session_position.max(position);
+        position
+    }
+
+    async fn call(&mut self, task: Task) -> Result<Option<Outcome>> {
+        let (recording, step) = (self.recording, task.step.clone());
+        let before = recording.result(&step);
+        let is_same = |before: &&Returned| {
+            recording.flow.node(&step.node) == Some(&task.node)
+                && !self.changed.contains(&attempt_of(&step))
+                && (before.input.get() == task.input || parse(before.input.get()) == parse(&task.input))
+                && recording.calls.mark_used(&step)
+        };
+        let returned = match before.filter(is_same) {
+            Some(before) => before.clone(),
+            None => match self.run_in_sandbox(task, before).await? {
+                Some(returned) => returned,
+                None => return Ok(None),
+            },
+        };
+        self.now = before.map_or(self.now, |before| before.at);
+        self.replies.extend(returned.replies.iter().map(|reply| (step.node.clone(), difference::reply(reply))));
+        if let Some(asked) = awaited_request(&returned.outcome) {
+            let detail = match before.and_then(|before| awaited_request(&before.outcome)) {
+                Some(before) => between("", &before, &asked),
+                None => Some(format!("new: {}", truncate(&asked.to_string()))),
+            };
+            detail.into_iter().for_each(|detail| self.report(Kind::Call, &step.node, detail));
+            self.awaited.insert(step);
+        }
+        Ok(Some(returned.outcome))
+    }
+
+    /// Runs a node in the sandbox. It gives `None` if the node made a call that the recording cannot answer.
+    async fn run_in_sandbox(&mut self, task: Task, before: Option<&Returned>) -> Result<Option<Returned>> {
+        let (calls, node) = (&self.recording.calls, task.step.node.clone());
+        self.recording.recover_arguments(self.tenant).await?;
+        self.changed.insert(attempt_of(&task.step));
+        calls.set_step(task.step.clone());
+        let returned = self.nodes.call(task).await?;
+        // The input of a built-in node shows what changed more clearly than its host calls do. That is not so for a
+        // script or a custom node.
+        let has_grants = self.nodes.flow().node(&node).is_some_and(|spec| spec.grants.is_some());
+        let in_input = before
+            .filter(|_| !has_grants)
+            .and_then(|before| between("", &parse(before.input.get()), &parse(returned.input.get())));
+        for mismatch in calls.take_mismatches() {
+            match mismatch {
+                Mismatch::Changed { ask, before } => {
+                    let how = in_input.clone().unwrap_or_else(|| between_texts(&before, &ask.arguments));
+                    self.report(Kind::of(&ask), &node, format!("{}, {how}", truncate(&ask.target)));
+                }
+                Mismatch::New(ask) => {
+                    self.report(Kind::of(&ask), &node, format!("new: {}", ask.target));
+                    // The present data refused the write, which does not tell whether the data at the time would have.
+                    if let Outcome::Failed { error, .. } = &returned.outcome {
+                        self.report(Kind::Unrecorded, &node, format!("{} cannot be tried out: {error}", ask.target));
+                        return Ok(None);
+                    }
+                }
+                Mismatch::Unrecorded(ask) => {
+                    let how = in_input.map(|how| format!(", {how}")).unwrap_or_default();
+                    self.report(Kind::Unrecorded, &node, format!("{}{how}", truncate(&ask.target)));
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(Some(returned))
+    }
+
+    /// Reports the first reply that differs. A missing reply counts only if the run has come to its end.
+    fn compare_replies(&mut self, has_ended: bool) {
+        let results = self.recording.results();
+        let mut before =
+            results.flat_map(|it| it.replies.iter().map(|reply| (it.step.node.clone(), difference::reply(reply))));
+        for (node, reply) in std::mem::take(&mut self.replies) {
+            let detail = before
+                .next()
+                .map_or(Some(format!("new: {}", truncate(&reply.to_string()))), |(_, old)| between("", &old, &reply));
+            if let Some(detail) = detail {
+                return self.report(Kind::Answer, &node, detail);
+            }
+        }
+        if let Some((node, reply)) = before.next().filter(|_| has_ended) {
+            self.report(Kind::Answer, &node, format!("no longer: {}", truncate(&reply.to_string())));
+        }
+    }
+
+    async fn compare_ending(&mut self, result: std::result::Result<Value, Failure>) -> Result<()> {
+        let recording = self.recording;
+        match (&recording.summary.error, result) {
+            (None, Ok(output)) => {
+                between("", &recording.output(), &output).into_iter().for_each(|it| self.report(Kind::Output, "", it))
+            }
+            (Some(old), Ok(_)) => self.report(Kind::Status, "", format!("failed with {} -> completed", old.code)),
+            (Some(old), Err(new)) if old.code == new.error.code => {}
+            (old, Err(Failure { error, step })) => {
+                let old = old.as_ref().map_or("completed".to_owned(), |old| format!("failed with {}", old.code));
+                self.report(Kind::Status, &step.node, format!("{old} -> failed with {}", truncate(&error.to_string())));
+            }
+        }
+        self.compare_replies(true);
+        if recording.calls.has_unused() {
+            recording.recover_arguments(self.tenant).await?;
+        }
+        for recorded in recording.calls.take_unused() {
+            if let Some(ask) = recorded.ask.filter(|ask| ask.writes) {
+                self.report(Kind::of(&ask), &recorded.call.step.node, format!("no longer: {}", truncate(&ask.target)));
+            }
+        }
+        for before in recording.results() {
+            if let Some(asked) = awaited_request(&before.outcome).filter(|_| !self.awaited.contains(&before.step)) {
+                self.report(Kind::Call, &before.step.node, format!("no longer: {}", truncate(&asked.to_string())));
+            }
+        }
+        Ok(())
+    }
+}
