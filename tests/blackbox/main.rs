@@ -27,6 +27,7 @@ mod events;
 mod flow_tests;
 mod guests;
 mod hosting;
+mod isolation;
 mod limits;
 mod manual;
 mod observability;

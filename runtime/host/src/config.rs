@@ -35,6 +35,8 @@ pub struct HostLimits {
     pub flow: FlowLimits,
     /// The limits on stored values and on the depth of JSON.
     pub data: DataLimits,
+    /// The budget for all the memory that tenants and callers can make the process hold.
+    pub max_memory_bytes: usize,
     /// The size of a compressed request body once it is unpacked.
     pub max_body_bytes: usize,
     /// The total size of the large request bodies that are being read or whose runs are in memory.
@@ -67,6 +69,7 @@ impl Default for HostLimits {
         Self {
             flow: FlowLimits::default(),
             data: DataLimits::default(),
+            max_memory_bytes: 4 << 30,
             max_body_bytes: 10 << 20,
             max_pending_bytes: 128 << 20,
             history_age: Duration::from_hours(30 * 24),

@@ -21,7 +21,8 @@ use runnel_control::Control;
 use runnel_outbound::HostPattern;
 use runnel_sandbox::Sandbox;
 use runnel_storage::Simulator;
-use runnel_types::{Clock, Code, Fault, Timestamp, system_time};
+use runnel_types::memory::MemoryBudget;
+use runnel_types::{Clock, Code, Fault, LimitReporter, Timestamp, system_time};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
@@ -50,6 +51,9 @@ pub struct Host {
     pub(crate) stopping: CancellationToken,
     pub(crate) refusals: RefusalLog,
     pub(crate) telemetry: Telemetry,
+    pub(crate) memory: MemoryBudget,
+    /// Reports the refusals and waits that belong to no particular tenant.
+    pub(crate) reporter: LimitReporter,
     pub(crate) body_bytes: InFlightBytes,
     /// The number of open tenants whose writes fail.
     pub(crate) unwritable: AtomicUsize,
@@ -70,9 +74,12 @@ impl Host {
     /// failures of its databases.
     pub fn with_clock(mut config: HostConfig, clock: Clock, simulator: Option<Arc<dyn Simulator>>) -> Arc<Self> {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
+        let telemetry = Telemetry::start(config.telemetry.clone());
         let host = Arc::new(Self {
             scheduler: Scheduler::new(config.limits.max_running),
-            telemetry: Telemetry::start(config.telemetry.clone()),
+            memory: MemoryBudget::new(config.limits.max_memory_bytes),
+            reporter: telemetry.server_reporter(),
+            telemetry,
             config,
             started_at: clock(),
             clock,
@@ -102,6 +109,11 @@ impl Host {
     /// The limits that hold for every tenant.
     pub fn limits(&self) -> &HostLimits {
         &self.config.limits
+    }
+
+    /// Where limits report the refusals and waits that belong to no particular tenant.
+    pub fn reporter(&self) -> &LimitReporter {
+        &self.reporter
     }
 
     /// Whether the host accepts events, which it does until it is told to shut down.

@@ -124,7 +124,7 @@ impl Webhook {
             }
             Ok((event, permit))
         };
-        let ((event, permit), headers) = tenant.host.with_body(request, read).await?;
+        let ((event, mut permit), headers) = tenant.host.with_body(request, read).await?;
         if let Some(response) =
             hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event["body"]))
         {
@@ -132,6 +132,7 @@ impl Webhook {
         }
         let answer = intake::accept_event(tenant, hook, tag, event, headers).await?;
         if let Some(execution) = answer.execution.filter(|_| !permit.is_empty()) {
+            permit.release_memory();
             tenant.runs.keep_body_permit(execution, permit);
         }
         Ok(answer)

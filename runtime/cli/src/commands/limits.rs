@@ -44,6 +44,9 @@ impl ProjectLimits {
 pub struct Limits {
     #[command(flatten)]
     project: ProjectLimits,
+    /// All the memory that tenants and callers can make the server hold, as a size or a percentage of the machine's
+    #[arg(long, value_name = "SIZE", value_parser = super::memory::budget, default_value = "50%")]
+    max_memory: usize,
     /// A request's body
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "10MiB")]
     max_body_size: usize,
@@ -133,6 +136,7 @@ impl Limits {
                 max_trigger_depth: self.max_trigger_depth as u64,
             },
             max_body_bytes: self.max_body_size,
+            max_memory_bytes: self.max_memory,
             max_pending_bytes: self.max_pending_bodies,
             history_age: self.history_age,
             history_bytes: self.history_size as u64,

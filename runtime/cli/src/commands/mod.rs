@@ -19,6 +19,7 @@ pub mod key;
 mod limits;
 pub mod links;
 mod listing;
+mod memory;
 pub mod replay;
 mod run_report;
 pub mod runs;

@@ -32,6 +32,7 @@ pub(super) struct Metrics {
     pub timer_lag: HistogramVec,
     pub outbox: IntGaugeVec,
     pub dropped_spans: IntCounter,
+    pub limits: super::limits::LimitMetrics,
 }
 
 fn registered<C: Collector + Clone + 'static>(registry: &Registry, collector: Result<C>) -> Result<C> {
@@ -78,6 +79,7 @@ impl Metrics {
                 &registry,
                 IntCounter::new("spans_dropped_total", "Spans that were not exported."),
             )?,
+            limits: super::limits::LimitMetrics::new(&registry)?,
             registry,
         })
     }

@@ -1,5 +1,6 @@
 //! What operators see: metrics, log lines and traces.
 
+mod limits;
 mod metrics;
 mod otlp;
 mod scrape;
@@ -13,6 +14,7 @@ use metrics::Metrics;
 pub use otlp::Collector;
 use otlp::Exporter;
 use parking_lot::Mutex;
+use runnel_types::LimitReporter;
 pub(crate) use tenant::TenantTelemetry;
 use ulid::Ulid;
 
@@ -61,6 +63,11 @@ impl Telemetry {
             .entry(id)
             .or_insert_with(|| Arc::new(TenantTelemetry::new(self.shared.clone(), name, workspace)))
             .clone()
+    }
+
+    /// Makes the reporter for the limits that refuse or delay work before its tenant is known.
+    pub(crate) fn server_reporter(&self) -> LimitReporter {
+        self.shared.metrics.limits.reporter(None, "(server)")
     }
 
     pub(crate) async fn finish(&self) {

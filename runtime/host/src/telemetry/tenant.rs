@@ -30,12 +30,22 @@ pub(crate) struct TenantTelemetry {
     pub(crate) census: Mutex<Census>,
     /// Looked up once, since every operation adds to it.
     query_duration: Histogram,
+    /// Where the tenant's limits report their refusals and waits.
+    pub(crate) reporter: runnel_types::LimitReporter,
 }
 
 impl TenantTelemetry {
     pub(super) fn new(shared: Arc<Shared>, name: &str, workspace: &str) -> Self {
         let query_duration = shared.metrics.query_duration.with_label_values(&[workspace]);
-        Self { shared, name: name.into(), workspace: workspace.into(), census: Mutex::default(), query_duration }
+        let reporter = shared.metrics.limits.reporter(Some(name), workspace);
+        Self {
+            reporter,
+            shared,
+            name: name.into(),
+            workspace: workspace.into(),
+            census: Mutex::default(),
+            query_duration,
+        }
     }
 
     pub(crate) fn observe(&self, measurement: Measurement) {

@@ -20,6 +20,7 @@ use runnel_db::Location;
 use runnel_outbound::{EgressPolicy, Request, Response, Rules, Secret};
 use runnel_storage::{Database, Notice, Options, Tx};
 use runnel_types::Timestamp;
+use runnel_types::memory::MemoryAccount;
 pub(crate) use runs::{RunHandle, Runs};
 use ulid::Ulid;
 pub use waiters::Answer;
@@ -45,6 +46,8 @@ use crate::{Host, Result};
 pub struct Tenant {
     pub(crate) host: Arc<Host>,
     pub(crate) telemetry: Arc<TenantTelemetry>,
+    /// The tenant's share of the server's memory, with the reporter of all its limits.
+    pub(crate) memory: MemoryAccount,
     pub(crate) key: TenantKey,
     pub(crate) lifecycle: Lifecycle,
     pub(crate) catalogue: Catalogue,
@@ -76,6 +79,7 @@ impl Tenant {
         });
         let asker = before_hooks::client(this.clone());
         let telemetry = host.telemetry.tenant(record.id, &record.name);
+        let memory = host.memory.account(telemetry.reporter.clone());
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
@@ -90,13 +94,14 @@ impl Tenant {
             key,
             lifecycle: Lifecycle::new(host.stopping.child_token(), database.now()),
             catalogue: Catalogue::new(host.clone(), record.clone(), database.clone()),
-            admission: Admission::new(host.clone(), record.id, database.clone()),
+            admission: Admission::new(host.clone(), record.id, database.clone(), memory.clone()),
             runs: Runs::new(&host),
             outbox: Dispatcher::default(),
             bots: Arc::default(),
             maintenance: Maintenance::new(host.clone(), record.id, database.clone()),
             subscribers: Subscribers::new(database.clone()),
             host,
+            memory,
             opened_as: record,
             database,
         });

@@ -11,6 +11,7 @@ pub(crate) use body_budget::InFlightBytes;
 use parking_lot::Mutex;
 use runnel_control::Limits;
 use runnel_storage::{Database, executions};
+use runnel_types::memory::MemoryAccount;
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
@@ -29,6 +30,7 @@ pub(crate) struct Admission {
     host: Arc<Host>,
     tenant: Ulid,
     database: Database,
+    memory: MemoryAccount,
     pub(crate) tag_rates: TagRates,
     body_bytes: InFlightBytes,
     /// It is `None` until the first request is counted, and while the tenant has no hourly limit.
@@ -36,14 +38,19 @@ pub(crate) struct Admission {
 }
 
 impl Admission {
-    pub(super) fn new(host: Arc<Host>, tenant: Ulid, database: Database) -> Self {
+    pub(super) fn new(host: Arc<Host>, tenant: Ulid, database: Database, memory: MemoryAccount) -> Self {
         let (tag_rates, body_bytes, hourly_runs) = Default::default();
-        Self { host, tenant, database, tag_rates, body_bytes, hourly_runs }
+        Self { host, tenant, database, memory, tag_rates, body_bytes, hourly_runs }
     }
 
     /// Gives a permit that covers no bytes yet, for a body that is about to be read.
     pub(crate) fn body_permit(&self) -> BodyPermit {
-        BodyPermit::new(self.host.body_bytes.clone(), self.body_bytes.clone(), self.host.limits().max_pending_bytes)
+        BodyPermit::new(
+            self.memory.reservation(),
+            self.host.body_bytes.clone(),
+            self.body_bytes.clone(),
+            self.host.limits().max_pending_bytes,
+        )
     }
 
     /// Admits a run against the storage quota, the hourly limit and the depth of the queue. With `may_start` the run
@@ -54,7 +61,7 @@ impl Admission {
         let depth = self.queue_depth(limits);
         self.host.scheduler.admit(self.tenant, depth, may_start).ok_or_else(|| {
             self.refund();
-            exceeded("max_queue_depth", depth as u64, "runs await their turn", 1)
+            self.exceeded("max_queue_depth", depth as u64, "runs await their turn", 1)
         })
     }
 
@@ -71,6 +78,15 @@ impl Admission {
         }
     }
 
+    fn exceeded(&self, limit: &'static str, max: u64, what: &str, retry_after_sec: i64) -> Fault {
+        self.memory.reporter().refused(limit);
+        let message = format!(
+            "{max} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`"
+        );
+        Fault::new(Code::LIMIT_EXCEEDED, message)
+            .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": retry_after_sec }))
+    }
+
     async fn count_hourly(&self, max: u64) -> Result<()> {
         if max == 0 {
             *self.hourly_runs.lock() = None;
@@ -85,7 +101,7 @@ impl Admission {
             self.database.read(move |tx| executions::queued_since(tx, now - HOUR_MS)).await?
         };
         let taken = self.hourly_runs.lock().get_or_insert_with(|| SlidingWindow::new(stored)).try_add(now, max);
-        taken.map_err(|wait| exceeded("max_executions_per_hour", max, "runs have started in the last hour", wait))
+        taken.map_err(|wait| self.exceeded("max_executions_per_hour", max, "runs have started in the last hour", wait))
     }
 }
 
@@ -122,13 +138,6 @@ impl SlidingWindow {
             self.total -= 1;
         }
     }
-}
-
-fn exceeded(limit: &str, max: u64, what: &str, retry_after_sec: i64) -> Fault {
-    let message =
-        format!("{max} {what}, which is the limit `{limit}`; try again later, or raise it with `runnel tenant limits`");
-    Fault::new(Code::LIMIT_EXCEEDED, message)
-        .with_details(json!({ "limit": limit, "max": max, "retry_after_sec": retry_after_sec }))
 }
 
 #[cfg(test)]
