@@ -1,14 +1,12 @@
-//! Generates the Connect messages and services from `proto/`, without `protoc`, and lists the dashboard's files.
+//! Generates the Connect messages and services from `proto/`, without `protoc`.
 
 use std::error::Error;
 use std::fmt::Write;
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
-    std::fs::write(out.join("dashboard.rs"), dashboard()?)?;
     let mut files = Vec::new();
     for entry in std::fs::read_dir("proto/runnel/v1")? {
         files.push(format!("runnel/v1/{}", entry?.file_name().display()));
@@ -48,22 +46,4 @@ fn methods(compiler: &protox::Compiler) -> Result<String, std::fmt::Error> {
         }
     }
     Ok(code)
-}
-
-/// Embeds `dashboard/app` as it is, without its type declarations.
-fn dashboard() -> Result<String, Box<dyn Error>> {
-    let root = Path::new("dashboard/app");
-    println!("cargo::rerun-if-changed={}", root.display());
-    let (mut unseen, mut files) = (vec![root.to_owned()], Vec::new());
-    while let Some(path) = unseen.pop() {
-        if path.is_dir() {
-            unseen.extend(path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?);
-        } else if path.extension().is_some_and(|end| ["html", "js", "css", "svg", "txt"].iter().any(|it| end == *it)) {
-            files.push((path.strip_prefix(root)?.to_owned(), std::fs::read_to_string(&path)?));
-        }
-    }
-    files.sort();
-    let mut edition = DefaultHasher::new();
-    files.hash(&mut edition);
-    Ok(format!("const EDITION: &str = \"{:016x}\"; const FILES: &[(&str, &str)] = &{files:?};", edition.finish()))
 }

@@ -29,7 +29,7 @@ pub fn open_time(runs: usize) {
     let stored: usize = counts.map(|count| count.parse::<usize>().unwrap()).sum();
     assert_eq!(stored, failed + completed, "runs were lost or pruned");
     println!("dashboard with {stored} runs stored, in headless Chromium");
-    print!("{}", server.shell("node open-time.js").dir(repo_path("runtime/server/dashboard")).ok());
+    print!("{}", server.shell("node open-time.js").dir(repo_path("runtime/dashboard")).ok());
 
     let started = Instant::now();
     let found = server.rpc("ReportService/ExecutionSearch", &json!({"text": "absent"})).expect(200).json();

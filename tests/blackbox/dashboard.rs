@@ -6,7 +6,7 @@ use crate::support::{Cli, Project, Request, Server, eventually, repo_path};
 
 #[test]
 fn a_browser_walks_the_main_paths() {
-    let folder = repo_path("runtime/server/dashboard");
+    let folder = repo_path("runtime/dashboard");
     assert!(folder.join("node_modules").exists(), "run `./bootstrap install` first");
     let server = Server::builder().allow_loopback().start();
     let report = server.shell("npm test 2>&1").dir(folder).ok();

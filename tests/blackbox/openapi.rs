@@ -47,17 +47,16 @@ fn server_with_tables() -> Server {
     server
 }
 
-/// The paths under `/api` that the source gives to `route`, since a router cannot list them.
+/// The paths under `/api` that the source declares routes for.
 fn collect_routes(folder: &Path, routes: &mut BTreeSet<String>) {
     for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
         if path.is_dir() {
             collect_routes(&path, routes);
         } else if path.extension().is_some_and(|extension| extension == "rs") {
             let source = std::fs::read_to_string(path).unwrap();
-            let literals = source
-                .split(".route(")
-                .skip(1)
-                .filter_map(|call| call.trim_start().strip_prefix('"')?.split('"').next());
+            let calls = ["Route::rest(", "Route::new("].into_iter().flat_map(|start| source.split(start).skip(1));
+            let literals =
+                calls.filter_map(|call| call.split_once(',')?.1.trim_start().strip_prefix('"')?.split('"').next());
             routes.extend(literals.filter(|route| route.starts_with("/api/")).map(str::to_owned));
         }
     }
@@ -73,7 +72,7 @@ fn every_route_and_method_is_described() {
     let description = description(&server);
     let paths = description["paths"].as_object().unwrap();
     let differing: Vec<_> = routes.symmetric_difference(&paths.keys().cloned().collect()).cloned().collect();
-    assert!(differing.is_empty(), "bring runtime/server/src/rest/openapi/routes.yaml up to date for {differing:?}");
+    assert!(differing.is_empty(), "declare {differing:?} with `Route::rest`");
 
     for (path, item) in paths {
         let refusal = server.api("TRACE", &path.replace(['{', '}'], "")).send().expect(405);

@@ -31,7 +31,7 @@ pub use chat::BotPolicy;
 pub use config::{HostConfig, HostLimits};
 pub use ddl::DdlProvider;
 pub use driver::offline;
-pub use host::{Host, RestoreOptions, Restored};
+pub use host::Host;
 pub use telemetry::{Collector, TelemetryConfig};
 pub use tenant::{Answer, BodyPermit, Tenant, TenantHandle};
 pub use webhook::Webhook;

@@ -4,9 +4,8 @@ use axum::extract::FromRequestParts;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
+use runnel_host::Result;
 use runnel_host::api::Access;
-use runnel_host::{Result, TenantHandle};
-use runnel_storage::{Actor, Operation};
 use runnel_types::{Code, Fault};
 
 use crate::App;
@@ -22,32 +21,15 @@ pub(crate) fn authenticate(app: &App, headers: &HeaderMap) -> Result<Access> {
     app.host.authenticate(token.trim(), named_tenant)
 }
 
-/// The sender of a REST request, with its tenant open. Taking one as a handler's argument demands a valid key.
-pub(crate) struct Caller {
-    pub(crate) access: Access,
-    pub(crate) tenant: TenantHandle,
-}
-
-impl Caller {
-    pub(crate) fn require_admin(&self) -> ApiResult<()> {
-        Ok(self.access.require_admin()?)
-    }
-
-    pub(crate) fn actor(&self) -> Actor {
-        self.access.actor()
-    }
-
-    /// Carries out an operation on the tenant's data, durably, in the key's name.
-    pub(crate) async fn perform<O: Operation>(&self, operation: O) -> ApiResult<O::Output> {
-        Ok(self.tenant.database().perform(operation, self.actor()).await?)
-    }
-}
-
-impl FromRequestParts<App> for Caller {
+/// A handler gets the [`Access`] that was checked against its route's [`Role`](crate::Role).
+impl FromRequestParts<App> for Access {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, app: &App) -> ApiResult<Self> {
-        let access = authenticate(app, &parts.headers)?;
-        Ok(Self { tenant: access.open().await?, access })
+    async fn from_request_parts(parts: &mut Parts, _: &App) -> ApiResult<Self> {
+        Ok(parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Fault::new(Code::INTERNAL, "the call was not authenticated"))?)
     }
 }

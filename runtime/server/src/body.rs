@@ -9,10 +9,11 @@ use runnel_types::{Code, Fault};
 use serde_json::json;
 use tokio::time::timeout;
 
-/// A sender that keeps to this pace is never cut off. One that sends a byte now and then would hold its place for ever.
-const SLOWEST_BYTES_A_SECOND: u64 = 8 << 10;
+/// A sender that keeps to this rate is never cut off. Without a minimum, one that sends a byte now and then would hold
+/// its connection for ever.
+const MIN_BYTES_PER_SECOND: u64 = 8 << 10;
 
-/// How much of a body is read, and how patiently.
+/// The limits on the size of a request's body and on the time that it takes to arrive.
 #[derive(Clone, Copy)]
 pub(crate) struct BodyLimit {
     pub(crate) bytes: usize,
@@ -29,11 +30,12 @@ impl BodyLimit {
         self.read_with(body, |_| Ok(())).await
     }
 
-    /// Like [`Self::read`]. `growing` is told how much has arrived, and may refuse.
+    /// Like [`Self::read`], but calls `on_progress` with the number of bytes that have arrived, and stops if that
+    /// fails.
     pub(crate) async fn read_with(
         self,
         mut body: impl Body<Data = Bytes> + Unpin,
-        mut growing: impl FnMut(usize) -> Result<(), Fault>,
+        mut on_progress: impl FnMut(usize) -> Result<(), Fault>,
     ) -> Result<Bytes, Fault> {
         if body.size_hint().lower() > self.bytes as u64 {
             return Err(self.exceeded());
@@ -41,18 +43,18 @@ impl BodyLimit {
         // Memory grows with what has arrived and not with what was announced, which costs a sender nothing.
         let mut whole = BytesMut::new();
         let started = Instant::now();
-        let patience = |arrived: usize| {
-            let earned = Duration::from_secs(arrived as u64 / SLOWEST_BYTES_A_SECOND);
-            self.stall.saturating_sub(started.elapsed().saturating_sub(earned))
+        let time_left = |arrived: usize| {
+            let allowance = Duration::from_secs(arrived as u64 / MIN_BYTES_PER_SECOND);
+            self.stall.saturating_sub(started.elapsed().saturating_sub(allowance))
         };
-        while let Some(frame) = timeout(patience(whole.len()), body.frame()).await.map_err(|_| self.stalled())? {
+        while let Some(frame) = timeout(time_left(whole.len()), body.frame()).await.map_err(|_| self.stalled())? {
             let frame =
                 frame.map_err(|_| Fault::new(Code::INVALID_BODY, "the request's body broke off; send it again"))?;
             let Ok(data) = frame.into_data() else { continue };
             if whole.len() + data.len() > self.bytes {
                 return Err(self.exceeded());
             }
-            growing(whole.len() + data.len())?;
+            on_progress(whole.len() + data.len())?;
             if whole.is_empty() && body.is_end_stream() {
                 return Ok(data);
             }
@@ -61,7 +63,7 @@ impl BodyLimit {
         Ok(whole.freeze())
     }
 
-    /// The next piece of a body that is not kept in memory, of which `received` bytes have come.
+    /// Reads the next piece of a body that is not kept in memory. `received` is the number of bytes read before.
     pub(crate) async fn next(
         self,
         body: &mut (impl Body<Data = Bytes> + Unpin),

@@ -1,26 +1,26 @@
 //! The chat services' callbacks. Each registered service has one route, `/{prefix}/{id}`.
 
-use axum::Router;
 use axum::extract::{Request, State};
-use axum::routing::{MethodFilter, MethodRouter};
 use runnel_channels::chat::SERVICES;
 use runnel_host::BodyPermit;
 
-use crate::App;
 use crate::gateway::event_request;
 use crate::rest::{ApiResult, Path};
+use crate::{App, Route, TenantLookup};
 
-pub(crate) fn routes() -> Router<App> {
-    SERVICES.iter().fold(Router::new(), |router, service| {
-        let kind = service.channel().as_str();
+pub(crate) fn routes() -> Vec<Route> {
+    let mut routes = Vec::new();
+    for service in SERVICES.iter() {
+        let (kind, path) = (service.channel().as_str(), format!("/{}/{{id}}", service.callback_prefix()));
         let handler = move |State(app): State<App>, Path(id): Path<String>, request: Request| async move {
             callback(&app, kind, &id, request).await
         };
-        let filters =
-            service.callback_methods().iter().filter_map(|method| MethodFilter::try_from(method.clone()).ok());
-        let methods = filters.fold(MethodRouter::new(), |methods, filter| methods.on(filter, handler));
-        router.route(&format!("/{}/{{id}}", service.callback_prefix()), methods)
-    })
+        for method in service.callback_methods() {
+            routes.push(Route::new(method.clone(), &path, handler).tenant(TenantLookup::DataByTrigger));
+        }
+        routes.push(Route::without_handler(&format!("{path}/{{*rest}}"), TenantLookup::DataByTrigger));
+    }
+    routes
 }
 
 async fn callback(app: &App, kind: &str, id: &str, request: Request) -> ApiResult<String> {

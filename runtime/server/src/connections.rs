@@ -1,4 +1,4 @@
-//! Accepting connections, and letting them end well.
+//! Accepts connections, serves them, and closes them without losing a response.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::ServerConfig;
-use crate::routes::Routes;
+use crate::dispatch::Dispatcher;
 
 /// When the process is out of file descriptors, trying again at once would only spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
@@ -31,20 +31,20 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const LINGER: Duration = Duration::from_secs(5);
 /// A client that is silent for this long has stopped uploading.
 const LINGER_SILENCE: Duration = Duration::from_millis(250);
-/// A connection's buffer, and so also the longest head of a request.
+/// The size of a connection's buffer, which also limits the size of a request's head.
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// Serves connections on `tasks` until it is dropped. After `stop`, each finishes its request and closes.
 pub(crate) async fn accept(
     listener: TcpListener,
-    routes: Arc<Routes>,
+    dispatcher: Arc<Dispatcher>,
     config: &ServerConfig,
     stop: &CancellationToken,
     tasks: &TaskTracker,
 ) {
     // Further connections wait in the system's queue, where they take none of this process's memory.
-    let places = Arc::new(Semaphore::new(config.max_connections));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(config.max_connections));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let (stream, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -53,48 +53,54 @@ pub(crate) async fn accept(
                 continue;
             }
         };
-        // A token of its own keeps connections from contending for one lock each time they are polled.
-        let client =
-            Client { routes: routes.clone(), peer: peer.ip(), patience: config.read_timeout, stop: stop.child_token() };
+        // Each connection gets a child token, so that connections do not contend for one lock each time they are
+        // polled.
+        let client = Connection {
+            dispatcher: dispatcher.clone(),
+            peer: peer.ip(),
+            read_timeout: config.read_timeout,
+            stop: stop.child_token(),
+        };
         let tls = config.tls.clone();
         tasks.spawn(async move {
             // Errors here and below mean that the client went away or spoke no HTTP. Neither is the operator's concern.
-            let _ = tune(&stream, client.patience);
+            let _ = set_socket_options(&stream, client.read_timeout);
             match tls {
                 None => client.serve(stream).await,
                 Some(tls) => {
-                    let handshake = Box::pin(timeout(client.patience, tls.0.accept(stream)));
+                    let handshake = Box::pin(timeout(client.read_timeout, tls.0.accept(stream)));
                     if let Some(Ok(Ok(stream))) = client.stop.run_until_cancelled(handshake).await {
                         Box::pin(client.serve(stream)).await;
                     }
                 }
             }
-            drop(place);
+            drop(permit);
         });
     }
 }
 
-fn tune(stream: &TcpStream, patience: Duration) -> std::io::Result<()> {
+fn set_socket_options(stream: &TcpStream, read_timeout: Duration) -> std::io::Result<()> {
     // Ends the connection of a client that stops reading its answer.
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(stream).set_tcp_user_timeout(Some(patience))?;
+    socket2::SockRef::from(stream).set_tcp_user_timeout(Some(read_timeout))?;
     stream.set_nodelay(true)
 }
 
-struct Client {
-    routes: Arc<Routes>,
+struct Connection {
+    dispatcher: Arc<Dispatcher>,
     peer: IpAddr,
-    patience: Duration,
+    read_timeout: Duration,
     stop: CancellationToken,
 }
 
-impl Client {
+impl Connection {
     async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let left_unread = Arc::new(AtomicBool::new(false));
         let service = service_fn(|request: http::Request<Incoming>| async {
             let request = request.map(|body| RequestBody { body, ended: false, left_unread: left_unread.clone() });
-            let mut response = self.routes.answer(self.peer, request).await;
-            // The connection ends with a body that was not read. A client that is not told sends its next request into it.
+            let mut response = self.dispatcher.answer(self.peer, request).await;
+            // A body that was not read ends the connection. Without this header the client would send its next request
+            // on it.
             if left_unread.load(Ordering::Relaxed) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
@@ -102,19 +108,20 @@ impl Client {
         });
         {
             let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new()).header_read_timeout(self.patience).max_buf_size(BUFFER_BYTES);
+            http.timer(TokioTimer::new()).header_read_timeout(self.read_timeout).max_buf_size(BUFFER_BYTES);
             let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
             if self.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
                 connection.as_mut().graceful_shutdown();
                 let _ = connection.await;
             }
         }
-        let _ = timeout(LINGER, discard_the_rest(stream)).await;
+        let _ = timeout(LINGER, lingering_close(stream)).await;
     }
 }
 
-/// Closing a socket with unread data resets it, and the client would lose the answer that says why it was refused.
-async fn discard_the_rest(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+/// Reads and discards what the client still sends. Closing a socket with unread data resets it, and the client would
+/// lose the response that says why it was refused.
+async fn lingering_close(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     let _ = stream.shutdown().await;
     let mut sink = vec![0; 16 << 10];
     while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, stream.read(&mut sink)).await {}

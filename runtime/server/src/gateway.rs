@@ -14,9 +14,9 @@ use runnel_host::{Answer, Webhook};
 use runnel_types::Fault;
 use ulid::Ulid;
 
-use crate::App;
 use crate::connections::RequestBody;
 use crate::rest::{ApiError, ApiResult};
+use crate::{App, Route, TenantLookup};
 
 pub(crate) const PREFIX: &str = "/t/";
 pub(crate) const EXECUTION_ID: HeaderName = HeaderName::from_static("runnel-execution-id");
@@ -24,6 +24,14 @@ pub(crate) const EXECUTION_ID: HeaderName = HeaderName::from_static("runnel-exec
 /// All tenants' pages share this server's origin. This gives each page an origin of its own, in which it still works.
 const PAGE_POLICY: &str =
     "sandbox allow-scripts allow-forms allow-popups allow-popups-to-escape-sandbox allow-modals allow-downloads";
+
+/// The dispatcher calls [`answer`] without the router, so these entries serve only the forwarder.
+pub(crate) fn routes() -> Vec<Route> {
+    vec![
+        Route::without_handler("/t/{id}", TenantLookup::DataByTrigger),
+        Route::without_handler("/t/{tenant}/{*path}", TenantLookup::DataByName),
+    ]
+}
 
 pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody>) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
@@ -68,7 +76,7 @@ fn response(Answer { execution, response: given }: Answer) -> Response {
     *response.status_mut() = StatusCode::from_u16(given.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let headers = response.headers_mut();
     for (name, value) in given.headers {
-        // How the answer is framed is for this server alone to say.
+        // Only this server sets the headers that frame the response.
         if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
             && ![CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING].contains(&name)
         {

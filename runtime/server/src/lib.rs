@@ -1,23 +1,28 @@
-//! The HTTP surface: gateway, Connect API and REST. It checks who is asking and translates; the host decides.
+//! The HTTP server: the webhook gateway, the Connect API and the REST API.
+//!
+//! The binary calls [`serve`] with a running host. Each request is matched against one table of [`Route`]s, which says
+//! which key it needs and which instance must answer it. A handler then converts the request to plain values and calls
+//! the host, which makes every decision. This crate never touches a tenant's database.
 
 mod auth;
 mod body;
 mod chat;
 mod connect;
 mod connections;
-mod dashboard;
+mod dispatch;
 mod forward;
 mod gateway;
+mod health;
 mod metrics;
 pub mod proto;
 mod rest;
 mod resume;
-mod routes;
+mod route;
 mod status;
 mod tls;
 mod wire;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -28,14 +33,16 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::auth::Caller;
 use crate::body::BodyLimit;
+use crate::dispatch::Dispatcher;
+pub use crate::rest::{ApiError, ApiResult, Path};
+pub use crate::route::{Role, Route, TenantLookup};
 pub use crate::tls::{Tls, TlsError};
 
-/// After the drain, the time in which callers of unfinished runs are told so.
-const LAST_ANSWERS: Duration = Duration::from_secs(1);
+/// After the drain, the server has this long to tell the callers of unfinished runs that it is stopping.
+const RESPONSE_GRACE: Duration = Duration::from_secs(1);
 
-/// What the operator decides about HTTP.
+/// The operator's settings for HTTP.
 #[derive(Clone)]
 pub struct ServerConfig {
     /// The largest request body.
@@ -50,33 +57,43 @@ pub struct ServerConfig {
     pub drain_timeout: Duration,
     /// How many connections are served at once.
     pub max_connections: usize,
-    /// Present if clients speak HTTPS.
+    /// The certificate, if the server speaks HTTPS.
     pub tls: Option<Tls>,
     /// The proxies whose `X-Forwarded-For` is believed.
     pub trusted_proxies: Arc<[IpNet]>,
 }
 
-/// Answers requests until `stop` resolves, then drains them and shuts the host down.
-pub async fn serve(listener: TcpListener, host: Arc<Host>, config: ServerConfig, stop: impl Future<Output = ()>) {
+/// Answers requests until `stop` resolves, then drains them and shuts the host down. `extra_routes` are added to the
+/// server's own, which is how the dashboard is served.
+pub async fn serve(
+    listener: TcpListener,
+    host: Arc<Host>,
+    config: ServerConfig,
+    extra_routes: Vec<Route>,
+    stop: impl Future<Output = ()>,
+) {
     let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
-    let routes = routes::Routes::new(App { host: host.clone(), config: config.clone() });
+    let app = App { host: host.clone(), config: config.clone(), openapi: Arc::default() };
+    let dispatcher = Dispatcher::new(app, extra_routes);
     tokio::select! {
-        () = connections::accept(listener, routes, &config, &stopping, &tasks) => {}
+        () = connections::accept(listener, dispatcher, &config, &stopping, &tasks) => {}
         () = stop => {}
     }
     stopping.cancel();
     tasks.close();
-    let requests = tokio::time::timeout(config.drain_timeout.saturating_add(LAST_ANSWERS), tasks.wait());
+    let requests = tokio::time::timeout(config.drain_timeout.saturating_add(RESPONSE_GRACE), tasks.wait());
     if tokio::join!(requests, host.shutdown(config.drain_timeout)).0.is_err() {
         tracing::warn!("{} connections were still open and are cut off", tasks.len());
     }
 }
 
-/// What every handler has at hand.
+/// The state that all handlers share.
 #[derive(Clone)]
-struct App {
+pub struct App {
     host: Arc<Host>,
     config: ServerConfig,
+    /// The REST routes. It is set once the table of routes is complete, before the first request.
+    openapi: Arc<OnceLock<rest::openapi::Index>>,
 }
 
 impl App {

@@ -1,25 +1,27 @@
-//! Resume links. POST acts; GET only shows, because mail scanners follow every link that they see.
+//! Resume links. Only POST resumes the run, because mail scanners follow every link that they see with GET.
 
+use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::{Html, IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use runnel_host::api::runs::LinkState;
 use runnel_types::Code;
 use serde_json::json;
 
-use crate::App;
 use crate::gateway::{EXECUTION_ID, event_request, id_header};
 use crate::rest::{ApiError, ApiResult, Path};
+use crate::{App, Route, TenantLookup};
 
 const OPEN: &str = r#"<p>A flow is waiting for you.</p><form method="post"><button>Continue</button></form>"#;
 const ANSWERED: &str = "<p>Thank you. You can close this page.</p>";
 const USED: &str = "<p>This link has been used, or is no longer needed.</p>";
 
-pub(crate) fn routes() -> Router<App> {
-    Router::new().route("/resume/{token}", get(show).post(act))
+pub(crate) fn routes() -> Vec<Route> {
+    vec![
+        Route::new(Method::GET, "/resume/{token}", show).tenant(TenantLookup::DataByResumeToken),
+        Route::new(Method::POST, "/resume/{token}", resume).tenant(TenantLookup::DataByResumeToken),
+    ]
 }
 
 async fn show(State(app): State<App>, Path(token): Path<String>, headers: HeaderMap) -> ApiResult<Response> {
@@ -35,7 +37,7 @@ async fn show(State(app): State<App>, Path(token): Path<String>, headers: Header
     Ok(([(CACHE_CONTROL, "no-store")], Json(json!({ "execution_id": execution, "status": status }))).into_response())
 }
 
-async fn act(State(app): State<App>, Path(token): Path<String>, request: Request) -> ApiResult<Response> {
+async fn resume(State(app): State<App>, Path(token): Path<String>, request: Request) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
     let browser = is_browser(&head.headers);
     let request = event_request(head, app.body_limit().read(body).await?);

@@ -80,17 +80,17 @@ fn show_runs(context: &Context, runs: impl Iterator<Item = ExecutionSummary>) ->
 fn deploy_on_save(context: &Context, client: &Client, dir: &Path) -> Result {
     let mut components = Vec::new();
     loop {
-        // Each file is looked at before it is read, so that a save during the deploy leads to another.
-        let mut seen = Fingerprint::of(dir, &components);
+        // The fingerprint is taken before the files are read, so that a save during the deploy causes another deploy.
+        let mut fingerprint = Fingerprint::of(dir, &components);
         let deployed = Project::read(dir).and_then(|project| {
             components = project.component_paths();
-            seen.components = Fingerprint::of(dir, &components).components;
+            fingerprint.components = Fingerprint::of(dir, &components).components;
             deploy::deploy(client, &project)
         });
         match deployed {
             Ok(deployed) => context.show(&deployed, || deploy::report(&deployed))?,
             Err(error) => output::note(&format!("{}\nNothing was deployed. Waiting for a change.", error.report())),
         }
-        seen.wait_for_change(dir, &components);
+        fingerprint.wait_for_change(dir, &components);
     }
 }

@@ -21,9 +21,10 @@ use super::telemetry_options::TelemetryOptions;
 use crate::client::URL_FILE;
 use crate::error::{Error, Result};
 
-/// Values and expressions are walked by recursion. Only the pages that are touched take memory.
+/// The stack size of the server's threads. It is large because values and expressions are walked by recursion. Only the
+/// pages that are touched take memory.
 const STACK_BYTES: usize = 8 << 20;
-/// The standard library's 128 overflows when many senders connect at once. The kernel may lower this.
+/// The standard library's backlog of 128 overflows when many senders connect at once. The kernel may lower this value.
 const LISTEN_BACKLOG: u32 = 4096;
 
 #[derive(clap::Args)]
@@ -59,12 +60,12 @@ pub struct ServerOptions {
 }
 
 impl ServerOptions {
-    /// For a server that is its bots' home, and so replaces a webhook that another has set.
+    /// Makes the server replace a chat bot's webhook even if another server has set it.
     pub fn taking_over_bots(self) -> Self {
         Self { takes_over_bots: true, ..self }
     }
 
-    /// For a server that shares its terminal: it logs only errors, unless another level was chosen.
+    /// Makes the server log only errors, unless another level was chosen. It is for a server that shares its terminal.
     pub fn quiet(self) -> Self {
         Self { telemetry: self.telemetry.quiet(), ..self }
     }
@@ -83,7 +84,7 @@ impl ServerOptions {
         // A limit on the size of files is then a write that fails, as on a full disk, and not the end of the process.
         let _file_too_large = handle(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let bound = listener.local_addr().map_err(Error::io("use", "the listening socket"))?;
-        let (listener, url) = prepare(listener, if self.tls.is_some() { "https" } else { "http" })
+        let (listener, url) = register_listener(listener, if self.tls.is_some() { "https" } else { "http" })
             .map_err(Error::io("use", "the listening socket"))?;
         let host = self.start_host(data, &url, bound)?;
         let url_file = data.join(URL_FILE);
@@ -95,6 +96,7 @@ impl ServerOptions {
             listener,
             host,
             self.limits.server(&self.trusted_proxy, self.tls.clone()),
+            runnel_dashboard::routes(),
             stopped,
         ));
         drop(inside_runtime);
@@ -104,7 +106,7 @@ impl ServerOptions {
             if announced.is_ok() {
                 signalled().await;
             }
-            // Left behind, it would only send commands to a server that is gone.
+            // If the file stayed, commands would read it and call a server that is gone.
             let _ = std::fs::remove_file(&url_file);
             drop(stop);
             tracing::info!("Stopping once requests under way have finished. A second signal stops at once.");
@@ -146,13 +148,13 @@ pub fn start_sandbox(config: SandboxConfig) -> Result<Arc<Sandbox>> {
     Sandbox::new(config).map_err(|error| Error::usage(format!("cannot start the sandbox: {error}")))
 }
 
-/// For `map_err`.
+/// Returns a function for `map_err` that explains why the server cannot listen on `address`.
 pub fn cannot_listen(address: &str) -> impl FnOnce(std::io::Error) -> Error {
     move |error| Error::usage(format!("cannot listen on {address}: {error}; give --listen another HOST:PORT"))
 }
 
 /// Hands the socket to the runtime, and gives the URL at which this machine reaches it.
-fn prepare(listener: TcpListener, scheme: &str) -> std::io::Result<(tokio::net::TcpListener, String)> {
+fn register_listener(listener: TcpListener, scheme: &str) -> std::io::Result<(tokio::net::TcpListener, String)> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpSocket::from_std_stream(OwnedFd::from(listener).into()).listen(LISTEN_BACKLOG)?;
     let bound = listener.local_addr()?;

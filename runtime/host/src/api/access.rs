@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use runnel_control::{ADMIN_ROLE, DEFAULT_TENANT, Principal, Tenant as Record};
-use runnel_storage::Actor;
+use runnel_storage::{Actor, Operation};
 use runnel_types::{Code, Fault};
 
 use crate::host::check_active;
@@ -66,6 +66,11 @@ impl Access {
         }
     }
 
+    /// The record of the tenant that the key belongs to. The operator's key belongs to none.
+    pub fn own_tenant(&self) -> Option<Arc<Record>> {
+        self.host.control().tenant_by_id(self.key.tenant?)
+    }
+
     /// The record of a tenant that the key may act in. A tenant's key is not told whether another name exists.
     pub fn record_named(&self, name: &str) -> Result<Arc<Record>> {
         let record = self.host.control().tenant(name);
@@ -85,7 +90,7 @@ impl Access {
     }
 
     /// Opens the tenant for an operation that any of its keys may attempt.
-    pub async fn open(&self) -> Result<TenantHandle> {
+    pub(super) async fn open(&self) -> Result<TenantHandle> {
         self.host.tenant_for_operator(self.active_record()?.id).await
     }
 
@@ -93,6 +98,29 @@ impl Access {
     pub async fn open_as_admin(&self) -> Result<TenantHandle> {
         self.require_admin()?;
         self.open().await
+    }
+
+    /// Refuses a request whose tenant cannot be opened. Operations check this themselves; the server calls it only to
+    /// refuse a request before reading its body.
+    pub async fn require_tenant(&self) -> Result<()> {
+        self.open().await.map(drop)
+    }
+
+    /// Whether the request names its tenant, instead of leaving the choice to the key.
+    pub(super) fn names_tenant(&self) -> bool {
+        self.named_tenant.is_some()
+    }
+
+    /// Carries out an operation on the tenant's data, durably and in the key's name.
+    pub(super) async fn perform<O: Operation>(&self, operation: O) -> Result<O::Output> {
+        let tenant = self.open().await?;
+        Ok(tenant.database().perform(operation, self.actor()).await?)
+    }
+
+    /// Like [`Self::perform`], for an operation that needs the role `admin`.
+    pub(super) async fn perform_as_admin<O: Operation>(&self, operation: O) -> Result<O::Output> {
+        self.require_admin()?;
+        self.perform(operation).await
     }
 
     /// Refuses a key that lacks the role which the tenant requires for changing `production`, if it requires one. The
@@ -112,7 +140,7 @@ impl Access {
     }
 
     /// The key as the permissions of tables and the audit trail see it.
-    pub fn actor(&self) -> Actor {
+    pub(super) fn actor(&self) -> Actor {
         Actor::Key { name: self.key.name.clone(), roles: self.key.roles.clone() }
     }
 

@@ -1,15 +1,16 @@
-//! Follows a tenant's domain events as they become durable.
+//! Reads a tenant's domain events, or follows them as they become durable. Every operation needs the role `admin`.
 
 use std::time::Duration;
 
-use runnel_storage::events::{self, Batch, Selection};
+use runnel_storage::events;
+pub use runnel_storage::events::{Batch, Event, Kind, Selection};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Access;
 use crate::{Result, TenantHandle};
 
-/// Well within the time for which a subscription holds.
+/// A watch renews its subscription this often, which is well before the subscription expires.
 const RENEW_EVERY: Duration = Duration::from_secs(60);
 /// Proxies close a connection that is silent for much longer.
 const MAX_SILENCE: Duration = Duration::from_secs(15);
@@ -24,6 +25,23 @@ pub struct EventWatch {
     appended: watch::Receiver<()>,
 }
 
+/// Reads one page of events after a cursor.
+pub async fn read(access: &Access, cursor: Option<String>, selection: Selection) -> Result<Batch> {
+    let read =
+        move |tx: &mut _| events::position(tx, cursor.as_deref()).and_then(|at| events::read(tx, at, &selection));
+    access.open_as_admin().await?.read(read).await
+}
+
+/// Lists the kinds of event that are switched on.
+pub async fn kinds(access: &Access) -> Result<Vec<Kind>> {
+    access.open_as_admin().await?.read(events::switched_on).await
+}
+
+/// Switches these kinds of event on and the others off, and returns the kinds that are on.
+pub async fn set_kinds(access: &Access, kinds: Vec<Kind>) -> Result<Vec<Kind>> {
+    access.open_as_admin().await?.write(move |tx| events::switch_on(tx, &kinds)).await
+}
+
 /// Subscribes to the selected kinds of event, and follows them from a cursor.
 pub async fn watch(access: &Access, cursor: Option<String>, selection: Selection) -> Result<EventWatch> {
     let tenant = access.open_as_admin().await?;
@@ -35,7 +53,7 @@ pub async fn watch(access: &Access, cursor: Option<String>, selection: Selection
 }
 
 impl EventWatch {
-    /// The next events, or none after a silence. It ends when the server stops.
+    /// Returns the next events, or an empty batch if none came for a while. It returns `None` once the tenant closes.
     pub async fn next(&mut self) -> Option<Result<Batch>> {
         if !self.is_behind {
             let appended = tokio::time::timeout(MAX_SILENCE, self.appended.changed());

@@ -7,19 +7,25 @@
 
 mod access;
 pub mod approvals;
+pub mod audit;
+pub mod calls;
 pub mod components;
 pub mod deployments;
 pub mod env;
 pub mod events;
 pub mod keys;
+pub mod links;
+pub mod metrics;
 pub mod pipes;
 pub mod reports;
 pub mod runs;
 pub mod secrets;
 pub mod sessions;
+pub mod store;
 pub mod tables;
 pub mod tags;
 pub mod tenants;
+pub mod transfer;
 pub mod triggers;
 
 pub use access::Access;

@@ -13,12 +13,12 @@ use ulid::Ulid;
 use super::{Host, blocking, task_failed};
 use crate::Result;
 
-/// What to do about a backup's secrets.
+/// Says what a restore does with secrets that this server's master key cannot decrypt.
 #[derive(Default)]
 pub struct RestoreOptions {
-    /// The master key of the server that made the backup, if that is another than this one's.
+    /// The master key of the server that made the backup, if it differs from this server's.
     pub old_master_key: Option<String>,
-    /// Leave out the secrets that cannot be decrypted, instead of refusing the backup.
+    /// Whether to leave out the secrets that cannot be decrypted, instead of refusing the backup.
     pub drop_secrets: bool,
 }
 
@@ -37,7 +37,12 @@ pub struct Restored {
 impl Host {
     /// Writes a consistent backup. With `pause`, the tenant's requests wait meanwhile, and no long read transaction is
     /// needed.
-    pub async fn back_up(self: &Arc<Self>, id: Ulid, pause: bool, output: impl Write + Send + 'static) -> Result<()> {
+    pub(crate) async fn back_up(
+        self: &Arc<Self>,
+        id: Ulid,
+        pause: bool,
+        output: impl Write + Send + 'static,
+    ) -> Result<()> {
         let host = self.clone();
         let task = async move {
             let write = async {
@@ -52,7 +57,7 @@ impl Host {
 
     /// Replaces a tenant's data with a backup, and creates the tenant if need be. The tenant keeps serving until all
     /// the data is loaded, and is left as it was if anything fails.
-    pub async fn restore(
+    pub(crate) async fn restore(
         self: &Arc<Self>,
         name: String,
         options: RestoreOptions,
@@ -98,7 +103,8 @@ impl Host {
         let new = self.with_control(move |control| control.cipher(id)).await?;
         // Opening migrates the backup of an earlier release.
         let database = Database::open(location, Options::default()).await?;
-        let dropped_secrets = database.close_after(move |tx| reseal(tx, &old, &new, options.drop_secrets)).await?;
+        let dropped_secrets =
+            database.close_after(move |tx| reencrypt_secrets(tx, &old, &new, options.drop_secrets)).await?;
 
         let taken_at = header.taken_at;
         self.while_closed(id, |lease| {
@@ -115,7 +121,7 @@ impl Host {
 
     /// Moves a tenant's database, and gives the number of rows. `progress` is called with the rows copied so far. The
     /// tenant's requests wait meanwhile.
-    pub async fn move_tenant(
+    pub(crate) async fn move_tenant(
         self: &Arc<Self>,
         id: Ulid,
         to: Provider,
@@ -165,7 +171,7 @@ impl Host {
 
 /// Encrypts the secrets with the key of the tenant that they now belong to, and gives the names of those that it left
 /// out.
-fn reseal(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_storage::Result<Vec<String>> {
+fn reencrypt_secrets(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_storage::Result<Vec<String>> {
     let mut dropped = Vec::new();
     for secret in secrets::list(tx)? {
         let name = secret.name;

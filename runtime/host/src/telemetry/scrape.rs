@@ -12,18 +12,20 @@ use ulid::Ulid;
 use super::TenantTelemetry;
 use crate::{Host, Result};
 
-const COUNTING_AT_ONCE: usize = 16;
+/// How many tenants' databases are queried at the same time.
+const COUNT_CONCURRENCY: usize = 16;
 /// Databases that are slower than this keep their last counts, so that the other metrics still arrive.
-const COUNTING_TIME: Duration = Duration::from_secs(3);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Host {
-    /// The metrics in Prometheus's text format: those of one tenant, or all.
-    pub async fn metrics(self: &Arc<Self>, only: Option<&runnel_control::Tenant>) -> Result<String> {
-        let mut tenants: Vec<_> = self.telemetry.tenants.lock().iter().map(|(id, it)| (*id, it.clone())).collect();
+    /// Returns the metrics of one tenant, or of all tenants, in Prometheus's text format.
+    pub(crate) async fn metrics(self: &Arc<Self>, only: Option<&runnel_control::Tenant>) -> Result<String> {
+        let mut tenants: Vec<_> =
+            self.telemetry.tenants.lock().iter().map(|(id, telemetry)| (*id, telemetry.clone())).collect();
         tenants.retain(|(_, tenant)| only.is_none_or(|only| only.name == tenant.workspace));
-        let counting =
-            stream::iter(tenants.clone()).for_each_concurrent(COUNTING_AT_ONCE, |(id, it)| self.count(id, it));
-        if tokio::time::timeout(COUNTING_TIME, counting).await.is_err() {
+        let counting = stream::iter(tenants.clone())
+            .for_each_concurrent(COUNT_CONCURRENCY, |(id, telemetry)| self.count(id, telemetry));
+        if tokio::time::timeout(COUNT_TIMEOUT, counting).await.is_err() {
             tracing::warn!("a database was too slow to count its sessions and outbox for the metrics");
         }
 

@@ -1,6 +1,6 @@
-//! The management API over Connect. One module a service; `proto/` documents the methods.
+//! The management API over Connect. Each service has one module, and `proto/` documents the methods.
 
-// The generated traits return `impl Encodable`, and these name the message.
+// The generated traits return `impl Encodable`, while the implementations return the concrete message type.
 #![allow(refining_impl_trait)]
 
 /// Implements a service's unary methods by the functions of the same names.
@@ -35,31 +35,29 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::Response;
-use axum::routing::post;
 use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
-use http::request::Parts;
+use http::HeaderMap;
 use runnel_host::Result;
 use runnel_host::api::Access;
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tower::ServiceExt;
 
-use crate::auth::authenticate;
 use crate::body::BodyLimit;
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
     ReplayServiceExt, ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt,
     TriggerServiceExt,
 };
-use crate::{App, status};
+use crate::{App, Role, Route, TenantLookup, status};
 
-/// Room around a component for the message that carries it.
+/// The bytes that an upload message may have besides its component.
 const UPLOAD_OVERHEAD: usize = 1024;
 
 /// Implements every service. It has no state, because a method finds all that it needs in its [`MethodContext`].
 struct Api;
 
-pub(crate) fn routes(app: &App) -> axum::Router<App> {
+pub(crate) fn routes(app: &App) -> Vec<Route> {
     let services = [
         DeploymentServiceExt::register,
         EnvServiceExt::register,
@@ -80,40 +78,44 @@ pub(crate) fn routes(app: &App) -> axum::Router<App> {
     let bounded = |limit: BodyLimit| {
         let limits = Limits::default().with_max_request_body_size(limit.bytes).with_max_message_size(limit.bytes);
         let service = ConnectRpcService::from_arc(router.clone()).with_limits(limits);
-        post(move |State(app), request| answer(app, service, limit, request))
+        move |State(app), access, request| answer(MethodContext { app, access }, service, limit, request)
     };
-    axum::Router::new()
-        .route("/runnel.v1.{service}/{method}", bounded(app.body_limit()))
-        .route(proto::ComponentUploadRequest::PATH, bounded(upload_limit(app)))
+    let handler = bounded(app.body_limit());
+    vec![
+        Route::connect("/runnel.v1.{service}/{method}", handler.clone()),
+        Route::connect("/runnel.v1.KeyService/{method}", handler.clone()).tenant(TenantLookup::RecordByKey),
+        Route::connect("/runnel.v1.TenantService/{method}", handler.clone()).tenant(TenantLookup::RecordByHeader),
+        Route::connect(proto::ComponentUploadRequest::PATH, bounded(upload_limit(app))),
+        // A key without the role `admin` may move or split `production`, if it has the role that the tenant requires.
+        Route::connect(proto::TagMoveRequest::PATH, handler.clone()).role(Role::AnyKey),
+        Route::connect(proto::TagSplitRequest::PATH, handler).role(Role::AnyKey),
+        Route::without_handler("/runnel.v1.{service}/{*rest}", TenantLookup::DataByKey),
+        Route::without_handler("/runnel.v1.KeyService/{*rest}", TenantLookup::RecordByKey),
+        Route::without_handler("/runnel.v1.TenantService/{*rest}", TenantLookup::RecordByHeader),
+    ]
 }
 
-/// Wide enough for base64, as JSON carries bytes. The sandbox applies the exact limit.
+/// The limit leaves room for base64, in which JSON carries bytes. The sandbox applies the exact limit.
 fn upload_limit(app: &App) -> BodyLimit {
     let bytes = app.config.max_component_bytes.div_ceil(3).saturating_mul(4).saturating_add(UPLOAD_OVERHEAD);
     BodyLimit { bytes, code: Code::COMPONENT_TOO_LARGE, flag: "--max-component-size", ..app.body_limit() }
 }
 
-async fn answer(app: App, service: ConnectRpcService, limit: BodyLimit, request: Request) -> Response {
+async fn answer(context: MethodContext, service: ConnectRpcService, limit: BodyLimit, request: Request) -> Response {
     let (mut head, body) = request.into_parts();
-    let response = match admit(app, &mut head, body, limit).await {
+    head.extensions.insert(context);
+    match limit.read(body).await {
         Ok(body) => {
-            let Ok(response) = service.oneshot(Request::from_parts(head, body)).await;
-            response
+            let Ok(response) = service.oneshot(Request::from_parts(head, Body::from(body))).await;
+            response.map(Body::new)
         }
-        Err(fault) => refusal(fault).into_http_response(&head.headers),
-    };
-    response.map(Body::new)
+        Err(fault) => error_response(fault, &head.headers),
+    }
 }
 
-/// Checks the key before reading the body, so that a stranger cannot make the server hold a large one.
-async fn admit(app: App, head: &mut Parts, body: Body, limit: BodyLimit) -> Result<Body> {
-    let access = authenticate(&app, &head.headers)?;
-    // The handler lets a key that is no admin move or split `production`, if that is what its role is for.
-    if ![proto::TagMoveRequest::PATH, proto::TagSplitRequest::PATH].contains(&head.uri.path()) {
-        access.require_admin()?;
-    }
-    head.extensions.insert(MethodContext { app, access });
-    limit.read(body).await.map(Body::from)
+/// Refuses a request in the variant of the protocol that its headers ask for.
+pub(crate) fn error_response(fault: Fault, request_headers: &HeaderMap) -> Response {
+    refusal(fault).into_http_response(request_headers).map(Body::new)
 }
 
 fn refusal(fault: Fault) -> ConnectError {

@@ -1,72 +1,120 @@
 //! `/api/approvals`.
 
-use axum::routing::{get, post};
-use axum::{Json, Router};
-use runnel_storage::waits::approvals::{self, Approval, ApprovalStatus};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use axum::Json;
+use http::Method;
+use runnel_host::api::Access;
+use runnel_host::api::approvals::{self, ApprovalStatus};
+use runnel_types::Code;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
 
-use super::{ApiResult, JsonBody, Path, Query};
-use crate::{App, Caller, wire};
+use super::extract::{JsonBody, Path, Query};
+use super::schema::{Cursor, Limit, Time};
+use crate::{ApiResult, Role, Route, wire};
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/approvals", get(list))
-        .route("/api/approvals/{id}", get(show))
-        .route("/api/approvals/{id}/approve", post(decide::<true>))
-        .route("/api/approvals/{id}/reject", post(decide::<false>))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::GET, "/api/approvals", list)
+            .role(Role::AnyKey)
+            .doc("approvals", "listApprovals", "Approvals; the pending ones unless `status` is given.")
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::GET, "/api/approvals/{id}", get)
+            .role(Role::AnyKey)
+            .doc("approvals", "getApproval", "An approval.")
+            .errors(&[Code::APPROVAL_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/approvals/{id}/approve", decide::<true>)
+            .role(Role::AnyKey)
+            .doc("approvals", "approve", "Approves, in the name of the key.")
+            .errors(&[Code::APPROVAL_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/approvals/{id}/reject", decide::<false>)
+            .role(Role::AnyKey)
+            .doc("approvals", "reject", "Rejects, in the name of the key.")
+            .errors(&[Code::APPROVAL_NOT_FOUND]),
+    ]
 }
 
-#[derive(Deserialize)]
-struct Listing {
+#[derive(Deserialize, JsonSchema)]
+#[schemars(inline)]
+struct ListQuery {
     status: Option<String>,
-    #[serde(default)]
-    limit: u32,
+    #[schemars(with = "Option<Limit>")]
+    limit: Option<u32>,
+    #[schemars(with = "Option<Cursor>")]
     cursor: Option<String>,
 }
 
-/// Other keys are ignored: who decides is the API key, whatever the body claims.
-#[derive(Deserialize)]
-struct Remark {
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct ApprovalPage {
+    approvals: Vec<Approval>,
+    next_cursor: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Approval {
+    #[schemars(with = "String")]
+    id: Ulid,
+    #[schemars(with = "String")]
+    execution_id: Ulid,
+    flow: String,
+    node: String,
+    role: Option<String>,
+    message: String,
+    #[schemars(with = "String")]
+    status: ApprovalStatus,
+    #[schemars(with = "Time")]
+    created_at: String,
+    #[schemars(with = "Option<Time>")]
+    expires_at: Option<String>,
+    decided_by: Option<String>,
+    #[schemars(with = "Option<Time>")]
+    decided_at: Option<String>,
     comment: Option<String>,
 }
 
-async fn list(caller: Caller, Query(query): Query<Listing>) -> ApiResult<Json<Value>> {
-    let status = query.status.as_deref().unwrap_or("pending");
-    let status = wire::status(status, ApprovalStatus::parse, ApprovalStatus::NAMES)?;
-    let page = wire::page(query.limit, query.cursor);
-    let page = caller.tenant.read(move |tx| approvals::list(tx, Some(status), &page)).await?;
-    let approvals: Value = page.items.into_iter().map(describe).collect();
-    Ok(Json(json!({ "approvals": approvals, "next_cursor": page.next_cursor })))
+/// Other fields are ignored. The decision is recorded in the name of the API key, whatever the body claims.
+#[derive(Deserialize, JsonSchema)]
+#[schemars(inline)]
+struct DecisionBody {
+    comment: Option<String>,
 }
 
-async fn show(caller: Caller, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    let id = wire::id(wire::APPROVAL, &id)?;
-    Ok(Json(describe(caller.tenant.read(move |tx| approvals::get(tx, id)).await?)))
+async fn list(access: Access, Query(query): Query<ListQuery>) -> ApiResult<Json<ApprovalPage>> {
+    let status = query.status.as_deref().unwrap_or("pending");
+    let status = wire::status(status, ApprovalStatus::parse, ApprovalStatus::NAMES)?;
+    let page = approvals::list(&access, status, wire::page(query.limit.unwrap_or(0), query.cursor)).await?;
+    let approvals = page.items.into_iter().map(Approval::from).collect();
+    Ok(Json(ApprovalPage { approvals, next_cursor: page.next_cursor }))
+}
+
+async fn get(access: Access, Path(id): Path<String>) -> ApiResult<Json<Approval>> {
+    Ok(Json(approvals::get(&access, wire::id(wire::APPROVAL, &id)?).await?.into()))
 }
 
 async fn decide<const APPROVED: bool>(
-    caller: Caller,
+    access: Access,
     Path(id): Path<String>,
-    JsonBody(remark): JsonBody<Remark>,
-) -> ApiResult<Json<Value>> {
-    let id = wire::id(wire::APPROVAL, &id)?;
-    Ok(Json(describe(runnel_host::api::approvals::decide(&caller.access, id, APPROVED, remark.comment).await?)))
+    JsonBody(body): JsonBody<DecisionBody>,
+) -> ApiResult<Json<Approval>> {
+    Ok(Json(approvals::decide(&access, wire::id(wire::APPROVAL, &id)?, APPROVED, body.comment).await?.into()))
 }
 
-fn describe(approval: Approval) -> Value {
-    json!({
-        "id": approval.id,
-        "execution_id": approval.execution_id,
-        "flow": approval.flow,
-        "node": approval.node,
-        "role": approval.role,
-        "message": approval.message,
-        "status": approval.status,
-        "created_at": wire::time(approval.created_at),
-        "expires_at": approval.expires_at.map(wire::time),
-        "decided_by": approval.decided_by,
-        "decided_at": approval.decided_at.map(wire::time),
-        "comment": approval.comment,
-    })
+impl From<approvals::Approval> for Approval {
+    fn from(approval: approvals::Approval) -> Self {
+        Self {
+            id: approval.id,
+            execution_id: approval.execution_id,
+            flow: approval.flow,
+            node: approval.node,
+            role: approval.role,
+            message: approval.message,
+            status: approval.status,
+            created_at: wire::time(approval.created_at),
+            expires_at: approval.expires_at.map(wire::time),
+            decided_by: approval.decided_by,
+            decided_at: approval.decided_at.map(wire::time),
+            comment: approval.comment,
+        }
+    }
 }

@@ -1,87 +1,198 @@
 //! `/api/calls`, and the deliveries of a table's webhooks, which have the same shape.
 
-use axum::response::IntoResponse;
-use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::Json;
+use http::HeaderName;
+use http::Method;
 use http::header::LOCATION;
-use http::{HeaderMap, StatusCode};
-use runnel_storage::PageRequest;
-use runnel_storage::calls::{self, Cancel, Filter, Status, Submit};
-use runnel_storage::tables::Describe;
+use runnel_host::api::Access;
+use runnel_host::api::PageRequest;
+use runnel_host::api::calls::{self, Filter, Status, Submit};
 use runnel_types::{Code, Fault};
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
+use ulid::Ulid;
 
-use super::{ApiResult, JsonBody, Path, Query};
-use crate::{App, Caller, wire};
+use super::extract::{Header, IdempotencyKey, JsonBody, Path, QueryPairs};
+use super::response::{Accepted, WithStatus};
+use super::schema::{Cursor, FaultSchema, Limit, Names, Object, Time, json_type};
+use crate::{ApiResult, Route, wire};
 
-/// The "table" of calls that no webhook made.
-const SERVICE_CALLS: &str = "";
-
-/// A query string, in which a name may repeat.
-type Parameters = Vec<(String, String)>;
-
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/calls", post(submit).get(list))
-        .route("/api/calls/{id}", get(show).delete(cancel))
-        .route("/api/calls/{id}/cancel", post(cancel))
-        .route("/api/tables/{table}/deliveries", get(list_deliveries))
-        .route("/api/tables/{table}/deliveries/{id}", get(show_delivery))
-        .route("/api/tables/{table}/deliveries/{id}/redeliver", post(redeliver))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::POST, "/api/calls", submit)
+            .doc("calls", "submitCall", "Schedules a request, for `due_at`, after `delay`, or else at once.")
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::GET, "/api/calls", list)
+            .doc("calls", "listCalls", "Calls, the latest due first.")
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::GET, "/api/calls/{id}", get)
+            .doc("calls", "getCall", "A call with its attempts.")
+            .errors(&[Code::CALL_NOT_FOUND]),
+        Route::rest(Method::DELETE, "/api/calls/{id}", cancel)
+            .doc("calls", "deleteCall", "Cancels a call.")
+            .errors(&[Code::CALL_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/calls/{id}/cancel", cancel)
+            .doc("calls", "cancelCall", "Cancels a call.")
+            .errors(&[Code::CALL_NOT_FOUND]),
+        Route::rest(Method::GET, "/api/tables/{table}/deliveries", list_deliveries)
+            .doc("deliveries", "listDeliveries", "What a table's webhooks have sent, or will.")
+            .errors(&[Code::TABLE_NOT_FOUND]),
+        Route::rest(Method::GET, "/api/tables/{table}/deliveries/{id}", get_delivery)
+            .doc("deliveries", "getDelivery", "A delivery with its attempts.")
+            .errors(&[Code::TABLE_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/tables/{table}/deliveries/{id}/redeliver", redeliver)
+            .doc("deliveries", "redeliver", "Sends a delivery again.")
+            .errors(&[Code::TABLE_NOT_FOUND]),
+    ]
 }
 
-async fn submit(caller: Caller, headers: HeaderMap, JsonBody(body): JsonBody<Value>) -> ApiResult<impl IntoResponse> {
-    caller.require_admin()?;
-    let key = headers.get("idempotency-key").map(|key| String::from_utf8_lossy(key.as_bytes()).into_owned());
-    let id = caller.perform(Submit::from_json(body, key)?).await?.id;
-    Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/api/calls/{id}"))], Json(json!({ "id": id }))))
+json_type!(
+    /// A call to schedule, which [`Submit::from_json`] validates.
+    NewCall, inline, |_| {
+        "type": "object",
+        "required": ["name", "request"],
+        "additionalProperties": false,
+        "properties": {
+            "name": { "type": "string" },
+            "due_at": { "type": ["string", "integer"], "description": "RFC 3339 or epoch milliseconds." },
+            "delay": { "type": "string", "description": "Such as 500ms, 30s, 5m, 2h or 3d." },
+            "request": {
+                "type": "object",
+                "required": ["url"],
+                "properties": {
+                    "method": { "type": "string" },
+                    "url": { "type": "string" },
+                    "headers": { "type": "object", "additionalProperties": { "type": "string" } },
+                    "body": {},
+                },
+            },
+            "tags": { "type": "array", "items": { "type": "string" } },
+            "retry": {
+                "type": "object",
+                "properties": {
+                    "attempts": { "type": "integer", "minimum": 0 },
+                    "backoff": { "type": "string", "description": "Such as 500ms, 30s, 5m, 2h or 3d." },
+                    "max_backoff": { "type": "string", "description": "Such as 500ms, 30s, 5m, 2h or 3d." },
+                },
+            },
+            "timeout": { "type": "string", "description": "Such as 500ms, 30s, 5m, 2h or 3d." },
+            "idempotency_key": { "type": "string" },
+        },
+    }
+);
+
+json_type!(
+    /// A call or a delivery, as the host renders it with its secrets redacted.
+    Call, named, |generator| {
+        "type": "object",
+        "required": ["id", "status"],
+        "properties": {
+            "id": { "type": "string" },
+            "name": { "type": "string" },
+            "status": { "type": "string", "enum": ["scheduled", "running", "succeeded", "failed", "canceled"] },
+            "due_at": { "type": "string", "format": "date-time" },
+            "submitted_at": { "type": "string", "format": "date-time" },
+            "started_at": { "type": ["string", "null"], "format": "date-time" },
+            "finished_at": { "type": ["string", "null"], "format": "date-time" },
+            "attempt_count": { "type": "integer", "minimum": 0 },
+            "tags": { "type": "array", "items": { "type": "string" } },
+            "request": { "type": "object" },
+            "response": { "type": ["object", "null"] },
+            "error": { "oneOf": [generator.subschema_for::<FaultSchema>(), { "type": "null" }] },
+            "attempts": { "type": "array", "items": { "type": "object" } },
+        },
+    }
+);
+
+json_type!(
+    /// The status of a call.
+    CallStatus, inline, |_| { "type": "string", "enum": ["scheduled", "running", "succeeded", "failed", "canceled"] }
+);
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Submitted {
+    #[schemars(with = "String")]
+    id: Ulid,
 }
 
-async fn list(caller: Caller, Query(query): Query<Parameters>) -> ApiResult<Json<Value>> {
-    caller.require_admin()?;
-    let (filter, page) = listing(query)?;
-    let page = caller.tenant.read(move |tx| calls::list(tx, SERVICE_CALLS, &filter, &page)).await?;
-    Ok(Json(json!({ "calls": page.items, "next_cursor": page.next_cursor })))
+#[derive(JsonSchema)]
+#[expect(dead_code, reason = "the fields only describe the parameters")]
+struct ListQuery {
+    status: Option<CallStatus>,
+    tag: Option<String>,
+    tags: Option<Names>,
+    from: Option<Time>,
+    to: Option<Time>,
+    limit: Option<Limit>,
+    cursor: Option<Cursor>,
 }
 
-async fn show(caller: Caller, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    caller.require_admin()?;
-    Ok(Json(caller.tenant.read(move |tx| calls::get(tx, SERVICE_CALLS, &id)).await?))
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct CallPage {
+    #[schemars(with = "Vec<Call>")]
+    calls: Vec<Value>,
+    next_cursor: Option<String>,
 }
 
-async fn cancel(caller: Caller, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    caller.require_admin()?;
-    caller.perform(Cancel { id: id.clone() }).await?;
-    show(caller, Path(id)).await
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct DeliveryPage {
+    #[schemars(with = "Vec<Call>")]
+    deliveries: Vec<Value>,
+    next_cursor: Option<String>,
+}
+
+async fn submit(
+    access: Access,
+    Header(key, _): Header<IdempotencyKey>,
+    JsonBody(NewCall(body)): JsonBody<NewCall>,
+) -> ApiResult<([(HeaderName, String); 1], Accepted<Submitted>)> {
+    let id = calls::submit(&access, Submit::from_json(body, key).map_err(Fault::from)?).await?;
+    Ok(([(LOCATION, format!("/api/calls/{id}"))], WithStatus(Json(Submitted { id }))))
+}
+
+async fn list(access: Access, query: QueryPairs<ListQuery>) -> ApiResult<Json<CallPage>> {
+    let (filter, page) = parse_query(query)?;
+    let page = calls::list(&access, filter, page).await?;
+    Ok(Json(CallPage { calls: page.items, next_cursor: page.next_cursor }))
+}
+
+async fn get(access: Access, Path(id): Path<String>) -> ApiResult<Json<Call>> {
+    Ok(Json(Call(calls::get(&access, id).await?)))
+}
+
+async fn cancel(access: Access, Path(id): Path<String>) -> ApiResult<Json<Call>> {
+    Ok(Json(Call(calls::cancel(&access, id).await?)))
 }
 
 async fn list_deliveries(
-    caller: Caller,
+    access: Access,
     Path(table): Path<String>,
-    Query(query): Query<Parameters>,
-) -> ApiResult<Json<Value>> {
-    let (table, (filter, page)) = (table_name(&caller, table).await?, listing(query)?);
-    let page = caller.tenant.read(move |tx| calls::list(tx, &table, &filter, &page)).await?;
-    Ok(Json(json!({ "deliveries": page.items, "next_cursor": page.next_cursor })))
+    query: QueryPairs<ListQuery>,
+) -> ApiResult<Json<DeliveryPage>> {
+    let (filter, page) = match parse_query(query) {
+        Ok(parsed) => parsed,
+        // A missing table is reported in preference to a mistake in the query.
+        Err(fault) => {
+            return Err(runnel_host::api::tables::describe(&access, table).await.err().unwrap_or(fault).into());
+        }
+    };
+    let page = calls::list_deliveries(&access, table, filter, page).await?;
+    Ok(Json(DeliveryPage { deliveries: page.items, next_cursor: page.next_cursor }))
 }
 
-async fn show_delivery(caller: Caller, Path((table, id)): Path<(String, String)>) -> ApiResult<Json<Value>> {
-    let table = table_name(&caller, table).await?;
-    Ok(Json(caller.tenant.read(move |tx| calls::get(tx, &table, &id)).await?))
+async fn get_delivery(access: Access, Path((table, id)): Path<(String, String)>) -> ApiResult<Json<Call>> {
+    Ok(Json(Call(calls::get_delivery(&access, table, id).await?)))
 }
 
-async fn redeliver(caller: Caller, Path((table, id)): Path<(String, String)>) -> ApiResult<impl IntoResponse> {
-    let table = table_name(&caller, table).await?;
-    Ok((StatusCode::ACCEPTED, Json(caller.tenant.write(move |tx| calls::redeliver(tx, &table, &id)).await?)))
+async fn redeliver(access: Access, Path((table, id)): Path<(String, String)>) -> ApiResult<Accepted<Object>> {
+    Ok(WithStatus(Json(Object(calls::redeliver(&access, table, id).await?))))
 }
 
-/// The name of a table whose deliveries the caller may see. They hold rows, whatever the table's permissions say.
-async fn table_name(caller: &Caller, table: String) -> ApiResult<String> {
-    caller.require_admin()?;
-    Ok(caller.perform(Describe { table }).await?.name)
-}
-
-fn listing(query: Parameters) -> Result<(Filter, PageRequest), Fault> {
+fn parse_query(QueryPairs(query, _): QueryPairs<ListQuery>) -> Result<(Filter, PageRequest), Fault> {
     let invalid = |message: String| Fault::new(Code::VALIDATION_ERROR, message);
     let (mut filter, mut page) = (Filter::default(), PageRequest::default());
     for (name, value) in query.into_iter().filter(|(_, value)| !value.is_empty()) {

@@ -5,16 +5,27 @@ use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use runnel_types::Fault;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
 
+use super::schema::FaultSchema;
 use crate::status;
 
-pub(crate) type ApiResult<T> = Result<T, ApiError>;
+/// The result of a handler outside Connect.
+pub type ApiResult<T> = Result<T, ApiError>;
 
 /// A fault with its HTTP status.
-pub(crate) struct ApiError {
+pub struct ApiError {
     status: StatusCode,
-    pub(crate) fault: Fault,
+    fault: Fault,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub(super) struct ErrorBody {
+    #[schemars(with = "FaultSchema")]
+    error: Fault,
 }
 
 impl ApiError {
@@ -41,16 +52,11 @@ impl From<Fault> for ApiError {
     }
 }
 
-impl From<runnel_storage::Error> for ApiError {
-    fn from(error: runnel_storage::Error) -> Self {
-        Fault::from(error).into()
-    }
-}
-
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let mut response = (self.status, Json(json!({ "error": self.fault }))).into_response();
-        response.headers_mut().extend(self.header());
+        let header = self.header();
+        let mut response = (self.status, Json(ErrorBody { error: self.fault })).into_response();
+        response.headers_mut().extend(header);
         response
     }
 }

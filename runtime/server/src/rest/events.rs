@@ -2,53 +2,108 @@
 
 use std::convert::Infallible;
 
+use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use futures_util::stream;
-use http::HeaderMap;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use runnel_storage::events::{self, Batch, Event, Kind, Selection};
+use http::header::CACHE_CONTROL;
+use http::{HeaderMap, Method};
+use runnel_host::api::Access;
+use runnel_host::api::events::{self, Batch, Kind, Selection};
 use runnel_types::{Code, Fault};
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{ApiResult, JsonBody, Query};
+use super::extract::{Header, HeaderSpec, JsonBody, Query};
+use super::response::{Either, EventStream, WithHeaders};
+use super::schema::{LongLimit, Names, Object, Time, json_type};
 use crate::auth::authenticate;
-use crate::{App, Caller};
+use crate::{ApiResult, App, Route};
 
 const DEFAULT_LIMIT: u32 = 100;
 const MAX_LIMIT: u32 = 1000;
 
-pub(super) fn routes() -> Router<App> {
-    Router::new().route("/api/events", get(read)).route("/api/events/kinds", get(show_kinds).put(set_kinds))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::GET, "/api/events", read)
+            .doc(
+                "events",
+                "readEvents",
+                "Domain events, as a stream that stays open, or with `follow=false` a page at a time.",
+            )
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::GET, "/api/events/kinds", get_kinds).doc(
+            "events",
+            "getEventKinds",
+            "The kinds that are recorded.",
+        ),
+        Route::rest(Method::PUT, "/api/events/kinds", set_kinds)
+            .doc("events", "setEventKinds", "Switches these kinds on, and the others off.")
+            .errors(&[Code::VALIDATION_ERROR]),
+    ]
 }
 
-#[derive(Deserialize)]
+json_type!(
+    /// A kind of event.
+    KindName, inline, |_| { "type": "string", "enum": ["call", "row", "pipe", "run", "tag"] }
+);
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Reading {
+#[schemars(inline)]
+struct ReadQuery {
+    #[schemars(with = "Option<Names>")]
     kinds: Option<String>,
     subject: Option<String>,
     cursor: Option<String>,
+    #[schemars(with = "Option<LongLimit>")]
     limit: Option<u32>,
+    #[schemars(extend("default" = true))]
     follow: Option<bool>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct EventPage {
+    events: Vec<Event>,
+    next_cursor: String,
+    more: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Event {
+    cursor: String,
+    #[serde(rename = "type")]
+    name: String,
+    subject: String,
+    #[schemars(with = "Time")]
+    at: String,
+    #[schemars(with = "Object")]
+    data: Value,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Kinds {
+    #[schemars(with = "Vec<KindName>")]
     kinds: Vec<String>,
+}
+
+struct LastEventId;
+
+impl HeaderSpec for LastEventId {
+    const NAME: &str = "Last-Event-ID";
+    const DESCRIPTION: &str = "The last `id` that a stream has sent. It takes precedence over `cursor`.";
 }
 
 async fn read(
     State(app): State<App>,
-    caller: Caller,
+    access: Access,
     headers: HeaderMap,
-    Query(query): Query<Reading>,
-) -> ApiResult<Response> {
-    caller.require_admin()?;
+    Header(last_seen, _): Header<LastEventId>,
+    Query(query): Query<ReadQuery>,
+) -> ApiResult<Either<WithHeaders<1, EventStream>, Json<EventPage>>> {
     let kinds = match query.kinds.as_deref().filter(|kinds| !kinds.is_empty()) {
         Some(kinds) => parse_kinds(kinds.split(','))?,
         None => parse_kinds(Kind::NAMES.iter().copied())?,
@@ -59,43 +114,52 @@ async fn read(
     }
     let selection = Selection { kinds, subject: query.subject, limit };
     // A client that reconnects repeats its first URL, so the header is the later of the two.
-    let last_seen = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let cursor = last_seen.or(query.cursor).filter(|cursor| !cursor.is_empty());
     if query.follow == Some(false) {
-        let read =
-            move |tx: &mut _| events::position(tx, cursor.as_deref()).and_then(|at| events::read(tx, at, &selection));
-        let Batch { events, position, more } = caller.tenant.read(read).await?;
-        return Ok(Json(json!({ "events": events, "next_cursor": position.to_string(), "more": more })).into_response());
+        let Batch { events, position, more } = events::read(&access, cursor, selection).await?;
+        let events = events.into_iter().map(Event::from).collect();
+        return Ok(Either::Right(Json(EventPage { events, next_cursor: position.to_string(), more })));
     }
-    let watch = runnel_host::api::events::watch(&caller.access, cursor, selection).await?;
+    let watch = events::watch(&access, cursor, selection).await?;
     let frames = stream::unfold((watch, app, headers), async |(mut watch, app, headers)| {
         let batch = watch.next().await?.inspect_err(|error| tracing::warn!(%error, "an event stream ends")).ok()?;
         // A key that is revoked meanwhile reads no further.
         authenticate(&app, &headers).ok()?;
-        Some((Ok::<_, Infallible>(frames(&batch)), (watch, app, headers)))
+        Some((Ok::<_, Infallible>(frames(batch)), (watch, app, headers)))
     });
-    Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(frames)).into_response())
+    Ok(Either::Left(([(CACHE_CONTROL, "no-store")], EventStream(Body::from_stream(frames)))))
 }
 
 /// With no events, the position alone keeps the connection alive and tells a client where to reconnect.
-fn frames(batch: &Batch) -> String {
-    let frame = |event: &Event| format!("id: {}\ndata: {}\n\n", event.cursor, json!(event));
+fn frames(batch: Batch) -> String {
+    let frame = |event: Event| format!("id: {}\ndata: {}\n\n", event.cursor, json!(event));
     if batch.events.is_empty() {
         format!("id: {}\n\n", batch.position)
     } else {
-        batch.events.iter().map(frame).collect()
+        batch.events.into_iter().map(Event::from).map(frame).collect()
     }
 }
 
-async fn show_kinds(caller: Caller) -> ApiResult<Json<Value>> {
-    caller.require_admin()?;
-    Ok(Json(json!({ "kinds": caller.tenant.read(events::switched_on).await? })))
+async fn get_kinds(access: Access) -> ApiResult<Json<Kinds>> {
+    Ok(Json(events::kinds(&access).await?.into()))
 }
 
-async fn set_kinds(caller: Caller, JsonBody(body): JsonBody<Kinds>) -> ApiResult<Json<Value>> {
-    caller.require_admin()?;
+async fn set_kinds(access: Access, JsonBody(body): JsonBody<Kinds>) -> ApiResult<Json<Kinds>> {
     let kinds = parse_kinds(body.kinds.iter().map(String::as_str))?;
-    Ok(Json(json!({ "kinds": caller.tenant.write(move |tx| events::switch_on(tx, &kinds)).await? })))
+    Ok(Json(events::set_kinds(&access, kinds).await?.into()))
+}
+
+impl From<Vec<Kind>> for Kinds {
+    fn from(kinds: Vec<Kind>) -> Self {
+        Self { kinds: kinds.into_iter().map(|kind| kind.as_str().to_owned()).collect() }
+    }
+}
+
+impl From<events::Event> for Event {
+    fn from(found: events::Event) -> Self {
+        let events::Event { cursor, name, subject, at, data } = found;
+        Self { cursor, name, subject, at, data }
+    }
 }
 
 fn parse_kinds<'a>(names: impl Iterator<Item = &'a str>) -> Result<Vec<Kind>, Fault> {

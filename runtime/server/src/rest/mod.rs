@@ -1,30 +1,39 @@
 //! The REST API under `/api`.
 
 mod approvals;
+mod audit;
 mod calls;
-mod data;
 mod error;
 mod events;
 mod extract;
 mod links;
-mod openapi;
+pub(crate) mod openapi;
 mod pipes;
+mod response;
+mod schema;
 mod store;
 mod tables;
 mod tenants;
 
-pub(crate) use error::{ApiError, ApiResult};
-pub(crate) use extract::{JsonBody, Path, Query};
+pub use error::{ApiError, ApiResult};
+pub use extract::Path;
 
-pub(crate) fn routes() -> axum::Router<crate::App> {
-    approvals::routes()
-        .merge(calls::routes())
-        .merge(events::routes())
-        .merge(store::routes())
-        .merge(links::routes())
-        .merge(data::routes())
-        .merge(openapi::routes())
-        .merge(tables::routes())
-        .merge(pipes::routes())
-        .merge(tenants::routes())
+use crate::{Route, TenantLookup};
+
+pub(crate) fn routes() -> Vec<Route> {
+    let unknown_paths = vec![Route::without_handler("/api/{*rest}", TenantLookup::DataByKey)];
+    let groups = [
+        openapi::routes(),
+        store::routes(),
+        links::routes(),
+        audit::routes(),
+        tables::routes(),
+        pipes::routes(),
+        tenants::routes(),
+        calls::routes(),
+        events::routes(),
+        approvals::routes(),
+        unknown_paths,
+    ];
+    groups.into_iter().flatten().collect()
 }

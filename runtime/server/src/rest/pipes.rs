@@ -1,87 +1,194 @@
 //! Which pipes there are, and the pipe log under `/api/admin/wal`.
 
-use axum::routing::{delete, get, post};
-use axum::{Json, Router};
-use runnel_storage::pipes::{self, EntryStatus, Replay, Replayed, Status};
-use runnel_storage::tables::Describe;
-use runnel_storage::tags::LATEST;
-use runnel_types::{Code, Fault};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use axum::Json;
+use http::Method;
+use runnel_host::api::Access;
+use runnel_host::api::pipes::{self, EntryStatus};
+use runnel_types::{Code, Fault, Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ulid::Ulid;
 
-use super::data::Admin;
-use super::{ApiResult, JsonBody, Path, Query};
-use crate::{App, wire};
+use super::extract::{JsonBody, Path, Query};
+use super::schema::{Cursor, Deleted, FaultSchema, Limit, Millis, Object, json_type};
+use crate::{ApiResult, Route, wire};
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/flows/{flow}/pipes", get(of_flow))
-        .route("/api/tables/{table}/pipes", get(of_table))
-        .route("/api/admin/wal/status", get(status))
-        .route("/api/admin/wal/entries", get(entries))
-        .route("/api/admin/wal/entries/{id}", delete(remove))
-        .route("/api/admin/wal/replay", post(replay))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::GET, "/api/flows/{flow}/pipes", of_flow)
+            .doc("pipes", "listFlowPipes", "A flow's pipes.")
+            .errors(&[Code::FLOW_NOT_FOUND]),
+        Route::rest(Method::GET, "/api/tables/{table}/pipes", of_table)
+            .doc("pipes", "listTablePipes", "The pipes into a table.")
+            .errors(&[Code::TABLE_NOT_FOUND]),
+        Route::rest(Method::GET, "/api/admin/wal/status", status).doc(
+            "pipes",
+            "getPipeLogStatus",
+            "How much the pipe log holds.",
+        ),
+        Route::rest(Method::GET, "/api/admin/wal/entries", entries)
+            .doc("pipes", "listPipeLogEntries", "The rows that their tables refused, oldest first.")
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::DELETE, "/api/admin/wal/entries/{id}", delete)
+            .doc("pipes", "deletePipeLogEntry", "Gives a refused row up.")
+            .errors(&[Code::ENTRY_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/admin/wal/replay", replay)
+            .doc("pipes", "replayPipeLog", "Tries the pending rows now, and with `discarded` those too.")
+            .errors(&[Code::VALIDATION_ERROR]),
+    ]
 }
 
-#[derive(Deserialize)]
+json_type!(
+    /// A pipe as its flow declares it, with the flow's name and version.
+    Pipe, inline, |_| {
+        "type": "object",
+        "properties": {
+            "flow": { "type": "string" },
+            "version": { "type": "integer", "minimum": 0 },
+            "id": { "type": "string" },
+            "node": { "type": "string" },
+            "on": { "type": "string", "enum": ["success", "failure", "any"] },
+            "table": { "type": "string" },
+            "map": { "type": "object", "additionalProperties": { "type": "string" } },
+            "static": { "type": "object" },
+            "enabled": { "type": "boolean" },
+        },
+    }
+);
+
+json_type!(
+    /// Whether an entry of the pipe log will be tried again.
+    StatusName, inline, |_| { "type": "string", "enum": ["pending", "discarded"] }
+);
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Version {
+#[schemars(inline)]
+struct FlowQuery {
+    #[schemars(extend("default" = "latest"))]
     tag: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, JsonSchema)]
+struct Pipes {
+    #[schemars(with = "Vec<Pipe>")]
+    pipes: Vec<pipes::Listed>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct LogStatus {
+    pending: usize,
+    discarded: usize,
+    size_bytes: u64,
+    #[schemars(with = "Option<Millis>")]
+    next_attempt_at: Option<Timestamp>,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Listing {
+#[schemars(inline)]
+struct EntriesQuery {
+    #[schemars(with = "Option<StatusName>")]
     status: Option<EntryStatus>,
+    #[schemars(with = "Option<Limit>")]
     limit: Option<u32>,
+    #[schemars(with = "Option<Cursor>")]
     cursor: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct EntryPage {
+    entries: Vec<PipeLogEntry>,
+    next_cursor: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct PipeLogEntry {
+    #[schemars(with = "String")]
+    id: Ulid,
+    flow: String,
+    pipe: String,
+    node: String,
+    #[schemars(with = "String")]
+    execution_id: Ulid,
+    table: String,
+    #[schemars(with = "Object")]
+    row: Value,
+    #[schemars(with = "Millis")]
+    created_at: Timestamp,
+    #[schemars(with = "StatusName")]
+    status: EntryStatus,
+    #[schemars(with = "FaultSchema")]
+    error: Fault,
+    attempts: usize,
+    #[schemars(with = "Option<Millis>")]
+    next_attempt_at: Option<Timestamp>,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Scope {
+#[schemars(inline)]
+struct ReplayBody {
     #[serde(default)]
     discarded: bool,
 }
 
-async fn of_flow(
-    Admin(caller): Admin,
-    Path(flow): Path<String>,
-    Query(Version { tag }): Query<Version>,
-) -> ApiResult<Json<Value>> {
-    let pipes = caller.tenant.read(move |tx| pipes::of_flow(tx, &flow, tag.as_deref().unwrap_or(LATEST))).await?;
-    Ok(Json(json!({ "pipes": pipes })))
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct ReplayResult {
+    replayed: usize,
+    failed: usize,
+    discarded: usize,
 }
 
-async fn of_table(Admin(caller): Admin, Path(table): Path<String>) -> ApiResult<Json<Value>> {
-    let name = caller.perform(Describe { table }).await?.name;
-    Ok(Json(json!({ "pipes": caller.tenant.read(move |tx| pipes::of_table(tx, &name)).await? })))
+async fn of_flow(access: Access, Path(flow): Path<String>, Query(query): Query<FlowQuery>) -> ApiResult<Json<Pipes>> {
+    Ok(Json(Pipes { pipes: pipes::of_flow(&access, flow, query.tag).await? }))
 }
 
-async fn status(Admin(caller): Admin) -> ApiResult<Json<Status>> {
-    Ok(Json(runnel_host::api::pipes::log(&caller.tenant).status().await?))
+async fn of_table(access: Access, Path(table): Path<String>) -> ApiResult<Json<Pipes>> {
+    Ok(Json(Pipes { pipes: pipes::of_table(&access, table).await? }))
 }
 
-async fn entries(Admin(caller): Admin, Query(query): Query<Listing>) -> ApiResult<Json<Value>> {
-    let page = runnel_host::api::pipes::log(&caller.tenant).entries(query.status, query.limit, query.cursor).await?;
-    Ok(Json(json!({ "entries": page.items, "next_cursor": page.next_cursor })))
+async fn status(access: Access) -> ApiResult<Json<LogStatus>> {
+    let pipes::Status { pending, discarded, size_bytes, next_attempt_at } = pipes::log_status(&access).await?;
+    Ok(Json(LogStatus { pending, discarded, size_bytes, next_attempt_at }))
 }
 
-async fn remove(Admin(caller): Admin, Path(id): Path<String>) -> ApiResult<Json<Value>> {
-    if !runnel_host::api::pipes::log(&caller.tenant).remove(wire::id(wire::ENTRY, &id)?).await? {
-        return Err(Fault::new(
-            Code::ENTRY_NOT_FOUND,
-            format!("the pipe log has no entry {id}; it may have been replayed"),
-        )
-        .into());
+async fn entries(access: Access, Query(query): Query<EntriesQuery>) -> ApiResult<Json<EntryPage>> {
+    let page = pipes::log_entries(&access, query.status, query.limit, query.cursor).await?;
+    let entries = page.items.into_iter().map(PipeLogEntry::from).collect();
+    Ok(Json(EntryPage { entries, next_cursor: page.next_cursor }))
+}
+
+async fn delete(access: Access, Path(id): Path<String>) -> ApiResult<Json<Deleted>> {
+    pipes::delete_log_entry(&access, wire::id(wire::ENTRY, &id)?).await?;
+    Ok(Json(Deleted::YES))
+}
+
+async fn replay(access: Access, JsonBody(body): JsonBody<ReplayBody>) -> ApiResult<Json<ReplayResult>> {
+    let pipes::Replayed { replayed, failed, discarded } = pipes::replay_log(&access, body.discarded).await?;
+    Ok(Json(ReplayResult { replayed, failed, discarded }))
+}
+
+impl From<pipes::Entry> for PipeLogEntry {
+    fn from(entry: pipes::Entry) -> Self {
+        let pipes::Entry { piped, status, error, attempts, next_attempt_at } = entry;
+        Self {
+            id: piped.id,
+            flow: piped.flow,
+            pipe: piped.pipe,
+            node: piped.node,
+            execution_id: piped.execution_id,
+            table: piped.table,
+            row: piped.row,
+            created_at: piped.created_at,
+            status,
+            error,
+            attempts,
+            next_attempt_at,
+        }
     }
-    Ok(Json(json!({ "deleted": true })))
-}
-
-async fn replay(Admin(caller): Admin, JsonBody(scope): JsonBody<Scope>) -> ApiResult<Json<Replayed>> {
-    Ok(Json(
-        runnel_host::api::pipes::log(&caller.tenant)
-            .replay(if scope.discarded { Replay::All } else { Replay::Pending })
-            .await?,
-    ))
 }

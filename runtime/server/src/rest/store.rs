@@ -1,51 +1,163 @@
 //! `/api/store`, in the shapes of the `store.*` nodes.
 
-use axum::routing::{get, post};
-use axum::{Json, Router};
-use runnel_storage::data::Page;
-use runnel_storage::store::{self, Counter, Entry, Number, ValueType, Written};
-use runnel_types::{Code, Fault};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use axum::Json;
+use http::Method;
+use runnel_host::api::Access;
+use runnel_host::api::store::{self, Number};
+use runnel_types::{Code, Fault, Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ulid::Ulid;
 
-use super::data::{Admin, IdempotencyKey, namespaces};
-use super::{ApiError, ApiResult, JsonBody, Path, Query};
-use crate::App;
+use super::extract::{Header, IdempotencyKey, JsonBody, Path, Query};
+use super::schema::{Any, Cursor, Deleted, Limit, Millis, Name, json_type};
+use crate::{ApiError, ApiResult, Route};
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/store", get(list_namespaces))
-        .route("/api/store/{namespace}", get(list))
-        .route("/api/store/{namespace}/{key}", get(show).put(set).delete(delete))
-        .route("/api/store/{namespace}/{key}/increment", post(increment))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::GET, "/api/store", list_namespaces).doc(
+            "store",
+            "listStoreNamespaces",
+            "The namespaces that hold keys.",
+        ),
+        Route::rest(Method::GET, "/api/store/{namespace}", list)
+            .doc("store", "listKeys", "A namespace's entries, in order of key.")
+            .errors(&[Code::VALIDATION_ERROR]),
+        Route::rest(Method::GET, "/api/store/{namespace}/{key}", get)
+            .doc("store", "getKey", "A stored value.")
+            .errors(&[Code::KEY_NOT_FOUND]),
+        Route::rest(Method::PUT, "/api/store/{namespace}/{key}", set)
+            .doc("store", "setKey", "Stores a value.")
+            .errors(&[Code::VALIDATION_ERROR, Code::CONFLICT]),
+        Route::rest(Method::DELETE, "/api/store/{namespace}/{key}", delete)
+            .doc("store", "deleteKey", "Deletes a key.")
+            .errors(&[Code::KEY_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/store/{namespace}/{key}/increment", increment)
+            .doc("store", "incrementKey", "Adds to a stored number.")
+            .errors(&[Code::VALIDATION_ERROR]),
+    ]
 }
 
-type Slot = Path<(String, String)>;
+/// A namespace and a key.
+type KeyPath = Path<(String, String)>;
 
-#[derive(Deserialize)]
+json_type!(
+    /// The type of a stored value.
+    ValueType, named, |_| { "type": "string", "enum": ["string", "number", "boolean", "json"] }
+);
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Namespaces {
+    namespaces: Vec<Namespace>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Namespace {
+    namespace: String,
+    key_count: u64,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Listing {
+#[schemars(inline)]
+struct ListQuery {
     prefix: Option<String>,
+    #[schemars(with = "Option<Limit>")]
     limit: Option<u32>,
+    #[schemars(with = "Option<Cursor>")]
     cursor: Option<String>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Setting {
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct EntryPage {
+    items: Vec<StoreEntry>,
+    next_cursor: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct StoreEntry {
+    #[schemars(with = "String")]
+    store_id: Ulid,
+    namespace: String,
+    key: String,
+    #[schemars(with = "Any")]
     value: Value,
-    value_type: Option<ValueType>,
+    #[schemars(with = "ValueType")]
+    value_type: store::ValueType,
+    revision: u64,
+    #[schemars(with = "Option<Millis>")]
+    expires_at: Option<Timestamp>,
+    #[schemars(with = "Millis")]
+    created_at: Timestamp,
+    #[schemars(with = "Millis")]
+    updated_at: Timestamp,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct StoredValue {
+    found: bool,
+    #[schemars(with = "Any")]
+    value: Value,
+    #[schemars(with = "ValueType")]
+    value_type: store::ValueType,
+    revision: u64,
+    #[schemars(with = "Option<Millis>")]
+    expires_at: Option<Timestamp>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(inline)]
+struct SetBody {
+    #[schemars(with = "Any")]
+    value: Value,
+    #[schemars(with = "Option<ValueType>")]
+    value_type: Option<store::ValueType>,
+    #[schemars(range(min = 1, max = 31_536_000))]
     ttl_seconds: Option<u64>,
+    /// 0 means that the key must be absent.
     if_revision: Option<u64>,
+    #[schemars(with = "Option<Name>")]
     idempotency_key: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct SetResult {
+    revision: u64,
+    created: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Addition {
+#[schemars(inline)]
+struct IncrementBody {
     #[serde(default = "one")]
     by: serde_json::Number,
+    #[schemars(extend("default" = 0))]
     initial: Option<serde_json::Number>,
+    #[schemars(with = "Option<Name>")]
+    idempotency_key: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct IncrementResult {
+    #[schemars(with = "f64")]
+    value: Number,
+    revision: u64,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(inline)]
+struct DeleteQuery {
+    #[schemars(with = "Option<Name>")]
     idempotency_key: Option<String>,
 }
 
@@ -53,70 +165,72 @@ fn one() -> serde_json::Number {
     1.into()
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Deletion {
-    idempotency_key: Option<String>,
-}
-
-async fn list_namespaces(Admin(caller): Admin) -> ApiResult<Json<Value>> {
-    Ok(namespaces(caller.perform(store::ListNamespaces).await?, "key_count"))
+async fn list_namespaces(access: Access) -> ApiResult<Json<Namespaces>> {
+    let found = store::namespaces(&access).await?.into_iter();
+    let namespaces = found.map(|found| Namespace { namespace: found.namespace, key_count: found.count }).collect();
+    Ok(Json(Namespaces { namespaces }))
 }
 
 async fn list(
-    Admin(caller): Admin,
+    access: Access,
     Path(namespace): Path<String>,
-    Query(Listing { prefix, limit, cursor }): Query<Listing>,
-) -> ApiResult<Json<Page<Entry>>> {
-    caller.perform(store::List { namespace, prefix, limit, cursor }).await.map(Json)
+    Query(ListQuery { prefix, limit, cursor }): Query<ListQuery>,
+) -> ApiResult<Json<EntryPage>> {
+    let page = store::list(&access, store::List { namespace, prefix, limit, cursor }).await?;
+    Ok(Json(EntryPage { items: page.items.into_iter().map(StoreEntry::from).collect(), next_cursor: page.next_cursor }))
 }
 
-async fn show(Admin(caller): Admin, Path((namespace, key)): Slot) -> ApiResult<Json<Value>> {
-    let entry = caller.perform(store::Get { namespace: namespace.clone(), key: key.clone() }).await?;
-    let Entry { value, value_type, revision, expires_at, .. } = entry.ok_or_else(|| missing(&namespace, &key))?;
-    Ok(Json(json!({
-        "found": true,
-        "value": value,
-        "value_type": value_type,
-        "revision": revision,
-        "expires_at": expires_at,
-    })))
+async fn get(access: Access, Path((namespace, key)): KeyPath) -> ApiResult<Json<StoredValue>> {
+    let entry = store::get(&access, store::Get { namespace: namespace.clone(), key: key.clone() }).await?;
+    let store::Entry { value, value_type, revision, expires_at, .. } =
+        entry.ok_or_else(|| not_found(&namespace, &key))?;
+    Ok(Json(StoredValue { found: true, value, value_type, revision, expires_at }))
 }
 
 async fn set(
-    Admin(caller): Admin,
-    Path((namespace, key)): Slot,
-    IdempotencyKey(header): IdempotencyKey,
-    JsonBody(body): JsonBody<Setting>,
-) -> ApiResult<Json<Written>> {
-    let Setting { value, value_type, ttl_seconds, if_revision, idempotency_key } = body;
+    access: Access,
+    Path((namespace, key)): KeyPath,
+    Header(header, _): Header<IdempotencyKey>,
+    JsonBody(body): JsonBody<SetBody>,
+) -> ApiResult<Json<SetResult>> {
+    let SetBody { value, value_type, ttl_seconds, if_revision, idempotency_key } = body;
     let idempotency_key = idempotency_key.or(header);
-    let set = store::Set { namespace, key, value, value_type, ttl_seconds, if_revision, idempotency_key };
-    caller.perform(set).await.map(Json)
+    let request = store::Set { namespace, key, value, value_type, ttl_seconds, if_revision, idempotency_key };
+    let store::Written { revision, created } = store::set(&access, request).await?;
+    Ok(Json(SetResult { revision, created }))
 }
 
 async fn increment(
-    Admin(caller): Admin,
-    Path((namespace, key)): Slot,
-    IdempotencyKey(header): IdempotencyKey,
-    JsonBody(body): JsonBody<Addition>,
-) -> ApiResult<Json<Counter>> {
+    access: Access,
+    Path((namespace, key)): KeyPath,
+    Header(header, _): Header<IdempotencyKey>,
+    JsonBody(body): JsonBody<IncrementBody>,
+) -> ApiResult<Json<IncrementResult>> {
     let (by, initial) = (Number::from(&body.by), body.initial.as_ref().map_or(Number::Int(0), Number::from));
-    let idempotency_key = body.idempotency_key.or(header);
-    caller.perform(store::Increment { namespace, key, by, initial, idempotency_key }).await.map(Json)
+    let request = store::Increment { namespace, key, by, initial, idempotency_key: body.idempotency_key.or(header) };
+    let store::Counter { value, revision } = store::increment(&access, request).await?;
+    Ok(Json(IncrementResult { value, revision }))
 }
 
 async fn delete(
-    Admin(caller): Admin,
-    Path((namespace, key)): Slot,
-    IdempotencyKey(header): IdempotencyKey,
-    Query(query): Query<Deletion>,
-) -> ApiResult<Json<Value>> {
+    access: Access,
+    Path((namespace, key)): KeyPath,
+    Header(header, _): Header<IdempotencyKey>,
+    Query(query): Query<DeleteQuery>,
+) -> ApiResult<Json<Deleted>> {
     let idempotency_key = query.idempotency_key.or(header);
-    let delete = store::Delete { namespace: namespace.clone(), key: key.clone(), idempotency_key };
-    if caller.perform(delete).await? { Ok(Json(json!({ "deleted": true }))) } else { Err(missing(&namespace, &key)) }
+    let request = store::Delete { namespace: namespace.clone(), key: key.clone(), idempotency_key };
+    if store::delete(&access, request).await? { Ok(Json(Deleted::YES)) } else { Err(not_found(&namespace, &key)) }
 }
 
-fn missing(namespace: &str, key: &str) -> ApiError {
+impl From<store::Entry> for StoreEntry {
+    fn from(found: store::Entry) -> Self {
+        let store::Entry { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at } =
+            found;
+        Self { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at }
+    }
+}
+
+fn not_found(namespace: &str, key: &str) -> ApiError {
     Fault::new(Code::KEY_NOT_FOUND, format!("there is no key `{key}` in `{namespace}`, or it has expired")).into()
 }

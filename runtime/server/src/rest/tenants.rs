@@ -1,61 +1,120 @@
-//! Backup, restore and move. They stream, and may take long; the rest of a tenant's life is in `TenantService`.
+//! Backup, restore and move. They are REST routes because they stream; `TenantService` has the other tenant operations.
 
 use std::io::{self, Read, Write};
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::Body;
-use axum::extract::{FromRequest, Request, State};
-use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::extract::FromRequestParts;
+use axum::extract::State;
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
-use http::HeaderMap;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use runnel_control::Provider;
-use runnel_host::RestoreOptions;
-use runnel_types::Fault;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use http::Method;
+use http::header::CACHE_CONTROL;
+use http::request::Parts;
+use runnel_host::api::Access;
+use runnel_host::api::transfer::{self, Provider, RestoreOptions};
+use runnel_types::{Code, Fault};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{ApiResult, JsonBody, Path, Query};
-use crate::auth::authenticate;
-use crate::{App, wire};
-use runnel_host::api::Access;
+use super::extract::{Header, HeaderSpec, JsonBody, Path, Query, StreamedBody};
+use super::openapi::{Describe, OperationBuilder};
+use super::response::{JsonLines, OctetStream, WithHeaders};
+use super::schema::{Time, json_type};
+use crate::{ApiError, ApiResult, App, Role, Route, TenantLookup, wire};
 
 const CHUNK_BYTES: usize = 64 << 10;
-/// Chunks or lines of progress that may await a slow client.
+/// How many chunks or lines of progress may wait for a slow client.
 const BACKLOG: usize = 16;
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/admin/tenants/{name}/backup", get(backup))
-        .route("/api/admin/tenants/{name}/restore", post(restore))
-        .route("/api/admin/tenants/{name}/move", post(move_tenant))
+pub(super) fn routes() -> Vec<Route> {
+    vec![Route::rest(Method::GET, "/api/admin/tenants/{name}/backup", backup).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "backUpTenant", "A consistent copy of a tenant. Needs the admin key.").errors(&[Code::TENANT_NOT_FOUND]),
+Route::rest(Method::POST, "/api/admin/tenants/{name}/restore", restore).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "restoreTenant", "Makes a tenant from a backup. Needs the admin key.").errors(&[Code::MASTER_KEY_NEEDED]),
+Route::rest(Method::POST, "/api/admin/tenants/{name}/move", move_tenant).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "moveTenant", "Moves a tenant to another kind of database, with a line of progress now and then. Needs the admin key.").errors(&[Code::TENANT_NOT_FOUND]),
+Route::without_handler("/api/admin/tenants/{name}/{*rest}", TenantLookup::RecordByName)]
 }
 
-fn operator(app: &App, headers: &HeaderMap) -> Result<Access, Fault> {
-    let access = authenticate(app, headers)?;
-    access.require_operator().map(|()| access)
-}
+json_type!(
+    /// The kind of database that a tenant is on.
+    ProviderName, inline, |_| { "type": "string", "enum": ["local", "sqld", "turso"] }
+);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(inline)]
 struct BackupQuery {
     #[serde(default)]
     pause: bool,
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(inline)]
+struct RestoreQuery {
+    #[serde(default)]
+    drop_secrets: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct RestoreResult {
+    name: String,
+    rows: u64,
+    #[schemars(with = "Time")]
+    taken_at: String,
+    copy: bool,
+    dropped_secrets: Vec<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(inline)]
+struct MoveBody {
+    #[schemars(with = "ProviderName")]
+    to: Provider,
+}
+
+struct OldMasterKey;
+
+impl HeaderSpec for OldMasterKey {
+    const NAME: &str = "Runnel-Old-Master-Key";
+    const DESCRIPTION: &str = "The master key of the server that made it.";
+}
+
+struct BackupFile;
+
+impl Describe for BackupFile {
+    fn describe(operation: &mut OperationBuilder) {
+        operation.body("application/octet-stream", json!({ "type": "string", "format": "binary" }));
+    }
+}
+
+/// The name in the path. A tenant that does not exist is reported before the request's body is read.
+struct ExistingTenant(String);
+
+impl Describe for ExistingTenant {}
+
+impl FromRequestParts<App> for ExistingTenant {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> ApiResult<Self> {
+        let Path(name) = Path::<String>::from_request_parts(parts, app).await?;
+        Access::from_request_parts(parts, app).await?.record_named(&name)?;
+        Ok(Self(name))
+    }
+}
+
 async fn backup(
     State(app): State<App>,
+    access: Access,
     Path(name): Path<String>,
     Query(BackupQuery { pause }): Query<BackupQuery>,
-    headers: HeaderMap,
-) -> ApiResult<Response> {
-    let id = operator(&app, &headers)?.record_named(&name)?.id;
+) -> ApiResult<WithHeaders<1, OctetStream>> {
     let (chunks, mut received) = mpsc::channel(BACKLOG);
     let download = Download {
         chunks: chunks.clone(),
@@ -63,8 +122,9 @@ async fn backup(
         runtime: Handle::current(),
         pending: Vec::new(),
     };
+    let backup = transfer::back_up(&access, &name, pause, download)?;
     tokio::spawn(async move {
-        if let Err(fault) = app.host.back_up(id, pause, download).await {
+        if let Err(fault) = backup.await {
             tracing::error!(tenant = name, %fault, "a backup failed");
             let _ = chunks.send(Err(fault)).await;
         }
@@ -72,60 +132,49 @@ async fn backup(
     // An early failure gets a proper answer. A later one can only break the connection off.
     let first = received.recv().await.transpose()?;
     let chunks = stream::iter(first.map(Ok)).chain(stream::poll_fn(move |context| received.poll_recv(context)));
-    Ok(([(CONTENT_TYPE, "application/octet-stream"), (CACHE_CONTROL, "no-store")], Body::from_stream(chunks))
-        .into_response())
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RestoreQuery {
-    #[serde(default)]
-    drop_secrets: bool,
+    Ok(([(CACHE_CONTROL, "no-store")], OctetStream(Body::from_stream(chunks))))
 }
 
 async fn restore(
     State(app): State<App>,
+    access: Access,
     Path(name): Path<String>,
     Query(RestoreQuery { drop_secrets }): Query<RestoreQuery>,
-    headers: HeaderMap,
-    body: Body,
-) -> ApiResult<Json<Value>> {
-    operator(&app, &headers)?;
-    let old_master_key = headers.get("runnel-old-master-key").map(|key| String::from_utf8_lossy(key.as_bytes()).into());
+    Header(old_master_key, _): Header<OldMasterKey>,
+    StreamedBody(body, _): StreamedBody<BackupFile>,
+) -> ApiResult<Json<RestoreResult>> {
     let (stall, runtime) = (app.config.read_timeout, Handle::current());
     let upload = Upload { chunks: body.into_data_stream(), chunk: Bytes::new(), stall, runtime };
-    let restored = app.host.restore(name.clone(), RestoreOptions { old_master_key, drop_secrets }, upload).await?;
-    Ok(Json(json!({
-        "name": name,
-        "rows": restored.rows,
-        "taken_at": wire::time(restored.taken_at),
-        "copy": restored.is_copy,
-        "dropped_secrets": restored.dropped_secrets,
-    })))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Move {
-    to: Provider,
+    let restored =
+        transfer::restore(&access, name.clone(), RestoreOptions { old_master_key, drop_secrets }, upload).await?;
+    Ok(Json(RestoreResult {
+        name,
+        rows: restored.rows,
+        taken_at: wire::time(restored.taken_at),
+        copy: restored.is_copy,
+        dropped_secrets: restored.dropped_secrets,
+    }))
 }
 
 /// Answers in JSON Lines: `{rows}` now and then, and at last `{name, database, rows}` or `{error}`.
-async fn move_tenant(State(app): State<App>, Path(name): Path<String>, request: Request) -> ApiResult<Response> {
-    let id = operator(&app, request.headers())?.record_named(&name)?.id;
-    let JsonBody(Move { to }) = JsonBody::<Move>::from_request(request, &app).await?;
+async fn move_tenant(
+    access: Access,
+    ExistingTenant(name): ExistingTenant,
+    JsonBody(MoveBody { to }): JsonBody<MoveBody>,
+) -> ApiResult<JsonLines> {
     let (lines, mut received) = mpsc::channel(BACKLOG);
     let progress = lines.clone();
     tokio::spawn(async move {
         let moved =
-            app.host.move_tenant(id, to, move |rows| drop(progress.try_send(Ok(json!({ "rows": rows }))))).await;
+            transfer::move_tenant(&access, &name, to, move |rows| drop(progress.try_send(Ok(json!({ "rows": rows })))))
+                .await;
         let _ = lines.send(moved.map(|rows| json!({ "name": name, "database": to, "rows": rows }))).await;
     });
     let first = received.recv().await.transpose()?;
     let lines = stream::iter(first.map(Ok)).chain(stream::poll_fn(move |context| received.poll_recv(context)));
     let text =
         lines.map(|line| io::Result::Ok(format!("{}\n", line.unwrap_or_else(|error| json!({ "error": error })))));
-    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(text)).into_response())
+    Ok(JsonLines(Body::from_stream(text)))
 }
 
 /// A response's body, for a thread that may block.

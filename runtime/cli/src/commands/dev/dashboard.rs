@@ -11,15 +11,15 @@ const SYSTEM_OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-
 
 /// Opens `browser`, or the system's if a person is at the terminal. The link holds a single-use ticket, not the key.
 pub fn open(client: &Client, url: &str, tenant: Option<&str>, browser: Option<&str>) -> Result {
-    let attended = std::io::stderr().is_terminal();
-    if !attended && browser.is_none_or(|browser| browser == "none") {
+    let is_interactive = std::io::stderr().is_terminal();
+    if !is_interactive && browser.is_none_or(|browser| browser == "none") {
         output::note(&format!("Dashboard: {url}/"));
         return Ok(());
     }
     let ticket = client.rest(Method::POST, &["dashboard", "tickets"], &[], None)?;
     let tenant = tenant.map(|name| format!("&tenant={name}")).unwrap_or_default();
     let link = format!("{url}/#/?ticket={}{tenant}", ticket["ticket"].as_str().unwrap_or_default());
-    output::note(&format!("Dashboard: {}", if attended { &link } else { url }));
+    output::note(&format!("Dashboard: {}", if is_interactive { &link } else { url }));
     if browser == Some("none") {
         return Ok(());
     }

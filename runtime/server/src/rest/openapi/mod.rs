@@ -1,60 +1,128 @@
 //! `/api/openapi.json`: every REST route, and for a caller with a key the routes of each of its tenant's tables.
 //!
-//! The routes are listed in `routes.yaml`, in a short form that `expand` turns into OpenAPI. A test fails if a route
-//! is missing there.
+//! An operation's path, id, summary and errors come from the table of routes. Its parameters, body and responses come
+//! from the types in its handler's signature.
 
-mod expand;
+mod describe;
 mod tables;
 
-use std::sync::LazyLock;
+use std::mem::take;
 
-use axum::extract::{FromRequestParts, State};
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::Json;
+use axum::extract::State;
 use http::header::AUTHORIZATION;
-use http::request::Parts;
-use runnel_storage::tables::List;
-use runnel_types::{Code, Fault};
-use serde::Deserialize;
+use http::{HeaderMap, Method, StatusCode};
+use runnel_host::api;
+use runnel_types::Code;
 use serde_json::{Map, Value, json};
 
-use super::ApiResult;
-use crate::{App, Caller};
+pub(crate) use self::describe::{Describe, DescribedHandler, OperationBuilder};
+use super::error::ErrorBody;
+use super::schema::Object;
+use crate::auth::authenticate;
+use crate::{ApiResult, App, Role, Route};
 
-/// What `routes.yaml` holds.
-#[derive(Clone, Deserialize)]
-struct Source {
-    /// Operations by path and method.
+pub(super) fn routes() -> Vec<Route> {
+    vec![Route::rest(Method::GET, "/api/openapi.json", document).role(Role::Public).doc(
+        "about",
+        "getOpenApi",
+        "This document.",
+    )]
+}
+
+/// What the table of routes says about a REST route for its description.
+#[derive(Clone, Copy)]
+pub(crate) struct Operation {
+    pub(crate) tag: &'static str,
+    pub(crate) id: &'static str,
+    pub(crate) summary: &'static str,
+    pub(crate) errors: &'static [Code],
+    pub(crate) describe_handler: fn(&mut OperationBuilder),
+}
+
+impl Operation {
+    pub(crate) fn new(describe_handler: fn(&mut OperationBuilder)) -> Self {
+        Self { tag: "", id: "", summary: "", errors: &[], describe_handler }
+    }
+
+    fn to_json(self, role: Role, builder: &mut OperationBuilder) -> Value {
+        (self.describe_handler)(builder);
+        let mut responses = take(&mut builder.responses);
+        responses.values_mut().for_each(|response| response["description"] = self.summary.into());
+        let content =
+            json!({ "application/json": { "schema": builder.response_schemas.subschema_for::<ErrorBody>() } });
+        let of_key = [Code::UNAUTHENTICATED, Code::PERMISSION_DENIED].into_iter().filter(|_| role != Role::Public);
+        for status in of_key.chain(self.errors.iter().copied()).map(|code| code.http_status()) {
+            let reason = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
+            responses
+                .insert(status.to_string(), json!({ "description": reason.unwrap_or_default(), "content": content }));
+        }
+        responses.insert("default".into(), json!({ "description": "A refusal.", "content": content }));
+        let mut operation = json!({
+            "operationId": self.id,
+            "summary": self.summary,
+            "tags": [self.tag],
+            "parameters": take(&mut builder.parameters),
+            "responses": responses,
+        });
+        if let Some(body) = builder.body.take() {
+            operation["requestBody"] = body;
+        }
+        if role == Role::Public {
+            operation["security"] = json!([{}, { "key": [] }]);
+        }
+        operation
+    }
+}
+
+/// The REST routes of the table. Their schemas are generated on request, so that an idle server does not hold them.
+pub(crate) struct Index(Vec<(String, Method, Role, Operation)>);
+
+impl Index {
+    pub(crate) fn of(table: &[Route]) -> Self {
+        let entry = |route: &Route| Some((route.path.clone(), route.method.clone(), route.role, route.operation?));
+        Self(table.iter().filter_map(entry).collect())
+    }
+
+    fn describe(&self) -> Description {
+        let (mut builder, mut paths) = (OperationBuilder::new(), Map::new());
+        for (path, method, role, operation) in &self.0 {
+            let item = paths.entry(path).or_insert_with(|| json!({ "parameters": path_parameters(path) }));
+            item[method.as_str().to_lowercase()] = operation.to_json(*role, &mut builder);
+        }
+        let mut schemas = builder.response_schemas.take_definitions(false);
+        schemas.extend(builder.request_schemas.take_definitions(false));
+        Description { paths, schemas }
+    }
+}
+
+/// The parts of the document that depend on the routes.
+#[derive(Default)]
+struct Description {
     paths: Map<String, Value>,
     schemas: Map<String, Value>,
 }
 
-static SOURCE: LazyLock<Result<Source, String>> = LazyLock::new(|| {
-    // Its few anchors are used so often that the parser would take them for an attack.
-    let options = serde_saphyr::options! { budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false } };
-    serde_saphyr::from_str_with_options(include_str!("routes.yaml"), options).map_err(|error| error.to_string())
-});
-
-pub(super) fn routes() -> Router<App> {
-    Router::new().route("/api/openapi.json", get(describe))
+fn path_parameters(path: &str) -> Value {
+    let names = path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    names.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } })).collect()
 }
 
-async fn describe(State(app): State<App>, mut request: Parts) -> ApiResult<Json<Value>> {
-    let mut source = SOURCE.clone().map_err(|error| Fault::new(Code::INTERNAL, error))?;
-    if request.headers.contains_key(AUTHORIZATION) {
-        let caller = Caller::from_request_parts(&mut request, &app).await?;
-        tables::add(&mut source, &caller.perform(List).await?);
+async fn document(State(app): State<App>, headers: HeaderMap) -> ApiResult<Json<Object>> {
+    let mut description = app.openapi.get().map(Index::describe).unwrap_or_default();
+    if headers.contains_key(AUTHORIZATION) {
+        tables::add(&mut description, &api::tables::list(&authenticate(&app, &headers)?).await?);
     }
     let about = "Management is the Connect API, which its `.proto` files describe. The admin key picks a tenant with \
         the header `Runnel-Tenant`. Fetched with a key, this document has the routes of each of the tenant's tables.";
-    Ok(Json(json!({
+    Ok(Json(Object(json!({
         "openapi": "3.1.0",
         "info": { "title": "Runnel", "version": env!("CARGO_PKG_VERSION"), "description": about },
         "security": [{ "key": [] }],
-        "paths": source.paths.iter().map(|(path, methods)| (path, expand::path(path, methods))).collect::<Value>(),
+        "paths": description.paths,
         "components": {
             "securitySchemes": { "key": { "type": "http", "scheme": "bearer" } },
-            "schemas": expand::schema(&source.schemas.into()),
+            "schemas": description.schemas,
         },
-    })))
+    }))))
 }

@@ -1,44 +1,61 @@
 //! The row routes of each table, with its own columns in their schemas.
 
 use runnel_flow::{ColumnSpec, ColumnType};
-use runnel_storage::tables::{Operator, TableInfo};
+use runnel_host::api::tables::{Operator, TableInfo};
 use serde_json::{Map, Value, json};
 
-use super::Source;
-use super::expand::{entries, map_references};
+use super::{Description, path_parameters};
 
 const ROWS: &str = "/api/tables/{table}/rows";
+const SCHEMAS: &str = "#/components/schemas/";
 
-pub(super) fn add(source: &mut Source, tables: &[TableInfo]) {
-    let row_paths: Map<_, _> = source.paths.clone().into_iter().filter(|(path, _)| path.starts_with(ROWS)).collect();
+/// Adds a copy of the generic row routes for each table. The copy refers to the table's own schemas.
+pub(super) fn add(description: &mut Description, tables: &[TableInfo]) {
+    let row_paths: Map<_, _> =
+        description.paths.clone().into_iter().filter(|(path, _)| path.starts_with(ROWS)).collect();
     for table in tables {
-        let (name, schemas) = (&table.name, schemas(table, &source.schemas["Row"]));
-        let own = |shared: &str| format!("{name}.{shared}");
-        let rename =
-            |shared: &str| if schemas.iter().any(|(known, _)| *known == shared) { own(shared) } else { shared.into() };
-        for (path, methods) in &row_paths {
-            let methods = entries(methods).map(|(method, operation)| {
-                let mut operation = map_references(operation, &rename);
-                operation["id"] = own(operation["id"].as_str().unwrap_or_default()).into();
-                operation["tag"] = format!("table {name}").into();
-                (method, operation)
-            });
-            source.paths.insert(path.replace("{table}", name), methods.collect());
+        let (name, schemas) = (&table.name, schemas(table, &description.schemas["Row"]));
+        for (path, item) in &row_paths {
+            let (path, mut item) = (path.replace("{table}", name), item.clone());
+            qualify_references(&mut item, name, &schemas);
+            for (key, value) in item.as_object_mut().into_iter().flatten() {
+                if key == "parameters" {
+                    *value = path_parameters(&path);
+                } else {
+                    value["operationId"] =
+                        format!("{name}.{}", value["operationId"].as_str().unwrap_or_default()).into();
+                    value["tags"] = json!([format!("table {name}")]);
+                }
+            }
+            description.paths.insert(path, item);
         }
-        source.schemas.extend(schemas.map(|(shared, schema)| (own(shared), schema)));
+        description.schemas.extend(schemas.map(|(generic, schema)| (format!("{name}.{generic}"), schema)));
     }
 }
 
-/// What takes the place of the general schemas of these names.
+/// Points each reference to one of the generic `schemas` at the table's schema of that name.
+fn qualify_references(value: &mut Value, table: &str, schemas: &[(&str, Value)]) {
+    let target = value["$ref"].as_str().and_then(|target| target.strip_prefix(SCHEMAS));
+    if let Some((name, _)) = schemas.iter().find(|(name, _)| Some(*name) == target) {
+        value["$ref"] = format!("{SCHEMAS}{table}.{name}").into();
+    }
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| qualify_references(item, table, schemas)),
+        Value::Object(fields) => fields.values_mut().for_each(|field| qualify_references(field, table, schemas)),
+        _ => {}
+    }
+}
+
+/// Returns the table's own schemas, each with the name of the generic schema that it replaces.
 fn schemas(table: &TableInfo, any_row: &Value) -> [(&'static str, Value); 4] {
     let columns = || table.columns.iter().map(|column| &column.spec);
     let mut row = any_row.clone();
-    columns().for_each(|column| row["properties"][&column.name] = read(column.kind));
+    columns().for_each(|column| row["properties"][&column.name] = read_schema(column.kind));
 
     let writable = || columns().filter(|column| column.computed.is_none());
     let nested =
         |name: &String| (name.clone(), json!({ "description": "Related rows, written in the same transaction." }));
-    let properties = writable().map(|column| (column.name.clone(), written(column)));
+    let properties = writable().map(|column| (column.name.clone(), write_schema(column)));
     let properties: Value = properties.chain(table.features.relations.keys().map(nested)).collect();
     let state = table.features.states.as_ref().map(|states| &states.column);
     let required =
@@ -61,8 +78,8 @@ fn schemas(table: &TableInfo, any_row: &Value) -> [(&'static str, Value); 4] {
     ]
 }
 
-/// A column as a row has it. Even a required one may be null in a row that is older than the column.
-fn read(kind: ColumnType) -> Value {
+/// The schema of a column in a response. Even a required column may be null in a row that is older than the column.
+fn read_schema(kind: ColumnType) -> Value {
     let (name, format) = match kind {
         ColumnType::Json => return json!({}),
         ColumnType::String => ("string", None),
@@ -80,12 +97,12 @@ fn read(kind: ColumnType) -> Value {
     schema
 }
 
-/// A column as a client may send it.
-fn written(column: &ColumnSpec) -> Value {
+/// The schema of a column in a request.
+fn write_schema(column: &ColumnSpec) -> Value {
     let mut schema = match column.kind {
         ColumnType::Datetime => json!({ "type": ["integer", "string", "null"], "format": "date-time" }),
         ColumnType::Decimal => json!({ "type": ["number", "string", "null"], "format": "decimal" }),
-        kind => read(kind),
+        kind => read_schema(kind),
     };
     if let (true, Some(Value::Array(types))) = (column.required, schema.get_mut("type")) {
         types.pop();

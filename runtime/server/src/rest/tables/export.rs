@@ -1,45 +1,63 @@
 //! `/api/tables/{table}/export`: a table as CSV or JSON Lines, streamed a page at a time.
 
 use axum::body::Body;
-use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
-use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::HeaderName;
+use http::Method;
+use http::header::{CONTENT_DISPOSITION, X_CONTENT_TYPE_OPTIONS};
 use runnel_flow::ColumnType;
+use runnel_host::api::Access;
+use runnel_host::api::tables::{self, TableInfo};
 use runnel_sheet::{Column, Format, ID, Writer};
-use runnel_storage::tables::{Describe, Export, TableInfo};
 use runnel_types::{Code, Fault};
+use schemars::JsonSchema;
 use serde_json::Value;
 
-use super::params::Params;
-use super::rows::FILTER;
-use crate::Caller;
-use crate::rest::{ApiResult, Path, Query};
+use super::params::{FILTER, Filters, Params};
+use crate::rest::extract::{Path, QueryPairs};
+use crate::rest::response::{Csv, Either, JsonLines};
+use crate::{ApiResult, Role, Route};
 
-pub(super) async fn export(
-    caller: Caller,
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::GET, "/api/tables/{table}/export", export)
+            .role(Role::AnyKey)
+            .doc("tables", "exportRows", "A table's rows as a file.")
+            .errors(&[Code::INVALID_QUERY, Code::TABLE_NOT_FOUND]),
+    ]
+}
+
+#[derive(JsonSchema)]
+#[expect(dead_code, reason = "the fields only describe the parameters")]
+struct ExportQuery {
+    filter: Option<Filters>,
+    #[schemars(extend("enum" = ["csv", "jsonl"], "default" = "csv"))]
+    format: Option<String>,
+    bom: Option<bool>,
+}
+
+async fn export(
+    access: Access,
     Path(table): Path<String>,
-    Query(pairs): Query<Vec<(String, String)>>,
-) -> ApiResult<Response> {
+    QueryPairs(pairs, _): QueryPairs<ExportQuery>,
+) -> ApiResult<([(HeaderName, String); 2], Either<Csv, JsonLines>)> {
     let params = Params::new(pairs, &[FILTER, "format", "bom"])?;
-    let (format, extension, content_type) = match params.text("format") {
-        None | Some("csv") => (Format::Csv, "csv", "text/csv; charset=utf-8"),
-        Some("jsonl") => (Format::Jsonl, "jsonl", "application/jsonl"),
+    let (format, extension) = match params.text("format") {
+        None | Some("csv") => (Format::Csv, "csv"),
+        Some("jsonl") => (Format::Jsonl, "jsonl"),
         Some(_) => return Err(Fault::new(Code::INVALID_QUERY, "`format` must be `csv` or `jsonl`").into()),
     };
     let mark = if params.parsed("bom", "`true` or `false`")? == Some(true) { "\u{feff}" } else { "" };
-    // Read before the status is sent, so that a refusal is an ordinary error.
-    let export = Export { table: table.clone(), filters: params.filters()?, after: None };
-    let first = caller.perform(export.clone()).await?;
-    let table = caller.perform(Describe { table }).await?;
+    // The first page is read before the status is sent, so that a refusal is an ordinary error.
+    let mut cursor = tables::export(&access, table.clone(), params.filters()?).await?;
+    let first = cursor.next_page().await?.unwrap_or_default();
+    let table = tables::describe(&access, table).await?;
     let writer = Writer::new(format, exported_columns(&table));
     let header = format!("{mark}{}", writer.header());
 
     // An error breaks the response off, so that a part of a table is never taken for all of it.
-    let later = stream::try_unfold((caller, after(&first, export)), |(caller, export)| async move {
-        let Some(export) = export else { return Ok::<_, Fault>(None) };
-        let rows = caller.perform(export.clone()).await.map_err(|error| error.fault)?;
-        let next = after(&rows, export);
-        Ok(Some((rows, (caller, next))))
+    let later = stream::try_unfold(cursor, |mut cursor| async move {
+        Ok::<_, Fault>(cursor.next_page().await?.map(|rows| (rows, cursor)))
     });
     let pages = stream::iter([Ok(first)]).chain(later).map(move |rows: Result<Vec<Value>, Fault>| {
         let mut text = String::new();
@@ -47,16 +65,11 @@ pub(super) async fn export(
         Ok::<_, Fault>(text)
     });
     let headers = [
-        (CONTENT_TYPE, content_type.to_owned()),
         (CONTENT_DISPOSITION, format!("attachment; filename=\"{}.{extension}\"", table.name)),
         (X_CONTENT_TYPE_OPTIONS, "nosniff".to_owned()),
     ];
-    Ok((headers, Body::from_stream(stream::iter([Ok(header)]).chain(pages))).into_response())
-}
-
-/// The read of the page after these rows.
-fn after(rows: &[Value], export: Export) -> Option<Export> {
-    Some(Export { after: Some(rows.last()?[ID].as_str()?.parse().ok()?), ..export })
+    let body = Body::from_stream(stream::iter([Ok(header)]).chain(pages));
+    Ok((headers, if matches!(format, Format::Csv) { Either::Left(Csv(body)) } else { Either::Right(JsonLines(body)) }))
 }
 
 pub(super) fn own_columns(table: &TableInfo) -> impl Iterator<Item = Column> {

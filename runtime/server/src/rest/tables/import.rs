@@ -10,106 +10,139 @@ use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
 use futures_util::stream;
-use http::header::CONTENT_TYPE;
+use http::Method;
+use runnel_host::api::Access;
+use runnel_host::api::tables::{self, Imported};
 use runnel_sheet::{Column, DateOrder, Format, Options, Problem};
-use runnel_storage::tables::{Describe, Import, Imported};
-use runnel_types::{Code, Fault, json};
-use serde::Deserialize;
+use runnel_types::{Code, Fault};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::watch;
 
 use super::export::own_columns;
 use crate::body::BodyLimit;
-use crate::rest::data::Admin;
-use crate::rest::{ApiResult, Path, Query};
-use crate::{App, Caller};
+use crate::rest::extract::{Path, Query, StreamedBody};
+use crate::rest::openapi::{Describe, OperationBuilder};
+use crate::rest::response::{Either, JsonLines};
+use crate::{ApiResult, App, Route};
 
-/// Progress is told after this many rows.
+/// Progress is reported after this many rows.
 const ROWS_PER_REPORT: u64 = 5000;
 
-#[derive(Deserialize)]
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::rest(Method::POST, "/api/tables/{table}/import", import)
+            .doc("tables", "importRows", "Adds all the rows of a file, or none.")
+            .errors(&[Code::VALIDATION_FAILED, Code::TABLE_NOT_FOUND]),
+    ]
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Settings {
+#[schemars(inline)]
+struct ImportQuery {
+    #[schemars(extend("enum" = ["csv", "jsonl"]))]
+    #[schemars(with = "Option<String>")]
     format: Option<Format>,
     encoding: Option<String>,
     delimiter: Option<char>,
+    #[schemars(extend("enum" = [".", ","]))]
     decimal: Option<char>,
+    #[schemars(extend("enum" = ["dmy", "mdy"]))]
+    #[schemars(with = "Option<String>")]
     date_order: Option<DateOrder>,
     timezone: Option<String>,
+    /// Overwrite the rows whose `_id` is in the file.
     #[serde(default)]
     update: bool,
+    /// Answer with JSON Lines: reports, then the result or the error.
     #[serde(default)]
     progress: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct ImportResult {
+    added: u64,
+    updated: u64,
+    unchanged: u64,
+    notes: Vec<String>,
+}
+
+struct RowsFile;
+
+impl Describe for RowsFile {
+    fn describe(operation: &mut OperationBuilder) {
+        let description = "CSV or JSON Lines. Any content type is taken.";
+        operation.body("text/plain", json!({ "type": "string", "description": description }));
+    }
 }
 
 /// Holds the latest line of the answer. A client that reads slowly misses reports and holds nothing up.
 type Progress = watch::Sender<Value>;
 
-pub(super) async fn import(
+async fn import(
     State(app): State<App>,
-    Admin(caller): Admin,
+    access: Access,
     Path(table): Path<String>,
-    Query(settings): Query<Settings>,
-    body: Body,
-) -> ApiResult<Response> {
-    let columns = own_columns(&caller.perform(Describe { table: table.clone() }).await?).collect();
+    Query(settings): Query<ImportQuery>,
+    StreamedBody(body, _): StreamedBody<RowsFile>,
+) -> ApiResult<Either<JsonLines, Json<ImportResult>>> {
+    let columns = own_columns(&tables::describe(&access, table.clone()).await?).collect();
     let limit = BodyLimit { bytes: app.config.max_import_bytes, flag: "--max-import-size", ..app.body_limit() };
     let file = receive(body, limit).await?;
-    let ((progress, reports), is_followed) = (watch::channel(Value::Null), settings.progress);
-    let work = carry_out(caller, table, columns, file, settings, progress.clone());
-    if !is_followed {
-        return Ok(Json(work.await?).into_response());
+    let ((progress, reports), reports_progress) = (watch::channel(Value::Null), settings.progress);
+    let work = read_and_store(access, table, columns, file, settings, progress.clone());
+    if !reports_progress {
+        return Ok(Either::Right(Json(work.await?)));
     }
-    tokio::spawn(async move { progress.send_replace(work.await.unwrap_or_else(|fault| json!({ "error": fault }))) });
+    tokio::spawn(async move {
+        progress.send_replace(work.await.map_or_else(|fault| json!({ "error": fault }), |result| json!(result)))
+    });
     let lines = stream::unfold(reports, |mut reports| async move {
         reports.changed().await.ok()?;
         let line = format!("{}\n", *reports.borrow_and_update());
         Some((Ok::<_, Infallible>(line), reports))
     });
-    Ok(([(CONTENT_TYPE, "application/jsonl")], Body::from_stream(lines)).into_response())
+    Ok(Either::Left(JsonLines(Body::from_stream(lines))))
 }
 
 async fn receive(mut body: Body, limit: BodyLimit) -> Result<File, Fault> {
-    let (mut file, mut received) = (tokio::fs::File::from_std(tempfile::tempfile().map_err(no_room)?), 0);
+    let (mut file, mut received) = (tokio::fs::File::from_std(tempfile::tempfile().map_err(temp_file_error)?), 0);
     while let Some(data) = limit.next(&mut body, received).await? {
         received += data.len();
-        file.write_all(&data).await.map_err(no_room)?;
+        file.write_all(&data).await.map_err(temp_file_error)?;
     }
-    file.flush().await.map_err(no_room)?;
+    file.flush().await.map_err(temp_file_error)?;
     Ok(file.into_std().await)
 }
 
-async fn carry_out(
-    caller: Caller,
+async fn read_and_store(
+    access: Access,
     table: String,
     columns: Vec<Column>,
     file: File,
-    settings: Settings,
+    settings: ImportQuery,
     progress: Progress,
-) -> Result<Value, Fault> {
-    let Settings { format, encoding, delimiter, decimal, date_order, timezone, update, .. } = settings;
+) -> Result<ImportResult, Fault> {
+    let ImportQuery { format, encoding, delimiter, decimal, date_order, timezone, update, .. } = settings;
     let (options, reporter) =
         (Options { format, encoding, delimiter, decimal, date_order, timezone }, progress.clone());
     let reading = tokio::task::spawn_blocking(move || read(file, &columns, &options, &reporter));
     let (rows, total, notes) = reading.await.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))??;
 
-    let actor = caller.actor();
-    let stored = caller.tenant.write(move |tx| {
-        let mut import = Import::begin(tx, &actor, &table, update)?;
-        for (done, text) in (0..).zip(BufReader::new(rows).lines()) {
-            if done % ROWS_PER_REPORT == 0 {
-                progress.send_replace(json!({ "stage": "storing", "rows": done, "total": total }));
-            }
-            let (line, row) = json::from_stored(text.map_err(no_room)?.as_bytes())?;
-            import.add(line, row)?;
+    let rows = (0..).zip(BufReader::new(rows).lines()).map(move |(done, text)| {
+        if done % ROWS_PER_REPORT == 0 {
+            progress.send_replace(json!({ "stage": "storing", "rows": done, "total": total }));
         }
-        import.finish()
+        let row = runnel_types::json::from_stored(text.map_err(temp_file_error)?.as_bytes());
+        row.map_err(|error| Fault::new(Code::INTERNAL, format!("a row in a temporary file is damaged: {error}")))
     });
-    let Imported { added, updated, unchanged } = stored.await.map_err(by_line)?;
-    Ok(json!({ "added": added, "updated": updated, "unchanged": unchanged, "notes": notes }))
+    let Imported { added, updated, unchanged } = tables::import(&access, table, update, rows).await.map_err(by_line)?;
+    Ok(ImportResult { added, updated, unchanged, notes })
 }
 
 /// Gives the file's rows as lines of `[line, row]`, their number, and the reader's notes.
@@ -119,20 +152,20 @@ fn read(
     options: &Options,
     progress: &Progress,
 ) -> Result<(File, u64, Vec<String>), Fault> {
-    let (mut rows, mut count) = (BufWriter::new(tempfile::tempfile().map_err(no_room)?), 0);
+    let (mut rows, mut count) = (BufWriter::new(tempfile::tempfile().map_err(temp_file_error)?), 0);
     let notes = runnel_sheet::read(&mut file, columns, options, |line, row| {
         if count % ROWS_PER_REPORT == 0 {
             progress.send_replace(json!({ "stage": "reading", "rows": count }));
         }
         count += 1;
-        writeln!(rows, "[{line},{}]", Value::Object(row)).map_err(no_room)
+        writeln!(rows, "[{line},{}]", Value::Object(row)).map_err(temp_file_error)
     })?;
-    let mut rows = rows.into_inner().map_err(|error| no_room(error.into_error()))?;
-    rows.rewind().map_err(no_room)?;
+    let mut rows = rows.into_inner().map_err(|error| temp_file_error(error.into_error()))?;
+    rows.rewind().map_err(temp_file_error)?;
     Ok((rows, count, notes))
 }
 
-/// Puts a table's refusal in terms of the file.
+/// Rewrites a table's validation errors so that they name the lines of the file.
 fn by_line(fault: Fault) -> Fault {
     let Some(violations) = fault.details.as_array() else { return fault };
     let problem = |violation: &Value| Problem {
@@ -143,6 +176,6 @@ fn by_line(fault: Fault) -> Fault {
     Fault { code: fault.code.clone(), ..runnel_sheet::refusal(violations.iter().map(problem).collect()) }
 }
 
-fn no_room(error: std::io::Error) -> Fault {
+fn temp_file_error(error: std::io::Error) -> Fault {
     Fault::new(Code::UNAVAILABLE, format!("the server cannot use a temporary file: {error}; check its TMPDIR"))
 }

@@ -6,14 +6,8 @@ mod params;
 mod rows;
 mod schema;
 
-use axum::Router;
-use axum::routing::{get, post};
+use crate::Route;
 
-use crate::App;
-
-pub(super) fn routes() -> Router<App> {
-    schema::routes()
-        .merge(rows::routes())
-        .route("/api/tables/{table}/import", post(import::import))
-        .route("/api/tables/{table}/export", get(export::export))
+pub(super) fn routes() -> Vec<Route> {
+    [schema::routes(), import::routes(), export::routes(), rows::routes()].into_iter().flatten().collect()
 }

@@ -2,9 +2,26 @@
 
 use std::str::FromStr;
 
-use runnel_storage::tables::{Deleted, Filter, Function, Measure, Operator, Order};
+use runnel_host::api::tables::{Deleted, Filter, Function, Measure, Operator, Order};
 use runnel_types::{Code, Fault, did_you_mean};
 use serde_json::Value;
+
+use crate::rest::schema::json_type;
+
+/// Stands for all filters in a route's list of known parameters.
+pub(super) const FILTER: &str = "filter[COLUMN]";
+
+json_type!(
+    /// The filters of a read.
+    Filters, named, |_| {
+        "type": "object",
+        "description": concat!(
+            "`filter[COLUMN]=VALUE` or `filter[COLUMN.OP]=VALUE`; OP is eq, neq, gt, gte, ",
+            "lt, lte, like, in, not_in or null."
+        ),
+        "additionalProperties": { "type": "string" },
+    }
+);
 
 /// The parameters of one request, all of which its route knows.
 pub(super) struct Params(Vec<(String, String)>);
@@ -31,19 +48,19 @@ impl Params {
         self.0.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.as_str()).filter(|value| !value.is_empty())
     }
 
-    /// A value of a type whose spelling is `expected`.
+    /// Parses a parameter. `expected` says in the error what the value should look like.
     pub(super) fn parsed<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>, Fault> {
         let parse =
             |text: &str| text.parse().map_err(|_| invalid(format!("`{name}` must be {expected}, not `{text}`")));
         self.text(name).map(parse).transpose()
     }
 
-    /// A count.
+    /// Parses a parameter that is a count.
     pub(super) fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, Fault> {
         self.parsed(name, "a whole number that is not negative")
     }
 
-    /// Names, given with commas between them or by repeating the parameter.
+    /// Returns the names in a parameter, which may have commas between them or be given by repeating the parameter.
     pub(super) fn names(&self, name: &str) -> Vec<String> {
         let values = self.0.iter().filter(|(key, _)| key == name).flat_map(|(_, value)| value.split(','));
         values.map(str::trim).filter(|name| !name.is_empty()).map(str::to_owned).collect()
@@ -83,13 +100,13 @@ fn filter_key(key: &str) -> Option<&str> {
 }
 
 fn filter(key: &str, text: &str) -> Result<Filter, Fault> {
-    let (column, spelling) = key.rsplit_once('.').unwrap_or((key, "eq"));
-    if spelling == "null" {
+    let (column, operator) = key.rsplit_once('.').unwrap_or((key, "eq"));
+    if operator == "null" {
         let absent = text.parse().map_err(|_| invalid(format!("`filter[{key}]` must be `true` or `false`")))?;
         let op = if absent { Operator::Eq } else { Operator::Neq };
         return Ok(Filter { column: column.to_owned(), op, value: Value::Null });
     }
-    let Some((_, op)) = Operator::NAMES.into_iter().find(|(name, _)| *name == spelling) else {
+    let Some((_, op)) = Operator::NAMES.into_iter().find(|(name, _)| *name == operator) else {
         let known = Operator::NAMES.map(|(name, _)| name).join(", ");
         return Err(invalid(format!("`filter[{key}]` has no known operator; use one of {known}, null")));
     };

@@ -9,7 +9,7 @@ import { createFileRegistry, fromBinary, ScalarType } from "@bufbuild/protobuf";
 import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
 
 /** The folder that holds `runnel/v1/*.proto`, relative to this file. */
-const PROTO_ROOT = "../proto";
+const PROTO_ROOT = "../server/proto";
 const OUTPUT = "connect-api.generated.ts";
 
 /**

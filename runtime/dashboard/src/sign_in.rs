@@ -1,28 +1,25 @@
-//! Who a key is, and tickets, by which `runnel dev` hands a browser its key without putting it in a URL.
+//! Signing in. The dashboard asks here whom a key belongs to, and `runnel dev` gets single-use tickets with which a
+//! browser fetches the key, so that the key is never in a URL.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Extension, Json, Router};
-use http::HeaderMap;
+use axum::Json;
 use http::header::AUTHORIZATION;
+use http::{HeaderMap, Method};
 use runnel_control::ADMIN_ROLE;
+use runnel_host::api::Access;
+use runnel_server::{ApiResult, Role, Route, TenantLookup};
 use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::sync::Mutex;
 use ulid::Ulid;
 
-use crate::App;
-use crate::auth::authenticate;
-use crate::rest::ApiResult;
-
-/// Time to start a browser, or to copy the link into one.
+/// A ticket lasts long enough to start a browser, or to copy the link into one.
 const TICKET_LIFETIME: Duration = Duration::from_secs(600);
-/// Past this many, the oldest is forgotten.
+/// When there are more tickets than this, the oldest is forgotten.
 const MAX_TICKETS: usize = 16;
 
 struct Ticket {
@@ -31,25 +28,26 @@ struct Ticket {
     issued: Instant,
 }
 
-type Tickets = Extension<Arc<Mutex<VecDeque<Ticket>>>>;
+type Tickets = Arc<Mutex<VecDeque<Ticket>>>;
 
-pub(super) fn routes() -> Router<App> {
-    let tickets: Tickets = Extension(Arc::default());
-    Router::new()
-        .route("/api/dashboard/identity", get(identity))
-        .route("/api/dashboard/tickets", post(issue))
-        .route("/api/dashboard/tickets/redeem", post(redeem))
-        .layer(tickets)
+pub(super) fn routes() -> Vec<Route> {
+    let issued = Tickets::default();
+    let redeemable = issued.clone();
+    vec![
+        Route::new(Method::GET, "/api/dashboard/identity", identity).role(Role::AnyKey),
+        Route::new(Method::POST, "/api/dashboard/tickets", move |headers| issue(issued, headers)).role(Role::Operator),
+        Route::new(Method::POST, "/api/dashboard/tickets/redeem", move |headers| redeem(redeemable, headers)),
+        Route::without_handler("/api/dashboard/{*rest}", TenantLookup::None),
+    ]
 }
 
-async fn identity(State(app): State<App>, headers: HeaderMap) -> ApiResult<Json<Value>> {
-    let key = authenticate(&app, &headers)?.key().clone();
-    let tenant = key.tenant.and_then(|id| app.host.control().tenant_by_id(id)).map(|tenant| tenant.name.clone());
+async fn identity(access: Access) -> ApiResult<Json<Value>> {
+    let key = access.key();
+    let tenant = access.own_tenant().map(|tenant| tenant.name.clone());
     Ok(Json(json!({ "name": key.name, "roles": key.roles, "admin": key.has_role(ADMIN_ROLE), "tenant": tenant })))
 }
 
-async fn issue(State(app): State<App>, Extension(tickets): Tickets, headers: HeaderMap) -> ApiResult<Json<Value>> {
-    authenticate(&app, &headers)?.require_operator()?;
+async fn issue(tickets: Tickets, headers: HeaderMap) -> ApiResult<Json<Value>> {
     // A fresh ULID has 80 bits from a cryptographic generator.
     let token = format!("{:020x}{:020x}", Ulid::generate().random(), Ulid::generate().random());
     let mut tickets = tickets.lock().await;
@@ -58,7 +56,7 @@ async fn issue(State(app): State<App>, Extension(tickets): Tickets, headers: Hea
     Ok(Json(json!({ "ticket": token })))
 }
 
-async fn redeem(Extension(tickets): Tickets, headers: HeaderMap) -> ApiResult<Json<Value>> {
+async fn redeem(tickets: Tickets, headers: HeaderMap) -> ApiResult<Json<Value>> {
     let mut tickets = tickets.lock().await;
     tickets.retain(|ticket| ticket.issued.elapsed() < TICKET_LIFETIME);
     let given = bearer(&headers).as_bytes();

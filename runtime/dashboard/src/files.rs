@@ -1,41 +1,39 @@
-//! The files of `dashboard/app`, which the build script embeds.
+//! The files of `app`, which the build script embeds.
 
-use axum::Router;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use http::Method;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use runnel_server::{ApiResult, Path, Route};
 use runnel_types::{Code, Fault};
 
-use crate::App;
-use crate::rest::{ApiResult, Path};
+// This defines `FILES`, which holds each path with its content, and `CONTENT_HASH`, which changes with any file.
+include!(concat!(env!("OUT_DIR"), "/files.rs"));
 
-// `FILES`, by path, and `EDITION`, which changes whenever one of them does.
-include!(concat!(env!("OUT_DIR"), "/dashboard.rs"));
-
-/// Nothing inline, nothing from elsewhere, and, by Trusted Types, no way for a script to turn text into markup.
+/// The content security policy. It allows nothing inline and nothing from another origin, and through Trusted Types it
+/// keeps scripts from turning text into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
                       require-trusted-types-for 'script'; trusted-types 'none'";
 
-pub(super) fn routes() -> Router<App> {
-    Router::new().route("/", get(page)).route("/dashboard/{edition}/{*path}", get(file))
+pub(super) fn routes() -> Vec<Route> {
+    vec![Route::new(Method::GET, "/", page), Route::new(Method::GET, "/dashboard/{hash}/{*path}", file)]
 }
 
 async fn page() -> ApiResult<Response> {
-    let page = find("index.html")?.replace("=\"./", &format!("=\"dashboard/{EDITION}/"));
-    Ok(answer("text/html; charset=utf-8", "no-cache", page))
+    let page = find("index.html")?.replace("=\"./", &format!("=\"dashboard/{CONTENT_HASH}/"));
+    Ok(respond("text/html; charset=utf-8", "no-cache", page))
 }
 
-async fn file(Path((edition, path)): Path<(String, String)>) -> ApiResult<Response> {
+async fn file(Path((hash, path)): Path<(String, String)>) -> ApiResult<Response> {
     let media_type = match path.rsplit('.').next() {
         Some("js") => "text/javascript; charset=utf-8",
         Some("css") => "text/css; charset=utf-8",
         Some("svg") => "image/svg+xml",
         _ => "text/plain; charset=utf-8",
     };
-    // A page that was opened before an upgrade still asks for its own edition.
-    let caching = if edition == EDITION { "max-age=31536000, immutable" } else { "no-store" };
-    Ok(answer(media_type, caching, find(&path)?))
+    // A page that was opened before an upgrade still asks with the old hash, and must not cache the new file under it.
+    let caching = if hash == CONTENT_HASH { "max-age=31536000, immutable" } else { "no-store" };
+    Ok(respond(media_type, caching, find(&path)?))
 }
 
 fn find(path: &str) -> Result<&'static str, Fault> {
@@ -45,7 +43,7 @@ fn find(path: &str) -> Result<&'static str, Fault> {
     })
 }
 
-fn answer(media_type: &'static str, caching: &'static str, body: impl IntoResponse) -> Response {
+fn respond(media_type: &'static str, caching: &'static str, body: impl IntoResponse) -> Response {
     let headers = [
         (CONTENT_TYPE, media_type),
         (CACHE_CONTROL, caching),

@@ -1,44 +1,48 @@
-//! Which handler takes which request.
+//! Passes each request to its handler, or to the instance that owns its tenant.
 
 use std::net::IpAddr;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::Router;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use http::{Method, Request, Uri};
 use runnel_types::{Code, Fault};
-use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use crate::connections::RequestBody;
 use crate::forward::Forwarder;
-use crate::rest::{ApiError, ApiResult};
-use crate::{App, chat, connect, dashboard, gateway, rest, resume};
+use crate::rest::{ApiError, openapi};
+use crate::{App, Route, chat, connect, gateway, health, metrics, rest, resume};
 
-pub(crate) struct Routes {
+/// Every connection passes its requests to [`Self::answer`], which tries the forwarder, then the webhook gateway, and
+/// then the router.
+pub(crate) struct Dispatcher {
     app: App,
     router: Router,
     forwarder: Option<Forwarder>,
 }
 
-impl Routes {
-    pub(crate) fn new(app: App) -> Arc<Self> {
-        let router = Router::new()
-            .route("/healthz", get(healthy))
-            .route("/readyz", get(ready))
-            .route("/metrics", get(crate::metrics::answer))
-            .merge(resume::routes())
-            .merge(chat::routes())
-            .merge(dashboard::routes())
-            .merge(rest::routes())
-            .merge(connect::routes(&app))
-            .fallback(unknown_route)
-            .method_not_allowed_fallback(wrong_method)
-            .with_state(app.clone());
-        Arc::new(Self { forwarder: Forwarder::new(&app), app, router })
+impl Dispatcher {
+    /// Collects the table of routes, and builds the OpenAPI description, the forwarder and the router from it.
+    pub(crate) fn new(app: App, extra_routes: Vec<Route>) -> Arc<Self> {
+        let groups = [
+            gateway::routes(),
+            health::routes(),
+            metrics::routes(),
+            resume::routes(),
+            chat::routes(),
+            rest::routes(),
+            connect::routes(&app),
+            extra_routes,
+        ];
+        let table: Vec<_> = groups.into_iter().flatten().collect();
+        app.openapi.get_or_init(|| openapi::Index::of(&table));
+        let forwarder = Forwarder::new(&app, &table);
+        let handlers = table.into_iter().filter_map(Route::into_handler);
+        let router = handlers.fold(Router::new(), |router, (path, handler)| router.route(&path, handler));
+        let router = router.fallback(unknown_route).method_not_allowed_fallback(wrong_method).with_state(app.clone());
+        Arc::new(Self { app, router, forwarder })
     }
 
     pub(crate) async fn answer(&self, peer: IpAddr, request: Request<RequestBody>) -> Response {
@@ -56,22 +60,6 @@ impl Routes {
         }
         self.router.clone().oneshot(request).await.into_response()
     }
-}
-
-async fn healthy() -> Json<Value> {
-    Json(json!({ "status": "ok" }))
-}
-
-async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
-    if !app.host.is_ready() || !app.host.control().holds_lease() {
-        return Err(Fault::new(Code::UNAVAILABLE, "the server takes no work at present").into());
-    }
-    if !app.host.can_write() {
-        return Err(
-            Fault::new(Code::UNAVAILABLE, "a database cannot be written to; the log names it and the cause").into()
-        );
-    }
-    Ok(healthy().await)
 }
 
 async fn unknown_route(uri: Uri) -> ApiError {
