@@ -9,6 +9,7 @@ mod body;
 mod chat;
 mod connect;
 mod connections;
+mod convert;
 mod dispatch;
 mod forward;
 mod gateway;
@@ -20,7 +21,6 @@ mod resume;
 mod route;
 mod status;
 mod tls;
-mod wire;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;

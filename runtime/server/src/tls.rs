@@ -12,20 +12,20 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
-/// Files that cannot serve TLS.
+/// The reason why the certificate and key files cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
-    /// One of them cannot be read.
+    /// One of the files cannot be read.
     #[error("cannot read {path}: {cause}; give a PEM file that holds {holding}")]
     Unreadable {
-        /// The file.
+        /// The path of the file.
         path: PathBuf,
-        /// What was looked for.
+        /// What the file should contain.
         holding: &'static str,
-        /// Why it was not found.
+        /// The reason why it could not be read.
         cause: rustls::pki_types::pem::Error,
     },
-    /// They do not go together.
+    /// The key does not belong to the certificate.
     #[error("cannot use the certificate with the key: {0}; give the key that the first certificate was made for")]
     Unusable(#[from] rustls::Error),
 }
@@ -80,7 +80,7 @@ struct Renewing {
 }
 
 impl ResolvesServerCert for Renewing {
-    /// Looking at two files costs far less than the handshake that asks.
+    /// Checks the files for changes on every handshake, which costs far less than the handshake itself.
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let changed_at = self.files.changed_at();
         let mut current = self.current.lock();

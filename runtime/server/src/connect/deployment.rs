@@ -5,8 +5,8 @@ use runnel_host::Result;
 use runnel_host::api::deployments::{self, Deployed};
 
 use super::{Api, MethodContext, each, trigger};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl DeploymentService for Api {
     methods! {
@@ -66,7 +66,7 @@ fn message(deployment: deployments::Deployment) -> Deployment {
         status: if deployment.archived { "archived" } else { "active" }.into(),
         tags: deployment.tags,
         digest: deployment.digest,
-        created_at: wire::time(deployment.created_at),
+        created_at: convert::time(deployment.created_at),
         created_by: deployment.created_by,
         snapshot_json: String::new(),
     }

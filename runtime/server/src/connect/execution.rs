@@ -7,13 +7,13 @@ use runnel_host::api::runs::{self, Filter, OpenWait, RunReport, RunWatch, Status
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
-use super::{Api, MethodContext, each, fault, refusal};
+use super::{Api, MethodContext, connect_error, each, fault};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
-/// The default size of a page of node results, which holds all those of any flow without loops.
+/// The default size of a page of node results. One page then holds all the results of any flow without loops.
 const DEFAULT_NODE_RESULTS: u32 = 1_000;
-/// A page of node results is held in memory, inputs and outputs included.
+/// The size of a page is limited because it is held in memory, inputs and outputs included.
 const MAX_NODE_RESULTS: u32 = 10_000;
 
 impl ExecutionService for Api {
@@ -31,8 +31,8 @@ impl ExecutionService for Api {
         request: ServiceRequest<'_, ExecutionSyncRequest>,
     ) -> ServiceResult<ServiceStream<ExecutionSummary>> {
         let changes =
-            execution_sync(MethodContext::of(&context)?, request.to_owned_message()).await.map_err(refusal)?;
-        Response::stream_ok(changes.map_err(refusal))
+            execution_sync(MethodContext::of(&context)?, request.to_owned_message()).await.map_err(connect_error)?;
+        Response::stream_ok(changes.map_err(connect_error))
     }
 }
 
@@ -41,17 +41,17 @@ async fn execution_list(context: MethodContext, request: ExecutionListRequest) -
         flow: request.flow,
         version: request.version,
         tag: request.tag,
-        status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
-        trigger_id: request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?,
+        status: request.status.map(|status| convert::status(&status, Status::parse, Status::NAMES)).transpose()?,
+        trigger_id: request.trigger_id.map(|id| convert::id(convert::TRIGGER, &id)).transpose()?,
         session_id: None,
     };
-    let page = wire::page(request.limit, request.cursor);
+    let page = convert::page(request.limit, request.cursor);
     let page = runs::list(&context.access, filter, page).await?;
     Ok(ExecutionListResponse { executions: each(page.items, summary), next_cursor: page.next_cursor })
 }
 
 async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> Result<Execution> {
-    let (id, offset) = (wire::id(wire::EXECUTION, &request.id)?, request.node_offset as usize);
+    let (id, offset) = (convert::id(convert::RUN, &request.id)?, request.node_offset as usize);
     let limit = match request.node_limit {
         0 => DEFAULT_NODE_RESULTS,
         limit @ ..=MAX_NODE_RESULTS => limit,
@@ -86,15 +86,15 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
 }
 
 async fn execution_cancel(context: MethodContext, request: ExecutionCancelRequest) -> Result<ExecutionSummary> {
-    runs::cancel(&context.access, wire::id(wire::EXECUTION, &request.id)?).await.map(summary)
+    runs::cancel(&context.access, convert::id(convert::RUN, &request.id)?).await.map(summary)
 }
 
 async fn execution_retry(context: MethodContext, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
-    runs::retry(&context.access, wire::id(wire::EXECUTION, &request.id)?, request.from_failed).await.map(summary)
+    runs::retry(&context.access, convert::id(convert::RUN, &request.id)?, request.from_failed).await.map(summary)
 }
 
 async fn execution_resume(context: MethodContext, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
-    let (id, input) = (wire::id(wire::EXECUTION, &request.id)?, context.json("input_json", &request.input_json)?);
+    let (id, input) = (convert::id(convert::RUN, &request.id)?, context.json("input_json", &request.input_json)?);
     let (run, _) = runs::resume(&context.access, id, request.node, input.unwrap_or_default()).await?;
     Ok(summary(run))
 }
@@ -103,7 +103,7 @@ async fn execution_sync(
     context: MethodContext,
     request: ExecutionSyncRequest,
 ) -> Result<impl Stream<Item = Result<ExecutionSummary>>> {
-    let only = request.id.map(|id| wire::id(wire::EXECUTION, &id)).transpose()?;
+    let only = request.id.map(|id| convert::id(convert::RUN, &id)).transpose()?;
     let watch = runs::watch(&context.access, Filter { flow: request.flow, ..Filter::default() }, only).await?;
     // A client takes a stream that ends without an error to mean that its run has ended, so a shutdown sends an error.
     let next = move |(mut watch, ended): (RunWatch, bool)| async move {
@@ -131,8 +131,8 @@ pub(super) fn summary(run: Summary) -> ExecutionSummary {
         session_id: text(run.session_id),
         parent_id: text(run.parent_id),
         error: fault(run.error),
-        queued_at: wire::time(run.queued_at),
-        completed_at: run.completed_at.map(wire::time),
+        queued_at: convert::time(run.queued_at),
+        completed_at: run.completed_at.map(convert::time),
         duration_ms: run.completed_at.map(|end| end - run.started_at.unwrap_or(run.queued_at)),
     }
 }
@@ -143,7 +143,7 @@ fn wait((OpenWait { step, kind, until, .. }, resume_url): (OpenWait, Option<Stri
         node: step.node.to_string(),
         path: step.path,
         kind: kind.as_str().into(),
-        until: until.map(wire::time),
+        until: until.map(convert::time),
     }
 }
 
@@ -158,8 +158,8 @@ pub(super) fn node_result(result: runs::NodeResult) -> NodeResult {
         error: fault(result.error),
         port: result.port,
         log: result.log,
-        started_at: wire::time(result.started_at),
-        ended_at: wire::time(result.ended_at),
+        started_at: convert::time(result.started_at),
+        ended_at: convert::time(result.ended_at),
         duration_ms: result.micros as f64 / 1e3,
         replies_json: serde_json::to_string(&result.replies).unwrap_or_default(),
     }

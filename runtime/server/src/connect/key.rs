@@ -4,8 +4,8 @@ use runnel_host::Result;
 use runnel_host::api::keys;
 
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl KeyService for Api {
     methods! {
@@ -25,7 +25,7 @@ async fn key_create(
 
 async fn key_list(context: MethodContext, _: KeyListRequest) -> Result<KeyListResponse> {
     let keys = keys::list(&context.access).await?;
-    let keys = each(keys, |key| Key { name: key.name, roles: key.roles, created_at: wire::time(key.created_at) });
+    let keys = each(keys, |key| Key { name: key.name, roles: key.roles, created_at: convert::time(key.created_at) });
     Ok(KeyListResponse { keys })
 }
 

@@ -12,7 +12,7 @@ macro_rules! methods {
             request: connectrpc::ServiceRequest<'_, $request>,
         ) -> connectrpc::ServiceResult<<$request as crate::proto::Method>::Response> {
             let answer = $name(MethodContext::of(&context)?, request.to_owned_message()).await;
-            answer.map(connectrpc::Response::new).map_err(super::refusal)
+            answer.map(connectrpc::Response::new).map_err(super::connect_error)
         }
     )+};
 }
@@ -115,10 +115,10 @@ async fn answer(context: MethodContext, service: ConnectRpcService, limit: BodyL
 
 /// Refuses a request in the variant of the protocol that its headers ask for.
 pub(crate) fn error_response(fault: Fault, request_headers: &HeaderMap) -> Response {
-    refusal(fault).into_http_response(request_headers).map(Body::new)
+    connect_error(fault).into_http_response(request_headers).map(Body::new)
 }
 
-fn refusal(fault: Fault) -> ConnectError {
+fn connect_error(fault: Fault) -> ConnectError {
     let error = ConnectError::new(status::of(&fault).1, fault.to_string());
     error.with_detail(ErrorDetail::from_message("runnel.v1.Fault", &proto::Fault::from(fault)))
 }

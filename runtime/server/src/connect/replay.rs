@@ -5,8 +5,8 @@ use runnel_testing::Candidate;
 use runnel_types::{Code, Fault};
 
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 /// How many runs are replayed if the request does not say.
 const DEFAULT_RUNS: usize = 100;
@@ -40,6 +40,6 @@ async fn execution_replay(context: MethodContext, request: ExecutionReplayReques
 }
 
 async fn execution_export(context: MethodContext, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
-    let export = runnel_testing::export(&context.access, wire::id(wire::EXECUTION, &request.id)?).await?;
+    let export = runnel_testing::export(&context.access, convert::id(convert::RUN, &request.id)?).await?;
     Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
 }

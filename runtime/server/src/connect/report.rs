@@ -7,8 +7,8 @@ use runnel_types::{Code, Fault, Timestamp};
 
 use super::execution::summary;
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl ReportService for Api {
     methods! {
@@ -25,13 +25,13 @@ async fn execution_search(context: MethodContext, request: ExecutionSearchReques
         flow: request.flow,
         version: request.version,
         tag: request.tag,
-        status: request.status.map(|status| wire::status(&status, Status::parse, Status::NAMES)).transpose()?,
-        trigger_id: request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?,
+        status: request.status.map(|status| convert::status(&status, Status::parse, Status::NAMES)).transpose()?,
+        trigger_id: request.trigger_id.map(|id| convert::id(convert::TRIGGER, &id)).transpose()?,
         ..Filter::default()
     };
     let (since, until) = (time("since", request.since)?, time("until", request.until)?);
     let (search, page) =
-        (Search { filter, since, until, text: request.text }, wire::page(request.limit, request.cursor));
+        (Search { filter, since, until, text: request.text }, convert::page(request.limit, request.cursor));
     let found = reports::search(&context.access, search, page).await?;
     let hits = each(found.hits, |Hit { run, excerpt }| {
         let (place, excerpt) = excerpt.map(|excerpt| (excerpt.place.into(), excerpt.text)).unwrap_or_default();
@@ -46,7 +46,7 @@ async fn execution_stats(context: MethodContext, request: ExecutionStatsRequest)
     let buckets = each(buckets, |Bucket { start, runs, failed, durations }| {
         let percentile =
             |percent: usize| durations.get((durations.len() * percent).div_ceil(100).checked_sub(1)?).copied();
-        ExecutionBucket { start: wire::time(start), runs, failed, p50_ms: percentile(50), p95_ms: percentile(95) }
+        ExecutionBucket { start: convert::time(start), runs, failed, p50_ms: percentile(50), p95_ms: percentile(95) }
     });
     Ok(ExecutionStatsResponse { buckets })
 }

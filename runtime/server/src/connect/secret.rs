@@ -4,8 +4,8 @@ use runnel_host::Result;
 use runnel_host::api::secrets::{self, SealedSecret};
 
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl SecretService for Api {
     methods! {
@@ -34,5 +34,5 @@ async fn master_key_rotate(context: MethodContext, request: MasterKeyRotateReque
 }
 
 fn message(secret: SealedSecret) -> Secret {
-    Secret { name: secret.name, hosts: secret.hosts, updated_at: wire::time(secret.updated_at) }
+    Secret { name: secret.name, hosts: secret.hosts, updated_at: convert::time(secret.updated_at) }
 }

@@ -5,8 +5,8 @@ use runnel_host::api::sessions::{self, Line, LocalMessage, SessionDetails, Trans
 use runnel_types::chat::Status;
 
 use super::{Api, MethodContext, each, execution, fault};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl SessionService for Api {
     methods! {
@@ -19,15 +19,15 @@ impl SessionService for Api {
 }
 
 async fn session_list(context: MethodContext, request: SessionListRequest) -> Result<SessionListResponse> {
-    let trigger = request.trigger_id.map(|id| wire::id(wire::TRIGGER, &id)).transpose()?;
-    let (flow, page) = (request.flow, wire::page(request.limit, request.cursor));
+    let trigger = request.trigger_id.map(|id| convert::id(convert::TRIGGER, &id)).transpose()?;
+    let (flow, page) = (request.flow, convert::page(request.limit, request.cursor));
     let page = sessions::list(&context.access, flow, trigger, page).await?;
     Ok(SessionListResponse { sessions: each(page.items, message), next_cursor: page.next_cursor })
 }
 
 async fn session_get(context: MethodContext, request: SessionGetRequest) -> Result<Session> {
     let SessionDetails { session, runs, messages } =
-        sessions::get(&context.access, wire::id(wire::SESSION, &request.id)?).await?;
+        sessions::get(&context.access, convert::id(convert::SESSION, &request.id)?).await?;
     Ok(Session {
         executions: each(runs, execution::summary),
         messages: each(messages, chat_message),
@@ -36,7 +36,7 @@ async fn session_get(context: MethodContext, request: SessionGetRequest) -> Resu
 }
 
 async fn session_delete(context: MethodContext, request: SessionDeleteRequest) -> Result<SessionDeleteResponse> {
-    sessions::delete(&context.access, wire::id(wire::SESSION, &request.id)?).await?;
+    sessions::delete(&context.access, convert::id(convert::SESSION, &request.id)?).await?;
     Ok(SessionDeleteResponse {})
 }
 
@@ -44,7 +44,7 @@ async fn session_message_list(
     context: MethodContext,
     request: SessionMessageListRequest,
 ) -> Result<SessionMessageListResponse> {
-    let id = wire::id(wire::SESSION, &request.id)?;
+    let id = convert::id(convert::SESSION, &request.id)?;
     let Transcript { messages, is_idle } = sessions::transcript(&context.access, id, request.after).await?;
     Ok(SessionMessageListResponse { messages: each(messages, chat_message), at_rest: is_idle })
 }
@@ -64,7 +64,7 @@ pub(super) fn chat_message(line: Line) -> ChatMessage {
         error: fault(line.error),
         execution_id: line.execution.map(String::from),
         node: line.node,
-        created_at: wire::time(line.created_at),
+        created_at: convert::time(line.created_at),
         content_json: line.content.to_string(),
     }
 }
@@ -77,9 +77,9 @@ fn message(session: sessions::Session) -> Session {
         key: session.key,
         status: if session.active { "active" } else { "expired" }.into(),
         variables_json: session.variables.to_string(),
-        created_at: wire::time(session.created_at),
-        last_activity_at: wire::time(session.last_activity_at),
-        expires_at: wire::time(session.expires_at),
+        created_at: convert::time(session.created_at),
+        last_activity_at: convert::time(session.last_activity_at),
+        expires_at: convert::time(session.expires_at),
         executions: Vec::new(),
         messages: Vec::new(),
     }

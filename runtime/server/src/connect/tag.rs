@@ -6,8 +6,8 @@ use runnel_types::{Code, Fault};
 use serde_json::{Map, Value};
 
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl TagService for Api {
     methods! {
@@ -87,7 +87,7 @@ async fn tag_history(
         from_version: event.from_version,
         to_version: event.to_version,
         performed_by: event.performed_by,
-        created_at: wire::time(event.created_at),
+        created_at: convert::time(event.created_at),
         percent: event.detail.percent,
         note: event.detail.note,
         figures: event.detail.figures.map(figures_message).into(),
@@ -104,7 +104,7 @@ fn message(tag: tags::Tag) -> Tag {
         locked: tag.kind == TagKind::Version,
         env_override_json: Value::from_iter(tag.env).to_string(),
         variables_override_json: Value::Object(tag.variables).to_string(),
-        updated_at: wire::time(tag.updated_at),
+        updated_at: convert::time(tag.updated_at),
         split: tag.split.map(split_message).into(),
         rate_limit: tag.rate_limit.map(|limit| limit.to_string()),
     }
@@ -118,7 +118,7 @@ fn split_message(Split { version, percent, policy, stepped_at, .. }: Split) -> C
         max_failure_increase: Some(policy.max_failure_increase),
         max_slowdown: Some(policy.max_slowdown),
     });
-    CanarySplit { version, percent, auto: auto.into(), stepped_at: wire::time(stepped_at) }
+    CanarySplit { version, percent, auto: auto.into(), stepped_at: convert::time(stepped_at) }
 }
 
 fn figures_message(Figures { stable, candidate }: Figures) -> CanaryFigures {

@@ -4,8 +4,8 @@ use runnel_host::Result;
 use runnel_host::api::tenants::{self, Health, SCHEMA_VERSION, TenantInfo};
 
 use super::{Api, MethodContext, each};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl TenantService for Api {
     methods! {
@@ -80,9 +80,9 @@ fn message(TenantInfo { record: tenant, is_open, instance }: TenantInfo) -> Tena
         limits: tenant.limits.entries().into_iter().map(|(name, limit)| (name.to_owned(), limit)).collect(),
         egress_allow: tenant.egress_allow.clone(),
         egress_deny: tenant.egress_deny.clone(),
-        created_at: wire::time(tenant.created_at),
+        created_at: convert::time(tenant.created_at),
         status: tenant.status().into(),
-        purge_at: tenant.purge_at().map(wire::time),
+        purge_at: tenant.purge_at().map(convert::time),
         database: tenant.placement.provider.to_string(),
         database_name: tenant.placement.name(),
         schema_version: tenant.schema_version,

@@ -6,8 +6,8 @@ use runnel_types::replies::Response;
 use serde_json::Value;
 
 use super::{Api, MethodContext, each, execution, fault};
+use crate::convert;
 use crate::proto::*;
-use crate::wire;
 
 impl TriggerService for Api {
     methods! {
@@ -32,25 +32,25 @@ async fn trigger_create(context: MethodContext, request: TriggerCreateRequest) -
 
 async fn trigger_update(context: MethodContext, request: TriggerUpdateRequest) -> Result<Trigger> {
     let patch = context.json("config_json", &request.config_json)?.unwrap_or_default();
-    triggers::update(&context.access, wire::id(wire::TRIGGER, &request.id)?, patch).await.map(message)
+    triggers::update(&context.access, convert::id(convert::TRIGGER, &request.id)?, patch).await.map(message)
 }
 
 async fn trigger_delete(context: MethodContext, request: TriggerDeleteRequest) -> Result<TriggerDeleteResponse> {
-    let id = wire::id(wire::TRIGGER, &request.id)?;
+    let id = convert::id(convert::TRIGGER, &request.id)?;
     triggers::delete(&context.access, id).await?;
     Ok(TriggerDeleteResponse {})
 }
 
 async fn trigger_enable(context: MethodContext, request: TriggerEnableRequest) -> Result<Trigger> {
-    triggers::set_enabled(&context.access, wire::id(wire::TRIGGER, &request.id)?, true).await.map(message)
+    triggers::set_enabled(&context.access, convert::id(convert::TRIGGER, &request.id)?, true).await.map(message)
 }
 
 async fn trigger_disable(context: MethodContext, request: TriggerDisableRequest) -> Result<Trigger> {
-    triggers::set_enabled(&context.access, wire::id(wire::TRIGGER, &request.id)?, false).await.map(message)
+    triggers::set_enabled(&context.access, convert::id(convert::TRIGGER, &request.id)?, false).await.map(message)
 }
 
 async fn trigger_test(context: MethodContext, request: TriggerTestRequest) -> Result<TriggerTestResponse> {
-    let (id, input) = (wire::id(wire::TRIGGER, &request.id)?, context.json("input_json", &request.input_json)?);
+    let (id, input) = (convert::id(convert::TRIGGER, &request.id)?, context.json("input_json", &request.input_json)?);
     let run = triggers::test(&context.access, id, input, request.tag.as_deref()).await?;
     Ok(TriggerTestResponse {
         status: run.status.as_str().into(),
@@ -74,11 +74,11 @@ pub(super) fn message(info: TriggerInfo) -> Trigger {
         enabled: info.enabled,
         url: info.url,
         config_json: config.to_string(),
-        next_times: each(info.next_times, wire::time),
+        next_times: each(info.next_times, convert::time),
         problem: fault(info.obstacle),
         refusals: counts.collect(),
         last_refusal: fault(last_refusal),
-        last_refusal_at: last_refusal_at.map(wire::time),
+        last_refusal_at: last_refusal_at.map(convert::time),
     }
 }
 

@@ -11,7 +11,7 @@ use ulid::Ulid;
 
 use super::extract::{JsonBody, Path, Query};
 use super::schema::{Cursor, Limit, Time};
-use crate::{ApiResult, Role, Route, wire};
+use crate::{ApiResult, Role, Route, convert};
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -82,14 +82,14 @@ struct DecisionBody {
 
 async fn list(access: Access, Query(query): Query<ListQuery>) -> ApiResult<Json<ApprovalPage>> {
     let status = query.status.as_deref().unwrap_or("pending");
-    let status = wire::status(status, ApprovalStatus::parse, ApprovalStatus::NAMES)?;
-    let page = approvals::list(&access, status, wire::page(query.limit.unwrap_or(0), query.cursor)).await?;
+    let status = convert::status(status, ApprovalStatus::parse, ApprovalStatus::NAMES)?;
+    let page = approvals::list(&access, status, convert::page(query.limit.unwrap_or(0), query.cursor)).await?;
     let approvals = page.items.into_iter().map(Approval::from).collect();
     Ok(Json(ApprovalPage { approvals, next_cursor: page.next_cursor }))
 }
 
 async fn get(access: Access, Path(id): Path<String>) -> ApiResult<Json<Approval>> {
-    Ok(Json(approvals::get(&access, wire::id(wire::APPROVAL, &id)?).await?.into()))
+    Ok(Json(approvals::get(&access, convert::id(convert::APPROVAL, &id)?).await?.into()))
 }
 
 async fn decide<const APPROVED: bool>(
@@ -97,7 +97,7 @@ async fn decide<const APPROVED: bool>(
     Path(id): Path<String>,
     JsonBody(body): JsonBody<DecisionBody>,
 ) -> ApiResult<Json<Approval>> {
-    Ok(Json(approvals::decide(&access, wire::id(wire::APPROVAL, &id)?, APPROVED, body.comment).await?.into()))
+    Ok(Json(approvals::decide(&access, convert::id(convert::APPROVAL, &id)?, APPROVED, body.comment).await?.into()))
 }
 
 impl From<approvals::Approval> for Approval {
@@ -110,10 +110,10 @@ impl From<approvals::Approval> for Approval {
             role: approval.role,
             message: approval.message,
             status: approval.status,
-            created_at: wire::time(approval.created_at),
-            expires_at: approval.expires_at.map(wire::time),
+            created_at: convert::time(approval.created_at),
+            expires_at: approval.expires_at.map(convert::time),
             decided_by: approval.decided_by,
-            decided_at: approval.decided_at.map(wire::time),
+            decided_at: approval.decided_at.map(convert::time),
             comment: approval.comment,
         }
     }

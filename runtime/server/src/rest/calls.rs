@@ -16,7 +16,7 @@ use ulid::Ulid;
 use super::extract::{Header, IdempotencyKey, JsonBody, Path, QueryPairs};
 use super::response::{Accepted, WithStatus};
 use super::schema::{Cursor, FaultSchema, Limit, Names, Object, Time, json_type};
-use crate::{ApiResult, Route, wire};
+use crate::{ApiResult, Route, convert};
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -199,7 +199,7 @@ fn parse_query(QueryPairs(query, _): QueryPairs<ListQuery>) -> Result<(Filter, P
         // The `+` of an offset arrives as a space unless the client encoded it.
         let time = || calls::parse_time(&name, &value).or_else(|_| calls::parse_time(&name, &value.replace(' ', "+")));
         match name.as_str() {
-            "status" => filter.status = Some(wire::status(&value, Status::parse, Status::NAMES)?),
+            "status" => filter.status = Some(convert::status(&value, Status::parse, Status::NAMES)?),
             "tag" => filter.tags.push(value),
             "tags" => filter.tags.extend(value.split(',').map(str::to_owned)),
             "from" => filter.from = Some(time()?),

@@ -12,7 +12,7 @@ use ulid::Ulid;
 
 use super::extract::{JsonBody, Path, Query};
 use super::schema::{Cursor, Deleted, FaultSchema, Limit, Millis, Object, json_type};
-use crate::{ApiResult, Route, wire};
+use crate::{ApiResult, Route, convert};
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -164,7 +164,7 @@ async fn entries(access: Access, Query(query): Query<EntriesQuery>) -> ApiResult
 }
 
 async fn delete(access: Access, Path(id): Path<String>) -> ApiResult<Json<Deleted>> {
-    pipes::delete_log_entry(&access, wire::id(wire::ENTRY, &id)?).await?;
+    pipes::delete_log_entry(&access, convert::id(convert::ENTRY, &id)?).await?;
     Ok(Json(Deleted::YES))
 }
 

@@ -26,7 +26,7 @@ use super::extract::{Header, HeaderSpec, JsonBody, Path, Query, StreamedBody};
 use super::openapi::{Describe, OperationBuilder};
 use super::response::{JsonLines, OctetStream, WithHeaders};
 use super::schema::{Time, json_type};
-use crate::{ApiError, ApiResult, App, Role, Route, TenantLookup, wire};
+use crate::{ApiError, ApiResult, App, Role, Route, TenantLookup, convert};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// How many chunks or lines of progress may wait for a slow client.
@@ -150,7 +150,7 @@ async fn restore(
     Ok(Json(RestoreResult {
         name,
         rows: restored.rows,
-        taken_at: wire::time(restored.taken_at),
+        taken_at: convert::time(restored.taken_at),
         copy: restored.is_copy,
         dropped_secrets: restored.dropped_secrets,
     }))

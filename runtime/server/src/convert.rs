@@ -16,7 +16,7 @@ pub(crate) type IdKind = (&'static str, Code);
 
 pub(crate) const APPROVAL: IdKind = ("approval", Code::APPROVAL_NOT_FOUND);
 pub(crate) const ENTRY: IdKind = ("entry", Code::ENTRY_NOT_FOUND);
-pub(crate) const EXECUTION: IdKind = ("execution", Code::EXECUTION_NOT_FOUND);
+pub(crate) const RUN: IdKind = ("execution", Code::EXECUTION_NOT_FOUND);
 pub(crate) const SESSION: IdKind = ("session", Code::SESSION_NOT_FOUND);
 pub(crate) const TRIGGER: IdKind = ("trigger", Code::TRIGGER_NOT_FOUND);
 
