@@ -80,6 +80,9 @@ impl OperationBuilder {
     /// Adds a parameter. Its `location` is `query` or `header`.
     pub(crate) fn parameter(&mut self, location: &str, name: &str, is_required: bool, mut schema: Value) {
         // An optional parameter is left out. It cannot be null, as the schema of an `Option` would allow.
+        if let Some(reference) = schema.pointer("/anyOf/0").cloned() {
+            schema = reference;
+        }
         for keyword in ["type", "enum"] {
             if let Some(Value::Array(choices)) = schema.get_mut(keyword) {
                 choices.retain(|choice| !choice.is_null() && choice != "null");
