@@ -134,6 +134,7 @@ json_type!(
 
 #[derive(Serialize, JsonSchema)]
 #[serde(transparent)]
+#[schemars(inline)]
 struct TableResponse(#[schemars(with = "Table")] TableInfo);
 
 #[derive(Serialize, JsonSchema)]
