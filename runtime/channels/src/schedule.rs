@@ -1,23 +1,43 @@
 //! Ticks of a schedule, and what becomes of those that were missed.
 
 use runnel_flow::{Missed, Schedule, ScheduleSpec};
-use runnel_types::Timestamp;
+use runnel_types::{Code, Fault, Timestamp};
 use serde_json::Value;
+
+use crate::trigger::{Sample, SampleContext, TimerOutcome, TriggerType};
 
 /// A tick that is this late counts as missed even though the server was up, as after the machine has slept.
 const MAX_LATENESS_MS: Timestamp = 60_000;
 
+impl TriggerType for ScheduleSpec {
+    /// The input replaces the schedule's payload.
+    fn sample_event(&self, input: Option<Value>, context: &SampleContext) -> Result<Sample, Fault> {
+        let payload = input.unwrap_or_else(|| self.payload.clone());
+        Ok(Sample { event: crate::internal::event("schedule", payload, context.now), session: None })
+    }
+
+    /// The ticks of a suspended tenant are skipped.
+    fn on_timer(&self, due: Timestamp, up_since: Option<Timestamp>, now: Timestamp) -> Result<TimerOutcome, Fault> {
+        let schedule = Schedule::new(self).map_err(|error| Fault::new(Code::INVALID_SCHEDULE, error.to_string()))?;
+        let Step { run, next } = match up_since {
+            Some(up_since) => step(&schedule, self.missed, due, up_since, now),
+            None => Step { run: None, next: schedule.next_after(now) },
+        };
+        Ok(TimerOutcome { event: run.map(|tick| event(self, tick)), next })
+    }
+}
+
 /// What to do about a schedule's timer that has come due.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Step {
+struct Step {
     /// The tick to start a run for.
-    pub run: Option<Timestamp>,
+    run: Option<Timestamp>,
     /// When the timer is due next. It is in the past while ticks are being made up for.
-    pub next: Option<Timestamp>,
+    next: Option<Timestamp>,
 }
 
 /// Decides on the tick `due`. Ticks from before `up_since` were missed.
-pub fn step(schedule: &Schedule, missed: Missed, due: Timestamp, up_since: Timestamp, now: Timestamp) -> Step {
+fn step(schedule: &Schedule, missed: Missed, due: Timestamp, up_since: Timestamp, now: Timestamp) -> Step {
     let last_missed = up_since.max(now - MAX_LATENESS_MS) - 1;
     let (run, after) = match missed {
         Missed::Skip if due <= last_missed => (None, last_missed),

@@ -32,6 +32,6 @@ pub use reaction::{ChangeFilter, FailureHandler, Reference, RowAction, RowWebhoo
 pub use snapshot::{Join, OnError, Passes, Retry, Snapshot};
 pub use table::{ColumnSpec, ColumnType, TableSpec};
 pub use trigger::{
-    ChatService, ChatSpec, Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding,
-    TelegramMode, TelegramSpec, TriggerKind, TriggerSpec, VerifySpec, WebhookSpec, WhatsappSpec,
+    ChatSpec, Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding, TriggerKind,
+    TriggerSettings, TriggerSpec, VerifySpec, WebhookSpec, chat,
 };

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use runnel_channels::{chat, schedule, webhook};
+use runnel_channels::trigger::{RequiredSecret, Sample, SampleContext, UrlContext, type_of};
 use runnel_control::Limits;
-use runnel_flow::{Schedule, ScheduleSpec, TriggerKind, WebhookSpec};
+use runnel_outbound::host_matches;
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, secrets};
@@ -17,23 +17,24 @@ use crate::refusals::Refusals;
 use crate::webhook::secret_not_set;
 use crate::{Host, Result, Tenant, intake};
 
-/// Enough of a schedule's coming ticks to see whether it means what was intended.
+/// How many coming ticks are shown, which is enough to see whether a schedule means what was intended.
 const NEXT_TIMES: usize = 3;
 
 /// A trigger with what follows from its settings.
 #[derive(Debug)]
 pub struct TriggerInfo {
-    /// The trigger.
+    /// The trigger as it is stored.
     pub trigger: Trigger,
-    /// Whether it is switched on and its version is not archived.
+    /// Whether the trigger is switched on and its version is not archived.
     pub enabled: bool,
-    /// Why it starts no runs even when switched on.
+    /// Why the trigger starts no runs even when it is switched on.
+    // rename: problem
     pub obstacle: Option<Fault>,
-    /// Where a webhook is called.
+    /// The URL that senders call, if the trigger has one.
     pub url: Option<String>,
     /// When a schedule ticks next.
     pub next_times: Vec<Timestamp>,
-    /// The requests that it has turned away.
+    /// The requests that the trigger has refused.
     pub refusals: Refusals,
 }
 
@@ -54,37 +55,53 @@ impl Describer {
     }
 
     pub(crate) fn describe(&self, tx: &mut Tx, trigger: Trigger) -> runnel_storage::Result<TriggerInfo> {
-        let problem = match &trigger.spec.kind {
-            TriggerKind::Chat(spec) => self.bots.problem(tx, trigger.id, spec)?,
-            _ => missing_secret(tx, &trigger)?,
-        };
-        let obstacle = triggers::obstacle(tx, &trigger)?.or(problem);
-        let enabled = trigger.enabled && obstacle.as_ref().is_none_or(|fault| fault.code != Code::DEPLOYMENT_ARCHIVED);
-        let (url, next_times) = match &trigger.spec.kind {
-            TriggerKind::Webhook(hook) => {
-                let address =
-                    hook.path.as_ref().map_or_else(|| trigger.id.to_string(), |path| format!("{}/{path}", self.tenant));
-                (Some(format!("{}/t/{address}", self.host.config.public_url)), Vec::new())
-            }
-            TriggerKind::Chat(spec) => {
-                (self.host.config.bots.callback_url(&self.host.config.public_url, trigger.id, spec), Vec::new())
-            }
-            TriggerKind::Table(_) => (None, Vec::new()),
-            TriggerKind::Schedule(spec) => (None, if enabled { next_times(spec, tx.now()) } else { Vec::new() }),
-        };
-        Ok(TriggerInfo { refusals: self.host.refusals.of(trigger.id), trigger, enabled, obstacle, url, next_times })
+        let (kind, config) = (&trigger.spec.kind, &self.host.config);
+        let secret_problem = secret_problem(tx, &type_of(kind).required_secrets())?;
+        let problem = triggers::tag_problem(tx, &trigger)?.or(secret_problem).or_else(|| self.bots.problem(trigger.id));
+        let enabled = trigger.enabled && problem.as_ref().is_none_or(|fault| fault.code != Code::DEPLOYMENT_ARCHIVED);
+        let context =
+            UrlContext { base: &config.public_url, tenant: &self.tenant, trigger: trigger.id, bots: config.bots };
+        let url = type_of(kind).url(&context);
+        let next_time = |time| kind.settings().next_time(time).filter(|_| enabled);
+        let next_times = std::iter::successors(next_time(tx.now()), |last| next_time(*last)).take(NEXT_TIMES).collect();
+        Ok(TriggerInfo {
+            refusals: self.host.refusals.of(trigger.id),
+            trigger,
+            enabled,
+            obstacle: problem,
+            url,
+            next_times,
+        })
     }
 }
 
-fn missing_secret(tx: &mut Tx, trigger: &Trigger) -> runnel_storage::Result<Option<Fault>> {
-    let TriggerKind::Webhook(WebhookSpec { verify: Some(verify), .. }) = &trigger.spec.kind else { return Ok(None) };
-    let is_set = secrets::list(tx)?.iter().any(|secret| verify.secrets.contains(&secret.name));
-    Ok(verify.secrets.first().filter(|_| !is_set).map(|name| secret_not_set(name)))
-}
-
-fn next_times(spec: &ScheduleSpec, now: Timestamp) -> Vec<Timestamp> {
-    let Ok(schedule) = Schedule::new(spec) else { return Vec::new() };
-    std::iter::successors(schedule.next_after(now), |last| schedule.next_after(*last)).take(NEXT_TIMES).collect()
+/// Reports the first required secret that is not set, or else the first token that may not be sent to its API.
+fn secret_problem(tx: &mut Tx, required: &[RequiredSecret<'_>]) -> runnel_storage::Result<Option<Fault>> {
+    if required.is_empty() {
+        return Ok(None);
+    }
+    let stored = secrets::list(tx)?;
+    let find = |name: &str| stored.iter().find(|secret| secret.name == name);
+    let mut denied = None;
+    for secret in required {
+        match *secret {
+            RequiredSecret::Verification(names) if names.iter().any(|name| find(name).is_some()) => {}
+            RequiredSecret::Verification(names) => return Ok(names.first().map(|name| secret_not_set(name))),
+            RequiredSecret::Token { name, url } => {
+                let url = url.parse::<url::Url>().ok();
+                let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
+                let help = format!("run `runnel secret set {name} --host {host}`");
+                let Some(token) = find(name) else {
+                    return Ok(Some(Fault::new(Code::SECRET_NOT_SET, format!("the secret {name} is not set; {help}"))));
+                };
+                if url.as_ref().is_some_and(|url| !host_matches(&token.hosts, url)) {
+                    let message = format!("the secret {name} may not be sent to `{host}`; {help}");
+                    denied.get_or_insert(Fault::new(Code::SECRET_HOST_DENIED, message));
+                }
+            }
+        }
+    }
+    Ok(denied)
 }
 
 /// Makes a change to triggers, and refuses it if it leaves too many or two on one path.
@@ -110,25 +127,10 @@ pub(crate) fn sample_event(
     input: Option<Value>,
     now: Timestamp,
 ) -> Result<(Value, Option<SessionRequest>)> {
-    let mut chat_session = None;
-    let event = match trigger.spec.kind {
-        TriggerKind::Chat(spec) => {
-            let text = input.as_ref().and_then(|input| input.as_str().or(input["text"].as_str()));
-            let message = chat::Message::typed("test", text.unwrap_or("/start"));
-            chat_session = Some(SessionRequest::unlimited(message.key(), spec.ttl_ms));
-            message.event(spec.type_name(), now)
-        }
-        TriggerKind::Table(spec) => {
-            runnel_storage::reactions::sample_event(&spec.table, input.unwrap_or_else(|| serde_json::json!({})), now)
-        }
-        TriggerKind::Webhook(_) => {
-            let request = webhook::Request::json(&input.unwrap_or_else(|| Value::Object(Default::default())));
-            webhook::event("webhook", &request, now, tenant.host.limits().data.max_json_depth)?
-        }
-        TriggerKind::Schedule(spec) => {
-            schedule::event(&ScheduleSpec { payload: input.unwrap_or(spec.payload), ..spec }, now)
-        }
-    };
+    let max_json_depth = tenant.host.limits().data.max_json_depth;
+    let context = SampleContext { now, max_json_depth, row_event: runnel_storage::reactions::sample_event };
+    let Sample { event, session } = type_of(&trigger.spec.kind).sample_event(input, &context)?;
+    let own_session = session.map(|(key, ttl_ms)| SessionRequest::unlimited(key, ttl_ms));
     let session = tenant
         .catalogue
         .current()
@@ -136,5 +138,5 @@ pub(crate) fn sample_event(
         .map(|hook| intake::session_request(tenant, &hook, &event, now))
         .transpose()?
         .flatten();
-    Ok((event, session.or(chat_session)))
+    Ok((event, session.or(own_session)))
 }

@@ -1,9 +1,9 @@
-//! What starts runs. A trigger belongs to a flow, not to a version, and so keeps its URL across deploys.
+//! Stored triggers. A trigger belongs to a flow, not to a version, and so keeps its URL across deploys.
 
 use std::collections::HashMap;
 
 use runnel_db::{Row, params};
-use runnel_flow::{ChatSpec, Schedule, TriggerKind, TriggerSpec};
+use runnel_flow::{ChatSpec, TriggerKind, TriggerSpec};
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
@@ -18,19 +18,19 @@ const SELECT: &str =
 /// A configured source of events.
 #[derive(Clone, Debug)]
 pub struct Trigger {
-    /// Random, since it is all there is to the URL of a webhook without a path.
+    /// The id, which is random because it is all that protects the URL of a webhook without a path.
     pub id: Ulid,
-    /// The flow.
+    /// The name of the flow that the trigger starts.
     pub flow: String,
-    /// Its name, tag and settings.
+    /// The trigger's name, tag and settings.
     pub spec: TriggerSpec,
     /// Whether it comes from the flow's file, so that a deploy without it deletes it.
     pub from_file: bool,
-    /// Its switch.
+    /// Whether the trigger is switched on.
     pub enabled: bool,
-    /// When it was made.
+    /// When the trigger was created.
     pub created_at: Timestamp,
-    /// When it last changed.
+    /// When the trigger was last changed.
     pub updated_at: Timestamp,
 }
 
@@ -66,8 +66,8 @@ pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Trigger>> {
         .collect()
 }
 
-/// Why a trigger that is switched on starts no runs: its tag has no version, or an archived one.
-pub fn obstacle(tx: &mut Tx, trigger: &Trigger) -> Result<Option<Fault>> {
+/// Returns the error that keeps a trigger from starting runs if its tag has no version, or an archived one.
+pub fn tag_problem(tx: &mut Tx, trigger: &Trigger) -> Result<Option<Fault>> {
     match tags::resolve(tx, &trigger.flow, &trigger.spec.tag) {
         Ok(_) => Ok(None),
         Err(Error::Refused(fault)) => Ok(Some(fault)),
@@ -75,7 +75,7 @@ pub fn obstacle(tx: &mut Tx, trigger: &Trigger) -> Result<Option<Fault>> {
     }
 }
 
-/// Makes a flow's triggers those of its file. Ones made through the API stay.
+/// Replaces a flow's triggers with those of its file. Triggers that were created through the API stay.
 pub fn deploy(tx: &mut Tx, flow: &str, specs: &[TriggerSpec]) -> Result<()> {
     for old in list(tx, Some(flow))? {
         if old.from_file && !specs.iter().any(|spec| spec.name == old.spec.name) {
@@ -110,7 +110,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
     let trigger = get(tx, id)?;
     if changed {
         reactions::forget_triggers(tx);
-        restart_schedule(tx, &trigger)?;
+        restart_timer(tx, &trigger)?;
     }
     Ok(trigger)
 }
@@ -123,12 +123,11 @@ pub fn delete(tx: &mut Tx, id: Ulid) -> Result<()> {
     timers::unset(tx, TimerKind::Schedule, id)
 }
 
-/// Refuses two webhooks with one path. It is called after all of a deploy, so a path can move between flows.
+/// Refuses two triggers with one path. It is called at the end of a deploy, so a path can move between flows.
 pub fn check_paths(triggers: &[Trigger]) -> Result<()> {
     let mut owners = HashMap::new();
     for trigger in triggers {
-        if let TriggerKind::Webhook(webhook) = &trigger.spec.kind
-            && let Some(path) = &webhook.path
+        if let Some(path) = trigger.spec.kind.settings().path()
             && let Some(other) = owners.insert(path, trigger)
         {
             let message = format!(
@@ -178,17 +177,12 @@ fn put(tx: &mut Tx, flow: &str, spec: &TriggerSpec, from_file: bool) -> Result<T
     )?;
     let row = tx.query_one(&find, params![flow, &spec.name])?;
     let trigger = from_row(row.ok_or_else(|| Error::Corrupt("a trigger vanished as it was written".into()))?)?;
-    restart_schedule(tx, &trigger)?;
+    restart_timer(tx, &trigger)?;
     Ok(trigger)
 }
 
-fn restart_schedule(tx: &mut Tx, trigger: &Trigger) -> Result<()> {
-    let next = match &trigger.spec.kind {
-        TriggerKind::Schedule(spec) if trigger.enabled => {
-            Schedule::new(spec).ok().and_then(|schedule| schedule.next_after(tx.now()))
-        }
-        _ => None,
-    };
+fn restart_timer(tx: &mut Tx, trigger: &Trigger) -> Result<()> {
+    let next = trigger.enabled.then(|| trigger.spec.kind.settings().next_time(tx.now())).flatten();
     match next {
         Some(due_at) => timers::set(tx, TimerKind::Schedule, trigger.id, due_at),
         None => timers::unset(tx, TimerKind::Schedule, trigger.id),

@@ -1,4 +1,4 @@
-//! What the chat services' modules and the tenant's database tell each other about replies.
+//! The types that the chat services' modules and the tenant's database share.
 //!
 //! These types are stored, so their serialised form is part of the data format.
 
@@ -10,57 +10,66 @@ use crate::replies::{Button, Message};
 use crate::{Fault, string_enum};
 
 string_enum! {
-    /// The way to a chat.
+    /// The service through which replies reach a chat.
     pub enum Channel {
-        /// Telegram.
+        /// The Telegram Bot API.
         Telegram = "telegram",
-        /// WhatsApp.
+        /// The WhatsApp Cloud API.
         Whatsapp = "whatsapp",
-        /// None: the other side reads the transcript.
+        /// No service. The other side, a terminal or a test, reads the transcript.
         Local = "local",
     }
 }
 
-/// A reply, made ready for its channel.
+/// A reply that has been rendered for its channel.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Outgoing {
-    /// The node that gave it.
+    /// The node that produced the reply.
     pub node: Option<String>,
-    /// The reply.
+    /// The reply as the node produced it.
     pub message: Message,
-    /// Its buttons, each with the data that a press brings back.
+    /// The reply's buttons, each with the data that the service sends back when it is pressed.
     pub buttons: Vec<(String, Button)>,
-    /// The requests that carry it, or why none can.
+    /// The requests that carry the reply, or the reason why it cannot be sent.
     pub parts: Result<Vec<Value>, Fault>,
 }
 
 string_enum! {
-    /// Where a message stands. That of a reply only moves down this list, since receipts come in any order.
+    /// The delivery status of a message. A reply's status only moves down this list, since receipts come in any order.
     pub enum Status {
-        /// It came from the chat.
+        /// The message came from the chat.
         Received = "received",
-        /// It is in the outbox.
+        /// The reply is in the outbox.
         Queued = "queued",
-        /// The service has taken it.
+        /// The service has accepted the reply.
         Sent = "sent",
-        /// It has reached the person's device.
+        /// The reply has reached the person's device.
         Delivered = "delivered",
-        /// The person has seen it.
+        /// The person has seen the reply.
         Read = "read",
-        /// All or part of it will not arrive.
+        /// All or part of the reply will not arrive.
         Failed = "failed",
     }
 }
 
-/// News of a reply.
+/// A report of a reply's delivery status.
 #[derive(Clone, Debug)]
 pub struct Receipt {
-    /// The reply's id, if the news has it.
+    /// The reply's id in the transcript, if the report includes it.
     pub message: Option<Ulid>,
-    /// The service's id of it.
+    /// The service's own id for the reply.
     pub service_id: Option<String>,
-    /// Where it stands now.
+    /// The reply's new status.
     pub status: Status,
     /// What went wrong.
     pub error: Option<Fault>,
+}
+
+/// What is stored about a bot's registration with its service.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Registration {
+    /// The name by which commands in groups address the bot.
+    pub username: Option<String>,
+    /// The URL of the webhook that Runnel has set.
+    pub webhook: Option<String>,
 }

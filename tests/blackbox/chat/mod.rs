@@ -3,6 +3,7 @@
 mod conversations;
 pub mod fake_telegram;
 mod fake_whatsapp;
+mod layout;
 mod telegram;
 mod telegram_replies;
 mod terminal;

@@ -1,10 +1,9 @@
 //! What senders post.
 
-use runnel_channels::telegram::{Content, Update};
+use runnel_channels::chat::{Content, SERVICES, Update};
 use runnel_channels::webhook::{self, Request, verify};
-use runnel_channels::{chat, whatsapp};
+use runnel_channels::{chat, telegram, whatsapp};
 use runnel_flow::Scheme;
-use runnel_types::chat::Channel;
 use runnel_types::json;
 use runnel_types::replies::{Format, Message};
 
@@ -31,15 +30,15 @@ pub fn webhook_body(data: &[u8]) {
     }
 }
 
-/// An update of either service gives messages or nothing, and any text can be said back in any markup.
+/// An update of either service gives messages or nothing, and any text can be rendered as a reply in any markup.
 pub fn chat_update(data: &[u8]) {
     let mut texts = Vec::new();
     match json::parse(data, MAX_DEPTH) {
         Ok(update) => {
             let mut messages: Vec<_> =
                 whatsapp::batches(&update).into_iter().flat_map(|batch| batch.messages).collect();
-            if let Some(Update { content: Content::Message(message) | Content::Press(message), .. }) =
-                Update::read(&update)
+            if let Some((_, Update { content: Content::Message(message) | Content::Press(message), .. })) =
+                telegram::parse_update(&update)
             {
                 messages.push(message);
             }
@@ -53,9 +52,7 @@ pub fn chat_update(data: &[u8]) {
     for text in texts {
         for format in [Format::Plain, Format::Markdown, Format::Html] {
             let reply = Message { text: text.clone(), format, buttons: Vec::new(), attachments: Vec::new() };
-            [Channel::Telegram, Channel::Whatsapp]
-                .into_iter()
-                .for_each(|channel| drop(chat::outgoing(channel, None, &reply)));
+            SERVICES.iter().for_each(|service| drop(chat::outgoing(service.channel(), None, &reply)));
         }
     }
 }

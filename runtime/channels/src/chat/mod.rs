@@ -1,89 +1,124 @@
-//! What the chat services have in common: messages as flows see them, routing, markup and errors.
+//! What the chat services have in common: their trait, messages as flows see them, routing, markup and errors.
 
+mod client;
+mod connection;
+mod host;
 pub mod markup;
 mod routing;
 mod service;
+mod trigger;
 
-use std::time::Duration;
-
+pub(crate) use client::request;
+pub use client::{ApiError, Client, Endpoint, Recovery};
+pub use connection::{BotPolicy, Connection, Connector, Transport};
+pub(crate) use host::parse_body;
+pub use host::{BodyTask, BotHost, RegistrationChange, trigger_disabled};
 pub use routing::{Route, route};
 use runnel_types::chat::{Channel, Outgoing};
 use runnel_types::replies::{self, Button};
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
-pub use service::{ChatService, SERVICES};
+pub use service::{ChatService, Part, RateLimit, RateLimits, SERVICES, service_for, service_of, type_names};
 use sha2::{Digest, Sha256};
-
-use crate::{telegram, whatsapp};
 
 /// The start of an incoming file's URL. No resolver knows the name: the host answers such requests itself.
 pub const FILE_URL: &str = "https://chat-files.invalid/";
-/// The most that Telegram carries back from a button.
+/// The most data that a button may carry, which is Telegram's limit.
 const MAX_BUTTON_DATA_BYTES: usize = 64;
-/// The most that Telegram shows under one message.
+/// The most buttons that a message may have, which is Telegram's limit.
 const MAX_BUTTONS: usize = 100;
-/// Over sixty messages, which take a minute to send.
+/// The most text in one reply. It makes over sixty messages, which take a minute to send.
 const MAX_TEXT_BYTES: usize = 256 << 10;
+
+/// One thing that a service reports to a bot.
+#[derive(Debug)]
+pub struct Update {
+    /// A key that is unique for the bot. A message whose key has been seen before is ignored.
+    pub key: Option<String>,
+    /// The id to pass to [`ChatService::acknowledge`] once the update is stored, whether or not it starts a run.
+    pub ack_id: Option<String>,
+    /// What happened.
+    pub content: Content,
+}
+
+/// What an update says.
+#[derive(Debug)]
+pub enum Content {
+    /// Somebody sent a message.
+    Message(Message),
+    /// Somebody pressed a button. The text is the button's data, which a client can forge. So the press counts only if
+    /// the chat was sent such a button, or if the service has authenticated it and `button` is set.
+    Press(Message),
+    /// A chat has a new id, as when a group becomes a supergroup.
+    Moved {
+        /// The chat's old id.
+        from: String,
+        /// The chat's new id.
+        to: String,
+    },
+    /// The update is of a kind that starts no run.
+    Other,
+}
 
 /// A message from a person, or the press of a button.
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     /// The service's id of the message.
     pub id: String,
-    /// The chat.
+    /// The service's id of the chat.
     pub chat_id: String,
-    /// `private`, `group`, `supergroup` or `channel`.
+    /// The kind of chat: `private`, `group`, `supergroup` or `channel`.
     pub chat_type: String,
     /// The topic, in a forum.
     pub topic_id: Option<i64>,
-    /// The sender.
+    /// The service's id of the sender.
     pub user_id: Option<String>,
     /// The sender's name and handle.
     pub user: Value,
-    /// Its text or caption.
+    /// The text of the message, or the caption of its file.
     pub text: String,
     /// The button that was pressed.
     pub button: Option<Button>,
-    /// Its file.
+    /// The file that came with the message.
     pub file: Option<File>,
-    /// Whether it replaces an earlier message.
+    /// Whether the message is an edit of an earlier one.
     pub edited: bool,
-    /// The service's own object for it.
+    /// The message in the service's own format.
     pub payload: Value,
-    /// All that the service sent with it, as JSON.
+    /// Everything that the service sent with the message, as JSON text.
     pub raw: String,
 }
 
 /// A file that came with a message.
 #[derive(Clone, Debug, Default)]
 pub struct File {
-    /// `photo`, `document`, `audio`, `voice`, `video` and so on.
+    /// The kind of file, such as `photo`, `document`, `audio`, `voice` or `video`.
     pub kind: &'static str,
-    /// The service's id.
+    /// The service's id of the file.
     pub id: String,
-    /// The name that the sender gave it.
+    /// The name that the sender gave the file.
     pub name: Option<String>,
-    /// Its media type.
+    /// The media type of the file.
     pub mime_type: Option<String>,
-    /// Its size in bytes.
+    /// The size of the file in bytes.
     pub size: Option<u64>,
-    /// Where a node can get it.
+    /// The URL from which a node can download the file.
     pub url: Option<String>,
 }
 
 /// A message that starts with a slash and a word.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Command<'a> {
-    /// In lower case, with its slash.
+    /// The name of the command, in lower case and with its slash.
     pub name: String,
     /// The bot named after `@`.
     pub addressee: Option<&'a str>,
-    /// What follows.
+    /// The text after the command.
     pub args: &'a str,
 }
 
 impl Message {
-    /// Text in a private chat, as a terminal or a test gives it.
+    /// Makes a text message in a private chat, for a terminal or a test.
     pub fn typed(chat_id: &str, text: &str) -> Self {
         Self {
             chat_id: chat_id.to_owned(),
@@ -96,23 +131,23 @@ impl Message {
         }
     }
 
-    /// The same for the press of a button.
+    /// Makes the press of a button in a private chat, for a terminal or a test.
     pub fn pressed(chat_id: &str, button: Button) -> Self {
         Self::typed(chat_id, "").with_button(button)
     }
 
-    /// Makes it the press of a button. The button's value is its text, so that pressing is the same as typing.
+    /// Turns the message into a button press. The button's value becomes the text, so pressing is the same as typing.
     #[must_use]
     pub fn with_button(self, button: Button) -> Self {
         Self { text: button.value.clone(), button: Some(button), ..self }
     }
 
-    /// The key of its session, which is also where replies go.
+    /// Returns the key of the chat's session, which is also the address for replies.
     pub fn key(&self) -> String {
         self.topic_id.map_or_else(|| self.chat_id.clone(), |topic| format!("{}:{topic}", self.chat_id))
     }
 
-    /// The command that it starts with.
+    /// Returns the command that the text starts with.
     pub fn command(&self) -> Option<Command<'_>> {
         let (word, args) = self.text.split_once(char::is_whitespace).unwrap_or((&self.text, ""));
         let (name, addressee) = word.split_once('@').map_or((word, None), |(name, bot)| (name, Some(bot)));
@@ -120,7 +155,7 @@ impl Message {
         is_word(name.strip_prefix('/')?).then(|| Command { name: name.to_lowercase(), addressee, args: args.trim() })
     }
 
-    /// Its `trigger`, with `kind` as the `type`.
+    /// Returns the value of `trigger` for the message, with `kind` as its `type`.
     pub fn event(&self, kind: &str, now: Timestamp) -> Value {
         let command = self.command();
         let file = self.file.as_ref().map(|File { kind, id, name, mime_type, size, url }| {
@@ -150,11 +185,7 @@ impl Message {
 
 /// Cuts a reply into the requests that carry it.
 pub fn outgoing(channel: Channel, node: Option<&str>, message: &replies::Message) -> Outgoing {
-    let parts = check(message).map(|()| match channel {
-        Channel::Telegram => telegram::parts(message),
-        Channel::Whatsapp => whatsapp::parts(message),
-        Channel::Local => Vec::new(),
-    });
+    let parts = check(message).map(|()| service_for(channel).map_or_else(Vec::new, |service| service.render(message)));
     let buttons = message.buttons.iter().flatten().map(|button| (button_data(button), button.clone())).collect();
     Outgoing { node: node.map(str::to_owned), message: message.clone(), buttons, parts }
 }
@@ -174,7 +205,7 @@ fn check(message: &replies::Message) -> Result<(), Fault> {
     Err(Fault::new(Code::INVALID_MESSAGE, format!("the message {problem}")))
 }
 
-/// What the service hands back when the button is pressed: its value, or a stand-in for one that does not fit.
+/// Returns the data that the service sends back for a press: the button's value, or its digest if it does not fit.
 pub fn button_data(button: &Button) -> String {
     let value = &button.value;
     if (1..=MAX_BUTTON_DATA_BYTES).contains(&value.len()) && value.trim() == value {
@@ -183,7 +214,7 @@ pub fn button_data(button: &Button) -> String {
     format!("#{}", hex::encode(&Sha256::digest(value)[..16]))
 }
 
-/// What a button shows. No service takes a blank one.
+/// Returns the label to show on a button. It is never blank, because no service accepts that.
 pub(crate) fn button_label(button: &Button) -> &str {
     [button.label.trim(), button.value.trim()].into_iter().find(|text| !text.is_empty()).unwrap_or("…")
 }
@@ -194,34 +225,7 @@ pub fn parse_file_url(url: &str) -> Option<(&str, &str)> {
     (!id.is_empty() && id.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))).then_some((trigger, id))
 }
 
-/// Why a service did not do what it was asked.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Refusal {
-    /// What to tell the user.
-    pub fault: Fault,
-    /// What to do about it.
-    pub remedy: Remedy,
-}
-
-/// What to do about a refusal.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Remedy {
-    /// Nothing: the same request would be refused again.
-    None,
-    /// Try again after a growing pause.
-    Retry,
-    /// Send less to this chat, or with `whole_bot` to any.
-    SlowDown {
-        /// For how long, if the service said.
-        after: Option<Duration>,
-        /// Whether the limit is not that of one chat.
-        whole_bot: bool,
-    },
-    /// Send to the id that the chat has now.
-    Moved(String),
-}
-
-/// Text at a place in a service's JSON, where ids may also be numbers.
+/// Reads text that is not empty from a service's JSON. Numbers count as text, because ids may be either.
 pub(crate) fn text_of(value: &Value) -> Option<String> {
     match value {
         Value::String(text) if !text.is_empty() => Some(text.clone()),

@@ -4,14 +4,14 @@ use runnel_flow::ChatSpec;
 
 use super::Message;
 
-/// Places in the list of a bot's triggers.
+/// The triggers that a message is for, as indexes into the list of a bot's triggers.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Route {
-    /// Those whose waiting runs may take the message.
+    /// The triggers whose waiting runs the message may answer.
     pub answers: Vec<usize>,
-    /// The one that starts a run if none does.
+    /// The trigger that starts a run if the message answers no waiting run.
     pub starts: Option<usize>,
-    /// Those whose runs it cancels, if they have any.
+    /// The triggers whose runs the message cancels, if they have any.
     pub cancels: Vec<usize>,
 }
 
@@ -21,19 +21,20 @@ pub struct Route {
 /// flows are waiting for. Anything else answers a waiting run, or starts the trigger that lists no commands.
 pub fn route(specs: &[&ChatSpec], message: &Message, offered_by: Option<usize>) -> Route {
     let command = message.command().map(|command| command.name);
-    let hearing = (0..specs.len()).filter(|at| specs[*at].hears(&message.chat_type, &message.chat_id));
-    let those = |holds: &dyn Fn(&ChatSpec) -> bool| hearing.clone().filter(|at| holds(specs[*at])).collect::<Vec<_>>();
-    let listing = those(&|spec| command.as_ref().is_some_and(|name| spec.allowed_commands.contains(name)));
-    let open = those(&|spec| spec.allowed_commands.is_empty());
-    let owner = listing.first().copied().or(offered_by.filter(|at| hearing.clone().any(|hears| hears == *at)));
+    let allowed = (0..specs.len()).filter(|at| specs[*at].allows(&message.chat_type, &message.chat_id));
+    let select =
+        |matches: &dyn Fn(&ChatSpec) -> bool| allowed.clone().filter(|at| matches(specs[*at])).collect::<Vec<_>>();
+    let listing = select(&|spec| command.as_ref().is_some_and(|name| spec.allowed_commands.contains(name)));
+    let open = select(&|spec| spec.allowed_commands.is_empty());
+    let owner = listing.first().copied().or(offered_by.filter(|at| allowed.clone().any(|index| index == *at)));
     Route {
         starts: owner.or(open.first().copied()),
         answers: match owner {
             Some(owner) => vec![owner],
             None if command.is_some() => open,
-            None => those(&|_| true),
+            None => select(&|_| true),
         },
-        cancels: those(&|spec| command.is_some() && spec.cancel_command == command && !message.edited),
+        cancels: select(&|spec| command.is_some() && spec.cancel_command == command && !message.edited),
     }
 }
 

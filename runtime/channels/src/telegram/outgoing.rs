@@ -16,18 +16,18 @@ const MAX_LABEL: usize = 64;
 
 /// A call that lacks only its chat. The outbox stores it, so this is part of the data format.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Call {
-    /// The method.
-    pub method: String,
-    /// Its parameters.
-    pub params: Value,
+pub(super) struct MethodCall {
+    /// The name of the Bot API method.
+    pub(super) method: String,
+    /// The parameters of the method.
+    pub(super) params: Value,
     /// The name for the file at the URL in `document`. Telegram takes one only with an upload.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub upload_as: Option<String>,
+    pub(super) upload_as: Option<String>,
 }
 
 /// Files go first, so that the text and its buttons end up at the bottom of the chat.
-pub(crate) fn parts(message: &Message) -> Vec<Value> {
+pub(super) fn parts(message: &Message) -> Vec<Value> {
     let mut calls: Vec<_> = message.attachments.iter().flat_map(file).collect();
     calls.extend(
         markup::read(&message.text, message.format).split(MAX_TEXT).iter().map(|part| text(part, message.format)),
@@ -41,17 +41,17 @@ pub(crate) fn parts(message: &Message) -> Vec<Value> {
     calls.iter().map(|call| json!(call)).collect()
 }
 
-fn text(part: &Rich, format: Format) -> Call {
+fn text(part: &Rich, format: Format) -> MethodCall {
     let params = match format {
         Format::Plain => json!({ "text": part.text() }),
         Format::Html => json!({ "text": html::write(part), "parse_mode": "HTML" }),
         Format::Markdown => json!({ "text": markdown::write(part), "parse_mode": "MarkdownV2" }),
     };
-    Call { method: "sendMessage".to_owned(), params, upload_as: None }
+    MethodCall { method: "sendMessage".to_owned(), params, upload_as: None }
 }
 
 /// A caption that is too long follows its file as text.
-fn file(Attachment { kind, source, caption, file_name }: &Attachment) -> Vec<Call> {
+fn file(Attachment { kind, source, caption, file_name }: &Attachment) -> Vec<MethodCall> {
     let source = parse_file_url(source).map_or(source.as_str(), |(_, id)| id);
     let (method, mut params, upload_as) = match kind {
         AttachmentKind::Photo => ("sendPhoto", json!({ "photo": source }), None),
@@ -64,11 +64,11 @@ fn file(Attachment { kind, source, caption, file_name }: &Attachment) -> Vec<Cal
         params["caption"] = std::mem::take(&mut caption).into();
     }
     let rest = Rich::plain(caption).split(MAX_TEXT).into_iter().map(|part| text(&part, Format::Plain));
-    [Call { method: method.to_owned(), params, upload_as }].into_iter().chain(rest).collect()
+    [MethodCall { method: method.to_owned(), params, upload_as }].into_iter().chain(rest).collect()
 }
 
 /// Directs a call to the chat that has this session key.
-pub fn address(call: &mut Call, key: &str) {
+pub(super) fn address(call: &mut MethodCall, key: &str) {
     let (chat, topic) = key.split_once(':').map_or((key, None), |(chat, topic)| (chat, topic.parse::<i64>().ok()));
     call.params["chat_id"] = chat.parse::<i64>().map_or_else(|_| chat.into(), Value::from);
     if let Some(topic) = topic {
@@ -77,8 +77,8 @@ pub fn address(call: &mut Call, key: &str) {
 }
 
 /// The content type and body of a call whose `document` is uploaded.
-pub fn multipart(params: &Value, name: &str, content: &[u8]) -> (String, Vec<u8>) {
-    // Nothing can contain its own digest.
+pub(super) fn multipart(params: &Value, name: &str, content: &[u8]) -> (String, Vec<u8>) {
+    // The boundary is a digest of the content, so the content cannot contain it.
     let boundary = hex::encode(Sha256::new().chain_update(params.to_string()).chain_update(content).finalize());
     let field = |name: &str| format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"");
     let mut head = String::new();

@@ -1,11 +1,11 @@
-//! Updates as messages.
+//! Parses Telegram's updates into messages.
 
 use serde_json::{Value, json};
 
-use crate::chat::{File, Message, items, text_of};
+use crate::chat::{Content, File, Message, Update, items, text_of};
 
 /// The kinds of update that are asked for. Without a list, Telegram keeps whatever an earlier program chose.
-pub const ALLOWED_UPDATES: [&str; 5] =
+pub(super) const ALLOWED_UPDATES: [&str; 5] =
     ["message", "edited_message", "channel_post", "edited_channel_post", "callback_query"];
 
 /// An animation is also given as a document, so it comes first.
@@ -13,45 +13,11 @@ const FILE_KINDS: [&str; 8] = ["photo", "animation", "document", "audio", "voice
 /// Messages that a person sends without text or file. The rest are notices, such as that somebody joined.
 const OTHER_CONTENT: [&str; 5] = ["location", "contact", "poll", "dice", "web_app_data"];
 
-/// One update.
-#[derive(Debug)]
-pub struct Update {
-    /// Unique for its bot.
-    pub id: i64,
-    /// The callback query to answer, whatever becomes of it, so that its button stops spinning.
-    pub callback: Option<String>,
-    /// What it says.
-    pub content: Content,
-}
-
-/// What an update says.
-#[derive(Debug)]
-pub enum Content {
-    /// Somebody wrote.
-    Message(Message),
-    /// Somebody pressed a button. The text is its data, which a client can make up.
-    Press(Message),
-    /// A group has become a supergroup.
-    Moved {
-        /// Its old id.
-        from: String,
-        /// Its new id.
-        to: String,
-    },
-    /// Nothing that starts a run.
-    Other,
-}
-
-impl Update {
-    /// Reads an update, if it has an id.
-    pub fn read(update: &Value) -> Option<Self> {
-        let id = update["update_id"].as_i64()?;
-        Some(Self {
-            id,
-            callback: text_of(&update["callback_query"]["id"]),
-            content: content(update).unwrap_or(Content::Other),
-        })
-    }
+/// Parses an update, and returns it with its number. An update without a number gives `None`.
+pub fn parse_update(update: &Value) -> Option<(i64, Update)> {
+    let id = update["update_id"].as_i64()?;
+    let (key, ack_id) = (Some(id.to_string()), text_of(&update["callback_query"]["id"]));
+    Some((id, Update { key, ack_id, content: content(update).unwrap_or(Content::Other) }))
 }
 
 fn content(update: &Value) -> Option<Content> {

@@ -4,6 +4,7 @@ mod body;
 mod compression;
 mod form;
 pub mod origin;
+mod trigger;
 pub mod verify;
 
 use bytes::Bytes;

@@ -1,4 +1,4 @@
-//! Deliveries as messages and receipts.
+//! Parses the bodies of WhatsApp's callbacks into messages and receipts.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::chat::{File, Message, items, text_of};
 
-/// What one of the business's numbers was sent. A delivery can hold several.
+/// The messages and receipts for one of the business's numbers. A delivery can hold several batches.
 #[derive(Debug)]
 pub struct Batch {
     /// The number's id.
@@ -88,7 +88,7 @@ fn receipt(given: &Value) -> Option<Receipt> {
     Some(Receipt {
         message: given["biz_opaque_callback_data"].as_str().and_then(|id| id.parse().ok()),
         service_id: text_of(&given["id"]),
-        error: (status == Status::Failed).then(|| super::refusal(&given["errors"][0]).fault),
+        error: (status == Status::Failed).then(|| super::api::parse_error(&given["errors"][0]).fault),
         status,
     })
 }

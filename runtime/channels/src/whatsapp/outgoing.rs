@@ -9,18 +9,18 @@ use crate::chat::markup::{self, Piece, Rich, Style};
 use crate::chat::{button_data, button_label, parse_file_url};
 
 const MAX_TEXT: usize = 4096;
-/// Of a caption, and of the text above buttons.
+/// The longest caption, and the longest text above buttons.
 const MAX_BODY: usize = 1024;
 const MAX_BUTTONS: usize = 3;
 const MAX_BUTTON_TITLE: usize = 20;
 const MAX_ROWS: usize = 10;
 const MAX_ROW_TITLE: usize = 24;
 const MAX_ROW_DESCRIPTION: usize = 72;
-/// Stands above buttons that have no text of their own, since WhatsApp demands one.
+/// The text above buttons that have none of their own, since WhatsApp requires one.
 const NO_BODY: &str = "…";
 
 /// Files go first, so that the text and its buttons end up at the bottom of the chat.
-pub(crate) fn parts(message: &Message) -> Vec<Value> {
+pub(super) fn parts(message: &Message) -> Vec<Value> {
     let mut parts: Vec<_> = message.attachments.iter().flat_map(file).collect();
     let written = write(&markup::read(&message.text, message.format));
     let mut seen = HashSet::new();
@@ -116,7 +116,7 @@ fn write(rich: &Rich) -> String {
 }
 
 /// Directs a part to the chat that has this session key. Receipts echo `message_id`.
-pub fn address(mut part: Value, key: &str, message_id: &str) -> Value {
+pub(super) fn address(mut part: Value, key: &str, message_id: &str) -> Value {
     part["messaging_product"] = "whatsapp".into();
     part["biz_opaque_callback_data"] = message_id.into();
     match key.bytes().all(|byte| byte.is_ascii_digit()) {

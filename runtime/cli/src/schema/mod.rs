@@ -12,20 +12,20 @@ pub fn text<'a>(node_types: impl IntoIterator<Item = &'a NodeType>) -> String {
     let (mut names, mut inputs) = (Vec::new(), Vec::new());
     for NodeType { name, description, input_schema, .. } in node_types {
         let definition = format!("with.{name}");
-        let home = format!("#/definitions/{definition}");
+        let root = format!("#/definitions/{definition}");
         let mut input = input_schema.clone();
-        admit_expressions(&mut input, &home);
+        allow_expressions(&mut input, &root);
         schema["definitions"][definition] = input;
         names.push(
             json!({ "const": name, "description": description.lines().next(), "markdownDescription": description }),
         );
         inputs.push(json!({
             "if": { "required": ["use"], "properties": { "use": { "const": name } } },
-            "then": { "properties": { "with": { "$ref": home } } },
+            "then": { "properties": { "with": { "$ref": root } } },
         }));
     }
     let node = &mut schema["definitions"]["node"];
-    // A component that was added since must not turn its flow red.
+    // Any name is allowed, so that an editor reports no error for a component that was added later.
     names.push(json!({ "type": "string" }));
     node["properties"]["use"]["anyOf"] = names.into();
     node["allOf"] = inputs.into();
@@ -33,8 +33,8 @@ pub fn text<'a>(node_types: impl IntoIterator<Item = &'a NodeType>) -> String {
 }
 
 /// Turns the schema of what a node is given into that of what a file may say, where `{{ }}` can stand for any value.
-/// `home` is where the node's own references now start.
-fn admit_expressions(schema: &mut Value, home: &str) {
+/// `root` is where the node's own references now start.
+fn allow_expressions(schema: &mut Value, root: &str) {
     let Value::Object(keywords) = schema else { return };
     // Formats such as `uint32` mean nothing to editors, and an id would move the references again.
     keywords.retain(|keyword, _| !matches!(keyword.as_str(), "$schema" | "$id" | "format"));
@@ -44,23 +44,23 @@ fn admit_expressions(schema: &mut Value, home: &str) {
     }
     for (keyword, value) in keywords {
         match (keyword.as_str(), value) {
-            ("$ref", Value::String(target)) if target.starts_with('#') => target.replace_range(..1, home),
-            ("anyOf" | "allOf", Value::Array(parts)) => parts.iter_mut().for_each(|part| admit_expressions(part, home)),
+            ("$ref", Value::String(target)) if target.starts_with('#') => target.replace_range(..1, root),
+            ("anyOf" | "allOf", Value::Array(parts)) => parts.iter_mut().for_each(|part| allow_expressions(part, root)),
             ("$defs" | "definitions", Value::Object(parts)) => {
-                parts.values_mut().for_each(|part| admit_expressions(part, home))
+                parts.values_mut().for_each(|part| allow_expressions(part, root))
             }
-            ("properties", Value::Object(fields)) => fields.values_mut().for_each(|field| or_expression(field, home)),
-            ("items" | "additionalProperties", inner) => or_expression(inner, home),
+            ("properties", Value::Object(fields)) => fields.values_mut().for_each(|field| or_expression(field, root)),
+            ("items" | "additionalProperties", inner) => or_expression(inner, root),
             _ => {}
         }
     }
 }
 
-fn or_expression(schema: &mut Value, home: &str) {
+fn or_expression(schema: &mut Value, root: &str) {
     if !schema.is_object() {
         return;
     }
-    admit_expressions(schema, home);
+    allow_expressions(schema, root);
     let expression = match schema.get("x-runnel-eval").and_then(Value::as_str) {
         Some("literal") => return,
         Some("expression" | "on-resume") => json!({ "$ref": "#/definitions/expression" }),

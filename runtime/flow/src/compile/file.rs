@@ -10,7 +10,7 @@ use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
-use crate::{PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
+use crate::{PipeSpec, Snapshot, TableSpec, TriggerSpec, pipe, reaction, table, trigger};
 
 const FLOW_KEYS: [&str; 9] =
     ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
@@ -97,10 +97,9 @@ fn triggers(item: &Item, project: &mut ProjectState, report: &mut Report) -> Vec
     let mut triggers = Vec::new();
     for entry in report.entries(item, "`triggers`").unwrap_or_default() {
         let Some(trigger) = trigger::read::trigger(&entry.key, entry.key_span, &entry.value, report) else { continue };
-        if let TriggerKind::Webhook(hook) = &trigger.kind
-            && let Some(path) = &hook.path
+        if let Some(path) = trigger.kind.settings().path()
             && let owner = format!("trigger `{}` in {}", excerpt(&trigger.name), report.file())
-            && let Some(other) = project.webhook_paths.insert(path.clone(), owner)
+            && let Some(other) = project.webhook_paths.insert(path.to_owned(), owner)
         {
             let span = entry.value.entry("path").map_or(entry.key_span, |path| path.value.span);
             report.error(Code::DUPLICATE_PATH, span, format!("the path `{path}` already belongs to {other}"));

@@ -5,11 +5,12 @@ use runnel_types::{Code, excerpt};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::TriggerKind;
 use crate::document::{Fields, Item, Report};
 use crate::table::States;
+use crate::trigger::{Declaration, TriggerKind, TriggerSettings};
 
-pub(crate) const TRIGGER_KEYS: &[&str] = &["type", "tag", "table", "on", "to", "when"];
+pub(crate) const TABLE_TRIGGER: Declaration =
+    Declaration { name: "table", keys: &["type", "tag", "table", "on", "to", "when"], read: table_trigger };
 
 /// The names that `when` can read. It is evaluated during the write, before there is a run.
 const NAMES: [&str; 5] = ["trigger", "row", "old", "changes", "action"];
@@ -50,15 +51,19 @@ pub struct TableTriggerSpec {
     pub changes: ChangeFilter,
 }
 
-pub(crate) fn table_trigger(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
+fn table_trigger(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
     let changes = ChangeFilter::read(fields, report);
     let table = fields.require("table", report).and_then(|item| report.text(item, "`table`"))?;
     Some(TriggerKind::Table(TableTriggerSpec { table: table.to_owned(), changes }))
 }
 
-impl TableTriggerSpec {
-    pub(crate) fn to_json(&self, tag: &str) -> Value {
-        let mut definition = json!({ "type": "table", "tag": tag, "table": self.table });
+impl TriggerSettings for TableTriggerSpec {
+    fn type_name(&self) -> &'static str {
+        TABLE_TRIGGER.name
+    }
+
+    fn keys(&self) -> Value {
+        let mut definition = json!({ "table": self.table });
         self.changes.write_json(&mut definition);
         definition
     }

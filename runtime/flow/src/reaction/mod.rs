@@ -5,8 +5,8 @@ mod failure;
 mod references;
 mod webhook;
 
+pub(crate) use changes::TABLE_TRIGGER;
 pub use changes::{ChangeFilter, RowAction, TableTriggerSpec};
-pub(crate) use changes::{TRIGGER_KEYS, table_trigger};
 pub use failure::FailureHandler;
 pub(crate) use failure::failure_handler;
 pub use references::{Reference, fill_references};

@@ -5,7 +5,7 @@ use runnel_types::Code;
 
 use crate::document::{Item, Report};
 
-/// The `NAME` of `"{{ secrets.NAME }}"`.
+/// Reads the `NAME` of `"{{ secrets.NAME }}"`.
 pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Option<String> {
     let source = report.text(item, what)?;
     let mut references = Vec::new();
@@ -21,7 +21,8 @@ pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Optio
     name
 }
 
-/// How a file names a secret.
+/// Returns `"{{ secrets.NAME }}"`, which is how a file refers to a secret.
+// rename: secret_reference
 pub(crate) fn spell(name: &str) -> String {
     format!("{{{{ secrets.{name} }}}}")
 }

@@ -25,29 +25,29 @@ pub struct VerifySpec {
 pub enum Scheme {
     /// HMAC-SHA256 of the body.
     Hmac {
-        /// The header that holds it, in lower case.
+        /// The header that holds the signature, in lower case.
         header: String,
-        /// How its bytes are written.
+        /// How the signature is encoded.
         encoding: SignatureEncoding,
-        /// What precedes it.
+        /// The text that precedes the signature in the header.
         prefix: String,
     },
     /// The secret itself, for senders that cannot sign.
     Token {
-        /// The header that holds it, in lower case.
+        /// The header that holds the secret, in lower case.
         header: String,
-        /// What precedes it.
+        /// The text that precedes the secret in the header.
         prefix: String,
     },
-    /// As GitHub signs.
+    /// GitHub's signature scheme.
     Github,
-    /// As Stripe signs.
+    /// Stripe's signature scheme.
     Stripe,
-    /// As Slack signs.
+    /// Slack's signature scheme.
     Slack,
-    /// As Shopify signs.
+    /// Shopify's signature scheme.
     Shopify,
-    /// Standard Webhooks, and Svix.
+    /// The Standard Webhooks scheme, which Svix also uses.
     Standard,
 }
 
@@ -55,9 +55,9 @@ pub enum Scheme {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum SignatureEncoding {
-    /// In hexadecimal, of either case.
+    /// The signature is hexadecimal, in either case.
     Hex,
-    /// In padded base64.
+    /// The signature is padded base64.
     Base64,
 }
 

@@ -1,130 +1,82 @@
 //! Triggers as files and the API declare them.
+//!
+//! Each type has a module with its settings, a [`Declaration`] that reads them, and an implementation of
+//! [`TriggerSettings`]. One line in [`TriggerKind`] registers it. What a type does at run time is in `runnel_channels`.
 
-mod chat;
+pub mod chat;
 pub(crate) mod credential;
+mod cron;
 mod guards;
 pub(crate) mod read;
+mod registry;
 mod schedule;
+mod webhook;
 
-pub use chat::{ChatService, ChatSpec, TelegramMode, TelegramSpec, WhatsappSpec};
+pub use chat::ChatSpec;
+pub use cron::{Schedule, ScheduleError};
 pub use guards::{Scheme, SignatureEncoding, VerifySpec};
-use ipnet::IpNet;
-use runnel_types::format_duration;
-pub use schedule::{Schedule, ScheduleError};
+pub(crate) use registry::Declaration;
+use runnel_types::Timestamp;
+pub use schedule::{Missed, ScheduleSpec};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+pub use webhook::{SessionSpec, WebhookSpec};
 
 use crate::document::{Item, Report, Span};
-use crate::{Diagnostic, TableTriggerSpec};
+use crate::{Diagnostic, TableTriggerSpec, reaction};
 
-/// A trigger's declaration.
+/// The default `ttl` of a session, which is long enough for a conversation with pauses in it.
+const DEFAULT_SESSION_TTL_MS: i64 = 3_600_000;
+
+/// A trigger's declaration. The compiler reads it from a flow file, or the host from an API request, and storage
+/// keeps it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TriggerSpec {
-    /// Unique in its flow. A trigger keeps its URL as long as it keeps its name.
+    /// The name, which is unique in its flow. A trigger keeps its URL as long as it keeps its name.
     pub name: String,
-    /// The tag whose version it runs.
+    /// The tag whose version the trigger runs.
     pub tag: String,
-    /// What fires it.
+    /// The type of the trigger, with the settings of that type.
     pub kind: TriggerKind,
 }
 
-/// What fires a trigger.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum TriggerKind {
-    /// An HTTP request.
-    Webhook(WebhookSpec),
-    /// The clock.
-    Schedule(ScheduleSpec),
-    /// A message to a bot.
-    Chat(ChatSpec),
-    /// A change to a row.
-    Table(TableTriggerSpec),
-}
-
-/// The settings of a webhook.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct WebhookSpec {
-    /// What follows `/t/{tenant}/` in its URL, without a slash at either end.
-    pub path: Option<String>,
-    /// The methods that it accepts, in upper case.
-    pub methods: Vec<String>,
-    /// Whether the caller waits for `respond`.
-    pub sync: bool,
-    /// Whether `:tag` in the URL may pick another version.
-    pub tag_override: bool,
-    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value start one run.
-    pub dedupe: Option<String>,
-    /// How requests are grouped into sessions.
-    pub session: Option<SessionSpec>,
-    /// How senders prove who they are.
-    pub verify: Option<VerifySpec>,
-    /// The networks that may call it; all, if there are none.
-    pub allowed_ips: Vec<IpNet>,
-    /// The origins whose pages may call it, or `*`.
-    pub cors: Vec<String>,
-}
-
-impl Default for WebhookSpec {
-    fn default() -> Self {
-        Self {
-            path: None,
-            methods: vec!["POST".to_owned()],
-            sync: false,
-            tag_override: true,
-            dedupe: None,
-            session: None,
-            verify: None,
-            allowed_ips: Vec::new(),
-            cors: Vec::new(),
-        }
+registry::registry! {
+    /// The type of a trigger, with the settings of that type.
+    pub enum TriggerKind: TriggerSettings {
+        /// An HTTP request starts a run.
+        Webhook(WebhookSpec) = [webhook::DECLARATION],
+        /// The ticks of a cron expression start runs.
+        Schedule(ScheduleSpec) = [schedule::DECLARATION],
+        /// A message to a bot starts a run. Each chat service has a `type` of its own.
+        Chat(ChatSpec) = chat::ServiceSpec::declarations(),
+        /// A change to a row starts a run.
+        Table(TableTriggerSpec) = [reaction::TABLE_TRIGGER],
     }
 }
 
-/// How a webhook's requests are grouped into sessions.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SessionSpec {
-    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value share a session.
-    pub key: String,
-    /// How long a session lasts after its latest event.
-    pub ttl_ms: i64,
-}
+/// What the compiler and storage need to know about a trigger of any type.
+pub trait TriggerSettings {
+    /// Returns the value of `type` in a file.
+    fn type_name(&self) -> &'static str;
 
-/// The settings of a schedule.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ScheduleSpec {
-    /// Five fields, or six with leading seconds.
-    pub cron: String,
-    /// The IANA name of the zone in which `cron` is read.
-    pub timezone: String,
-    /// What runs see as `trigger.payload`.
-    pub payload: Value,
-    /// What becomes of ticks that passed while the server was down.
-    pub missed: Missed,
-}
+    /// Returns an object with the trigger's keys other than `type` and `tag`. A null stands for a key that is not set.
+    fn keys(&self) -> Value;
 
-/// What becomes of ticks that passed while the server was down.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Missed {
-    /// None of them runs.
-    Skip,
-    /// One run stands for all of them.
-    #[default]
-    Once,
-    /// Each of them runs.
-    All,
+    /// Returns the path that the trigger claims below `/t/{tenant}/`. No two triggers of a tenant may claim the same.
+    fn path(&self) -> Option<&str> {
+        None
+    }
+
+    /// Returns the first time after `time` at which the trigger's timer is due, if it has a timer.
+    fn next_time(&self, _time: Timestamp) -> Option<Timestamp> {
+        None
+    }
 }
 
 impl TriggerKind {
-    /// What a file writes in `type`.
+    /// Returns the value of `type` in a file.
     pub fn type_name(&self) -> &'static str {
-        match self {
-            Self::Webhook(_) => "webhook",
-            Self::Schedule(_) => "schedule",
-            Self::Chat(chat) => chat.type_name(),
-            Self::Table(_) => "table",
-        }
+        self.settings().type_name()
     }
 }
 
@@ -134,36 +86,11 @@ impl TriggerSpec {
         Report::detached(|report| read::trigger(name, Span::default(), &Item::from_json(definition), report))
     }
 
-    /// The trigger as a file would spell it under its name, with the defaults filled in.
+    /// Returns what a file would have under the trigger's name, with the defaults filled in.
     pub fn to_json(&self) -> Value {
-        let session = |session: &SessionSpec| json!({ "key": session.key, "ttl": format_duration(session.ttl_ms.unsigned_abs()) });
-        let mut definition = match &self.kind {
-            TriggerKind::Webhook(hook) => json!({
-                "type": self.kind.type_name(),
-                "tag": self.tag,
-                "path": hook.path,
-                "methods": hook.methods,
-                "response": if hook.sync { "sync" } else { "async" },
-                "tag_override": hook.tag_override,
-                "dedupe": hook.dedupe,
-                "session": hook.session.as_ref().map(session),
-                "verify": hook.verify.as_ref().map(VerifySpec::to_json),
-                "allowed_ips": (!hook.allowed_ips.is_empty()).then_some(&hook.allowed_ips),
-                "cors": (!hook.cors.is_empty()).then_some(&hook.cors),
-            }),
-            TriggerKind::Chat(chat) => chat.to_json(&self.tag),
-            TriggerKind::Table(table) => table.to_json(&self.tag),
-            TriggerKind::Schedule(schedule) => json!({
-                "type": self.kind.type_name(),
-                "tag": self.tag,
-                "cron": schedule.cron,
-                "timezone": schedule.timezone,
-                "payload": schedule.payload,
-                "missed": schedule.missed,
-            }),
-        };
-        if let Value::Object(entries) = &mut definition {
-            entries.retain(|_, value| !value.is_null());
+        let mut definition = json!({ "type": self.kind.type_name(), "tag": self.tag });
+        if let (Value::Object(entries), Value::Object(keys)) = (&mut definition, self.kind.settings().keys()) {
+            entries.extend(keys.into_iter().filter(|(_, value)| !value.is_null()));
         }
         definition
     }

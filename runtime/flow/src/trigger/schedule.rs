@@ -1,91 +1,87 @@
-//! When a schedule fires.
+//! The keys of a schedule trigger.
 
-use croner::Cron;
-use croner::parser::{CronParser, FixedTimeRule, Seconds, Year};
-use jiff::ZonedDateTime;
-use jiff::tz::TimeZone;
-use runnel_types::{Timestamp, UnknownZone, excerpt, parse_zone};
+use runnel_types::{Code, Timestamp, did_you_mean, parse_zone};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-use super::ScheduleSpec;
+use super::cron::parse_cron;
+use super::{Declaration, Schedule, TriggerKind, TriggerSettings};
+use crate::document::{Fields, Item, Report};
 
-/// Room for every second and minute to be listed.
-const MAX_CRON_BYTES: usize = 1024;
+pub(super) const DECLARATION: Declaration =
+    Declaration { name: "schedule", keys: &["type", "tag", "cron", "timezone", "payload", "missed"], read };
 
-/// A schedule that cannot be read.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ScheduleError {
-    /// The cron expression is malformed or names no real date.
-    #[error("`{cron}` is not a usable cron expression: {reason}")]
-    Cron {
-        /// The start of the expression.
-        cron: String,
-        /// What is wrong with it.
-        reason: String,
-    },
-    /// The zone is not in the IANA database.
-    #[error(transparent)]
-    Zone(#[from] UnknownZone),
+/// The settings of a schedule.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScheduleSpec {
+    /// The cron expression, which has five fields, or six with leading seconds.
+    pub cron: String,
+    /// The IANA name of the zone in which `cron` is read.
+    pub timezone: String,
+    /// What runs see as `trigger.payload`.
+    pub payload: Value,
+    /// What becomes of ticks that passed while the server was down.
+    pub missed: Missed,
 }
 
-/// A cron expression in a time zone.
-///
-/// Across a clock change, a job at fixed times runs once for each of them: right after a gap, and on the first pass
-/// of an overlap. A job with `*` in its minute or hour follows the clock: not in a gap, and in both passes.
-#[derive(Clone, Debug)]
-pub struct Schedule {
-    cron: Cron,
-    zone: TimeZone,
+/// What becomes of ticks that passed while the server was down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Missed {
+    /// No missed tick starts a run.
+    Skip,
+    /// One run is started for all missed ticks together.
+    #[default]
+    Once,
+    /// Each missed tick starts a run.
+    All,
 }
 
-impl Schedule {
-    /// Reads a trigger's `cron` and `timezone`.
-    pub fn new(spec: &ScheduleSpec) -> Result<Self, ScheduleError> {
-        Ok(Self { cron: parse_cron(&spec.cron)?, zone: parse_zone(&spec.timezone)? })
+impl TriggerSettings for ScheduleSpec {
+    fn type_name(&self) -> &'static str {
+        DECLARATION.name
     }
 
-    /// The first tick later than `time`.
-    pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
-        let found = self.cron.find_next_occurrence(&self.whole_second(time)?, false).ok()?;
-        Some(found.timestamp().as_millisecond())
+    fn keys(&self) -> Value {
+        json!({ "cron": self.cron, "timezone": self.timezone, "payload": self.payload, "missed": self.missed })
     }
 
-    /// The last tick that is not later than `time`.
-    pub fn latest_at_or_before(&self, time: Timestamp) -> Option<Timestamp> {
-        // Bisects on `next_after`, so that both directions agree on every clock change.
-        let has_tick_after = |start| self.next_after(start).is_some_and(|tick| tick <= time);
-        let mut reach = 1000;
-        while !has_tick_after(time.checked_sub(reach)?) {
-            if reach > time {
-                return None;
-            }
-            reach = reach.checked_mul(2)?;
-        }
-        let (mut with_tick, mut without) = (time - reach, time);
-        while without - with_tick > 1000 {
-            let middle = with_tick + (without - with_tick) / 2;
-            *(if has_tick_after(middle) { &mut with_tick } else { &mut without }) = middle;
-        }
-        self.next_after(with_tick)
-    }
-
-    fn whole_second(&self, time: Timestamp) -> Option<ZonedDateTime> {
-        Some(jiff::Timestamp::from_second(time.div_euclid(1000)).ok()?.to_zoned_datetime(self.zone.clone()))
+    fn next_time(&self, time: Timestamp) -> Option<Timestamp> {
+        Schedule::new(self).ok()?.next_after(time)
     }
 }
 
-pub(super) fn parse_cron(text: &str) -> Result<Cron, ScheduleError> {
-    let refuse = |reason: String| ScheduleError::Cron { cron: excerpt(text).into_owned(), reason };
-    if text.len() > MAX_CRON_BYTES {
-        return Err(refuse(format!("it is longer than {MAX_CRON_BYTES} bytes")));
+fn read(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
+    let policies = [("skip", Missed::Skip), ("once", Missed::Once), ("all", Missed::All)];
+    Some(TriggerKind::Schedule(ScheduleSpec {
+        timezone: fields.get("timezone").and_then(|item| zone(item, report)).unwrap_or_else(|| "UTC".to_owned()),
+        payload: fields.get("payload").map(Item::to_json).unwrap_or_default(),
+        missed: fields.get("missed").and_then(|item| report.choice(item, "`missed`", &policies)).unwrap_or_default(),
+        cron: cron(fields.require("cron", report)?, report)?,
+    }))
+}
+
+fn cron(item: &Item, report: &mut Report) -> Option<String> {
+    let cron = report.text(item, "`cron`")?.split_whitespace().collect::<Vec<_>>().join(" ");
+    if let Err(error) = parse_cron(&cron) {
+        let help = "write minute, hour, day, month and weekday, as in \"30 8 * * 1-5\"; seconds may come first";
+        report.error_with_help(Code::INVALID_CRON, item.span, error.to_string(), Some(help.to_owned()));
     }
-    let parser = CronParser::builder()
-        .seconds(Seconds::Optional)
-        .year(Year::Disallowed)
-        .sloppy_ranges(true)
-        .fixed_time_rule(FixedTimeRule::NoWildcard)
-        .build();
-    let cron = parser.parse(text).map_err(|error| refuse(error.to_string()))?;
-    let epoch = jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC);
-    cron.find_next_occurrence(&epoch, true).map_err(|_| refuse("no date matches it".to_owned()))?;
-    Ok(cron)
+    Some(cron)
+}
+
+fn zone(item: &Item, report: &mut Report) -> Option<String> {
+    let name = report.text(item, "`timezone`")?;
+    if let Err(error) = parse_zone(name)
+        && !report.is_full()
+    {
+        let zones: Vec<String> = jiff::tz::db().available().map(|zone| zone.to_string()).collect();
+        let by_city = || zones.iter().map(String::as_str).find(|zone| zone.ends_with(&format!("/{name}")));
+        let help = match did_you_mean(name, zones.iter().map(String::as_str)).or_else(by_city) {
+            Some(zone) => format!("did you mean `{zone}`?"),
+            None => "use an IANA name such as `Europe/Berlin`".to_owned(),
+        };
+        report.error_with_help(Code::INVALID_TIMEZONE, item.span, error.to_string(), Some(help));
+    }
+    Some(name.to_owned())
 }

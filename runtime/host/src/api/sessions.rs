@@ -68,5 +68,6 @@ pub async fn transcript(access: &Access, id: Ulid, after: i64) -> Result<Transcr
 
 /// Sends a bot's flow a message from a terminal or a test, without any chat service.
 pub async fn send(access: &Access, message: LocalMessage) -> Result<LocalReceipt> {
-    access.open_as_admin().await?.chat_send(message).await
+    let tenant = access.open_as_admin().await?;
+    crate::chat::receive_local(&tenant, message).await
 }

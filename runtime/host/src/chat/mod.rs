@@ -1,14 +1,18 @@
-//! Bots: their connections, the messages that they get, and the replies that they send.
+//! Bots: their connections, the messages that they receive, and the replies that they send.
+//!
+//! Nothing here knows a particular service. All that differs is behind [`runnel_channels::chat::ChatService`].
 
-mod api;
 mod bots;
 mod callbacks;
+mod connection;
 mod files;
 mod intake;
-mod link;
+mod io;
 mod sender;
 
-pub use bots::BotPolicy;
 pub(crate) use bots::{Bots, ChatTrigger};
+pub(crate) use files::fetch_file;
+pub(crate) use intake::receive_local;
 pub use intake::{LocalMessage, LocalReceipt};
+pub use runnel_channels::chat::BotPolicy;
 pub(crate) use sender::ChatSender;

@@ -4,21 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use runnel_channels::chat::{Refusal, Remedy};
-use runnel_channels::{telegram, whatsapp};
-use runnel_flow::ChatService;
+use runnel_channels::chat::{ApiError, Client, Part, RateLimit, Recovery, service_for, service_of};
 use runnel_storage::Tx;
-use runnel_storage::chat::{self, Parcel};
+use runnel_storage::chat::{self, OutboxPart};
 use runnel_storage::outbox::Message;
 use runnel_types::chat::{Channel, Receipt, Status};
 use runnel_types::{Code, Fault, Timestamp, json};
 use serde_json::{Value, json};
 
-use super::api::{Api, refusal, request};
+use super::io::{TenantIo, endpoint};
 use crate::Tenant;
 use crate::outbox::{Attempt, Pacing, Rate, Sender, Verdict, backoff};
 
-/// After a day a reply is of no use, and WhatsApp would refuse it.
+/// How long a reply is retried. After a day it is of no use, and some services would refuse it.
 const GIVE_UP_AFTER_MS: Timestamp = 24 * 3_600_000;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
@@ -26,39 +24,38 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 pub(crate) struct ChatSender;
 
 impl Sender for ChatSender {
-    /// A little under the rates that the services publish.
     fn pacing(&self, message: &Message) -> Pacing {
-        let rate = |millis, burst| Some(Rate { every: Duration::from_millis(millis), burst });
-        if message.group.starts_with(Channel::Whatsapp.as_str()) {
-            return Pacing { key: rate(6000, 40), group: rate(13, 1) };
-        }
-        let is_group = message.order_key.as_ref().is_some_and(|chat| chat.starts_with('-'));
-        Pacing { key: rate(if is_group { 3100 } else { 1000 }, 1), group: rate(35, 1) }
+        // The group of a chat message is `{channel}:{bot}`, and its order key is the chat.
+        let service = message.group.split(':').next().and_then(Channel::parse).and_then(service_for);
+        let limits = service.map(|service| service.rate_limits(message.order_key.as_deref().unwrap_or_default()));
+        let rate = |RateLimit { every, burst }| Rate { every, burst };
+        Pacing { key: limits.map(|limits| rate(limits.chat)), group: limits.map(|limits| rate(limits.bot)) }
     }
 
     fn send<'a>(&'a self, tenant: &'a Arc<Tenant>, message: &'a Message) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
-            let Ok(parcel) = json::from_stored::<Parcel>(&message.payload) else {
+            let Ok(stored) = json::from_stored::<OutboxPart>(&message.payload) else {
                 return Attempt { verdict: Verdict::Failed, report: Value::Null };
             };
-            let sent = deliver(tenant, &parcel).await;
-            // A Telegram bot's own task knows better whether it works.
-            if let Some(bot) =
-                tenant.bots.find(|member| parcel.channel == Channel::Whatsapp && member.trigger.id == parcel.trigger)
+            let sent = deliver(tenant, &stored).await;
+            // A bot that has a connection gets its problems from there, and any other bot gets them from sending.
+            if service_for(stored.channel).is_some_and(|service| service.connector().is_none())
+                && let Some(bot) = tenant.bots.find(|member| member.trigger.id == stored.trigger)
             {
-                let fault = sent.as_ref().err().map(|refusal| refusal.fault.clone());
-                tenant.note_bot(
+                let fault = sent.as_ref().err().map(|error| error.fault.clone());
+                tenant.bots.set_problem(
+                    tenant.name(),
                     &bot,
                     fault.filter(|fault| fault.is_any(&[Code::CHAT_TOKEN_REFUSED, Code::EGRESS_DENIED])),
                 );
             }
-            let Refusal { fault, remedy } = match sent {
+            let ApiError { fault, recovery } = match sent {
                 Ok(id) => return Attempt { verdict: Verdict::Delivered, report: json!({ "id": id }) },
-                Err(refusal) => refusal,
+                Err(error) => error,
             };
-            let verdict = judge(&remedy, message.attempt, tenant.now() - message.created_at);
+            let verdict = retry_verdict(&recovery, message.attempt, tenant.now() - message.created_at);
             if verdict == Verdict::Failed {
-                tracing::warn!(tenant = tenant.name(), execution = %parcel.execution, %fault, "a chat message was not sent");
+                tracing::warn!(tenant = tenant.name(), execution = %stored.execution, %fault, "a chat message was not sent");
             }
             Attempt { verdict, report: json!({ "error": fault }) }
         })
@@ -70,82 +67,56 @@ impl Sender for ChatSender {
         message: &Message,
         Attempt { verdict, report }: &Attempt,
     ) -> runnel_storage::Result<()> {
-        let Ok(parcel) = json::from_stored::<Parcel>(&message.payload) else { return Ok(()) };
+        let Ok(stored) = json::from_stored::<OutboxPart>(&message.payload) else { return Ok(()) };
         let status = match verdict {
-            Verdict::Delivered if parcel.last => Status::Sent,
+            Verdict::Delivered if stored.last => Status::Sent,
             Verdict::Delivered | Verdict::Retry { .. } => Status::Queued,
             Verdict::Failed => Status::Failed,
         };
         let (service_id, error) =
             (report["id"].as_str().map(str::to_owned), serde_json::from_value(report["error"].clone()).ok());
-        chat::note_receipt(tx, Receipt { message: Some(parcel.message), service_id, status, error })
+        chat::record_receipt(tx, Receipt { message: Some(stored.message), service_id, status, error })
     }
 }
 
-fn judge(remedy: &Remedy, attempt: u32, age_ms: Timestamp) -> Verdict {
-    let (after, pause_group) = match *remedy {
+fn retry_verdict(recovery: &Recovery, attempt: u32, age_ms: Timestamp) -> Verdict {
+    let (after, pause_group) = match *recovery {
         _ if age_ms > GIVE_UP_AFTER_MS => return Verdict::Failed,
-        Remedy::None | Remedy::Moved(_) => return Verdict::Failed,
-        Remedy::Retry => (backoff(attempt, FIRST_PAUSE, LONGEST_PAUSE), false),
-        Remedy::SlowDown { after: Some(after), whole_bot } => {
+        Recovery::GiveUp | Recovery::Moved(_) => return Verdict::Failed,
+        Recovery::Retry => (backoff(attempt, FIRST_PAUSE, LONGEST_PAUSE), false),
+        Recovery::SlowDown { after: Some(after), whole_bot } => {
             (after.min(Duration::from_millis(GIVE_UP_AFTER_MS as u64)), whole_bot)
         }
-        // 1, 4, 16 seconds and so on, as Meta asks.
-        Remedy::SlowDown { after: None, whole_bot } => {
+        // The pauses are 1, 4, 16 seconds and so on, which is what Meta asks for.
+        Recovery::SlowDown { after: None, whole_bot } => {
             (backoff(attempt.saturating_mul(2) - 1, FIRST_PAUSE, LONGEST_PAUSE), whole_bot)
         }
     };
     Verdict::Retry { after, pause_group }
 }
 
-/// Gives the id under which the service will report on the message, if it does so.
-async fn deliver(tenant: &Tenant, parcel: &Parcel) -> Result<Option<String>, Refusal> {
-    let member = tenant.catalogue.current().chats.get(&parcel.trigger).cloned();
-    let Some(member) = member.filter(|member| member.spec.type_name() == parcel.channel.as_str()) else {
-        return Err(refusal(Fault::new(
+/// Sends one part, and returns the id under which the service will report its delivery, if it does so.
+async fn deliver(tenant: &Arc<Tenant>, stored: &OutboxPart) -> Result<Option<String>, ApiError> {
+    let member = tenant.catalogue.current().chats.get(&stored.trigger).cloned();
+    let Some(member) = member.filter(|member| member.spec.channel() == stored.channel) else {
+        return Err(ApiError::from(Fault::new(
             Code::TRIGGER_NOT_FOUND,
             "the trigger that the chat came through has been deleted",
         )));
     };
-    let api = Api::new(tenant, &member.spec);
-    if let ChatService::Whatsapp(spec) = &member.spec.service {
-        let body = whatsapp::address(parcel.part.clone(), &parcel.chat, &parcel.message.to_string());
-        let sent = api
-            .whatsapp(tenant, &format!("{}/{}/messages", spec.api_version, spec.phone_number_id), Some(&body))
-            .await?;
-        return Ok(sent["messages"][0]["id"].as_str().map(str::to_owned));
-    }
-    match call_telegram(tenant, &api, &parcel.part, &parcel.chat).await {
-        Err(Refusal { remedy: Remedy::Moved(to), .. }) => {
-            if let Some(bot) = tenant.bots.find(|member| member.trigger.id == parcel.trigger) {
-                let (from, to) = (parcel.chat.clone(), to.clone());
-                tenant.write(move |tx| chat::move_chat(tx, bot.id, &from, &to)).await.map_err(refusal)?;
+    let (spec, service) = (&member.spec, service_of(&member.spec));
+    let client = Client { host: &TenantIo(tenant), endpoint: &endpoint(tenant, spec) };
+    let part = Part { request: &stored.part, chat: &stored.chat, message: stored.message };
+    match service.send_part(client, spec, part).await {
+        Err(ApiError { recovery: Recovery::Moved(to), .. }) => {
+            if let Some(bot) = tenant.bots.find(|member| member.trigger.id == stored.trigger) {
+                let (from, to) = (stored.chat.clone(), to.clone());
+                tenant.write(move |tx| chat::move_chat(tx, bot.id, &from, &to)).await?;
             }
-            call_telegram(tenant, &api, &parcel.part, &to).await
+            service.send_part(client, spec, Part { chat: &to, ..part }).await
         }
         sent => sent,
     }
-    .map(|_| None)
-}
-
-async fn call_telegram(tenant: &Tenant, api: &Api, part: &Value, chat: &str) -> Result<Value, Refusal> {
-    let corrupt =
-        |error| refusal(Fault::new(Code::DATA_CORRUPT, format!("the stored message cannot be read: {error}")));
-    let mut call: telegram::Call = serde_json::from_value(part.clone()).map_err(corrupt)?;
-    telegram::address(&mut call, chat);
-    let (Some(name), Some(url)) = (&call.upload_as, call.params["document"].as_str()) else {
-        return api.telegram(tenant, &call.method, &call.params).await;
-    };
-    let file =
-        tenant.send(request(url, None)?, &[], None).await.map_err(|fault| Refusal { fault, remedy: Remedy::None })?;
-    if file.status != 200 {
-        return Err(refusal(Fault::new(
-            Code::HTTP_STATUS,
-            format!("the source of `{name}` answered {}; check its URL", file.status),
-        )));
-    }
-    let (content_type, body) = telegram::multipart(&call.params, name, &file.body);
-    api.telegram_with(tenant, &call.method, &content_type, body).await
 }
 
 #[cfg(test)]
@@ -154,15 +125,15 @@ mod tests {
 
     #[test]
     fn a_reply_is_tried_for_a_day_unless_its_refusal_is_final() {
-        let pause = |remedy, attempt, age_ms| match judge(&remedy, attempt, age_ms) {
+        let pause = |recovery, attempt, age_ms| match retry_verdict(&recovery, attempt, age_ms) {
             Verdict::Retry { after, .. } => Some(after.as_secs()),
             _ => None,
         };
-        let slow_down = |after| Remedy::SlowDown { after, whole_bot: false };
+        let slow_down = |after| Recovery::SlowDown { after, whole_bot: false };
         assert_eq!(pause(slow_down(Some(Duration::from_secs(900))), 1, 0), Some(900));
         assert!(matches!(pause(slow_down(None), 3, 0), Some(16..=20)));
-        assert!(matches!(pause(Remedy::Retry, 500, GIVE_UP_AFTER_MS), Some(240..=300)));
-        assert_eq!(pause(Remedy::Retry, 500, GIVE_UP_AFTER_MS + 1), None);
-        assert_eq!(pause(Remedy::None, 1, 0), None);
+        assert!(matches!(pause(Recovery::Retry, 500, GIVE_UP_AFTER_MS), Some(240..=300)));
+        assert_eq!(pause(Recovery::Retry, 500, GIVE_UP_AFTER_MS + 1), None);
+        assert_eq!(pause(Recovery::GiveUp, 1, 0), None);
     }
 }

@@ -107,7 +107,7 @@ impl RunContext for Context {
         }
         let url = request.url.as_str().starts_with(FILE_URL).then(|| request.url.to_string())?;
         let tenant = self.tenant.clone();
-        Some(Box::pin(async move { tenant.chat_file(&url).await }))
+        Some(Box::pin(async move { crate::chat::fetch_file(&tenant, &url).await }))
     }
 
     fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)> {

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use runnel_channels::trigger::type_of;
 use runnel_expr::Expression;
 use runnel_flow::{Flow, Snapshot, TriggerKind, WebhookSpec};
 use runnel_outbound::{Secret, SecretValue};
@@ -39,6 +40,8 @@ pub(crate) struct Catalogue {
 /// A tenant's triggers and secrets as of one commit. A change replaces the whole value.
 #[derive(Default)]
 pub(crate) struct Configuration {
+    /// The ids of the triggers that requests can name, each of which needs a route to this tenant.
+    routes: HashSet<Ulid>,
     webhooks: HashMap<Ulid, Arc<CompiledWebhook>>,
     paths: HashMap<String, Arc<CompiledWebhook>>,
     pub(crate) chats: HashMap<Ulid, Arc<ChatTrigger>>,
@@ -61,6 +64,7 @@ impl Configuration {
     fn load(tx: &mut Tx) -> runnel_storage::Result<Self> {
         let mut configuration = Self { secrets: secrets::list(tx)?, ..Self::default() };
         for trigger in triggers::list(tx, None)? {
+            configuration.routes.extend(type_of(&trigger.spec.kind).has_route().then_some(trigger.id));
             if let TriggerKind::Chat(spec) = trigger.spec.kind.clone() {
                 configuration.chats.insert(trigger.id, Arc::new(ChatTrigger { trigger, spec }));
                 continue;
@@ -73,11 +77,6 @@ impl Configuration {
             configuration.webhooks.insert(hook.trigger.id, hook);
         }
         Ok(configuration)
-    }
-
-    /// The ids of the triggers that have a URL.
-    fn routes(&self) -> HashSet<Ulid> {
-        self.webhooks.keys().chain(self.chats.keys()).copied().collect()
     }
 
     pub(crate) fn webhook(&self, id: Ulid) -> Option<Arc<CompiledWebhook>> {
@@ -139,9 +138,10 @@ impl Catalogue {
     /// Updates the routes in the control database, which lead from a trigger's id to its tenant. If the server crashes
     /// before this, opening the tenant adds the missing ones.
     pub(super) async fn update_routes(&self, previous: &Configuration) -> Result<()> {
-        let (old, new) = (previous.routes(), self.current().routes());
+        let current = self.current();
+        let (old, new) = (&previous.routes, &current.routes);
         let added: Vec<_> = new.iter().copied().filter(|id| self.host.control().route(*id).is_none()).collect();
-        let removed: Vec<_> = old.difference(&new).copied().collect();
+        let removed: Vec<_> = old.difference(new).copied().collect();
         if added.is_empty() && removed.is_empty() {
             return Ok(());
         }

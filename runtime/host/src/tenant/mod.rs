@@ -160,7 +160,7 @@ impl Tenant {
             let _order = tenant.catalogue.lock_changes().await;
             let (output, previous) = tenant.catalogue.apply(change).await?;
             tenant.catalogue.update_routes(&previous).await.inspect_err(|_| tenant.maintenance.request_recovery())?;
-            tenant.update_bots();
+            Bots::reconcile(&tenant);
             Ok(output)
         });
         task.await.map_err(task_failed)?

@@ -1,20 +1,12 @@
-//! What is remembered of a bot between starts.
+//! What is stored about a bot across restarts.
 
 use runnel_db::params;
+use runnel_types::chat::Registration;
 use ulid::Ulid;
 
 use crate::{Result, Tx};
 
-/// What Telegram has said of a bot, and been told.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Registration {
-    /// The name by which groups address it.
-    pub username: Option<String>,
-    /// The webhook that Runnel has set.
-    pub webhook: Option<String>,
-}
-
-/// A bot's registration, which is empty at first.
+/// Returns a bot's registration, which is empty at first.
 pub fn registration(tx: &mut Tx, bot: Ulid) -> Result<Registration> {
     match tx.query_one("SELECT username, webhook FROM chat_bot WHERE id = ?", params![bot])? {
         Some(mut row) => Ok(Registration { username: row.next()?, webhook: row.next()? }),
@@ -28,7 +20,7 @@ pub fn set_registration(tx: &mut Tx, bot: Ulid, Registration { username, webhook
     Ok(())
 }
 
-/// Has a chat's sessions, held messages and buttons go on under its new id.
+/// Moves a chat's sessions, queued messages and buttons to the chat's new id.
 pub fn move_chat(tx: &mut Tx, bot: Ulid, from: &str, to: &str) -> Result<()> {
     for sql in [
         "UPDATE OR IGNORE session SET external_key = ?3 WHERE active = 1 AND bot = ?1 AND external_key = ?2",

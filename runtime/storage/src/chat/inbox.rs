@@ -1,4 +1,4 @@
-//! A chat's messages, held until it is their turn.
+//! The queue of a chat's incoming messages, which are dispatched in order.
 //!
 //! The queue belongs to the bot and not to a session, because which of the bot's flows a message is for can only be
 //! told once the messages before it have been dealt with.
@@ -10,22 +10,22 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ulid::Ulid;
 
-use super::turns::{self, Turn};
+use super::dispatch::{self, Disposition};
 use crate::encoding::{pack, unpack};
 use crate::sessions::{self, SessionRequest};
 use crate::timers::{self, TimerKind};
 use crate::{Result, Tx, requests};
 
-/// A burst is cut off here, so that somebody who never pauses is still answered.
+/// At most this many messages are merged, so that somebody who never pauses is still answered.
 const MAX_MERGED: i64 = 50;
 
 /// A message, with what each of its bot's triggers would do with it. It is stored while it is held, so this is part
 /// of the data format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Incoming {
-    /// The bot.
+    /// The id of the bot that received the message.
     pub bot: Ulid,
-    /// The way back.
+    /// The service through which replies are sent.
     pub channel: Channel,
     /// The key of the chat's sessions.
     pub chat: String,
@@ -38,28 +38,28 @@ pub struct Incoming {
 /// One of a bot's triggers, and what it does with a message.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Listener {
-    /// The trigger.
+    /// The id of the trigger.
     pub trigger: Ulid,
-    /// Its flow.
+    /// The trigger's flow.
     pub flow: String,
-    /// Its tag.
+    /// The tag that the trigger runs.
     pub tag: String,
-    /// How long its sessions last.
+    /// How long the trigger's sessions last.
     pub ttl_ms: i64,
-    /// How long it waits for the rest of a burst.
+    /// How long the trigger waits for the rest of a burst of messages.
     pub debounce_ms: i64,
-    /// Whether its waiting run may take the message.
+    /// Whether the message may answer a waiting run of the trigger.
     pub answers: bool,
-    /// Whether the message starts a run of it, if no waiting run takes it.
+    /// Whether the message starts a run of the trigger, if it answers no waiting run.
     pub starts: bool,
-    /// Whether the message cancels its unfinished runs.
+    /// Whether the message cancels the trigger's unfinished runs.
     pub cancels: bool,
-    /// What the chat is told then.
+    /// The reply that is sent after runs have been canceled.
     pub cancel_reply: Option<Outgoing>,
 }
 
 impl Incoming {
-    /// Commands, presses and edits each mean something on their own.
+    /// Commands, button presses and edits are never merged, because each means something on its own.
     fn is_mergeable(&self) -> bool {
         self.event["command"].is_null() && self.event["button"].is_null() && self.event["edited"] != true
     }
@@ -89,9 +89,9 @@ pub fn receive(
         return Ok(false);
     }
     let (now, bot, chat) = (tx.now(), incoming.bot, incoming.chat.clone());
-    let turn = turns::whose(tx, &incoming)?;
+    let disposition = dispatch::decide(tx, &incoming)?;
     let debounce_ms =
-        turn.listener().filter(|_| incoming.is_mergeable()).map_or(0, |at| incoming.listeners[at].debounce_ms);
+        disposition.listener().filter(|_| incoming.is_mergeable()).map_or(0, |at| incoming.listeners[at].debounce_ms);
     let ready_at = now.saturating_add(debounce_ms);
     let sql = "SELECT id, ready_at, merged, held FROM chat_inbox WHERE chat = ? AND bot = ? ORDER BY seq DESC LIMIT 1";
     let mut is_first = true;
@@ -110,7 +110,7 @@ pub fn receive(
             timers::unset(tx, TimerKind::Chat, id)?;
         }
     }
-    let is_awaited = is_first && matches!(turn, Turn::Answer { .. } | Turn::Cancel(_));
+    let is_awaited = is_first && matches!(disposition, Disposition::Answer { .. } | Disposition::Cancel(_));
     let adds_run = !is_awaited && incoming.listeners.iter().any(|listener| listener.starts);
     if let Some(refusal) = refusal.filter(|_| adds_run) {
         return Err(refusal.into());
@@ -121,12 +121,12 @@ pub fn receive(
         params![&chat, bot],
         limits.max_held,
     )?;
-    if let Turn::Start(at) = turn {
+    if let Disposition::Start(at) = disposition {
         let Listener { trigger, ttl_ms, .. } = incoming.listeners[at];
         sessions::join(tx, trigger, &SessionRequest { key: chat.clone(), ttl_ms, ..*limits })?;
     }
     let id = tx.new_id();
-    // Without a timer it must be ready whatever the clock does.
+    // A message without a timer must be ready even if the clock goes back.
     let ready_at =
         if debounce_ms > 0 { timers::set(tx, TimerKind::Chat, id, ready_at).map(|()| ready_at)? } else { 0 };
     let sql = "INSERT INTO chat_inbox (id, bot, chat, ready_at, held) VALUES (?, ?, ?, ?, ?)";
@@ -142,7 +142,7 @@ pub(crate) fn release(tx: &mut Tx, id: Ulid) -> Result<()> {
     }
 }
 
-/// Lets the messages that a session may have been holding up go on.
+/// Dispatches the messages that were waiting for a session to stop being busy.
 pub(crate) fn advance_chat(tx: &mut Tx, session: Ulid) -> Result<()> {
     let sql = "SELECT DISTINCT bot, chat FROM chat_inbox
                WHERE chat = (SELECT external_key FROM session WHERE id = ? AND session.bot IS NOT NULL)";
@@ -159,21 +159,22 @@ fn advance(tx: &mut Tx, bot: Ulid, chat: &str) -> Result<()> {
             break;
         }
         let incoming = Incoming { chat: chat.to_owned(), ..unpack(&row.next::<Vec<u8>>()?)? };
-        let turn = turns::whose(tx, &incoming)?;
-        if matches!(turn, Turn::Later(_)) {
+        let disposition = dispatch::decide(tx, &incoming)?;
+        if matches!(disposition, Disposition::Defer(_)) {
             break;
         }
         // Canceling a run comes back here. The row stays meanwhile, so that no later message overtakes it.
-        if matches!(turn, Turn::Cancel(_)) {
+        if matches!(disposition, Disposition::Cancel(_)) {
             tx.execute("UPDATE chat_inbox SET ready_at = 1 WHERE id = ?", params![id])?;
         }
-        turns::take(tx, incoming, turn)?;
+        dispatch::apply(tx, incoming, disposition)?;
         tx.execute("DELETE FROM chat_inbox WHERE id = ?", params![id])?;
     }
     Ok(())
 }
 
-/// Whether a session will say nothing more before it is spoken to, or a long wait ends.
+/// Returns whether a session will send no more replies until it gets a message or a long wait ends.
+// rename: is_idle
 pub fn is_at_rest(tx: &mut Tx, session: Ulid) -> Result<bool> {
     let sql = "SELECT 1 FROM chat_inbox WHERE chat = (SELECT external_key FROM session WHERE id = ?) LIMIT 1";
     Ok(tx.query_one(sql, params![session])?.is_none() && !sessions::is_busy(tx, session)?)

@@ -1,15 +1,16 @@
-//! Conversations on chat services: what arrives, whose turn it is, what is said, and the record of both.
+//! Conversations on chat services: the inbox of each chat, the dispatch of its messages to runs, the replies, and the
+//! transcript.
 
 mod bots;
+mod dispatch;
 mod inbox;
 mod outgoing;
 mod transcript;
-mod turns;
 
-pub use bots::{Registration, move_chat, registration, set_registration};
+pub use bots::{move_chat, registration, set_registration};
 pub use inbox::{Incoming, Listener, is_at_rest, receive};
 pub(crate) use inbox::{advance_chat, release};
 pub(crate) use outgoing::say;
-pub use outgoing::{Parcel, offered};
+pub use outgoing::{OutboxPart, find_button};
 pub(crate) use transcript::forget;
-pub use transcript::{Line, last_seq, latest, note_receipt, of_run, transcript};
+pub use transcript::{Line, last_seq, latest, of_run, record_receipt, transcript};

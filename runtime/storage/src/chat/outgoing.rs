@@ -12,25 +12,27 @@ use crate::encoding::{from_text, to_text};
 use crate::outbox::{self, Kind, NewMessage};
 use crate::{Error, Result, Tx};
 
-/// One request in the outbox. Each part of a reply is its own, so that none is repeated for a later one's sake.
+/// One part of a reply in the outbox. Each part is a message of its own, so that a retry repeats no earlier part.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct OutboxPart {
     /// The reply's id in the transcript.
     pub message: Ulid,
-    /// The run that gave it.
+    /// The run that produced the reply.
     pub execution: Ulid,
-    /// The trigger whose credentials send it.
+    /// The trigger whose credentials are used to send the part.
     pub trigger: Ulid,
-    /// The service.
+    /// The service that the part is sent to.
     pub channel: Channel,
     /// The session's key.
     pub chat: String,
     /// The request, in the service's terms.
     pub part: Value,
-    /// Whether the reply is complete with it.
+    /// Whether this is the last part of the reply.
     pub last: bool,
 }
 
+/// Adds a reply to the transcript, records its buttons, and puts each of its parts in the outbox.
+// rename: enqueue_reply
 pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid, outgoing: Outgoing) -> Result<()> {
     let sql = "SELECT trigger_id, external_key, bot FROM session WHERE id = ?";
     let mut row =
@@ -44,17 +46,17 @@ pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid,
             Status::Failed
         }
     };
-    let message = transcript::add_said(tx, session, execution, &outgoing, status)?;
+    let message = transcript::add_reply(tx, session, execution, &outgoing, status)?;
     let Ok(parts) = outgoing.parts else { return Ok(()) };
     for (data, button) in outgoing.buttons {
         let sql = "INSERT OR REPLACE INTO chat_button VALUES (NULL, ?, ?, ?, ?, ?)";
         tx.execute(sql, params![&chat, data, trigger, session, to_text(&button)?])?;
     }
-    // The topics of a forum share its rate.
+    // All topics of a forum share the forum's rate limit.
     let whole_chat = chat.split(':').next().unwrap_or(&chat);
     let count = parts.len();
     for (number, part) in (1..).zip(parts) {
-        let payload = serde_json::to_vec(&Parcel {
+        let payload = serde_json::to_vec(&OutboxPart {
             message,
             execution,
             trigger,
@@ -72,8 +74,8 @@ pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid,
     Ok(())
 }
 
-/// The button with this data that one of `triggers` offered the chat last, and that trigger's place among them.
-pub fn offered(tx: &mut Tx, triggers: &[Ulid], chat: &str, data: &str) -> Result<Option<(usize, Button)>> {
+/// Finds the latest button with this data that one of `triggers` sent to the chat, and that trigger's index.
+pub fn find_button(tx: &mut Tx, triggers: &[Ulid], chat: &str, data: &str) -> Result<Option<(usize, Button)>> {
     let sql = "SELECT trigger_id, button FROM chat_button WHERE chat = ? AND data = ? ORDER BY seq DESC";
     for mut row in tx.query(sql, params![chat, data])? {
         let trigger: Ulid = row.next()?;

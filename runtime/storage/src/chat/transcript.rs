@@ -18,19 +18,20 @@ const SELECT: &str = "SELECT seq, execution_id, node, status, error, created_at,
 /// One message of a transcript.
 #[derive(Clone, Debug)]
 pub struct Line {
-    /// Rises with each message.
+    /// The sequence number, which rises with each message.
     pub seq: i64,
-    /// The run that took or gave it.
+    /// The run that received or produced the message.
     pub execution: Option<Ulid>,
-    /// The node that gave it.
+    /// The node that produced the message, if it is a reply.
     pub node: Option<String>,
-    /// Where it stands.
+    /// The delivery status.
     pub status: Status,
-    /// Why it failed, or why it is still queued.
+    /// Why a reply failed, or why it is still queued.
     pub error: Option<Fault>,
-    /// When it was taken or given.
+    /// When the message was added to the transcript.
     pub created_at: Timestamp,
-    /// A reply as a [`Message`](runnel_types::replies::Message); else `text`, `button`, `files` and `user_id` of the event.
+    /// For a reply, its [`Message`](runnel_types::replies::Message). For an incoming message, the `text`, `button`,
+    /// `files` and `user_id` of its event.
     pub content: Value,
 }
 
@@ -65,13 +66,13 @@ pub fn last_seq(tx: &mut Tx) -> Result<i64> {
     Ok(row.map_or(Ok(0), |mut row| row.next())?)
 }
 
-/// The first messages that a run took and gave.
+/// Returns the first messages that a run received and produced.
 pub fn of_run(tx: &mut Tx, execution: Ulid) -> Result<Vec<Line>> {
     lines(tx, "WHERE execution_id = ? ORDER BY seq LIMIT ?", params![execution, RUN_PAGE])
 }
 
-/// Records news of a reply. News of a message that Runnel did not send changes nothing.
-pub fn note_receipt(tx: &mut Tx, Receipt { message, service_id, status, error }: Receipt) -> Result<()> {
+/// Records a reply's delivery status. A receipt for a message that Runnel did not send changes nothing.
+pub fn record_receipt(tx: &mut Tx, Receipt { message, service_id, status, error }: Receipt) -> Result<()> {
     let sql = "SELECT seq, status FROM chat_message WHERE id = ? OR (?1 IS NULL AND service_id = ?2)";
     let Some(mut row) = tx.query_one(sql, params![message, &service_id])? else { return Ok(()) };
     let (seq, before): (i64, _) = (row.next()?, Status::from_column(row.next()?)?);
@@ -82,13 +83,15 @@ pub fn note_receipt(tx: &mut Tx, Receipt { message, service_id, status, error }:
     Ok(())
 }
 
+/// Deletes a session's transcript and buttons.
+// rename: delete_transcript
 pub(crate) fn forget(tx: &mut Tx, session: Ulid) -> Result<()> {
     tx.execute("DELETE FROM chat_button WHERE session_id = ?", params![session])?;
     tx.execute("DELETE FROM chat_message WHERE session_id = ?", params![session])?;
     Ok(())
 }
 
-pub(super) fn add_heard(tx: &mut Tx, session: Ulid, run: Ulid, event: &Value) -> Result<()> {
+pub(super) fn add_incoming(tx: &mut Tx, session: Ulid, run: Ulid, event: &Value) -> Result<()> {
     let content = json!({ "text": event["text"], "button": event["button"], "files": event["files"], "user_id": event["user_id"] });
     let (id, now) = (tx.new_id(), tx.now());
     tx.execute(
@@ -98,11 +101,11 @@ pub(super) fn add_heard(tx: &mut Tx, session: Ulid, run: Ulid, event: &Value) ->
     Ok(())
 }
 
-pub(super) fn add_said(tx: &mut Tx, session: Ulid, run: Ulid, said: &Outgoing, status: Status) -> Result<Ulid> {
-    let (id, now, error) = (tx.new_id(), tx.now(), said.parts.as_ref().err().map(to_text).transpose()?);
+pub(super) fn add_reply(tx: &mut Tx, session: Ulid, run: Ulid, reply: &Outgoing, status: Status) -> Result<Ulid> {
+    let (id, now, error) = (tx.new_id(), tx.now(), reply.parts.as_ref().err().map(to_text).transpose()?);
     tx.execute(
         "INSERT INTO chat_message VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, ?, ?)",
-        params![id, session, run, &said.node, status.as_str(), error, now, to_text(&said.message)?],
+        params![id, session, run, &reply.node, status.as_str(), error, now, to_text(&reply.message)?],
     )?;
     Ok(id)
 }

@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output;
 
-/// How often the transcript is read while the flow is at work, and while it is the person's turn.
+/// How often the transcript is read while the flow is busy, and while it waits for input.
 const BUSY_POLL: Duration = Duration::from_millis(25);
 const IDLE_POLL: Duration = Duration::from_millis(500);
 
@@ -24,14 +24,14 @@ pub struct Conversation {
     client: Client,
     request: SessionSendRequest,
     session: Option<String>,
-    /// The last message that has been read.
+    /// The sequence number of the last message that has been read.
     seen: i64,
-    /// The buttons of the last reply that had any, until something is said.
+    /// The buttons of the last reply that had any. They are cleared when a line is sent.
     buttons: Vec<Button>,
-    /// The runs that this conversation has met, whose end has not been looked at.
+    /// The runs of this conversation whose outcome has not been checked yet.
     open_runs: HashSet<String>,
-    /// Whether the flow has taken what was last said.
-    heard: bool,
+    /// Whether a run has received the last line.
+    accepted: bool,
 }
 
 impl Conversation {
@@ -45,12 +45,12 @@ impl Conversation {
             seen: 0,
             buttons: Vec::new(),
             open_runs: HashSet::new(),
-            heard: false,
+            accepted: false,
         }
     }
 
     /// Goes on until standard input ends. Each line is sent once the flow has answered the one before.
-    pub fn hold(mut self) -> Result {
+    pub fn run(mut self) -> Result {
         let interactive = std::io::stdin().is_terminal();
         if interactive {
             output::note(&format!("Talking to {}. Say something to begin; Ctrl-D ends.", self.request.flow));
@@ -60,15 +60,15 @@ impl Conversation {
         loop {
             match lines.recv_timeout(IDLE_POLL) {
                 Ok(line) => {
-                    self.say(line.map_err(Error::io("read", "standard input"))?.trim_start_matches('\u{feff}').trim())?
+                    self.send(line.map_err(Error::io("read", "standard input"))?.trim_start_matches('\u{feff}').trim())?
                 }
-                Err(RecvTimeoutError::Timeout) => self.listen()?,
+                Err(RecvTimeoutError::Timeout) => self.print_replies()?,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
         }
     }
 
-    fn say(&mut self, line: &str) -> Result {
+    fn send(&mut self, line: &str) -> Result {
         if line.is_empty() {
             return Ok(());
         }
@@ -80,16 +80,16 @@ impl Conversation {
         if sent.session_id != self.session {
             (self.session, self.seen) = (sent.session_id, sent.after);
         }
-        self.heard = false;
-        self.listen()?;
-        if !self.heard {
+        self.accepted = false;
+        self.print_replies()?;
+        if !self.accepted {
             output::note("No run took that; the trigger's `allowed_commands` says what starts one.");
         }
         Ok(())
     }
 
-    /// Prints what is said until the session is at rest, and then why any run failed.
-    fn listen(&mut self) -> Result {
+    /// Prints replies until the session is idle, and then the error of each run that failed.
+    fn print_replies(&mut self) -> Result {
         let Some(id) = self.session.clone() else { return Ok(()) };
         loop {
             let page = self.client.call(SessionMessageListRequest { id: id.clone(), after: self.seen })?;
@@ -118,7 +118,7 @@ impl Conversation {
         self.seen = message.seq;
         self.open_runs.extend(message.execution_id.clone());
         if message.direction == "in" {
-            self.heard = true;
+            self.accepted = true;
             return Ok(());
         }
         if let Some(error) = message.error.as_option() {

@@ -6,6 +6,7 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::sync::mpsc;
 
+use runnel_channels::chat::{SERVICES, type_names};
 use rustix::process::{Signal, getpid, kill_process};
 
 use self::conversation::Conversation;
@@ -44,7 +45,7 @@ impl Chat {
         let chat = chat.unwrap_or_else(|| format!("terminal-{:x}", jiff::Timestamp::now().as_microsecond()));
         let talk = {
             let context = context.clone();
-            move |client, flow| Conversation::new(context, client, flow, tag, chat).hold()
+            move |client, flow| Conversation::new(context, client, flow, tag, chat).run()
         };
         let path = Path::new(&flow);
         let is_path = flow.contains('/') || flow.starts_with('.') || path.is_file();
@@ -55,22 +56,25 @@ impl Chat {
             }
             _ => (Project::read(path)?, None),
         };
-        on_scratch_server(options, move |client| {
+        on_temporary_server(options, move |client| {
             let flow = deploy_bot(&client, &project, name)?;
             talk(client, flow)
         })
     }
 }
 
-/// Deploys the project, and names the flow to talk to.
+/// Deploys the project, and returns the name of the flow to talk to.
 fn deploy_bot(client: &Client, project: &Project, name: Option<String>) -> Result<String> {
     let mut bots = deploy::deploy(client, project)?.deployments;
-    bots.retain(|flow| flow.triggers.iter().any(|trigger| ["telegram", "whatsapp"].contains(&trigger.r#type.as_str())));
+    let is_chat = |name: &str| SERVICES.iter().any(|service| service.channel().as_str() == name);
+    bots.retain(|flow| flow.triggers.iter().any(|trigger| is_chat(&trigger.r#type)));
     let names: Vec<_> = bots.into_iter().map(|flow| flow.flow).collect();
     match (name, &names[..]) {
         (Some(name), _) => Ok(name),
         (None, [only]) => Ok(only.clone()),
-        (None, []) => Err(Error::usage("there is no bot here; give a flow a trigger of type `telegram` or `whatsapp`")),
+        (None, []) => {
+            Err(Error::usage(format!("there is no bot here; give a flow a trigger of type {}", type_names())))
+        }
         (None, _) => Err(Error::usage(format!(
             "there are several bots here; run this in their folder with one of {}",
             names.join(", ")
@@ -79,7 +83,7 @@ fn deploy_bot(client: &Client, project: &Project, name: Option<String>) -> Resul
 }
 
 /// Runs a server on a temporary folder for as long as `work` takes, or until Ctrl-C.
-fn on_scratch_server(options: ServerOptions, work: impl FnOnce(Client) -> Result + Send + 'static) -> Result {
+fn on_temporary_server(options: ServerOptions, work: impl FnOnce(Client) -> Result + Send + 'static) -> Result {
     let data = tempfile::tempdir().map_err(Error::io("make", "a temporary folder"))?;
     let listener = TcpListener::bind("127.0.0.1:0").map_err(cannot_listen("127.0.0.1:0"))?;
     let (done, outcome) = mpsc::channel();

@@ -1,4 +1,4 @@
-//! What becomes of the message at the head of a chat's queue.
+//! Decides what to do with the message at the head of a chat's queue, and does it.
 
 use std::sync::Arc;
 
@@ -12,40 +12,40 @@ use crate::journal::{Audience, Start};
 use crate::sessions::{self, SessionRequest};
 use crate::{Error, Result, Tx, tags, waits};
 
-/// Numbers are places among the message's listeners.
-pub(super) enum Turn {
-    /// A run is at work, and may yet ask for the message.
-    Later(usize),
+/// What to do with a message. Each `usize` is an index into the message's listeners.
+pub(super) enum Disposition {
+    /// Keep the message queued, because a run is busy and may yet wait for it.
+    Defer(usize),
     Answer {
         listener: usize,
         wait: Ulid,
         run: Ulid,
     },
-    /// The unfinished runs of each listener.
+    /// Cancel these unfinished runs of each listener.
     Cancel(Vec<(usize, Vec<Ulid>)>),
     Start(usize),
-    /// Nobody wants it.
-    Pass,
+    /// Drop the message, because no trigger accepts it.
+    Discard,
 }
 
-impl Turn {
-    /// Whose the message is, as far as can be told.
+impl Disposition {
+    /// Returns the listener that the message is for, as far as that is known yet.
     pub(super) fn listener(&self) -> Option<usize> {
         match self {
-            Self::Later(listener) | Self::Answer { listener, .. } | Self::Start(listener) => Some(*listener),
-            Self::Cancel(_) | Self::Pass => None,
+            Self::Defer(listener) | Self::Answer { listener, .. } | Self::Start(listener) => Some(*listener),
+            Self::Cancel(_) | Self::Discard => None,
         }
     }
 }
 
-pub(super) fn whose(tx: &mut Tx, incoming: &Incoming) -> Result<Turn> {
+pub(super) fn decide(tx: &mut Tx, incoming: &Incoming) -> Result<Disposition> {
     let (mut waiting, mut canceled) = (Vec::new(), Vec::new());
     for (at, listener) in incoming.listeners.iter().enumerate() {
         let Some(session) = sessions::active(tx, listener.trigger, &incoming.chat)? else { continue };
         let sql = "SELECT id, execution_id FROM wait WHERE session_id = ? ORDER BY id LIMIT 1";
         match tx.query_one(sql, params![session])? {
             Some(mut row) if listener.answers => waiting.push((row.next::<Ulid>()?, row.next::<Ulid>()?, at)),
-            None if sessions::is_busy(tx, session)? => return Ok(Turn::Later(at)),
+            None if sessions::is_busy(tx, session)? => return Ok(Disposition::Defer(at)),
             _ => {}
         }
         if listener.cancels {
@@ -55,22 +55,26 @@ pub(super) fn whose(tx: &mut Tx, incoming: &Incoming) -> Result<Turn> {
     }
     // Of several flows that wait, a person is answering the one that asked last.
     Ok(match waiting.into_iter().max() {
-        _ if !canceled.is_empty() => Turn::Cancel(canceled),
+        _ if !canceled.is_empty() => Disposition::Cancel(canceled),
         // An edit changes something that was said before the question.
-        Some(_) if incoming.event["edited"] == true => Turn::Pass,
-        Some((wait, run, listener)) => Turn::Answer { listener, wait, run },
-        None => incoming.listeners.iter().position(|listener| listener.starts).map_or(Turn::Pass, Turn::Start),
+        Some(_) if incoming.event["edited"] == true => Disposition::Discard,
+        Some((wait, run, listener)) => Disposition::Answer { listener, wait, run },
+        None => incoming
+            .listeners
+            .iter()
+            .position(|listener| listener.starts)
+            .map_or(Disposition::Discard, Disposition::Start),
     })
 }
 
-pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
-    match turn {
-        Turn::Later(_) | Turn::Pass => Ok(()),
-        Turn::Answer { listener, wait, run } => {
-            hear(tx, &incoming, listener, run)?;
+pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -> Result<()> {
+    match disposition {
+        Disposition::Defer(_) | Disposition::Discard => Ok(()),
+        Disposition::Answer { listener, wait, run } => {
+            join_session(tx, &incoming, listener, run)?;
             waits::settle(tx, wait, &Cause::Answer(incoming.event))
         }
-        Turn::Start(at) => {
+        Disposition::Start(at) => {
             let Listener { trigger, flow, tag, .. } = &incoming.listeners[at];
             let binding = match tags::resolve(tx, flow, tag) {
                 Err(Error::Refused(fault)) => {
@@ -80,7 +84,7 @@ pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
                 binding => binding?,
             };
             let id = tx.new_id();
-            let (trigger_id, session) = (Some(*trigger), Some(hear(tx, &incoming, at, id)?));
+            let (trigger_id, session) = (Some(*trigger), Some(join_session(tx, &incoming, at, id)?));
             let start = binding.start(id, tx.now(), Arc::new(incoming.event));
             executions::create(
                 tx,
@@ -88,7 +92,7 @@ pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
                 Vec::new(),
             )
         }
-        Turn::Cancel(canceled) => {
+        Disposition::Cancel(canceled) => {
             let command = incoming.event["command"].as_str().unwrap_or_default();
             let ending = Ending::Canceled(Fault::new(
                 Code::CANCELED,
@@ -96,7 +100,7 @@ pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
             ));
             let mut reply = None;
             for (at, runs) in canceled {
-                let session = hear(tx, &incoming, at, runs[0])?;
+                let session = join_session(tx, &incoming, at, runs[0])?;
                 reply = reply.or(incoming.listeners[at].cancel_reply.clone().map(|reply| (session, runs[0], reply)));
                 runs.into_iter().try_for_each(|run| executions::abort(tx, run, &ending))?;
             }
@@ -105,11 +109,11 @@ pub(super) fn take(tx: &mut Tx, incoming: Incoming, turn: Turn) -> Result<()> {
     }
 }
 
-/// Adds the message to the listener's session, and names that. Limits were judged when the message arrived.
-fn hear(tx: &mut Tx, incoming: &Incoming, listener: usize, run: Ulid) -> Result<Ulid> {
+/// Adds the message to the listener's session, and returns the session's id. Limits were checked on arrival.
+fn join_session(tx: &mut Tx, incoming: &Incoming, listener: usize, run: Ulid) -> Result<Ulid> {
     let Listener { trigger, ttl_ms, .. } = incoming.listeners[listener];
     let request = SessionRequest::unlimited(incoming.chat.clone(), ttl_ms);
     let session = sessions::join(tx, trigger, &request)?;
     tx.execute("UPDATE session SET bot = ?1 WHERE id = ?2 AND bot IS NOT ?1", params![incoming.bot, session])?;
-    transcript::add_heard(tx, session, run, &incoming.event).map(|()| session)
+    transcript::add_incoming(tx, session, run, &incoming.event).map(|()| session)
 }

@@ -1,0 +1,59 @@
+//! Sends requests to the Graph API, and interprets the responses.
+
+use http::HeaderValue;
+use http::header::AUTHORIZATION;
+use runnel_outbound::Request;
+use runnel_types::replies::Response;
+use runnel_types::{Code, Fault, json};
+use serde_json::{Value, json};
+
+use crate::chat::{ApiError, Client, Recovery, request};
+
+/// Posts JSON to a path of the API, or gets the path if there is no body.
+pub(super) async fn call(client: Client<'_>, path: &str, body: Option<&Value>) -> Result<Value, ApiError> {
+    let body = body.map(|body| ("application/json", body.to_string().into()));
+    result(&send(client, request(&format!("{}/{path}", client.endpoint.url), body)?).await?)
+}
+
+/// Sends a request with the bot's token as its bearer token.
+pub(super) async fn send(client: Client<'_>, mut request: Request) -> Result<Response, ApiError> {
+    let bearer = HeaderValue::try_from(format!("Bearer {}", client.endpoint.token.placeholder));
+    request.headers.extend(bearer.ok().map(|bearer| (AUTHORIZATION, bearer)));
+    client.send(request).await
+}
+
+fn result(response: &Response) -> Result<Value, ApiError> {
+    let body = json::parse(&response.body, json::DEPTH_CEILING).unwrap_or_default();
+    match (body.get("error"), response.status) {
+        (Some(error), _) if error["code"].is_i64() => Err(parse_error(error)),
+        (None, 200..300) if body.is_object() => Ok(body),
+        (_, status) => {
+            let (code, recovery) = match status {
+                429 => (Code::CHAT_RATE_LIMITED, Recovery::SlowDown { after: None, whole_bot: true }),
+                408 | 500.. => (Code::CHAT_UNAVAILABLE, Recovery::Retry),
+                _ => (Code::CHAT_REFUSED, Recovery::GiveUp),
+            };
+            let message = format!("WhatsApp answered {status} without a reason; if that lasts, check `api_url`");
+            Err(ApiError { fault: Fault::new(code, message), recovery })
+        }
+    }
+}
+
+/// Interprets an error object. Meta's own code says what happened; the HTTP status does not.
+pub(super) fn parse_error(error: &Value) -> ApiError {
+    let number = error["code"].as_i64().unwrap_or(-1);
+    let (code, advice, recovery) = match number {
+        4 | 80_007 | 130_429 => (Code::CHAT_RATE_LIMITED, "", Recovery::SlowDown { after: None, whole_bot: true }),
+        131_056 => (Code::CHAT_RATE_LIMITED, "", Recovery::SlowDown { after: None, whole_bot: false }),
+        1 | 2 | 131_000 | 131_016 => (Code::CHAT_UNAVAILABLE, "", Recovery::Retry),
+        0 | 190 => (Code::CHAT_TOKEN_REFUSED, "; set the secret in `access_token` to a valid token", Recovery::GiveUp),
+        131_047 => {
+            (Code::CHAT_REFUSED, "; a person can be written to for 24 hours after their last message", Recovery::GiveUp)
+        }
+        _ => (Code::CHAT_REFUSED, "", Recovery::GiveUp),
+    };
+    let texts = [&error["error_data"]["details"], &error["message"], &error["title"]];
+    let reason = texts.into_iter().find_map(Value::as_str).unwrap_or("no reason was given");
+    let fault = Fault::new(code, format!("WhatsApp answered {number}: {reason}{advice}"));
+    ApiError { fault: fault.with_details(json!({ "code": number })), recovery }
+}

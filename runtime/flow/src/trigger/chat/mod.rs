@@ -1,0 +1,192 @@
+//! The keys that all chat triggers have, and the list of the chat services, each of which adds keys of its own.
+
+pub mod telegram;
+pub mod whatsapp;
+
+use runnel_types::chat::Channel;
+use runnel_types::{Code, excerpt, format_duration};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::registry::registry;
+use super::{DEFAULT_SESSION_TTL_MS, TriggerKind, TriggerSettings, credential};
+use crate::document::{Fields, Item, Report};
+
+/// The settings of a bot. Credentials are held as the names of secrets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChatSpec {
+    /// The service and its own settings.
+    pub service: ServiceSpec,
+    /// The name of the secret whose value authenticates Runnel's requests to the service.
+    pub token: String,
+    /// The base URL of the service's API, without a slash at the end.
+    pub api_url: String,
+    /// The commands that start a run, in lower case and with their slash. If the list is empty, any message does.
+    pub allowed_commands: Vec<String>,
+    /// Messages that arrive closer together than this are merged into one.
+    pub debounce_ms: i64,
+    /// The command that cancels the chat's waiting runs.
+    pub cancel_command: Option<String>,
+    /// The reply to the cancel command.
+    pub cancel_reply: Option<String>,
+    /// How long a session lasts after its latest message.
+    pub ttl_ms: i64,
+}
+
+registry! {
+    /// A chat service, with the settings that only its triggers have.
+    pub enum ServiceSpec: ServiceSettings {
+        /// The Telegram Bot API.
+        Telegram(telegram::TelegramSpec) = [telegram::DECLARATION],
+        /// The WhatsApp Cloud API.
+        Whatsapp(whatsapp::WhatsappSpec) = [whatsapp::DECLARATION],
+    }
+}
+
+/// What [`ChatSpec`] needs to know about the settings of any chat service.
+pub trait ServiceSettings {
+    /// Returns the service's name in stored data, which is also the `type` of its triggers.
+    fn channel(&self) -> Channel;
+
+    /// Returns an object with the service's own keys. `token` is the name of the secret that holds the bot's token.
+    fn keys(&self, token: &str) -> Value;
+
+    /// Returns the id of the bot's account, or `None` if the token alone identifies the bot.
+    fn account(&self) -> Option<&str> {
+        None
+    }
+
+    /// Returns the chat types or chat ids that the trigger is limited to. If the list is empty, all chats are allowed.
+    fn allowlist(&self) -> &[String];
+
+    /// Returns whether the allowlist covers a chat.
+    fn is_listed(&self, chat_type: &str, chat_id: &str) -> bool;
+
+    /// Returns the same settings with an empty allowlist, for a chat in a terminal or a test.
+    fn without_allowlist(&self) -> ServiceSpec;
+
+    /// Returns whether an edited message may start a run.
+    fn accepts_edits(&self) -> bool {
+        true
+    }
+}
+
+impl ChatSpec {
+    /// Returns the service's name in stored data.
+    pub fn channel(&self) -> Channel {
+        self.service.settings().channel()
+    }
+
+    /// Returns whether the trigger accepts messages from a chat.
+    pub fn allows(&self, chat_type: &str, chat_id: &str) -> bool {
+        let service = self.service.settings();
+        service.allowlist().is_empty() || service.is_listed(chat_type, chat_id)
+    }
+
+    /// Returns whether both triggers belong to the same bot, and some message would start a run of each.
+    pub fn competes_with(&self, other: &Self) -> bool {
+        let (service, other_service) = (self.service.settings(), other.service.settings());
+        let same_bot = service.channel() == other_service.channel()
+            && service.account().unwrap_or(&self.token) == other_service.account().unwrap_or(&other.token);
+        let (ours, theirs) = (&self.allowed_commands, &other.allowed_commands);
+        let same_messages = (ours.is_empty() && theirs.is_empty()) || ours.iter().any(|name| theirs.contains(name));
+        let mut named = service.allowlist().iter().chain(other_service.allowlist()).peekable();
+        let same_chats =
+            named.peek().is_none() || named.any(|name| self.allows(name, name) && other.allows(name, name));
+        same_bot && self.api_url == other.api_url && same_messages && same_chats
+    }
+}
+
+impl TriggerSettings for ChatSpec {
+    fn type_name(&self) -> &'static str {
+        self.channel().as_str()
+    }
+
+    fn keys(&self) -> Value {
+        let duration = |ms: i64| format_duration(ms.unsigned_abs());
+        let mut definition = self.service.settings().keys(&self.token);
+        definition["api_url"] = json!(self.api_url);
+        definition["allowed_commands"] = json!(self.allowed_commands);
+        definition["debounce"] = json!((self.debounce_ms > 0).then(|| duration(self.debounce_ms)));
+        definition["cancel_command"] = self.cancel_command.as_deref().map_or(false.into(), Value::from);
+        definition["cancel_reply"] = json!(self.cancel_reply);
+        definition["session"] = json!({ "ttl": duration(self.ttl_ms) });
+        definition
+    }
+}
+
+/// Reads the keys that all services have. `token_key` is the key under which the service takes the bot's token.
+fn read_common(
+    fields: &Fields<'_>,
+    report: &mut Report,
+    service: Option<ServiceSpec>,
+    token_key: &str,
+    default_url: &str,
+) -> Option<TriggerKind> {
+    let session = fields.get("session").and_then(|item| report.fields(item, "a chat's `session`", &["ttl"]));
+    Some(TriggerKind::Chat(ChatSpec {
+        api_url: fields.get("api_url").and_then(|item| api_url(item, report)).unwrap_or_else(|| default_url.to_owned()),
+        allowed_commands: read_list(fields, "allowed_commands", report, command),
+        debounce_ms: fields.duration("debounce", report).unwrap_or(0),
+        cancel_command: match fields.get("cancel_command") {
+            None => Some("/cancel".to_owned()),
+            Some(item) if item.to_json() == false => None,
+            Some(item) => command(item, report),
+        },
+        cancel_reply: fields
+            .get("cancel_reply")
+            .and_then(|item| report.text(item, "`cancel_reply`"))
+            .map(str::to_owned),
+        ttl_ms: session.and_then(|session| session.positive_duration("ttl", report)).unwrap_or(DEFAULT_SESSION_TTL_MS),
+        token: read_secret(fields, token_key, report)?,
+        service: service?,
+    }))
+}
+
+fn read_secret(fields: &Fields<'_>, key: &str, report: &mut Report) -> Option<String> {
+    credential::secret_name(fields.require(key, report)?, &format!("`{key}`"), report)
+}
+
+fn read_list(
+    fields: &Fields<'_>,
+    key: &str,
+    report: &mut Report,
+    read: impl Fn(&Item, &mut Report) -> Option<String>,
+) -> Vec<String> {
+    let items = fields.get(key).filter(|item| !item.is_null()).map_or(&[][..], Item::one_or_many);
+    items.iter().filter_map(|item| read(item, report)).collect()
+}
+
+fn invalid<T>(item: &Item, report: &mut Report, what: &str, help: &str) -> Option<T> {
+    let message = format!("`{}` cannot be {what}", excerpt(&scalar(item)));
+    report.error_with_help(Code::INVALID_VALUE, item.span, message, Some(help.to_owned()));
+    None
+}
+
+/// Ids and phone numbers are often written without quotes.
+fn scalar(item: &Item) -> String {
+    item.as_str().map_or_else(|| item.to_json().to_string(), str::to_owned)
+}
+
+fn command(item: &Item, report: &mut Report) -> Option<String> {
+    let text = report.text(item, "a command")?;
+    let name = text.strip_prefix('/').unwrap_or(text);
+    if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || c == '_') {
+        return invalid(item, report, "a command", "write a slash and one word, as in /start");
+    }
+    Some(format!("/{}", name.to_lowercase()))
+}
+
+fn api_url(item: &Item, report: &mut Report) -> Option<String> {
+    let url = report.text(item, "`api_url`")?.trim_end_matches('/');
+    let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://")).unwrap_or_default();
+    if rest.is_empty() || rest.contains(|c: char| c.is_whitespace() || "?#@{".contains(c)) {
+        return invalid(
+            item,
+            report,
+            "`api_url`",
+            "write a plain URL without expressions, as in https://bots.example.com",
+        );
+    }
+    Some(url.to_owned())
+}

@@ -1,0 +1,186 @@
+//! The keys of a webhook trigger.
+
+use ipnet::IpNet;
+use runnel_expr::{Syntax, UseKind};
+use runnel_types::{Code, excerpt, format_duration};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{DEFAULT_SESSION_TTL_MS, Declaration, TriggerKind, TriggerSettings, VerifySpec, guards};
+use crate::document::{Fields, Item, Report};
+
+pub(super) const DECLARATION: Declaration = Declaration {
+    name: "webhook",
+    keys: &[
+        "type",
+        "tag",
+        "path",
+        "methods",
+        "response",
+        "tag_override",
+        "dedupe",
+        "session",
+        "verify",
+        "allowed_ips",
+        "cors",
+    ],
+    read,
+};
+
+const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+
+/// The limit on a path, which keeps the whole URL well within what proxies allow.
+const MAX_PATH_BYTES: usize = 200;
+
+/// The settings of a webhook.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WebhookSpec {
+    /// What follows `/t/{tenant}/` in its URL, without a slash at either end.
+    pub path: Option<String>,
+    /// The HTTP methods that the webhook accepts, in upper case.
+    pub methods: Vec<String>,
+    /// Whether the caller waits for `respond`.
+    pub sync: bool,
+    /// Whether `:tag` in the URL may pick another version.
+    pub tag_override: bool,
+    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value start one run.
+    pub dedupe: Option<String>,
+    /// How requests are grouped into sessions.
+    pub session: Option<SessionSpec>,
+    /// How senders prove who they are.
+    pub verify: Option<VerifySpec>,
+    /// The networks that may call the webhook. If the list is empty, all may.
+    pub allowed_ips: Vec<IpNet>,
+    /// The origins whose pages may call the webhook, or `*`.
+    pub cors: Vec<String>,
+}
+
+impl Default for WebhookSpec {
+    fn default() -> Self {
+        Self {
+            path: None,
+            methods: vec!["POST".to_owned()],
+            sync: false,
+            tag_override: true,
+            dedupe: None,
+            session: None,
+            verify: None,
+            allowed_ips: Vec::new(),
+            cors: Vec::new(),
+        }
+    }
+}
+
+/// How a webhook's requests are grouped into sessions.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SessionSpec {
+    /// An [`Expression`](runnel_expr::Expression) over `trigger`. Requests with the same value share a session.
+    pub key: String,
+    /// How long a session lasts after its latest event.
+    pub ttl_ms: i64,
+}
+
+impl TriggerSettings for WebhookSpec {
+    fn type_name(&self) -> &'static str {
+        DECLARATION.name
+    }
+
+    fn keys(&self) -> Value {
+        let ttl = |session: &SessionSpec| format_duration(session.ttl_ms.unsigned_abs());
+        json!({
+            "path": self.path,
+            "methods": self.methods,
+            "response": if self.sync { "sync" } else { "async" },
+            "tag_override": self.tag_override,
+            "dedupe": self.dedupe,
+            "session": self.session.as_ref().map(|session| json!({ "key": session.key, "ttl": ttl(session) })),
+            "verify": self.verify.as_ref().map(VerifySpec::to_json),
+            "allowed_ips": (!self.allowed_ips.is_empty()).then_some(&self.allowed_ips),
+            "cors": (!self.cors.is_empty()).then_some(&self.cors),
+        })
+    }
+
+    fn path(&self) -> Option<&str> {
+        self.path.as_deref()
+    }
+}
+
+fn read(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
+    let defaults = WebhookSpec::default();
+    let response = |item| report.choice(item, "`response`", &[("async", false), ("sync", true)]);
+    Some(TriggerKind::Webhook(WebhookSpec {
+        sync: fields.get("response").and_then(response).unwrap_or(defaults.sync),
+        path: fields.get("path").and_then(|item| path(item, report)),
+        methods: fields.get("methods").map_or(defaults.methods, |item| methods(item, report)),
+        tag_override: fields.flag("tag_override", report).unwrap_or(defaults.tag_override),
+        dedupe: fields.get("dedupe").and_then(|item| key_expression(item, "`dedupe`", report)),
+        session: fields.get("session").and_then(|item| session(item, report)),
+        // A guard that is left empty must not leave the webhook open, so null counts as given.
+        verify: fields.entry("verify").and_then(|entry| guards::verify(&entry.value, report)),
+        allowed_ips: fields
+            .entry("allowed_ips")
+            .map(|entry| guards::allowed_ips(&entry.value, report))
+            .unwrap_or_default(),
+        cors: fields.get("cors").map(|item| guards::cors(item, report)).unwrap_or_default(),
+    }))
+}
+
+fn path(item: &Item, report: &mut Report) -> Option<String> {
+    let path = report.text(item, "`path`")?.trim_matches('/');
+    let is_segment = |segment: &str| {
+        !matches!(segment, "" | "." | "..") && segment.chars().all(|c| c.is_ascii_alphanumeric() || "-_.~".contains(c))
+    };
+    if path.len() > MAX_PATH_BYTES || !path.split('/').all(is_segment) {
+        let help =
+            format!("use up to {MAX_PATH_BYTES} letters, digits, `-`, `_`, `.` and `~`, in parts divided by `/`");
+        report.error_with_help(
+            Code::INVALID_VALUE,
+            item.span,
+            format!("`{}` cannot be a path", excerpt(path)),
+            Some(help),
+        );
+        return None;
+    }
+    Some(path.to_owned())
+}
+
+fn methods(item: &Item, report: &mut Report) -> Vec<String> {
+    if item.is_null() || item.one_or_many().is_empty() {
+        report.error(Code::INVALID_VALUE, item.span, "`methods` must name at least one method");
+    }
+    let mut methods = Vec::new();
+    for (given, span) in report.texts(item, "`methods`") {
+        let method = given.to_ascii_uppercase();
+        if !METHODS.contains(&method.as_str()) {
+            report.unknown(Code::INVALID_VALUE, span, format!("unknown method `{}`", excerpt(given)), given, METHODS);
+        } else if !methods.contains(&method) {
+            methods.push(method);
+        }
+    }
+    methods
+}
+
+fn session(item: &Item, report: &mut Report) -> Option<SessionSpec> {
+    let fields = report.fields(item, "`session`", &["key", "ttl"])?;
+    let ttl_ms = fields.positive_duration("ttl", report).unwrap_or(DEFAULT_SESSION_TTL_MS);
+    Some(SessionSpec { key: key_expression(fields.require("key", report)?, "`key`", report)?, ttl_ms })
+}
+
+/// Reads a `dedupe` or session key. Both are evaluated before there is a run, so they can see only `trigger`.
+fn key_expression(item: &Item, what: &str, report: &mut Report) -> Option<String> {
+    let source = report.text(item, what)?;
+    let mut references = Vec::new();
+    report.expressions(item, Syntax::Either, &mut references);
+    for reference in references {
+        let name = match reference.target.kind {
+            UseKind::Name if reference.target.name == "trigger" => continue,
+            UseKind::Variable | UseKind::Env => continue,
+            UseKind::Name => reference.target.name.as_str(),
+            UseKind::Secret => "secrets",
+            UseKind::ResumeUrl => "resume_url",
+        };
+        let message = format!("{what} cannot use `{}`", excerpt(name));
+        report.unknown(Code::UNKNOWN_NAME, reference.span(report), message, name, ["trigger"]);
+    }
+    Some(source.to_owned())
+}
