@@ -37,7 +37,8 @@ pub type Connector = fn(Ulid, Transport, BotPolicy) -> Box<dyn Connection>;
 /// The state of one bot's connection.
 ///
 /// The bot's task in the host calls `step` in a loop, and backs off after an error. When the bot's settings change, the
-/// task drops the connection, even in the middle of a step, and creates another. When the bot is gone, it calls `close`.
+/// task drops the connection, even in the middle of a step, and creates another. When the bot is gone, it calls
+/// `close`.
 pub trait Connection: Send {
     /// Does one round of polling or of webhook upkeep, and returns how long after its start the next one is due.
     fn step<'a>(&'a mut self, client: Client<'a>) -> BoxFuture<'a, Result<Duration, ApiError>>;

@@ -32,7 +32,10 @@ pub(super) fn parts(message: &Message) -> Vec<Value> {
     calls.extend(
         markup::read(&message.text, message.format).split(MAX_TEXT).iter().map(|part| text(part, message.format)),
     );
-    let button = |button: &Button| json!({ "text": markup::prefix(button_label(button), MAX_LABEL), "callback_data": button_data(button) });
+    let button = |button: &Button| {
+        let label = markup::prefix(button_label(button), MAX_LABEL);
+        json!({ "text": label, "callback_data": button_data(button) })
+    };
     let rows = message.buttons.iter().flat_map(|row| row.chunks(MAX_BUTTONS_IN_ROW));
     let rows: Vec<Value> = rows.map(|row| row.iter().map(button).collect()).collect();
     if let Some(last) = calls.last_mut().filter(|_| !rows.is_empty()) {

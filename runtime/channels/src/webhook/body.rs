@@ -1,4 +1,4 @@
-//! Request bodies, read by their label and, where that is missing or vague, by their look.
+//! Parses request bodies by their `Content-Type`, or by sniffing their content if that is missing or generic.
 
 use std::borrow::Cow;
 
@@ -14,9 +14,9 @@ const FORM: &str = "application/x-www-form-urlencoded";
 
 #[derive(Debug, Default)]
 pub(super) struct Body {
-    /// What it means: JSON, a form's fields, text, or bytes in base64; null if it is empty.
+    /// The parsed body: JSON, a form's fields, text, or bytes in base64. It is null if the body is empty.
     pub(super) value: Value,
-    /// Its text, unless it is binary.
+    /// The text of the body, unless it is binary.
     pub(super) raw: Option<String>,
     /// Whether `value` is bytes.
     pub(super) is_base64: bool,
@@ -24,14 +24,14 @@ pub(super) struct Body {
     pub(super) wrapped: Option<Value>,
 }
 
-/// What a `Content-Type` says.
-pub(super) struct Label<'a> {
+/// A parsed `Content-Type` header.
+pub(super) struct ContentType<'a> {
     media_type: String,
     pub(super) charset: Option<&'static Encoding>,
     boundary: Option<&'a str>,
 }
 
-impl<'a> Label<'a> {
+impl<'a> ContentType<'a> {
     pub(super) fn of(content_type: &'a str) -> Self {
         let (media_type, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
         let parameter = |wanted: &str| {
@@ -55,8 +55,8 @@ impl<'a> Label<'a> {
         self.is_json() || self.media_type.starts_with("text/") || self.media_type.ends_with("xml")
     }
 
-    /// Labels that senders use when they have not thought about it.
-    fn is_vague(&self) -> bool {
+    /// Returns whether this is a type that senders use by default, whatever the content is.
+    fn is_generic(&self) -> bool {
         matches!(self.media_type.as_str(), "" | FORM | "application/octet-stream")
     }
 
@@ -67,7 +67,7 @@ impl<'a> Label<'a> {
 }
 
 pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Result<Body, Fault> {
-    let label = Label::of(content_type);
+    let label = ContentType::of(content_type);
     if let Some(boundary) = label.boundary.filter(|_| label.media_type.starts_with("multipart/") && !bytes.is_empty()) {
         let raw = str::from_utf8(bytes).ok().map(str::to_owned);
         return Ok(Body { value: form::multipart(boundary, bytes.clone())?, raw, ..Body::default() });
@@ -89,7 +89,7 @@ pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Resul
     let value = match parsed {
         _ if text.trim().is_empty() => Value::Null,
         Some(Ok(value)) => value,
-        // No form begins with a bracket, so this is broken JSON, as it is when nothing else is claimed.
+        // No form begins with a bracket, so this is broken JSON. The same holds if no other type is declared.
         Some(Err(fault)) if label.is_json() || is_form || label.media_type.is_empty() => return Err(fault),
         _ if is_form => {
             // Only what is percent-encoded is still in the sender's charset.
@@ -105,7 +105,7 @@ pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Resul
 }
 
 /// The body as text, unless it is binary. A byte-order mark wins over the declared charset, and that over UTF-8.
-fn decode<'a>(label: &Label<'_>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
+fn decode<'a>(label: &ContentType<'_>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
     if label.is_binary() && !bytes.is_empty() {
         return None;
     }
@@ -118,7 +118,7 @@ fn decode<'a>(label: &Label<'_>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
         (text, _, false) if label.is_text() || !text.contains('\0') => Some(text),
         // A guess would change what JSON means, but leaves other text at least readable.
         _ if label.is_json() => None,
-        _ if label.is_text() || (label.is_vague() && xml_encoding(bytes).is_some()) => Some(legacy_text(bytes, None)),
+        _ if label.is_text() || (label.is_generic() && xml_encoding(bytes).is_some()) => Some(legacy_text(bytes, None)),
         _ => None,
     }
 }

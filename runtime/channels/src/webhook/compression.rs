@@ -55,7 +55,8 @@ impl Request {
         Ok(())
     }
 
-    /// Proxies unpack a body and leave its label, and senders forget the label, so gzip is told by its look.
+    /// Returns the body's content coding. Proxies decompress a body but keep its header, and senders forget the header,
+    /// so gzip is recognised by its first bytes.
     fn coding(&self) -> Option<String> {
         let is_gzip = self.body.starts_with(&GZIP_MAGIC);
         let label =

@@ -12,9 +12,9 @@ use runnel_types::{Code, Fault};
 use serde_json::map::Entry;
 use serde_json::{Map, Value, json};
 
-use super::body::{Label, legacy_text};
+use super::body::{ContentType, legacy_text};
 
-/// The parser looks through all that is left for each part, so their number is what bounds its time.
+/// The most parts in a form. The parser scans the rest of the body for each part, so this bounds its time.
 const MAX_PARTS: usize = 1000;
 
 /// The fields of a form or a query.
@@ -53,10 +53,10 @@ pub(super) fn multipart(boundary: &str, body: Bytes) -> Result<Value, Fault> {
             let file_name = part.file_name().map(str::to_owned);
             let content_type = part.content_type().map(ToString::to_string);
             let bytes = part.bytes().await.map_err(|error| invalid(&error))?;
-            let label = Label::of(content_type.as_deref().unwrap_or("text/plain"));
+            let label = ContentType::of(content_type.as_deref().unwrap_or("text/plain"));
             let value = match file_name {
                 None if label.is_text() => legacy_text(&bytes, label.charset).into(),
-                // What a browser sends for a file input that was left empty.
+                // A browser sends this for a file input that was left empty.
                 Some(name) if name.is_empty() && bytes.is_empty() => Value::Null,
                 _ => json!({
                     "file_name": file_name,
@@ -69,7 +69,7 @@ pub(super) fn multipart(boundary: &str, body: Bytes) -> Result<Value, Fault> {
         }
         Ok(fields.into())
     };
-    // The whole body is at hand, so the parser waits only for what will never come.
+    // The whole body is in memory, so if the parser waits for more, the body is truncated.
     read.now_or_never().unwrap_or_else(|| Err(invalid(&"it ends too early")))
 }
 

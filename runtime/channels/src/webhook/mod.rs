@@ -13,7 +13,7 @@ use runnel_types::replies::{Message, Response};
 use runnel_types::{Fault, Timestamp};
 use serde_json::{Map, Value, json};
 
-/// Headers whose names end so would hand a sender's credentials to anybody who reads a run's history.
+/// Headers whose names have these endings are redacted, so that a run's history does not show a sender's credentials.
 const CREDENTIALS: [&str; 9] =
     ["authorization", "cookie", "api-key", "apikey", "api_key", "auth", "token", "secret", "password"];
 
@@ -23,13 +23,13 @@ pub const REDACTED: &str = "[redacted]";
 /// A request to a webhook or a resume link.
 #[derive(Clone, Debug, Default)]
 pub struct Request {
-    /// Its method.
+    /// The HTTP method of the request.
     pub method: Method,
-    /// Its headers.
+    /// The headers of the request.
     pub headers: HeaderMap,
-    /// What follows the `?`, still encoded.
+    /// The query string after the `?`, still encoded.
     pub query: Option<String>,
-    /// Its body, already within the size limit.
+    /// The body of the request, which is already known to be within the size limit.
     pub body: Bytes,
 }
 

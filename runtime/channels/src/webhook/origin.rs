@@ -13,7 +13,7 @@ use runnel_flow::WebhookSpec;
 use runnel_types::{Code, Fault};
 
 /// The sender's address: the nearest hop that is not a trusted proxy. Anything further left in `X-Forwarded-For`
-/// was written by a stranger. `None` if a trusted proxy names something that is not an address.
+/// may be forged. The result is `None` if a trusted proxy names something that is not an address.
 fn sender(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Option<IpAddr> {
     let lines = headers.get_all("x-forwarded-for").iter().rev();
     let mut hops = lines.flat_map(|line| line.to_str().unwrap_or_default().rsplit(',')).map(str::trim);

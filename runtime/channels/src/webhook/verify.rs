@@ -12,14 +12,14 @@ use subtle::ConstantTimeEq;
 
 use super::Request;
 
-/// How far a signed timestamp may be from this clock, either way. All of these senders state the same.
+/// How far a signed timestamp may be from this clock, in either direction. All these senders use the same limit.
 const TOLERANCE_SEC: u64 = 300;
 
-/// What a request says of itself.
+/// The signatures in a request's headers, and what they cover apart from the body.
 struct Claim<'a> {
     /// What is signed before the body.
     preamble: String,
-    /// Any one of these will do.
+    /// The signatures, any one of which is enough.
     signatures: Vec<&'a str>,
     encoding: SignatureEncoding,
     timestamp: Option<&'a str>,
@@ -74,7 +74,7 @@ pub fn signature_header<'a>(scheme: &'a Scheme, headers: &HeaderMap) -> &'a str 
     }
 }
 
-/// What stays the same when the sender delivers an event again.
+/// Returns the id that stays the same when the sender delivers an event again.
 pub fn delivery_id<'a>(scheme: &Scheme, headers: &'a HeaderMap, body: &'a Value) -> Option<&'a str> {
     match scheme {
         Scheme::Hmac { .. } | Scheme::Token { .. } => None,
@@ -124,7 +124,7 @@ fn standard<'a>(value: &'a str, headers: &'a HeaderMap) -> Result<Claim<'a>, Fau
     })
 }
 
-/// The names of signature, id and timestamp.
+/// Returns the names of the headers that hold the signature, the id and the timestamp.
 fn standard_headers(headers: &HeaderMap) -> [&'static str; 3] {
     if headers.contains_key("svix-signature") && !headers.contains_key("webhook-signature") {
         return ["svix-signature", "svix-id", "svix-timestamp"];

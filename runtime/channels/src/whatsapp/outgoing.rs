@@ -36,7 +36,10 @@ pub(super) fn parts(message: &Message) -> Vec<Value> {
     let titles: HashSet<_> =
         buttons.iter().map(|button| button_label(button)).filter(|title| fits(title, MAX_BUTTON_TITLE)).collect();
     if buttons.len() <= MAX_BUTTONS && titles.len() == buttons.len() {
-        let reply = |button: &&Button| json!({ "type": "reply", "reply": { "id": button_data(button), "title": button_label(button) } });
+        let reply = |button: &&Button| {
+            let reply = json!({ "id": button_data(button), "title": button_label(button) });
+            json!({ "type": "reply", "reply": reply })
+        };
         parts.push(interactive("button", body, json!({ "buttons": buttons.iter().map(reply).collect::<Value>() })));
         return parts;
     }

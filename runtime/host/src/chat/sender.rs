@@ -55,7 +55,8 @@ impl Sender for ChatSender {
             };
             let verdict = retry_verdict(&recovery, message.attempt, tenant.now() - message.created_at);
             if verdict == Verdict::Failed {
-                tracing::warn!(tenant = tenant.name(), execution = %stored.execution, %fault, "a chat message was not sent");
+                let execution = stored.execution;
+                tracing::warn!(tenant = tenant.name(), %execution, %fault, "a chat message was not sent");
             }
             Attempt { verdict, report: json!({ "error": fault }) }
         })

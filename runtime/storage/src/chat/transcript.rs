@@ -92,7 +92,12 @@ pub(crate) fn forget(tx: &mut Tx, session: Ulid) -> Result<()> {
 }
 
 pub(super) fn add_incoming(tx: &mut Tx, session: Ulid, run: Ulid, event: &Value) -> Result<()> {
-    let content = json!({ "text": event["text"], "button": event["button"], "files": event["files"], "user_id": event["user_id"] });
+    let content = json!({
+        "text": event["text"],
+        "button": event["button"],
+        "files": event["files"],
+        "user_id": event["user_id"],
+    });
     let (id, now) = (tx.new_id(), tx.now());
     tx.execute(
         "INSERT INTO chat_message (id, session_id, execution_id, status, created_at, content) VALUES (?, ?, ?, ?, ?, ?)",

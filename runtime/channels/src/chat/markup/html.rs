@@ -2,9 +2,9 @@
 
 use super::{Piece, Rich, Style};
 
-/// No message nests deeper on purpose.
+/// The deepest nesting of tags. No message nests deeper on purpose.
 const MAX_DEPTH: usize = 16;
-/// `&#x10FFFF;`
+/// The length of the longest entity, `&#x10FFFF;`.
 const MAX_ENTITY_BYTES: usize = 10;
 
 pub(super) fn read(source: &str) -> Rich {
@@ -33,7 +33,7 @@ pub(super) fn read(source: &str) -> Rich {
                 *language = class.strip_prefix("language-").unwrap_or_default().to_owned();
             }
             (_, false, Some(style)) if open.len() < MAX_DEPTH => open.push((name, text.len(), style)),
-            // What these hold is shown without them.
+            // These tags are dropped, and their content is kept.
             ("p" | "a" | "span" | "tg-emoji" | "tg-time", ..) | (.., Some(_)) => {}
             _ => {
                 text.push('<');
@@ -102,7 +102,7 @@ fn escape_text(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-/// Spells it for Telegram's `HTML` mode.
+/// Writes formatted text for Telegram's `HTML` mode.
 pub fn write(rich: &Rich) -> String {
     let spell = |piece| match piece {
         Piece::Text { text, .. } => escape_text(text),

@@ -24,7 +24,7 @@ struct Reader {
     open: Vec<(&'static str, usize)>,
     paired: Vec<Range<usize>>,
     quote: Option<usize>,
-    /// Ends that the rest of the source lacks, so that it is searched for each once.
+    /// Closing markers that the rest of the source is known to lack, so that each is searched for only once.
     missing: Vec<&'static str>,
 }
 
@@ -117,7 +117,7 @@ impl Reader {
         self.spans.extend(self.quote.take().map(|start| (start..self.text.len(), Style::Quote { expandable: false })));
     }
 
-    /// The unescaped text before `end`, and what follows that.
+    /// Returns the unescaped text before `end`, and the source that follows `end`.
     fn until<'a>(&mut self, source: &'a str, end: &'static str) -> Option<(String, &'a str)> {
         if self.missing.contains(&end) {
             return None;
@@ -151,7 +151,7 @@ impl Reader {
     }
 }
 
-/// Spells it for Telegram's `MarkdownV2` mode.
+/// Writes formatted text for Telegram's `MarkdownV2` mode.
 pub fn write(rich: &Rich) -> String {
     let (mut written, mut after_underscore) = (String::new(), false);
     for piece in rich.pieces() {

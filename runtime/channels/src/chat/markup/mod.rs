@@ -1,4 +1,4 @@
-//! Formatted text, apart from how it is spelled.
+//! Formatted text, independent of any markup language.
 //!
 //! Services refuse a whole message for one stray character or a tag cut in two. So markup is read leniently, cut to
 //! size as text with spans, and only then written in a service's own dialect.
@@ -27,7 +27,7 @@ pub(crate) enum Style {
     Strike,
     Spoiler,
     Code,
-    /// With its language, which may be empty.
+    /// A code block with its language, which may be empty.
     Pre(String),
     Link(String),
     Quote {
@@ -52,7 +52,7 @@ impl Style {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rich {
     text: String,
-    /// In the order in which they open.
+    /// The spans, in the order in which they open.
     spans: Vec<(Range<usize>, Style)>,
 }
 
@@ -152,7 +152,7 @@ impl Rich {
     }
 }
 
-/// As much of the text as takes `limit` UTF-16 units, which is never more than that many characters.
+/// Returns the longest prefix that fits in `limit` UTF-16 units, and so in that many characters.
 pub(crate) fn prefix(text: &str, limit: usize) -> &str {
     let mut units = 0;
     let past = text.char_indices().find(|(_, c)| {
