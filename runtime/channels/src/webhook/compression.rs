@@ -66,7 +66,7 @@ impl Request {
             Some("gzip" | "x-gzip") if !is_gzip => None,
             // Some senders put the charset here.
             None | Some("" | "identity" | "utf-8") => {
-                (is_gzip && super::body::Label::of(self.content_type()).is_text()).then(|| "gzip".into())
+                (is_gzip && super::body::ContentType::of(self.content_type()).is_text()).then(|| "gzip".into())
             }
             Some(_) => label,
         }
