@@ -1,4 +1,4 @@
-//! Calls `before` webhooks. A write waits for the answer, so these requests are neither stored nor repeated.
+//! Calls `before` webhooks. A write waits for the answer, so these requests are neither stored nor retried.
 
 use std::sync::{Arc, OnceLock, Weak};
 

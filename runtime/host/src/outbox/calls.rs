@@ -36,24 +36,25 @@ impl Sender for CallSender {
             };
             let outcome = spec.outcome(&result, started.elapsed().as_millis().try_into().unwrap_or(u64::MAX));
             let requested_pause = result.ok().and_then(|response| retry_after(&response, tenant.now()));
-            let verdict = verdict_for(&spec, message.attempt, &outcome, requested_pause);
-            Attempt { verdict, report: serde_json::json!(outcome) }
+            let disposition = disposition_for(&spec, message.attempt, &outcome, requested_pause);
+            Attempt { verdict: disposition, report: serde_json::json!(outcome) }
         })
     }
 
     fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()> {
-        let broken = |_| Outcome { error: Some(Fault::new(Code::INTERNAL, "sending broke off")), ..Outcome::default() };
-        let outcome = Outcome::deserialize(&attempt.report).unwrap_or_else(broken);
+        let interrupted =
+            |_| Outcome { error: Some(Fault::new(Code::INTERNAL, "sending broke off")), ..Outcome::default() };
+        let outcome = Outcome::deserialize(&attempt.report).unwrap_or_else(interrupted);
         calls::end_attempt(tx, message.id, &outcome, !matches!(attempt.verdict, Verdict::Retry { .. }))
     }
 }
 
-fn verdict_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause: Option<Duration>) -> Verdict {
+fn disposition_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause: Option<Duration>) -> Verdict {
     let Some(error) = &outcome.error else { return Verdict::Delivered };
     let Some(retry) = spec.retry.as_ref().filter(|retry| attempt < retry.attempts) else { return Verdict::Failed };
     let is_transient = match outcome.status {
         _ if !retry.on.is_empty() => retry.on.contains(&error.code),
-        // In Standard Webhooks only 410 means that the receiver wants no more.
+        // In Standard Webhooks, only 410 means that the receiver wants no more deliveries.
         Some(status) if spec.delivery.is_some() => status != 410,
         Some(status) => matches!(status, 408 | 425 | 429 | 500..),
         None => error.is_any(&[Code::HTTP_TIMEOUT, Code::HTTP_CONNECTION_FAILED, Code::UNAVAILABLE]),
@@ -71,7 +72,7 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
     let body = given.body.clone().unwrap_or_default();
     let mut headers = HeaderMap::new();
     for (name, value) in &given.headers {
-        headers.append(HeaderName::try_from(name).map_err(unsendable)?, header_value(value)?);
+        headers.append(HeaderName::try_from(name).map_err(invalid_request)?, header_value(value)?);
     }
     let key = spec.delivery.as_ref().map_or(id, |delivery| delivery.message_id);
     headers.entry("idempotency-key").or_insert(header_value(&key.to_string())?);
@@ -79,8 +80,8 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
         sign(tenant, delivery, &body, &mut headers)?;
     }
     let request = Request {
-        method: given.method.parse().map_err(unsendable)?,
-        url: given.url.parse().map_err(unsendable)?,
+        method: given.method.parse().map_err(invalid_request)?,
+        url: given.url.parse().map_err(invalid_request)?,
         headers,
         body: body.into(),
         timeouts: Timeouts { connect: None, first_byte: Some(timeout), between_bytes: Some(timeout) },
@@ -102,7 +103,7 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
         .unwrap_or_else(|_| Err(Fault::new(Code::HTTP_TIMEOUT, format!("`{host}` did not answer within {timeout:?}"))))
 }
 
-/// Adds the headers of Standard Webhooks. The time is that of the attempt, since receivers refuse old ones.
+/// Adds the headers of Standard Webhooks. The timestamp is that of the attempt, since receivers refuse old timestamps.
 fn sign(tenant: &Tenant, delivery: &Delivery, body: &str, headers: &mut HeaderMap) -> Result<()> {
     let (id, seconds) = (delivery.message_id.to_string(), tenant.now() / 1000);
     headers.insert("webhook-id", header_value(&id)?);
@@ -127,10 +128,10 @@ fn signature(secret: &str, id: &str, seconds: i64, body: &str) -> Option<String>
 }
 
 fn header_value(text: &str) -> Result<HeaderValue> {
-    HeaderValue::from_bytes(text.as_bytes()).map_err(unsendable)
+    HeaderValue::from_bytes(text.as_bytes()).map_err(invalid_request)
 }
 
-fn unsendable(error: impl std::fmt::Display) -> Fault {
+fn invalid_request(error: impl std::fmt::Display) -> Fault {
     Fault::new(Code::HTTP_INVALID_REQUEST, format!("the request cannot be sent: {error}"))
 }
 

@@ -1,6 +1,7 @@
-//! The task that sends a tenant's messages. It exists only while there are some, and keeps the tenant open.
+//! The task that sends a tenant's messages. It exists only while there are messages to send, and keeps the tenant open.
 //!
-//! Each round is one transaction: it stores how attempts ended, and claims what there is then room for.
+//! The task works in rounds of one transaction each. A round stores the results of the attempts that have ended, and
+//! then claims as many ready messages as there is room for.
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -16,8 +17,8 @@ use runnel_types::Timestamp;
 use tokio::sync::{Mutex as AsyncMutex, Notify};
 use tokio::task::JoinSet;
 
-use super::lanes::Lanes;
-use super::pace::{Meter, millis};
+use super::in_flight::InFlight;
+use super::rate_limit::{RateLimiter, millis};
 use super::{Attempt, Verdict, sender_of};
 use crate::Tenant;
 use crate::host::MAX_SLEEP;
@@ -25,39 +26,44 @@ use crate::host::MAX_SLEEP;
 /// The pause after a round has failed, so that a broken database is not hammered.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
-/// What a tenant keeps of its dispatcher between bursts of messages.
+/// The part of a tenant that sends its outbox, with the state that must outlive the sending task.
+///
+/// The tenant calls [`Self::wake`] after a commit has made messages ready, which starts the task if it is not running.
+/// A host that is shutting down calls [`Self::drain`].
 #[derive(Default)]
 pub(crate) struct Dispatcher {
     /// Whether messages may have become ready since the last round began.
-    has_news: AtomicBool,
-    news: Notify,
-    /// Held by the task.
+    is_woken: AtomicBool,
+    wake_signal: Notify,
+    /// The task holds this lock while it runs, so that there is at most one such task.
     running: Arc<AsyncMutex<()>>,
-    keys: Mutex<Meter>,
-    groups: Mutex<Meter>,
-    /// Until when groups send nothing.
+    /// Limits the rate of messages with the same order key.
+    keys: Mutex<RateLimiter>,
+    /// Limits the rate of messages in the same group.
+    groups: Mutex<RateLimiter>,
+    /// For each paused group, the time until which it sends nothing.
     paused: Mutex<HashMap<String, Timestamp>>,
 }
 
 /// What became of a claimed message.
-enum Ending {
-    Tried(Attempt),
-    /// It may not leave before this time, and has used up no attempt.
+enum SendResult {
+    Attempted(Attempt),
+    /// A rate limit or a pause holds the message back until this time. It has not used up an attempt.
     Deferred(Timestamp),
 }
 
-type Ended = Arc<(Message, Ending)>;
+type Ended = Arc<(Message, SendResult)>;
 
 impl Dispatcher {
-    /// Has the tenant's ready messages sent.
+    /// Makes the dispatcher send the tenant's ready messages, and starts its task if necessary.
     pub(crate) fn wake(tenant: &Arc<Tenant>) {
-        if !tenant.outbox.has_news.swap(true, Ordering::SeqCst) {
-            tenant.outbox.news.notify_one();
+        if !tenant.outbox.is_woken.swap(true, Ordering::SeqCst) {
+            tenant.outbox.wake_signal.notify_one();
         }
         Self::start(tenant);
     }
 
-    /// Waits, once the host is stopping, until the messages on their way have ended and that is stored.
+    /// Waits until the attempts in flight have ended and their results are stored. The host must already be stopping.
     pub(crate) async fn drain(&self) {
         drop(self.running.lock().await);
     }
@@ -69,14 +75,14 @@ impl Dispatcher {
             run(&tenant).await;
             drop(running);
             tenant.lifecycle.touch(tenant.now());
-            // News that came as the task was leaving is passed on to the next.
-            if tenant.outbox.has_news.load(Ordering::SeqCst) && !tenant.lifecycle.closing.is_cancelled() {
+            // If a wake-up came while the task was ending, a new task handles it.
+            if tenant.outbox.is_woken.load(Ordering::SeqCst) && !tenant.lifecycle.closing.is_cancelled() {
                 Self::start(&tenant);
             }
         });
     }
 
-    /// The groups that are paused now.
+    /// The groups that are paused at `now`, each with the end of its pause.
     pub(crate) fn pauses(&self, now: Timestamp) -> HashMap<String, Timestamp> {
         let mut paused = self.paused.lock();
         paused.retain(|_, until| *until > now);
@@ -86,18 +92,22 @@ impl Dispatcher {
 
 async fn run(tenant: &Arc<Tenant>) {
     let dispatcher = &tenant.outbox;
-    let (mut lanes, mut sending, mut ended) = (Lanes::default(), JoinSet::new(), Vec::<Ended>::new());
-    // A crash, or a commit whose outcome is unknown, may have left messages claimed by nobody.
+    let (mut in_flight, mut sending, mut ended) = (InFlight::default(), JoinSet::new(), Vec::<Ended>::new());
+    // A crash, or a commit whose outcome is unknown, may have left messages claimed that no task is sending.
     let mut must_reclaim = true;
     loop {
-        dispatcher.has_news.store(false, Ordering::SeqCst);
+        dispatcher.is_woken.store(false, Ordering::SeqCst);
         let (is_ready, paused) = (!tenant.lifecycle.closing.is_cancelled(), dispatcher.pauses(tenant.now()));
         let resume_at = paused.values().min().copied().filter(|_| is_ready);
-        let round =
-            Round { lanes: lanes.clone(), ended: ended.clone(), must_reclaim, paused: is_ready.then_some(paused) };
+        let round = Round {
+            in_flight: in_flight.clone(),
+            ended: ended.clone(),
+            must_reclaim,
+            paused: is_ready.then_some(paused),
+        };
         match tenant.database().write(move |tx| round.apply(tx)).await {
             Ok((after, claimed)) => {
-                (lanes, must_reclaim) = (after, false);
+                (in_flight, must_reclaim) = (after, false);
                 ended.clear();
                 for message in claimed {
                     sending.spawn(send(tenant.clone(), message));
@@ -112,14 +122,14 @@ async fn run(tenant: &Arc<Tenant>) {
                 continue;
             }
         }
-        if lanes.is_empty() && resume_at.is_none() {
+        if in_flight.is_empty() && resume_at.is_none() {
             return;
         }
         let pause = resume_at.map_or(MAX_SLEEP, |at| until(at, tenant.now()).min(MAX_SLEEP));
         tokio::select! {
             biased;
             Some(first) = sending.join_next() => ended.extend(first),
-            () = dispatcher.news.notified() => {}
+            () = dispatcher.wake_signal.notified() => {}
             () = tokio::time::sleep(pause) => {}
             () = tenant.lifecycle.closing.cancelled(), if is_ready => {}
         }
@@ -131,37 +141,37 @@ fn until(time: Timestamp, now: Timestamp) -> Duration {
     Duration::from_millis(time.saturating_sub(now).try_into().unwrap_or(0))
 }
 
-/// Works on a copy of the lanes, which counts only if the transaction commits.
+/// One transaction of the dispatcher. It changes a copy of [`InFlight`], which is kept only if the transaction commits.
 struct Round {
-    lanes: Lanes,
+    in_flight: InFlight,
     ended: Vec<Ended>,
     must_reclaim: bool,
-    /// `None` if nothing more is to be claimed.
+    /// The paused groups. It is `None` if the tenant is closing, in which case nothing is claimed.
     paused: Option<HashMap<String, Timestamp>>,
 }
 
 impl Round {
-    fn apply(self, tx: &mut Tx) -> Result<(Lanes, Vec<Message>)> {
-        let Self { mut lanes, ended, must_reclaim, paused } = self;
-        for (message, ending) in ended.iter().map(Arc::as_ref) {
-            settle(tx, message, ending)?;
-            lanes.release(message);
+    fn apply(self, tx: &mut Tx) -> Result<(InFlight, Vec<Message>)> {
+        let Self { mut in_flight, ended, must_reclaim, paused } = self;
+        for (message, result) in ended.iter().map(Arc::as_ref) {
+            store_result(tx, message, result)?;
+            in_flight.release(message);
         }
         if must_reclaim {
-            outbox::reclaim(tx, |id| lanes.holds(id))?;
+            outbox::reclaim(tx, |id| in_flight.contains(id))?;
         }
-        let mut claimed = paused.map(|paused| lanes.claim(tx, &paused)).transpose()?.unwrap_or_default();
+        let mut claimed = paused.map(|paused| in_flight.claim(tx, &paused)).transpose()?.unwrap_or_default();
         for message in &mut claimed {
-            hook(tx, message.id, |tx| sender_of(message.kind).begin(tx, message))?;
+            run_hook(tx, message.id, |tx| sender_of(message.kind).begin(tx, message))?;
         }
-        Ok((lanes, claimed))
+        Ok((in_flight, claimed))
     }
 }
 
-fn settle(tx: &mut Tx, message: &Message, ending: &Ending) -> Result<()> {
-    let attempt = match ending {
-        Ending::Deferred(at) => return outbox::postpone(tx, message.id, message.attempt, *at).map(drop),
-        Ending::Tried(attempt) => attempt,
+fn store_result(tx: &mut Tx, message: &Message, result: &SendResult) -> Result<()> {
+    let attempt = match result {
+        SendResult::Deferred(at) => return outbox::postpone(tx, message.id, message.attempt, *at).map(drop),
+        SendResult::Attempted(attempt) => attempt,
     };
     let was_open = match attempt.verdict {
         Verdict::Delivered | Verdict::Failed => outbox::finish(tx, message)?,
@@ -170,11 +180,11 @@ fn settle(tx: &mut Tx, message: &Message, ending: &Ending) -> Result<()> {
             outbox::postpone(tx, message.id, message.attempt.saturating_add(1), at)?
         }
     };
-    if was_open { hook(tx, message.id, |tx| sender_of(message.kind).settle(tx, message, attempt)) } else { Ok(()) }
+    if was_open { run_hook(tx, message.id, |tx| sender_of(message.kind).settle(tx, message, attempt)) } else { Ok(()) }
 }
 
-/// Runs a sender's hook. One that can never succeed must not hold up the tenant's other messages.
-fn hook(tx: &mut Tx, message: ulid::Ulid, work: impl FnOnce(&mut Tx) -> Result<()>) -> Result<()> {
+/// Runs a sender's hook. A permanent error is only logged, so that it cannot hold up the tenant's other messages.
+fn run_hook(tx: &mut Tx, message: ulid::Ulid, work: impl FnOnce(&mut Tx) -> Result<()>) -> Result<()> {
     match work(tx) {
         Err(error) if !error.is_transient() => {
             tracing::error!(%message, %error, "what happened to a message could not be recorded");
@@ -185,8 +195,8 @@ fn hook(tx: &mut Tx, message: ulid::Ulid, work: impl FnOnce(&mut Tx) -> Result<(
 }
 
 async fn send(tenant: Arc<Tenant>, message: Message) -> Ended {
-    if let Some(at) = await_turn(&tenant, &message).await {
-        return Arc::new((message, Ending::Deferred(at)));
+    if let Some(at) = wait_for_rate_limit(&tenant, &message).await {
+        return Arc::new((message, SendResult::Deferred(at)));
     }
     let attempt = AssertUnwindSafe(sender_of(message.kind).send(&tenant, &message)).catch_unwind().await;
     let attempt = attempt.unwrap_or(Attempt { verdict: Verdict::Failed, report: serde_json::Value::Null });
@@ -195,24 +205,26 @@ async fn send(tenant: Arc<Tenant>, message: Message) -> Ended {
         let mut paused = tenant.outbox.paused.lock();
         paused.entry(message.group.clone()).and_modify(|until| *until = at.max(*until)).or_insert(at);
     }
-    Arc::new((message, Ending::Tried(attempt)))
+    Arc::new((message, SendResult::Attempted(attempt)))
 }
 
-/// Waits for the group's rate to allow the message, or gives the time until which it has to go back.
+/// Waits until the group's rate allows the message. If the message must be postponed instead, it gives the time until
+/// which.
 ///
-/// A key's wait is spent in the timer table, where it takes no room from the group's other keys.
-async fn await_turn(tenant: &Tenant, message: &Message) -> Option<Timestamp> {
+/// A message that exceeds its order key's rate is postponed, so that it takes no room from the group's other keys while
+/// it waits.
+async fn wait_for_rate_limit(tenant: &Tenant, message: &Message) -> Option<Timestamp> {
     let (dispatcher, pacing, now) = (&tenant.outbox, sender_of(message.kind).pacing(message), tenant.now());
     let key = message.order_key.as_ref().zip(pacing.key).map(|(key, rate)| (format!("{} {key}", message.group), rate));
-    if let Some(turn) = key.as_ref().map(|(key, rate)| dispatcher.keys.lock().next_turn(key, *rate, now))
-        && turn > now
+    if let Some(allowed_at) = key.as_ref().map(|(key, rate)| dispatcher.keys.lock().next_allowed(key, *rate, now))
+        && allowed_at > now
     {
-        return Some(turn);
+        return Some(allowed_at);
     }
     if let Some(rate) = pacing.group {
-        let turn = dispatcher.groups.lock().book(&message.group, rate, now);
-        if turn > now {
-            tokio::time::sleep(until(turn, now)).await;
+        let allowed_at = dispatcher.groups.lock().reserve(&message.group, rate, now);
+        if allowed_at > now {
+            tokio::time::sleep(until(allowed_at, now)).await;
         }
         let pause = dispatcher.paused.lock().get(&message.group).copied();
         if let Some(until) = pause.filter(|until| *until > tenant.now()) {
@@ -220,7 +232,7 @@ async fn await_turn(tenant: &Tenant, message: &Message) -> Option<Timestamp> {
         }
     }
     if let Some((key, rate)) = key {
-        dispatcher.keys.lock().book(&key, rate, tenant.now());
+        dispatcher.keys.lock().reserve(&key, rate, tenant.now());
     }
     None
 }

@@ -1,10 +1,11 @@
-//! Sends what the outbox holds. The dispatcher knows no service: each kind of message has a [`Sender`].
+//! Sends the messages in a tenant's outbox. The dispatcher knows no service, because each kind of message has a
+//! [`Sender`] of its own.
 
 pub(crate) mod before_hooks;
 mod calls;
 mod dispatch;
-mod lanes;
-mod pace;
+mod in_flight;
+mod rate_limit;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,20 +18,24 @@ use runnel_types::Timestamp;
 use serde_json::Value;
 
 pub(crate) use self::dispatch::Dispatcher;
-pub(crate) use self::pace::{Pacing, Rate};
+pub(crate) use self::rate_limit::{Pacing, Rate};
 use crate::Tenant;
 
-/// A server's own wish for a pause is followed up to here.
+/// The longest pause that a response's `Retry-After` can ask for.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Turns one kind of message into requests, and judges the responses.
+/// Turns one kind of message into requests, and interprets the responses.
+///
+/// For each attempt the dispatcher calls `begin`, waits until `rate_limits` allows the message, and then calls `send`
+/// and `record_attempt`. A crash can interrupt that sequence, so a message may be sent more than once.
 pub(crate) trait Sender: Sync {
-    /// How fast the service takes such messages.
+    /// The rates at which the service accepts such messages.
+    // rename: rate_limits
     fn pacing(&self, _message: &Message) -> Pacing {
         Pacing::default()
     }
 
-    /// Runs in the transaction that takes the message for sending, which is durable before it leaves.
+    /// Runs in the transaction that claims the message. That transaction is durable before the message is sent.
     fn begin(&self, _tx: &mut Tx, _message: &mut Message) -> runnel_storage::Result<()> {
         Ok(())
     }
@@ -38,25 +43,29 @@ pub(crate) trait Sender: Sync {
     /// Makes one attempt. The request is built here, so that no secret is ever stored in it.
     fn send<'a>(&'a self, tenant: &'a Arc<Tenant>, message: &'a Message) -> BoxFuture<'a, Attempt>;
 
-    /// Runs in the transaction that stores the end of an attempt.
+    /// Records the result of an attempt, in the transaction that finishes or postpones the message.
+    // rename: record_attempt
     fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()>;
 }
 
 /// How an attempt ended.
 #[derive(Clone, Debug)]
 pub(crate) struct Attempt {
+    // rename: disposition
     pub(crate) verdict: Verdict,
-    /// What [`Sender::send`] has to tell [`Sender::settle`].
+    /// The details that `Sender::send` passes to `Sender::record_attempt`.
     pub(crate) report: Value,
 }
 
 /// What becomes of a message after an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// rename: Disposition
 pub(crate) enum Verdict {
     Delivered,
-    /// It is given up, and the next message of its key goes on.
+    /// The message is given up, and the next one with the same order key may be sent.
     Failed,
-    /// It is tried again, and keeps its place in its key. With `pause_group`, its whole group waits as long.
+    /// The message is tried again, and stays ahead of the others with its order key. With `pause_group`, its whole
+    /// group waits as long.
     Retry {
         after: Duration,
         pause_group: bool,
@@ -70,10 +79,11 @@ fn sender_of(kind: Kind) -> &'static dyn Sender {
     }
 }
 
-/// The pause after a failed attempt. It doubles each time, and jitter spreads messages that failed together.
-pub(crate) fn backoff(attempt: u32, first: Duration, most: Duration) -> Duration {
+/// The pause after a failed attempt. It doubles with each attempt, and has jitter so that messages which failed
+/// together are not retried together.
+pub(crate) fn backoff(attempt: u32, first: Duration, max: Duration) -> Duration {
     let nominal = first.saturating_mul(2u32.saturating_pow(attempt.saturating_sub(1)));
-    let longest = nominal.saturating_add(nominal / 4).min(most);
+    let longest = nominal.saturating_add(nominal / 4).min(max);
     longest - longest / 5000 * (getrandom::u32().unwrap_or(0) % 1000)
 }
 

@@ -6,7 +6,7 @@ use prometheus::{
 };
 
 /// The label that names the tenant.
-const WORKSPACE: &str = "workspace";
+const TENANT_LABEL: &str = "workspace";
 
 const DATABASE_SECONDS: &[f64] = &[0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5];
 const RUN_SECONDS: &[f64] = &[0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86400.0];
@@ -44,10 +44,10 @@ fn registered<C: Collector + Clone + 'static>(registry: &Registry, collector: Re
 impl Metrics {
     pub(super) fn new() -> Result<Self> {
         let registry = Registry::new_custom(Some("runtime".into()), None)?;
-        let labels = |more: &[&'static str]| [&[WORKSPACE], more].concat();
+        let labels = |more: &[&'static str]| [&[TENANT_LABEL], more].concat();
         let counter =
             |name, help, more| registered(&registry, IntCounterVec::new(Opts::new(name, help), &labels(more)));
-        let gauge = |name, help| registered(&registry, IntGaugeVec::new(Opts::new(name, help), &[WORKSPACE]));
+        let gauge = |name, help| registered(&registry, IntGaugeVec::new(Opts::new(name, help), &[TENANT_LABEL]));
         let histogram = |name, help, more, buckets: &[f64]| {
             registered(
                 &registry,
@@ -84,13 +84,13 @@ impl Metrics {
         })
     }
 
-    /// The text format, with every series or with those of one workspace.
+    /// Encodes the metrics in the text format of Prometheus. With `only`, it keeps just the series of that tenant.
     pub(super) fn encode(&self, only: Option<&str>) -> Result<String> {
         let mut families = self.registry.gather();
-        if let Some(workspace) = only {
+        if let Some(tenant) = only {
             for family in &mut families {
                 family.mut_metric().retain(|series| {
-                    series.get_label().iter().any(|label| label.name() == WORKSPACE && label.value() == workspace)
+                    series.get_label().iter().any(|label| label.name() == TENANT_LABEL && label.value() == tenant)
                 });
             }
             families.retain(|family| !family.get_metric().is_empty());

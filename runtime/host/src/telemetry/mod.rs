@@ -1,4 +1,4 @@
-//! What operators see: metrics, log lines and traces.
+//! Produces the metrics, log lines and traces that operators see.
 
 mod limits;
 mod metrics;
@@ -18,25 +18,29 @@ use runnel_types::LimitReporter;
 pub(crate) use tenant::TenantTelemetry;
 use ulid::Ulid;
 
-/// The workspace of all tenants past the limit. No tenant can have this name.
-const OTHERS: &str = "(other)";
+/// The label value that all tenants past the limit share. No tenant can have this name.
+const OTHER_TENANTS: &str = "(other)";
 
-/// What the operator decides about telemetry.
+/// The operator's settings for telemetry.
 #[derive(Clone)]
 pub struct TelemetryConfig {
     /// How many tenants have metrics under their own names.
     pub named_tenants: usize,
-    /// Where spans go, if anywhere.
+    /// The collector that spans are sent to. Without one, no spans are made.
     pub collector: Option<Collector>,
 }
 
 impl Default for TelemetryConfig {
     fn default() -> Self {
-        // Some 12,000 series, which any Prometheus takes in its stride.
+        // This makes about 12,000 series, which is little for a Prometheus server.
         Self { named_tenants: 100, collector: None }
     }
 }
 
+/// The telemetry of a host.
+///
+/// The host starts it, takes a [`TenantTelemetry`] from it whenever it opens a tenant, and calls [`Self::finish`] at
+/// the end of a shutdown so that the last spans are sent.
 pub(crate) struct Telemetry {
     shared: Arc<Shared>,
     named_tenants: usize,
@@ -44,6 +48,7 @@ pub(crate) struct Telemetry {
     tenants: Mutex<HashMap<Ulid, Arc<TenantTelemetry>>>,
 }
 
+/// The metrics and the span exporter, which all tenants write to.
 struct Shared {
     metrics: Metrics,
     exporter: Option<Exporter>,
@@ -56,13 +61,11 @@ impl Telemetry {
         Self { shared: Arc::new(Shared { metrics, exporter }), named_tenants, tenants: Mutex::default() }
     }
 
+    /// Gives a tenant's telemetry. The first `named_tenants` tenants to be opened get their own label in metrics.
     pub(crate) fn tenant(&self, id: Ulid, name: &str) -> Arc<TenantTelemetry> {
         let mut tenants = self.tenants.lock();
-        let workspace = if tenants.len() < self.named_tenants { name } else { OTHERS };
-        tenants
-            .entry(id)
-            .or_insert_with(|| Arc::new(TenantTelemetry::new(self.shared.clone(), name, workspace)))
-            .clone()
+        let label = if tenants.len() < self.named_tenants { name } else { OTHER_TENANTS };
+        tenants.entry(id).or_insert_with(|| Arc::new(TenantTelemetry::new(self.shared.clone(), name, label))).clone()
     }
 
     /// Makes the reporter for the limits that refuse or delay work before its tenant is known.

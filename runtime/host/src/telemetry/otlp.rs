@@ -1,4 +1,6 @@
 //! Sends spans to a collector in batches, as OTLP over HTTP in its JSON encoding.
+//!
+//! That encoding takes only a few lines, so this module does not use the OpenTelemetry SDK.
 
 use std::time::Duration;
 
@@ -12,28 +14,29 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
-/// About a second of a busy server's spans. Past it they are dropped, so a slow collector never slows a run.
+/// This is about a second of a busy server's spans. More are dropped, so a slow collector never slows a run.
 const MAX_QUEUED: usize = 32_768;
 const MAX_BATCH: usize = 2048;
-/// How long a batch gathers.
-const GATHER: Duration = Duration::from_millis(200);
-const ANSWER_TIME: Duration = Duration::from_secs(10);
+/// How long to wait for more spans after a batch that was not full.
+const BATCH_DELAY: Duration = Duration::from_millis(200);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
 /// How long a server that is stopping waits for the collector.
-const LAST_EXPORT: Duration = Duration::from_secs(3);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(3);
 
 const KIND_INTERNAL: u8 = 1;
 const KIND_SERVER: u8 = 2;
 const STATUS_ERROR: u8 = 2;
 
-/// Where spans go.
+/// An OpenTelemetry collector that receives spans.
 #[derive(Clone)]
 pub struct Collector {
     /// The whole URL, which usually ends in `/v1/traces`.
     pub url: Url,
-    /// Sent with each batch.
+    /// The headers that are sent with each batch.
     pub headers: HeaderMap,
-    /// The way there. The operator chose the address, so this is not the guard that tenants' requests pass.
+    /// The client that reaches the collector. The operator chose the address, so this is not the egress guard that
+    /// tenants' requests pass.
     pub egress: std::sync::Arc<Egress>,
 }
 
@@ -42,14 +45,16 @@ pub(super) struct Span {
     pub id: u64,
     pub parent: Option<u64>,
     pub name: String,
+    /// Whether the span is that of a run which is not a sub-flow. Such a span has the kind "server".
     pub is_entry: bool,
     pub started_at: Timestamp,
     pub time: Duration,
     pub attributes: Vec<(&'static str, String)>,
-    /// The error's code. Its message may quote the tenant's data.
+    /// The error's code. The message is left out, because it may quote the tenant's data.
     pub error: Option<String>,
 }
 
+/// A queue of spans, and the task that sends them to the collector.
 pub(super) struct Exporter {
     queue: mpsc::Sender<Span>,
     dropped: IntCounter,
@@ -72,10 +77,10 @@ impl Exporter {
         }
     }
 
-    /// Sends what is queued, if the collector takes it soon.
+    /// Sends the spans that are still queued, and waits at most `SHUTDOWN_TIMEOUT` for the collector.
     pub(super) async fn finish(&self) {
         self.stopping.cancel();
-        if tokio::time::timeout(LAST_EXPORT, self.task.wait()).await.is_err() {
+        if tokio::time::timeout(SHUTDOWN_TIMEOUT, self.task.wait()).await.is_err() {
             tracing::warn!("the collector did not take the last spans in time");
         }
     }
@@ -106,25 +111,26 @@ async fn export(
         }
         was_failing = result.is_err();
         if count < MAX_BATCH {
-            stopping.run_until_cancelled(tokio::time::sleep(GATHER)).await;
+            stopping.run_until_cancelled(tokio::time::sleep(BATCH_DELAY)).await;
         }
     }
 }
 
 async fn deliver(Collector { url, headers, egress }: &Collector, body: String) -> Result<(), String> {
-    let timeouts = Timeouts { first_byte: Some(ANSWER_TIME), between_bytes: Some(ANSWER_TIME), connect: None };
+    let timeouts =
+        Timeouts { first_byte: Some(RESPONSE_TIMEOUT), between_bytes: Some(RESPONSE_TIMEOUT), connect: None };
     let mut request =
         Request { method: Method::POST, url: url.clone(), headers: headers.clone(), body: body.into(), timeouts };
     request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
     let mut pauses = RETRY_PAUSES.into_iter();
     loop {
-        let (reason, may_pass) = match egress.send(request.clone(), rules).await.map(|response| response.status) {
+        let (reason, is_transient) = match egress.send(request.clone(), rules).await.map(|response| response.status) {
             Ok(200..300) => return Ok(()),
             Ok(status) => (format!("it answered {status}"), matches!(status, 429 | 502 | 503 | 504)),
             Err(fault) => (fault.message, true),
         };
-        tokio::time::sleep(pauses.next().filter(|_| may_pass).ok_or(reason)?).await;
+        tokio::time::sleep(pauses.next().filter(|_| is_transient).ok_or(reason)?).await;
     }
 }
 

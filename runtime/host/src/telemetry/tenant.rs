@@ -15,37 +15,36 @@ use super::Shared;
 use super::otlp::Span;
 use super::trace::{Trace, span_id};
 
-/// Triggers that fire within the database. The others' events are counted as they arrive.
+/// The trigger types that fire within the database, whose events are counted when their runs are queued. Other events
+/// are counted as they arrive.
 const INNER_TRIGGERS: [&str; 2] = ["schedule", "table"];
-/// A node chooses its error's message, and may make it megabytes long.
+/// How much of an error is logged. A node chooses its error's message, and may make it megabytes long.
 const MAX_LOGGED_BYTES: usize = 300;
 
-/// It outlives the opening and closing of the tenant's database.
+/// The telemetry of one tenant.
+///
+/// The database reports its measurements to it, intake each event and refusal, and the driver each call of a node. It
+/// is kept when the tenant's database is closed, so that the tenant keeps its label and its last counts.
 pub(crate) struct TenantTelemetry {
     shared: Arc<Shared>,
     name: String,
-    /// The tenant's name, or the one that is shared by tenants past the limit.
+    /// The tenant's label in metrics. It is the tenant's name, or the value that the tenants past the limit share.
+    // rename: label
     pub(super) workspace: String,
-    /// As last counted. It does not change while the database is closed.
+    /// The last counts of sessions and outbox messages. They do not change while the database is closed.
+    // rename: row_counts
     pub(crate) census: Mutex<Census>,
-    /// Looked up once, since every operation adds to it.
+    /// This histogram is looked up only once, since every database operation adds to it.
     query_duration: Histogram,
     /// Where the tenant's limits report their refusals and waits.
     pub(crate) reporter: runnel_types::LimitReporter,
 }
 
 impl TenantTelemetry {
-    pub(super) fn new(shared: Arc<Shared>, name: &str, workspace: &str) -> Self {
-        let query_duration = shared.metrics.query_duration.with_label_values(&[workspace]);
-        let reporter = shared.metrics.limits.reporter(Some(name), workspace);
-        Self {
-            reporter,
-            shared,
-            name: name.into(),
-            workspace: workspace.into(),
-            census: Mutex::default(),
-            query_duration,
-        }
+    pub(super) fn new(shared: Arc<Shared>, name: &str, label: &str) -> Self {
+        let query_duration = shared.metrics.query_duration.with_label_values(&[label]);
+        let reporter = shared.metrics.limits.reporter(Some(name), label);
+        Self { reporter, shared, name: name.into(), workspace: label.into(), census: Mutex::default(), query_duration }
     }
 
     pub(crate) fn observe(&self, measurement: Measurement) {
@@ -68,7 +67,7 @@ impl TenantTelemetry {
             Measurement::TriggerFailed { trigger, kind, error } => {
                 self.event(trigger, kind);
                 self.refusal(kind, &error);
-                let (code, reason) = (&error.code, head(&error.message));
+                let (code, reason) = (&error.code, truncate(&error.message));
                 tracing::warn!(tenant = self.name, %trigger, code, reason, "a trigger started no run");
             }
             Measurement::Closing(census) => *self.census.lock() = census,
@@ -77,12 +76,15 @@ impl TenantTelemetry {
         }
     }
 
-    /// Notes an event that has reached a trigger.
+    /// Counts and logs an event that has reached a trigger.
+    // rename: record_event
     pub(crate) fn event(&self, trigger: Ulid, kind: &str) {
         self.shared.metrics.events.with_label_values(&[self.workspace.as_str(), kind]).inc();
         tracing::debug!(tenant = self.name, %trigger, trigger_type = kind, "event arrived");
     }
 
+    /// Counts an event that a trigger has refused.
+    // rename: record_refusal
     pub(crate) fn refusal(&self, kind: &str, fault: &Fault) {
         self.shared.metrics.errors.with_label_values(&[self.workspace.as_str(), kind, &fault.code]).inc();
     }
@@ -103,8 +105,8 @@ impl TenantTelemetry {
                     version = start.version,
                     trace = self.trace(start).map(|trace| format!("{:032x}", trace.id)),
                     duration_ms = time.as_millis() as u64,
-                    code = error.as_ref().map(|error| head(&error.code)),
-                    reason = error.as_ref().map(|error| head(&error.message)),
+                    code = error.as_ref().map(|error| truncate(&error.code)),
+                    reason = error.as_ref().map(|error| truncate(&error.message)),
                     "run {}", status.as_str()
                 )
             };
@@ -136,6 +138,7 @@ impl TenantTelemetry {
         });
     }
 
+    /// Logs a call of a node, and exports its span.
     pub(crate) fn node_returned(&self, start: &Start, node_type: &str, call: &Returned) {
         let (outcome, code) = match &call.outcome {
             Outcome::Done { .. } => ("completed", None),
@@ -173,16 +176,16 @@ impl TenantTelemetry {
         });
     }
 
-    /// The headers that carry the run's trace on to what a step calls. Without a collector the step has no span,
-    /// so the caller's own stays the parent.
+    /// The headers that propagate the run's trace to the services that a step calls. Without a collector the step has
+    /// no span, so the span of the run's caller stays the parent.
     pub(crate) fn trace_headers(&self, start: &Start, step: &Step) -> Vec<(&'static str, String)> {
         let Some(trace) = self.trace(start) else { return Vec::new() };
-        let passed_on = trace.parent.filter(|_| self.shared.exporter.is_none());
-        trace.headers(passed_on.unwrap_or_else(|| span_id(start, Some(step))))
+        let inherited = trace.parent.filter(|_| self.shared.exporter.is_none());
+        trace.headers(inherited.unwrap_or_else(|| span_id(start, Some(step))))
     }
 
     fn trace<'a>(&self, start: &'a Start) -> Option<Trace<'a>> {
-        if self.shared.exporter.is_some() { Some(Trace::of(start)) } else { Trace::given(start) }
+        if self.shared.exporter.is_some() { Some(Trace::of(start)) } else { Trace::from_event(start) }
     }
 
     fn export(&self, start: &Start, span: impl FnOnce(&Trace) -> Span) {
@@ -200,11 +203,11 @@ impl TenantTelemetry {
     }
 }
 
-/// The host writes every event's `type` itself, so there are only a few.
+/// The type of the run's trigger. It is safe as a label, because the host sets it and there are only a few types.
 fn trigger_type(start: &Start) -> &str {
     start.trigger["type"].as_str().unwrap_or_default()
 }
 
-fn head(text: &str) -> &str {
+fn truncate(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_LOGGED_BYTES)]
 }

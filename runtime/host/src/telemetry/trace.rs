@@ -1,11 +1,11 @@
-//! A run's place in a W3C trace. It follows from the run's id and event, so it is the same after any restart.
+//! Gives a run its W3C trace context. That is derived from the run's id and event, so it is the same after a restart.
 
 use runnel_storage::journal::Start;
 use runnel_types::Step;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-/// What W3C Trace Context asks everybody to pass on.
+/// The length of `tracestate` that W3C Trace Context asks every service to propagate.
 const MAX_STATE_BYTES: usize = 512;
 const SAMPLED: u8 = 1;
 
@@ -18,17 +18,17 @@ pub(super) struct Trace<'a> {
 }
 
 impl<'a> Trace<'a> {
-    /// The trace that the run's event belongs to.
-    pub(super) fn given(start: &'a Start) -> Option<Self> {
+    /// The trace that the `traceparent` header of the run's event names, if there is a valid one.
+    pub(super) fn from_event(start: &'a Start) -> Option<Self> {
         let headers = start.trigger.get("headers")?;
         let (id, parent, flags) = parse(headers.get("traceparent")?.as_str()?)?;
         let state = headers.get("tracestate").and_then(Value::as_str).filter(|state| state.len() <= MAX_STATE_BYTES);
         Some(Self { id, parent: Some(parent), flags, state })
     }
 
-    /// That trace, or else a new one under the run's own id.
+    /// The trace of the run's event, or else a new trace with the run's own id.
     pub(super) fn of(start: &'a Start) -> Self {
-        Self::given(start).unwrap_or(Self { id: start.id.into(), parent: None, flags: SAMPLED, state: None })
+        Self::from_event(start).unwrap_or(Self { id: start.id.into(), parent: None, flags: SAMPLED, state: None })
     }
 
     pub(super) fn is_sampled(&self) -> bool {
@@ -51,7 +51,7 @@ pub(super) fn span_id(start: &Start, step: Option<&Step>) -> u64 {
     hash.finalize().iter().take(8).fold(0, |id, byte| id << 8 | u64::from(*byte)).max(1)
 }
 
-/// Reads the trace id, the parent's id and the flags. A header that breaks the standard is ignored, as it asks.
+/// Reads the trace id, the parent's id and the flags. An invalid header is ignored, as the standard requires.
 fn parse(header: &str) -> Option<(u128, u64, u8)> {
     let mut fields = header.trim().split('-');
     let mut number = |digits: usize| {
@@ -60,6 +60,6 @@ fn parse(header: &str) -> Option<(u128, u64, u8)> {
     };
     let (version, id, parent, flags) = (number(2)?, number(32)?, number(16)?, number(2)?);
     // Later versions may add fields.
-    let is_whole = version > 0 || fields.next().is_none();
-    (is_whole && version != 0xff && id != 0 && parent != 0).then_some((id, parent as u64, flags as u8))
+    let has_valid_length = version > 0 || fields.next().is_none();
+    (has_valid_length && version != 0xff && id != 0 && parent != 0).then_some((id, parent as u64, flags as u8))
 }

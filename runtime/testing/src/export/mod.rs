@@ -139,7 +139,12 @@ fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -
     });
     let mut then = without_empty(then);
     then["requests"] = requests.into();
-    let case = json!({ "name": format!("run {}", start.id), "given": without_empty(given), "steps": steps, "then": volatile.expectation(then) });
+    let case = json!({
+        "name": format!("run {}", start.id),
+        "given": without_empty(given),
+        "steps": steps,
+        "then": volatile.expectation(then),
+    });
     let mut notes = fixture.notes;
     if began.1["variables"].as_object().is_some_and(|variables| !variables.is_empty()) {
         notes.push("Earlier runs had left variables in its session. Add the steps that set them.".to_owned());
@@ -169,9 +174,12 @@ fn send_step(event: &Value, trigger: Option<&str>) -> Option<Value> {
             let sent = event["headers"].as_object()?.iter().filter_map(|(name, value)| Some((name, value.as_str()?)));
             let is_json = event["headers"]["content-type"].as_str().is_some_and(|kind| kind.contains("json"))
                 && !event["body"].is_string();
-            let mut send = without_empty(
-                json!({ "trigger": trigger, "method": event["method"], "query": event["query"], "headers": headers(sent) }),
-            );
+            let mut send = without_empty(json!({
+                "trigger": trigger,
+                "method": event["method"],
+                "query": event["query"],
+                "headers": headers(sent),
+            }));
             if let Some(body) =
                 Some(&event[if is_json { "body" } else { "raw" }]).filter(|body| !body.is_null() && *body != "")
             {

@@ -90,7 +90,14 @@ fn node(results: Vec<&NodeResult>) -> Value {
     let Some(last) = results.last() else { return json!({ "status": "skipped", "attempts": 0 }) };
     let NodeResult { status, input, output, port, error, .. } = last;
     let input = input.as_ref().and_then(|input| json_text::from_stored::<Value>(input.get().as_bytes()).ok());
-    json!({ "status": status.as_str(), "input": input, "output": output, "port": port, "error": error, "attempts": attempts })
+    json!({
+        "status": status.as_str(),
+        "input": input,
+        "output": output,
+        "port": port,
+        "error": error,
+        "attempts": attempts,
+    })
 }
 
 /// Reads a namespace of the store as an object, or a namespace of links or a table as a list.

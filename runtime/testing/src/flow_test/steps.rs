@@ -104,7 +104,10 @@ impl<'a> StepRunner<'a> {
         let (Some(expected), tenant) = (expected, self.host.tenant()) else { return Ok(()) };
         let runs = observe::runs(tenant).await.map_err(|fault| refused(at, fault))?;
         let mut state = observe::state(tenant, self.flow, &runs, expected).await?;
-        let describe = |it: Approval| json!({ "node": it.node, "role": it.role, "message": it.message, "status": it.status.as_str() });
+        let describe = |it: Approval| {
+            let status = it.status.as_str();
+            json!({ "node": it.node, "role": it.role, "message": it.message, "status": status })
+        };
         state["approvals"] =
             observe::approvals(tenant).await.map_err(|fault| refused(at, fault))?.into_iter().map(describe).collect();
         state["requests"] = self.network.sent().into();
