@@ -87,8 +87,8 @@ impl Route {
         Self { method, handler: Some(Box::new(guarded)), ..Self::without_handler(path, TenantLookup::None) }
     }
 
-    /// Declares paths that the forwarder knows and the router does not. These are webhooks, which bypass the router, and
-    /// the unknown paths under a prefix, which are forwarded like the routes beside them.
+    /// Declares paths that the forwarder knows and the router does not. These are webhooks, which bypass the router,
+    /// and the unknown paths under a prefix, which are forwarded like the routes beside them.
     pub fn without_handler(path: &str, tenant: TenantLookup) -> Self {
         let (path, method, role) = (path.to_owned(), Method::GET, Role::Public);
         Self { path, tenant, method, role, operation: None, handler: None, is_connect: false }

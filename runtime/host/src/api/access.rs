@@ -40,8 +40,8 @@ impl Access {
         &self.key
     }
 
-    /// Refuses a key that lacks the role `admin`. Operations check this themselves; the server calls it only to refuse a
-    /// request before reading its body.
+    /// Refuses a key that lacks the role `admin`. Operations check this themselves; the server calls it only to refuse
+    /// a request before reading its body.
     pub fn require_admin(&self) -> Result<()> {
         match self.key.has_role(ADMIN_ROLE) {
             true => Ok(()),

@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-/// Defines a JSON value with a schema that is written out. It is for the constraints of a plain field, and for documents
-/// that the host builds or validates itself, such as rows. A `named` schema is listed among the description's
+/// Defines a JSON value with a schema that is written out. It is for the constraints of a plain field, and for
+/// documents that the host builds or validates itself, such as rows. A `named` schema is listed among the description's
 /// components, and an `inline` one is repeated where it is used.
 macro_rules! json_type {
     (@is_inline inline) => { true };

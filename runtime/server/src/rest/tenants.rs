@@ -33,10 +33,26 @@ const CHUNK_BYTES: usize = 64 << 10;
 const BACKLOG: usize = 16;
 
 pub(super) fn routes() -> Vec<Route> {
-    vec![Route::rest(Method::GET, "/api/admin/tenants/{name}/backup", backup).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "backUpTenant", "A consistent copy of a tenant. Needs the admin key.").errors(&[Code::TENANT_NOT_FOUND]),
-Route::rest(Method::POST, "/api/admin/tenants/{name}/restore", restore).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "restoreTenant", "Makes a tenant from a backup. Needs the admin key.").errors(&[Code::MASTER_KEY_NEEDED]),
-Route::rest(Method::POST, "/api/admin/tenants/{name}/move", move_tenant).role(Role::Operator).tenant(TenantLookup::RecordByName).doc("tenants", "moveTenant", "Moves a tenant to another kind of database, with a line of progress now and then. Needs the admin key.").errors(&[Code::TENANT_NOT_FOUND]),
-Route::without_handler("/api/admin/tenants/{name}/{*rest}", TenantLookup::RecordByName)]
+    let move_summary =
+        "Moves a tenant to another kind of database, with a line of progress now and then. Needs the admin key.";
+    vec![
+        Route::rest(Method::GET, "/api/admin/tenants/{name}/backup", backup)
+            .role(Role::Operator)
+            .tenant(TenantLookup::RecordByName)
+            .doc("tenants", "backUpTenant", "A consistent copy of a tenant. Needs the admin key.")
+            .errors(&[Code::TENANT_NOT_FOUND]),
+        Route::rest(Method::POST, "/api/admin/tenants/{name}/restore", restore)
+            .role(Role::Operator)
+            .tenant(TenantLookup::RecordByName)
+            .doc("tenants", "restoreTenant", "Makes a tenant from a backup. Needs the admin key.")
+            .errors(&[Code::MASTER_KEY_NEEDED]),
+        Route::rest(Method::POST, "/api/admin/tenants/{name}/move", move_tenant)
+            .role(Role::Operator)
+            .tenant(TenantLookup::RecordByName)
+            .doc("tenants", "moveTenant", move_summary)
+            .errors(&[Code::TENANT_NOT_FOUND]),
+        Route::without_handler("/api/admin/tenants/{name}/{*rest}", TenantLookup::RecordByName),
+    ]
 }
 
 json_type!(
