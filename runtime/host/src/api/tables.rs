@@ -86,6 +86,8 @@ pub async fn audit_trail(access: &Access, request: AuditTrail) -> Result<Page<Au
 
 /// Stores all of `rows` or none. Each row comes with its line in the file, which errors name. With `update`, a row
 /// whose `_id` exists overwrites the stored row.
+///
+/// The tenant's writer is held while `rows` is read, so the iterator must not wait for a client.
 pub async fn import(
     access: &Access,
     table: String,
