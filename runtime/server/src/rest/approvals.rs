@@ -76,7 +76,7 @@ struct Approval {
 /// Other fields are ignored. The decision is recorded in the name of the API key, whatever the body claims.
 #[derive(Deserialize, JsonSchema)]
 #[schemars(inline)]
-struct DecisionBody {
+struct Remark {
     comment: Option<String>,
 }
 
@@ -95,7 +95,7 @@ async fn get(access: Access, Path(id): Path<String>) -> ApiResult<Json<Approval>
 async fn decide<const APPROVED: bool>(
     access: Access,
     Path(id): Path<String>,
-    JsonBody(body): JsonBody<DecisionBody>,
+    JsonBody(body): JsonBody<Remark>,
 ) -> ApiResult<Json<Approval>> {
     Ok(Json(approvals::decide(&access, convert::id(convert::APPROVAL, &id)?, APPROVED, body.comment).await?.into()))
 }

@@ -16,6 +16,8 @@ use super::openapi::{Describe, OperationBuilder};
 use crate::App;
 
 /// A JSON body within the server's limits, whatever its content type says. An empty body reads as `{}`.
+///
+/// The name of `T` appears in the message that refuses a body of another shape.
 pub(crate) struct JsonBody<T>(pub(crate) T);
 
 impl<T: DeserializeOwned> FromRequest<App> for JsonBody<T> {

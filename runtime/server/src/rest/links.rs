@@ -103,12 +103,13 @@ struct ListQuery {
 #[derive(Serialize, JsonSchema)]
 #[schemars(inline)]
 struct LinkPage {
-    items: Vec<Link>,
+    items: Vec<StoredLink>,
     next_cursor: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Link {
+#[schemars(rename = "Link")]
+struct StoredLink {
     #[schemars(with = "String")]
     link_id: Ulid,
     namespace: String,
@@ -128,7 +129,7 @@ struct Link {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
-struct UpsertBody {
+struct Link {
     from: Entity,
     to: Entity,
     #[schemars(with = "Option<Name>")]
@@ -223,14 +224,14 @@ async fn list(
 ) -> ApiResult<Json<LinkPage>> {
     let ListQuery { left_type: from_type, right_type: to_type, relation, limit, cursor } = query;
     let page = links::list(&access, links::List { namespace, from_type, to_type, relation, limit, cursor }).await?;
-    Ok(Json(LinkPage { items: page.items.into_iter().map(Link::from).collect(), next_cursor: page.next_cursor }))
+    Ok(Json(LinkPage { items: page.items.into_iter().map(StoredLink::from).collect(), next_cursor: page.next_cursor }))
 }
 
 async fn upsert(
     access: Access,
     Path(namespace): Path<String>,
     Header(header, _): Header<IdempotencyKey>,
-    JsonBody(UpsertBody { from, to, relation, attributes, idempotency_key }): JsonBody<UpsertBody>,
+    JsonBody(Link { from, to, relation, attributes, idempotency_key }): JsonBody<Link>,
 ) -> ApiResult<Json<UpsertResult>> {
     let (from, to, idempotency_key) = (from.parse("from")?, to.parse("to")?, idempotency_key.or(header));
     let request = links::Upsert { namespace, from, to, relation, attributes, idempotency_key };
@@ -265,7 +266,7 @@ async fn delete(
     Ok(Json(DeleteResult { deleted_count }))
 }
 
-impl From<links::Edge> for Link {
+impl From<links::Edge> for StoredLink {
     fn from(found: links::Edge) -> Self {
         let links::Edge { link_id, namespace, from, to, relation, attributes, created_at, updated_at } = found;
         Self { link_id, namespace, from, to, relation, attributes, created_at, updated_at }

@@ -131,7 +131,7 @@ struct PipeLogEntry {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
-struct ReplayBody {
+struct Scope {
     #[serde(default)]
     discarded: bool,
 }
@@ -168,7 +168,7 @@ async fn delete(access: Access, Path(id): Path<String>) -> ApiResult<Json<Delete
     Ok(Json(Deleted::YES))
 }
 
-async fn replay(access: Access, JsonBody(body): JsonBody<ReplayBody>) -> ApiResult<Json<ReplayResult>> {
+async fn replay(access: Access, JsonBody(body): JsonBody<Scope>) -> ApiResult<Json<ReplayResult>> {
     let pipes::Replayed { replayed, failed, discarded } = pipes::replay_log(&access, body.discarded).await?;
     Ok(Json(ReplayResult { replayed, failed, discarded }))
 }

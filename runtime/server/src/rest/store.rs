@@ -113,7 +113,7 @@ struct StoredValue {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
-struct SetBody {
+struct Setting {
     #[schemars(with = "Any")]
     value: Value,
     #[schemars(with = "Option<ValueType>")]
@@ -136,7 +136,7 @@ struct SetResult {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
-struct IncrementBody {
+struct Addition {
     #[serde(default = "one")]
     by: serde_json::Number,
     #[schemars(extend("default" = 0))]
@@ -191,9 +191,9 @@ async fn set(
     access: Access,
     Path((namespace, key)): KeyPath,
     Header(header, _): Header<IdempotencyKey>,
-    JsonBody(body): JsonBody<SetBody>,
+    JsonBody(body): JsonBody<Setting>,
 ) -> ApiResult<Json<SetResult>> {
-    let SetBody { value, value_type, ttl_seconds, if_revision, idempotency_key } = body;
+    let Setting { value, value_type, ttl_seconds, if_revision, idempotency_key } = body;
     let idempotency_key = idempotency_key.or(header);
     let request = store::Set { namespace, key, value, value_type, ttl_seconds, if_revision, idempotency_key };
     let store::Written { revision, created } = store::set(&access, request).await?;
@@ -204,7 +204,7 @@ async fn increment(
     access: Access,
     Path((namespace, key)): KeyPath,
     Header(header, _): Header<IdempotencyKey>,
-    JsonBody(body): JsonBody<IncrementBody>,
+    JsonBody(body): JsonBody<Addition>,
 ) -> ApiResult<Json<IncrementResult>> {
     let (by, initial) = (Number::from(&body.by), body.initial.as_ref().map_or(Number::Int(0), Number::from));
     let request = store::Increment { namespace, key, by, initial, idempotency_key: body.idempotency_key.or(header) };

@@ -90,7 +90,7 @@ struct RestoreResult {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
-struct MoveBody {
+struct Move {
     #[schemars(with = "ProviderName")]
     to: Provider,
 }
@@ -176,7 +176,7 @@ async fn restore(
 async fn move_tenant(
     access: Access,
     ExistingTenant(name): ExistingTenant,
-    JsonBody(MoveBody { to }): JsonBody<MoveBody>,
+    JsonBody(Move { to }): JsonBody<Move>,
 ) -> ApiResult<JsonLines> {
     let (lines, mut received) = mpsc::channel(BACKLOG);
     let progress = lines.clone();
