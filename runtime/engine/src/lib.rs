@@ -1,7 +1,6 @@
-//! A run of a flow as a state machine without I/O.
-//!
-//! The host's driver calls [`Run::start`] once, and then [`Run::handle`] for each [`Event`]. Both take the current time
-//! and append [`Command`]s, which the driver carries out and answers with further events, until [`Command::Finish`].
+//! The host's driver creates a [`Run`], and gives it each [`Event`] with the current time. [`Run::advance`] then
+//! appends [`Command`]s, which the driver carries out and answers with further events, until [`Command::Finish`]. An
+//! event can cause seconds of work, so `advance` takes an allowance and pauses when that is spent.
 //!
 //! The engine reads no clock and draws no random number, so the same events rebuild a run exactly. That is how the host
 //! recovers a run from its journal. The engine implements edges, loops, retries and suspension, and knows no node type.
@@ -12,11 +11,13 @@
 
 mod backoff;
 mod machine;
+mod memory;
 mod protocol;
 mod run;
 mod scope;
 mod state;
 mod validate;
 
+pub use memory::{cause_bytes, outcome_bytes, value_bytes};
 pub use protocol::{Command, Event, Failure, Inputs, RunLinks, Settled, Task, Wait};
-pub use run::Run;
+pub use run::{Progress, Run};

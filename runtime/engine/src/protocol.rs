@@ -42,7 +42,7 @@ pub struct Inputs {
     pub max_value_bytes: usize,
 }
 
-/// Something that happened to a run. The host journals each event and passes it to [`Run::handle`](crate::Run::handle).
+/// Something that happened to a run. The host journals each event and passes it to [`Run::submit`](crate::Run::submit).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {

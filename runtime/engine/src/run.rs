@@ -3,21 +3,19 @@
 use std::sync::Arc;
 
 use runnel_flow::{Flow, Work};
-use runnel_types::Timestamp;
 use runnel_types::packed::{self, UnpackError};
+use runnel_types::{Fault, Timestamp};
 
-use crate::machine::{Machine, first_step, suspended_wait, task};
+use crate::machine::{Machine, Worklist, first_step, suspended_wait, task};
 use crate::state::{ROOT, State, Status};
 use crate::{Command, Event, Inputs, Wait};
 
 const CHECKPOINT_VERSION: u8 = 1;
 
-/// One run of a flow.
-///
-/// The host calls [`start`](Self::start) once, and [`handle`](Self::handle) for each event. Before it drops a waiting
-/// run from memory, it stores a [`checkpoint`](Self::checkpoint). To continue, it calls [`restore`](Self::restore),
-/// takes the open commands from [`outstanding`](Self::outstanding), and passes in the events that came after the
-/// checkpoint.
+/// The host calls [`new`](Self::new) once, and [`submit`](Self::submit) for each event. After each of those it calls
+/// [`advance`](Self::advance) until the run is idle. Before it drops a waiting run from memory, it stores a
+/// [`checkpoint`](Self::checkpoint). To continue, it calls [`restore`](Self::restore), takes the open commands from
+/// [`outstanding`](Self::outstanding), and passes in the events that came after the checkpoint.
 ///
 /// Every [`Command::Run`] and [`Command::Arm`] stays open until its event is handled or a [`Command::Cancel`] or
 /// [`Command::Disarm`] closes it. [`Command::Finish`] is the last command of a run.
@@ -25,38 +23,86 @@ pub struct Run {
     flow: Arc<Flow>,
     inputs: Inputs,
     state: State,
+    worklist: Worklist,
+}
+
+/// How far [`Run::advance`] got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Progress {
+    /// The event has been handled, and the run is ready for the next.
+    Idle,
+    /// The allowance did not cover all the work.
+    Paused {
+        /// The next piece of work takes at least this allowance. An expression may turn out to take more.
+        needed: usize,
+    },
 }
 
 impl Run {
-    /// Begins a run with the nodes that follow `start`.
+    /// Creates a run whose first work is to begin the nodes that follow `start`.
+    pub fn new(flow: Arc<Flow>, inputs: Inputs, now: Timestamp) -> Self {
+        Self { flow, inputs, state: State::default(), worklist: Worklist::start(now) }
+    }
+
+    /// Gives an idle run its next event. An unknown, stale or repeated event changes nothing.
+    pub fn submit(&mut self, event: Event, now: Timestamp) {
+        self.worklist.submit(event, now);
+    }
+
+    /// Works on the last event until it is handled, or until the next piece of work would exceed `allowance`.
+    ///
+    /// Work is counted as bytes built or read, so the allowance bounds both the time that the call takes and the memory
+    /// that it allocates. The commands are the same for any sequence of allowances.
+    pub fn advance(&mut self, allowance: usize, commands: &mut Vec<Command>) -> Progress {
+        Machine::new(&self.flow, &self.inputs, &mut self.state, &mut self.worklist, allowance, commands).advance_run()
+    }
+
+    /// Creates a run and advances it without a pause, for callers whose thread may be held for seconds.
     pub fn start(flow: Arc<Flow>, inputs: Inputs, now: Timestamp, commands: &mut Vec<Command>) -> Self {
-        let mut run = Self { flow, inputs, state: State::default() };
-        Machine::new(&run.flow, &run.inputs, &mut run.state, now, commands).start();
+        let mut run = Self::new(flow, inputs, now);
+        while run.advance(usize::MAX, commands) != Progress::Idle {}
         run
     }
 
-    /// Advances the run as far as the event allows. An unknown, stale or repeated event changes nothing.
+    /// Submits an event and advances the run without a pause, for callers whose thread may be held for seconds.
     pub fn handle(&mut self, event: Event, now: Timestamp, commands: &mut Vec<Command>) {
-        Machine::new(&self.flow, &self.inputs, &mut self.state, now, commands).handle(event);
+        self.submit(event, now);
+        while self.advance(usize::MAX, commands) != Progress::Idle {}
+    }
+
+    /// Fails the run, whether it is idle or paused, with an error that no error port or `on_error` can catch. The
+    /// commands end with [`Command::Finish`], unless the run had finished already.
+    ///
+    /// This is not an event, and recovery does not repeat it. The host stores the end of the run instead.
+    pub fn fail(&mut self, error: Fault, commands: &mut Vec<Command>) {
+        Machine::new(&self.flow, &self.inputs, &mut self.state, &mut self.worklist, usize::MAX, commands)
+            .fail_run(error);
+    }
+
+    /// Estimates the memory that the run holds, without its flow and [`Inputs`]. It takes constant time.
+    pub fn memory_bytes(&self) -> usize {
+        self.state.bytes + self.worklist.memory_bytes()
     }
 
     /// Returns whether the run has issued [`Command::Finish`].
     pub fn is_finished(&self) -> bool {
-        !self.state.frames.contains_key(&ROOT)
+        self.state.next_frame > ROOT && !self.state.frames.contains_key(&ROOT)
     }
 
-    /// Serialises and compresses the run's state, without its flow and [`Inputs`].
+    /// Serialises and compresses the run's state, without its flow and [`Inputs`]. The run must be idle.
     pub fn checkpoint(&self) -> Vec<u8> {
         packed::pack_json(CHECKPOINT_VERSION, &self.state)
     }
 
     /// Restores a run from a checkpoint. `flow` and `inputs` must be the ones that the run was started with.
     pub fn restore(flow: Arc<Flow>, inputs: Inputs, checkpoint: &[u8]) -> Result<Self, UnpackError> {
-        let state: State = packed::unpack_json(CHECKPOINT_VERSION, checkpoint)?;
+        let mut state: State = packed::unpack_json(CHECKPOINT_VERSION, checkpoint)?;
         if !state.is_valid(&flow) {
             return Err(UnpackError::Damaged("the checkpoint does not fit its flow".to_owned()));
         }
-        Ok(Self { flow, inputs, state })
+        state.measure();
+        Ok(Self { flow, inputs, state, worklist: Worklist::empty() })
     }
 
     /// Returns the `Run` and `Arm` commands that are still open, exactly as they were first issued.

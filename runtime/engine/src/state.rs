@@ -7,6 +7,8 @@ use runnel_types::{Awaited, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::value_bytes;
+
 pub(crate) type FrameId = u64;
 
 /// The frame of the flow's top-level nodes. The run has ended once this frame is removed.
@@ -23,6 +25,9 @@ pub(crate) struct State {
     /// be restored as `None`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub session: Vec<Value>,
+    /// An estimate of the memory that the frames and the session hold.
+    #[serde(skip)]
+    pub bytes: usize,
 }
 
 /// Identifies one node in one frame.
@@ -43,6 +48,9 @@ pub(crate) struct Frame {
     pub path: Vec<u32>,
     /// The value of the loop's id inside the pass. It has `index`, and `item` and `previous` where those apply.
     pub pass: Value,
+    /// An estimate of the memory that `pass` holds.
+    #[serde(skip)]
+    pub pass_bytes: usize,
     /// The state of each node, in the order of the body.
     #[serde(rename = "slots")]
     pub nodes: Vec<NodeState>,
@@ -58,9 +66,10 @@ impl Frame {
                 dependents: node.edges.len(),
                 taken: false,
                 status: Status::Pending,
+                bytes: 0,
             })
             .collect();
-        Self { body: number, parent, path, pass, unsettled: nodes.len(), nodes }
+        Self { body: number, parent, path, pass_bytes: value_bytes(&pass), pass, unsettled: nodes.len(), nodes }
     }
 
     /// Returns the output of the last node, in file order, that was reached. A skipped node counts as reached and has
@@ -85,7 +94,11 @@ pub(crate) struct NodeState {
     /// The number of outgoing edges whose target still needs this node. The node is canceled when it falls to 0.
     #[serde(rename = "wanted_by")]
     pub dependents: usize,
+    /// It is changed only through `Machine::set_status`, which keeps `bytes` up to date.
     pub status: Status,
+    /// An estimate of the memory that `status` holds.
+    #[serde(skip)]
+    pub bytes: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -49,6 +49,20 @@ impl<'a> Evaluator<'a> {
         Self { context: Context::new(scope, now), answer: None, source: "" }
     }
 
+    /// Makes evaluation stop early, once it would take more work than `allowance`. The caller must then ask
+    /// [`is_interrupted`](Self::is_interrupted) before it uses a result.
+    #[must_use]
+    pub fn with_allowance(mut self, allowance: usize) -> Self {
+        self.context.meter.set_allowance(allowance);
+        self
+    }
+
+    /// Returns whether the allowance stopped the evaluation. Its result then means nothing, and it must be repeated
+    /// with an allowance of at least [`spent`](Self::spent).
+    pub fn is_interrupted(&self) -> bool {
+        self.context.meter.is_interrupted()
+    }
+
     /// Evaluates an expression. Fails with `EXPRESSION_ERROR` or `EXPRESSION_LIMIT`.
     pub fn value(&mut self, expression: &'a Expression) -> std::result::Result<Cow<'a, Value>, Fault> {
         self.eval(&expression.0).map_err(|error| self.fault(error))

@@ -62,6 +62,21 @@ impl Expression {
     pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> Result<Value, Fault> {
         Evaluator::new(&Names(names), now).value(self).map(Cow::into_owned)
     }
+
+    /// Evaluates like [`eval`](Self::eval), and passes the value to `read`, which need not copy it. It returns `None`
+    /// if that takes more work than `allowance`.
+    pub fn eval_within<T>(
+        &self,
+        names: &[(&str, &Value)],
+        now: Timestamp,
+        allowance: usize,
+        read: impl FnOnce(&Value) -> T,
+    ) -> Option<Result<T, Fault>> {
+        let names = Names(names);
+        let mut evaluator = Evaluator::new(&names, now).with_allowance(allowance);
+        let result = evaluator.value(self);
+        (!evaluator.is_interrupted()).then(|| result.map(|value| read(&value)))
+    }
 }
 
 /// A scope that consists of a fixed list of names and values.

@@ -30,20 +30,36 @@ pub(super) fn invalid<T>(message: impl Into<String>) -> Result<T> {
     Err(EvalError::Invalid(message.into()))
 }
 
-/// Counts the work of one evaluator. Each method that charges fails once the total is over [`BUDGET`].
-#[derive(Default)]
+/// Counts the work of one evaluator. Each method that charges fails once the total is over the limit.
 pub(super) struct Meter {
     spent: usize,
+    /// It is [`BUDGET`], unless the caller has set a lower allowance.
+    limit: usize,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self { spent: 0, limit: BUDGET }
+    }
 }
 
 impl Meter {
+    pub fn set_allowance(&mut self, allowance: usize) {
+        self.limit = allowance.min(BUDGET);
+    }
+
+    /// Whether the work was stopped by the allowance, although the whole budget might have been enough.
+    pub fn is_interrupted(&self) -> bool {
+        self.spent > self.limit && self.spent <= BUDGET
+    }
+
     pub fn spent(&self) -> usize {
         self.spent.min(BUDGET)
     }
 
     pub fn charge_bytes(&mut self, count: usize) -> Result<()> {
         self.spent = self.spent.saturating_add(count);
-        if self.spent > BUDGET { Err(EvalError::Exhausted) } else { Ok(()) }
+        if self.spent > self.limit { Err(EvalError::Exhausted) } else { Ok(()) }
     }
 
     pub fn charge_values(&mut self, count: usize) -> Result<()> {

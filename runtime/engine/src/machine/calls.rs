@@ -1,32 +1,32 @@
 //! Nodes that call a guest: their attempts, their suspensions and the delays between attempts.
 
-use std::mem;
-
 use runnel_expr::Evaluator;
 use runnel_flow::{CallNode, ERROR_PORT, Work};
 use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Resumption, Step, Suspension};
 use serde_json::json;
 
-use super::Machine;
 use super::edges::Exit;
+use super::{Machine, Stopped, WorkItem};
 use crate::state::{Attempt, NodeRef, Running, Status, Suspended};
-use crate::{Command, Failure, Settled, Task, Wait, backoff};
+use crate::{Command, Failure, Settled, Task, Wait, backoff, cause_bytes};
 
 impl Machine<'_> {
-    pub(super) fn begin_attempt(&mut self, at: NodeRef, call: &CallNode, step: Step) {
+    pub(super) fn begin_attempt(&mut self, at: NodeRef, step: Step) {
         let deadline = self.node(at).timeout_ms.map(|timeout| self.now.saturating_add(timeout));
-        self.start_call(at, call, Attempt { step, started: self.now, deadline }, None);
+        self.start_call(at, Attempt { step, started: self.now, deadline }, None);
     }
 
     /// Evaluates the node's input and asks the host to run the guest.
-    fn start_call(&mut self, at: NodeRef, call: &CallNode, attempt: Attempt, resumed: Option<Resumption>) {
+    pub(super) fn start_call(&mut self, at: NodeRef, attempt: Attempt, resumed: Option<Resumption>) {
+        let Work::Call(call) = &self.node(at).work else { return };
         match self.input(at, call, &attempt, resumed.as_ref()) {
             Ok(input) => {
                 let running = Running { attempt, input, resumed, now: self.now };
                 self.commands.push(Command::Run(task(call, &running)));
-                self.node_state(at).status = Status::Running(Box::new(running));
+                self.set_status(at, Status::Running(Box::new(running)));
             }
-            Err(error) => self.fail_without_retry(at, attempt.step, error),
+            Err(Stopped::Failed(error)) => self.fail_without_retry(at, attempt.step, error),
+            Err(Stopped::Paused) => self.defer(WorkItem::Call(at, Box::new((attempt, resumed)))),
         }
     }
 
@@ -36,21 +36,23 @@ impl Machine<'_> {
         call: &CallNode,
         attempt: &Attempt,
         resumed: Option<&Resumption>,
-    ) -> Result<String, Fault> {
+    ) -> Result<String, Stopped> {
         let answer = match resumed {
             Some(Resumption { cause: Cause::Answer(answer), .. }) => Some((answer, self.now)),
             _ => None,
         };
+        // The task gets a copy of what the node is resumed with.
+        self.spend(resumed.map_or(0, |resumed| resumed.state.len() + cause_bytes(&resumed.cause)))?;
         let scope = self.scope(at, None);
-        let mut evaluator = Evaluator::new(&scope, attempt.started);
+        let mut evaluator = Evaluator::new(&scope, attempt.started).with_allowance(self.allowance);
         let input = evaluator.input(&call.input, answer);
-        self.work += evaluator.spent();
+        self.charge_evaluation(evaluator.spent(), evaluator.is_interrupted(), 0)?;
         // The limit is doubled so that a value of the largest size still fits into `with`, together with the rest.
         let (input, limit) = (input?, self.inputs.max_value_bytes.saturating_mul(2));
         if limit > 0 && input.len() > limit {
             let message =
                 format!("the input of `{}` has {} bytes, and the limit is {limit}", attempt.step.node, input.len());
-            return Err(Fault::new(Code::INPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })));
+            return Err(Fault::new(Code::INPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })).into());
         }
         Ok(input)
     }
@@ -86,7 +88,7 @@ impl Machine<'_> {
             Outcome::Suspended(Suspension { on, until, state }) => {
                 let suspended = Suspended { attempt, on, until, state };
                 self.commands.push(Command::Arm { step: step.clone(), wait: suspended_wait(&suspended) });
-                self.node_state(at).status = Status::Suspended(Box::new(suspended));
+                self.set_status(at, Status::Suspended(Box::new(suspended)));
             }
         }
     }
@@ -104,7 +106,7 @@ impl Machine<'_> {
         let Some(delay) = call.retry.as_ref().and_then(delay) else { return self.fail(at, failure) };
         let until = self.now.saturating_add(delay);
         self.commands.push(Command::Arm { step: backoff_step.clone(), wait: Wait::Backoff { until } });
-        self.node_state(at).status = Status::BackingOff { step: backoff_step, until };
+        self.set_status(at, Status::BackingOff { step: backoff_step, until });
     }
 
     /// Handles [`Event::Woken`](crate::Event::Woken). The event is ignored unless `step` is waiting.
@@ -117,12 +119,12 @@ impl Machine<'_> {
             }
             return;
         };
-        match mem::replace(&mut self.node_state(at).status, Status::Ready) {
+        match self.set_status(at, Status::Ready) {
             Status::Suspended(suspended) if suspended.attempt.step == step => self.resume(at, call, *suspended, cause),
             Status::BackingOff { step: armed, .. } if armed == step && is_timer => {
-                self.begin_attempt(at, call, Step { attempt: step.attempt + 1, turn: 0, ..step });
+                self.begin_attempt(at, Step { attempt: step.attempt + 1, turn: 0, ..step });
             }
-            unaffected => self.node_state(at).status = unaffected,
+            unaffected => drop(self.set_status(at, unaffected)),
         }
     }
 
@@ -146,7 +148,7 @@ impl Machine<'_> {
                 None => {}
             }
         }
-        self.start_call(at, call, Attempt { step: next, ..attempt }, Some(Resumption { state, cause }));
+        self.start_call(at, Attempt { step: next, ..attempt }, Some(Resumption { state, cause }));
     }
 }
 

@@ -1,7 +1,5 @@
 //! Cancels nodes that lost a race to a node with `join: first`, or whose frame failed.
 
-use std::mem;
-
 use runnel_flow::Join;
 
 use super::Machine;
@@ -44,7 +42,8 @@ impl Machine<'_> {
 
     /// Cancels the call, wait or passes of an unsettled node, and returns whether the node had started.
     fn stop(&mut self, at: NodeRef) -> bool {
-        let step = match mem::replace(&mut self.node_state(at).status, Status::Canceled) {
+        let bytes = self.node_state(at).bytes;
+        let step = match self.set_status(at, Status::Canceled) {
             Status::Running(running) => {
                 self.commands.push(Command::Cancel(running.attempt.step.clone()));
                 running.attempt.step
@@ -60,6 +59,7 @@ impl Machine<'_> {
             }
             Status::Looping(looping) => {
                 self.stop_loop(at, &looping);
+                self.free(looping, bytes);
                 self.first_step(at)
             }
             _ => return false,
@@ -72,7 +72,9 @@ impl Machine<'_> {
     pub(super) fn stop_loop(&mut self, at: NodeRef, looping: &LoopState) {
         for &pass in looping.open.values() {
             self.stop_frame(pass);
-            self.remove_frame(pass);
+            if let Some(frame) = self.remove_frame(pass) {
+                self.free_frame(frame);
+            }
         }
         if looping.deadline.is_some() {
             self.commands.push(Command::Disarm(self.first_step(at)));

@@ -4,7 +4,7 @@ use runnel_flow::{ERROR_PORT, Join, Work};
 use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
-use super::{Machine, STEP_WORK, WorkItem};
+use super::{Machine, STEP_WORK, Stopped, WorkItem};
 use crate::state::{Frame, FrameId, NodeRef, Status};
 use crate::{Command, Failure, Settled};
 
@@ -25,8 +25,9 @@ impl Machine<'_> {
         let (id, nodes) = (self.state.next_frame, &self.flow.bodies()[frame.body].nodes);
         self.state.next_frame += 1;
         self.state.open_nodes += nodes.len();
+        self.state.bytes += frame.memory_bytes();
         self.state.frames.insert(id, frame);
-        self.work += STEP_WORK * (nodes.len() + 1);
+        self.worklist.work += STEP_WORK * (nodes.len() + 1);
         for (position, _) in nodes.iter().enumerate().filter(|(_, node)| node.sources.contains(&None)) {
             self.settle_edge(NodeRef { frame: id, position }, true);
         }
@@ -44,7 +45,7 @@ impl Machine<'_> {
         state.taken |= taken;
         if wins_race || state.unsettled_edges == 0 {
             state.status = Status::Ready;
-            self.worklist.push_back(WorkItem::Enter(at));
+            self.worklist.items.push_back(WorkItem::Enter(at));
         }
         if wins_race {
             self.cancel_losers(at);
@@ -62,13 +63,14 @@ impl Machine<'_> {
             return self.settle(at, Status::Dead, Exit::Dead);
         }
         match (node.when.as_ref().map_or(Ok(true), |when| self.is_true(at, None, when)), &node.work) {
-            (Ok(true), Work::Call(call)) => self.begin_attempt(at, call, step),
-            (Ok(true), Work::Loop(definition)) => self.begin_loop(at, definition),
+            (Ok(true), Work::Call(_)) => self.begin_attempt(at, step),
+            (Ok(true), Work::Loop(_)) => self.begin_loop(at),
             (Ok(false), _) => {
                 self.record_settled(step, Settled::Skipped);
                 self.settle(at, Status::Skipped, Exit::Normal(None));
             }
-            (Err(error), _) => self.fail_without_retry(at, step, error),
+            (Err(Stopped::Failed(error)), _) => self.fail_without_retry(at, step, error),
+            (Err(Stopped::Paused), _) => self.defer(WorkItem::Enter(at)),
         }
     }
 
@@ -87,11 +89,11 @@ impl Machine<'_> {
 
     /// Gives a node its final status, and schedules its frame to be closed if no other node is unsettled.
     pub(super) fn mark_settled(&mut self, at: NodeRef, status: Status) {
+        self.set_status(at, status);
         let frame = self.frame(at.frame);
-        frame.nodes[at.position].status = status;
         frame.unsettled -= 1;
         if frame.unsettled == 0 {
-            self.worklist.push_back(WorkItem::Close(at.frame));
+            self.worklist.items.push_back(WorkItem::Close(at.frame));
         }
     }
 
@@ -108,7 +110,7 @@ impl Machine<'_> {
         if self.node(at).edges.iter().any(|edge| edge.port.as_deref() == Some(ERROR_PORT)) {
             return self.settle(at, status, Exit::Error);
         }
-        self.node_state(at).status = status;
+        self.set_status(at, status);
         self.abort(at.frame, failure);
     }
 
@@ -125,6 +127,7 @@ impl Machine<'_> {
             None => {
                 let output = frame.last_output().map(Value::take).unwrap_or_default();
                 self.commands.push(Command::Finish(failure.map_or(Ok(output), Err)));
+                self.free_frame(frame);
             }
         }
     }
@@ -132,7 +135,13 @@ impl Machine<'_> {
     pub(super) fn remove_frame(&mut self, id: FrameId) -> Option<Frame> {
         let frame = self.state.frames.remove(&id)?;
         self.state.open_nodes -= frame.nodes.len();
+        self.state.bytes -= frame.memory_bytes();
         Some(frame)
+    }
+
+    pub(super) fn free_frame(&mut self, frame: Frame) {
+        let bytes = frame.memory_bytes();
+        self.free(frame, bytes);
     }
 }
 

@@ -7,49 +7,65 @@ mod calls;
 mod cancel;
 mod edges;
 mod loops;
+mod worklist;
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
+use std::mem;
 
 pub(crate) use calls::{suspended_wait, task};
 use runnel_expr::{Evaluator, Expression, is_truthy};
 use runnel_flow::{Flow, Node};
 use runnel_types::{Code, Fault, Step, Timestamp, format_duration};
 use serde_json::Value;
+use worklist::WorkItem;
+pub(crate) use worklist::Worklist;
 
 use crate::scope::NodeScope;
 use crate::state::{Frame, FrameId, NodeRef, NodeState, ROOT, State, Status};
-use crate::{Command, Event, Failure, Inputs, Settled};
+use crate::{Command, Event, Failure, Inputs, Progress, Settled, value_bytes};
 
-/// The most work that one event may cause, counted as bytes built or read. Handling an event blocks a thread of the
-/// host, and nested loops that skip all their nodes could otherwise run for hours.
+/// The most work that one event may cause, counted as bytes built or read. Nested loops that skip all their nodes could
+/// otherwise run for hours, and leave nothing in the journal from which recovery could go on.
 const MAX_WORK: usize = 256 << 20;
 
 /// The work charged for a node or a pass, apart from its expressions. [`MAX_WORK`] then allows 100,000 passes that skip
 /// three nodes each.
 const STEP_WORK: usize = 512;
 
-/// An item on the worklist.
-enum WorkItem {
-    /// Start a node that has become ready.
-    Enter(NodeRef),
-    /// Start the next pass of a loop, or end the loop.
-    Advance(NodeRef),
-    /// Close a frame whose nodes are all settled.
-    Close(FrameId),
-}
+/// Up to this much memory is freed on the spot. More is left to a work item of its own, before which the run can pause.
+const FREE_AT_ONCE_BYTES: usize = 16 << 10;
 
-/// Applies one event to a run's state. [`Run`](crate::Run) creates a machine for each event, and the machine is
-/// consumed once its worklist is empty.
+/// The most allowance that is asked for work which allocates nothing. It is enough to move that work off an async
+/// thread, and asking for more would make the host reserve memory for it.
+const MAX_READ_ALLOWANCE: usize = 1 << 20;
+
+/// Works through a run's worklist. [`Run`](crate::Run) creates a machine for each allowance, and the machine is
+/// consumed once the worklist is empty or the allowance is spent.
 pub(crate) struct Machine<'a> {
     flow: &'a Flow,
     inputs: &'a Inputs,
     state: &'a mut State,
     now: Timestamp,
     commands: &'a mut Vec<Command>,
-    worklist: VecDeque<WorkItem>,
-    /// The work done for this event so far, which [`MAX_WORK`] limits.
-    work: usize,
+    worklist: &'a mut Worklist,
+    /// What is left of the allowance.
+    allowance: usize,
+    /// The allowance that the current item has used so far.
+    item_cost: usize,
+    progress: Progress,
+}
+
+/// Why an evaluation gave no value.
+enum Stopped {
+    Failed(Fault),
+    /// The allowance is spent. The caller must pass the rest of its work to [`Machine::defer`], and do nothing more.
+    Paused,
+}
+
+impl From<Fault> for Stopped {
+    fn from(error: Fault) -> Self {
+        Self::Failed(error)
+    }
 }
 
 impl<'a> Machine<'a> {
@@ -57,37 +73,94 @@ impl<'a> Machine<'a> {
         flow: &'a Flow,
         inputs: &'a Inputs,
         state: &'a mut State,
-        now: Timestamp,
+        worklist: &'a mut Worklist,
+        allowance: usize,
         commands: &'a mut Vec<Command>,
     ) -> Self {
-        Self { flow, inputs, state, now, commands, worklist: VecDeque::new(), work: 0 }
+        let (now, progress) = (worklist.now, Progress::Idle);
+        Self { flow, inputs, state, now, commands, worklist, allowance, item_cost: 0, progress }
     }
 
-    pub fn start(mut self) {
-        self.open_frame(Frame::new(0, &self.flow.bodies()[0], None, Vec::new(), Value::Null));
-        self.drain_worklist();
-    }
-
-    pub fn handle(mut self, event: Event) {
-        match event {
-            Event::Returned { step, outcome } => self.on_returned(&step, outcome),
-            Event::Woken { step, cause } => self.on_woken(step, cause),
-            Event::Session(session) => self.state.session = vec![session],
-        }
-        self.drain_worklist();
-    }
-
-    fn drain_worklist(&mut self) {
-        while let Some(action) = self.worklist.pop_front() {
-            // An item's frame may have been removed since the item was queued.
-            match action {
-                WorkItem::Enter(at) | WorkItem::Advance(at) if !self.state.frames.contains_key(&at.frame) => {}
-                WorkItem::Enter(at) | WorkItem::Advance(at) if self.work > MAX_WORK => self.fail_on_work_limit(at),
-                WorkItem::Enter(at) => self.enter(at),
-                WorkItem::Advance(at) => self.advance(at),
-                WorkItem::Close(frame) => self.close_frame(frame, None),
+    pub fn advance_run(mut self) -> Progress {
+        while self.progress == Progress::Idle
+            && let Some(item) = self.worklist.items.pop_front()
+        {
+            self.item_cost = 0;
+            let cost = if let WorkItem::Free(_, bytes) = item { bytes.min(MAX_READ_ALLOWANCE) } else { STEP_WORK };
+            match self.spend(cost) {
+                Ok(()) => self.perform(item),
+                Err(_) => self.defer(item),
             }
         }
+        self.progress
+    }
+
+    fn perform(&mut self, item: WorkItem) {
+        match item {
+            WorkItem::Start => self.open_root(),
+            WorkItem::Handle(event) => match *event {
+                Event::Returned { step, outcome } => self.on_returned(&step, outcome),
+                Event::Woken { step, cause } => self.on_woken(step, cause),
+                Event::Session(session) => {
+                    self.state.bytes += value_bytes(&session);
+                    let old = mem::replace(&mut self.state.session, vec![session]);
+                    self.state.bytes -= old.iter().map(value_bytes).sum::<usize>();
+                }
+            },
+            // An item's frame may have been removed since the item was queued.
+            WorkItem::Enter(at) | WorkItem::Advance(at) if !self.state.frames.contains_key(&at.frame) => {}
+            WorkItem::Enter(at) | WorkItem::Advance(at) if self.worklist.work > MAX_WORK => self.fail_on_work_limit(at),
+            WorkItem::Enter(at) => self.enter(at),
+            WorkItem::Call(at, call) => self.start_call(at, call.0, call.1),
+            WorkItem::BeginLoop(at) => self.begin_loop(at),
+            WorkItem::Advance(at) => self.advance(at),
+            WorkItem::Close(frame) => self.close_frame(frame, None),
+            WorkItem::EndPass(at, ended) => self.end_pass(at, ended.0, ended.1),
+            WorkItem::RecordPass(at, ended) => self.record_pass(at, *ended),
+            WorkItem::Free(garbage, _) => drop(garbage),
+        }
+    }
+
+    fn open_root(&mut self) {
+        self.open_frame(Frame::new(0, &self.flow.bodies()[0], None, Vec::new(), Value::Null));
+    }
+
+    /// Takes `cost` from the allowance, or pauses the machine if too little is left.
+    fn spend(&mut self, cost: usize) -> Result<(), Stopped> {
+        self.item_cost = self.item_cost.saturating_add(cost);
+        let Some(left) = self.allowance.checked_sub(cost) else {
+            self.progress = Progress::Paused { needed: self.item_cost };
+            return Err(Stopped::Paused);
+        };
+        self.allowance = left;
+        Ok(())
+    }
+
+    /// Makes `item` the first thing that is done after the pause.
+    fn defer(&mut self, item: WorkItem) {
+        self.worklist.items.push_front(item);
+    }
+
+    /// Drops something that has left the state and holds `bytes` of memory.
+    fn free(&mut self, garbage: impl Send + Sync + 'static, bytes: usize) {
+        if bytes > FREE_AT_ONCE_BYTES {
+            self.worklist.items.push_back(WorkItem::Free(Box::new(garbage), bytes));
+        }
+    }
+
+    /// Drops the work that is left, and fails the whole run at the node that it was working on.
+    pub fn fail_run(mut self, error: Fault) {
+        if self.state.next_frame == ROOT {
+            self.open_root();
+        }
+        let next = self.worklist.next_node().filter(|at| self.state.frames.contains_key(&at.frame));
+        self.worklist.items.clear();
+        let Some(root) = self.state.frames.get(&ROOT) else { return };
+        let has_started = |node: &NodeState| !node.status.is_settled() && !matches!(node.status, Status::Pending);
+        let position = root.nodes.iter().position(has_started).unwrap_or_default();
+        let step = self.first_step(next.unwrap_or(NodeRef { frame: ROOT, position }));
+        self.abort(ROOT, Failure { error, step });
+        self.worklist.items.clear();
     }
 
     /// Fails the whole run. No error port or `on_error` may catch this error, because the run would then keep working.
@@ -123,6 +196,22 @@ impl<'a> Machine<'a> {
         &mut self.frame(at.frame).nodes[at.position]
     }
 
+    /// Gives a node a new status, and returns the old one.
+    fn set_status(&mut self, at: NodeRef, status: Status) -> Status {
+        let old = self.node_state(at).bytes;
+        self.resize_node(at, old, status.measure());
+        mem::replace(&mut self.node_state(at).status, status)
+    }
+
+    /// Records that a node's status has given up `removed` bytes of memory and taken `added`.
+    fn resize_node(&mut self, at: NodeRef, removed: usize, added: usize) {
+        if removed != added {
+            let node = self.node_state(at);
+            node.bytes = node.bytes + added - removed;
+            self.state.bytes = self.state.bytes + added - removed;
+        }
+    }
+
     fn node(&self, at: NodeRef) -> &'a Node {
         &self.flow.bodies()[self.state.frames[&at.frame].body].nodes[at.position]
     }
@@ -141,23 +230,36 @@ impl<'a> Machine<'a> {
         NodeScope { flow: self.flow, inputs: self.inputs, state: self.state, frame, node: &self.node(at).id }
     }
 
-    /// Evaluates an expression of the node at `at`, and passes the value to `read`, which need not copy it.
+    /// Evaluates an expression of the node at `at`, and passes the value to `read`, which need not copy it. `read` also
+    /// gets the allowance that is left, and returns how much of it the reading takes.
     fn evaluate<T>(
         &mut self,
         at: NodeRef,
         pass: Option<&Frame>,
         expression: &Expression,
-        read: impl FnOnce(Cow<'_, Value>) -> T,
-    ) -> Result<T, Fault> {
+        read: impl FnOnce(Cow<'_, Value>, usize) -> (T, usize),
+    ) -> Result<T, Stopped> {
         let scope = self.scope(at, pass);
-        let mut evaluator = Evaluator::new(&scope, self.now);
-        let result = evaluator.value(expression).map(read);
-        self.work += evaluator.spent();
-        result
+        let mut evaluator = Evaluator::new(&scope, self.now).with_allowance(self.allowance);
+        let value = evaluator.value(expression);
+        let (spent, is_interrupted) = (evaluator.spent(), evaluator.is_interrupted());
+        let result = value.map(|value| read(value, self.allowance.saturating_sub(spent)));
+        self.charge_evaluation(spent, is_interrupted, result.as_ref().map_or(0, |(_, cost)| *cost))?;
+        Ok(result?.0)
     }
 
-    fn is_true(&mut self, at: NodeRef, pass: Option<&Frame>, condition: &Expression) -> Result<bool, Fault> {
-        self.evaluate(at, pass, condition, |value| is_truthy(&value))
+    /// Charges for an evaluation and for reading its result. An evaluation that the allowance interrupted has spent
+    /// more than was left, so this pauses the machine, and the work is counted only when it is repeated.
+    fn charge_evaluation(&mut self, spent: usize, is_interrupted: bool, read_cost: usize) -> Result<(), Stopped> {
+        // An expression that asked for more than any evaluation may take has failed for good, under any allowance.
+        let cost = if is_interrupted { spent } else { spent.min(self.allowance) };
+        self.spend(cost.saturating_add(read_cost))?;
+        self.worklist.work += spent;
+        Ok(())
+    }
+
+    fn is_true(&mut self, at: NodeRef, pass: Option<&Frame>, condition: &Expression) -> Result<bool, Stopped> {
+        self.evaluate(at, pass, condition, |value, _| (is_truthy(&value), 0))
     }
 
     fn timeout_error(&self, at: NodeRef) -> Fault {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::generate::{self, Behaviour, Generator, Script};
 use crate::reference::{self, Completion};
-use crate::support::{flow, inputs};
+use crate::support::{advance_in_slices, flow, inputs};
 
 /// The number of orders of completion that are tried for each graph.
 const ORDERS: u64 = 3;
@@ -62,13 +62,17 @@ fn error_codes_only(value: Value) -> Value {
     }
 }
 
-/// Runs a flow as the host would. With `restores`, the run is rebuilt from a checkpoint before every event.
+/// Runs a flow as the host would. With `restores`, the run is rebuilt from a checkpoint before every event. A second
+/// run gets the same events with the smallest allowances that let it go on, and must issue the same commands.
 fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Completion {
     let (mut commands, mut calls, mut now) = (Vec::new(), Vec::new(), 0);
     let mut open = BTreeMap::<Step, (Command, i64, Event)>::new();
     let (mut issued, mut stale) = (HashSet::new(), Vec::new());
     let mut run = Run::start(flow.clone(), inputs(), now, &mut commands);
+    let mut paused = Run::new(flow.clone(), inputs(), now);
     loop {
+        assert_eq!(advance_in_slices(&mut paused, script.0 as usize % 7 * 300).0, commands);
+        assert_eq!(paused.memory_bytes(), run.memory_bytes());
         for command in std::mem::take(&mut commands) {
             seen.insert(name(&command));
             match &command {
@@ -91,6 +95,7 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
         }
         if restores {
             run = Run::restore(flow.clone(), inputs(), &run.checkpoint()).unwrap();
+            assert_eq!(run.memory_bytes(), paused.memory_bytes(), "the running total differs from a new measurement");
             let outstanding = run.outstanding();
             assert!(outstanding.len() == open.len() && open.values().all(|open| outstanding.contains(&open.0)));
         }
@@ -106,6 +111,7 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
             calls.push((at, task.step, error_codes_only(serde_json::from_str(&task.input).unwrap())));
         }
         stale.push(event.clone());
+        paused.submit(event.clone(), now);
         run.handle(event, now, &mut commands);
     }
 }
@@ -128,7 +134,7 @@ fn name(command: &Command) -> &'static str {
 }
 
 #[test]
-fn the_engine_equals_the_reference_in_any_order_and_across_checkpoints() {
+fn the_engine_equals_the_reference_in_any_order_and_across_checkpoints_and_pauses() {
     let seeds = std::env::var("RUNNEL_SEEDS").unwrap_or("0..600".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let mut seen = HashSet::new();

@@ -6,6 +6,7 @@
 mod cost;
 mod equivalence;
 mod generate;
+mod pauses;
 mod reference;
 mod rules;
 mod support;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use runnel_engine::{Command, Event, Failure, Inputs, Run, RunLinks, Task};
+use runnel_engine::{Command, Event, Failure, Inputs, Progress, Run, RunLinks, Task};
 use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, SourceFile, compile};
 use runnel_types::Outcome;
 use serde_json::{Value, json};
@@ -68,4 +68,14 @@ pub fn run(flow: Arc<Flow>, inputs: Inputs) -> (Result<Value, Failure>, usize) {
             _ => {}
         }
     }
+}
+
+/// Advances a run until it is idle, each time with `allowance` or as much more as the run asks for. It gives the
+/// commands and the number of pauses.
+pub fn advance_in_slices(run: &mut Run, allowance: usize) -> (Vec<Command>, usize) {
+    let (mut commands, mut pauses, mut next) = (Vec::new(), 0, allowance);
+    while let Progress::Paused { needed } = run.advance(next, &mut commands) {
+        (next, pauses) = (needed.max(allowance), pauses + 1);
+    }
+    (commands, pauses)
 }
