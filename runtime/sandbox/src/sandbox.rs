@@ -107,6 +107,20 @@ impl Sandbox {
         Instances::new(self.runtime.clone(), tenant.clone())
     }
 
+    /// Runs `work` on a low-priority thread, out of the tenant's share of processor time. It is for any computation
+    /// that would hold an async thread for more than about a millisecond.
+    ///
+    /// A closure cannot be interrupted, so it should end within tens of milliseconds and must not wait for anything. It
+    /// is queued at once. If the future is dropped before its turn, it is dropped in the pool without being called. A
+    /// panic is passed on to the caller.
+    pub fn compute<T, W>(&self, tenant: &TenantShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce() -> T + Send + 'static,
+    {
+        self.runtime.scheduler.compute(tenant, work)
+    }
+
     /// The egress guard, through which the host also sends its own requests for tenants.
     pub fn egress(&self) -> &Egress {
         &self.runtime.egress

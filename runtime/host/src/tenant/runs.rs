@@ -97,6 +97,18 @@ impl Runs {
     }
 }
 
+impl Tenant {
+    /// Runs a computation that is too long for an async thread, out of the tenant's share of processor time.
+    /// [`Sandbox::compute`](runnel_sandbox::Sandbox::compute) has the rules.
+    pub fn compute<T, W>(&self, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce() -> T + Send + 'static,
+    {
+        self.host.sandbox().compute(&self.runs.sandbox_share, work)
+    }
+}
+
 /// Tells a driver that the database has news for its run. The signal stays set until the driver clears it.
 #[derive(Default)]
 struct WakeSignal {

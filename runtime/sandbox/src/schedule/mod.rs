@@ -2,7 +2,7 @@
 //!
 //! Nearly all calls take microseconds, so a call starts on the async thread that asked for it. A call that outlasts a
 //! few ticks of the epoch counts as CPU-bound. It moves to a pool of low-priority threads, where its processor time is
-//! measured and tenants get time slices in round-robin order.
+//! measured and tenants get equal shares. The host's own long computations for a tenant come out of the same share.
 
 mod instance_limiter;
 mod meter;
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Either};
 pub(crate) use instance_limiter::{InstanceLimiter, InstancePermit};
 pub(crate) use meter::CpuMeter;
 pub(crate) use pool::lower_priority;
@@ -40,6 +40,8 @@ struct ComputeShareState {
     id: u64,
     /// How many of the tenant's calls are using whole time slices in the thread pool.
     cpu_bound_calls: AtomicUsize,
+    /// The microseconds that the tenant has used in the thread pool, which decide whose turn is next.
+    virtual_runtime: AtomicU64,
     compiling: Arc<Semaphore>,
 }
 
@@ -50,6 +52,7 @@ impl TenantShare {
         Self(Arc::new(ComputeShareState {
             id,
             cpu_bound_calls: AtomicUsize::new(0),
+            virtual_runtime: AtomicU64::new(0),
             compiling: Arc::new(Semaphore::new(1)),
         }))
     }
@@ -72,13 +75,32 @@ pub(crate) struct TimeLimits {
 pub(crate) struct CpuScheduler {
     ticker: Arc<Ticker>,
     pool: ThreadPool,
+    /// Whether all work stays on the thread that asks for it, as the simulation needs.
+    is_uninterrupted: bool,
 }
 
 impl CpuScheduler {
     /// Starts the scheduler's threads. If `engine` is `None`, the epoch never advances and no guest is interrupted.
     pub(crate) fn new(engine: Option<Engine>) -> std::io::Result<Self> {
+        let is_uninterrupted = engine.is_none();
         let ticker = Arc::new(Ticker::start(engine)?);
-        Ok(Self { pool: ThreadPool::start(ticker.clone())?, ticker })
+        Ok(Self { pool: ThreadPool::start(ticker.clone())?, ticker, is_uninterrupted })
+    }
+
+    /// Runs a closure in the thread pool, as [`Sandbox::compute`](crate::Sandbox::compute) describes.
+    pub(crate) fn compute<T, W>(&self, tenant: &TenantShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce() -> T + Send + 'static,
+    {
+        if self.is_uninterrupted {
+            return Either::Left(std::future::ready(work()));
+        }
+        let result = self.pool.submit(tenant, work);
+        Either::Right(async {
+            let result = result.await.expect("the pool's threads end only once its queue is empty");
+            result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 
     /// Runs `work`, which enters a guest, until it ends, exceeds its budget or is stopped through its meter.

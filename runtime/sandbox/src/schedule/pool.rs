@@ -1,7 +1,9 @@
-//! The pool of low-priority threads on which CPU-bound guests get time slices.
+//! The pool of low-priority threads on which CPU-bound guests get time slices, and on which the host does its own long
+//! computations for tenants.
 
 use std::collections::{HashMap, VecDeque};
 use std::num::NonZero;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
@@ -66,6 +68,19 @@ impl ThreadPool {
         self.shared.work_arrived.notify_one();
         progress.await.unwrap_or_else(|_| Err(Stop::failed(Code::NODE_TRAPPED, "the sandbox has shut down")))
     }
+
+    /// Queues a closure as one time slice of the tenant's. The result is an error if the closure panicked.
+    pub(super) fn submit<T: Send + 'static>(
+        &self,
+        tenant: &TenantShare,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> oneshot::Receiver<thread::Result<T>> {
+        let (result_sender, result) = oneshot::channel();
+        let job = Closure { work, runtime: Handle::try_current().ok(), result_sender };
+        self.shared.queue.lock().push(tenant.clone(), Box::new(job), false);
+        self.shared.work_arrived.notify_one();
+        result
+    }
 }
 
 impl Drop for ThreadPool {
@@ -79,7 +94,11 @@ impl Shared {
     fn run_worker(&self) {
         lower_priority();
         while let Some((tenant, job)) = self.next() {
-            if let Some(job) = job.run_time_slice(&tenant, &self.ticker) {
+            let before = thread_time();
+            let unfinished = job.run_time_slice(&tenant, &self.ticker);
+            let used = thread_time().saturating_sub(before);
+            tenant.0.virtual_runtime.fetch_add(used.as_micros() as u64, Ordering::Relaxed);
+            if let Some(job) = unfinished {
                 self.queue.lock().push(tenant, job, false);
             }
         }
@@ -96,11 +115,15 @@ impl Shared {
     }
 }
 
-/// The jobs that await a time slice. Each tenant has its own queue, and tenants are served in round-robin order, so a
-/// tenant does not get more processor time by having more calls.
+/// The jobs that await a time slice. Each tenant has its own queue, and the tenant that has used the least processor
+/// time is served next. So a tenant does not get more time by having more jobs, or longer ones.
 #[derive(Default)]
 struct Queue {
-    round_robin: VecDeque<TenantShare>,
+    /// The tenants that have jobs, in the order in which they were last served.
+    tenants: VecDeque<TenantShare>,
+    /// The virtual runtime of the tenant that was served last. A tenant that has been idle starts from it, so that it
+    /// cannot save up processor time.
+    min_virtual_runtime: u64,
     jobs_by_tenant: HashMap<u64, VecDeque<Box<dyn Runnable>>>,
     closed: bool,
 }
@@ -109,25 +132,29 @@ impl Queue {
     fn push(&mut self, tenant: TenantShare, job: Box<dyn Runnable>, ahead: bool) {
         let jobs = self.jobs_by_tenant.entry(tenant.0.id).or_default();
         if jobs.is_empty() {
-            self.round_robin.push_back(tenant);
+            tenant.0.virtual_runtime.fetch_max(self.min_virtual_runtime, Ordering::Relaxed);
+            self.tenants.push_back(tenant);
         }
         if ahead { jobs.push_front(job) } else { jobs.push_back(job) }
     }
 
     fn pop(&mut self) -> Option<(TenantShare, Box<dyn Runnable>)> {
-        let tenant = self.round_robin.pop_front()?;
+        let runtimes = self.tenants.iter().map(|tenant| tenant.0.virtual_runtime.load(Ordering::Relaxed));
+        let (runtime, position) = runtimes.zip(0..).min()?;
+        self.min_virtual_runtime = self.min_virtual_runtime.max(runtime);
+        let tenant = self.tenants.remove(position)?;
         let jobs = self.jobs_by_tenant.get_mut(&tenant.0.id)?;
         let job = jobs.pop_front()?;
         if jobs.is_empty() {
             self.jobs_by_tenant.remove(&tenant.0.id);
         } else {
-            self.round_robin.push_back(tenant.clone());
+            self.tenants.push_back(tenant.clone());
         }
         Some((tenant, job))
     }
 }
 
-/// A [`Job`] whose output type is erased, so that all jobs fit in one queue.
+/// A [`Job`] or a [`Closure`] whose output type is erased, so that all jobs fit in one queue.
 trait Runnable: Send {
     /// Runs the job for one time slice, and returns the job if it needs another.
     fn run_time_slice(self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Runnable>>;
@@ -172,6 +199,25 @@ impl<T: Send + 'static> Runnable for Job<T> {
         };
         // If the caller has gone, dropping the work is what stops the guest.
         drop(self.result_sender.send(progress));
+        None
+    }
+}
+
+/// Work of the host that cannot be interrupted.
+struct Closure<W, T> {
+    work: W,
+    runtime: Option<Handle>,
+    result_sender: oneshot::Sender<thread::Result<T>>,
+}
+
+impl<W: FnOnce() -> T + Send, T: Send> Runnable for Closure<W, T> {
+    fn run_time_slice(self: Box<Self>, _: &TenantShare, _: &Ticker) -> Option<Box<dyn Runnable>> {
+        let runtime = self.runtime.clone();
+        let _context = runtime.as_ref().map(Handle::enter);
+        let Self { work, result_sender, .. } = *self;
+        if !result_sender.is_closed() {
+            drop(result_sender.send(catch_unwind(AssertUnwindSafe(work))));
+        }
         None
     }
 }
