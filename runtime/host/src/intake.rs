@@ -4,17 +4,20 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use runnel_channels::webhook::{Request, verify};
+use runnel_engine::value_bytes;
 use runnel_expr::Expression;
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::waits::{self, Delivery, LinkState};
 use runnel_storage::{Journal, executions};
+use runnel_types::memory::OutOfMemory;
 use runnel_types::replies::Response;
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
+use crate::driver::{INLINE_ALLOWANCE, INLINE_BYTES, POOL_ALLOWANCE};
 use crate::scheduler::Admitted;
 use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken};
 use crate::{Answer, Host, Result, Tenant, TenantHandle, driver};
@@ -58,21 +61,19 @@ pub(crate) async fn accept_event(
     let binding = tenant.catalogue.binding(&hook.trigger.flow, tag).await?;
     let now = tenant.now();
     tenant.admission.tag_rates.admit(&binding, now)?;
-    let dedupe_key = dedupe_key(hook, &event, &headers, now)?;
+    let event = Arc::new(event);
+    let dedupe_key = dedupe_key(tenant, hook, &event, &headers, now).await?;
     // The headers permit the connection's read buffer, which can be used again once they are gone.
     drop(headers);
-    let session = session_request(tenant, hook, &event, now)?;
+    let session = session_request(tenant, hook, &event, now).await?;
     let recorded = dedupe_key.is_some() || session.is_some();
     let audience = match (hook.spec.sync, recorded) {
         (false, _) => Audience::Nobody,
         (true, false) => Audience::Caller,
         (true, true) => Audience::Recorded,
     };
-    let start = Start {
-        trigger_id: Some(hook.trigger.id),
-        audience,
-        ..binding.start(tenant.runs.new_id(now), now, Arc::new(event))
-    };
+    let start =
+        Start { trigger_id: Some(hook.trigger.id), audience, ..binding.start(tenant.runs.new_id(now), now, event) };
     if recorded { record_event(tenant, start, dedupe_key, session).await } else { start_run(tenant, start).await }
 }
 
@@ -84,7 +85,13 @@ async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
     let waiter = (start.audience == Audience::Caller).then(|| tenant.runs.waiters.register(id));
     match admitted {
         Admitted::Now(permit) => {
-            let journal = Journal::begin(tenant.database(), Arc::new(start));
+            // The journal begins by serialising the event.
+            let journal = if value_bytes(&start.trigger) <= INLINE_BYTES {
+                Journal::begin(tenant.database(), Arc::new(start))
+            } else {
+                let database = tenant.database().clone();
+                tenant.compute(move || Journal::begin(&database, Arc::new(start))).await
+            };
             driver::spawn_new(tenant.keep_open(), journal.clone(), permit);
             if waiter.is_none() {
                 journal.durable().await?;
@@ -135,14 +142,14 @@ async fn wait_for_answer(tenant: &Tenant, waiter: ReplyWaiter, request: Ulid) ->
     Ok(Answer { execution: Some(execution), response: Response::accepted(execution) })
 }
 
-pub(crate) fn session_request(
+pub(crate) async fn session_request(
     tenant: &Tenant,
     hook: &CompiledWebhook,
-    event: &Value,
+    event: &Arc<Value>,
     now: Timestamp,
 ) -> Result<Option<SessionRequest>> {
     let (Some(expression), Some(spec)) = (&hook.session_key, &hook.spec.session) else { return Ok(None) };
-    let Some(key) = key("session.key", expression, event, now)? else {
+    let Some(key) = key(tenant, "session.key", expression, event, now).await? else {
         let message = format!(
             "the trigger's `session.key` ({}) is empty for this request; send the field that it reads",
             spec.key
@@ -159,19 +166,62 @@ pub(crate) fn session_request(
     }))
 }
 
-fn key(setting: &str, expression: &Expression, event: &Value, now: Timestamp) -> Result<Option<String>> {
-    let in_setting = |fault: Fault| Fault { message: format!("the trigger's `{setting}`: {}", fault.message), ..fault };
-    match expression.eval(&[("trigger", event)], now).map_err(in_setting)? {
-        Value::Null => Ok(None),
-        Value::String(text) => bounded(setting, text),
-        other => bounded(setting, other.to_string()),
+/// Evaluates a key. A stranger decides how much work that is, so all but a little is done in the thread pool, and the
+/// request is refused if the tenant has no memory for it.
+async fn key(
+    tenant: &Tenant,
+    setting: &'static str,
+    expression: &Arc<Expression>,
+    event: &Arc<Value>,
+    now: Timestamp,
+) -> Result<Option<String>> {
+    if let Some(key) = key_within(INLINE_ALLOWANCE, setting, expression, event, now) {
+        return key;
     }
+    let (mut reservation, limit) = (tenant.memory.reservation(), tenant.memory.scope_limit());
+    let mut allowance = POOL_ALLOWANCE.min(limit);
+    loop {
+        reservation.try_resize(allowance).map_err(OutOfMemory::for_request)?;
+        let (expression, event) = (expression.clone(), event.clone());
+        if let Some(key) = tenant.compute(move || key_within(allowance, setting, &expression, &event, now)).await {
+            return key;
+        }
+        // Once the limit itself has proved too small, the next reservation is refused.
+        allowance = if allowance < limit { (4 * allowance).min(limit) } else { limit + 1 };
+    }
+}
+
+/// Gives `None` if evaluating the key takes more work than `allowance`.
+fn key_within(
+    allowance: usize,
+    setting: &str,
+    expression: &Expression,
+    event: &Value,
+    now: Timestamp,
+) -> Option<Result<Option<String>>> {
+    let in_setting = |fault: Fault| Fault { message: format!("the trigger's `{setting}`: {}", fault.message), ..fault };
+    let to_text = |value: &Value| match value {
+        _ if allowance <= INLINE_ALLOWANCE && value_bytes(value) > INLINE_BYTES => None,
+        Value::Null => Some(String::new()),
+        Value::String(text) => Some(text.clone()),
+        other => Some(other.to_string()),
+    };
+    let text = expression.eval_within(&[("trigger", event)], now, allowance, to_text)?.transpose()?;
+    Some(text.map_err(in_setting).and_then(|text| bounded(setting, text)))
 }
 
 /// The deduplication key: the trigger's `dedupe`, or else the sender's delivery id, or else the `Idempotency-Key`
 /// header.
-fn dedupe_key(hook: &CompiledWebhook, event: &Value, headers: &HeaderMap, now: Timestamp) -> Result<Option<String>> {
-    if let Some(key) = hook.dedupe.as_ref().map(|dedupe| key("dedupe", dedupe, event, now)).transpose()?.flatten() {
+async fn dedupe_key(
+    tenant: &Tenant,
+    hook: &CompiledWebhook,
+    event: &Arc<Value>,
+    headers: &HeaderMap,
+    now: Timestamp,
+) -> Result<Option<String>> {
+    if let Some(dedupe) = &hook.dedupe
+        && let Some(key) = key(tenant, "dedupe", dedupe, event, now).await?
+    {
         return Ok(Some(key));
     }
     let verify = hook.spec.verify.as_ref().filter(|_| hook.dedupe.is_none());

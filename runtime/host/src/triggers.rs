@@ -121,22 +121,20 @@ pub(crate) fn with_checks<T>(
 }
 
 /// Makes up an event such as the trigger would give, and the session that it would belong to.
-pub(crate) fn sample_event(
+pub(crate) async fn sample_event(
     tenant: &Tenant,
     trigger: Trigger,
     input: Option<Value>,
     now: Timestamp,
-) -> Result<(Value, Option<SessionRequest>)> {
+) -> Result<(Arc<Value>, Option<SessionRequest>)> {
     let max_json_depth = tenant.host.limits().data.max_json_depth;
     let context = SampleContext { now, max_json_depth, row_event: runnel_storage::reactions::sample_event };
     let Sample { event, session } = type_of(&trigger.spec.kind).sample_event(input, &context)?;
     let own_session = session.map(|(key, ttl_ms)| SessionRequest::unlimited(key, ttl_ms));
-    let session = tenant
-        .catalogue
-        .current()
-        .webhook(trigger.id)
-        .map(|hook| intake::session_request(tenant, &hook, &event, now))
-        .transpose()?
-        .flatten();
+    let (event, hook) = (Arc::new(event), tenant.catalogue.current().webhook(trigger.id));
+    let session = match hook {
+        Some(hook) => intake::session_request(tenant, &hook, &event, now).await?,
+        None => None,
+    };
     Ok((event, session.or(own_session)))
 }

@@ -11,6 +11,9 @@ const LEVEL: i32 = 1;
 /// stores no larger blob.
 const MAX_UNPACKED_BYTES: u64 = 1 << 31;
 
+/// The version byte and the longest header of a zstd frame.
+pub const HEADER_BYTES: usize = 19;
+
 thread_local! {
     // The contexts are reused, because creating one costs more than packing a small record.
     static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
@@ -52,6 +55,13 @@ pub fn unpack(packed: &[u8]) -> Result<(u8, Vec<u8>), UnpackError> {
         .with_borrow_mut(|context| context.decompress(&mut bytes, frame))
         .map_err(|code| damaged(zstd_safe::get_error_name(code)))?;
     Ok((version, bytes))
+}
+
+/// Returns how many bytes [`unpack`] would give, or 0 if the record is damaged. It reads only the first
+/// [`HEADER_BYTES`] of the record.
+pub fn unpacked_len(packed: &[u8]) -> usize {
+    let size = packed.get(1..).and_then(|frame| zstd_safe::get_frame_content_size(frame).ok().flatten());
+    size.filter(|size| *size <= MAX_UNPACKED_BYTES).unwrap_or(0) as usize
 }
 
 /// Packs a value as JSON.

@@ -1,7 +1,5 @@
 //! Triggers, which start a flow's runs.
 
-use std::sync::Arc;
-
 use runnel_flow::{Diagnostic, TriggerSpec};
 use runnel_storage::Tx;
 use runnel_storage::journal::{Audience, Start};
@@ -68,11 +66,11 @@ pub async fn test(access: &Access, id: Ulid, input: Option<Value>, tag: Option<&
     let trigger = tenant.read(move |tx| triggers::get(tx, id)).await?;
     let binding = tenant.catalogue.binding(&trigger.flow, tag.unwrap_or(&trigger.spec.tag)).await?;
     let (now, limits) = (tenant.now(), tenant.host.limits());
-    let (event, session) = sample_event(&tenant, trigger, input, now)?;
+    let (event, session) = sample_event(&tenant, trigger, input, now).await?;
     let start = Start {
         trigger_id: Some(id),
         audience: Audience::Caller,
-        ..binding.start(tenant.runs.new_id(now), now, Arc::new(event))
+        ..binding.start(tenant.runs.new_id(now), now, event)
     };
     let test = async {
         let _permit = tenant.host.scheduler.acquire(tenant.id()).await;

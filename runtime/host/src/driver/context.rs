@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use runnel_channels::chat::FILE_URL;
-use runnel_engine::{Inputs, RunLinks};
+use runnel_engine::{Inputs, RunLinks, value_bytes};
 use runnel_flow::Flow;
 use runnel_outbound::{EgressPolicy, Request, Response, Secret};
 use runnel_sandbox::RunContext;
 use runnel_storage::journal::Start;
 use runnel_storage::waits;
+use runnel_types::memory::MemoryScope;
 use runnel_types::{Fault, Step};
 use serde_json::{Value, json};
 
@@ -24,18 +25,25 @@ pub(super) struct Context {
     pub(super) tenant: Arc<Tenant>,
     pub(super) start: Arc<Start>,
     pub(super) flow: Arc<Flow>,
+    /// The scope to which all the memory of the run is charged.
+    pub(super) memory: MemoryScope,
     id: String,
     /// If it is present, it answers every HTTP request in place of the network.
     http_stub: Option<Arc<dyn HttpStub>>,
 }
 
 impl Context {
-    pub(super) async fn new(tenant: &Arc<Tenant>, start: &Arc<Start>) -> runnel_storage::Result<Arc<Self>> {
+    pub(super) async fn new(
+        tenant: &Arc<Tenant>,
+        start: &Arc<Start>,
+        memory: MemoryScope,
+    ) -> runnel_storage::Result<Arc<Self>> {
         let flow = tenant.catalogue.flow(&start.flow, start.version).await?;
         Ok(Arc::new(Self {
             tenant: tenant.clone(),
             start: start.clone(),
             flow,
+            memory,
             id: start.id.to_string(),
             http_stub: None,
         }))
@@ -48,7 +56,19 @@ impl Context {
         flow: Arc<Flow>,
         http_stub: Arc<dyn HttpStub>,
     ) -> Arc<Self> {
-        Arc::new(Self { tenant: tenant.clone(), id: start.id.to_string(), start, flow, http_stub: Some(http_stub) })
+        Arc::new(Self {
+            tenant: tenant.clone(),
+            id: start.id.to_string(),
+            start,
+            flow,
+            memory: tenant.memory.scope(),
+            http_stub: Some(http_stub),
+        })
+    }
+
+    /// Estimates the memory of the values that the run was started with.
+    pub(super) fn memory_bytes(&self) -> usize {
+        [&self.start.trigger, &self.start.vars, &self.start.env].into_iter().map(|value| value_bytes(value)).sum()
     }
 
     /// The values that the engine needs to start or restore the run.

@@ -1,33 +1,33 @@
 //! The loop that executes one run until it ends or parks.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::future::poll_fn;
 use std::mem::take;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::{AbortHandle, Abortable, BoxFuture};
-use futures_util::stream::FuturesUnordered;
-use runnel_engine::{Command, Event, Run};
+use futures_util::future::{AbortHandle, Abortable};
+use runnel_engine::{Command, Event, Run, cause_bytes, value_bytes};
 use runnel_storage::executions::Ending;
-use runnel_storage::journal::{Effect, Entry, Inbox, Loaded, NodeStatus, Rest};
+use runnel_storage::journal::{Effect, Entry, Inbox, NodeStatus, Rest};
 use runnel_storage::waits::{Arm, Awaiting};
-use runnel_storage::{Error, Journal, Result};
+use runnel_storage::{Error, Journal};
 use runnel_types::{Code, Fault, Step, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::Instant;
+use ulid::Ulid;
 
 use super::context::Context;
+use super::metered::{INLINE_BYTES, MeteredRun};
 use super::nodes::{Finished, Nodes};
-use super::recovery::{Recovered, recover};
-use super::translate;
+use super::supervisor::{Call, Halt, SAVE_AFTER, Supervise, Supervisor};
+use super::{recovery, translate};
 use crate::Tenant;
 use crate::scheduler::RunPermit;
 use crate::tenant::RunHandle;
 
-/// How far the stored history of a running run may lag behind. A run that has not used the database by then is stored
-/// anyway, so that it can be seen and canceled.
-const SAVE_AFTER: Duration = Duration::from_millis(25);
 /// How often a run checks its time limit while all of its nodes are slow.
 const TIME_LIMIT_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// A run with this much unwritten history waits for the writer, which bounds its memory.
@@ -35,8 +35,10 @@ const MAX_UNWRITTEN_BYTES: usize = 256 << 10;
 /// A run that expects to go on within this time stays in memory, so that a loop of short waits or sub-flows is
 /// not restored for every pass.
 const LINGER_MS: Timestamp = 1000;
-/// State up to this packed size is cheap enough to checkpoint at every park and to restore on an async thread.
+/// State up to this packed size is cheap enough to checkpoint at every park.
 const SMALL_STATE_BYTES: usize = 8 << 10;
+/// One event can give many thousands of commands, so the driver checks its time slice after every so many.
+const COMMANDS_PER_YIELD_CHECK: usize = 256;
 
 /// Connects one run's engine to the sandbox and the journal.
 ///
@@ -45,24 +47,40 @@ const SMALL_STATE_BYTES: usize = 8 << 10;
 /// given is journaled first, so that recovery can give it the same again.
 pub(super) struct Driver<'a> {
     tenant: &'a Arc<Tenant>,
-    handle: &'a RunHandle,
     nodes: Arc<Nodes>,
-    run: Run,
+    run: MeteredRun,
+    supervisor: Supervisor<'a>,
     session: Value,
-    calls: FuturesUnordered<Abortable<BoxFuture<'static, Result<Finished>>>>,
     running: HashMap<Step, Running>,
     /// When each open wait is expected to end, where that can be told.
     waits: HashMap<Step, Option<Timestamp>>,
-    /// The events that the engine has been given since the last [`Self::execute_commands`], as journal entries. The
-    /// next two fields hold its commands, and the effects that must be stored with those entries.
+    /// The events that the engine has not been given yet. Their entries are already in `entries`.
+    events: VecDeque<(Event, Timestamp)>,
+    /// The entries that have come up since the last [`Self::execute_commands`]. The next three fields hold the effects
+    /// that must be stored with them, the calls that may start once they are journaled, and the commands that a
+    /// recovered run must execute again.
     entries: Vec<Entry>,
-    commands: Vec<Command>,
     effects: Vec<Effect>,
-    permit: Option<RunPermit>,
+    new_calls: Vec<Call>,
+    recovered_commands: Vec<Command>,
+    held: HeldBytes,
     /// How long the run was active before `active_since`. Time spent waiting does not count.
     active_ms: i64,
     active_since: Instant,
     checkpoint_bytes: usize,
+}
+
+/// Estimates of the memory that a driver holds outside its engine.
+#[derive(Default)]
+struct HeldBytes {
+    /// The values that the run was started with, and the host calls that recovery has restored.
+    fixed: usize,
+    /// The inputs of the calls that have not returned.
+    inputs: usize,
+    /// The entries and effects that the journal has not been given.
+    pending: usize,
+    /// The entries that the journal has not written.
+    unwritten: usize,
 }
 
 /// A call of a node that has not returned.
@@ -70,71 +88,75 @@ struct Running {
     abort: AbortHandle,
     /// When the call began. It is `None` once the history shows the node as running.
     unrecorded_since: Option<Timestamp>,
+    /// The memory that the call's input takes, once for the guest and once for the journal.
+    input_bytes: usize,
 }
 
 impl<'a> Driver<'a> {
-    pub(super) async fn begin(journal: Journal, handle: &'a RunHandle, permit: RunPermit) -> Result<Self> {
-        let context = Context::new(handle.tenant(), journal.start()).await?;
-        Ok(Self::start(Nodes::new(context, journal), handle, permit, None))
+    pub(super) async fn begin(journal: Journal, handle: &'a RunHandle, permit: RunPermit) -> Result<Self, Error> {
+        let (tenant, scope) = (handle.tenant(), handle.tenant().memory.scope());
+        let (run, supervisor) = (MeteredRun::new(tenant, &scope), Supervisor::new(handle, permit, scope.clone()));
+        let context = Context::new(tenant, journal.start(), scope).await?;
+        Ok(Self::new(Nodes::new(context, journal), run, supervisor))
     }
 
-    pub(super) async fn resume(mut loaded: Loaded, handle: &'a RunHandle, permit: RunPermit) -> Result<Self> {
-        let context = Context::new(handle.tenant(), loaded.journal.start()).await?;
-        let nodes = Nodes::new(context.clone(), loaded.journal.clone());
-        let (recovered, loaded) = if loaded.size() <= SMALL_STATE_BYTES {
-            (recover(&context, &mut loaded), loaded)
-        } else {
-            let recovering = tokio::task::spawn_blocking(move || (recover(&context, &mut loaded), loaded));
-            recovering.await.map_err(|error| Error::Refused(crate::host::task_failed(error)))?
-        };
-        let Some(Recovered { run, finish }) = recovered? else {
-            return Ok(Self::start(nodes, handle, permit, loaded.inbox.session));
-        };
-        let mut driver = Self::new(nodes, handle, permit, run);
+    /// Loads and recovers a stored run, or gives `None` if it has no work to do.
+    pub(super) async fn resume(id: Ulid, handle: &'a RunHandle, permit: RunPermit) -> Result<Option<Self>, Error> {
+        let (tenant, scope) = (handle.tenant(), handle.tenant().memory.scope());
+        let (mut run, mut supervisor) =
+            (MeteredRun::new(tenant, &scope), Supervisor::new(handle, permit, scope.clone()));
+        let Some(mut loaded) = recovery::load(id, &mut run, &mut supervisor).await? else { return Ok(None) };
+        let context = Context::new(tenant, loaded.journal.start(), scope).await?;
+        let mut driver = Self::new(Nodes::new(context.clone(), loaded.journal.clone()), run, supervisor);
         driver.active_ms = loaded.active_ms;
-        driver.checkpoint_bytes = loaded.checkpoint.map_or(0, |state| state.len());
+        driver.checkpoint_bytes = loaded.checkpoint.as_ref().map_or(0, Vec::len);
+        let inbox_bytes: usize = loaded.inbox.signals.iter().map(|(_, cause)| cause_bytes(cause)).sum();
+        driver.run.held_bytes = driver.held.fixed + inbox_bytes;
+        let finish = recovery::recover(&context, &mut loaded, &mut driver.run, &mut driver.supervisor).await?;
+        driver.held.fixed = driver.run.held_bytes - inbox_bytes;
+        if !driver.run.has_started() {
+            driver.session = loaded.inbox.session.unwrap_or_default();
+            return Ok(Some(driver));
+        }
 
         // Nodes that were running start again. Waits are already in the database and need not be stored again, except
         // in a retry.
         let signalled = loaded.inbox.signals.iter().map(|(step, _)| step);
         let known: HashSet<_> = loaded.armed.iter().chain(signalled).collect();
-        for command in finish.map_or_else(|| driver.run.outstanding(), |finish| vec![finish]) {
+        let open = match finish {
+            Some(finish) => vec![finish],
+            None => driver.run.outstanding(&mut driver.supervisor).await?,
+        };
+        for command in open {
             match command {
                 Command::Arm { step, wait } if known.contains(&step) => drop(driver.track_wait(step, wait)),
-                command => driver.commands.push(command),
+                command => {
+                    driver.held.pending += command.memory_bytes();
+                    driver.recovered_commands.push(command);
+                }
             }
         }
         driver.on_inbox(loaded.inbox);
-        Ok(driver)
+        Ok(Some(driver))
     }
 
-    fn start(nodes: Arc<Nodes>, handle: &'a RunHandle, permit: RunPermit, session: Option<Value>) -> Self {
-        let (at, mut commands) = (handle.tenant().now(), Vec::new());
-        let inputs = nodes.context.inputs(session.clone().unwrap_or_default());
-        let run = Run::start(nodes.context.flow.clone(), inputs, at, &mut commands);
-        let entries = session
-            .iter()
-            .map(|value| Entry::Session { value: value.clone(), at })
-            .chain([Entry::Began { at }])
-            .collect();
-        Self { commands, entries, session: session.unwrap_or_default(), ..Self::new(nodes, handle, permit, run) }
-    }
-
-    fn new(nodes: Arc<Nodes>, handle: &'a RunHandle, permit: RunPermit, run: Run) -> Self {
+    fn new(nodes: Arc<Nodes>, run: MeteredRun, mut supervisor: Supervisor<'a>) -> Self {
         nodes.journal.tap(&nodes.context.flow);
+        supervisor.journal = Some(nodes.journal.clone());
         Self {
-            tenant: handle.tenant(),
-            handle,
+            tenant: supervisor.handle.tenant(),
+            held: HeldBytes { fixed: nodes.context.memory_bytes(), ..HeldBytes::default() },
             nodes,
             run,
+            supervisor,
             session: Value::Null,
-            calls: FuturesUnordered::new(),
             running: HashMap::new(),
             waits: HashMap::new(),
+            events: VecDeque::new(),
             entries: Vec::new(),
-            commands: Vec::new(),
             effects: Vec::new(),
-            permit: Some(permit),
+            new_calls: Vec::new(),
+            recovered_commands: Vec::new(),
             active_ms: 0,
             active_since: Instant::now(),
             checkpoint_bytes: 0,
@@ -142,51 +164,107 @@ impl<'a> Driver<'a> {
     }
 
     /// Goes on until the run ends or parks.
-    pub(super) async fn drive(mut self) -> Result<()> {
-        let time_limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
-        let mut startup_permit = self.tenant.runs.startup_permits.acquire().await.ok();
-        self.active_since = Instant::now();
+    pub(super) async fn drive(mut self) -> Result<(), Error> {
+        self.supervisor.startup_permit = self.tenant.runs.startup_permits.acquire().await.ok();
+        self.start_clock(self.active_ms);
+        match self.run_events().await {
+            Ok(()) => Ok(()),
+            Err(halt) => Box::pin(self.halt(halt)).await,
+        }
+    }
+
+    async fn run_events(&mut self) -> Result<(), Halt> {
         let mut last_save = self.active_since;
-        while self.execute_commands().await? {
-            if self.handle.take_wake() {
+        if !self.run.has_started() {
+            self.start_engine().await?;
+        }
+        loop {
+            while let Some((event, at)) = self.events.pop_front() {
+                self.update_held_bytes();
+                self.run.handle(event, at, &mut self.supervisor).await?;
+            }
+            if !self.execute_commands().await? {
+                return Ok(());
+            }
+            if self.held.unwritten > MAX_UNWRITTEN_BYTES {
+                Box::pin(self.supervisor.wait(self.nodes.journal.durable())).await??;
+                self.held.unwritten = 0;
+            }
+            self.update_held_bytes();
+            self.run.charge(&mut self.supervisor).await?;
+            if self.supervisor.take_wake() {
                 let inbox = self.journal().collect().await?;
                 self.on_inbox(inbox);
                 continue;
             }
-            if let Some(limit) = time_limit.filter(|limit| self.active_time() >= *limit) {
-                self.time_out(limit);
-                break;
-            }
+            self.supervisor.check_deadline()?;
             if self.running.is_empty() {
-                drop(startup_permit.take());
+                self.supervisor.startup_permit = None;
                 match self.suspend().await? {
                     Some(inbox) => self.on_inbox(inbox),
-                    None => break,
+                    None => return Ok(()),
                 }
                 continue;
             }
-            let now = Instant::now();
-            if self.journal().unwritten_bytes() > MAX_UNWRITTEN_BYTES {
-                self.journal().durable().await?;
-            }
-            let mut next_check = last_save + SAVE_AFTER;
+            let (now, mut next_check) = (Instant::now(), last_save + SAVE_AFTER);
             if now >= next_check {
-                drop(startup_permit.take());
+                self.supervisor.startup_permit = None;
                 self.save();
                 (last_save, next_check) = (now, now + TIME_LIMIT_CHECK_INTERVAL);
             }
-            // Nodes that only compute never yield, so the driver yields here to let other tasks use the thread.
-            tokio::task::coop::consume_budget().await;
-            tokio::select! {
-                biased;
-                Some(called) = self.calls.next() => if let Ok(finished) = called {
-                    self.on_node_returned(finished?);
-                },
-                () = self.handle.woken() => {}
-                () = tokio::time::sleep_until(next_check) => {}
+            if let Some(finished) = self.next_returned(next_check).await? {
+                self.on_node_returned(finished).await?;
             }
         }
-        Ok(())
+    }
+
+    /// Waits for a call to end. It gives `None` if the run is woken or `until` comes first.
+    async fn next_returned(&mut self, until: Instant) -> Result<Option<Finished>, Error> {
+        let Supervisor { calls, returned, handle, .. } = &mut self.supervisor;
+        if let Some((finished, _reservation)) = returned.pop_front() {
+            return Ok(Some(finished));
+        }
+        let mut next = pin!(async {
+            tokio::select! {
+                biased;
+                Some(called) = calls.next() => called.ok().transpose(),
+                () = handle.woken() => Ok(None),
+                () = tokio::time::sleep_until(until) => Ok(None),
+            }
+        });
+        let mut has_waited = false;
+        poll_fn(|context| {
+            if std::mem::replace(&mut has_waited, true) {
+                self.run.begin_time_slice();
+            }
+            next.as_mut().poll(context)
+        })
+        .await
+    }
+
+    async fn start_engine(&mut self) -> Result<(), Halt> {
+        let (at, context) = (self.tenant.now(), &self.nodes.context);
+        let run = Run::new(context.flow.clone(), context.inputs(self.session.clone()), at);
+        if !self.session.is_null() {
+            self.entries.push(Entry::Session { value: self.session.clone(), at });
+        }
+        self.entries.push(Entry::Began { at });
+        self.update_held_bytes();
+        self.run.start(run, &mut self.supervisor).await
+    }
+
+    /// Counts the time from now on as active, in addition to `active_ms`.
+    fn start_clock(&mut self, active_ms: i64) {
+        (self.active_ms, self.active_since) = (active_ms, Instant::now());
+        let limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
+        let left = limit.map(|limit| Duration::from_millis((limit - active_ms).max(0).unsigned_abs()));
+        self.supervisor.deadline = left.and_then(|left| self.active_since.checked_add(left));
+        self.run.begin_time_slice();
+    }
+
+    fn update_held_bytes(&mut self) {
+        let HeldBytes { fixed, inputs, pending, unwritten } = self.held;
+        self.run.held_bytes = fixed + inputs + pending + unwritten;
     }
 
     /// Stores the history so far, with the calls that are under way.
@@ -208,10 +286,16 @@ impl<'a> Driver<'a> {
         self.active_ms + self.active_since.elapsed().as_millis() as i64
     }
 
-    /// Gives the engine the outcome of a node, and queues that outcome for the journal.
-    fn on_node_returned(&mut self, Finished { entry, node, session_variables }: Finished) {
+    /// Queues the outcome of a node for the engine and for the journal.
+    async fn on_node_returned(
+        &mut self,
+        Finished { entry, bytes, node, session_variables }: Finished,
+    ) -> Result<(), Halt> {
+        // A call that ended while the driver was waiting may have been canceled since.
+        if self.remove_running(&entry.step).is_none() {
+            return Ok(());
+        }
         self.tenant.telemetry.node_returned(self.journal().start(), &node.node_type, &entry);
-        self.running.remove(&entry.step);
         if let (Some(variables), Value::Object(session)) = (session_variables, &self.session) {
             let mut session = session.clone();
             session.insert("variables".into(), variables);
@@ -219,46 +303,81 @@ impl<'a> Driver<'a> {
         }
         let start = self.nodes.journal.start();
         self.effects.extend(entry.replies.iter().filter_map(|reply| translate::reply(start, &entry.step.node, reply)));
-        self.run.handle(
-            Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() },
-            entry.at,
-            &mut self.commands,
-        );
+        self.held.pending += bytes;
+        let copy = move || (Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() }, entry);
+        let (event, entry) = self.run.compute(bytes, copy, &mut self.supervisor).await?;
+        self.events.push_back((event, entry.at));
         self.entries.push(Entry::Returned(entry));
+        Ok(())
     }
 
-    /// Gives the engine what the database has collected for the run: a changed session, and the waits that have ended.
+    fn remove_running(&mut self, step: &Step) -> Option<Running> {
+        self.running.remove(step).inspect(|call| self.held.inputs -= call.input_bytes)
+    }
+
+    /// Queues what the database has collected for the run: a changed session, and the waits that have ended.
     fn on_inbox(&mut self, inbox: Inbox) {
         inbox.session.into_iter().for_each(|session| self.on_session(session));
         let at = self.tenant.now();
         for (step, cause) in inbox.signals {
             self.waits.remove(&step);
+            self.held.pending += cause_bytes(&cause);
             self.entries.push(Entry::Woken { step: step.clone(), cause: cause.clone(), at });
-            self.run.handle(Event::Woken { step, cause }, at, &mut self.commands);
+            self.events.push_back((Event::Woken { step, cause }, at));
         }
     }
 
     fn on_session(&mut self, value: Value) {
         if value != self.session {
             let at = self.tenant.now();
+            self.held.pending += value_bytes(&value);
             self.entries.push(Entry::Session { value: value.clone(), at });
-            self.run.handle(Event::Session(value.clone()), at, &mut self.commands);
+            self.events.push_back((Event::Session(value.clone()), at));
             self.session = value;
         }
     }
 
     /// Journals the events that the engine was given, and executes its commands. It tells whether the run goes on.
     ///
-    /// Nodes are polled only after this has returned, so no host call is journaled before the entries that led to it.
-    async fn execute_commands(&mut self) -> Result<bool> {
-        for command in take(&mut self.commands) {
+    /// New calls are polled only once their entries are journaled, so no host call is journaled before the entries that
+    /// led to it.
+    async fn execute_commands(&mut self) -> Result<bool, Halt> {
+        self.update_held_bytes();
+        self.run.make_room(self.held.pending, &mut self.supervisor).await?;
+        if !self.translate_commands().await? {
+            return Ok(false);
+        }
+        let (bytes, journal) = (take(&mut self.held.pending), &self.nodes.journal);
+        if !self.effects.is_empty() {
+            journal.advance(take(&mut self.entries), take(&mut self.effects)).await?;
+            self.run.begin_time_slice();
+        } else if bytes <= INLINE_BYTES {
+            self.entries.drain(..).for_each(|entry| journal.append(&entry));
+        } else {
+            let (entries, journal) = (take(&mut self.entries), journal.clone());
+            let append = move || entries.iter().for_each(|entry| journal.append(entry));
+            self.run.compute(bytes, append, &mut self.supervisor).await?;
+        }
+        self.supervisor.calls.extend(self.new_calls.drain(..));
+        self.held.unwritten = self.journal().unwritten_bytes();
+        Ok(true)
+    }
+
+    /// Turns the engine's commands into calls, entries and effects, or ends the run. It tells whether the run goes on.
+    async fn translate_commands(&mut self) -> Result<bool, Halt> {
+        let (commands, bytes) = self.run.take_commands();
+        self.held.pending += bytes;
+        for (count, command) in (1..).zip(take(&mut self.recovered_commands).into_iter().chain(commands)) {
             match command {
                 Command::Run(task) => {
-                    let (abort, registration) = AbortHandle::new_pair();
-                    self.running.insert(task.step.clone(), Running { abort, unrecorded_since: Some(task.now) });
-                    self.calls.push(Abortable::new(Box::pin(self.nodes.clone().call(task)), registration));
+                    let ((abort, registration), input_bytes) = (AbortHandle::new_pair(), 2 * task.input.len());
+                    self.held.pending = self.held.pending.saturating_sub(task.input.len());
+                    self.held.inputs += input_bytes;
+                    let running = Running { abort, unrecorded_since: Some(task.now), input_bytes };
+                    self.running.insert(task.step.clone(), running);
+                    self.new_calls.push(Abortable::new(Box::pin(self.nodes.clone().call(task)), registration));
                 }
-                Command::Cancel(step) => self.running.remove(&step).iter().for_each(|call| call.abort.abort()),
+                Command::Cancel(step) => self.remove_running(&step).iter().for_each(|call| call.abort.abort()),
                 Command::Arm { step, wait } => {
                     let arm = self.track_wait(step, wait);
                     self.effects.push(Effect::Arm(arm));
@@ -269,17 +388,16 @@ impl<'a> Driver<'a> {
                 }
                 Command::Note { step, settled } => self.entries.push(translate::note(step, settled, self.tenant.now())),
                 Command::Finish(result) => {
-                    let (entry, ending) = translate::end(result);
+                    let end = move || translate::end(result);
+                    let (entry, ending) = self.run.compute(self.held.pending, end, &mut self.supervisor).await?;
                     self.entries.push(entry);
-                    self.finish(ending);
+                    self.finish(ending).await?;
                     return Ok(false);
                 }
             }
-        }
-        if self.effects.is_empty() {
-            self.entries.drain(..).for_each(|entry| self.nodes.journal.append(&entry));
-        } else {
-            self.nodes.journal.advance(take(&mut self.entries), take(&mut self.effects)).await?;
+            if count % COMMANDS_PER_YIELD_CHECK == 0 {
+                self.run.yield_if_due().await;
+            }
         }
         Ok(true)
     }
@@ -298,15 +416,41 @@ impl<'a> Driver<'a> {
         arm
     }
 
-    fn finish(&mut self, ending: Ending) {
-        self.calls.clear();
+    async fn finish(&mut self, ending: Ending) -> Result<(), Halt> {
+        self.supervisor.calls.clear();
         // Ending the run deletes all of its waits, so only the replies among the effects still matter.
         self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_) | Effect::Say(_)));
-        self.nodes.journal.finish(&self.entries, take(&mut self.effects), ending);
+        let (entries, replies, journal) = (take(&mut self.entries), take(&mut self.effects), &self.nodes.journal);
+        if self.held.pending <= INLINE_BYTES {
+            journal.finish(&entries, replies, ending);
+            return Ok(());
+        }
+        let ended = journal.clone();
+        Box::pin(self.tenant.compute(move || ended.finish(&entries, replies, ending))).await;
+        // The last entries stay charged until they are written. The writer deals with a failure to write them.
+        drop(journal.durable().await);
+        Ok(())
     }
 
-    fn time_out(&mut self, limit_ms: i64) {
-        let (at, seconds) = (self.tenant.now(), limit_ms / 1000);
+    /// Ends a run that has reached a limit. Its end is stored like any other, so recovery never meets the limit again.
+    async fn halt(&mut self, halt: Halt) -> Result<(), Error> {
+        // The guests are stopped first, since they may hold much of the memory.
+        self.supervisor.calls.clear();
+        self.supervisor.returned.clear();
+        match halt {
+            Halt::Storage(error) => return Err(error),
+            Halt::TimedOut => self.time_out().await?,
+            Halt::OutOfMemory(error) => {
+                self.run.fail(error.for_run(), &mut self.supervisor).await?;
+                self.translate_commands().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn time_out(&mut self) -> Result<(), Halt> {
+        let (at, seconds) = (self.tenant.now(), self.tenant.record().limits.execution_timeout_sec);
+        self.tenant.memory.reporter().refused("execution_timeout_sec");
         let stopped = self.running.keys().chain(self.waits.keys()).cloned();
         self.entries.extend(stopped.map(|step| Entry::Note {
             step,
@@ -319,43 +463,49 @@ impl<'a> Driver<'a> {
             "the run was active for {seconds} s, the limit `execution_timeout_sec`; raise it with `runnel tenant limits`"
         );
         let details = json!({ "limit": "execution_timeout_sec", "max": seconds });
-        self.finish(Ending::Canceled(Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details)));
+        self.finish(Ending::Canceled(Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details))).await
     }
 
-    /// Suspends a run that has nothing to do. If a wait is likely to end soon, the run stays in memory without its
-    /// permit, and this gives the news. Otherwise the run is parked, and this gives `None`.
-    async fn suspend(&mut self) -> Result<Option<Inbox>> {
-        self.calls.clear();
+    /// Suspends a run that has nothing to do. If a wait is likely to end soon and memory is plentiful, the run stays in
+    /// memory without its permit, and this gives the news. Otherwise the run is parked, and this gives `None`.
+    async fn suspend(&mut self) -> Result<Option<Inbox>, Halt> {
+        self.supervisor.calls.clear();
+        self.supervisor.returned.clear();
         self.nodes = Nodes::new(self.nodes.context.clone(), self.journal().clone());
         let active_ms = self.active_time();
         let soon = self.tenant.now() + LINGER_MS;
-        if self.checkpoint_bytes > SMALL_STATE_BYTES || self.waits.values().flatten().any(|expected| *expected <= soon)
-        {
+        let is_worth_keeping = self.checkpoint_bytes > SMALL_STATE_BYTES
+            || self.waits.values().flatten().any(|expected| *expected <= soon);
+        if is_worth_keeping && !self.run.memory.is_contended() {
             if let Some(inbox) = self.journal().rest(Rest::Linger, active_ms).await? {
                 return Ok(Some(inbox));
             }
-            self.permit = None;
+            self.supervisor.permit = None;
             // The timeout is a little longer than the expected wait, since a timer fires after it is due, never before.
             let timeout = Duration::from_millis(LINGER_MS.unsigned_abs() * 5 / 4);
-            if tokio::time::timeout(timeout, self.handle.woken()).await.is_ok() {
+            if tokio::time::timeout(timeout, self.supervisor.handle.woken()).await.is_ok() {
                 self.reacquire_permit(active_ms).await?;
-                self.handle.take_wake();
-                return self.journal().collect().await.map(Some);
+                self.supervisor.take_wake();
+                return Ok(Some(self.journal().collect().await?));
             }
         }
         // A large checkpoint is rewritten only when replaying the journal since the last one would cost as much.
         let worthwhile = self.checkpoint_bytes <= SMALL_STATE_BYTES
             || self.journal().bytes_since_checkpoint() >= 4 * self.checkpoint_bytes;
-        let inbox = self.journal().rest(Rest::Park(worthwhile.then(|| self.run.checkpoint())), active_ms).await?;
-        if inbox.is_some() && self.permit.is_none() {
+        self.supervisor.deadline = None;
+        let checkpoint = if worthwhile { Some(self.run.checkpoint(&mut self.supervisor).await?) } else { None };
+        self.checkpoint_bytes = checkpoint.as_ref().map_or(self.checkpoint_bytes, Vec::len);
+        let inbox = self.journal().rest(Rest::Park(checkpoint), active_ms).await?;
+        if inbox.is_some() {
+            self.run.charge(&mut self.supervisor).await?;
             self.reacquire_permit(active_ms).await?;
         }
         Ok(inbox)
     }
 
-    async fn reacquire_permit(&mut self, active_ms: i64) -> Result<()> {
-        self.permit = Some(self.tenant.host.scheduler.acquire(self.tenant.id()).await.ok_or(Error::Closed)?);
-        (self.active_ms, self.active_since) = (active_ms, Instant::now());
+    async fn reacquire_permit(&mut self, active_ms: i64) -> Result<(), Error> {
+        self.supervisor.reacquire_permit().await?;
+        self.start_clock(active_ms);
         Ok(())
     }
 }

@@ -10,12 +10,15 @@ use runnel_storage::journal::{Effect, Entry, Start};
 use runnel_storage::sessions::{Open, SessionRequest};
 use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
 use runnel_storage::{Error, Journal, Result};
+use runnel_types::memory::MemoryScope;
 use runnel_types::replies::Response;
 use runnel_types::{Cause, Fault, Step, Timestamp};
 use serde_json::{Value, json};
 
 use super::context::Context;
+use super::metered::MeteredRun;
 use super::nodes::{Finished, Nodes};
+use super::supervisor::Unsupervised;
 use super::translate;
 use crate::Tenant;
 
@@ -45,7 +48,7 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
         let info = outer.step(step).call(Open { trigger, request }).await?;
         (start.session, value) = (Some(info.id), json!(info));
     }
-    let mut run = DryDriver::start(tenant, start, &outer, value).await?;
+    let mut run = DryDriver::start(tenant, start, &outer, value, tenant.memory.scope()).await?;
     let ending = run.drive().await?;
     Ok(DryRun {
         status: ending.as_ref().map_or(Status::Waiting, Ending::status),
@@ -58,7 +61,7 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
 
 struct DryDriver {
     nodes: Arc<Nodes>,
-    run: Run,
+    run: MeteredRun,
     session: Value,
     now: Timestamp,
     commands: VecDeque<Command>,
@@ -66,16 +69,29 @@ struct DryDriver {
     /// Whether a node waits for an answer from outside, which a dry run never gets.
     blocked: bool,
     results: NodeResults,
+    /// How many calls have returned. `results` keeps the first of them.
+    returned_count: usize,
     response: Option<Response>,
 }
 
 impl DryDriver {
-    async fn start(tenant: &Arc<Tenant>, start: Start, caller: &Journal, session: Value) -> Result<Self> {
+    async fn start(
+        tenant: &Arc<Tenant>,
+        start: Start,
+        caller: &Journal,
+        session: Value,
+        scope: MemoryScope,
+    ) -> Result<Self> {
         let journal = Journal::dry(tenant.database(), Arc::new(start), Some(caller));
-        let context = Context::new(tenant, journal.start()).await?;
-        let (now, mut commands) = (tenant.now(), Vec::new());
+        let context = Context::new(tenant, journal.start(), scope).await?;
+        let (now, mut run) = (tenant.now(), MeteredRun::new(tenant, &context.memory));
+        run.held_bytes = context.memory_bytes();
+        run.start(Run::new(context.flow.clone(), context.inputs(session.clone()), now), &mut Unsupervised).await?;
+        let (commands, bytes) = run.take_commands();
+        run.held_bytes += bytes;
         Ok(Self {
-            run: Run::start(context.flow.clone(), context.inputs(session.clone()), now, &mut commands),
+            run,
+            returned_count: 0,
             nodes: Nodes::new(context, journal),
             session,
             now,
@@ -90,11 +106,13 @@ impl DryDriver {
     /// Executes the run to its end. It gives `None` if the run comes to wait for an answer from outside.
     async fn drive(&mut self) -> Result<Option<Ending>> {
         loop {
-            tokio::task::coop::consume_budget().await;
-            match self.commands.pop_front() {
+            self.run.yield_if_due().await;
+            let command = self.commands.pop_front();
+            self.run.held_bytes = self.run.held_bytes.saturating_sub(command.as_ref().map_or(0, Command::memory_bytes));
+            match command {
                 Some(Command::Run(task)) => {
                     let finished = self.nodes.clone().call(task).await?;
-                    self.on_node_returned(finished);
+                    self.on_node_returned(finished).await?;
                 }
                 Some(Command::Arm { step, wait }) => {
                     self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?
@@ -107,16 +125,16 @@ impl DryDriver {
                     let Some((step, until)) = next.map(|(step, until)| (step.clone(), *until)) else { return Ok(None) };
                     self.timers.remove(&step);
                     self.now = self.now.max(until);
-                    self.handle(Event::Woken { step, cause: Cause::Timer });
+                    self.handle(Event::Woken { step, cause: Cause::Timer }).await?;
                 }
             }
         }
     }
 
-    fn on_node_returned(&mut self, Finished { entry, session_variables, .. }: Finished) {
+    async fn on_node_returned(&mut self, Finished { entry, bytes, session_variables, .. }: Finished) -> Result<()> {
         if let (Some(variables), Value::Object(session)) = (session_variables, &mut self.session) {
             session.insert("variables".into(), variables);
-            self.handle(Event::Session(self.session.clone()));
+            self.handle(Event::Session(self.session.clone())).await?;
         }
         let first = entry
             .replies
@@ -125,8 +143,14 @@ impl DryDriver {
         if let Some(Effect::Respond(response) | Effect::Prompt(response)) = first {
             self.response.get_or_insert(response);
         }
-        self.handle(Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() });
+        self.returned_count += 1;
+        if self.returned_count <= MAX_NODE_RESULTS {
+            self.run.held_bytes += bytes;
+        }
+        let copy = move || (Event::Returned { step: entry.step.clone(), outcome: entry.outcome.clone() }, entry);
+        let (event, entry) = self.run.compute(bytes, copy, &mut Unsupervised).await?;
         self.results.add(Entry::Returned(entry));
+        self.handle(event).await
     }
 
     async fn arm(&mut self, Arm { step, awaiting, until }: Arm) -> Result<()> {
@@ -135,7 +159,7 @@ impl DryDriver {
                 self.timers.insert(step, until.unwrap_or(self.now));
             }
             Awaiting::Child(child) => match Box::pin(self.child(child)).await? {
-                Some(ending) => self.handle(Event::Woken { step, cause: ending.to_cause() }),
+                Some(ending) => self.handle(Event::Woken { step, cause: ending.to_cause() }).await?,
                 None => self.blocked = true,
             },
             _ => self.blocked = true,
@@ -147,7 +171,10 @@ impl DryDriver {
         let (tenant, parent) = (&self.nodes.context.tenant, self.nodes.journal.start().clone());
         let id = tenant.runs.new_id(tenant.now());
         match tenant.database().read(move |tx| child.start(tx, id, &parent)).await {
-            Ok(start) => Self::start(tenant, start, &self.nodes.journal, self.session.clone()).await?.drive().await,
+            Ok(start) => {
+                let scope = self.nodes.context.memory.clone();
+                Self::start(tenant, start, &self.nodes.journal, self.session.clone(), scope).await?.drive().await
+            }
             Err(Error::Refused(fault)) => Ok(Some(Ending::Failed(fault))),
             Err(error) => Err(error),
         }
@@ -155,9 +182,10 @@ impl DryDriver {
 
     /// Gives the engine an event. Nodes run one at a time here, so a node that the engine cancels has not started, and
     /// is just removed from the queue.
-    fn handle(&mut self, event: Event) {
-        let mut commands = Vec::new();
-        self.run.handle(event, self.now, &mut commands);
+    async fn handle(&mut self, event: Event) -> Result<()> {
+        self.run.handle(event, self.now, &mut Unsupervised).await?;
+        let (commands, bytes) = self.run.take_commands();
+        self.run.held_bytes += bytes;
         for command in commands {
             match command {
                 Command::Cancel(gone) => {
@@ -170,5 +198,6 @@ impl DryDriver {
                 command => self.commands.push_back(command),
             }
         }
+        Ok(())
     }
 }

@@ -3,9 +3,12 @@
 mod context;
 mod drive;
 mod dry;
+mod memory;
+mod metered;
 mod nodes;
 pub mod offline;
 mod recovery;
+mod supervisor;
 mod translate;
 
 use std::panic::AssertUnwindSafe;
@@ -14,6 +17,7 @@ use drive::Driver;
 pub use dry::DryRun;
 pub(crate) use dry::dry_run;
 use futures_util::FutureExt;
+pub(crate) use metered::{INLINE_ALLOWANCE, INLINE_BYTES, POOL_ALLOWANCE};
 use runnel_storage::executions::{self, Ending};
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::{Code, Fault};
@@ -43,8 +47,8 @@ pub(crate) fn spawn_stored(tenant: TenantHandle, id: Ulid, permit: RunPermit) {
     let handle = RunHandle::register(tenant, id);
     tokio::spawn(async move {
         let drive = async {
-            match Journal::load(handle.tenant().database(), id).await? {
-                Some(loaded) => Driver::resume(loaded, &handle, permit).await?.drive().await,
+            match Driver::resume(id, &handle, permit).await? {
+                Some(driver) => driver.drive().await,
                 None => Ok(()),
             }
         };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use runnel_engine::Task;
+use runnel_engine::{Task, outcome_bytes};
 use runnel_flow::NodeSpec;
 use runnel_sandbox::{Call, Component, Instances};
 use runnel_storage::journal::Returned;
@@ -13,6 +13,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::context::Context;
+use super::metered::INLINE_BYTES;
 
 /// Calls the nodes of one run, and owns the sandbox instances that serve the run. The driver passes it each task that
 /// the engine hands out, and then journals the result.
@@ -27,6 +28,8 @@ pub(super) struct Nodes {
 // rename: FinishedCall
 pub(super) struct Finished {
     pub(super) entry: Returned,
+    /// An estimate of the memory that the entry holds.
+    pub(super) bytes: usize,
     pub(super) node: Arc<NodeSpec>,
     /// The session's variables, if the node set them.
     pub(super) session_variables: Option<Value>,
@@ -40,7 +43,11 @@ impl Nodes {
 
     /// Calls a node. A failure of the node itself is an outcome. An error means that the run cannot go on from memory.
     pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
-        let input = RawValue::from_string(task.input.clone())?;
+        let is_large = task.input.len() > INLINE_BYTES;
+        let copy_input = move || (RawValue::from_string(task.input.clone()), task);
+        let (input, task) =
+            if is_large { Box::pin(self.context.tenant.compute(copy_input)).await } else { copy_input() };
+        let input = input?;
         let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());
         let node = task.node.clone();
         let returned = match self.component(&node).await {
@@ -50,7 +57,10 @@ impl Nodes {
         };
         let runnel_sandbox::Returned { outcome, log, replies, session_variables } = returned;
         let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
+        // A reply is made from the input, which therefore stands in for its size.
+        let bytes = input.get().len() * (1 + replies.len().min(1)) + outcome_bytes(&outcome) + log.len();
         Ok(Finished {
+            bytes,
             entry: Returned { step, input, outcome, at, started_at, micros, log, replies },
             node,
             session_variables,

@@ -1,19 +1,23 @@
-//! Calls a flow's nodes without changing data or reaching the network.
+//! Runs a flow without changing data or reaching the network.
 //!
-//! The caller runs an engine of its own. It takes a permit with [`acquire_permit`], loads a flow with [`flow_version`]
-//! or [`flow_at_tag`], and gives each of the engine's tasks to [`OfflineNodes::call`]. No run is stored.
+//! The caller takes the driver's place. It takes a permit with [`acquire_permit`], loads a flow with [`flow_version`]
+//! or [`flow_at_tag`], starts an [`OfflineEngine`], and gives each of the engine's tasks to [`OfflineNodes::call`]. No
+//! run is stored.
 
 use std::sync::Arc;
 
-use runnel_engine::{Inputs, Task};
+use runnel_engine::{Command, Event, Run, Task};
 use runnel_flow::Flow;
 use runnel_outbound::{Request, Response};
 use runnel_storage::Journal;
 use runnel_storage::journal::{Returned, Script, Start};
+use runnel_types::Timestamp;
 use serde_json::Value;
 
 use super::context::Context;
+use super::metered::MeteredRun;
 use super::nodes::Nodes;
+use super::supervisor::Unsupervised;
 use crate::scheduler::RunPermit;
 use crate::{Result, Tenant};
 
@@ -41,14 +45,31 @@ impl OfflineNodes {
         &self.0.context.flow
     }
 
-    /// The values to start the engine with. Links, placeholders and the random seed are those of the real run.
-    pub fn inputs(&self, session: Value) -> Inputs {
-        self.0.context.inputs(session)
+    /// Starts an engine for the run, and gives its first commands. Links, placeholders and the random seed are those of
+    /// the real run.
+    pub async fn start(&self, session: Value, now: Timestamp) -> runnel_storage::Result<(OfflineEngine, Vec<Command>)> {
+        let context = &self.0.context;
+        let mut run = MeteredRun::new(&context.tenant, &context.memory);
+        run.start(Run::new(context.flow.clone(), context.inputs(session), now), &mut Unsupervised).await?;
+        let (commands, _) = run.take_commands();
+        Ok((OfflineEngine(run), commands))
     }
 
     /// Calls a node, and gives the entry that a journal would hold. A failure of the node itself is not an error.
     pub async fn call(&self, task: Task) -> runnel_storage::Result<Returned> {
         Ok(self.0.clone().call(task).await?.entry)
+    }
+}
+
+/// The engine of an offline run. Its processor time and memory are charged to the tenant like those of any run.
+pub struct OfflineEngine(MeteredRun);
+
+impl OfflineEngine {
+    /// Gives the engine an event, and returns the commands that follow from it. After an error, which is
+    /// `RUN_MEMORY_LIMIT`, the engine must not be used again.
+    pub async fn handle(&mut self, event: Event, now: Timestamp) -> runnel_storage::Result<Vec<Command>> {
+        self.0.handle(event, now, &mut Unsupervised).await?;
+        Ok(self.0.take_commands().0)
     }
 }
 

@@ -54,8 +54,8 @@ pub(crate) struct Configuration {
 pub(crate) struct CompiledWebhook {
     pub(crate) trigger: Trigger,
     pub(crate) spec: WebhookSpec,
-    pub(crate) dedupe: Option<Expression>,
-    pub(crate) session_key: Option<Expression>,
+    pub(crate) dedupe: Option<Arc<Expression>>,
+    pub(crate) session_key: Option<Arc<Expression>>,
 }
 
 type Version = (Arc<str>, u32);
@@ -70,8 +70,9 @@ impl Configuration {
                 continue;
             }
             let TriggerKind::Webhook(spec) = trigger.spec.kind.clone() else { continue };
-            let dedupe = spec.dedupe.as_deref().map(Expression::compile).transpose()?;
-            let session_key = spec.session.as_ref().map(|session| Expression::compile(&session.key)).transpose()?;
+            let dedupe = spec.dedupe.as_deref().map(Expression::compile).transpose()?.map(Arc::new);
+            let session_key =
+                spec.session.as_ref().map(|session| Expression::compile(&session.key)).transpose()?.map(Arc::new);
             let hook = Arc::new(CompiledWebhook { trigger, spec, dedupe, session_key });
             configuration.paths.extend(hook.spec.path.clone().map(|path| (path, hook.clone())));
             configuration.webhooks.insert(hook.trigger.id, hook);

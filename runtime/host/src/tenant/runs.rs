@@ -19,6 +19,9 @@ use crate::Host;
 /// How many of one tenant's runs may be starting at once, for each async thread. The threads serve tasks in order of
 /// arrival, so this bounds how much of one tenant's flood another tenant's run finds ahead of it at each of its steps.
 const STARTUP_PERMITS_PER_THREAD: usize = 32;
+/// How many of one tenant's runs give up their run permits to wait for memory. Any more keep theirs, which stops
+/// further runs from being loaded.
+const MAX_MEMORY_WAITERS: usize = 256;
 
 /// The part of a tenant that knows its unfinished runs in memory.
 ///
@@ -29,6 +32,11 @@ pub(crate) struct Runs {
     pub(crate) waiters: Arc<ReplyWaiters>,
     /// A run holds a permit from when its driver starts until it ends, waits or proves slow.
     pub(crate) startup_permits: Semaphore,
+    /// A run that has used up a time slice on an async thread needs a permit to queue for the next. There is one for
+    /// each thread, so another tenant's task finds only a few such runs ahead of it, however many there are.
+    pub(crate) yield_permits: Semaphore,
+    /// A run holds a permit while it waits for memory without its run permit.
+    pub(crate) memory_waiters: Semaphore,
     /// The tenant's share of the sandbox's processor time and instances.
     pub(crate) sandbox_share: TenantShare,
     /// A queued run has `None`: it has no driver to wake yet, and loading it will read all that has happened.
@@ -44,6 +52,8 @@ impl Runs {
         Self {
             waiters: Arc::default(),
             startup_permits: Semaphore::new(STARTUP_PERMITS_PER_THREAD * threads),
+            yield_permits: Semaphore::new(threads),
+            memory_waiters: Semaphore::new(MAX_MEMORY_WAITERS),
             sandbox_share: host.sandbox().tenant_share(),
             active: Mutex::default(),
             body_permits: Mutex::default(),

@@ -1,21 +1,18 @@
-//! What a run's driver asks of the database, from loading the run to finishing it.
+//! What a run's driver asks of the database, from its first entries to its end.
 
 use runnel_db::params;
 use runnel_types::chat::Outgoing;
 use runnel_types::replies::Response;
-use runnel_types::{Cause, Step, json};
+use runnel_types::{Cause, Step};
 use serde_json::Value;
-use tokio::sync::oneshot;
-use ulid::Ulid;
 
-use super::state::{Mode, Persistence, Phase, State};
-use super::{Audience, Entry, Journal, Journals, stored};
-use crate::encoding::unpack_json;
-use crate::executions::{self, Ending, Status};
+use super::state::{Persistence, Phase, State};
+use super::{Audience, Entry, Journal};
+use crate::executions::{self, Ending};
 use crate::pipes::{self, Tapped};
 use crate::requests::{self, Recipients};
 use crate::waits::{self, Arm};
-use crate::{Database, Error, Measurement, Result, Tx, chat, sessions};
+use crate::{Error, Measurement, Result, Tx, chat, sessions};
 
 /// A change to other tables that must be stored together with the journal entries that led to it.
 #[derive(Debug)]
@@ -33,39 +30,6 @@ pub enum Effect {
     /// Sends a message to the chat of the run's session.
     // rename: SendChat
     Say(Box<Outgoing>),
-}
-
-/// A run that has been loaded from the database, with all that its driver needs to recover it.
-pub struct Loaded {
-    /// The run's journal, to which new entries can be appended.
-    pub journal: Journal,
-    /// The engine's state when the run last parked.
-    pub checkpoint: Option<Vec<u8>>,
-    /// The steps whose waits are open.
-    // rename: waiting_steps
-    pub armed: Vec<Step>,
-    /// How long the run has been active, not counting the time that it was parked.
-    pub active_ms: i64,
-    /// What arrived for the run while it was not in memory.
-    pub inbox: Inbox,
-    chunks: Vec<Vec<u8>>,
-}
-
-impl Loaded {
-    /// Takes the entries that follow the checkpoint, unpacking one chunk at a time.
-    pub fn entries(&mut self) -> impl Iterator<Item = Result<Vec<Entry>>> + use<> {
-        let journal = self.journal.clone();
-        std::mem::take(&mut self.chunks).into_iter().map(move |chunk| {
-            let entries = unpack_json(&chunk)?;
-            journal.state().appended += entries.len();
-            Ok(json::from_stored(&entries)?)
-        })
-    }
-
-    /// Returns the compressed size in bytes of the checkpoint and of the entries to replay.
-    pub fn size(&self) -> usize {
-        self.chunks.iter().chain(&self.checkpoint).map(Vec::len).sum()
-    }
 }
 
 /// What has happened to a run from outside.
@@ -91,21 +55,6 @@ pub enum Rest {
 }
 
 impl Journal {
-    /// Loads a queued or running run and marks it as running. Returns `None` for any other run. If the run still has a
-    /// journal in memory, that journal is written and closed first.
-    pub async fn load(database: &Database, run_id: Ulid) -> Result<Option<Loaded>> {
-        let (sender, receiver) = oneshot::channel();
-        let handle = database.clone();
-        database.submit(move |writer| {
-            let loaded = writer.apply(|tx| {
-                Journals::stop(tx, run_id)?;
-                tx.atomically(|tx| load(tx, &handle, run_id))
-            });
-            let _ = sender.send(loaded);
-        });
-        receiver.await.unwrap_or(Err(Error::Closed))
-    }
-
     /// Stores entries together with their effects.
     // rename: append_with_effects
     pub async fn advance(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
@@ -229,7 +178,7 @@ impl Journal {
         }
     }
 
-    fn inbox(&self, tx: &mut Tx) -> Result<Inbox> {
+    pub(super) fn inbox(&self, tx: &mut Tx) -> Result<Inbox> {
         let start = self.start();
         let taken = self.state().last_signal;
         let (signals, last) = waits::signals(tx, start.id, taken)?;
@@ -237,7 +186,7 @@ impl Journal {
         Ok(Inbox { signals, session: start.session.map(|session| sessions::as_value(tx, session)).transpose()? })
     }
 
-    fn mark_running(&self, tx: &mut Tx) -> Result<()> {
+    pub(super) fn mark_running(&self, tx: &mut Tx) -> Result<()> {
         let (id, now) = (self.start().id, tx.now());
         let sql = "UPDATE execution SET status = 'running', started_at = coalesce(started_at, ?)
                    WHERE id = ? AND status != 'running'";
@@ -246,32 +195,4 @@ impl Journal {
         }
         Ok(())
     }
-}
-
-fn load(tx: &mut Tx, database: &Database, run_id: Ulid) -> Result<Option<Loaded>> {
-    let Some(mut row) = tx.query_one("SELECT status, active_ms FROM execution WHERE id = ?", params![run_id])? else {
-        return Ok(None);
-    };
-    if !matches!(Status::from_column(row.next()?)?, Status::Queued | Status::Running) {
-        return Ok(None);
-    }
-    let (from, checkpoint) =
-        match tx.query_one("SELECT next_chunk, state FROM checkpoint WHERE execution_id = ?", params![run_id])? {
-            Some(mut row) => (row.next()?, Some(row.next()?)),
-            None => (0, None),
-        };
-    let mut chunks = Vec::new();
-    stored::for_each_chunk(tx, run_id, from, |chunk| {
-        chunks.push(chunk);
-        Ok(())
-    })?;
-    let state =
-        State { next_chunk: from + chunks.len() as i64, persistence: Persistence::NeedsCleanup, ..State::default() };
-    let journal = Journal::new(database, stored::start(tx, run_id)?, Mode::Live, state);
-    let armed = waits::open(tx, run_id)?.into_iter().map(|wait| wait.step).collect();
-    let (active_ms, inbox) = (row.next()?, journal.inbox(tx)?);
-    journal.mark_running(tx)?;
-    tx.journals.enlist(&journal);
-    tx.journals.register(&journal);
-    Ok(Some(Loaded { journal, checkpoint, armed, active_ms, inbox, chunks }))
 }

@@ -8,6 +8,7 @@ mod dry;
 mod enlisted;
 mod entry;
 mod lifecycle;
+mod load;
 mod script;
 mod state;
 mod step;
@@ -17,7 +18,8 @@ use std::sync::Arc;
 
 pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
-pub use lifecycle::{Effect, Inbox, Loaded, Rest};
+pub use lifecycle::{Effect, Inbox, Rest};
+pub use load::{Load, Loaded};
 use parking_lot::Mutex;
 use runnel_flow::Flow;
 use runnel_types::Step;

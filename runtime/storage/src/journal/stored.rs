@@ -35,6 +35,24 @@ pub(super) fn next_chunk(tx: &mut Tx, run_id: Ulid) -> Result<i64> {
     })
 }
 
+/// Returns the packed size of each chunk from number `from` on, in order.
+pub(super) fn chunk_sizes(tx: &mut Tx, run_id: Ulid, from: i64) -> Result<Vec<usize>> {
+    let sql = "SELECT length(entries) FROM journal WHERE execution_id = ? AND chunk >= ? ORDER BY chunk";
+    tx.query(sql, params![run_id, from])?.into_iter().map(|mut row| Ok(row.next::<i64>()? as usize)).collect()
+}
+
+/// Reads `count` packed chunks from number `from` on.
+pub(super) fn chunks(tx: &mut Tx, run_id: Ulid, from: i64, count: usize) -> Result<Vec<Vec<u8>>> {
+    let (mut chunks, end) = (Vec::with_capacity(count), from + count as i64);
+    for first in (from..end).step_by(CHUNKS_PER_QUERY as usize) {
+        let sql = "SELECT entries FROM journal WHERE execution_id = ? AND chunk >= ? ORDER BY chunk LIMIT ?";
+        for mut row in tx.query(sql, params![run_id, first, CHUNKS_PER_QUERY.min(end - first)])? {
+            chunks.push(row.next()?);
+        }
+    }
+    Ok(chunks)
+}
+
 /// Calls `visit` with each packed chunk from number `from` on, in order. The tail is not included.
 pub(super) fn for_each_chunk(
     tx: &mut Tx,

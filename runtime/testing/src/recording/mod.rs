@@ -8,7 +8,7 @@ pub(crate) mod calls;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_engine::{Command, Event, Run};
+use runnel_engine::{Command, Event};
 use runnel_flow::Flow;
 use runnel_host::Tenant;
 use runnel_host::offline::{self, OfflineNodes};
@@ -112,8 +112,8 @@ impl Recording {
         if !self.calls.begin_recovery() {
             return Ok(());
         }
-        let (nodes, mut commands) = (self.nodes(tenant, self.flow.clone(), self.start.clone()), Vec::new());
-        let mut run = Run::start(self.flow.clone(), nodes.inputs(self.began.1.clone()), self.began.0, &mut commands);
+        let nodes = self.nodes(tenant, self.flow.clone(), self.start.clone());
+        let (mut engine, mut commands) = nodes.start(self.began.1.clone(), self.began.0).await?;
         for entry in &self.entries {
             for command in std::mem::take(&mut commands) {
                 if let Command::Run(task) = command
@@ -129,7 +129,7 @@ impl Recording {
                 Entry::Session { value, at } => (Event::Session(value), at),
                 _ => continue,
             };
-            run.handle(event, at, &mut commands);
+            commands = engine.handle(event, at).await?;
         }
         self.calls.end_recovery();
         Ok(())

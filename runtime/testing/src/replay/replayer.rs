@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use runnel_engine::{Command, Event, Failure, Run, Task, Wait};
+use runnel_engine::{Command, Event, Failure, Task, Wait};
 use runnel_flow::Flow;
 use runnel_host::Tenant;
-use runnel_host::offline::OfflineNodes;
+use runnel_host::offline::{OfflineEngine, OfflineNodes};
 use runnel_storage::Result;
 use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
 use runnel_types::{Awaited, Cause, Outcome, Step, Timestamp, json as json_text};
@@ -49,7 +49,7 @@ struct Replayer<'a> {
     tenant: &'a Arc<Tenant>,
     recording: &'a Recording,
     nodes: OfflineNodes,
-    run: Run,
+    engine: OfflineEngine,
     now: Timestamp,
     pending: BTreeMap<(Priority, Step), Pending>,
     /// The priority under which each step is in `pending`, so that a canceled step can be removed.
@@ -73,10 +73,10 @@ pub(super) async fn replay_run(
     flow: Arc<Flow>,
     start: Start,
 ) -> Result<Vec<Difference>> {
-    let (nodes, (now, session)) = (recording.nodes(tenant, flow.clone(), Arc::new(start)), recording.began.clone());
-    let mut commands = Vec::new();
+    let (nodes, (now, session)) = (recording.nodes(tenant, flow, Arc::new(start)), recording.began.clone());
+    let (engine, mut commands) = nodes.start(session, now).await?;
     let mut replayer = Replayer {
-        run: Run::start(flow, nodes.inputs(session), now, &mut commands),
+        engine,
         tenant,
         recording,
         nodes,
@@ -91,7 +91,6 @@ pub(super) async fn replay_run(
         differences: Vec::new(),
     };
     for _ in 0..recording.entries.len() + MAX_EXTRA_STEPS {
-        tokio::task::coop::consume_budget().await;
         if let Some(result) = replayer.enqueue(std::mem::take(&mut commands)) {
             replayer.compare_ending(result).await?;
             return Ok(replayer.differences);
@@ -100,7 +99,7 @@ pub(super) async fn replay_run(
             replayer.compare_replies(false);
             return Ok(replayer.differences);
         };
-        replayer.run.handle(event, replayer.now, &mut commands);
+        commands = replayer.engine.handle(event, replayer.now).await?;
     }
     replayer.report(Kind::Unrecorded, "", format!("it takes over {MAX_EXTRA_STEPS} steps more than it did"));
     Ok(replayer.differences)
@@ -172,7 +171,8 @@ impl Replayer<'_> {
     async fn next_event(&mut self) -> Result<Option<Event>> {
         let Some(((priority, step), pending)) = self.pending.pop_first() else { return Ok(None) };
         self.priorities.remove(&step);
-        let recorded = if let Priority::Recorded(at) = priority { Some(self.apply_session_changes(at)) } else { None };
+        let recorded =
+            if let Priority::Recorded(at) = priority { Some(self.apply_session_changes(at).await?) } else { None };
         let cause = match (pending, recorded.map(|at| &self.recording.entries[at]), priority) {
             (Pending::Task(task), ..) => {
                 return Ok(self.call(task).await?.map(|outcome| Event::Returned { step, outcome }));
@@ -203,14 +203,14 @@ impl Replayer<'_> {
     }
 
     /// Gives the engine the changes of `session` that were recorded before the entry at `position`.
-    fn apply_session_changes(&mut self, position: usize) -> usize {
+    async fn apply_session_changes(&mut self, position: usize) -> Result<usize> {
         for entry in self.recording.entries.get(self.session_position..position).unwrap_or_default() {
             if let Entry::Session { value, at } = entry {
-                self.run.handle(Event::Session(value.clone()), *at, &mut Vec::new());
+                self.engine.handle(Event::Session(value.clone()), *at).await?;
             }
         }
         self.session_position = self.session_position.max(position);
-        position
+        Ok(position)
     }
 
     async fn call(&mut self, task: Task) -> Result<Option<Outcome>> {
