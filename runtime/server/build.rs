@@ -1,5 +1,6 @@
 //! Generates the Connect messages and services from `proto/`, without `protoc`.
 
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::fmt::Write;
 use std::path::PathBuf;
@@ -24,6 +25,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     messages.generate_with_setters = false;
     // Without the hidden field, a struct literal that forgets a field does not compile.
     messages.preserve_unknown_fields = false;
+    let strict = "#[serde(deny_unknown_fields)]";
+    messages.message_attributes = strict_messages(&compiler).into_iter().map(|name| (name, strict.into())).collect();
     connectrpc_build::Config::new()
         .buffa_config(messages)
         .descriptor_set(descriptors)
@@ -46,4 +49,21 @@ fn methods(compiler: &protox::Compiler) -> Result<String, std::fmt::Error> {
         }
     }
     Ok(code)
+}
+
+/// The messages in which an unknown JSON field is refused: those of every method that may change something. Ignoring a
+/// misspelt field there, such as `dry-run`, would make another change than the caller asked for.
+fn strict_messages(compiler: &protox::Compiler) -> BTreeSet<String> {
+    const READING_VERBS: [&str; 11] =
+        ["List", "Get", "History", "Stats", "Search", "Sync", "Health", "Usage", "Labels", "Missing", "Export"];
+    let pool = compiler.descriptor_pool();
+    let methods = pool.services().flat_map(|service| service.methods().collect::<Vec<_>>());
+    let changing = methods.filter(|method| !READING_VERBS.iter().any(|verb| method.name().ends_with(verb)));
+    let (mut unvisited, mut names) = (changing.map(|method| method.input()).collect::<Vec<_>>(), BTreeSet::new());
+    while let Some(message) = unvisited.pop() {
+        if !message.is_map_entry() && names.insert(format!(".{}", message.full_name())) {
+            unvisited.extend(message.fields().filter_map(|field| field.kind().as_message().cloned()));
+        }
+    }
+    names
 }

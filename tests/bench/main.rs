@@ -11,6 +11,7 @@ mod dashboard;
 mod endurance;
 mod fairness;
 mod growth;
+mod hostile;
 mod load;
 mod replay;
 mod scale;
@@ -48,6 +49,7 @@ struct Options {
 enum Part {
     Throughput,
     Fairness,
+    Hostile,
     Parked,
     Timers,
     Loop,
@@ -76,6 +78,7 @@ fn main() {
         match part {
             Part::Throughput => throughput::measure(Duration::from_secs(options.seconds)),
             Part::Fairness => fairness::measure(Duration::from_secs(options.seconds)),
+            Part::Hostile => hostile::measure(Duration::from_secs(options.seconds * 3)),
             Part::Parked => scale::parked_runs(options.size),
             Part::Timers => scale::timer_lateness(),
             Part::Js => scripts::measure(Duration::from_secs(options.seconds)),

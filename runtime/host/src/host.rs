@@ -52,6 +52,7 @@ pub struct Host {
     pub(crate) refusals: RefusalLog,
     pub(crate) telemetry: Telemetry,
     pub(crate) memory: MemoryBudget,
+    pub(crate) accounts: crate::memory::MemoryAccounts,
     /// Reports the refusals and waits that belong to no particular tenant.
     pub(crate) reporter: LimitReporter,
     pub(crate) body_bytes: InFlightBytes,
@@ -78,6 +79,7 @@ impl Host {
         let host = Arc::new(Self {
             scheduler: Scheduler::new(config.limits.max_running),
             memory: MemoryBudget::new(config.limits.max_memory_bytes),
+            accounts: Default::default(),
             reporter: telemetry.server_reporter(),
             telemetry,
             config,

@@ -9,6 +9,7 @@ use runnel_expr::Expression;
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
+use runnel_storage::tags::Binding;
 use runnel_storage::waits::{self, Delivery, LinkState};
 use runnel_storage::{Journal, executions};
 use runnel_types::memory::OutOfMemory;
@@ -60,10 +61,20 @@ pub(crate) async fn accept_event(
 ) -> Result<Answer> {
     let binding = tenant.catalogue.binding(&hook.trigger.flow, tag).await?;
     let now = tenant.now();
-    tenant.admission.tag_rates.admit(&binding, now)?;
+    // A URL that names another tag must not be a way around the limit of the trigger's own tag.
+    let own_tag = &hook.trigger.spec.tag;
+    let own = if tag == own_tag { None } else { tenant.catalogue.binding(&hook.trigger.flow, own_tag).await.ok() };
+    let both = [&binding, own.as_ref().unwrap_or(&binding)];
+    let rate_limited = &both[..1 + usize::from(own.is_some())];
+    let rate = tenant.admission.tag_rates.admit(rate_limited, now);
+    let rate = rate.inspect_err(|_| tenant.memory.reporter().refused("rate_limit"));
     let event = Arc::new(event);
     let dedupe_key = dedupe_key(tenant, hook, &event, &headers, now).await?;
-    // The headers permit the connection's read buffer, which can be used again once they are gone.
+    // Only the database can tell whether an event with a key is a repeat, which gets its first answer whatever the rate.
+    if dedupe_key.is_none() {
+        rate.clone()?;
+    }
+    // The headers share the connection's read buffer, which can be used again once they are gone.
     drop(headers);
     let session = session_request(tenant, hook, &event, now).await?;
     let recorded = dedupe_key.is_some() || session.is_some();
@@ -74,7 +85,11 @@ pub(crate) async fn accept_event(
     };
     let start =
         Start { trigger_id: Some(hook.trigger.id), audience, ..binding.start(tenant.runs.new_id(now), now, event) };
-    if recorded { record_event(tenant, start, dedupe_key, session).await } else { start_run(tenant, start).await }
+    if recorded {
+        record_event(tenant, start, dedupe_key, session, rate.map(|()| rate_limited)).await
+    } else {
+        start_run(tenant, start).await
+    }
 }
 
 /// Starts a run straight from memory if the scheduler has room, so that a synchronous run waits for only one
@@ -105,14 +120,20 @@ async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
     }
 }
 
-/// Lets the database decide whether the event is a repeat, an answer to a waiting run, or a new run.
+/// Lets the database decide whether the event is a repeat, an answer to a waiting run, or a new run. `rate_limited` has
+/// the tags whose rate limits have counted the event, or their refusal.
 async fn record_event(
     tenant: &Arc<Tenant>,
     start: Start,
     dedupe_key: Option<String>,
     session: Option<SessionRequest>,
+    rate_limited: Result<&[&Binding]>,
 ) -> Result<Answer> {
-    let admitted = tenant.admission.admit(&tenant.record().limits, false).await;
+    let admitted = match &rate_limited {
+        Ok(_) => tenant.admission.admit(&tenant.record().limits, false).await,
+        Err(fault) => Err(fault.clone()),
+    };
+    let id = start.id;
     let incoming = Incoming { start, dedupe_key, session, refusal: admitted.as_ref().err().cloned() };
     let waiters = tenant.runs.waiters.clone();
     let stored = tenant.write(move |tx| {
@@ -126,6 +147,9 @@ async fn record_event(
     }
     drop(admitted);
     let (waiter, accepted) = stored?;
+    if let Some(bindings) = rate_limited.ok().filter(|_| accepted.request != id) {
+        tenant.admission.tag_rates.refund(bindings);
+    }
     match accepted.response {
         Some(response) => Ok(Answer { execution: Some(accepted.execution), response }),
         None => wait_for_answer(tenant, waiter, accepted.request).await,

@@ -17,6 +17,7 @@ mod ddl;
 mod driver;
 mod host;
 mod intake;
+mod memory;
 mod outbox;
 mod quota;
 mod refusals;

@@ -1,10 +1,14 @@
 //! Reading a request's body within bounds.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
+use http::Extensions;
 use http_body_util::BodyExt;
 use hyper::body::Body;
+use parking_lot::Mutex;
+use runnel_types::memory::{MemoryAccount, MemoryReservation, OutOfMemory};
 use runnel_types::{Code, Fault};
 use serde_json::json;
 use tokio::time::timeout;
@@ -12,6 +16,33 @@ use tokio::time::timeout;
 /// A sender that keeps to this rate is never cut off. Without a minimum, one that sends a byte now and then would hold
 /// its connection for ever.
 const MIN_BYTES_PER_SECOND: u64 = 8 << 10;
+/// A request that needs no more than this is never refused for memory, so that a tenant at its share can still cancel runs.
+const UNREFUSED_BYTES: usize = 8 << 10;
+
+/// The memory that one API request has reserved. The dispatcher puts it in the request's extensions.
+#[derive(Clone)]
+pub(crate) struct RequestMemory(Arc<Mutex<MemoryReservation>>);
+
+impl RequestMemory {
+    pub(crate) fn new(account: &MemoryAccount) -> Self {
+        Self(Arc::new(Mutex::new(account.reservation())))
+    }
+
+    pub(crate) fn of(extensions: &Extensions) -> Result<Self, Fault> {
+        extensions.get().cloned().ok_or_else(|| Fault::new(Code::INTERNAL, "the request has no memory account"))
+    }
+
+    /// Reserves `bytes` more, or refuses the request.
+    pub(crate) fn grow(&self, bytes: usize) -> Result<(), Fault> {
+        let mut reservation = self.0.lock();
+        let total = reservation.bytes().saturating_add(bytes);
+        if total <= UNREFUSED_BYTES {
+            reservation.force_resize(total);
+            return Ok(());
+        }
+        reservation.try_resize(total).map_err(OutOfMemory::for_request)
+    }
+}
 
 /// The limits on the size of a request's body and on the time that it takes to arrive.
 #[derive(Clone, Copy)]
@@ -25,9 +56,16 @@ pub(crate) struct BodyLimit {
 }
 
 impl BodyLimit {
-    /// Reads a whole body. One that announces too great a length is refused before any of it is read.
-    pub(crate) async fn read(self, body: impl Body<Data = Bytes> + Unpin) -> Result<Bytes, Fault> {
-        self.read_with(body, |_| Ok(())).await
+    /// Reads a whole body, and charges `copies` times its size to `memory` as it arrives. A body that announces too great
+    /// a length is refused before any of it is read.
+    pub(crate) async fn read(
+        self,
+        body: impl Body<Data = Bytes> + Unpin,
+        memory: &RequestMemory,
+        copies: usize,
+    ) -> Result<Bytes, Fault> {
+        let mut charged = 0;
+        self.read_with(body, |arrived| memory.grow((arrived - std::mem::replace(&mut charged, arrived)) * copies)).await
     }
 
     /// Like [`Self::read`], but calls `on_progress` with the number of bytes that have arrived, and stops if that

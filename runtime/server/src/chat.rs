@@ -30,5 +30,5 @@ async fn callback(app: &App, kind: &str, id: &str, request: Request) -> ApiResul
         let body = limit.read_with(body, |arrived| permit.grow_to(arrived)).await?;
         Ok((event_request(head, body), permit))
     };
-    Ok(app.host.chat_callback(kind, id, read).await?)
+    app.host.chat_callback(kind, id, read).await.map_err(|fault| app.public_error(fault))
 }

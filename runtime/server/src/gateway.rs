@@ -15,7 +15,7 @@ use runnel_types::Fault;
 use ulid::Ulid;
 
 use crate::connections::RequestBody;
-use crate::rest::{ApiError, ApiResult};
+use crate::rest::ApiResult;
 use crate::{App, Route, TenantLookup};
 
 pub(crate) const PREFIX: &str = "/t/";
@@ -36,12 +36,12 @@ pub(crate) fn routes() -> Vec<Route> {
 pub(crate) async fn answer(app: &App, peer: IpAddr, request: Request<RequestBody>) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
     let route = percent_decode_str(head.uri.path().strip_prefix(PREFIX).unwrap_or_default()).decode_utf8_lossy();
-    let hook = app.host.find_webhook(&route).await?;
+    let hook = app.host.find_webhook(&route).await.map_err(|fault| app.public_error(fault))?;
     hook.count_request();
     let cors = origin::cors_headers(hook.spec(), &head.method, &head.headers);
     let mut response = handle(app, &hook, peer, head, body).await.unwrap_or_else(|fault| {
         hook.record_refusal(&fault);
-        ApiError::from(fault).into_response()
+        app.public_error(fault).into_response()
     });
     for (name, value) in cors {
         response.headers_mut().entry(name).or_insert(value);
@@ -56,7 +56,8 @@ async fn handle(app: &App, hook: &Webhook, peer: IpAddr, head: Parts, body: Requ
     }
     let mut permit = hook.body_permit();
     let body = app.body_limit().read_with(body, |arrived| permit.grow_to(arrived)).await?;
-    hook.accept(event_request(head, body), permit).await.map(response)
+    let Answer { execution, response: given } = hook.accept(event_request(head, body), permit).await?;
+    Ok(response(Answer { execution, response: app.public_response(given, execution) }))
 }
 
 pub(crate) fn event_request(head: Parts, body: Bytes) -> webhook::Request {

@@ -16,24 +16,30 @@ mod gateway;
 mod health;
 mod metrics;
 pub mod proto;
+mod public_error;
+mod request_limit;
+mod response_body;
 mod rest;
 mod resume;
 mod route;
 mod status;
+mod tenant_lookup;
 mod tls;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use ipnet::IpNet;
 use runnel_host::Host;
+use runnel_host::api::Access;
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::body::BodyLimit;
+use crate::body::{BodyLimit, RequestMemory};
 use crate::dispatch::Dispatcher;
 pub use crate::rest::{ApiError, ApiResult, Path};
 pub use crate::route::{Role, Route, TenantLookup};
@@ -41,6 +47,11 @@ pub use crate::tls::{Tls, TlsError};
 
 /// After the drain, the server has this long to tell the callers of unfinished runs that it is stopping.
 const RESPONSE_GRACE: Duration = Duration::from_secs(1);
+
+/// Longer JSON is parsed on the low-priority threads, so that it does not hold up other requests.
+const INLINE_JSON_BYTES: usize = 64 << 10;
+/// What one parsed JSON value takes, with the spare room of the list that holds it.
+const PARSED_VALUE_BYTES: usize = 128;
 
 /// The operator's settings for HTTP.
 #[derive(Clone)]
@@ -57,6 +68,8 @@ pub struct ServerConfig {
     pub drain_timeout: Duration,
     /// How many connections are served at once.
     pub max_connections: usize,
+    /// Whether callers without a key are shown the messages and details of errors, as during development.
+    pub show_error_details: bool,
     /// The certificate, if the server speaks HTTPS.
     pub tls: Option<Tls>,
     /// The proxies whose `X-Forwarded-For` is believed.
@@ -68,15 +81,16 @@ pub struct ServerConfig {
 pub async fn serve(
     listener: TcpListener,
     host: Arc<Host>,
-    config: ServerConfig,
+    mut config: ServerConfig,
     extra_routes: Vec<Route>,
     stop: impl Future<Output = ()>,
 ) {
+    config.max_connections = connections::capacity(config.max_connections, host.limits().max_memory_bytes);
     let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
     let app = App { host: host.clone(), config: config.clone(), openapi: Arc::default() };
     let dispatcher = Dispatcher::new(app, extra_routes);
     tokio::select! {
-        () = connections::accept(listener, dispatcher, &config, &stopping, &tasks) => {}
+        () = connections::accept(listener, dispatcher, &config, host.reporter(), &stopping, &tasks) => {}
         () = stop => {}
     }
     stopping.cancel();
@@ -102,7 +116,15 @@ impl App {
         BodyLimit { bytes, stall, code: Code::BODY_TOO_LARGE, flag: "--max-body-size" }
     }
 
-    fn parse_json(&self, bytes: &[u8]) -> Result<Value, Fault> {
-        runnel_types::json::parse(bytes, self.host.limits().data.max_json_depth)
+    /// Parses JSON from a request, after charging what the parsed value will take to `memory`.
+    async fn parse_json(&self, bytes: Bytes, access: &Access, memory: &RequestMemory) -> Result<Value, Fault> {
+        let (max_depth, memory) = (self.host.limits().data.max_json_depth, memory.clone());
+        let is_small = bytes.len() <= INLINE_JSON_BYTES;
+        let parse = move || {
+            let values = bytes.iter().filter(|byte| matches!(byte, b',' | b':' | b'[' | b'{')).count();
+            memory.grow(2 * bytes.len() + values * PARSED_VALUE_BYTES)?;
+            runnel_types::json::parse(&bytes, max_depth)
+        };
+        if is_small { parse() } else { access.compute(parse).await? }
     }
 }

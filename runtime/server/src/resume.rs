@@ -9,8 +9,9 @@ use runnel_host::api::runs::LinkState;
 use runnel_types::Code;
 use serde_json::json;
 
+use crate::body::RequestMemory;
 use crate::gateway::{EXECUTION_ID, event_request, id_header};
-use crate::rest::{ApiError, ApiResult, Path};
+use crate::rest::{ApiResult, Path};
 use crate::{App, Route, TenantLookup};
 
 const OPEN: &str = r#"<p>A flow is waiting for you.</p><form method="post"><button>Continue</button></form>"#;
@@ -25,7 +26,7 @@ pub(crate) fn routes() -> Vec<Route> {
 }
 
 async fn show(State(app): State<App>, Path(token): Path<String>, headers: HeaderMap) -> ApiResult<Response> {
-    let (execution, state) = app.host.resume_link_state(&token).await?;
+    let (execution, state) = app.host.resume_link_state(&token).await.map_err(|fault| app.public_error(fault))?;
     let (status, content) = match state {
         LinkState::Waiting(_) => ("waiting", OPEN),
         LinkState::Early => ("early", OPEN),
@@ -40,7 +41,8 @@ async fn show(State(app): State<App>, Path(token): Path<String>, headers: Header
 async fn resume(State(app): State<App>, Path(token): Path<String>, request: Request) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
     let browser = is_browser(&head.headers);
-    let request = event_request(head, app.body_limit().read(body).await?);
+    let body = app.body_limit().read(body, &RequestMemory::of(&head.extensions)?, 2).await?;
+    let request = event_request(head, body);
     match app.host.resume_link(&token, request).await {
         Ok(_) if browser => Ok(page(StatusCode::ACCEPTED, ANSWERED)),
         Ok((execution, _)) => {
@@ -48,7 +50,7 @@ async fn resume(State(app): State<App>, Path(token): Path<String>, request: Requ
             Ok((StatusCode::ACCEPTED, header, Json(json!({ "execution_id": execution }))).into_response())
         }
         Err(fault) if browser && fault.code == Code::RESUME_LINK_USED => Ok(page(StatusCode::GONE, USED)),
-        Err(fault) => Err(ApiError::from(fault)),
+        Err(fault) => Err(app.public_error(fault)),
     }
 }
 

@@ -9,10 +9,10 @@ use runnel_host::Result;
 use runnel_host::api::Access;
 use runnel_types::Code;
 
-use crate::auth::authenticate;
+use crate::auth::{authenticate, key_headers};
 use crate::rest::ApiError;
 use crate::rest::openapi::{DescribedHandler, Operation};
-use crate::{App, connect};
+use crate::{App, connect, response_body};
 
 /// One entry of the table of routes.
 ///
@@ -81,7 +81,13 @@ impl Route {
                     Err(fault) if guard.is_connect => return connect::error_response(fault, request.headers()),
                     Err(fault) => return ApiError::from(fault).into_response(),
                 }
-                handler.call(request, app).await
+                let headers = (guard.role != Role::Public).then(|| key_headers(request.headers()));
+                let response = handler.call(request, app.clone()).await;
+                let Some(headers) = headers else { return response };
+                response_body::while_authorized(response, move || {
+                    let access = authenticate(&app, &headers)?;
+                    access.require_operator().or_else(|_| access.active_record().map(drop))
+                })
             })
         };
         Self { method, handler: Some(Box::new(guarded)), ..Self::without_handler(path, TenantLookup::None) }

@@ -35,7 +35,16 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
+/// Marks the response of a run that failed, whose error may quote anything that the run has seen. The server removes this
+/// header, and shows a caller without a key only the error's code.
+pub const FAILED_RUN_HEADER: &str = "runnel-failed-run";
+
 impl Response {
+    /// A response that shows the whole error to whoever called.
+    pub fn failed(error: &Fault) -> Self {
+        Self::json(500, &json!({ "error": error }))
+    }
+
     /// A response with a JSON body.
     pub fn json(status: u16, body: &Value) -> Self {
         Self {
@@ -53,7 +62,11 @@ impl Response {
     /// The response for a run that ended without replying: 500 with the error if it failed, and otherwise 204.
     pub fn ended(error: Option<&Fault>) -> Self {
         match error {
-            Some(error) => Self::json(500, &json!({ "error": error })),
+            Some(error) => {
+                let mut response = Self::failed(error);
+                response.headers.push((FAILED_RUN_HEADER.into(), "1".into()));
+                response
+            }
             None => Self { status: 204, headers: Vec::new(), body: Vec::new() },
         }
     }

@@ -1,6 +1,8 @@
 //! No tenant and no caller can stall or crash the server: each resource is charged where it is spent.
 
 mod bodies;
+mod callers;
+mod connections;
 
 use crate::support::{Server, ServerBuilder};
 

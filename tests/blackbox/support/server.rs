@@ -83,7 +83,8 @@ impl ServerBuilder {
             None => Cli::new([""; 0]),
         };
         let cli = ["serve", "--listen", address, "--data"].iter().fold(program, Cli::arg).arg(data_dir);
-        let cli = self.args.iter().fold(cli, Cli::arg);
+        // Most tests read why a run failed from its webhook's answer. One can set this variable to `false` again.
+        let cli = self.args.iter().fold(cli, Cli::arg).env("RUNNEL_SHOW_ERROR_DETAILS", "true");
         self.env.iter().fold(cli, |cli, (name, value)| cli.env(name, value))
     }
 }

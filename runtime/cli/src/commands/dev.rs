@@ -56,7 +56,7 @@ impl Dev {
             }
             bound => bound,
         };
-        self.options.serve(&data, listener.map_err(cannot_listen(address))?, |url| {
+        self.options.showing_error_details().serve(&data, listener.map_err(cannot_listen(address))?, |url| {
             context.print(&json!({ "url": url }), || format!("Listening on {url}"))?;
             let target = Target::of_data_folder(&data);
             let target = target.ok_or_else(|| Error::usage(format!("cannot read admin.key in {}", data.display())))?;

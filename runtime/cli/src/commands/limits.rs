@@ -151,7 +151,7 @@ impl Limits {
         }
     }
 
-    pub fn server(&self, trusted_proxies: &[IpNet], tls: Option<Tls>) -> ServerConfig {
+    pub fn server(&self, trusted_proxies: &[IpNet], tls: Option<Tls>, show_error_details: bool) -> ServerConfig {
         ServerConfig {
             max_body_bytes: self.max_body_size,
             max_import_bytes: self.max_import_size,
@@ -159,6 +159,7 @@ impl Limits {
             read_timeout: self.read_timeout,
             drain_timeout: self.drain_timeout,
             max_connections: self.max_connections,
+            show_error_details,
             tls,
             trusted_proxies: trusted_proxies.into(),
         }

@@ -42,6 +42,9 @@ pub struct ServerOptions {
     /// Also trust the certificates in this PEM file for outbound HTTPS
     #[arg(long, value_name = "FILE", value_parser = roots)]
     egress_ca: Option<Roots>,
+    /// Show webhooks' callers the messages and details of errors; `runnel dev` always does
+    #[arg(long)]
+    show_error_details: bool,
     /// Where compiled components are kept [default: cache in the data folder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
@@ -63,6 +66,11 @@ impl ServerOptions {
     /// Makes the server replace a chat bot's webhook even if another server has set it.
     pub fn taking_over_bots(self) -> Self {
         Self { takes_over_bots: true, ..self }
+    }
+
+    /// Makes the server show callers without a key why a run failed, which a developer wants to see at once.
+    pub fn showing_error_details(self) -> Self {
+        Self { show_error_details: true, ..self }
     }
 
     /// Makes the server log only errors, unless another level was chosen. It is for a server that shares its terminal.
@@ -95,7 +103,7 @@ impl ServerOptions {
         let mut server = runtime.spawn(runnel_server::serve(
             listener,
             host,
-            self.limits.server(&self.trusted_proxy, self.tls.clone()),
+            self.limits.server(&self.trusted_proxy, self.tls.clone(), self.show_error_details),
             runnel_dashboard::routes(),
             stopped,
         ));

@@ -106,6 +106,11 @@ impl Access {
         self.open().await.map(drop)
     }
 
+    /// Does a long computation for the request on the low-priority threads, in the turn of the tenant that it selects.
+    pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+        Ok(self.open().await?.compute(work).await)
+    }
+
     /// Whether the request names its tenant, instead of leaving the choice to the key.
     pub(super) fn names_tenant(&self) -> bool {
         self.named_tenant.is_some()

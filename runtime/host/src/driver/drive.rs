@@ -388,6 +388,9 @@ impl<'a> Driver<'a> {
                 }
                 Command::Note { step, settled } => self.entries.push(translate::note(step, settled, self.tenant.now())),
                 Command::Finish(result) => {
+                    let (start, flow) = (self.nodes.journal.start(), &self.nodes.context.flow);
+                    self.effects
+                        .extend(result.as_ref().err().and_then(|it| translate::intended_failure(start, flow, it)));
                     let end = move || translate::end(result);
                     let (entry, ending) = self.run.compute(self.held.pending, end, &mut self.supervisor).await?;
                     self.entries.push(entry);

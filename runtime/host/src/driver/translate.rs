@@ -2,12 +2,13 @@
 
 use runnel_channels::{chat, internal, webhook};
 use runnel_engine::{Failure, Settled, Wait};
+use runnel_flow::Flow;
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Audience, Effect, Entry, NodeStatus, Start};
 use runnel_storage::tags::LATEST;
 use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
-use runnel_types::replies::Reply;
-use runnel_types::{Awaited, Step, Timestamp};
+use runnel_types::replies::{Reply, Response};
+use runnel_types::{Awaited, Code, Step, Timestamp};
 use serde_json::{Value, json};
 
 use crate::Tenant;
@@ -56,6 +57,20 @@ pub(super) fn reply(run: &Start, node: &str, reply: &Reply) -> Option<Effect> {
         // Without a session the caller could not answer the question by calling again.
         Reply::Prompt(message) => run.session.map(|_| Effect::Prompt(webhook::prompt(message))),
     }
+}
+
+/// The response to a failure that the flow's author wrote for the caller, which is shown whole. The caller of a run that
+/// fails in any other way is told only the code.
+pub(super) fn intended_failure(run: &Start, flow: &Flow, Failure { error, step }: &Failure) -> Option<Effect> {
+    let node = flow.node(&step.node).filter(|node| node.component.is_none())?;
+    let is_intended = match node.node_type.as_str() {
+        "fail" => error.code != Code::EXPRESSION_ERROR,
+        // A sub-flow passes its error on without its origin. A code that is not Runnel's own was chosen by an author.
+        "flow" => Code::find(&error.code).is_none_or(|code| code == Code::FAILED),
+        _ => false,
+    };
+    let has_caller = run.ancestors.is_empty() && matches!(run.audience, Audience::Caller | Audience::Recorded);
+    (is_intended && has_caller).then(|| Effect::Respond(Response::failed(error)))
 }
 
 pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {

@@ -29,6 +29,7 @@ pub(super) struct Metrics {
     pub commit_duration: HistogramVec,
     pub batch_size: HistogramVec,
     pub wal_size: IntGaugeVec,
+    pub memory: IntGaugeVec,
     pub timer_lag: HistogramVec,
     pub outbox: IntGaugeVec,
     pub dropped_spans: IntCounter,
@@ -73,6 +74,7 @@ impl Metrics {
             commit_duration: histogram("commit_duration_seconds", "Commits, with their fsync.", &[], DATABASE_SECONDS)?,
             batch_size: histogram("commit_batch_size", "Operations in a commit.", &[], OPERATIONS)?,
             wal_size: gauge("wal_size_bytes", "The write-ahead log of an open local database.")?,
+            memory: gauge("memory_used_bytes", "The memory that is charged to the tenant.")?,
             timer_lag: histogram("timer_lag_seconds", "How long after they were due timers fired.", &[], LAG_SECONDS)?,
             outbox: gauge("outbox_depth", "Outbound messages that are not yet delivered or given up.")?,
             dropped_spans: registered(

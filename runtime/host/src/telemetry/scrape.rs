@@ -37,14 +37,23 @@ impl Host {
             &metrics.outbox,
             &metrics.connections,
             &metrics.wal_size,
+            &metrics.memory,
         ];
-        let mut totals = HashMap::<&str, [i64; 6]>::new();
+        let mut totals = HashMap::<&str, [i64; 7]>::new();
         for (id, tenant) in &tenants {
             let ((active, queued), census) = (self.scheduler.load(*id), *tenant.census.lock());
             let (connections, wal) = self
                 .peek_tenant(*id)
                 .map_or((0, 0), |open| (open.database().connections(), open.database().log_bytes()));
-            let values = [active as i64, queued as i64, census.sessions, census.outbox, connections as i64, wal as i64];
+            let values = [
+                active as i64,
+                queued as i64,
+                census.sessions,
+                census.outbox,
+                connections as i64,
+                wal as i64,
+                self.accounts.used(*id) as i64,
+            ];
             totals
                 .entry(&tenant.workspace)
                 .or_default()

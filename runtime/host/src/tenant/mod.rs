@@ -79,7 +79,7 @@ impl Tenant {
         });
         let asker = before_hooks::client(this.clone());
         let telemetry = host.telemetry.tenant(record.id, &record.name);
-        let memory = host.memory.account(telemetry.reporter.clone());
+        let memory = host.memory_account(Some(record.id));
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());

@@ -94,7 +94,7 @@ async fn execution_retry(context: MethodContext, request: ExecutionRetryRequest)
 }
 
 async fn execution_resume(context: MethodContext, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
-    let (id, input) = (convert::id(convert::RUN, &request.id)?, context.json("input_json", &request.input_json)?);
+    let (id, input) = (convert::id(convert::RUN, &request.id)?, context.json("input_json", &request.input_json).await?);
     let (run, _) = runs::resume(&context.access, id, request.node, input.unwrap_or_default()).await?;
     Ok(summary(run))
 }

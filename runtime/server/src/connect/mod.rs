@@ -37,13 +37,15 @@ use axum::extract::{Request, State};
 use axum::response::Response;
 use connectrpc::{ConnectError, ConnectRpcService, ErrorDetail, Limits, RequestContext};
 use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use http_body_util::BodyExt;
 use runnel_host::Result;
 use runnel_host::api::Access;
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tower::ServiceExt;
 
-use crate::body::BodyLimit;
+use crate::body::{BodyLimit, RequestMemory};
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
     ReplayServiceExt, ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt,
@@ -51,6 +53,12 @@ use crate::proto::{
 };
 use crate::{App, Role, Route, TenantLookup, status};
 
+/// All the paths of the Connect API start with this.
+pub(crate) const PREFIX: &str = "/runnel.v1.";
+/// The memory that a request is charged, in multiples of its size. Decoded messages and parsed files are much larger.
+const MESSAGE_COPIES: usize = 16;
+/// The same for the upload of a component, which is only copied. The sandbox charges its compilation.
+const UPLOAD_COPIES: usize = 3;
 /// The bytes that an upload message may have besides its component.
 const UPLOAD_OVERHEAD: usize = 1024;
 
@@ -75,17 +83,17 @@ pub(crate) fn routes(app: &App) -> Vec<Route> {
     let router = services.iter().fold(connectrpc::Router::new(), |router, register| register(Arc::new(Api), router));
     let router = Arc::new(router);
     // The service's own limits bound what a compressed body may grow to.
-    let bounded = |limit: BodyLimit| {
+    let bounded = |limit: BodyLimit, copies: usize| {
         let limits = Limits::default().with_max_request_body_size(limit.bytes).with_max_message_size(limit.bytes);
         let service = ConnectRpcService::from_arc(router.clone()).with_limits(limits);
-        move |State(app), access, request| answer(MethodContext { app, access }, service, limit, request)
+        move |State(app), access, request| answer(app, access, service, (limit, copies), request)
     };
-    let handler = bounded(app.body_limit());
+    let handler = bounded(app.body_limit(), MESSAGE_COPIES);
     vec![
         Route::connect("/runnel.v1.{service}/{method}", handler.clone()),
         Route::connect("/runnel.v1.KeyService/{method}", handler.clone()).tenant(TenantLookup::RecordByKey),
         Route::connect("/runnel.v1.TenantService/{method}", handler.clone()).tenant(TenantLookup::RecordByHeader),
-        Route::connect(proto::ComponentUploadRequest::PATH, bounded(upload_limit(app))),
+        Route::connect(proto::ComponentUploadRequest::PATH, bounded(upload_limit(app), UPLOAD_COPIES)),
         // A key without the role `admin` may move or split `production`, if it has the role that the tenant requires.
         Route::connect(proto::TagMoveRequest::PATH, handler.clone()).role(Role::AnyKey),
         Route::connect(proto::TagSplitRequest::PATH, handler).role(Role::AnyKey),
@@ -101,16 +109,38 @@ fn upload_limit(app: &App) -> BodyLimit {
     BodyLimit { bytes, code: Code::COMPONENT_TOO_LARGE, flag: "--max-component-size", ..app.body_limit() }
 }
 
-async fn answer(context: MethodContext, service: ConnectRpcService, limit: BodyLimit, request: Request) -> Response {
+/// Reads the body within its limits, calls the method, and gives a unary response a body of known length.
+async fn answer(
+    app: App,
+    access: Access,
+    service: ConnectRpcService,
+    (limit, copies): (BodyLimit, usize),
+    request: Request,
+) -> Response {
     let (mut head, body) = request.into_parts();
-    head.extensions.insert(context);
-    match limit.read(body).await {
-        Ok(body) => {
-            let Ok(response) = service.oneshot(Request::from_parts(head, Body::from(body))).await;
-            response.map(Body::new)
+    let read = async {
+        let memory = RequestMemory::of(&head.extensions)?;
+        let body = limit.read(body, &memory, copies).await?;
+        let encodings = ["content-encoding", "connect-content-encoding", "grpc-encoding"];
+        if encodings.iter().filter_map(|name| head.headers.get(*name)).any(|encoding| encoding != "identity") {
+            // Deflate shrinks data by a factor of 1,032 at most.
+            memory.grow(limit.bytes.min(body.len().saturating_mul(1032)).saturating_mul(3))?;
         }
-        Err(fault) => error_response(fault, &head.headers),
+        Ok((body, memory))
+    };
+    let (body, memory) = match read.await {
+        Ok(read) => read,
+        Err(fault) => return error_response(fault, &head.headers),
+    };
+    head.extensions.insert(MethodContext { app, access, memory });
+    let Ok(response) = service.oneshot(Request::from_parts(head, Body::from(body))).await;
+    let content_type = response.headers().get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+    if !content_type.starts_with(b"application/json") && !content_type.starts_with(b"application/proto") {
+        return response.map(Body::new);
     }
+    let (head, body) = response.into_parts();
+    let Ok(body) = body.collect().await;
+    Response::from_parts(head, Body::from(body.to_bytes()))
 }
 
 /// Refuses a request in the variant of the protocol that its headers ask for.
@@ -128,6 +158,7 @@ fn connect_error(fault: Fault) -> ConnectError {
 struct MethodContext {
     app: App,
     access: Access,
+    memory: RequestMemory,
 }
 
 impl MethodContext {
@@ -136,8 +167,11 @@ impl MethodContext {
     }
 
     /// Reads a `*_json` field, which may be empty.
-    fn json(&self, field: &str, text: &str) -> Result<Option<Value>> {
-        let parsed = (!text.is_empty()).then(|| self.app.parse_json(text.as_bytes())).transpose();
+    async fn json(&self, field: &str, text: &str) -> Result<Option<Value>> {
+        if text.is_empty() {
+            return Ok(None);
+        }
+        let parsed = self.app.parse_json(text.to_owned().into(), &self.access, &self.memory).await.map(Some);
         parsed.map_err(|fault| Fault { message: format!("`{field}`: {}", fault.message), ..fault })
     }
 }

@@ -48,7 +48,7 @@ async fn tag_delete(
 
 async fn tag_update(context: MethodContext, request: TagUpdateRequest) -> Result<Tag> {
     let TagUpdateRequest { flow, name, env, variables_json, unset_env, unset_variables, rate_limit } = request;
-    let variables = match context.json("variables_json", &variables_json)? {
+    let variables = match context.json("variables_json", &variables_json).await? {
         None => Map::new(),
         Some(Value::Object(variables)) => variables,
         Some(_) => return Err(Fault::new(Code::VALIDATION_ERROR, "`variables_json` must be an object of variables")),

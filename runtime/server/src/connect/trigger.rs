@@ -26,12 +26,12 @@ async fn trigger_list(context: MethodContext, request: TriggerListRequest) -> Re
 }
 
 async fn trigger_create(context: MethodContext, request: TriggerCreateRequest) -> Result<Trigger> {
-    let config = context.json("config_json", &request.config_json)?.unwrap_or_default();
+    let config = context.json("config_json", &request.config_json).await?.unwrap_or_default();
     triggers::create(&context.access, request.flow, &request.name, &config).await.map(message)
 }
 
 async fn trigger_update(context: MethodContext, request: TriggerUpdateRequest) -> Result<Trigger> {
-    let patch = context.json("config_json", &request.config_json)?.unwrap_or_default();
+    let patch = context.json("config_json", &request.config_json).await?.unwrap_or_default();
     triggers::update(&context.access, convert::id(convert::TRIGGER, &request.id)?, patch).await.map(message)
 }
 
@@ -50,7 +50,8 @@ async fn trigger_disable(context: MethodContext, request: TriggerDisableRequest)
 }
 
 async fn trigger_test(context: MethodContext, request: TriggerTestRequest) -> Result<TriggerTestResponse> {
-    let (id, input) = (convert::id(convert::TRIGGER, &request.id)?, context.json("input_json", &request.input_json)?);
+    let (id, input) =
+        (convert::id(convert::TRIGGER, &request.id)?, context.json("input_json", &request.input_json).await?);
     let run = triggers::test(&context.access, id, input, request.tag.as_deref()).await?;
     Ok(TriggerTestResponse {
         status: run.status.as_str().into(),

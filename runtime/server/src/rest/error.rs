@@ -29,6 +29,11 @@ pub(super) struct ErrorBody {
 }
 
 impl ApiError {
+    /// Replaces the message and removes the details. The code and the status stay.
+    pub(crate) fn with_message(self, message: &str) -> Self {
+        Self { fault: Fault::custom(self.fault.code, message), ..self }
+    }
+
     /// The header that HTTP wants with this status.
     fn header(&self) -> Option<(HeaderName, HeaderValue)> {
         let details = &self.fault.details;

@@ -4,10 +4,9 @@ use std::convert::Infallible;
 
 use axum::Json;
 use axum::body::Body;
-use axum::extract::State;
 use futures_util::stream;
+use http::Method;
 use http::header::CACHE_CONTROL;
-use http::{HeaderMap, Method};
 use runnel_host::api::Access;
 use runnel_host::api::events::{self, Batch, Kind, Selection};
 use runnel_types::{Code, Fault};
@@ -18,8 +17,7 @@ use serde_json::{Value, json};
 use super::extract::{Header, HeaderSpec, JsonBody, Query};
 use super::response::{Either, EventStream, WithHeaders};
 use super::schema::{LongLimit, Names, Object, Time, json_type};
-use crate::auth::authenticate;
-use crate::{ApiResult, App, Route};
+use crate::{ApiResult, Route};
 
 const DEFAULT_LIMIT: u32 = 100;
 const MAX_LIMIT: u32 = 1000;
@@ -98,9 +96,7 @@ impl HeaderSpec for LastEventId {
 }
 
 async fn read(
-    State(app): State<App>,
     access: Access,
-    headers: HeaderMap,
     Header(last_seen, _): Header<LastEventId>,
     Query(query): Query<ReadQuery>,
 ) -> ApiResult<Either<WithHeaders<1, EventStream>, Json<EventPage>>> {
@@ -121,11 +117,9 @@ async fn read(
         return Ok(Either::Right(Json(EventPage { events, next_cursor: position.to_string(), more })));
     }
     let watch = events::watch(&access, cursor, selection).await?;
-    let frames = stream::unfold((watch, app, headers), async |(mut watch, app, headers)| {
+    let frames = stream::unfold(watch, async |mut watch| {
         let batch = watch.next().await?.inspect_err(|error| tracing::warn!(%error, "an event stream ends")).ok()?;
-        // A key that is revoked meanwhile reads no further.
-        authenticate(&app, &headers).ok()?;
-        Some((Ok::<_, Infallible>(frames(batch)), (watch, app, headers)))
+        Some((Ok::<_, Infallible>(frames(batch)), watch))
     });
     Ok(Either::Left(([(CACHE_CONTROL, "no-store")], EventStream(Body::from_stream(frames)))))
 }

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use http::request::Parts;
+use runnel_host::api::Access;
 use runnel_types::{Code, Fault};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -14,6 +15,7 @@ use serde_json::json;
 use super::ApiError;
 use super::openapi::{Describe, OperationBuilder};
 use crate::App;
+use crate::body::RequestMemory;
 
 /// A JSON body within the server's limits, whatever its content type says. An empty body reads as `{}`.
 ///
@@ -24,8 +26,11 @@ impl<T: DeserializeOwned> FromRequest<App> for JsonBody<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, app: &App) -> Result<Self, ApiError> {
-        let bytes = app.body_limit().read(request.into_body()).await?;
-        let value = if bytes.is_empty() { json!({}) } else { app.parse_json(&bytes)? };
+        let (mut head, body) = request.into_parts();
+        let (access, memory) =
+            (Access::from_request_parts(&mut head, app).await?, RequestMemory::of(&head.extensions)?);
+        let bytes = app.body_limit().read(body, &memory, 2).await?;
+        let value = if bytes.is_empty() { json!({}) } else { app.parse_json(bytes, &access, &memory).await? };
         serde_json::from_value(value).map(Self).map_err(|error| invalid(format!("the body does not fit: {error}")))
     }
 }

@@ -22,8 +22,24 @@ struct Bucket {
 }
 
 impl TagRates {
-    /// Counts a request against its tag's limit, if it has one.
-    pub(crate) fn admit(&self, binding: &Binding, now: Timestamp) -> Result<()> {
+    /// Counts a request against the limits of all these tags, or of none if one of them refuses it.
+    pub(crate) fn admit(&self, bindings: &[&Binding], now: Timestamp) -> Result<()> {
+        for (admitted, binding) in bindings.iter().enumerate() {
+            self.admit_one(binding, now).inspect_err(|_| self.refund(&bindings[..admitted]))?;
+        }
+        Ok(())
+    }
+
+    /// Takes a request out of the counts again, because it turned out to repeat an earlier one.
+    pub(crate) fn refund(&self, bindings: &[&Binding]) {
+        for binding in bindings.iter().filter(|binding| binding.rate_limit.is_some()) {
+            if let Some(bucket) = self.0.lock().get_mut(&[binding.flow.clone(), binding.tag.clone()]) {
+                bucket.tokens += 1.0;
+            }
+        }
+    }
+
+    fn admit_one(&self, binding: &Binding, now: Timestamp) -> Result<()> {
         let Some(limit) = binding.rate_limit else { return Ok(()) };
         let (mut buckets, full) = (self.0.lock(), || Bucket { limit, tokens: limit.count.into(), filled_at: now });
         let bucket = buckets.entry([binding.flow.clone(), binding.tag.clone()]).or_insert_with(full);

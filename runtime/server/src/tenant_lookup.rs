@@ -1,17 +1,24 @@
-//! Finds the instance that must answer a request, by the table of routes.
+//! Finds the tenant that a request is about, by the table of routes.
 
 use std::cmp::Reverse;
 
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
-use runnel_control::Instance;
 use ulid::Ulid;
 
 use crate::auth::authenticate;
+use crate::request_limit::RequestKind;
 use crate::{App, Route, TenantLookup};
 
 /// The paths of the table of routes, each with the way to find its tenant. The most specific path comes first.
-pub(super) struct OwnerRules(Vec<(Vec<Segment>, TenantLookup)>);
+pub(crate) struct TenantRules(Vec<Rule>);
+
+struct Rule {
+    /// The part of the path before its first parameter. Comparing it first rules out most routes cheaply.
+    prefix: String,
+    pattern: Vec<Segment>,
+    lookup: TenantLookup,
+}
 
 /// One segment of a route's path.
 enum Segment {
@@ -23,9 +30,10 @@ enum Segment {
 }
 
 /// What a request needs of its tenant.
-enum Target {
+#[derive(Clone, Copy)]
+pub(crate) enum Target {
     /// The request needs the tenant's database, so this instance acquires the tenant if it has no owner.
-    Data(Ulid),
+    Data(Ulid, RequestKind),
     /// Any instance can change the tenant's record, but at the owner the change takes effect at once.
     Record(Ulid),
     /// This instance does not know what the request names. Another instance may have created it just now.
@@ -34,58 +42,43 @@ enum Target {
     None,
 }
 
-impl OwnerRules {
-    pub(super) fn of(table: &[Route]) -> Self {
+impl TenantRules {
+    pub(crate) fn of(table: &[Route]) -> Self {
         let parse = |text: &str| match text.split_once('{') {
             None => Segment::Literal(text.to_owned()),
             Some((_, name)) if name.starts_with('*') => Segment::Wildcard,
             Some((prefix, _)) => Segment::Parameter(prefix.to_owned()),
         };
-        let mut rules: Vec<(Vec<_>, _)> =
-            table.iter().map(|route| (segments(&route.path).map(parse).collect(), route.tenant)).collect();
-        rules.sort_by_key(|(pattern, _)| {
+        let rule = |route: &Route| Rule {
+            prefix: route.path.split('{').next().unwrap_or_default().trim_end_matches('/').to_owned(),
+            pattern: segments(&route.path).map(parse).collect(),
+            lookup: route.tenant,
+        };
+        let mut rules: Vec<_> = table.iter().map(rule).collect();
+        rules.sort_by_key(|Rule { pattern, .. }| {
             let literals = pattern.iter().filter(|segment| matches!(segment, Segment::Literal(_))).count();
             (Reverse(literals), matches!(pattern.last(), Some(Segment::Wildcard)))
         });
         Self(rules)
     }
 
-    /// Returns the other instance that must answer, or `None` if this one must. `is_stale` says that what this instance
-    /// knows about owners may be out of date.
-    pub(super) async fn remote_owner(&self, app: &App, head: &Parts, is_stale: bool) -> Option<Instance> {
-        let mut target = self.target(app, head);
-        let needs_refresh = match target {
-            Target::Data(id) if app.host.control().tenant_by_id(id).is_some_and(|tenant| tenant.is_active()) => {
-                is_stale && !app.host.is_open(id)
-            }
-            Target::None => false,
-            _ => true,
-        };
-        // If the control database cannot be reached, the copy in memory decides.
-        if needs_refresh && app.host.refresh().await.is_ok() {
-            target = self.target(app, head);
-        }
-        match target {
-            Target::Data(id) => app.host.take_or_find(id).await,
-            Target::Record(id) => app.host.holder_of(id),
-            Target::Unknown | Target::None => None,
-        }
-    }
-
-    fn target(&self, app: &App, head: &Parts) -> Target {
+    /// Tells what a request needs of which tenant. It opens no tenant and reads only memory.
+    pub(crate) fn target(&self, app: &App, head: &Parts) -> Target {
         let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
-        let found = self.0.iter().find_map(|(pattern, lookup)| Some((*lookup, first_parameter(pattern, &path)?)));
+        let mut candidates = self.0.iter().filter(|rule| path.starts_with(&rule.prefix));
+        let found = candidates.find_map(|rule| Some((rule.lookup, first_parameter(&rule.pattern, &path)?)));
         let Some((lookup, parameter)) = found else { return Target::None };
         let control = app.host.control();
         let by_name = || Some(control.tenant(parameter)?.id);
         let by_trigger = || control.route(parameter.split(':').next()?.parse().ok()?);
         let by_key = || Some(authenticate(app, &head.headers).ok()?.record().ok()?.id);
+        let event = |id| Target::Data(id, RequestKind::Event);
         let target = match lookup {
             TenantLookup::None => Some(Target::None),
-            TenantLookup::DataByKey => by_key().map(Target::Data),
-            TenantLookup::DataByName => by_name().map(Target::Data),
-            TenantLookup::DataByTrigger => by_trigger().map(Target::Data),
-            TenantLookup::DataByResumeToken => app.host.tenant_of_link(parameter).map(Target::Data),
+            TenantLookup::DataByKey => by_key().map(|id| Target::Data(id, RequestKind::Data)),
+            TenantLookup::DataByName => by_name().map(event),
+            TenantLookup::DataByTrigger => by_trigger().map(event),
+            TenantLookup::DataByResumeToken => app.host.tenant_of_link(parameter).map(event),
             TenantLookup::RecordByHeader if !head.headers.contains_key("runnel-tenant") => None,
             TenantLookup::RecordByHeader | TenantLookup::RecordByKey => by_key().map(Target::Record),
             TenantLookup::RecordByName => by_name().map(Target::Record),

@@ -1,7 +1,5 @@
 //! Forwards a request to the instance that owns its tenant.
 
-mod owner;
-
 use std::net::IpAddr;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::{Arc, Mutex};
@@ -20,10 +18,10 @@ use runnel_outbound::Roots;
 use runnel_types::{Code, Fault};
 use tokio::time::{Instant, sleep};
 
-use self::owner::OwnerRules;
+use crate::App;
 use crate::connections::RequestBody;
 use crate::rest::ApiError;
-use crate::{App, Route};
+use crate::tenant_lookup::{Target, TenantRules};
 
 /// Carries the sender's address and the number of hops, sealed so that only an instance can have written them.
 const FORWARDED: HeaderName = HeaderName::from_static("runnel-forwarded");
@@ -43,12 +41,11 @@ const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) struct Forwarder {
     client: reqwest::Client,
     lease: Duration,
-    rules: OwnerRules,
 }
 
 impl Forwarder {
     /// Returns `None` if this instance shares its control database with no other.
-    pub(crate) fn new(app: &App, table: &[Route]) -> Option<Self> {
+    pub(crate) fn new(app: &App) -> Option<Self> {
         let lease = app.host.control().lease_time()?;
         let client = reqwest::Client::builder()
             .tls_backend_preconfigured(
@@ -59,11 +56,7 @@ impl Forwarder {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(POOL_IDLE_TIMEOUT);
-        Some(Self {
-            client: client.build().expect("nothing in this client's settings can fail"),
-            lease,
-            rules: OwnerRules::of(table),
-        })
+        Some(Self { client: client.build().expect("nothing in this client's settings can fail"), lease })
     }
 
     /// Returns the response of the instance that owns the tenant. If this instance must answer, it returns the request
@@ -71,6 +64,7 @@ impl Forwarder {
     pub(crate) async fn route(
         &self,
         app: &App,
+        rules: &TenantRules,
         peer: IpAddr,
         request: Request<RequestBody>,
     ) -> ControlFlow<Response, (IpAddr, Request<RequestBody>)> {
@@ -80,7 +74,7 @@ impl Forwarder {
         let body = Arc::new(Mutex::new(Some(body)));
         let deadline = Instant::now() + self.lease + FAILOVER_TIME;
         let mut is_stale = hops > 0;
-        while let Some(owner) = self.rules.remote_owner(app, &head, is_stale).await {
+        while let Some(owner) = remote_owner(app, rules, &head, is_stale).await {
             if hops >= MAX_HOPS {
                 return Break(unavailable("the tenant is changing hands; try again shortly"));
             }
@@ -179,4 +173,26 @@ fn outcome_unknown(owner: &Instance, cause: &str) -> Response {
 
 fn unavailable(message: &str) -> Response {
     ApiError::from(Fault::new(Code::UNAVAILABLE, message)).into_response()
+}
+
+/// Returns the other instance that must answer, or `None` if this one must. `is_stale` says that what this instance
+/// knows about owners may be out of date.
+async fn remote_owner(app: &App, rules: &TenantRules, head: &Parts, is_stale: bool) -> Option<Instance> {
+    let mut target = rules.target(app, head);
+    let needs_refresh = match target {
+        Target::Data(id, _) if app.host.control().tenant_by_id(id).is_some_and(|tenant| tenant.is_active()) => {
+            is_stale && !app.host.is_open(id)
+        }
+        Target::None => false,
+        _ => true,
+    };
+    // If the control database cannot be reached, the copy in memory decides.
+    if needs_refresh && app.host.refresh().await.is_ok() {
+        target = rules.target(app, head);
+    }
+    match target {
+        Target::Data(id, _) => app.host.take_or_find(id).await,
+        Target::Record(id) => app.host.holder_of(id),
+        Target::Unknown | Target::None => None,
+    }
 }

@@ -1,5 +1,7 @@
 //! Accepts connections, serves them, and closes them without losing a response.
 
+mod idle;
+
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
@@ -15,6 +17,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use runnel_types::LimitReporter;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -22,11 +25,16 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub(crate) use self::idle::InUse;
+use self::idle::{Activity, OpenConnections};
 use crate::ServerConfig;
 use crate::dispatch::Dispatcher;
+use crate::request_limit::LIMIT;
 
 /// When the process is out of file descriptors, trying again at once would only spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+/// While no connection is free, idle ones are looked for this often.
+const EVICTION_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a refused upload may go on arriving: enough for a client that reads nothing until it has sent everything.
 const LINGER: Duration = Duration::from_secs(5);
 /// A client that is silent for this long has stopped uploading.
@@ -34,17 +42,29 @@ const LINGER_SILENCE: Duration = Duration::from_millis(250);
 /// The size of a connection's buffer, which also limits the size of a request's head.
 const BUFFER_BYTES: usize = 64 << 10;
 
+/// How many connections are served at once. Their buffers are not charged to tenants, so the number is lowered until
+/// they could take only a fifth as much as the memory budget.
+pub(crate) fn capacity(max_connections: usize, max_memory_bytes: usize) -> usize {
+    let affordable = max_memory_bytes / 5 / BUFFER_BYTES;
+    if affordable < max_connections {
+        tracing::info!("--max-memory leaves room for {affordable} connections, which is less than --max-connections");
+    }
+    affordable.min(max_connections)
+}
+
 /// Serves connections on `tasks` until it is dropped. After `stop`, each finishes its request and closes.
 pub(crate) async fn accept(
     listener: TcpListener,
     dispatcher: Arc<Dispatcher>,
     config: &ServerConfig,
+    reporter: &LimitReporter,
     stop: &CancellationToken,
     tasks: &TaskTracker,
 ) {
     // Further connections wait in the system's queue, where they take none of this process's memory.
     let permits = Arc::new(Semaphore::new(config.max_connections));
-    while let Ok(permit) = permits.clone().acquire_owned().await {
+    let open = OpenConnections::new();
+    loop {
         let (stream, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -53,6 +73,18 @@ pub(crate) async fn accept(
                 continue;
             }
         };
+        let room = async {
+            loop {
+                if permits.available_permits() == 0 {
+                    open.evict();
+                }
+                if let Ok(permit) = timeout(EVICTION_INTERVAL, permits.clone().acquire_owned()).await {
+                    return permit;
+                }
+            }
+        };
+        let Ok(permit) = reporter.wait(LIMIT, room).await else { return };
+        let registration = open.register();
         // Each connection gets a child token, so that connections do not contend for one lock each time they are
         // polled.
         let client = Connection {
@@ -60,21 +92,29 @@ pub(crate) async fn accept(
             peer: peer.ip(),
             read_timeout: config.read_timeout,
             stop: stop.child_token(),
+            activity: registration.activity.clone(),
         };
         let tls = config.tls.clone();
         tasks.spawn(async move {
             // Errors here and below mean that the client went away or spoke no HTTP. Neither is the operator's concern.
             let _ = set_socket_options(&stream, client.read_timeout);
-            match tls {
-                None => client.serve(stream).await,
-                Some(tls) => {
-                    let handshake = Box::pin(timeout(client.read_timeout, tls.0.accept(stream)));
-                    if let Some(Ok(Ok(stream))) = client.stop.run_until_cancelled(handshake).await {
-                        Box::pin(client.serve(stream)).await;
+            let serving = async {
+                match tls {
+                    None => client.serve(stream).await,
+                    Some(tls) => {
+                        let handshake = Box::pin(timeout(client.read_timeout, tls.0.accept(stream)));
+                        if let Some(Ok(Ok(stream))) = client.stop.run_until_cancelled(handshake).await {
+                            Box::pin(client.serve(stream)).await;
+                        }
                     }
                 }
+            };
+            tokio::select! {
+                biased;
+                () = serving => {}
+                () = client.activity.evicted() => {}
             }
-            drop(permit);
+            drop((registration, permit));
         });
     }
 }
@@ -91,6 +131,7 @@ struct Connection {
     peer: IpAddr,
     read_timeout: Duration,
     stop: CancellationToken,
+    activity: Arc<Activity>,
 }
 
 impl Connection {
@@ -98,7 +139,7 @@ impl Connection {
         let left_unread = Arc::new(AtomicBool::new(false));
         let service = service_fn(|request: http::Request<Incoming>| async {
             let request = request.map(|body| RequestBody { body, ended: false, left_unread: left_unread.clone() });
-            let mut response = self.dispatcher.answer(self.peer, request).await;
+            let mut response = self.dispatcher.answer(self.peer, request, self.activity.begin_use()).await;
             // A body that was not read ends the connection. Without this header the client would send its next request
             // on it.
             if left_unread.load(Ordering::Relaxed) {

@@ -1,0 +1,138 @@
+//! Keeps a response charged to its tenant until the client has taken it, and ends a stream when its key is revoked.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use hyper::body::{Body as _, Frame, SizeHint};
+use runnel_types::memory::{MemoryAccount, MemoryReservation};
+use runnel_types::{Code, Fault};
+use tokio::time::{Instant, Interval, interval, sleep};
+
+/// A response up to this size fits in its connection's buffer, and so needs no charge of its own.
+const BUFFERED_BYTES: u64 = 16 << 10;
+/// How long a finished response waits for room in its tenant's share of memory before it is given up.
+const MAX_MEMORY_WAIT: Duration = Duration::from_secs(5);
+const MEMORY_POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// How often the key of a silent stream is checked.
+const KEY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Whether a response is a stream or is large, so that a slow client can make the server hold it for long.
+pub(crate) fn may_linger(response: &Response) -> bool {
+    response.body().size_hint().exact().is_none_or(|bytes| bytes > BUFFERED_BYTES)
+}
+
+/// Charges a response's bytes to `account`, and keeps `guards` alive, until the last of the bytes has been written.
+pub(crate) async fn charge(
+    response: Response,
+    account: &MemoryAccount,
+    guards: impl Send + Sync + 'static,
+) -> Result<Response, Fault> {
+    // The body exists already, so it is not worth the overdraft, which a client that never reads would keep.
+    let bytes = response.body().size_hint().exact().unwrap_or(0) as usize;
+    let room = async {
+        let deadline = Instant::now() + MAX_MEMORY_WAIT;
+        while bytes > 0 && !account.has_room(bytes) {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            sleep(MEMORY_POLL_INTERVAL).await;
+        }
+        true
+    };
+    if !account.reporter().wait("max_memory", room).await {
+        account.reporter().refused("max_memory");
+        let message = "the request was carried out, but the tenant's share of the server's memory has no room for the \
+                       response; read earlier responses to their end, or raise the server's --max-memory";
+        return Err(Fault::new(Code::UNAVAILABLE, message));
+    }
+    let (account, guards) = (account.clone(), Arc::new(guards));
+    Ok(response.map(|body| Body::new(ChargedBody { body, account, guards })))
+}
+
+struct ChargedBody {
+    body: Body,
+    account: MemoryAccount,
+    guards: Arc<dyn Send + Sync>,
+}
+
+/// hyper drops a body as soon as it has queued its data, so the charge travels with the data itself.
+struct ChargedData {
+    data: Bytes,
+    _memory: MemoryReservation,
+    _guards: Arc<dyn Send + Sync>,
+}
+
+impl AsRef<[u8]> for ChargedData {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl hyper::body::Body for ChargedBody {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        let charged = |data: Bytes| {
+            let mut memory = self.account.reservation();
+            // hyper asks for no further frame while its buffer is full, so a stream holds one large frame at a time.
+            memory.force_resize(data.len());
+            Bytes::from_owner(ChargedData { data, _memory: memory, _guards: self.guards.clone() })
+        };
+        Poll::Ready(frame.map(|frame| frame.map(|frame| frame.map_data(charged))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// Makes a streamed response end as soon as `check` fails. It is called before each frame, and every second.
+pub(crate) fn while_authorized(response: Response, check: impl Fn() -> Result<(), Fault> + Send + 'static) -> Response {
+    if response.body().size_hint().exact().is_some() {
+        return response;
+    }
+    let is_endless = response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
+    let (check, ticks) = (Box::new(check), interval(KEY_CHECK_INTERVAL));
+    response.map(|body| Body::new(AuthorizedBody { body, check, ticks, is_endless }))
+}
+
+struct AuthorizedBody {
+    body: Body,
+    check: Box<dyn Fn() -> Result<(), Fault> + Send>,
+    ticks: Interval,
+    /// An endless stream may simply end. Any other is broken off, so that a part is not taken for the whole.
+    is_endless: bool,
+}
+
+impl hyper::body::Body for AuthorizedBody {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        while self.ticks.poll_tick(context).is_ready() {}
+        let frame = Pin::new(&mut self.body).poll_frame(context);
+        match (self.check)() {
+            Ok(()) => frame,
+            Err(_) if self.is_endless => Poll::Ready(None),
+            Err(fault) => Poll::Ready(Some(Err(axum::Error::new(fault)))),
+        }
+    }
+}
