@@ -12,6 +12,7 @@ mod endurance;
 mod fairness;
 mod growth;
 mod hostile;
+mod in_flight;
 mod load;
 mod replay;
 mod scale;
@@ -56,6 +57,7 @@ enum Part {
     Tables,
     Js,
     Calls,
+    InFlight,
     Transfer,
     Tenants,
     Takeover,
@@ -83,6 +85,7 @@ fn main() {
             Part::Timers => scale::timer_lateness(),
             Part::Js => scripts::measure(Duration::from_secs(options.seconds)),
             Part::Calls => calls::burst(options.pending),
+            Part::InFlight => in_flight::measure(Duration::from_secs(options.seconds)),
             Part::Loop => scale::long_loop(options.size),
             Part::Tables => tables::lookups(),
             Part::Transfer => transfer::measure(options.size),

@@ -86,7 +86,13 @@ async fn post(tenant: &Tenant, url: &str, body: String) -> Result<(), String> {
     };
     // The receiver is the operator's, so the tenant's lists of hosts have no say.
     let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
-    let response = tenant.host.sandbox().egress().send(request, rules).await.map_err(|fault| fault.message)?;
+    let response = tenant
+        .host
+        .sandbox()
+        .egress()
+        .send(request, rules, &mut tenant.memory.reservation())
+        .await
+        .map_err(|fault| fault.message)?;
     if (200..300).contains(&response.status) {
         return Ok(());
     }

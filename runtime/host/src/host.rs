@@ -76,9 +76,11 @@ impl Host {
     pub fn with_clock(mut config: HostConfig, clock: Clock, simulator: Option<Arc<dyn Simulator>>) -> Arc<Self> {
         config.public_url.truncate(config.public_url.trim_end_matches('/').len());
         let telemetry = Telemetry::start(config.telemetry.clone());
+        let memory = MemoryBudget::new(config.limits.max_memory_bytes);
+        config.sandbox.charge_builtins_to(memory.account(telemetry.server_reporter()));
         let host = Arc::new(Self {
-            scheduler: Scheduler::new(config.limits.max_running),
-            memory: MemoryBudget::new(config.limits.max_memory_bytes),
+            scheduler: Scheduler::new(config.limits.max_running, config.limits.max_memory_bytes),
+            memory,
             accounts: Default::default(),
             reporter: telemetry.server_reporter(),
             telemetry,

@@ -18,7 +18,8 @@ use tokio::time::timeout;
 use url::Url;
 
 use crate::egress::{denied, response_too_large};
-use crate::{AddressRules, EgressPolicy, HostPattern, Request, Response, Roots, Timeouts, hosts};
+use crate::memory::exchange_bytes;
+use crate::{AddressRules, EgressPolicy, ExchangeMemory, HostPattern, Request, Response, Roots, Timeouts, hosts};
 
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_READ_TIMEOUT: Duration = Duration::from_secs(60);
@@ -119,9 +120,14 @@ impl Resolve for Resolver {
 }
 
 /// Sends one request and reads its whole response. `limit` applies after decompression.
-pub(super) async fn exchange(client: &Client, request: Request, limit: usize) -> Result<Response, Fault> {
+pub(super) async fn exchange(
+    client: &Client,
+    request: Request,
+    limit: usize,
+    memory: &mut impl ExchangeMemory,
+) -> Result<Response, Fault> {
     let Request { method, url, mut headers, body, timeouts } = request;
-    let host = hosts::name(&url).to_owned();
+    let (host, request_bytes) = (hosts::name(&url).to_owned(), body.len());
     if body.is_empty() && matches!(method, Method::POST | Method::PUT | Method::PATCH) {
         headers.insert(header::CONTENT_LENGTH, HeaderValue::from(0));
     }
@@ -145,6 +151,7 @@ pub(super) async fn exchange(client: &Client, request: Request, limit: usize) ->
         if body.len() + chunk.len() > limit {
             return Err(response_too_large(limit));
         }
+        memory.reserve(exchange_bytes(request_bytes, body.len() + chunk.len())).await?;
         body.extend_from_slice(&chunk);
         // Yield from time to time, because decompressing takes processor time and the next chunk is often ready.
         tokio::task::consume_budget().await;

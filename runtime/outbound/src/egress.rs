@@ -19,7 +19,8 @@ use serde_json::json;
 use url::Url;
 
 use crate::client::{self, Clients};
-use crate::{Roots, Secret, host_matches, hosts, redirect, secrets};
+use crate::memory::exchange_bytes;
+use crate::{ExchangeMemory, Roots, Secret, host_matches, hosts, redirect, secrets};
 
 /// The default limit on the body of one request or response.
 pub const DEFAULT_BODY_BYTES: usize = 10 * runnel_types::MIB;
@@ -110,23 +111,39 @@ impl Egress {
         Self::new(everywhere, roots, DEFAULT_BODY_BYTES)
     }
 
-    /// Sends a request and follows its redirects. Neither the response nor an error holds a secret.
-    pub async fn send(&self, request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
+    /// Sends a request and follows its redirects. Neither the response nor an error holds a secret. The connection
+    /// and the response are charged to `memory` as the response arrives.
+    pub async fn send(
+        &self,
+        request: Request,
+        rules: Rules<'_>,
+        memory: &mut impl ExchangeMemory,
+    ) -> Result<Response, Fault> {
         let host = hosts::name(&request.url).to_owned();
-        tokio::time::timeout(MAX_EXCHANGE_TIME, self.follow(prepare(request)?, rules))
+        tokio::time::timeout(MAX_EXCHANGE_TIME, self.follow(prepare(request)?, rules, memory))
             .await
             .unwrap_or_else(|_| Err(client::timed_out(&host, "finish its answer", MAX_EXCHANGE_TIME)))
     }
 
     /// Like [`Self::send`], but returns a redirect instead of following it. The caller must limit the time of the whole
     /// exchange.
-    pub async fn send_direct(&self, request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
-        self.hop(&prepare(request)?, rules).await
+    pub async fn send_direct(
+        &self,
+        request: Request,
+        rules: Rules<'_>,
+        memory: &mut impl ExchangeMemory,
+    ) -> Result<Response, Fault> {
+        self.hop(&prepare(request)?, rules, memory).await
     }
 
-    async fn follow(&self, mut request: Request, rules: Rules<'_>) -> Result<Response, Fault> {
+    async fn follow(
+        &self,
+        mut request: Request,
+        rules: Rules<'_>,
+        memory: &mut impl ExchangeMemory,
+    ) -> Result<Response, Fault> {
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.hop(&request, rules).await?;
+            let response = self.hop(&request, rules, memory).await?;
             if !redirect::follow(&mut request, &response, rules.secrets)? {
                 return Ok(response);
             }
@@ -136,15 +153,21 @@ impl Egress {
     }
 
     /// Checks and sends one request with its secrets substituted, and scrubs them from the response or the error.
-    async fn hop(&self, request: &Request, rules: Rules<'_>) -> Result<Response, Fault> {
+    async fn hop(
+        &self,
+        request: &Request,
+        rules: Rules<'_>,
+        memory: &mut impl ExchangeMemory,
+    ) -> Result<Response, Fault> {
         check_host(&request.url, rules)?;
+        memory.reserve(exchange_bytes(request.body.len(), 0)).await?;
         let substitute = || secrets::substitute(request, rules.secrets, self.body_limit);
         let (answer, scrubber) = match self.mock_network.get() {
             Some(mock_network) => substitute().map(|(substituted, scrubber)| (mock_network(&substituted), scrubber))?,
             None => {
                 let client = self.clients.get(&request.url, rules.policy, request.timeouts)?;
                 let (substituted, scrubber) = substitute()?;
-                (client::exchange(&client, substituted, self.body_limit).await, scrubber)
+                (client::exchange(&client, substituted, self.body_limit, memory).await, scrubber)
             }
         };
         match answer {

@@ -9,6 +9,7 @@ mod address;
 mod client;
 mod egress;
 mod hosts;
+mod memory;
 mod redirect;
 mod secrets;
 mod tls;
@@ -18,6 +19,7 @@ pub use egress::{
     DEFAULT_BODY_BYTES, Egress, EgressPolicy, Request, Rules, StandIn, Timeouts, invalid_request, request_too_large,
 };
 pub use hosts::{HostPattern, host_matches};
+pub use memory::ExchangeMemory;
 pub use runnel_types::replies::Response;
 pub use secrets::{Secret, SecretValue, is_secret_misuse};
 pub use tls::Roots;

@@ -1,96 +1,163 @@
 //! Calls the nodes of one run, and reuses instances between the calls.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use runnel_types::Outcome;
+use runnel_types::memory::MemoryScope;
 use runnel_types::replies::Reply;
 
 use crate::call::Stop;
-use crate::instance::Instance;
-use crate::interfaces::CapturedOutput;
-use crate::interfaces::node::{Context, Invocation};
+use crate::instance::{Instance, ReservedInstance};
+use crate::interfaces::node::{self, Context, Invocation};
+use crate::memory::HostCopy;
+use crate::run::RunState;
 use crate::sandbox::Runtime;
-use crate::schedule::{CpuMeter, InstancePermit, TimeLimits};
+use crate::schedule::TimeLimits;
 use crate::store_data::{CallState, HostState};
 use crate::{Aborted, Call, Component, Returned, TenantShare, outcome, traps};
 
 /// The instances of one run. The host's driver gets this handle from [`Sandbox::instances`](crate::Sandbox::instances)
-/// and calls [`Self::invoke`] for each node. The instances are dropped with the last clone of the handle.
+/// and calls [`Self::invoke`] for each node. The instances are dropped with the handle.
 ///
 /// An instance is reused only within its run, for the same component and grants, and only after it returned normally.
-/// An idle instance is evicted whenever another call needs its slot.
-#[derive(Clone)]
-pub struct Instances(Arc<RunInstances>);
+/// An idle instance is evicted whenever another call needs its slot or its memory.
+pub struct Instances(Arc<RunState>);
 
-struct RunInstances {
-    id: u64,
-    runtime: Arc<Runtime>,
-    tenant: TenantShare,
-}
-
-impl Drop for RunInstances {
+impl Drop for Instances {
     fn drop(&mut self) {
-        self.runtime.instance_limiter.discard_idle(&self.tenant, self.id);
+        self.discard_idle();
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "the value is moved once, into the future of its call")]
 enum InstanceSource {
     Idle(Instance),
-    Fresh(Arc<Component>, InstancePermit),
+    Fresh(ReservedInstance),
+}
+
+impl InstanceSource {
+    fn host(&mut self) -> &mut HostState {
+        match self {
+            Self::Idle(instance) => instance.host(),
+            Self::Fresh(reserved) => &mut reserved.host,
+        }
+    }
 }
 
 impl Instances {
-    pub(crate) fn new(runtime: Arc<Runtime>, tenant: TenantShare) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Self(Arc::new(RunInstances { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), runtime, tenant }))
+    pub(crate) fn new(runtime: Arc<Runtime>, tenant: TenantShare, scope: MemoryScope) -> Self {
+        Self(RunState::new(runtime, tenant, scope))
     }
 
-    /// Calls a node, after waiting for an instance if none is free. Dropping the future stops the guest.
-    pub async fn invoke(&self, component: Arc<Component>, call: Call) -> Result<Returned, Aborted> {
-        let RunInstances { id, runtime, tenant } = &*self.0;
-        let (source, captured) = match runtime.instance_limiter.take_idle(tenant, *id, &component, &call.grants) {
-            Some(mut instance) => {
-                let captured = instance.host().captured.clone();
-                (InstanceSource::Idle(instance), captured)
-            }
-            None => {
-                let permit = runtime.instance_limiter.acquire(tenant, component.slots()).await;
-                (InstanceSource::Fresh(component, permit), Arc::new(CapturedOutput::new(runtime.limits.log_bytes)))
-            }
-        };
+    /// How many of the run's calls may be waiting for the network or a timer, or are queued in order to do so.
+    pub fn waiting_calls(&self) -> usize {
+        self.0.waiting_calls()
+    }
 
-        let meter = Arc::new(CpuMeter::default());
-        let work = Box::pin(call_guest(runtime.clone(), source, meter.clone(), captured.clone(), call));
+    /// Drops the instances that are kept for later calls, for example because the run will not go on for a while.
+    pub fn discard_idle(&self) {
+        self.0.discard_idle();
+    }
+
+    /// Calls a node, after waiting for a slot and for memory if need be. Dropping the future stops the guest.
+    pub async fn invoke(&self, component: Arc<Component>, call: Call) -> Result<Returned, Aborted> {
+        let RunState { runtime, tenant, .. } = &*self.0;
+        let uses_network =
+            component.imports_http() && call.grants.as_ref().is_none_or(|grants| !grants.http.is_empty());
+        let mut source = match self.find_instance(component, &call, uses_network).await {
+            Ok(source) => source,
+            Err(stop) => return stopped(stop, String::new(), None),
+        };
+        let host = source.host();
+        let (meter, captured) = (host.meter.clone(), host.captured.clone());
+        // The run's other calls learn that this one has ended only after its instance has been kept or dropped.
+        let _call_memory = host.memory.call.clone();
+
+        let work = Box::pin(call_guest(source, call));
         let time_limits = TimeLimits { cpu: runtime.limits.cpu_time, elapsed: runtime.limits.call_time };
         let ended = runtime.scheduler.drive(tenant, &meter, time_limits, work).await;
 
         let (log, session_variables) = captured.drain();
-        let (outcome, replies) = match ended.and_then(|ran| ran.map_err(|trap| traps::explain(trap, &log))) {
+        match ended.and_then(|ran| ran.map_err(|trap| traps::explain(trap, &log))) {
             Ok((instance, outcome, replies)) => {
                 if matches!(outcome, Outcome::Suspended(_)) {
-                    runtime.instance_limiter.discard_idle(tenant, *id);
-                } else if instance.is_reusable() {
-                    runtime.instance_limiter.keep_idle(tenant, *id, instance);
+                    self.discard_idle();
+                } else if instance.is_reusable(uses_network) {
+                    self.0.keep_idle(uses_network, instance);
                 }
-                (outcome, replies)
+                Ok(Returned { outcome, log, replies, session_variables })
             }
-            Err(Stop::Failed(fault)) => (fault.into(), Vec::new()),
-            Err(Stop::Aborted(aborted)) => return Err(aborted),
+            Err(stop) => stopped(stop, log, session_variables),
+        }
+    }
+
+    /// Takes an idle instance of the run, or else waits for the room to make a new one.
+    async fn find_instance(
+        &self,
+        component: Arc<Component>,
+        call: &Call,
+        uses_network: bool,
+    ) -> Result<InstanceSource, Stop> {
+        let (run, slots, tenant) = (&self.0, &self.0.runtime.slots, self.0.tenant.id());
+        let mut hasher = DefaultHasher::new();
+        (call.run.flow(), &call.step.node).hash(&mut hasher);
+        let node = hasher.finish();
+        // If another call of the same node has turned out to wait, this one probably will too.
+        let may_wait = uses_network || slots.waiting.is_used_by(tenant, node);
+        let waiting = may_wait.then(|| run.begin_waiting());
+
+        let idle = (may_wait == uses_network)
+            .then(|| slots.of(may_wait).take_idle(tenant, run.id, &component, &call.grants))
+            .flatten();
+        let mut source = match idle {
+            Some(mut instance) => {
+                let host = instance.host();
+                (host.meter, host.memory.call, host.slot.node) = (Arc::default(), Some(run.begin_call()), node);
+                InstanceSource::Idle(instance)
+            }
+            None => {
+                let (runs_user_code, bytes) = (call.grants.is_some(), input_bytes(call));
+                InstanceSource::Fresh(
+                    ReservedInstance::acquire(run, component, node, may_wait, runs_user_code, bytes).await?,
+                )
+            }
         };
-        Ok(Returned { outcome, log, replies, session_variables })
+        source.host().waiting = waiting;
+        source.host().memory.set_copy(HostCopy::Input, input_bytes(call)).await?;
+        Ok(source)
+    }
+}
+
+/// The result of a call that the host had to stop.
+fn stopped(stop: Stop, log: String, session_variables: Option<serde_json::Value>) -> Result<Returned, Aborted> {
+    match stop {
+        Stop::Failed(fault) => Ok(Returned { outcome: fault.into(), log, replies: Vec::new(), session_variables }),
+        Stop::Aborted(aborted) => Err(aborted),
+    }
+}
+
+fn input_bytes(call: &Call) -> usize {
+    call.input.len() + call.resumed.as_ref().map_or(0, |resumed| resumed.state.len())
+}
+
+/// The size of the large parts of an outcome, as it was copied out of the guest.
+fn outcome_bytes(outcome: &node::Outcome) -> usize {
+    match outcome {
+        node::Outcome::Done(done) => done.output.len(),
+        node::Outcome::Failed(node::Failure { error, .. }) => {
+            error.message.len() + error.details.as_ref().map_or(0, String::len)
+        }
+        node::Outcome::Suspend(node::Suspension { on: node::Awaited::Flow(flow), state, .. }) => {
+            flow.input.len() + state.len()
+        }
+        node::Outcome::Suspend(suspension) => suspension.state.len(),
     }
 }
 
 /// The part of a call whose duration the guest controls: instantiating, running, and checking the outcome. The future
 /// owns all that it uses, so that it can move to another thread.
-async fn call_guest(
-    runtime: Arc<Runtime>,
-    source: InstanceSource,
-    meter: Arc<CpuMeter>,
-    captured: Arc<CapturedOutput>,
-    call: Call,
-) -> wasmtime::Result<(Instance, Outcome, Vec<Reply>)> {
+async fn call_guest(mut source: InstanceSource, call: Call) -> wasmtime::Result<(Instance, Outcome, Vec<Reply>)> {
     let Call { node_type, input, step, now, resumed, grants, journal, run } = call;
     let context = Context {
         execution_id: run.execution_id().to_owned(),
@@ -100,24 +167,20 @@ async fn call_guest(
         now,
     };
     let invocation = Invocation { node_type, input, context, resumed: resumed.map(outcome::resumption) };
-    let call_state = Some(CallState { step, grants, journal, run, replies: Vec::new(), reply_bytes: 0 });
+    source.host().call = Some(CallState { step, grants, journal, run, replies: Vec::new(), reply_bytes: 0 });
 
     let mut instance = match source {
-        InstanceSource::Idle(mut instance) => {
-            let host = instance.host();
-            (host.meter, host.call) = (meter, call_state);
-            instance
-        }
-        InstanceSource::Fresh(component, permit) => {
-            Instance::new(component, HostState { runtime, meter, captured, http_usage: None, call: call_state }, permit)
-                .await?
-        }
+        InstanceSource::Idle(instance) => instance,
+        InstanceSource::Fresh(reserved) => reserved.instantiate().await?,
     };
     let (node, store) = instance.begin_call();
     let returned = node.call_run(store, &invocation).await?;
 
     let host = instance.host();
+    host.memory.set_copy(HostCopy::Result, outcome_bytes(&returned)).await?;
     let outcome = outcome::validate(host, returned).await.map_err(Stop::Failed)?;
     let replies = host.call.take().map(|call_state| call_state.replies).unwrap_or_default();
+    host.waiting = None;
+    host.memory.end_call();
     Ok((instance, outcome, replies))
 }

@@ -4,7 +4,8 @@
 //!
 //! 1. When a tenant opens, [`Sandbox::new_compute_share`] gives the tenant its [`ComputeShare`], by which processor
 //!    time and instances are divided fairly.
-//! 2. When a run is loaded, [`Sandbox::instances`] gives the run its own [`Instances`].
+//! 2. When a run is loaded, [`Sandbox::instances`] gives the run its own [`Instances`], which charge what
+//!    they hold to the run's memory scope.
 //! 3. For each node, [`Sandbox::builtin`] or [`Sandbox::load`] finds the component, and [`Instances::invoke`] calls it.
 //!
 //! A node reaches the tenant's data only through its run's journal, and the network only through the egress guard in
@@ -17,9 +18,12 @@ mod instance;
 mod instances;
 mod interfaces;
 mod limits;
+mod memory;
 mod outcome;
+mod run;
 mod sandbox;
 mod schedule;
+mod slots;
 mod store_data;
 mod traps;
 

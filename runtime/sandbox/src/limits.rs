@@ -31,8 +31,13 @@ pub struct NodeLimits {
     pub http_body_bytes: usize,
     /// The size of a component's file. Exceeding it gives `COMPONENT_TOO_LARGE`.
     pub component_bytes: usize,
-    /// The number of instances that exist at once in the whole process. Further calls wait for a free one.
+    /// The number of instances in the whole process for calls that do not wait. Further calls queue for a free one.
     pub instances: u32,
+    /// The number of further instances for calls that may wait for the network or a timer. The memory budget and the
+    /// system's limits on memory mappings and open files can lower it.
+    pub waiting_nodes: u32,
+    /// The size of the server's memory budget, which determines the sizes of the sandbox's pools and caches.
+    pub budget_bytes: usize,
 }
 
 impl Default for NodeLimits {
@@ -52,8 +57,11 @@ impl Default for NodeLimits {
             host_bytes: 64 * MIB,
             http_body_bytes: runnel_outbound::DEFAULT_BODY_BYTES,
             component_bytes: 64 * MIB,
-            // Each instance reserves 4 GiB of address space, of which a process has 128 TiB.
             instances: 1000,
+            // One tenant can have over 5,000 of these, and together with the others they fit in the 65,530 memory
+            // mappings that Linux allows by default. They reserve a quarter of a process's 128 TiB of address space.
+            waiting_nodes: 7000,
+            budget_bytes: 4096 * MIB,
         }
     }
 }

@@ -7,10 +7,14 @@ use bytes::Bytes;
 use ipnet::IpNet;
 use runnel_outbound::{Egress, Roots};
 use runnel_types::Fault;
+use runnel_types::memory::{MemoryAccount, MemoryScope};
 
 use crate::components::{Loader, describe};
-use crate::schedule::{CpuScheduler, InstanceLimiter};
-use crate::{Component, Inspected, Instances, NodeLimits, TenantShare, engine};
+use crate::engine::Engines;
+use crate::run::RunState;
+use crate::schedule::CpuScheduler;
+use crate::slots::Slots;
+use crate::{Component, Inspected, Instances, NodeLimits, TenantShare};
 
 /// The settings of a [`Sandbox`].
 #[derive(Clone, Debug, Default)]
@@ -41,7 +45,6 @@ pub struct StartError(String);
 /// to the run's [`Instances`].
 pub struct Sandbox {
     runtime: Arc<Runtime>,
-    loader: Arc<Loader>,
 }
 
 /// The process-wide state that every call uses.
@@ -49,7 +52,20 @@ pub(crate) struct Runtime {
     pub limits: NodeLimits,
     pub egress: Egress,
     pub scheduler: CpuScheduler,
-    pub instance_limiter: Arc<InstanceLimiter>,
+    pub slots: Slots,
+    pub engines: Engines,
+    pub loader: Arc<Loader>,
+}
+
+impl Runtime {
+    /// Frees what is only kept for later, because a tenant lacks `bytes` of memory. Its own idle instances go first.
+    pub(crate) fn give_way(&self, tenant: &TenantShare, memory: &MemoryAccount, bytes: usize) {
+        self.slots.evict_idle(Some(tenant.id()));
+        if !memory.has_room(bytes) {
+            self.slots.evict_idle(None);
+            self.loader.evict_unused();
+        }
+    }
 }
 
 impl Sandbox {
@@ -61,39 +77,51 @@ impl Sandbox {
     fn start(
         SandboxConfig { cache_dir, limits, allow_egress, roots, uninterrupted }: SandboxConfig,
     ) -> wasmtime::Result<Self> {
-        let instance_limiter = InstanceLimiter::new(limits.instances);
-        let engine = engine::new(&limits, instance_limiter.capacity())?;
-        let loader = Loader::new(&engine, cache_dir, limits.component_bytes)?;
+        let slots = Slots::new(&limits);
+        let engines = Engines::new(&limits, slots.total)?;
+        let loader = Arc::new(Loader::new(&engines, cache_dir, &limits)?);
         let egress = Egress::new(allow_egress, roots, limits.http_body_bytes);
-        let runtime = Runtime {
-            scheduler: CpuScheduler::new((!uninterrupted).then_some(engine))?,
-            limits,
-            egress,
-            instance_limiter,
-        };
-        Ok(Self { runtime: Arc::new(runtime), loader: Arc::new(loader) })
+        let scheduler = CpuScheduler::new(if uninterrupted { Vec::new() } else { engines.all() })?;
+        Ok(Self { runtime: Arc::new(Runtime { limits, egress, scheduler, slots, engines, loader }) })
+    }
+
+    /// Names the account to which compiling built-in components is charged. Only the first call has an effect.
+    pub fn charge_builtins_to(&self, memory: MemoryAccount) {
+        self.runtime.loader.server_memory.get_or_init(|| memory);
     }
 
     /// The built-in component that provides a node type. The first use compiles it, unless it is cached on disk.
     pub async fn builtin(&self, node_type: &str) -> Result<Arc<Component>, Fault> {
-        self.loader.builtin(node_type).await
+        self.runtime.loader.builtin(node_type).await
     }
 
     /// Checks a custom component and asks it for its node types. It is left compiled and loaded.
-    pub async fn inspect(&self, tenant: &TenantShare, bytes: Bytes) -> Result<Inspected, Fault> {
-        let component = self.load(tenant, bytes).await?;
-        let node_types = describe(&self.runtime, tenant, &component).await?;
+    pub async fn inspect(
+        &self,
+        tenant: &TenantShare,
+        memory: &MemoryAccount,
+        bytes: Bytes,
+    ) -> Result<Inspected, Fault> {
+        let component = self.load(tenant, memory, bytes).await?;
+        let run = RunState::new(self.runtime.clone(), tenant.clone(), memory.scope());
+        let node_types = describe(&run, &component).await?;
         Ok(Inspected { digest: component.digest().to_owned(), node_types, imports: component.imports() })
     }
 
     /// Returns the custom component with this digest, if it is still in memory.
     pub fn loaded(&self, digest: &str) -> Option<Arc<Component>> {
-        self.loader.loaded(digest)
+        self.runtime.loader.loaded(digest)
     }
 
-    /// Makes a custom component ready to run, from the disk cache if it is there.
-    pub async fn load(&self, tenant: &TenantShare, bytes: Bytes) -> Result<Arc<Component>, Fault> {
-        self.loader.custom(tenant, bytes).await
+    /// Makes a custom component ready to run, from the disk cache if it is there. Compiling it, and its code for as
+    /// long as that stays loaded, are charged to `memory`.
+    pub async fn load(
+        &self,
+        tenant: &TenantShare,
+        memory: &MemoryAccount,
+        bytes: Bytes,
+    ) -> Result<Arc<Component>, Fault> {
+        self.runtime.loader.custom(tenant, memory, bytes).await
     }
 
     /// Creates a tenant's share of the processor time, the instances and the compiler.
@@ -102,9 +130,9 @@ impl Sandbox {
         TenantShare::new()
     }
 
-    /// Creates the handle through which one run calls its nodes.
-    pub fn instances(&self, tenant: &TenantShare) -> Instances {
-        Instances::new(self.runtime.clone(), tenant.clone())
+    /// Creates the handle through which one run calls its nodes. All that they hold is charged to `scope`.
+    pub fn instances(&self, tenant: &TenantShare, scope: MemoryScope) -> Instances {
+        Instances::new(self.runtime.clone(), tenant.clone(), scope)
     }
 
     /// Runs `work` on a low-priority thread, out of the tenant's share of processor time. It is for any computation

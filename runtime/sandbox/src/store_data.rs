@@ -5,17 +5,19 @@ use std::sync::Arc;
 use runnel_flow::Grants;
 use runnel_storage::StepJournal;
 use runnel_types::replies::Reply;
-use runnel_types::{ByteSize, Code, KIB, MIB, Step};
-use wasmtime::ResourceLimiter;
+use runnel_types::{KIB, MIB, Step};
+use tokio::sync::OwnedSemaphorePermit;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use crate::RunContext;
-use crate::call::Stop;
 use crate::interfaces::{CapturedOutput, HttpUsage};
+use crate::memory::InstanceMemory;
+use crate::run::{RunState, WaitingCall};
 use crate::sandbox::Runtime;
 use crate::schedule::CpuMeter;
+use crate::slots::SlotPermit;
 
 /// How many resources, such as streams, timers and requests, an instance may hold. A request in flight needs about
 /// four.
@@ -28,7 +30,6 @@ const MAX_RANDOM_BYTES: u64 = MIB as u64;
 /// The data in the wasmtime `Store` of one instance. Every host function reaches its state through it.
 pub(crate) struct StoreData {
     pub host: HostState,
-    pub memory: MemoryBudget,
     pub table: ResourceTable,
     /// The WASI context is created on first use, because seeding its random generators would be a large part of the
     /// cost of a short call.
@@ -40,12 +41,30 @@ pub(crate) struct StoreData {
 /// `call` are replaced for each call.
 pub(crate) struct HostState {
     pub runtime: Arc<Runtime>,
+    pub run: Arc<RunState>,
     pub meter: Arc<CpuMeter>,
     pub captured: Arc<CapturedOutput>,
     /// The accounting of the instance's HTTP requests. It is created when the instance sends its first request.
     pub http_usage: Option<Arc<HttpUsage>>,
     /// The state of the current call. It is `None` between calls and during `describe`.
     pub call: Option<CallState>,
+    /// It is set while the current call counts as waiting.
+    pub waiting: Option<WaitingCall>,
+    pub slot: Slot,
+    pub memory: InstanceMemory,
+}
+
+/// The slot that an instance occupies.
+pub(crate) struct Slot {
+    pub permit: SlotPermit,
+    /// Whether `permit` is for a waiting slot.
+    pub is_waiting: bool,
+    /// The right to wait in a local slot, which a call gets if no waiting slot is free.
+    pub local_wait: Option<OwnedSemaphorePermit>,
+    /// The number of slots that the instance's memories take.
+    pub memories: u32,
+    /// The hash that identifies the node of the current call.
+    pub node: u64,
 }
 
 /// The state of one call: what the node may access, and the replies that it has queued.
@@ -64,8 +83,7 @@ impl StoreData {
         table.set_max_capacity(MAX_RESOURCES);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HEADER_BYTES);
-        let memory = MemoryBudget { used: 0, limit: host.runtime.limits.memory_bytes };
-        Self { host, memory, table, wasi: None, http }
+        Self { host, table, wasi: None, http }
     }
 }
 
@@ -80,41 +98,5 @@ impl WasiView for StoreData {
 impl WasiHttpView for StoreData {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
         WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.host }
-    }
-}
-
-/// A single limit on the total size of all memories and tables of an instance.
-pub(crate) struct MemoryBudget {
-    used: usize,
-    limit: usize,
-}
-
-impl MemoryBudget {
-    pub(crate) fn is_half_spent(&self) -> bool {
-        self.used > self.limit / 2
-    }
-
-    /// Counts `bytes` against the limit. Exceeding it traps, because a guest whose allocation is merely refused aborts
-    /// anyway, and does not say why.
-    fn spend(&mut self, bytes: usize) -> wasmtime::Result<bool> {
-        self.used = self.used.saturating_add(bytes);
-        if self.used > self.limit {
-            let message = format!(
-                "the node needs more than its {} of memory; give it less data at a time, or raise --max-node-memory",
-                ByteSize(self.limit)
-            );
-            return Err(Stop::failed(Code::NODE_MEMORY_LIMIT, message).into());
-        }
-        Ok(true)
-    }
-}
-
-impl ResourceLimiter for MemoryBudget {
-    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
-        self.spend(desired.saturating_sub(current))
-    }
-
-    fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
-        self.spend(desired.saturating_sub(current).saturating_mul(size_of::<usize>()))
     }
 }

@@ -3,6 +3,7 @@
 mod bodies;
 mod callers;
 mod connections;
+mod nodes;
 
 use crate::support::{Server, ServerBuilder};
 

@@ -94,6 +94,10 @@ pub struct Limits {
     /// Runs in progress; one tenant gets at most three quarters
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_running)]
     max_running: usize,
+    /// Nodes that wait for the network at once; one tenant gets at most three quarters
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=20_000))]
+    #[arg(default_value_t = NodeLimits::default().waiting_nodes)]
+    max_waiting_nodes: u32,
     /// Runs awaiting their turn, in a tenant without max_queue_depth
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_queued)]
     max_queued: usize,
@@ -123,6 +127,8 @@ impl Limits {
             cpu_time: self.max_node_cpu,
             output_bytes: self.max_node_output,
             json_depth: self.max_json_depth,
+            waiting_nodes: self.max_waiting_nodes,
+            budget_bytes: self.max_memory,
             ..self.project.node()
         }
     }

@@ -35,7 +35,7 @@ pub async fn missing(access: &Access, digests: Vec<String>) -> Result<Vec<String
 /// Checks, compiles and stores a custom component, which a deploy can then name by its digest.
 pub async fn upload(access: &Access, content: Bytes) -> Result<ComponentInfo> {
     let tenant = access.open_as_admin().await?;
-    let inspected = access.host.sandbox().inspect(&tenant.runs.sandbox_share, content.clone()).await?;
+    let inspected = access.host.sandbox().inspect(&tenant.runs.sandbox_share, &tenant.memory, content.clone()).await?;
     let info = ComponentInfo { digest: inspected.digest, node_types: inspected.node_types };
     tenant.write(move |tx| components::put(tx, &info.digest, &info.node_types, &content).map(|()| info)).await
 }

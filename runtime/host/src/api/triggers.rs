@@ -73,7 +73,7 @@ pub async fn test(access: &Access, id: Ulid, input: Option<Value>, tag: Option<&
         ..binding.start(tenant.runs.new_id(now), now, event)
     };
     let test = async {
-        let _permit = tenant.host.scheduler.acquire(tenant.id()).await;
+        let _permit = tenant.host.scheduler.acquire(&tenant).await;
         Ok(dry_run(&tenant, start, session).await?)
     };
     tokio::time::timeout(limits.sync_timeout, test).await.unwrap_or_else(|_| {

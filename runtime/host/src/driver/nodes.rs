@@ -38,7 +38,11 @@ pub(super) struct Finished {
 impl Nodes {
     pub(super) fn new(context: Arc<Context>, journal: Journal) -> Arc<Self> {
         let tenant = &context.tenant;
-        Arc::new(Self { instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share), context, journal })
+        Arc::new(Self {
+            instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share, tenant.memory.scope()),
+            context,
+            journal,
+        })
     }
 
     /// Calls a node. A failure of the node itself is an outcome. An error means that the run cannot go on from memory.
@@ -100,9 +104,14 @@ impl Nodes {
         if let Some(component) = sandbox.loaded(digest) {
             return Ok(component);
         }
+        // The tenant reads one component at a time, so that the calls of a wide loop do not each read a copy.
+        let _turn = tenant.runs.component_reads.lock().await;
+        if let Some(component) = sandbox.loaded(digest) {
+            return Ok(component);
+        }
         let digest = digest.clone();
         let content = tenant.database().read(move |tx| components::content(tx, &digest)).await?;
-        Ok(sandbox.load(&tenant.runs.sandbox_share, content.into()).await?)
+        Ok(sandbox.load(&tenant.runs.sandbox_share, &tenant.memory, content.into()).await?)
     }
 }
 

@@ -80,7 +80,7 @@ pub struct OfflinePermit {
 
 /// Waits in the queue of the tenant's runs, so that offline work gets no more than the tenant's share of the host.
 pub async fn acquire_permit(tenant: &Tenant) -> OfflinePermit {
-    OfflinePermit { _permit: tenant.host.scheduler.acquire(tenant.id()).await }
+    OfflinePermit { _permit: tenant.host.scheduler.acquire(tenant).await }
 }
 
 /// Fails once the host is shutting down. Long work calls it regularly, because a shutdown waits for every permit.

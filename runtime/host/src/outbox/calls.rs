@@ -96,7 +96,7 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
         // Redirects are not followed: one can drop the body, and the 200 of some login page must not count as
         // delivery or approval.
         let rules = Rules { granted: None, policy: &tenant.egress_policy(), secrets: &secrets };
-        tenant.host.sandbox().egress().send_direct(request, rules).await
+        tenant.host.sandbox().egress().send_direct(request, rules, &mut tenant.memory.reservation()).await
     };
     let exchange = tokio::time::timeout(timeout, exchange).await;
     exchange

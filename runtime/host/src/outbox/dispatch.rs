@@ -14,10 +14,11 @@ use parking_lot::Mutex;
 use runnel_storage::outbox::{self, Message};
 use runnel_storage::{Result, Tx};
 use runnel_types::Timestamp;
+use runnel_types::memory::MemoryReservation;
 use tokio::sync::{Mutex as AsyncMutex, Notify};
 use tokio::task::JoinSet;
 
-use super::in_flight::InFlight;
+use super::in_flight::{InFlight, TENANT_MAX};
 use super::rate_limit::{RateLimiter, millis};
 use super::{Attempt, Verdict, sender_of};
 use crate::Tenant;
@@ -25,6 +26,12 @@ use crate::host::MAX_SLEEP;
 
 /// The pause after a round has failed, so that a broken database is not hammered.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// A message is held as its payload, as that payload parsed, and as the body of its request.
+const PAYLOAD_COPIES: usize = 3;
+/// This many messages may be in flight even if the tenant has no memory to spare, so that its outbox never stops.
+const MIN_SENDING: usize = 4;
+/// How often the dispatcher looks for memory while messages may be waiting for it.
+const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The part of a tenant that sends its outbox, with the state that must outlive the sending task.
 ///
@@ -52,7 +59,8 @@ enum SendResult {
     Deferred(Timestamp),
 }
 
-type Ended = Arc<(Message, SendResult)>;
+/// A message, what became of it, and the memory that is reserved for it until that is stored.
+type Ended = Arc<(Message, SendResult, MemoryReservation)>;
 
 impl Dispatcher {
     /// Makes the dispatcher send the tenant's ready messages, and starts its task if necessary.
@@ -95,23 +103,26 @@ async fn run(tenant: &Arc<Tenant>) {
     let (mut in_flight, mut sending, mut ended) = (InFlight::default(), JoinSet::new(), Vec::<Ended>::new());
     // A crash, or a commit whose outcome is unknown, may have left messages claimed that no task is sending.
     let mut must_reclaim = true;
+    let mut memory_wait = None;
     loop {
         dispatcher.is_woken.store(false, Ordering::SeqCst);
         let (is_ready, paused) = (!tenant.lifecycle.closing.is_cancelled(), dispatcher.pauses(tenant.now()));
         let resume_at = paused.values().min().copied().filter(|_| is_ready);
-        let round = Round {
-            in_flight: in_flight.clone(),
-            ended: ended.clone(),
-            must_reclaim,
-            paused: is_ready.then_some(paused),
-        };
-        match tenant.database().write(move |tx| round.apply(tx)).await {
+        let affordable = affordable_messages(tenant);
+        let limit = affordable.max(MIN_SENDING.saturating_sub(in_flight.len().saturating_sub(ended.len())));
+        let paused = is_ready.then_some(paused);
+        let round = Round { in_flight: in_flight.clone(), ended: ended.clone(), must_reclaim, paused, limit };
+        let is_cut_short = match tenant.database().write(move |tx| round.apply(tx)).await {
             Ok((after, claimed)) => {
                 (in_flight, must_reclaim) = (after, false);
                 ended.clear();
+                let is_cut_short = is_ready && claimed.len() >= limit;
                 for message in claimed {
-                    sending.spawn(send(tenant.clone(), message));
+                    let mut memory = tenant.memory.reservation();
+                    memory.force_resize(PAYLOAD_COPIES * message.payload.len());
+                    sending.spawn(send(tenant.clone(), message, memory));
                 }
+                is_cut_short
             }
             Err(_) if tenant.lifecycle.closing.is_cancelled() => return,
             Err(runnel_storage::Error::Closed) => return,
@@ -121,11 +132,17 @@ async fn run(tenant: &Arc<Tenant>) {
                 tokio::time::sleep(RETRY_PAUSE).await;
                 continue;
             }
+        };
+        if is_cut_short && affordable > 0 {
+            continue;
         }
+        memory_wait = is_cut_short
+            .then(|| memory_wait.take().unwrap_or_else(|| tenant.memory.reporter().begin_wait("max_memory")));
         if in_flight.is_empty() && resume_at.is_none() {
             return;
         }
         let pause = resume_at.map_or(MAX_SLEEP, |at| until(at, tenant.now()).min(MAX_SLEEP));
+        let pause = if memory_wait.is_some() { pause.min(MEMORY_CHECK_INTERVAL) } else { pause };
         tokio::select! {
             biased;
             Some(first) = sending.join_next() => ended.extend(first),
@@ -135,6 +152,14 @@ async fn run(tenant: &Arc<Tenant>) {
         }
         ended.extend(std::iter::from_fn(|| sending.try_join_next()).flatten());
     }
+}
+
+/// How many further messages the tenant has memory for. Their sizes are known only once they are read, so each is taken
+/// to be of the largest size. As much again is left for the tenant's runs.
+fn affordable_messages(tenant: &Tenant) -> usize {
+    let each = tenant.host.limits().data.max_value_bytes.saturating_mul(2 * PAYLOAD_COPIES);
+    let mut counts = std::iter::successors(Some(TENANT_MAX), |count| (*count > 1).then_some(count / 2));
+    counts.find(|count| tenant.memory.has_room(each.saturating_mul(*count))).unwrap_or(0)
 }
 
 fn until(time: Timestamp, now: Timestamp) -> Duration {
@@ -148,19 +173,21 @@ struct Round {
     must_reclaim: bool,
     /// The paused groups. It is `None` if the tenant is closing, in which case nothing is claimed.
     paused: Option<HashMap<String, Timestamp>>,
+    /// The most messages to claim.
+    limit: usize,
 }
 
 impl Round {
     fn apply(self, tx: &mut Tx) -> Result<(InFlight, Vec<Message>)> {
-        let Self { mut in_flight, ended, must_reclaim, paused } = self;
-        for (message, result) in ended.iter().map(Arc::as_ref) {
+        let Self { mut in_flight, ended, must_reclaim, paused, limit } = self;
+        for (message, result, _) in ended.iter().map(Arc::as_ref) {
             store_result(tx, message, result)?;
             in_flight.release(message);
         }
         if must_reclaim {
             outbox::reclaim(tx, |id| in_flight.contains(id))?;
         }
-        let mut claimed = paused.map(|paused| in_flight.claim(tx, &paused)).transpose()?.unwrap_or_default();
+        let mut claimed = paused.map(|paused| in_flight.claim(tx, &paused, limit)).transpose()?.unwrap_or_default();
         for message in &mut claimed {
             run_hook(tx, message.id, |tx| sender_of(message.kind).begin(tx, message))?;
         }
@@ -194,9 +221,9 @@ fn run_hook(tx: &mut Tx, message: ulid::Ulid, work: impl FnOnce(&mut Tx) -> Resu
     }
 }
 
-async fn send(tenant: Arc<Tenant>, message: Message) -> Ended {
+async fn send(tenant: Arc<Tenant>, message: Message, memory: MemoryReservation) -> Ended {
     if let Some(at) = wait_for_rate_limit(&tenant, &message).await {
-        return Arc::new((message, SendResult::Deferred(at)));
+        return Arc::new((message, SendResult::Deferred(at), memory));
     }
     let attempt = AssertUnwindSafe(sender_of(message.kind).send(&tenant, &message)).catch_unwind().await;
     let attempt = attempt.unwrap_or(Attempt { verdict: Verdict::Failed, report: serde_json::Value::Null });
@@ -205,7 +232,7 @@ async fn send(tenant: Arc<Tenant>, message: Message) -> Ended {
         let mut paused = tenant.outbox.paused.lock();
         paused.entry(message.group.clone()).and_modify(|until| *until = at.max(*until)).or_insert(at);
     }
-    Arc::new((message, SendResult::Attempted(attempt)))
+    Arc::new((message, SendResult::Attempted(attempt), memory))
 }
 
 /// Waits until the group's rate allows the message. If the message must be postponed instead, it gives the time until

@@ -20,7 +20,7 @@ const GROUP_MAX: usize = 192;
 /// fewer than `RESERVED` are then served, and up to `TENANT_MAX` only groups with fewer than `RESERVED`.
 const TENANT_SHARED: usize = 256;
 const TENANT_FOR_ENDPOINTS: usize = 448;
-const TENANT_MAX: usize = 512;
+pub(super) const TENANT_MAX: usize = 512;
 /// How many messages an endpoint or a group may have in flight out of the reserved room.
 const RESERVED: usize = 4;
 
@@ -54,6 +54,11 @@ impl InFlight {
         self.ids.is_empty()
     }
 
+    /// How many messages are in flight.
+    pub(super) fn len(&self) -> usize {
+        self.ids.len()
+    }
+
     pub(super) fn contains(&self, id: Ulid) -> bool {
         self.ids.contains(&id)
     }
@@ -68,17 +73,23 @@ impl InFlight {
         }
     }
 
-    /// Claims as many messages as there is room for. It visits each group once, starting after the one that was last
-    /// served.
-    pub(super) fn claim(&mut self, tx: &mut Tx, paused: &HashMap<String, Timestamp>) -> Result<Vec<Message>> {
+    /// Claims as many messages as there is room for, up to `limit`. It visits each group once, starting after the one
+    /// that was last served.
+    pub(super) fn claim(
+        &mut self,
+        tx: &mut Tx,
+        paused: &HashMap<String, Timestamp>,
+        limit: usize,
+    ) -> Result<Vec<Message>> {
         let mut claimed = Vec::new();
         let start = self.last_group.clone();
         for (mut after, has_wrapped) in [(start.clone(), false), (String::new(), true)] {
             while self.ids.len() < TENANT_MAX
+                && claimed.len() < limit
                 && let Some(group) = outbox::next_group(tx, &after)?.filter(|next| !has_wrapped || *next <= start)
             {
                 if !paused.contains_key(&group) {
-                    self.claim_in_group(tx, &group, &mut claimed)?;
+                    self.claim_in_group(tx, &group, &mut claimed, limit)?;
                 }
                 after = group;
             }
@@ -87,16 +98,17 @@ impl InFlight {
         Ok(claimed)
     }
 
-    fn claim_in_group(&mut self, tx: &mut Tx, name: &str, claimed: &mut Vec<Message>) -> Result<()> {
+    fn claim_in_group(&mut self, tx: &mut Tx, name: &str, claimed: &mut Vec<Message>, limit: usize) -> Result<()> {
         let group = self.groups.entry(name.to_owned()).or_default();
         let start = group.last_endpoint.clone();
         for (mut after, has_wrapped) in [(start.clone(), false), (None, true)] {
             let is_in_range = |next: &String| !has_wrapped || start.as_ref().is_some_and(|start| next <= start);
             while room(self.ids.len(), group.sending, 0) > 0
+                && claimed.len() < limit
                 && let Some(endpoint) = outbox::next_endpoint(tx, name, after.as_deref())?.filter(is_in_range)
             {
                 let own = group.endpoints.get(&endpoint).copied().unwrap_or(0);
-                let room = room(self.ids.len(), group.sending, own);
+                let room = room(self.ids.len(), group.sending, own).min(limit - claimed.len());
                 if room > 0 {
                     let messages = outbox::claim(tx, name, &endpoint, room)?;
                     group.sending += messages.len();

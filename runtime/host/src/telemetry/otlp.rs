@@ -123,13 +123,16 @@ async fn deliver(Collector { url, headers, egress }: &Collector, body: String) -
         Request { method: Method::POST, url: url.clone(), headers: headers.clone(), body: body.into(), timeouts };
     request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
+    // The collector is the operator's, so its answers are charged to no tenant.
+    let mut memory = runnel_types::memory::MemoryAccount::default().reservation();
     let mut pauses = RETRY_PAUSES.into_iter();
     loop {
-        let (reason, is_transient) = match egress.send(request.clone(), rules).await.map(|response| response.status) {
-            Ok(200..300) => return Ok(()),
-            Ok(status) => (format!("it answered {status}"), matches!(status, 429 | 502 | 503 | 504)),
-            Err(fault) => (fault.message, true),
-        };
+        let (reason, is_transient) =
+            match egress.send(request.clone(), rules, &mut memory).await.map(|response| response.status) {
+                Ok(200..300) => return Ok(()),
+                Ok(status) => (format!("it answered {status}"), matches!(status, 429 | 502 | 503 | 504)),
+                Err(fault) => (fault.message, true),
+            };
         tokio::time::sleep(pauses.next().filter(|_| is_transient).ok_or(reason)?).await;
     }
 }

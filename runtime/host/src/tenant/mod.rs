@@ -199,7 +199,8 @@ impl Tenant {
         secrets: &[Secret],
         granted: Option<&[String]>,
     ) -> Result<Response> {
-        self.host.sandbox().egress().send(request, Rules { granted, policy: &self.egress_policy(), secrets }).await
+        let rules = Rules { granted, policy: &self.egress_policy(), secrets };
+        self.host.sandbox().egress().send(request, rules, &mut self.memory.reservation()).await
     }
 
     /// Passes a notice from the database's writer to the part that it concerns. It must not block the writer.

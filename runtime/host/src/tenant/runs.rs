@@ -39,6 +39,8 @@ pub(crate) struct Runs {
     pub(crate) memory_waiters: Semaphore,
     /// The tenant's share of the sandbox's processor time and instances.
     pub(crate) sandbox_share: TenantShare,
+    /// It is held while a component's file is read from the database and loaded.
+    pub(crate) component_reads: tokio::sync::Mutex<()>,
     /// A queued run has `None`: it has no driver to wake yet, and loading it will read all that has happened.
     active: Mutex<HashMap<Ulid, Option<Arc<WakeSignal>>>>,
     /// The permits of those active runs that began with a large request.
@@ -55,6 +57,7 @@ impl Runs {
             yield_permits: Semaphore::new(threads),
             memory_waiters: Semaphore::new(MAX_MEMORY_WAITERS),
             sandbox_share: host.sandbox().tenant_share(),
+            component_reads: Default::default(),
             active: Mutex::default(),
             body_permits: Mutex::default(),
             ids: Mutex::new(Ids::new(host.simulator.clone())),

@@ -43,6 +43,16 @@ impl Cache {
     }
 }
 
+/// Copies compiled code into another engine that has the same settings for compilation.
+pub(super) fn copy_into(engine: &Engine, component: &Component) -> wasmtime::Result<Component> {
+    let code = component.serialize()?;
+    #[expect(unsafe_code, reason = "wasmtime has no other way to share machine code between engines")]
+    // SAFETY: wasmtime has just produced these bytes, and nothing has changed them.
+    unsafe {
+        Component::deserialize(engine, code)
+    }
+}
+
 /// The place of one component in the cache. Its file may not exist yet.
 pub(super) struct CacheEntry<'a> {
     folder: &'a Path,

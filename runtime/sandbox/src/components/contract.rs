@@ -1,6 +1,6 @@
 //! Checks a component against the node contract. Each error says how to fix the component.
 
-use runnel_types::{ByteSize, Code, Fault};
+use runnel_types::{ByteSize, Code, Fault, KIB};
 use wasmtime::component::{self, Linker};
 
 use super::{Component, invalid};
@@ -13,6 +13,7 @@ const NODE_INTERFACE: &str = "runnel:node/node";
 const VERSION: &str = "1.0.0";
 const COMPATIBLE_VERSIONS: &str = "1.";
 const REBUILD: &str = "build it with `runnel node build`, or from the world `provider` in Runnel's wit/ folder";
+const WASM_PAGE_BYTES: usize = 64 * KIB;
 /// This many exports are enough to recognise a component, and keep the error message readable.
 const MAX_NAMES_SHOWN: usize = 5;
 
@@ -65,7 +66,17 @@ pub(super) fn link(
     let pre = ProviderPre::new(pre).map_err(|error| {
         incompatible(format!("its export differs from {NODE_INTERFACE}@{VERSION} ({error:#}); {REBUILD}"))
     })?;
-    Ok(Component { digest, pre, slots: count_slots(compiled)?, node_types: Default::default() })
+    let initial_pages = compiled.resources_required().and_then(|needs| needs.max_initial_memory_size).unwrap_or(0);
+    Ok(Component {
+        digest,
+        pre,
+        overflow_pre: Default::default(),
+        slots: count_slots(compiled)?,
+        initial_memory_bytes: usize::try_from(initial_pages).unwrap_or(usize::MAX).saturating_mul(WASM_PAGE_BYTES),
+        imports_http: imports.iter().any(|name| name.starts_with("wasi:http/outgoing-handler")),
+        node_types: Default::default(),
+        charge: None,
+    })
 }
 
 fn check_exports(exports: &[&str]) -> Result<(), Fault> {

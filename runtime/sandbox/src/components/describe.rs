@@ -9,12 +9,11 @@ use serde_json::Value;
 
 use super::{Component, blocking, invalid};
 use crate::call::Stop;
-use crate::instance::Instance;
-use crate::interfaces::{CapturedOutput, node};
-use crate::sandbox::Runtime;
-use crate::schedule::{CpuMeter, TimeLimits};
-use crate::store_data::HostState;
-use crate::{TenantShare, traps};
+use crate::instance::ReservedInstance;
+use crate::interfaces::node;
+use crate::run::RunState;
+use crate::schedule::TimeLimits;
+use crate::traps;
 
 /// This is several times the number of built-in node types. It is bounded because each node type's schema is compiled
 /// into a validator at every deploy.
@@ -28,39 +27,24 @@ const MAX_TEXT_BYTES: usize = 256 * KIB;
 const ELAPSED_PER_CPU: u32 = 20;
 
 /// Returns a component's validated node types. After the first success, they are cached in the component.
-pub(crate) async fn describe(
-    runtime: &Arc<Runtime>,
-    tenant: &TenantShare,
-    component: &Arc<Component>,
-) -> Result<Vec<NodeType>, Fault> {
+pub(crate) async fn describe(run: &Arc<RunState>, component: &Arc<Component>) -> Result<Vec<NodeType>, Fault> {
     let describe_and_check = || async {
-        let described = call_describe(runtime, tenant, component).await.map_err(|stop| {
+        let described = call_describe(run, component).await.map_err(|stop| {
             invalid(format!("its `describe` must return a list of node types, but failed with {stop}"))
         })?;
-        let depth = runtime.limits.json_depth;
+        let depth = run.runtime.limits.json_depth;
         blocking(move || check_all(described, depth)).await
     };
     component.node_types.get_or_try_init(describe_and_check).await.cloned()
 }
 
-async fn call_describe(
-    runtime: &Arc<Runtime>,
-    tenant: &TenantShare,
-    component: &Arc<Component>,
-) -> Result<Vec<node::NodeType>, Stop> {
+async fn call_describe(run: &Arc<RunState>, component: &Arc<Component>) -> Result<Vec<node::NodeType>, Stop> {
+    let RunState { runtime, tenant, .. } = &**run;
     let limits = &runtime.limits;
-    let permit = runtime.instance_limiter.acquire(tenant, component.slots()).await;
-    let (meter, captured) = (Arc::new(CpuMeter::default()), Arc::new(CapturedOutput::new(limits.log_bytes)));
-    let host = HostState {
-        runtime: runtime.clone(),
-        meter: meter.clone(),
-        captured: captured.clone(),
-        http_usage: None,
-        call: None,
-    };
-    let component = component.clone();
+    let reserved = ReservedInstance::acquire(run, component.clone(), 0, false, true, 0).await?;
+    let (meter, captured) = (reserved.host.meter.clone(), reserved.host.captured.clone());
     let work = Box::pin(async move {
-        let mut instance = Instance::new(component, host, permit).await?;
+        let mut instance = reserved.instantiate().await?;
         let (node, store) = instance.begin_call();
         node.call_describe(store).await
     });

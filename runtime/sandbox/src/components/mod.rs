@@ -4,12 +4,15 @@ mod builtin;
 mod cache;
 mod contract;
 mod describe;
+mod estimate;
 mod loader;
 
 pub use builtin::builtin_node_types;
 pub(crate) use describe::describe;
 pub(crate) use loader::Loader;
+use parking_lot::Mutex;
 use runnel_flow::NodeType;
+use runnel_types::memory::MemoryReservation;
 use runnel_types::{Code, Fault};
 use serde::Serialize;
 use tokio::sync::OnceCell;
@@ -22,8 +25,14 @@ use crate::store_data::StoreData;
 pub struct Component {
     digest: String,
     pre: ProviderPre<StoreData>,
+    /// The same code, linked in the overflow engine when an instance first finds the pool full.
+    overflow_pre: OnceCell<ProviderPre<StoreData>>,
     slots: u32,
+    initial_memory_bytes: usize,
+    imports_http: bool,
     node_types: OnceCell<Vec<NodeType>>,
+    /// What a custom component's code is charged to the tenant that loaded it.
+    charge: Option<Mutex<MemoryReservation>>,
 }
 
 /// The result of inspecting a valid component: what it provides and what it imports.
@@ -50,6 +59,22 @@ impl Component {
     /// How many slots of wasmtime's pool one instance needs.
     pub(crate) fn slots(&self) -> u32 {
         self.slots
+    }
+
+    /// The size that the component declares for its largest memory.
+    pub(crate) fn initial_memory_bytes(&self) -> usize {
+        self.initial_memory_bytes
+    }
+
+    /// Whether the component can send HTTP requests, provided that its node may.
+    pub(crate) fn imports_http(&self) -> bool {
+        self.imports_http
+    }
+
+    /// The size of the machine code and the data that go with it.
+    fn code_bytes(&self) -> usize {
+        let image = self.pre.instance_pre().component().image_range();
+        image.end.addr() - image.start.addr()
     }
 
     pub(crate) fn imports(&self) -> Vec<String> {

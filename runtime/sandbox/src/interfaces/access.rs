@@ -1,22 +1,34 @@
 //! The permission checks and other helpers that all host interfaces use.
 
+use std::io::Write;
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use runnel_flow::Grants;
 use runnel_outbound::host_matches;
 use runnel_storage::Operation;
-use runnel_types::{Code, Fault, KIB, json};
+use runnel_types::{Code, Fault, KIB, MIB, json};
+use serde::Serialize;
 use serde_json::{Value, json};
 use url::Url;
 
 use super::HostResult;
 use crate::call::Stop;
+use crate::memory::HostCopy;
 use crate::store_data::{CallState, HostState};
 
 /// Host work may hold an async thread for this long, which is about as long as a guest's own code may.
 const INLINE_TIME: Duration = Duration::from_millis(2);
 /// Parsing JSON of this size takes about [`INLINE_TIME`].
 const INLINE_JSON_BYTES: usize = 128 * KIB;
+/// A result is held as a value, as text for the journal, and as text for the guest.
+const RESULT_COPIES: usize = 4;
+/// What is reserved before a page of results is read, since its size is known only when it is in memory already.
+const PAGE_BYTES: usize = 16 * MIB;
+/// With a small budget, one in this many of its bytes is reserved for a page instead.
+const PAGE_DIVISOR: usize = 32;
+/// A write to a table that takes this long is probably waiting for a `before` webhook.
+const SLOW_WRITE: Duration = Duration::from_millis(400);
 /// A permission error quotes at most this much of a name. No valid name is longer.
 const MAX_SHOWN_BYTES: usize = 256;
 
@@ -90,8 +102,34 @@ impl HostState {
 
     /// Performs a storage operation through the run's journal, which makes it take effect exactly once.
     pub(super) async fn perform<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
-        let performed = self.current_call()?.journal.call(operation);
-        Ok(performed.await?)
+        if O::SCANS || O::NAME.ends_with(".list") || O::NAME.ends_with(".lookup") {
+            let bytes = PAGE_BYTES.min(self.runtime.limits.budget_bytes / PAGE_DIVISOR);
+            self.memory.set_copy(HostCopy::Result, bytes).await?;
+        }
+        let mut performed = pin!(self.current_call()?.journal.call(operation));
+        let early = match O::WRITES && O::NAME.starts_with("table.") {
+            true => tokio::time::timeout(SLOW_WRITE, &mut performed).await.ok(),
+            false => Some((&mut performed).await),
+        };
+        let result = match early {
+            Some(result) => result,
+            None => {
+                // The write goes on even if there is no room to count it as waiting.
+                self.try_begin_wait();
+                performed.await
+            }
+        };
+        self.memory.set_copy(HostCopy::Arguments, 0).await?;
+        let output = result?;
+        let bytes = match json_length(&output, INLINE_JSON_BYTES) {
+            Some(bytes) => bytes,
+            None => {
+                self.meter.move_to_pool().await;
+                json_length(&output, usize::MAX).unwrap_or(0)
+            }
+        };
+        self.memory.set_copy(HostCopy::Result, bytes.saturating_mul(RESULT_COPIES)).await?;
+        Ok(output)
     }
 
     /// Parses JSON text from the guest. `what` names the value in the error message.
@@ -101,6 +139,11 @@ impl HostState {
 
     pub(crate) async fn parse_within(&mut self, depth: usize, what: &str, text: &str) -> Result<Value, Fault> {
         self.move_to_pool_if_large(text.len()).await;
+        if let Err(stop) = self.memory.add_copy(HostCopy::Arguments, parsed_size(text)).await {
+            // The guest must not be able to catch this error.
+            self.meter.stop(stop);
+            return std::future::pending().await;
+        }
         json::parse(text.as_bytes(), depth)
             .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
     }
@@ -124,4 +167,41 @@ impl HostState {
             self.meter.move_to_pool().await;
         }
     }
+}
+
+/// Estimates the memory that JSON text takes once it is parsed.
+fn parsed_size(text: &str) -> usize {
+    let size = |byte| match byte {
+        b',' | b':' => 2 * size_of::<Value>(),
+        b'[' | b'{' => 4 * size_of::<Value>(),
+        _ => 1,
+    };
+    let mut is_in_string = false;
+    let mut bytes = text.bytes();
+    let mut total = 0;
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => total += usize::from(bytes.next().is_some()),
+            _ => total += if is_in_string { 1 } else { size(byte) },
+        }
+    }
+    total
+}
+
+/// The length of a value's JSON text, or `None` if that is over `limit`.
+fn json_length(value: &impl Serialize, limit: usize) -> Option<usize> {
+    struct Remaining(usize);
+    impl Write for Remaining {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0 = self.0.checked_sub(bytes.len()).ok_or(std::io::ErrorKind::StorageFull)?;
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut remaining = Remaining(limit);
+    serde_json::to_writer(&mut remaining, value).ok().map(|()| limit - remaining.0)
 }

@@ -13,17 +13,22 @@ use futures_util::future::join;
 use http::{HeaderName, HeaderValue, Method};
 use http_body_util::{BodyExt, Full};
 use runnel_outbound::{
-    Request, Response, Rules, Timeouts, host_matches, invalid_request, is_secret_misuse, request_too_large,
+    ExchangeMemory, Request, Response, Rules, Timeouts, host_matches, invalid_request, is_secret_misuse,
+    request_too_large,
 };
+use runnel_types::memory::MemoryReservation;
 use runnel_types::{ByteSize, Code, Fault, KIB};
 use serde_json::json;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Mutex, Semaphore, oneshot};
 use wasmtime::component::{Linker, Resource};
 use wasmtime_wasi_http::p2::bindings::http::types::{self, HostOutgoingRequest as _, OutgoingRequest};
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks, WasiHttpView};
 
 use super::{HostError, HostResult, wasi};
 use crate::call::Stop;
+use crate::run::CallMemory;
+use crate::schedule::CpuMeter;
+use crate::slots::Claim;
 use crate::store_data::{HostState, StoreData};
 
 /// How many requests one instance may have in flight at once. Further requests wait.
@@ -96,6 +101,14 @@ impl HostState {
         let runtime = self.runtime.clone();
         let body_limit = runtime.limits.http_body_bytes;
         let http_usage = self.http_usage.get_or_insert_with(|| HttpUsage::new(runtime.limits.host_bytes)).clone();
+        let call_memory = self.memory.call.clone().ok_or_else(|| invalid_request("no node is being called"))?;
+        let (meter, scope) = (self.meter.clone(), self.run.scope.clone());
+        let new_memory =
+            || BodyMemory { reservation: scope.reservation(), call: call_memory.clone(), meter: meter.clone() };
+        let (request_memory, exchange_memory) = (new_memory(), Arc::new(Mutex::new(new_memory())));
+        let further_connection = Claim { cost: runtime.slots.waiting_cost(1, 0), ..self.slot.permit.claim() };
+        self.current_call()?;
+        self.begin_wait()?;
         let call = self.current_call()?;
         let (grants, run) = (call.grants.clone(), call.run.clone());
 
@@ -112,7 +125,7 @@ impl HostState {
             between_bytes: options.between_bytes_timeout,
         };
         let (body_is_read, complete_body) = oneshot::channel::<Result<Bytes, Fault>>();
-        let usage = http_usage.clone();
+        let (usage, response_memory) = (http_usage.clone(), exchange_memory.clone());
         let effect = call.journal.effect("http", move |key| async move {
             // No body arrives if reading it has stopped the node.
             let Ok(body) = complete_body.await else { return pending().await };
@@ -121,6 +134,13 @@ impl HostState {
             }
             let request = Request { method, url, headers, body: body?, timeouts };
             let _permit = usage.in_flight.acquire().await;
+            // The instance's slot covers one connection. Each further one takes a slot of its own, or awaits its turn.
+            let first = usage.first_connection.try_acquire().ok();
+            let further = first.is_none().then(|| runtime.slots.waiting.try_acquire(further_connection)).flatten();
+            let _turn = match first.is_none() && further.is_none() {
+                true => usage.first_connection.acquire().await.ok(),
+                false => first,
+            };
             let granted = grants.as_ref().map(|grants| &grants.http[..]);
             if granted.is_none_or(|granted| host_matches(granted, &request.url))
                 && let Some(intercepted) = run.serve(&request)
@@ -128,37 +148,68 @@ impl HostState {
                 return intercepted.await;
             }
             let rules = Rules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
-            runtime.egress.send(request, rules).await
+            runtime.egress.send(request, rules, &mut *exchange_memory.lock().await).await
         });
 
-        let meter = self.meter.clone();
         Ok(async move {
             // The body is read even when the journal has the answer, since the guest waits for its writes.
-            let read = http_usage.read(body, body_limit).map(|body| match body {
+            let read = http_usage.read(body, body_limit, request_memory).map(|body| match body {
                 Ok(body) => drop(body_is_read.send(Ok(body))),
                 Err(HostError::Refused(fault)) => drop(body_is_read.send(Err(fault))),
                 Err(HostError::Stop(stop)) => meter.stop(*stop),
             });
             let ((), response) = join(read, effect).await;
-            http_usage.build_response(response?)
+            http_usage.build_response(response?, &mut *response_memory.lock().await).await
         })
+    }
+}
+
+/// A reservation for a request or a response. If the run can never have the memory, the node is stopped, so that the
+/// refusal is neither journaled as the request's result nor hidden by the guest.
+struct BodyMemory {
+    reservation: MemoryReservation,
+    call: Arc<CallMemory>,
+    meter: Arc<CpuMeter>,
+}
+
+impl BodyMemory {
+    /// Hands over what is reserved, for a body that may outlive the call.
+    fn take(&mut self) -> MemoryReservation {
+        let empty = self.reservation.scope().reservation();
+        std::mem::replace(&mut self.reservation, empty)
+    }
+}
+
+impl ExchangeMemory for BodyMemory {
+    async fn reserve(&mut self, bytes: usize) -> Result<(), Fault> {
+        if let Err(stop) = self.call.resize(&mut self.reservation, bytes).await {
+            self.meter.stop(stop);
+            return pending().await;
+        }
+        Ok(())
     }
 }
 
 /// Tracks how many requests one instance has in flight, and how many bytes of bodies the host holds for it.
 pub(crate) struct HttpUsage {
     in_flight: Semaphore,
+    first_connection: Semaphore,
     held_bytes: AtomicUsize,
     limit: usize,
 }
 
 impl HttpUsage {
     fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { in_flight: Semaphore::new(MAX_IN_FLIGHT), held_bytes: AtomicUsize::new(0), limit })
+        Arc::new(Self {
+            in_flight: Semaphore::new(MAX_IN_FLIGHT),
+            first_connection: Semaphore::new(1),
+            held_bytes: AtomicUsize::new(0),
+            limit,
+        })
     }
 
-    async fn read(self: &Arc<Self>, mut body: WasiBody, limit: usize) -> HostResult<Bytes> {
-        let mut counted = CountedBody { http_usage: self.clone(), bytes: Vec::new(), charged: 0 };
+    async fn read(self: &Arc<Self>, mut body: WasiBody, limit: usize, mut memory: BodyMemory) -> HostResult<Bytes> {
+        let mut counted = CountedBody { http_usage: self.clone(), bytes: Vec::new(), charged: 0, reservation: None };
         let mut length = 0_usize;
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| invalid_request("its body was dropped before it was finished"))?;
@@ -167,18 +218,25 @@ impl HttpUsage {
             length = length.saturating_add(chunk.len());
             if length <= limit {
                 counted.charge(chunk.len())?;
+                // A growing buffer is held twice while it is moved.
+                memory.reserve(2 * length).await?;
                 counted.bytes.extend_from_slice(chunk);
             }
         }
+        memory.reserve(counted.bytes.len()).await?;
+        counted.reservation = Some(memory.take());
         if length > limit { Err(request_too_large(limit).into()) } else { Ok(Bytes::from_owner(counted)) }
     }
 
-    fn build_response(
+    async fn build_response(
         self: &Arc<Self>,
         Response { status, headers, body }: Response,
+        memory: &mut BodyMemory,
     ) -> HostResult<http::Response<WasiBody>> {
         let bytes = body.len() + headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
-        let mut counted = CountedBody { http_usage: self.clone(), bytes: body, charged: 0 };
+        memory.reserve(bytes).await?;
+        let mut counted =
+            CountedBody { http_usage: self.clone(), bytes: body, charged: 0, reservation: Some(memory.take()) };
         counted.charge(bytes)?;
         let body = Full::new(Bytes::from_owner(counted)).map_err(Error::from).boxed_unsync();
         let response = http::Response::builder().status(status);
@@ -189,11 +247,12 @@ impl HttpUsage {
     }
 }
 
-/// A body whose size counts against its instance's limit for as long as any part of it is in use.
+/// A body whose size counts against its instance's limit and its run's memory for as long as any part of it is in use.
 struct CountedBody {
     http_usage: Arc<HttpUsage>,
     bytes: Vec<u8>,
     charged: usize,
+    reservation: Option<MemoryReservation>,
 }
 
 impl CountedBody {

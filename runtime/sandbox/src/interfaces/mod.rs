@@ -12,6 +12,7 @@ mod session;
 mod sockets;
 mod store;
 mod table;
+mod waits;
 
 use runnel_types::Fault;
 use wasmtime::Engine;
@@ -31,7 +32,6 @@ mod bindings {
         path: "../../wit",
         world: "provider",
         imports: {
-            "runnel:node/respond": trappable,
             "runnel:node/resume": trappable,
             default: async | trappable,
         },
@@ -54,6 +54,7 @@ pub(crate) fn linker(engine: &Engine) -> wasmtime::Result<Linker<StoreData>> {
     files::add_to_linker(&mut linker)?;
     sockets::add_to_linker(&mut linker)?;
     http::add_to_linker(&mut linker)?;
+    waits::add_to_linker(&mut linker)?;
     Ok(linker)
 }
 

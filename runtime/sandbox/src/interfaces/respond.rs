@@ -9,6 +9,7 @@ use wasmtime_wasi_http::DEFAULT_FORBIDDEN_HEADERS;
 use super::wit::respond as wit;
 use super::{HostResult, Permission};
 use crate::call::Stop;
+use crate::memory::HostCopy;
 use crate::outcome::check_size;
 use crate::store_data::HostState;
 
@@ -19,7 +20,7 @@ const MAX_HEADER_BYTES: usize = 64 * KIB;
 const MAX_REPLIES: usize = 100;
 
 impl wit::Host for HostState {
-    fn send_response(&mut self, wit::Response { status, headers, body }: wit::Response) -> HostResult<()> {
+    async fn send_response(&mut self, wit::Response { status, headers, body }: wit::Response) -> HostResult<()> {
         self.require(Permission::Respond)?;
         if !(200..=599).contains(&status) {
             return Err(invalid(format!("a response cannot have the status {status}; use 200 to 599")).into());
@@ -27,24 +28,24 @@ impl wit::Host for HostState {
         let bytes = check_headers(&headers)? + body.len();
         // The server frames the body itself. A length copied from another response would be wrong.
         let headers = headers.into_iter().filter(|(name, _)| !is_framing(name)).collect();
-        self.queue_reply(Reply::Response(Response { status, headers, body }), bytes)
+        self.queue_reply(Reply::Response(Response { status, headers, body }), bytes).await
     }
 
-    fn send_message(&mut self, message: wit::Message) -> HostResult<()> {
+    async fn send_message(&mut self, message: wit::Message) -> HostResult<()> {
         self.require(Permission::Respond)?;
         let bytes = size(&message);
-        self.queue_reply(Reply::Message(message.into()), bytes)
+        self.queue_reply(Reply::Message(message.into()), bytes).await
     }
 
-    fn send_prompt(&mut self, message: wit::Message) -> HostResult<()> {
+    async fn send_prompt(&mut self, message: wit::Message) -> HostResult<()> {
         self.require(Permission::Respond)?;
         let bytes = size(&message);
-        self.queue_reply(Reply::Prompt(message.into()), bytes)
+        self.queue_reply(Reply::Prompt(message.into()), bytes).await
     }
 }
 
 impl HostState {
-    fn queue_reply(&mut self, reply: Reply, bytes: usize) -> HostResult<()> {
+    async fn queue_reply(&mut self, reply: Reply, bytes: usize) -> HostResult<()> {
         let total = self.current_call()?.reply_bytes + bytes;
         check_size(self, "replies", total).map_err(Stop::Failed)?;
         let call = self.current_call()?;
@@ -54,7 +55,7 @@ impl HostState {
         }
         call.replies.push(reply);
         call.reply_bytes = total;
-        Ok(())
+        Ok(self.memory.set_copy(HostCopy::Replies, total).await?)
     }
 }
 

@@ -1,10 +1,9 @@
-//! Divides instances and processor time fairly among tenants.
+//! Divides processor time fairly among tenants.
 //!
 //! Nearly all calls take microseconds, so a call starts on the async thread that asked for it. A call that outlasts a
 //! few ticks of the epoch counts as CPU-bound. It moves to a pool of low-priority threads, where its processor time is
 //! measured and tenants get equal shares. The host's own long computations for a tenant come out of the same share.
 
-mod instance_limiter;
 mod meter;
 mod pool;
 mod ticker;
@@ -15,7 +14,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, Either};
-pub(crate) use instance_limiter::{InstanceLimiter, InstancePermit};
 pub(crate) use meter::CpuMeter;
 pub(crate) use pool::lower_priority;
 use pool::{Progress, ThreadPool};
@@ -57,6 +55,11 @@ impl TenantShare {
         }))
     }
 
+    /// The number that tells this tenant from others in the sandbox.
+    pub(crate) fn id(&self) -> u64 {
+        self.0.id
+    }
+
     /// The semaphore that limits the tenant to compiling one component at a time.
     pub(crate) fn compile_semaphore(&self) -> Arc<Semaphore> {
         self.0.compiling.clone()
@@ -80,10 +83,10 @@ pub(crate) struct CpuScheduler {
 }
 
 impl CpuScheduler {
-    /// Starts the scheduler's threads. If `engine` is `None`, the epoch never advances and no guest is interrupted.
-    pub(crate) fn new(engine: Option<Engine>) -> std::io::Result<Self> {
-        let is_uninterrupted = engine.is_none();
-        let ticker = Arc::new(Ticker::start(engine)?);
+    /// Starts the scheduler's threads. Without `engines`, the epoch never advances and no guest is interrupted.
+    pub(crate) fn new(engines: Vec<Engine>) -> std::io::Result<Self> {
+        let is_uninterrupted = engines.is_empty();
+        let ticker = Arc::new(Ticker::start(engines)?);
         Ok(Self { pool: ThreadPool::start(ticker.clone())?, ticker, is_uninterrupted })
     }
 

@@ -27,12 +27,12 @@ struct State {
 }
 
 impl Ticker {
-    pub(super) fn start(engine: Option<Engine>) -> std::io::Result<Self> {
+    pub(super) fn start(engines: Vec<Engine>) -> std::io::Result<Self> {
         let state = Arc::new(State::default());
         let shared = state.clone();
         let thread = thread::Builder::new()
             .name("runnel-epoch".into())
-            .spawn(move || engine.map(|engine| shared.tick(&engine)))?;
+            .spawn(move || (!engines.is_empty()).then(|| shared.tick(&engines)))?;
         Ok(Self { state, thread: thread.thread().clone() })
     }
 
@@ -61,7 +61,7 @@ impl Drop for Ticker {
 }
 
 impl State {
-    fn tick(&self, engine: &Engine) {
+    fn tick(&self, engines: &[Engine]) {
         let mut idle = IDLE_TICKS;
         while !self.closed.load(SeqCst) {
             if idle >= IDLE_TICKS {
@@ -73,7 +73,7 @@ impl State {
                 idle = 0;
             }
             thread::sleep(TICK);
-            engine.increment_epoch();
+            engines.iter().for_each(Engine::increment_epoch);
             idle = if self.running.load(SeqCst) == 0 { idle + 1 } else { 0 };
         }
     }

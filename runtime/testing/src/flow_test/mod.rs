@@ -130,8 +130,9 @@ impl Runner {
         filter: &str,
         mut on_result: impl FnMut(&CaseResult) -> Result<(), E>,
     ) -> Result<Report, E> {
-        let inspect =
-            |bytes: Vec<u8>| self.runtime.block_on(self.sandbox.inspect(&self.sandbox.tenant_share(), bytes.into()));
+        let inspect = |bytes: Vec<u8>| {
+            self.runtime.block_on(self.sandbox.inspect(&self.sandbox.tenant_share(), &Default::default(), bytes.into()))
+        };
         let suite = suite.compile(inspect)?;
         let (mut results, mut coverage) = (Vec::new(), BTreeMap::new());
         for (file, TestFile { flow, cases }) in &suite.tests {
