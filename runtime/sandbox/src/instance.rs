@@ -85,7 +85,9 @@ impl ReservedInstance {
         store.limiter_async(|data| &mut data.host.memory);
         store.set_hostcall_fuel(transfer);
         store.set_epoch_deadline(1);
-        store.epoch_deadline_callback(|store| {
+        store.epoch_deadline_callback(|mut store| {
+            let StoreData { host, table, .. } = store.data_mut();
+            host.memory.charge_resources(table.iter_mut().count())?;
             Ok(if store.data().host.meter.on_epoch() { UpdateDeadline::Yield(1) } else { UpdateDeadline::Continue(1) })
         });
         let provider = pre.instantiate_async(&mut store).await?;

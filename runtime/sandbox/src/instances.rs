@@ -177,7 +177,7 @@ async fn call_guest(mut source: InstanceSource, call: Call) -> wasmtime::Result<
     let returned = node.call_run(store, &invocation).await?;
 
     let host = instance.host();
-    host.memory.set_copy(HostCopy::Result, outcome_bytes(&returned)).await?;
+    host.memory.set_copy(HostCopy::Result, 2 * outcome_bytes(&returned)).await?;
     let outcome = outcome::validate(host, returned).await.map_err(Stop::Failed)?;
     let replies = host.call.take().map(|call_state| call_state.replies).unwrap_or_default();
     host.waiting = None;

@@ -18,6 +18,11 @@ const PREPAID_GROWTH_BYTES: usize = 192 * KIB;
 /// Copies up to this size are covered by [`INSTANCE_BYTES`].
 const FREE_COPY_BYTES: usize = 16 * KIB;
 
+/// The most that a resource such as a set of headers or a body's stream holds in the host.
+const RESOURCE_BYTES: usize = 64 * KIB;
+/// This many resources are not charged. It is what a guest with its most requests in flight has.
+const FREE_RESOURCES: usize = 40;
+
 /// What a fresh instance is charged.
 #[derive(Clone, Copy)]
 pub(crate) struct Footprint {
@@ -71,6 +76,8 @@ pub(crate) struct InstanceMemory {
     guest_limit: usize,
     /// The size of each [`HostCopy`].
     copies: [usize; 4],
+    /// What is charged for the resources that the instance holds.
+    resource_bytes: usize,
     reservation: MemoryReservation,
     /// It is `None` between calls. It is declared last, so that the memory is free when other calls learn of the end.
     pub call: Option<Arc<CallMemory>>,
@@ -79,7 +86,15 @@ pub(crate) struct InstanceMemory {
 impl InstanceMemory {
     pub(crate) fn new(footprint: Footprint, reservation: MemoryReservation, call: Arc<CallMemory>) -> Self {
         let guest_limit = call.run.runtime.limits.memory_bytes;
-        Self { footprint, guest_bytes: 0, guest_limit, copies: [0; 4], reservation, call: Some(call) }
+        Self {
+            footprint,
+            guest_bytes: 0,
+            guest_limit,
+            copies: [0; 4],
+            resource_bytes: 0,
+            reservation,
+            call: Some(call),
+        }
     }
 
     pub(crate) fn reserved(&self) -> usize {
@@ -101,6 +116,16 @@ impl InstanceMemory {
         self.set_copy(copy, self.copies[copy as usize].saturating_add(bytes)).await
     }
 
+    /// Charges for the `count` resources that the guest holds. It is called at each tick of the epoch while the guest
+    /// runs, and cannot wait there, so a guest that hoards resources while memory is scarce is stopped.
+    pub(crate) fn charge_resources(&mut self, count: usize) -> Result<(), Stop> {
+        let bytes = count.saturating_sub(FREE_RESOURCES) * RESOURCE_BYTES;
+        if std::mem::replace(&mut self.resource_bytes, bytes) != bytes {
+            self.reservation.try_resize(self.needed()).map_err(|refusal| Stop::Failed(refusal.for_run()))?;
+        }
+        Ok(())
+    }
+
     /// Stops charging for the call's copies. The driver charges for those that it keeps.
     pub(crate) fn end_call(&mut self) {
         self.copies = [0; 4];
@@ -111,7 +136,8 @@ impl InstanceMemory {
     fn needed(&self) -> usize {
         let Footprint { fixed, untouched, initial } = self.footprint;
         let copies = self.copies.iter().copied().map(HostCopy::charge);
-        copies.fold((fixed + self.guest_bytes.saturating_sub(untouched)).max(initial), usize::saturating_add)
+        let instance = (fixed + self.guest_bytes.saturating_sub(untouched)).max(initial) + self.resource_bytes;
+        copies.fold(instance, usize::saturating_add)
     }
 
     async fn settle(&mut self) -> Result<(), Stop> {

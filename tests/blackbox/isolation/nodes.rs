@@ -109,7 +109,7 @@ fn nodes_that_sleep_without_a_grant_count_as_waiting() {
 #[test]
 fn nodes_that_need_much_memory_take_turns_within_the_budget() {
     let mut server = capped_server().start();
-    let hungry = script("return new Uint8Array(20e6).fill(1).length");
+    let hungry = script("return new Uint8Array(20e6).length");
     deploy(&server, "default", "wide", "async", &wide_loop(8, &hungry));
     // If the interpreter had to be compiled, the restart keeps that out of the peak.
     server.restart();

@@ -165,7 +165,8 @@ impl<'a> Driver<'a> {
 
     /// Goes on until the run ends or parks.
     pub(super) async fn drive(mut self) -> Result<(), Error> {
-        self.supervisor.startup_permit = self.tenant.runs.startup_permits.acquire().await.ok();
+        let startup_permit = self.tenant.runs.startup_permits.acquire();
+        self.supervisor.startup_permit = self.tenant.memory.reporter().wait("starting_runs", startup_permit).await.ok();
         self.start_clock(self.active_ms);
         match self.run_events().await {
             Ok(()) => Ok(()),
@@ -210,9 +211,11 @@ impl<'a> Driver<'a> {
             if now >= next_check {
                 self.supervisor.startup_permit = None;
                 self.save();
+                self.set_waiting(self.nodes.instances.waiting_calls() >= self.running.len());
                 (last_save, next_check) = (now, now + TIME_LIMIT_CHECK_INTERVAL);
             }
             if let Some(finished) = self.next_returned(next_check).await? {
+                self.set_waiting(false);
                 self.on_node_returned(finished).await?;
             }
         }
@@ -265,6 +268,14 @@ impl<'a> Driver<'a> {
     fn update_held_bytes(&mut self) {
         let HeldBytes { fixed, inputs, pending, unwritten } = self.held;
         self.run.held_bytes = fixed + inputs + pending + unwritten;
+    }
+
+    /// Tells the scheduler whether all of the run's nodes wait for the network, in which case another run may start.
+    fn set_waiting(&mut self, is_waiting: bool) {
+        self.supervisor.permit.iter_mut().for_each(|permit| permit.set_waiting(is_waiting));
+        if is_waiting {
+            self.nodes.instances.discard_idle();
+        }
     }
 
     /// Stores the history so far, with the calls that are under way.

@@ -21,7 +21,7 @@ use super::metered::INLINE_BYTES;
 pub(super) struct Nodes {
     pub(super) context: Arc<Context>,
     pub(super) journal: Journal,
-    instances: Instances,
+    pub(super) instances: Instances,
 }
 
 /// A call of a node that has ended.
@@ -39,7 +39,7 @@ impl Nodes {
     pub(super) fn new(context: Arc<Context>, journal: Journal) -> Arc<Self> {
         let tenant = &context.tenant;
         Arc::new(Self {
-            instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share, tenant.memory.scope()),
+            instances: tenant.host.sandbox().instances(&tenant.runs.sandbox_share, context.memory.clone()),
             context,
             journal,
         })

@@ -139,7 +139,7 @@ impl<'a> Supervisor<'a> {
     pub(super) async fn reacquire_permit(&mut self) -> Result<(), Error> {
         if self.permit.is_none() && !self.scope.is_overdrawn() {
             let tenant = self.handle.tenant();
-            self.permit = Some(tenant.host.scheduler.acquire(tenant.id()).await.ok_or(Error::Closed)?);
+            self.permit = Some(tenant.host.scheduler.acquire(tenant).await.ok_or(Error::Closed)?);
         }
         Ok(())
     }
@@ -212,7 +212,7 @@ impl Supervise for Supervisor<'_> {
         }
         let output = self.wait_until(resize, self.deadline).await?.ok_or(Halt::TimedOut)?;
         if place.is_some() && !self.scope.is_overdrawn() {
-            self.permit = Some(self.wait(tenant.host.scheduler.acquire(tenant.id())).await?.ok_or(Error::Closed)?);
+            self.permit = Some(self.wait(tenant.host.scheduler.acquire(tenant)).await?.ok_or(Error::Closed)?);
         }
         Ok(output)
     }
