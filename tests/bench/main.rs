@@ -21,6 +21,7 @@ mod tables;
 mod tenants;
 mod throughput;
 mod transfer;
+mod values;
 
 use std::time::Duration;
 
@@ -59,6 +60,7 @@ enum Part {
     Calls,
     InFlight,
     Transfer,
+    Values,
     Tenants,
     Takeover,
     Dashboard,
@@ -89,6 +91,7 @@ fn main() {
             Part::Loop => scale::long_loop(options.size),
             Part::Tables => tables::lookups(),
             Part::Transfer => transfer::measure(options.size),
+            Part::Values => values::measure(),
             Part::Tenants => tenants::many(options.size / 10),
             Part::Takeover => tenants::takeover(),
             Part::Dashboard => dashboard::open_time(options.size * 10),

@@ -1,7 +1,7 @@
 //! Ticks of a schedule, and what becomes of those that were missed.
 
 use runnel_flow::{Missed, Schedule, ScheduleSpec};
-use runnel_types::{Code, Fault, Timestamp};
+use runnel_types::{Code, Fault, Json, Timestamp};
 use serde_json::Value;
 
 use crate::trigger::{Sample, SampleContext, TimerOutcome, TriggerType};
@@ -13,7 +13,7 @@ impl TriggerType for ScheduleSpec {
     /// The input replaces the schedule's payload.
     fn sample_event(&self, input: Option<Value>, context: &SampleContext) -> Result<Sample, Fault> {
         let payload = input.unwrap_or_else(|| self.payload.clone());
-        Ok(Sample { event: crate::internal::event("schedule", payload, context.now), session: None })
+        Ok(Sample { event: crate::internal::event("schedule", payload.into(), context.now), session: None })
     }
 
     /// The ticks of a suspended tenant are skipped.
@@ -48,8 +48,8 @@ fn step(schedule: &Schedule, missed: Missed, due: Timestamp, up_since: Timestamp
 }
 
 /// The `trigger` of a tick. Its `timestamp` is the time that the tick was due, however late it runs.
-pub fn event(spec: &ScheduleSpec, tick: Timestamp) -> Value {
-    crate::internal::event("schedule", spec.payload.clone(), tick)
+pub fn event(spec: &ScheduleSpec, tick: Timestamp) -> Json {
+    crate::internal::event("schedule", (&spec.payload).into(), tick)
 }
 
 #[cfg(test)]

@@ -10,6 +10,6 @@ impl TriggerType for TableTriggerSpec {
     /// The input is a new row.
     fn sample_event(&self, input: Option<Value>, context: &SampleContext) -> Result<Sample, Fault> {
         let row = input.unwrap_or_else(|| json!({}));
-        Ok(Sample { event: (context.row_event)(&self.table, row, context.now), session: None })
+        Ok(Sample { event: (context.row_event)(&self.table, row, context.now).into(), session: None })
     }
 }

@@ -1,7 +1,7 @@
 //! The trait that each trigger type implements, and the list of the types.
 
 use runnel_flow::TriggerKind;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Fault, Json, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -90,7 +90,7 @@ pub struct SampleContext {
 #[derive(Debug)]
 pub struct Sample {
     /// The value of `trigger`.
-    pub event: Value,
+    pub event: Json,
     /// The key of the event's session and its time to live in milliseconds, if the type puts every event in a session.
     pub session: Option<(String, i64)>,
 }
@@ -99,7 +99,7 @@ pub struct Sample {
 #[derive(Debug, Default)]
 pub struct TimerOutcome {
     /// The event to start a run with.
-    pub event: Option<Value>,
+    pub event: Option<Json>,
     /// When the timer is due next.
     pub next: Option<Timestamp>,
 }

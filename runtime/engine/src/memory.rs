@@ -1,9 +1,9 @@
 //! Estimates the memory that the parts of a run hold, so that the host can charge it to a budget.
 //!
-//! Each node and each frame remembers its own estimate, and [`State::bytes`] is their sum. So a value is measured when
-//! it enters the state, and the total is known at no cost.
+//! JSON values share their buffers, so [`State::values`] counts them as they enter and leave the state. For the rest,
+//! each node remembers its own estimate, and [`State::bytes`] is their sum. So the total is known at no cost.
 
-use runnel_types::{Awaited, Cause, Fault, Outcome};
+use runnel_types::{Awaited, Cause, Fault, Json, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
 use crate::state::{Frame, NodeState, State, Status};
@@ -16,7 +16,7 @@ const ENTRY_BYTES: usize = 64;
 /// What a frame, a command or a node that has started takes besides its values.
 const RECORD_BYTES: usize = 256;
 
-/// Estimates the memory that a value holds, including the value itself.
+/// Estimates the memory that a parsed value holds, including the value itself.
 pub fn value_bytes(value: &Value) -> usize {
     size_of::<Value>()
         + match value {
@@ -33,8 +33,11 @@ pub fn value_bytes(value: &Value) -> usize {
 /// Estimates the memory that the outcome of a node holds.
 pub fn outcome_bytes(outcome: &Outcome) -> usize {
     match outcome {
-        Outcome::Done { output, .. } => value_bytes(output),
+        Outcome::Done { output, .. } => output.heap_bytes(),
         Outcome::Failed { error, .. } => fault_bytes(error),
+        Outcome::Suspended(Suspension { on: Awaited::Flow { input, .. }, state, .. }) => {
+            state.len() + input.heap_bytes()
+        }
         Outcome::Suspended(suspension) => suspension.state.len() + awaited_bytes(&suspension.on),
     }
 }
@@ -42,7 +45,7 @@ pub fn outcome_bytes(outcome: &Outcome) -> usize {
 /// Estimates the memory that the cause of a wake-up holds.
 pub fn cause_bytes(cause: &Cause) -> usize {
     match cause {
-        Cause::Answer(value) | Cause::Flow(Ok(value)) => value_bytes(value),
+        Cause::Answer(value) | Cause::Flow(Ok(value)) => value.heap_bytes(),
         Cause::Flow(Err(error)) => fault_bytes(error),
         Cause::Decision(decision) => decision.comment.as_ref().map_or(0, String::len),
         Cause::Timer => 0,
@@ -53,16 +56,18 @@ fn fault_bytes(fault: &Fault) -> usize {
     fault.message.len() + value_bytes(&fault.details)
 }
 
+/// Estimates the memory of a wait apart from its JSON value.
 fn awaited_bytes(awaited: &Awaited) -> usize {
-    match awaited {
-        Awaited::Flow { input, .. } => value_bytes(input),
-        Awaited::Approval { message, .. } => message.len(),
-        _ => 0,
-    }
+    if let Awaited::Approval { message, .. } = awaited { message.len() } else { 0 }
 }
 
-fn resumption_bytes(resumed: Option<&runnel_types::Resumption>) -> usize {
-    resumed.map_or(0, |resumed| resumed.state.len() + cause_bytes(&resumed.cause))
+/// Estimates the memory of a resumption apart from its JSON value, which every copy shares.
+pub(crate) fn resumption_bytes(resumed: Option<&Resumption>) -> usize {
+    match resumed {
+        Some(Resumption { state, cause: Cause::Answer(_) | Cause::Flow(Ok(_)) }) => state.len(),
+        Some(Resumption { state, cause }) => state.len() + cause_bytes(cause),
+        None => 0,
+    }
 }
 
 impl Event {
@@ -77,40 +82,53 @@ impl Event {
 }
 
 impl Command {
-    /// Estimates the memory that the command holds.
+    /// Estimates the memory that the command holds, apart from what it shares with the state.
     pub fn memory_bytes(&self) -> usize {
         RECORD_BYTES
             + match self {
-                Self::Run(task) => task.input.len() + resumption_bytes(task.resumed.as_ref()),
+                Self::Run(task) => resumption_bytes(task.resumed.as_ref()),
                 Self::Arm { wait: crate::Wait::Node { on, .. }, .. } => awaited_bytes(on),
                 Self::Note { settled: crate::Settled::Failed(error), .. } => fault_bytes(error),
-                Self::Finish(result) => result.as_ref().map_or_else(|it| fault_bytes(&it.error), value_bytes),
+                Self::Finish(result) => result.as_ref().map_or_else(|it| fault_bytes(&it.error), Json::heap_bytes),
                 _ => 0,
             }
     }
 }
 
 impl Status {
-    /// Measures the status, which takes time in proportion to its values.
+    /// Measures the status apart from its JSON values.
     pub fn measure(&self) -> usize {
         match self {
-            Self::Running(running) => RECORD_BYTES + running.input.len() + resumption_bytes(running.resumed.as_ref()),
+            Self::Running(running) => RECORD_BYTES + resumption_bytes(running.resumed.as_ref()),
             Self::Suspended(suspended) => RECORD_BYTES + suspended.state.len() + awaited_bytes(&suspended.on),
-            Self::Looping(looping) => {
-                RECORD_BYTES + looping.items.iter().chain(&looping.results).map(value_bytes).sum::<usize>()
-            }
-            Self::Done(output) => value_bytes(output),
+            Self::Looping(looping) => RECORD_BYTES + (looping.items.len() + looping.results.len()) * size_of::<Json>(),
             _ => 0,
+        }
+    }
+
+    pub fn for_each_value<'a>(&'a mut self, visit: &mut impl FnMut(&'a mut Json)) {
+        match self {
+            Self::Running(running) => {
+                visit(&mut running.input);
+                running.resumed.as_mut().and_then(|resumed| resumed.cause.value_mut()).into_iter().for_each(visit);
+            }
+            Self::Suspended(suspended) => suspended.on.value_mut().into_iter().for_each(visit),
+            Self::Looping(looping) => looping.items.iter_mut().chain(&mut looping.results).for_each(visit),
+            Self::Done(output) => visit(output),
+            _ => {}
         }
     }
 }
 
 impl Frame {
-    /// Adds up the estimates that the frame and its nodes remember.
+    /// Adds up the estimates that the frame's nodes remember.
     pub fn memory_bytes(&self) -> usize {
-        RECORD_BYTES
-            + self.pass_bytes
-            + self.nodes.iter().map(|node| size_of::<NodeState>() + node.bytes).sum::<usize>()
+        RECORD_BYTES + self.nodes.iter().map(|node| size_of::<NodeState>() + node.bytes).sum::<usize>()
+    }
+
+    pub fn for_each_value<'a>(&'a mut self, visit: &mut impl FnMut(&'a mut Json)) {
+        visit(&mut self.pass);
+        self.nodes.iter_mut().for_each(|node| node.status.for_each_value(visit));
     }
 }
 
@@ -119,9 +137,16 @@ impl State {
     pub fn measure(&mut self) {
         self.bytes = self.session.iter().map(value_bytes).sum();
         for frame in self.frames.values_mut() {
-            frame.pass_bytes = value_bytes(&frame.pass);
             frame.nodes.iter_mut().for_each(|node| node.bytes = node.status.measure());
+            frame.for_each_value(&mut |value| self.values.add(value));
             self.bytes += frame.memory_bytes();
         }
+    }
+
+    /// Returns every JSON value in the frames.
+    pub fn values_mut(&mut self) -> Vec<&mut Json> {
+        let mut values = Vec::new();
+        self.frames.values_mut().for_each(|frame| frame.for_each_value(&mut |value| values.push(value)));
+        values
     }
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use runnel_flow::NodeSpec;
-use runnel_types::{Awaited, Cause, Fault, Outcome, Resumption, Step, Timestamp};
+use runnel_types::{Awaited, Cause, Fault, Json, Outcome, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -23,7 +23,7 @@ pub trait RunLinks: Send + Sync {
 #[derive(Clone)]
 pub struct Inputs {
     /// The value of `trigger` in expressions.
-    pub trigger: Arc<Value>,
+    pub trigger: Json,
     /// The value of `vars` in expressions.
     pub vars: Arc<Value>,
     /// The value of `env` in expressions.
@@ -90,7 +90,7 @@ pub enum Command {
     },
     /// The run has ended, and no call or wait is open. The value is the output of the last node, in file order, that
     /// the run reached.
-    Finish(Result<Value, Failure>),
+    Finish(Result<Json, Failure>),
 }
 
 /// A call of a guest.
@@ -100,8 +100,8 @@ pub struct Task {
     pub step: Step,
     /// The node type to call, with its component and grants.
     pub node: Arc<NodeSpec>,
-    /// The node's `with`, evaluated, as JSON text.
-    pub input: String,
+    /// The node's `with`, evaluated.
+    pub input: Json,
     /// The node's state and the cause of its waking, if it suspended earlier in this attempt.
     pub resumed: Option<Resumption>,
     /// The time at which the engine first issued this task.

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use runnel_flow::{Flow, Work};
-use runnel_types::packed::{self, UnpackError};
+use runnel_types::json::BlobCache;
+use runnel_types::packed::{self, UnpackError, Versions};
 use runnel_types::{Fault, Timestamp};
 
 use crate::machine::{Machine, Worklist, first_step, suspended_wait, task};
 use crate::state::{ROOT, State, Status};
 use crate::{Command, Event, Inputs, Wait};
 
-const CHECKPOINT_VERSION: u8 = 1;
+const CHECKPOINT_VERSIONS: Versions = Versions { plain: 1, with_blobs: 2 };
 
 /// The host calls [`new`](Self::new) once, and [`submit`](Self::submit) for each event. After each of those it calls
 /// [`advance`](Self::advance) until the run is idle. Before it drops a waiting run from memory, it stores a
@@ -24,6 +25,8 @@ pub struct Run {
     inputs: Inputs,
     state: State,
     worklist: Worklist,
+    /// The part of the state's values that is the trigger.
+    trigger_bytes: usize,
 }
 
 /// How far [`Run::advance`] got.
@@ -42,7 +45,15 @@ pub enum Progress {
 impl Run {
     /// Creates a run whose first work is to begin the nodes that follow `start`.
     pub fn new(flow: Arc<Flow>, inputs: Inputs, now: Timestamp) -> Self {
-        Self { flow, inputs, state: State::default(), worklist: Worklist::start(now) }
+        Self::with_state(flow, inputs, State::default(), Worklist::start(now))
+    }
+
+    fn with_state(flow: Arc<Flow>, inputs: Inputs, mut state: State, worklist: Worklist) -> Self {
+        // The trigger is counted first, so that an output which shares its buffers adds nothing.
+        state.values.add(&inputs.trigger);
+        let trigger_bytes = state.values.bytes();
+        state.measure();
+        Self { flow, inputs, state, worklist, trigger_bytes }
     }
 
     /// Gives an idle run its next event. An unknown, stale or repeated event changes nothing.
@@ -80,9 +91,10 @@ impl Run {
             .fail_run(error);
     }
 
-    /// Estimates the memory that the run holds, without its flow and [`Inputs`]. It takes constant time.
+    /// Estimates the memory that the run holds, without its flow and [`Inputs`]. A buffer that several values
+    /// share is counted once, and not at all if the trigger holds it. This takes constant time.
     pub fn memory_bytes(&self) -> usize {
-        self.state.bytes + self.worklist.memory_bytes()
+        self.state.bytes + (self.state.values.bytes() - self.trigger_bytes) + self.worklist.memory_bytes()
     }
 
     /// Returns whether the run has issued [`Command::Finish`].
@@ -92,17 +104,18 @@ impl Run {
 
     /// Serialises and compresses the run's state, without its flow and [`Inputs`]. The run must be idle.
     pub fn checkpoint(&self) -> Vec<u8> {
-        packed::pack_json(CHECKPOINT_VERSION, &self.state)
+        packed::pack_shared(CHECKPOINT_VERSIONS, &self.state)
     }
 
     /// Restores a run from a checkpoint. `flow` and `inputs` must be the ones that the run was started with.
     pub fn restore(flow: Arc<Flow>, inputs: Inputs, checkpoint: &[u8]) -> Result<Self, UnpackError> {
-        let mut state: State = packed::unpack_json(CHECKPOINT_VERSION, checkpoint)?;
+        let mut blobs = BlobCache::default();
+        blobs.remember(&inputs.trigger);
+        let state = packed::unpack_shared(CHECKPOINT_VERSIONS, checkpoint, &mut blobs, State::values_mut)?;
         if !state.is_valid(&flow) {
             return Err(UnpackError::Damaged("the checkpoint does not fit its flow".to_owned()));
         }
-        state.measure();
-        Ok(Self { flow, inputs, state, worklist: Worklist::empty() })
+        Ok(Self::with_state(flow, inputs, state, Worklist::empty()))
     }
 
     /// Returns the `Run` and `Arm` commands that are still open, exactly as they were first issued.

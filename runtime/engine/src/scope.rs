@@ -2,9 +2,9 @@
 
 use std::iter;
 
-use runnel_expr::Scope;
+use runnel_expr::{Operand, Scope};
 use runnel_flow::Flow;
-use serde_json::Value;
+use runnel_types::Json;
 
 use crate::Inputs;
 use crate::state::{Frame, State, Status};
@@ -24,7 +24,7 @@ impl NodeScope<'_> {
     }
 
     /// Returns a node's output. Inside a loop, the loop's own id gives the current pass instead.
-    fn output(&self, id: &str) -> Option<&Value> {
+    fn output(&self, id: &str) -> Option<&Json> {
         let location = self.flow.place(id)?;
         let mut inner: Option<&Frame> = None;
         for frame in self.frames() {
@@ -43,16 +43,18 @@ impl NodeScope<'_> {
 }
 
 impl Scope for NodeScope<'_> {
-    fn get(&self, name: &str) -> Option<&Value> {
+    fn get(&self, name: &str) -> Option<Operand<'_>> {
         match name {
-            "trigger" => Some(&self.inputs.trigger),
-            "vars" => Some(&self.inputs.vars),
-            "env" => Some(&self.inputs.env),
-            "run" => Some(&self.inputs.run),
-            "session" => Some(self.state.session.last().unwrap_or(&self.inputs.session)),
-            "index" => self.frame.pass.get("index"),
-            "item" => self.frames().find_map(|frame| frame.pass.get("item")).or_else(|| self.get("index")),
-            id => self.output(id),
+            "trigger" => Some(Operand::Lazy(self.inputs.trigger.clone())),
+            "vars" => Some(Operand::Borrowed(&self.inputs.vars)),
+            "env" => Some(Operand::Borrowed(&self.inputs.env)),
+            "run" => Some(Operand::Borrowed(&self.inputs.run)),
+            "session" => Some(Operand::Borrowed(self.state.session.last().unwrap_or(&self.inputs.session))),
+            "index" => self.frame.pass.get("index").map(Operand::Lazy),
+            "item" => {
+                self.frames().find_map(|frame| frame.pass.get("item")).map(Operand::Lazy).or_else(|| self.get("index"))
+            }
+            id => self.output(id).cloned().map(Operand::Lazy),
         }
     }
 

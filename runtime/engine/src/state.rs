@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use runnel_flow::Body;
-use runnel_types::{Awaited, Resumption, Step, Timestamp};
+use runnel_types::json::Footprint;
+use runnel_types::{Awaited, Json, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-
-use crate::value_bytes;
 
 pub(crate) type FrameId = u64;
 
@@ -25,9 +24,12 @@ pub(crate) struct State {
     /// be restored as `None`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub session: Vec<Value>,
-    /// An estimate of the memory that the frames and the session hold.
+    /// An estimate of the memory that the frames and the session hold, apart from `values`.
     #[serde(skip)]
     pub bytes: usize,
+    /// The memory of the frames' JSON values and of the trigger, which may share their buffers.
+    #[serde(skip)]
+    pub values: Footprint,
 }
 
 /// Identifies one node in one frame.
@@ -47,10 +49,7 @@ pub(crate) struct Frame {
     /// The pass of each enclosing loop, outermost first.
     pub path: Vec<u32>,
     /// The value of the loop's id inside the pass. It has `index`, and `item` and `previous` where those apply.
-    pub pass: Value,
-    /// An estimate of the memory that `pass` holds.
-    #[serde(skip)]
-    pub pass_bytes: usize,
+    pub pass: Json,
     /// The state of each node, in the order of the body.
     #[serde(rename = "slots")]
     pub nodes: Vec<NodeState>,
@@ -59,7 +58,7 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    pub fn new(number: usize, body: &Body, parent: Option<NodeRef>, path: Vec<u32>, pass: Value) -> Self {
+    pub fn new(number: usize, body: &Body, parent: Option<NodeRef>, path: Vec<u32>, pass: Json) -> Self {
         let nodes: Vec<_> = (body.nodes.iter())
             .map(|node| NodeState {
                 unsettled_edges: node.sources.len(),
@@ -69,12 +68,12 @@ impl Frame {
                 bytes: 0,
             })
             .collect();
-        Self { body: number, parent, path, pass_bytes: value_bytes(&pass), pass, unsettled: nodes.len(), nodes }
+        Self { body: number, parent, path, pass, unsettled: nodes.len(), nodes }
     }
 
     /// Returns the output of the last node, in file order, that was reached. A skipped node counts as reached and has
     /// no output.
-    pub fn last_output(&mut self) -> Option<&mut Value> {
+    pub fn last_output(&mut self) -> Option<&mut Json> {
         let reached = |state: &&mut NodeState| matches!(state.status, Status::Done(_) | Status::Skipped);
         match &mut self.nodes.iter_mut().rfind(reached)?.status {
             Status::Done(output) => Some(output),
@@ -96,7 +95,7 @@ pub(crate) struct NodeState {
     pub dependents: usize,
     /// It is changed only through `Machine::set_status`, which keeps `bytes` up to date.
     pub status: Status,
-    /// An estimate of the memory that `status` holds.
+    /// An estimate of the memory that `status` holds, apart from its JSON values.
     #[serde(skip)]
     pub bytes: usize,
 }
@@ -122,7 +121,7 @@ pub(crate) enum Status {
     /// The node is a loop that has started and not ended.
     Looping(Box<LoopState>),
     /// The node has an output. The output of a failed node is `{"error": ...}`.
-    Done(Value),
+    Done(Json),
     Skipped,
     Dead,
     Canceled,
@@ -146,7 +145,8 @@ pub(crate) struct Attempt {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Running {
     pub attempt: Attempt,
-    pub input: String,
+    #[serde(with = "stored_input")]
+    pub input: Json,
     pub resumed: Option<Resumption>,
     pub now: Timestamp,
 }
@@ -163,14 +163,34 @@ pub(crate) struct Suspended {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct LoopState {
     /// For `for_each`, the items that no pass has taken yet.
-    pub items: VecDeque<Value>,
+    pub items: VecDeque<Json>,
     /// The number of passes still to start. A `while` loop adds them one at a time.
     pub remaining: u64,
     /// The frames of the passes in progress, by the index of the pass.
     pub open: BTreeMap<u32, FrameId>,
     /// The result of each pass that has started. It is null until the pass ends.
-    pub results: Vec<Value>,
+    pub results: Vec<Json>,
     /// The size of the finished results as JSON.
     pub result_bytes: usize,
     pub deadline: Option<Timestamp>,
+}
+
+/// A checkpoint holds a large input as a reference, and any other as a string that contains its text.
+mod stored_input {
+    use runnel_types::Json;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+    use serde_json::value::RawValue;
+
+    pub fn serialize<S: Serializer>(input: &Json, serializer: S) -> Result<S::Ok, S::Error> {
+        if input.is_large() { input.serialize(serializer) } else { serializer.serialize_str(&input.text()) }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Json, D::Error> {
+        let stored = Json::deserialize(deserializer)?;
+        if stored.is_reference() {
+            return Ok(stored);
+        }
+        let text = stored.as_str().ok_or_else(|| de::Error::custom("an input is not a string"))?;
+        RawValue::from_string(text.into_owned()).map(Json::from_stored).map_err(de::Error::custom)
+    }
 }

@@ -1,21 +1,23 @@
-//! Evaluates the tree of an expression. Values are borrowed from the scope until a new value has to be built.
+//! Evaluates the tree of an expression. Values stay as the scope holds them until a new value has to be built.
 
 use std::borrow::Cow;
 
-use runnel_types::{Code, Fault, Timestamp};
-use serde_json::{Map, Value, json};
+use indexmap::IndexMap;
+use runnel_types::json::Kind;
+use runnel_types::{Code, Fault, Json, Timestamp};
+use serde_json::{Value, json};
 
 use crate::Expression;
-use crate::library::{Context, Function, items_of};
+use crate::library::{Context, items_of};
 use crate::meter::{BUDGET, EvalError, Result, invalid};
+use crate::operand::{self, Operand};
 use crate::operators::{self, NULL, is_truthy};
-use crate::render::to_text;
-use crate::tree::{Comparison, Each, Expr, ShortCircuit};
+use crate::tree::{Comparison, Each, Expr, Operator, ShortCircuit};
 
 /// The names that an expression can read. The engine implements this trait for the nodes of a run.
 pub trait Scope {
     /// Returns the value of a top-level name. An expression reads `None` as null.
-    fn get(&self, name: &str) -> Option<&Value>;
+    fn get(&self, name: &str) -> Option<Operand<'_>>;
 
     /// Returns the bytes that `uuid()` derives its ids from. The same bytes give the same ids.
     fn entropy(&self) -> Vec<u8>;
@@ -33,12 +35,12 @@ pub trait Scope {
 
 /// Evaluates expressions in one scope. All evaluations by one evaluator share one budget of time and memory.
 ///
-/// The engine creates an evaluator for each condition or node input, calls [`value`](Self::value) or
+/// The engine creates an evaluator for each condition or node input, calls [`operand`](Self::operand) or
 /// [`input`](Self::input), and then adds [`spent`](Self::spent) to the work that it counts for the current event.
 pub struct Evaluator<'a> {
     pub(super) context: Context<'a>,
     /// The answer that a node was resumed with. While it is set, expressions read it as `input`.
-    pub(super) answer: Option<&'a Value>,
+    pub(super) answer: Option<&'a Json>,
     /// The source text of the expression that is being evaluated, for error messages.
     pub(super) source: &'a str,
 }
@@ -58,7 +60,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Returns whether the allowance stopped the evaluation. Its result then means nothing, and it must be repeated
-    /// with an allowance of at least [`spent`](Self::spent).
+    /// with an allowance of at least [`cost`](Self::cost).
     pub fn is_interrupted(&self) -> bool {
         self.context.meter.is_interrupted()
     }
@@ -66,6 +68,17 @@ impl<'a> Evaluator<'a> {
     /// Evaluates an expression. Fails with `EXPRESSION_ERROR` or `EXPRESSION_LIMIT`.
     pub fn value(&mut self, expression: &'a Expression) -> std::result::Result<Cow<'a, Value>, Fault> {
         self.eval(&expression.0).map_err(|error| self.fault(error))
+    }
+
+    /// Evaluates an expression like [`value`](Self::value), but does not parse a result that is held as text.
+    pub fn operand(&mut self, expression: &'a Expression) -> std::result::Result<Operand<'a>, Fault> {
+        self.eval_lazily(&expression.0).map_err(|error| self.fault(error))
+    }
+
+    /// Returns how much of the allowance has been used. Besides what has been [`spent`](Self::spent), this counts the
+    /// time and the memory that parsing has taken.
+    pub fn cost(&self) -> usize {
+        self.context.meter.cost()
     }
 
     /// Returns the work done so far, counted as bytes built or read.
@@ -86,82 +99,120 @@ impl<'a> Evaluator<'a> {
     }
 
     pub(super) fn eval(&mut self, tree: &'a Expr) -> Result<Cow<'a, Value>> {
+        self.eval_lazily(tree)?.into_parsed(&mut self.context.meter)
+    }
+
+    pub(super) fn eval_lazily(&mut self, tree: &'a Expr) -> Result<Operand<'a>> {
         self.context.meter.charge_visits(1)?;
-        let scope = self.context.scope;
+        let (scope, held) = (self.context.scope, self.context.meter.held());
         let built = match tree {
-            Expr::Constant(value) => return Ok(Cow::Borrowed(value)),
+            Expr::Constant(value) => return Ok(Operand::Borrowed(value)),
             Expr::Name(name) => {
-                let answer = self.answer.filter(|_| &**name == "input");
-                return Ok(Cow::Borrowed(answer.or_else(|| scope.get(name)).unwrap_or(&NULL)));
+                let answer = self.answer.filter(|_| &**name == "input").cloned().map(Operand::Lazy);
+                return Ok(answer.or_else(|| scope.get(name)).unwrap_or(Operand::Borrowed(&NULL)));
             }
             Expr::WithSource(source, inner) => {
                 self.source = source;
-                return self.eval(inner);
+                return self.eval_lazily(inner);
             }
-            Expr::Safe(inner) => return self.eval(inner),
-            Expr::Member(sides) => return self.member(&sides[0], &sides[1]),
+            Expr::Safe(inner) => return self.eval_lazily(inner),
             Expr::Fallback(keep, sides) => {
-                let left = self.eval(&sides[0])?;
-                return if short_circuits(*keep, &left) { Ok(left) } else { self.eval(&sides[1]) };
+                let left = self.eval_lazily(&sides[0])?;
+                return if short_circuits(*keep, &left) { Ok(left) } else { self.eval_lazily(&sides[1]) };
             }
-            Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.eval(branch)),
-            Expr::Secret(name) => available(scope.secret(name), "secrets"),
-            Expr::ResumeUrl(node) => available(scope.resume_url(node), "resume links"),
-            Expr::Text(parts) => self.text(parts).map(Value::String),
-            Expr::List(items) => items.iter().map(|item| self.owned(item)).collect(),
+            Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.eval_lazily(branch)),
+            Expr::Member(sides) => self.member(&sides[0], &sides[1]),
+            Expr::Secret(name) => available(scope.secret(name), "secrets").map(Operand::Owned),
+            Expr::ResumeUrl(node) => available(scope.resume_url(node), "resume links").map(Operand::Owned),
+            Expr::Text(parts) => self.text(parts).map(|text| Operand::Owned(text.into())),
+            Expr::List(items) => self.list(items),
             Expr::Object(entries) => self.object(entries),
-            Expr::Not(inner) => self.eval(inner).map(|value| Value::Bool(!is_truthy(&value))),
-            Expr::Binary(operator, sides) => {
-                let (left, right) = (self.eval(&sides[0])?, self.eval(&sides[1])?);
-                operators::binary(&mut self.context.meter, *operator, &left, &right)
+            Expr::Not(inner) => self.eval_lazily(inner).map(|value| Operand::Owned((!value.is_truthy()).into())),
+            Expr::Binary(operator, sides) => self.binary(*operator, sides).map(Operand::Owned),
+            Expr::Compare(first, links) => self.compare(first, links).map(|holds| Operand::Owned(holds.into())),
+            Expr::Call(function, arguments) => {
+                self.arguments(arguments).and_then(|values| operand::call(&mut self.context, function, &values))
             }
-            Expr::Compare(first, links) => self.compare(first, links).map(Value::Bool),
-            Expr::Call(function, arguments) => self.call(function, arguments),
-            Expr::Each(each) => self.each(each),
+            Expr::Each(each) => self.each(each).map(Operand::Owned),
         };
-        built.map(Cow::Owned)
+        // What was parsed to compute a value has been dropped, or has been charged as part of that value.
+        if let Ok(Operand::Owned(_)) = built {
+            self.context.meter.release_to(held);
+        }
+        built
     }
 
     /// Evaluates the condition of a conditional and returns the branch that it selects.
     pub(super) fn branch(&mut self, [condition, yes, no]: &'a [Expr; 3]) -> Result<&'a Expr> {
-        Ok(if is_truthy(&*self.eval(condition)?) { yes } else { no })
+        Ok(if self.eval_lazily(condition)?.is_truthy() { yes } else { no })
     }
 
-    fn owned(&mut self, tree: &'a Expr) -> Result<Value> {
-        let value = self.eval(tree)?;
-        self.context.meter.make_owned(value)
-    }
-
-    fn member(&mut self, of: &'a Expr, key: &'a Expr) -> Result<Cow<'a, Value>> {
-        let (of, key) = (self.eval(of)?, self.eval(key)?);
+    fn member(&mut self, of: &'a Expr, key: &'a Expr) -> Result<Operand<'a>> {
+        let (of, key) = (self.eval_lazily(of)?, self.eval(key)?);
         let meter = &mut self.context.meter;
         meter.charge_bytes(key.as_str().map_or(0, str::len))?;
+        let of = match of {
+            Operand::Lazy(of) if of.kind() != Kind::String || !key.is_number() => {
+                return operand::member(meter, &of, &key).map(Operand::Lazy);
+            }
+            other => other.into_parsed(meter)?,
+        };
         if let (Value::String(text), true) = (&*of, key.is_number()) {
             meter.charge_bytes(text.len())?;
             let found = operators::position(&key, text.chars().count()).and_then(|at| text.chars().nth(at));
-            return Ok(Cow::Owned(found.map(String::from).into()));
+            return Ok(Operand::Owned(found.map(String::from).into()));
         }
         match of {
-            Cow::Borrowed(of) => Ok(Cow::Borrowed(operators::member(of, &key))),
-            Cow::Owned(of) => meter.copy(operators::member(&of, &key)).map(Cow::Owned),
+            Cow::Borrowed(of) => Ok(Operand::Borrowed(operators::member(of, &key))),
+            Cow::Owned(of) => meter.copy(operators::member(&of, &key)).map(Operand::Owned),
         }
     }
 
-    fn object(&mut self, entries: &'a [(Expr, Expr)]) -> Result<Value> {
-        let mut object = Map::with_capacity(entries.len());
-        for (key, value) in entries {
-            let key = self.eval(key)?;
-            let key = to_text(&mut self.context.meter, &key)?.into_owned();
-            object.insert(key, self.owned(value)?);
+    fn part(&mut self, tree: &'a Expr) -> Result<Operand<'a>> {
+        self.eval_lazily(tree)?.into_part(&mut self.context.meter)
+    }
+
+    fn list(&mut self, items: &'a [Expr]) -> Result<Operand<'a>> {
+        let parts = items.iter().map(|item| self.part(item)).collect::<Result<Vec<_>>>()?;
+        if parts.iter().any(|part| matches!(part, Operand::Lazy(_))) {
+            return Ok(Operand::Lazy(Json::list(parts.into_iter().map(Operand::into_json))));
         }
-        Ok(object.into())
+        parts
+            .into_iter()
+            .map(|part| part.into_owned(&mut self.context.meter))
+            .collect::<Result<_>>()
+            .map(Operand::Owned)
+    }
+
+    fn object(&mut self, entries: &'a [(Expr, Expr)]) -> Result<Operand<'a>> {
+        let mut parts = IndexMap::with_capacity(entries.len());
+        for (key, value) in entries {
+            let key = self.eval_lazily(key)?.text(&mut self.context.meter)?.into_owned();
+            parts.insert(key, self.part(value)?);
+        }
+        if parts.values().any(|part| matches!(part, Operand::Lazy(_))) {
+            return Ok(Operand::Lazy(Json::object(parts.into_iter().map(|(key, part)| (key, part.into_json())))));
+        }
+        let member = |(key, part): (String, Operand<'a>)| Ok((key, part.into_owned(&mut self.context.meter)?));
+        parts.into_iter().map(member).collect::<Result<_>>().map(Operand::Owned)
+    }
+
+    fn binary(&mut self, operator: Operator, [left, right]: &'a [Expr; 2]) -> Result<Value> {
+        let (left, right) = (self.eval_lazily(left)?, self.eval_lazily(right)?);
+        let meter = &mut self.context.meter;
+        if operator == Operator::Concat {
+            let (left, right) = (left.text(meter)?, right.text(meter)?);
+            return operators::concat(meter, &left, &right);
+        }
+        let (left, right) = (left.parsed(meter)?, right.parsed(meter)?);
+        operators::binary(meter, operator, &left, &right)
     }
 
     fn compare(&mut self, first: &'a Expr, links: &'a [(Comparison, Expr)]) -> Result<bool> {
-        let mut left = self.eval(first)?;
+        let mut left = self.eval_lazily(first)?;
         for (comparison, right) in links {
-            let right = self.eval(right)?;
-            if !operators::compare(&mut self.context.meter, *comparison, &left, &right)? {
+            let right = self.eval_lazily(right)?;
+            if !operand::compare(&mut self.context.meter, *comparison, &left, &right)? {
                 return Ok(false);
             }
             left = right;
@@ -169,43 +220,64 @@ impl<'a> Evaluator<'a> {
         Ok(true)
     }
 
-    fn arguments(&mut self, trees: &'a [Expr]) -> Result<Vec<Cow<'a, Value>>> {
-        trees.iter().map(|tree| self.eval(tree)).collect()
-    }
-
-    fn call(&mut self, function: &Function, arguments: &'a [Expr]) -> Result<Value> {
-        let values = self.arguments(arguments)?;
-        function.call(&mut self.context, &values.iter().map(|value| &**value).collect::<Vec<_>>())
+    fn arguments(&mut self, trees: &'a [Expr]) -> Result<Vec<Operand<'a>>> {
+        trees.iter().map(|tree| self.eval_lazily(tree)).collect()
     }
 
     fn each(&mut self, each: &'a Each) -> Result<Value> {
-        let (list, path, values) =
-            (self.eval(&each.list)?, self.eval(&each.attribute)?, self.arguments(&each.arguments)?);
-        let mut arguments: Vec<&Value> = [&NULL].into_iter().chain(values.iter().map(|value| &**value)).collect();
+        let (list, path) = (self.eval_lazily(&each.list)?, self.eval(&each.attribute)?);
+        let rest = each.arguments.iter().map(|tree| self.eval(tree)).collect::<Result<Vec<_>>>()?;
         let mut results = Vec::new();
+        // A list that is held as text is parsed one item at a time, and only as far as the function reads.
+        if let Some(list) = list.as_container().filter(|list| list.kind() == Kind::List) {
+            self.context.meter.charge_reading(list.encoded_len())?;
+            let held = self.context.meter.held();
+            for item in list.items() {
+                let subject = operand::attribute(&mut self.context.meter, &item, &path)?;
+                results.extend(self.each_item(each, Operand::Lazy(item), Operand::Lazy(subject), &rest)?);
+                self.context.meter.release_to(held);
+            }
+            return Ok(results.into());
+        }
+        let list = list.parsed(&mut self.context.meter)?;
         for item in items_of(&list)? {
-            arguments[0] = operators::attribute(&mut self.context.meter, item, &path)?;
-            let result = match each.function {
-                Some(function) => Cow::Owned(function.call(&mut self.context, &arguments)?),
-                None => Cow::Borrowed(arguments[0]),
-            };
-            let kept = match each.keep {
-                None => result,
-                Some(wanted) if is_truthy(&result) == wanted => Cow::Borrowed(item),
-                Some(_) => continue,
-            };
-            self.context.meter.charge_values(1)?;
-            results.push(self.context.meter.make_owned(kept)?);
+            let subject = operators::attribute(&mut self.context.meter, item, &path)?;
+            results.extend(self.each_item(each, Operand::Borrowed(item), Operand::Borrowed(subject), &rest)?);
         }
         Ok(results.into())
+    }
+
+    /// Returns what one item adds to the result. `subject` is the item's attribute, and `rest` the other arguments.
+    fn each_item<'v>(
+        &mut self,
+        each: &Each,
+        item: Operand<'v>,
+        subject: Operand<'v>,
+        rest: &[Cow<'_, Value>],
+    ) -> Result<Option<Value>> {
+        let result = match each.function {
+            Some(function) => {
+                let subject = subject.parsed(&mut self.context.meter)?;
+                let arguments: Vec<&Value> = [&*subject].into_iter().chain(rest.iter().map(|value| &**value)).collect();
+                Some(function.call(&mut self.context, &arguments)?)
+            }
+            None => None,
+        };
+        let kept = match (each.keep, result) {
+            (None, result) => result.map_or(subject, Operand::Owned),
+            (Some(wanted), result) if result.as_ref().map_or_else(|| subject.is_truthy(), is_truthy) == wanted => item,
+            (Some(_), _) => return Ok(None),
+        };
+        self.context.meter.charge_values(1)?;
+        kept.into_owned(&mut self.context.meter).map(Some)
     }
 }
 
 /// Returns whether `value`, as the left side of `and`, `or` or `default`, is the result of the whole operation.
-pub(super) fn short_circuits(keep: ShortCircuit, value: &Value) -> bool {
+pub(super) fn short_circuits(keep: ShortCircuit, value: &Operand<'_>) -> bool {
     match keep {
-        ShortCircuit::Truthy => is_truthy(value),
-        ShortCircuit::Falsy => !is_truthy(value),
+        ShortCircuit::Truthy => value.is_truthy(),
+        ShortCircuit::Falsy => !value.is_truthy(),
         ShortCircuit::Present => !value.is_null(),
     }
 }

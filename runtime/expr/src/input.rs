@@ -3,18 +3,18 @@
 //! The constant parts are serialised to JSON text once, at compile time. A call of the node then only has to evaluate
 //! the expressions and write their values between those parts.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use runnel_types::{Fault, Timestamp};
+use runnel_types::json::JsonBuilder;
+use runnel_types::{Fault, Json, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::meter::{EvalError, Result};
-use crate::render::{Escape, into_string};
+use crate::render::Escape;
 use crate::split::{self, Shape};
 use crate::tree::{Expr, Part};
-use crate::{Evaluator, Findings};
+use crate::{Evaluator, Findings, Operand};
 
 /// How a property of `with` is evaluated, if it is not ordinary text with expressions in braces. A node type's schema
 /// selects the mode with `x-runnel-eval`. Snapshots store the mode, so its serialised form must not change.
@@ -167,51 +167,60 @@ fn page_mode(properties: &serde_json::Map<String, Value>) -> Option<EvalMode> {
 impl<'a> Evaluator<'a> {
     /// Evaluates a node's input to JSON text. If the node is being resumed with an answer, `answer` holds that answer
     /// and the time at which it arrived.
+    ///
+    /// Large values are shared with the scope. Keys that are computed may repeat, so the result is not always
+    /// canonical. It is for the guest and for history, and expressions must not read it.
     pub fn input(
         &mut self,
         input: &'a Input,
-        answer: Option<(&'a Value, Timestamp)>,
-    ) -> std::result::Result<String, Fault> {
+        answer: Option<(&'a Json, Timestamp)>,
+    ) -> std::result::Result<Json, Fault> {
         self.render_input(input, answer).map_err(|error| self.fault(error))
     }
 
-    fn render_input(&mut self, input: &'a Input, answer: Option<(&'a Value, Timestamp)>) -> Result<String> {
+    fn render_input(&mut self, input: &'a Input, answer: Option<(&'a Json, Timestamp)>) -> Result<Json> {
         /// The bytes reserved for each substitution. A typical value fits, so most inputs need no reallocation.
         const SUBSTITUTION_BYTES: usize = 32;
         let constant = input.substitutions.iter().map(|(text, _)| text.len()).sum::<usize>() + input.tail.len();
         self.context.meter.charge_bytes(constant)?;
-        let mut json = Vec::with_capacity(constant + input.substitutions.len() * SUBSTITUTION_BYTES);
+        let mut json = JsonBuilder::with_capacity(constant + input.substitutions.len() * SUBSTITUTION_BYTES);
         let escape = match &input.format {
             Some(format) => Escape::for_format(&*self.eval(format)?),
             None => Escape::None,
         };
         for (text, substitution) in &input.substitutions {
-            json.extend_from_slice(text.as_bytes());
+            json.push_raw(text);
             let value = match substitution {
-                Substitution::Value(tree) => self.eval(tree)?,
-                Substitution::Url(parts) => Cow::Owned(self.url(parts)?.into()),
-                Substitution::Markup(parts) => Cow::Owned(self.markup(parts, escape)?.into()),
-                Substitution::Html(parts) => Cow::Owned(self.markup(parts, Escape::Html)?.into()),
+                Substitution::Value(tree) => self.eval_lazily(tree)?,
+                Substitution::Url(parts) => Operand::Owned(self.url(parts)?.into()),
+                Substitution::Markup(parts) => Operand::Owned(self.markup(parts, escape)?.into()),
+                Substitution::Html(parts) => Operand::Owned(self.markup(parts, Escape::Html)?.into()),
                 Substitution::OnResume { key, test, is_first } => {
                     let Some((answer, now)) = answer else { continue };
-                    json.extend([if *is_first { "" } else { "," }, key, ":"].iter().flat_map(|text| text.bytes()));
+                    [if *is_first { "" } else { "," }, key, ":"].iter().for_each(|text| json.push_raw(text));
                     self.eval_on_resume(test, answer, now)?
                 }
             };
-            self.context.meter.write(&mut json, |out| serde_json::to_writer(out, &value))?;
+            let meter = &mut self.context.meter;
+            match value {
+                // A shared value is charged too, because the guest gets a copy of the whole input.
+                Operand::Lazy(value) => meter.charge_bytes(value.encoded_len()).map(|()| json.push(&value))?,
+                Operand::Borrowed(value) => meter.write(json.text_mut(), |out| serde_json::to_writer(out, value))?,
+                Operand::Owned(value) => meter.write(json.text_mut(), |out| serde_json::to_writer(out, &value))?,
+            }
         }
-        json.extend_from_slice(input.tail.as_bytes());
-        Ok(into_string(json))
+        json.push_raw(&input.tail);
+        Ok(json.finish())
     }
 
     /// Evaluates an [`EvalMode::OnResume`] property. Null and evaluation errors give `false`, because whoever sends an
     /// answer of the wrong shape must not be able to fail the run.
-    fn eval_on_resume(&mut self, test: &'a Expr, answer: &'a Value, now: Timestamp) -> Result<Cow<'a, Value>> {
+    fn eval_on_resume(&mut self, test: &'a Expr, answer: &'a Json, now: Timestamp) -> Result<Operand<'a>> {
         // These substitutions come last, so no other property sees the answer or its time.
         (self.answer, self.context.now) = (Some(answer), now);
-        match self.eval(test) {
+        match self.eval_lazily(test) {
             Ok(result) if !result.is_null() => Ok(result),
-            Ok(_) | Err(EvalError::Invalid(_)) => Ok(Cow::Owned(false.into())),
+            Ok(_) | Err(EvalError::Invalid(_)) => Ok(Operand::Owned(false.into())),
             Err(exhausted) => Err(exhausted),
         }
     }

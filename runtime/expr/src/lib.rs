@@ -12,6 +12,8 @@
 //! Every evaluation has a fixed budget that bounds its time and memory. Only source text is ever compiled, so data that
 //! looks like an expression is never evaluated.
 //!
+//! A run's values are held as text. An expression parses only the parts that it reads; see [`Operand`].
+//!
 //! minijinja parses expressions, but this crate evaluates them. minijinja's own virtual machine would convert every
 //! value that it reads, cannot bound memory, and treats a missing field differently from null.
 
@@ -20,6 +22,7 @@ mod findings;
 mod input;
 mod library;
 mod meter;
+mod operand;
 mod operators;
 mod parse;
 mod render;
@@ -32,8 +35,9 @@ use std::hash::{BuildHasher, RandomState};
 pub use eval::{Evaluator, Scope};
 pub use findings::{CompileError, Findings, Syntax, Use, UseKind};
 pub use input::{EvalMode, Input};
+pub use operand::Operand;
 pub use operators::is_truthy;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Fault, Json, Timestamp};
 use serde_json::Value;
 pub use split::Shape;
 use tree::Expr;
@@ -63,19 +67,19 @@ impl Expression {
         Evaluator::new(&Names(names), now).value(self).map(Cow::into_owned)
     }
 
-    /// Evaluates like [`eval`](Self::eval), and passes the value to `read`, which need not copy it. It returns `None`
-    /// if that takes more work than `allowance`.
-    pub fn eval_within<T>(
+    /// Evaluates the expression with one name in scope, whose value is held as text. It returns `None` if that takes
+    /// more work than `allowance`.
+    pub fn eval_within(
         &self,
-        names: &[(&str, &Value)],
+        name: &str,
+        value: &Json,
         now: Timestamp,
         allowance: usize,
-        read: impl FnOnce(&Value) -> T,
-    ) -> Option<Result<T, Fault>> {
-        let names = Names(names);
-        let mut evaluator = Evaluator::new(&names, now).with_allowance(allowance);
-        let result = evaluator.value(self);
-        (!evaluator.is_interrupted()).then(|| result.map(|value| read(&value)))
+    ) -> Option<Result<Json, Fault>> {
+        let scope = Single(name, value);
+        let mut evaluator = Evaluator::new(&scope, now).with_allowance(allowance);
+        let result = evaluator.operand(self);
+        (!evaluator.is_interrupted()).then(|| result.map(Operand::into_json))
     }
 }
 
@@ -83,12 +87,29 @@ impl Expression {
 struct Names<'a>(&'a [(&'a str, &'a Value)]);
 
 impl Scope for Names<'_> {
-    fn get(&self, name: &str) -> Option<&Value> {
-        self.0.iter().find(|(known, _)| *known == name).map(|(_, value)| *value)
+    fn get(&self, name: &str) -> Option<Operand<'_>> {
+        self.0.iter().find(|(known, _)| *known == name).map(|(_, value)| Operand::Borrowed(value))
     }
 
     fn entropy(&self) -> Vec<u8> {
-        // Outside a run nothing is replayed, so this need not be repeatable.
-        [0, 1].iter().flat_map(|half| RandomState::new().hash_one(half).to_le_bytes()).collect()
+        random_entropy()
     }
+}
+
+/// A scope that consists of one name and its value.
+struct Single<'a>(&'a str, &'a Json);
+
+impl Scope for Single<'_> {
+    fn get(&self, name: &str) -> Option<Operand<'_>> {
+        (name == self.0).then(|| Operand::Lazy(self.1.clone()))
+    }
+
+    fn entropy(&self) -> Vec<u8> {
+        random_entropy()
+    }
+}
+
+/// Outside a run nothing is replayed, so ids need not be repeatable.
+fn random_entropy() -> Vec<u8> {
+    [0, 1].iter().flat_map(|half| RandomState::new().hash_one(half).to_le_bytes()).collect()
 }

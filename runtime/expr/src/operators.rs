@@ -89,8 +89,7 @@ pub(super) fn binary(meter: &mut Meter, operator: Operator, left: &Value, right:
     match (operator, left, right) {
         (Operator::Concat, ..) | (Operator::Add, Value::String(_), Value::String(_)) => {
             let (left, right) = (to_text(meter, left)?, to_text(meter, right)?);
-            meter.charge_bytes(left.len() + right.len())?;
-            Ok([left, right].concat().into())
+            concat(meter, &left, &right)
         }
         (_, Value::Number(_), Value::Number(_)) => arithmetic(operator, left, right),
         (Operator::Add, Value::Array(left), Value::Array(right)) => meter.list(left.iter().chain(right)),
@@ -98,6 +97,11 @@ pub(super) fn binary(meter: &mut Meter, operator: Operator, left: &Value, right:
         (Operator::Multiply, Value::Number(_), Value::String(_) | Value::Array(_)) => repeat(meter, right, left),
         _ => mismatch(verb(operator), left, right),
     }
+}
+
+pub(super) fn concat(meter: &mut Meter, left: &str, right: &str) -> Result<Value> {
+    meter.charge_bytes(left.len() + right.len())?;
+    Ok([left, right].concat().into())
 }
 
 fn verb(operator: Operator) -> &'static str {

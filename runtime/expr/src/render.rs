@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::eval::{Evaluator, short_circuits};
 use crate::meter::{Meter, Result, invalid};
+use crate::operand::Operand;
 use crate::tree::{Expr, Operator, Part};
 
 /// Everything but the characters that RFC 3986 calls unreserved.
@@ -162,18 +163,18 @@ impl<'a> Evaluator<'a> {
                 return sides.iter().try_for_each(|side| self.insert(out, side, escape));
             }
             Expr::Conditional(parts) => return self.branch(parts).and_then(|branch| self.insert(out, branch, escape)),
-            Expr::Fallback(keep, sides) => match self.eval(&sides[0])? {
+            Expr::Fallback(keep, sides) => match self.eval_lazily(&sides[0])? {
                 left if !short_circuits(*keep, &left) => return self.insert(out, &sides[1], escape),
                 left if matches!(sides[0], Expr::Safe(_)) => return self.push_value(out, &left, Escape::None),
                 left => left,
             },
-            _ => self.eval(tree)?,
+            _ => self.eval_lazily(tree)?,
         };
         self.push_value(out, &value, escape)
     }
 
-    fn push_value(&mut self, out: &mut String, value: &Value, escape: Escape) -> Result<()> {
-        let text = to_text(&mut self.context.meter, value)?;
+    fn push_value(&mut self, out: &mut String, value: &Operand<'_>, escape: Escape) -> Result<()> {
+        let text = value.text(&mut self.context.meter)?;
         escape.push(&mut self.context.meter, out, &text)
     }
 }

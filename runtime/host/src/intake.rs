@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use runnel_channels::webhook::{Request, verify};
-use runnel_engine::value_bytes;
 use runnel_expr::Expression;
 use runnel_storage::journal::{Audience, Start};
 use runnel_storage::requests::{self, Incoming};
@@ -12,13 +11,14 @@ use runnel_storage::sessions::SessionRequest;
 use runnel_storage::tags::Binding;
 use runnel_storage::waits::{self, Delivery, LinkState};
 use runnel_storage::{Journal, executions};
+use runnel_types::json::Kind;
 use runnel_types::memory::OutOfMemory;
 use runnel_types::replies::Response;
-use runnel_types::{Code, Fault, Timestamp};
-use serde_json::{Value, json};
+use runnel_types::{Code, Fault, Json, Timestamp};
+use serde_json::json;
 use ulid::Ulid;
 
-use crate::driver::{INLINE_ALLOWANCE, INLINE_BYTES, POOL_ALLOWANCE};
+use crate::driver::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
 use crate::scheduler::Admitted;
 use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken};
 use crate::{Answer, Host, Result, Tenant, TenantHandle, driver};
@@ -56,7 +56,7 @@ pub(crate) async fn accept_event(
     tenant: &Arc<Tenant>,
     hook: &CompiledWebhook,
     tag: &str,
-    event: Value,
+    event: Json,
     headers: HeaderMap,
 ) -> Result<Answer> {
     let binding = tenant.catalogue.binding(&hook.trigger.flow, tag).await?;
@@ -68,7 +68,6 @@ pub(crate) async fn accept_event(
     let rate_limited = &both[..1 + usize::from(own.is_some())];
     let rate = tenant.admission.tag_rates.admit(rate_limited, now);
     let rate = rate.inspect_err(|_| tenant.memory.reporter().refused("rate_limit"));
-    let event = Arc::new(event);
     let dedupe_key = dedupe_key(tenant, hook, &event, &headers, now).await?;
     // Only the database can tell whether an event with a key is a repeat, which gets its first answer whatever the rate.
     if dedupe_key.is_none() {
@@ -100,13 +99,7 @@ async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
     let waiter = (start.audience == Audience::Caller).then(|| tenant.runs.waiters.register(id));
     match admitted {
         Admitted::Now(permit) => {
-            // The journal begins by serialising the event.
-            let journal = if value_bytes(&start.trigger) <= INLINE_BYTES {
-                Journal::begin(tenant.database(), Arc::new(start))
-            } else {
-                let database = tenant.database().clone();
-                tenant.compute(move || Journal::begin(&database, Arc::new(start))).await
-            };
+            let journal = Journal::begin(tenant.database(), Arc::new(start));
             driver::spawn_new(tenant.keep_open(), journal.clone(), permit);
             if waiter.is_none() {
                 journal.durable().await?;
@@ -169,7 +162,7 @@ async fn wait_for_answer(tenant: &Tenant, waiter: ReplyWaiter, request: Ulid) ->
 pub(crate) async fn session_request(
     tenant: &Tenant,
     hook: &CompiledWebhook,
-    event: &Arc<Value>,
+    event: &Json,
     now: Timestamp,
 ) -> Result<Option<SessionRequest>> {
     let (Some(expression), Some(spec)) = (&hook.session_key, &hook.spec.session) else { return Ok(None) };
@@ -196,7 +189,7 @@ async fn key(
     tenant: &Tenant,
     setting: &'static str,
     expression: &Arc<Expression>,
-    event: &Arc<Value>,
+    event: &Json,
     now: Timestamp,
 ) -> Result<Option<String>> {
     if let Some(key) = key_within(INLINE_ALLOWANCE, setting, expression, event, now) {
@@ -220,18 +213,19 @@ fn key_within(
     allowance: usize,
     setting: &str,
     expression: &Expression,
-    event: &Value,
+    event: &Json,
     now: Timestamp,
 ) -> Option<Result<Option<String>>> {
     let in_setting = |fault: Fault| Fault { message: format!("the trigger's `{setting}`: {}", fault.message), ..fault };
-    let to_text = |value: &Value| match value {
-        _ if allowance <= INLINE_ALLOWANCE && value_bytes(value) > INLINE_BYTES => None,
-        Value::Null => Some(String::new()),
-        Value::String(text) => Some(text.clone()),
-        other => Some(other.to_string()),
+    let key = match expression.eval_within("trigger", event, now, allowance)? {
+        Ok(key) if key.encoded_len() > allowance => return None,
+        Ok(key) => key,
+        Err(fault) => return Some(Err(in_setting(fault))),
     };
-    let text = expression.eval_within(&[("trigger", event)], now, allowance, to_text)?.transpose()?;
-    Some(text.map_err(in_setting).and_then(|text| bounded(setting, text)))
+    Some(match key.kind() {
+        Kind::Null => Ok(None),
+        _ => bounded(setting, key.as_str().unwrap_or_else(|| key.text()).into_owned()),
+    })
 }
 
 /// The deduplication key: the trigger's `dedupe`, or else the sender's delivery id, or else the `Idempotency-Key`
@@ -239,7 +233,7 @@ fn key_within(
 async fn dedupe_key(
     tenant: &Tenant,
     hook: &CompiledWebhook,
-    event: &Arc<Value>,
+    event: &Json,
     headers: &HeaderMap,
     now: Timestamp,
 ) -> Result<Option<String>> {
@@ -249,8 +243,8 @@ async fn dedupe_key(
         return Ok(Some(key));
     }
     let verify = hook.spec.verify.as_ref().filter(|_| hook.dedupe.is_none());
-    if let Some(id) = verify.and_then(|spec| verify::delivery_id(&spec.scheme, headers, &event["body"])) {
-        return bounded("the delivery id", id.to_owned());
+    if let Some(id) = verify.and_then(|spec| verify::delivery_id(&spec.scheme, headers, &event.field("body"))) {
+        return bounded("the delivery id", id);
     }
     // The header is escaped rather than decoded, so that different bytes never become the same key.
     headers

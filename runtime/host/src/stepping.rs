@@ -51,8 +51,8 @@ pub async fn fire_schedule(tenant: &Tenant, trigger: Trigger, mut request: Reque
     let given = (!request.body.is_empty())
         .then(|| tenant.host.event("schedule", &mut request, &mut tenant.admission.body_permit()))
         .transpose()?;
-    let payload = given.map_or(spec.payload.clone(), |mut event| event["body"].take());
-    let event = Arc::new(schedule::event(&ScheduleSpec { payload, ..spec }, now));
+    let payload = given.map_or(spec.payload.clone(), |event| event.field("body").to_value());
+    let event = schedule::event(&ScheduleSpec { payload, ..spec }, now);
     let start = tenant.catalogue.binding(&trigger.flow, LATEST).await?.start(tenant.runs.new_id(now), now, event);
     tenant.write(move |tx| executions::create(tx, Start { trigger_id: Some(trigger.id), ..start }, Vec::new())).await
 }

@@ -8,7 +8,7 @@ use runnel_outbound::host_matches;
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, secrets};
-use runnel_types::{Code, Fault, Timestamp};
+use runnel_types::{Code, Fault, Json, Timestamp};
 use serde_json::Value;
 
 use crate::chat::Bots;
@@ -126,12 +126,12 @@ pub(crate) async fn sample_event(
     trigger: Trigger,
     input: Option<Value>,
     now: Timestamp,
-) -> Result<(Arc<Value>, Option<SessionRequest>)> {
+) -> Result<(Json, Option<SessionRequest>)> {
     let max_json_depth = tenant.host.limits().data.max_json_depth;
     let context = SampleContext { now, max_json_depth, row_event: runnel_storage::reactions::sample_event };
     let Sample { event, session } = type_of(&trigger.spec.kind).sample_event(input, &context)?;
     let own_session = session.map(|(key, ttl_ms)| SessionRequest::unlimited(key, ttl_ms));
-    let (event, hook) = (Arc::new(event), tenant.catalogue.current().webhook(trigger.id));
+    let hook = tenant.catalogue.current().webhook(trigger.id);
     let session = match hook {
         Some(hook) => intake::session_request(tenant, &hook, &event, now).await?,
         None => None,

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 use runnel_channels::webhook::{self, Request, origin, verify};
 use runnel_flow::{VerifySpec, WebhookSpec};
-use runnel_types::{Code, Fault};
-use serde_json::Value;
+use runnel_types::{Code, Fault, Json};
 use ulid::Ulid;
 
 use crate::host::task_failed;
@@ -74,7 +73,7 @@ impl Host {
     }
 
     /// Decompresses and parses a request into the value of `trigger`, with `kind` as its `type`.
-    pub(crate) fn event(&self, kind: &str, request: &mut Request, permit: &mut BodyPermit) -> Result<Value> {
+    pub(crate) fn event(&self, kind: &str, request: &mut Request, permit: &mut BodyPermit) -> Result<Json> {
         request.decompress(self.limits().max_body_bytes, |unpacked| permit.grow_to(unpacked))?;
         permit.grow_to(request.body.len())?;
         webhook::event(kind, request, self.now(), self.limits().data.max_json_depth)
@@ -120,13 +119,14 @@ impl Webhook {
             }
             let mut event = host.event("webhook", request, &mut permit)?;
             if let Some((scheme, _)) = &verification {
-                event["headers"][verify::signature_header(scheme, &request.headers)] = webhook::REDACTED.into();
+                let name = verify::signature_header(scheme, &request.headers);
+                event = webhook::with_header(&event, name, webhook::REDACTED);
             }
             Ok((event, permit))
         };
         let ((event, mut permit), headers) = tenant.host.with_body(request, read).await?;
         if let Some(response) =
-            hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event["body"]))
+            hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event.field("body")))
         {
             return Ok(Answer { execution: None, response });
         }

@@ -7,7 +7,7 @@ use runnel_flow::Grants;
 use runnel_outbound::{EgressPolicy, Request, Response, Secret};
 use runnel_storage::StepJournal;
 use runnel_types::replies::Reply;
-use runnel_types::{Code, Fault, Outcome, Resumption, Step, Timestamp};
+use runnel_types::{Code, Fault, Json, Outcome, Resumption, Step, Timestamp};
 use serde_json::Value;
 
 /// The arguments of one call of a node. The host's driver builds them and passes them to
@@ -17,7 +17,7 @@ pub struct Call {
     /// The name of the node type to call. One component can provide several.
     pub node_type: String,
     /// The node's evaluated `with`, as JSON text.
-    pub input: String,
+    pub input: Json,
     /// The node, loop path and attempt that identify this call within its run.
     pub step: Step,
     /// The time at which the call was first made. It stays the same when the call is repeated after a crash.

@@ -138,7 +138,7 @@ fn stopped(stop: Stop, log: String, session_variables: Option<serde_json::Value>
 }
 
 fn input_bytes(call: &Call) -> usize {
-    call.input.len() + call.resumed.as_ref().map_or(0, |resumed| resumed.state.len())
+    call.input.encoded_len() + call.resumed.as_ref().map_or(0, |resumed| resumed.state.len())
 }
 
 /// The size of the large parts of an outcome, as it was copied out of the guest.
@@ -166,19 +166,23 @@ async fn call_guest(mut source: InstanceSource, call: Call) -> wasmtime::Result<
         attempt: step.attempt,
         now,
     };
-    let invocation = Invocation { node_type, input, context, resumed: resumed.map(outcome::resumption) };
     source.host().call = Some(CallState { step, grants, journal, run, replies: Vec::new(), reply_bytes: 0 });
 
     let mut instance = match source {
         InstanceSource::Idle(instance) => instance,
         InstanceSource::Fresh(reserved) => reserved.instantiate().await?,
     };
+    // The input is copied only once the call has its instance, so a call that waits for one holds no copy.
+    instance.host().move_to_pool_if_large(input.encoded_len()).await;
+    let invocation =
+        Invocation { node_type, input: input.text().into_owned(), context, resumed: resumed.map(outcome::resumption) };
     let (node, store) = instance.begin_call();
     let returned = node.call_run(store, &invocation).await?;
+    drop(invocation);
 
     let host = instance.host();
     host.memory.set_copy(HostCopy::Result, 2 * outcome_bytes(&returned)).await?;
-    let outcome = outcome::validate(host, returned).await.map_err(Stop::Failed)?;
+    let outcome = outcome::validate(host, returned, &input).await.map_err(Stop::Failed)?;
     let replies = host.call.take().map(|call_state| call_state.replies).unwrap_or_default();
     host.waiting = None;
     host.memory.end_call();

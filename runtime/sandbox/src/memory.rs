@@ -54,7 +54,7 @@ pub(crate) enum HostCopy {
     Input,
     /// The replies that the call has queued.
     Replies,
-    /// The parsed arguments of the host call that is being made, or the call's output.
+    /// The parsed arguments of the host call that is being made, or the details of the call's error.
     Arguments,
     /// The result of the latest host call, or the text of the call's outcome.
     Result,

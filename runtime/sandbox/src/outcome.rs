@@ -1,6 +1,6 @@
 //! Validates what a guest returns, and converts between the WIT types and the engine's types.
 
-use runnel_types::{Awaited, ByteSize, Cause, Code, Fault, Outcome, Resumption, Suspension};
+use runnel_types::{Awaited, ByteSize, Cause, Code, Fault, Json, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
 use crate::interfaces::{Permission, node};
@@ -25,17 +25,22 @@ pub(crate) fn resumption(resumption: Resumption) -> node::Resumption {
 }
 
 /// Converts a guest's outcome to the engine's, provided that it is well formed, within the limits and granted.
-pub(crate) async fn validate(host: &mut HostState, outcome: node::Outcome) -> Result<Outcome, Fault> {
+/// What the outcome hands on from the node's input, which is `given`, is shared with that input.
+pub(crate) async fn validate(host: &mut HostState, outcome: node::Outcome, given: &Json) -> Result<Outcome, Fault> {
     match outcome {
         node::Outcome::Done(node::Completion { output, port }) => {
             port.as_deref().map_or(Ok(()), |port| check_name("port", port))?;
-            Ok(Outcome::Done { output: parse_output(host, "output", &output).await?, port })
+            Ok(Outcome::Done { output: parse_output(host, "output", &output, given).await?, port })
         }
         node::Outcome::Failed(node::Failure { error, retry_after_ms }) => {
             check_name("error code", &error.code)?;
             check_size(host, "error", error.message.len() + error.details.as_ref().map_or(0, String::len))?;
             let details = match &error.details {
-                Some(details) => parse_output(host, "error details", details).await?,
+                Some(details) => {
+                    let details = parse_output(host, "error details", details, given).await?;
+                    host.charge_parsed(details.parsed_bytes()).await;
+                    details.to_value()
+                }
                 None => Value::Null,
             };
             Ok(Outcome::Failed {
@@ -43,11 +48,11 @@ pub(crate) async fn validate(host: &mut HostState, outcome: node::Outcome) -> Re
                 retry_after_ms,
             })
         }
-        node::Outcome::Suspend(suspension) => suspend(host, suspension).await.map(Outcome::Suspended),
+        node::Outcome::Suspend(suspension) => suspend(host, suspension, given).await.map(Outcome::Suspended),
     }
 }
 
-async fn suspend(host: &mut HostState, suspension: node::Suspension) -> Result<Suspension, Fault> {
+async fn suspend(host: &mut HostState, suspension: node::Suspension, given: &Json) -> Result<Suspension, Fault> {
     let node::Suspension { on, until, state } = suspension;
     let limit = host.runtime.limits.state_bytes;
     if state.len() > limit {
@@ -74,19 +79,21 @@ async fn suspend(host: &mut HostState, suspension: node::Suspension) -> Result<S
             check_name("flow name", &flow)?;
             tag.as_deref().map_or(Ok(()), |tag| check_name("tag", tag))?;
             host.require(Permission::Flow(&flow))?;
-            Awaited::Flow { flow, tag, input: parse_output(host, "sub-flow input", &input).await? }
+            Awaited::Flow { flow, tag, input: parse_output(host, "sub-flow input", &input, given).await? }
         }
     };
     Ok(Suspension { on, until, state })
 }
 
-async fn parse_output(host: &mut HostState, what: &str, text: &str) -> Result<Value, Fault> {
+async fn parse_output(host: &mut HostState, what: &str, text: &str, given: &Json) -> Result<Json, Fault> {
     check_size(host, what, text.len())?;
     let is_builtin = host.call.as_ref().is_some_and(|call| call.grants.is_none());
     let depth = host.runtime.limits.json_depth + if is_builtin { WRAPPER_DEPTH } else { 0 };
-    host.parse_within(depth, what, text)
-        .await
-        .map_err(|fault| if fault.code == Code::VALUE_TOO_DEEP { fault } else { invalid(fault.message) })
+    host.move_to_pool_if_large(text.len()).await;
+    Json::parse_output(text, depth, given).map_err(|fault| {
+        let message = format!("the node's {what}: {}", fault.message);
+        if fault.code == Code::VALUE_TOO_DEEP { Fault { message, ..fault } } else { invalid(message) }
+    })
 }
 
 pub(crate) fn check_size(host: &HostState, what: &str, bytes: usize) -> Result<(), Fault> {

@@ -10,4 +10,5 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 5, name: "retention", sql: include_str!("../migrations/0005_retention.sql") },
     Migration { version: 6, name: "pipes", sql: include_str!("../migrations/0006_pipes.sql") },
     Migration { version: 7, name: "canaries", sql: include_str!("../migrations/0007_canaries.sql") },
+    Migration { version: 8, name: "journal_blobs", sql: include_str!("../migrations/0008_journal_blobs.sql") },
 ];

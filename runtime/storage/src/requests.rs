@@ -4,6 +4,8 @@
 //! *held* there until the session's earlier events have been handled.
 
 use runnel_db::params;
+use runnel_types::json::BlobCache;
+use runnel_types::packed::{self, Versions};
 use runnel_types::replies::Response;
 use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
@@ -15,6 +17,9 @@ use crate::{Notice, Result, Tx, executions};
 
 /// How long a deduplication key is remembered. Some senders repeat a delivery for a week.
 const REMEMBER_MS: Timestamp = 8 * 24 * 3_600_000;
+
+/// The formats of an event that is held.
+const HELD_VERSIONS: Versions = Versions { plain: 1, with_blobs: 2 };
 
 /// An event with a deduplication key or a session.
 #[derive(Debug)]
@@ -66,7 +71,7 @@ pub fn accept(tx: &mut Tx, Incoming { mut start, dedupe_key, session, refusal }:
             start.audience == Audience::Recorded,
             now,
             session.is_none().then_some(id),
-            session.map(|_| pack(&start)).transpose()?
+            session.map(|_| packed::pack_shared(HELD_VERSIONS, &start))
         ],
     )?;
     match session {
@@ -156,7 +161,12 @@ pub(crate) fn event_state(tx: &mut Tx, request: Ulid) -> Result<Option<EventStat
     };
     Ok(Some(match row.next()? {
         Some(run) => EventState::AssignedTo(run),
-        None => EventState::Held(unpack(&row.next::<Vec<u8>>()?)?),
+        None => {
+            let (held, mut blobs) = (row.next::<Vec<u8>>()?, BlobCache::default());
+            let start =
+                packed::unpack_shared(HELD_VERSIONS, &held, &mut blobs, |it: &mut Start| vec![&mut it.trigger])?;
+            EventState::Held(Box::new(start))
+        }
     }))
 }
 

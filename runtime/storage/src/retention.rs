@@ -70,7 +70,8 @@ impl Trim {
         self.shrinking |= before > limit;
         let sql = "SELECT id, queued_at, completed_at, CASE WHEN completed_at IS NULL THEN 0 ELSE
                        ?3 + coalesce(length(journal_tail), 0)
-                       + (SELECT coalesce(sum(?3 + length(entries)), 0) FROM journal WHERE execution_id = id) END
+                       + (SELECT coalesce(sum(?3 + length(entries)), 0) FROM journal WHERE execution_id = id)
+                       + (SELECT coalesce(sum(?3 + length(content)), 0) FROM journal_blob WHERE execution_id = id) END
                    FROM execution WHERE id > ?1 ORDER BY id LIMIT ?2";
         let rows = tx.query(sql, params![self.after, BATCH, ROW_BYTES])?;
         let (mut more, mut size, mut old) = (rows.len() as i64 == BATCH, before, Vec::new());
@@ -100,7 +101,12 @@ fn delete_runs(tx: &mut Tx, ids: &[Ulid]) -> Result<()> {
     // The number of placeholders is always the same, so that each statement is prepared only once.
     let placeholders = vec!["?"; BATCH as usize].join(",");
     let values: Vec<_> = ids.iter().cycle().take(BATCH as usize).flat_map(|id| params![*id]).collect();
-    for (table, column) in [("journal", "execution_id"), ("approval", "execution_id"), ("execution", "id")] {
+    for (table, column) in [
+        ("journal", "execution_id"),
+        ("journal_blob", "execution_id"),
+        ("approval", "execution_id"),
+        ("execution", "id"),
+    ] {
         tx.execute(&format!("DELETE FROM {table} WHERE {column} IN ({placeholders})"), values.clone())?;
     }
     Ok(())

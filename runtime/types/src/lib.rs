@@ -24,6 +24,7 @@ pub use code::{Code, ConnectStatus, Section};
 pub use duration::{DurationError, format_duration, parse_duration};
 pub use fault::Fault;
 pub use ids::{Ids, RandomSource};
+pub use json::Json;
 pub use limits::{LimitEvent, LimitReporter, LimitWait};
 pub use size::{ByteSize, KIB, MIB};
 pub use step::{Awaited, Cause, Decision, Outcome, Resumption, Step, Suspension};

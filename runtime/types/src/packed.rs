@@ -4,6 +4,8 @@ use std::cell::RefCell;
 
 use zstd::zstd_safe::{self, CCtx, DCtx};
 
+use crate::json::{self, BlobCache, Json};
+
 /// The zstd compression level. Every run packs something, so speed matters more than the last few bytes.
 const LEVEL: i32 = 1;
 
@@ -73,6 +75,36 @@ pub fn pack_json<T: serde::Serialize>(version: u8, value: &T) -> Vec<u8> {
 pub fn unpack_json<T: serde::de::DeserializeOwned>(version: u8, packed: &[u8]) -> Result<T, UnpackError> {
     match unpack(packed)? {
         (found, _) if found != version => Err(UnpackError::UnknownVersion(found)),
-        (_, bytes) => crate::json::from_stored(&bytes).map_err(|error| UnpackError::Damaged(error.to_string())),
+        (_, bytes) => json::from_stored(&bytes).map_err(|error| UnpackError::Damaged(error.to_string())),
+    }
+}
+
+/// The format versions of a record that may hold large [`Json`] values.
+#[derive(Clone, Copy)]
+pub struct Versions {
+    /// The version of a record that is plain JSON.
+    pub plain: u8,
+    /// The version of a record that is followed by its large values.
+    pub with_blobs: u8,
+}
+
+/// Packs a record so that a buffer which several of its values share is stored once.
+pub fn pack_shared(versions: Versions, record: &impl serde::Serialize) -> Vec<u8> {
+    let (bytes, has_blobs) = json::write_with_blobs(record);
+    pack(if has_blobs { versions.with_blobs } else { versions.plain }, &bytes)
+}
+
+/// Reads what [`pack_shared`] wrote, and restores the sharing. `values` must list every [`Json`] in the record.
+pub fn unpack_shared<T: serde::de::DeserializeOwned>(
+    versions: Versions,
+    packed: &[u8],
+    cache: &mut BlobCache,
+    values: impl FnOnce(&mut T) -> Vec<&mut Json>,
+) -> Result<T, UnpackError> {
+    match unpack(packed)? {
+        (found, _) if found != versions.plain && found != versions.with_blobs => {
+            Err(UnpackError::UnknownVersion(found))
+        }
+        (_, bytes) => json::read_with_blobs(&bytes, cache, values),
     }
 }

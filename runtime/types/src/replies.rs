@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::{Value, json};
+use serde_json::json;
 use ulid::Ulid;
 
 use crate::Fault;
@@ -45,8 +45,8 @@ impl Response {
         Self::json(500, &json!({ "error": error }))
     }
 
-    /// A response with a JSON body.
-    pub fn json(status: u16, body: &Value) -> Self {
+    /// A response with a JSON body, which is a `Value` or a [`Json`](crate::Json).
+    pub fn json(status: u16, body: &impl ToString) -> Self {
         Self {
             status,
             headers: vec![("content-type".into(), "application/json".into())],

@@ -5,9 +5,8 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::{Fault, Timestamp};
+use crate::{Fault, Json, Timestamp};
 
 /// Identifies one call of a node within a run.
 ///
@@ -38,7 +37,7 @@ pub enum Outcome {
     /// The node succeeded.
     Done {
         /// The node's output, which later nodes read under the node's id.
-        output: Value,
+        output: Json,
         /// The port taken, if the node has ports.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         port: Option<String>,
@@ -53,6 +52,17 @@ pub enum Outcome {
     },
     /// The node asks to be called again later.
     Suspended(Suspension),
+}
+
+impl Outcome {
+    /// Returns the JSON value that the outcome carries, if any.
+    pub fn value_mut(&mut self) -> Option<&mut Json> {
+        match self {
+            Self::Done { output, .. } => Some(output),
+            Self::Suspended(suspension) => suspension.on.value_mut(),
+            Self::Failed { .. } => None,
+        }
+    }
 }
 
 impl From<Fault> for Outcome {
@@ -96,8 +106,15 @@ pub enum Awaited {
         /// The tag that selects the version of that flow. `None` means `latest`.
         tag: Option<String>,
         /// The child's `trigger.payload`.
-        input: Value,
+        input: Json,
     },
+}
+
+impl Awaited {
+    /// Returns the input of the child run, if that is what the node waits for.
+    pub fn value_mut(&mut self) -> Option<&mut Json> {
+        if let Self::Flow { input, .. } = self { Some(input) } else { None }
+    }
 }
 
 /// What a suspended node is given when it is called again.
@@ -116,11 +133,18 @@ pub enum Cause {
     /// The wait's timer fired.
     Timer,
     /// A message or token was answered; the value has the shape of `trigger`.
-    Answer(Value),
+    Answer(Json),
     /// An approval was decided.
     Decision(Decision),
     /// A child run ended, with its last node's output or its error.
-    Flow(Result<Value, Fault>),
+    Flow(Result<Json, Fault>),
+}
+
+impl Cause {
+    /// Returns the answer or the child run's output, if the cause has one.
+    pub fn value_mut(&mut self) -> Option<&mut Json> {
+        if let Self::Answer(value) | Self::Flow(Ok(value)) = self { Some(value) } else { None }
+    }
 }
 
 /// The decision on an approval.

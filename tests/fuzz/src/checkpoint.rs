@@ -91,7 +91,7 @@ fn drive(mut run: Run, mut commands: Vec<Command>, mut look: impl FnMut(&Run)) {
                 let outcome = match turn % 5 {
                     0 if task.step.attempt == 1 && task.step.node.len() == 1 => Fault::custom("FAILED", "").into(),
                     1 | 3 => Outcome::Suspended(Suspension { on: Awaited::Token, until: Some(9), state: vec![1] }),
-                    _ => Outcome::Done { output: json!({ "turn": turn }), port: None },
+                    _ => Outcome::Done { output: json!({ "turn": turn }).into(), port: None },
                 };
                 Event::Returned { step: task.step, outcome }
             }
@@ -118,7 +118,7 @@ impl RunLinks for Links {
 
 fn inputs() -> Inputs {
     Inputs {
-        trigger: Arc::new(json!({ "body": { "qty": 3, "price": 4.5, "items": [1, 2] } })),
+        trigger: json!({ "body": { "qty": 3, "price": 4.5, "items": [1, 2] } }).into(),
         vars: Arc::default(),
         env: Arc::default(),
         session: Value::Null,

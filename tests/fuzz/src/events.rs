@@ -26,7 +26,7 @@ pub fn webhook_body(data: &[u8]) {
     let event =
         request.decompress(1 << 20, |_| Ok(())).and_then(|()| webhook::event("webhook", &request, 0, MAX_DEPTH));
     if let Ok(event) = event {
-        assert_eq!(json::from_stored::<serde_json::Value>(event.to_string().as_bytes()).ok(), Some(event));
+        assert_eq!(json::from_stored::<serde_json::Value>(event.to_string().as_bytes()).ok(), Some(event.to_value()));
     }
 }
 

@@ -31,6 +31,9 @@ impl TriggerType for ChatSpec {
     fn sample_event(&self, input: Option<Value>, context: &SampleContext) -> Result<Sample, Fault> {
         let text = input.as_ref().and_then(|input| input.as_str().or(input["text"].as_str()));
         let message = Message::typed("test", text.unwrap_or("/start"));
-        Ok(Sample { event: message.event(self.type_name(), context.now), session: Some((message.key(), self.ttl_ms)) })
+        Ok(Sample {
+            event: message.event(self.type_name(), context.now).into(),
+            session: Some((message.key(), self.ttl_ms)),
+        })
     }
 }

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use runnel_types::{Code, Fault, json};
-use serde_json::Value;
+use runnel_types::json::Kind;
+use runnel_types::{Code, Fault, Json};
 
 use super::form;
 
@@ -15,13 +15,13 @@ const FORM: &str = "application/x-www-form-urlencoded";
 #[derive(Debug, Default)]
 pub(super) struct Body {
     /// The parsed body: JSON, a form's fields, text, or bytes in base64. It is null if the body is empty.
-    pub(super) value: Value,
-    /// The text of the body, unless it is binary.
-    pub(super) raw: Option<String>,
+    pub(super) value: Json,
+    /// The text of the body as a string, or null if the body is binary.
+    pub(super) raw: Json,
     /// Whether `value` is bytes.
     pub(super) is_base64: bool,
     /// The JSON in a form's field `payload`, which is how GitHub and Slack can wrap an event.
-    pub(super) wrapped: Option<Value>,
+    pub(super) wrapped: Option<Json>,
 }
 
 /// A parsed `Content-Type` header.
@@ -69,8 +69,8 @@ impl<'a> ContentType<'a> {
 pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Result<Body, Fault> {
     let label = ContentType::of(content_type);
     if let Some(boundary) = label.boundary.filter(|_| label.media_type.starts_with("multipart/") && !bytes.is_empty()) {
-        let raw = str::from_utf8(bytes).ok().map(str::to_owned);
-        return Ok(Body { value: form::multipart(boundary, bytes.clone())?, raw, ..Body::default() });
+        let raw = str::from_utf8(bytes).map(Json::string).unwrap_or_default();
+        return Ok(Body { value: form::multipart(boundary, bytes.clone())?.into(), raw, ..Body::default() });
     }
     let Some(text) = decode(&label, bytes) else {
         if label.is_json() {
@@ -79,15 +79,15 @@ pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Resul
                 "the body is labelled as JSON but is not valid text; send it as UTF-8",
             ));
         }
-        return Ok(Body { value: BASE64_STANDARD.encode(bytes).into(), is_base64: true, ..Body::default() });
+        return Ok(Body { value: Json::string(&BASE64_STANDARD.encode(bytes)), is_base64: true, ..Body::default() });
     };
     // `curl -d` labels JSON as a form, and a browser's `fetch` as plain text.
     let looks_like_json = text.trim_start().starts_with(['{', '[']);
-    let parsed = (label.is_json() || looks_like_json).then(|| json::parse(text.as_bytes(), max_depth));
+    let parsed = (label.is_json() || looks_like_json).then(|| Json::parse(text.as_bytes(), max_depth));
     let is_form = label.media_type == FORM && !text.trim_start().starts_with('<');
     let mut wrapped = None;
     let value = match parsed {
-        _ if text.trim().is_empty() => Value::Null,
+        _ if text.trim().is_empty() => Json::default(),
         Some(Ok(value)) => value,
         // No form begins with a bracket, so this is broken JSON. The same holds if no other type is declared.
         Some(Err(fault)) if label.is_json() || is_form || label.media_type.is_empty() => return Err(fault),
@@ -95,13 +95,18 @@ pub(super) fn read(content_type: &str, bytes: &Bytes, max_depth: usize) -> Resul
             // Only what is percent-encoded is still in the sender's charset.
             let fields = form::urlencoded(text.trim_end().as_bytes(), label.charset.filter(|_| bytes.is_ascii()));
             let payload =
-                fields["payload"].as_str().and_then(|payload| json::parse(payload.as_bytes(), max_depth).ok());
-            wrapped = payload.filter(Value::is_object);
+                fields.field("payload").as_str().and_then(|payload| Json::parse(payload.as_bytes(), max_depth).ok());
+            wrapped = payload.filter(|payload| payload.kind() == Kind::Object);
             fields
         }
-        _ => text.as_ref().into(),
+        _ => {
+            let text = Json::string(&text);
+            return Ok(Body { value: text.clone(), raw: text, ..Body::default() });
+        }
     };
-    Ok(Body { value, raw: Some(text.into_owned()), is_base64: false, wrapped })
+    // Compact JSON, as most senders write it, is its own raw text.
+    let raw = if value.text() == text { value.quoted() } else { Json::string(&text) };
+    Ok(Body { value, raw, is_base64: false, wrapped })
 }
 
 /// The body as text, unless it is binary. A byte-order mark wins over the declared charset, and that over UTF-8.
@@ -141,7 +146,7 @@ fn xml_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 
@@ -153,7 +158,7 @@ mod tests {
     fn bodies_read_as_their_senders_mean_them() {
         let utf16: Vec<u8> = "\u{feff}{\"a\":\"é\"}".encode_utf16().flat_map(u16::to_le_bytes).collect();
         let latin_xml = "<?xml version='1.0' encoding='ISO-8859-15'?><a>€</a>";
-        let cases: [(&str, &[u8], Value); 20] = [
+        let cases: [(&str, &[u8], Value); 21] = [
             ("application/json", b"5", json!(5)),
             ("Application/JSON; charset=utf-8", b"\xef\xbb\xbf{\"a\":1}", json!({ "a": 1 })),
             ("application/json", &utf16, json!({ "a": "é" })),
@@ -165,6 +170,7 @@ mod tests {
             (FORM, b"{\"a\":1}", json!({ "a": 1 })),
             (FORM, b"<a b=\"1\"/>", json!("<a b=\"1\"/>")),
             (FORM, b"a=1&b=%C3%A9+x&c\r\n", json!({ "a": "1", "b": "é x", "c": "" })),
+            (FORM, b"z=1&a=2&z=%22&=&z", json!({ "z": ["1", "\"", ""], "a": "2", "": "" })),
             (FORM, b"b=caf%E9", json!({ "b": "café" })),
             ("application/x-www-form-urlencoded; charset=Shift_JIS", b"b=%82%A0", json!({ "b": "あ" })),
             ("", b" {\"a\":1}", json!({ "a": 1 })),
@@ -177,7 +183,7 @@ mod tests {
         ];
         for (content_type, bytes, expected) in cases {
             let read = body(content_type, bytes).unwrap();
-            assert_eq!((read.value, read.is_base64), (expected, false), "{content_type}");
+            assert_eq!((read.value.to_value(), read.is_base64), (expected, false), "{content_type}");
         }
     }
 
@@ -187,13 +193,16 @@ mod tests {
             [("image/png", b"\x89PNG"), ("application/pdf", b"%PDF-1.4"), ("", b"a\0b"), (FORM, b"\xff\xd8\xff")];
         for (content_type, bytes) in cases {
             let read = body(content_type, bytes).unwrap();
-            assert_eq!((read.value, read.is_base64, read.raw), (BASE64_STANDARD.encode(bytes).into(), true, None));
+            assert_eq!(
+                (read.value.to_value(), read.is_base64, read.raw.is_null()),
+                (BASE64_STANDARD.encode(bytes).into(), true, true)
+            );
         }
     }
 
     #[test]
     fn json_in_a_forms_payload_is_unwrapped() {
-        assert_eq!(body(FORM, b"payload=%7B%22a%22%3A1%7D").unwrap().wrapped, Some(json!({ "a": 1 })));
+        assert_eq!(body(FORM, b"payload=%7B%22a%22%3A1%7D").unwrap().wrapped, Some(json!({ "a": 1 }).into()));
         assert_eq!(body(FORM, b"payload=7").unwrap().wrapped, None);
     }
 

@@ -1,5 +1,6 @@
 //! Queries and forms, with or without files.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -8,7 +9,8 @@ use encoding_rs::Encoding;
 use futures_util::{FutureExt, stream};
 use multer::Multipart;
 use percent_encoding::percent_decode;
-use runnel_types::{Code, Fault};
+use runnel_types::json::JsonBuilder;
+use runnel_types::{Code, Fault, Json};
 use serde_json::map::Entry;
 use serde_json::{Map, Value, json};
 
@@ -17,18 +19,42 @@ use super::body::{ContentType, legacy_text};
 /// The most parts in a form. The parser scans the rest of the body for each part, so this bounds its time.
 const MAX_PARTS: usize = 1000;
 
-/// The fields of a form or a query.
-pub(super) fn urlencoded(encoded: &[u8], charset: Option<&'static Encoding>) -> Value {
-    let decode = |part: &[u8]| {
+/// The fields of a form or a query. A name that is repeated gives a list.
+///
+/// A form can have millions of fields, so they are decoded into one string and grouped by sorting their positions.
+pub(super) fn urlencoded(encoded: &[u8], charset: Option<&'static Encoding>) -> Json {
+    let (mut decoded, mut fields) = (String::with_capacity(encoded.len()), Vec::<[u32; 3]>::new());
+    let mut decode = |part: &[u8]| {
         let spaced: Vec<u8> = part.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
-        legacy_text(&percent_decode(&spaced).collect::<Vec<_>>(), charset).into_owned()
+        decoded.push_str(&legacy_text(&Cow::from(percent_decode(&spaced)), charset));
+        u32::try_from(decoded.len()).unwrap_or(u32::MAX)
     };
-    let mut fields = Map::new();
-    for pair in encoded.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
-        let mut halves = pair.splitn(2, |byte| *byte == b'=').map(decode);
-        add(&mut fields, halves.next().unwrap_or_default(), halves.next().unwrap_or_default().into());
+    let pairs = encoded.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty());
+    fields.reserve_exact(pairs.clone().count());
+    for pair in pairs {
+        let (start, mut halves) = (fields.last().map_or(0, |last| last[2]), pair.splitn(2, |byte| *byte == b'='));
+        fields.push([start, decode(halves.next().unwrap_or_default()), decode(halves.next().unwrap_or_default())]);
     }
-    fields.into()
+    let text = |from: u32, to: u32| decoded.get(from as usize..to as usize).unwrap_or_default();
+    let name = |field: &[u32; 3]| text(field[0], field[1]);
+    fields.sort_unstable_by_key(|field| (name(field), *field));
+    let mut groups: Vec<_> = fields.chunk_by(|a, b| name(a) == name(b)).collect();
+    groups.sort_unstable_by_key(|group| group[0]);
+
+    let mut object = JsonBuilder::default();
+    object.push_raw("{");
+    for (position, group) in groups.into_iter().enumerate() {
+        object.push_raw(if position > 0 { "," } else { "" });
+        object.push_string(name(&group[0]));
+        object.push_raw(if group.len() > 1 { ":[" } else { ":" });
+        for (position, field) in group.iter().enumerate() {
+            object.push_raw(if position > 0 { "," } else { "" });
+            object.push_string(text(field[1], field[2]));
+        }
+        object.push_raw(if group.len() > 1 { "]" } else { "" });
+    }
+    object.push_raw("}");
+    object.finish()
 }
 
 /// The fields of a multipart form. A file is `{file_name, content_type, size, base64}`.

@@ -9,9 +9,10 @@ pub mod verify;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
+use runnel_types::json::{JsonBuilder, MIN_SHARED_BYTES};
 use runnel_types::replies::{Message, Response};
-use runnel_types::{Fault, Timestamp};
-use serde_json::{Map, Value, json};
+use runnel_types::{Fault, Json, Timestamp};
+use serde_json::{Value, json};
 
 /// Headers whose names have these endings are redacted, so that a run's history does not show a sender's credentials.
 const CREDENTIALS: [&str; 9] =
@@ -50,35 +51,50 @@ impl Request {
     }
 }
 
-/// The `trigger` of a request, with `kind` as its `type`.
-pub fn event(kind: &str, request: &Request, now: Timestamp, max_depth: usize) -> Result<Value, Fault> {
+/// The `trigger` of a request, with `kind` as its `type`. A large body is held once, although `payload`, `body` and
+/// `raw` all give it.
+pub fn event(kind: &str, request: &Request, now: Timestamp, max_depth: usize) -> Result<Json, Fault> {
     let body::Body { value, raw, is_base64, wrapped } = body::read(request.content_type(), &request.body, max_depth)?;
+    let mut event = JsonBuilder::with_capacity(512 + 4 * request.body.len().min(MIN_SHARED_BYTES));
+    event.push_raw(r#"{"type":"#);
+    event.push_string(kind);
+    event.push_raw(r#","timestamp":"#);
+    event.push_value(&now.into());
+    event.push_raw(r#","method":"#);
+    event.push_string(request.method.as_str());
+    event.push_raw(r#","headers":"#);
+    push_headers(&mut event, &request.headers);
     let query = form::urlencoded(request.query.as_deref().unwrap_or_default().as_bytes(), None);
-    let fields = [
-        ("type", kind.into()),
-        ("timestamp", now.into()),
-        ("method", request.method.as_str().into()),
-        ("headers", headers(&request.headers)),
-        ("query", query),
-        ("payload", wrapped.unwrap_or_else(|| value.clone())),
-        ("body", value),
-        ("raw", raw.into()),
-    ];
-    Ok(fields.into_iter().chain(is_base64.then(|| ("body_encoding", "base64".into()))).collect())
+    let payload = wrapped.as_ref().unwrap_or(&value);
+    for (key, value) in
+        [(r#","query":"#, &query), (r#","payload":"#, payload), (r#","body":"#, &value), (r#","raw":"#, &raw)]
+    {
+        event.push_raw(key);
+        event.push(value);
+    }
+    event.push_raw(if is_base64 { r#","body_encoding":"base64"}"# } else { "}" });
+    Ok(event.finish())
 }
 
-fn headers(headers: &HeaderMap) -> Value {
-    let mut object = Map::with_capacity(headers.keys_len());
-    for name in headers.keys() {
-        let text = if CREDENTIALS.iter().any(|ending| name.as_str().ends_with(ending)) {
-            REDACTED.to_owned()
+fn push_headers(event: &mut JsonBuilder, headers: &HeaderMap) {
+    event.push_raw("{");
+    for (position, name) in headers.keys().enumerate() {
+        event.push_raw(if position > 0 { "," } else { "" });
+        event.push_string(name.as_str());
+        event.push_raw(":");
+        if CREDENTIALS.iter().any(|ending| name.as_str().ends_with(ending)) {
+            event.push_string(REDACTED);
         } else {
             let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
-            values.collect::<Vec<_>>().join(", ")
-        };
-        object.insert(name.as_str().to_owned(), text.into());
+            event.push_string(&values.reduce(|all, value| all + ", " + value).unwrap_or_default());
+        }
     }
-    object.into()
+    event.push_raw("}");
+}
+
+/// Returns an event with one header set or replaced.
+pub fn with_header(event: &Json, name: &str, value: &str) -> Json {
+    event.with_field("headers", event.field("headers").with_field(name, Json::string(value)))
 }
 
 /// A chat message as the answer to a webhook.
@@ -123,6 +139,15 @@ mod tests {
             "payload": { "id": 9_007_199_254_740_993_u64 },
             "raw": "{\"id\":9007199254740993}",
         });
-        assert_eq!(event("webhook", &request, 7, 128).unwrap(), expected);
+        assert_eq!(event("webhook", &request, 7, 128).unwrap().to_value(), expected);
+    }
+
+    #[test]
+    fn a_large_body_is_held_once() {
+        let body = json!(vec![json!({ "name": "a \"b\"" }); 4000]);
+        let event = event("webhook", &Request::json(&body), 7, 128).unwrap();
+        assert_eq!(event.field("raw").to_value(), body.to_string());
+        assert_eq!(event.field("payload").to_value(), body);
+        assert!(event.heap_bytes() < Json::from(body).heap_bytes() + 2048);
     }
 }

@@ -5,8 +5,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use http::HeaderMap;
 use runnel_flow::{Scheme, SignatureEncoding};
 use runnel_types::replies::Response;
-use runnel_types::{Code, Fault, Timestamp};
-use serde_json::{Value, json};
+use runnel_types::{Code, Fault, Json, Timestamp};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -75,21 +74,21 @@ pub fn signature_header<'a>(scheme: &'a Scheme, headers: &HeaderMap) -> &'a str 
 }
 
 /// Returns the id that stays the same when the sender delivers an event again.
-pub fn delivery_id<'a>(scheme: &Scheme, headers: &'a HeaderMap, body: &'a Value) -> Option<&'a str> {
+pub fn delivery_id(scheme: &Scheme, headers: &HeaderMap, body: &Json) -> Option<String> {
     match scheme {
         Scheme::Hmac { .. } | Scheme::Token { .. } => None,
-        Scheme::Github => header(headers, "x-github-delivery"),
-        Scheme::Shopify => header(headers, "x-shopify-webhook-id"),
-        Scheme::Standard => header(headers, standard_headers(headers)[1]),
-        Scheme::Stripe => body["id"].as_str(),
-        Scheme::Slack => body["event_id"].as_str(),
+        Scheme::Github => header(headers, "x-github-delivery").map(str::to_owned),
+        Scheme::Shopify => header(headers, "x-shopify-webhook-id").map(str::to_owned),
+        Scheme::Standard => header(headers, standard_headers(headers)[1]).map(str::to_owned),
+        Scheme::Stripe => body.field("id").as_str().map(String::from),
+        Scheme::Slack => body.field("event_id").as_str().map(String::from),
     }
 }
 
 /// The answer to a verified request that only tests the URL, and so starts no run.
-pub fn handshake(scheme: &Scheme, body: &Value) -> Option<Response> {
-    let is_challenge = *scheme == Scheme::Slack && body["type"] == "url_verification";
-    is_challenge.then(|| Response::json(200, &json!({ "challenge": body["challenge"] })))
+pub fn handshake(scheme: &Scheme, body: &Json) -> Option<Response> {
+    let is_challenge = *scheme == Scheme::Slack && body.field("type").as_str().as_deref() == Some("url_verification");
+    is_challenge.then(|| Response::json(200, &Json::object([("challenge", body.field("challenge"))])))
 }
 
 fn stripe(value: &str) -> Claim<'_> {

@@ -99,7 +99,19 @@ impl Command {
                 context.show(&page, || output::paged(run_report::listing(&page.executions), page.next_cursor.as_ref()))
             }
             Self::Get { id, node_offset, node_limit } => {
-                let run = client.call(ExecutionGetRequest { id, node_offset, node_limit })?;
+                // The report for people shows only the start of each output.
+                let request = ExecutionGetRequest { id, node_offset, node_limit, abbreviate: !context.json };
+                let mut run = client.call(request.clone())?;
+                // The server ends a page early if its values are large, so the rest is read from further pages.
+                let wanted = node_limit.min(run.node_count.saturating_sub(node_offset));
+                while let Some(node_limit @ 1..) = wanted.checked_sub(run.nodes.len() as u32) {
+                    let node_offset = node_offset + run.nodes.len() as u32;
+                    let page = client.call(ExecutionGetRequest { node_offset, node_limit, ..request.clone() })?;
+                    if page.nodes.is_empty() {
+                        break;
+                    }
+                    run.nodes.extend(page.nodes);
+                }
                 context.show(&run, || run_report::details(&run))
             }
             Self::Cancel { id } => {

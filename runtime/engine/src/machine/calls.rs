@@ -2,13 +2,14 @@
 
 use runnel_expr::Evaluator;
 use runnel_flow::{CallNode, ERROR_PORT, Work};
-use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Resumption, Step, Suspension};
+use runnel_types::{Awaited, Cause, Code, Fault, Json, Outcome, Resumption, Step, Suspension};
 use serde_json::json;
 
 use super::edges::Exit;
-use super::{Machine, Stopped, WorkItem};
+use super::{Machine, Stopped, Usage, WorkItem};
+use crate::memory::resumption_bytes;
 use crate::state::{Attempt, NodeRef, Running, Status, Suspended};
-use crate::{Command, Failure, Settled, Task, Wait, backoff, cause_bytes};
+use crate::{Command, Failure, Settled, Task, Wait, backoff};
 
 impl Machine<'_> {
     pub(super) fn begin_attempt(&mut self, at: NodeRef, step: Step) {
@@ -36,22 +37,25 @@ impl Machine<'_> {
         call: &CallNode,
         attempt: &Attempt,
         resumed: Option<&Resumption>,
-    ) -> Result<String, Stopped> {
+    ) -> Result<Json, Stopped> {
         let answer = match resumed {
             Some(Resumption { cause: Cause::Answer(answer), .. }) => Some((answer, self.now)),
             _ => None,
         };
         // The task gets a copy of what the node is resumed with.
-        self.spend(resumed.map_or(0, |resumed| resumed.state.len() + cause_bytes(&resumed.cause)))?;
+        self.spend(resumption_bytes(resumed))?;
         let scope = self.scope(at, None);
         let mut evaluator = Evaluator::new(&scope, attempt.started).with_allowance(self.allowance);
         let input = evaluator.input(&call.input, answer);
-        self.charge_evaluation(evaluator.spent(), evaluator.is_interrupted(), 0)?;
+        self.charge_evaluation(Usage::of(&evaluator), 0)?;
         // The limit is doubled so that a value of the largest size still fits into `with`, together with the rest.
         let (input, limit) = (input?, self.inputs.max_value_bytes.saturating_mul(2));
-        if limit > 0 && input.len() > limit {
-            let message =
-                format!("the input of `{}` has {} bytes, and the limit is {limit}", attempt.step.node, input.len());
+        if limit > 0 && input.encoded_len() > limit {
+            let message = format!(
+                "the input of `{}` has {} bytes, and the limit is {limit}",
+                attempt.step.node,
+                input.encoded_len()
+            );
             return Err(Fault::new(Code::INPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })).into());
         }
         Ok(input)

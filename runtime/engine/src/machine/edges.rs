@@ -1,8 +1,8 @@
 //! Starts nodes, settles them, and propagates the result along their edges.
 
 use runnel_flow::{ERROR_PORT, Join, Work};
-use runnel_types::{Fault, Step};
-use serde_json::{Value, json};
+use runnel_types::{Fault, Json, Step};
+use serde_json::json;
 
 use super::{Machine, STEP_WORK, Stopped, WorkItem};
 use crate::state::{Frame, FrameId, NodeRef, Status};
@@ -26,6 +26,7 @@ impl Machine<'_> {
         self.state.next_frame += 1;
         self.state.open_nodes += nodes.len();
         self.state.bytes += frame.memory_bytes();
+        self.state.values.add(&frame.pass);
         self.state.frames.insert(id, frame);
         self.worklist.work += STEP_WORK * (nodes.len() + 1);
         for (position, _) in nodes.iter().enumerate().filter(|(_, node)| node.sources.contains(&None)) {
@@ -125,7 +126,7 @@ impl Machine<'_> {
         match frame.parent {
             Some(at) => self.end_pass(at, frame, failure),
             None => {
-                let output = frame.last_output().map(Value::take).unwrap_or_default();
+                let output = frame.last_output().map(std::mem::take).unwrap_or_default();
                 self.commands.push(Command::Finish(failure.map_or(Ok(output), Err)));
                 self.free_frame(frame);
             }
@@ -133,7 +134,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn remove_frame(&mut self, id: FrameId) -> Option<Frame> {
-        let frame = self.state.frames.remove(&id)?;
+        let mut frame = self.state.frames.remove(&id)?;
+        frame.for_each_value(&mut |value| self.state.values.remove(value));
         self.state.open_nodes -= frame.nodes.len();
         self.state.bytes -= frame.memory_bytes();
         Some(frame)
@@ -146,6 +148,6 @@ impl Machine<'_> {
 }
 
 /// Returns the output that expressions read for a failed node or pass.
-pub(super) fn failed_output(error: &Fault) -> Value {
-    json!({ "error": error })
+pub(super) fn failed_output(error: &Fault) -> Json {
+    json!({ "error": error }).into()
 }

@@ -1,11 +1,12 @@
 //! Runs loops. Each pass has a frame, and only the result is kept of a pass that has ended.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 
+use runnel_expr::Operand;
 use runnel_flow::{LoopNode, OnError, Passes, Work};
-use runnel_types::{Code, Fault, json as json_text};
-use serde_json::{Map, Value, json};
+use runnel_types::json::{JsonBuilder, Kind, MIN_SHARED_BYTES};
+use runnel_types::{Code, Fault, Json};
+use serde_json::json;
 
 use super::edges::{Exit, failed_output};
 use super::worklist::EndedPass;
@@ -40,13 +41,15 @@ impl Machine<'_> {
         let mut items = VecDeque::new();
         let remaining = match &definition.passes {
             Passes::ForEach(list) => {
-                let copy = |value: Cow<'_, Value>, allowance| match value_bytes(&value) {
-                    cost if cost > allowance => ((0, Value::Null), cost),
-                    cost => ((json_text::encoded_len(&value), value.into_owned()), cost),
-                };
-                let (bytes, value) = self.evaluate(at, None, list, copy)?;
-                self.worklist.work += bytes;
-                items = items_of(value).ok_or_else(|| invalid("`for_each` must give a list, an object or null"))?;
+                let max_passes = self.max_passes();
+                let list = self.evaluate(at, None, list, |list, allowance| read_items(list, allowance, max_passes))?;
+                self.worklist.work += list.encoded_len();
+                if !matches!(list.kind(), Kind::Null | Kind::List | Kind::Object) {
+                    return Err(invalid("`for_each` must give a list, an object or null").into());
+                }
+                self.check_passes(at, list.count() as u64)?;
+                let entry = |key: &str, value| Json::object([("key", Json::string(key)), ("value", value)]);
+                items.extend(list.items().chain(list.members().map(|(key, value)| entry(&key, value))));
                 items.len() as u64
             }
             Passes::Repeat(count) => self
@@ -64,8 +67,12 @@ impl Machine<'_> {
         Ok(LoopState { items, remaining, ..LoopState::default() })
     }
 
+    fn max_passes(&self) -> u32 {
+        if self.inputs.max_loop_passes == 0 { u32::MAX } else { self.inputs.max_loop_passes }
+    }
+
     fn check_passes(&self, at: NodeRef, passes: u64) -> Result<(), Fault> {
-        let limit = if self.inputs.max_loop_passes == 0 { u32::MAX } else { self.inputs.max_loop_passes };
+        let limit = self.max_passes();
         if passes <= u64::from(limit) {
             return Ok(());
         }
@@ -78,8 +85,8 @@ impl Machine<'_> {
         at: NodeRef,
         definition: &LoopNode,
         index: u32,
-        item: Option<Value>,
-        previous: Option<Value>,
+        item: Option<Json>,
+        previous: Option<Json>,
     ) -> Frame {
         let path = [&self.state.frames[&at.frame].path[..], &[index]].concat();
         Frame::new(
@@ -104,14 +111,15 @@ impl Machine<'_> {
         let max_open = if self.state.open_nodes < MAX_OPEN_NODES { definition.concurrency as usize } else { 1 };
         let Some(looping) = self.looping(at) else { return };
         if looping.remaining == 0 && looping.open.is_empty() {
-            // The results are measured once more as they become the loop's output.
-            let cost = self.node_state(at).bytes.min(MAX_READ_ALLOWANCE);
+            // The small results are copied into the loop's output.
+            let cost = looping.result_bytes.min(looping.results.len().saturating_mul(MIN_SHARED_BYTES));
             return if self.spend(cost).is_ok() { self.end_loop(at, None) } else { self.defer(WorkItem::Advance(at)) };
         }
         if looping.remaining == 0 || looping.open.len() >= max_open {
             return;
         }
-        let copied = looping.results.last().filter(|_| definition.concurrency == 1).map_or(0, value_bytes);
+        let previous = looping.results.last().filter(|_| definition.concurrency == 1);
+        let copied = looping.items.front().into_iter().chain(previous).map(JsonBuilder::push_cost).sum::<usize>();
         if self.spend(copied + STEP_WORK * self.flow.bodies()[definition.body].nodes.len()).is_err() {
             return self.defer(WorkItem::Advance(at));
         }
@@ -119,8 +127,9 @@ impl Machine<'_> {
         let (index, item) = (looping.results.len() as u32, looping.items.pop_front());
         let previous = looping.results.last().filter(|_| definition.concurrency == 1).cloned();
         looping.remaining -= 1;
-        looping.results.push(Value::Null);
-        self.resize_node(at, item.as_ref().map_or(0, value_bytes), value_bytes(&Value::Null));
+        looping.results.push(Json::default());
+        self.resize_node(at, item.as_ref().map_or(0, size_of_val), size_of::<Json>());
+        item.iter().for_each(|item| self.state.values.remove(item));
         let pass = self.open_frame(self.new_pass(at, definition, index, item, previous));
         if let Some(looping) = self.looping(at) {
             looping.open.insert(index, pass);
@@ -139,10 +148,9 @@ impl Machine<'_> {
             self.free_frame(pass);
             return self.end_loop(at, failure);
         }
-        // The result is measured, and a `while` loop also copies it twice.
+        // A `while` loop copies a small result into the value of the next pass.
         let is_while = matches!(definition.passes, Passes::While(_));
-        let result_bytes = pass.last_output().map_or(0, |output| value_bytes(output));
-        let cost = if is_while { 2 * result_bytes } else { result_bytes.min(MAX_READ_ALLOWANCE) };
+        let cost = pass.last_output().filter(|_| is_while).map_or(0, |output| JsonBuilder::push_cost(output));
         let breaks = self.spend(cost).and_then(|()| match (&failure, &definition.break_if) {
             (Some(_), _) => Ok(definition.on_error == OnError::Break),
             (None, Some(condition)) => self.is_true(at, Some(&pass), condition),
@@ -154,11 +162,9 @@ impl Machine<'_> {
             Err(Stopped::Paused) => return self.defer(WorkItem::EndPass(at, Box::new((pass, failure)))),
         };
         let checks_condition = is_while && !breaks;
-        let result = match (failure, pass.last_output()) {
-            (Some(failure), _) => failed_output(&failure.error),
-            // The output is copied, because the `while` condition may still read it under its node's id.
-            (None, Some(output)) if checks_condition => output.clone(),
-            (None, output) => output.map(Value::take).unwrap_or_default(),
+        let result = match failure {
+            Some(failure) => failed_output(&failure.error),
+            None => pass.last_output().cloned().unwrap_or_default(),
         };
         if checks_condition {
             pass.pass = pass_value(index + 1, None, Some(result.clone()));
@@ -186,14 +192,15 @@ impl Machine<'_> {
         };
 
         let EndedPass { frame, result, breaks } = ended;
-        let (bytes, limit) = (json_text::encoded_len(&result) + 1, self.inputs.max_value_bytes);
+        let (bytes, limit) = (result.encoded_len() + 1, self.inputs.max_value_bytes);
         self.worklist.work += bytes;
-        self.resize_node(at, value_bytes(&Value::Null), value_bytes(&result));
         let Some(looping) = self.looping(at) else { return };
         looping.remaining = if breaks { 0 } else { looping.remaining + u64::from(continues) };
-        looping.results[index as usize] = result;
+        looping.results[index as usize] = result.clone();
         looping.result_bytes += bytes;
-        if limit > 0 && looping.result_bytes > limit {
+        let is_too_large = limit > 0 && looping.result_bytes > limit;
+        self.state.values.add(&result);
+        if is_too_large {
             let id = &self.node(at).id;
             let message = format!("the results of loop `{id}` exceed {limit} bytes; end its body with a small `set`");
             let error = Fault::new(Code::OUTPUT_TOO_LARGE, message).with_details(json!({ "limit": limit }));
@@ -230,27 +237,44 @@ impl Machine<'_> {
         }
         let count = looping.results.len() as u32;
         self.record_settled(self.first_step(at), Settled::Looped { count });
-        let output = object([("results", Some(looping.results.into())), ("count", Some(count.into()))]);
+        let output = Json::object([("results", Json::list(looping.results)), ("count", json!(count).into())]);
         self.settle(at, Status::Done(output), Exit::Normal(None));
     }
 }
 
-fn items_of(value: Value) -> Option<VecDeque<Value>> {
-    let entry = |(key, value): (String, Value)| object([("key", Some(key.into())), ("value", Some(value))]);
-    match value {
-        Value::Null => Some(VecDeque::new()),
-        Value::Array(items) => Some(items.into()),
-        Value::Object(entries) => Some(entries.into_iter().map(entry).collect()),
-        _ => None,
+/// Returns the value of `for_each` as text, with what it costs to split it into items. If that is more than
+/// `allowance`, the value is not used.
+fn read_items(list: Operand<'_>, allowance: usize, max_passes: u32) -> (Json, usize) {
+    /// What the item for a member of an object takes, apart from its text.
+    const ENTRY_BYTES: usize = 256;
+    let reading = match &list {
+        Operand::Borrowed(value) => value_bytes(value),
+        Operand::Owned(value) => value_bytes(value),
+        Operand::Lazy(list) => list.encoded_len().min(MAX_READ_ALLOWANCE),
+    };
+    if reading > allowance {
+        return (Json::default(), reading);
     }
+    let list = list.into_json();
+    let splitting = match (list.count(), list.kind()) {
+        (count, _) if count > max_passes as usize => 0,
+        (count, Kind::Object) => count * ENTRY_BYTES + list.encoded_len().min(count * MIN_SHARED_BYTES),
+        (count, _) => count * size_of::<Json>(),
+    };
+    (list, reading + splitting)
 }
 
 /// Builds the value that expressions inside a pass read under the loop's id.
-fn pass_value(index: u32, item: Option<Value>, previous: Option<Value>) -> Value {
-    object([("index", Some(index.into())), ("item", item), ("previous", previous)])
-}
-
-/// Builds an object from the entries that have a value. Unlike `json!`, it moves the values instead of copying them.
-fn object<const N: usize>(entries: [(&str, Option<Value>); N]) -> Value {
-    entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect::<Map<_, _>>().into()
+fn pass_value(index: u32, item: Option<Json>, previous: Option<Json>) -> Json {
+    let mut pass = JsonBuilder::with_capacity(64);
+    pass.push_raw(r#"{"index":"#);
+    pass.push_value(&index.into());
+    for (key, value) in [(r#","item":"#, item), (r#","previous":"#, previous)] {
+        if let Some(value) = value {
+            pass.push_raw(key);
+            pass.push(&value);
+        }
+    }
+    pass.push_raw("}");
+    pass.finish()
 }

@@ -9,14 +9,12 @@ mod edges;
 mod loops;
 mod worklist;
 
-use std::borrow::Cow;
 use std::mem;
 
 pub(crate) use calls::{suspended_wait, task};
-use runnel_expr::{Evaluator, Expression, is_truthy};
+use runnel_expr::{Evaluator, Expression, Operand};
 use runnel_flow::{Flow, Node};
-use runnel_types::{Code, Fault, Step, Timestamp, format_duration};
-use serde_json::Value;
+use runnel_types::{Code, Fault, Json, Step, Timestamp, format_duration};
 use worklist::WorkItem;
 pub(crate) use worklist::Worklist;
 
@@ -60,6 +58,22 @@ enum Stopped {
     Failed(Fault),
     /// The allowance is spent. The caller must pass the rest of its work to [`Machine::defer`], and do nothing more.
     Paused,
+}
+
+/// What an evaluation has used.
+#[derive(Clone, Copy)]
+struct Usage {
+    /// The work that counts towards [`MAX_WORK`].
+    spent: usize,
+    /// The work that counts towards the allowance, which includes parsing.
+    cost: usize,
+    is_interrupted: bool,
+}
+
+impl Usage {
+    fn of(evaluator: &Evaluator<'_>) -> Self {
+        Self { spent: evaluator.spent(), cost: evaluator.cost(), is_interrupted: evaluator.is_interrupted() }
+    }
 }
 
 impl From<Fault> for Stopped {
@@ -122,7 +136,7 @@ impl<'a> Machine<'a> {
     }
 
     fn open_root(&mut self) {
-        self.open_frame(Frame::new(0, &self.flow.bodies()[0], None, Vec::new(), Value::Null));
+        self.open_frame(Frame::new(0, &self.flow.bodies()[0], None, Vec::new(), Json::default()));
     }
 
     /// Takes `cost` from the allowance, or pauses the machine if too little is left.
@@ -197,10 +211,13 @@ impl<'a> Machine<'a> {
     }
 
     /// Gives a node a new status, and returns the old one.
-    fn set_status(&mut self, at: NodeRef, status: Status) -> Status {
+    fn set_status(&mut self, at: NodeRef, mut status: Status) -> Status {
         let old = self.node_state(at).bytes;
         self.resize_node(at, old, status.measure());
-        mem::replace(&mut self.node_state(at).status, status)
+        status.for_each_value(&mut |value| self.state.values.add(value));
+        let mut replaced = mem::replace(&mut self.node_state(at).status, status);
+        replaced.for_each_value(&mut |value| self.state.values.remove(value));
+        replaced
     }
 
     /// Records that a node's status has given up `removed` bytes of memory and taken `added`.
@@ -237,29 +254,29 @@ impl<'a> Machine<'a> {
         at: NodeRef,
         pass: Option<&Frame>,
         expression: &Expression,
-        read: impl FnOnce(Cow<'_, Value>, usize) -> (T, usize),
+        read: impl FnOnce(Operand<'_>, usize) -> (T, usize),
     ) -> Result<T, Stopped> {
         let scope = self.scope(at, pass);
         let mut evaluator = Evaluator::new(&scope, self.now).with_allowance(self.allowance);
-        let value = evaluator.value(expression);
-        let (spent, is_interrupted) = (evaluator.spent(), evaluator.is_interrupted());
-        let result = value.map(|value| read(value, self.allowance.saturating_sub(spent)));
-        self.charge_evaluation(spent, is_interrupted, result.as_ref().map_or(0, |(_, cost)| *cost))?;
+        let value = evaluator.operand(expression);
+        let usage = Usage::of(&evaluator);
+        let result = value.map(|value| read(value, self.allowance.saturating_sub(usage.cost)));
+        self.charge_evaluation(usage, result.as_ref().map_or(0, |(_, cost)| *cost))?;
         Ok(result?.0)
     }
 
     /// Charges for an evaluation and for reading its result. An evaluation that the allowance interrupted has spent
     /// more than was left, so this pauses the machine, and the work is counted only when it is repeated.
-    fn charge_evaluation(&mut self, spent: usize, is_interrupted: bool, read_cost: usize) -> Result<(), Stopped> {
+    fn charge_evaluation(&mut self, usage: Usage, read_cost: usize) -> Result<(), Stopped> {
         // An expression that asked for more than any evaluation may take has failed for good, under any allowance.
-        let cost = if is_interrupted { spent } else { spent.min(self.allowance) };
+        let cost = if usage.is_interrupted { usage.cost } else { usage.cost.min(self.allowance) };
         self.spend(cost.saturating_add(read_cost))?;
-        self.worklist.work += spent;
+        self.worklist.work += usage.spent;
         Ok(())
     }
 
     fn is_true(&mut self, at: NodeRef, pass: Option<&Frame>, condition: &Expression) -> Result<bool, Stopped> {
-        self.evaluate(at, pass, condition, |value, _| (is_truthy(&value), 0))
+        self.evaluate(at, pass, condition, |value, _| (value.is_truthy(), 0))
     }
 
     fn timeout_error(&self, at: NodeRef) -> Fault {

@@ -6,8 +6,7 @@
 
 use std::collections::VecDeque;
 
-use runnel_types::{Resumption, Timestamp};
-use serde_json::Value;
+use runnel_types::{Json, Resumption, Timestamp};
 
 use crate::state::{Attempt, Frame, FrameId, NodeRef};
 use crate::{Event, Failure};
@@ -39,7 +38,7 @@ pub(super) enum WorkItem {
 /// A pass whose frame has left the state, and whose result is not stored yet.
 pub(super) struct EndedPass {
     pub frame: Frame,
-    pub result: Value,
+    pub result: Json,
     /// Whether the loop starts no further pass.
     pub breaks: bool,
 }

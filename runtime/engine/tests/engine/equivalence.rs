@@ -23,7 +23,9 @@ fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
             let (step, state) = (task.step, task.resumed.map(|resumed| resumed.state));
             assert_eq!(state, (step.turn > 0).then(|| vec![step.turn as u8]), "a node gets its own state back");
             let outcome = match script.behaviour(&step) {
-                Behaviour::TakePort(port) => Outcome::Done { output: Script::output(&step), port: Some(port.into()) },
+                Behaviour::TakePort(port) => {
+                    Outcome::Done { output: Script::output(&step).into(), port: Some(port.into()) }
+                }
                 Behaviour::Fail(code) => Fault::custom(code, "").into(),
                 Behaviour::Suspend => {
                     Outcome::Suspended(Suspension { on: Awaited::Token, until: None, state: vec![step.turn as u8 + 1] })
@@ -44,7 +46,7 @@ fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
                 Wait::Node { until: Some(until), .. } if until < after("wait", &step, step.turn) => {
                     (until, Cause::Timer)
                 }
-                Wait::Node { .. } => (after("wait", &step, step.turn), Cause::Answer(Value::Null)),
+                Wait::Node { .. } => (after("wait", &step, step.turn), Cause::Answer(Value::Null.into())),
             };
             (at, Event::Woken { step, cause })
         }
@@ -87,7 +89,10 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
                     assert!(open.is_empty() && run.is_finished(), "the run ended with {open:?} open");
                     return Completion {
                         at: now,
-                        result: result.clone().map(error_codes_only).map_err(|it| it.error.code),
+                        result: result
+                            .clone()
+                            .map(|output| error_codes_only(output.to_value()))
+                            .map_err(|it| it.error.code),
                         calls,
                     };
                 }
@@ -108,7 +113,7 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
         if let Command::Run(task) = command
             && task.deadline != Some(at)
         {
-            calls.push((at, task.step, error_codes_only(serde_json::from_str(&task.input).unwrap())));
+            calls.push((at, task.step, error_codes_only(task.input.to_value())));
         }
         stale.push(event.clone());
         paused.submit(event.clone(), now);

@@ -9,4 +9,5 @@ mod generate;
 mod pauses;
 mod reference;
 mod rules;
+mod sharing;
 mod support;

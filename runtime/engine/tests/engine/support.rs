@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Failure, Inputs, Progress, Run, RunLinks, Task};
 use runnel_flow::{Catalogue, Flow, FlowLimits, NodeType, SourceFile, compile};
-use runnel_types::Outcome;
+use runnel_types::{Json, Outcome};
 use serde_json::{Value, json};
 
 pub fn flow(nodes: &str) -> Arc<Flow> {
@@ -37,7 +37,7 @@ impl RunLinks for Links {
 
 pub fn inputs() -> Inputs {
     Inputs {
-        trigger: Arc::default(),
+        trigger: Json::default(),
         vars: Arc::default(),
         env: Arc::default(),
         session: Value::Null,
@@ -51,7 +51,7 @@ pub fn inputs() -> Inputs {
 
 /// Returns the outcome of a node whose output is its input.
 pub fn echo(task: &Task) -> Outcome {
-    Outcome::Done { output: serde_json::from_str(&task.input).unwrap(), port: None }
+    Outcome::Done { output: Json::parse_output(&task.input.text(), 0, &task.input).unwrap(), port: None }
 }
 
 /// Runs a flow that never waits, and gives its result and the number of commands that it took.
@@ -64,7 +64,7 @@ pub fn run(flow: Arc<Flow>, inputs: Inputs) -> (Result<Value, Failure>, usize) {
             Command::Run(task) => {
                 run.handle(Event::Returned { outcome: echo(&task), step: task.step }, 0, &mut commands)
             }
-            Command::Finish(result) => return (result, count),
+            Command::Finish(result) => return (result.map(|output| output.to_value()), count),
             _ => {}
         }
     }

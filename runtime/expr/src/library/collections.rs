@@ -5,16 +5,16 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::{Arguments, Context, Function, expected, function, items_of};
+use super::{Arguments, Context, Function, Reads, expected, function, items_of};
 use crate::meter::{Result, invalid};
 use crate::operators::{self, NULL, attribute, is_truthy};
 use crate::tree::Operator;
 
 pub(super) const FILTERS: &[Function] = &[
     function(&["default"], &["value"], |context, args| context.meter.copy(or(args.subject(), args.get(1)))),
-    function(&["length", "count"], &[], length),
-    function(&["first"], &[], |context, args| first_or_last(context, args, false)),
-    function(&["last"], &[], |context, args| first_or_last(context, args, true)),
+    function(&["length", "count"], &[], length).reading(Reads::Length),
+    function(&["first"], &[], |context, args| first_or_last(context, args, false)).reading(Reads::Item(0)),
+    function(&["last"], &[], |context, args| first_or_last(context, args, true)).reading(Reads::Item(-1)),
     function(&["list"], &[], list),
     function(&["reverse"], &[], |context, args| {
         subsequence(context, Arguments(&[args.subject(), &NULL, &NULL, &(-1).into()]))
@@ -30,15 +30,16 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["flatten"], &[], flatten),
     function(&["keys"], &[], |context, args| {
         entries(args.subject())?.map(|(key, _)| context.meter.text(key)).collect()
-    }),
+    })
+    .reading(Reads::Keys),
     function(&["values"], &[], |context, args| context.meter.list(entries(args.subject())?.map(|(_, value)| value))),
     function(&["items"], &[], items),
-    function(&["get", "attr"], &["key", "default?"], get),
+    function(&["get", "attr"], &["key", "default?"], get).reading(Reads::Member),
     function(&["merge"], &["other"], merge),
 ];
 
 /// The function behind `list[start:stop:step]`. Expressions cannot call it by name.
-pub(crate) static SUBSEQUENCE: Function = function(&["[:]"], &[], subsequence);
+pub(crate) static SUBSEQUENCE: Function = function(&["[:]"], &[], subsequence).reading(Reads::Slice);
 
 fn or<'a>(value: &'a Value, fallback: &'a Value) -> &'a Value {
     if value.is_null() { fallback } else { value }
@@ -76,36 +77,59 @@ fn list(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     }
 }
 
-fn subsequence(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let step = args.integer(3)?.unwrap_or(1);
-    if step == 0 {
-        return invalid("the step cannot be zero");
+/// The bounds and the step of `[start:stop:step]`.
+struct Slice {
+    start: Option<i128>,
+    stop: Option<i128>,
+    step: i128,
+}
+
+impl Slice {
+    fn of(args: Arguments<'_>) -> Result<Self> {
+        match args.integer(3)?.unwrap_or(1) {
+            0 => invalid("the step cannot be zero"),
+            step => Ok(Self { start: args.integer(1)?, stop: args.integer(2)?, step }),
+        }
     }
-    let stride = usize::try_from(step.unsigned_abs()).unwrap_or(usize::MAX);
-    let (start, stop) = (args.integer(1)?, args.integer(2)?);
-    // Computes how many items to skip and how many to take, counted from the end at which iteration starts.
-    let window = |length: usize| {
+
+    /// Selects from `all`, which has `length` items.
+    fn select<'a, T>(
+        &self,
+        all: impl DoubleEndedIterator<Item = T> + 'a,
+        length: usize,
+    ) -> Box<dyn Iterator<Item = T> + 'a> {
+        let stride = usize::try_from(self.step.unsigned_abs()).unwrap_or(usize::MAX);
+        // Positions are counted from the end at which iteration starts.
         let along = |bound: i128| {
             let at = if bound < 0 { bound + length as i128 } else { bound };
-            (if step < 0 { length as i128 - 1 - at } else { at }).clamp(0, length as i128) as usize
+            (if self.step < 0 { length as i128 - 1 - at } else { at }).clamp(0, length as i128) as usize
         };
-        let skip = start.map_or(0, along);
-        (skip, stop.map_or(length, along).saturating_sub(skip))
-    };
-    fn walk<'a, T>(all: impl DoubleEndedIterator<Item = T> + 'a, backwards: bool) -> Box<dyn Iterator<Item = T> + 'a> {
-        if backwards { Box::new(all.rev()) } else { Box::new(all) }
+        let skip = self.start.map_or(0, along);
+        let take = self.stop.map_or(length, along).saturating_sub(skip);
+        if self.step < 0 {
+            Box::new(all.rev().skip(skip).take(take).step_by(stride))
+        } else {
+            Box::new(all.skip(skip).take(take).step_by(stride))
+        }
     }
+}
+
+/// Returns the positions that [`SUBSEQUENCE`] selects from a list of `length` items.
+pub(crate) fn slice_positions(arguments: &[&Value], length: usize) -> Result<Box<dyn Iterator<Item = usize>>> {
+    Ok(Slice::of(Arguments(arguments))?.select(0..length, length))
+}
+
+fn subsequence(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let slice = Slice::of(args)?;
     match args.subject() {
         Value::Null => Ok(Value::Null),
         Value::String(text) => {
             context.meter.charge_bytes(text.len() * 2)?;
-            let (skip, take) = window(text.chars().count());
-            Ok(walk(text.chars(), step < 0).skip(skip).take(take).step_by(stride).collect::<String>().into())
+            Ok(slice.select(text.chars(), text.chars().count()).collect::<String>().into())
         }
         other => {
             let items = items_of(other)?;
-            let (skip, take) = window(items.len());
-            context.meter.list(walk(items.iter(), step < 0).skip(skip).take(take).step_by(stride))
+            context.meter.list(slice.select(items.iter(), items.len()))
         }
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use serde_json::ser::{PrettyFormatter, Serializer};
 use sha2::{Digest, Sha256};
 
-use super::{Arguments, Context, Function, function};
+use super::{Arguments, Context, Function, Reads, function};
 use crate::meter::{Result, invalid};
 use crate::render::{Escape, into_string};
 
@@ -18,7 +18,7 @@ const MAX_JSON_DEPTH: usize = 128;
 const MAX_INDENT: usize = 16;
 
 pub(super) const FILTERS: &[Function] = &[
-    function(&["tojson"], &["indent?"], to_json),
+    function(&["tojson"], &["indent?"], to_json).reading(Reads::Json),
     function(&["fromjson"], &[], from_json),
     function(&["escape", "e"], &[], escape),
     function(&["urlencode"], &[], url_encode),

@@ -10,7 +10,7 @@ mod time;
 
 use std::borrow::Cow;
 
-pub(super) use collections::SUBSEQUENCE;
+pub(super) use collections::{SUBSEQUENCE, slice_positions};
 use runnel_types::{Code, Timestamp};
 use serde_json::Value;
 
@@ -77,6 +77,25 @@ pub(super) struct Function {
     /// The parameters after the subject. A trailing `?` marks an optional one, and `...` alone accepts any number.
     pub parameters: &'static [&'static str],
     implementation: Implementation,
+    pub reads: Reads,
+}
+
+/// How much a function reads of a subject that is a list or an object. Unless that is the whole subject, the function
+/// is carried out by [`operand::call`](crate::operand::call) while the subject is held as text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reads {
+    Whole,
+    /// The function asks only whether the subject is a list or an object.
+    Kind,
+    Length,
+    Keys,
+    /// The function gives the item at this position, which counts from the end if it is negative.
+    Item(i8),
+    /// The function gives the member that its first argument names, or else its second argument.
+    Member,
+    Slice,
+    /// The function gives the subject's JSON text, unless it has an argument.
+    Json,
 }
 
 const fn function(
@@ -84,10 +103,14 @@ const fn function(
     parameters: &'static [&'static str],
     implementation: Implementation,
 ) -> Function {
-    Function { names, parameters, implementation }
+    Function { names, parameters, implementation, reads: Reads::Whole }
 }
 
 impl Function {
+    const fn reading(self, reads: Reads) -> Self {
+        Self { reads, ..self }
+    }
+
     pub fn call(&self, context: &mut Context<'_>, arguments: &[&Value]) -> Result<Value> {
         context.meter.charge_visits(1)?;
         (self.implementation)(context, Arguments(arguments)).map_err(|error| match error {

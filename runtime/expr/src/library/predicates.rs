@@ -2,22 +2,22 @@
 
 use serde_json::Value;
 
-use super::{Arguments, Context, Function, function, text};
+use super::{Arguments, Context, Function, Reads, function, text};
 use crate::meter::Result;
 use crate::operators::{self, as_integer};
 use crate::tree::Comparison;
 
 pub(super) const TESTS: &[Function] = &[
-    function(&["defined"], &[], |_, args| Ok((!args.subject().is_null()).into())),
-    function(&["none", "null", "undefined"], &[], |_, args| Ok(args.subject().is_null().into())),
-    function(&["boolean"], &[], |_, args| Ok(args.subject().is_boolean().into())),
-    function(&["true"], &[], |_, args| Ok((args.subject() == true).into())),
-    function(&["false"], &[], |_, args| Ok((args.subject() == false).into())),
-    function(&["number"], &[], |_, args| Ok(args.subject().is_number().into())),
-    function(&["integer"], &[], |_, args| Ok(as_integer(args.subject()).is_some().into())),
-    function(&["string"], &[], |_, args| Ok(args.subject().is_string().into())),
-    function(&["list", "sequence"], &[], |_, args| Ok(args.subject().is_array().into())),
-    function(&["object", "mapping"], &[], |_, args| Ok(args.subject().is_object().into())),
+    function(&["defined"], &[], |_, args| Ok((!args.subject().is_null()).into())).reading(Reads::Kind),
+    function(&["none", "null", "undefined"], &[], |_, args| Ok(args.subject().is_null().into())).reading(Reads::Kind),
+    function(&["boolean"], &[], |_, args| Ok(args.subject().is_boolean().into())).reading(Reads::Kind),
+    function(&["true"], &[], |_, args| Ok((args.subject() == true).into())).reading(Reads::Kind),
+    function(&["false"], &[], |_, args| Ok((args.subject() == false).into())).reading(Reads::Kind),
+    function(&["number"], &[], |_, args| Ok(args.subject().is_number().into())).reading(Reads::Kind),
+    function(&["integer"], &[], |_, args| Ok(as_integer(args.subject()).is_some().into())).reading(Reads::Kind),
+    function(&["string"], &[], |_, args| Ok(args.subject().is_string().into())).reading(Reads::Kind),
+    function(&["list", "sequence"], &[], |_, args| Ok(args.subject().is_array().into())).reading(Reads::Kind),
+    function(&["object", "mapping"], &[], |_, args| Ok(args.subject().is_object().into())).reading(Reads::Kind),
     function(&["odd"], &[], |_, args| Ok(as_integer(args.subject()).is_some_and(|n| n % 2 != 0).into())),
     function(&["even"], &[], |_, args| Ok(as_integer(args.subject()).is_some_and(|n| n % 2 == 0).into())),
     function(&["divisibleby"], &["divisor"], divisible),

@@ -7,6 +7,7 @@ pub(crate) mod read;
 mod source;
 
 use indexmap::IndexMap;
+use runnel_types::Json;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -56,9 +57,9 @@ impl PipeSpec {
 
     /// Builds the row for an output or an error. A path that finds nothing leaves its column out, so the column's
     /// default applies.
-    pub fn row(&self, source: &Value) -> Value {
-        let mapped = self.map.iter().filter_map(|(column, path)| Some((column, follow(source, path)?)));
-        mapped.chain(&self.fixed).map(|(column, value)| (column.clone(), value.clone())).collect()
+    pub fn row(&self, source: &Json) -> Value {
+        let mapped = self.map.iter().filter_map(|(column, path)| Some((column.clone(), follow(source, path)?)));
+        mapped.chain(self.fixed.clone()).collect()
     }
 }
 
@@ -66,10 +67,7 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split('.').filter(move |_| path != WHOLE_OUTPUT)
 }
 
-fn follow<'a>(source: &'a Value, path: &str) -> Option<&'a Value> {
-    let step = |value: &'a Value, segment: &str| match value {
-        Value::Array(items) => items.get(segment.parse::<usize>().ok()?),
-        other => other.get(segment),
-    };
-    segments(path).try_fold(source, step).filter(|value| !value.is_null())
+fn follow(source: &Json, path: &str) -> Option<Value> {
+    let found = segments(path).try_fold(source.clone(), |value, segment| value.step(segment))?;
+    (!found.is_null()).then(|| found.to_value())
 }

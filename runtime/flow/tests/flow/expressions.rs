@@ -3,18 +3,18 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use runnel_expr::{Evaluator, Expression, Scope};
+use runnel_expr::{Evaluator, Expression, Operand, Scope};
 use runnel_flow::{Flow, Work};
-use runnel_types::Fault;
+use runnel_types::{Fault, Json};
 use serde_json::{Value, json};
 
 use crate::support::snapshot;
 
-struct Trigger(Value);
+struct Trigger(Json);
 
 impl Scope for Trigger {
-    fn get(&self, name: &str) -> Option<&Value> {
-        (name == "trigger").then_some(&self.0)
+    fn get(&self, name: &str) -> Option<Operand<'_>> {
+        (name == "trigger").then(|| Operand::Lazy(self.0.clone()))
     }
 
     fn entropy(&self) -> Vec<u8> {
@@ -27,7 +27,7 @@ fn input(node_type: &str, with: Value, trigger: Value) -> Result<String, Fault> 
     let file = json!({ "flow": "f", "nodes": [{ "id": "a", "use": node_type, "with": with }] });
     let flow = Flow::new(snapshot(file.to_string())).unwrap();
     let Work::Call(call) = &flow.bodies()[0].nodes[0].work else { unreachable!() };
-    Evaluator::new(&Trigger(trigger), 0).input(&call.input, None)
+    Evaluator::new(&Trigger(trigger.into()), 0).input(&call.input, None).map(|input| input.to_string())
 }
 
 fn field(node_type: &str, with: Value, name: &str, trigger: Value) -> Value {

@@ -6,4 +6,5 @@
 mod diagnostics;
 mod expressions;
 mod files;
+mod lazy;
 mod support;

@@ -7,9 +7,10 @@ pub use retry::retry;
 use runnel_channels::internal;
 use runnel_storage::chat::{self, Line};
 use runnel_storage::executions;
-pub use runnel_storage::executions::{Details, Filter, NodeResult, Status, Summary};
+pub use runnel_storage::executions::{Details, DetailsRequest, Filter, NodeResult, Status, Summary};
 use runnel_storage::waits::{self, WaitKind};
 pub use runnel_storage::waits::{Delivery, LinkState, OpenWait};
+use runnel_types::memory::MemoryReservation;
 use serde_json::Value;
 use ulid::Ulid;
 pub use watch::{RunWatch, watch};
@@ -25,6 +26,8 @@ pub struct RunReport {
     pub resume_urls: Vec<Option<String>>,
     /// The chat messages that the run received and sent.
     pub messages: Vec<Line>,
+    /// The charge for the report, and for the reply that is made from it.
+    pub memory: MemoryReservation,
 }
 
 /// Lists the runs that match a filter, newest first.
@@ -32,10 +35,14 @@ pub async fn list(access: &Access, filter: Filter, page: PageRequest) -> Result<
     access.open_as_admin().await?.read(move |tx| executions::list(tx, &filter, &page)).await
 }
 
-/// Gives one run, with up to `limit` of its node results from `offset` on.
-pub async fn get(access: &Access, id: Ulid, offset: usize, limit: usize) -> Result<RunReport> {
+/// Gives one run, with one page of its node results.
+pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunReport> {
     let tenant = access.open_as_admin().await?;
-    let details = tenant.read(move |tx| executions::details(tx, id, offset, limit)).await?;
+    let mut memory = tenant.memory.reservation();
+    // The page is kept well below what one request may hold, so that a large run can always be read page by page.
+    let page = DetailsRequest { max_bytes: page.max_bytes.min(tenant.memory.scope_limit() / 16), ..page };
+    let read = move |tx: &mut _| Ok((executions::details_page(tx, id, page, &mut memory)?, memory));
+    let (details, memory) = tenant.read(read).await?;
     let resume_url = |OpenWait { step, kind, .. }: &OpenWait| {
         let has_link = matches!(kind, WaitKind::Message | WaitKind::Token);
         has_link.then(|| tenant.resume_url(details.summary.id, &waits::place(&step.node, &step.path)))
@@ -45,7 +52,7 @@ pub async fn get(access: &Access, id: Ulid, offset: usize, limit: usize) -> Resu
         Some(_) => tenant.read(move |tx| chat::of_run(tx, id)).await?,
         None => Vec::new(),
     };
-    Ok(RunReport { details, resume_urls, messages })
+    Ok(RunReport { details, resume_urls, messages, memory })
 }
 
 /// Cancels a run that has not ended.
@@ -57,7 +64,7 @@ pub async fn cancel(access: &Access, id: Ulid) -> Result<Summary> {
 /// Answers a run's oldest wait, or the wait of `node`. An answer that comes before its wait is kept for it.
 pub async fn resume(access: &Access, id: Ulid, node: Option<String>, input: Value) -> Result<(Summary, Delivery)> {
     let tenant = access.open_as_admin().await?;
-    let input = internal::resume(input, tenant.now());
+    let input = internal::resume(input.into(), tenant.now());
     let answer = move |tx: &mut _| {
         let delivery = waits::answer_run(tx, id, node.as_deref(), input)?;
         Ok((executions::summary(tx, id)?, delivery))

@@ -68,7 +68,7 @@ impl Context {
 
     /// Estimates the memory of the values that the run was started with.
     pub(super) fn memory_bytes(&self) -> usize {
-        [&self.start.trigger, &self.start.vars, &self.start.env].into_iter().map(|value| value_bytes(value)).sum()
+        self.start.trigger.heap_bytes() + value_bytes(&self.start.vars) + value_bytes(&self.start.env)
     }
 
     /// The values that the engine needs to start or restore the run.

@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, Abortable};
+use runnel_channels::webhook;
 use runnel_engine::{Command, Event, Run, cause_bytes, value_bytes};
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Effect, Entry, Inbox, NodeStatus, Rest};
 use runnel_storage::waits::{Arm, Awaiting};
 use runnel_storage::{Error, Journal};
-use runnel_types::{Code, Fault, Step, Timestamp};
+use runnel_types::{Code, Fault, Json, Step, Timestamp};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 use ulid::Ulid;
@@ -283,7 +284,7 @@ impl<'a> Driver<'a> {
         for (step, call) in &mut self.running {
             if let Some(at) = call.unrecorded_since.take() {
                 let (step, status) = (step.clone(), NodeStatus::Running);
-                self.nodes.journal.append(&Entry::Note { step, status, error: None, output: Value::Null, at });
+                self.nodes.journal.append(&Entry::Note { step, status, error: None, output: Json::default(), at });
             }
         }
         self.journal().save();
@@ -381,8 +382,8 @@ impl<'a> Driver<'a> {
         for (count, command) in (1..).zip(take(&mut self.recovered_commands).into_iter().chain(commands)) {
             match command {
                 Command::Run(task) => {
-                    let ((abort, registration), input_bytes) = (AbortHandle::new_pair(), 2 * task.input.len());
-                    self.held.pending = self.held.pending.saturating_sub(task.input.len());
+                    let ((abort, registration), input_bytes) = (AbortHandle::new_pair(), 2 * task.input.encoded_len());
+                    self.held.pending = self.held.pending.saturating_sub(task.input.encoded_len());
                     self.held.inputs += input_bytes;
                     let running = Running { abort, unrecorded_since: Some(task.now), input_bytes };
                     self.running.insert(task.step.clone(), running);
@@ -423,7 +424,7 @@ impl<'a> Driver<'a> {
         // A sub-flow gets its trace context in `trigger.headers`, just as a webhook's run does.
         if let Awaiting::Child(child) = &mut arm.awaiting {
             for (name, value) in self.tenant.telemetry.trace_headers(self.journal().start(), &step) {
-                child.trigger["headers"][name] = value.into();
+                child.trigger = webhook::with_header(&child.trigger, name, &value);
             }
         }
         self.waits.insert(step, if matches!(arm.awaiting, Awaiting::Child(_)) { Some(now) } else { arm.until });
@@ -470,7 +471,7 @@ impl<'a> Driver<'a> {
             step,
             status: NodeStatus::Canceled,
             error: None,
-            output: Value::Null,
+            output: Json::default(),
             at,
         }));
         let message = format!(

@@ -12,7 +12,7 @@ use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::memory::MemoryScope;
 use runnel_types::replies::Response;
-use runnel_types::{Cause, Fault, Step, Timestamp};
+use runnel_types::{Cause, Fault, Json, Step, Timestamp};
 use serde_json::{Value, json};
 
 use super::context::Context;
@@ -31,7 +31,7 @@ pub struct DryRun {
     /// It is `completed` or `failed`, or `waiting` if the run came to a wait or an approval.
     pub status: Status,
     /// The output of the run's last node.
-    pub output: Value,
+    pub output: Json,
     /// The error that failed the run.
     pub error: Option<Fault>,
     /// The first response that the run would have sent.
@@ -53,7 +53,7 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
     Ok(DryRun {
         status: ending.as_ref().map_or(Status::Waiting, Ending::status),
         error: ending.as_ref().and_then(Ending::error).cloned(),
-        output: if let Some(Ending::Completed(output)) = ending { output } else { Value::Null },
+        output: if let Some(Ending::Completed(output)) = ending { output } else { Json::default() },
         response: run.response,
         nodes: run.results.into_vec(),
     })

@@ -17,7 +17,7 @@ use drive::Driver;
 pub use dry::DryRun;
 pub(crate) use dry::dry_run;
 use futures_util::FutureExt;
-pub(crate) use metered::{INLINE_ALLOWANCE, INLINE_BYTES, POOL_ALLOWANCE};
+pub(crate) use metered::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
 use runnel_storage::executions::{self, Ending};
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::{Code, Fault};

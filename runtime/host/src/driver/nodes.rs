@@ -10,10 +10,8 @@ use runnel_storage::journal::Returned;
 use runnel_storage::{Error, Journal, Result, components};
 use runnel_types::{Code, Fault, Outcome, format_duration};
 use serde_json::Value;
-use serde_json::value::RawValue;
 
 use super::context::Context;
-use super::metered::INLINE_BYTES;
 
 /// Calls the nodes of one run, and owns the sandbox instances that serve the run. The driver passes it each task that
 /// the engine hands out, and then journals the result.
@@ -47,11 +45,7 @@ impl Nodes {
 
     /// Calls a node. A failure of the node itself is an outcome. An error means that the run cannot go on from memory.
     pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
-        let is_large = task.input.len() > INLINE_BYTES;
-        let copy_input = move || (RawValue::from_string(task.input.clone()), task);
-        let (input, task) =
-            if is_large { Box::pin(self.context.tenant.compute(copy_input)).await } else { copy_input() };
-        let input = input?;
+        let input = task.input.clone();
         let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());
         let node = task.node.clone();
         let returned = match self.component(&node).await {
@@ -62,7 +56,7 @@ impl Nodes {
         let runnel_sandbox::Returned { outcome, log, replies, session_variables } = returned;
         let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
         // A reply is made from the input, which therefore stands in for its size.
-        let bytes = input.get().len() * (1 + replies.len().min(1)) + outcome_bytes(&outcome) + log.len();
+        let bytes = input.encoded_len() * (1 + replies.len().min(1)) + outcome_bytes(&outcome) + log.len();
         Ok(Finished {
             bytes,
             entry: Returned { step, input, outcome, at, started_at, micros, log, replies },

@@ -8,8 +8,8 @@ use runnel_storage::journal::{Audience, Effect, Entry, NodeStatus, Start};
 use runnel_storage::tags::LATEST;
 use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
 use runnel_types::replies::{Reply, Response};
-use runnel_types::{Awaited, Code, Step, Timestamp};
-use serde_json::{Value, json};
+use runnel_types::{Awaited, Code, Json, Step, Timestamp};
+use serde_json::json;
 
 use crate::Tenant;
 
@@ -75,18 +75,20 @@ pub(super) fn intended_failure(run: &Start, flow: &Flow, Failure { error, step }
 
 pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
     let (status, error, output) = match settled {
-        Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Value::Null),
-        Settled::Canceled => (NodeStatus::Canceled, None, Value::Null),
-        Settled::Failed(error) => (NodeStatus::Failed, Some(error), Value::Null),
+        Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Json::default()),
+        Settled::Canceled => (NodeStatus::Canceled, None, Json::default()),
+        Settled::Failed(error) => (NodeStatus::Failed, Some(error), Json::default()),
         // The loop's results are already in the history, pass by pass, so only their count is stored here.
-        Settled::Looped { count } => (NodeStatus::Completed, None, json!({ "count": count })),
+        Settled::Looped { count } => (NodeStatus::Completed, None, json!({ "count": count }).into()),
     };
     Entry::Note { step, status, error, output, at }
 }
 
-pub(super) fn end(result: Result<Value, Failure>) -> (Entry, Ending) {
+pub(super) fn end(result: Result<Json, Failure>) -> (Entry, Ending) {
     match result {
         Ok(output) => (Entry::End { output: output.clone(), failed: None }, Ending::Completed(output)),
-        Err(Failure { error, step }) => (Entry::End { output: Value::Null, failed: Some(step) }, Ending::Failed(error)),
+        Err(Failure { error, step }) => {
+            (Entry::End { output: Json::default(), failed: Some(step) }, Ending::Failed(error))
+        }
     }
 }

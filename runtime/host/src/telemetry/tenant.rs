@@ -56,7 +56,7 @@ impl TenantTelemetry {
                 metrics.batch_size.with_label_values(labels).observe(operations.into());
             }
             Measurement::RunQueued(start) => {
-                let kind = trigger_type(&start);
+                let kind = &*trigger_type(&start);
                 if let Some(trigger) =
                     start.trigger_id.filter(|_| INNER_TRIGGERS.contains(&kind) && start.retries.is_empty())
                 {
@@ -90,7 +90,7 @@ impl TenantTelemetry {
     }
 
     fn run_ended(&self, start: &Start, status: Status, error: Option<Fault>, at: Timestamp) {
-        let (metrics, kind) = (&self.shared.metrics, trigger_type(start));
+        let (metrics, kind) = (&self.shared.metrics, &*trigger_type(start));
         let time = Duration::from_millis(u64::try_from(at - start.queued_at).unwrap_or(0));
         metrics.executions.with_label_values(&[self.workspace.as_str(), kind, status.as_str()]).inc();
         metrics.duration.with_label_values(&[self.workspace.as_str(), kind]).observe(time.as_secs_f64());
@@ -184,7 +184,7 @@ impl TenantTelemetry {
         trace.headers(inherited.unwrap_or_else(|| span_id(start, Some(step))))
     }
 
-    fn trace<'a>(&self, start: &'a Start) -> Option<Trace<'a>> {
+    fn trace(&self, start: &Start) -> Option<Trace> {
         if self.shared.exporter.is_some() { Some(Trace::of(start)) } else { Trace::from_event(start) }
     }
 
@@ -204,8 +204,10 @@ impl TenantTelemetry {
 }
 
 /// The type of the run's trigger. It is safe as a label, because the host sets it and there are only a few types.
-fn trigger_type(start: &Start) -> &str {
-    start.trigger["type"].as_str().unwrap_or_default()
+fn trigger_type(start: &Start) -> String {
+    // The type is one of the first fields, so a scan finds it sooner than an index could be built.
+    let (_, kind) = start.trigger.members().find(|(name, _)| name == "type").unwrap_or_default();
+    kind.as_str().unwrap_or_default().into_owned()
 }
 
 fn truncate(text: &str) -> &str {

@@ -2,32 +2,32 @@
 
 use runnel_storage::journal::Start;
 use runnel_types::Step;
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 /// The length of `tracestate` that W3C Trace Context asks every service to propagate.
 const MAX_STATE_BYTES: usize = 512;
 const SAMPLED: u8 = 1;
 
-pub(super) struct Trace<'a> {
+pub(super) struct Trace {
     pub id: u128,
     /// The span that caused the run.
     pub parent: Option<u64>,
     flags: u8,
-    state: Option<&'a str>,
+    state: Option<String>,
 }
 
-impl<'a> Trace<'a> {
+impl Trace {
     /// The trace that the `traceparent` header of the run's event names, if there is a valid one.
-    pub(super) fn from_event(start: &'a Start) -> Option<Self> {
+    pub(super) fn from_event(start: &Start) -> Option<Self> {
         let headers = start.trigger.get("headers")?;
-        let (id, parent, flags) = parse(headers.get("traceparent")?.as_str()?)?;
-        let state = headers.get("tracestate").and_then(Value::as_str).filter(|state| state.len() <= MAX_STATE_BYTES);
+        let (id, parent, flags) = parse(&headers.get("traceparent")?.as_str()?)?;
+        let state =
+            headers.field("tracestate").as_str().filter(|state| state.len() <= MAX_STATE_BYTES).map(String::from);
         Some(Self { id, parent: Some(parent), flags, state })
     }
 
     /// The trace of the run's event, or else a new trace with the run's own id.
-    pub(super) fn of(start: &'a Start) -> Self {
+    pub(super) fn of(start: &Start) -> Self {
         Self::from_event(start).unwrap_or(Self { id: start.id.into(), parent: None, flags: SAMPLED, state: None })
     }
 
@@ -38,7 +38,7 @@ impl<'a> Trace<'a> {
     /// The headers that make a request a child of `span`.
     pub(super) fn headers(&self, span: u64) -> Vec<(&'static str, String)> {
         let parent = ("traceparent", format!("00-{:032x}-{span:016x}-{:02x}", self.id, self.flags));
-        [parent].into_iter().chain(self.state.map(|state| ("tracestate", state.to_owned()))).collect()
+        [parent].into_iter().chain(self.state.clone().map(|state| ("tracestate", state))).collect()
     }
 }
 

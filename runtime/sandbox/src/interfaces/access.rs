@@ -132,19 +132,20 @@ impl HostState {
         Ok(output)
     }
 
-    /// Parses JSON text from the guest. `what` names the value in the error message.
-    pub(crate) async fn parse(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
-        self.parse_within(self.runtime.limits.json_depth, what, text).await
-    }
-
-    pub(crate) async fn parse_within(&mut self, depth: usize, what: &str, text: &str) -> Result<Value, Fault> {
-        self.move_to_pool_if_large(text.len()).await;
-        if let Err(stop) = self.memory.add_copy(HostCopy::Arguments, parsed_size(text)).await {
+    /// Charges for a value that is about to be parsed, and stops the guest if its run cannot have the memory.
+    pub(crate) async fn charge_parsed(&mut self, bytes: usize) {
+        if let Err(stop) = self.memory.add_copy(HostCopy::Arguments, bytes).await {
             // The guest must not be able to catch this error.
             self.meter.stop(stop);
-            return std::future::pending().await;
+            std::future::pending().await
         }
-        json::parse(text.as_bytes(), depth)
+    }
+
+    /// Parses JSON text from the guest. `what` names the value in the error message.
+    pub(crate) async fn parse(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
+        self.move_to_pool_if_large(text.len()).await;
+        self.charge_parsed(parsed_size(text)).await;
+        json::parse(text.as_bytes(), self.runtime.limits.json_depth)
             .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
     }
 
@@ -162,7 +163,7 @@ impl HostState {
     }
 
     /// Moves the call to the thread pool if parsing this much JSON would block an async thread for too long.
-    pub(super) async fn move_to_pool_if_large(&mut self, bytes: usize) {
+    pub(crate) async fn move_to_pool_if_large(&mut self, bytes: usize) {
         if bytes > INLINE_JSON_BYTES {
             self.meter.move_to_pool().await;
         }

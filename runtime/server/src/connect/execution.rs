@@ -3,7 +3,7 @@
 use connectrpc::{RequestContext, Response, ServiceRequest, ServiceResult, ServiceStream};
 use futures_util::{Stream, TryStreamExt, stream};
 use runnel_host::Result;
-use runnel_host::api::runs::{self, Filter, OpenWait, RunReport, RunWatch, Status, Summary};
+use runnel_host::api::runs::{self, DetailsRequest, Filter, OpenWait, RunReport, RunWatch, Status, Summary};
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
@@ -15,6 +15,8 @@ use crate::proto::*;
 const DEFAULT_NODE_RESULTS: u32 = 1_000;
 /// The size of a page is limited because it is held in memory, inputs and outputs included.
 const MAX_NODE_RESULTS: u32 = 10_000;
+/// A page of node results ends early once its inputs and outputs come to this size.
+const MAX_PAGE_BYTES: usize = 32 << 20;
 
 impl ExecutionService for Api {
     methods! {
@@ -60,7 +62,9 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
             return Err(Fault::new(Code::VALIDATION_ERROR, message));
         }
     };
-    let RunReport { details, resume_urls, messages } = runs::get(&context.access, id, offset, limit as usize).await?;
+    let page =
+        DetailsRequest { offset, limit: limit as usize, max_bytes: MAX_PAGE_BYTES, abbreviate: request.abbreviate };
+    let RunReport { details, resume_urls, messages, memory: _memory } = runs::get(&context.access, id, page).await?;
     let waits = details.waits.into_iter().zip(resume_urls).map(wait).collect();
     let run = summary(details.summary);
     Ok(Execution {
@@ -153,7 +157,7 @@ pub(super) fn node_result(result: runs::NodeResult) -> NodeResult {
         path: result.path,
         attempt: result.attempt,
         status: result.status.as_str().into(),
-        input_json: result.input.map(|input| input.get().into()).unwrap_or_default(),
+        input_json: result.input.map(|input| input.to_string()).unwrap_or_default(),
         output_json: result.output.to_string(),
         error: fault(result.error),
         port: result.port,

@@ -1,7 +1,5 @@
 //! Decides what to do with the message at the head of a chat's queue, and does it.
 
-use std::sync::Arc;
-
 use runnel_db::params;
 use runnel_types::{Cause, Code, Fault};
 use ulid::Ulid;
@@ -72,7 +70,7 @@ pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -
         Disposition::Defer(_) | Disposition::Discard => Ok(()),
         Disposition::Answer { listener, wait, run } => {
             join_session(tx, &incoming, listener, run)?;
-            waits::settle(tx, wait, &Cause::Answer(incoming.event))
+            waits::settle(tx, wait, &Cause::Answer(incoming.event.into()))
         }
         Disposition::Start(at) => {
             let Listener { trigger, flow, tag, .. } = &incoming.listeners[at];
@@ -85,7 +83,7 @@ pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -
             };
             let id = tx.new_id();
             let (trigger_id, session) = (Some(*trigger), Some(join_session(tx, &incoming, at, id)?));
-            let start = binding.start(id, tx.now(), Arc::new(incoming.event));
+            let start = binding.start(id, tx.now(), incoming.event.into());
             executions::create(
                 tx,
                 Start { trigger_id, session, audience: Audience::Chat(incoming.channel), ..start },

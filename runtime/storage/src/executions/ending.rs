@@ -2,8 +2,7 @@
 
 use runnel_db::params;
 use runnel_types::replies::Response;
-use runnel_types::{Cause, Code, Fault};
-use serde_json::Value;
+use runnel_types::{Cause, Code, Fault, Json};
 use ulid::Ulid;
 
 use super::{Status, Summary, already_ended, summary};
@@ -15,7 +14,7 @@ use crate::{Error, Notice, Result, Tx, reactions, requests, retention, sessions,
 #[derive(Clone, Debug)]
 pub enum Ending {
     /// The run succeeded, with this output of its last node.
-    Completed(Value),
+    Completed(Json),
     /// The run failed with an error that nothing handled.
     Failed(Fault),
     /// The run was stopped for this reason.
@@ -72,7 +71,7 @@ pub fn abort(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
 fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &Ending) -> Result<()> {
     Journals::stop(tx, id)?;
     let at = tx.now();
-    let canceled = |step| Entry::Note { step, status: NodeStatus::Canceled, error: None, output: Value::Null, at };
+    let canceled = |step| Entry::Note { step, status: NodeStatus::Canceled, error: None, output: Json::default(), at };
     let notes: Vec<_> = waits::open(tx, id)?.into_iter().map(|wait| canceled(wait.step)).collect();
     if !notes.is_empty() {
         stored::append(tx, id, &notes)?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 pub use ending::{Ending, abort, cancel};
 pub(crate) use ending::{clean_up, insert_ended, mark_ended};
-pub use history::{Details, NodeResult, NodeResults, details, entries};
+pub use history::{Details, DetailsRequest, NodeResult, NodeResults, details, details_page, entries};
 pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp, string_enum};

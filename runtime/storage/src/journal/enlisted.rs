@@ -93,7 +93,7 @@ impl Journal {
             return Ok(());
         }
         let new = state.persistence.mark_stored();
-        let chunk = state.take_chunk().map(|entries| (state.next_chunk, entries));
+        let chunk = state.unwritten.take().map(|chunk| (state.next_chunk, chunk));
         state.next_chunk += i64::from(chunk.is_some());
         let tapped = std::mem::take(&mut state.tapped);
         drop(state);
@@ -104,8 +104,8 @@ impl Journal {
                 executions::insert(tx, start, Status::Running, Some(start.queued_at))?;
                 tx.journals.register(self);
             }
-            if let Some((number, entries)) = chunk {
-                stored::insert_chunk(tx, start.id, number, entries)?;
+            if let Some((number, chunk)) = chunk {
+                stored::insert_chunk(tx, start.id, number, chunk)?;
             }
             pipes::deliver(tx, tapped)
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use runnel_types::chat::Channel;
 use runnel_types::replies::Reply;
-use runnel_types::{Cause, Fault, Outcome, Step, Timestamp, string_enum};
+use runnel_types::{Cause, Fault, Json, Outcome, Step, Timestamp, string_enum};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -53,15 +53,15 @@ pub enum Entry {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         error: Option<Fault>,
         /// The value that history shows as the step's output.
-        #[serde(default, skip_serializing_if = "Value::is_null")]
-        output: Value,
+        #[serde(default, skip_serializing_if = "Json::is_null")]
+        output: Json,
         /// The time of the change.
         at: Timestamp,
     },
     /// The engine finished.
     End {
         /// The last node's output.
-        output: Value,
+        output: Json,
         /// The step that failed the run.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         failed: Option<Step>,
@@ -97,7 +97,7 @@ pub struct Start {
     /// When the event arrived.
     pub queued_at: Timestamp,
     /// The value of `trigger`.
-    pub trigger: Arc<Value>,
+    pub trigger: Json,
     /// The value of `vars`.
     pub vars: Arc<Value>,
     /// The value of `env`.
@@ -150,7 +150,7 @@ pub struct Returned {
     /// The step that called the node.
     pub step: Step,
     /// The node's `with`, evaluated.
-    pub input: Box<RawValue>,
+    pub input: Json,
     /// What the node returned.
     pub outcome: Outcome,
     /// When the engine was given this event.
@@ -186,6 +186,18 @@ string_enum! {
 }
 
 impl Entry {
+    /// Returns the JSON values of the entry. After reading, the large ones among them are references.
+    pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut Json> {
+        let values = match self {
+            Self::Start(start) => [Some(&mut Arc::make_mut(start).trigger), None],
+            Self::Returned(Returned { input, outcome, .. }) => [Some(input), outcome.value_mut()],
+            Self::Woken { cause, .. } => [cause.value_mut(), None],
+            Self::Note { output, .. } | Self::End { output, .. } => [Some(output), None],
+            Self::Began { .. } | Self::Call(_) | Self::Session { .. } => [None, None],
+        };
+        values.into_iter().flatten()
+    }
+
     /// Returns the step that the entry is about, if any.
     pub fn step(&self) -> Option<&Step> {
         match self {

@@ -6,6 +6,8 @@ use runnel_types::replies::Response;
 use runnel_types::{Cause, Step};
 use serde_json::Value;
 
+use super::blobs;
+use super::chunk::ChunkWriter;
 use super::state::{Persistence, Phase, State};
 use super::{Audience, Entry, Journal};
 use crate::executions::{self, Ending};
@@ -126,18 +128,16 @@ impl Journal {
     fn end(
         &self,
         tx: &mut Tx,
-        mut last: Vec<u8>,
+        last: ChunkWriter,
         last_tapped: Tapped,
         replies: Vec<Effect>,
         ending: &Ending,
     ) -> Result<()> {
         let start = self.start();
         let mut state = self.state();
-        if let (Some(opening), false) = (last.first_mut(), state.unwritten.is_empty()) {
-            *opening = b',';
-        }
         state.unwritten.extend(last);
-        let (tail, persistence) = (state.take_chunk(), state.persistence);
+        let (tail, tail_blobs) = state.unwritten.take().map(|chunk| (chunk.entries, chunk.blobs)).unzip();
+        let persistence = state.persistence;
         let mut tapped = std::mem::take(&mut state.tapped);
         tapped.extend(last_tapped);
         state.phase = Phase::Ended;
@@ -149,9 +149,11 @@ impl Journal {
         }
         if persistence != Persistence::Unstored {
             tx.journals.unregister(start.id);
+            blobs::insert(tx, start.id, tail_blobs.unwrap_or_default())?;
             executions::mark_ended(tx, start.id, ending, tail)?;
         } else {
             executions::insert_ended(tx, start, ending, tail)?;
+            blobs::insert(tx, start.id, tail_blobs.unwrap_or_default())?;
         }
         pipes::deliver(tx, tapped)?;
         tx.measure_end(start.clone(), ending);

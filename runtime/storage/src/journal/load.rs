@@ -1,15 +1,17 @@
 //! Loads a stored run, no more of it at a time than its driver has reserved memory for.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use runnel_db::params;
-use runnel_types::{Step, json, packed};
+use runnel_types::{Json, Step, json, packed};
 use tokio::sync::oneshot;
 use ulid::Ulid;
 
+use super::blobs::Prefetched;
 use super::state::{Mode, Persistence, State};
-use super::{Entry, Inbox, Journal, Journals, stored};
-use crate::encoding::unpack_json;
+use super::{Entry, Inbox, Journal, Journals, chunk, stored};
 use crate::executions::Status;
 use crate::{Database, Error, Result, Tx, waits};
 
@@ -38,32 +40,50 @@ pub struct Loaded {
     pub active_ms: i64,
     /// What arrived for the run while it was not in memory.
     pub inbox: Inbox,
-    /// The packed chunks of the current page.
-    chunks: Vec<Vec<u8>>,
+    /// The chunks of the current page, and the blobs that they refer to.
+    chunks: Vec<PageChunk>,
+    blobs: Arc<Mutex<Prefetched>>,
     /// The packed sizes of the chunks after the current page, and the number of the first of them.
     unread_sizes: VecDeque<usize>,
     first_unread: i64,
 }
 
+struct PageChunk {
+    packed: Vec<u8>,
+    /// The size of the chunk and of its blobs once they are unpacked.
+    unpacked_bytes: usize,
+}
+
 impl Loaded {
-    /// Takes the entries of the current page, unpacking one chunk at a time.
+    /// Takes the entries of the current page, unpacking one chunk at a time. The large inputs of nodes are left out,
+    /// because the engine computes them again.
     pub fn entries(&mut self) -> impl Iterator<Item = Result<Vec<Entry>>> + use<> {
-        let journal = self.journal.clone();
+        let (journal, blobs) = (self.journal.clone(), self.blobs.clone());
         std::mem::take(&mut self.chunks).into_iter().map(move |chunk| {
-            let entries = unpack_json(&chunk)?;
-            journal.state().appended += entries.len();
-            Ok(json::from_stored(&entries)?)
+            let (text, mut blobs) = (chunk::unpack(&chunk.packed)?, blobs.lock());
+            let (mut entries, mut bytes): (Vec<Entry>, _) = (json::from_stored(&text)?, text.len());
+            for entry in &mut entries {
+                if let Entry::Returned(returned) = entry
+                    && returned.input.is_reference()
+                {
+                    returned.input = Json::default();
+                }
+                bytes += entry.values_mut().map(|value| blobs.resolve(value)).sum::<Result<usize>>()?;
+            }
+            journal.state().appended += bytes;
+            Ok(entries)
         })
     }
 
     /// Returns the packed size in bytes of the checkpoint and of the current page.
     pub fn size(&self) -> usize {
-        self.chunks.iter().chain(&self.checkpoint).map(Vec::len).sum()
+        let records = self.chunks.iter().map(|chunk| &chunk.packed).chain(&self.checkpoint);
+        records.map(Vec::len).sum::<usize>() + self.blobs.lock().packed_bytes()
     }
 
-    /// Returns the size in bytes that each chunk of the current page has once it is unpacked.
+    /// Returns the size in bytes that each chunk of the current page has once it and its blobs are unpacked.
     pub fn unpacked_sizes(&self) -> Vec<usize> {
-        self.chunks.iter().map(|chunk| packed::unpacked_len(chunk)).collect()
+        self.chunks.iter().map(|chunk| chunk.unpacked_bytes).collect()
     }
 
     /// Returns the packed size of the page that [`read_page`](Self::read_page) would read, if one is left.
@@ -76,12 +96,38 @@ impl Loaded {
     pub async fn read_page(&mut self, max_bytes: usize) -> Result<()> {
         let (from, count) = (self.first_unread, count_within(&self.unread_sizes, max_bytes).max(1));
         let count = count.min(self.unread_sizes.len());
-        self.chunks =
-            self.journal.apply(move |tx, journal| stored::chunks(tx, journal.start().id, from, count)).await?;
+        let blobs = self.blobs.clone();
+        let read = move |tx: &mut Tx, journal: &Journal| {
+            read_chunks(tx, journal.start().id, from, count, max_bytes, &mut blobs.lock())
+        };
+        self.chunks = self.journal.apply(read).await?;
+        let count = self.chunks.len().max(1).min(count);
         self.unread_sizes.drain(..count);
         self.first_unread += count as i64;
         Ok(())
     }
+}
+
+/// Reads `count` chunks with their blobs. It stops early after the chunk that brings the blobs to `max_bytes`.
+fn read_chunks(
+    tx: &mut Tx,
+    run_id: Ulid,
+    from: i64,
+    count: usize,
+    max_bytes: usize,
+    blobs: &mut Prefetched,
+) -> Result<Vec<PageChunk>> {
+    blobs.turn_page();
+    let (mut chunks, mut fetched) = (Vec::new(), 0);
+    for packed in stored::chunks(tx, run_id, from, count)? {
+        let sizes = blobs.fetch(tx, run_id, &packed)?;
+        chunks.push(PageChunk { unpacked_bytes: packed::unpacked_len(&packed) + sizes.unpacked, packed });
+        fetched += sizes.fetched;
+        if fetched > max_bytes {
+            break;
+        }
+    }
+    Ok(chunks)
 }
 
 /// Counts how many of the first sizes add up to at most `max_bytes`.
@@ -127,8 +173,14 @@ fn load(tx: &mut Tx, database: &Database, run_id: Ulid, max_bytes: usize) -> Res
         return Ok(None);
     }
     let active_ms = row.next()?;
-    let start_bytes = row.next::<Option<Vec<u8>>>()?.map_or(0, |header| packed::unpacked_len(&header));
-    let bytes = start_bytes + row.next::<i64>()? as usize;
+    let start_header = row.next::<Option<Vec<u8>>>()?.unwrap_or_default();
+    let mut bytes = packed::unpacked_len(&start_header) + row.next::<i64>()? as usize;
+    let mut blobs = Prefetched::default();
+    if bytes <= max_bytes && chunk::has_references(&start_header) {
+        for first in stored::chunks(tx, run_id, 0, 1)? {
+            bytes += blobs.fetch(tx, run_id, &first)?.unpacked;
+        }
+    }
     if bytes > max_bytes {
         return Ok(Some(Load::TooLarge(bytes)));
     }
@@ -140,8 +192,8 @@ fn load(tx: &mut Tx, database: &Database, run_id: Ulid, max_bytes: usize) -> Res
     let mut unread_sizes = VecDeque::from(stored::chunk_sizes(tx, run_id, from)?);
     let next_chunk = from + unread_sizes.len() as i64;
     let count = count_within(&unread_sizes, max_bytes - bytes);
-    let chunks = stored::chunks(tx, run_id, from, count)?;
-    unread_sizes.drain(..count);
+    let chunks = read_chunks(tx, run_id, from, count, max_bytes - bytes, &mut blobs)?;
+    unread_sizes.drain(..chunks.len());
 
     let state = State { next_chunk, persistence: Persistence::NeedsCleanup, ..State::default() };
     let journal = Journal::new(database, stored::start(tx, run_id)?, Mode::Live, state);
@@ -150,7 +202,9 @@ fn load(tx: &mut Tx, database: &Database, run_id: Ulid, max_bytes: usize) -> Res
     journal.mark_running(tx)?;
     tx.journals.enlist(&journal);
     tx.journals.register(&journal);
-    let first_unread = from + count as i64;
-    let loaded = Loaded { journal, checkpoint, armed, active_ms, inbox, chunks, unread_sizes, first_unread };
+    let first_unread = from + chunks.len() as i64;
+    blobs.remember(&journal.start().trigger);
+    let blobs = Arc::new(Mutex::new(blobs));
+    let loaded = Loaded { journal, checkpoint, armed, active_ms, inbox, chunks, blobs, unread_sizes, first_unread };
     Ok(Some(Load::Loaded(Box::new(loaded))))
 }

@@ -2,8 +2,11 @@
 //!
 //! Entries gather in memory. A run that has touched the open transaction is *enlisted* in it, and its entries
 //! are written as one chunk just before the commit, so a data change and the record of it are durable
-//! together. A run that begins and ends within one transaction costs a single row.
+//! together. A run that begins and ends within one transaction costs a single row, and one more for each of its
+//! large values; see [`blobs`].
 
+pub(crate) mod blobs;
+mod chunk;
 mod dry;
 mod enlisted;
 mod entry;
@@ -16,6 +19,7 @@ pub(crate) mod stored;
 
 use std::sync::Arc;
 
+use chunk::ChunkWriter;
 pub(crate) use enlisted::Journals;
 pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
 pub use lifecycle::{Effect, Inbox, Rest};
@@ -51,7 +55,7 @@ impl Journal {
     /// Begins the journal of a new run. Nothing is stored until the run touches the database or is saved.
     pub fn begin(database: &Database, start: Arc<Start>) -> Self {
         // Room for a short run, so that it never reallocates.
-        let mut state = State { unwritten: Vec::with_capacity(2048), ..State::default() };
+        let mut state = State { unwritten: ChunkWriter::with_capacity(2048), ..State::default() };
         state.append(&Entry::Start(start.clone()));
         Self::new(database, start, Mode::Live, state)
     }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use runnel_types::Step;
 
+use super::chunk::ChunkWriter;
 use super::{Call, Entry, Script, dry};
 use crate::pipes::{Tap, Tapped};
 
@@ -123,8 +124,8 @@ pub(super) struct State {
     pub(super) phase: Phase,
     pub(super) persistence: Persistence,
     pub(super) enlistment: Enlistment,
-    /// The entries that have not been written yet, as a JSON array without its closing bracket.
-    pub(super) unwritten: Vec<u8>,
+    /// The entries that have not been written yet.
+    pub(super) unwritten: ChunkWriter,
     /// The size in bytes of the entries that were replayed when the run was loaded, and of those appended since.
     pub(super) appended: usize,
     /// The number that the next chunk is stored under.
@@ -150,19 +151,7 @@ impl State {
             tap.observe(entry, &mut self.tapped);
         }
         let before = self.unwritten.len();
-        self.unwritten.push(if before == 0 { b'[' } else { b',' });
-        serde_json::to_writer(&mut self.unwritten, entry)
-            .expect("entries have only text keys, and a Vec takes any write");
+        self.unwritten.push(entry);
         self.appended += self.unwritten.len() - before;
-    }
-
-    /// Removes the unwritten entries and returns them as a compressed chunk.
-    pub(super) fn take_chunk(&mut self) -> Option<Vec<u8>> {
-        if self.unwritten.is_empty() {
-            return None;
-        }
-        let mut json = std::mem::take(&mut self.unwritten);
-        json.push(b']');
-        Some(crate::encoding::pack_json(&json))
     }
 }

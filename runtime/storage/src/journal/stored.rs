@@ -8,14 +8,17 @@ use std::sync::Arc;
 use runnel_db::params;
 use ulid::Ulid;
 
+use super::blobs::{self, BlobReader};
+use super::chunk::{self, Chunk, ChunkWriter};
 use super::{Entry, Start};
-use crate::encoding::{pack, unpack};
 use crate::{Error, Result, Tx, retention};
 
 /// How many chunks one query fetches. They must fit in the largest response of a remote server.
 const CHUNKS_PER_QUERY: i64 = 64;
 
-pub(super) fn insert_chunk(tx: &mut Tx, run_id: Ulid, number: i64, entries: Vec<u8>) -> Result<()> {
+pub(super) fn insert_chunk(tx: &mut Tx, run_id: Ulid, number: i64, chunk: Chunk) -> Result<()> {
+    let Chunk { entries, blobs } = chunk;
+    blobs::insert(tx, run_id, blobs)?;
     retention::count_row(tx, entries.len());
     tx.execute("INSERT INTO journal VALUES (?, ?, ?)", params![run_id, number, entries])?;
     Ok(())
@@ -24,7 +27,9 @@ pub(super) fn insert_chunk(tx: &mut Tx, run_id: Ulid, number: i64, entries: Vec<
 /// Adds entries to the journal of a run that has no driver.
 pub(crate) fn append(tx: &mut Tx, run_id: Ulid, entries: &[Entry]) -> Result<()> {
     let number = next_chunk(tx, run_id)?;
-    insert_chunk(tx, run_id, number, pack(&entries)?)
+    let mut writer = ChunkWriter::default();
+    entries.iter().for_each(|entry| writer.push(entry));
+    writer.take().map_or(Ok(()), |chunk| insert_chunk(tx, run_id, number, chunk))
 }
 
 pub(super) fn next_chunk(tx: &mut Tx, run_id: Ulid) -> Result<i64> {
@@ -58,14 +63,14 @@ pub(super) fn for_each_chunk(
     tx: &mut Tx,
     run_id: Ulid,
     mut from: i64,
-    mut visit: impl FnMut(Vec<u8>) -> Result<()>,
+    mut visit: impl FnMut(&mut Tx, Vec<u8>) -> Result<()>,
 ) -> Result<()> {
     loop {
         let sql = "SELECT entries FROM journal WHERE execution_id = ? AND chunk >= ? ORDER BY chunk LIMIT ?";
         let rows = tx.query(sql, params![run_id, from, CHUNKS_PER_QUERY])?;
         let count = rows.len() as i64;
         for mut row in rows {
-            visit(row.next()?)?;
+            visit(tx, row.next()?)?;
         }
         if count < CHUNKS_PER_QUERY {
             return Ok(());
@@ -74,23 +79,25 @@ pub(super) fn for_each_chunk(
     }
 }
 
-/// Calls `visit` with every stored entry of a run, in order.
-pub(crate) fn for_each_entry(tx: &mut Tx, run_id: Ulid, mut visit: impl FnMut(Entry)) -> Result<()> {
+/// Calls `visit` with every stored entry of a run, in order, and unpacks one chunk at a time. Large values are
+/// references, which `visit` resolves with a [`BlobReader`] if it needs them.
+pub(crate) fn for_each_entry(
+    tx: &mut Tx,
+    run_id: Ulid,
+    mut visit: impl FnMut(&mut Tx, Entry) -> Result<()>,
+) -> Result<()> {
     let mut visit_chunk =
-        |chunk: Vec<u8>| unpack::<Vec<Entry>>(&chunk).map(|entries| entries.into_iter().for_each(&mut visit));
+        |tx: &mut Tx, chunk: Vec<u8>| chunk::entries(&chunk)?.into_iter().try_for_each(|entry| visit(tx, entry));
     for_each_chunk(tx, run_id, 0, &mut visit_chunk)?;
     let sql = "SELECT journal_tail FROM execution WHERE id = ? AND journal_tail IS NOT NULL";
-    tx.query_one(sql, params![run_id])?.map_or(Ok(()), |mut row| visit_chunk(row.next()?))
+    tx.query_one(sql, params![run_id])?.map_or(Ok(()), |mut row| visit_chunk(tx, row.next()?))
 }
 
 /// Reads what an unfinished run started with.
 pub(super) fn start(tx: &mut Tx, run_id: Ulid) -> Result<Arc<Start>> {
     let row = tx.query_one("SELECT entries FROM journal WHERE execution_id = ? AND chunk = 0", params![run_id])?;
-    let entries = row.map(|mut row| unpack::<Vec<Entry>>(&row.next::<Vec<u8>>()?)).transpose()?;
-    match entries.into_iter().flatten().next() {
-        Some(Entry::Start(start)) => Ok(start),
-        _ => Err(Error::Corrupt(format!("the journal of run {run_id} has no beginning"))),
-    }
+    let chunk = row.map(|mut row| row.next()).transpose()?;
+    start_in(tx, run_id, chunk)?.ok_or_else(|| Error::Corrupt(format!("the journal of run {run_id} has no beginning")))
 }
 
 /// Reads what a run started with, whether or not it has ended.
@@ -98,10 +105,12 @@ pub(crate) fn any_start(tx: &mut Tx, run_id: Ulid) -> Result<Option<Arc<Start>>>
     let sql = "SELECT coalesce((SELECT entries FROM journal WHERE execution_id = id AND chunk = 0), journal_tail)
                FROM execution WHERE id = ?";
     let chunk = tx.query_one(sql, params![run_id])?.map(|mut row| row.next::<Option<Vec<u8>>>()).transpose()?;
-    let entries = chunk.flatten().map(|chunk| unpack::<Vec<Entry>>(&chunk)).transpose()?;
-    Ok(entries
-        .into_iter()
-        .flatten()
-        .next()
-        .and_then(|entry| if let Entry::Start(start) = entry { Some(start) } else { None }))
+    start_in(tx, run_id, chunk.flatten())
+}
+
+fn start_in(tx: &mut Tx, run_id: Ulid, first_chunk: Option<Vec<u8>>) -> Result<Option<Arc<Start>>> {
+    let entries = first_chunk.map(|chunk| chunk::entries(&chunk)).transpose()?;
+    let Some(Entry::Start(mut start)) = entries.into_iter().flatten().next() else { return Ok(None) };
+    BlobReader::new(run_id).resolve(tx, &mut Arc::make_mut(&mut start).trigger)?;
+    Ok(Some(start))
 }

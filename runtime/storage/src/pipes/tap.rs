@@ -48,7 +48,7 @@ impl Tap {
                 node: pipe.node.clone(),
                 execution_id: self.execution,
                 table: pipe.table.clone(),
-                row: result.map_or_else(|error| pipe.row(&json!(error)), |output| pipe.row(output)),
+                row: result.map_or_else(|error| pipe.row(&json!(error).into()), |output| pipe.row(output)),
                 created_at: at,
             });
         }

@@ -24,6 +24,6 @@ pub(super) fn of_run(tx: &mut Tx, run_id: Ulid) -> Result<u64> {
 pub(super) fn of_start(tx: &mut Tx, start: &Start) -> Result<u64> {
     match start.ancestors.first() {
         Some(root) => of_run(tx, *root),
-        None => Ok(start.trigger["depth"].as_u64().unwrap_or(0)),
+        None => Ok(start.trigger.field("depth").text().parse().unwrap_or(0)),
     }
 }

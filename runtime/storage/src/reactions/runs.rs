@@ -1,10 +1,8 @@
 //! What follows from the beginning and the end of a run: its events, and the flow that handles its failure.
 
-use std::sync::Arc;
-
 use runnel_db::params;
 use runnel_flow::FailureHandler;
-use runnel_types::{Code, Fault};
+use runnel_types::{Code, Fault, Json};
 use serde_json::json;
 use ulid::Ulid;
 
@@ -57,30 +55,22 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
     let Some(failed) = depth::start_of(tx, run.id)? else { return Ok(()) };
     let depth = depth::of_start(tx, &failed)?;
     // A run that has reached the limit is still reported, once.
-    if failed.trigger["type"] == "failure" || depth > tx.limits().max_trigger_depth {
+    if failed.trigger.field("type").as_str().as_deref() == Some("failure") || depth > tx.limits().max_trigger_depth {
         return refuse(Code::TRIGGER_DEPTH_EXCEEDED, "the run was itself handling a failure");
     }
     let now = tx.now();
-    let mut event = json!({
+    let facts = json!({
         "execution_id": run.id,
         "flow": run.flow,
         "version": run.version,
         "tag": run.tag,
         "error": error,
-        "input": failed.trigger["body"],
     });
-    let payload = event.clone();
-    for (key, value) in [
-        ("type", json!("failure")),
-        ("timestamp", json!(now)),
-        ("depth", json!(depth + 1)),
-        ("raw", json!(null)),
-        ("body", payload.clone()),
-        ("payload", payload),
-    ] {
-        event[key] = value;
-    }
-    let start = tags::resolve(tx, &handler.flow, &handler.tag)?.start(tx.new_id(), now, Arc::new(event));
+    let payload = Json::from(facts).with_field("input", failed.trigger.field("body"));
+    let envelope = Json::from(json!({ "type": "failure", "timestamp": now, "depth": depth + 1, "raw": null }));
+    let copies = ["body", "payload"].map(|key| (key.into(), payload.clone()));
+    let event = Json::object(payload.members().chain(envelope.members()).chain(copies));
+    let start = tags::resolve(tx, &handler.flow, &handler.tag)?.start(tx.new_id(), now, event);
     executions::create(tx, start, Vec::new())
 }
 

@@ -69,7 +69,7 @@ pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
         };
         let depth = next_depth(tx, change, &trigger)?;
         let (id, event) = (tx.new_id(), rows::event(change.data.clone(), depth, now));
-        let start = Start { trigger_id: Some(trigger.id), ..binding.start(id, now, Arc::new(event)) };
+        let start = Start { trigger_id: Some(trigger.id), ..binding.start(id, now, event.into()) };
         match matched {
             Ok(_) => executions::create(tx, start, Vec::new())?,
             // An error in a flow's `when` must not block writes to the table. It is stored as a failed run, which

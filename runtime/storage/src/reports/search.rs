@@ -1,13 +1,14 @@
 //! Searches runs by criteria that no index covers. Each request scans a bounded part of the history.
 
-use runnel_types::{Code, Timestamp};
+use runnel_types::{Cause, Code, Timestamp};
 use ulid::Ulid;
 
 use super::first_id_at;
 use super::text::{Excerpt, Needle};
 use crate::error::refuse;
 use crate::executions::{self, Filter, Status, Summary};
-use crate::journal::stored;
+use crate::journal::blobs::BlobReader;
+use crate::journal::{Entry, stored};
 use crate::{Error, PageRequest, Result, Tx};
 
 /// The work that one request may do, in bytes of text read. It takes some tens of milliseconds.
@@ -118,11 +119,17 @@ fn indexed_part(filter: &Filter) -> Filter {
 fn find_in_run(tx: &mut Tx, run: &Summary, needle: &mut Needle) -> Result<Option<Excerpt>> {
     let mut excerpt = needle.in_summary(run);
     if excerpt.is_none() {
-        stored::for_each_entry(tx, run.id, |entry| {
+        let mut blobs = BlobReader::new(run.id);
+        stored::for_each_entry(tx, run.id, |tx, mut entry| {
+            // Of the large values, only events are searched.
+            if excerpt.is_none() && matches!(entry, Entry::Start(_) | Entry::Woken { cause: Cause::Answer(_), .. }) {
+                entry.values_mut().try_for_each(|value| blobs.resolve(tx, value))?;
+            }
             needle.count(&entry);
             if excerpt.is_none() {
                 excerpt = needle.in_entry(&entry);
             }
+            Ok(())
         })?;
     }
     Ok(excerpt)

@@ -1,7 +1,6 @@
 //! Searches for a text in a run's payloads, errors and logs.
 
-use runnel_types::{Cause, Fault, Outcome};
-use serde_json::Value;
+use runnel_types::{Cause, Fault, Json, Outcome};
 
 use crate::executions::Summary;
 use crate::journal::Entry;
@@ -41,12 +40,15 @@ impl Needle {
     pub(super) fn count(&mut self, entry: &Entry) {
         self.bytes_read += ENTRY_BYTES
             + match entry {
-                Entry::Start(start) => size(&start.trigger),
+                Entry::Start(start) => start.trigger.encoded_len(),
                 Entry::Call(call) => call.result.get().len(),
-                Entry::Woken { cause: Cause::Answer(value), .. } | Entry::End { output: value, .. } => size(value),
+                Entry::Woken { cause: Cause::Answer(value), .. } | Entry::End { output: value, .. } => {
+                    value.encoded_len()
+                }
                 Entry::Returned(returned) => {
-                    let output = if let Outcome::Done { output, .. } = &returned.outcome { size(output) } else { 0 };
-                    returned.input.get().len() + returned.log.len() + output
+                    let output =
+                        if let Outcome::Done { output, .. } = &returned.outcome { output.encoded_len() } else { 0 };
+                    returned.input.encoded_len() + returned.log.len() + output
                 }
                 _ => 0,
             };
@@ -80,22 +82,11 @@ impl Needle {
         self.in_text("error", &format!("{}: {}", fault.code, fault.message))
     }
 
-    fn in_event(&self, event: &Value) -> Option<Excerpt> {
-        let mut parts = event.as_object()?.iter().filter(|(name, _)| !ENVELOPE.contains(&name.as_str()));
-        parts.find_map(|(_, part)| self.in_value(part))
-    }
-
-    /// Values are searched one by one, so that quotes and line breaks are found as they were sent, not as escapes.
-    fn in_value(&self, value: &Value) -> Option<Excerpt> {
-        match value {
-            Value::Null | Value::Bool(_) => None,
-            Value::Number(number) => self.in_text("payload", &number.to_string()),
-            Value::String(text) => self.in_text("payload", text),
-            Value::Array(items) => items.iter().find_map(|item| self.in_value(item)),
-            Value::Object(entries) => {
-                entries.iter().find_map(|(key, item)| self.in_text("payload", key).or_else(|| self.in_value(item)))
-            }
-        }
+    /// Keys and values are searched one by one, so that quotes and line breaks are found as they were sent, not as
+    /// escapes.
+    fn in_event(&self, event: &Json) -> Option<Excerpt> {
+        let mut parts = event.members().filter(|(name, _)| !ENVELOPE.contains(&&**name));
+        parts.find_map(|(_, part)| part.find_text(&mut |text| self.in_text("payload", text)))
     }
 
     fn in_text(&self, place: &'static str, text: &str) -> Option<Excerpt> {
@@ -114,13 +105,4 @@ fn lowercase(text: &str) -> String {
         return text.to_ascii_lowercase();
     }
     text.chars().map(|letter| letter.to_lowercase().next().unwrap_or(letter)).collect()
-}
-
-fn size(value: &Value) -> usize {
-    match value {
-        Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(|item| 16 + size(item)).sum(),
-        Value::Object(entries) => entries.iter().map(|(key, item)| 16 + key.len() + size(item)).sum(),
-        _ => 0,
-    }
 }

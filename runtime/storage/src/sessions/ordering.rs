@@ -1,7 +1,5 @@
 //! Gives a session's events to runs one at a time and in order, and expires the session when it is idle.
 
-use std::sync::Arc;
-
 use runnel_db::params;
 use runnel_types::{Cause, Code, Fault, Timestamp};
 use serde_json::json;
@@ -99,7 +97,7 @@ pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
         };
         let wait = row.next()?;
         if let Some(event) = requests::assign(tx, request, row.next()?, row.next()?)? {
-            waits::settle(tx, wait, &Cause::Answer(Arc::unwrap_or_clone(event.trigger)))?;
+            waits::settle(tx, wait, &Cause::Answer(event.trigger))?;
         }
     }
     chat::advance_chat(tx, session)

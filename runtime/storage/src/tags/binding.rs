@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::{Code, Timestamp};
+use runnel_types::{Code, Json, Timestamp};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
@@ -43,7 +43,7 @@ impl Binding {
 
     /// Builds the start of a run that has no trigger, session, parent or audience. If the tag is split, the run's id
     /// decides the version.
-    pub fn start(&self, id: Ulid, now: Timestamp, trigger: Arc<Value>) -> Start {
+    pub fn start(&self, id: Ulid, now: Timestamp, trigger: Json) -> Start {
         if let Some((candidate, percent)) = &self.candidate
             && percent_bucket(id) < *percent
         {

@@ -3,8 +3,7 @@
 use std::fmt::Write;
 
 use runnel_db::params;
-use runnel_types::{Cause, Code};
-use serde_json::Value;
+use runnel_types::{Cause, Code, Json};
 use ulid::Ulid;
 
 use super::{WaitKind, open, settle};
@@ -57,7 +56,7 @@ pub fn link_state(tx: &mut Tx, run_id: Ulid, place: &str) -> Result<LinkState> {
 }
 
 /// Uses a resume link. If the node waits again, the same link can answer it again.
-pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Value) -> Result<Delivery> {
+pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Json) -> Result<Delivery> {
     match link_state(tx, run_id, place)? {
         LinkState::Waiting(wait) => settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed),
         LinkState::Early => buffer(tx, run_id, place, &input),
@@ -66,7 +65,7 @@ pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Value) -> Resu
 }
 
 /// Answers the oldest wait of a run or of its sub-flows. With `node`, only that node or place is answered.
-pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Value) -> Result<Delivery> {
+pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Json) -> Result<Delivery> {
     let run = executions::summary(tx, run_id)?;
     if run.status.is_final() {
         return Err(executions::already_ended(&run).into());
@@ -102,14 +101,14 @@ fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Op
     Ok(None)
 }
 
-fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Value) -> Result<Delivery> {
+fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Json) -> Result<Delivery> {
     tx.execute("INSERT INTO answer VALUES (?, ?, ?)", params![run_id, place, to_text(input)?])?;
     tx.journals.mark_needs_cleanup(run_id);
     Ok(Delivery::Kept)
 }
 
 /// Takes the early answer for a wait that is beginning, if there is one, and records that its place was reached.
-pub(super) fn take_early(tx: &mut Tx, run: &Start, place: &str) -> Result<Option<Value>> {
+pub(super) fn take_early(tx: &mut Tx, run: &Start, place: &str) -> Result<Option<Json>> {
     let node = place.split('[').next().unwrap_or(place);
     // The most exact address wins: this pass, then this node in any pass, then any node.
     let sql = "DELETE FROM answer WHERE rowid = (

@@ -6,12 +6,9 @@
 mod answers;
 pub mod approvals;
 
-use std::sync::Arc;
-
 pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
 use runnel_db::{Row, params};
-use runnel_types::{Cause, Code, Fault, Step, Timestamp, string_enum};
-use serde_json::Value;
+use runnel_types::{Cause, Code, Fault, Json, Step, Timestamp, string_enum};
 use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
@@ -76,7 +73,7 @@ pub struct Child {
     /// The tag that selects the flow's version.
     pub tag: String,
     /// The child's value of `trigger`.
-    pub trigger: Value,
+    pub trigger: Json,
     /// How deep sub-flows may nest.
     pub max_depth: usize,
 }
@@ -95,7 +92,7 @@ impl Child {
             session: parent.session,
             ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
             audience: parent.audience,
-            ..tags::resolve(tx, &self.flow, &self.tag)?.start(id, tx.now(), Arc::new(self.trigger))
+            ..tags::resolve(tx, &self.flow, &self.tag)?.start(id, tx.now(), self.trigger)
         })
     }
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use runnel_db::params;
 use runnel_storage::deployments::{self, NewDeployment};
-use runnel_storage::executions::{self, Ending, Status};
-use runnel_storage::journal::{Effect, Entry, Rest};
+use runnel_storage::executions::{self, DetailsRequest, Ending, Status};
+use runnel_storage::journal::{Effect, Entry, NodeStatus, Rest};
 use runnel_storage::retention::{self, Retention, Trim};
 use runnel_storage::waits::{Arm, Awaiting, WaitKind};
 use runnel_storage::{Actor, Error, Journal, Notice, Operation, Result, Tx, tags, timers};
-use runnel_types::Step;
+use runnel_types::memory::MemoryBudget;
+use runnel_types::{Json, LimitReporter, Step};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -62,7 +63,7 @@ fn prepare(db: &Db) {
 }
 
 fn begin(db: &Db, trigger: Value) -> Journal {
-    let start = db.write(|tx| Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Arc::new(trigger))));
+    let start = db.write(|tx| Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), trigger.into())));
     Journal::begin(db.database(), Arc::new(start.unwrap()))
 }
 
@@ -82,7 +83,7 @@ fn recover(db: &Db, run: Ulid) -> Journal {
 
 fn finished(db: &Db, trigger: Value) -> Ulid {
     let journal = begin(db, trigger);
-    journal.finish(&[], Vec::new(), Ending::Completed(Value::Null));
+    journal.finish(&[], Vec::new(), Ending::Completed(Value::Null.into()));
     db.write(|_| Ok(())).unwrap();
     journal.start().id
 }
@@ -207,5 +208,44 @@ fn history_is_trimmed_to_its_size_oldest_first() {
         assert!(kept.is_sorted() && kept[9] && !kept[4] && size(db) <= whole / 2, "{kept:?}");
         trim(db, Retention { age_ms: i64::MAX, bytes: 1 });
         assert_eq!((rows(db, "execution"), status(db, waiting), size(db)), (1, Some(Status::Waiting), of_waiting));
+    });
+}
+
+#[test]
+fn a_large_value_is_stored_once_loaded_only_for_its_page_and_deleted_with_its_run() {
+    on_both(|db| {
+        prepare(db);
+        let large = |letter: &str| Json::string(&letter.repeat(200_000));
+        let done = |attempt, output| {
+            let step = Step { attempt, ..step() };
+            Entry::Note { step, status: NodeStatus::Completed, error: None, output, at: 0 }
+        };
+        let journal = begin(db, json!("t".repeat(200_000)));
+        let run = journal.start().id;
+        for attempt in 1..=3 {
+            journal.append(&done(attempt, large("t")));
+            db.wait(journal.durable()).unwrap();
+        }
+        let journal = recover(db, run);
+        assert!(journal.start().trigger == large("t"));
+        let others = (4..=20).map(|attempt| done(attempt, large(&char::from(b'A' + attempt as u8).to_string())));
+        let last: Vec<_> = others.chain([done(21, large("t"))]).collect();
+        journal.finish(&last, Vec::new(), Ending::Completed(Json::default()));
+        db.write(|_| Ok(())).unwrap();
+        assert_eq!(rows(db, "journal_blob"), 18);
+
+        // One request may hold 2 MB, which is less than the run's values.
+        let page = |offset, limit, abbreviate| {
+            let mut memory = MemoryBudget::new(8_000_000).account(LimitReporter::default()).reservation();
+            let request = DetailsRequest { offset, limit, max_bytes: usize::MAX, abbreviate };
+            db.write(move |tx| executions::details_page(tx, run, request, &mut memory))
+        };
+        let one = page(3, 1, false).unwrap();
+        assert!(one.node_count == 21 && one.nodes.len() == 1 && one.nodes[0].output == large("E"));
+        assert!(page(0, 100, true).unwrap().nodes.iter().all(|result| result.output.encoded_len() < 2000));
+        assert!(matches!(page(0, 100, false), Err(Error::Refused(fault)) if fault.code == "LIMIT_EXCEEDED"));
+
+        trim(db, Retention { age_ms: i64::MAX, bytes: 1 });
+        assert_eq!((rows(db, "journal_blob"), db.write(retention::history_bytes).unwrap()), (0, 0));
     });
 }

@@ -47,19 +47,19 @@ fn run_with(db: &Db, numbers: &[i64]) {
             NewDeployment { flow: "f".into(), digest, snapshot: stored, variables, env_names },
             "test",
         )?;
-        Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Arc::default()))
+        Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Value::Null.into()))
     });
     let journal = Journal::begin(db.database(), Arc::new(start.unwrap()));
     journal.tap(&Arc::new(Flow::new(snapshot).unwrap()));
     let entry = |n| {
         let step = Step { node: "a".into(), path: Vec::new(), attempt: 1, turn: 0 };
-        Entry::Note { step, status: NodeStatus::Completed, error: None, output: json!({ "n": n }), at: db.now() }
+        Entry::Note { step, status: NodeStatus::Completed, error: None, output: json!({ "n": n }).into(), at: db.now() }
     };
     let (last, earlier) = numbers.split_last().unwrap();
     earlier.iter().for_each(|n| journal.append(&entry(n)));
     db.wait(journal.durable()).unwrap();
     assert_eq!(rows(db).is_empty(), earlier.is_empty(), "rows are durable with their entries");
-    journal.finish(&[entry(last)], Vec::new(), Ending::Completed(Value::Null));
+    journal.finish(&[entry(last)], Vec::new(), Ending::Completed(Value::Null.into()));
     db.write(|_| Ok(())).unwrap();
 }
 

@@ -9,7 +9,7 @@ use runnel_host::api::Access;
 use runnel_storage::journal::{Audience, Entry, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
 use runnel_types::replies::Reply;
-use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_duration, json as json_text};
+use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_duration};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
@@ -61,7 +61,7 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
         Ok((trigger, executions::descendants(tx, &summary)?))
     };
     let (trigger, children) = tenant.read(read).await?;
-    let first = send_step(&start.trigger, trigger.as_deref());
+    let first = send_step(&start.trigger.to_value(), trigger.as_deref());
     let first = first
         .ok_or_else(|| refuse("only runs of webhooks, schedules and chats can be; export the one that caused it"))?;
 
@@ -127,7 +127,7 @@ fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -
     given["http"] = mocks.into();
     let writers = recordings[0].results().filter(|result| fixture.writers.contains(&result.step.node));
     let input = |result: &Returned| {
-        let mut input: Value = json_text::from_stored(result.input.get().as_bytes()).unwrap_or_default();
+        let mut input = result.input.to_value();
         input.as_object_mut().map(|input| input.shift_remove("code"));
         (result.step.node.to_string(), json!({ "input": input }))
     };
@@ -239,10 +239,12 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
                     without_empty(json!({ "node": step.node, "by": decision.by, "comment": decision.comment }));
                 Some(json!({ if decision.approved { "approve" } else { "reject" }: details }))
             }
-            Cause::Answer(event) if event["button"].is_object() => Some(json!({ "press": event["button"]["value"] })),
-            Cause::Answer(event) => Some(send_step(event, trigger).unwrap_or_else(
-                || json!({ "resume": { "node": waits::place(&step.node, &step.path), "input": event["body"] } }),
-            )),
+            Cause::Answer(event) => Some(match event.to_value() {
+                event if event["button"].is_object() => json!({ "press": event["button"]["value"] }),
+                event => send_step(&event, trigger).unwrap_or_else(
+                    || json!({ "resume": { "node": waits::place(&step.node, &step.path), "input": event["body"] } }),
+                ),
+            }),
         };
         // The backoff of a retry has different jitter in every run, so the test advances by the longest that it can be.
         let is_backoff = recording.result(step).is_none_or(|result| matches!(result.outcome, Outcome::Failed { .. }));

@@ -6,7 +6,7 @@ use runnel_host::Tenant;
 use runnel_storage::executions::{self, Details, Filter, NodeResult};
 use runnel_storage::waits::approvals::{self, Approval};
 use runnel_storage::{Page, PageRequest, links, store, tables};
-use runnel_types::{Code, Fault, did_you_mean, json as json_text};
+use runnel_types::{Code, Fault, Json, did_you_mean, json as json_text};
 use serde_json::{Map, Value, json};
 
 use super::setup::perform;
@@ -81,7 +81,7 @@ pub(super) async fn state(
 }
 
 fn outcome(Details { summary, output, .. }: &Details) -> Value {
-    json!({ "flow": summary.flow, "status": summary.status.as_str(), "output": output, "error": summary.error })
+    json!({ "flow": summary.flow, "status": summary.status.as_str(), "output": output.to_value(), "error": summary.error })
 }
 
 /// A node's latest result, and how often it was called in all passes.
@@ -89,11 +89,11 @@ fn node(results: Vec<&NodeResult>) -> Value {
     let attempts = results.iter().filter(|result| result.input.is_some()).count();
     let Some(last) = results.last() else { return json!({ "status": "skipped", "attempts": 0 }) };
     let NodeResult { status, input, output, port, error, .. } = last;
-    let input = input.as_ref().and_then(|input| json_text::from_stored::<Value>(input.get().as_bytes()).ok());
+    let input = input.as_ref().map(Json::to_value);
     json!({
         "status": status.as_str(),
         "input": input,
-        "output": output,
+        "output": output.to_value(),
         "port": port,
         "error": error,
         "attempts": attempts,

@@ -14,7 +14,7 @@ use runnel_host::Tenant;
 use runnel_host::offline::{self, OfflineNodes};
 use runnel_storage::journal::{Entry, Returned, Start};
 use runnel_storage::{Result, Tx, executions};
-use runnel_types::{Step, Timestamp};
+use runnel_types::{Json, Step, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
 
@@ -98,7 +98,7 @@ impl Recording {
             .iter()
             .rev()
             .find_map(|entry| if let Entry::End { output, .. } = entry { Some(output) } else { None });
-        output.cloned().unwrap_or_default()
+        output.map(Json::to_value).unwrap_or_default()
     }
 
     /// Prepares to call the nodes of `flow`, with their host calls and HTTP requests answered from this recording.

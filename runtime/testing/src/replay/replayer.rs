@@ -13,7 +13,7 @@ use runnel_host::Tenant;
 use runnel_host::offline::{OfflineEngine, OfflineNodes};
 use runnel_storage::Result;
 use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
-use runnel_types::{Awaited, Cause, Outcome, Step, Timestamp, json as json_text};
+use runnel_types::{Awaited, Cause, Json, Outcome, Step, Timestamp};
 use serde_json::{Value, json};
 
 use super::difference::{self, Difference, DifferenceKind as Kind, between, between_texts, truncate};
@@ -113,14 +113,16 @@ fn attempt_of(step: &Step) -> Step {
     Step { turn: 0, ..step.clone() }
 }
 
-fn parse(json: &str) -> Value {
-    json_text::from_stored(json.as_bytes()).unwrap_or_default()
-}
-
 /// The sub-flow or approval that an outcome asks for.
 fn awaited_request(outcome: &Outcome) -> Option<Value> {
     let Outcome::Suspended(suspension) = outcome else { return None };
-    matches!(suspension.on, Awaited::Flow { .. } | Awaited::Approval { .. }).then(|| json!(suspension.on))
+    match &suspension.on {
+        Awaited::Flow { flow, tag, input } => {
+            Some(json!({ "flow": { "flow": flow, "tag": tag, "input": input.to_value() } }))
+        }
+        approval @ Awaited::Approval { .. } => Some(json!(approval)),
+        _ => None,
+    }
 }
 
 impl Replayer<'_> {
@@ -131,7 +133,7 @@ impl Replayer<'_> {
     }
 
     /// Queues the engine's commands, and gives the run's result if the run has ended.
-    fn enqueue(&mut self, commands: Vec<Command>) -> Option<std::result::Result<Value, Failure>> {
+    fn enqueue(&mut self, commands: Vec<Command>) -> Option<std::result::Result<Json, Failure>> {
         for command in commands {
             let (priority, step, pending) = match command {
                 Command::Run(task) => {
@@ -219,7 +221,7 @@ impl Replayer<'_> {
         let is_same = |before: &&Returned| {
             recording.flow.node(&step.node) == Some(&task.node)
                 && !self.changed.contains(&attempt_of(&step))
-                && (before.input.get() == task.input || parse(before.input.get()) == parse(&task.input))
+                && (before.input == task.input || before.input.to_value() == task.input.to_value())
                 && recording.calls.mark_used(&step)
         };
         let returned = match before.filter(is_same) {
@@ -254,7 +256,7 @@ impl Replayer<'_> {
         let has_grants = self.nodes.flow().node(&node).is_some_and(|spec| spec.grants.is_some());
         let in_input = before
             .filter(|_| !has_grants)
-            .and_then(|before| between("", &parse(before.input.get()), &parse(returned.input.get())));
+            .and_then(|before| between("", &before.input.to_value(), &returned.input.to_value()));
         for mismatch in calls.take_mismatches() {
             match mismatch {
                 Mismatch::Changed { ask, before } => {
@@ -297,12 +299,12 @@ impl Replayer<'_> {
         }
     }
 
-    async fn compare_ending(&mut self, result: std::result::Result<Value, Failure>) -> Result<()> {
+    async fn compare_ending(&mut self, result: std::result::Result<Json, Failure>) -> Result<()> {
         let recording = self.recording;
         match (&recording.summary.error, result) {
-            (None, Ok(output)) => {
-                between("", &recording.output(), &output).into_iter().for_each(|it| self.report(Kind::Output, "", it))
-            }
+            (None, Ok(output)) => between("", &recording.output(), &output.to_value())
+                .into_iter()
+                .for_each(|it| self.report(Kind::Output, "", it)),
             (Some(old), Ok(_)) => self.report(Kind::Status, "", format!("failed with {} -> completed", old.code)),
             (Some(old), Err(new)) if old.code == new.error.code => {}
             (old, Err(Failure { error, step })) => {

@@ -1,7 +1,5 @@
 //! Starts a run for a schedule's tick.
 
-use std::sync::Arc;
-
 use runnel_channels::trigger::{TimerOutcome, type_of};
 use runnel_storage::journal::Start;
 use runnel_storage::timers::{self, TimerKind};
@@ -32,6 +30,6 @@ fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Option<Timestamp>)
     }
     let Some(event) = event else { return Ok(()) };
     let binding = tags::resolve(tx, &trigger.flow, &trigger.spec.tag)?;
-    let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, Arc::new(event)) };
+    let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, event) };
     executions::create(tx, start, Vec::new())
 }

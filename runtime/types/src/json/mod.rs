@@ -1,9 +1,28 @@
-//! Parses JSON: input from outside with a limit on its depth, and Runnel's own stored data without one.
+//! JSON values, and the parsing of input from outside with a limit on its depth.
+//!
+//! A parsed [`Value`] takes up to forty times the memory of its text, so it is used only for data that is small or
+//! short-lived. What a run holds and hands on is a [`Json`], which is compact text in a buffer that clones share.
 
+mod blob;
+mod builder;
+mod canonical;
+mod footprint;
+mod index;
+mod scan;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use std::borrow::Cow;
 use std::io;
 
+pub use blob::{Blob, BlobCache, BlobWriter, Digest, StoredBlob, referenced_digests};
+pub(crate) use blob::{read_with_blobs, write_with_blobs};
+pub use builder::JsonBuilder;
+pub use footprint::Footprint;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+pub use value::{Json, Kind, MIN_SHARED_BYTES};
 
 use crate::{Code, Fault, decode_text};
 
@@ -15,17 +34,28 @@ pub const DEPTH_CEILING: usize = 512;
 ///
 /// Fails with `INVALID_JSON` or `VALUE_TOO_DEEP`.
 pub fn parse(bytes: &[u8], max_depth: usize) -> Result<Value, Fault> {
-    let limit = if max_depth == 0 { DEPTH_CEILING } else { max_depth.min(DEPTH_CEILING) };
+    from_stored(checked_text(bytes, max_depth)?.as_bytes()).map_err(syntax_fault)
+}
+
+fn depth_limit(max_depth: usize) -> usize {
+    if max_depth == 0 { DEPTH_CEILING } else { max_depth.min(DEPTH_CEILING) }
+}
+
+/// Decodes input from outside and checks its depth, after which it is safe to parse recursively.
+fn checked_text(bytes: &[u8], max_depth: usize) -> Result<Cow<'_, str>, Fault> {
+    let limit = depth_limit(max_depth);
     let text =
         decode_text(bytes).map_err(|error| Fault::new(Code::INVALID_JSON, format!("not valid JSON: {error}")))?;
-    if nests_deeper(text.as_bytes(), limit) {
+    if text.len() > limit && scan::depth(text.as_bytes(), |_| 0) > limit {
         let message = format!("the JSON nests more than {limit} levels deep; flatten it");
         return Err(Fault::new(Code::VALUE_TOO_DEEP, message).with_details(json!({ "limit": limit })));
     }
-    from_stored(text.as_bytes()).map_err(|error| {
-        Fault::new(Code::INVALID_JSON, format!("not valid JSON: {error}"))
-            .with_details(json!({ "line": error.line(), "column": error.column() }))
-    })
+    Ok(text)
+}
+
+fn syntax_fault(error: serde_json::Error) -> Fault {
+    Fault::new(Code::INVALID_JSON, format!("not valid JSON: {error}"))
+        .with_details(json!({ "line": error.line(), "column": error.column() }))
 }
 
 /// Parses Runnel's own data. It has no depth limit, because a value at the limit is stored inside wrappers.
@@ -51,23 +81,4 @@ pub fn encoded_len(value: &Value) -> usize {
     }
     let mut counter = Counter(0);
     serde_json::to_writer(&mut counter, value).map_or(usize::MAX, |()| counter.0)
-}
-
-fn nests_deeper(text: &[u8], limit: usize) -> bool {
-    if text.len() <= limit {
-        return false;
-    }
-    let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
-    for byte in text {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if in_string => escaped = true,
-            b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string && depth == limit => return true,
-            b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-    }
-    false
 }
