@@ -4,6 +4,7 @@ mod bodies;
 mod callers;
 mod connections;
 mod nodes;
+mod runs;
 mod values;
 
 use crate::support::{Server, ServerBuilder};
