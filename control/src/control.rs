@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, RwLock};
-use runnel_db::{Connection, Location, Migration};
+use runnel_db::{Connection, Location, Migration, params};
 use ulid::Ulid;
 
 use crate::folder::Folder;
@@ -14,12 +14,14 @@ use crate::keyring::MasterKey;
 use crate::keys::Keys;
 use crate::providers::Providers;
 use crate::tenants::Tenants;
-use crate::{DEFAULT_TENANT, Error, Limits, Result};
+use crate::{DEFAULT_TENANT, Error, Limits, NewTenant, Result};
 
 const DATABASE_FILE: &str = "control.db";
 
-const MIGRATIONS: &[Migration] =
-    &[Migration { version: 1, name: "control", sql: include_str!("../migrations/0001_control.sql") }];
+const MIGRATIONS: &[Migration] = &[
+    Migration { version: 1, name: "control", sql: include_str!("../migrations/0001_control.sql") },
+    Migration { version: 2, name: "entry points", sql: include_str!("../migrations/0002_entry_points.sql") },
+];
 
 /// The settings for [`Control::open`]. The type does not implement `Debug`, because it holds keys.
 #[derive(Clone, Default)]
@@ -95,15 +97,39 @@ impl Control {
             Self { connection: Mutex::new(connection), cache: RwLock::new(cache), providers, cluster, folder };
         control.load_changes(&mut control.connection.lock())?;
         if control.tenant(DEFAULT_TENANT).is_none() {
-            match control.add_tenant(DEFAULT_TENANT, Limits::default()) {
+            match control.add_tenant(&NewTenant::new(DEFAULT_TENANT)?, Limits::default()) {
                 // Another instance may have created the tenant first.
                 Ok(_) | Err(Error::AlreadyExists(_)) => {}
                 Err(error) => return Err(error),
             }
         }
+        control.abandon_unfinished_replacements();
         control.renew_lease()?;
         control.refresh()?;
         Ok(control)
+    }
+
+    /// The path of a file in the data folder.
+    pub fn data_file(&self, name: &str) -> PathBuf {
+        self.folder.path(name)
+    }
+
+    /// Checks that the data folder can be written to, and that a local control database is still there. With
+    /// `trial_write` it also writes to that database. A remote one is checked by every renewal of the lease.
+    pub fn probe(&self, trial_write: bool) -> Result<()> {
+        self.folder.probe()?;
+        if self.cluster.is_some() {
+            return Ok(());
+        }
+        let path = self.folder.path(DATABASE_FILE);
+        if !path.metadata().is_ok_and(|file| file.len() > 0) {
+            return Err(Error::ControlDatabaseMissing(path));
+        }
+        if trial_write {
+            // The update changes nothing in the tenant, but its trigger writes to the table `change`.
+            self.connection.lock().execute("UPDATE tenant SET name = name WHERE name = ?", params![DEFAULT_TENANT])?;
+        }
+        Ok(())
     }
 }
 

@@ -10,6 +10,8 @@ use crate::{Error, Result};
 const PRIVATE_FOLDER: u32 = 0o700;
 const PRIVATE_FILE: u32 = 0o600;
 const TENANTS: &str = "tenants";
+/// A disk that has less room than this counts as full.
+const PROBE_BYTES: usize = 256 << 10;
 
 /// A data folder that no other server is using.
 pub(crate) struct Folder {
@@ -66,6 +68,13 @@ impl Folder {
     pub(crate) fn has_tenant_databases(&self) -> bool {
         let is_database = |entry: fs::DirEntry| entry.path().extension().is_some_and(|extension| extension == "db");
         fs::read_dir(self.path(TENANTS)).is_ok_and(|entries| entries.flatten().any(is_database))
+    }
+
+    /// Writes a file and removes it again. The file is not synced, so it usually never reaches the disk.
+    pub(crate) fn probe(&self) -> Result<()> {
+        let path = self.tenant_file("probe");
+        let written = private().open(&path).and_then(|mut file| file.write_all(&vec![0; PROBE_BYTES]));
+        written.map_err(Error::io("write", &path)).and(remove_if_exists(&path))
     }
 
     /// Creates an empty private file unless it exists. SQLite gives its WAL files the mode of the database file.

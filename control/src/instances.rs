@@ -5,7 +5,6 @@
 //! keeps a former owner from writing is the fencing token, which the tenant's own database checks.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
@@ -13,7 +12,7 @@ use runnel_db::{Connection, Location, params};
 use ulid::Ulid;
 
 use crate::folder::Folder;
-use crate::{Control, Error, Result, Tenant};
+use crate::{Control, EntryPoints, Error, Result, Tenant};
 
 /// The file that holds the id of the data folder. Unlike the id of an instance, it outlasts the process.
 const FOLDER_ID_FILE: &str = "folder.id";
@@ -184,15 +183,19 @@ impl Control {
     pub fn due_tenants(&self, time: i64) -> Vec<Ulid> {
         let tenants = &self.cache.read().tenants;
         let due = tenants.by_wake_time.iter().take_while(|(wake_at, _)| *wake_at <= time).map(|(_, id)| *id);
-        let Some(cluster) = &self.cluster else { return due.collect() };
-        let (Some(own_id), live) = (cluster.id(), cluster.live.read()) else { return Vec::new() };
-        let is_mine = |tenant: Arc<Tenant>| match (tenant.placement.folder, tenant.owner) {
+        due.filter(|id| tenants.get(id).is_some_and(|tenant| self.is_responsible_for(&tenant))).collect()
+    }
+
+    /// Whether this instance is the one that does a tenant's background work, as of the last refresh.
+    pub fn is_responsible_for(&self, tenant: &Tenant) -> bool {
+        let Some(cluster) = &self.cluster else { return true };
+        let (Some(own_id), live) = (cluster.id(), cluster.live.read()) else { return false };
+        match (tenant.placement.folder, tenant.owner) {
             (Some(folder), _) => folder == cluster.folder,
             (None, Some(owner)) if live.contains_key(&owner) => owner == own_id,
             // All instances compute the same assignment, which spreads the work and avoids a race for each tenant.
             _ => live.keys().nth(tenant.id.random() as usize % live.len().max(1)) == Some(&own_id),
-        };
-        due.filter(|id| tenants.get(id).is_some_and(is_mine)).collect()
+        }
     }
 
     /// Acquires the lease on a tenant that no other live instance owns. The tenant counts as due until the lease is
@@ -225,7 +228,7 @@ impl Control {
             Some(tenant) if self.can_reach(&tenant.placement) => {
                 return Ok(Lease { tenant: id, fence: tenant.fence, instance });
             }
-            Some(tenant) => self.give_back(Lease { tenant: id, fence: tenant.fence, instance }, Some(0))?,
+            Some(tenant) => self.give_back(Lease { tenant: id, fence: tenant.fence, instance }, Some(0), None)?,
             None => self.refresh()?,
         }
         Err(elsewhere(&*self.require(id)?))
@@ -236,11 +239,13 @@ impl Control {
         self.cluster.as_ref().is_none_or(|cluster| cluster.id() == lease.instance)
     }
 
-    /// Releases a tenant's lease and records when the tenant next needs opening. Does nothing if a newer lease has been
-    /// acquired since.
+    /// Releases a tenant's lease, and records when the tenant next needs opening and what can be reached in it. Does
+    /// nothing if a newer lease has been acquired since.
     // rename: release_lease
-    pub fn give_back(&self, lease: Lease, wake_at: Option<i64>) -> Result<()> {
-        let update = "UPDATE tenant SET owner = NULL, wake_at = ? WHERE id = ? AND fence = ?";
-        self.write_tenant(&mut self.connection.lock(), update, params![wake_at, lease.tenant, lease.fence]).map(drop)
+    pub fn give_back(&self, lease: Lease, wake_at: Option<i64>, entry_points: Option<EntryPoints>) -> Result<()> {
+        let update = "UPDATE tenant SET owner = NULL, wake_at = ?, entry_points = ? WHERE id = ? AND fence = ?";
+        let entry_points = entry_points.as_ref().map(serde_json::to_string).transpose()?;
+        let values = params![wake_at, entry_points, lease.tenant, lease.fence];
+        self.write_tenant(&mut self.connection.lock(), update, values).map(drop)
     }
 }

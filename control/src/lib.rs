@@ -5,11 +5,12 @@
 //!
 //! The binary calls [`Control::open`] at start-up, which loads all of this into memory. For each request, the server
 //! and the host then authenticate the key and find the tenant without touching a disk. Methods that change something,
-//! and the few that query the database, block, so the host calls them on a blocking thread.
+//! and the few that query the database, block, so the host calls them on a thread of their own.
 
 mod changes;
 mod cipher;
 mod control;
+mod entry_points;
 mod error;
 mod folder;
 mod instances;
@@ -24,6 +25,7 @@ mod tenants;
 
 pub use cipher::Cipher;
 pub use control::{Control, ControlConfig};
+pub use entry_points::EntryPoints;
 pub use error::{Error, Result};
 pub use folder::read_key_file;
 pub use instances::{ClusterConfig, Instance, Lease};
@@ -32,4 +34,4 @@ pub use limits::Limits;
 pub use manifest::Manifest;
 pub use placement::{Placement, Provider};
 pub use providers::{Providers, Sqld, Turso};
-pub use tenants::{DEFAULT_TENANT, Tenant};
+pub use tenants::{DEFAULT_TENANT, NewTenant, Tenant};

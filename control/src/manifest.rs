@@ -1,12 +1,13 @@
 //! The part of a backup that comes from the control database. This is a stored format.
 
-use runnel_db::params;
+use runnel_db::{Connection, params};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
+use crate::control::now;
 use crate::keyring::MasterKey;
 use crate::limits::Settings;
-use crate::{Cipher, Control, Result};
+use crate::{Cipher, Control, Error, NewTenant, Placement, Result};
 
 /// A tenant's part of the control database. The tenant's key is encrypted with the master key, and API keys appear only
 /// as digests.
@@ -71,35 +72,75 @@ impl Control {
         keys.map(Cipher::new).chain(self.cipher(manifest.id).ok()).collect()
     }
 
-    /// Copies the settings, API keys and routes of a backup to the tenant that it was restored into.
+    /// Copies the settings, API keys and routes of a backup to the existing tenant that it was restored into.
     ///
     /// A tenant that is restored from its own backup keeps its present keys and limits, so that no revoked key returns.
-    /// Any other tenant gets the settings if it is new or has the backup's name, and the routes if no other tenant has
-    /// them. It gets the keys only if it gets both.
+    /// Any other tenant gets the settings if it has the backup's name, and the routes if no other tenant has them. It
+    /// gets the keys only if it gets both.
     // rename: restore_manifest
-    pub fn adopt(&self, manifest: &Manifest, target: Ulid, is_new: bool) -> Result<()> {
+    pub fn adopt(&self, manifest: &Manifest, target: Ulid) -> Result<()> {
         if self.addressee(manifest.id) == Some(target) {
             return Ok(());
         }
-        let takes_over = !self.is_copy(manifest, target);
-        let is_successor = is_new || self.require(target)?.name == manifest.name;
+        let gets_settings = self.require(target)?.name == manifest.name;
         let mut connection = self.connection.lock();
-        connection.transaction(|connection| -> Result<()> {
-            if is_successor {
-                let values = params![serde_json::to_string(&manifest.settings)?, manifest.suspended, target];
-                connection
-                    .execute("UPDATE tenant SET settings = ?, suspended = max(suspended, ?) WHERE id = ?", values)?;
+        connection.transaction(|connection| self.write_manifest(connection, manifest, target, gets_settings))?;
+        self.load_changes(&mut connection)
+    }
+
+    /// Creates a tenant from a backup that has been loaded into `database`. It is one transaction, so the tenant either
+    /// exists whole or not at all. The tenant gets the backup's settings, and its keys and routes unless it is a copy.
+    pub fn add_restored_tenant(
+        &self,
+        new: &NewTenant,
+        database: &Placement,
+        schema_version: u32,
+        manifest: &Manifest,
+    ) -> Result<()> {
+        let mut connection = self.connection.lock();
+        let master = self.cache.read().master.clone();
+        connection.transaction(|connection| {
+            master.verify(connection)?;
+            let insert =
+                "INSERT INTO tenant (id, name, wrapped_key, settings, placement, schema_version, wake_at, created_at)
+                          VALUES (?, ?, ?, ?, ?, ?, 0, ?) ON CONFLICT DO NOTHING";
+            let (settings, placement) = (serde_json::to_string(&manifest.settings)?, serde_json::to_string(database)?);
+            let wrapped_key = master.wrap(new.id, new.key)?;
+            let values = params![new.id, &new.name, wrapped_key, settings, placement, schema_version, now()];
+            if connection.execute(insert, values)? == 0 {
+                let message = format!("the tenant `{}` was created meanwhile; restore again to replace it", new.name);
+                return Err(Error::AlreadyExists(message));
             }
-            for key in manifest.keys.iter().filter(|_| takes_over && is_successor) {
-                let roles = serde_json::to_string(&key.roles)?;
-                let values = params![Ulid::generate(), target, &key.name, key.digest, roles, key.created_at];
-                connection.execute("INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
+            if !database.cancel_deletion(connection)? {
+                return Err(Error::Unavailable("the restore took more than a day and was given up; try again".into()));
             }
-            for id in manifest.url_ids().filter(|_| takes_over) {
-                connection.execute("INSERT INTO route VALUES (?, ?) ON CONFLICT DO NOTHING", params![id, target])?;
-            }
-            Ok(())
+            self.write_manifest(connection, manifest, new.id, true)
         })?;
         self.load_changes(&mut connection)
+    }
+
+    fn write_manifest(
+        &self,
+        connection: &mut Connection,
+        manifest: &Manifest,
+        target: Ulid,
+        gets_settings: bool,
+    ) -> Result<()> {
+        if gets_settings {
+            let values = params![serde_json::to_string(&manifest.settings)?, manifest.suspended, target];
+            connection.execute("UPDATE tenant SET settings = ?, suspended = max(suspended, ?) WHERE id = ?", values)?;
+        }
+        if self.is_copy(manifest, target) {
+            return Ok(());
+        }
+        for key in manifest.keys.iter().filter(|_| gets_settings) {
+            let roles = serde_json::to_string(&key.roles)?;
+            let values = params![Ulid::generate(), target, &key.name, key.digest, roles, key.created_at];
+            connection.execute("INSERT INTO api_key VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)?;
+        }
+        for id in manifest.url_ids() {
+            connection.execute("INSERT INTO route VALUES (?, ?) ON CONFLICT DO NOTHING", params![id, target])?;
+        }
+        Ok(())
     }
 }

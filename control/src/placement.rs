@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
 use crate::control::now;
-use crate::{Control, Error, Lease, Result};
+use crate::{Cipher, Control, Error, Lease, Result};
 
 /// How long a database may take to be filled before it counts as abandoned.
 const FILL_TIMEOUT_MS: i64 = 24 * 3_600_000;
@@ -88,9 +88,19 @@ impl Placement {
         connection.execute("INSERT INTO leftover VALUES (?, ?, ?)", values)?;
         Ok(())
     }
+
+    /// Takes a database that has been filled off the list of leftovers. Returns false if it was given up meanwhile.
+    pub(crate) fn cancel_deletion(&self, connection: &mut Connection) -> Result<bool> {
+        Ok(connection.execute("DELETE FROM leftover WHERE id = ? AND due_at > ?", params![self.id, now()])? == 1)
+    }
 }
 
 impl Control {
+    /// The provider that stores the databases of new tenants.
+    pub fn default_provider(&self) -> Provider {
+        self.providers.default
+    }
+
     pub(crate) fn new_placement(&self, provider: Provider, id: Ulid) -> Placement {
         let is_local = provider == Provider::Local;
         let folder = self.cluster.as_ref().filter(|_| is_local).map(|cluster| cluster.folder);
@@ -105,23 +115,27 @@ impl Control {
     /// Returns the location of a tenant's database, and first creates a remote database that does not exist yet. It is
     /// safe to retry.
     pub fn locate(&self, id: Ulid) -> Result<Location> {
-        let tenant = self.require(id)?;
+        let (tenant, cipher) = (self.require(id)?, self.cipher(id)?);
         if tenant.placement.is_pending() {
-            let made = serde_json::to_string(&self.create_database(id, tenant.placement.clone())?)?;
+            let made = serde_json::to_string(&self.create_database(&cipher, tenant.placement.clone())?)?;
             let swap = "placement = iif(placement = ?, ?, placement)";
             let tenant = self.update(id, swap, params![serde_json::to_string(&tenant.placement)?, made])?;
-            return self.location(id, &tenant.placement);
+            return self.location(&cipher, &tenant.placement);
         }
-        let location = self.location(id, &tenant.placement)?;
-        match &location {
-            // Opening the missing file would create an empty database in its place.
-            Location::File(path) if tenant.schema_version > 0 && !path.exists() => Err(Error::Unavailable(format!(
-                "the database of the tenant `{}` is missing from {}; put the file back, or use `runnel tenant restore`",
+        let location = self.location(&cipher, &tenant.placement)?;
+        // Opening a missing or empty file would create a new database in its place.
+        if let Location::File(path) = &location
+            && tenant.schema_version > 0
+            && let Some(problem) =
+                path.metadata().map_or(Some("missing from"), |file| (file.len() == 0).then_some("empty in"))
+        {
+            return Err(Error::Unavailable(format!(
+                "the database of the tenant `{}` is {problem} {}; put the file back, or use `runnel tenant restore`",
                 tenant.name,
                 path.display()
-            ))),
-            _ => Ok(location),
+            )));
         }
+        Ok(location)
     }
 
     /// The file of a tenant's pipe log, which is on this machine wherever the database is. Its folder may not exist.
@@ -140,7 +154,7 @@ impl Control {
         })
     }
 
-    fn location(&self, tenant: Ulid, placement: &Placement) -> Result<Location> {
+    fn location(&self, cipher: &Cipher, placement: &Placement) -> Result<Location> {
         match (placement.provider, &placement.access) {
             (Provider::Local, _) if !self.can_reach(placement) => {
                 Err(Error::Unavailable("the tenant's database is a file of another instance".into()))
@@ -148,7 +162,7 @@ impl Control {
             (Provider::Local, _) => Ok(Location::File(self.folder.tenant_file(&placement.name()))),
             (Provider::Sqld, _) => Ok(self.providers.sqld()?.location(&placement.name())),
             (Provider::Turso, Some((url, sealed))) => {
-                let token = self.cipher(tenant)?.open(TOKEN_NAME, &hex::decode(sealed).unwrap_or_default())?;
+                let token = cipher.open(TOKEN_NAME, &hex::decode(sealed).unwrap_or_default())?;
                 let token = Some(String::from_utf8_lossy(&token).into_owned());
                 Ok(Location::Remote { url: url.clone(), token, namespace: None })
             }
@@ -156,27 +170,27 @@ impl Control {
         }
     }
 
-    fn create_database(&self, tenant: Ulid, mut placement: Placement) -> Result<Placement> {
+    fn create_database(&self, cipher: &Cipher, mut placement: Placement) -> Result<Placement> {
         match placement.provider {
             Provider::Local => {}
             Provider::Sqld => self.providers.sqld()?.create(&placement.name())?,
             Provider::Turso => {
                 let (url, token) = self.providers.turso()?.create(&placement.name())?;
-                placement.access = Some((url, hex::encode(self.cipher(tenant)?.seal(TOKEN_NAME, token.as_bytes())?)));
+                placement.access = Some((url, hex::encode(cipher.seal(TOKEN_NAME, token.as_bytes())?)));
             }
         }
         Ok(Placement { made: true, ..placement })
     }
 
-    /// Creates an empty database to replace a tenant's present one. The caller fills it, and then calls
-    /// [`Self::switch_to`] or [`Self::abandon_replacement`].
+    /// Creates an empty database for the tenant that has this cipher. The caller fills it, and then calls
+    /// [`Self::switch_to`], [`Self::add_restored_tenant`] or [`Self::abandon_replacement`].
     // rename: create_replacement
-    pub fn make_successor(&self, tenant: Ulid, provider: Provider) -> Result<(Placement, Location)> {
+    pub fn make_successor(&self, cipher: &Cipher, provider: Provider) -> Result<(Placement, Location)> {
         self.providers.require(provider)?;
         let planned = self.new_placement(provider, Ulid::generate());
         planned.schedule_deletion(&mut self.connection.lock(), now() + FILL_TIMEOUT_MS)?;
-        let made = self.create_database(tenant, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
-        Ok((made.clone(), self.location(tenant, &made)?))
+        let made = self.create_database(cipher, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
+        Ok((made.clone(), self.location(cipher, &made)?))
     }
 
     /// Makes `replacement` the tenant's database, unless a newer lease on the tenant has been acquired since.
@@ -185,8 +199,7 @@ impl Control {
         connection.transaction(|connection| {
             let select = "SELECT placement FROM tenant WHERE id = ? AND fence = ?";
             let old = connection.query_one(select, params![lease.tenant, lease.fence])?;
-            let claim = "DELETE FROM leftover WHERE id = ? AND due_at > ?";
-            let (Some(mut old), 1) = (old, connection.execute(claim, params![replacement.id, now()])?) else {
+            let (Some(mut old), true) = (old, replacement.cancel_deletion(connection)?) else {
                 return Err(Error::Unavailable(
                     "the tenant changed hands meanwhile, and is as it was; try again".into(),
                 ));
@@ -207,6 +220,16 @@ impl Control {
         let update = "UPDATE leftover SET due_at = 0 WHERE id = ?";
         if let Err(error) = self.connection.lock().execute(update, params![replacement.id]) {
             tracing::warn!(database = replacement.name(), %error, "an unused database stays for a day");
+        }
+    }
+
+    /// Marks for deletion the databases that an earlier process was filling, unless another instance may be at work.
+    pub(crate) fn abandon_unfinished_replacements(&self) {
+        if self.cluster.is_none()
+            && let Err(error) =
+                self.connection.lock().execute("UPDATE leftover SET due_at = 0 WHERE due_at > 0", params![])
+        {
+            tracing::warn!(%error, "unused databases stay for a day");
         }
     }
 

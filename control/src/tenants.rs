@@ -9,7 +9,7 @@ use ulid::Ulid;
 use crate::cipher::random;
 use crate::control::now;
 use crate::limits::Settings;
-use crate::{Control, Error, Limits, Placement, Result};
+use crate::{Cipher, Control, EntryPoints, Error, Limits, Placement, Result};
 
 /// The tenant that is created at the first start. It has no quotas.
 pub const DEFAULT_TENANT: &str = "default";
@@ -22,7 +22,7 @@ const MAX_NAME_CHARS: usize = 63;
 
 /// The columns that [`TenantEntry::read`] expects, in order.
 pub(crate) const COLUMNS: &str = "settings, placement, wrapped_key, id, name, suspended, deleted_at, schema_version, \
-                                  problem, wake_at, owner, fence, created_at";
+                                  problem, wake_at, owner, fence, created_at, entry_points";
 
 /// A snapshot of a tenant's record, as it was when it was looked up. Times are in milliseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,12 +57,52 @@ pub struct Tenant {
     pub fence: i64,
     /// When the tenant was created.
     pub created_at: i64,
+    /// What callers without a key can reach, if the tenant is closed and that is known.
+    pub(crate) entry_points: Option<EntryPoints>,
+}
+
+/// The identity of a tenant that is not in the control database yet.
+///
+/// A restore under a new name makes one, fills a database for it, and only then calls
+/// [`Control::add_restored_tenant`]. So a tenant that is half restored never exists.
+pub struct NewTenant {
+    /// The id that the tenant will have.
+    pub id: Ulid,
+    pub(crate) name: String,
+    pub(crate) key: [u8; 32],
+}
+
+impl NewTenant {
+    /// Checks the form of the name, and makes up an id and a key.
+    pub fn new(name: &str) -> Result<Self> {
+        let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '_';
+        if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            || name.len() > MAX_NAME_CHARS
+            || !name.chars().all(allowed)
+        {
+            return Err(Error::Invalid(format!(
+                "`{name:.80}` cannot name a tenant: use 1 to {MAX_NAME_CHARS} lower-case letters, digits, `-` and `_`, \
+                 starting with a letter or a digit"
+            )));
+        }
+        Ok(Self { id: Ulid::generate(), name: name.to_owned(), key: random()? })
+    }
+
+    /// The cipher for the tenant's secrets.
+    pub fn cipher(&self) -> Cipher {
+        Cipher::new(self.key)
+    }
 }
 
 impl Tenant {
     /// Whether the tenant is neither suspended nor deleted.
     pub fn is_active(&self) -> bool {
         !self.suspended && self.deleted_at.is_none()
+    }
+
+    /// Whether some instance may be writing to the tenant's database. Acquiring a lease makes the tenant due at once.
+    pub fn may_be_open(&self) -> bool {
+        self.wake_at == Some(0)
     }
 
     /// The tenant's status as the API shows it: `active`, `suspended` or `deleted`.
@@ -101,7 +141,7 @@ impl TenantEntry {
         let Settings { limits, egress_allow, egress_deny, production_role } =
             serde_json::from_str(&row.next::<String>()?)?;
         let (placement, wrapped_key) = (serde_json::from_str(&row.next::<String>()?)?, row.next()?);
-        let tenant = Tenant {
+        let mut tenant = Tenant {
             limits,
             egress_allow,
             egress_deny,
@@ -117,7 +157,9 @@ impl TenantEntry {
             owner: row.next()?,
             fence: row.next()?,
             created_at: row.next()?,
+            entry_points: None,
         };
+        tenant.entry_points = EntryPoints::read(row.next()?, tenant.fence);
         Ok(Self { tenant: Arc::new(tenant), wrapped_key })
     }
 }
@@ -169,29 +211,19 @@ impl Tenants {
 impl Control {
     /// Creates a tenant with the standard limits. Its database is created only when it is first needed.
     pub fn create_tenant(&self, name: &str) -> Result<Arc<Tenant>> {
-        let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '_';
-        if !name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            || name.len() > MAX_NAME_CHARS
-            || !name.chars().all(allowed)
-        {
-            return Err(Error::Invalid(format!(
-                "`{name:.80}` cannot name a tenant: use 1 to {MAX_NAME_CHARS} lower-case letters, digits, `-` and `_`, \
-                 starting with a letter or a digit"
-            )));
-        }
-        self.add_tenant(name, Limits::STANDARD)
+        self.add_tenant(&NewTenant::new(name)?, Limits::STANDARD)
     }
 
-    pub(crate) fn add_tenant(&self, name: &str, limits: Limits) -> Result<Arc<Tenant>> {
+    pub(crate) fn add_tenant(&self, new: &NewTenant, limits: Limits) -> Result<Arc<Tenant>> {
         let mut connection = self.connection.lock();
-        let id = Ulid::generate();
+        let (id, name) = (new.id, new.name.as_str());
         let master = self.cache.read().master.clone();
         master.verify(&mut connection)?;
         let settings = serde_json::to_string(&Settings { limits, ..Settings::default() })?;
         let placement = serde_json::to_string(&self.new_placement(self.providers.default, id))?;
         let insert = "INSERT INTO tenant (id, name, wrapped_key, settings, placement, created_at)
                       VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING";
-        let values = params![id, name, master.wrap(id, random()?)?, settings, placement, now()];
+        let values = params![id, name, master.wrap(id, new.key)?, settings, placement, now()];
         self.write_tenant(&mut connection, insert, values)?.ok_or_else(|| {
             Error::AlreadyExists(match self.tenant(name).and_then(|tenant| tenant.deleted_at) {
                 None => format!("the tenant `{name}` exists already; choose another name"),

@@ -99,6 +99,11 @@ fn the_tutorial_works_as_written() {
 }
 
 #[test]
+fn the_page_on_scheduled_backups_works_as_written() {
+    follow_in("docs/scheduled-backups.md", |script| Cli::shell(script).env("RUNNEL_LISTEN", "127.0.0.1:0"));
+}
+
+#[test]
 fn the_page_on_versions_and_tags_works_as_written() {
     follow("docs/versions-and-tags.md");
 }

@@ -47,8 +47,8 @@ nodes:
 
 #[test]
 fn the_metrics_count_what_happened_and_the_manual_lists_them_all() {
-    let silent = Mock::start(|_| MockReply::never());
-    let server = Server::builder().allow_loopback().start();
+    let (silent, backups) = (Mock::start(|_| MockReply::never()), crate::support::Project::empty());
+    let server = Server::builder().allow_loopback().flag("--backup-dir", backups.path().to_str().unwrap()).start();
     server.deploy(CHECK);
     for (body, status) in [(json!({}), 204), (json!({}), 204), (json!({ "bad": "yes" }), 500)] {
         server.hook("check", &body).expect(status);

@@ -127,6 +127,7 @@ impl Server {
             bots: Default::default(),
             telemetry: Default::default(),
             ddl: Default::default(),
+            backups: None,
             // The limit is low, so that some runs go through the queue.
             limits: HostLimits { max_running: self.faults.state().random.usize(2..12), ..HostLimits::default() },
         };

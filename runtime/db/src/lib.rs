@@ -19,6 +19,7 @@ mod queue;
 mod readers;
 mod remote;
 mod simulator;
+mod threads;
 mod value;
 mod writer;
 
@@ -34,6 +35,7 @@ pub use queue::WriteQueue;
 pub use readers::{ReaderPool, run_blocking};
 use remote::Remote;
 pub use simulator::{Moment, Simulator};
+pub use threads::ThreadLimit;
 pub use value::{FromSql, Row, ToSql};
 pub use writer::{TransactionHooks, Writer};
 

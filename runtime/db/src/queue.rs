@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use crate::{JobError, Simulator, TransactionHooks, Writer};
+use crate::{JobError, Simulator, ThreadLimit, TransactionHooks, Writer};
 
 /// How long an idle writer keeps its thread. Waking that thread costs less than borrowing another from the pool.
 const KEEP_ALIVE: Duration = Duration::from_millis(20);
@@ -23,6 +23,7 @@ pub struct WriteQueue<H: TransactionHooks> {
     state: Mutex<State<H>>,
     job_arrived: Condvar,
     runtime: Handle,
+    threads: ThreadLimit,
 }
 
 struct State<H: TransactionHooks> {
@@ -34,9 +35,9 @@ struct State<H: TransactionHooks> {
 
 impl<H: TransactionHooks> WriteQueue<H> {
     /// Creates a queue that runs `writer` on threads of `runtime`.
-    pub fn new(writer: Writer<H>, runtime: Handle) -> Arc<Self> {
+    pub fn new(writer: Writer<H>, runtime: Handle, threads: ThreadLimit) -> Arc<Self> {
         let state = State { jobs: Vec::new(), writer: Some(Box::new(writer)), closed: false };
-        Arc::new(Self { state: Mutex::new(state), job_arrived: Condvar::new(), runtime })
+        Arc::new(Self { state: Mutex::new(state), job_arrived: Condvar::new(), runtime, threads })
     }
 
     /// Adds a job. If the queue is closed, the job is dropped, which closes any channel that it would have answered on.
@@ -92,9 +93,12 @@ impl<H: TransactionHooks> WriteQueue<H> {
             Some(writer) if let Some(simulator) = writer.simulator.clone() => {
                 self.runtime.spawn(Arc::clone(self).simulate(writer, simulator));
             }
+            Some(writer) if self.threads.is_limited() => {
+                self.runtime.spawn(Arc::clone(self).drain_in_turns(writer));
+            }
             Some(writer) => {
                 let queue = Arc::clone(self);
-                self.runtime.spawn_blocking(move || queue.drain(writer));
+                self.runtime.spawn_blocking(move || drop(queue.drain(writer)));
             }
             None => drop(self.job_arrived.notify_one()),
         }
@@ -121,8 +125,23 @@ impl<H: TransactionHooks> WriteQueue<H> {
         }
     }
 
+    /// Calls [`Self::drain`] each time that the limit on threads allows it, until the writer has no more work.
+    async fn drain_in_turns(self: Arc<Self>, mut writer: Box<Writer<H>>) {
+        loop {
+            let (permit, queue) = (self.threads.acquire().await, Arc::clone(&self));
+            let turn = self.runtime.spawn_blocking(move || {
+                let _permit = permit;
+                queue.drain(writer)
+            });
+            let Ok(Some(unfinished)) = turn.await else { return };
+            writer = unfinished;
+        }
+    }
+
     /// Runs jobs and commits on the calling thread, until no transaction is open and no job has arrived for a while.
-    fn drain(&self, mut writer: Box<Writer<H>>) {
+    ///
+    /// If other databases may be waiting for the thread, it stops early, and returns the writer if jobs are left.
+    fn drain(&self, mut writer: Box<Writer<H>>) -> Option<Box<Writer<H>>> {
         let mut batch = Vec::new();
         loop {
             let mut state = self.state.lock();
@@ -141,7 +160,7 @@ impl<H: TransactionHooks> WriteQueue<H> {
                     if !state.closed {
                         state.writer = Some(writer);
                     }
-                    return;
+                    return None;
                 }
             }
             std::mem::swap(&mut batch, &mut state.jobs);
@@ -149,6 +168,17 @@ impl<H: TransactionHooks> WriteQueue<H> {
             for job in batch.drain(..) {
                 job(&mut writer);
                 writer.commit_if_overdue();
+            }
+            if self.threads.is_exhausted() {
+                writer.commit();
+                let mut state = self.state.lock();
+                if !state.jobs.is_empty() {
+                    return Some(writer);
+                }
+                if !state.closed {
+                    state.writer = Some(writer);
+                }
+                return None;
             }
         }
     }

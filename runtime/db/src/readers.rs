@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::{Connection, Error, JobError, Location};
+use crate::{Connection, Error, JobError, Location, ThreadLimit};
 
 /// How many reads of one database run at once. Each holds a thread and a connection.
 const MAX_READERS: usize = 4;
@@ -17,6 +17,7 @@ const MAX_READERS: usize = 4;
 pub struct ReaderPool<Tx> {
     location: Location,
     is_simulated: bool,
+    threads: ThreadLimit,
     read_permits: Arc<Semaphore>,
     /// There is one permit fewer for scans than for reads, so that slow queries always leave a reader for quick ones.
     scan_permits: Arc<Semaphore>,
@@ -25,10 +26,11 @@ pub struct ReaderPool<Tx> {
 
 impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
     /// Creates a pool without opening a connection. For `is_simulated`, see [`run_blocking`].
-    pub fn new(location: Location, is_simulated: bool) -> Arc<Self> {
+    pub fn new(location: Location, is_simulated: bool, threads: ThreadLimit) -> Arc<Self> {
         Arc::new(Self {
             location,
             is_simulated,
+            threads,
             read_permits: Arc::new(Semaphore::new(MAX_READERS)),
             scan_permits: Arc::new(Semaphore::new(MAX_READERS - 1)),
             idle: Mutex::new(None),
@@ -67,7 +69,7 @@ impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
             drop(permit);
             result
         };
-        run_blocking(self.is_simulated, read).await
+        self.threads.run(self.is_simulated, read).await
     }
 
     /// Waits until another slow read may start. The caller holds the permit until that read has ended.

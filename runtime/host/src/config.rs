@@ -26,6 +26,8 @@ pub struct HostConfig {
     pub limits: HostLimits,
     /// Who must acknowledge a change to a table before it is applied.
     pub ddl: crate::DdlProvider,
+    /// Where and how often tenants are backed up, if they are.
+    pub backups: Option<crate::BackupSchedule>,
 }
 
 /// The limits that hold for every tenant.
@@ -62,6 +64,8 @@ pub struct HostLimits {
     pub tenant_idle: Duration,
     /// How many tenants stay open before idle ones are evicted. Each takes up to five file descriptors.
     pub max_open_tenants: usize,
+    /// How many of the 512 blocking threads may be waiting for tenants' remote databases.
+    pub max_remote_db_threads: usize,
 }
 
 impl Default for HostLimits {
@@ -82,6 +86,7 @@ impl Default for HostLimits {
             sync_timeout: Duration::from_secs(60),
             tenant_idle: Duration::from_secs(60),
             max_open_tenants: 128,
+            max_remote_db_threads: 128,
         }
     }
 }

@@ -6,28 +6,37 @@
 //! there.
 
 mod background;
+mod backups;
 mod operations;
 mod peers;
+mod readiness;
 mod registry;
+mod threads;
 mod transfer;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+pub use backups::BackupSchedule;
 use futures_util::future::join_all;
 pub use operations::Health;
-use runnel_control::Control;
+use runnel_control::{Control, Provider};
+use runnel_db::{Location, ThreadLimit};
 use runnel_outbound::HostPattern;
 use runnel_sandbox::Sandbox;
-use runnel_storage::Simulator;
+use runnel_storage::{Simulator, backup};
 use runnel_types::memory::MemoryBudget;
 use runnel_types::{Clock, Code, Fault, LimitReporter, Timestamp, system_time};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 pub use transfer::{RestoreOptions, Restored};
 use ulid::Ulid;
 
+use self::readiness::Readiness;
+use self::threads::{LeaseRenewer, Worker};
+use crate::crash_loop::{self, SuspectQueue};
 use crate::refusals::RefusalLog;
 use crate::scheduler::Scheduler;
 use crate::telemetry::Telemetry;
@@ -56,8 +65,15 @@ pub struct Host {
     /// Reports the refusals and waits that belong to no particular tenant.
     pub(crate) reporter: LimitReporter,
     pub(crate) body_bytes: InFlightBytes,
-    /// The number of open tenants whose writes fail.
-    pub(crate) unwritable: AtomicUsize,
+    pub(crate) suspects: SuspectQueue,
+    /// When each tenant that this instance backs up had its last backup, or else when it was created, by its name.
+    pub(crate) backup_times: parking_lot::Mutex<BTreeMap<String, Timestamp>>,
+    /// All work on the control database runs here, except for renewing the lease and calling providers.
+    control_thread: Worker,
+    lease_renewer: Option<LeaseRenewer>,
+    /// Each blocking thread that works on a tenant's remote database holds one of these permits.
+    remote_threads: Arc<Semaphore>,
+    readiness: Readiness,
     registry: registry::Registry,
     /// Cancelled at the end of a shutdown, once every tenant is closed. `stopping` is cancelled at its start.
     stopped: CancellationToken,
@@ -78,11 +94,18 @@ impl Host {
         let telemetry = Telemetry::start(config.telemetry.clone());
         let memory = MemoryBudget::new(config.limits.max_memory_bytes);
         config.sandbox.charge_builtins_to(memory.account(telemetry.server_reporter()));
+        let (control, reporter) = (config.control.clone(), telemetry.server_reporter());
         let host = Arc::new(Self {
+            suspects: SuspectQueue::new(&control),
+            backup_times: Default::default(),
+            control_thread: Worker::start("control_queue", simulator.is_some(), reporter.clone()),
+            lease_renewer: control.lease_time().map(|lease| LeaseRenewer::start(control, lease)),
+            remote_threads: Arc::new(Semaphore::new(config.limits.max_remote_db_threads)),
+            readiness: Readiness::new(simulator.is_some(), reporter.clone()),
             scheduler: Scheduler::new(config.limits.max_running, config.limits.max_memory_bytes),
             memory,
             accounts: Default::default(),
-            reporter: telemetry.server_reporter(),
+            reporter,
             telemetry,
             config,
             started_at: clock(),
@@ -91,11 +114,11 @@ impl Host {
             stopping: CancellationToken::new(),
             refusals: RefusalLog::default(),
             body_bytes: InFlightBytes::default(),
-            unwritable: AtomicUsize::new(0),
             registry: registry::Registry::default(),
             stopped: CancellationToken::new(),
             last_refresh: Mutex::default(),
         });
+        crash_loop::start(&host);
         background::start(&host);
         host
     }
@@ -125,23 +148,68 @@ impl Host {
         !self.stopping.is_cancelled()
     }
 
-    /// Whether every open tenant's database takes writes.
-    pub fn can_write(&self) -> bool {
-        self.unwritable.load(Ordering::Relaxed) == 0
-    }
-
-    /// Runs blocking work on the control database without holding an async thread.
+    /// Runs work on the control database's own thread. The work must not wait for anything but that database.
     pub(crate) async fn with_control<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Control) -> runnel_control::Result<T> + Send + 'static,
     ) -> Result<T> {
         let control = self.control().clone();
-        let result = match self.simulator {
-            // A simulation uses no other thread, because its seed could not decide when that thread finishes.
-            Some(_) => work(&control),
-            None => tokio::task::spawn_blocking(move || work(&control)).await.map_err(task_failed)?,
-        };
+        let result = self.control_thread.run(move || work(&control)).await?;
+        if matches!(&result, Err(runnel_control::Error::Database(error)) if error.is_fatal()) {
+            self.readiness.control_failed.store(true, Ordering::Relaxed);
+        }
         Ok(result?)
+    }
+
+    /// Runs work that may create or destroy a remote database, and so may wait for its provider for a long time.
+    async fn with_provider<T: Send + 'static>(
+        &self,
+        threads: ThreadLimit,
+        work: impl FnOnce(&Control) -> runnel_control::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let control = self.control().clone();
+        let work = move || Ok::<_, runnel_storage::Error>(work(&control).map_err(Fault::from)?);
+        Ok(threads.run(self.simulator.is_some(), work).await?)
+    }
+
+    /// The limit on the threads that work on a database of this provider.
+    pub(crate) fn thread_limit(&self, provider: Provider, reporter: &LimitReporter) -> ThreadLimit {
+        match provider {
+            Provider::Local => ThreadLimit::default(),
+            Provider::Sqld | Provider::Turso => ThreadLimit::new(self.remote_threads.clone(), reporter.clone()),
+        }
+    }
+
+    /// Finds a tenant's database with `locate`, which creates it if it is remote and does not exist yet.
+    async fn locate(
+        &self,
+        id: Ulid,
+        locate: impl FnOnce(&Control) -> runnel_control::Result<Location> + Send + 'static,
+    ) -> Result<Location> {
+        let placement = &self.record(id)?.placement;
+        match placement.is_pending() {
+            true => self.with_provider(self.thread_limit(placement.provider, &self.reporter), locate).await,
+            false => self.with_control(locate).await,
+        }
+    }
+
+    /// Runs blocking work on a tenant's database without opening the tenant. A database that has lost its schema is
+    /// refused.
+    async fn with_database<T: Send + 'static>(
+        &self,
+        id: Ulid,
+        work: impl FnOnce(&Location) -> runnel_storage::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let record = self.record(id)?;
+        let location = self.locate(id, move |control| control.locate(id)).await?;
+        let threads = self.thread_limit(record.placement.provider, &self.reporter);
+        let work = move || {
+            if record.schema_version > 0 {
+                backup::require_schema(&location)?;
+            }
+            work(&location)
+        };
+        Ok(threads.run(self.simulator.is_some(), work).await?)
     }
 
     /// Changes a tenant's limits, with effect at once.
@@ -180,6 +248,7 @@ impl Host {
     /// unfinished then resumes at the next start.
     pub async fn shutdown(self: &Arc<Self>, grace: Duration) {
         self.stopping.cancel();
+        self.suspects.on_shutdown();
         let drained = async {
             self.scheduler.drain().await;
             for tenant in self.registry.tenants() {
@@ -193,8 +262,8 @@ impl Host {
         let closings: Vec<_> = self.registry.leases().into_iter().map(|lease| close(lease.tenant)).collect();
         join_all(closings).await;
         self.stopped.cancel();
-        if let Err(error) = self.with_control(Control::leave).await {
-            tracing::warn!(%error, "other instances must wait for this one's lease to run out");
+        if let Some(renewer) = &self.lease_renewer {
+            renewer.leave().await;
         }
         self.telemetry.finish().await;
     }

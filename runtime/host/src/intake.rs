@@ -20,7 +20,7 @@ use ulid::Ulid;
 
 use crate::driver::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
 use crate::scheduler::Admitted;
-use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken};
+use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken, TenantKey};
 use crate::{Answer, Host, Result, Tenant, TenantHandle, driver};
 
 /// The longest deduplication or session key. Keys are indexed and kept for days, and no known sender uses longer ids.
@@ -46,8 +46,22 @@ impl Host {
         let unknown =
             || Fault::new(Code::RESUME_LINK_NOT_FOUND, "this is no resume link; check that it was copied whole");
         let token = ResumeToken::parse(token).ok_or_else(unknown)?;
-        let tenant = self.tenant(self.control().addressee(token.tenant).ok_or_else(unknown)?).await?;
-        if tenant.key.verify(&token) { Ok((tenant, token)) } else { Err(unknown()) }
+        let (record, may_exist) = self.link_record(&token).ok_or_else(unknown)?;
+        let found = self.find_in_tenant(&record, may_exist, |tenant| tenant.key.verify(&token).then_some(())).await?;
+        Ok((found.ok_or_else(unknown)?.0, token))
+    }
+
+    /// The tenant that a resume link names, unless the link is known to be forged.
+    pub fn tenant_of_link(&self, token: &str) -> Option<Ulid> {
+        let (record, may_exist) = self.link_record(&ResumeToken::parse(token)?)?;
+        may_exist.then_some(record.id)
+    }
+
+    /// Gives the tenant that a link names, and tells without opening that tenant whether the link may be genuine.
+    fn link_record(&self, token: &ResumeToken) -> Option<(Arc<runnel_control::Tenant>, bool)> {
+        let record = self.control().tenant_by_id(self.control().addressee(token.tenant)?)?;
+        let may_exist = self.control().may_have_link(&record, |key| TenantKey::new(key).verify(token));
+        Some((record, may_exist))
     }
 }
 

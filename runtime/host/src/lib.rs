@@ -13,6 +13,7 @@
 pub mod api;
 mod chat;
 mod config;
+mod crash_loop;
 mod ddl;
 mod driver;
 mod host;
@@ -32,7 +33,7 @@ pub use chat::BotPolicy;
 pub use config::{HostConfig, HostLimits};
 pub use ddl::DdlProvider;
 pub use driver::offline;
-pub use host::Host;
+pub use host::{BackupSchedule, Host};
 pub use telemetry::{Collector, TelemetryConfig};
 pub use tenant::{Answer, BodyPermit, Tenant, TenantHandle};
 pub use webhook::Webhook;

@@ -11,7 +11,7 @@ use ulid::Ulid;
 
 use crate::host::task_failed;
 use crate::tenant::CompiledWebhook;
-use crate::{Answer, BodyPermit, Host, Result, TenantHandle, intake, refusals};
+use crate::{Answer, BodyPermit, Host, Result, Tenant, TenantHandle, intake, refusals};
 
 /// A longer body is verified and parsed on a blocking thread, so that it does not hold up other requests.
 const INLINE_BODY_BYTES: usize = 64 << 10;
@@ -30,28 +30,33 @@ impl Host {
     /// Finds the webhook at `/t/{route}`, where the route is `{id}` or `{tenant}/{path}`, with an optional `:tag`.
     pub async fn find_webhook(self: &Arc<Self>, route: &str) -> Result<Webhook> {
         self.check_ready()?;
-        let (address, tag) = route.rsplit_once(':').map_or((route, None), |(address, tag)| (address, Some(tag)));
-        let address = address.trim_end_matches('/');
+        let (address, tag) = split_route(route);
         let unknown = || {
             Fault::new(
                 Code::ROUTE_NOT_FOUND,
                 format!("no webhook is at /t/{address}; `runnel trigger list` shows the URLs"),
             )
         };
-        let (tenant, hook) = match address.split_once('/') {
+        let found = match address.split_once('/') {
             Some((name, path)) => {
-                let tenant = self.tenant(self.control().tenant(name).ok_or_else(unknown)?.id).await?;
-                let hook = tenant.catalogue.current().webhook_at(path);
-                (tenant, hook)
+                let record = self.control().tenant(name).ok_or_else(unknown)?;
+                let find = |tenant: &Tenant| tenant.catalogue.current().webhook_at(path);
+                self.find_in_tenant(&record, record.may_have_path(path), find).await?
             }
             None => {
                 let id = Ulid::from_string(address).map_err(|_| unknown())?;
-                let tenant = self.tenant(self.control().route(id).ok_or_else(unknown)?).await?;
-                let hook = tenant.catalogue.current().webhook(id);
-                (tenant, hook)
+                let record = self.record(self.control().route(id).ok_or_else(unknown)?)?;
+                self.find_in_tenant(&record, true, |tenant| tenant.catalogue.current().webhook(id)).await?
             }
         };
-        Ok(Webhook { tenant, hook: hook.ok_or_else(unknown)?, tag: tag.map(str::to_owned) })
+        let (tenant, hook) = found.ok_or_else(unknown)?;
+        Ok(Webhook { tenant, hook, tag: tag.map(str::to_owned) })
+    }
+
+    /// The tenant that the route `{tenant}/{path}` names, unless it is known to have no webhook at that path.
+    pub fn tenant_of_path(&self, route: &str) -> Option<Ulid> {
+        let (name, path) = split_route(route).0.split_once('/')?;
+        self.control().tenant(name).filter(|record| record.may_have_path(path)).map(|record| record.id)
     }
 
     /// Gives a request from within this process to the webhook at `/t/{route}`.
@@ -78,6 +83,12 @@ impl Host {
         permit.grow_to(request.body.len())?;
         webhook::event(kind, request, self.now(), self.limits().data.max_json_depth)
     }
+}
+
+/// Splits what follows `/t/` into the webhook's address and the tag.
+fn split_route(route: &str) -> (&str, Option<&str>) {
+    let (address, tag) = route.rsplit_once(':').map_or((route, None), |(address, tag)| (address, Some(tag)));
+    (address.trim_end_matches('/'), tag)
 }
 
 impl Webhook {

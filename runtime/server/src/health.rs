@@ -3,7 +3,6 @@
 use axum::Json;
 use axum::extract::State;
 use http::Method;
-use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 
 use crate::{ApiResult, App, Route};
@@ -17,13 +16,6 @@ async fn healthy() -> Json<Value> {
 }
 
 async fn ready(State(app): State<App>) -> ApiResult<Json<Value>> {
-    if !app.host.is_ready() || !app.host.control().holds_lease() {
-        return Err(Fault::new(Code::UNAVAILABLE, "the server takes no work at present").into());
-    }
-    if !app.host.can_write() {
-        return Err(
-            Fault::new(Code::UNAVAILABLE, "a database cannot be written to; the log names it and the cause").into()
-        );
-    }
+    app.host.check_readiness().await?;
     Ok(healthy().await)
 }

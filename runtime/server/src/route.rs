@@ -55,7 +55,7 @@ pub enum TenantLookup {
     None,
     /// The request needs the data of the tenant that its key and its `Runnel-Tenant` header select.
     DataByKey,
-    /// The request needs the data of the tenant that the path's first parameter names.
+    /// The request needs the data of the tenant that the path names, if that tenant may have a webhook at the path.
     DataByName,
     /// The request needs the data of the tenant whose trigger has the id in the path's first parameter.
     DataByTrigger,

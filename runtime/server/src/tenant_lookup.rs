@@ -70,13 +70,14 @@ impl TenantRules {
         let Some((lookup, parameter)) = found else { return Target::None };
         let control = app.host.control();
         let by_name = || Some(control.tenant(parameter)?.id);
+        let by_path = || app.host.tenant_of_path(path.strip_prefix(crate::gateway::PREFIX)?);
         let by_trigger = || control.route(parameter.split(':').next()?.parse().ok()?);
         let by_key = || Some(authenticate(app, &head.headers).ok()?.record().ok()?.id);
         let event = |id| Target::Data(id, RequestKind::Event);
         let target = match lookup {
             TenantLookup::None => Some(Target::None),
             TenantLookup::DataByKey => by_key().map(|id| Target::Data(id, RequestKind::Data)),
-            TenantLookup::DataByName => by_name().map(event),
+            TenantLookup::DataByName => by_path().map(event),
             TenantLookup::DataByTrigger => by_trigger().map(event),
             TenantLookup::DataByResumeToken => app.host.tenant_of_link(parameter).map(event),
             TenantLookup::RecordByHeader if !head.headers.contains_key("runnel-tenant") => None,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use runnel_db::{Connection, Location, ReaderPool, Simulator, WriteQueue, run_blocking};
+use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue};
 use runnel_types::{Clock, Ids, Timestamp, system_time};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -31,6 +31,10 @@ pub struct Options {
     pub asker: Asker,
     /// Replaces threads and chance in a simulation. It is `None` in production.
     pub simulator: Option<Arc<dyn Simulator>>,
+    /// The limit on the blocking threads that the database uses.
+    pub threads: ThreadLimit,
+    /// Whether the database is known to have had a schema. If it has none, it is then refused instead of set up anew.
+    pub had_schema: bool,
 }
 
 impl Default for Options {
@@ -42,6 +46,8 @@ impl Default for Options {
             observer: Arc::new(drop),
             asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
             simulator: None,
+            threads: ThreadLimit::default(),
+            had_schema: false,
         }
     }
 }
@@ -66,20 +72,26 @@ impl Database {
     pub async fn open(location: Location, options: Options) -> Result<Self> {
         let connect = location.clone();
         let is_simulated = options.simulator.is_some();
-        let connection = run_blocking(is_simulated, move || {
-            let mut connection = Connection::open(&connect)?;
-            connection.migrate(MIGRATIONS)?;
-            Ok::<_, Error>(connection)
-        })
-        .await?;
+        let had_schema = options.had_schema;
+        let connection = options
+            .threads
+            .run(is_simulated, move || {
+                let mut connection = Connection::open(&connect)?;
+                if had_schema {
+                    crate::backup::check_schema(&mut connection)?;
+                }
+                connection.migrate(MIGRATIONS)?;
+                Ok::<_, Error>(connection)
+            })
+            .await?;
         let reports_status = Arc::new(AtomicBool::new(false));
         let mut tx = Tx::new(connection, options.limits);
         tx.ids = Ids::new(options.simulator.clone());
         let quota = tx.quota.clone();
         let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
         Ok(Self(Arc::new(Shared {
-            queue: WriteQueue::new(writer, Handle::current()),
-            readers: ReaderPool::new(location, is_simulated),
+            queue: WriteQueue::new(writer, Handle::current(), options.threads.clone()),
+            readers: ReaderPool::new(location, is_simulated, options.threads.clone()),
             options,
             reports_status,
             quota,

@@ -1,9 +1,13 @@
 //! No tenant and no caller can stall or crash the server: each resource is charged where it is spent.
 
+mod backups;
 mod bodies;
 mod callers;
+mod closed_tenants;
 mod connections;
+mod crash_loops;
 mod nodes;
+mod remote_databases;
 mod runs;
 mod values;
 
@@ -22,6 +26,18 @@ pub fn capped_server() -> ServerBuilder {
 pub fn assert_within_budget(server: &mut Server) {
     let (peak, bound) = (server.process().peak_memory(), 1.5 * (BUDGET_MIB << 20) as f64 / 1e6);
     assert!(peak <= bound, "the server's memory peaked at {peak:.0} MB, and the bound is {bound:.0} MB");
+}
+
+/// The value of a tenant's series of a metric that has no other labels, if the series exists.
+pub fn gauge(server: &Server, metric: &str, tenant: &str) -> Option<f64> {
+    let series = format!("runtime_{metric}{{workspace=\"{tenant}\"}} ");
+    let text = server.api("GET", "/metrics").send().expect(200).text();
+    text.lines().find_map(|line| line.strip_prefix(&series)).map(|value| value.parse().unwrap())
+}
+
+/// Whether some instance has a tenant's database open.
+pub fn is_open(server: &Server, tenant: &str) -> bool {
+    server.cli(["tenant", "limits", tenant]).json()["open"] == true
 }
 
 /// The sum of a counter of limits, such as `limit_waits_total`, over all tenants.

@@ -1,13 +1,16 @@
 //! `runnel backup` and `runnel restore` act on all tenants. `runnel tenant` uses the same code for a single tenant.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::blocking::Body;
 use runnel_server::proto::TenantListRequest;
+use runnel_storage::backup::BackupName;
 use serde_json::{Value, json};
 
 use crate::client::Client;
@@ -31,7 +34,7 @@ pub struct Backup {
     options: BackupOptions,
 }
 
-/// Restore every tenant in a folder that `runnel backup` wrote; needs the server's admin key
+/// Restore every tenant from its newest backup in a folder; needs the server's admin key
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   runnel restore /backups/monday
@@ -67,11 +70,7 @@ impl Backup {
         let client = context.client()?;
         let tenants = client.call(TenantListRequest {})?.tenants;
         let names = tenants.into_iter().filter(|tenant| tenant.status != "deleted").map(|tenant| tenant.name).collect();
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.folder)
-            .map_err(Error::io("create", &self.folder))?;
+        create_folder(&self.folder)?;
         for_each_tenant(context, names, "Backed up", |name| {
             self.options.save(&client, name, &file_of(&self.folder, name))
         })
@@ -81,20 +80,17 @@ impl Backup {
 impl Restore {
     pub fn run(self, context: &Context) -> Result {
         let folder = &self.folder;
-        let entries = fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let files = entries.map_err(Error::io("read", folder))?.into_iter().map(|entry| entry.path());
-        let files = files.filter(|file| file.extension().is_some_and(|extension| extension == EXTENSION));
-        let mut names: Vec<_> = files.filter_map(|file| Some(file.file_stem()?.to_str()?.to_owned())).collect();
+        let files = newest_backups(folder).map_err(Error::io("read", folder))?;
+        let names: Vec<_> = files.keys().cloned().collect();
         if names.is_empty() {
             return Err(Error::usage(format!(
                 "{} holds no NAME.{EXTENSION}; `runnel backup` writes those",
                 folder.display()
             )));
         }
-        names.sort();
         let client = context.client()?;
         context.confirm(&format!("replace all data of {} with their backups", count(names.len(), "tenant")))?;
-        for_each_tenant(context, names, "Restored", |name| self.options.send(&client, name, &file_of(folder, name)))
+        for_each_tenant(context, names, "Restored", |name| self.options.send(&client, name, &files[name]))
     }
 }
 
@@ -158,6 +154,28 @@ impl<R: Read> Read for BackupDownload<R> {
         let message = "the server broke the backup off, and its log says why; a remote database may need --pause";
         self.0.read(into).map_err(|_| io::Error::other(message))
     }
+}
+
+/// Creates a folder for backups that only its owner can read, unless it exists.
+pub fn create_folder(folder: &Path) -> Result {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::io("create", folder))
+}
+
+/// Finds the newest backup of each tenant in a folder. A scheduled backup has its time in its name, and for any other
+/// the time of the file counts.
+fn newest_backups(folder: &Path) -> io::Result<BTreeMap<String, PathBuf>> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let file = entry?.path();
+        let Some(file_name) = file.file_name().and_then(|name| name.to_str()) else { continue };
+        if let Some(name) = BackupName::parse(file_name) {
+            found.push((UNIX_EPOCH + Duration::from_millis(name.taken_at.unsigned_abs()), name.tenant, file));
+        } else if let Some((tenant, EXTENSION)) = file_name.rsplit_once('.') {
+            found.push((file.metadata()?.modified()?, tenant.to_owned(), file));
+        }
+    }
+    found.sort();
+    Ok(found.into_iter().map(|(_, tenant, file)| (tenant, file)).collect())
 }
 
 fn file_of(folder: &Path, tenant: &str) -> PathBuf {

@@ -110,6 +110,11 @@ pub struct Limits {
     /// Tenants whose databases are open at once; the least recently used is closed for the next
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_open_tenants)]
     max_open_tenants: usize,
+    /// Threads that may wait for tenants' remote databases; further calls wait for a thread
+    // The upper bound leaves a quarter of tokio's 512 blocking threads for everything else.
+    #[arg(long, value_name = "N", default_value_t = HostLimits::default().max_remote_db_threads)]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=384))]
+    max_remote_db_threads: usize,
     /// How long a client may take over its headers, stall in a body, or stay idle
     // Longer than the minute for which load balancers commonly keep an idle connection.
     #[arg(long, value_name = "TIME", value_parser = duration, default_value = "75s")]
@@ -154,6 +159,7 @@ impl Limits {
             sync_timeout: self.sync_timeout,
             tenant_idle: self.tenant_idle,
             max_open_tenants: self.max_open_tenants,
+            max_remote_db_threads: self.max_remote_db_threads,
         }
     }
 

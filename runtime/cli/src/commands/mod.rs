@@ -2,6 +2,7 @@
 
 pub mod approval;
 pub mod backup;
+mod backup_schedule;
 pub mod call;
 pub mod chat;
 pub mod check;

@@ -14,6 +14,7 @@ use runnel_types::Fault;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::backup_schedule::BackupScheduleOptions;
 use super::databases::Databases;
 use super::ddl_options::DdlOptions;
 use super::limits::Limits;
@@ -54,6 +55,8 @@ pub struct ServerOptions {
     ddl: DdlOptions,
     #[command(flatten)]
     databases: Databases,
+    #[command(flatten)]
+    backups: BackupScheduleOptions,
     #[command(flatten)]
     limits: Limits,
     #[arg(skip)]
@@ -147,6 +150,7 @@ impl ServerOptions {
             bots,
             telemetry: self.telemetry.config(&self.egress_ca.clone().unwrap_or_default()),
             ddl: self.ddl.provider(data)?,
+            backups: self.backups.schedule()?,
             limits: self.limits.host(),
         }))
     }

@@ -18,7 +18,7 @@ pub fn back_up<W: Write + Send + 'static>(
     output: W,
 ) -> Result<impl Future<Output = Result<()>> + use<W>> {
     let (id, host) = (operated_tenant(access, name)?, access.host.clone());
-    Ok(async move { host.back_up(id, pause, output).await })
+    Ok(async move { host.back_up(id, pause, output).await.map(drop) })
 }
 
 /// Replaces a tenant's data with a backup, and creates the tenant if it does not exist.

@@ -47,6 +47,7 @@ pub(crate) fn spawn_stored(tenant: TenantHandle, id: Ulid, permit: RunPermit) {
     let handle = RunHandle::register(tenant, id);
     tokio::spawn(async move {
         let drive = async {
+            crate::crash_loop::before_load(handle.tenant(), id).await?;
             match Driver::resume(id, &handle, permit).await? {
                 Some(driver) => driver.drive().await,
                 None => Ok(()),

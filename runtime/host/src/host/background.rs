@@ -1,48 +1,55 @@
-//! The host's background tasks. They open tenants that have work, renew this instance's lease, follow the changes that
-//! other instances make, and destroy databases that are no longer used.
+//! The host's background tasks. They open tenants that have work, follow the changes that other instances make, take
+//! scheduled backups, and destroy databases that are no longer used.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use runnel_control::Control;
+use runnel_control::Provider;
+use runnel_db::ThreadLimit;
 use runnel_types::Timestamp;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use ulid::Ulid;
 
-use super::{Host, MAX_SLEEP};
+use super::{Host, MAX_SLEEP, backups};
 
 /// A tenant is opened this long before its timer, so that opening does not make the timer late.
 const OPEN_AHEAD_MS: Timestamp = 1000;
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// How many tenants are opened at the same time for their timers or at start-up. Requests do not wait behind these.
+/// How many local tenants, and how many remote ones, are opened at the same time for their timers or at start-up.
+/// Requests do not wait behind these.
 const BACKGROUND_OPENS: usize = 4;
 /// How long a change at one instance may go unnoticed at another.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
-/// The lease is renewed this often within its lifetime, so all but one of the renewals may fail.
-const RENEWALS_PER_LEASE: u32 = 4;
 const CLEANUP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// For each tenant that failed to open, the time of the next attempt and the length of the pause before it.
 type Backoffs = Mutex<HashMap<Ulid, (Instant, Duration)>>;
 
 pub(super) fn start(host: &Arc<Host>) {
-    tokio::spawn(host.stopping.clone().run_until_cancelled_owned(open_due_tenants(host.clone())));
+    // Remote tenants have a task of their own, so that a database server that hangs keeps no local tenant closed.
+    for is_local in [true, false] {
+        tokio::spawn(host.stopping.clone().run_until_cancelled_owned(open_due_tenants(host.clone(), is_local)));
+    }
+    if let Some(schedule) = host.config.backups.clone() {
+        tokio::spawn(host.stopping.clone().run_until_cancelled_owned(backups::run(host.clone(), schedule)));
+    }
     tokio::spawn(host.stopping.clone().run_until_cancelled_owned(clean_up(host.clone())));
-    if let Some(lease) = host.control().lease_time() {
-        // These three go on while the host drains. Each has its own task, so that a hanging request delays no other.
+    if host.control().lease_time().is_some() {
+        // These two go on while the host drains. Each has its own task, so that a hanging request delays no other.
         tokio::spawn(host.stopped.clone().run_until_cancelled_owned(refresh(host.clone())));
         tokio::spawn(host.stopped.clone().run_until_cancelled_owned(apply_control_changes(host.clone())));
-        tokio::spawn(renew_lease(host.clone(), lease / RENEWALS_PER_LEASE));
     }
 }
 
-async fn open_due_tenants(host: Arc<Host>) {
+async fn open_due_tenants(host: Arc<Host>, is_local: bool) {
     let (permits, backoffs) = (Arc::new(Semaphore::new(BACKGROUND_OPENS)), Arc::<Backoffs>::default());
     loop {
-        for id in host.control().due_tenants(host.now() + OPEN_AHEAD_MS) {
+        let is_selected =
+            |id: &Ulid| host.record(*id).is_ok_and(|record| (record.placement.provider == Provider::Local) == is_local);
+        for id in host.control().due_tenants(host.now() + OPEN_AHEAD_MS).into_iter().filter(is_selected) {
             let may_try = backoffs.lock().get(&id).is_none_or(|(retry_at, _)| *retry_at <= Instant::now());
             if host.registry.contains(id) {
                 backoffs.lock().remove(&id);
@@ -65,14 +72,6 @@ async fn open_due_tenants(host: Arc<Host>) {
             }
         }
         sleep(POLL_INTERVAL).await;
-    }
-}
-
-async fn renew_lease(host: Arc<Host>, every: Duration) {
-    while host.stopped.run_until_cancelled(sleep(every)).await.is_some() {
-        if let Err(error) = host.with_control(Control::renew_lease).await {
-            tracing::error!(%error, "cannot renew this instance's lease");
-        }
     }
 }
 
@@ -104,7 +103,7 @@ async fn apply_control_changes(host: Arc<Host>) {
 
 async fn clean_up(host: Arc<Host>) {
     loop {
-        let cleared = host.with_control(|control| {
+        let cleared = host.with_provider(ThreadLimit::default(), |control| {
             control.expired_tenants()?.into_iter().try_for_each(|id| control.purge(id))?;
             control.destroy_leftovers()
         });

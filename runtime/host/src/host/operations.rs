@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use runnel_control::{Control, Tenant as Record};
+use runnel_db::ThreadLimit;
 use runnel_storage::backup;
 use ulid::Ulid;
 
@@ -26,12 +27,13 @@ impl Host {
     /// Creates a tenant, and its database if that is remote. If creating the database fails, calling again finishes the
     /// job.
     pub(crate) async fn create_tenant(&self, name: String) -> Result<Arc<Record>> {
-        self.with_control(move |control| {
+        let create = move |control: &Control| {
             let unfinished = control.tenant(&name).filter(|old| old.placement.is_pending() && old.is_active());
-            let tenant = unfinished.map_or_else(|| control.create_tenant(&name), Ok)?;
-            control.locate(tenant.id).map(|_| tenant)
-        })
-        .await
+            unfinished.map_or_else(|| control.create_tenant(&name), Ok)
+        };
+        let tenant = self.with_control(create).await?;
+        let id = tenant.id;
+        self.locate(id, move |control| control.locate(id)).await.map(|_| tenant)
     }
 
     /// Deletes a tenant recoverably. Its runs stop where they are, and go on if it is resumed.
@@ -54,7 +56,7 @@ impl Host {
     }
 
     pub(super) async fn destroy_leftovers(&self) {
-        if let Err(error) = self.with_control(Control::destroy_leftovers).await {
+        if let Err(error) = self.with_provider(ThreadLimit::default(), Control::destroy_leftovers).await {
             tracing::warn!(%error, "a database that is no longer used cannot be destroyed yet");
         }
     }
@@ -65,15 +67,23 @@ impl Host {
         self.record(id)
     }
 
+    /// Why a tenant's database failed when it was last opened or written to, if it did.
+    pub(crate) fn known_problem(&self, id: Ulid) -> Option<String> {
+        match self.peek_tenant(id) {
+            Some(open) => open
+                .maintenance
+                .is_unwritable()
+                .then(|| "writes to the database fail; the server's log has the cause".to_owned()),
+            None => self.record(id).ok()?.problem.clone(),
+        }
+    }
+
     /// Checks a tenant's database without opening the tenant. With `thorough` it reads every page.
     pub(crate) async fn health(&self, id: Ulid, thorough: bool) -> Health {
         let started = Instant::now();
-        let examined = async {
-            let location = self.with_control(move |control| control.locate(id)).await?;
-            super::blocking(move || backup::examine(&location, thorough)).await
-        };
+        let examined = self.with_database(id, move |location| backup::examine(location, thorough));
         let (condition, problem) = match examined.await {
-            Ok(condition) => (condition, self.record(id).ok().and_then(|record| record.problem.clone())),
+            Ok(condition) => (condition, self.known_problem(id)),
             Err(fault) => (Default::default(), Some(fault.message)),
         };
         Health { problem, schema_version: condition.schema_version, bytes: condition.bytes, latency: started.elapsed() }

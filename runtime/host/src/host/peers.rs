@@ -8,7 +8,6 @@ use ulid::Ulid;
 
 use super::Host;
 use crate::Result;
-use crate::tenant::ResumeToken;
 
 impl Host {
     /// Loads all that other instances have changed in the control database up to now. Concurrent callers share one
@@ -45,10 +44,5 @@ impl Host {
             let _ = self.refresh().await;
         }
         self.holder_of(id)
-    }
-
-    /// The tenant that a resume link names.
-    pub fn tenant_of_link(&self, token: &str) -> Option<Ulid> {
-        self.control().addressee(ResumeToken::parse(token)?.tenant)
     }
 }

@@ -8,9 +8,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use runnel_control::Lease;
+use runnel_control::{EntryPoints, Lease, Provider};
+use runnel_flow::TriggerKind;
 use runnel_storage::backup::SCHEMA_VERSION;
-use runnel_storage::{executions, outbox, timers};
+use runnel_storage::executions::crashes;
+use runnel_storage::{Tx, executions, outbox, timers, triggers};
 use runnel_types::{Code, Fault, Timestamp};
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 use tokio::time::timeout;
@@ -98,19 +100,42 @@ impl Registry {
     }
 }
 
-/// Closes a tenant's database, and tells when the tenant next has work to do.
-async fn close_database(tenant: &Tenant) -> Option<Timestamp> {
+/// What the control database must know about a closed tenant.
+struct ClosedTenant {
+    /// When the tenant next has work to do.
+    wake_at: Option<Timestamp>,
+    /// The paths of the tenant's webhooks.
+    paths: Vec<String>,
+}
+
+/// The last transaction before a database is closed.
+fn prepare_to_close(tx: &mut Tx) -> runnel_storage::Result<ClosedTenant> {
+    let has_runs = executions::any_runnable(tx)?;
+    crashes::record_close(tx, has_runs)?;
+    let wake_at = if has_runs || outbox::any_due(tx)? { AT_ONCE } else { timers::next_due(tx)? };
+    let paths = triggers::list(tx, None)?.into_iter().filter_map(|trigger| match trigger.spec.kind {
+        TriggerKind::Webhook(spec) => spec.path,
+        _ => None,
+    });
+    Ok(ClosedTenant { wake_at, paths: paths.collect() })
+}
+
+/// Closes a tenant's database. It gives `None` if the last transaction fails.
+async fn close_database(tenant: &Tenant) -> Option<ClosedTenant> {
     // A bot's messages may have to be fetched, and then no request would open its tenant again.
     let has_bots = tenant.bots.is_connected();
     tenant.lifecycle.close();
-    let next_work = tenant.database().close_after(|tx| match executions::any_runnable(tx)? || outbox::any_due(tx)? {
-        true => Ok(AT_ONCE),
-        false => timers::next_due(tx),
-    });
-    let wake_at = next_work.await.ok().filter(|_| !has_bots).unwrap_or(AT_ONCE);
+    let closed = tenant.database().close_after(prepare_to_close).await.ok();
     tenant.runs.on_database_closed();
     tracing::debug!(tenant = tenant.name(), "closed the tenant's database");
-    wake_at
+    closed.map(|closed| if has_bots { ClosedTenant { wake_at: AT_ONCE, ..closed } } else { closed })
+}
+
+/// Postpones closing a tenant as idle, and applies its present limits.
+fn mark_used(tenant: TenantHandle, record: &runnel_control::Tenant) -> TenantHandle {
+    tenant.lifecycle.touch(tenant.now());
+    tenant.database().set_quota(record.limits.max_storage_mb << 20);
+    tenant
 }
 
 impl Host {
@@ -126,6 +151,22 @@ impl Host {
         let record = self.record(id)?;
         super::check_not_deleted(&record)?;
         self.get_or_open(&record).await
+    }
+
+    /// Looks something up with `find` in an active tenant, for a caller without a key. The tenant is opened only if the
+    /// thing `may_exist`, and counts as used only if it does, so that a stranger can neither wake it nor keep it open.
+    pub(crate) async fn find_in_tenant<T>(
+        self: &Arc<Self>,
+        record: &runnel_control::Tenant,
+        may_exist: bool,
+        find: impl FnOnce(&Tenant) -> Option<T>,
+    ) -> Result<Option<(TenantHandle, T)>> {
+        super::check_active(record)?;
+        if !may_exist {
+            return Ok(None);
+        }
+        let tenant = self.acquire_or_open(record.id).await?;
+        Ok(find(&tenant).map(|found| (mark_used(tenant, record), found)))
     }
 
     /// Whether this instance has the tenant's database open.
@@ -144,20 +185,20 @@ impl Host {
     }
 
     async fn get_or_open(self: &Arc<Self>, record: &runnel_control::Tenant) -> Result<TenantHandle> {
-        let id = record.id;
-        let tenant = match self.acquire(id) {
-            Some(tenant) => tenant,
+        Ok(mark_used(self.acquire_or_open(record.id).await?, record))
+    }
+
+    async fn acquire_or_open(self: &Arc<Self>, id: Ulid) -> Result<TenantHandle> {
+        match self.acquire(id) {
+            Some(tenant) => Ok(tenant),
             None => {
                 let message = "the tenant's database is busy or on the move; try again shortly";
                 let guard = timeout(MAX_LOCK_WAIT, self.registry.lifecycle_lock(id).lock_owned()).await;
                 let guard = guard.map_err(|_| Fault::new(Code::UNAVAILABLE, message))?;
                 // Opening is a task of its own, so that it ends properly even if the request goes away.
-                tokio::spawn(self.clone().open(id, guard)).await.map_err(task_failed)??
+                tokio::spawn(self.clone().open(id, guard)).await.map_err(task_failed)?
             }
-        };
-        tenant.lifecycle.touch(tenant.now());
-        tenant.database().set_quota(record.limits.max_storage_mb << 20);
-        Ok(tenant)
+        }
     }
 
     /// Takes the tenant's lease and opens it, unless that happened while the caller waited for the lock.
@@ -169,12 +210,18 @@ impl Host {
         self.close(id, &guard).await;
         self.check_ready()?;
         super::check_not_deleted(&*self.record(id)?)?;
-        while let Some((evicted, _guard)) = self.registry.evict(self.limits().max_open_tenants) {
-            self.close_and_release(evicted).await;
+        while let Some((evicted, guard)) = self.registry.evict(self.limits().max_open_tenants) {
+            let (host, is_local) = (self.clone(), evicted.tenant.record().placement.provider == Provider::Local);
+            let closing = async move {
+                host.close_and_release(evicted).await;
+                drop(guard);
+            };
+            // A remote database may hang, and that must not keep another tenant from opening.
+            if is_local { closing.await } else { drop(tokio::spawn(closing)) }
         }
         let lease = self.with_control(move |control| control.take(id)).await?;
         let opening = async {
-            let location = self.with_control(move |control| control.locate_for(&lease)).await?;
+            let location = self.locate(id, move |control| control.locate_for(&lease)).await?;
             Tenant::open(self.clone(), self.record(id)?, location).await
         };
         let opened = opening.await;
@@ -184,7 +231,11 @@ impl Host {
         }
         match &opened {
             Ok(tenant) => drop(self.registry.open.write().insert(id, OpenTenant { tenant: Arc::clone(tenant), lease })),
-            Err(_) => self.release_lease(lease, AT_ONCE).await,
+            Err(_) => {
+                // This gives the tenant its series in the metrics, even if it has never been open.
+                self.control().tenant_by_id(id).inspect(|record| drop(self.telemetry.tenant(id, &record.name)));
+                self.release_lease(lease, AT_ONCE, None).await;
+            }
         }
         opened
     }
@@ -209,11 +260,15 @@ impl Host {
     }
 
     async fn close_and_release(&self, OpenTenant { tenant, lease }: OpenTenant) {
-        self.release_lease(lease, close_database(&tenant).await).await;
+        let Some(ClosedTenant { wake_at, paths }) = close_database(&tenant).await else {
+            return self.release_lease(lease, AT_ONCE, None).await;
+        };
+        let entry_points = self.control().entry_points(&lease, &paths, tenant.key.bytes()).ok();
+        self.release_lease(lease, wake_at, entry_points).await;
     }
 
-    async fn release_lease(&self, lease: Lease, wake_at: Option<Timestamp>) {
-        if let Err(error) = self.with_control(move |control| control.give_back(lease, wake_at)).await {
+    async fn release_lease(&self, lease: Lease, wake_at: Option<Timestamp>, entry_points: Option<EntryPoints>) {
+        if let Err(error) = self.with_control(move |control| control.give_back(lease, wake_at, entry_points)).await {
             tracing::warn!(tenant = %lease.tenant, %error, "the tenant will be opened again needlessly");
         }
     }
@@ -233,7 +288,7 @@ impl Host {
         }
         let lease = self.with_control(move |control| control.take(id)).await?;
         let outcome = work(lease).await;
-        self.release_lease(lease, AT_ONCE).await;
+        self.release_lease(lease, AT_ONCE, None).await;
         outcome
     }
 }

@@ -3,8 +3,8 @@
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use runnel_control::{Cipher, Control, Placement, Provider};
-use runnel_db::Location;
+use runnel_control::{Cipher, NewTenant, Placement, Provider};
+use runnel_db::{Location, ThreadLimit};
 use runnel_storage::backup::{self, Archive, SCHEMA_VERSION};
 use runnel_storage::{Database, Options, Tx, secrets};
 use runnel_types::{Code, Fault, Timestamp};
@@ -34,25 +34,42 @@ pub struct Restored {
     pub dropped_secrets: Vec<String>,
 }
 
+/// The tenant that a backup is restored into.
+struct Target {
+    id: Ulid,
+    cipher: Cipher,
+    provider: Provider,
+    /// It is present if the tenant does not exist yet. The tenant is created only once its database is whole.
+    new: Option<NewTenant>,
+}
+
 impl Host {
-    /// Writes a consistent backup. With `pause`, the tenant's requests wait meanwhile, and no long read transaction is
-    /// needed.
+    /// Writes a consistent backup, and gives the number of rows. With `pause`, the tenant's requests wait meanwhile,
+    /// and no long read transaction is needed.
     pub(crate) async fn back_up(
         self: &Arc<Self>,
         id: Ulid,
         pause: bool,
         output: impl Write + Send + 'static,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let host = self.clone();
         let task = async move {
-            let write = async {
-                let read = move |control: &Control| Ok((control.locate(id)?, control.manifest(id)?));
-                let (location, manifest) = host.with_control(read).await?;
-                blocking(move || backup::back_up(&location, manifest, !pause, output)).await
-            };
+            let write = host.write_backup(id, !pause, output);
             if pause { host.while_closed(id, |_| write).await } else { write.await }
         };
         tokio::spawn(task).await.map_err(task_failed)?
+    }
+
+    /// Writes a backup, and gives the number of rows. Without `is_live`, it is consistent only if nobody writes to the
+    /// database meanwhile.
+    pub(super) async fn write_backup(
+        &self,
+        id: Ulid,
+        is_live: bool,
+        output: impl Write + Send + 'static,
+    ) -> Result<u64> {
+        let manifest = self.with_control(move |control| control.manifest(id)).await?;
+        self.with_database(id, move |location| backup::back_up(location, manifest, is_live, output)).await
     }
 
     /// Replaces a tenant's data with a backup, and creates the tenant if need be. The tenant keeps serving until all
@@ -66,30 +83,33 @@ impl Host {
         let host = self.clone();
         let task = async move {
             let archive = blocking(move || Archive::open(input)).await?;
-            let existing = host.control().tenant(&name);
-            let is_new = existing.is_none();
-            let record = match existing {
-                Some(record) => record,
-                None => host.with_control(move |control| control.create_tenant(&name)).await?,
-            };
-            super::check_not_deleted(&record)?;
-            let (id, provider) = (record.id, record.placement.provider);
-            let load = |successor, location| host.load_archive(id, is_new, archive, options, successor, location);
-            let outcome = host.with_successor(id, provider, load).await;
-            if outcome.is_err() && is_new {
-                host.delete_tenant(id).await?;
-                host.purge_tenant(id).await?;
-            }
-            outcome
+            let target = host.restore_target(&name)?;
+            let (cipher, provider) = (target.cipher.clone(), target.provider);
+            let load = |successor, location| host.load_archive(target, archive, options, successor, location);
+            host.with_successor(cipher, provider, load).await
         };
         tokio::spawn(task).await.map_err(task_failed)?
+    }
+
+    fn restore_target(&self, name: &str) -> Result<Target> {
+        let control = self.control();
+        let Some(record) = control.tenant(name) else {
+            let new = NewTenant::new(name)?;
+            return Ok(Target {
+                id: new.id,
+                cipher: new.cipher(),
+                provider: control.default_provider(),
+                new: Some(new),
+            });
+        };
+        super::check_not_deleted(&record)?;
+        Ok(Target { id: record.id, cipher: control.cipher(record.id)?, provider: record.placement.provider, new: None })
     }
 
     /// Loads a backup into the empty `successor` database, and then switches the tenant over to that database.
     async fn load_archive(
         self: &Arc<Self>,
-        id: Ulid,
-        is_new: bool,
+        Target { id, cipher, new, .. }: Target,
         mut archive: Archive,
         options: RestoreOptions,
         successor: Placement,
@@ -100,20 +120,26 @@ impl Host {
             blocking(move || Ok((archive.load(&target, is_copy.then_some(id))?, archive.header))).await?;
 
         let old = self.control().ciphers_for(&header.manifest, options.old_master_key.as_deref());
-        let new = self.with_control(move |control| control.cipher(id)).await?;
         // Opening migrates the backup of an earlier release.
         let database = Database::open(location, Options::default()).await?;
         let dropped_secrets =
-            database.close_after(move |tx| reencrypt_secrets(tx, &old, &new, options.drop_secrets)).await?;
+            database.close_after(move |tx| reencrypt_secrets(tx, &old, &cipher, options.drop_secrets)).await?;
 
         let taken_at = header.taken_at;
-        self.while_closed(id, |lease| {
+        if let Some(new) = new {
             self.with_control(move |control| {
-                control.switch_to(&lease, &successor, SCHEMA_VERSION)?;
-                control.adopt(&header.manifest, id, is_new)
+                control.add_restored_tenant(&new, &successor, SCHEMA_VERSION, &header.manifest)
             })
-        })
-        .await?;
+            .await?;
+        } else {
+            self.while_closed(id, |lease| {
+                self.with_control(move |control| {
+                    control.switch_to(&lease, &successor, SCHEMA_VERSION)?;
+                    control.adopt(&header.manifest, id)
+                })
+            })
+            .await?;
+        }
         // Opening publishes the triggers' URLs. If it fails, the tenant stays due, so a background task tries again.
         let _ = self.tenant_for_operator(id).await;
         Ok(Restored { rows, taken_at, is_copy, dropped_secrets })
@@ -139,10 +165,10 @@ impl Host {
     }
 
     async fn move_to(&self, id: Ulid, to: Provider, progress: impl FnMut(u64) + Send + 'static) -> Result<u64> {
-        self.with_successor(id, to, move |successor, target| {
+        self.with_successor(self.control().cipher(id)?, to, move |successor, target| {
             self.while_closed(id, move |lease| async move {
-                let source = self.with_control(move |control| control.locate_for(&lease)).await?;
-                let rows = blocking(move || backup::copy(&source, &target, progress)).await?;
+                let source = self.locate(id, move |control| control.locate_for(&lease)).await?;
+                let rows = self.with_database(id, move |_| backup::copy(&source, &target, progress)).await?;
                 let version = self.record(id)?.schema_version;
                 self.with_control(move |control| control.switch_to(&lease, &successor, version)).await.map(|()| rows)
             })
@@ -154,15 +180,17 @@ impl Host {
     /// the two is not in use.
     async fn with_successor<T, F: Future<Output = Result<T>>>(
         &self,
-        id: Ulid,
+        cipher: Cipher,
         provider: Provider,
         work: impl FnOnce(Placement, Location) -> F,
     ) -> Result<T> {
-        let (successor, location) = self.with_control(move |control| control.make_successor(id, provider)).await?;
+        let (successor, location) = self
+            .with_provider(ThreadLimit::default(), move |control| control.make_successor(&cipher, provider))
+            .await?;
         let outcome = work(successor.clone(), location).await;
         if outcome.is_err() {
             let control = self.control().clone();
-            tokio::task::spawn_blocking(move || control.abandon(&successor)).await.map_err(task_failed)?;
+            self.control_thread.run(move || control.abandon(&successor)).await?;
         }
         self.destroy_leftovers().await;
         outcome

@@ -18,6 +18,8 @@ pub(super) struct FairQueue<T> {
     max_waiting: usize,
     running: usize,
     waiting: usize,
+    /// While this is above 0, runs are queued but not started.
+    pub(super) pauses: usize,
     tenants: HashMap<Ulid, TenantQueue<T>>,
     /// The tenants that have a job queued and are under their own limits, in round-robin order.
     ready: VecDeque<Ulid>,
@@ -46,7 +48,7 @@ pub(super) enum Decision {
 impl<T> FairQueue<T> {
     pub(super) fn new(capacity: usize, max_waiting: usize) -> Self {
         let (capacity, tenants, ready) = (capacity.max(1), HashMap::new(), VecDeque::new());
-        Self { capacity, max_waiting: max_waiting.max(capacity), running: 0, waiting: 0, tenants, ready }
+        Self { capacity, max_waiting: max_waiting.max(capacity), running: 0, waiting: 0, pauses: 0, tenants, ready }
     }
 
     pub(super) fn in_progress(&self) -> usize {
@@ -77,6 +79,7 @@ impl<T> FairQueue<T> {
 
     /// Admits a new run: at once if `may_start` and nothing is ahead of it, else to a queue of up to `depth`.
     pub(super) fn admit(&mut self, tenant: Ulid, depth: usize, may_start: bool) -> Decision {
+        let may_start = may_start && self.pauses == 0;
         let room = self.own_room(tenant).min(self.server_room(tenant));
         let entry = self.entry(tenant);
         let ahead = entry.jobs.len() + entry.reserved;
@@ -90,6 +93,14 @@ impl<T> FairQueue<T> {
         } else {
             Decision::Full
         }
+    }
+
+    /// Counts a run as running if no other is in progress, even during a pause, and tells whether it did.
+    pub(super) fn start_if_idle(&mut self, tenant: Ulid) -> bool {
+        let is_idle = self.in_progress() == 0;
+        self.running += usize::from(is_idle);
+        self.entry(tenant).running += usize::from(is_idle);
+        is_idle
     }
 
     pub(super) fn unreserve(&mut self, tenant: Ulid) {
@@ -127,7 +138,7 @@ impl<T> FairQueue<T> {
 
     /// The next job that may start, which is then counted as running.
     pub(super) fn start_next(&mut self) -> Option<(Ulid, T)> {
-        while self.running < self.capacity {
+        while self.pauses == 0 && self.running < self.capacity {
             let position = self.ready.iter().position(|tenant| self.server_room(*tenant) > 0)?;
             let tenant = self.ready.remove(position)?;
             let has_room = self.own_room(tenant) > 0;

@@ -52,6 +52,9 @@ pub(crate) struct Reservation {
     tenant: Ulid,
 }
 
+/// Keeps the scheduler from starting runs until it is dropped.
+pub(crate) struct Pause(Arc<Scheduler>);
+
 /// What a new run is given when it is admitted.
 pub(crate) enum Admitted {
     Now(RunPermit),
@@ -76,7 +79,7 @@ impl Scheduler {
         self.queue.lock().load(tenant)
     }
 
-    /// Whether no run is in progress, in which case none is queued either.
+    /// Whether no run is in progress. Unless the scheduler is paused, none is then queued either.
     pub(crate) fn is_idle(&self) -> bool {
         self.queue.lock().in_progress() == 0
     }
@@ -107,6 +110,22 @@ impl Scheduler {
         let (sender, permit) = oneshot::channel();
         self.push(tenant.id(), tenant.memory.reporter(), Job::Resume(sender));
         permit.await.ok()
+    }
+
+    /// Makes all runs queue up instead of starting. Runs that are in progress go on.
+    pub(crate) fn pause(self: &Arc<Self>) -> Pause {
+        self.queue.lock().pauses += 1;
+        Pause(self.clone())
+    }
+
+    /// Starts a stored run if no other is in progress, even during a pause, and tells whether it did.
+    pub(crate) fn start_if_idle(self: &Arc<Self>, tenant: TenantHandle, run: Ulid) -> bool {
+        let id = tenant.id();
+        let is_started = self.queue.lock().start_if_idle(id);
+        if is_started {
+            driver::spawn_stored(tenant, run, self.permit(id));
+        }
+        is_started
     }
 
     /// Starts nothing more, and waits until nothing runs.
@@ -163,6 +182,12 @@ impl Drop for RunPermit {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.scheduler.change(|queue| queue.release(self.tenant));
+    }
+}
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        self.0.change(|queue| queue.pauses -= 1);
     }
 }
 

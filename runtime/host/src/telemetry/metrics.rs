@@ -32,6 +32,8 @@ pub(super) struct Metrics {
     pub memory: IntGaugeVec,
     pub timer_lag: HistogramVec,
     pub outbox: IntGaugeVec,
+    pub failing: IntGaugeVec,
+    pub backup_age: IntGaugeVec,
     pub dropped_spans: IntCounter,
     pub limits: super::limits::LimitMetrics,
 }
@@ -77,6 +79,8 @@ impl Metrics {
             memory: gauge("memory_used_bytes", "The memory that is charged to the tenant.")?,
             timer_lag: histogram("timer_lag_seconds", "How long after they were due timers fired.", &[], LAG_SECONDS)?,
             outbox: gauge("outbox_depth", "Outbound messages that are not yet delivered or given up.")?,
+            failing: gauge("tenant_failing", "Tenants whose database does not open or takes no writes.")?,
+            backup_age: gauge("backup_age_seconds", "The age of the newest scheduled backup.")?,
             dropped_spans: registered(
                 &registry,
                 IntCounter::new("spans_dropped_total", "Spans that were not exported."),

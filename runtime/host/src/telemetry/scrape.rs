@@ -9,7 +9,7 @@ use runnel_storage::Census;
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
-use super::TenantTelemetry;
+use super::{OTHER_TENANTS, TenantTelemetry};
 use crate::{Host, Result};
 
 /// How many tenants' databases are queried at the same time.
@@ -38,8 +38,9 @@ impl Host {
             &metrics.connections,
             &metrics.wal_size,
             &metrics.memory,
+            &metrics.failing,
         ];
-        let mut totals = HashMap::<&str, [i64; 7]>::new();
+        let mut totals = HashMap::<&str, [i64; 8]>::new();
         for (id, tenant) in &tenants {
             let ((active, queued), census) = (self.scheduler.load(*id), *tenant.census.lock());
             let (connections, wal) = self
@@ -53,6 +54,7 @@ impl Host {
                 connections as i64,
                 wal as i64,
                 self.accounts.used(*id) as i64,
+                self.known_problem(*id).is_some().into(),
             ];
             totals
                 .entry(&tenant.workspace)
@@ -63,6 +65,14 @@ impl Host {
         }
         for (workspace, values) in totals {
             gauges.iter().zip(values).for_each(|(gauge, value)| gauge.with_label_values(&[workspace]).set(value));
+        }
+        // The lock is held until the text is written, so that no other scrape clears the gauge meanwhile.
+        let (backup_times, now) = (self.backup_times.lock(), self.now());
+        metrics.backup_age.reset();
+        for (index, (name, time)) in backup_times.iter().enumerate() {
+            let label = if index < self.telemetry.named_tenants { name.as_str() } else { OTHER_TENANTS };
+            let age = metrics.backup_age.with_label_values(&[label]);
+            age.set(age.get().max((now - time) / 1000));
         }
         let text = metrics.encode(only.map(|tenant| tenant.name.as_str()));
         text.map_err(|error| Fault::new(Code::INTERNAL, format!("the metrics cannot be written: {error}")))

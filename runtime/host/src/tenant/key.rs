@@ -16,7 +16,10 @@ use crate::{Host, Result};
 const MAC_BYTES: usize = 16;
 
 /// A tenant's secret key for deriving values. It is stored in the tenant's database, and so moves with it.
-pub(crate) struct TenantKey(Hmac<Sha256>);
+pub(crate) struct TenantKey {
+    bytes: [u8; 32],
+    hmac: Hmac<Sha256>,
+}
 
 /// The content of a resume link. It must not be trusted until [`TenantKey::verify`] has accepted it.
 #[derive(Debug, PartialEq, Eq)]
@@ -37,8 +40,12 @@ impl TenantKey {
         Ok(Self::new(&database.write(move |tx| secrets::link_key(tx, fresh)).await?))
     }
 
-    fn new(key: &[u8; 32]) -> Self {
-        Self(Hmac::new_from_slice(key).expect("HMAC takes a key of any length"))
+    pub(crate) fn new(key: &[u8; 32]) -> Self {
+        Self { bytes: *key, hmac: Hmac::new_from_slice(key).expect("HMAC takes a key of any length") }
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8; 32] {
+        &self.bytes
     }
 
     pub(crate) fn resume_token(&self, tenant: Ulid, run: Ulid, place: &str) -> String {
@@ -63,7 +70,7 @@ impl TenantKey {
 
     fn derive(&self, purpose: u8, run: Ulid, subject: &str) -> [u8; MAC_BYTES] {
         let digest =
-            self.0.clone().chain_update([purpose]).chain_update(run.to_bytes()).chain_update(subject).finalize();
+            self.hmac.clone().chain_update([purpose]).chain_update(run.to_bytes()).chain_update(subject).finalize();
         let mut mac = [0; MAC_BYTES];
         mac.copy_from_slice(&digest.into_bytes()[..MAC_BYTES]);
         mac

@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock, Weak};
 pub use admission::BodyPermit;
 pub(crate) use admission::InFlightBytes;
 pub(crate) use catalogue::CompiledWebhook;
-pub(crate) use key::ResumeToken;
+pub(crate) use key::{ResumeToken, TenantKey};
 pub use lifecycle::TenantHandle;
 use runnel_db::Location;
 use runnel_outbound::{EgressPolicy, Request, Response, Rules, Secret};
@@ -28,7 +28,6 @@ pub(crate) use waiters::ReplyWaiter;
 
 use self::admission::Admission;
 use self::catalogue::Catalogue;
-use self::key::TenantKey;
 use self::lifecycle::Lifecycle;
 use self::maintenance::Maintenance;
 use self::subscribers::Subscribers;
@@ -83,7 +82,10 @@ impl Tenant {
         let observing = telemetry.clone();
         let observer = Arc::new(move |measurement| observing.observe(measurement));
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
-        let options = Options { observer, limits: host.limits().data, listener, asker, clock, simulator };
+        let threads = host.thread_limit(record.placement.provider, memory.reporter());
+        let had_schema = record.schema_version > 0;
+        let options =
+            Options { threads, had_schema, observer, limits: host.limits().data, listener, asker, clock, simulator };
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let key = TenantKey::load(&host, &database).await?;
@@ -98,7 +100,7 @@ impl Tenant {
             runs: Runs::new(&host),
             outbox: Dispatcher::default(),
             bots: Arc::default(),
-            maintenance: Maintenance::new(host.clone(), record.id, database.clone()),
+            maintenance: Maintenance::new(&host, record.id, database.clone()),
             subscribers: Subscribers::new(database.clone()),
             host,
             memory,
@@ -108,6 +110,7 @@ impl Tenant {
         this.get_or_init(|| Arc::downgrade(&tenant));
         let handle = tenant.keep_open();
         tenant.configure(|_| Ok(())).await?;
+        crate::crash_loop::review(&tenant).await;
         tokio::spawn(maintenance::run(tenant));
         Ok(handle)
     }

@@ -78,6 +78,21 @@ impl Runs {
         tenant.host.scheduler.enqueue(tenant.keep_open(), run);
     }
 
+    /// Makes [`Self::wake`] treat a run as queued, so that only the caller can start it. Returns false if the run is
+    /// already queued or in memory.
+    pub(crate) fn hold(&self, run: Ulid) -> bool {
+        match self.active.lock().entry(run) {
+            Entry::Occupied(_) => return false,
+            Entry::Vacant(entry) => entry.insert(None),
+        };
+        true
+    }
+
+    /// Whether a run is queued or in memory.
+    pub(crate) fn contains(&self, run: Ulid) -> bool {
+        self.active.lock().contains_key(&run)
+    }
+
     /// Handles a run that was ended from outside or lost with a failed commit. Its driver is woken to find that out,
     /// and a run that has no driver yet is taken out of the queue.
     pub(super) fn interrupt(tenant: &Tenant, run: Ulid) {

@@ -44,8 +44,9 @@ enum Record {
     End,
 }
 
-/// Writes a backup. With `is_live` it reads from one snapshot. Without it, nobody may write to the database meanwhile.
-pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut output: impl Write) -> Result<()> {
+/// Writes a backup, and returns the number of rows. With `is_live` it reads from one snapshot. Without it, nobody may
+/// write to the database meanwhile.
+pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut output: impl Write) -> Result<u64> {
     let failed = |error| Error::from(Fault::new(Code::UNAVAILABLE, format!("the backup cannot be sent: {error}")));
     let mut header = Header { manifest, taken_at: system_time(), schema_version: 0, triggers: HashSet::new() };
     let mut source = (!is_absent(location)).then(|| Connection::open_reader(location)).transpose()?;
@@ -68,11 +69,16 @@ pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut outpu
         write_record(&mut output, &Record::Header(Box::new(header))).map(|()| output)
     };
     let mut output = begin().map_err(failed)?;
+    let mut rows = 0;
     if let Some(mut connection) = source {
-        connection.dump(|chunk| write_chunk(&mut output, chunk).map_err(failed))?;
+        connection.dump(|chunk| {
+            rows += chunk.rows() as u64;
+            write_chunk(&mut output, chunk).map_err(failed)
+        })?;
         connection.rollback()?;
     }
-    write_record(&mut output, &Record::End).and_then(|()| output.into_inner()?.finish()?.flush()).map_err(failed)
+    write_record(&mut output, &Record::End).and_then(|()| output.into_inner()?.finish()?.flush()).map_err(failed)?;
+    Ok(rows)
 }
 
 fn write_chunk(output: &mut impl Write, chunk: Piece) -> io::Result<()> {
@@ -137,6 +143,15 @@ impl Archive {
             loader.add(chunk).map_err(load_error)?;
         }
         loader.finish().map_err(load_error)
+    }
+
+    /// Decodes every record and value as [`Self::load`] does, checks the checksum, and returns the number of rows.
+    pub fn verify(mut self) -> Result<u64> {
+        let mut rows = 0;
+        while let Some(chunk) = self.input.chunk().map_err(damaged)? {
+            rows += chunk.rows() as u64;
+        }
+        Ok(rows)
     }
 
     fn remap_trigger_id(&self, value: &mut Value, tenant: Ulid) {

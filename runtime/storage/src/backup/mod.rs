@@ -2,9 +2,12 @@
 //! block.
 
 mod archive;
+mod file_name;
 
 pub use archive::{Archive, Header, back_up};
+pub use file_name::BackupName;
 use runnel_db::{Connection, Location, Piece, params};
+use runnel_types::{Code, Fault};
 
 use crate::Result;
 use crate::migrations::MIGRATIONS;
@@ -46,6 +49,21 @@ pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
     let size =
         connection.query_one("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size", params![])?;
     Ok(Condition { schema_version, bytes: size.map_or(Ok(0), |mut row| row.next())? })
+}
+
+/// Refuses a database that has lost its schema. Call it only for one that is known to have had a schema.
+pub fn require_schema(location: &Location) -> Result<()> {
+    check_schema(&mut Connection::open_reader(location)?)
+}
+
+pub(crate) fn check_schema(connection: &mut Connection) -> Result<()> {
+    // Every database has had these tables since its first migration.
+    let select = "SELECT name FROM sqlite_master WHERE name IN ('migrations', 'setting', 'deployment', 'execution')";
+    if connection.query(select, params![])?.len() == 4 {
+        return Ok(());
+    }
+    let message = "the tenant's database has lost its schema; put the right one back, or use `runnel tenant restore`";
+    Err(Fault::new(Code::UNAVAILABLE, message).into())
 }
 
 /// Copies a database that nobody writes to into an empty one, and returns the number of rows. `progress` is called with

@@ -1,5 +1,6 @@
 //! Runs: creating, ending and finding them.
 
+pub mod crashes;
 mod ending;
 mod history;
 mod listing;

@@ -78,6 +78,6 @@ pub(super) fn unpack(chunk: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Returns a chunk's entries. Their references are not resolved.
-pub(super) fn entries(chunk: &[u8]) -> Result<Vec<Entry>> {
+pub(crate) fn entries(chunk: &[u8]) -> Result<Vec<Entry>> {
     Ok(json::from_stored(&unpack(chunk)?)?)
 }

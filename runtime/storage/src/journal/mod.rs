@@ -6,7 +6,7 @@
 //! large values; see [`blobs`].
 
 pub(crate) mod blobs;
-mod chunk;
+pub(crate) mod chunk;
 mod dry;
 mod enlisted;
 mod entry;

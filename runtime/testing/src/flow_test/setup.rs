@@ -39,6 +39,7 @@ pub(super) async fn start(
         bots: Default::default(),
         telemetry: Default::default(),
         ddl: Default::default(),
+        backups: None,
         limits: HostLimits::default(),
     };
     let host = TestHost::start(config, given.now.unwrap_or(DEFAULT_NOW)).await?;

@@ -116,6 +116,8 @@ codes! {
         EXECUTION_ENDED = 409, FailedPrecondition;
         /// The run was active for longer than the tenant's `execution_timeout_sec`. Raise that limit.
         EXECUTION_TIMEOUT = 504, DeadlineExceeded;
+        /// The server ended again and again while it executed only this run. Remove the cause, and retry the run.
+        RUN_CRASH_LOOP = 500, Internal;
         /// Somebody canceled the run, or the node was stopped because its run ended.
         CANCELED = 400, InvalidArgument;
         /// The flow reached a `fail` node that gives no code of its own.

@@ -16,6 +16,7 @@ use tokio::sync::Notify;
 use ulid::Ulid;
 
 use super::{Runs, Tenant};
+use crate::crash_loop::LeftoverRuns;
 use crate::outbox::Dispatcher;
 use crate::{Host, Result};
 
@@ -32,7 +33,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Notices and failures record here what is to be done and wake the tenant's one maintenance task, [`run`], which does
 /// it. That task holds no [`TenantHandle`](super::TenantHandle), since it is the one that closes an idle tenant.
 pub(crate) struct Maintenance {
-    host: Arc<Host>,
+    pub(crate) leftover_runs: LeftoverRuns,
     pipes: pipes::Replayer,
     /// No timer is due before this time.
     next_timer: AtomicI64,
@@ -45,10 +46,10 @@ pub(crate) struct Maintenance {
 }
 
 impl Maintenance {
-    pub(super) fn new(host: Arc<Host>, tenant: Ulid, database: Database) -> Self {
+    pub(super) fn new(host: &Host, tenant: Ulid, database: Database) -> Self {
         Self {
             pipes: pipes::Replayer::new(PipeLog::new(host.control().pipe_log(tenant), database)),
-            host,
+            leftover_runs: LeftoverRuns::default(),
             next_timer: AtomicI64::new(0),
             next_sweep: AtomicI64::new(0),
             must_recover: AtomicBool::new(false),
@@ -71,9 +72,7 @@ impl Maintenance {
     }
 
     pub(super) fn on_commit_failed(&self) {
-        if !self.unwritable.swap(true, Ordering::SeqCst) {
-            self.host.unwritable.fetch_add(1, Ordering::Relaxed);
-        }
+        self.unwritable.store(true, Ordering::SeqCst);
         self.request_recovery();
     }
 
@@ -84,16 +83,9 @@ impl Maintenance {
         self.changed.notify_one();
     }
 
-    fn clear_unwritable(&self) {
-        if self.unwritable.swap(false, Ordering::SeqCst) {
-            self.host.unwritable.fetch_sub(1, Ordering::Relaxed);
-        }
-    }
-}
-
-impl Drop for Maintenance {
-    fn drop(&mut self) {
-        self.clear_unwritable();
+    /// Whether a commit has failed, and no trial write has succeeded since.
+    pub(crate) fn is_unwritable(&self) -> bool {
+        self.unwritable.load(Ordering::SeqCst)
     }
 }
 
@@ -161,11 +153,11 @@ async fn wake_runnable(tenant: &Arc<Tenant>) -> Result<()> {
 
 async fn recover(tenant: &Arc<Tenant>) -> Result<()> {
     tokio::time::sleep(RETRY_PAUSE).await;
-    if tenant.maintenance.unwritable.load(Ordering::SeqCst) {
+    if tenant.maintenance.is_unwritable() {
         // While the disk is full, runs would only repeat their requests and fail again, so a trial write comes first.
         tenant.write(space::probe).await?;
         tenant.write(space::end_probe).await?;
-        tenant.maintenance.clear_unwritable();
+        tenant.maintenance.unwritable.store(false, Ordering::SeqCst);
     }
     tenant.maintenance.on_timer_set(0);
     tenant.configure(|_| Ok(())).await?;
