@@ -62,6 +62,13 @@ impl Expression {
         findings.into_result(Self(tree))
     }
 
+    /// Evaluates like [`eval`](Self::eval), and also returns the work that this took, as [`Evaluator::spent`] counts it.
+    pub fn eval_metered(&self, names: &[(&str, &Value)], now: Timestamp) -> (Result<Value, Fault>, usize) {
+        let names = Names(names);
+        let mut evaluator = Evaluator::new(&names, now);
+        (evaluator.value(self).map(Cow::into_owned), evaluator.spent())
+    }
+
     /// Evaluates the expression with the given names in scope. Any other name is null.
     pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> Result<Value, Fault> {
         Evaluator::new(&Names(names), now).value(self).map(Cow::into_owned)

@@ -20,6 +20,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use runnel_storage::Tx;
 use runnel_storage::executions::crashes::{self, Stage, Suspect};
+use runnel_storage::quota::exempt;
 use runnel_types::{LimitWait, Timestamp};
 use tokio::time::{Instant, sleep, timeout};
 use ulid::Ulid;
@@ -119,7 +120,7 @@ pub(crate) fn start(host: &Arc<Host>) {
 /// Reviews the runs of a tenant that is being opened, and takes charge of its suspects.
 pub(crate) async fn review(tenant: &Arc<Tenant>) {
     // The tenant must open even if its disk is full. Its runs are then recovered in the ordinary way.
-    let review = tenant.write(|tx| crashes::review(tx, *PROCESS)).await.unwrap_or_else(|error| {
+    let review = tenant.write(exempt(|tx| crashes::review(tx, *PROCESS))).await.unwrap_or_else(|error| {
         tracing::warn!(tenant = tenant.name(), %error, "cannot check the tenant's runs for a crash loop");
         crashes::Review::default()
     });
@@ -144,7 +145,7 @@ pub(crate) async fn review(tenant: &Arc<Tenant>) {
 /// within its first milliseconds would stay queued for ever, and never be suspected.
 pub(crate) async fn before_load(tenant: &Tenant, run: Ulid) -> runnel_storage::Result<()> {
     if (run.timestamp_ms() as Timestamp) < tenant.maintenance.leftover_runs.0.load(Ordering::Relaxed) {
-        tenant.database().write(move |tx| crashes::mark_running(tx, run)).await?;
+        tenant.database().write(exempt(move |tx| crashes::mark_running(tx, run))).await?;
     }
     Ok(())
 }
@@ -205,7 +206,7 @@ async fn prepare(tenant: &Tenant, run: Ulid) -> bool {
 
 /// Writes a step of a trial, and tells whether it is durable. All runs wait meanwhile, so it gives up early.
 async fn record(tenant: &Tenant, step: impl FnOnce(&mut Tx) -> runnel_storage::Result<()> + Send + 'static) -> bool {
-    let is_durable = matches!(timeout(WRITE_TIME, tenant.write(step)).await, Ok(Ok(())));
+    let is_durable = matches!(timeout(WRITE_TIME, tenant.write(exempt(step))).await, Ok(Ok(())));
     if !is_durable {
         tracing::warn!(tenant = tenant.name(), "cannot record how far the recovery of a suspect run has got");
     }

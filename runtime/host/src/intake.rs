@@ -6,6 +6,7 @@ use http::HeaderMap;
 use runnel_channels::webhook::{Request, verify};
 use runnel_expr::Expression;
 use runnel_storage::journal::{Audience, Start};
+use runnel_storage::quota::exempt;
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::tags::Binding;
@@ -33,7 +34,7 @@ impl Host {
         let mut permit = tenant.admission.body_permit();
         let read = move |host: &Host, request: &mut Request| Ok((host.event("resume", request, &mut permit)?, permit));
         let ((input, _permit), _) = self.with_body(request, read).await?;
-        Ok((execution, tenant.write(move |tx| waits::answer_link(tx, execution, &place, input)).await?))
+        Ok((execution, tenant.write(exempt(move |tx| waits::answer_link(tx, execution, &place, input))).await?))
     }
 
     /// Gives the state of a resume link and the run's id, without using the link up.
@@ -119,7 +120,10 @@ async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
                 journal.durable().await?;
             }
         }
-        Admitted::Later(_place) => tenant.write(move |tx| executions::create(tx, start, Vec::new())).await?,
+        Admitted::Later(_place) => {
+            let stored = tenant.write(move |tx| executions::create(tx, start, Vec::new())).await;
+            stored.inspect_err(|_| tenant.admission.refund())?;
+        }
     }
     match waiter {
         Some(waiter) => wait_for_answer(tenant, waiter, id).await,

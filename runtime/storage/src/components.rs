@@ -1,8 +1,11 @@
-//! Stores a tenant's custom WebAssembly components by digest.
+//! Stores a tenant's custom WebAssembly components by digest, and deletes those that nothing uses.
+
+use std::collections::HashSet;
 
 use runnel_db::params;
-use runnel_flow::NodeType;
-use runnel_types::Code;
+use runnel_flow::{NodeType, Snapshot};
+use runnel_types::{Code, Timestamp};
+use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
@@ -11,16 +14,99 @@ use crate::{Result, Tx};
 /// Content is stored in parts of this size, since a remote database limits the size of requests and responses.
 const PART_BYTES: usize = 1 << 20;
 
+/// How long an unused component is kept. An upload comes before its deploy, so it is unused at first.
+const GRACE_MS: Timestamp = 3_600_000;
+
+/// How many snapshots one operation unpacks to learn their components.
+const SNAPSHOTS_PER_STEP: u32 = 20;
+
+/// Each deployment, joined with each digest that it uses as `used.value`.
+const USES: &str = "deployment_components JOIN deployment ON deployment.id = deployment_id, json_each(digests) used";
+
 /// Stores a component, unless it is already stored.
 pub fn put(tx: &mut Tx, digest: &str, node_types: &[NodeType], content: &[u8]) -> Result<()> {
-    let now = tx.now();
-    if tx.execute("INSERT OR IGNORE INTO component VALUES (?, ?, ?)", params![digest, to_text(&node_types)?, now])? > 0
-    {
-        for (number, part) in content.chunks(PART_BYTES).enumerate() {
-            tx.execute("INSERT INTO component_part VALUES (?, ?, ?)", params![digest, number, part])?;
-        }
+    if keep(tx, digest)? {
+        return Ok(());
+    }
+    tx.check_growth(content.len() as u64)?;
+    tx.execute("INSERT INTO component VALUES (?, ?, ?, NULL)", params![digest, to_text(&node_types)?, tx.now()])?;
+    for (number, part) in content.chunks(PART_BYTES).enumerate() {
+        tx.execute("INSERT INTO component_part VALUES (?, ?, ?)", params![digest, number, part])?;
     }
     Ok(())
+}
+
+/// Returns those of the components that are stored, and starts their grace time anew, because a deploy is about to use
+/// them.
+pub fn keep_all(tx: &mut Tx, digests: &[impl AsRef<str>]) -> Result<HashSet<String>> {
+    let digests: Vec<_> = digests.iter().map(AsRef::as_ref).collect();
+    let sql =
+        "UPDATE component SET unused_since = NULL WHERE digest IN (SELECT value FROM json_each(?)) RETURNING digest";
+    let rows = tx.exempt_from_quota(|tx| Ok(tx.query(sql, params![to_text(&digests)?])?))?;
+    rows.into_iter().map(|mut row| Ok(row.next()?)).collect()
+}
+
+fn keep(tx: &mut Tx, digest: &str) -> Result<bool> {
+    Ok(!keep_all(tx, &[digest])?.is_empty())
+}
+
+/// Fails unless a component is stored. A deploy calls this in its transaction, so that no sweep can come between.
+pub fn require(tx: &mut Tx, digest: &str) -> Result<()> {
+    if keep(tx, digest)? { Ok(()) } else { not_uploaded(digest) }
+}
+
+/// Takes one step in deleting the components that nothing uses, and returns whether there is more to do.
+///
+/// A component is in use while a deployment that is not archived has it. An archived deployment keeps its components
+/// while it has any run, because an unfinished run goes on with its version, and so does the retry of an ended one.
+pub fn collect(tx: &mut Tx) -> Result<bool> {
+    if tx.query_one("SELECT 1 FROM component LIMIT 1", params![])?.is_none() {
+        return Ok(false);
+    }
+    let sql = "SELECT id, snapshot FROM deployment
+               WHERE id NOT IN (SELECT deployment_id FROM deployment_components) LIMIT ?";
+    let unlisted = tx.query(sql, params![SNAPSHOTS_PER_STEP])?;
+    if !unlisted.is_empty() {
+        for mut row in unlisted {
+            let id: Ulid = row.next()?;
+            let Ok(snapshot) = Snapshot::decode(&row.next::<Vec<u8>>()?) else {
+                tracing::warn!(deployment = %id, "a snapshot cannot be read, so no component is deleted");
+                return Ok(false);
+            };
+            let digests = to_text(&snapshot.components())?;
+            tx.execute("INSERT INTO deployment_components VALUES (?, ?)", params![id, digests])?;
+        }
+        return Ok(true);
+    }
+    let (now, active) = (tx.now(), format!("SELECT used.value FROM {USES} WHERE archived = 0"));
+    let sql = format!("UPDATE component SET unused_since = ? WHERE unused_since IS NULL AND digest NOT IN ({active})");
+    tx.execute(&sql, params![now])?;
+    let sql = format!("SELECT digest FROM component WHERE unused_since <= ? AND digest NOT IN ({active}) LIMIT 1");
+    let Some(mut row) = tx.query_one(&sql, params![now - GRACE_MS])? else { return Ok(false) };
+    let digest: String = row.next()?;
+    if has_runs(tx, &digest)? {
+        return keep(tx, &digest);
+    }
+    tx.execute("DELETE FROM component_part WHERE digest = ?", params![&digest])?;
+    tx.execute("DELETE FROM component WHERE digest = ?", params![digest])?;
+    Ok(true)
+}
+
+/// Whether a deployment with this component has a run, or may get one. The version of a held event or sub-flow is
+/// packed, so any of those counts. This may read all runs of a flow, which is why it waits for the grace time.
+fn has_runs(tx: &mut Tx, digest: &str) -> Result<bool> {
+    let sql = format!(
+        "SELECT 1 FROM {USES} WHERE used.value = ? AND (
+             EXISTS (SELECT 1 FROM request WHERE execution_id IS NULL)
+             OR EXISTS (SELECT 1 FROM wait INDEXED BY wait_held_subflow WHERE held IS NOT NULL)
+             OR EXISTS (SELECT 1 FROM execution WHERE flow = deployment.flow AND version = deployment.version))
+         LIMIT 1"
+    );
+    Ok(tx.query_one(&sql, params![digest])?.is_some())
+}
+
+fn not_uploaded<T>(digest: &str) -> Result<T> {
+    refuse(Code::COMPONENT_NOT_FOUND, format!("component {digest} has not been uploaded"))
 }
 
 /// Returns the node types that a component provides, or `None` if it is not stored.
@@ -43,9 +129,7 @@ pub fn content(tx: &mut Tx, digest: &str) -> Result<Vec<u8>> {
             .query_one("SELECT content FROM component_part WHERE digest = ? AND part = ?", params![digest, number])?
         {
             Some(mut row) => content.extend(row.next::<Vec<u8>>()?),
-            None if number == 0 => {
-                return refuse(Code::COMPONENT_NOT_FOUND, format!("component {digest} has not been uploaded"));
-            }
+            None if number == 0 => return not_uploaded(digest),
             None => break,
         }
     }

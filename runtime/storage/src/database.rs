@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue};
-use runnel_types::{Clock, Ids, Timestamp, system_time};
+use runnel_types::{Clock, Ids, LimitReporter, Timestamp, system_time};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::hooks::{TenantHooks, Writer};
 use crate::migrations::MIGRATIONS;
+use crate::quota::{self, Quota};
 use crate::reactions::{Asker, PendingWrite, WriteProgress};
-use crate::space::{self, Quota};
-use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx};
+use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx, space};
 
 /// The settings and callbacks with which a database is opened.
 #[derive(Clone)]
@@ -26,6 +26,8 @@ pub struct Options {
     pub listener: Listener,
     /// Receives measurements for metrics, logs and traces.
     pub observer: Observer,
+    /// Is told when a limit refuses a write or holds a sub-flow back.
+    pub reporter: LimitReporter,
     /// Sends the requests of `before` webhooks.
     // rename: hook_client
     pub asker: Asker,
@@ -44,6 +46,7 @@ impl Default for Options {
             clock: Arc::new(system_time),
             listener: Arc::new(drop),
             observer: Arc::new(drop),
+            reporter: LimitReporter::default(),
             asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
             simulator: None,
             threads: ThreadLimit::default(),
@@ -65,6 +68,7 @@ struct Shared {
     options: Options,
     reports_status: Arc<AtomicBool>,
     quota: Arc<Quota>,
+    is_closing: Arc<AtomicBool>,
 }
 
 impl Database {
@@ -87,7 +91,8 @@ impl Database {
         let reports_status = Arc::new(AtomicBool::new(false));
         let mut tx = Tx::new(connection, options.limits);
         tx.ids = Ids::new(options.simulator.clone());
-        let quota = tx.quota.clone();
+        tx.reporter = options.reporter.clone();
+        let (quota, is_closing) = (tx.quota.shared.clone(), tx.work.is_closing.clone());
         let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
         Ok(Self(Arc::new(Shared {
             queue: WriteQueue::new(writer, Handle::current(), options.threads.clone()),
@@ -95,6 +100,7 @@ impl Database {
             options,
             reports_status,
             quota,
+            is_closing,
         })))
     }
 
@@ -129,13 +135,14 @@ impl Database {
 
     /// Queues `work` at once and applies it atomically. The future is ready when the change is durable.
     ///
-    /// A refusal waits for the commit too, since it may depend on a change that is not durable yet.
+    /// The [storage quota](crate::quota) applies unless the work is marked as exempt. A refusal waits for the commit
+    /// too, since it may depend on a change that is not durable yet.
     pub fn write<T, W>(&self, work: W) -> impl Future<Output = Result<T>> + Send + use<T, W>
     where
         T: Send + 'static,
         W: FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     {
-        self.0.queue.write(move |tx| tx.atomically(work))
+        self.0.queue.write(move |tx| tx.atomically(|tx| tx.enforce_quota(work)))
     }
 
     /// Runs `work` on a snapshot of what is durable, without holding up the writer.
@@ -155,13 +162,13 @@ impl Database {
     /// Limits the size of the database in bytes. With 0 there is no limit.
     pub fn set_quota(&self, bytes: u64) {
         if self.0.quota.set(bytes) && bytes > 0 {
-            drop(self.write(space::measure));
+            drop(self.write(Tx::measure_size));
         }
     }
 
-    /// Fails with `LIMIT_EXCEEDED` if the storage quota is used up.
-    pub fn check_quota(&self) -> Result<()> {
-        Ok(self.0.quota.check()?)
+    /// Whether the storage quota was used up when the writer last measured it.
+    pub fn is_full(&self) -> bool {
+        self.0.quota.is_full()
     }
 
     /// Returns how many connections are open, counting the writer's and the readers'.
@@ -187,7 +194,7 @@ impl Database {
         self.submit(move |writer| drop(sender.send(writer.checkpoint())));
         receiver.await.map_err(|_| Error::Closed)??;
         // The log starts over at the next write, and only if nobody reads from it by then.
-        self.write(space::touch).await
+        self.write(quota::exempt(space::touch)).await
     }
 
     /// Switches [`crate::Notice::Status`] on or off. It is off at first, because it adds a little work to every run.
@@ -201,11 +208,13 @@ impl Database {
     }
 
     /// Closes the database. The jobs that are already queued and then `last` are committed, and later work is refused.
+    /// A write that has much work to do is stopped and undone, so that it cannot delay a shutdown.
     pub async fn close_after<T: Send + 'static>(
         &self,
         last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.readers.close();
+        self.0.is_closing.store(true, Ordering::Relaxed);
         let work = |tx: &mut Tx| {
             crate::retention::record_growth(tx, true)?;
             let counts = crate::Census::take(tx)?;

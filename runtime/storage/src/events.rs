@@ -117,7 +117,7 @@ pub fn switch_on(tx: &mut Tx, kinds: &[Kind]) -> Result<Vec<Kind>> {
         let sql = "INSERT INTO event_kind VALUES (?, 1, 0) ON CONFLICT DO UPDATE SET switched_on = 1";
         tx.execute(sql, params![kind.as_str()])?;
     }
-    tx.cache::<RecordedKinds>().0 = None;
+    tx.invalidate::<RecordedKinds>();
     switched_on(tx)
 }
 
@@ -129,7 +129,7 @@ pub fn subscribe(tx: &mut Tx, kinds: &[Kind]) -> Result<()> {
         let sql = "INSERT INTO event_kind VALUES (?1, 0, ?2) ON CONFLICT DO UPDATE SET subscribed_until = ?2";
         tx.execute(sql, params![kind.as_str(), until])?;
     }
-    tx.cache::<RecordedKinds>().0 = None;
+    tx.invalidate::<RecordedKinds>();
     Ok(())
 }
 

@@ -8,7 +8,7 @@ use runnel_db::TransactionHooks;
 use runnel_types::Clock;
 
 use crate::journal::Journals;
-use crate::{Error, Listener, Measurement, Notice, Observer, Options, Result, Tx, retention, space};
+use crate::{Error, Listener, Measurement, Notice, Observer, Options, Result, Tx, quota, retention, waits};
 
 /// How often the size of a remote database is measured for its quota, at most.
 const MEASURE_REMOTE_EVERY: Duration = Duration::from_secs(1);
@@ -55,6 +55,7 @@ impl TransactionHooks for TenantHooks {
     }
 
     fn before_operation(&mut self, tx: &mut Tx) {
+        tx.begin_operation();
         tx.now = (self.clock)();
         tx.reports_status = self.reports_status.load(Ordering::Relaxed);
     }
@@ -68,11 +69,14 @@ impl TransactionHooks for TenantHooks {
     }
 
     fn before_commit(&mut self, tx: &mut Tx) -> Result<()> {
+        tx.begin_operation();
         Journals::flush(tx)?;
+        waits::start_held(tx)?;
         retention::record_growth(tx, false)?;
         // On a remote database the measurement costs a round trip, so most commits go without it.
-        if tx.quota.is_set() && (!tx.is_remote() || self.size_measured_at.elapsed() >= MEASURE_REMOTE_EVERY) {
-            space::measure(tx)?;
+        let is_due = !tx.is_remote() || tx.is_size_stale() || self.size_measured_at.elapsed() >= MEASURE_REMOTE_EVERY;
+        if is_due && tx.quota.shared.is_set() && tx.quota.unmeasured_bytes > 0 {
+            tx.measure_size()?;
             self.size_measured_at = Instant::now();
         }
         Ok(())
@@ -88,6 +92,9 @@ impl TransactionHooks for TenantHooks {
 
     fn after_rollback(&mut self, tx: &mut Tx) {
         tx.drop_caches();
+        tx.subflows = waits::SubflowState::default();
+        // The last measurement may include changes that are lost.
+        tx.quota.unmeasured_bytes = quota::MEASURE_EVERY_BYTES;
         tx.notices.clear();
         tx.measurements.clear();
         for run_id in tx.journals.after_rollback() {

@@ -29,6 +29,7 @@ mod operation;
 pub mod outbox;
 mod page;
 pub mod pipes;
+pub mod quota;
 pub mod reactions;
 pub mod reports;
 pub mod requests;
@@ -43,6 +44,7 @@ pub mod timers;
 pub mod triggers;
 mod tx;
 pub mod waits;
+mod work;
 
 pub use database::{Database, Options};
 pub use error::{Error, Result};

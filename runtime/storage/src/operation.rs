@@ -39,15 +39,15 @@ pub enum Actor {
 pub trait Operation: Clone + Debug + Send + 'static {
     /// The result of the operation. Journals store it, so its serialised form is part of the data format.
     type Output: Serialize + DeserializeOwned + Send + 'static;
-    /// The name under which journals record the operation. An operation whose name ends in `delete` or `drop` is
-    /// allowed even when the storage quota is used up.
+    /// The name under which journals record the operation.
     const NAME: &'static str;
     /// Whether the operation may change anything.
     const WRITES: bool;
     /// Whether the operation is a read whose time may grow with the size of a table.
     const SCANS: bool = false;
 
-    /// Carries the operation out. If it fails, whatever it changed is undone.
+    /// Carries the operation out. If it fails, whatever it changed is undone. An operation that deletes data does
+    /// that in [`Tx::exempt_from_quota`].
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<Self::Output>;
 
     /// Whether a read that [`SCANS`](Self::SCANS) is sure to be quick this time, and so may use the writer.

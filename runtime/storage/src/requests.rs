@@ -50,7 +50,19 @@ pub struct Accepted {
 }
 
 /// Stores an event unless it is a repeat, and gives it to a run unless earlier events of its session come first.
-pub fn accept(tx: &mut Tx, Incoming { mut start, dedupe_key, session, refusal }: Incoming) -> Result<Accepted> {
+///
+/// The storage quota refuses only an event that starts a run, so that a waiting run can still get its answer.
+pub fn accept(tx: &mut Tx, mut incoming: Incoming) -> Result<Accepted> {
+    let refusal = incoming.refusal.take();
+    let accepted = tx.exempt_from_quota(|tx| store(tx, incoming))?;
+    match refusal {
+        _ if !accepted.adds_run => Ok(accepted),
+        Some(refusal) => Err(refusal.into()),
+        None => tx.check_growth(0).map(|()| accepted),
+    }
+}
+
+fn store(tx: &mut Tx, Incoming { mut start, dedupe_key, session, .. }: Incoming) -> Result<Accepted> {
     let (id, trigger) = (start.id, start.trigger_id.unwrap_or_default());
     if let Some(key) = &dedupe_key {
         let sql = "SELECT id FROM request WHERE trigger_id = ? AND dedupe_key = ?";
@@ -78,8 +90,7 @@ pub fn accept(tx: &mut Tx, Incoming { mut start, dedupe_key, session, refusal }:
         Some(session) => sessions::advance(tx, session)?,
         None => executions::create(tx, start, Vec::new())?,
     }
-    let accepted = outcome(tx, id, true)?;
-    refusal.filter(|_| accepted.adds_run).map_or(Ok(accepted), |refusal| Err(refusal.into()))
+    outcome(tx, id, true)
 }
 
 /// Whether `key` has been seen within `scope`. If not, it is remembered from now on.

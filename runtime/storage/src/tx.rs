@@ -3,15 +3,16 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
 
-use runnel_db::Connection;
-use runnel_types::Timestamp;
+use runnel_db::{Connection, Value};
+use runnel_types::{LimitReporter, Timestamp};
 use ulid::Ulid;
 
 use crate::journal::Journals;
+use crate::quota::{self, QuotaState};
 use crate::reactions::BeforeHookState;
-use crate::space::Quota;
+use crate::waits::SubflowState;
+use crate::work::WorkMeter;
 use crate::{Ids, Measurement, Notice};
 
 /// Limits on what nodes and API clients may store.
@@ -23,11 +24,13 @@ pub struct DataLimits {
     pub max_json_depth: usize,
     /// The longest chain of runs in which each is started by a row that the previous run wrote.
     pub max_trigger_depth: u64,
+    /// How many sub-flows of one root run may be live at once.
+    pub max_subflows: u64,
 }
 
 impl Default for DataLimits {
     fn default() -> Self {
-        Self { max_value_bytes: 256 << 10, max_json_depth: 128, max_trigger_depth: 10 }
+        Self { max_value_bytes: 256 << 10, max_json_depth: 128, max_trigger_depth: 10, max_subflows: 256 }
     }
 }
 
@@ -39,6 +42,8 @@ pub struct Tx {
     connection: Connection,
     limits: DataLimits,
     caches: HashMap<TypeId, Box<dyn Any + Send>>,
+    /// The caches that the current operation has invalidated. Undoing its changes invalidates them again.
+    invalidated: Vec<TypeId>,
     pub(crate) now: Timestamp,
     pub(crate) ids: Ids,
     pub(crate) notices: Vec<Notice>,
@@ -46,7 +51,10 @@ pub struct Tx {
     pub(crate) reports_status: bool,
     pub(crate) journals: Journals,
     pub(crate) before_hooks: BeforeHookState,
-    pub(crate) quota: Arc<Quota>,
+    pub(crate) quota: QuotaState,
+    pub(crate) work: WorkMeter,
+    pub(crate) subflows: SubflowState,
+    pub(crate) reporter: LimitReporter,
     /// The number of bytes by which history has grown since its size was last stored.
     pub(crate) unrecorded_history: i64,
 }
@@ -57,6 +65,7 @@ impl Tx {
             connection,
             limits,
             caches: HashMap::new(),
+            invalidated: Vec::new(),
             now: 0,
             ids: Ids::default(),
             notices: Vec::new(),
@@ -64,7 +73,10 @@ impl Tx {
             reports_status: false,
             journals: Journals::default(),
             before_hooks: BeforeHookState::default(),
-            quota: Arc::default(),
+            quota: QuotaState::default(),
+            work: WorkMeter::default(),
+            subflows: SubflowState::default(),
+            reporter: LimitReporter::default(),
             unrecorded_history: 0,
         }
     }
@@ -84,11 +96,38 @@ impl Tx {
         &self.limits
     }
 
-    /// Returns the cache of type `T`, for data that is read from the database. Every rollback empties all caches, and
-    /// on a reader so does the end of each read.
+    /// Returns the cache of type `T`, for data that is read from the database. Whatever changes that data must call
+    /// `invalidate`. A failed transaction empties all caches, and on a reader so does the end of each read.
     pub fn cache<T: Default + Send + 'static>(&mut self) -> &mut T {
         let cache = self.caches.entry(TypeId::of::<T>()).or_insert_with(|| Box::new(T::default()));
         cache.downcast_mut().expect("a cache is stored under its own type's id")
+    }
+
+    /// Empties the cache of type `T`, both now and if the current change is undone. Other caches outlive a refused write.
+    pub(crate) fn invalidate<T: 'static>(&mut self) {
+        self.caches.remove(&TypeId::of::<T>());
+        self.invalidated.push(TypeId::of::<T>());
+    }
+
+    /// Resets what is counted for each operation of the writer.
+    pub(crate) fn begin_operation(&mut self) {
+        self.invalidated.clear();
+        self.quota.write = None;
+        self.work.reset();
+    }
+
+    /// Runs a statement like [`Connection::execute`], and counts its changes towards the storage quota.
+    pub fn execute(&mut self, sql: &str, params: Vec<Value>) -> runnel_db::Result<u64> {
+        let bytes = params.iter().map(quota::variable_bytes).sum();
+        let rows = self.connection.execute(sql, params)?;
+        self.quota.count_statement(rows, bytes);
+        Ok(rows)
+    }
+
+    /// Runs statements like [`Connection::execute_script`]. They may change any amount, so the size is measured anew.
+    pub fn execute_script(&mut self, sql: &str) -> runnel_db::Result<()> {
+        self.quota.count_statement(1, quota::MEASURE_EVERY_BYTES);
+        self.connection.execute_script(sql)
     }
 
     pub(crate) fn drop_caches(&mut self) {
@@ -107,38 +146,60 @@ impl Tx {
         }
     }
 
-    /// Runs `work` under a savepoint and always rolls it back, to learn what it would do.
+    /// Runs `work` under a savepoint and always rolls it back, to learn what it would do. It fails if the storage quota
+    /// would refuse the work.
     // rename: dry_run
     pub fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
-        let (notices, measurements) = (self.notices.len(), self.measurements.len());
-        self.savepoint()?;
-        let result = work(self);
+        let savepoint = self.begin_savepoint()?;
+        let result = self.enforce_quota(work);
         if !matches!(&result, Err(crate::Error::Database(error)) if error.is_fatal()) {
-            self.notices.truncate(notices);
-            self.measurements.truncate(measurements);
-            self.drop_caches();
-            self.rollback_to_savepoint()?;
+            self.undo(&savepoint)?;
         }
         result
     }
 
     /// Runs `work` under a savepoint, and undoes it if it fails.
     pub(crate) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
-        let (notices, measurements) = (self.notices.len(), self.measurements.len());
-        self.savepoint()?;
+        let savepoint = self.begin_savepoint()?;
         let result = work(self);
         match &result {
             Ok(_) => self.release()?,
             Err(crate::Error::Database(error)) if error.is_fatal() => {}
-            Err(_) => {
-                self.notices.truncate(notices);
-                self.measurements.truncate(measurements);
-                self.drop_caches();
-                self.rollback_to_savepoint()?;
-            }
+            Err(_) => self.undo(&savepoint)?,
         }
         result
     }
+
+    fn begin_savepoint(&mut self) -> crate::Result<Savepoint> {
+        self.savepoint()?;
+        Ok(Savepoint {
+            notices: self.notices.len(),
+            measurements: self.measurements.len(),
+            invalidated: self.invalidated.len(),
+            unrecorded_history: self.unrecorded_history,
+            used_bytes: self.quota.shared.used(),
+        })
+    }
+
+    fn undo(&mut self, savepoint: &Savepoint) -> crate::Result<()> {
+        self.notices.truncate(savepoint.notices);
+        self.measurements.truncate(savepoint.measurements);
+        self.unrecorded_history = savepoint.unrecorded_history;
+        for cache in self.invalidated.drain(savepoint.invalidated..) {
+            self.caches.remove(&cache);
+        }
+        self.rollback_to_savepoint()?;
+        if self.quota.shared.used() == savepoint.used_bytes { Ok(()) } else { self.measure_size() }
+    }
+}
+
+/// The state in memory to which a rollback to a savepoint returns. For a list it holds the length.
+struct Savepoint {
+    notices: usize,
+    measurements: usize,
+    invalidated: usize,
+    unrecorded_history: i64,
+    used_bytes: u64,
 }
 
 impl Deref for Tx {

@@ -6,10 +6,13 @@ mod callers;
 mod closed_tenants;
 mod connections;
 mod crash_loops;
+mod disk;
 mod nodes;
 mod remote_databases;
 mod runs;
+mod subflows;
 mod values;
+mod writes;
 
 use crate::support::{Server, ServerBuilder};
 

@@ -88,6 +88,9 @@ pub struct Limits {
     /// How deep flows may call flows
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = HostLimits::default().max_subflow_depth)]
     max_subflow_depth: usize,
+    /// The live sub-flows of one run, at all depths; further ones wait
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = DataLimits::default().max_subflows as usize)]
+    max_subflows: usize,
     /// How many runs in a row may each be started by a row that the one before wrote
     #[arg(long, value_name = "N", value_parser = count(), default_value_t = DataLimits::default().max_trigger_depth as usize)]
     max_trigger_depth: usize,
@@ -145,6 +148,7 @@ impl Limits {
                 max_value_bytes: self.max_value_size,
                 max_json_depth: self.max_json_depth,
                 max_trigger_depth: self.max_trigger_depth as u64,
+                max_subflows: self.max_subflows as u64,
             },
             max_body_bytes: self.max_body_size,
             max_memory_bytes: self.max_memory,

@@ -8,10 +8,6 @@ use super::is_default;
 /// The most digits that a decimal may have after its point.
 pub const MAX_DECIMAL_PLACES: u32 = 18;
 
-/// The size limit of a compiled pattern. A pattern is compiled on the tenant's writer, and the time to match it grows
-/// with its size.
-const MAX_PATTERN_BYTES: usize = 2 << 20;
-
 /// A column's declaration.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ColumnSpec {
@@ -74,25 +70,6 @@ impl Limits {
     /// Returns whether there are no constraints.
     pub fn is_empty(&self) -> bool {
         is_default(self)
-    }
-}
-
-/// A compiled [`Limits::pattern`]. Matching takes time linear in the text.
-#[derive(Debug)]
-pub struct Pattern(regex::Regex);
-
-impl Pattern {
-    /// Compiles a pattern, or returns the reason why it is invalid.
-    pub fn new(source: &str) -> Result<Self, String> {
-        let compiled = regex::RegexBuilder::new(source).size_limit(MAX_PATTERN_BYTES).build();
-        // Only the last line of the error is kept. The lines before it quote the pattern.
-        let cause = |error: regex::Error| error.to_string().lines().last().unwrap_or_default().replace("error: ", "");
-        compiled.map(Self).map_err(cause)
-    }
-
-    /// Returns whether the pattern matches anywhere in `text`.
-    pub fn matches(&self, text: &str) -> bool {
-        self.0.is_match(text)
     }
 }
 

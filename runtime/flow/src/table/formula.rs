@@ -33,11 +33,11 @@ impl Formula {
         &self.fields
     }
 
-    /// Evaluates the formula with the given names in scope.
-    pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> Result<Value, Fault> {
-        match self.expression.eval(names, now)? {
-            Value::Array(mut wrapper) if self.is_template => Ok(wrapper.pop().unwrap_or_default()),
-            value => Ok(value),
+    /// Evaluates the formula with the given names in scope, and also returns the work that this took.
+    pub fn eval(&self, names: &[(&str, &Value)], now: Timestamp) -> (Result<Value, Fault>, usize) {
+        match self.expression.eval_metered(names, now) {
+            (Ok(Value::Array(mut wrapper)), work) if self.is_template => (Ok(wrapper.pop().unwrap_or_default()), work),
+            result => result,
         }
     }
 }

@@ -3,6 +3,7 @@
 mod column;
 mod features;
 mod formula;
+mod pattern;
 pub(crate) mod read;
 
 use serde::{Deserialize, Serialize};
@@ -10,12 +11,13 @@ use serde_json::Value;
 
 use crate::Diagnostic;
 use crate::document::{Item, Report, Span};
-pub use column::{ColumnSpec, ColumnType, Limits, MAX_DECIMAL_PLACES, Pattern};
+pub use column::{ColumnSpec, ColumnType, Limits, MAX_DECIMAL_PLACES};
 pub use features::{
     Action, Features, Hook, IndexSpec, NewRow, OnDelete, Permission, Relation, RelationKind, Rule, States, Through,
     Transition, WriteMode,
 };
 pub use formula::Formula;
+pub use pattern::{Pattern, PatternBudget};
 
 /// A table's declaration. The compiler or [`from_json`](Self::from_json) produces it, and storage creates or alters the
 /// table to match.

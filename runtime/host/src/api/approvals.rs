@@ -1,5 +1,6 @@
 //! Approvals, which are the waits that a key with the right role decides.
 
+use runnel_storage::quota::exempt;
 use runnel_storage::waits::approvals;
 pub use runnel_storage::waits::approvals::{Approval, ApprovalStatus};
 use runnel_types::Decision;
@@ -22,5 +23,5 @@ pub async fn get(access: &Access, id: Ulid) -> Result<Approval> {
 pub async fn decide(access: &Access, id: Ulid, approved: bool, comment: Option<String>) -> Result<Approval> {
     let (tenant, key) = (access.open().await?, access.key().clone());
     let decision = Decision { approved, by: access.author(), comment, at: tenant.now() };
-    tenant.write(move |tx| approvals::decide(tx, id, decision, |role| key.has_role(role))).await
+    tenant.write(exempt(move |tx| approvals::decide(tx, id, decision, |role| key.has_role(role)))).await
 }

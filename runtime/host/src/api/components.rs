@@ -18,18 +18,13 @@ pub async fn node_types(access: &Access) -> Result<Vec<(NodeType, Option<String>
     Ok(all)
 }
 
-/// Gives those of the digests whose components have not been uploaded yet.
+/// Gives those of the digests whose components have not been uploaded yet. The others are kept for the coming deploy.
 pub async fn missing(access: &Access, digests: Vec<String>) -> Result<Vec<String>> {
     let find = move |tx: &mut _| {
-        let mut missing = Vec::new();
-        for digest in digests {
-            if components::node_types(tx, &digest)?.is_none() {
-                missing.push(digest);
-            }
-        }
-        Ok(missing)
+        let kept = components::keep_all(tx, &digests)?;
+        Ok(digests.into_iter().filter(|digest| !kept.contains(digest)).collect())
     };
-    access.open_as_admin().await?.read(find).await
+    access.open_as_admin().await?.write(find).await
 }
 
 /// Checks, compiles and stores a custom component, which a deploy can then name by its digest.

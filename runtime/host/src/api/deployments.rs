@@ -7,6 +7,7 @@ use runnel_flow::{Catalogue, ComponentInfo, Diagnostic, Project, Snapshot, Sourc
 use runnel_sandbox::builtin_node_types;
 pub use runnel_storage::deployments::Deployment;
 use runnel_storage::deployments::{self, NewDeployment};
+use runnel_storage::quota::exempt;
 pub use runnel_storage::tables::SchemaChange;
 use runnel_storage::{Tx, components, pipes, reactions, tables, tags, triggers};
 use runnel_types::{Code, Fault};
@@ -60,6 +61,7 @@ pub async fn deploy(
         .collect();
     let (record, describer) = (tenant.record(), Arc::new(Describer::new(&tenant)));
     let work = move |tx: &mut Tx| {
+        project.flows.iter().flat_map(Snapshot::components).try_for_each(|digest| components::require(tx, &digest))?;
         let changes = tables::deploy(tx, &project.tables)?;
         pipes::check_hookups(tx, &project.hookups)?;
         let before = deployments::count_active(tx)?;
@@ -104,7 +106,7 @@ pub async fn get(access: &Access, flow: String, target: Option<String>) -> Resul
 
 /// Archives a version, so that it starts no new runs.
 pub async fn archive(access: &Access, flow: String, version: u32) -> Result<Deployment> {
-    access.open_as_admin().await?.configure(move |tx| deployments::archive(tx, &flow, version)).await
+    access.open_as_admin().await?.configure(exempt(move |tx| deployments::archive(tx, &flow, version))).await
 }
 
 /// Checks and compiles a project against the tenant's uploaded components, without deploying it.

@@ -1,6 +1,7 @@
 //! The plain settings that a tenant's flows read as `env`.
 
 use runnel_storage::env;
+use runnel_storage::quota::exempt;
 
 use super::Access;
 use crate::Result;
@@ -18,5 +19,5 @@ pub async fn list(access: &Access) -> Result<Vec<(String, String)>> {
 
 /// Deletes one value.
 pub async fn delete(access: &Access, name: String) -> Result<()> {
-    access.open_as_admin().await?.configure(move |tx| env::delete(tx, &name)).await
+    access.open_as_admin().await?.configure(exempt(move |tx| env::delete(tx, &name))).await
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use runnel_storage::events;
 pub use runnel_storage::events::{Batch, Event, Kind, Selection};
+use runnel_storage::quota::exempt;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -39,7 +40,7 @@ pub async fn kinds(access: &Access) -> Result<Vec<Kind>> {
 
 /// Switches these kinds of event on and the others off, and returns the kinds that are on.
 pub async fn set_kinds(access: &Access, kinds: Vec<Kind>) -> Result<Vec<Kind>> {
-    access.open_as_admin().await?.write(move |tx| events::switch_on(tx, &kinds)).await
+    access.open_as_admin().await?.write(exempt(move |tx| events::switch_on(tx, &kinds))).await
 }
 
 /// Subscribes to the selected kinds of event, and follows them from a cursor.
@@ -47,7 +48,7 @@ pub async fn watch(access: &Access, cursor: Option<String>, selection: Selection
     let tenant = access.open_as_admin().await?;
     let (appended, kinds) = (tenant.subscribers.events(), selection.kinds.clone());
     let start = move |tx: &mut _| events::subscribe(tx, &kinds).and_then(|()| events::position(tx, cursor.as_deref()));
-    let position = tenant.write(start).await?;
+    let position = tenant.write(exempt(start)).await?;
     let renew_at = Instant::now() + RENEW_EVERY;
     Ok(EventWatch { tenant, selection, position, is_behind: true, renew_at, appended })
 }
@@ -65,7 +66,7 @@ impl EventWatch {
     async fn read(&mut self) -> Result<Batch> {
         if self.renew_at <= Instant::now() {
             let kinds = self.selection.kinds.clone();
-            self.tenant.write(move |tx| events::subscribe(tx, &kinds)).await?;
+            self.tenant.write(exempt(move |tx| events::subscribe(tx, &kinds))).await?;
             self.renew_at = Instant::now() + RENEW_EVERY;
         }
         let (after, selection) = (self.position, self.selection.clone());

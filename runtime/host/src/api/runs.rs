@@ -8,6 +8,7 @@ use runnel_channels::internal;
 use runnel_storage::chat::{self, Line};
 use runnel_storage::executions;
 pub use runnel_storage::executions::{Details, DetailsRequest, Filter, NodeResult, Status, Summary};
+use runnel_storage::quota::exempt;
 use runnel_storage::waits::{self, WaitKind};
 pub use runnel_storage::waits::{Delivery, LinkState, OpenWait};
 use runnel_types::memory::MemoryReservation;
@@ -58,7 +59,7 @@ pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunR
 /// Cancels a run that has not ended.
 pub async fn cancel(access: &Access, id: Ulid) -> Result<Summary> {
     let by = access.author();
-    access.open_as_admin().await?.write(move |tx| executions::cancel(tx, id, &by)).await
+    access.open_as_admin().await?.write(exempt(move |tx| executions::cancel(tx, id, &by))).await
 }
 
 /// Answers a run's oldest wait, or the wait of `node`. An answer that comes before its wait is kept for it.
@@ -69,5 +70,5 @@ pub async fn resume(access: &Access, id: Ulid, node: Option<String>, input: Valu
         let delivery = waits::answer_run(tx, id, node.as_deref(), input)?;
         Ok((executions::summary(tx, id)?, delivery))
     };
-    tenant.write(answer).await
+    tenant.write(exempt(answer)).await
 }

@@ -1,6 +1,7 @@
 //! A tenant's secrets. A value is encrypted before it reaches the database, and no operation gives one back.
 
 use runnel_outbound::HostPattern;
+use runnel_storage::quota::exempt;
 use runnel_storage::secrets;
 pub use runnel_storage::secrets::SealedSecret;
 use runnel_types::{Code, Fault};
@@ -27,7 +28,7 @@ pub async fn list(access: &Access) -> Result<Vec<SealedSecret>> {
 
 /// Deletes a secret.
 pub async fn delete(access: &Access, name: String) -> Result<()> {
-    access.open_as_admin().await?.configure(move |tx| secrets::delete(tx, &name)).await
+    access.open_as_admin().await?.configure(exempt(move |tx| secrets::delete(tx, &name))).await
 }
 
 /// Replaces the server's master key with the given one, or with a random one. It tells whether the server keeps the key

@@ -2,6 +2,7 @@
 
 pub use runnel_storage::chat::Line;
 use runnel_storage::executions::{self, Filter, Summary};
+use runnel_storage::quota::exempt;
 pub use runnel_storage::sessions::Session;
 use runnel_storage::{chat, sessions};
 use ulid::Ulid;
@@ -54,7 +55,7 @@ pub async fn get(access: &Access, id: Ulid) -> Result<SessionDetails> {
 /// Deletes a session, and cancels its unfinished runs.
 pub async fn delete(access: &Access, id: Ulid) -> Result<()> {
     let by = access.author();
-    access.open_as_admin().await?.write(move |tx| sessions::delete(tx, id, &by)).await
+    access.open_as_admin().await?.write(exempt(move |tx| sessions::delete(tx, id, &by))).await
 }
 
 /// Reads the messages of a session that come after the sequence number `after`.

@@ -1,5 +1,6 @@
 //! Tags, which are the movable names of a flow's versions, and splits of a tag between two versions.
 
+use runnel_storage::quota::exempt;
 pub use runnel_storage::tags::canary::{Figures, Policy, Sample};
 pub use runnel_storage::tags::split::Split;
 pub use runnel_storage::tags::{Overrides, Tag, TagEvent, TagKind};
@@ -38,7 +39,7 @@ pub async fn create(access: &Access, flow: String, name: String, target: String)
 /// Points a tag at the version which `target` names.
 pub async fn move_to(access: &Access, flow: String, name: String, target: String) -> Result<Tag> {
     let (tenant, by) = (open_to_change(access, &name).await?, access.author());
-    tenant.configure(move |tx| tags::move_to(tx, &flow, &name, &target, &by)).await
+    tenant.configure(exempt(move |tx| tags::move_to(tx, &flow, &name, &target, &by))).await
 }
 
 /// Sends a percentage of a tag's runs to another version. With a policy, the percentage then changes by itself.
@@ -65,7 +66,7 @@ pub async fn update(access: &Access, flow: String, name: String, overrides: Over
 pub async fn delete(access: &Access, flow: String, name: String) -> Result<()> {
     access.require_admin()?;
     let (tenant, by) = (open_to_change(access, &name).await?, access.author());
-    tenant.configure(move |tx| tags::delete(tx, &flow, &name, &by)).await
+    tenant.configure(exempt(move |tx| tags::delete(tx, &flow, &name, &by))).await
 }
 
 /// Changing a tag needs the role `admin`. If the tenant names a role for `production`, that tag needs that role instead.

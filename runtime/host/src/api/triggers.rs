@@ -3,6 +3,7 @@
 use runnel_flow::{Diagnostic, TriggerSpec};
 use runnel_storage::Tx;
 use runnel_storage::journal::{Audience, Start};
+use runnel_storage::quota::exempt;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_types::{Code, Fault};
 use serde_json::Value;
@@ -51,12 +52,12 @@ pub async fn update(access: &Access, id: Ulid, patch: Value) -> Result<TriggerIn
 
 /// Switches a trigger on or off.
 pub async fn set_enabled(access: &Access, id: Ulid, enabled: bool) -> Result<TriggerInfo> {
-    change(access, move |tx| triggers::set_enabled(tx, id, enabled)).await
+    change(access, exempt(move |tx| triggers::set_enabled(tx, id, enabled))).await
 }
 
 /// Deletes a trigger.
 pub async fn delete(access: &Access, id: Ulid) -> Result<()> {
-    access.open_as_admin().await?.configure(move |tx| triggers::delete(tx, id)).await
+    access.open_as_admin().await?.configure(exempt(move |tx| triggers::delete(tx, id))).await
 }
 
 /// Runs a trigger's flow without storing or sending anything. Depending on the type of the trigger, `input` is the JSON

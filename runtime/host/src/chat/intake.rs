@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use runnel_channels::chat::{self as protocol, Client, Content, FILE_URL, Message, Update};
 use runnel_flow::TriggerSettings;
 use runnel_storage::chat::{self, Incoming, Listener};
+use runnel_storage::quota::exempt;
 use runnel_storage::sessions::{self, SessionRequest};
 use runnel_storage::{Error, Tx};
 use runnel_types::chat::Channel;
@@ -114,7 +115,7 @@ async fn store(tenant: &Arc<Tenant>, bot: &Arc<Bot>, channel: Channel, updates: 
         tenant.telemetry.event(bot.id, bot.members[0].spec.type_name());
         let admitted = tenant.admission.admit(&tenant.record().limits, false).await;
         let (batch, refusal) = (batch.clone(), admitted.as_ref().err().cloned());
-        pending.push((tenant.database().write(move |tx| batch.store(tx, update, refusal)), admitted));
+        pending.push((tenant.database().write(exempt(move |tx| batch.store(tx, update, refusal))), admitted));
     }
     let mut results = Vec::new();
     for (stored, admitted) in pending {

@@ -8,6 +8,7 @@ use runnel_channels::webhook;
 use runnel_flow::ChatSpec;
 use runnel_outbound::{Request, Response, Secret};
 use runnel_storage::chat;
+use runnel_storage::quota::exempt;
 use runnel_types::chat::{Receipt, Registration};
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
@@ -55,11 +56,11 @@ impl BotHost for TenantIo<'_> {
     }
 
     fn update_registration(&self, bot: Ulid, change: RegistrationChange) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.0.write(move |tx| {
+        Box::pin(self.0.write(exempt(move |tx| {
             let mut registration = chat::registration(tx, bot)?;
             change(&mut registration);
             chat::set_registration(tx, bot, registration)
-        }))
+        })))
     }
 
     fn with_body(&self, request: webhook::Request, task: BodyTask) -> BoxFuture<'_, Result<()>> {
@@ -83,7 +84,9 @@ impl BotHost for TenantIo<'_> {
     }
 
     fn record_receipts(&self, receipts: Vec<Receipt>) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.0.write(|tx| receipts.into_iter().try_for_each(|receipt| chat::record_receipt(tx, receipt))))
+        Box::pin(
+            self.0.write(exempt(|tx| receipts.into_iter().try_for_each(|receipt| chat::record_receipt(tx, receipt)))),
+        )
     }
 
     fn record_refusal(&self, trigger: Ulid, fault: &Fault) {

@@ -8,6 +8,7 @@ use runnel_channels::chat::{ApiError, Client, Part, RateLimit, Recovery, service
 use runnel_storage::Tx;
 use runnel_storage::chat::{self, OutboxPart};
 use runnel_storage::outbox::Message;
+use runnel_storage::quota::exempt;
 use runnel_types::chat::{Channel, Receipt, Status};
 use runnel_types::{Code, Fault, Timestamp, json};
 use serde_json::{Value, json};
@@ -112,7 +113,7 @@ async fn deliver(tenant: &Arc<Tenant>, stored: &OutboxPart) -> Result<Option<Str
         Err(ApiError { recovery: Recovery::Moved(to), .. }) => {
             if let Some(bot) = tenant.bots.find(|member| member.trigger.id == stored.trigger) {
                 let (from, to) = (stored.chat.clone(), to.clone());
-                tenant.write(move |tx| chat::move_chat(tx, bot.id, &from, &to)).await?;
+                tenant.write(exempt(move |tx| chat::move_chat(tx, bot.id, &from, &to))).await?;
             }
             service.send_part(client, spec, Part { chat: &to, ..part }).await
         }

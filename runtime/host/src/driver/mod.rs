@@ -19,6 +19,7 @@ pub(crate) use dry::dry_run;
 use futures_util::FutureExt;
 pub(crate) use metered::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
 use runnel_storage::executions::{self, Ending};
+use runnel_storage::quota::exempt;
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
@@ -75,7 +76,7 @@ async fn handle_error(tenant: &Tenant, id: Ulid, error: Error) {
         error => {
             tracing::error!(tenant = tenant.name(), execution = %id, %error, "a run cannot go on");
             let ending = Ending::Failed(error.into());
-            if tenant.write(move |tx| executions::abort(tx, id, &ending)).await.is_err() {
+            if tenant.write(exempt(move |tx| executions::abort(tx, id, &ending))).await.is_err() {
                 tenant.maintenance.request_recovery();
             }
         }

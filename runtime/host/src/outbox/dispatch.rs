@@ -12,6 +12,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use runnel_storage::outbox::{self, Message};
+use runnel_storage::quota::exempt;
 use runnel_storage::{Result, Tx};
 use runnel_types::Timestamp;
 use runnel_types::memory::MemoryReservation;
@@ -112,7 +113,7 @@ async fn run(tenant: &Arc<Tenant>) {
         let limit = affordable.max(MIN_SENDING.saturating_sub(in_flight.len().saturating_sub(ended.len())));
         let paused = is_ready.then_some(paused);
         let round = Round { in_flight: in_flight.clone(), ended: ended.clone(), must_reclaim, paused, limit };
-        let is_cut_short = match tenant.database().write(move |tx| round.apply(tx)).await {
+        let is_cut_short = match tenant.database().write(exempt(move |tx| round.apply(tx))).await {
             Ok((after, claimed)) => {
                 (in_flight, must_reclaim) = (after, false);
                 ended.clear();

@@ -4,6 +4,7 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
+use runnel_storage::quota::exempt;
 use runnel_storage::{Database, secrets};
 use runnel_types::{Code, Fault};
 use sha2::Sha256;
@@ -37,7 +38,7 @@ impl TenantKey {
         getrandom::fill(&mut fresh)
             .map_err(|error| Fault::new(Code::INTERNAL, format!("no random numbers: {error}")))?;
         fresh = host.simulator.as_ref().map_or(fresh, |simulator| fresh.map(|_| simulator.random() as u8));
-        Ok(Self::new(&database.write(move |tx| secrets::link_key(tx, fresh)).await?))
+        Ok(Self::new(&database.write(exempt(move |tx| secrets::link_key(tx, fresh))).await?))
     }
 
     pub(crate) fn new(key: &[u8; 32]) -> Self {

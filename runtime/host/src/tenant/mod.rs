@@ -84,8 +84,8 @@ impl Tenant {
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
         let threads = host.thread_limit(record.placement.provider, memory.reporter());
         let had_schema = record.schema_version > 0;
-        let options =
-            Options { threads, had_schema, observer, limits: host.limits().data, listener, asker, clock, simulator };
+        let (reporter, limits) = (memory.reporter().clone(), host.limits().data);
+        let options = Options { threads, had_schema, observer, reporter, limits, listener, asker, clock, simulator };
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let key = TenantKey::load(&host, &database).await?;

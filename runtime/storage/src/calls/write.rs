@@ -132,17 +132,19 @@ impl Operation for Cancel {
         if status == Status::Canceled {
             return Ok(false);
         }
-        if !outbox::cancel(tx, id)? {
-            let state = match status {
-                Status::Running => "its request is on its way".to_owned(),
-                _ => format!("it has {}", status.as_str()),
-            };
-            let fault = Fault::new(Code::CONFLICT, format!("call {id} cannot be canceled: {state}"));
-            return Err(fault.with_details(json!({ "status": status })).into());
-        }
-        tx.execute("UPDATE call SET status = 'canceled', finished_at = ? WHERE id = ?", params![now, id])?;
-        events::append(tx, events::Kind::Call, "call.canceled", id, || json!({ "finished_at": time(now) }))?;
-        Ok(true)
+        tx.exempt_from_quota(|tx| {
+            if !outbox::cancel(tx, id)? {
+                let state = match status {
+                    Status::Running => "its request is on its way".to_owned(),
+                    _ => format!("it has {}", status.as_str()),
+                };
+                let fault = Fault::new(Code::CONFLICT, format!("call {id} cannot be canceled: {state}"));
+                return Err(fault.with_details(json!({ "status": status })).into());
+            }
+            tx.execute("UPDATE call SET status = 'canceled', finished_at = ? WHERE id = ?", params![now, id])?;
+            events::append(tx, events::Kind::Call, "call.canceled", id, || json!({ "finished_at": time(now) }))?;
+            Ok(true)
+        })
     }
 }
 

@@ -115,6 +115,9 @@ pub fn receive(
     if let Some(refusal) = refusal.filter(|_| adds_run) {
         return Err(refusal.into());
     }
+    if adds_run {
+        tx.require_room()?;
+    }
     sessions::check_held(
         tx,
         "SELECT count(*) FROM chat_inbox WHERE chat = ? AND bot = ?",

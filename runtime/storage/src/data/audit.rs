@@ -9,7 +9,7 @@ use ulid::Ulid;
 
 use super::{Page, check, execution_of, paging};
 use crate::encoding::{from_text, to_text};
-use crate::{Actor, Operation, Result, Tx};
+use crate::{Actor, Operation, Result, Tx, retention};
 
 /// The record of one write to the store or the links.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -98,7 +98,9 @@ pub(crate) fn record<O: Operation>(
         Actor::Key { name, .. } => Some(name),
         Actor::Run { .. } => None,
     };
-    let values = params![tx.now(), O::NAME, namespace, key, execution_of(actor), key_name, to_text(details)?];
+    let details = to_text(details)?;
+    retention::count_row(tx, namespace.len() + key.map_or(0, str::len) + details.len());
+    let values = params![tx.now(), O::NAME, namespace, key, execution_of(actor), key_name, details];
     tx.execute("INSERT INTO data_audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values)?;
     Ok(())
 }

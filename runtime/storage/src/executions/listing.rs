@@ -16,6 +16,11 @@ const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, par
 /// The first condition follows from the second, but SQLite uses the partial index only if the query states it.
 const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
 
+/// The condition for the runs that the hourly limit counts. Sub-flows and the handlers of failures have no trigger, and
+/// schedules and table triggers fire without a request.
+pub(crate) const STARTED_BY_REQUEST: &str = "(is_retry OR trigger_id IN (
+    SELECT id FROM flow_trigger WHERE coalesce(spec -> '$.kind.schedule', spec -> '$.kind.table') IS NULL))";
+
 /// A run without its history.
 #[derive(Clone, Debug)]
 pub struct Summary {
@@ -166,9 +171,12 @@ pub fn any_runnable(tx: &mut Tx) -> Result<bool> {
     Ok(tx.query_one(&format!("{RUNNABLE} LIMIT 1"), params![])?.is_some())
 }
 
-/// Returns how many runs triggers have started in each second since `since`, oldest first.
+/// Returns how many runs requests have started in each second since `since`, oldest first.
 pub fn queued_since(tx: &mut Tx, since: Timestamp) -> Result<Vec<(Timestamp, u64)>> {
     let first = Ulid::from_parts(u64::try_from(since).unwrap_or(0), 0);
-    let sql = "SELECT queued_at / 1000 * 1000, count(*) FROM execution WHERE id >= ? AND parent_id IS NULL GROUP BY 1 ORDER BY 1";
+    let sql = &format!(
+        "SELECT queued_at / 1000 * 1000, count(*) FROM execution
+         WHERE id >= ? AND {STARTED_BY_REQUEST} GROUP BY 1 ORDER BY 1"
+    );
     tx.query(sql, params![first])?.into_iter().map(|mut row| Ok((row.next()?, row.next()?))).collect()
 }

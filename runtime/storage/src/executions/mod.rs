@@ -10,6 +10,7 @@ use std::sync::Arc;
 pub use ending::{Ending, abort, cancel};
 pub(crate) use ending::{clean_up, insert_ended, mark_ended};
 pub use history::{Details, DetailsRequest, NodeResult, NodeResults, details, details_page, entries};
+pub(crate) use listing::STARTED_BY_REQUEST;
 pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp, string_enum};
@@ -46,6 +47,7 @@ impl Status {
 /// Stores a new run for the scheduler to pick up. For a retry, `past` holds the entries that it takes over from the
 /// earlier run.
 pub fn create(tx: &mut Tx, mut start: Start, past: Vec<Entry>) -> Result<()> {
+    tx.check_growth(0)?;
     tags::keep_session_version(tx, &mut start)?;
     let id = start.id;
     insert(tx, &start, Status::Queued, None)?;
@@ -69,8 +71,9 @@ pub(crate) fn create_ended(tx: &mut Tx, start: Start, ending: &Ending) -> Result
 pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Option<Timestamp>) -> Result<()> {
     crate::retention::count_row(tx, 0);
     tx.execute(
-        "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at,
+                                is_retry)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         params![
             start.id,
             &*start.flow,
@@ -81,7 +84,8 @@ pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Opt
             start.ancestors.last().copied(),
             status.as_str(),
             start.queued_at,
-            started_at
+            started_at,
+            (!start.retries.is_empty()).then_some(true)
         ],
     )?;
     tx.status_changed(start.id);

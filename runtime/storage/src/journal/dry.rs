@@ -10,7 +10,7 @@ use runnel_types::{Code, Timestamp};
 
 use crate::error::refuse;
 use crate::reactions::BeforeHookState;
-use crate::{Actor, Database, Error, Ids, Operation, Result, Tx};
+use crate::{Actor, Database, Ids, Operation, Result, Tx};
 
 /// The number of changes is limited, because each call repeats all earlier ones on the tenant's writer.
 const MAX_CHANGES: usize = 200;
@@ -34,18 +34,11 @@ pub(super) async fn perform<O: Operation>(
     database
         .write(move |tx| {
             let real_ids = tx.ids.clone();
-            tx.savepoint()?;
-            let notices = tx.notices.len();
             tx.before_hooks = BeforeHookState::Skip;
-            let result = changes.lock().perform(tx, operation, actor);
+            let result = tx.rehearse(|tx| changes.lock().perform(tx, operation, actor));
             tx.before_hooks = BeforeHookState::Refuse;
             tx.ids = real_ids;
-            tx.notices.truncate(notices);
-            tx.drop_caches();
-            match result {
-                Err(Error::Database(error)) if error.is_fatal() => Err(error.into()),
-                result => tx.rollback_to_savepoint().map_err(Error::from).and(result),
-            }
+            result
         })
         .await
 }

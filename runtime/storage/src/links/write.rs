@@ -111,12 +111,14 @@ impl Operation for Delete {
             ("relation", relation),
         ];
         let target = criteria.map(|(_, value)| value.unwrap_or_default());
-        receipts::once::<Self>(tx, &target, &self.idempotency_key, |tx| {
-            let (condition, values) = super::matching(&criteria);
-            let deleted = tx.execute(&format!("DELETE FROM link WHERE {condition}"), values)?;
-            let details = json!({ "from": from, "to": to, "relation": relation, "deleted_count": deleted });
-            audit::record::<Self>(tx, actor, namespace, None, &details)?;
-            Ok(deleted)
+        tx.exempt_from_quota(|tx| {
+            receipts::once::<Self>(tx, &target, &self.idempotency_key, |tx| {
+                let (condition, values) = super::matching(&criteria);
+                let deleted = tx.execute(&format!("DELETE FROM link WHERE {condition}"), values)?;
+                let details = json!({ "from": from, "to": to, "relation": relation, "deleted_count": deleted });
+                audit::record::<Self>(tx, actor, namespace, None, &details)?;
+                Ok(deleted)
+            })
         })
     }
 }

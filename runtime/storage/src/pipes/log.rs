@@ -180,8 +180,9 @@ struct OpenLog {
 }
 
 impl OpenLog {
+    /// Does the log's bookkeeping, which is exempt from the storage quota. The rows that it retries are not.
     fn write<T: Send + 'static>(&self, work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static) -> Result<T> {
-        Handle::current().block_on(self.database.write(work))
+        Handle::current().block_on(self.database.write(crate::quota::exempt(work)))
     }
 
     /// Moves newly refused rows from the database to the file.

@@ -93,7 +93,7 @@ impl PipedRow {
     fn insert(&self, tx: &mut Tx) -> Result<Option<Fault>> {
         let (execution, table) = (self.execution_id, self.table.clone());
         let insert = tables::InsertWithId { table, id: self.id, execution: Some(execution), row: self.row.clone() };
-        match tx.atomically(|tx| insert.apply(tx, &Actor::Run { execution, session: None })) {
+        match tx.atomically(|tx| tx.enforce_quota(|tx| insert.apply(tx, &Actor::Run { execution, session: None }))) {
             Ok(true) => self.append_event(tx, "pipe.inserted", || [("row_id", json!(self.id))]).map(|()| None),
             Ok(false) => Ok(None),
             Err(error) if error.is_transient() => Err(error),

@@ -72,15 +72,14 @@ impl<O: Operation> PendingWrite<O> {
         if let Some(refusal) = self.refusal {
             return Err(refusal.into());
         }
-        tx.quota.allow::<O>()?;
         if !tables::any_asks_first(tx)? {
-            return self.operation.apply(tx, actor).map(WriteProgress::Done);
+            return tx.enforce_quota(|tx| self.operation.apply(tx, actor)).map(WriteProgress::Done);
         }
         let mut unsent = Vec::new();
         let result = tx.atomically(|tx| {
             tx.before_hooks = BeforeHookState::Collect { allowed: self.allowed.clone(), requests: Vec::new() };
             let (output, before_hooks) =
-                (self.operation.clone().apply(tx, actor), std::mem::take(&mut tx.before_hooks));
+                (tx.enforce_quota(|tx| self.operation.clone().apply(tx, actor)), std::mem::take(&mut tx.before_hooks));
             match (output?, before_hooks) {
                 (_, BeforeHookState::Collect { requests, .. }) if !requests.is_empty() => {
                     unsent = requests;

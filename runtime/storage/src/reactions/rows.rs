@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{triggers, webhooks};
 use crate::events::{self, Kind};
 use crate::tables::{ChangeKind, RowChange, Table};
+use crate::work::{self, EVALUATION_COST, REACTION_COST};
 use crate::{Actor, Result, Tx};
 
 /// A change of a row, which is described once for events, webhooks and triggers.
@@ -19,6 +20,8 @@ pub(super) struct RowEvent<'a> {
     pub(super) data: Value,
     /// The state that the row has just entered.
     entered: Option<&'a str>,
+    /// The work of copying `data`.
+    copy_cost: usize,
 }
 
 /// Whether any webhook, event subscriber or trigger observes the changes of the table's rows.
@@ -59,26 +62,40 @@ pub(crate) fn row_changed(tx: &mut Tx, change: &RowChange) -> Result<()> {
         "user": user,
         "execution_id": run_id,
     });
-    let described = RowEvent { table: change.table, actor: change.actor, action, data, entered };
+    let copy_cost = work::copy_cost(&data);
+    tx.work.charge(copy_cost);
+    let described = RowEvent { table: change.table, actor: change.actor, action, data, entered, copy_cost };
     events::append(tx, Kind::Row, name, change.id, || described.data.clone())?;
     webhooks::fire(tx, &described, name)?;
     triggers::fire(tx, &described)
 }
 
 impl RowEvent<'_> {
-    /// Whether the change matches a filter. `when` is the filter's condition, compiled.
+    /// Whether the change matches a filter. `when` is the filter's condition, compiled, and the inner error is its own.
+    ///
+    /// The write is charged for the condition, and for the run or the request that follows a match. The outer error is
+    /// that of a write which is over its limits.
     pub(super) fn matches(
         &self,
+        tx: &mut Tx,
         filter: &ChangeFilter,
         when: Option<&Expression>,
-        now: Timestamp,
-    ) -> Result<bool, Fault> {
-        if !filter.takes(self.action, self.entered) {
-            return Ok(false);
-        }
-        let Some(when) = when else { return Ok(true) };
-        let [row, old, changes, action] = ["row", "old", "changes", "action"].map(|name| (name, &self.data[name]));
-        Ok(is_truthy(&when.eval(&[("trigger", &self.data), row, old, changes, action], now)?))
+    ) -> Result<Result<bool, Fault>> {
+        let (matched, spent) = match when {
+            _ if !filter.takes(self.action, self.entered) => (Ok(false), 0),
+            None => (Ok(true), 0),
+            Some(when) => {
+                let [row, old, changes, action] =
+                    ["row", "old", "changes", "action"].map(|name| (name, &self.data[name]));
+                let (result, spent) =
+                    when.eval_metered(&[("trigger", &self.data), row, old, changes, action], tx.now());
+                let result_cost = result.as_ref().map_or(0, work::copy_cost);
+                (result.map(|value| is_truthy(&value)), spent + result_cost)
+            }
+        };
+        let reaction_cost = if matched == Ok(false) { 0 } else { REACTION_COST + self.copy_cost };
+        tx.work.charge(EVALUATION_COST + spent + reaction_cost);
+        tx.check_limits().map(|()| matched)
     }
 }
 

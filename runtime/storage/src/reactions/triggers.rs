@@ -33,7 +33,7 @@ struct ByTable(Option<HashMap<String, Vec<Arc<EnabledTrigger>>>>);
 /// Empties the cache of table triggers. It must be called whenever a trigger changes.
 // rename: invalidate_triggers
 pub(crate) fn forget_triggers(tx: &mut Tx) {
-    tx.cache::<ByTable>().0 = None;
+    tx.invalidate::<ByTable>();
 }
 
 pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<EnabledTrigger>>> {
@@ -52,11 +52,11 @@ pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<EnabledTrigge
 }
 
 /// Starts a run for each trigger that matches the change. Nobody could send the change again, so the tenant's limits
-/// delay such a run but never refuse it.
+/// delay such a run, or refuse it only together with its write.
 pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
     let now = tx.now();
     for trigger in of_table(tx, &change.table.name)? {
-        let matched = change.matches(&trigger.filter, trigger.when.as_ref(), now);
+        let matched = change.matches(tx, &trigger.filter, trigger.when.as_ref())?;
         if matched == Ok(false) {
             continue;
         }

@@ -15,6 +15,9 @@ use crate::calls::{self, Delivery, Request, Spec};
 use crate::error::refuse;
 use crate::{Error, Result, Tx, env};
 
+/// The cache of conditions is emptied when it has this many, since those of changed webhooks are never used again.
+const MAX_CONDITIONS: usize = 1024;
+
 /// The cache of compiled `when` conditions, by their source text.
 #[derive(Default)]
 struct Conditions(HashMap<String, Arc<Expression>>);
@@ -23,16 +26,17 @@ struct Conditions(HashMap<String, Arc<Expression>>);
 /// so the write is refused if its request cannot be built.
 pub(super) fn fire(tx: &mut Tx, change: &RowEvent, event: &str) -> Result<()> {
     for webhook in &change.table.features().webhooks {
-        let Some(request) =
-            request_for(tx, webhook, change, event).map_err(|error| with_webhook_name(error, webhook, change))?
-        else {
+        let named = |error| with_webhook_name(error, webhook, change);
+        let when = webhook.changes.when.as_deref().map(|source| condition(tx, source)).transpose().map_err(named)?;
+        if !change.matches(tx, &webhook.changes, when.as_deref())?.map_err(|fault| named(fault.into()))? {
             continue;
-        };
+        }
+        let request = request_for(tx, webhook, change, event).map_err(named)?;
         if webhook.before {
             let digest = json!([change.table.name, webhook.name, webhook.to_json(), change.action, change.data["old"]]);
             before_hooks::require(tx, Sha256::digest(digest.to_string()).into(), request)?;
         } else {
-            calls::store(tx, &request, tx.now(), None).map_err(|error| with_webhook_name(error, webhook, change))?;
+            calls::store(tx, &request, tx.now(), None).map_err(named)?;
         }
     }
     Ok(())
@@ -44,11 +48,7 @@ fn with_webhook_name(error: Error, webhook: &RowWebhook, change: &RowEvent) -> E
     Fault::new(Code::WEBHOOK_FAILED, message).with_details(json!({ "webhook": webhook.name })).into()
 }
 
-fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &RowEvent, event: &str) -> Result<Option<Spec>> {
-    let when = webhook.changes.when.as_deref().map(|source| condition(tx, source)).transpose()?;
-    if !change.matches(&webhook.changes, when.as_deref(), tx.now())? {
-        return Ok(None);
-    }
+fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &RowEvent, event: &str) -> Result<Spec> {
     let (message_id, row_id) = (tx.new_id(), change.data["row_id"].as_str().unwrap_or_default().to_owned());
     let mut spec = Spec {
         name: webhook.name.clone(),
@@ -81,7 +81,7 @@ fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &RowEvent, event: &str
         "data": data(webhook, change),
     });
     spec.request = Request { method: webhook.method.clone(), url, headers, body: Some(body.to_string()) };
-    Ok(Some(spec))
+    Ok(spec)
 }
 
 /// Makes the `data` of a request's body. A new row gets its id and its times only when it is stored, so a `before`
@@ -103,6 +103,9 @@ fn condition(tx: &mut Tx, source: &str) -> Result<Arc<Expression>> {
         return Ok(compiled.clone());
     }
     let compiled = Arc::new(Expression::compile(source)?);
+    if known.len() >= MAX_CONDITIONS {
+        known.clear();
+    }
     known.insert(source.to_owned(), compiled.clone());
     Ok(compiled)
 }

@@ -93,14 +93,14 @@ impl Operation for Delete {
 
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<bool> {
         let StoreKey { namespace, key } = StoreKey::new(&self.namespace, &self.key)?;
-        receipts::once::<Self>(tx, &[namespace, key], &self.idempotency_key, |tx| {
+        tx.exempt_from_quota(|tx| receipts::once::<Self>(tx, &[namespace, key], &self.idempotency_key, |tx| {
             let delete =
                 "DELETE FROM store_entry WHERE namespace = ? AND key = ? AND (expires_at IS NULL OR expires_at > ?)";
             let now = tx.now();
             let deleted = tx.execute(delete, params![namespace, key, now])? > 0;
             audit::record::<Self>(tx, actor, namespace, Some(key), &json!({ "deleted": deleted }))?;
             Ok(deleted)
-        })
+        }))
     }
 }
 

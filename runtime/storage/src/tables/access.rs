@@ -66,7 +66,7 @@ pub(super) fn conditions(
     now: Timestamp,
 ) -> Result<Condition, Fault> {
     let filter = |(key, value): (&String, &Value)| {
-        Filter::from_key(key, Formula::template(value)?.eval(&[("user", user)], now)?)
+        Filter::from_key(key, Formula::template(value)?.eval(&[("user", user)], now).0?)
     };
     Condition::of(table, &permission.conditions.iter().map(filter).collect::<Result<Vec<_>, _>>()?)
 }

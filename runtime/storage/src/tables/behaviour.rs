@@ -3,16 +3,20 @@
 use std::cmp::Ordering;
 
 use runnel_flow::ColumnType;
-use runnel_flow::table::{Formula, Hook, Limits, Pattern, Rule, Transition};
+use runnel_flow::table::{Formula, Hook, Limits, Pattern, PatternBudget, Rule, Transition};
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 
 use super::cell;
 use super::table::{Column, Table};
 use crate::data::check::{describe, excerpt};
+use crate::work::{EVALUATION_COST, WorkMeter};
 
 /// The most `enum` choices that an error message lists.
 const MAX_LISTED: usize = 12;
+
+/// The work of comparing a value with one choice of an `enum`.
+const CHOICE_COST: usize = 8;
 
 /// The compiled form of all that a table evaluates during a write. Columns are identified by their index.
 #[derive(Debug, Default)]
@@ -52,7 +56,7 @@ impl Behaviour {
     /// column's.
     pub(super) fn compile(table: &Table) -> Result<Self, Fault> {
         let mut behaviour = Self::default();
-        let mut computed = Vec::new();
+        let (mut computed, budget) = (Vec::new(), PatternBudget::default());
         for (index, column) in table.columns().iter().enumerate() {
             if let Some(default) = &column.spec.default {
                 behaviour.defaults.push((index, Formula::template(default)?));
@@ -62,7 +66,7 @@ impl Behaviour {
             }
             if !column.spec.limits.is_empty() {
                 let (field, limits) = (Some(column.spec.name.clone()), column.spec.limits.clone());
-                let kind = RuleKind::Bounds(index, Bounds::new(column, &limits)?);
+                let kind = RuleKind::Bounds(index, Bounds::new(column, &limits, &budget)?);
                 behaviour.rules.push(CompiledRule { rule: Rule { field, limits, ..Rule::default() }, kind });
             }
         }
@@ -74,7 +78,9 @@ impl Behaviour {
                     computed.push((rule.priority, index, check_fields(table, Formula::expression(source)?)?));
                     continue;
                 }
-                (.., Some(index)) => RuleKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits)?),
+                (.., Some(index)) => {
+                    RuleKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits, &budget)?)
+                }
                 (.., None) => continue,
             };
             behaviour.rules.push(CompiledRule { rule: rule.clone(), kind });
@@ -150,7 +156,7 @@ pub(super) struct Bounds {
 }
 
 impl Bounds {
-    fn new(column: &Column, limits: &Limits) -> Result<Self, Fault> {
+    fn new(column: &Column, limits: &Limits, budget: &PatternBudget) -> Result<Self, Fault> {
         let name = &column.spec.name;
         let invalid = |problem: String| Fault::new(Code::VALIDATION_FAILED, format!("a bound on `{name}` {problem}"));
         // An integer column can be bounded by any number, including a fraction.
@@ -163,15 +169,27 @@ impl Bounds {
             choices: limits.choices.as_ref().map(|choices| choices.iter().map(encode).collect()).transpose()?,
             min: limits.min.as_ref().map(encode).transpose()?,
             max: limits.max.as_ref().map(encode).transpose()?,
-            pattern: limits.pattern.as_deref().map(Pattern::new).transpose().map_err(invalid)?,
+            pattern: limits
+                .pattern
+                .as_deref()
+                .map(|source| Pattern::new(source, budget))
+                .transpose()
+                .map_err(invalid)?,
         })
     }
 
     /// Returns the name of each bound that a cell violates, with a phrase that says what the bound demands. `limits`
-    /// must be the limits that these bounds were built from.
-    pub(super) fn violated_by(&self, limits: &Limits, cell: &runnel_db::Value) -> Vec<(&'static str, String)> {
+    /// must be the limits that these bounds were built from. Once the write is over its work limit, nothing is checked.
+    pub(super) fn violated_by(
+        &self,
+        limits: &Limits,
+        cell: &runnel_db::Value,
+        work: &WorkMeter,
+    ) -> Vec<(&'static str, String)> {
         let mut violated = Vec::new();
-        if cell.is_null() {
+        let choices = self.choices.as_ref().map_or(0, Vec::len);
+        let cost = EVALUATION_COST + choices * CHOICE_COST + cell.as_text().map_or(0, String::len);
+        if cell.is_null() || !work.charge(cost) {
             return violated;
         }
         if self.choices.as_ref().is_some_and(|choices| !choices.contains(cell)) {
@@ -199,7 +217,7 @@ impl Bounds {
         if let Some(max) = limits.max_length.filter(|max| length() > u64::from(*max)) {
             violated.push(("max_length", format!("have at most {max} characters")));
         }
-        if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
+        if self.pattern.as_ref().is_some_and(|pattern| pattern.matches(text, |cost| work.charge(cost)) == Some(false)) {
             violated.push(("pattern", format!("match `{}`", limits.pattern.as_deref().unwrap_or_default())));
         }
         violated

@@ -17,7 +17,7 @@ const SELECT: &str = "SELECT id, number, name, created_at, updated_at, definitio
 
 #[derive(Default)]
 struct Cache {
-    /// Tables with their current columns, keyed by the name or id that they were looked up by.
+    /// Tables with their current columns, keyed by name.
     current: HashMap<String, Arc<Table>>,
     /// Tables as older deployments see them, keyed by the table's id and the time of the deployment.
     historical: HashMap<(Ulid, Timestamp), Arc<Table>>,
@@ -36,9 +36,8 @@ pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
         (found, _) => found,
     };
     let Some(entry) = entry else { return Err(no_such_table(name, &names(tx)?).into()) };
-    let table = Arc::new(Table::new(entry, None));
-    tx.cache::<Cache>().current.insert(name.into(), table.clone());
-    Ok(table)
+    let cached = tx.cache::<Cache>().current.entry(entry.name.clone());
+    Ok(cached.or_insert_with(|| Arc::new(Table::new(entry, None))).clone())
 }
 
 /// Finds a table as the actor sees it. A run still sees the columns that existed when its version was deployed.
@@ -101,13 +100,13 @@ pub(super) fn save(tx: &mut Tx, entry: &CatalogueEntry) -> Result<()> {
         ON CONFLICT (name) DO UPDATE SET definition = excluded.definition, updated_at = excluded.updated_at";
     let CatalogueEntry { id, number, name, created_at, updated_at, definition } = entry;
     tx.execute(upsert, params![name, id, number, created_at, updated_at, to_text(definition)?])?;
-    *tx.cache() = Cache::default();
+    tx.invalidate::<Cache>();
     Ok(())
 }
 
 pub(super) fn remove(tx: &mut Tx, id: Ulid) -> Result<()> {
     tx.execute("DELETE FROM user_table WHERE id = ?", params![id])?;
-    *tx.cache() = Cache::default();
+    tx.invalidate::<Cache>();
     Ok(())
 }
 

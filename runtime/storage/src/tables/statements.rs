@@ -11,7 +11,7 @@ use super::validate::{Cells, Violations};
 use super::{Selection, cell};
 use crate::data::check::excerpt;
 use crate::error::refuse;
-use crate::{Error, Result, Tx};
+use crate::{Error, Result, Tx, quota};
 
 /// The most parameters in one statement of a batch. It keeps round trips to a server few, and is far below SQLite's
 /// limit.
@@ -57,6 +57,7 @@ pub(super) fn insert_all(tx: &mut Tx, table: &Table, rows: &[(Origin, Cells)]) -
             }
             result => drop(result?),
         }
+        tx.check_quota()?;
     }
     Ok(())
 }
@@ -87,6 +88,26 @@ pub(super) fn update(
     sql += &rows.clause();
     values.extend(rows.values);
     tx.execute(&sql, values).map_err(|error| explain_duplicate(table, cells, violations, error))
+}
+
+/// Fails if setting these cells in all the selected rows would take the tenant over its storage quota. One statement
+/// cannot be stopped halfway, and a short request can put a large value into every row of a table.
+pub(super) fn check_update_fits(tx: &mut Tx, table: &Table, rows: &Condition, cells: &Cells) -> Result<()> {
+    let sizes = table.columns().iter().zip(cells).filter_map(|(column, cell)| {
+        let bytes = quota::variable_bytes(cell.as_ref()?);
+        (bytes > 0).then(|| (format!(", coalesce(sum(length(CAST({} AS BLOB))), 0)", column.sql_name), bytes))
+    });
+    let (old_sizes, new_sizes): (Vec<_>, Vec<_>) = sizes.unzip();
+    if tx.quota.write.is_none() || new_sizes.is_empty() {
+        return Ok(());
+    }
+    let select = format!("SELECT count(*){} FROM {}{}", old_sizes.concat(), table.sql_name, rows.clause());
+    let Some(mut row) = tx.query_one(&select, rows.values.clone())? else { return Ok(()) };
+    let mut growth = row.next::<u64>()?.saturating_mul(new_sizes.iter().sum());
+    for _ in &old_sizes {
+        growth = growth.saturating_sub(row.next()?);
+    }
+    if growth == 0 { Ok(()) } else { tx.check_growth(growth) }
 }
 
 pub(super) fn delete(tx: &mut Tx, table: &Table, rows: Condition) -> Result<u64> {

@@ -85,6 +85,9 @@ impl<'a> Import<'a> {
 
     /// Imports one row. New rows are buffered and stored in batches.
     pub fn add(&mut self, line: u64, row: Value) -> Result<()> {
+        let bytes = runnel_types::json::encoded_len(&row);
+        self.tx.check_limits()?;
+        self.tx.work.allow_row(bytes);
         if let Some(id) = row[ID].as_str().filter(|_| !self.was_empty) {
             let get = Get { table: self.table.into(), id: id.into(), ..Get::default() };
             if let Some(stored) = get.apply(self.tx, self.actor)? {
@@ -93,7 +96,7 @@ impl<'a> Import<'a> {
                 return self.change(id, &stored, &row).map_err(|error| with_line_numbers(error, &[line]));
             }
         }
-        self.batch_bytes += runnel_types::json::encoded_len(&row);
+        self.batch_bytes += bytes;
         self.batch.0.push(row);
         self.batch.1.push(line);
         if self.batch.0.len() < BATCH_ROWS && self.batch_bytes < BATCH_BYTES { Ok(()) } else { self.flush() }

@@ -280,15 +280,17 @@ impl Operation for Delete {
     fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<u64> {
         let table = catalogue::table_for(tx, &self.table, actor)?;
         let selected = selected(tx, actor, &table, &self.selection, Action::Delete)?;
-        if is_plain(tx, &table)? && !table.features().soft_delete && table.entry.definition.dependents.is_empty() {
-            return statements::delete(tx, &table, selected);
-        }
-        let rows = statements::load(tx, &table, selected)?;
-        let count = rows.len() as u64;
-        Pipeline::run(tx, actor, &table, |pipeline| {
-            rows.into_iter().try_for_each(|row| pipeline.delete(&table, row, false))
-        })?;
-        Ok(count)
+        tx.exempt_from_quota(|tx| {
+            if is_plain(tx, &table)? && !table.features().soft_delete && table.entry.definition.dependents.is_empty() {
+                return statements::delete(tx, &table, selected);
+            }
+            let rows = statements::load(tx, &table, selected)?;
+            let count = rows.len() as u64;
+            Pipeline::run(tx, actor, &table, |pipeline| {
+                rows.into_iter().try_for_each(|row| pipeline.delete(&table, row, false))
+            })?;
+            Ok(count)
+        })
     }
 }
 
@@ -313,7 +315,9 @@ impl Operation for Purge {
         }
         let table = catalogue::table(tx, &self.table)?;
         let Some(row) = statements::load_one(tx, &table, &self.id)? else { return Ok(false) };
-        Pipeline::run(tx, actor, &table, |pipeline| pipeline.delete(&table, row, true)).map(|()| true)
+        tx.exempt_from_quota(|tx| {
+            Pipeline::run(tx, actor, &table, |pipeline| pipeline.delete(&table, row, true)).map(|()| true)
+        })
     }
 }
 
@@ -390,6 +394,9 @@ fn update(tx: &mut Tx, actor: &Actor, table: &Table, selection: &Selection, chan
         let mut violations = Violations::default();
         let cells = validate::check_plain_row(table, tx.limits(), &changes, false, &mut violations);
         violations.finish(table)?;
+        if !matches!(selection, Selection::Id(_)) {
+            statements::check_update_fits(tx, table, &selected, &cells)?;
+        }
         return statements::update(tx, table, selected, &cells, &violations);
     }
     let rows = statements::load(tx, table, selected)?;

@@ -5,12 +5,15 @@
 
 mod answers;
 pub mod approvals;
+mod subflows;
 
 pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
 use runnel_db::{Row, params};
 use runnel_types::{Cause, Code, Fault, Json, Step, Timestamp, string_enum};
+pub(crate) use subflows::{SubflowState, start_held};
 use ulid::Ulid;
 
+use self::subflows::Admitted;
 use crate::encoding::{from_text, to_text};
 use crate::executions::{self, Ending};
 use crate::journal::Start;
@@ -61,7 +64,7 @@ pub enum Awaiting {
         /// What the approver is shown.
         message: String,
     },
-    /// A wait for a child run, which is started together with the wait.
+    /// A wait for a child run, which is started together with the wait, or as soon as the limit of sub-flows allows.
     Child(Child),
 }
 
@@ -141,12 +144,16 @@ pub(crate) fn arm(tx: &mut Tx, run: &Start, Arm { step, awaiting, until }: Arm) 
     };
     let place = place(&step.node, &step.path);
     let session = run.session.filter(|_| kind == WaitKind::Message);
-    tx.execute(
-        "INSERT INTO wait VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        params![id, run.id, to_text(&step)?, place.as_str(), kind.as_str(), until, session, run.root(), run.depth()],
-    )?;
-    if let Some(until) = until {
-        timers::set(tx, TimerKind::Wait, id, until)?;
+    let insert = |tx: &mut Tx, held: Option<Vec<u8>>| {
+        let (step, root, depth) = (to_text(&step)?, run.root(), run.depth());
+        tx.execute(
+            "INSERT INTO wait VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![id, run.id, step, place.as_str(), kind.as_str(), until, session, root, depth, held],
+        )?;
+        until.map_or(Ok(()), |until| timers::set(tx, TimerKind::Wait, id, until))
+    };
+    if !matches!(awaiting, Awaiting::Child(_)) {
+        insert(tx, None)?;
     }
     match awaiting {
         Awaiting::Plain(WaitKind::Message | WaitKind::Token) => match answers::take_early(tx, run, &place)? {
@@ -155,9 +162,10 @@ pub(crate) fn arm(tx: &mut Tx, run: &Start, Arm { step, awaiting, until }: Arm) 
         },
         Awaiting::Plain(_) => Ok(()),
         Awaiting::Approval { role, message } => approvals::request(tx, id, run.id, &step.node, role, message, until),
-        Awaiting::Child(child) => match child.start(tx, id, run) {
-            Ok(start) => executions::create(tx, start, Vec::new()),
-            Err(Error::Refused(fault)) => settle(tx, id, &Cause::Flow(Err(fault))),
+        Awaiting::Child(child) => match subflows::admit(tx, child, id, run) {
+            Ok(Admitted::Now(start)) => insert(tx, None).and_then(|()| executions::create(tx, *start, Vec::new())),
+            Ok(Admitted::Held(start)) => insert(tx, Some(start)),
+            Err(Error::Refused(fault)) => insert(tx, None).and_then(|()| settle(tx, id, &Cause::Flow(Err(fault)))),
             Err(error) => Err(error),
         },
     }
@@ -193,6 +201,8 @@ pub(crate) fn disarm(tx: &mut Tx, run_id: Ulid, step: &Step) -> Result<()> {
 
 /// Deletes all waits, signals and early answers of a run that has ended.
 pub(crate) fn clear(tx: &mut Tx, run_id: Ulid) -> Result<()> {
+    // A run may have thousands of held sub-flows, and without a timer nothing else refers to them.
+    tx.execute("DELETE FROM wait WHERE execution_id = ? AND held IS NOT NULL AND until IS NULL", params![run_id])?;
     let mut waits = open(tx, run_id)?;
     // Child runs are ended last. The end of a child lets the session go on, and no wait of this run may be left to
     // receive the session's next event.
@@ -207,6 +217,11 @@ pub(crate) fn clear(tx: &mut Tx, run_id: Ulid) -> Result<()> {
 
 /// Deletes a wait and its timer, and cancels its child run. A pending approval gets the status `undecided`.
 fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::ApprovalStatus) -> Result<()> {
+    if kind == WaitKind::Flow
+        && let Some(mut row) = tx.query_one("SELECT root_id FROM wait WHERE id = ?", params![wait])?
+    {
+        subflows::on_removed(tx, row.next()?);
+    }
     tx.execute("DELETE FROM wait WHERE id = ?", params![wait])?;
     timers::unset(tx, TimerKind::Wait, wait)?;
     match kind {

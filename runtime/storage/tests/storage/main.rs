@@ -10,5 +10,6 @@ mod journal;
 mod links;
 mod outbox;
 mod pipes;
+mod space;
 mod store;
 mod tables;

@@ -42,7 +42,7 @@ pub(in crate::table) fn column(
             .get("computed")
             .and_then(|item| names.expression(item, Syntax::Either, Visibility::Row, report)),
         was: text(&fields, "was", report),
-        limits: limits(&fields, kind, report),
+        limits: limits(&fields, kind, names, report),
         kind: kind?,
     };
     let is_decimal = column.kind == ColumnType::Decimal;
@@ -61,7 +61,7 @@ pub(in crate::table) fn column(
 }
 
 /// Reads the constraints on a value. If the type `kind` is known, each constraint must suit it.
-pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut Report) -> Limits {
+pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, names: &Names<'_>, report: &mut Report) -> Limits {
     for (key, entry, kind) in LIMIT_KEYS.iter().filter_map(|key| Some((*key, fields.entry(key)?, kind?))) {
         let fits = match key {
             "enum" => kind != ColumnType::Json,
@@ -85,7 +85,7 @@ pub(super) fn limits(fields: &Fields<'_>, kind: Option<ColumnType>, report: &mut
         min: fields.get("min").map(Item::to_json),
         max: fields.get("max").map(Item::to_json),
         choices: fields.get("enum").and_then(|item| choices(item, report)),
-        pattern: fields.get("pattern").and_then(|item| pattern(item, report)),
+        pattern: fields.get("pattern").and_then(|item| pattern(item, names, report)),
     }
 }
 
@@ -97,10 +97,10 @@ fn choices(item: &Item, report: &mut Report) -> Option<Vec<serde_json::Value>> {
     Some(items.iter().map(Item::to_json).collect())
 }
 
-fn pattern(item: &Item, report: &mut Report) -> Option<String> {
+fn pattern(item: &Item, names: &Names<'_>, report: &mut Report) -> Option<String> {
     let source = report.text(item, "`pattern`")?;
-    if let Err(cause) = Pattern::new(source) {
-        report.error(Code::INVALID_VALUE, item.span, format!("`pattern` is not a regular expression: {cause}"));
+    if let Err(cause) = Pattern::new(source, &names.pattern_budget) {
+        report.error(Code::INVALID_VALUE, item.span, format!("`pattern` {cause}"));
     }
     Some(source.to_owned())
 }

@@ -7,7 +7,7 @@ use runnel_types::{Code, excerpt};
 use serde_json::Value;
 
 use crate::document::{Content, Item, MapEntry, Report, Span};
-use crate::table::formula;
+use crate::table::{PatternBudget, formula};
 use crate::{ColumnSpec, ColumnType};
 
 const SYSTEM_COLUMNS: [&str; 4] = ["_id", "_created_at", "_updated_at", "_execution_id"];
@@ -30,6 +30,8 @@ pub(in crate::table) struct Names<'a> {
     columns: Option<Vec<&'a str>>,
     relations: Vec<&'a str>,
     types: HashMap<String, ColumnType>,
+    /// The work that compiling the declaration's patterns has taken so far.
+    pub(super) pattern_budget: PatternBudget,
 }
 
 impl<'a> Names<'a> {
@@ -43,7 +45,7 @@ impl<'a> Names<'a> {
             Some(Content::Map(entries)) => keys(entries),
             _ => Vec::new(),
         };
-        Self { columns: Some(keys(columns)), relations, types: HashMap::new() }
+        Self { columns: Some(keys(columns)), relations, ..Self::default() }
     }
 
     pub(super) fn set_types(&mut self, columns: &[ColumnSpec]) {

@@ -25,7 +25,7 @@ pub(super) fn rule(item: &Item, names: &Names<'_>, report: &mut Report) -> Optio
         field,
         check: fields.get("check").and_then(|item| names.expression(item, Syntax::Expression, visibility, report)),
         computed: fields.get("computed").and_then(|item| names.expression(item, Syntax::Either, visibility, report)),
-        limits: limits(&fields, kind, report),
+        limits: limits(&fields, kind, names, report),
         message: text(&fields, "message", report),
         priority: fields.get("priority").and_then(|item| priority(item, report)).unwrap_or(0),
         stop_on_fail: fields.flag("stop_on_fail", report).unwrap_or(false),

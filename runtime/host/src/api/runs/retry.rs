@@ -18,7 +18,8 @@ pub async fn retry(access: &Access, execution: Ulid, from_failed: bool) -> Resul
     let id = tenant.runs.new_id(tenant.now());
     let (start, past) = tenant.read(move |tx| plan_retry(tx, execution, id, from_failed)).await?;
     let _reservation = tenant.admission.admit(&tenant.record().limits, false).await?;
-    tenant.write(move |tx| executions::create(tx, start, past).and_then(|()| executions::summary(tx, id))).await
+    let stored = tenant.write(move |tx| executions::create(tx, start, past).and_then(|()| executions::summary(tx, id)));
+    stored.await.inspect_err(|_| tenant.admission.refund())
 }
 
 /// Gives the start of the new run `id`, and the journal entries that it takes over from the run `execution`.

@@ -53,10 +53,12 @@ impl Admission {
         )
     }
 
-    /// Admits a run against the storage quota, the hourly limit and the depth of the queue. With `may_start` the run
-    /// gets a permit to run at once if there is room; otherwise it gets a place in the queue.
+    /// Admits a run against the hourly limit and the depth of the queue. With `may_start` the run gets a permit to run
+    /// at once if there is room; otherwise it gets a place in the queue.
     pub(crate) async fn admit(&self, limits: &Limits, may_start: bool) -> Result<Admitted> {
-        self.database.check_quota()?;
+        // A run that starts from memory is stored only later. In a full database it must go to the writer first, which
+        // applies the storage quota.
+        let may_start = may_start && !self.database.is_full();
         self.count_hourly(limits.max_executions_per_hour).await?;
         let depth = self.queue_depth(limits);
         self.host.scheduler.admit(self.tenant, depth, may_start).ok_or_else(|| {
@@ -93,7 +95,7 @@ impl Admission {
             return Ok(());
         }
         let now = self.database.now();
-        // Starting from the stored runs keeps a restart from resetting the count.
+        // Starting from the stored runs that requests started keeps a restart from resetting the count.
         let counting = self.hourly_runs.lock().is_some();
         let stored = if counting {
             Vec::new()

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use runnel_storage::Tx;
+use runnel_storage::quota::exempt;
 use runnel_storage::tags::{canary, split};
 use ulid::Ulid;
 
@@ -36,5 +37,5 @@ async fn check(tenant: &Arc<Tenant>, id: Ulid) -> Result<()> {
         reason,
         "a split takes a step"
     );
-    tenant.configure(move |tx| split::step(tx, &split, percent, reason, figures)).await
+    tenant.configure(exempt(move |tx| split::step(tx, &split, percent, reason, figures))).await
 }

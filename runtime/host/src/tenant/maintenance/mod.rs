@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
 use runnel_storage::pipes::PipeLog;
+use runnel_storage::quota::exempt;
 use runnel_storage::{Database, executions, space, timers};
 use runnel_types::Timestamp;
 use tokio::sync::Notify;
@@ -155,8 +156,8 @@ async fn recover(tenant: &Arc<Tenant>) -> Result<()> {
     tokio::time::sleep(RETRY_PAUSE).await;
     if tenant.maintenance.is_unwritable() {
         // While the disk is full, runs would only repeat their requests and fail again, so a trial write comes first.
-        tenant.write(space::probe).await?;
-        tenant.write(space::end_probe).await?;
+        tenant.write(exempt(space::probe)).await?;
+        tenant.write(exempt(space::end_probe)).await?;
         tenant.maintenance.unwritable.store(false, Ordering::SeqCst);
     }
     tenant.maintenance.on_timer_set(0);
@@ -169,7 +170,7 @@ async fn fire_timers(tenant: &Tenant) -> Result<()> {
     tenant.maintenance.next_timer.store(Timestamp::MAX, Ordering::SeqCst);
     let up_since = tenant.is_active().then_some(tenant.host.started_at);
     let next = tenant
-        .write(move |tx| timers::fire(tx, |tx, trigger, due| schedules::tick(tx, trigger, due, up_since)))
+        .write(exempt(move |tx| timers::fire(tx, |tx, trigger, due| schedules::tick(tx, trigger, due, up_since))))
         .await?;
     tenant.maintenance.on_timer_set(next.unwrap_or(Timestamp::MAX));
     Ok(())

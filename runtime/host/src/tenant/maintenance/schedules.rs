@@ -8,7 +8,7 @@ use runnel_types::Timestamp;
 use ulid::Ulid;
 
 /// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick has exactly
-/// one run. A tick has no sender who could repeat it, so the tenant's limits may delay its run but never refuse it.
+/// one run. A tick has no sender who could repeat it, so only full storage refuses it; other limits delay its run.
 /// `up_since` is when the server started, or `None` while the tenant is suspended, and then ticks are skipped.
 pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Option<Timestamp>) -> Result<()> {
     match start_run(tx, trigger, due, up_since) {
@@ -31,5 +31,6 @@ fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Option<Timestamp>)
     let Some(event) = event else { return Ok(()) };
     let binding = tags::resolve(tx, &trigger.flow, &trigger.spec.tag)?;
     let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, event) };
+    tx.require_room()?;
     executions::create(tx, start, Vec::new())
 }

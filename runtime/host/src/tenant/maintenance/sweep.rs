@@ -1,7 +1,8 @@
 //! Deletes what has expired or grown too old, a batch at a time.
 
+use runnel_storage::quota::exempt;
 use runnel_storage::retention::{Retention, Trim};
-use runnel_storage::{requests, space, store};
+use runnel_storage::{components, requests, space, store};
 use runnel_types::Timestamp;
 
 use crate::{Result, Tenant};
@@ -17,6 +18,9 @@ pub(super) enum Stage {
     /// Delete expired keys of the store and expired deduplication records.
     #[default]
     Expired,
+    /// Delete the components that nothing uses. This comes before the history, so that a component outlives the last
+    /// run that could be retried with it.
+    Components,
     /// Delete the history that is past its age or its size.
     History(Trim),
     /// Return the freed pages to the file system.
@@ -42,13 +46,16 @@ pub(super) fn interval_ms(tenant: &Tenant) -> Timestamp {
 /// Sweeps one batch, and gives the stage of the next batch, or `None` when the sweep is complete.
 pub(super) async fn batch(tenant: &Tenant, stage: Stage) -> Result<Option<Stage>> {
     let retention = retention(tenant);
-    let write = tenant.write(move |tx| match stage {
+    let write = tenant.write(exempt(move |tx| match stage {
         Stage::Expired => {
             let swept = (store::sweep(tx, BATCH_ROWS as _)? as u64).max(requests::sweep(tx, BATCH_ROWS)?);
-            Ok(Some(if swept >= u64::from(BATCH_ROWS) / 2 { stage } else { Stage::History(Trim::new(retention)) }))
+            Ok(Some(if swept >= u64::from(BATCH_ROWS) / 2 { stage } else { Stage::Components }))
+        }
+        Stage::Components => {
+            Ok(Some(if components::collect(tx)? { stage } else { Stage::History(Trim::new(retention)) }))
         }
         Stage::History(trim) => Ok(Some(trim.step(tx)?.map_or(Stage::FreePages, Stage::History))),
         Stage::FreePages => Ok(space::give_back(tx)?.then_some(stage)),
-    });
+    }));
     write.await
 }

@@ -227,7 +227,9 @@ impl Draft {
                     // updated.
                     let is_changed = old.is_none_or(|old| old[name] != self.row[name]) && !self.invalid.contains(index);
                     let cell = self.cells[*index].iter().filter(|_| is_changed);
-                    for (kind, demand) in cell.flat_map(|cell| bounds.violated_by(&rule.limits, cell)) {
+                    for (kind, demand) in
+                        cell.flat_map(|cell| bounds.violated_by(&rule.limits, cell, context.scope.work))
+                    {
                         violations.report(Some(name), kind, || {
                             rule.message.clone().unwrap_or_else(|| format!("`{name}` must {demand}"))
                         });

@@ -16,8 +16,7 @@ use ulid::Ulid;
 
 use self::draft::Draft;
 pub(super) use self::draft::round_to_column;
-use self::scope::Scope;
-pub(super) use self::scope::with_numbers;
+pub(super) use self::scope::{Scope, with_numbers};
 use super::behaviour::RuleKind;
 use super::change::{self, ChangeKind, RowChange};
 use super::filter::Condition;
@@ -26,10 +25,13 @@ use super::table::{Table, id_of};
 use super::validate::{Cells, Violations};
 use super::{access, catalogue, include};
 use crate::error::refuse;
-use crate::{Actor, Error, Result, Tx};
+use crate::{Actor, Error, Result, Tx, work};
 
 /// How deep rows may nest in one write.
 const MAX_DEPTH: usize = 16;
+
+/// Loading related rows costs this many times the work of copying them.
+const LOAD_FACTOR: usize = 8;
 
 /// Whose permission a change needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,6 +75,8 @@ impl<'a> Pipeline<'a> {
             .err()
             .is_none_or(|error| matches!(error, Error::Refused(fault) if fault.code == Code::CONFLICT))
         {
+            // Past the work limit every formula fails, and those violations are not the fault of the rows.
+            pipeline.tx.check_limits()?;
             pipeline.violations.finish(table)?;
         }
         result
@@ -137,14 +141,16 @@ impl<'a> Pipeline<'a> {
     }
 
     fn draft(&mut self, table: &Table, id: Ulid, old: Option<&Value>, input: &Value) -> Result<Draft> {
-        let scope = Scope::of_write(table, old, &self.user, self.tx.now());
+        let scope = Scope::of_write(self.tx, table, old, &self.user);
         let context = draft::WriteContext {
             scope,
             actor: self.actor,
             limits: *self.tx.limits(),
             allow_any_state: self.allow_any_state,
         };
-        Draft::of(&context, id, input, &mut self.violations)
+        let draft = Draft::of(&context, id, input, &mut self.violations)?;
+        self.tx.work.charge(work::copy_cost(&draft.row));
+        self.tx.check_limits().map(|()| draft)
     }
 
     /// Writes a row's nested rows and the rows that its transition creates, then runs its `after_write` rules. `before`
@@ -165,7 +171,7 @@ impl<'a> Pipeline<'a> {
         }
         let behaviour = table.behaviour()?;
         for (target, row) in draft.transition.iter().flat_map(|index| &behaviour.transitions[*index].create) {
-            match Scope::of_write(table, old, &self.user, self.tx.now()).eval(row, &draft.row) {
+            match Scope::of_write(self.tx, table, old, &self.user).eval(row, &draft.row) {
                 Ok(row) => {
                     let (target, id) = (catalogue::table(self.tx, target)?, self.tx.new_id());
                     self.descend(&target.name, |this| this.create(&target, id.into(), row, Authority::Declaration))?;
@@ -189,9 +195,11 @@ impl<'a> Pipeline<'a> {
             for name in formula.fields() {
                 if table.features().relations.contains_key(name) && rows[0].get(name).is_none() {
                     include::for_rules(self.tx, table, &mut rows, name)?;
+                    self.tx.work.charge(work::REACTION_COST + LOAD_FACTOR * work::copy_cost(&rows[0][name]));
+                    self.tx.check_limits()?;
                 }
             }
-            let mut scope = Scope::of_write(table, old, &self.user, self.tx.now());
+            let mut scope = Scope::of_write(self.tx, table, old, &self.user);
             if hook == Hook::BeforeDelete {
                 scope.action = Action::Delete;
             }
@@ -221,7 +229,7 @@ impl<'a> Pipeline<'a> {
 
     fn count_row(&mut self, table: &Table) -> Result<()> {
         self.row_count += 1;
-        if self.row_count > MAX_ROWS { statements::refuse_too_large(table) } else { Ok(()) }
+        if self.row_count > MAX_ROWS { statements::refuse_too_large(table) } else { self.tx.check_limits() }
     }
 
     fn permitted(&self, table: &Table, action: Action, authority: Authority) -> Result<Condition> {

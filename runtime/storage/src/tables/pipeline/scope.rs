@@ -8,28 +8,44 @@ use runnel_flow::table::{Action, Formula, Rule};
 use runnel_types::{Fault, Timestamp};
 use serde_json::{Number, Value};
 
+use crate::Tx;
 use crate::tables::table::Table;
 use crate::tables::validate::Violations;
+use crate::work::{self, EVALUATION_COST, WorkMeter};
 
-pub(super) struct Scope<'a> {
+/// A result costs this many times the work of copying it, because it is checked, converted, and kept in memory until
+/// its batch is stored.
+const RESULT_FACTOR: usize = 16;
+
+pub(in crate::tables) struct Scope<'a> {
     pub table: &'a Table,
     pub old: Option<&'a Value>,
     pub action: Action,
     pub now: Timestamp,
+    pub work: &'a WorkMeter,
     user: &'a Value,
 }
 
 impl<'a> Scope<'a> {
-    pub(super) fn of_write(table: &'a Table, old: Option<&'a Value>, user: &'a Value, now: Timestamp) -> Self {
-        Self { table, old, action: if old.is_some() { Action::Update } else { Action::Create }, user, now }
+    pub(in crate::tables) fn of_write(tx: &'a Tx, table: &'a Table, old: Option<&'a Value>, user: &'a Value) -> Self {
+        let action = if old.is_some() { Action::Update } else { Action::Create };
+        Self { table, old, action, user, now: tx.now(), work: &tx.work }
     }
 
-    pub(super) fn eval(&self, formula: &Formula, row: &Value) -> Result<Value, Fault> {
+    /// Evaluates a formula and charges its work to the write. Once the write is over its limit, this fails at once.
+    pub(in crate::tables) fn eval(&self, formula: &Formula, row: &Value) -> Result<Value, Fault> {
+        if !self.work.charge(EVALUATION_COST) {
+            return Err(work::exceeded());
+        }
         let (row, old) = (with_numbers(self.table, row), with_numbers(self.table, self.old.unwrap_or(&Value::Null)));
-        formula.eval(
+        let (result, spent) = formula.eval(
             &[("row", &row), ("old", &old), ("action", &self.action.as_str().into()), ("user", self.user)],
             self.now,
-        )
+        );
+        let copies = [&row, &old].into_iter().filter(|row| matches!(row, Cow::Owned(_)));
+        let copying: usize = copies.map(|copy| work::copy_cost(copy)).sum();
+        self.work.charge(spent + copying + result.as_ref().map_or(0, |value| RESULT_FACTOR * work::copy_cost(value)));
+        result
     }
 
     /// Returns whether the row passes a rule's `check`, and reports a violation if not. A check that cannot be

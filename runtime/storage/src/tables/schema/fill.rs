@@ -8,10 +8,11 @@ use ulid::Ulid;
 use super::{Migration, OffendingRows};
 use crate::Result;
 use crate::data::paging;
-use crate::tables::pipeline::{round_to_column, with_numbers};
+use crate::tables::filter::Condition;
+use crate::tables::pipeline::{Scope, round_to_column};
 use crate::tables::table::{CatalogueEntry, Column, Table, id_of};
 use crate::tables::validate::{self, Violations};
-use crate::tables::{catalogue, cell};
+use crate::tables::{catalogue, cell, statements};
 
 /// The most rows that are held in memory at once.
 const PAGE: usize = 1000;
@@ -28,8 +29,12 @@ impl Migration<'_> {
             }
             match column.spec.default.as_ref().filter(|default| is_constant(default)) {
                 Some(default) => {
+                    let empty = Condition { terms: vec![format!("{} IS NULL", column.sql_name)], values: Vec::new() };
+                    let mut cells = vec![None; table.columns().len()];
+                    cells[*index] = cell::encode(column.spec.kind, default);
+                    statements::check_update_fits(self.tx, &table, &empty, &cells)?;
                     let update = format!("UPDATE {0} SET {1} = ? WHERE {1} IS NULL", table.sql_name, column.sql_name);
-                    self.tx.execute(&update, params![cell::encode(column.spec.kind, default)])?;
+                    self.tx.execute(&update, params![cells.swap_remove(*index)])?;
                 }
                 None => self.fill_row_by_row(&table, column, formula)?,
             }
@@ -46,7 +51,10 @@ impl Migration<'_> {
             for row in page.rows {
                 let row = table.decode(row)?;
                 after = id_of(&row);
-                let value = match formula.eval(&[("row", &with_numbers(table, &row))], self.tx.now()) {
+                self.tx.work.allow_row(runnel_types::json::encoded_len(&row));
+                let value = Scope::of_write(self.tx, table, None, &Value::Null).eval(formula, &row);
+                self.tx.check_limits()?;
+                let value = match value {
                     Err(_) if formula.fields().iter().any(|name| row[name].is_null()) => continue,
                     value => value.ok().map(|value| round_to_column(&column.spec, value)),
                 };

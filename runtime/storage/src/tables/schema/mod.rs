@@ -101,6 +101,13 @@ pub enum SchemaEdit {
 impl SchemaEdit {
     /// Makes the change and returns its steps. If it fails, the caller must roll back.
     pub fn apply(&self, tx: &mut Tx) -> Result<Vec<SchemaChange>> {
+        match self {
+            Self::Drop(_) | Self::RemoveColumn(..) => tx.exempt_from_quota(|tx| self.migrate(tx)),
+            Self::Create(_) | Self::AddColumn(..) => self.migrate(tx),
+        }
+    }
+
+    fn migrate(&self, tx: &mut Tx) -> Result<Vec<SchemaChange>> {
         let mut migration = Migration::new(tx);
         match self {
             Self::Create(spec) if catalogue::find_by_name(migration.tx, &spec.name)?.is_some() => {
@@ -205,6 +212,7 @@ impl<'a> Migration<'a> {
     ) -> Result<()> {
         if !sql.is_empty() {
             self.tx.execute_script(&sql)?;
+            self.tx.check_quota()?;
         }
         let (table, sql_table, timestamp) = (entry.name.clone(), entry.sql_name(), self.tx.now());
         self.steps.push(SchemaChange { kind, table, sql_table, description, spec, sql, timestamp });

@@ -1,5 +1,6 @@
 //! Tests of users' tables, and the helpers that they share.
 
+mod limits;
 mod queries;
 mod relations;
 mod rows;
