@@ -3,6 +3,7 @@
 //! JSON values share their buffers, so [`State::values`] counts them as they enter and leave the state. For the rest,
 //! each node remembers its own estimate, and [`State::bytes`] is their sum. So the total is known at no cost.
 
+use runnel_types::json::Footprint;
 use runnel_types::{Awaited, Cause, Fault, Json, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
@@ -15,6 +16,29 @@ const ALLOCATION_BYTES: usize = 16;
 const ENTRY_BYTES: usize = 64;
 /// What a frame, a command or a node that has started takes besides its values.
 const RECORD_BYTES: usize = 256;
+
+/// Counts the JSON values of a state. Nulls are left out, because one may or may not have a buffer, and a state must
+/// have the same size after it is restored.
+#[derive(Debug, Default)]
+pub(crate) struct HeldValues(Footprint);
+
+impl HeldValues {
+    pub fn add(&mut self, value: &Json) {
+        if !value.is_null() {
+            self.0.add(value);
+        }
+    }
+
+    pub fn remove(&mut self, value: &Json) {
+        if !value.is_null() {
+            self.0.remove(value);
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.bytes()
+    }
+}
 
 /// Estimates the memory that a parsed value holds, including the value itself.
 pub fn value_bytes(value: &Value) -> usize {

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use runnel_flow::Body;
-use runnel_types::json::Footprint;
 use runnel_types::{Awaited, Json, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+
+use crate::memory::HeldValues;
 
 pub(crate) type FrameId = u64;
 
@@ -29,7 +30,7 @@ pub(crate) struct State {
     pub bytes: usize,
     /// The memory of the frames' JSON values and of the trigger, which may share their buffers.
     #[serde(skip)]
-    pub values: Footprint,
+    pub values: HeldValues,
 }
 
 /// Identifies one node in one frame.

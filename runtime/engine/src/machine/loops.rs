@@ -49,7 +49,11 @@ impl Machine<'_> {
                 }
                 self.check_passes(at, list.count() as u64)?;
                 let entry = |key: &str, value| Json::object([("key", Json::string(key)), ("value", value)]);
-                items.extend(list.items().chain(list.members().map(|(key, value)| entry(&key, value))));
+                items.extend(
+                    list.items()
+                        .map(|item| own_buffer(&item))
+                        .chain(list.members().map(|(key, value)| entry(&key, value))),
+                );
                 items.len() as u64
             }
             Passes::Repeat(count) => self
@@ -245,8 +249,8 @@ impl Machine<'_> {
 /// Returns the value of `for_each` as text, with what it costs to split it into items. If that is more than
 /// `allowance`, the value is not used.
 fn read_items(list: Operand<'_>, allowance: usize, max_passes: u32) -> (Json, usize) {
-    /// What the item for a member of an object takes, apart from its text.
-    const ENTRY_BYTES: usize = 256;
+    /// What an item takes, apart from its text.
+    const ITEM_BYTES: usize = 128;
     let reading = match &list {
         Operand::Borrowed(value) => value_bytes(value),
         Operand::Owned(value) => value_bytes(value),
@@ -256,12 +260,19 @@ fn read_items(list: Operand<'_>, allowance: usize, max_passes: u32) -> (Json, us
         return (Json::default(), reading);
     }
     let list = list.into_json();
-    let splitting = match (list.count(), list.kind()) {
-        (count, _) if count > max_passes as usize => 0,
-        (count, Kind::Object) => count * ENTRY_BYTES + list.encoded_len().min(count * MIN_SHARED_BYTES),
-        (count, _) => count * size_of::<Json>(),
+    let splitting = match list.count() {
+        count if count > max_passes as usize => 0,
+        count => count * ITEM_BYTES + list.encoded_len().min(count * MIN_SHARED_BYTES),
     };
     (list, reading + splitting)
+}
+
+/// Copies a small item out of its list, as restoring a checkpoint would, so that a run which fits in memory still fits
+/// after a restart. A large item stays shared.
+fn own_buffer(item: &Json) -> Json {
+    let mut copy = JsonBuilder::default();
+    copy.push(item);
+    copy.finish()
 }
 
 /// Builds the value that expressions inside a pass read under the loop's id.

@@ -245,6 +245,8 @@ fn a_large_value_is_stored_once_loaded_only_for_its_page_and_deleted_with_its_ru
         assert!(page(0, 100, true).unwrap().nodes.iter().all(|result| result.output.encoded_len() < 2000));
         assert!(matches!(page(0, 100, false), Err(Error::Refused(fault)) if fault.code == "LIMIT_EXCEEDED"));
 
+        // Closing the database records the growth of the history, from which trimming subtracts.
+        db.reopen();
         trim(db, Retention { age_ms: i64::MAX, bytes: 1 });
         assert_eq!((rows(db, "journal_blob"), db.write(retention::history_bytes).unwrap()), (0, 0));
     });
