@@ -33,7 +33,7 @@ impl Host {
         let (tenant, ResumeToken { run: execution, place, .. }) = self.open_link(token).await?;
         let mut permit = tenant.admission.body_permit();
         let read = move |host: &Host, request: &mut Request| Ok((host.event("resume", request, &mut permit)?, permit));
-        let ((input, _permit), _) = self.with_body(request, read).await?;
+        let ((input, _permit), _) = self.with_body(&tenant, request, read).await?;
         Ok((execution, tenant.write(exempt(move |tx| waits::answer_link(tx, execution, &place, input))).await?))
     }
 

@@ -9,11 +9,10 @@ use runnel_flow::{VerifySpec, WebhookSpec};
 use runnel_types::{Code, Fault, Json};
 use ulid::Ulid;
 
-use crate::host::task_failed;
 use crate::tenant::CompiledWebhook;
 use crate::{Answer, BodyPermit, Host, Result, Tenant, TenantHandle, intake, refusals};
 
-/// A longer body is verified and parsed on a blocking thread, so that it does not hold up other requests.
+/// A longer body is verified and parsed on the low-priority threads, so that it does not hold up other requests.
 const INLINE_BODY_BYTES: usize = 64 << 10;
 
 /// The webhook that a request's URL leads to. It keeps its tenant open.
@@ -65,16 +64,17 @@ impl Host {
         hook.accept(request, hook.body_permit()).await
     }
 
-    /// Does work on a request's body, on another thread if there may be much of it.
+    /// Does work on a request's body, in the tenant's turn on the low-priority threads if there may be much of it.
     pub(crate) async fn with_body<T: Send + 'static>(
         self: &Arc<Self>,
+        tenant: &Tenant,
         mut request: Request,
         work: impl FnOnce(&Self, &mut Request) -> Result<T> + Send + 'static,
     ) -> Result<(T, HeaderMap)> {
         let is_small = request.body.len() <= INLINE_BODY_BYTES && !request.is_compressed();
         let host = self.clone();
         let work = move || work(&host, &mut request).map(|output| (output, request.headers));
-        if is_small { work() } else { tokio::task::spawn_blocking(work).await.map_err(task_failed)? }
+        if is_small { work() } else { Box::pin(tenant.compute(work)).await }
     }
 
     /// Decompresses and parses a request into the value of `trigger`, with `kind` as its `type`.
@@ -135,7 +135,7 @@ impl Webhook {
             }
             Ok((event, permit))
         };
-        let ((event, mut permit), headers) = tenant.host.with_body(request, read).await?;
+        let ((event, mut permit), headers) = tenant.host.with_body(tenant, request, read).await?;
         if let Some(response) =
             hook.spec.verify.as_ref().and_then(|spec| verify::handshake(&spec.scheme, &event.field("body")))
         {

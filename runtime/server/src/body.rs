@@ -9,7 +9,7 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 use parking_lot::Mutex;
 use runnel_types::memory::{MemoryAccount, MemoryReservation, OutOfMemory};
-use runnel_types::{Code, Fault};
+use runnel_types::{Code, Fault, unreported_limit};
 use serde_json::json;
 use tokio::time::timeout;
 
@@ -30,6 +30,13 @@ impl RequestMemory {
 
     pub(crate) fn of(extensions: &Extensions) -> Result<Self, Fault> {
         extensions.get().cloned().ok_or_else(|| Fault::new(Code::INTERNAL, "the request has no memory account"))
+    }
+
+    /// Reports a refusal in the request's tenant, if a limit caused the fault and has not reported it.
+    pub(crate) fn report_limit(&self, fault: &Fault) {
+        if let Some(limit) = unreported_limit(fault) {
+ self.0.lock().scope().account().reporter().refused(limit);
+ }
     }
 
     /// Reserves `bytes` more, or refuses the request.

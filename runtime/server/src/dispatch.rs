@@ -21,6 +21,10 @@ use crate::rest::{ApiError, openapi};
 use crate::tenant_lookup::{Target, TenantRules};
 use crate::{App, Route, chat, connect, gateway, health, metrics, response_body, rest, resume};
 
+/// Marks a response with the limit that refused its request, for the dispatcher to report in the request's tenant.
+#[derive(Clone, Copy)]
+pub(crate) struct RefusedBy(pub(crate) &'static str);
+
 /// Every connection passes its requests to [`Self::answer`], which tries the forwarder, then the webhook gateway, and
 /// then the router.
 pub(crate) struct Dispatcher {
@@ -79,6 +83,9 @@ impl Dispatcher {
             }
         };
         let response = self.route(peer, Request::from_parts(head, body), tenant).await;
+        if let Some(RefusedBy(limit)) = response.extensions().get() {
+ self.app.host.memory_account(tenant).reporter().refused(limit);
+ }
         // A response without a tenant is small or is static, and its connection may be closed if its client is slow.
         let is_counted = permit.is_some() || response.body().size_hint().exact().is_none();
         if !is_counted || !response_body::may_linger(&response) {

@@ -25,7 +25,7 @@ pub use duration::{DurationError, format_duration, parse_duration};
 pub use fault::Fault;
 pub use ids::{Ids, RandomSource};
 pub use json::Json;
-pub use limits::{LimitEvent, LimitReporter, LimitWait};
+pub use limits::{LimitEvent, LimitReporter, LimitWait, unreported_limit};
 pub use size::{ByteSize, KIB, MIB};
 pub use step::{Awaited, Cause, Decision, Outcome, Resumption, Step, Suspension};
 pub use string_enum::UnknownVariant;

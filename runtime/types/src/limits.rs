@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use crate::{Code, Fault};
+
 /// What a limit did to one piece of work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LimitEvent {
@@ -81,4 +83,28 @@ impl Drop for LimitWait {
     fn drop(&mut self) {
         self.reporter.report(self.limit, LimitEvent::WaitEnded(self.began.elapsed()));
     }
+}
+
+/// The name of the limit that caused a fault, if the code that enforces this limit has no reporter at hand. Whoever ends
+/// a request or a node with such a fault reports the refusal instead.
+pub fn unreported_limit(fault: &Fault) -> Option<&'static str> {
+    const BY_CODE: [(Code, &str); 12] = [
+        (Code::BODY_TOO_LARGE, "max_body_size"),
+        (Code::REQUEST_TIMEOUT, "read_timeout"),
+        (Code::VALUE_TOO_DEEP, "max_json_depth"),
+        (Code::NODE_CPU_LIMIT, "max_node_cpu"),
+        (Code::NODE_LOG_LIMIT, "node_log_size"),
+        (Code::NODE_STATE_TOO_LARGE, "node_state_size"),
+        (Code::NODE_OUTPUT_TOO_LARGE, "max_node_output"),
+        (Code::OUTPUT_TOO_LARGE, "max_node_output"),
+        (Code::INPUT_TOO_LARGE, "max_node_output"),
+        (Code::LOOP_LIMIT, "max_loop_passes"),
+        (Code::FLOW_DEPTH_EXCEEDED, "max_subflow_depth"),
+        (Code::EXPRESSION_LIMIT, "expression_work"),
+    ];
+    const BY_DETAILS: [&str; 4] = ["max_deployments", "max_triggers", "max_active_sessions", "max_waiting_sessions"];
+    if fault.code == Code::LIMIT_EXCEEDED {
+        return BY_DETAILS.into_iter().find(|name| fault.details["limit"] == *name);
+    }
+    BY_CODE.into_iter().find(|(code, _)| fault.code == *code).map(|(_, name)| name)
 }

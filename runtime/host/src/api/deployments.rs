@@ -13,7 +13,6 @@ use runnel_storage::{Tx, components, pipes, reactions, tables, tags, triggers};
 use runnel_types::{Code, Fault};
 
 use super::Access;
-use crate::host::task_failed;
 use crate::quota::check_quota;
 use crate::triggers::{Describer, TriggerInfo, with_checks};
 use crate::{Result, Tenant, ddl};
@@ -126,6 +125,6 @@ pub async fn compile(tenant: &Tenant, files: Vec<SourceFile>, digests: Vec<(Stri
     let compile = move || {
         runnel_flow::compile(&files, &Catalogue { builtin: builtin_node_types(), components: &components, limits })
     };
-    let compiled = tokio::task::spawn_blocking(compile).await.map_err(task_failed)?;
+    let compiled = tenant.compute(compile).await;
     compiled.map_err(|diagnostics| Diagnostic::to_fault(Code::INVALID_FLOW, &diagnostics))
 }

@@ -84,6 +84,18 @@ pub async fn audit_trail(access: &Access, request: AuditTrail) -> Result<Page<Au
     Ok(Page { items: page.items, next_cursor: page.next_cursor })
 }
 
+/// Allows one import to receive and read its file, and keeps the tenant open meanwhile.
+pub struct ImportPermit {
+    _tenant: TenantHandle,
+    _permit: Option<tokio::sync::OwnedSemaphorePermit>,
+}
+
+/// Waits until the tenant may begin another import. The caller keeps the permit until [`import`] has returned.
+pub async fn begin_import(access: &Access) -> Result<ImportPermit> {
+    let tenant = access.open_as_admin().await?;
+    Ok(ImportPermit { _permit: tenant.admission.import_permit().await, _tenant: tenant })
+}
+
 /// Stores all of `rows` or none. Each row comes with its line in the file, which errors name. With `update`, a row
 /// whose `_id` exists overwrites the stored row.
 ///

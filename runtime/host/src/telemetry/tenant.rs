@@ -8,7 +8,7 @@ use prometheus::Histogram;
 use runnel_storage::executions::Status;
 use runnel_storage::journal::{Returned, Start};
 use runnel_storage::{Census, Measurement};
-use runnel_types::{Fault, Outcome, Step, Timestamp};
+use runnel_types::{Code, unreported_limit, Fault, Outcome, Step, Timestamp};
 use ulid::Ulid;
 
 use super::Shared;
@@ -89,11 +89,18 @@ impl TenantTelemetry {
         self.shared.metrics.errors.with_label_values(&[self.workspace.as_str(), kind, &fault.code]).inc();
     }
 
+    fn report_limit(&self, fault: &Fault) {
+        unreported_limit(fault).into_iter().for_each(|limit| self.reporter.refused(limit));
+    }
+
     fn run_ended(&self, start: &Start, status: Status, error: Option<Fault>, at: Timestamp) {
         let (metrics, kind) = (&self.shared.metrics, &*trigger_type(start));
         let time = Duration::from_millis(u64::try_from(at - start.queued_at).unwrap_or(0));
         metrics.executions.with_label_values(&[self.workspace.as_str(), kind, status.as_str()]).inc();
         metrics.duration.with_label_values(&[self.workspace.as_str(), kind]).observe(time.as_secs_f64());
+        // The engine applies these limits itself, so no node has returned them.
+        let of_engine = [Code::LOOP_LIMIT, Code::OUTPUT_TOO_LARGE, Code::INPUT_TOO_LARGE, Code::EXPRESSION_LIMIT];
+        error.iter().filter(|error| error.is_any(&of_engine)).for_each(|error| self.report_limit(error));
 
         macro_rules! log {
             ($level:ident) => {
@@ -142,7 +149,9 @@ impl TenantTelemetry {
     pub(crate) fn node_returned(&self, start: &Start, node_type: &str, call: &Returned) {
         let (outcome, code) = match &call.outcome {
             Outcome::Done { .. } => ("completed", None),
-            Outcome::Failed { error, .. } => ("failed", Some(&error.code)),
+            Outcome::Failed { error, .. } => {
+ self.report_limit(error);
+ ("failed", Some(&error.code)) }
             Outcome::Suspended(_) => ("suspended", None),
         };
         let Step { node, path, attempt, .. } = &call.step;

@@ -11,7 +11,9 @@ macro_rules! methods {
             context: connectrpc::RequestContext,
             request: connectrpc::ServiceRequest<'_, $request>,
         ) -> connectrpc::ServiceResult<<$request as crate::proto::Method>::Response> {
-            let answer = $name(MethodContext::of(&context)?, request.to_owned_message()).await;
+            let context = MethodContext::of(&context)?;
+            let memory = context.memory.clone();
+            let answer = $name(context, request.to_owned_message()).await.inspect_err(|fault| memory.report_limit(fault));
             answer.map(connectrpc::Response::new).map_err(super::connect_error)
         }
     )+};
@@ -120,7 +122,7 @@ async fn answer(
     let (mut head, body) = request.into_parts();
     let read = async {
         let memory = RequestMemory::of(&head.extensions)?;
-        let body = limit.read(body, &memory, copies).await?;
+        let body = limit.read(body, &memory, copies).await.inspect_err(|fault| memory.report_limit(fault))?;
         let encodings = ["content-encoding", "connect-content-encoding", "grpc-encoding"];
         if encodings.iter().filter_map(|name| head.headers.get(*name)).any(|encoding| encoding != "identity") {
             // Deflate shrinks data by a factor of 1,032 at most.

@@ -4,12 +4,13 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
-use runnel_types::Fault;
+use runnel_types::{Fault, unreported_limit};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 
 use super::schema::FaultSchema;
+use crate::dispatch::RefusedBy;
 use crate::status;
 
 /// The result of a handler outside Connect.
@@ -59,9 +60,12 @@ impl From<Fault> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let header = self.header();
+        let (header, limit) = (self.header(), unreported_limit(&self.fault));
         let mut response = (self.status, Json(ErrorBody { error: self.fault })).into_response();
         response.headers_mut().extend(header);
+        if let Some(limit) = limit {
+ response.extensions_mut().insert(RefusedBy(limit));
+ }
         response
     }
 }

@@ -14,12 +14,15 @@ use runnel_storage::{Database, executions};
 use runnel_types::memory::MemoryAccount;
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use ulid::Ulid;
 
 use self::tag_rates::TagRates;
 use crate::scheduler::Admitted;
 use crate::{Host, Result};
 
+/// How many files one tenant imports at once. Each takes a thread and temporary files, which no other limit covers.
+const MAX_IMPORTS: usize = 2;
 const HOUR_MS: Timestamp = 3_600_000;
 
 /// The part of a tenant that applies its limits to new work.
@@ -33,6 +36,7 @@ pub(crate) struct Admission {
     memory: MemoryAccount,
     pub(crate) tag_rates: TagRates,
     body_bytes: InFlightBytes,
+    imports: Arc<Semaphore>,
     /// It is `None` until the first request is counted, and while the tenant has no hourly limit.
     hourly_runs: Mutex<Option<SlidingWindow>>,
 }
@@ -40,7 +44,13 @@ pub(crate) struct Admission {
 impl Admission {
     pub(super) fn new(host: Arc<Host>, tenant: Ulid, database: Database, memory: MemoryAccount) -> Self {
         let (tag_rates, body_bytes, hourly_runs) = Default::default();
-        Self { host, tenant, database, memory, tag_rates, body_bytes, hourly_runs }
+        let imports = Arc::new(Semaphore::new(MAX_IMPORTS));
+        Self { host, tenant, database, memory, tag_rates, body_bytes, imports, hourly_runs }
+    }
+
+    /// Waits until the tenant may begin another import.
+    pub(crate) async fn import_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.memory.reporter().wait("imports", self.imports.clone().acquire_owned()).await.ok()
     }
 
     /// Gives a permit that covers no bytes yet, for a body that is about to be read.

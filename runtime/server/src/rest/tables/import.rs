@@ -10,7 +10,7 @@ use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
-use futures_util::stream;
+use futures_util::{FutureExt, stream};
 use http::Method;
 use runnel_host::api::Access;
 use runnel_host::api::tables::{self, Imported};
@@ -93,9 +93,11 @@ async fn import(
 ) -> ApiResult<Either<JsonLines, Json<ImportResult>>> {
     let columns = own_columns(&tables::describe(&access, table.clone()).await?).collect();
     let limit = BodyLimit { bytes: app.config.max_import_bytes, flag: "--max-import-size", ..app.body_limit() };
+    let permit = tables::begin_import(&access).await?;
     let file = receive(body, limit).await?;
     let ((progress, reports), reports_progress) = (watch::channel(Value::Null), settings.progress);
     let work = read_and_store(access, table, columns, file, settings, progress.clone());
+    let work = work.inspect(|_| drop(permit));
     if !reports_progress {
         return Ok(Either::Right(Json(work.await?)));
     }
