@@ -200,8 +200,7 @@ impl Control {
 
     /// Acquires the lease on a tenant that no other live instance owns. The tenant counts as due until the lease is
     /// released, so it is opened again after a crash.
-    // rename: acquire_lease
-    pub fn take(&self, id: Ulid) -> Result<Lease> {
+    pub fn acquire_lease(&self, id: Ulid) -> Result<Lease> {
         let elsewhere = |tenant: &Tenant| {
             let reason = match (self.other_holder(tenant), tenant.placement.folder) {
                 (Some(instance), _) => format!("is with the instance at {}", instance.url),
@@ -228,7 +227,7 @@ impl Control {
             Some(tenant) if self.can_reach(&tenant.placement) => {
                 return Ok(Lease { tenant: id, fence: tenant.fence, instance });
             }
-            Some(tenant) => self.give_back(Lease { tenant: id, fence: tenant.fence, instance }, Some(0), None)?,
+            Some(tenant) => self.release_lease(Lease { tenant: id, fence: tenant.fence, instance }, Some(0), None)?,
             None => self.refresh()?,
         }
         Err(elsewhere(&*self.require(id)?))
@@ -241,8 +240,7 @@ impl Control {
 
     /// Releases a tenant's lease, and records when the tenant next needs opening and what can be reached in it. Does
     /// nothing if a newer lease has been acquired since.
-    // rename: release_lease
-    pub fn give_back(&self, lease: Lease, wake_at: Option<i64>, entry_points: Option<EntryPoints>) -> Result<()> {
+    pub fn release_lease(&self, lease: Lease, wake_at: Option<i64>, entry_points: Option<EntryPoints>) -> Result<()> {
         let update = "UPDATE tenant SET owner = NULL, wake_at = ?, entry_points = ? WHERE id = ? AND fence = ?";
         let entry_points = entry_points.as_ref().map(serde_json::to_string).transpose()?;
         let values = params![wake_at, entry_points, lease.tenant, lease.fence];

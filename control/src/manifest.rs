@@ -59,7 +59,7 @@ impl Control {
 
     /// Whether restoring into `target` would make a second tenant with the same URLs.
     pub fn is_copy(&self, manifest: &Manifest, target: Ulid) -> bool {
-        manifest.url_ids().any(|id| self.addressee(id).is_some_and(|tenant| tenant != target))
+        manifest.url_ids().any(|id| self.resolve_tenant_id(id).is_some_and(|tenant| tenant != target))
     }
 
     /// Returns the ciphers that a backup's secrets may be encrypted with. `old_master_key` is the master key of the
@@ -77,9 +77,8 @@ impl Control {
     /// A tenant that is restored from its own backup keeps its present keys and limits, so that no revoked key returns.
     /// Any other tenant gets the settings if it has the backup's name, and the routes if no other tenant has them. It
     /// gets the keys only if it gets both.
-    // rename: restore_manifest
-    pub fn adopt(&self, manifest: &Manifest, target: Ulid) -> Result<()> {
-        if self.addressee(manifest.id) == Some(target) {
+    pub fn restore_manifest(&self, manifest: &Manifest, target: Ulid) -> Result<()> {
+        if self.resolve_tenant_id(manifest.id) == Some(target) {
             return Ok(());
         }
         let gets_settings = self.require(target)?.name == manifest.name;

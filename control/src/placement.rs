@@ -145,8 +145,7 @@ impl Control {
 
     /// Like [`Self::locate`], but for writing. Once the database is opened at this location, no holder of an earlier
     /// lease can write to it.
-    // rename: locate_for_writing
-    pub fn locate_for(&self, lease: &Lease) -> Result<Location> {
+    pub fn locate_for_writing(&self, lease: &Lease) -> Result<Location> {
         Ok(match self.locate(lease.tenant)? {
             // A file needs no fencing, because the data folder's lock keeps other processes away from it.
             file @ Location::File(_) => file,
@@ -184,12 +183,11 @@ impl Control {
 
     /// Creates an empty database for the tenant that has this cipher. The caller fills it, and then calls
     /// [`Self::switch_to`], [`Self::add_restored_tenant`] or [`Self::abandon_replacement`].
-    // rename: create_replacement
-    pub fn make_successor(&self, cipher: &Cipher, provider: Provider) -> Result<(Placement, Location)> {
+    pub fn create_replacement(&self, cipher: &Cipher, provider: Provider) -> Result<(Placement, Location)> {
         self.providers.require(provider)?;
         let planned = self.new_placement(provider, Ulid::generate());
         planned.schedule_deletion(&mut self.connection.lock(), now() + FILL_TIMEOUT_MS)?;
-        let made = self.create_database(cipher, planned.clone()).inspect_err(|_| self.abandon(&planned))?;
+        let made = self.create_database(cipher, planned.clone()).inspect_err(|_| self.abandon_replacement(&planned))?;
         Ok((made.clone(), self.location(cipher, &made)?))
     }
 
@@ -215,8 +213,7 @@ impl Control {
 
     /// Marks a replacement database for deletion. It is kept if the tenant has been switched to it, even by a commit
     /// that seemed to fail.
-    // rename: abandon_replacement
-    pub fn abandon(&self, replacement: &Placement) {
+    pub fn abandon_replacement(&self, replacement: &Placement) {
         let update = "UPDATE leftover SET due_at = 0 WHERE id = ?";
         if let Err(error) = self.connection.lock().execute(update, params![replacement.id]) {
             tracing::warn!(database = replacement.name(), %error, "an unused database stays for a day");

@@ -49,8 +49,7 @@ impl Control {
     }
 
     /// Finds in the cache the tenant that has this id, or that had it before being restored from a backup.
-    // rename: resolve_tenant_id
-    pub fn addressee(&self, id: Ulid) -> Option<Ulid> {
+    pub fn resolve_tenant_id(&self, id: Ulid) -> Option<Ulid> {
         self.tenant_by_id(id).map(|tenant| tenant.id).or_else(|| self.route(id))
     }
 }

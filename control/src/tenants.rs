@@ -335,8 +335,7 @@ impl Control {
 
     /// Records the schema version at which a tenant's database opened, or why it did not open. Nothing is written if
     /// the result is the same as before.
-    // rename: record_open_result
-    pub fn note_opening(&self, id: Ulid, outcome: Result<u32, String>) -> Result<()> {
+    pub fn record_open_result(&self, id: Ulid, outcome: Result<u32, String>) -> Result<()> {
         let old = self.require(id)?;
         let (version, problem) = (*outcome.as_ref().unwrap_or(&old.schema_version), outcome.err());
         if (version, &problem) != (old.schema_version, &old.problem) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-use runnel_storage::{Moment, Simulator};
+use runnel_storage::{FailurePoint, Simulator};
 use runnel_types::{RandomSource, Timestamp};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -101,7 +101,7 @@ impl Simulator for FaultInjector {
         self.one_in(commit_odds)
     }
 
-    fn fails(&self, point: Moment) -> bool {
+    fn fails(&self, point: FailurePoint) -> bool {
         if *self.is_down.borrow() {
             return true;
         }
@@ -110,9 +110,9 @@ impl Simulator for FaultInjector {
         }
         match point {
             _ if self.one_in(2) => self.crash(point),
-            Moment::Operation => self.trace_event("failed Operation", ""),
-            Moment::Commit => self.trace_event("failed Commit", ""),
-            Moment::Acknowledgement => self.trace_event("failed Acknowledgement", ""),
+            FailurePoint::Operation => self.trace_event("failed Operation", ""),
+            FailurePoint::Commit => self.trace_event("failed Commit", ""),
+            FailurePoint::Acknowledgement => self.trace_event("failed Acknowledgement", ""),
         }
         true
     }

@@ -13,8 +13,7 @@ const COUNTERS: &str = "sqlite_sequence";
 
 /// One part of a dump. Loading the chunks in their order builds the database again.
 #[derive(Debug)]
-// rename: DumpChunk
-pub enum Piece {
+pub enum DumpChunk {
     /// A statement that creates a table, an index, a view or a trigger.
     Schema(String),
     /// Rows of one table.
@@ -28,7 +27,7 @@ pub enum Piece {
     },
 }
 
-impl Piece {
+impl DumpChunk {
     /// Returns how many rows the chunk holds.
     pub fn rows(&self) -> usize {
         match self {
@@ -50,7 +49,7 @@ impl Connection {
     /// Calls `emit` with each of the chunks from which [`Self::load`] builds the same database.
     ///
     /// The chunks are consistent with each other if a transaction is open, or if nobody writes meanwhile.
-    pub fn dump<E: From<Error>>(&mut self, mut emit: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
+    pub fn dump<E: From<Error>>(&mut self, mut emit: impl FnMut(DumpChunk) -> Result<(), E>) -> Result<(), E> {
         let select = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY type != 'table', rowid";
         let (mut tables, mut triggers) = (Vec::new(), Vec::new());
         for mut row in self.query(select, params![])? {
@@ -69,19 +68,19 @@ impl Connection {
                 "trigger" => triggers.push(sql),
                 // An index is created before the rows are loaded, because building it afterwards takes one long
                 // transaction.
-                _ => emit(Piece::Schema(sql))?,
+                _ => emit(DumpChunk::Schema(sql))?,
             }
         }
         // The counters come last, because filling the other tables changes them.
         tables.sort_by_key(|table| table == COUNTERS);
         tables.iter().try_for_each(|table| self.dump_table(table, &mut emit))?;
-        triggers.into_iter().map(Piece::Schema).try_for_each(emit)
+        triggers.into_iter().map(DumpChunk::Schema).try_for_each(emit)
     }
 
     fn dump_table<E: From<Error>>(
         &mut self,
         table: &str,
-        emit: &mut impl FnMut(Piece) -> Result<(), E>,
+        emit: &mut impl FnMut(DumpChunk) -> Result<(), E>,
     ) -> Result<(), E> {
         let Layout { columns, key } = self.layout(table)?;
         // libSQL would end a text at its first NUL.
@@ -125,7 +124,7 @@ impl Connection {
                 limit = max_rows.min(limit * 2);
             }
             let columns = columns.iter().map(|(name, _)| name.clone()).collect();
-            emit(Piece::Rows { table: table.into(), columns, values })?;
+            emit(DumpChunk::Rows { table: table.into(), columns, values })?;
             if is_last {
                 return Ok(());
             }
@@ -156,7 +155,7 @@ impl Connection {
     /// Loads chunks in one transaction. The database must have been empty before the dump's first chunk.
     ///
     /// Foreign keys are not checked, since a row may come before the one that it refers to.
-    pub fn load(&mut self, chunks: Vec<Piece>) -> Result<()> {
+    pub fn load(&mut self, chunks: Vec<DumpChunk>) -> Result<()> {
         const UNCHECKED: &str = "PRAGMA foreign_keys = OFF";
         if let Backend::Local(local) = &mut self.backend {
             local.script(UNCHECKED)?;
@@ -174,12 +173,12 @@ impl Connection {
         loaded
     }
 
-    fn load_chunk(&mut self, chunk: Piece) -> Result<()> {
+    fn load_chunk(&mut self, chunk: DumpChunk) -> Result<()> {
         let rows = chunk.rows();
         match chunk {
-            Piece::Schema(sql) if sql.starts_with("CREATE ") => self.execute(&sql, params![]),
-            Piece::Schema(sql) => Err(Error::Statement(format!("this creates nothing: {sql:.80}"))),
-            Piece::Rows { table, columns, values } => {
+            DumpChunk::Schema(sql) if sql.starts_with("CREATE ") => self.execute(&sql, params![]),
+            DumpChunk::Schema(sql) => Err(Error::Statement(format!("this creates nothing: {sql:.80}"))),
+            DumpChunk::Rows { table, columns, values } => {
                 if table == COUNTERS {
                     // Each row is a table's name, its counter and a row id, which nothing relies on.
                     return values.chunks_exact(3).try_for_each(|row| {

@@ -26,7 +26,7 @@ mod writer;
 use std::fmt;
 use std::path::PathBuf;
 
-pub use dump::Piece;
+pub use dump::DumpChunk;
 pub use error::{ConstraintKind, Error, JobError, Result};
 pub use libsql::Value;
 use local::Local;
@@ -34,7 +34,7 @@ pub use migrate::Migration;
 pub use queue::WriteQueue;
 pub use readers::{ReaderPool, run_blocking};
 use remote::Remote;
-pub use simulator::{Moment, Simulator};
+pub use simulator::{FailurePoint, Simulator};
 pub use threads::ThreadLimit;
 pub use value::{FromSql, Row, ToSql};
 pub use writer::{TransactionHooks, Writer};

@@ -16,13 +16,12 @@ pub trait Simulator: RandomSource {
     fn commits_early(&self) -> bool;
 
     /// Returns whether the database fails at this point.
-    fn fails(&self, point: Moment) -> bool;
+    fn fails(&self, point: FailurePoint) -> bool;
 }
 
 /// A point in the writer's work at which a [`Simulator`] can inject a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// rename: FailurePoint
-pub enum Moment {
+pub enum FailurePoint {
     /// An operation is about to be applied.
     Operation,
     /// Everything has been written, and the transaction is about to commit.

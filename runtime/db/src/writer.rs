@@ -10,7 +10,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::{Connection, Error, JobError, Moment, Simulator};
+use crate::{Connection, Error, FailurePoint, JobError, Simulator};
 
 /// How long a transaction stays open if nobody waits for its commit. This bounds both the work that is repeated
 /// after a crash and how far readers lag behind the writer.
@@ -155,7 +155,7 @@ impl<H: TransactionHooks> Writer<H> {
             self.tx.begin().map_err(|error| JobError::NotDurable(error.to_string()))?;
             (self.opened_at, self.operations) = (Some(Instant::now()), 0);
         }
-        self.inject_failure(Moment::Operation)
+        self.inject_failure(FailurePoint::Operation)
     }
 
     fn request_commit(&mut self) {
@@ -164,9 +164,9 @@ impl<H: TransactionHooks> Writer<H> {
 
     fn try_commit(&mut self) -> Result<(), H::Error> {
         self.hooks.before_commit(&mut self.tx)?;
-        self.inject_failure(Moment::Commit)?;
+        self.inject_failure(FailurePoint::Commit)?;
         self.tx.commit()?;
-        Ok(self.inject_failure(Moment::Acknowledgement)?)
+        Ok(self.inject_failure(FailurePoint::Acknowledgement)?)
     }
 
     fn roll_back(&mut self, reason: &str) {
@@ -179,7 +179,7 @@ impl<H: TransactionHooks> Writer<H> {
     }
 
     /// Fails if there is a simulator and it wants a failure at this point.
-    fn inject_failure(&self, point: Moment) -> Result<(), JobError> {
+    fn inject_failure(&self, point: FailurePoint) -> Result<(), JobError> {
         match &self.simulator {
             Some(simulator) if simulator.fails(point) => Err(JobError::NotDurable(format!("simulated at {point:?}"))),
             _ => Ok(()),

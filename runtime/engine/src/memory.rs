@@ -112,7 +112,7 @@ impl Command {
             + match self {
                 Self::Run(task) => resumption_bytes(task.resumed.as_ref()),
                 Self::Arm { wait: crate::Wait::Node { on, .. }, .. } => awaited_bytes(on),
-                Self::Note { settled: crate::Settled::Failed(error), .. } => fault_bytes(error),
+                Self::RecordSettled { settled: crate::Settled::Failed(error), .. } => fault_bytes(error),
                 Self::Finish(result) => result.as_ref().map_or_else(|it| fault_bytes(&it.error), Json::heap_bytes),
                 _ => 0,
             }

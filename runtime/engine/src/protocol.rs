@@ -81,8 +81,7 @@ pub enum Command {
     /// Cancel a wait that was armed.
     Disarm(Step),
     /// Record in the run's history that the engine settled a node, as opposed to a guest returning.
-    // rename: RecordSettled
-    Note {
+    RecordSettled {
         /// The node's latest step.
         step: Step,
         /// How the node was settled.

@@ -25,7 +25,7 @@ impl NodeScope<'_> {
 
     /// Returns a node's output. Inside a loop, the loop's own id gives the current pass instead.
     fn output(&self, id: &str) -> Option<&Json> {
-        let location = self.flow.place(id)?;
+        let location = self.flow.locate(id)?;
         let mut inner: Option<&Frame> = None;
         for frame in self.frames() {
             if frame.body == location.body {
@@ -68,7 +68,7 @@ impl Scope for NodeScope<'_> {
     }
 
     fn resume_url(&self, node: &str) -> Option<String> {
-        let depth = self.flow.bodies()[self.flow.place(node)?.body].loops.len();
+        let depth = self.flow.bodies()[self.flow.locate(node)?.body].loops.len();
         Some(self.inputs.links.resume_url(node, self.frame.path.get(..depth)?))
     }
 }

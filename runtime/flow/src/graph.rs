@@ -137,7 +137,7 @@ impl Flow {
 
     /// Returns what the node with this id calls, or `None` if it is a loop or does not exist.
     pub fn node(&self, id: &str) -> Option<&Arc<NodeSpec>> {
-        let location = self.place(id)?;
+        let location = self.locate(id)?;
         match &self.bodies[location.body].nodes[location.position].work {
             Work::Call(call) => Some(&call.spec),
             Work::Loop(_) => None,
@@ -145,8 +145,7 @@ impl Flow {
     }
 
     /// Returns the location of the node with this id.
-    // rename: locate
-    pub fn place(&self, id: &str) -> Option<NodeLocation> {
+    pub fn locate(&self, id: &str) -> Option<NodeLocation> {
         self.locations.get(id).copied()
     }
 

@@ -27,7 +27,7 @@ pub use diagnostic::Diagnostic;
 pub use grants::Grants;
 pub use graph::{Body, CallNode, ERROR_PORT, Edge, Flow, LoopNode, Node, NodeLocation, NodeSpec, Work};
 pub use node_type::NodeType;
-pub use pipe::{Hookup, PipeOn, PipeSpec};
+pub use pipe::{PipeBinding, PipeOn, PipeSpec};
 pub use reaction::{ChangeFilter, FailureHandler, Reference, RowAction, RowWebhook, TableTriggerSpec, fill_references};
 pub use snapshot::{Join, OnError, Passes, Retry, Snapshot};
 pub use table::{ColumnSpec, ColumnType, TableSpec};

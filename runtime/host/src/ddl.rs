@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method, header};
-use runnel_outbound::{EgressPolicy, Request, Rules, Timeouts};
+use runnel_outbound::{EgressPolicy, EgressRules, Request, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::tables::SchemaChange;
 use runnel_types::{Code, Fault};
@@ -40,7 +40,7 @@ where
         return tenant.configure(work).await;
     }
     let trial = work.clone();
-    let (_, planned) = tenant.write(move |tx| tx.rehearse(trial)).await?;
+    let (_, planned) = tenant.write(move |tx| tx.dry_run(trial)).await?;
     if !planned.is_empty() {
         announce(tenant, provider, &planned).await?;
     }
@@ -85,7 +85,7 @@ async fn post(tenant: &Tenant, url: &str, body: String) -> Result<(), String> {
         timeouts: Timeouts::default(),
     };
     // The receiver is the operator's, so the tenant's lists of hosts have no say.
-    let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
+    let rules = EgressRules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
     let response = tenant
         .host
         .sandbox()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 use runnel_channels::webhook::{Request, verify};
 use runnel_expr::Expression;
-use runnel_storage::journal::{Audience, Start};
+use runnel_storage::journal::{ReplyTarget, Start};
 use runnel_storage::quota::exempt;
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
@@ -60,7 +60,7 @@ impl Host {
 
     /// Gives the tenant that a link names, and tells without opening that tenant whether the link may be genuine.
     fn link_record(&self, token: &ResumeToken) -> Option<(Arc<runnel_control::Tenant>, bool)> {
-        let record = self.control().tenant_by_id(self.control().addressee(token.tenant)?)?;
+        let record = self.control().tenant_by_id(self.control().resolve_tenant_id(token.tenant)?)?;
         let may_exist = self.control().may_have_link(&record, |key| TenantKey::new(key).verify(token));
         Some((record, may_exist))
     }
@@ -92,13 +92,13 @@ pub(crate) async fn accept_event(
     drop(headers);
     let session = session_request(tenant, hook, &event, now).await?;
     let recorded = dedupe_key.is_some() || session.is_some();
-    let audience = match (hook.spec.sync, recorded) {
-        (false, _) => Audience::Nobody,
-        (true, false) => Audience::Caller,
-        (true, true) => Audience::Recorded,
+    let reply_target = match (hook.spec.sync, recorded) {
+        (false, _) => ReplyTarget::Nobody,
+        (true, false) => ReplyTarget::Caller,
+        (true, true) => ReplyTarget::Recorded,
     };
     let start =
-        Start { trigger_id: Some(hook.trigger.id), audience, ..binding.start(tenant.runs.new_id(now), now, event) };
+        Start { trigger_id: Some(hook.trigger.id), reply_target, ..binding.start(tenant.runs.new_id(now), now, event) };
     if recorded {
         record_event(tenant, start, dedupe_key, session, rate.map(|()| rate_limited)).await
     } else {
@@ -111,7 +111,7 @@ pub(crate) async fn accept_event(
 async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
     let admitted = tenant.admission.admit(&tenant.record().limits, true).await?;
     let id = start.id;
-    let waiter = (start.audience == Audience::Caller).then(|| tenant.runs.waiters.register(id));
+    let waiter = (start.reply_target == ReplyTarget::Caller).then(|| tenant.runs.waiters.register(id));
     match admitted {
         Admitted::Now(permit) => {
             let journal = Journal::begin(tenant.database(), Arc::new(start));
@@ -162,7 +162,7 @@ async fn record_event(
         tenant.admission.tag_rates.refund(bindings);
     }
     match accepted.response {
-        Some(response) => Ok(Answer { execution: Some(accepted.execution), response }),
+        Some(response) => Ok(Answer { execution: Some(accepted.run_id), response }),
         None => wait_for_answer(tenant, waiter, accepted.request).await,
     }
 }

@@ -49,7 +49,7 @@ impl RefusalLog {
 
 /// Counts and logs a request that started no run.
 pub(crate) fn record(tenant: &Tenant, trigger: &Trigger, fault: &Fault) {
-    tenant.telemetry.refusal(trigger.spec.kind.type_name(), fault);
+    tenant.telemetry.record_refusal(trigger.spec.kind.type_name(), fault);
     if let Some(count) = tenant.host.refusals.add(trigger.id, fault, tenant.now()) {
         let (tenant, flow, code, reason) = (tenant.name(), &trigger.flow, &fault.code, &fault.message);
         tracing::warn!(tenant, flow, trigger = %trigger.id, code, reason, count, "refused a request");

@@ -28,8 +28,7 @@ pub struct TriggerInfo {
     /// Whether the trigger is switched on and its version is not archived.
     pub enabled: bool,
     /// Why the trigger starts no runs even when it is switched on.
-    // rename: problem
-    pub obstacle: Option<Fault>,
+    pub problem: Option<Fault>,
     /// The URL that senders call, if the trigger has one.
     pub url: Option<String>,
     /// When a schedule ticks next.
@@ -64,14 +63,7 @@ impl Describer {
         let url = type_of(kind).url(&context);
         let next_time = |time| kind.settings().next_time(time).filter(|_| enabled);
         let next_times = std::iter::successors(next_time(tx.now()), |last| next_time(*last)).take(NEXT_TIMES).collect();
-        Ok(TriggerInfo {
-            refusals: self.host.refusals.of(trigger.id),
-            trigger,
-            enabled,
-            obstacle: problem,
-            url,
-            next_times,
-        })
+        Ok(TriggerInfo { refusals: self.host.refusals.of(trigger.id), trigger, enabled, problem, url, next_times })
     }
 }
 

@@ -109,7 +109,7 @@ impl Webhook {
 
     /// Counts a request in the metrics.
     pub fn count_request(&self) {
-        self.tenant.telemetry.event(self.hook.trigger.id, "webhook");
+        self.tenant.telemetry.record_event(self.hook.trigger.id, "webhook");
     }
 
     /// Counts and logs a refusal.

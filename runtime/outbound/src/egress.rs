@@ -36,12 +36,11 @@ const MAX_EXCHANGE_TIME: Duration = Duration::from_secs(15 * 60);
 pub struct Egress {
     clients: Clients,
     body_limit: usize,
-    mock_network: OnceLock<StandIn>,
+    mock_network: OnceLock<MockNetwork>,
 }
 
 /// A function that answers requests in place of the network, for tests. It sees the values of their secrets.
-// rename: MockNetwork
-pub type StandIn = Box<dyn Fn(&Request) -> Result<Response, Fault> + Send + Sync>;
+pub type MockNetwork = Box<dyn Fn(&Request) -> Result<Response, Fault> + Send + Sync>;
 
 /// A tenant's own rules. Entries are [`HostPattern`](crate::HostPattern)s.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -81,8 +80,7 @@ pub struct Timeouts {
 
 /// The grants, policy and secrets that apply to one request.
 #[derive(Clone, Copy)]
-// rename: EgressRules
-pub struct Rules<'a> {
+pub struct EgressRules<'a> {
     /// The hosts that the node was granted. It is `None` for senders that need no grant, such as built-in nodes.
     pub granted: Option<&'a [String]>,
     /// The tenant's lists of allowed and denied hosts.
@@ -100,7 +98,7 @@ impl Egress {
 
     /// Sends all later requests to a mock instead of the network. Host names are still checked, but IP address rules
     /// are not applied. Only the first call has an effect.
-    pub fn replace_network(&self, mock_network: StandIn) {
+    pub fn replace_network(&self, mock_network: MockNetwork) {
         self.mock_network.get_or_init(|| mock_network);
     }
 
@@ -116,7 +114,7 @@ impl Egress {
     pub async fn send(
         &self,
         request: Request,
-        rules: Rules<'_>,
+        rules: EgressRules<'_>,
         memory: &mut impl ExchangeMemory,
     ) -> Result<Response, Fault> {
         let host = hosts::name(&request.url).to_owned();
@@ -130,7 +128,7 @@ impl Egress {
     pub async fn send_direct(
         &self,
         request: Request,
-        rules: Rules<'_>,
+        rules: EgressRules<'_>,
         memory: &mut impl ExchangeMemory,
     ) -> Result<Response, Fault> {
         self.hop(&prepare(request)?, rules, memory).await
@@ -139,7 +137,7 @@ impl Egress {
     async fn follow(
         &self,
         mut request: Request,
-        rules: Rules<'_>,
+        rules: EgressRules<'_>,
         memory: &mut impl ExchangeMemory,
     ) -> Result<Response, Fault> {
         for _ in 0..=MAX_REDIRECTS {
@@ -156,7 +154,7 @@ impl Egress {
     async fn hop(
         &self,
         request: &Request,
-        rules: Rules<'_>,
+        rules: EgressRules<'_>,
         memory: &mut impl ExchangeMemory,
     ) -> Result<Response, Fault> {
         check_host(&request.url, rules)?;
@@ -199,7 +197,7 @@ fn prepare(mut request: Request) -> Result<Request, Fault> {
     Ok(request)
 }
 
-fn check_host(url: &Url, rules: Rules<'_>) -> Result<(), Fault> {
+fn check_host(url: &Url, rules: EgressRules<'_>) -> Result<(), Fault> {
     if !matches!(url.scheme(), "http" | "https") {
         return Err(invalid_request(format!("its URL starts with `{}:`; use http or https", url.scheme())));
     }

@@ -16,7 +16,8 @@ mod tls;
 
 pub use address::AddressRules;
 pub use egress::{
-    DEFAULT_BODY_BYTES, Egress, EgressPolicy, Request, Rules, StandIn, Timeouts, invalid_request, request_too_large,
+    DEFAULT_BODY_BYTES, Egress, EgressPolicy, EgressRules, MockNetwork, Request, Timeouts, invalid_request,
+    request_too_large,
 };
 pub use hosts::{HostPattern, host_matches};
 pub use memory::ExchangeMemory;

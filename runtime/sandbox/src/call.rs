@@ -12,8 +12,7 @@ use serde_json::Value;
 
 /// The arguments of one call of a node. The host's driver builds them and passes them to
 /// [`Instances::invoke`](crate::Instances::invoke).
-// rename: GuestCall
-pub struct Call {
+pub struct GuestCall {
     /// The name of the node type to call. One component can provide several.
     pub node_type: String,
     /// The node's evaluated `with`, as JSON text.
@@ -49,16 +48,14 @@ pub trait RunContext: Send + Sync {
     fn trace_headers(&self, step: &Step) -> Vec<(&'static str, String)>;
     /// Answers a request without using the network, as the host does for a chat's file and during a replay. If it
     /// returns `None`, the request is sent as usual.
-    // rename: intercept_request
-    fn serve(&self, _request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
+    fn intercept_request(&self, _request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
         None
     }
 }
 
 /// The result of one call of a node.
 #[derive(Debug)]
-// rename: GuestCallResult
-pub struct Returned {
+pub struct GuestCallResult {
     /// How the call ended. A trap or an exceeded limit is reported as an ordinary failure of the node.
     pub outcome: Outcome,
     /// The text that the node wrote to stdout and stderr.

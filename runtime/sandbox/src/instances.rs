@@ -15,7 +15,7 @@ use crate::run::RunState;
 use crate::sandbox::Runtime;
 use crate::schedule::TimeLimits;
 use crate::store_data::{CallState, HostState};
-use crate::{Aborted, Call, Component, Returned, TenantShare, outcome, traps};
+use crate::{Aborted, Component, ComputeShare, GuestCall, GuestCallResult, outcome, traps};
 
 /// The instances of one run. The host's driver gets this handle from [`Sandbox::instances`](crate::Sandbox::instances)
 /// and calls [`Self::invoke`] for each node. The instances are dropped with the handle.
@@ -46,7 +46,7 @@ impl InstanceSource {
 }
 
 impl Instances {
-    pub(crate) fn new(runtime: Arc<Runtime>, tenant: TenantShare, scope: MemoryScope) -> Self {
+    pub(crate) fn new(runtime: Arc<Runtime>, tenant: ComputeShare, scope: MemoryScope) -> Self {
         Self(RunState::new(runtime, tenant, scope))
     }
 
@@ -61,7 +61,7 @@ impl Instances {
     }
 
     /// Calls a node, after waiting for a slot and for memory if need be. Dropping the future stops the guest.
-    pub async fn invoke(&self, component: Arc<Component>, call: Call) -> Result<Returned, Aborted> {
+    pub async fn invoke(&self, component: Arc<Component>, call: GuestCall) -> Result<GuestCallResult, Aborted> {
         let RunState { runtime, tenant, .. } = &*self.0;
         let uses_network =
             component.imports_http() && call.grants.as_ref().is_none_or(|grants| !grants.http.is_empty());
@@ -86,7 +86,7 @@ impl Instances {
                 } else if instance.is_reusable(uses_network) {
                     self.0.keep_idle(uses_network, instance);
                 }
-                Ok(Returned { outcome, log, replies, session_variables })
+                Ok(GuestCallResult { outcome, log, replies, session_variables })
             }
             Err(stop) => stopped(stop, log, session_variables),
         }
@@ -96,7 +96,7 @@ impl Instances {
     async fn find_instance(
         &self,
         component: Arc<Component>,
-        call: &Call,
+        call: &GuestCall,
         uses_network: bool,
     ) -> Result<InstanceSource, Stop> {
         let (run, slots, tenant) = (&self.0, &self.0.runtime.slots, self.0.tenant.id());
@@ -130,14 +130,16 @@ impl Instances {
 }
 
 /// The result of a call that the host had to stop.
-fn stopped(stop: Stop, log: String, session_variables: Option<serde_json::Value>) -> Result<Returned, Aborted> {
+fn stopped(stop: Stop, log: String, session_variables: Option<serde_json::Value>) -> Result<GuestCallResult, Aborted> {
     match stop {
-        Stop::Failed(fault) => Ok(Returned { outcome: fault.into(), log, replies: Vec::new(), session_variables }),
+        Stop::Failed(fault) => {
+            Ok(GuestCallResult { outcome: fault.into(), log, replies: Vec::new(), session_variables })
+        }
         Stop::Aborted(aborted) => Err(aborted),
     }
 }
 
-fn input_bytes(call: &Call) -> usize {
+fn input_bytes(call: &GuestCall) -> usize {
     call.input.encoded_len() + call.resumed.as_ref().map_or(0, |resumed| resumed.state.len())
 }
 
@@ -157,8 +159,8 @@ fn outcome_bytes(outcome: &node::Outcome) -> usize {
 
 /// The part of a call whose duration the guest controls: instantiating, running, and checking the outcome. The future
 /// owns all that it uses, so that it can move to another thread.
-async fn call_guest(mut source: InstanceSource, call: Call) -> wasmtime::Result<(Instance, Outcome, Vec<Reply>)> {
-    let Call { node_type, input, step, now, resumed, grants, journal, run } = call;
+async fn call_guest(mut source: InstanceSource, call: GuestCall) -> wasmtime::Result<(Instance, Outcome, Vec<Reply>)> {
+    let GuestCall { node_type, input, step, now, resumed, grants, journal, run } = call;
     let context = Context {
         execution_id: run.execution_id().to_owned(),
         flow: run.flow().to_owned(),

@@ -27,9 +27,9 @@ mod slots;
 mod store_data;
 mod traps;
 
-pub use call::{Aborted, Call, Returned, RunContext};
+pub use call::{Aborted, GuestCall, GuestCallResult, RunContext};
 pub use components::{Component, Inspected, builtin_node_types};
 pub use instances::Instances;
 pub use limits::NodeLimits;
 pub use sandbox::{Sandbox, SandboxConfig, StartError};
-pub use schedule::TenantShare;
+pub use schedule::ComputeShare;

@@ -15,7 +15,7 @@ use runnel_types::LimitReporter;
 use runnel_types::memory::{MemoryAccount, MemoryReservation, MemoryScope, OutOfMemory};
 use tokio::sync::{Mutex, Notify};
 
-use crate::TenantShare;
+use crate::ComputeShare;
 use crate::call::Stop;
 use crate::instance::Instance;
 use crate::sandbox::Runtime;
@@ -31,7 +31,7 @@ const OVERDRAFT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) struct RunState {
     pub id: u64,
     pub runtime: Arc<Runtime>,
-    pub tenant: TenantShare,
+    pub tenant: ComputeShare,
     pub scope: MemoryScope,
     account: MemoryAccount,
     /// The part of the scope that only the call with priority may use.
@@ -68,7 +68,7 @@ pub(crate) struct Admitted {
 }
 
 impl RunState {
-    pub(crate) fn new(runtime: Arc<Runtime>, tenant: TenantShare, scope: MemoryScope) -> Arc<Self> {
+    pub(crate) fn new(runtime: Arc<Runtime>, tenant: ComputeShare, scope: MemoryScope) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (account, limits) = (scope.account(), &runtime.limits);
         let largest_call = limits.memory_bytes.saturating_add(limits.host_bytes).saturating_mul(2);

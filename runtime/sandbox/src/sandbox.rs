@@ -14,7 +14,7 @@ use crate::engine::Engines;
 use crate::run::RunState;
 use crate::schedule::CpuScheduler;
 use crate::slots::Slots;
-use crate::{Component, Inspected, Instances, NodeLimits, TenantShare};
+use crate::{Component, ComputeShare, Inspected, Instances, NodeLimits};
 
 /// The settings of a [`Sandbox`].
 #[derive(Clone, Debug, Default)]
@@ -59,7 +59,7 @@ pub(crate) struct Runtime {
 
 impl Runtime {
     /// Frees what is only kept for later, because a tenant lacks `bytes` of memory. Its own idle instances go first.
-    pub(crate) fn give_way(&self, tenant: &TenantShare, memory: &MemoryAccount, bytes: usize) {
+    pub(crate) fn give_way(&self, tenant: &ComputeShare, memory: &MemoryAccount, bytes: usize) {
         self.slots.evict_idle(Some(tenant.id()));
         if !memory.has_room(bytes) {
             self.slots.evict_idle(None);
@@ -98,7 +98,7 @@ impl Sandbox {
     /// Checks a custom component and asks it for its node types. It is left compiled and loaded.
     pub async fn inspect(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         memory: &MemoryAccount,
         bytes: Bytes,
     ) -> Result<Inspected, Fault> {
@@ -117,7 +117,7 @@ impl Sandbox {
     /// long as that stays loaded, are charged to `memory`.
     pub async fn load(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         memory: &MemoryAccount,
         bytes: Bytes,
     ) -> Result<Arc<Component>, Fault> {
@@ -125,13 +125,12 @@ impl Sandbox {
     }
 
     /// Creates a tenant's share of the processor time, the instances and the compiler.
-    // rename: new_compute_share
-    pub fn tenant_share(&self) -> TenantShare {
-        TenantShare::new()
+    pub fn new_compute_share(&self) -> ComputeShare {
+        ComputeShare::new()
     }
 
     /// Creates the handle through which one run calls its nodes. All that they hold is charged to `scope`.
-    pub fn instances(&self, tenant: &TenantShare, scope: MemoryScope) -> Instances {
+    pub fn instances(&self, tenant: &ComputeShare, scope: MemoryScope) -> Instances {
         Instances::new(self.runtime.clone(), tenant.clone(), scope)
     }
 
@@ -141,7 +140,7 @@ impl Sandbox {
     /// A closure cannot be interrupted, so it should end within tens of milliseconds and must not wait for anything. It
     /// is queued at once. If the future is dropped before its turn, it is dropped in the pool without being called. A
     /// panic is passed on to the caller.
-    pub fn compute<T, W>(&self, tenant: &TenantShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    pub fn compute<T, W>(&self, tenant: &ComputeShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
     where
         T: Send + 'static,
         W: FnOnce() -> T + Send + 'static,

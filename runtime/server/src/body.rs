@@ -35,8 +35,8 @@ impl RequestMemory {
     /// Reports a refusal in the request's tenant, if a limit caused the fault and has not reported it.
     pub(crate) fn report_limit(&self, fault: &Fault) {
         if let Some(limit) = unreported_limit(fault) {
- self.0.lock().scope().account().reporter().refused(limit);
- }
+            self.0.lock().scope().account().reporter().refused(limit);
+        }
     }
 
     /// Reserves `bytes` more, or refuses the request.

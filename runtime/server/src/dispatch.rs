@@ -84,8 +84,8 @@ impl Dispatcher {
         };
         let response = self.route(peer, Request::from_parts(head, body), tenant).await;
         if let Some(RefusedBy(limit)) = response.extensions().get() {
- self.app.host.memory_account(tenant).reporter().refused(limit);
- }
+            self.app.host.memory_account(tenant).reporter().refused(limit);
+        }
         // A response without a tenant is small or is static, and its connection may be closed if its client is slow.
         let is_counted = permit.is_some() || response.body().size_hint().exact().is_none();
         if !is_counted || !response_body::may_linger(&response) {

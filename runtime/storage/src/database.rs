@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use crate::hooks::{TenantHooks, Writer};
 use crate::migrations::MIGRATIONS;
 use crate::quota::{self, Quota};
-use crate::reactions::{Asker, PendingWrite, WriteProgress};
+use crate::reactions::{HookClient, PendingWrite, WriteProgress};
 use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx, space};
 
 /// The settings and callbacks with which a database is opened.
@@ -29,8 +29,7 @@ pub struct Options {
     /// Is told when a limit refuses a write or holds a sub-flow back.
     pub reporter: LimitReporter,
     /// Sends the requests of `before` webhooks.
-    // rename: hook_client
-    pub asker: Asker,
+    pub hook_client: HookClient,
     /// Replaces threads and chance in a simulation. It is `None` in production.
     pub simulator: Option<Arc<dyn Simulator>>,
     /// The limit on the blocking threads that the database uses.
@@ -47,7 +46,7 @@ impl Default for Options {
             listener: Arc::new(drop),
             observer: Arc::new(drop),
             reporter: LimitReporter::default(),
-            asker: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
+            hook_client: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
             simulator: None,
             threads: ThreadLimit::default(),
             had_schema: false,
@@ -129,8 +128,8 @@ impl Database {
         }
     }
 
-    pub(crate) fn hook_client(&self) -> &Asker {
-        &self.0.options.asker
+    pub(crate) fn hook_client(&self) -> &HookClient {
+        &self.0.options.hook_client
     }
 
     /// Queues `work` at once and applies it atomically. The future is ready when the change is durable.
@@ -177,8 +176,7 @@ impl Database {
     }
 
     /// Returns the size of the write-ahead log in bytes, or 0 for a remote database.
-    // rename: wal_bytes
-    pub fn log_bytes(&self) -> u64 {
+    pub fn wal_bytes(&self) -> u64 {
         match self.0.readers.location() {
             Location::File(path) => space::file_bytes(&space::log_path(path)),
             Location::Remote { .. } | Location::Fenced { .. } => 0,
@@ -187,8 +185,7 @@ impl Database {
 
     /// Pauses reads and checkpoints, so that SQLite can reuse the write-ahead log from its start. It cannot do that by
     /// itself while reads keep overlapping.
-    // rename: restart_wal
-    pub async fn restart_log(&self) -> Result<()> {
+    pub async fn restart_wal(&self) -> Result<()> {
         let _pause = self.0.readers.pause().await?;
         let (sender, receiver) = oneshot::channel();
         self.submit(move |writer| drop(sender.send(writer.checkpoint())));
@@ -217,7 +214,7 @@ impl Database {
         self.0.is_closing.store(true, Ordering::Relaxed);
         let work = |tx: &mut Tx| {
             crate::retention::record_growth(tx, true)?;
-            let counts = crate::Census::take(tx)?;
+            let counts = crate::RowCounts::query(tx)?;
             tx.measure(Measurement::Closing(counts));
             last(tx)
         };

@@ -8,7 +8,7 @@ use runnel_types::{Code, Fault, Timestamp, string_enum};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::calls::time;
+use crate::calls::format_time;
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::{Notice, Result, Tx};
@@ -79,8 +79,7 @@ pub struct Batch {
 struct RecordedKinds(Option<Vec<(Kind, Timestamp)>>);
 
 /// Whether events of this kind are recorded now.
-// rename: is_recorded
-pub fn is_wanted(tx: &mut Tx, kind: Kind) -> Result<bool> {
+pub fn is_recorded(tx: &mut Tx, kind: Kind) -> Result<bool> {
     if tx.cache::<RecordedKinds>().0.is_none() {
         let sql = "SELECT kind, iif(switched_on, ?, subscribed_until) FROM event_kind";
         let read = |mut row: Row| Ok((Kind::from_column(row.next()?)?, row.next()?));
@@ -93,7 +92,7 @@ pub fn is_wanted(tx: &mut Tx, kind: Kind) -> Result<bool> {
 
 /// Records an event if its kind is being recorded. Only then is `subject` formatted and `data` called.
 pub fn append(tx: &mut Tx, kind: Kind, name: &str, subject: impl ToString, data: impl FnOnce() -> Value) -> Result<()> {
-    if !is_wanted(tx, kind)? {
+    if !is_recorded(tx, kind)? {
         return Ok(());
     }
     let values = params![kind.as_str(), name, subject.to_string(), tx.now(), to_text(&data())?];
@@ -172,7 +171,7 @@ pub fn read(tx: &mut Tx, after: u64, selection: &Selection) -> Result<Batch> {
             cursor,
             name: row.next()?,
             subject: row.next()?,
-            at: time(row.next()?).unwrap_or_default(),
+            at: format_time(row.next()?).unwrap_or_default(),
             data: from_text(row.next()?)?,
         })
     };

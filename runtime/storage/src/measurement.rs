@@ -46,7 +46,7 @@ pub enum Measurement {
         error: Fault,
     },
     /// The database is closing, so these counts stay valid until it is opened again.
-    Closing(Census),
+    Closing(RowCounts),
     /// A checkpoint of this many bytes was written.
     Checkpoint(usize),
     /// A timer fired this long after it was due.
@@ -78,18 +78,16 @@ impl Tx {
 
 /// The values of the gauges that can only be found by counting rows.
 #[derive(Clone, Copy, Debug, Default)]
-// rename: RowCounts
-pub struct Census {
+pub struct RowCounts {
     /// The number of active sessions.
     pub sessions: i64,
     /// The number of messages in the outbox.
     pub outbox: i64,
 }
 
-impl Census {
+impl RowCounts {
     /// Counts the rows.
-    // rename: query
-    pub fn take(tx: &mut Tx) -> Result<Self> {
+    pub fn query(tx: &mut Tx) -> Result<Self> {
         let sql = "SELECT (SELECT count(*) FROM session WHERE active = 1), (SELECT count(*) FROM outbox)";
         let Some(mut row) = tx.query_one(sql, params![])? else { return Ok(Self::default()) };
         Ok(Self { sessions: row.next()?, outbox: row.next()? })

@@ -32,8 +32,7 @@ pub enum Notice {
         /// The id that the caller's event was given.
         request: Ulid,
         /// The run that answered.
-        // rename: run_id
-        execution: Ulid,
+        run_id: Ulid,
         /// The response to send to the caller.
         response: Response,
     },

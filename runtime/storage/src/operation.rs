@@ -15,8 +15,7 @@ pub enum Actor {
     /// A node of a run.
     Run {
         /// The id of the run.
-        // rename: run_id
-        execution: Ulid,
+        run_id: Ulid,
         /// The run's session, if it has one.
         session: Option<Ulid>,
     },

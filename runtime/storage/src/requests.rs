@@ -11,7 +11,7 @@ use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
 use crate::encoding::{pack, unpack};
-use crate::journal::{Audience, Start};
+use crate::journal::{ReplyTarget, Start};
 use crate::sessions::{self, SessionRequest};
 use crate::{Notice, Result, Tx, executions};
 
@@ -41,8 +41,7 @@ pub struct Accepted {
     /// The id that [`Notice::Answered`] will carry. It is the event's own id, or that of the event that it repeats.
     pub request: Ulid,
     /// The run that handles the event, as far as that is known yet.
-    // rename: run_id
-    pub execution: Ulid,
+    pub run_id: Ulid,
     /// Whether the event starts a run, now or when its turn comes.
     pub adds_run: bool,
     /// The response, if there is one already or if no other will follow.
@@ -80,7 +79,7 @@ fn store(tx: &mut Tx, Incoming { mut start, dedupe_key, session, .. }: Incoming)
             trigger,
             dedupe_key,
             session,
-            start.audience == Audience::Recorded,
+            start.reply_target == ReplyTarget::Recorded,
             now,
             session.is_none().then_some(id),
             session.map(|_| packed::pack_shared(HELD_VERSIONS, &start))
@@ -109,7 +108,7 @@ fn outcome(tx: &mut Tx, request: Ulid, is_new: bool) -> Result<Accepted> {
         Some(response) => Some(unpack(&response)?),
         None => (!unanswered).then(|| Response::accepted(run_id)),
     };
-    Ok(Accepted { request, execution: run_id, adds_run: is_new && run_id == request, response })
+    Ok(Accepted { request, run_id, adds_run: is_new && run_id == request, response })
 }
 
 /// Which of a run's waiting callers receive a response.
@@ -128,12 +127,12 @@ pub(crate) enum Recipients {
 pub(crate) fn answer(tx: &mut Tx, run: &Start, recipients: Recipients, response: Response) -> Result<()> {
     let root = run.root();
     let min_depth = if recipients == Recipients::OwnNext { run.depth() } else { 0 };
-    match run.audience {
-        Audience::Caller if min_depth == 0 => tx.notify(Notice::Answered { request: root, execution: root, response }),
-        Audience::Recorded => {
+    match run.reply_target {
+        ReplyTarget::Caller if min_depth == 0 => tx.notify(Notice::Answered { request: root, run_id: root, response }),
+        ReplyTarget::Recorded => {
             answer_recorded(tx, root, min_depth, if recipients == Recipients::Everyone { -1 } else { 1 }, &response)?;
         }
-        Audience::Caller | Audience::Nobody | Audience::Chat(_) => {}
+        ReplyTarget::Caller | ReplyTarget::Nobody | ReplyTarget::Chat(_) => {}
     }
     Ok(())
 }
@@ -141,7 +140,7 @@ pub(crate) fn answer(tx: &mut Tx, run: &Start, recipients: Recipients, response:
 /// Answers all callers of a run whose [`Start`] has not been loaded, so that it is unknown which kind of caller it has.
 pub(crate) fn answer_everyone(tx: &mut Tx, root: Ulid, response: Response) -> Result<()> {
     answer_recorded(tx, root, 0, -1, &response)?;
-    tx.notify(Notice::Answered { request: root, execution: root, response });
+    tx.notify(Notice::Answered { request: root, run_id: root, response });
     Ok(())
 }
 
@@ -153,7 +152,7 @@ fn answer_recorded(tx: &mut Tx, root: Ulid, min_depth: i64, limit: i64, response
         let (request, may_repeat): (Ulid, bool) = (row.next()?, row.next()?);
         let kept = may_repeat.then(|| pack(response)).transpose()?;
         tx.execute("UPDATE request SET unanswered = 0, response = ? WHERE id = ?", params![kept, request])?;
-        tx.notify(Notice::Answered { request, execution: root, response: response.clone() });
+        tx.notify(Notice::Answered { request, run_id: root, response: response.clone() });
     }
     Ok(())
 }

@@ -53,8 +53,7 @@ pub fn list(tx: &mut Tx) -> Result<Vec<SealedSecret>> {
 }
 
 /// Replaces a secret's ciphertext with the same value encrypted under another key.
-// rename: replace_ciphertext
-pub fn replace_seal(tx: &mut Tx, name: &str, sealed: Vec<u8>) -> Result<()> {
+pub fn replace_ciphertext(tx: &mut Tx, name: &str, sealed: Vec<u8>) -> Result<()> {
     tx.execute("UPDATE secret SET sealed = ? WHERE name = ?", params![sealed, name])?;
     Ok(())
 }

@@ -20,8 +20,7 @@ pub fn used_bytes(tx: &mut Tx) -> Result<u64> {
 
 /// Returns a batch of free pages to the file system, and returns whether calling again may free more. It does nothing
 /// for a remote database, whose server manages its own space.
-// rename: incremental_vacuum
-pub fn give_back(tx: &mut Tx) -> Result<bool> {
+pub fn incremental_vacuum(tx: &mut Tx) -> Result<bool> {
     if tx.is_remote() {
         return Ok(false);
     }

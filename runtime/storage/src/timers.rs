@@ -64,8 +64,8 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
             TimerKind::Chat => chat::release(tx, subject)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
-            TimerKind::Canary => tags::split::tick(tx, subject)?,
-            TimerKind::PipeLog => pipes::wake(tx)?,
+            TimerKind::Canary => tags::split::on_timer(tx, subject)?,
+            TimerKind::PipeLog => pipes::on_timer(tx)?,
             TimerKind::Outbox => outbox::mark_ready(tx, subject)?,
             TimerKind::Schedule => tick(tx, subject, due_at)?,
         }

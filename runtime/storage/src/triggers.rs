@@ -109,7 +109,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
     let changed = tx.execute(sql, params![enabled, now, id])? > 0;
     let trigger = get(tx, id)?;
     if changed {
-        reactions::forget_triggers(tx);
+        reactions::invalidate_triggers(tx);
         restart_timer(tx, &trigger)?;
     }
     Ok(trigger)
@@ -119,7 +119,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
 pub fn delete(tx: &mut Tx, id: Ulid) -> Result<()> {
     get(tx, id)?;
     tx.execute("UPDATE flow_trigger SET deleted = 1, enabled = 1 WHERE id = ?", params![id])?;
-    reactions::forget_triggers(tx);
+    reactions::invalidate_triggers(tx);
     timers::unset(tx, TimerKind::Schedule, id)
 }
 
@@ -168,7 +168,7 @@ fn put(tx: &mut Tx, flow: &str, spec: &TriggerSpec, from_file: bool) -> Result<T
     if let TriggerKind::Table(table) = &spec.kind {
         reactions::check_trigger(tx, flow, &spec.name, table)?;
     }
-    reactions::forget_triggers(tx);
+    reactions::invalidate_triggers(tx);
     let now = tx.now();
     tx.execute(
         "INSERT INTO flow_trigger (id, flow, name, spec, from_file, created_at, updated_at) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)

@@ -148,8 +148,7 @@ impl Tx {
 
     /// Runs `work` under a savepoint and always rolls it back, to learn what it would do. It fails if the storage quota
     /// would refuse the work.
-    // rename: dry_run
-    pub fn rehearse<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
+    pub fn dry_run<T>(&mut self, work: impl FnOnce(&mut Self) -> crate::Result<T>) -> crate::Result<T> {
         let savepoint = self.begin_savepoint()?;
         let result = self.enforce_quota(work);
         if !matches!(&result, Err(crate::Error::Database(error)) if error.is_fatal()) {

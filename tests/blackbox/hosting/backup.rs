@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use runnel_db::{Connection, Location, Piece};
+use runnel_db::{Connection, DumpChunk, Location};
 use serde_json::json;
 
 use super::{PARKING, Tenant, tamper};
@@ -199,7 +199,7 @@ fn any_schema_and_value_survives_a_round_through_sqld_and_a_backup() {
         let mut tables = BTreeMap::<_, Vec<_>>::new();
         let take = |piece| {
             match piece {
-                Piece::Rows { table, values, .. } if table.starts_with("odd") => {
+                DumpChunk::Rows { table, values, .. } if table.starts_with("odd") => {
                     tables.entry(table).or_default().extend(values)
                 }
                 _ => {}

@@ -40,7 +40,7 @@ pub type Connector = fn(Ulid, Transport, BotPolicy) -> Box<dyn Connection>;
 /// task drops the connection, even in the middle of a step, and creates another. When the bot is gone, it calls
 /// `close`.
 pub trait Connection: Send {
-    /// Does one round of polling or of webhook upkeep, and returns how long after its start the next one is due.
+    /// Does one round of polling or of checking the webhook, and returns how long after its start the next one is due.
     fn step<'a>(&'a mut self, client: Client<'a>) -> BoxFuture<'a, Result<Duration, ApiError>>;
 
     /// Asks the service to stop calling the bot's webhook.

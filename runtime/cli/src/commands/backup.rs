@@ -133,7 +133,7 @@ impl RestoreOptions {
         );
         let restored = client.restore(tenant, Body::new(bar.wrap_read(input)), key.as_deref(), self.drop_secrets)?;
         for secret in restored["dropped_secrets"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-            output::note(&format!("Set this again: runnel secret set {secret} --tenant {tenant}"));
+            output::status(&format!("Set this again: runnel secret set {secret} --tenant {tenant}"));
         }
         Ok(restored)
     }
@@ -195,12 +195,12 @@ pub fn for_each_tenant(
         let label = format!("[{}/{}] {name}", index + 1, names.len());
         match work(name) {
             Ok(result) => {
-                output::note(&label);
+                output::status(&label);
                 results.push(result);
             }
             Err(error @ Error::Unreachable { .. }) => return Err(error),
             Err(error) => {
-                output::note(&format!("{label} failed: {error}"));
+                output::status(&format!("{label} failed: {error}"));
                 failed.push(name.as_str());
             }
         }

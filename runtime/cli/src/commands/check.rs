@@ -59,7 +59,8 @@ pub(super) fn inspect_components(
     let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
     let inspect = |path: &str| {
         let content = project.bytes_of(path).map_err(|error| error.to_string())?;
-        let found = runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), &Default::default(), content.into()));
+        let found =
+            runtime.block_on(sandbox.inspect(&sandbox.new_compute_share(), &Default::default(), content.into()));
         let found = found.map_err(|fault| fault.to_string())?;
         Ok(ComponentInfo { digest: found.digest, node_types: found.node_types })
     };

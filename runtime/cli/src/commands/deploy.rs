@@ -69,7 +69,7 @@ pub fn send<M: Method>(
         let Ok(content) = project.bytes_of(&path) else { continue };
         let digest = hex::encode(Sha256::digest(&content));
         if !client.call(ComponentMissingRequest { digests: vec![digest.clone()] })?.digests.is_empty() {
-            output::note(&format!("Uploading {}", project.locate(&path).display()));
+            output::status(&format!("Uploading {}", project.locate(&path).display()));
             client.call(ComponentUploadRequest { content }).map_err(|error| match error {
                 Error::Refused(mut fault) => {
                     fault.message = format!("{}: {}", project.locate(&path).display(), fault.message);

@@ -89,7 +89,7 @@ fn deploy_on_save(context: &Context, client: &Client, dir: &Path) -> Result {
         });
         match deployed {
             Ok(deployed) => context.show(&deployed, || deploy::report(&deployed))?,
-            Err(error) => output::note(&format!("{}\nNothing was deployed. Waiting for a change.", error.report())),
+            Err(error) => output::status(&format!("{}\nNothing was deployed. Waiting for a change.", error.report())),
         }
         fingerprint.wait_for_change(dir, &components);
     }

@@ -34,7 +34,7 @@ impl Command {
             Self::Create { name, role } => {
                 let made = client.call(KeyCreateRequest { name, roles: role })?;
                 context.show(&made, || {
-                    output::note(&format!(
+                    output::status(&format!(
                         "Made {} ({}). It is shown only this once:",
                         made.name,
                         made.roles.join(", ")

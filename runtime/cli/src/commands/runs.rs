@@ -135,7 +135,7 @@ impl Command {
             }
             Self::Watch { id, flow } => {
                 let mut changes = client.stream(ExecutionSyncRequest { id, flow })?;
-                output::note("Watching. Press Ctrl-C to stop.");
+                output::status("Watching. Press Ctrl-C to stop.");
                 changes.try_for_each(|run| run.and_then(|run| context.show(&run, || run_report::line(&run))))
             }
         }

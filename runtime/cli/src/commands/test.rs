@@ -58,13 +58,13 @@ impl TestOptions {
         let Some(files) = TestFiles::find(path)? else { return Ok(()) };
         let show = |case: &CaseResult| -> Result {
             if !case.passed() {
-                output::note(&report::case_text(case));
+                output::status(&report::case_text(case));
             }
             Ok(())
         };
         let report = self.runner()?.run(files.into_suite(), "", show)?;
         report::require_success(&report, ", so nothing was deployed; mend them, or deploy with --no-test")?;
-        output::note(&format!("Tests: {}", report::totals(&report)));
+        output::status(&format!("Tests: {}", report::totals(&report)));
         Ok(())
     }
 }
@@ -86,8 +86,8 @@ impl Test {
             });
             match tested {
                 Err(Error::OutputClosed) => return Ok(()),
-                Err(error) => output::note(&format!("{}\nWaiting for a change.", error.report())),
-                Ok(()) => output::note("Waiting for a change."),
+                Err(error) => output::status(&format!("{}\nWaiting for a change.", error.report())),
+                Ok(()) => output::status("Waiting for a change."),
             }
             seen.wait_for_change(folder, &components);
         }

@@ -29,7 +29,7 @@ fn load(file: &Path, cache: &Cache) -> Result<(Inspected, u64)> {
     let config = SandboxConfig { cache_dir: cache.cache_dir.clone(), ..SandboxConfig::default() };
     let sandbox = Sandbox::new(config).map_err(|error| Error::usage(format!("cannot start the sandbox: {error}")))?;
     let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start threads for", file))?;
-    Ok((runtime.block_on(sandbox.inspect(&sandbox.tenant_share(), &Default::default(), bytes.into()))?, size))
+    Ok((runtime.block_on(sandbox.inspect(&sandbox.new_compute_share(), &Default::default(), bytes.into()))?, size))
 }
 
 fn component_json(file: &Path, component: &Inspected, size: u64) -> Value {
@@ -92,7 +92,7 @@ pub fn list(context: &Context) -> Result {
     let listed = match context.client() {
         Ok(client) => output::plain_json(&client.call(NodeListRequest {})?)?,
         Err(error) => {
-            output::note(&format!("Listing only the built-in nodes: {error}"));
+            output::status(&format!("Listing only the built-in nodes: {error}"));
             json!({ "nodes": builtin_node_types() })
         }
     };

@@ -37,8 +37,7 @@ pub fn json(value: &Value) -> Result {
 }
 
 /// Prints a message that is not part of the command's result to standard error.
-// rename: status
-pub fn note(text: &str) {
+pub fn status(text: &str) {
     // A closed standard error is no reason to fail.
     let _ = writeln!(std::io::stderr(), "{}", printable(text));
 }

@@ -189,7 +189,7 @@ impl<'a> Machine<'a> {
 
     /// Finds the node that a step belongs to, or returns `None` if its pass has ended.
     fn locate(&self, step: &Step) -> Option<NodeRef> {
-        let location = self.flow.place(&step.node)?;
+        let location = self.flow.locate(&step.node)?;
         let loops = &self.flow.bodies()[location.body].loops;
         if loops.len() != step.path.len() || !self.state.frames.contains_key(&ROOT) {
             return None;
@@ -238,7 +238,7 @@ impl<'a> Machine<'a> {
     }
 
     fn record_settled(&mut self, step: Step, settled: Settled) {
-        self.commands.push(Command::Note { step, settled });
+        self.commands.push(Command::RecordSettled { step, settled });
     }
 
     /// Returns the scope of the node at `at`. A loop gives `pass` to evaluate a condition inside that pass.

@@ -84,7 +84,7 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
                     open.insert(step.clone(), (command, at, event));
                 }
                 Command::Cancel(step) | Command::Disarm(step) => stale.push(open.remove(step).unwrap().2),
-                Command::Note { .. } => {}
+                Command::RecordSettled { .. } => {}
                 Command::Finish(result) => {
                     assert!(open.is_empty() && run.is_finished(), "the run ended with {open:?} open");
                     return Completion {
@@ -130,9 +130,9 @@ fn name(command: &Command) -> &'static str {
         Command::Arm { wait: Wait::Node { .. }, .. } => "wait",
         Command::Arm { wait: Wait::Backoff { .. }, .. } => "retry",
         Command::Arm { wait: Wait::Deadline { .. }, .. } => "deadline",
-        Command::Note { settled: Settled::Dead, .. } => "dead",
-        Command::Note { settled: Settled::Skipped, .. } => "skipped",
-        Command::Note { .. } => "note",
+        Command::RecordSettled { settled: Settled::Dead, .. } => "dead",
+        Command::RecordSettled { settled: Settled::Skipped, .. } => "skipped",
+        Command::RecordSettled { .. } => "note",
         Command::Finish(Ok(_)) => "completed",
         Command::Finish(Err(_)) => "failed",
     }

@@ -21,7 +21,7 @@ pub(crate) use self::call::retry;
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;
-use crate::{Diagnostic, Hookup, NodeType, Snapshot, TableSpec};
+use crate::{Diagnostic, NodeType, PipeBinding, Snapshot, TableSpec};
 
 /// A file of a project.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -99,8 +99,7 @@ pub struct Project {
     /// The tables of all files. A table that several files declare has the columns of all declarations.
     pub tables: Vec<TableSpec>,
     /// What each pipe requires of its table. A table that is not among `tables` can only be checked on deploy.
-    // rename: pipe_bindings
-    pub hookups: Vec<Hookup>,
+    pub pipe_bindings: Vec<PipeBinding>,
 }
 
 /// Returns the paths that the flows list under `components`, relative to the project. Unreadable files are skipped.
@@ -140,7 +139,7 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
         }
     }
     let tables = project.into_tables();
-    if diagnostics.is_empty() { Ok(Project { flows, tables, hookups: bindings }) } else { Err(diagnostics) }
+    if diagnostics.is_empty() { Ok(Project { flows, tables, pipe_bindings: bindings }) } else { Err(diagnostics) }
 }
 
 fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
@@ -179,7 +178,7 @@ struct ProjectState {
     webhook_paths: HashMap<String, String>,
     tables: IndexMap<String, (TableSpec, String)>,
     schemas: schema::Schemas,
-    bindings: Vec<Hookup>,
+    bindings: Vec<PipeBinding>,
 }
 
 impl ProjectState {

@@ -8,8 +8,7 @@ use crate::{ColumnSpec, ColumnType, Diagnostic};
 /// What a pipe requires of its table. The table may be declared in another file or exist only on the server, so the
 /// check can come later, and this keeps the locations at which to report mistakes.
 #[derive(Clone, Debug, PartialEq)]
-// rename: PipeBinding
-pub struct Hookup {
+pub struct PipeBinding {
     /// The table's name.
     pub table: String,
     pub(super) pipe: String,
@@ -28,7 +27,7 @@ pub(super) struct ColumnMapping {
     pub missing_on: Option<&'static str>,
 }
 
-impl Hookup {
+impl PipeBinding {
     /// Returns the diagnostic for a table that does not exist. `known` are the tables that do.
     pub fn missing_table<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Diagnostic {
         let help = hint(&self.table, known).or_else(|| Some("declare it under `tables`".to_owned()));

@@ -11,7 +11,7 @@ use runnel_types::Json;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub use binding::Hookup;
+pub use binding::PipeBinding;
 
 /// The path that selects the whole output.
 const WHOLE_OUTPUT: &str = ".";
@@ -50,8 +50,7 @@ pub enum PipeOn {
 
 impl PipeSpec {
     /// Returns whether the pipe writes a row for this outcome of this node.
-    // rename: matches
-    pub fn takes(&self, node: &str, succeeded: bool) -> bool {
+    pub fn matches(&self, node: &str, succeeded: bool) -> bool {
         self.enabled && self.node == node && self.on != if succeeded { PipeOn::Failure } else { PipeOn::Success }
     }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use indexmap::IndexMap;
 use runnel_types::{Code, excerpt};
 
-use super::binding::{ColumnMapping, Hookup};
+use super::binding::{ColumnMapping, PipeBinding};
 pub(crate) use super::source::Output;
 use super::source::{PathType, type_of};
 use super::{PipeOn, PipeSpec, segments};
@@ -28,7 +28,7 @@ pub(crate) fn pipes(
     item: &Item,
     nodes: &Nodes<'_, impl Fn(usize) -> Output>,
     report: &mut Report,
-) -> (Vec<PipeSpec>, Vec<Hookup>) {
+) -> (Vec<PipeSpec>, Vec<PipeBinding>) {
     let items = report.list(item, "`pipes`").unwrap_or_default();
     if let Some(excess) = items.get(MAX_PIPES) {
         report.error(
@@ -46,7 +46,7 @@ fn pipe<'a>(
     nodes: &Nodes<'_, impl Fn(usize) -> Output>,
     ids: &mut HashSet<&'a str>,
     report: &mut Report,
-) -> Option<(PipeSpec, Hookup)> {
+) -> Option<(PipeSpec, PipeBinding)> {
     let fields = report.fields(item, "a pipe", &KEYS)?;
     let mut text = |key| {
         let item = fields.require(key, report)?;
@@ -96,7 +96,7 @@ fn pipe<'a>(
         mappings.push(ColumnMapping { types: Vec::from_iter(types), missing_on, ..mapping(entry, report) });
     }
     let binding =
-        Hookup { table: table.into(), pipe: excerpt(id).into(), location: report.located(table_span), mappings };
+        PipeBinding { table: table.into(), pipe: excerpt(id).into(), location: report.located(table_span), mappings };
     let fixed = fixed.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect();
     Some((PipeSpec { id: id.into(), node: node.into(), on, table: table.into(), map, fixed, enabled }, binding))
 }

@@ -71,15 +71,14 @@ impl TriggerSettings for TableTriggerSpec {
 
 impl ChangeFilter {
     /// Returns whether a change matches `on` and `to`. `entered` is the state that the row entered, if any.
-    // rename: matches
-    pub fn takes(&self, action: RowAction, entered: Option<&str>) -> bool {
+    pub fn matches(&self, action: RowAction, entered: Option<&str>) -> bool {
         let is_wanted = |state: &str| self.to.is_empty() || self.to.iter().any(|wanted| wanted == state);
         self.on.contains(&action) || (self.on.contains(&RowAction::State) && entered.is_some_and(is_wanted))
     }
 
     /// Checks that the filter's states exist in a table with this state machine, and otherwise says what is wrong.
     pub fn check_states(&self, states: Option<&States>) -> Result<(), String> {
-        let unknown = |states: &States| self.to.iter().find(|state| !states.knows(state));
+        let unknown = |states: &States| self.to.iter().find(|state| !states.has_state(state));
         match states.map(unknown) {
             None if self.on.contains(&RowAction::State) => Err("the table has no `states`; use `when` instead".into()),
             Some(Some(state)) => {

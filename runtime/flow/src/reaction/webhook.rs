@@ -116,7 +116,7 @@ impl RowWebhook {
         definition["before"] = self.before.into();
         definition["timeout"] = format_duration(self.timeout_ms).into();
         if let Some(secret) = &self.secret {
-            definition["secret"] = credential::spell(secret).into();
+            definition["secret"] = credential::secret_reference(secret).into();
         }
         if let Some(retry) = &self.retry {
             definition["retry"] = retry.to_json();

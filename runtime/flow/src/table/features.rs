@@ -101,10 +101,9 @@ pub struct States {
 
 impl States {
     /// Returns whether a row can be in this state.
-    // rename: has_state
-    pub fn knows(&self, state: &str) -> bool {
+    pub fn has_state(&self, state: &str) -> bool {
         self.initial == state
-            || self.transitions.iter().any(|transition| transition.to == state || transition.leaves(state))
+            || self.transitions.iter().any(|transition| transition.to == state || transition.starts_from(state))
     }
 }
 
@@ -132,8 +131,7 @@ pub struct Transition {
 
 impl Transition {
     /// Returns whether the transition may start in this state.
-    // rename: starts_from
-    pub fn leaves(&self, state: &str) -> bool {
+    pub fn starts_from(&self, state: &str) -> bool {
         self.from.iter().any(|from| from == state)
     }
 }
@@ -168,8 +166,7 @@ pub struct Relation {
 
 impl Relation {
     /// Returns the name of the table that has the column [`key`](Self::key).
-    // rename: key_table
-    pub fn holder(&self) -> &str {
+    pub fn key_table(&self) -> &str {
         self.through.as_ref().map_or(&self.table, |through| &through.table)
     }
 }

@@ -22,7 +22,6 @@ pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Optio
 }
 
 /// Returns `"{{ secrets.NAME }}"`, which is how a file refers to a secret.
-// rename: secret_reference
-pub(crate) fn spell(name: &str) -> String {
+pub(crate) fn secret_reference(name: &str) -> String {
     format!("{{{{ secrets.{name} }}}}")
 }

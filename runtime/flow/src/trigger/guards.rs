@@ -7,7 +7,7 @@ use runnel_types::{Code, excerpt};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::credential::{secret_name, spell};
+use super::credential::{secret_name, secret_reference};
 use crate::document::{Fields, Item, Report};
 
 /// How a webhook's sender proves who it is.
@@ -84,8 +84,8 @@ impl VerifySpec {
             named => json!({ "scheme": named }),
         };
         json["secret"] = match &self.secrets[..] {
-            [only] => spell(only).into(),
-            several => several.iter().map(|name| spell(name)).collect(),
+            [only] => secret_reference(only).into(),
+            several => several.iter().map(|name| secret_reference(name)).collect(),
         };
         json
     }

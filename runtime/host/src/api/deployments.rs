@@ -62,7 +62,7 @@ pub async fn deploy(
     let work = move |tx: &mut Tx| {
         project.flows.iter().flat_map(Snapshot::components).try_for_each(|digest| components::require(tx, &digest))?;
         let changes = tables::deploy(tx, &project.tables)?;
-        pipes::check_hookups(tx, &project.hookups)?;
+        pipes::check_targets(tx, &project.pipe_bindings)?;
         let before = deployments::count_active(tx)?;
         let deployed = with_checks(tx, &record.limits, |tx| {
             let deploy = |(new, specs): (NewDeployment, Vec<_>)| {
@@ -79,7 +79,7 @@ pub async fn deploy(
         check_quota("max_deployments", record.limits.max_deployments, before, deployments::count_active(tx)?, remedy)?;
         Ok((deployed, changes))
     };
-    if dry_run { tenant.write(|tx| tx.rehearse(work)).await } else { ddl::migrate(&tenant, work).await }
+    if dry_run { tenant.write(|tx| tx.dry_run(work)).await } else { ddl::migrate(&tenant, work).await }
 }
 
 /// Lists the versions of one flow, or of all flows.

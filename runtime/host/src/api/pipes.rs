@@ -1,7 +1,7 @@
 //! Pipes, and the log of the rows that they could not write. Every operation needs the role `admin`.
 
 use runnel_storage::pipes::{self, Replay};
-pub use runnel_storage::pipes::{Entry, EntryStatus, Listed, Replayed, Status};
+pub use runnel_storage::pipes::{DeployedPipe, EntryStatus, PipeLogEntry, Replayed, Status};
 use runnel_storage::tags::LATEST;
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
@@ -10,12 +10,12 @@ use super::{Access, Page, tables};
 use crate::Result;
 
 /// Lists the pipes of the version of a flow that a tag points at. The default tag is `latest`.
-pub async fn of_flow(access: &Access, flow: String, tag: Option<String>) -> Result<Vec<Listed>> {
+pub async fn of_flow(access: &Access, flow: String, tag: Option<String>) -> Result<Vec<DeployedPipe>> {
     access.open_as_admin().await?.read(move |tx| pipes::of_flow(tx, &flow, tag.as_deref().unwrap_or(LATEST))).await
 }
 
 /// Lists the pipes that write to a table.
-pub async fn of_table(access: &Access, table: String) -> Result<Vec<Listed>> {
+pub async fn of_table(access: &Access, table: String) -> Result<Vec<DeployedPipe>> {
     let (tenant, table) = tables::open_table_as_admin(access, table).await?;
     tenant.read(move |tx| pipes::of_table(tx, &table)).await
 }
@@ -31,7 +31,7 @@ pub async fn log_entries(
     status: Option<EntryStatus>,
     limit: Option<u32>,
     cursor: Option<String>,
-) -> Result<Page<Entry>> {
+) -> Result<Page<PipeLogEntry>> {
     let page = access.open_as_admin().await?.maintenance.pipe_log().entries(status, limit, cursor).await?;
     Ok(Page { items: page.items, next_cursor: page.next_cursor })
 }

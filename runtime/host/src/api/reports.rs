@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use runnel_storage::reports;
-pub use runnel_storage::reports::{Bucket, Found, Hit, LinkLabels, Search, TriggerActivity, Usage};
+pub use runnel_storage::reports::{Bucket, Hit, LinkLabels, Search, SearchResults, TriggerActivity, Usage};
 use ulid::Ulid;
 
 use super::{Access, PageRequest};
 use crate::Result;
 
 /// Finds runs by their attributes, their time and the text in their history.
-pub async fn search(access: &Access, search: Search, page: PageRequest) -> Result<Found> {
+pub async fn search(access: &Access, search: Search, page: PageRequest) -> Result<SearchResults> {
     access.open_as_admin().await?.read(move |tx| reports::search(tx, &search, &page)).await
 }
 

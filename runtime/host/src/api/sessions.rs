@@ -62,7 +62,7 @@ pub async fn delete(access: &Access, id: Ulid) -> Result<()> {
 pub async fn transcript(access: &Access, id: Ulid, after: i64) -> Result<Transcript> {
     let read = move |tx: &mut _| {
         sessions::get(tx, id)?;
-        Ok(Transcript { messages: chat::transcript(tx, id, after)?, is_idle: chat::is_at_rest(tx, id)? })
+        Ok(Transcript { messages: chat::transcript(tx, id, after)?, is_idle: chat::is_idle(tx, id)? })
     };
     access.open_as_admin().await?.read(read).await
 }

@@ -2,7 +2,7 @@
 
 pub use runnel_storage::data::{NamespaceCount, Page};
 use runnel_storage::store::ListNamespaces;
-pub use runnel_storage::store::{Counter, Delete, Entry, Get, Increment, List, Number, Set, ValueType, Written};
+pub use runnel_storage::store::{Counter, Delete, Get, Increment, List, Number, Set, StoreEntry, ValueType, Written};
 
 use super::Access;
 use crate::Result;
@@ -13,12 +13,12 @@ pub async fn namespaces(access: &Access) -> Result<Vec<NamespaceCount>> {
 }
 
 /// Lists the entries of a namespace in the order of their keys.
-pub async fn list(access: &Access, request: List) -> Result<Page<Entry>> {
+pub async fn list(access: &Access, request: List) -> Result<Page<StoreEntry>> {
     access.perform_as_admin(request).await
 }
 
 /// Returns the entry of a key, or `None` if the key is absent or has expired.
-pub async fn get(access: &Access, request: Get) -> Result<Option<Entry>> {
+pub async fn get(access: &Access, request: Get) -> Result<Option<StoreEntry>> {
     access.perform_as_admin(request).await
 }
 

@@ -2,7 +2,7 @@
 
 use runnel_flow::{Diagnostic, TriggerSpec};
 use runnel_storage::Tx;
-use runnel_storage::journal::{Audience, Start};
+use runnel_storage::journal::{ReplyTarget, Start};
 use runnel_storage::quota::exempt;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_types::{Code, Fault};
@@ -70,7 +70,7 @@ pub async fn test(access: &Access, id: Ulid, input: Option<Value>, tag: Option<&
     let (event, session) = sample_event(&tenant, trigger, input, now).await?;
     let start = Start {
         trigger_id: Some(id),
-        audience: Audience::Caller,
+        reply_target: ReplyTarget::Caller,
         ..binding.start(tenant.runs.new_id(now), now, event)
     };
     let test = async {

@@ -112,7 +112,7 @@ async fn store(tenant: &Arc<Tenant>, bot: &Arc<Bot>, channel: Channel, updates: 
     let batch = Arc::new(UpdateBatch { bot: bot.clone(), channel, limits, refused: Mutex::default() });
     let mut pending = Vec::new();
     for update in updates {
-        tenant.telemetry.event(bot.id, bot.members[0].spec.type_name());
+        tenant.telemetry.record_event(bot.id, bot.members[0].spec.type_name());
         let admitted = tenant.admission.admit(&tenant.record().limits, false).await;
         let (batch, refusal) = (batch.clone(), admitted.as_ref().err().cloned());
         pending.push((tenant.database().write(exempt(move |tx| batch.store(tx, update, refusal))), admitted));

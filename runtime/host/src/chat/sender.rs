@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::io::{TenantIo, endpoint};
 use crate::Tenant;
-use crate::outbox::{Attempt, Pacing, Rate, Sender, Verdict, backoff};
+use crate::outbox::{Attempt, Disposition, Rate, RateLimits, Sender, backoff};
 
 /// How long a reply is retried. After a day it is of no use, and some services would refuse it.
 const GIVE_UP_AFTER_MS: Timestamp = 24 * 3_600_000;
@@ -25,18 +25,18 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 pub(crate) struct ChatSender;
 
 impl Sender for ChatSender {
-    fn pacing(&self, message: &Message) -> Pacing {
+    fn rate_limits(&self, message: &Message) -> RateLimits {
         // The group of a chat message is `{channel}:{bot}`, and its order key is the chat.
         let service = message.group.split(':').next().and_then(Channel::parse).and_then(service_for);
         let limits = service.map(|service| service.rate_limits(message.order_key.as_deref().unwrap_or_default()));
         let rate = |RateLimit { every, burst }| Rate { every, burst };
-        Pacing { key: limits.map(|limits| rate(limits.chat)), group: limits.map(|limits| rate(limits.bot)) }
+        RateLimits { key: limits.map(|limits| rate(limits.chat)), group: limits.map(|limits| rate(limits.bot)) }
     }
 
     fn send<'a>(&'a self, tenant: &'a Arc<Tenant>, message: &'a Message) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
             let Ok(stored) = json::from_stored::<OutboxPart>(&message.payload) else {
-                return Attempt { verdict: Verdict::Failed, report: Value::Null };
+                return Attempt { disposition: Disposition::Failed, report: Value::Null };
             };
             let sent = deliver(tenant, &stored).await;
             // A bot that has a connection gets its problems from there, and any other bot gets them from sending.
@@ -51,29 +51,29 @@ impl Sender for ChatSender {
                 );
             }
             let ApiError { fault, recovery } = match sent {
-                Ok(id) => return Attempt { verdict: Verdict::Delivered, report: json!({ "id": id }) },
+                Ok(id) => return Attempt { disposition: Disposition::Delivered, report: json!({ "id": id }) },
                 Err(error) => error,
             };
             let verdict = retry_verdict(&recovery, message.attempt, tenant.now() - message.created_at);
-            if verdict == Verdict::Failed {
+            if verdict == Disposition::Failed {
                 let execution = stored.execution;
                 tracing::warn!(tenant = tenant.name(), %execution, %fault, "a chat message was not sent");
             }
-            Attempt { verdict, report: json!({ "error": fault }) }
+            Attempt { disposition: verdict, report: json!({ "error": fault }) }
         })
     }
 
-    fn settle(
+    fn record_attempt(
         &self,
         tx: &mut Tx,
         message: &Message,
-        Attempt { verdict, report }: &Attempt,
+        Attempt { disposition: verdict, report }: &Attempt,
     ) -> runnel_storage::Result<()> {
         let Ok(stored) = json::from_stored::<OutboxPart>(&message.payload) else { return Ok(()) };
         let status = match verdict {
-            Verdict::Delivered if stored.last => Status::Sent,
-            Verdict::Delivered | Verdict::Retry { .. } => Status::Queued,
-            Verdict::Failed => Status::Failed,
+            Disposition::Delivered if stored.last => Status::Sent,
+            Disposition::Delivered | Disposition::Retry { .. } => Status::Queued,
+            Disposition::Failed => Status::Failed,
         };
         let (service_id, error) =
             (report["id"].as_str().map(str::to_owned), serde_json::from_value(report["error"].clone()).ok());
@@ -81,10 +81,10 @@ impl Sender for ChatSender {
     }
 }
 
-fn retry_verdict(recovery: &Recovery, attempt: u32, age_ms: Timestamp) -> Verdict {
+fn retry_verdict(recovery: &Recovery, attempt: u32, age_ms: Timestamp) -> Disposition {
     let (after, pause_group) = match *recovery {
-        _ if age_ms > GIVE_UP_AFTER_MS => return Verdict::Failed,
-        Recovery::GiveUp | Recovery::Moved(_) => return Verdict::Failed,
+        _ if age_ms > GIVE_UP_AFTER_MS => return Disposition::Failed,
+        Recovery::GiveUp | Recovery::Moved(_) => return Disposition::Failed,
         Recovery::Retry => (backoff(attempt, FIRST_PAUSE, LONGEST_PAUSE), false),
         Recovery::SlowDown { after: Some(after), whole_bot } => {
             (after.min(Duration::from_millis(GIVE_UP_AFTER_MS as u64)), whole_bot)
@@ -94,7 +94,7 @@ fn retry_verdict(recovery: &Recovery, attempt: u32, age_ms: Timestamp) -> Verdic
             (backoff(attempt.saturating_mul(2) - 1, FIRST_PAUSE, LONGEST_PAUSE), whole_bot)
         }
     };
-    Verdict::Retry { after, pause_group }
+    Disposition::Retry { after, pause_group }
 }
 
 /// Sends one part, and returns the id under which the service will report its delivery, if it does so.
@@ -128,7 +128,7 @@ mod tests {
     #[test]
     fn a_reply_is_tried_for_a_day_unless_its_refusal_is_final() {
         let pause = |recovery, attempt, age_ms| match retry_verdict(&recovery, attempt, age_ms) {
-            Verdict::Retry { after, .. } => Some(after.as_secs()),
+            Disposition::Retry { after, .. } => Some(after.as_secs()),
             _ => None,
         };
         let slow_down = |after| Recovery::SlowDown { after, whole_bot: false };

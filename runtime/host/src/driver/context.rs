@@ -121,7 +121,7 @@ impl RunContext for Context {
         own.chain(inherited).collect()
     }
 
-    fn serve(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
+    fn intercept_request(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {
         if let Some(http_stub) = &self.http_stub {
             return Some(Box::pin(std::future::ready(http_stub.respond(request))));
         }

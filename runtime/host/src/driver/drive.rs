@@ -12,8 +12,8 @@ use futures_util::future::{AbortHandle, Abortable};
 use runnel_channels::webhook;
 use runnel_engine::{Command, Event, Run, cause_bytes, value_bytes};
 use runnel_storage::executions::Ending;
-use runnel_storage::journal::{Effect, Entry, Inbox, NodeStatus, Rest};
-use runnel_storage::waits::{Arm, Awaiting};
+use runnel_storage::journal::{Effect, Entry, Inbox, NodeStatus, SuspendMode};
+use runnel_storage::waits::{Awaiting, NewWait};
 use runnel_storage::{Error, Journal};
 use runnel_types::{Code, Fault, Json, Step, Timestamp};
 use serde_json::{Value, json};
@@ -22,7 +22,7 @@ use ulid::Ulid;
 
 use super::context::Context;
 use super::metered::{INLINE_BYTES, MeteredRun};
-use super::nodes::{Finished, Nodes};
+use super::nodes::{FinishedCall, NodeInvoker};
 use super::supervisor::{Call, Halt, SAVE_AFTER, Supervise, Supervisor};
 use super::{recovery, translate};
 use crate::Tenant;
@@ -48,7 +48,7 @@ const COMMANDS_PER_YIELD_CHECK: usize = 256;
 /// given is journaled first, so that recovery can give it the same again.
 pub(super) struct Driver<'a> {
     tenant: &'a Arc<Tenant>,
-    nodes: Arc<Nodes>,
+    nodes: Arc<NodeInvoker>,
     run: MeteredRun,
     supervisor: Supervisor<'a>,
     session: Value,
@@ -98,7 +98,7 @@ impl<'a> Driver<'a> {
         let (tenant, scope) = (handle.tenant(), handle.tenant().memory.scope());
         let (run, supervisor) = (MeteredRun::new(tenant, &scope), Supervisor::new(handle, permit, scope.clone()));
         let context = Context::new(tenant, journal.start(), scope).await?;
-        Ok(Self::new(Nodes::new(context, journal), run, supervisor))
+        Ok(Self::new(NodeInvoker::new(context, journal), run, supervisor))
     }
 
     /// Loads and recovers a stored run, or gives `None` if it has no work to do.
@@ -108,7 +108,7 @@ impl<'a> Driver<'a> {
             (MeteredRun::new(tenant, &scope), Supervisor::new(handle, permit, scope.clone()));
         let Some(mut loaded) = recovery::load(id, &mut run, &mut supervisor).await? else { return Ok(None) };
         let context = Context::new(tenant, loaded.journal.start(), scope).await?;
-        let mut driver = Self::new(Nodes::new(context.clone(), loaded.journal.clone()), run, supervisor);
+        let mut driver = Self::new(NodeInvoker::new(context.clone(), loaded.journal.clone()), run, supervisor);
         driver.active_ms = loaded.active_ms;
         driver.checkpoint_bytes = loaded.checkpoint.as_ref().map_or(0, Vec::len);
         let inbox_bytes: usize = loaded.inbox.signals.iter().map(|(_, cause)| cause_bytes(cause)).sum();
@@ -123,7 +123,7 @@ impl<'a> Driver<'a> {
         // Nodes that were running start again. Waits are already in the database and need not be stored again, except
         // in a retry.
         let signalled = loaded.inbox.signals.iter().map(|(step, _)| step);
-        let known: HashSet<_> = loaded.armed.iter().chain(signalled).collect();
+        let known: HashSet<_> = loaded.waiting_steps.iter().chain(signalled).collect();
         let open = match finish {
             Some(finish) => vec![finish],
             None => driver.run.outstanding(&mut driver.supervisor).await?,
@@ -141,8 +141,8 @@ impl<'a> Driver<'a> {
         Ok(Some(driver))
     }
 
-    fn new(nodes: Arc<Nodes>, run: MeteredRun, mut supervisor: Supervisor<'a>) -> Self {
-        nodes.journal.tap(&nodes.context.flow);
+    fn new(nodes: Arc<NodeInvoker>, run: MeteredRun, mut supervisor: Supervisor<'a>) -> Self {
+        nodes.journal.attach_pipes(&nodes.context.flow);
         supervisor.journal = Some(nodes.journal.clone());
         Self {
             tenant: supervisor.handle.tenant(),
@@ -195,7 +195,7 @@ impl<'a> Driver<'a> {
             self.update_held_bytes();
             self.run.charge(&mut self.supervisor).await?;
             if self.supervisor.take_wake() {
-                let inbox = self.journal().collect().await?;
+                let inbox = self.journal().take_inbox().await?;
                 self.on_inbox(inbox);
                 continue;
             }
@@ -223,7 +223,7 @@ impl<'a> Driver<'a> {
     }
 
     /// Waits for a call to end. It gives `None` if the run is woken or `until` comes first.
-    async fn next_returned(&mut self, until: Instant) -> Result<Option<Finished>, Error> {
+    async fn next_returned(&mut self, until: Instant) -> Result<Option<FinishedCall>, Error> {
         let Supervisor { calls, returned, handle, .. } = &mut self.supervisor;
         if let Some((finished, _reservation)) = returned.pop_front() {
             return Ok(Some(finished));
@@ -284,7 +284,13 @@ impl<'a> Driver<'a> {
         for (step, call) in &mut self.running {
             if let Some(at) = call.unrecorded_since.take() {
                 let (step, status) = (step.clone(), NodeStatus::Running);
-                self.nodes.journal.append(&Entry::Note { step, status, error: None, output: Json::default(), at });
+                self.nodes.journal.append(&Entry::StepStatus {
+                    step,
+                    status,
+                    error: None,
+                    output: Json::default(),
+                    at,
+                });
             }
         }
         self.journal().save();
@@ -301,7 +307,7 @@ impl<'a> Driver<'a> {
     /// Queues the outcome of a node for the engine and for the journal.
     async fn on_node_returned(
         &mut self,
-        Finished { entry, bytes, node, session_variables }: Finished,
+        FinishedCall { entry, bytes, node, session_variables }: FinishedCall,
     ) -> Result<(), Halt> {
         // A call that ended while the driver was waiting may have been canceled since.
         if self.remove_running(&entry.step).is_none() {
@@ -361,7 +367,7 @@ impl<'a> Driver<'a> {
         }
         let (bytes, journal) = (take(&mut self.held.pending), &self.nodes.journal);
         if !self.effects.is_empty() {
-            journal.advance(take(&mut self.entries), take(&mut self.effects)).await?;
+            journal.append_with_effects(take(&mut self.entries), take(&mut self.effects)).await?;
             self.run.begin_time_slice();
         } else if bytes <= INLINE_BYTES {
             self.entries.drain(..).for_each(|entry| journal.append(&entry));
@@ -392,13 +398,15 @@ impl<'a> Driver<'a> {
                 Command::Cancel(step) => self.remove_running(&step).iter().for_each(|call| call.abort.abort()),
                 Command::Arm { step, wait } => {
                     let arm = self.track_wait(step, wait);
-                    self.effects.push(Effect::Arm(arm));
+                    self.effects.push(Effect::BeginWait(arm));
                 }
                 Command::Disarm(step) => {
                     self.waits.remove(&step);
-                    self.effects.push(Effect::Disarm(step));
+                    self.effects.push(Effect::CancelWait(step));
                 }
-                Command::Note { step, settled } => self.entries.push(translate::note(step, settled, self.tenant.now())),
+                Command::RecordSettled { step, settled } => {
+                    self.entries.push(translate::note(step, settled, self.tenant.now()))
+                }
                 Command::Finish(result) => {
                     let (start, flow) = (self.nodes.journal.start(), &self.nodes.context.flow);
                     self.effects
@@ -418,7 +426,7 @@ impl<'a> Driver<'a> {
     }
 
     /// Remembers when a wait is expected to end, and describes the wait for the database.
-    fn track_wait(&mut self, step: Step, wait: runnel_engine::Wait) -> Arm {
+    fn track_wait(&mut self, step: Step, wait: runnel_engine::Wait) -> NewWait {
         let now = self.tenant.now();
         let mut arm = translate::arm(self.tenant, step.clone(), wait, now);
         // A sub-flow gets its trace context in `trigger.headers`, just as a webhook's run does.
@@ -434,7 +442,7 @@ impl<'a> Driver<'a> {
     async fn finish(&mut self, ending: Ending) -> Result<(), Halt> {
         self.supervisor.calls.clear();
         // Ending the run deletes all of its waits, so only the replies among the effects still matter.
-        self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_) | Effect::Say(_)));
+        self.effects.retain(|effect| matches!(effect, Effect::Respond(_) | Effect::Prompt(_) | Effect::SendChat(_)));
         let (entries, replies, journal) = (take(&mut self.entries), take(&mut self.effects), &self.nodes.journal);
         if self.held.pending <= INLINE_BYTES {
             journal.finish(&entries, replies, ending);
@@ -467,7 +475,7 @@ impl<'a> Driver<'a> {
         let (at, seconds) = (self.tenant.now(), self.tenant.record().limits.execution_timeout_sec);
         self.tenant.memory.reporter().refused("execution_timeout_sec");
         let stopped = self.running.keys().chain(self.waits.keys()).cloned();
-        self.entries.extend(stopped.map(|step| Entry::Note {
+        self.entries.extend(stopped.map(|step| Entry::StepStatus {
             step,
             status: NodeStatus::Canceled,
             error: None,
@@ -486,13 +494,13 @@ impl<'a> Driver<'a> {
     async fn suspend(&mut self) -> Result<Option<Inbox>, Halt> {
         self.supervisor.calls.clear();
         self.supervisor.returned.clear();
-        self.nodes = Nodes::new(self.nodes.context.clone(), self.journal().clone());
+        self.nodes = NodeInvoker::new(self.nodes.context.clone(), self.journal().clone());
         let active_ms = self.active_time();
         let soon = self.tenant.now() + LINGER_MS;
         let is_worth_keeping = self.checkpoint_bytes > SMALL_STATE_BYTES
             || self.waits.values().flatten().any(|expected| *expected <= soon);
         if is_worth_keeping && !self.run.memory.is_contended() {
-            if let Some(inbox) = self.journal().rest(Rest::Linger, active_ms).await? {
+            if let Some(inbox) = self.journal().suspend(SuspendMode::InMemory, active_ms).await? {
                 return Ok(Some(inbox));
             }
             self.supervisor.permit = None;
@@ -501,7 +509,7 @@ impl<'a> Driver<'a> {
             if tokio::time::timeout(timeout, self.supervisor.handle.woken()).await.is_ok() {
                 self.reacquire_permit(active_ms).await?;
                 self.supervisor.take_wake();
-                return Ok(Some(self.journal().collect().await?));
+                return Ok(Some(self.journal().take_inbox().await?));
             }
         }
         // A large checkpoint is rewritten only when replaying the journal since the last one would cost as much.
@@ -510,7 +518,7 @@ impl<'a> Driver<'a> {
         self.supervisor.deadline = None;
         let checkpoint = if worthwhile { Some(self.run.checkpoint(&mut self.supervisor).await?) } else { None };
         self.checkpoint_bytes = checkpoint.as_ref().map_or(self.checkpoint_bytes, Vec::len);
-        let inbox = self.journal().rest(Rest::Park(checkpoint), active_ms).await?;
+        let inbox = self.journal().suspend(SuspendMode::Park(checkpoint), active_ms).await?;
         if inbox.is_some() {
             self.run.charge(&mut self.supervisor).await?;
             self.reacquire_permit(active_ms).await?;

@@ -8,7 +8,7 @@ use runnel_engine::{Command, Event, Run};
 use runnel_storage::executions::{Ending, NodeResult, NodeResults, Status};
 use runnel_storage::journal::{Effect, Entry, Start};
 use runnel_storage::sessions::{Open, SessionRequest};
-use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
+use runnel_storage::waits::{Awaiting, Child, NewWait, WaitKind};
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::memory::MemoryScope;
 use runnel_types::replies::Response;
@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::context::Context;
 use super::metered::MeteredRun;
-use super::nodes::{Finished, Nodes};
+use super::nodes::{FinishedCall, NodeInvoker};
 use super::supervisor::Unsupervised;
 use super::translate;
 use crate::Tenant;
@@ -60,7 +60,7 @@ pub(crate) async fn dry_run(tenant: &Arc<Tenant>, mut start: Start, session: Opt
 }
 
 struct DryDriver {
-    nodes: Arc<Nodes>,
+    nodes: Arc<NodeInvoker>,
     run: MeteredRun,
     session: Value,
     now: Timestamp,
@@ -92,7 +92,7 @@ impl DryDriver {
         Ok(Self {
             run,
             returned_count: 0,
-            nodes: Nodes::new(context, journal),
+            nodes: NodeInvoker::new(context, journal),
             session,
             now,
             commands: commands.into(),
@@ -117,7 +117,9 @@ impl DryDriver {
                 Some(Command::Arm { step, wait }) => {
                     self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?
                 }
-                Some(Command::Note { step, settled }) => self.results.add(translate::note(step, settled, self.now)),
+                Some(Command::RecordSettled { step, settled }) => {
+                    self.results.add(translate::note(step, settled, self.now))
+                }
                 Some(Command::Finish(result)) => return Ok(Some(translate::end(result).1)),
                 Some(Command::Cancel(_) | Command::Disarm(_)) => {}
                 None => {
@@ -131,7 +133,10 @@ impl DryDriver {
         }
     }
 
-    async fn on_node_returned(&mut self, Finished { entry, bytes, session_variables, .. }: Finished) -> Result<()> {
+    async fn on_node_returned(
+        &mut self,
+        FinishedCall { entry, bytes, session_variables, .. }: FinishedCall,
+    ) -> Result<()> {
         if let (Some(variables), Value::Object(session)) = (session_variables, &mut self.session) {
             session.insert("variables".into(), variables);
             self.handle(Event::Session(self.session.clone())).await?;
@@ -153,7 +158,7 @@ impl DryDriver {
         self.handle(event).await
     }
 
-    async fn arm(&mut self, Arm { step, awaiting, until }: Arm) -> Result<()> {
+    async fn arm(&mut self, NewWait { step, awaiting, until }: NewWait) -> Result<()> {
         match awaiting {
             Awaiting::Plain(WaitKind::Timer | WaitKind::Backoff | WaitKind::Deadline) => {
                 self.timers.insert(step, until.unwrap_or(self.now));

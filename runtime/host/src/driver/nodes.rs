@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use runnel_engine::{Task, outcome_bytes};
 use runnel_flow::NodeSpec;
-use runnel_sandbox::{Call, Component, Instances};
+use runnel_sandbox::{Component, GuestCall, Instances};
 use runnel_storage::journal::Returned;
 use runnel_storage::{Error, Journal, Result, components};
 use runnel_types::{Code, Fault, Outcome, format_duration};
@@ -15,16 +15,14 @@ use super::context::Context;
 
 /// Calls the nodes of one run, and owns the sandbox instances that serve the run. The driver passes it each task that
 /// the engine hands out, and then journals the result.
-// rename: NodeInvoker
-pub(super) struct Nodes {
+pub(super) struct NodeInvoker {
     pub(super) context: Arc<Context>,
     pub(super) journal: Journal,
     pub(super) instances: Instances,
 }
 
 /// A call of a node that has ended.
-// rename: FinishedCall
-pub(super) struct Finished {
+pub(super) struct FinishedCall {
     pub(super) entry: Returned,
     /// An estimate of the memory that the entry holds.
     pub(super) bytes: usize,
@@ -33,7 +31,7 @@ pub(super) struct Finished {
     pub(super) session_variables: Option<Value>,
 }
 
-impl Nodes {
+impl NodeInvoker {
     pub(super) fn new(context: Arc<Context>, journal: Journal) -> Arc<Self> {
         let tenant = &context.tenant;
         Arc::new(Self {
@@ -44,7 +42,7 @@ impl Nodes {
     }
 
     /// Calls a node. A failure of the node itself is an outcome. An error means that the run cannot go on from memory.
-    pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<Finished> {
+    pub(super) async fn call(self: Arc<Self>, task: Task) -> Result<FinishedCall> {
         let input = task.input.clone();
         let (step, started_at, clock) = (task.step.clone(), self.context.tenant.now(), Instant::now());
         let node = task.node.clone();
@@ -53,11 +51,11 @@ impl Nodes {
             Err(Error::Refused(fault)) => failed(fault),
             Err(error) => return Err(error),
         };
-        let runnel_sandbox::Returned { outcome, log, replies, session_variables } = returned;
+        let runnel_sandbox::GuestCallResult { outcome, log, replies, session_variables } = returned;
         let (micros, at) = (clock.elapsed().as_micros() as u64, self.context.tenant.now());
         // A reply is made from the input, which therefore stands in for its size.
         let bytes = input.encoded_len() * (1 + replies.len().min(1)) + outcome_bytes(&outcome) + log.len();
-        Ok(Finished {
+        Ok(FinishedCall {
             bytes,
             entry: Returned { step, input, outcome, at, started_at, micros, log, replies },
             node,
@@ -65,11 +63,11 @@ impl Nodes {
         })
     }
 
-    async fn invoke(&self, component: Arc<Component>, task: Task) -> Result<runnel_sandbox::Returned> {
+    async fn invoke(&self, component: Arc<Component>, task: Task) -> Result<runnel_sandbox::GuestCallResult> {
         // The time is counted from here, so that neither compiling nor a restart uses up the node's timeout.
         let allowed_ms = task.deadline.map(|deadline| u64::try_from(deadline - task.now).unwrap_or(0));
         let node = task.step.node.clone();
-        let call = Call {
+        let call = GuestCall {
             node_type: task.node.node_type.clone(),
             input: task.input,
             journal: self.journal.step(task.step.clone()),
@@ -109,8 +107,8 @@ impl Nodes {
     }
 }
 
-fn failed(fault: Fault) -> runnel_sandbox::Returned {
-    runnel_sandbox::Returned {
+fn failed(fault: Fault) -> runnel_sandbox::GuestCallResult {
+    runnel_sandbox::GuestCallResult {
         outcome: Outcome::from(fault),
         log: String::new(),
         replies: Vec::new(),

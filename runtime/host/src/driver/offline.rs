@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::context::Context;
 use super::metered::MeteredRun;
-use super::nodes::Nodes;
+use super::nodes::NodeInvoker;
 use super::supervisor::Unsupervised;
 use crate::scheduler::RunPermit;
 use crate::{Result, Tenant};
@@ -28,7 +28,7 @@ pub trait HttpStub: Send + Sync {
 }
 
 /// The nodes of one run, in the real sandbox, with all their host calls and requests answered by the caller.
-pub struct OfflineNodes(Arc<Nodes>);
+pub struct OfflineNodes(Arc<NodeInvoker>);
 
 impl OfflineNodes {
     /// Prepares to call the nodes of `flow`, which need not be deployed, for the run that `start` describes.
@@ -37,7 +37,7 @@ impl OfflineNodes {
         S: Script + HttpStub + 'static,
     {
         let journal = Journal::scripted(tenant.database(), start.clone(), stub.clone());
-        Self(Nodes::new(Context::offline(tenant, start, flow, stub), journal))
+        Self(NodeInvoker::new(Context::offline(tenant, start, flow, stub), journal))
     }
 
     /// The flow whose nodes are called.

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use runnel_engine::{Command, Event, Run};
-use runnel_storage::journal::{Call, Entry, Load, Loaded};
+use runnel_storage::journal::{Entry, Load, Loaded, RecordedCall};
 use runnel_storage::{Error, Journal};
 use runnel_types::{MIB, Step, packed};
 use serde_json::Value;
@@ -90,7 +90,7 @@ pub(super) async fn recover(
         run.make_room(bytes, supervisor).await?;
         loaded.read_page(PAGE_BYTES).await?;
     }
-    loaded.journal.answer_from(replay.unreturned.into_values().flatten());
+    loaded.journal.restore_calls(replay.unreturned.into_values().flatten());
     Ok(replay.finish)
 }
 
@@ -106,7 +106,7 @@ struct Replay<'a> {
     session: Value,
     finish: Option<Command>,
     /// The host calls of the steps that have not returned, and the size of their results.
-    unreturned: HashMap<Step, Vec<Call>>,
+    unreturned: HashMap<Step, Vec<RecordedCall>>,
     call_bytes: usize,
 }
 

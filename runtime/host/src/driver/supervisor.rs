@@ -14,7 +14,7 @@ use runnel_types::memory::{MemoryReservation, MemoryScope, OutOfMemory};
 use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
-use super::nodes::Finished;
+use super::nodes::FinishedCall;
 use crate::scheduler::RunPermit;
 use crate::tenant::RunHandle;
 
@@ -23,7 +23,7 @@ use crate::tenant::RunHandle;
 pub(super) const SAVE_AFTER: Duration = Duration::from_millis(25);
 
 /// A call of a node, which the driver can abort.
-pub(super) type Call = Abortable<BoxFuture<'static, Result<Finished, Error>>>;
+pub(super) type Call = Abortable<BoxFuture<'static, Result<FinishedCall, Error>>>;
 
 /// Why a run cannot go on as it was.
 pub(super) enum Halt {
@@ -101,7 +101,7 @@ pub(super) struct Supervisor<'a> {
     pub(super) journal: Option<Journal>,
     pub(super) calls: FuturesUnordered<Call>,
     /// The calls that ended during a wait, each with a reservation for its result.
-    pub(super) returned: VecDeque<(Finished, MemoryReservation)>,
+    pub(super) returned: VecDeque<(FinishedCall, MemoryReservation)>,
     pub(super) permit: Option<RunPermit>,
     pub(super) startup_permit: Option<SemaphorePermit<'a>>,
     /// When the run will have been active for `execution_timeout_sec`.
@@ -109,7 +109,7 @@ pub(super) struct Supervisor<'a> {
     /// When a wait next stores the run and gives up its startup permit.
     next_save: Instant,
     /// Whether a wake-up was taken during a wait, and the driver has yet to read the inbox.
-    has_news: bool,
+    was_woken: bool,
     scope: MemoryScope,
 }
 
@@ -124,14 +124,14 @@ impl<'a> Supervisor<'a> {
             startup_permit: None,
             deadline: None,
             next_save: Instant::now() + SAVE_AFTER,
-            has_news: false,
+            was_woken: false,
             scope,
         }
     }
 
     /// Tells whether the database has news for the run, and clears that flag.
     pub(super) fn take_wake(&mut self) -> bool {
-        self.handle.take_wake() | std::mem::take(&mut self.has_news)
+        self.handle.take_wake() | std::mem::take(&mut self.was_woken)
     }
 
     /// Waits for a run permit, unless the run has one or has the overdraft. Only one scope of the server can have the
@@ -155,9 +155,9 @@ impl<'a> Supervisor<'a> {
             // These are checked first, so that they take effect even if the work is always ready at once.
             if let Some(journal) = &self.journal {
                 if self.handle.take_wake() {
-                    self.has_news = true;
+                    self.was_woken = true;
                     // An empty operation fails if the run has been ended from outside or the database has closed.
-                    journal.advance(Vec::new(), Vec::new()).await?;
+                    journal.append_with_effects(Vec::new(), Vec::new()).await?;
                 }
                 if Instant::now() >= self.next_save {
                     self.startup_permit = None;

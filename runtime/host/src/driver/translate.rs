@@ -4,22 +4,22 @@ use runnel_channels::{chat, internal, webhook};
 use runnel_engine::{Failure, Settled, Wait};
 use runnel_flow::Flow;
 use runnel_storage::executions::Ending;
-use runnel_storage::journal::{Audience, Effect, Entry, NodeStatus, Start};
+use runnel_storage::journal::{Effect, Entry, NodeStatus, ReplyTarget, Start};
 use runnel_storage::tags::LATEST;
-use runnel_storage::waits::{Arm, Awaiting, Child, WaitKind};
+use runnel_storage::waits::{Awaiting, Child, NewWait, WaitKind};
 use runnel_types::replies::{Reply, Response};
 use runnel_types::{Awaited, Code, Json, Step, Timestamp};
 use serde_json::json;
 
 use crate::Tenant;
 
-pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Arm {
+pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> NewWait {
     let (on, until) = match wait {
         Wait::Backoff { until } => {
-            return Arm { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) };
+            return NewWait { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) };
         }
         Wait::Deadline { until } => {
-            return Arm { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) };
+            return NewWait { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) };
         }
         Wait::Node { on, until } => (on, until),
     };
@@ -37,7 +37,7 @@ pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Ar
             (Awaiting::Child(Child { flow, tag, trigger: internal::sub_flow(input, now), max_depth }), until)
         }
     };
-    Arm { step, awaiting, until }
+    NewWait { step, awaiting, until }
 }
 
 /// Converts a tenant's limit from seconds to milliseconds. A limit of 0 means that there is none.
@@ -48,9 +48,9 @@ pub(super) fn seconds_in_ms(seconds: u64) -> Option<i64> {
 /// The effect of a reply. It is `None` if the run has nobody to answer.
 pub(super) fn reply(run: &Start, node: &str, reply: &Reply) -> Option<Effect> {
     match reply {
-        _ if run.audience == Audience::Nobody => None,
-        Reply::Message(message) | Reply::Prompt(message) if let Audience::Chat(channel) = run.audience => {
-            Some(Effect::Say(Box::new(chat::outgoing(channel, Some(node), message))))
+        _ if run.reply_target == ReplyTarget::Nobody => None,
+        Reply::Message(message) | Reply::Prompt(message) if let ReplyTarget::Chat(channel) = run.reply_target => {
+            Some(Effect::SendChat(Box::new(chat::outgoing(channel, Some(node), message))))
         }
         Reply::Response(response) => Some(Effect::Respond(response.clone())),
         Reply::Message(message) => Some(Effect::Respond(webhook::message(message))),
@@ -69,7 +69,8 @@ pub(super) fn intended_failure(run: &Start, flow: &Flow, Failure { error, step }
         "flow" => Code::find(&error.code).is_none_or(|code| code == Code::FAILED),
         _ => false,
     };
-    let has_caller = run.ancestors.is_empty() && matches!(run.audience, Audience::Caller | Audience::Recorded);
+    let has_caller =
+        run.ancestors.is_empty() && matches!(run.reply_target, ReplyTarget::Caller | ReplyTarget::Recorded);
     (is_intended && has_caller).then(|| Effect::Respond(Response::failed(error)))
 }
 
@@ -81,7 +82,7 @@ pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
         // The loop's results are already in the history, pass by pass, so only their count is stored here.
         Settled::Looped { count } => (NodeStatus::Completed, None, json!({ "count": count }).into()),
     };
-    Entry::Note { step, status, error, output, at }
+    Entry::StepStatus { step, status, error, output, at }
 }
 
 pub(super) fn end(result: Result<Json, Failure>) -> (Entry, Ending) {

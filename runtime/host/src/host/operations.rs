@@ -81,7 +81,7 @@ impl Host {
     /// Checks a tenant's database without opening the tenant. With `thorough` it reads every page.
     pub(crate) async fn health(&self, id: Ulid, thorough: bool) -> Health {
         let started = Instant::now();
-        let examined = self.with_database(id, move |location| backup::examine(location, thorough));
+        let examined = self.with_database(id, move |location| backup::inspect(location, thorough));
         let (condition, problem) = match examined.await {
             Ok(condition) => (condition, self.known_problem(id)),
             Err(fault) => (Default::default(), Some(fault.message)),

@@ -219,14 +219,14 @@ impl Host {
             // A remote database may hang, and that must not keep another tenant from opening.
             if is_local { closing.await } else { drop(tokio::spawn(closing)) }
         }
-        let lease = self.with_control(move |control| control.take(id)).await?;
+        let lease = self.with_control(move |control| control.acquire_lease(id)).await?;
         let opening = async {
-            let location = self.locate(id, move |control| control.locate_for(&lease)).await?;
+            let location = self.locate(id, move |control| control.locate_for_writing(&lease)).await?;
             Tenant::open(self.clone(), self.record(id)?, location).await
         };
         let opened = opening.await;
         let outcome = opened.as_ref().map(|_| SCHEMA_VERSION).map_err(|fault| fault.message.clone());
-        if let Err(error) = self.with_control(move |control| control.note_opening(id, outcome)).await {
+        if let Err(error) = self.with_control(move |control| control.record_open_result(id, outcome)).await {
             tracing::warn!(tenant = %id, %error, "the state of the tenant's database is not recorded");
         }
         match &opened {
@@ -268,7 +268,8 @@ impl Host {
     }
 
     async fn release_lease(&self, lease: Lease, wake_at: Option<Timestamp>, entry_points: Option<EntryPoints>) {
-        if let Err(error) = self.with_control(move |control| control.give_back(lease, wake_at, entry_points)).await {
+        if let Err(error) = self.with_control(move |control| control.release_lease(lease, wake_at, entry_points)).await
+        {
             tracing::warn!(tenant = %lease.tenant, %error, "the tenant will be opened again needlessly");
         }
     }
@@ -286,7 +287,7 @@ impl Host {
             let _ = timeout(DRAIN_TIME, tenant.lifecycle.drain()).await;
             close_database(&tenant).await;
         }
-        let lease = self.with_control(move |control| control.take(id)).await?;
+        let lease = self.with_control(move |control| control.acquire_lease(id)).await?;
         let outcome = work(lease).await;
         self.release_lease(lease, AT_ONCE, None).await;
         outcome

@@ -85,8 +85,8 @@ impl Host {
             let archive = blocking(move || Archive::open(input)).await?;
             let target = host.restore_target(&name)?;
             let (cipher, provider) = (target.cipher.clone(), target.provider);
-            let load = |successor, location| host.load_archive(target, archive, options, successor, location);
-            host.with_successor(cipher, provider, load).await
+            let load = |replacement, location| host.load_archive(target, archive, options, replacement, location);
+            host.with_replacement(cipher, provider, load).await
         };
         tokio::spawn(task).await.map_err(task_failed)?
     }
@@ -106,13 +106,13 @@ impl Host {
         Ok(Target { id: record.id, cipher: control.cipher(record.id)?, provider: record.placement.provider, new: None })
     }
 
-    /// Loads a backup into the empty `successor` database, and then switches the tenant over to that database.
+    /// Loads a backup into the empty `replacement` database, and then switches the tenant over to that database.
     async fn load_archive(
         self: &Arc<Self>,
         Target { id, cipher, new, .. }: Target,
         mut archive: Archive,
         options: RestoreOptions,
-        successor: Placement,
+        replacement: Placement,
         location: Location,
     ) -> Result<Restored> {
         let (is_copy, target) = (self.control().is_copy(&archive.header.manifest, id), location.clone());
@@ -128,14 +128,14 @@ impl Host {
         let taken_at = header.taken_at;
         if let Some(new) = new {
             self.with_control(move |control| {
-                control.add_restored_tenant(&new, &successor, SCHEMA_VERSION, &header.manifest)
+                control.add_restored_tenant(&new, &replacement, SCHEMA_VERSION, &header.manifest)
             })
             .await?;
         } else {
             self.while_closed(id, |lease| {
                 self.with_control(move |control| {
-                    control.switch_to(&lease, &successor, SCHEMA_VERSION)?;
-                    control.adopt(&header.manifest, id)
+                    control.switch_to(&lease, &replacement, SCHEMA_VERSION)?;
+                    control.restore_manifest(&header.manifest, id)
                 })
             })
             .await?;
@@ -165,12 +165,12 @@ impl Host {
     }
 
     async fn move_to(&self, id: Ulid, to: Provider, progress: impl FnMut(u64) + Send + 'static) -> Result<u64> {
-        self.with_successor(self.control().cipher(id)?, to, move |successor, target| {
+        self.with_replacement(self.control().cipher(id)?, to, move |replacement, target| {
             self.while_closed(id, move |lease| async move {
-                let source = self.locate(id, move |control| control.locate_for(&lease)).await?;
+                let source = self.locate(id, move |control| control.locate_for_writing(&lease)).await?;
                 let rows = self.with_database(id, move |_| backup::copy(&source, &target, progress)).await?;
                 let version = self.record(id)?.schema_version;
-                self.with_control(move |control| control.switch_to(&lease, &successor, version)).await.map(|()| rows)
+                self.with_control(move |control| control.switch_to(&lease, &replacement, version)).await.map(|()| rows)
             })
         })
         .await
@@ -178,19 +178,19 @@ impl Host {
 
     /// Gives `work` an empty database that is to succeed the tenant's present one. Afterwards it destroys whichever of
     /// the two is not in use.
-    async fn with_successor<T, F: Future<Output = Result<T>>>(
+    async fn with_replacement<T, F: Future<Output = Result<T>>>(
         &self,
         cipher: Cipher,
         provider: Provider,
         work: impl FnOnce(Placement, Location) -> F,
     ) -> Result<T> {
-        let (successor, location) = self
-            .with_provider(ThreadLimit::default(), move |control| control.make_successor(&cipher, provider))
+        let (replacement, location) = self
+            .with_provider(ThreadLimit::default(), move |control| control.create_replacement(&cipher, provider))
             .await?;
-        let outcome = work(successor.clone(), location).await;
+        let outcome = work(replacement.clone(), location).await;
         if outcome.is_err() {
             let control = self.control().clone();
-            self.control_thread.run(move || control.abandon(&successor)).await?;
+            self.control_thread.run(move || control.abandon_replacement(&replacement)).await?;
         }
         self.destroy_leftovers().await;
         outcome
@@ -206,7 +206,7 @@ fn reencrypt_secrets(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) 
         match old.iter().find_map(|cipher| cipher.open(&name, &secret.sealed).ok()) {
             Some(value) => {
                 let sealed = new.seal(&name, &value).map_err(Fault::from)?;
-                secrets::replace_seal(tx, &name, sealed)?;
+                secrets::replace_ciphertext(tx, &name, sealed)?;
             }
             None if may_drop => {
                 secrets::delete(tx, &name)?;

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use runnel_storage::calls::Spec;
-use runnel_storage::reactions::Asker;
+use runnel_storage::reactions::HookClient;
 use runnel_types::{Code, Fault};
 use serde_json::{Value, json};
 use ulid::Ulid;
@@ -17,7 +17,7 @@ const MAX_CONCURRENT: usize = 8;
 
 /// Makes the function through which the database calls the webhooks. `tenant` is filled in later, because the database
 /// is opened before the tenant exists.
-pub(crate) fn client(tenant: Arc<OnceLock<Weak<Tenant>>>) -> Asker {
+pub(crate) fn client(tenant: Arc<OnceLock<Weak<Tenant>>>) -> HookClient {
     Arc::new(move |requests| {
         let tenant = tenant.get().and_then(Weak::upgrade);
         Box::pin(async move { call_all(&*tenant.ok_or(runnel_storage::Error::Closed)?, requests).await })

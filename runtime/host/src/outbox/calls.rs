@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::BoxFuture;
 use hmac::{Hmac, KeyInit, Mac};
 use http::{HeaderMap, HeaderName, HeaderValue};
-use runnel_outbound::{Request, Response, Rules, Timeouts};
+use runnel_outbound::{EgressRules, Request, Response, Timeouts};
 use runnel_storage::Tx;
 use runnel_storage::calls::{self, DEFAULT_TIMEOUT_MS, Delivery, Outcome, Spec};
 use runnel_storage::outbox::Message;
@@ -16,7 +16,7 @@ use serde::Deserialize;
 use sha2::Sha256;
 use ulid::Ulid;
 
-use super::{Attempt, Sender, Verdict, backoff, retry_after};
+use super::{Attempt, Disposition, Sender, backoff, retry_after};
 use crate::{Result, Tenant};
 
 pub(super) struct CallSender;
@@ -37,21 +37,21 @@ impl Sender for CallSender {
             let outcome = spec.outcome(&result, started.elapsed().as_millis().try_into().unwrap_or(u64::MAX));
             let requested_pause = result.ok().and_then(|response| retry_after(&response, tenant.now()));
             let disposition = disposition_for(&spec, message.attempt, &outcome, requested_pause);
-            Attempt { verdict: disposition, report: serde_json::json!(outcome) }
+            Attempt { disposition, report: serde_json::json!(outcome) }
         })
     }
 
-    fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()> {
+    fn record_attempt(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()> {
         let interrupted =
             |_| Outcome { error: Some(Fault::new(Code::INTERNAL, "sending broke off")), ..Outcome::default() };
         let outcome = Outcome::deserialize(&attempt.report).unwrap_or_else(interrupted);
-        calls::end_attempt(tx, message.id, &outcome, !matches!(attempt.verdict, Verdict::Retry { .. }))
+        calls::end_attempt(tx, message.id, &outcome, !matches!(attempt.disposition, Disposition::Retry { .. }))
     }
 }
 
-fn disposition_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause: Option<Duration>) -> Verdict {
-    let Some(error) = &outcome.error else { return Verdict::Delivered };
-    let Some(retry) = spec.retry.as_ref().filter(|retry| attempt < retry.attempts) else { return Verdict::Failed };
+fn disposition_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause: Option<Duration>) -> Disposition {
+    let Some(error) = &outcome.error else { return Disposition::Delivered };
+    let Some(retry) = spec.retry.as_ref().filter(|retry| attempt < retry.attempts) else { return Disposition::Failed };
     let is_transient = match outcome.status {
         _ if !retry.on.is_empty() => retry.on.contains(&error.code),
         // In Standard Webhooks, only 410 means that the receiver wants no more deliveries.
@@ -60,10 +60,13 @@ fn disposition_for(spec: &Spec, attempt: u32, outcome: &Outcome, requested_pause
         None => error.is_any(&[Code::HTTP_TIMEOUT, Code::HTTP_CONNECTION_FAILED, Code::UNAVAILABLE]),
     };
     if !is_transient {
-        return Verdict::Failed;
+        return Disposition::Failed;
     }
     let [first, max] = [retry.backoff_ms, retry.max_backoff_ms].map(|ms| Duration::from_millis(ms.unsigned_abs()));
-    Verdict::Retry { after: backoff(attempt, first, max).max(requested_pause.unwrap_or_default()), pause_group: false }
+    Disposition::Retry {
+        after: backoff(attempt, first, max).max(requested_pause.unwrap_or_default()),
+        pause_group: false,
+    }
 }
 
 /// Sends a call's request once. Its `Idempotency-Key` is the same for every attempt.
@@ -95,7 +98,7 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
         }
         // Redirects are not followed: one can drop the body, and the 200 of some login page must not count as
         // delivery or approval.
-        let rules = Rules { granted: None, policy: &tenant.egress_policy(), secrets: &secrets };
+        let rules = EgressRules { granted: None, policy: &tenant.egress_policy(), secrets: &secrets };
         tenant.host.sandbox().egress().send_direct(request, rules, &mut tenant.memory.reservation()).await
     };
     let exchange = tokio::time::timeout(timeout, exchange).await;

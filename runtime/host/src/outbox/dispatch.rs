@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 
 use super::in_flight::{InFlight, TENANT_MAX};
 use super::rate_limit::{RateLimiter, millis};
-use super::{Attempt, Verdict, sender_of};
+use super::{Attempt, Disposition, sender_of};
 use crate::Tenant;
 use crate::host::MAX_SLEEP;
 
@@ -201,14 +201,18 @@ fn store_result(tx: &mut Tx, message: &Message, result: &SendResult) -> Result<(
         SendResult::Deferred(at) => return outbox::postpone(tx, message.id, message.attempt, *at).map(drop),
         SendResult::Attempted(attempt) => attempt,
     };
-    let was_open = match attempt.verdict {
-        Verdict::Delivered | Verdict::Failed => outbox::finish(tx, message)?,
-        Verdict::Retry { after, .. } => {
+    let was_open = match attempt.disposition {
+        Disposition::Delivered | Disposition::Failed => outbox::finish(tx, message)?,
+        Disposition::Retry { after, .. } => {
             let at = tx.now().saturating_add(millis(after));
             outbox::postpone(tx, message.id, message.attempt.saturating_add(1), at)?
         }
     };
-    if was_open { run_hook(tx, message.id, |tx| sender_of(message.kind).settle(tx, message, attempt)) } else { Ok(()) }
+    if was_open {
+        run_hook(tx, message.id, |tx| sender_of(message.kind).record_attempt(tx, message, attempt))
+    } else {
+        Ok(())
+    }
 }
 
 /// Runs a sender's hook. A permanent error is only logged, so that it cannot hold up the tenant's other messages.
@@ -227,8 +231,8 @@ async fn send(tenant: Arc<Tenant>, message: Message, memory: MemoryReservation) 
         return Arc::new((message, SendResult::Deferred(at), memory));
     }
     let attempt = AssertUnwindSafe(sender_of(message.kind).send(&tenant, &message)).catch_unwind().await;
-    let attempt = attempt.unwrap_or(Attempt { verdict: Verdict::Failed, report: serde_json::Value::Null });
-    if let Verdict::Retry { after, pause_group: true } = attempt.verdict {
+    let attempt = attempt.unwrap_or(Attempt { disposition: Disposition::Failed, report: serde_json::Value::Null });
+    if let Disposition::Retry { after, pause_group: true } = attempt.disposition {
         let at = tenant.now().saturating_add(millis(after));
         let mut paused = tenant.outbox.paused.lock();
         paused.entry(message.group.clone()).and_modify(|until| *until = at.max(*until)).or_insert(at);
@@ -242,7 +246,7 @@ async fn send(tenant: Arc<Tenant>, message: Message, memory: MemoryReservation) 
 /// A message that exceeds its order key's rate is postponed, so that it takes no room from the group's other keys while
 /// it waits.
 async fn wait_for_rate_limit(tenant: &Tenant, message: &Message) -> Option<Timestamp> {
-    let (dispatcher, pacing, now) = (&tenant.outbox, sender_of(message.kind).pacing(message), tenant.now());
+    let (dispatcher, pacing, now) = (&tenant.outbox, sender_of(message.kind).rate_limits(message), tenant.now());
     let key = message.order_key.as_ref().zip(pacing.key).map(|(key, rate)| (format!("{} {key}", message.group), rate));
     if let Some(allowed_at) = key.as_ref().map(|(key, rate)| dispatcher.keys.lock().next_allowed(key, *rate, now))
         && allowed_at > now

@@ -18,7 +18,7 @@ use runnel_types::Timestamp;
 use serde_json::Value;
 
 pub(crate) use self::dispatch::Dispatcher;
-pub(crate) use self::rate_limit::{Pacing, Rate};
+pub(crate) use self::rate_limit::{Rate, RateLimits};
 use crate::Tenant;
 
 /// The longest pause that a response's `Retry-After` can ask for.
@@ -30,9 +30,8 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 /// and `record_attempt`. A crash can interrupt that sequence, so a message may be sent more than once.
 pub(crate) trait Sender: Sync {
     /// The rates at which the service accepts such messages.
-    // rename: rate_limits
-    fn pacing(&self, _message: &Message) -> Pacing {
-        Pacing::default()
+    fn rate_limits(&self, _message: &Message) -> RateLimits {
+        RateLimits::default()
     }
 
     /// Runs in the transaction that claims the message. That transaction is durable before the message is sent.
@@ -44,23 +43,20 @@ pub(crate) trait Sender: Sync {
     fn send<'a>(&'a self, tenant: &'a Arc<Tenant>, message: &'a Message) -> BoxFuture<'a, Attempt>;
 
     /// Records the result of an attempt, in the transaction that finishes or postpones the message.
-    // rename: record_attempt
-    fn settle(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()>;
+    fn record_attempt(&self, tx: &mut Tx, message: &Message, attempt: &Attempt) -> runnel_storage::Result<()>;
 }
 
 /// How an attempt ended.
 #[derive(Clone, Debug)]
 pub(crate) struct Attempt {
-    // rename: disposition
-    pub(crate) verdict: Verdict,
+    pub(crate) disposition: Disposition,
     /// The details that `Sender::send` passes to `Sender::record_attempt`.
     pub(crate) report: Value,
 }
 
 /// What becomes of a message after an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// rename: Disposition
-pub(crate) enum Verdict {
+pub(crate) enum Disposition {
     Delivered,
     /// The message is given up, and the next one with the same order key may be sent.
     Failed,

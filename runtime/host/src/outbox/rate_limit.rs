@@ -7,8 +7,7 @@ use runnel_types::Timestamp;
 
 /// The rates at which messages may be sent.
 #[derive(Clone, Copy, Debug, Default)]
-// rename: RateLimits
-pub(crate) struct Pacing {
+pub(crate) struct RateLimits {
     /// The rate for the messages with one order key.
     pub(crate) key: Option<Rate>,
     /// The rate for all messages of one group.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, header};
 use prometheus::IntCounter;
-use runnel_outbound::{Egress, EgressPolicy, Request, Rules, Timeouts};
+use runnel_outbound::{Egress, EgressPolicy, EgressRules, Request, Timeouts};
 use runnel_types::Timestamp;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
@@ -122,7 +122,7 @@ async fn deliver(Collector { url, headers, egress }: &Collector, body: String) -
     let mut request =
         Request { method: Method::POST, url: url.clone(), headers: headers.clone(), body: body.into(), timeouts };
     request.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    let rules = Rules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
+    let rules = EgressRules { granted: None, policy: &EgressPolicy::default(), secrets: &[] };
     // The collector is the operator's, so its answers are charged to no tenant.
     let mut memory = runnel_types::memory::MemoryAccount::default().reservation();
     let mut pauses = RETRY_PAUSES.into_iter();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use runnel_storage::Census;
+use runnel_storage::RowCounts;
 use runnel_types::{Code, Fault};
 use ulid::Ulid;
 
@@ -22,7 +22,7 @@ impl Host {
     pub(crate) async fn metrics(self: &Arc<Self>, only: Option<&runnel_control::Tenant>) -> Result<String> {
         let mut tenants: Vec<_> =
             self.telemetry.tenants.lock().iter().map(|(id, telemetry)| (*id, telemetry.clone())).collect();
-        tenants.retain(|(_, tenant)| only.is_none_or(|only| only.name == tenant.workspace));
+        tenants.retain(|(_, tenant)| only.is_none_or(|only| only.name == tenant.label));
         let counting = stream::iter(tenants.clone())
             .for_each_concurrent(COUNT_CONCURRENCY, |(id, telemetry)| self.count(id, telemetry));
         if tokio::time::timeout(COUNT_TIMEOUT, counting).await.is_err() {
@@ -42,26 +42,21 @@ impl Host {
         ];
         let mut totals = HashMap::<&str, [i64; 8]>::new();
         for (id, tenant) in &tenants {
-            let ((active, queued), census) = (self.scheduler.load(*id), *tenant.census.lock());
+            let ((active, queued), row_counts) = (self.scheduler.load(*id), *tenant.row_counts.lock());
             let (connections, wal) = self
                 .peek_tenant(*id)
-                .map_or((0, 0), |open| (open.database().connections(), open.database().log_bytes()));
+                .map_or((0, 0), |open| (open.database().connections(), open.database().wal_bytes()));
             let values = [
                 active as i64,
                 queued as i64,
-                census.sessions,
-                census.outbox,
+                row_counts.sessions,
+                row_counts.outbox,
                 connections as i64,
                 wal as i64,
                 self.accounts.used(*id) as i64,
                 self.known_problem(*id).is_some().into(),
             ];
-            totals
-                .entry(&tenant.workspace)
-                .or_default()
-                .iter_mut()
-                .zip(values)
-                .for_each(|(total, value)| *total += value);
+            totals.entry(&tenant.label).or_default().iter_mut().zip(values).for_each(|(total, value)| *total += value);
         }
         for (workspace, values) in totals {
             gauges.iter().zip(values).for_each(|(gauge, value)| gauge.with_label_values(&[workspace]).set(value));
@@ -80,8 +75,8 @@ impl Host {
 
     async fn count(&self, id: Ulid, tenant: Arc<TenantTelemetry>) {
         let Some(database) = self.peek_tenant(id).map(|open| open.database().clone()) else { return };
-        if let Ok(census) = database.read(Census::take).await {
-            *tenant.census.lock() = census;
+        if let Ok(row_counts) = database.read(RowCounts::query).await {
+            *tenant.row_counts.lock() = row_counts;
         }
     }
 }

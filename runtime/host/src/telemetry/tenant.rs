@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use prometheus::Histogram;
 use runnel_storage::executions::Status;
 use runnel_storage::journal::{Returned, Start};
-use runnel_storage::{Census, Measurement};
-use runnel_types::{Code, unreported_limit, Fault, Outcome, Step, Timestamp};
+use runnel_storage::{Measurement, RowCounts};
+use runnel_types::{Code, Fault, Outcome, Step, Timestamp, unreported_limit};
 use ulid::Ulid;
 
 use super::Shared;
@@ -29,11 +29,9 @@ pub(crate) struct TenantTelemetry {
     shared: Arc<Shared>,
     name: String,
     /// The tenant's label in metrics. It is the tenant's name, or the value that the tenants past the limit share.
-    // rename: label
-    pub(super) workspace: String,
+    pub(super) label: String,
     /// The last counts of sessions and outbox messages. They do not change while the database is closed.
-    // rename: row_counts
-    pub(crate) census: Mutex<Census>,
+    pub(crate) row_counts: Mutex<RowCounts>,
     /// This histogram is looked up only once, since every database operation adds to it.
     query_duration: Histogram,
     /// Where the tenant's limits report their refusals and waits.
@@ -44,11 +42,11 @@ impl TenantTelemetry {
     pub(super) fn new(shared: Arc<Shared>, name: &str, label: &str) -> Self {
         let query_duration = shared.metrics.query_duration.with_label_values(&[label]);
         let reporter = shared.metrics.limits.reporter(Some(name), label);
-        Self { reporter, shared, name: name.into(), workspace: label.into(), census: Mutex::default(), query_duration }
+        Self { reporter, shared, name: name.into(), label: label.into(), row_counts: Mutex::default(), query_duration }
     }
 
     pub(crate) fn observe(&self, measurement: Measurement) {
-        let (metrics, labels) = (&self.shared.metrics, &[&self.workspace]);
+        let (metrics, labels) = (&self.shared.metrics, &[&self.label]);
         match measurement {
             Measurement::Operation(time) => self.query_duration.observe(time.as_secs_f64()),
             Measurement::Commit { time, operations } => {
@@ -60,33 +58,31 @@ impl TenantTelemetry {
                 if let Some(trigger) =
                     start.trigger_id.filter(|_| INNER_TRIGGERS.contains(&kind) && start.retries.is_empty())
                 {
-                    self.event(trigger, kind);
+                    self.record_event(trigger, kind);
                 }
             }
             Measurement::RunEnded { start, status, error, at } => self.run_ended(&start, status, error, at),
             Measurement::TriggerFailed { trigger, kind, error } => {
-                self.event(trigger, kind);
-                self.refusal(kind, &error);
+                self.record_event(trigger, kind);
+                self.record_refusal(kind, &error);
                 let (code, reason) = (&error.code, truncate(&error.message));
                 tracing::warn!(tenant = self.name, %trigger, code, reason, "a trigger started no run");
             }
-            Measurement::Closing(census) => *self.census.lock() = census,
+            Measurement::Closing(row_counts) => *self.row_counts.lock() = row_counts,
             Measurement::Checkpoint(bytes) => metrics.checkpoint_size.with_label_values(labels).observe(bytes as f64),
             Measurement::TimerFired(lag) => metrics.timer_lag.with_label_values(labels).observe(lag.as_secs_f64()),
         }
     }
 
     /// Counts and logs an event that has reached a trigger.
-    // rename: record_event
-    pub(crate) fn event(&self, trigger: Ulid, kind: &str) {
-        self.shared.metrics.events.with_label_values(&[self.workspace.as_str(), kind]).inc();
+    pub(crate) fn record_event(&self, trigger: Ulid, kind: &str) {
+        self.shared.metrics.events.with_label_values(&[self.label.as_str(), kind]).inc();
         tracing::debug!(tenant = self.name, %trigger, trigger_type = kind, "event arrived");
     }
 
     /// Counts an event that a trigger has refused.
-    // rename: record_refusal
-    pub(crate) fn refusal(&self, kind: &str, fault: &Fault) {
-        self.shared.metrics.errors.with_label_values(&[self.workspace.as_str(), kind, &fault.code]).inc();
+    pub(crate) fn record_refusal(&self, kind: &str, fault: &Fault) {
+        self.shared.metrics.errors.with_label_values(&[self.label.as_str(), kind, &fault.code]).inc();
     }
 
     fn report_limit(&self, fault: &Fault) {
@@ -96,8 +92,8 @@ impl TenantTelemetry {
     fn run_ended(&self, start: &Start, status: Status, error: Option<Fault>, at: Timestamp) {
         let (metrics, kind) = (&self.shared.metrics, &*trigger_type(start));
         let time = Duration::from_millis(u64::try_from(at - start.queued_at).unwrap_or(0));
-        metrics.executions.with_label_values(&[self.workspace.as_str(), kind, status.as_str()]).inc();
-        metrics.duration.with_label_values(&[self.workspace.as_str(), kind]).observe(time.as_secs_f64());
+        metrics.executions.with_label_values(&[self.label.as_str(), kind, status.as_str()]).inc();
+        metrics.duration.with_label_values(&[self.label.as_str(), kind]).observe(time.as_secs_f64());
         // The engine applies these limits itself, so no node has returned them.
         let of_engine = [Code::LOOP_LIMIT, Code::OUTPUT_TOO_LARGE, Code::INPUT_TOO_LARGE, Code::EXPRESSION_LIMIT];
         error.iter().filter(|error| error.is_any(&of_engine)).for_each(|error| self.report_limit(error));
@@ -150,8 +146,9 @@ impl TenantTelemetry {
         let (outcome, code) = match &call.outcome {
             Outcome::Done { .. } => ("completed", None),
             Outcome::Failed { error, .. } => {
- self.report_limit(error);
- ("failed", Some(&error.code)) }
+                self.report_limit(error);
+                ("failed", Some(&error.code))
+            }
             Outcome::Suspended(_) => ("suspended", None),
         };
         let Step { node, path, attempt, .. } = &call.step;

@@ -17,7 +17,7 @@ pub(crate) use catalogue::CompiledWebhook;
 pub(crate) use key::{ResumeToken, TenantKey};
 pub use lifecycle::TenantHandle;
 use runnel_db::Location;
-use runnel_outbound::{EgressPolicy, Request, Response, Rules, Secret};
+use runnel_outbound::{EgressPolicy, EgressRules, Request, Response, Secret};
 use runnel_storage::{Database, Notice, Options, Tx};
 use runnel_types::Timestamp;
 use runnel_types::memory::MemoryAccount;
@@ -76,7 +76,7 @@ impl Tenant {
                 tenant.on_notice(notice);
             }
         });
-        let asker = before_hooks::client(this.clone());
+        let hook_client = before_hooks::client(this.clone());
         let telemetry = host.telemetry.tenant(record.id, &record.name);
         let memory = host.memory_account(Some(record.id));
         let observing = telemetry.clone();
@@ -85,7 +85,8 @@ impl Tenant {
         let threads = host.thread_limit(record.placement.provider, memory.reporter());
         let had_schema = record.schema_version > 0;
         let (reporter, limits) = (memory.reporter().clone(), host.limits().data);
-        let options = Options { threads, had_schema, observer, reporter, limits, listener, asker, clock, simulator };
+        let options =
+            Options { threads, had_schema, observer, reporter, limits, listener, hook_client, clock, simulator };
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let key = TenantKey::load(&host, &database).await?;
@@ -202,7 +203,7 @@ impl Tenant {
         secrets: &[Secret],
         granted: Option<&[String]>,
     ) -> Result<Response> {
-        let rules = Rules { granted, policy: &self.egress_policy(), secrets };
+        let rules = EgressRules { granted, policy: &self.egress_policy(), secrets };
         self.host.sandbox().egress().send(request, rules, &mut self.memory.reservation()).await
     }
 
@@ -211,7 +212,7 @@ impl Tenant {
         match notice {
             Notice::Runnable(run) => Runs::wake(self, run),
             Notice::Stopped(run) => Runs::interrupt(self, run),
-            Notice::Answered { request, execution, response } => {
+            Notice::Answered { request, run_id: execution, response } => {
                 self.runs.waiters.answer(request, Ok(Answer { execution: Some(execution), response }))
             }
             Notice::Lost(run) => {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use runnel_sandbox::TenantShare;
+use runnel_sandbox::ComputeShare;
 use runnel_storage::Ids;
 use runnel_types::Timestamp;
 use tokio::sync::{Notify, Semaphore};
@@ -38,7 +38,7 @@ pub(crate) struct Runs {
     /// A run holds a permit while it waits for memory without its run permit.
     pub(crate) memory_waiters: Semaphore,
     /// The tenant's share of the sandbox's processor time and instances.
-    pub(crate) sandbox_share: TenantShare,
+    pub(crate) sandbox_share: ComputeShare,
     /// It is held while a component's file is read from the database and loaded.
     pub(crate) component_reads: tokio::sync::Mutex<()>,
     /// A queued run has `None`: it has no driver to wake yet, and loading it will read all that has happened.
@@ -56,7 +56,7 @@ impl Runs {
             startup_permits: Semaphore::new(STARTUP_PERMITS_PER_THREAD * threads),
             yield_permits: Semaphore::new(threads),
             memory_waiters: Semaphore::new(MAX_MEMORY_WAITERS),
-            sandbox_share: host.sandbox().tenant_share(),
+            sandbox_share: host.sandbox().new_compute_share(),
             component_reads: Default::default(),
             active: Mutex::default(),
             body_permits: Mutex::default(),

@@ -25,7 +25,7 @@ use crate::engine::Engines;
 use crate::interfaces::ProviderPre;
 use crate::schedule::lower_priority;
 use crate::store_data::StoreData;
-use crate::{NodeLimits, TenantShare, interfaces};
+use crate::{ComputeShare, NodeLimits, interfaces};
 
 /// How many custom components stay in memory. Each holds a memory mapping and an open file. The others are loaded again
 /// from the disk cache.
@@ -75,7 +75,7 @@ struct State {
 enum Source {
     /// A compressed built-in component. It never waits for a tenant's component to be compiled.
     Builtin(&'static [u8]),
-    Custom(TenantShare, MemoryAccount, Bytes),
+    Custom(ComputeShare, MemoryAccount, Bytes),
 }
 
 impl Loader {
@@ -114,7 +114,7 @@ impl Loader {
 
     pub(crate) async fn custom(
         self: &Arc<Self>,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         memory: &MemoryAccount,
         bytes: Bytes,
     ) -> Result<Arc<Component>, Fault> {

@@ -13,7 +13,7 @@ use futures_util::future::join;
 use http::{HeaderName, HeaderValue, Method};
 use http_body_util::{BodyExt, Full};
 use runnel_outbound::{
-    ExchangeMemory, Request, Response, Rules, Timeouts, host_matches, invalid_request, is_secret_misuse,
+    EgressRules, ExchangeMemory, Request, Response, Timeouts, host_matches, invalid_request, is_secret_misuse,
     request_too_large,
 };
 use runnel_types::memory::MemoryReservation;
@@ -143,11 +143,11 @@ impl HostState {
             };
             let granted = grants.as_ref().map(|grants| &grants.http[..]);
             if granted.is_none_or(|granted| host_matches(granted, &request.url))
-                && let Some(intercepted) = run.serve(&request)
+                && let Some(intercepted) = run.intercept_request(&request)
             {
                 return intercepted.await;
             }
-            let rules = Rules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
+            let rules = EgressRules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
             runtime.egress.send(request, rules, &mut *exchange_memory.lock().await).await
         });
 

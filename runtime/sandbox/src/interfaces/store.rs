@@ -1,6 +1,6 @@
 //! Implements `runnel:node/store`, the tenant's key-value store.
 
-use runnel_storage::store::{Delete, Entry, Get, Increment, List, ListNamespaces, Number, Set, ValueType};
+use runnel_storage::store::{Delete, Get, Increment, List, ListNamespaces, Number, Set, StoreEntry, ValueType};
 
 use super::wit::store as wit;
 use super::{HostResult, Permission};
@@ -60,8 +60,9 @@ impl wit::Host for HostState {
     }
 }
 
-fn entry(entry: Entry) -> wit::Entry {
-    let Entry { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at } = entry;
+fn entry(entry: StoreEntry) -> wit::Entry {
+    let StoreEntry { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at } =
+        entry;
     let (store_id, value, value_type) = (store_id.to_string(), value.to_string(), value_type.into());
     wit::Entry { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at }
 }

@@ -2,8 +2,8 @@
 
 use runnel_storage::Operation;
 use runnel_storage::tables::{
-    Aggregate, Confined, Count, Delete, Deleted, Filter, Function, Get, Insert, InsertBatch, Measure, Operator, Order,
-    Query, Restore, Selection, Update, Upsert,
+    Aggregate, Count, Delete, Deleted, Filter, Function, Get, Insert, InsertBatch, Measure, Operator, Order, Query,
+    Restore, Selection, Update, Upsert, WithTableGrants,
 };
 use runnel_types::Fault;
 
@@ -102,7 +102,7 @@ impl HostState {
     async fn perform_confined<O: Operation>(&mut self, operation: O) -> HostResult<O::Output> {
         let granted = self.current_call()?.grants.as_ref().map(|grants| &grants.table);
         match granted.filter(|tables| !tables.iter().any(|table| table == "*")).cloned() {
-            Some(tables) => self.perform(Confined { operation, tables }).await,
+            Some(tables) => self.perform(WithTableGrants { operation, tables }).await,
             None => self.perform(operation).await,
         }
     }

@@ -31,8 +31,7 @@ const INLINE_TIME: Duration = Duration::from_millis(10);
 /// One tenant's fair share of the sandbox's processor time, instances and compiler. The host creates one for each open
 /// tenant, and passes it whenever that tenant loads a component or starts a run.
 #[derive(Clone)]
-// rename: ComputeShare
-pub struct TenantShare(Arc<ComputeShareState>);
+pub struct ComputeShare(Arc<ComputeShareState>);
 
 struct ComputeShareState {
     id: u64,
@@ -43,7 +42,7 @@ struct ComputeShareState {
     compiling: Arc<Semaphore>,
 }
 
-impl TenantShare {
+impl ComputeShare {
     pub(crate) fn new() -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
@@ -91,7 +90,7 @@ impl CpuScheduler {
     }
 
     /// Runs a closure in the thread pool, as [`Sandbox::compute`](crate::Sandbox::compute) describes.
-    pub(crate) fn compute<T, W>(&self, tenant: &TenantShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    pub(crate) fn compute<T, W>(&self, tenant: &ComputeShare, work: W) -> impl Future<Output = T> + Send + use<T, W>
     where
         T: Send + 'static,
         W: FnOnce() -> T + Send + 'static,
@@ -109,7 +108,7 @@ impl CpuScheduler {
     /// Runs `work`, which enters a guest, until it ends, exceeds its budget or is stopped through its meter.
     pub(crate) async fn drive<T: Send + 'static>(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         meter: &Arc<CpuMeter>,
         time_limits: TimeLimits,
         work: BoxFuture<'static, T>,
@@ -126,7 +125,7 @@ impl CpuScheduler {
 
     async fn advance<T: Send + 'static>(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         meter: &Arc<CpuMeter>,
         cpu: Duration,
         mut work: BoxFuture<'static, T>,

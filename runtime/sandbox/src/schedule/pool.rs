@@ -17,7 +17,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::{CpuMeter, TenantShare, Ticker};
+use super::{ComputeShare, CpuMeter, Ticker};
 use crate::call::Stop;
 
 /// The state in which the pool hands a call back to its caller.
@@ -56,7 +56,7 @@ impl ThreadPool {
     /// Gives a call time slices until it ends, waits for the host, or has used `cpu` of processor time in total.
     pub(super) async fn run<T: Send + 'static>(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         meter: &Arc<CpuMeter>,
         cpu: Duration,
         work: BoxFuture<'static, T>,
@@ -72,7 +72,7 @@ impl ThreadPool {
     /// Queues a closure as one time slice of the tenant's. The result is an error if the closure panicked.
     pub(super) fn submit<T: Send + 'static>(
         &self,
-        tenant: &TenantShare,
+        tenant: &ComputeShare,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> oneshot::Receiver<thread::Result<T>> {
         let (result_sender, result) = oneshot::channel();
@@ -104,7 +104,7 @@ impl Shared {
         }
     }
 
-    fn next(&self) -> Option<(TenantShare, Box<dyn Runnable>)> {
+    fn next(&self) -> Option<(ComputeShare, Box<dyn Runnable>)> {
         let mut queue = self.queue.lock();
         loop {
             match queue.pop() {
@@ -120,7 +120,7 @@ impl Shared {
 #[derive(Default)]
 struct Queue {
     /// The tenants that have jobs, in the order in which they were last served.
-    tenants: VecDeque<TenantShare>,
+    tenants: VecDeque<ComputeShare>,
     /// The virtual runtime of the tenant that was served last. A tenant that has been idle starts from it, so that it
     /// cannot save up processor time.
     min_virtual_runtime: u64,
@@ -129,7 +129,7 @@ struct Queue {
 }
 
 impl Queue {
-    fn push(&mut self, tenant: TenantShare, job: Box<dyn Runnable>, ahead: bool) {
+    fn push(&mut self, tenant: ComputeShare, job: Box<dyn Runnable>, ahead: bool) {
         let jobs = self.jobs_by_tenant.entry(tenant.0.id).or_default();
         if jobs.is_empty() {
             tenant.0.virtual_runtime.fetch_max(self.min_virtual_runtime, Ordering::Relaxed);
@@ -138,7 +138,7 @@ impl Queue {
         if ahead { jobs.push_front(job) } else { jobs.push_back(job) }
     }
 
-    fn pop(&mut self) -> Option<(TenantShare, Box<dyn Runnable>)> {
+    fn pop(&mut self) -> Option<(ComputeShare, Box<dyn Runnable>)> {
         let runtimes = self.tenants.iter().map(|tenant| tenant.0.virtual_runtime.load(Ordering::Relaxed));
         let (runtime, position) = runtimes.zip(0..).min()?;
         self.min_virtual_runtime = self.min_virtual_runtime.max(runtime);
@@ -157,7 +157,7 @@ impl Queue {
 /// A [`Job`] or a [`Closure`] whose output type is erased, so that all jobs fit in one queue.
 trait Runnable: Send {
     /// Runs the job for one time slice, and returns the job if it needs another.
-    fn run_time_slice(self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Runnable>>;
+    fn run_time_slice(self: Box<Self>, tenant: &ComputeShare, ticker: &Ticker) -> Option<Box<dyn Runnable>>;
 }
 
 struct Job<T> {
@@ -170,7 +170,7 @@ struct Job<T> {
 }
 
 impl<T: Send + 'static> Runnable for Job<T> {
-    fn run_time_slice(mut self: Box<Self>, tenant: &TenantShare, ticker: &Ticker) -> Option<Box<dyn Runnable>> {
+    fn run_time_slice(mut self: Box<Self>, tenant: &ComputeShare, ticker: &Ticker) -> Option<Box<dyn Runnable>> {
         // Host functions set timers and spawn tasks, so they need the context of the tokio runtime.
         let runtime = self.runtime.clone();
         let _context = runtime.enter();
@@ -211,7 +211,7 @@ struct Closure<W, T> {
 }
 
 impl<W: FnOnce() -> T + Send, T: Send> Runnable for Closure<W, T> {
-    fn run_time_slice(self: Box<Self>, _: &TenantShare, _: &Ticker) -> Option<Box<dyn Runnable>> {
+    fn run_time_slice(self: Box<Self>, _: &ComputeShare, _: &Ticker) -> Option<Box<dyn Runnable>> {
         let runtime = self.runtime.clone();
         let _context = runtime.as_ref().map(Handle::enter);
         let Self { work, result_sender, .. } = *self;
@@ -223,10 +223,10 @@ impl<W: FnOnce() -> T + Send, T: Send> Runnable for Closure<W, T> {
 }
 
 /// A guard that counts as one of its tenant's CPU-bound calls until it is dropped.
-struct CpuBoundCall(TenantShare);
+struct CpuBoundCall(ComputeShare);
 
 impl CpuBoundCall {
-    fn new(tenant: &TenantShare) -> Self {
+    fn new(tenant: &ComputeShare) -> Self {
         tenant.0.cpu_bound_calls.fetch_add(1, Ordering::Relaxed);
         Self(tenant.clone())
     }

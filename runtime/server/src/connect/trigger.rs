@@ -76,7 +76,7 @@ pub(super) fn message(info: TriggerInfo) -> Trigger {
         url: info.url,
         config_json: config.to_string(),
         next_times: each(info.next_times, convert::time),
-        problem: fault(info.obstacle),
+        problem: fault(info.problem),
         refusals: counts.collect(),
         last_refusal: fault(last_refusal),
         last_refusal_at: last_refusal_at.map(convert::time),

@@ -74,9 +74,9 @@ async fn list(access: &Access, subject: Subject, query: AuditQuery) -> ApiResult
     Ok(Json(Writes { items: page.items.into_iter().map(Write::from).collect(), next_cursor: page.next_cursor }))
 }
 
-impl From<audit::Entry> for Write {
-    fn from(found: audit::Entry) -> Self {
-        let audit::Entry { at, action, namespace, key, execution_id, api_key, details } = found;
+impl From<audit::DataAuditEntry> for Write {
+    fn from(found: audit::DataAuditEntry) -> Self {
+        let audit::DataAuditEntry { at, action, namespace, key, execution_id, api_key, details } = found;
         Self { at, action, namespace, key, execution_id, api_key, details }
     }
 }

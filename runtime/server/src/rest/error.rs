@@ -64,8 +64,8 @@ impl IntoResponse for ApiError {
         let mut response = (self.status, Json(ErrorBody { error: self.fault })).into_response();
         response.headers_mut().extend(header);
         if let Some(limit) = limit {
- response.extensions_mut().insert(RefusedBy(limit));
- }
+            response.extensions_mut().insert(RefusedBy(limit));
+        }
         response
     }
 }

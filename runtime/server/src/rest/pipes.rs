@@ -73,7 +73,7 @@ struct FlowQuery {
 #[derive(Serialize, JsonSchema)]
 struct Pipes {
     #[schemars(with = "Vec<Pipe>")]
-    pipes: Vec<pipes::Listed>,
+    pipes: Vec<pipes::DeployedPipe>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -173,9 +173,9 @@ async fn replay(access: Access, JsonBody(body): JsonBody<Scope>) -> ApiResult<Js
     Ok(Json(ReplayResult { replayed, failed, discarded }))
 }
 
-impl From<pipes::Entry> for PipeLogEntry {
-    fn from(entry: pipes::Entry) -> Self {
-        let pipes::Entry { piped, status, error, attempts, next_attempt_at } = entry;
+impl From<pipes::PipeLogEntry> for PipeLogEntry {
+    fn from(entry: pipes::PipeLogEntry) -> Self {
+        let pipes::PipeLogEntry { piped, status, error, attempts, next_attempt_at } = entry;
         Self {
             id: piped.id,
             flow: piped.flow,

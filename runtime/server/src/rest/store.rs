@@ -182,7 +182,7 @@ async fn list(
 
 async fn get(access: Access, Path((namespace, key)): KeyPath) -> ApiResult<Json<StoredValue>> {
     let entry = store::get(&access, store::Get { namespace: namespace.clone(), key: key.clone() }).await?;
-    let store::Entry { value, value_type, revision, expires_at, .. } =
+    let store::StoreEntry { value, value_type, revision, expires_at, .. } =
         entry.ok_or_else(|| not_found(&namespace, &key))?;
     Ok(Json(StoredValue { found: true, value, value_type, revision, expires_at }))
 }
@@ -223,10 +223,19 @@ async fn delete(
     if store::delete(&access, request).await? { Ok(Json(Deleted::YES)) } else { Err(not_found(&namespace, &key)) }
 }
 
-impl From<store::Entry> for StoreEntry {
-    fn from(found: store::Entry) -> Self {
-        let store::Entry { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at } =
-            found;
+impl From<store::StoreEntry> for StoreEntry {
+    fn from(found: store::StoreEntry) -> Self {
+        let store::StoreEntry {
+            store_id,
+            namespace,
+            key,
+            value,
+            value_type,
+            revision,
+            expires_at,
+            created_at,
+            updated_at,
+        } = found;
         Self { store_id, namespace, key, value, value_type, revision, expires_at, created_at, updated_at }
     }
 }

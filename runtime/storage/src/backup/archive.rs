@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
 use runnel_control::Manifest;
-use runnel_db::{Connection, Location, Piece, Value, params};
+use runnel_db::{Connection, DumpChunk, Location, Value, params};
 use runnel_types::{Code, Fault, Timestamp, system_time};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
@@ -81,10 +81,10 @@ pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut outpu
     Ok(rows)
 }
 
-fn write_chunk(output: &mut impl Write, chunk: Piece) -> io::Result<()> {
+fn write_chunk(output: &mut impl Write, chunk: DumpChunk) -> io::Result<()> {
     let (table, columns, values) = match chunk {
-        Piece::Schema(sql) => return write_record(output, &Record::Schema(sql)),
-        Piece::Rows { table, columns, values } => (table, columns, values),
+        DumpChunk::Schema(sql) => return write_record(output, &Record::Schema(sql)),
+        DumpChunk::Rows { table, columns, values } => (table, columns, values),
     };
     write_record(output, &Record::Rows { table, columns, values: values.len() })?;
     values.iter().try_for_each(|value| match value {
@@ -137,7 +137,7 @@ impl Archive {
         let mut loader = Loader::new(location)?;
         let load_error = |error: Error| if error.is_transient() { error } else { damaged(error) };
         while let Some(mut chunk) = self.input.chunk().map_err(damaged)? {
-            if let (Piece::Rows { values, .. }, Some(tenant)) = (&mut chunk, copy_for) {
+            if let (DumpChunk::Rows { values, .. }, Some(tenant)) = (&mut chunk, copy_for) {
                 values.iter_mut().for_each(|value| self.remap_trigger_id(value, tenant));
             }
             loader.add(chunk).map_err(load_error)?;
@@ -165,12 +165,12 @@ impl Archive {
 struct Input(Box<dyn Read + Send>);
 
 impl Input {
-    fn chunk(&mut self) -> io::Result<Option<Piece>> {
+    fn chunk(&mut self) -> io::Result<Option<DumpChunk>> {
         match self.record()? {
-            Record::Schema(sql) => Ok(Some(Piece::Schema(sql))),
+            Record::Schema(sql) => Ok(Some(DumpChunk::Schema(sql))),
             Record::Rows { table, columns, values: count @ ..=MAX_VALUES } => {
                 let values = (0..count).map(|_| self.value()).collect::<io::Result<_>>()?;
-                Ok(Some(Piece::Rows { table, columns, values }))
+                Ok(Some(DumpChunk::Rows { table, columns, values }))
             }
             // The checksum is verified only when the frame is read to its end.
             Record::End if self.0.read(&mut [0])? == 0 => Ok(None),

@@ -6,7 +6,7 @@ mod file_name;
 
 pub use archive::{Archive, Header, back_up};
 pub use file_name::BackupName;
-use runnel_db::{Connection, Location, Piece, params};
+use runnel_db::{Connection, DumpChunk, Location, params};
 use runnel_types::{Code, Fault};
 
 use crate::Result;
@@ -21,8 +21,7 @@ const REMOTE_BATCH: usize = 4;
 
 /// The schema version and the size of a database.
 #[derive(Clone, Copy, Debug, Default)]
-// rename: DatabaseInfo
-pub struct Condition {
+pub struct DatabaseInfo {
     /// The version of the last migration that was applied.
     pub schema_version: u32,
     /// The size of the database in bytes.
@@ -30,10 +29,9 @@ pub struct Condition {
 }
 
 /// Inspects a database without changing it. With `thorough` it reads every page, and fails if one is damaged.
-// rename: inspect
-pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
+pub fn inspect(location: &Location, thorough: bool) -> Result<DatabaseInfo> {
     if is_absent(location) {
-        return Ok(Condition::default());
+        return Ok(DatabaseInfo::default());
     }
     let mut connection = Connection::open_reader(location)?;
     let schema_version = connection.schema_version()?;
@@ -48,7 +46,7 @@ pub fn examine(location: &Location, thorough: bool) -> Result<Condition> {
     }
     let size =
         connection.query_one("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size", params![])?;
-    Ok(Condition { schema_version, bytes: size.map_or(Ok(0), |mut row| row.next())? })
+    Ok(DatabaseInfo { schema_version, bytes: size.map_or(Ok(0), |mut row| row.next())? })
 }
 
 /// Refuses a database that has lost its schema. Call it only for one that is known to have had a schema.
@@ -82,7 +80,7 @@ fn is_absent(location: &Location) -> bool {
 /// Loads the chunks of a dump into a database, a few in each transaction.
 struct Loader {
     connection: Connection,
-    batch: Vec<Piece>,
+    batch: Vec<DumpChunk>,
     rows: u64,
 }
 
@@ -91,7 +89,7 @@ impl Loader {
         Ok(Self { connection: Connection::open(location)?, batch: Vec::new(), rows: 0 })
     }
 
-    fn add(&mut self, chunk: Piece) -> Result<()> {
+    fn add(&mut self, chunk: DumpChunk) -> Result<()> {
         self.rows += chunk.rows() as u64;
         self.batch.push(chunk);
         if self.batch.len() >= if self.connection.is_remote() { REMOTE_BATCH } else { LOCAL_BATCH } {

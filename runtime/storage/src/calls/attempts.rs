@@ -4,7 +4,7 @@ use runnel_db::params;
 use serde_json::json;
 use ulid::Ulid;
 
-use super::read::time;
+use super::read::format_time;
 use super::{Outcome, Status};
 use crate::encoding::to_text;
 use crate::{Error, Result, Tx, events};
@@ -21,7 +21,7 @@ pub fn begin_attempt(tx: &mut Tx, id: Ulid) -> Result<Vec<u8>> {
     )?;
     tx.execute("INSERT INTO call_attempt VALUES (?, ?, ?, NULL)", params![id, number, now])?;
     if number == 1 && is_service_call {
-        events::append(tx, events::Kind::Call, "call.running", id, || json!({ "started_at": time(now) }))?;
+        events::append(tx, events::Kind::Call, "call.running", id, || json!({ "started_at": format_time(now) }))?;
     }
     Ok(row.next()?)
 }
@@ -50,6 +50,6 @@ pub fn end_attempt(tx: &mut Tx, id: Ulid, outcome: &Outcome, is_last: bool) -> R
         events::Kind::Call,
         name,
         id,
-        || json!({ "finished_at": time(now), "response": outcome.response_json(), "error": outcome.error }),
+        || json!({ "finished_at": format_time(now), "response": outcome.response_json(), "error": outcome.error }),
     )
 }

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
 pub use self::attempts::{begin_attempt, end_attempt};
-pub(crate) use self::read::time;
+pub(crate) use self::read::format_time;
 pub use self::read::{Filter, GetOrigin, get, list};
 pub use self::submission::parse_time;
 pub(crate) use self::write::store;

@@ -75,7 +75,7 @@ pub fn get(tx: &mut Tx, table: &str, id: &str) -> Result<Value> {
         let interrupted = || Fault::new(Code::INTERRUPTED, "the server stopped before it had stored an answer");
         log.push(json!({
             "number": number,
-            "started_at": time(started_at),
+            "started_at": format_time(started_at),
             "request": request,
             "latency_ms": outcome.as_ref().map(|outcome| outcome.latency_ms),
             "response": outcome.as_ref().map(Outcome::response_json),
@@ -161,8 +161,7 @@ pub(super) fn find(tx: &mut Tx, table: &str, id: &str) -> Result<StoredCall> {
 }
 
 /// Formats a time as RFC 3339, in UTC.
-// rename: format_time
-pub(crate) fn time(millis: Timestamp) -> Option<String> {
+pub(crate) fn format_time(millis: Timestamp) -> Option<String> {
     jiff::Timestamp::from_millisecond(millis).ok().map(|time| format!("{time:.3}"))
 }
 
@@ -174,10 +173,10 @@ impl StoredCall {
             "name": spec.name,
             "status": self.status,
             "tags": spec.tags,
-            "due_at": time(self.due_at),
-            "submitted_at": time(self.submitted_at),
-            "started_at": self.started_at.map(time),
-            "finished_at": self.finished_at.map(time),
+            "due_at": format_time(self.due_at),
+            "submitted_at": format_time(self.submitted_at),
+            "started_at": self.started_at.map(format_time),
+            "finished_at": self.finished_at.map(format_time),
             "request": spec.redacted_request(whole_body),
             "retry": spec.retry.as_ref().map(Retry::to_json),
             "timeout": format_duration(spec.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
-use super::read::{find, time};
+use super::read::{find, format_time};
 use super::{Due, Spec, Status, check};
 use crate::encoding::to_text;
 use crate::error::refuse;
@@ -75,7 +75,7 @@ impl Operation for Submit {
             id,
             || json!({ "name": spec.name, "tags": spec.tags, "request": spec.redacted_request(false) }),
         )?;
-        events::append(tx, events::Kind::Call, "call.scheduled", id, || json!({ "due_at": time(due_at) }))?;
+        events::append(tx, events::Kind::Call, "call.scheduled", id, || json!({ "due_at": format_time(due_at) }))?;
         Ok(Submitted { id, created: true })
     }
 }
@@ -142,7 +142,7 @@ impl Operation for Cancel {
                 return Err(fault.with_details(json!({ "status": status })).into());
             }
             tx.execute("UPDATE call SET status = 'canceled', finished_at = ? WHERE id = ?", params![now, id])?;
-            events::append(tx, events::Kind::Call, "call.canceled", id, || json!({ "finished_at": time(now) }))?;
+            events::append(tx, events::Kind::Call, "call.canceled", id, || json!({ "finished_at": format_time(now) }))?;
             Ok(true)
         })
     }

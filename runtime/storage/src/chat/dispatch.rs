@@ -6,7 +6,7 @@ use ulid::Ulid;
 
 use super::{Incoming, Listener, outgoing, transcript};
 use crate::executions::{self, Ending};
-use crate::journal::{Audience, Start};
+use crate::journal::{ReplyTarget, Start};
 use crate::sessions::{self, SessionRequest};
 use crate::{Error, Result, Tx, tags, waits};
 
@@ -86,7 +86,7 @@ pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -
             let start = binding.start(id, tx.now(), incoming.event.into());
             executions::create(
                 tx,
-                Start { trigger_id, session, audience: Audience::Chat(incoming.channel), ..start },
+                Start { trigger_id, session, reply_target: ReplyTarget::Chat(incoming.channel), ..start },
                 Vec::new(),
             )
         }
@@ -102,7 +102,9 @@ pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -
                 reply = reply.or(incoming.listeners[at].cancel_reply.clone().map(|reply| (session, runs[0], reply)));
                 runs.into_iter().try_for_each(|run| executions::abort(tx, run, &ending))?;
             }
-            reply.map_or(Ok(()), |(session, run, reply)| outgoing::say(tx, incoming.channel, session, run, reply))
+            reply.map_or(Ok(()), |(session, run, reply)| {
+                outgoing::enqueue_reply(tx, incoming.channel, session, run, reply)
+            })
         }
     }
 }

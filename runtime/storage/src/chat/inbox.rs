@@ -177,8 +177,7 @@ fn advance(tx: &mut Tx, bot: Ulid, chat: &str) -> Result<()> {
 }
 
 /// Returns whether a session will send no more replies until it gets a message or a long wait ends.
-// rename: is_idle
-pub fn is_at_rest(tx: &mut Tx, session: Ulid) -> Result<bool> {
+pub fn is_idle(tx: &mut Tx, session: Ulid) -> Result<bool> {
     let sql = "SELECT 1 FROM chat_inbox WHERE chat = (SELECT external_key FROM session WHERE id = ?) LIMIT 1";
     Ok(tx.query_one(sql, params![session])?.is_none() && !sessions::is_busy(tx, session)?)
 }

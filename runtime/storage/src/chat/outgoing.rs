@@ -32,8 +32,13 @@ pub struct OutboxPart {
 }
 
 /// Adds a reply to the transcript, records its buttons, and puts each of its parts in the outbox.
-// rename: enqueue_reply
-pub(crate) fn say(tx: &mut Tx, channel: Channel, session: Ulid, execution: Ulid, outgoing: Outgoing) -> Result<()> {
+pub(crate) fn enqueue_reply(
+    tx: &mut Tx,
+    channel: Channel,
+    session: Ulid,
+    execution: Ulid,
+    outgoing: Outgoing,
+) -> Result<()> {
     let sql = "SELECT trigger_id, external_key, bot FROM session WHERE id = ?";
     let mut row =
         tx.query_one(sql, params![session])?.ok_or_else(|| Error::Corrupt(format!("session {session} is gone")))?;

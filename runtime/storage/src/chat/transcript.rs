@@ -84,8 +84,7 @@ pub fn record_receipt(tx: &mut Tx, Receipt { message, service_id, status, error 
 }
 
 /// Deletes a session's transcript and buttons.
-// rename: delete_transcript
-pub(crate) fn forget(tx: &mut Tx, session: Ulid) -> Result<()> {
+pub(crate) fn delete_transcript(tx: &mut Tx, session: Ulid) -> Result<()> {
     tx.execute("DELETE FROM chat_button WHERE session_id = ?", params![session])?;
     tx.execute("DELETE FROM chat_message WHERE session_id = ?", params![session])?;
     Ok(())

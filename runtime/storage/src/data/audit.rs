@@ -13,8 +13,7 @@ use crate::{Actor, Operation, Result, Tx, retention};
 
 /// The record of one write to the store or the links.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// rename: DataAuditEntry
-pub struct Entry {
+pub struct DataAuditEntry {
     /// When the write was made.
     pub at: Timestamp,
     /// The operation, such as `store.set`.
@@ -56,11 +55,11 @@ pub struct List {
 }
 
 impl Operation for List {
-    type Output = Page<Entry>;
+    type Output = Page<DataAuditEntry>;
     const NAME: &'static str = "audit.list";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Page<Entry>> {
+    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Page<DataAuditEntry>> {
         let before = paging::decode_cursor(Self::NAME, &self.cursor)?.unwrap_or(i64::MAX);
         let namespace = check::optional_name("namespace", &self.namespace)?;
         let key = check::optional_name("key", &self.key)?;
@@ -73,7 +72,7 @@ impl Operation for List {
             ORDER BY seq DESC LIMIT ?5";
         let limit = paging::limit(self.limit, paging::MAX_ITEMS)?;
         paging::fetch(tx, select, &params![before, actions, namespace, key], limit)?.into_page(Self::NAME, |mut row| {
-            let entry = Entry {
+            let entry = DataAuditEntry {
                 at: row.next()?,
                 action: row.next()?,
                 namespace: row.next()?,

@@ -36,7 +36,7 @@ pub(crate) fn namespace_counts(rows: Vec<Row>) -> Result<Vec<NamespaceCount>> {
 
 pub(crate) fn execution_of(actor: &Actor) -> Option<Ulid> {
     match actor {
-        Actor::Run { execution, .. } => Some(*execution),
+        Actor::Run { run_id: execution, .. } => Some(*execution),
         Actor::Key { .. } => None,
     }
 }

@@ -143,7 +143,7 @@ fn has_progressed(tx: &mut Tx, run: Ulid, from: i64, to: i64) -> Result<bool> {
         return Ok(true);
     }
     let is_repeated =
-        |entry: &Entry| matches!(entry, Entry::Note { status: NodeStatus::Running, .. } | Entry::Session { .. });
+        |entry: &Entry| matches!(entry, Entry::StepStatus { status: NodeStatus::Running, .. } | Entry::Session { .. });
     for number in from..to {
         let sql = "SELECT entries FROM journal WHERE execution_id = ? AND chunk = ?";
         let Some(mut row) = tx.query_one(sql, params![run, number])? else { continue };

@@ -71,7 +71,8 @@ pub fn abort(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
 fn stop(tx: &mut Tx, id: Ulid, session: Option<Ulid>, is_root: bool, ending: &Ending) -> Result<()> {
     Journals::stop(tx, id)?;
     let at = tx.now();
-    let canceled = |step| Entry::Note { step, status: NodeStatus::Canceled, error: None, output: Json::default(), at };
+    let canceled =
+        |step| Entry::StepStatus { step, status: NodeStatus::Canceled, error: None, output: Json::default(), at };
     let notes: Vec<_> = waits::open(tx, id)?.into_iter().map(|wait| canceled(wait.step)).collect();
     if !notes.is_empty() {
         stored::append(tx, id, &notes)?;

@@ -116,7 +116,7 @@ impl NodeResults {
                     self.kept_bytes += added;
                 }
             }
-            Entry::Note { step, status, error, output, at } => {
+            Entry::StepStatus { step, status, error, output, at } => {
                 // A failed attempt stays failed when the wait for its retry is canceled.
                 if let Some(result) = self.attempt(&step, at).filter(|result| result.is_open()) {
                     (result.status, result.error, result.output, result.ended_at) = (status, error, output, at);

@@ -35,7 +35,7 @@ pub(super) async fn perform<O: Operation>(
         .write(move |tx| {
             let real_ids = tx.ids.clone();
             tx.before_hooks = BeforeHookState::Skip;
-            let result = tx.rehearse(|tx| changes.lock().perform(tx, operation, actor));
+            let result = tx.dry_run(|tx| changes.lock().perform(tx, operation, actor));
             tx.before_hooks = BeforeHookState::Refuse;
             tx.ids = real_ids;
             result

@@ -95,7 +95,7 @@ impl Journal {
         let new = state.persistence.mark_stored();
         let chunk = state.unwritten.take().map(|chunk| (state.next_chunk, chunk));
         state.next_chunk += i64::from(chunk.is_some());
-        let tapped = std::mem::take(&mut state.tapped);
+        let piped_rows = std::mem::take(&mut state.piped_rows);
         drop(state);
 
         let start = self.start();
@@ -107,7 +107,7 @@ impl Journal {
             if let Some((number, chunk)) = chunk {
                 stored::insert_chunk(tx, start.id, number, chunk)?;
             }
-            pipes::deliver(tx, tapped)
+            pipes::write_rows(tx, piped_rows)
         };
         write(tx).map_err(Error::into_not_durable)
     }

@@ -22,7 +22,7 @@ pub enum Entry {
         at: Timestamp,
     },
     /// A node's host call finished.
-    Call(Call),
+    Call(RecordedCall),
     /// A node returned.
     Returned(Returned),
     /// A wait ended.
@@ -43,8 +43,7 @@ pub enum Entry {
     },
     /// A step changed its status without a guest returning. Only history uses this entry; recovery does not need it.
     #[serde(rename = "note")]
-    // rename: StepStatus
-    Note {
+    StepStatus {
         /// The step whose status changed.
         step: Step,
         /// The new status of the step.
@@ -92,8 +91,7 @@ pub struct Start {
     pub retries: Vec<Ulid>,
     /// Where the run's replies go.
     #[serde(rename = "audience")]
-    // rename: reply_target
-    pub audience: Audience,
+    pub reply_target: ReplyTarget,
     /// When the event arrived.
     pub queued_at: Timestamp,
     /// The value of `trigger`.
@@ -118,8 +116,7 @@ impl Start {
 /// Where a run's replies go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-// rename: ReplyTarget
-pub enum Audience {
+pub enum ReplyTarget {
     /// Nobody waits for a reply.
     Nobody,
     /// One caller waits, and only the process that holds its connection knows of it.
@@ -132,8 +129,7 @@ pub enum Audience {
 
 /// A finished host call and its result.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// rename: RecordedCall
-pub struct Call {
+pub struct RecordedCall {
     /// The step that made the call.
     pub step: Step,
     /// The number of the call within its step, counted from 0.
@@ -192,7 +188,7 @@ impl Entry {
             Self::Start(start) => [Some(&mut Arc::make_mut(start).trigger), None],
             Self::Returned(Returned { input, outcome, .. }) => [Some(input), outcome.value_mut()],
             Self::Woken { cause, .. } => [cause.value_mut(), None],
-            Self::Note { output, .. } | Self::End { output, .. } => [Some(output), None],
+            Self::StepStatus { output, .. } | Self::End { output, .. } => [Some(output), None],
             Self::Began { .. } | Self::Call(_) | Self::Session { .. } => [None, None],
         };
         values.into_iter().flatten()
@@ -201,10 +197,10 @@ impl Entry {
     /// Returns the step that the entry is about, if any.
     pub fn step(&self) -> Option<&Step> {
         match self {
-            Self::Call(Call { step, .. })
+            Self::Call(RecordedCall { step, .. })
             | Self::Returned(Returned { step, .. })
             | Self::Woken { step, .. }
-            | Self::Note { step, .. } => Some(step),
+            | Self::StepStatus { step, .. } => Some(step),
             Self::Start(_) | Self::Began { .. } | Self::Session { .. } | Self::End { .. } => None,
         }
     }

@@ -9,29 +9,26 @@ use serde_json::Value;
 use super::blobs;
 use super::chunk::ChunkWriter;
 use super::state::{Persistence, Phase, State};
-use super::{Audience, Entry, Journal};
+use super::{Entry, Journal, ReplyTarget};
 use crate::executions::{self, Ending};
-use crate::pipes::{self, Tapped};
+use crate::pipes::{self, PipedRows};
 use crate::requests::{self, Recipients};
-use crate::waits::{self, Arm};
+use crate::waits::{self, NewWait};
 use crate::{Error, Measurement, Result, Tx, chat, sessions};
 
 /// A change to other tables that must be stored together with the journal entries that led to it.
 #[derive(Debug)]
 pub enum Effect {
     /// Begins a wait.
-    // rename: BeginWait
-    Arm(Arm),
+    BeginWait(NewWait),
     /// Cancels a wait.
-    // rename: CancelWait
-    Disarm(Step),
+    CancelWait(Step),
     /// Answers a caller of this run.
     Respond(Response),
     /// Sends a prompt to a caller of this run, or of a run that called this one as a sub-flow.
     Prompt(Response),
     /// Sends a message to the chat of the run's session.
-    // rename: SendChat
-    Say(Box<Outgoing>),
+    SendChat(Box<Outgoing>),
 }
 
 /// What has happened to a run from outside.
@@ -46,11 +43,9 @@ pub struct Inbox {
 }
 
 /// Where a run that has nothing to do spends its wait.
-// rename: SuspendMode
-pub enum Rest {
+pub enum SuspendMode {
     /// The run stays in memory, because it expects to go on soon.
-    // rename: InMemory
-    Linger,
+    InMemory,
     /// The run leaves memory and stores this checkpoint. Without one, it is later recovered from its last checkpoint
     /// and the entries since.
     Park(Option<Vec<u8>>),
@@ -58,10 +53,9 @@ pub enum Rest {
 
 impl Journal {
     /// Stores entries together with their effects.
-    // rename: append_with_effects
-    pub async fn advance(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
+    pub async fn append_with_effects(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
         self.apply(move |tx, journal| {
-            if effects.iter().any(|effect| matches!(effect, Effect::Arm(_))) {
+            if effects.iter().any(|effect| matches!(effect, Effect::BeginWait(_))) {
                 journal.write(tx)?;
                 journal.state().persistence.mark_needs_cleanup();
             }
@@ -73,15 +67,13 @@ impl Journal {
     }
 
     /// Returns what has happened to the run from outside, and marks the run as running.
-    // rename: take_inbox
-    pub async fn collect(&self) -> Result<Inbox> {
+    pub async fn take_inbox(&self) -> Result<Inbox> {
         self.apply(|tx, journal| journal.inbox(tx).and_then(|inbox| journal.mark_running(tx).map(|()| inbox))).await
     }
 
     /// Marks the run as waiting and returns `None`. If a wait has ended meanwhile, the run goes on instead, and its
     /// inbox is returned.
-    // rename: suspend
-    pub async fn rest(&self, mode: Rest, active_ms: i64) -> Result<Option<Inbox>> {
+    pub async fn suspend(&self, mode: SuspendMode, active_ms: i64) -> Result<Option<Inbox>> {
         self.apply(move |tx, journal| {
             let start = journal.start();
             journal.write(tx)?;
@@ -91,7 +83,7 @@ impl Journal {
                 return Ok(Some(inbox));
             }
             tx.atomically(|tx| {
-                if let Rest::Park(Some(state)) = &mode {
+                if let SuspendMode::Park(Some(state)) = &mode {
                     let next_chunk = journal.state().next_chunk;
                     let sql = "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)";
                     tx.execute(sql, params![start.id, next_chunk, state.as_slice()])?;
@@ -100,12 +92,12 @@ impl Journal {
                 let sql = "UPDATE execution SET status = 'waiting', active_ms = ? WHERE id = ?";
                 tx.execute(sql, params![active_ms, start.id])?;
                 tx.status_changed(start.id);
-                if start.audience != Audience::Nobody && waits::is_suspended(tx, start.id)? {
+                if start.reply_target != ReplyTarget::Nobody && waits::is_suspended(tx, start.id)? {
                     requests::answer(tx, start, Recipients::Everyone, Response::accepted(start.root()))?;
                 }
                 start.session.map_or(Ok(()), |session| sessions::advance(tx, session))
             })?;
-            if let Rest::Park(_) = mode {
+            if let SuspendMode::Park(_) = mode {
                 tx.journals.unregister(start.id);
                 journal.close();
             }
@@ -119,7 +111,7 @@ impl Journal {
         let mut last = State { tap: self.state().tap.take(), ..State::default() };
         entries.iter().for_each(|entry| last.append(entry));
         drop(self.apply(move |tx, journal| {
-            journal.end(tx, last.unwritten, last.tapped, replies, &ending).map_err(Error::into_not_durable)
+            journal.end(tx, last.unwritten, last.piped_rows, replies, &ending).map_err(Error::into_not_durable)
         }));
     }
 
@@ -129,7 +121,7 @@ impl Journal {
         &self,
         tx: &mut Tx,
         last: ChunkWriter,
-        last_tapped: Tapped,
+        last_tapped: PipedRows,
         replies: Vec<Effect>,
         ending: &Ending,
     ) -> Result<()> {
@@ -138,12 +130,12 @@ impl Journal {
         state.unwritten.extend(last);
         let (tail, tail_blobs) = state.unwritten.take().map(|chunk| (chunk.entries, chunk.blobs)).unzip();
         let persistence = state.persistence;
-        let mut tapped = std::mem::take(&mut state.tapped);
-        tapped.extend(last_tapped);
+        let mut piped_rows = std::mem::take(&mut state.piped_rows);
+        piped_rows.extend(last_tapped);
         state.phase = Phase::Ended;
         drop(state);
 
-        let answered = start.audience == Audience::Caller && !replies.is_empty();
+        let answered = start.reply_target == ReplyTarget::Caller && !replies.is_empty();
         for reply in replies {
             self.apply_effect(tx, reply)?;
         }
@@ -155,7 +147,7 @@ impl Journal {
             executions::insert_ended(tx, start, ending, tail)?;
             blobs::insert(tx, start.id, tail_blobs.unwrap_or_default())?;
         }
-        pipes::deliver(tx, tapped)?;
+        pipes::write_rows(tx, piped_rows)?;
         tx.measure_end(start.clone(), ending);
         if start.ancestors.is_empty() && !answered {
             requests::answer(tx, start, Recipients::Everyone, Response::ended(ending.error()))?;
@@ -169,12 +161,14 @@ impl Journal {
     fn apply_effect(&self, tx: &mut Tx, effect: Effect) -> Result<()> {
         let start = self.start();
         match effect {
-            Effect::Arm(arm) => waits::arm(tx, start, arm),
-            Effect::Disarm(step) => waits::disarm(tx, start.id, &step),
+            Effect::BeginWait(arm) => waits::arm(tx, start, arm),
+            Effect::CancelWait(step) => waits::disarm(tx, start.id, &step),
             Effect::Respond(response) => requests::answer(tx, start, Recipients::OwnNext, response),
             Effect::Prompt(response) => requests::answer(tx, start, Recipients::Next, response),
-            Effect::Say(outgoing) => match (start.audience, start.session) {
-                (Audience::Chat(channel), Some(session)) => chat::say(tx, channel, session, start.id, *outgoing),
+            Effect::SendChat(outgoing) => match (start.reply_target, start.session) {
+                (ReplyTarget::Chat(channel), Some(session)) => {
+                    chat::enqueue_reply(tx, channel, session, start.id, *outgoing)
+                }
                 _ => Ok(()),
             },
         }

@@ -34,8 +34,7 @@ pub struct Loaded {
     /// The engine's state when the run last parked.
     pub checkpoint: Option<Vec<u8>>,
     /// The steps whose waits are open.
-    // rename: waiting_steps
-    pub armed: Vec<Step>,
+    pub waiting_steps: Vec<Step>,
     /// How long the run has been active, not counting the time that it was parked.
     pub active_ms: i64,
     /// What arrived for the run while it was not in memory.
@@ -205,6 +204,16 @@ fn load(tx: &mut Tx, database: &Database, run_id: Ulid, max_bytes: usize) -> Res
     let first_unread = from + chunks.len() as i64;
     blobs.remember(&journal.start().trigger);
     let blobs = Arc::new(Mutex::new(blobs));
-    let loaded = Loaded { journal, checkpoint, armed, active_ms, inbox, chunks, blobs, unread_sizes, first_unread };
+    let loaded = Loaded {
+        journal,
+        checkpoint,
+        waiting_steps: armed,
+        active_ms,
+        inbox,
+        chunks,
+        blobs,
+        unread_sizes,
+        first_unread,
+    };
     Ok(Some(Load::Loaded(Box::new(loaded))))
 }

@@ -21,13 +21,13 @@ use std::sync::Arc;
 
 use chunk::ChunkWriter;
 pub(crate) use enlisted::Journals;
-pub use entry::{Audience, Call, Entry, NodeStatus, Returned, Start};
-pub use lifecycle::{Effect, Inbox, Rest};
+pub use entry::{Entry, NodeStatus, RecordedCall, ReplyTarget, Returned, Start};
+pub use lifecycle::{Effect, Inbox, SuspendMode};
 pub use load::{Load, Loaded};
 use parking_lot::Mutex;
 use runnel_flow::Flow;
 use runnel_types::Step;
-pub use script::{Ask, Script};
+pub use script::{Script, ScriptedCall};
 use state::{Mode, State};
 pub use step::StepJournal;
 use tokio::sync::oneshot;
@@ -83,8 +83,7 @@ impl Journal {
     }
 
     /// Makes the entries that are appended from now on feed the flow's pipes.
-    // rename: attach_pipes
-    pub fn tap(&self, flow: &Arc<Flow>) {
+    pub fn attach_pipes(&self, flow: &Arc<Flow>) {
         if !flow.snapshot().pipes().is_empty() {
             self.state().tap = Some(Tap::new(flow.clone(), self.start().id));
         }
@@ -106,8 +105,7 @@ impl Journal {
     }
 
     /// Supplies the host calls that finished before a crash. A node that makes one again gets the recorded result.
-    // rename: restore_calls
-    pub fn answer_from(&self, calls: impl IntoIterator<Item = Call>) {
+    pub fn restore_calls(&self, calls: impl IntoIterator<Item = RecordedCall>) {
         self.state().recorded.extend(calls.into_iter().map(|call| ((call.step.clone(), call.number), call)));
     }
 
@@ -173,6 +171,6 @@ impl Journal {
     }
 
     fn actor(&self) -> Actor {
-        Actor::Run { execution: self.start().id, session: self.start().session }
+        Actor::Run { run_id: self.start().id, session: self.start().session }
     }
 }

@@ -8,8 +8,7 @@ use serde_json::value::RawValue;
 use crate::Operation;
 
 /// A host call that a replayed node makes, which is passed to the [`Script`].
-// rename: ScriptedCall
-pub struct Ask {
+pub struct ScriptedCall {
     /// The name under which journals record the call.
     pub name: &'static str,
     /// The name of the operation, or the method and URL of a request. Two calls with the same target have results of
@@ -23,7 +22,7 @@ pub struct Ask {
     pub operation: Box<dyn Any + Send>,
 }
 
-impl Ask {
+impl ScriptedCall {
     pub(super) fn of<O: Operation>(operation: &O) -> Self {
         let (arguments, operation) = (format!("{operation:?}"), operation.clone().into_any());
         Self { name: O::NAME, target: O::NAME.to_owned(), arguments, writes: O::WRITES, operation }
@@ -33,5 +32,5 @@ impl Ask {
 /// Answers the host calls of a replayed run.
 pub trait Script: Send + Sync {
     /// Returns the call's result in the form that the journal records, or `None` to have the call made as in a dry run.
-    fn answer(&self, ask: Ask) -> Result<Option<Box<RawValue>>, Fault>;
+    fn answer(&self, ask: ScriptedCall) -> Result<Option<Box<RawValue>>, Fault>;
 }

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use runnel_types::Step;
 
 use super::chunk::ChunkWriter;
-use super::{Call, Entry, Script, dry};
-use crate::pipes::{Tap, Tapped};
+use super::{Entry, RecordedCall, Script, dry};
+use crate::pipes::{PipedRows, Tap};
 
 /// How a journal carries out the host calls of its run.
 pub(super) enum Mode {
@@ -133,11 +133,11 @@ pub(super) struct State {
     /// The sequence number of the last signal that the driver has been given.
     pub(super) last_signal: i64,
     /// The recorded host calls of the steps that had not returned when the run was loaded, by step and call number.
-    pub(super) recorded: HashMap<(Step, u32), Call>,
+    pub(super) recorded: HashMap<(Step, u32), RecordedCall>,
     /// Turns entries into the rows of the flow's pipes, if it has any.
     pub(super) tap: Option<Tap>,
     /// The pipe rows that the unwritten entries gave. They are written together with those entries.
-    pub(super) tapped: Tapped,
+    pub(super) piped_rows: PipedRows,
 }
 
 impl State {
@@ -148,7 +148,7 @@ impl State {
 
     pub(super) fn append(&mut self, entry: &Entry) {
         if let Some(tap) = &mut self.tap {
-            tap.observe(entry, &mut self.tapped);
+            tap.observe(entry, &mut self.piped_rows);
         }
         let before = self.unwritten.len();
         self.unwritten.push(entry);

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::state::Mode;
-use super::{Ask, Call, Entry, Journal, dry};
+use super::{Entry, Journal, RecordedCall, ScriptedCall, dry};
 use crate::error::refuse;
 use crate::reactions::{HookRequests, PendingWrite, WriteProgress};
 use crate::{Error, Operation, Result, Tx};
@@ -56,7 +56,7 @@ impl StepJournal {
                 return result;
             }
             if let Mode::Scripted { script, .. } = &journal.0.mode
-                && let Some(result) = script.answer(Ask::of(&operation))?
+                && let Some(result) = script.answer(ScriptedCall::of(&operation))?
             {
                 return decode(O::NAME, &result);
             }
@@ -193,7 +193,12 @@ impl StepJournal {
         };
         // The change has been applied by now, so failing to record it must undo the whole transaction.
         let result = serde_json::value::to_raw_value(&result).map_err(|error| Error::from(error).into_not_durable())?;
-        self.0.journal.append(&Entry::Call(Call { step: self.0.step.clone(), number, name: name.into(), result }));
+        self.0.journal.append(&Entry::Call(RecordedCall {
+            step: self.0.step.clone(),
+            number,
+            name: name.into(),
+            result,
+        }));
         Ok(())
     }
 

@@ -13,13 +13,13 @@ use runnel_types::{Timestamp, json};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use super::Entry;
+use super::PipeLogEntry;
 
 /// One line of the file. Its serialised form is part of the data format.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Record {
-    Entry(Box<Entry>),
+    Entry(Box<PipeLogEntry>),
     Ack(Ulid),
 }
 
@@ -87,7 +87,7 @@ impl LogFile {
         Ok(())
     }
 
-    pub(super) fn read(&self, location: LineLocation) -> io::Result<Entry> {
+    pub(super) fn read(&self, location: LineLocation) -> io::Result<PipeLogEntry> {
         match json::from_stored(&self.line(location)?)? {
             Record::Entry(entry) => Ok(*entry),
             Record::Ack(_) => Err(io::Error::other("the file was changed by something else")),

@@ -17,7 +17,7 @@ use tokio::sync::Mutex;
 use ulid::Ulid;
 
 use super::file::{LogFile, Record};
-use super::{Entry, EntryStatus, set_timer};
+use super::{EntryStatus, PipeLogEntry, set_timer};
 use crate::data::{Page, paging};
 use crate::encoding::from_text;
 use crate::{Database, Error, Result, Tx};
@@ -101,7 +101,7 @@ impl PipeLog {
         status: Option<EntryStatus>,
         limit: Option<u32>,
         cursor: Option<String>,
-    ) -> Result<Page<Entry>> {
+    ) -> Result<Page<PipeLogEntry>> {
         let limit = paging::limit(limit, paging::MAX_ITEMS)?;
         let after = paging::decode_cursor::<Ulid>(LISTING, &cursor)?.map_or(Bound::Unbounded, Bound::Excluded);
         self.with_open_log(move |open| {
@@ -192,7 +192,7 @@ impl OpenLog {
                 let fetched =
                     paging::fetch(tx, "SELECT entry FROM pipe_refusal ORDER BY rowid LIMIT ?", &[], 10 * BATCH)?;
                 let entries = fetched.rows.into_iter().map(|mut row| from_text(row.next()?));
-                Ok((entries.collect::<Result<Vec<Box<Entry>>>>()?, fetched.more))
+                Ok((entries.collect::<Result<Vec<Box<PipeLogEntry>>>>()?, fetched.more))
             })?;
             let count = refused.len();
             if count == 0 {
@@ -209,7 +209,7 @@ impl OpenLog {
     }
 
     /// Reads the next entries of `ids`, until it has `limit` entries or [`BATCH_BYTES`] bytes.
-    fn read(&self, ids: &mut impl Iterator<Item = Ulid>, limit: usize) -> Result<Vec<Entry>> {
+    fn read(&self, ids: &mut impl Iterator<Item = Ulid>, limit: usize) -> Result<Vec<PipeLogEntry>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         while entries.len() < limit && bytes < BATCH_BYTES {
             let Some(location) = ids.find_map(|id| self.file.locations.get(&id)) else { break };
@@ -232,9 +232,9 @@ impl OpenLog {
     }
 }
 
-fn attempt(tx: &mut Tx, earlier: Entry) -> Result<Record> {
+fn attempt(tx: &mut Tx, earlier: PipeLogEntry) -> Result<Record> {
     let Some(error) = earlier.piped.insert(tx)? else { return Ok(Record::Ack(earlier.piped.id)) };
-    let entry = Entry::new(earlier.piped, error, earlier.attempts + 1, tx.now());
+    let entry = PipeLogEntry::new(earlier.piped, error, earlier.attempts + 1, tx.now());
     if entry.status != earlier.status {
         entry.piped.append_event(tx, "pipe.discarded", || {
             [("attempts", json!(entry.attempts)), ("error", json!(entry.error))]

@@ -10,14 +10,14 @@ mod listing;
 mod log;
 mod tap;
 
-pub use check::check_hookups;
-pub use listing::{Listed, of_flow, of_table};
+pub use check::check_targets;
+pub use listing::{DeployedPipe, of_flow, of_table};
 pub use log::{PipeLog, Replay, Replayed, Status};
 use runnel_db::params;
 use runnel_types::{Fault, Timestamp, string_enum};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-pub(crate) use tap::{Tap, Tapped};
+pub(crate) use tap::{PipedRows, Tap};
 use ulid::Ulid;
 
 use crate::encoding::to_text;
@@ -65,8 +65,7 @@ pub struct PipedRow {
 
 /// A refused row, as the pipe log stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// rename: PipeLogEntry
-pub struct Entry {
+pub struct PipeLogEntry {
     /// The row and its origin.
     #[serde(flatten)]
     pub piped: PipedRow,
@@ -80,7 +79,7 @@ pub struct Entry {
     pub next_attempt_at: Option<Timestamp>,
 }
 
-impl Entry {
+impl PipeLogEntry {
     fn new(piped: PipedRow, error: Fault, attempts: usize, now: Timestamp) -> Self {
         let next_attempt_at = BACKOFF_MS.get(attempts).map(|delay| now + delay);
         let status = if next_attempt_at.is_some() { EntryStatus::Pending } else { EntryStatus::Discarded };
@@ -93,7 +92,9 @@ impl PipedRow {
     fn insert(&self, tx: &mut Tx) -> Result<Option<Fault>> {
         let (execution, table) = (self.execution_id, self.table.clone());
         let insert = tables::InsertWithId { table, id: self.id, execution: Some(execution), row: self.row.clone() };
-        match tx.atomically(|tx| tx.enforce_quota(|tx| insert.apply(tx, &Actor::Run { execution, session: None }))) {
+        match tx
+            .atomically(|tx| tx.enforce_quota(|tx| insert.apply(tx, &Actor::Run { run_id: execution, session: None })))
+        {
             Ok(true) => self.append_event(tx, "pipe.inserted", || [("row_id", json!(self.id))]).map(|()| None),
             Ok(false) => Ok(None),
             Err(error) if error.is_transient() => Err(error),
@@ -118,13 +119,15 @@ impl PipedRow {
 }
 
 /// Writes the rows that a run's pipes have produced, and stores those that are refused for a retry.
-// rename: write_rows
-pub(crate) fn deliver(tx: &mut Tx, tapped: Tapped) -> Result<()> {
-    for piped in tapped {
+pub(crate) fn write_rows(tx: &mut Tx, piped_rows: PipedRows) -> Result<()> {
+    for piped in piped_rows {
         let Some(error) = piped.insert(tx)? else { continue };
         piped.append_event(tx, "pipe.failed", || [("error", json!(error))])?;
         let (id, now) = (piped.id, tx.now());
-        tx.execute("INSERT INTO pipe_refusal VALUES (?, ?)", params![id, to_text(&Entry::new(piped, error, 0, now))?])?;
+        tx.execute(
+            "INSERT INTO pipe_refusal VALUES (?, ?)",
+            params![id, to_text(&PipeLogEntry::new(piped, error, 0, now))?],
+        )?;
         set_timer(tx, Some(now))?;
     }
     Ok(())
@@ -132,8 +135,7 @@ pub(crate) fn deliver(tx: &mut Tx, tapped: Tapped) -> Result<()> {
 
 /// Handles the log's timer by notifying the listener. The log's file is outside the database, so the timer is set again
 /// and stays until [`PipeLog::replay`] resets it.
-// rename: on_timer
-pub(crate) fn wake(tx: &mut Tx) -> Result<()> {
+pub(crate) fn on_timer(tx: &mut Tx) -> Result<()> {
     tx.notify(Notice::PipeLog);
     set_timer(tx, Some(tx.now() + NOTICE_RETRY_MS))
 }

@@ -12,8 +12,7 @@ use crate::Ids;
 use crate::journal::{Entry, NodeStatus};
 
 /// Rows that pipes have produced and that have not been written yet.
-// rename: PipedRows
-pub(crate) type Tapped = Vec<PipedRow>;
+pub(crate) type PipedRows = Vec<PipedRow>;
 
 /// Applies a flow's pipes to one run. The run's journal passes each new entry to [`Self::observe`].
 pub(crate) struct Tap {
@@ -28,19 +27,21 @@ impl Tap {
     }
 
     /// If the entry records the end of a node, adds a row for each pipe that matches.
-    pub(crate) fn observe(&mut self, entry: &Entry, rows: &mut Tapped) {
+    pub(crate) fn observe(&mut self, entry: &Entry, rows: &mut PipedRows) {
         let (step, at, result) = match entry {
             Entry::Returned(returned) => match &returned.outcome {
                 Outcome::Done { output, .. } => (&returned.step, returned.at, Ok(output)),
                 Outcome::Failed { error, .. } => (&returned.step, returned.at, Err(error)),
                 Outcome::Suspended(_) => return,
             },
-            Entry::Note { step, status: NodeStatus::Completed, output, at, .. } => (step, *at, Ok(output)),
-            Entry::Note { step, status: NodeStatus::Failed, error: Some(error), at, .. } => (step, *at, Err(error)),
+            Entry::StepStatus { step, status: NodeStatus::Completed, output, at, .. } => (step, *at, Ok(output)),
+            Entry::StepStatus { step, status: NodeStatus::Failed, error: Some(error), at, .. } => {
+                (step, *at, Err(error))
+            }
             _ => return,
         };
         let snapshot = self.flow.snapshot();
-        for pipe in snapshot.pipes().iter().filter(|pipe| pipe.takes(&step.node, result.is_ok())) {
+        for pipe in snapshot.pipes().iter().filter(|pipe| pipe.matches(&step.node, result.is_ok())) {
             rows.push(PipedRow {
                 id: self.ids.next(at),
                 flow: snapshot.name().to_owned(),

@@ -20,8 +20,7 @@ const MAX_REQUESTS: usize = 1000;
 const MAX_ROUNDS: u32 = 5;
 
 /// Sends the requests of `before` webhooks and returns the first refusal. The host supplies it.
-// rename: HookClient
-pub type Asker = Arc<dyn Fn(Vec<Spec>) -> Pin<Box<dyn Future<Output = Result<(), Fault>> + Send>> + Send + Sync>;
+pub type HookClient = Arc<dyn Fn(Vec<Spec>) -> Pin<Box<dyn Future<Output = Result<(), Fault>> + Send>> + Send + Sync>;
 
 /// A digest of a webhook and of a row before its change. Together with the operation, these determine the new row.
 pub(super) type HookDigest = [u8; 32];
@@ -72,7 +71,7 @@ impl<O: Operation> PendingWrite<O> {
         if let Some(refusal) = self.refusal {
             return Err(refusal.into());
         }
-        if !tables::any_asks_first(tx)? {
+        if !tables::may_have_before_hook(tx)? {
             return tx.enforce_quota(|tx| self.operation.apply(tx, actor)).map(WriteProgress::Done);
         }
         let mut unsent = Vec::new();
@@ -99,7 +98,7 @@ impl<O: Operation> PendingWrite<O> {
 
 impl<O> HookRequests<O> {
     /// Sends the requests, and returns the write with their outcome, ready to be applied again.
-    pub(crate) async fn send(self, client: &Asker) -> PendingWrite<O> {
+    pub(crate) async fn send(self, client: &HookClient) -> PendingWrite<O> {
         let Self { mut pending, requests } = self;
         let (digests, specs): (Vec<_>, _) = requests.into_iter().unzip();
         pending.refusal = client(specs).await.err();

@@ -9,10 +9,10 @@ mod runs;
 mod triggers;
 mod webhooks;
 
-pub use before_hooks::Asker;
+pub use before_hooks::HookClient;
 pub(crate) use before_hooks::{BeforeHookState, HookRequests, PendingWrite, WriteProgress};
 pub use rows::sample_event;
 pub(crate) use rows::{is_observed, row_changed};
 pub use runs::set_handler;
 pub(crate) use runs::{run_created, run_ended};
-pub(crate) use triggers::{check_trigger, forget_triggers};
+pub(crate) use triggers::{check_trigger, invalidate_triggers};

@@ -27,7 +27,7 @@ pub(super) struct RowEvent<'a> {
 /// Whether any webhook, event subscriber or trigger observes the changes of the table's rows.
 pub(crate) fn is_observed(tx: &mut Tx, table: &Table) -> Result<bool> {
     Ok(!table.features().webhooks.is_empty()
-        || events::is_wanted(tx, Kind::Row)?
+        || events::is_recorded(tx, Kind::Row)?
         || !triggers::of_table(tx, &table.name)?.is_empty())
 }
 
@@ -50,7 +50,7 @@ pub(crate) fn row_changed(tx: &mut Tx, change: &RowChange) -> Result<()> {
         .and_then(|states| change.new?[&states.column].as_str());
     let (user, run_id) = match change.actor {
         Actor::Key { name, .. } => (Some(name), None),
-        Actor::Run { execution: run_id, .. } => (None, Some(run_id)),
+        Actor::Run { run_id, .. } => (None, Some(run_id)),
     };
     let data = json!({
         "table": change.table.name,
@@ -82,7 +82,7 @@ impl RowEvent<'_> {
         when: Option<&Expression>,
     ) -> Result<Result<bool, Fault>> {
         let (matched, spent) = match when {
-            _ if !filter.takes(self.action, self.entered) => (Ok(false), 0),
+            _ if !filter.matches(self.action, self.entered) => (Ok(false), 0),
             None => (Ok(true), 0),
             Some(when) => {
                 let [row, old, changes, action] =

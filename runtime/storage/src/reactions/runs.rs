@@ -27,7 +27,7 @@ pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
     // A run that exceeds its time limit ends as canceled, but it counts as a failure because nobody asked for that.
     let failure =
         ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == Code::EXECUTION_TIMEOUT);
-    if failure.is_none() && !events::is_wanted(tx, Kind::Run)? {
+    if failure.is_none() && !events::is_recorded(tx, Kind::Run)? {
         return Ok(());
     }
     let run = executions::summary(tx, id)?;

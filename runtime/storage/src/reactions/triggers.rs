@@ -31,8 +31,7 @@ pub(super) struct EnabledTrigger {
 struct ByTable(Option<HashMap<String, Vec<Arc<EnabledTrigger>>>>);
 
 /// Empties the cache of table triggers. It must be called whenever a trigger changes.
-// rename: invalidate_triggers
-pub(crate) fn forget_triggers(tx: &mut Tx) {
+pub(crate) fn invalidate_triggers(tx: &mut Tx) {
     tx.invalidate::<ByTable>();
 }
 
@@ -86,7 +85,7 @@ pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
 /// Returns the depth of the run that a change starts. Past the limit the write itself is refused, so that every stored
 /// change has had its run.
 fn next_depth(tx: &mut Tx, change: &RowEvent, trigger: &EnabledTrigger) -> Result<u64> {
-    let Actor::Run { execution: run_id, .. } = change.actor else { return Ok(1) };
+    let Actor::Run { run_id, .. } = change.actor else { return Ok(1) };
     let (depth, limit) = (depth::of_run(tx, *run_id)?, tx.limits().max_trigger_depth);
     if depth < limit {
         return Ok(depth + 1);

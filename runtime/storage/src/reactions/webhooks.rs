@@ -77,7 +77,7 @@ fn request_for(tx: &mut Tx, webhook: &RowWebhook, change: &RowEvent, event: &str
     };
     let body = json!({
         "type": kind,
-        "timestamp": calls::time(tx.now()),
+        "timestamp": calls::format_time(tx.now()),
         "data": data(webhook, change),
     });
     spec.request = Request { method: webhook.method.clone(), url, headers, body: Some(body.to_string()) };

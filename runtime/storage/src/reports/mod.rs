@@ -11,7 +11,7 @@ mod usage;
 pub use activity::{TriggerActivity, trigger_activity};
 pub use labels::{LinkLabels, link_labels};
 use runnel_types::Timestamp;
-pub use search::{Found, Hit, Search, search};
+pub use search::{Hit, Search, SearchResults, search};
 pub use stats::{Bucket, stats};
 pub use text::Excerpt;
 use ulid::Ulid;

@@ -45,8 +45,7 @@ pub struct Hit {
 
 /// The result of one request. It may have no hits even though older runs remain to be scanned.
 #[derive(Debug, Default)]
-// rename: SearchResults
-pub struct Found {
+pub struct SearchResults {
     /// The matching runs, newest first.
     pub hits: Vec<Hit>,
     /// The id of the last run that was scanned, if older runs remain.
@@ -56,18 +55,18 @@ pub struct Found {
 }
 
 /// Scans runs, newest first, until the page is full or the request's budget is spent.
-pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found> {
+pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<SearchResults> {
     let Ok(cursor) = page.cursor.as_deref().map_or(Ok(Ulid::max()), Ulid::from_string) else {
         return refuse(Code::VALIDATION_ERROR, "`cursor` is not one that a search gave; leave it out to start again");
     };
     let (first, end) = (first_id_at(search.since.unwrap_or(0)), search.until.map_or(Ulid::max(), first_id_at));
     let text = search.text.as_deref().map(str::trim).filter(|text| !text.is_empty());
     if let Some(run) = run_by_id(tx, text)?.filter(|run| (first..end).contains(&run.id) && search.filter.matches(run)) {
-        return Ok(Found { hits: vec![Hit { run, excerpt: None }], next_cursor: None, scanned: 1 });
+        return Ok(SearchResults { hits: vec![Hit { run, excerpt: None }], next_cursor: None, scanned: 1 });
     }
 
     let (indexed, limit) = (indexed_part(&search.filter), page.limit.unwrap_or(50));
-    let (mut needle, mut found, mut spent) = (text.map(Needle::new), Found::default(), 0);
+    let (mut needle, mut found, mut spent) = (text.map(Needle::new), SearchResults::default(), 0);
     let mut batch = PageRequest { limit: Some(limit), cursor: Some(cursor.min(end).to_string()) };
     loop {
         let runs = executions::list(tx, &indexed, &batch)?;
@@ -90,7 +89,7 @@ pub fn search(tx: &mut Tx, search: &Search, page: &PageRequest) -> Result<Found>
             }
             if found.hits.len() >= limit as usize || spent >= BUDGET {
                 let more = rest.peek().map_or(runs.next_cursor.is_some(), |next| next.id >= first);
-                return Ok(Found { next_cursor: more.then_some(id), ..found });
+                return Ok(SearchResults { next_cursor: more.then_some(id), ..found });
             }
         }
         if runs.next_cursor.is_none() {

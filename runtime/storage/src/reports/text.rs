@@ -69,7 +69,7 @@ impl Needle {
         match entry {
             Entry::Start(start) => self.in_event(&start.trigger),
             Entry::Woken { cause: Cause::Answer(event), .. } => self.in_event(event),
-            Entry::Note { error: Some(error), .. } => self.in_fault(error),
+            Entry::StepStatus { error: Some(error), .. } => self.in_fault(error),
             Entry::Returned(returned) => self.in_text("log", &returned.log).or_else(|| match &returned.outcome {
                 Outcome::Failed { error, .. } => self.in_fault(error),
                 _ => None,

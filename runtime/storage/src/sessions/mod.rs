@@ -90,7 +90,7 @@ pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
     close(tx, id)?;
     let ending = Ending::Canceled(Fault::new(Code::CANCELED, format!("the run's session was deleted by `{by}`")));
     unfinished_runs(tx, id)?.into_iter().try_for_each(|run| executions::abort(tx, run, &ending))?;
-    chat::forget(tx, id)
+    chat::delete_transcript(tx, id)
 }
 
 /// Returns the active session of a trigger with this key, if there is one.

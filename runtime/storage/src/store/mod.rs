@@ -33,8 +33,7 @@ string_enum! {
 
 /// A key of the store, with its value and metadata.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// rename: StoreEntry
-pub struct Entry {
+pub struct StoreEntry {
     /// The entry's id. It stays the same until the key is deleted or expires.
     pub store_id: Ulid,
     /// The namespace's name.

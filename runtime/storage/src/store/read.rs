@@ -2,7 +2,7 @@
 
 use runnel_db::{Row, params};
 
-use super::{Entry, ValueType};
+use super::{StoreEntry, ValueType};
 use crate::data::{NamespaceCount, Page, check, namespace_counts, paging};
 use crate::encoding::from_text;
 use crate::{Actor, Operation, Result, Tx};
@@ -20,11 +20,11 @@ pub struct Get {
 }
 
 impl Operation for Get {
-    type Output = Option<Entry>;
+    type Output = Option<StoreEntry>;
     const NAME: &'static str = "store.get";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Option<Entry>> {
+    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Option<StoreEntry>> {
         let values = params![check::name("namespace", &self.namespace)?, tx.now(), check::name("key", &self.key)?];
         tx.query_one(&format!("{SELECT_LIVE} AND key = ?"), values)?.map(entry).transpose()
     }
@@ -44,11 +44,11 @@ pub struct List {
 }
 
 impl Operation for List {
-    type Output = Page<Entry>;
+    type Output = Page<StoreEntry>;
     const NAME: &'static str = "store.list";
     const WRITES: bool = false;
 
-    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Page<Entry>> {
+    fn apply(self, tx: &mut Tx, _: &Actor) -> Result<Page<StoreEntry>> {
         let namespace = check::name("namespace", &self.namespace)?;
         let prefix = check::name_part("prefix", self.prefix.as_deref().unwrap_or_default())?;
         let limit = paging::limit(self.limit, paging::MAX_ITEMS)?;
@@ -89,8 +89,8 @@ impl Operation for ListNamespaces {
     }
 }
 
-fn entry(mut row: Row) -> Result<Entry> {
-    Ok(Entry {
+fn entry(mut row: Row) -> Result<StoreEntry> {
+    Ok(StoreEntry {
         store_id: row.next()?,
         namespace: row.next()?,
         key: row.next()?,

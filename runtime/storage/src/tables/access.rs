@@ -87,7 +87,9 @@ pub(super) fn has_any_role(actor: &Actor, wanted: &[String]) -> bool {
 pub(super) fn user(actor: &Actor) -> Value {
     match actor {
         Actor::Key { name, roles } => json!({ "name": name, "roles": roles, "execution_id": null }),
-        Actor::Run { execution, .. } => json!({ "name": null, "roles": [ADMIN_ROLE], "execution_id": execution }),
+        Actor::Run { run_id: execution, .. } => {
+            json!({ "name": null, "roles": [ADMIN_ROLE], "execution_id": execution })
+        }
     }
 }
 
@@ -108,8 +110,7 @@ pub(super) fn permission_denied(actor: &Actor, attempted: &str) -> Fault {
 
 /// Wraps an operation so that its includes and nested writes can use only the tables that a node was granted.
 #[derive(Clone, Debug)]
-// rename: WithTableGrants
-pub struct Confined<O> {
+pub struct WithTableGrants<O> {
     /// The wrapped operation.
     pub operation: O,
     /// The names of the tables that the node was granted.
@@ -120,7 +121,7 @@ pub struct Confined<O> {
 #[derive(Default)]
 struct GrantedTables(Option<Vec<String>>);
 
-impl<O: Operation> Operation for Confined<O> {
+impl<O: Operation> Operation for WithTableGrants<O> {
     type Output = O::Output;
     const NAME: &'static str = O::NAME;
     const WRITES: bool = O::WRITES;

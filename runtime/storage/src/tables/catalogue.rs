@@ -43,7 +43,9 @@ pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
 /// Finds a table as the actor sees it. A run still sees the columns that existed when its version was deployed.
 pub(super) fn table_for(tx: &mut Tx, name: &str, actor: &Actor) -> Result<Arc<Table>> {
     let table = table(tx, name)?;
-    let (Some(changed_at), Actor::Run { execution, .. }) = (table.names_changed_at, actor) else { return Ok(table) };
+    let (Some(changed_at), Actor::Run { run_id: execution, .. }) = (table.names_changed_at, actor) else {
+        return Ok(table);
+    };
     let Some(deployed) = deployed_at(tx, *execution)?.filter(|deployed| *deployed < changed_at) else {
         return Ok(table);
     };
@@ -68,8 +70,7 @@ fn deployed_at(tx: &mut Tx, execution: Ulid) -> Result<Option<Timestamp>> {
 }
 
 /// Whether any table may have a `before` webhook. A false positive costs only time.
-// rename: may_have_before_hook
-pub(crate) fn any_asks_first(tx: &mut Tx) -> Result<bool> {
+pub(crate) fn may_have_before_hook(tx: &mut Tx) -> Result<bool> {
     if let Some(known) = tx.cache::<Cache>().may_have_before_hook {
         return Ok(known);
     }

@@ -29,10 +29,10 @@ mod transfer;
 mod validate;
 mod write;
 
-pub use access::{Confined, Deleted};
+pub use access::{Deleted, WithTableGrants};
 pub use aggregate::{Aggregate, Function, Groups, Measure};
 pub use audit::{AuditEntry, AuditTrail};
-pub(crate) use catalogue::{any_asks_first, table as find};
+pub(crate) use catalogue::{may_have_before_hook, table as find};
 pub use change::ChangeKind;
 pub(crate) use change::RowChange;
 pub use filter::{Filter, Operator, Selection};

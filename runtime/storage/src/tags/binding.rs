@@ -11,7 +11,7 @@ use ulid::Ulid;
 use super::{RateLimit, Tag};
 use crate::encoding::from_text;
 use crate::error::refuse;
-use crate::journal::{Audience, Start};
+use crate::journal::{ReplyTarget, Start};
 use crate::{Error, Result, Tx, deployments, env};
 
 /// A tag's version, with the variables and environment that result from the tag's overrides.
@@ -41,7 +41,7 @@ impl Binding {
         Some(Self { candidate: None, ..found.clone() })
     }
 
-    /// Builds the start of a run that has no trigger, session, parent or audience. If the tag is split, the run's id
+    /// Builds the start of a run that has no trigger, session, parent or reply target. If the tag is split, the run's id
     /// decides the version.
     pub fn start(&self, id: Ulid, now: Timestamp, trigger: Json) -> Start {
         if let Some((candidate, percent)) = &self.candidate
@@ -58,7 +58,7 @@ impl Binding {
             session: None,
             ancestors: Vec::new(),
             retries: Vec::new(),
-            audience: Audience::Nobody,
+            reply_target: ReplyTarget::Nobody,
             queued_at: now,
             trigger,
             vars: self.vars.clone(),

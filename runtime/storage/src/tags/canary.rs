@@ -99,8 +99,7 @@ impl Policy {
 
     /// Returns the candidate's next share and the reason for it, or `None` to stay at `percent`. A share of 0 means a
     /// rollback. `age_ms` is how long the candidate has been at `percent`.
-    // rename: evaluate
-    pub fn judge(&self, Figures { stable, candidate }: Figures, percent: u32, age_ms: i64) -> Option<(u32, String)> {
+    pub fn evaluate(&self, Figures { stable, candidate }: Figures, percent: u32, age_ms: i64) -> Option<(u32, String)> {
         if candidate.runs < self.min_runs {
             return None;
         }
@@ -175,7 +174,7 @@ mod tests {
     fn next(policy: &Policy, (runs, failed, p95_ms): (u32, u32, i64), age_ms: i64) -> Option<u32> {
         let stable = Sample { runs: 100, failed: 10, p95_ms: Some(200) };
         policy
-            .judge(Figures { stable, candidate: Sample { runs, failed, p95_ms: Some(p95_ms) } }, 10, age_ms)
+            .evaluate(Figures { stable, candidate: Sample { runs, failed, p95_ms: Some(p95_ms) } }, 10, age_ms)
             .map(|it| it.0)
     }
 

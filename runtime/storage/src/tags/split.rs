@@ -131,8 +131,7 @@ fn set_timer(tx: &mut Tx, id: Ulid, policy: &Policy) -> Result<()> {
 
 /// Handles a split's timer. Computing the statistics takes too long for the writer, so the listener is notified to do
 /// that.
-// rename: on_timer
-pub(crate) fn tick(tx: &mut Tx, id: Ulid) -> Result<()> {
+pub(crate) fn on_timer(tx: &mut Tx, id: Ulid) -> Result<()> {
     let Some(policy) = find(tx, id)?.and_then(|split| split.policy) else { return Ok(()) };
     tx.notify(Notice::Canary(id));
     set_timer(tx, id, &policy)

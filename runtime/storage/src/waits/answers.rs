@@ -21,8 +21,7 @@ pub enum Delivery {
     /// The answer ended a wait.
     Resumed,
     /// The answer is stored until the run waits for it.
-    // rename: Buffered
-    Kept,
+    Buffered,
 }
 
 /// What a POST to a resume link would do.
@@ -104,7 +103,7 @@ fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Op
 fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Json) -> Result<Delivery> {
     tx.execute("INSERT INTO answer VALUES (?, ?, ?)", params![run_id, place, to_text(input)?])?;
     tx.journals.mark_needs_cleanup(run_id);
-    Ok(Delivery::Kept)
+    Ok(Delivery::Buffered)
 }
 
 /// Takes the early answer for a wait that is beginning, if there is one, and records that its place was reached.

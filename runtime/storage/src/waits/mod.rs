@@ -42,8 +42,7 @@ string_enum! {
 
 /// A wait to begin.
 #[derive(Debug)]
-// rename: NewWait
-pub struct Arm {
+pub struct NewWait {
     /// The step that waits.
     pub step: Step,
     /// What the step waits for.
@@ -94,7 +93,7 @@ impl Child {
         Ok(Start {
             session: parent.session,
             ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
-            audience: parent.audience,
+            reply_target: parent.reply_target,
             ..tags::resolve(tx, &self.flow, &self.tag)?.start(id, tx.now(), self.trigger)
         })
     }
@@ -135,7 +134,7 @@ pub(crate) fn is_suspended(tx: &mut Tx, run_id: Ulid) -> Result<bool> {
 }
 
 /// Begins a wait, with its timer and its approval or child run. An answer that came early ends it at once.
-pub(crate) fn arm(tx: &mut Tx, run: &Start, Arm { step, awaiting, until }: Arm) -> Result<()> {
+pub(crate) fn arm(tx: &mut Tx, run: &Start, NewWait { step, awaiting, until }: NewWait) -> Result<()> {
     let id = tx.new_id();
     let kind = match awaiting {
         Awaiting::Plain(kind) => kind,

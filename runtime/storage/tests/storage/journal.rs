@@ -5,9 +5,9 @@ use std::sync::Arc;
 use runnel_db::params;
 use runnel_storage::deployments::{self, NewDeployment};
 use runnel_storage::executions::{self, DetailsRequest, Ending, Status};
-use runnel_storage::journal::{Effect, Entry, NodeStatus, Rest};
+use runnel_storage::journal::{Effect, Entry, NodeStatus, SuspendMode};
 use runnel_storage::retention::{self, Retention, Trim};
-use runnel_storage::waits::{Arm, Awaiting, WaitKind};
+use runnel_storage::waits::{Awaiting, NewWait, WaitKind};
 use runnel_storage::{Actor, Error, Journal, Notice, Operation, Result, Tx, tags, timers};
 use runnel_types::memory::MemoryBudget;
 use runnel_types::{Json, LimitReporter, Step};
@@ -77,7 +77,7 @@ fn recover(db: &Db, run: Ulid) -> Journal {
     let entries = loaded.entries().flat_map(Result::unwrap);
     let calls: Vec<_> =
         entries.filter_map(|entry| if let Entry::Call(call) = entry { Some(call) } else { None }).collect();
-    loaded.journal.answer_from(calls);
+    loaded.journal.restore_calls(calls);
     loaded.journal
 }
 
@@ -90,9 +90,9 @@ fn finished(db: &Db, trigger: Value) -> Ulid {
 
 fn parked(db: &Db, until: i64) -> Ulid {
     let journal = begin(db, Value::Null);
-    let arm = Arm { step: step(), awaiting: Awaiting::Plain(WaitKind::Timer), until: Some(until) };
-    db.wait(journal.advance(Vec::new(), vec![Effect::Arm(arm)])).unwrap();
-    assert!(db.wait(journal.rest(Rest::Park(Some(vec![7])), 0)).unwrap().is_none());
+    let arm = NewWait { step: step(), awaiting: Awaiting::Plain(WaitKind::Timer), until: Some(until) };
+    db.wait(journal.append_with_effects(Vec::new(), vec![Effect::BeginWait(arm)])).unwrap();
+    assert!(db.wait(journal.suspend(SuspendMode::Park(Some(vec![7])), 0)).unwrap().is_none());
     db.write(|_| Ok(())).unwrap();
     journal.start().id
 }
@@ -218,7 +218,7 @@ fn a_large_value_is_stored_once_loaded_only_for_its_page_and_deleted_with_its_ru
         let large = |letter: &str| Json::string(&letter.repeat(200_000));
         let done = |attempt, output| {
             let step = Step { attempt, ..step() };
-            Entry::Note { step, status: NodeStatus::Completed, error: None, output, at: 0 }
+            Entry::StepStatus { step, status: NodeStatus::Completed, error: None, output, at: 0 }
         };
         let journal = begin(db, json!("t".repeat(200_000)));
         let run = journal.start().id;

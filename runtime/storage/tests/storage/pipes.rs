@@ -21,7 +21,7 @@ use crate::support::{Db, START, on_both};
 const FLOW: &str = "flow: f
 tables: { log: { columns: { n: { type: int, unique: true } } } }
 nodes: [{ id: a, use: any }]
-pipes: [{ id: p, node: a, table: log, map: { n: n } }]";
+pipes: [{ id: p, node: a, table: log, map: { n } }]";
 
 /// Deploys [`FLOW`] and ends one run of it, whose node gave each of these numbers.
 fn run_with(db: &Db, numbers: &[i64]) {
@@ -50,10 +50,16 @@ fn run_with(db: &Db, numbers: &[i64]) {
         Ok(tags::resolve(tx, "f", "latest")?.start(tx.new_id(), tx.now(), Value::Null.into()))
     });
     let journal = Journal::begin(db.database(), Arc::new(start.unwrap()));
-    journal.tap(&Arc::new(Flow::new(snapshot).unwrap()));
+    journal.attach_pipes(&Arc::new(Flow::new(snapshot).unwrap()));
     let entry = |n| {
         let step = Step { node: "a".into(), path: Vec::new(), attempt: 1, turn: 0 };
-        Entry::Note { step, status: NodeStatus::Completed, error: None, output: json!({ "n": n }).into(), at: db.now() }
+        Entry::StepStatus {
+            step,
+            status: NodeStatus::Completed,
+            error: None,
+            output: json!({ "n": n }).into(),
+            at: db.now(),
+        }
     };
     let (last, earlier) = numbers.split_last().unwrap();
     earlier.iter().for_each(|n| journal.append(&entry(n)));

@@ -226,7 +226,7 @@ fn limits_are_inclusive_and_named() {
 fn the_audit_log_shows_who_wrote_what_but_no_value() {
     on_both(|db| {
         let execution = Ulid::from_parts(1, 1);
-        db.perform(set("k", json!("private")), Actor::Run { execution, session: None }).unwrap();
+        db.perform(set("k", json!("private")), Actor::Run { run_id: execution, session: None }).unwrap();
         db.refused(Set { if_revision: Some(0), ..set("k", json!(0)) }, "CONFLICT");
         db.run(set("other", json!(0)));
         db.run(delete("k"));

@@ -10,7 +10,7 @@ use runnel_types::json as json_text;
 use serde_json::{Map, Value, json};
 
 use super::{headers, push, read_body, without_empty};
-use crate::recording::calls::RecordedCall;
+use crate::recording::calls::ReplayableCall;
 
 /// The `given` part of an exported test. The export adds the host calls in the order in which they were made.
 #[derive(Default)]
@@ -29,7 +29,7 @@ pub(super) struct Fixture {
 }
 
 impl Fixture {
-    pub fn add_call(&mut self, recorded: &RecordedCall, is_root: bool) {
+    pub fn add_call(&mut self, recorded: &ReplayableCall, is_root: bool) {
         let Some(ask) = &recorded.ask else { return };
         let result: Value = json_text::from_stored(recorded.call.result.get().as_bytes()).unwrap_or_default();
         let found = &result["Ok"];

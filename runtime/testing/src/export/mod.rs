@@ -6,7 +6,7 @@ mod volatile;
 
 use runnel_host::Result;
 use runnel_host::api::Access;
-use runnel_storage::journal::{Audience, Entry, Returned};
+use runnel_storage::journal::{Entry, ReplyTarget, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
 use runnel_types::replies::Reply;
 use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_duration};
@@ -16,7 +16,7 @@ use ulid::Ulid;
 use self::fixture::Fixture;
 use self::volatile::{Volatile, without_placeholders};
 use crate::recording::Recording;
-use crate::recording::calls::RecordedCall;
+use crate::recording::calls::ReplayableCall;
 use crate::replay::difference;
 
 /// Headers that describe how a message was transported. They are left out of a test.
@@ -74,7 +74,7 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
     for recording in &recordings {
         recording.recover_arguments(&tenant).await?;
         let when =
-            |recorded: &RecordedCall| recording.result(&recorded.call.step).map_or(0, |result| result.started_at);
+            |recorded: &ReplayableCall| recording.result(&recorded.call.step).map_or(0, |result| result.started_at);
         calls.extend(
             recording.calls.take_unused().into_iter().map(|recorded| (when(&recorded), recording.start.id, recorded)),
         );
@@ -205,14 +205,14 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
     }
     entries.sort_by_key(|(at, ..)| *at);
     let (root, mut steps) = (&recordings[0].start, vec![first]);
-    let (mut clock, mut caller) = (root.queued_at, (root.audience != Audience::Nobody).then_some(0));
+    let (mut clock, mut caller) = (root.queued_at, (root.reply_target != ReplyTarget::Nobody).then_some(0));
     for (at, recording, entry) in entries {
         let (step, cause) = match entry {
             Entry::Woken { step, cause, .. } => (step, cause),
             Entry::Returned(Returned { replies, outcome, .. }) => {
                 for reply in replies {
-                    match (reply, root.audience, steps.len() - 1) {
-                        (Reply::Message(message) | Reply::Prompt(message), Audience::Chat(_), last) => {
+                    match (reply, root.reply_target, steps.len() - 1) {
+                        (Reply::Message(message) | Reply::Prompt(message), ReplyTarget::Chat(_), last) => {
                             push(&mut steps[last]["expect"]["replies"], message.text.clone().into());
                         }
                         (Reply::Response(response), ..)
@@ -254,7 +254,7 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
             clock = at;
         }
         if let Some(action) = action {
-            caller = action.get("send").map(|_| steps.len()).filter(|_| root.audience != Audience::Nobody);
+            caller = action.get("send").map(|_| steps.len()).filter(|_| root.reply_target != ReplyTarget::Nobody);
             steps.push(action);
         }
     }

@@ -131,7 +131,11 @@ impl Runner {
         mut on_result: impl FnMut(&CaseResult) -> Result<(), E>,
     ) -> Result<Report, E> {
         let inspect = |bytes: Vec<u8>| {
-            self.runtime.block_on(self.sandbox.inspect(&self.sandbox.tenant_share(), &Default::default(), bytes.into()))
+            self.runtime.block_on(self.sandbox.inspect(
+                &self.sandbox.new_compute_share(),
+                &Default::default(),
+                bytes.into(),
+            ))
         };
         let suite = suite.compile(inspect)?;
         let (mut results, mut coverage) = (Vec::new(), BTreeMap::new());

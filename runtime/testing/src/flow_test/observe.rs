@@ -65,7 +65,7 @@ pub(super) async fn state(
     let mut state = run.map_or_else(|| json!({}), outcome);
     state["runs"] = runs.iter().map(outcome).collect();
     for Located { value: id, at } in expected.names_under("nodes") {
-        if flow.place(&id).is_none() {
+        if flow.locate(&id).is_none() {
             let known = flow.bodies().iter().flat_map(|body| &body.nodes).map(|node| &*node.id);
             let help = did_you_mean(&id, known).map(|meant| format!("did you mean `{meant}`?"));
             return Err(vec![at.failure(Code::UNKNOWN_NODE, format!("the flow has no node `{id}`"), help)]);

@@ -157,8 +157,10 @@ impl<'a> StepRunner<'a> {
                     .id;
                 let names_a_node = node
                     .as_deref()
-                    .is_none_or(|node| self.flow.place(node.split('[').next().unwrap_or(node)).is_some());
-                if api::runs::resume(&admin(self.host), run, node, input).await?.1 == Delivery::Kept && !names_a_node {
+                    .is_none_or(|node| self.flow.locate(node.split('[').next().unwrap_or(node)).is_some());
+                if api::runs::resume(&admin(self.host), run, node, input).await?.1 == Delivery::Buffered
+                    && !names_a_node
+                {
                     return Err(not_waiting());
                 }
             }

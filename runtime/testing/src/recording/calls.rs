@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use parking_lot::Mutex;
 use runnel_host::offline::HttpStub;
 use runnel_outbound::{Request, Response};
-use runnel_storage::journal::{Ask, Call, Script};
+use runnel_storage::journal::{RecordedCall, Script, ScriptedCall};
 use runnel_types::{Code, Fault, Step, json};
 use serde_json::value::RawValue;
 
@@ -20,7 +20,7 @@ pub(crate) struct RecordedCalls(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    calls: Vec<RecordedCall>,
+    calls: Vec<ReplayableCall>,
     by_step: HashMap<Step, Vec<usize>>,
     by_arguments: HashMap<(String, String), VecDeque<usize>>,
     /// The step that is running.
@@ -32,10 +32,10 @@ struct State {
 }
 
 /// One host call of the recorded run.
-pub(crate) struct RecordedCall {
-    pub call: Call,
+pub(crate) struct ReplayableCall {
+    pub call: RecordedCall,
     /// The call with its arguments, once they have been recovered.
-    pub ask: Option<Ask>,
+    pub ask: Option<ScriptedCall>,
     /// Whether the replayed version has made this call too.
     is_used: bool,
 }
@@ -43,17 +43,17 @@ pub(crate) struct RecordedCall {
 /// A call of the replayed version that has no exact match in the recording.
 pub(crate) enum Mismatch {
     /// The call was answered with the result of a recorded call whose arguments were `before`.
-    Changed { ask: Ask, before: String },
+    Changed { ask: ScriptedCall, before: String },
     /// The call is a new write, which was tried against the present data and undone.
-    New(Ask),
+    New(ScriptedCall),
     /// The call is a new read or HTTP request, and was refused.
-    Unrecorded(Ask),
+    Unrecorded(ScriptedCall),
 }
 
 impl RecordedCalls {
-    pub(crate) fn new(calls: Vec<Call>) -> Self {
+    pub(crate) fn new(calls: Vec<RecordedCall>) -> Self {
         let mut state = State::default();
-        state.calls.extend(calls.into_iter().map(|call| RecordedCall { call, ask: None, is_used: false }));
+        state.calls.extend(calls.into_iter().map(|call| ReplayableCall { call, ask: None, is_used: false }));
         for (position, recorded) in state.calls.iter().enumerate() {
             state.by_step.entry(recorded.call.step.clone()).or_default().push(position);
         }
@@ -97,7 +97,7 @@ impl RecordedCalls {
     }
 
     /// Removes all calls, and gives the unused ones in the order of the journal.
-    pub(crate) fn take_unused(&self) -> Vec<RecordedCall> {
+    pub(crate) fn take_unused(&self) -> Vec<ReplayableCall> {
         std::mem::take(&mut *self.0.lock()).calls.into_iter().filter(|recorded| !recorded.is_used).collect()
     }
 }
@@ -108,14 +108,15 @@ impl HttpStub for RecordedCalls {
         headers.sort();
         let (target, operation) = (format!("{} {}", request.method, request.url), Box::new(request.clone()));
         let arguments = format!("{} {}", headers.join(" "), request.body.escape_ascii());
-        let result =
-            self.answer(Ask { name: HTTP, target, arguments, writes: true, operation })?.ok_or_else(unrecorded)?;
+        let result = self
+            .answer(ScriptedCall { name: HTTP, target, arguments, writes: true, operation })?
+            .ok_or_else(unrecorded)?;
         json::from_stored(result.get().as_bytes()).map_err(|error| Fault::new(Code::DATA_CORRUPT, error.to_string()))?
     }
 }
 
 impl Script for RecordedCalls {
-    fn answer(&self, ask: Ask) -> Result<Option<Box<RawValue>>, Fault> {
+    fn answer(&self, ask: ScriptedCall) -> Result<Option<Box<RawValue>>, Fault> {
         let State { calls, by_step, by_arguments, step, is_recovering, mismatches } = &mut *self.0.lock();
         let own = step.as_ref().and_then(|step| by_step.get(step)).map_or(&[][..], Vec::as_slice).iter().copied();
         let key = (ask.target.clone(), ask.arguments.clone());

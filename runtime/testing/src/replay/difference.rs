@@ -1,6 +1,6 @@
 //! Describes how a replayed run differs from its recording.
 
-use runnel_storage::journal::Ask;
+use runnel_storage::journal::ScriptedCall;
 use runnel_types::json as json_text;
 use runnel_types::replies::Reply;
 use serde_json::{Value, json};
@@ -40,7 +40,7 @@ impl DifferenceKind {
         }
     }
 
-    pub(crate) fn of(ask: &Ask) -> Self {
+    pub(crate) fn of(ask: &ScriptedCall) -> Self {
         if ask.name == HTTP || ask.name.starts_with("call.") { Self::Call } else { Self::Write }
     }
 }

@@ -106,7 +106,7 @@ pub(super) async fn replay_run(
 }
 
 fn canceled_step(entry: &Entry) -> Option<&Step> {
-    if let Entry::Note { step, status: NodeStatus::Canceled, .. } = entry { Some(step) } else { None }
+    if let Entry::StepStatus { step, status: NodeStatus::Canceled, .. } = entry { Some(step) } else { None }
 }
 
 fn attempt_of(step: &Step) -> Step {
@@ -159,7 +159,7 @@ impl Replayer<'_> {
                     self.priorities.remove(&step).and_then(|priority| self.pending.remove(&(priority, step)));
                     continue;
                 }
-                Command::Note { .. } => continue,
+                Command::RecordSettled { .. } => continue,
                 Command::Finish(result) => return Some(result),
             };
             self.priorities.insert(step.clone(), priority);

@@ -155,7 +155,7 @@ impl Reader {
 pub fn write(rich: &Rich) -> String {
     let (mut written, mut after_underscore) = (String::new(), false);
     for piece in rich.pieces() {
-        let spelled = match piece {
+        let markup = match piece {
             Piece::Text { text, verbatim } => escape(text, if verbatim { "\\`" } else { SPECIALS }),
             Piece::Open(Style::Pre(language)) => format!("```{language}\n"),
             Piece::Open(Style::Link(_)) => "[".to_owned(),
@@ -164,11 +164,11 @@ pub fn write(rich: &Rich) -> String {
             Piece::Open(style) | Piece::Close(style) => marker(style).to_owned(),
         };
         // Telegram reads `___` greedily, and skips a carriage return between the two markers.
-        if after_underscore && spelled.starts_with('_') {
+        if after_underscore && markup.starts_with('_') {
             written.push('\r');
         }
-        after_underscore = matches!(spelled.as_str(), "_" | "__");
-        written += &spelled;
+        after_underscore = matches!(markup.as_str(), "_" | "__");
+        written += &markup;
     }
     written
 }

@@ -53,7 +53,7 @@ impl Conversation {
     pub fn run(mut self) -> Result {
         let interactive = std::io::stdin().is_terminal();
         if interactive {
-            output::note(&format!("Talking to {}. Say something to begin; Ctrl-D ends.", self.request.flow));
+            output::status(&format!("Talking to {}. Say something to begin; Ctrl-D ends.", self.request.flow));
         }
         let (sender, lines) = mpsc::sync_channel(0);
         std::thread::spawn(move || std::io::stdin().lines().try_for_each(|line| sender.send(line)));
@@ -83,7 +83,7 @@ impl Conversation {
         self.accepted = false;
         self.print_replies()?;
         if !self.accepted {
-            output::note("No run took that; the trigger's `allowed_commands` says what starts one.");
+            output::status("No run took that; the trigger's `allowed_commands` says what starts one.");
         }
         Ok(())
     }
@@ -102,7 +102,7 @@ impl Conversation {
         if !self.open_runs.is_empty() {
             for run in self.client.call(SessionGetRequest { id })?.executions {
                 if run.completed_at.is_some() && self.open_runs.remove(&run.id) && run.status != "completed" {
-                    output::note(&format!(
+                    output::status(&format!(
                         "Run {} {}: {}",
                         run.id,
                         run.status,
@@ -122,7 +122,7 @@ impl Conversation {
             return Ok(());
         }
         if let Some(error) = message.error.as_option() {
-            output::note(&format!("A reply could not be sent: {}", run_report::fault(Some(error))));
+            output::status(&format!("A reply could not be sent: {}", run_report::fault(Some(error))));
             return Ok(());
         }
         let Ok(Message { text, format, buttons, attachments }) = serde_json::from_str(&message.content_json) else {

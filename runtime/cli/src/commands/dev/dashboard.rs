@@ -13,20 +13,20 @@ const SYSTEM_OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-
 pub fn open(client: &Client, url: &str, tenant: Option<&str>, browser: Option<&str>) -> Result {
     let is_interactive = std::io::stderr().is_terminal();
     if !is_interactive && browser.is_none_or(|browser| browser == "none") {
-        output::note(&format!("Dashboard: {url}/"));
+        output::status(&format!("Dashboard: {url}/"));
         return Ok(());
     }
     let ticket = client.rest(Method::POST, &["dashboard", "tickets"], &[], None)?;
     let tenant = tenant.map(|name| format!("&tenant={name}")).unwrap_or_default();
     let link = format!("{url}/#/?ticket={}{tenant}", ticket["ticket"].as_str().unwrap_or_default());
-    output::note(&format!("Dashboard: {}", if is_interactive { &link } else { url }));
+    output::status(&format!("Dashboard: {}", if is_interactive { &link } else { url }));
     if browser == Some("none") {
         return Ok(());
     }
     let mut command = Command::new(browser.unwrap_or(SYSTEM_OPENER));
     match (command.arg(link).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn(), browser) {
         (Ok(mut child), _) => drop(std::thread::spawn(move || child.wait())),
-        (Err(error), Some(browser)) => output::note(&format!("Cannot start the browser `{browser}`: {error}")),
+        (Err(error), Some(browser)) => output::status(&format!("Cannot start the browser `{browser}`: {error}")),
         // A machine without a desktop has no opener, and the link is on the screen.
         (Err(_), None) => {}
     }

@@ -110,7 +110,7 @@ impl Import {
         bar.finish_and_clear();
         let outcome = outcome?;
         context.print(&outcome, || {
-            outcome["notes"].as_array().into_iter().flatten().filter_map(Value::as_str).for_each(output::note);
+            outcome["notes"].as_array().into_iter().flatten().filter_map(Value::as_str).for_each(output::status);
             let rows = |key: &str| count(outcome[key].as_u64().unwrap_or(0) as usize, "row");
             let others = ["updated", "unchanged"].into_iter().filter(|key| outcome[key] != 0);
             let others: String = others.map(|key| format!(", {} {key}", rows(key))).collect();

@@ -60,7 +60,7 @@ impl ServiceSettings for TelegramSpec {
 
     fn keys(&self, token: &str) -> Value {
         json!({
-            "bot_token": credential::spell(token),
+            "bot_token": credential::secret_reference(token),
             "mode": self.mode,
             "allowed_chat_types": self.allowed_chat_types,
             "polling_interval_sec": self.polling_interval_sec,

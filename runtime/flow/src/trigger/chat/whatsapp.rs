@@ -52,9 +52,9 @@ impl ServiceSettings for WhatsappSpec {
     fn keys(&self, token: &str) -> Value {
         json!({
             "phone_number_id": self.phone_number_id,
-            "access_token": credential::spell(token),
-            "verify_token": credential::spell(&self.verify_token),
-            "app_secret": credential::spell(&self.app_secret),
+            "access_token": credential::secret_reference(token),
+            "verify_token": credential::secret_reference(&self.verify_token),
+            "app_secret": credential::secret_reference(&self.app_secret),
             "api_version": self.api_version,
             "allowed_phone_numbers": self.allowed_phone_numbers,
         })

@@ -1,7 +1,7 @@
 //! Starts a run again, from its start or from the node that failed.
 
 use runnel_storage::executions::{self, Status, Summary};
-use runnel_storage::journal::{Audience, Entry, NodeStatus, Start};
+use runnel_storage::journal::{Entry, NodeStatus, ReplyTarget, Start};
 use runnel_storage::{Error, Tx, tags};
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
@@ -53,7 +53,11 @@ fn plan_retry(
         ancestors: Vec::new(),
         retries: old.ancestors.iter().chain(&old.retries).copied().chain([old.id]).collect(),
         // A webhook's caller is long gone, but a chat is still there.
-        audience: if matches!(old.audience, Audience::Chat(_)) { old.audience } else { Audience::Nobody },
+        reply_target: if matches!(old.reply_target, ReplyTarget::Chat(_)) {
+            old.reply_target
+        } else {
+            ReplyTarget::Nobody
+        },
         ..fresh
     };
     Ok((start, if from_failed { before_failure(entries.collect(), now) } else { Vec::new() }))
@@ -65,7 +69,9 @@ fn before_failure(mut entries: Vec<Entry>, now: Timestamp) -> Vec<Entry> {
         entries.iter().find_map(|entry| if let Entry::End { failed, .. } = entry { failed.clone() } else { None });
     entries.retain_mut(|entry| {
         match entry {
-            Entry::End { .. } | Entry::Note { status: NodeStatus::Canceled | NodeStatus::Running, .. } => return false,
+            Entry::End { .. } | Entry::StepStatus { status: NodeStatus::Canceled | NodeStatus::Running, .. } => {
+                return false;
+            }
             Entry::Began { at } | Entry::Woken { at, .. } | Entry::Session { at, .. } => *at = now,
             Entry::Returned(returned) => returned.at = now,
             _ => {}

@@ -25,8 +25,10 @@ async fn check(tenant: &Arc<Tenant>, id: Ulid) -> Result<()> {
         split::find(tx, id)?.map(|split| canary::figures(tx, &split).map(|figures| (figures, split))).transpose()
     };
     let Some((figures, split)) = tenant.read(gather).await? else { return Ok(()) };
-    let verdict =
-        split.policy.as_ref().and_then(|policy| policy.judge(figures, split.percent, tenant.now() - split.stepped_at));
+    let verdict = split
+        .policy
+        .as_ref()
+        .and_then(|policy| policy.evaluate(figures, split.percent, tenant.now() - split.stepped_at));
     let Some((percent, reason)) = verdict else { return Ok(()) };
     tracing::info!(
         tenant = tenant.name(),

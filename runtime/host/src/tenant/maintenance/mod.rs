@@ -178,10 +178,10 @@ async fn fire_timers(tenant: &Tenant) -> Result<()> {
 
 /// Restarts a write-ahead log that has grown long. That waits for slow reads, so a separate task does it.
 fn restart_long_wal(tenant: &Arc<Tenant>) {
-    if tenant.database.log_bytes() > MAX_WAL_BYTES && !tenant.maintenance.restarting_wal.swap(true, Ordering::SeqCst) {
+    if tenant.database.wal_bytes() > MAX_WAL_BYTES && !tenant.maintenance.restarting_wal.swap(true, Ordering::SeqCst) {
         let tenant = tenant.keep_open();
         tokio::spawn(async move {
-            if let Err(error) = tenant.database.restart_log().await {
+            if let Err(error) = tenant.database.restart_wal().await {
                 tracing::warn!(tenant = tenant.name(), %error, "cannot cut the write-ahead log back");
             }
             tenant.maintenance.restarting_wal.store(false, Ordering::SeqCst);

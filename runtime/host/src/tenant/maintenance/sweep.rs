@@ -55,7 +55,7 @@ pub(super) async fn batch(tenant: &Tenant, stage: Stage) -> Result<Option<Stage>
             Ok(Some(if components::collect(tx)? { stage } else { Stage::History(Trim::new(retention)) }))
         }
         Stage::History(trim) => Ok(Some(trim.step(tx)?.map_or(Stage::FreePages, Stage::History))),
-        Stage::FreePages => Ok(space::give_back(tx)?.then_some(stage)),
+        Stage::FreePages => Ok(space::incremental_vacuum(tx)?.then_some(stage)),
     }));
     write.await
 }

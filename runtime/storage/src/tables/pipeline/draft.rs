@@ -139,7 +139,7 @@ impl Draft {
     ) -> Result<()> {
         match self.row[&states.column].as_str() {
             None => self.set(context, column, &states.initial.as_str().into(), violations)?,
-            Some(state) if state == states.initial || context.allow_any_state && states.knows(state) => {}
+            Some(state) if state == states.initial || context.allow_any_state && states.has_state(state) => {}
             Some(state) => violations.report(Some(&states.column), STATE_RULE, || {
                 format!("a new row starts with `{}` as `{}`, not `{}`", states.column, states.initial, excerpt(state))
             }),
@@ -166,12 +166,12 @@ impl Draft {
         let Some(index) = states
             .transitions
             .iter()
-            .position(|transition| transition.leaves(from) && Some(&transition.to) == to.as_ref())
+            .position(|transition| transition.starts_from(from) && Some(&transition.to) == to.as_ref())
         else {
             let targets: Vec<_> = states
                 .transitions
                 .iter()
-                .filter(|transition| transition.leaves(from))
+                .filter(|transition| transition.starts_from(from))
                 .map(|transition| transition.to.as_str())
                 .collect();
             let hint = if targets.is_empty() {

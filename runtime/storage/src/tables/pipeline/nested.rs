@@ -52,7 +52,7 @@ impl Pipeline<'_> {
         };
         access::check_granted(self.tx, &relation.table)?;
         let target = catalogue::table_for(self.tx, &relation.table, self.actor)?;
-        let holder = catalogue::table_for(self.tx, relation.holder(), self.actor)?;
+        let holder = catalogue::table_for(self.tx, relation.key_table(), self.actor)?;
         let own = Condition::referring(&holder, &relation.key, parent)?.and(Condition::live());
         let other_end = relation.through.as_ref().map_or(ID, |through| &through.target_key);
         let mut related = RelatedRows { relation, parent, target: &target, holder: &holder, current: HashMap::new() };

@@ -120,7 +120,7 @@ fn add_relation_requirements(
     tables: &[Table],
     requirements: &mut [Requirements],
 ) -> Result<(), Fault> {
-    let (target, holder) = (find(tables, &relation.table)?, find(tables, relation.holder())?);
+    let (target, holder) = (find(tables, &relation.table)?, find(tables, relation.key_table())?);
     let mut ends = vec![(own, &relation.key, relation.on_delete)];
     ends.extend(relation.through.iter().map(|through| (target, &through.target_key, OnDelete::Detach)));
     for (end, key, on_delete) in ends {

@@ -102,7 +102,7 @@ fn a_refusal_drops_only_the_caches_of_what_it_changed() {
 
         let spec = TableSpec::from_json("t", &json!({ "columns": { "other": "string" } })).unwrap();
         let undone = db.write(move |tx| {
-            tx.rehearse(|tx| {
+            tx.dry_run(|tx| {
                 tables::deploy(tx, &[spec])?;
                 runnel_storage::Operation::apply(insert("t", json!({ "other": "a" })), tx, &key("admin", &["admin"]))
             })

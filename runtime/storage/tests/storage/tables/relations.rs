@@ -1,6 +1,6 @@
 //! Tests of relations, nested writes and soft delete.
 
-use runnel_storage::tables::{Confined, Deleted, Purge, Restore};
+use runnel_storage::tables::{Deleted, Purge, Restore, WithTableGrants};
 use serde_json::json;
 
 use super::*;
@@ -84,9 +84,9 @@ fn nested_rows_are_written_in_each_mode_and_pass_their_own_rules() {
         let seen = db.perform(with_lines.clone(), packer()).unwrap().rows;
         assert_eq!([pluck(&seen[0]["lines"], "item"), seen[1]["lines"].clone()], [json!(["B", "f"]), json!([])]);
         expect_refused(db.perform(with_lines.clone(), key("x", &["other"])), "PERMISSION_DENIED");
-        db.refused(Confined { operation: with_lines, tables: vec!["orders".into()] }, "PERMISSION_DENIED");
+        db.refused(WithTableGrants { operation: with_lines, tables: vec!["orders".into()] }, "PERMISSION_DENIED");
         db.refused(
-            Confined { operation: change("replace", json!([])), tables: vec!["orders".into()] },
+            WithTableGrants { operation: change("replace", json!([])), tables: vec!["orders".into()] },
             "PERMISSION_DENIED",
         );
     });
