@@ -33,13 +33,13 @@ fn a_full_tenant_adds_nothing_but_can_end_its_runs_and_make_room() {
         pending["approvals"].as_array().unwrap().iter().find(|approval| approval.to_string().contains(&approved));
     let approval = of_run.unwrap()["id"].as_str().unwrap();
     server.cli(["tenant", "limits", "default", "max_storage_mb=1"]).ok();
-    let import = |kilobytes| {
-        let file = format!("text\n{}", format!("{}\n", "x".repeat(999)).repeat(kilobytes));
+    let import = |rows| {
+        let file = format!("text\n{}", format!("{}\n", "x".repeat(100_000)).repeat(rows));
         server.cli(["table", "import", "log", "-"]).stdin(file)
     };
-    import(5000).fails_with("max_storage_mb");
+    import(30).fails_with("max_storage_mb");
     assert_eq!(rows(&server), 0);
-    import(900).ok();
+    import(9).ok();
 
     import(1).fails_with("max_storage_mb");
     let component = std::fs::read(repo_path("tests/blackbox/fixtures/released/1/throttle.wasm")).unwrap();
@@ -56,7 +56,7 @@ fn a_full_tenant_adds_nothing_but_can_end_its_runs_and_make_room() {
     server.cli(["approval", "approve", approval]).ok();
     let failed = server.wait_for_status(&approved, "failed");
     assert!(failed["error"].to_string().contains("max_storage_mb"), "{failed}");
-    assert_eq!(rows(&server), 900);
+    assert_eq!(rows(&server), 9);
     server.cli(["runs", "cancel", &canceled]).ok();
 
     assert!(server.api("DELETE", "/api/tables/log").send().status < 300);

@@ -45,14 +45,12 @@ fn all_that_is_evaluated_for_the_rows_of_a_write_shares_one_limit() {
 #[test]
 fn an_import_of_any_length_may_do_a_little_work_for_each_row() {
     on_both(|db| {
-        // Each row is charged for 250 kB, which is less than its own size allows. A batch has no such allowance.
-        let computed = json!({ "type": "boolean", "computed": "(row.text * 25) == ''" });
+        // The rows are charged for a little more than the limit. Only the import has an allowance that covers the rest.
+        let computed = json!({ "type": "boolean", "computed": "(row.text * 500) == ''" });
         deploy(db, json!({ "t": { "columns": { "text": "string", "c": computed } } }));
-        let row = json!({ "text": "x".repeat(10_000) });
-        db.refused(InsertBatch { table: "t".into(), rows: vec![row.clone(); 5000] }, "CHANGE_TOO_LARGE");
-        if matches!(db.location(), runnel_db::Location::File(_)) {
-            assert_eq!(import(db, "t", 5000, row).unwrap(), 5000);
-        }
+        let row = json!({ "text": "x".repeat(1000) });
+        db.refused(InsertBatch { table: "t".into(), rows: vec![row.clone(); 2200] }, "CHANGE_TOO_LARGE");
+        assert_eq!(import(db, "t", 2200, row).unwrap(), 2200);
     });
 }
 
