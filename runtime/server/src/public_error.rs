@@ -48,8 +48,10 @@ impl App {
         }
         let code = serde_json::from_slice(&response.body).map_or(Code::INTERNAL.into(), |body: Body| body.error.code);
         let id = run.map(String::from).unwrap_or_default();
-        let fault =
-            Fault::custom(code, format!("the run failed; its owner finds the cause with `runnel runs get {id}`"));
+        let fault = Fault::custom(
+            code,
+            format!("the run failed; its owner finds the cause with `runnel runs get {id}` in the flow's tenant"),
+        );
         Response::json(response.status, &json!({ "error": fault.with_details(json!({ "execution_id": run })) }))
     }
 }

@@ -9,10 +9,13 @@ use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
 use hyper::body::{Body as _, Frame, SizeHint};
 use runnel_types::memory::{MemoryAccount, MemoryReservation};
 use runnel_types::{Code, Fault};
 use tokio::time::{Instant, Interval, interval, sleep};
+
+use crate::connect;
 
 /// A response up to this size fits in its connection's buffer, and so needs no charge of its own.
 const BUFFERED_BYTES: u64 = 16 << 10;
@@ -106,17 +109,19 @@ pub(crate) fn while_authorized(response: Response, check: impl Fn() -> Result<()
     if response.body().size_hint().exact().is_some() {
         return response;
     }
-    let is_endless = response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
-    let (check, ticks) = (Box::new(check), interval(KEY_CHECK_INTERVAL));
-    response.map(|body| Body::new(AuthorizedBody { body, check, ticks, is_endless }))
+    let content_type = response.headers().get(CONTENT_TYPE).cloned().unwrap_or(HeaderValue::from_static(""));
+    let (check, ticks) = (Some(Box::new(check) as _), interval(KEY_CHECK_INTERVAL));
+    response.map(|body| Body::new(AuthorizedBody { body, check, ticks, content_type }))
 }
+
+type KeyCheck = Box<dyn Fn() -> Result<(), Fault> + Send>;
 
 struct AuthorizedBody {
     body: Body,
-    check: Box<dyn Fn() -> Result<(), Fault> + Send>,
+    /// It is `None` once it has failed, and `body` has been replaced by the end of the stream.
+    check: Option<KeyCheck>,
     ticks: Interval,
-    /// An endless stream may simply end. Any other is broken off, so that a part is not taken for the whole.
-    is_endless: bool,
+    content_type: HeaderValue,
 }
 
 impl hyper::body::Body for AuthorizedBody {
@@ -129,10 +134,18 @@ impl hyper::body::Body for AuthorizedBody {
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         while self.ticks.poll_tick(context).is_ready() {}
         let frame = Pin::new(&mut self.body).poll_frame(context);
-        match (self.check)() {
-            Ok(()) => frame,
-            Err(_) if self.is_endless => Poll::Ready(None),
-            Err(fault) => Poll::Ready(Some(Err(axum::Error::new(fault)))),
-        }
+        let Some(Err(fault)) = self.check.as_ref().map(|check| check()) else { return frame };
+        self.check = None;
+        self.body = match self.content_type.as_bytes() {
+            // A client of server-sent events reconnects, and is then told why it is refused.
+            b"text/event-stream" => Body::empty(),
+            kind if kind.starts_with(b"application/connect+") => {
+                let headers = HeaderMap::from_iter([(CONTENT_TYPE, self.content_type.clone())]);
+                connect::error_response(fault, &headers).into_body()
+            }
+            // A download is broken off, so that a part of it is not taken for the whole.
+            _ => return Poll::Ready(Some(Err(axum::Error::new(fault)))),
+        };
+        Pin::new(&mut self.body).poll_frame(context)
     }
 }

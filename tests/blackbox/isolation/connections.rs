@@ -74,8 +74,12 @@ fn a_silent_stream_of_runs_ends_when_its_key_is_revoked() {
     let (mut stream, status) = begin(&server, &watch);
     assert_eq!(status, 200);
     server.cli(["key", "revoke", "watcher", "--yes"]).ok();
-    let ended = stream.read_to_end(&mut Vec::new());
-    assert!(ended.as_ref().is_ok() || ended.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionReset));
+    let mut received = Vec::new();
+    while !received.ends_with(b"\r\n0\r\n\r\n") {
+        received.push(0);
+        stream.read_exact(received.last_chunk_mut::<1>().unwrap()).unwrap();
+    }
+    assert!(String::from_utf8_lossy(&received).contains("the API key is unknown or revoked"));
 }
 
 #[test]
