@@ -87,7 +87,8 @@ fn a_value_that_is_handed_through_twenty_nodes_is_held_and_stored_once() {
     let run = server.cli(["runs", "get", &id, "--node-offset", "16"]).json();
     assert_eq!(run["nodes"].as_array().unwrap().len(), 4, "the command line reads on to the end");
     assert!(run["nodes"][3]["output"]["x"] == body && run["nodes"][3]["input"]["x"] == body);
-    assert!(run["trigger"]["payload"] == body && run["trigger"]["raw"] == body.to_string());
+    let raw = body.to_string();
+    assert!(run["trigger"]["payload"] == body && run["trigger"]["raw"] == raw);
     assert_within_budget(&mut server);
 }
 

@@ -68,7 +68,7 @@ impl BotHost for TenantIo<'_> {
             task(request, host.limits().data.max_json_depth);
             Ok(())
         };
-        Box::pin(async move { self.0.host.with_body(&self.0, request, work).await.map(drop) })
+        Box::pin(async move { self.0.host.with_body(self.0, request, work).await.map(drop) })
     }
 
     fn deliver(&self, bot: Ulid, updates: Vec<Update>) -> BoxFuture<'_, Vec<Result<()>>> {

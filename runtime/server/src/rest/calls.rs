@@ -150,7 +150,7 @@ async fn submit(
     Header(key, _): Header<IdempotencyKey>,
     JsonBody(NewCall(body)): JsonBody<NewCall>,
 ) -> ApiResult<([(HeaderName, String); 1], Accepted<Submitted>)> {
-    let id = calls::submit(&access, Submit::from_json(body, key).map_err(Fault::from)?).await?;
+    let id = calls::submit(&access, Submit::from_json(body, key)?).await?;
     Ok(([(LOCATION, format!("/api/calls/{id}"))], WithStatus(Json(Submitted { id }))))
 }
 

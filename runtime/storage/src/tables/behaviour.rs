@@ -39,7 +39,7 @@ pub(super) struct CompiledRule {
 
 #[derive(Debug)]
 pub(super) enum RuleKind {
-    Bounds(usize, Bounds),
+    Bounds(usize, Box<Bounds>),
     Check(Formula),
 }
 
@@ -66,7 +66,7 @@ impl Behaviour {
             }
             if !column.spec.limits.is_empty() {
                 let (field, limits) = (Some(column.spec.name.clone()), column.spec.limits.clone());
-                let kind = RuleKind::Bounds(index, Bounds::new(column, &limits, &budget)?);
+                let kind = RuleKind::Bounds(index, Box::new(Bounds::new(column, &limits, &budget)?));
                 behaviour.rules.push(CompiledRule { rule: Rule { field, limits, ..Rule::default() }, kind });
             }
         }
@@ -79,7 +79,7 @@ impl Behaviour {
                     continue;
                 }
                 (.., Some(index)) => {
-                    RuleKind::Bounds(index, Bounds::new(&table.columns()[index], &rule.limits, &budget)?)
+                    RuleKind::Bounds(index, Box::new(Bounds::new(&table.columns()[index], &rule.limits, &budget)?))
                 }
                 (.., None) => continue,
             };
