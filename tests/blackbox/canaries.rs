@@ -143,7 +143,7 @@ fn a_split_without_sense_is_refused() {
 }
 
 #[test]
-fn a_tags_rate_limit_refuses_its_own_excess_only() {
+fn a_tags_rate_limit_refuses_its_excess() {
     let server = server(HARMLESS);
     let limit = |rate: &str| server.cli(["tag", "update", "f", "production", "--rate-limit", rate]);
     assert_eq!(limit("2/d").json()["rate_limit"], "2/1d");
@@ -151,8 +151,9 @@ fn a_tags_rate_limit_refuses_its_own_excess_only() {
     let refused = server.hook("f", &json!({}));
     assert!(refused.header("retry-after").unwrap().parse::<u32>().unwrap() > 40_000);
     refused.expect_error(429, "LIMIT_EXCEEDED");
-    assert_eq!(version(&server, "f:latest", 0), 2);
+    // Naming another tag does not escape the limit of the trigger's own.
+    server.hook("f:latest", &json!({})).expect_error(429, "LIMIT_EXCEEDED");
     limit("fast").fails_with("like 100/1m");
     limit("0").ok();
-    assert_eq!(version(&server, "f", 0), 1);
+    assert_eq!([version(&server, "f", 0), version(&server, "f:latest", 0)], [1, 2]);
 }

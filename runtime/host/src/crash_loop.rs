@@ -177,15 +177,19 @@ async fn recover(tenant: &Arc<Tenant>, suspect: Suspect) {
 }
 
 /// Gives a suspect its trial. If other runs do not end in time, the suspect is queued like any run.
-async fn try_alone(tenant: &Arc<Tenant>, Suspect { run, unexplained_exits }: Suspect) {
+async fn try_alone(tenant: &Arc<Tenant>, Suspect { run, unexplained_exits, is_final_trial }: Suspect) {
     let host = &tenant.host;
     let _pause = pause(host);
     host.suspects.end_startup_pause();
-    let is_prepared = wait_until(DRAIN_TIME, || host.scheduler.is_idle()).await && prepare(tenant, run).await;
+    let alone_time = MAX_ALONE_TIME.min(ALONE_TIME * 2u32.pow(unexplained_exits.min(3)));
+    // Before the final trial the process idles for longer than the whole previous trial could last. Whatever kills it
+    // at a steady pace, with or without the run, then does so while it idles, and that clears the suspect.
+    let idle_time = if is_final_trial { 2 * IDLE_TIME + alone_time } else { IDLE_TIME };
+    let is_prepared =
+        wait_until(DRAIN_TIME, || host.scheduler.is_idle()).await && prepare(tenant, run, idle_time).await;
     let is_alone = is_prepared && host.scheduler.start_if_idle(tenant.keep_open(), run);
     if is_alone {
-        let time = MAX_ALONE_TIME.min(ALONE_TIME * 2u32.pow(unexplained_exits.min(3)));
-        wait_until(time, || host.scheduler.is_idle()).await;
+        wait_until(alone_time, || host.scheduler.is_idle()).await;
     }
     record(tenant, move |tx| crashes::end_trial(tx, run)).await;
     if !is_alone {
@@ -194,13 +198,13 @@ async fn try_alone(tenant: &Arc<Tenant>, Suspect { run, unexplained_exits }: Sus
 }
 
 /// Lets the process idle, and then records that the suspect is about to run alone. It tells whether that succeeded.
-async fn prepare(tenant: &Tenant, run: Ulid) -> bool {
+async fn prepare(tenant: &Tenant, run: Ulid, idle_time: Duration) -> bool {
     if !record(tenant, move |tx| crashes::enter_stage(tx, run, Stage::Idle)).await {
         return false;
     }
     let message = "a run was active in several unclean exits; other runs wait while it is recovered alone";
     tracing::warn!(tenant = tenant.name(), execution = %run, "{message}");
-    sleep(IDLE_TIME).await;
+    sleep(idle_time).await;
     record(tenant, move |tx| crashes::enter_stage(tx, run, Stage::Alone)).await
 }
 

@@ -106,6 +106,21 @@ fn other_runs_wait_for_a_limited_time_and_a_suspect_that_survives_goes_on() {
 }
 
 #[test]
+fn a_kill_while_the_server_idles_before_the_final_trial_clears_the_suspect() {
+    let mut scene = Scene::new();
+    let slow = scene.start("/hang");
+    (1..=4).for_each(|arrivals| scene.crash_at(arrivals));
+    scene.wait_for_trials(2);
+    scene.server.restart();
+    scene.crash_at(5);
+
+    scene.answers.store(true, Ordering::SeqCst);
+    scene.server.restart();
+    scene.server.wait_for_status(&slow, "completed");
+    assert_eq!(scene.server.log().matches(RECOVERED_ALONE).count(), 2);
+}
+
+#[test]
 fn a_run_that_makes_progress_between_kills_is_never_suspected() {
     let mock = Mock::start(|_| MockReply::status(200).after(std::time::Duration::from_millis(50)));
     let mut server = Server::builder().allow_loopback().start();

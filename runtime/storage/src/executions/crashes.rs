@@ -58,6 +58,8 @@ pub struct Suspect {
     pub run: Ulid,
     /// How many more unclean exits it has been active in than make a suspect, not counting those while it ran alone.
     pub unexplained_exits: u32,
+    /// Whether the process has already ended while the run was alone, so that one more such exit fails it.
+    pub is_final_trial: bool,
 }
 
 /// What [`review`] has found.
@@ -101,7 +103,11 @@ pub fn review(tx: &mut Tx, process: Ulid) -> Result<Review> {
         }
         if exits >= EXITS_TO_SUSPECT {
             let unexplained_exits = exits.saturating_sub(EXITS_TO_SUSPECT + exits_alone);
-            review.suspects.push(Suspect { run, unexplained_exits });
+            review.suspects.push(Suspect {
+                run,
+                unexplained_exits,
+                is_final_trial: exits_alone + 1 == EXITS_ALONE_TO_FAIL,
+            });
         }
         new.runs.insert(run, Counts { exits, exits_alone, next_chunk });
     }

@@ -21,7 +21,7 @@ use crate::support::{Db, START, on_both};
 const FLOW: &str = "flow: f
 tables: { log: { columns: { n: { type: int, unique: true } } } }
 nodes: [{ id: a, use: any }]
-pipes: [{ id: p, node: a, table: log, map: { n } }]";
+pipes: [{ id: p, node: a, table: log, map: { n: n } }]";
 
 /// Deploys [`FLOW`] and ends one run of it, whose node gave each of these numbers.
 fn run_with(db: &Db, numbers: &[i64]) {
