@@ -7,6 +7,9 @@ use crate::{Backend, Connection, Error, Result, Transaction, Value, fence, param
 const CHUNK_ROWS: usize = 1000;
 const CHUNK_VALUES: usize = 8000;
 const CHUNK_BYTES: usize = 1 << 20;
+/// A table's first chunk has few rows, because their size is not known yet. A server sends all the rows that it is
+/// asked for, and its transaction can expire while a huge response is being decoded.
+const FIRST_CHUNK_ROWS: usize = 4;
 
 /// The table in which SQLite keeps the counters of `AUTOINCREMENT`.
 const COUNTERS: &str = "sqlite_sequence";
@@ -91,7 +94,7 @@ impl Connection {
         let select = format!("SELECT {} FROM {}", list(columns.iter().map(read)), quoted(table));
         let order = list(key.iter().map(|&index| quoted(&columns[index].0)));
         let max_rows = CHUNK_ROWS.min(CHUNK_VALUES / columns.len()).max(1);
-        let (mut limit, mut after) = (max_rows, Vec::<Value>::new());
+        let (mut limit, mut after) = (max_rows.min(FIRST_CHUNK_ROWS), Vec::<Value>::new());
         loop {
             let start = if after.is_empty() {
                 String::new()

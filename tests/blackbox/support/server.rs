@@ -214,9 +214,16 @@ impl Server {
     }
 
     /// A run as `runnel runs get --json` prints it: `{id, status, output, error, waits, nodes, ..}`.
+    ///
+    /// While the tenant's runs fill its share of the memory, the server says to try again, and this does so.
     #[track_caller]
     pub fn run(&self, id: &str) -> Value {
-        self.cli(["runs", "get", id]).json()
+        let output = eventually("memory to read the run", || {
+            Some(self.cli(["runs", "get", id, "--json"]).run())
+                .filter(|it| !it.stdout.contains("retry_after_sec") || it.code == Some(0))
+        });
+        assert_eq!(output.code, Some(0), "{output:#?}");
+        serde_json::from_str(&output.stdout).unwrap()
     }
 
     /// Waits until a run has `status`, and gives it. Fails at once if the run ends in another way.
