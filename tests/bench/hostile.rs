@@ -17,7 +17,7 @@ const BUDGET_MIB: usize = 1024;
 const PAUSE: Duration = Duration::from_secs(2);
 
 const TABLES: &str = "tables:
-  slow: { columns: { v: integer, n: { type: integer, computed: 'range(900000 + row.v) | length' } } }";
+  slow: { columns: { v: int, n: { type: int, computed: 'range(900000 + row.v) | length' } } }";
 
 /// The flows of each hostile tenant, by name. Each has an asynchronous webhook at that path.
 fn flows(hanging: &str) -> Vec<(&'static str, Value)> {
