@@ -13,6 +13,7 @@ pub mod case;
 mod compile;
 mod diagnostic;
 mod document;
+mod edition;
 mod grants;
 mod graph;
 mod node_type;
@@ -24,6 +25,7 @@ mod trigger;
 
 pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
 pub use diagnostic::Diagnostic;
+pub use edition::Edition;
 pub use grants::Grants;
 pub use graph::{Body, CallNode, ERROR_PORT, Edge, Flow, LoopNode, Node, NodeLocation, NodeSpec, Work};
 pub use node_type::NodeType;

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use crate::{FailureHandler, Grants, PipeSpec, TableSpec, TriggerSpec};
+use crate::{Edition, FailureHandler, Grants, PipeSpec, TableSpec, TriggerSpec};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -26,6 +26,8 @@ const FORMAT_VERSION: u8 = 1;
 pub struct Snapshot {
     #[serde(rename = "flow")]
     pub(crate) name: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) edition: Edition,
     pub(crate) variables: Map<String, Value>,
     pub(crate) env: Vec<String>,
     pub(crate) secrets: Vec<String>,
@@ -179,6 +181,11 @@ impl Snapshot {
     /// The flow's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The edition of the flow's file.
+    pub fn edition(&self) -> Edition {
+        self.edition
     }
 
     /// The default values of `vars`.

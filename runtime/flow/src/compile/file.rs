@@ -10,10 +10,10 @@ use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
-use crate::{PipeSpec, Snapshot, TableSpec, TriggerSpec, pipe, reaction, table, trigger};
+use crate::{Edition, PipeSpec, Snapshot, TableSpec, TriggerSpec, pipe, reaction, table, trigger};
 
-const FLOW_KEYS: [&str; 9] =
-    ["flow", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
+const FLOW_KEYS: &[&str] =
+    &["flow", "edition", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
 
 pub(super) fn tables(root: &Item, project: &mut ProjectState, report: &mut Report) {
     if let Some(item) =
@@ -29,8 +29,9 @@ pub(super) fn flow(
     project: &mut ProjectState,
     report: &mut Report,
 ) -> Option<Snapshot> {
-    let fields = report.fields(root, "a flow file", &FLOW_KEYS)?;
+    let fields = report.fields(root, "a flow file", FLOW_KEYS)?;
     let name = fields.require("flow", report).and_then(|item| name(item, project, report));
+    let edition = fields.get("edition").map(|item| Edition::read(item, report)).unwrap_or_default();
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
     let tables = fields.get("tables").map(|item| declare_tables(item, name, project, report)).unwrap_or_default();
@@ -57,6 +58,7 @@ pub(super) fn flow(
 
     Some(Snapshot {
         name: name?.to_owned(),
+        edition,
         variables: variables?.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
         env: env?.into_iter().map(str::to_owned).collect(),
         secrets,
