@@ -12,6 +12,7 @@ use runnel_outbound::{Request, Response};
 use runnel_storage::Journal;
 use runnel_storage::journal::{Returned, Script, Start};
 use runnel_types::Timestamp;
+use runnel_types::memory::MemoryScope;
 use serde_json::Value;
 
 use super::context::Context;
@@ -81,6 +82,11 @@ pub struct OfflinePermit {
 /// Waits in the queue of the tenant's runs, so that offline work gets no more than the tenant's share of the host.
 pub async fn acquire_permit(tenant: &Tenant) -> OfflinePermit {
     OfflinePermit { _permit: tenant.host.scheduler.acquire(tenant).await }
+}
+
+/// Begins a scope in the tenant's memory, for the recordings that offline work loads.
+pub fn memory_scope(tenant: &Tenant) -> MemoryScope {
+    tenant.memory.scope()
 }
 
 /// Fails once the host is shutting down. Long work calls it regularly, because a shutdown waits for every permit.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use runnel_types::memory::{MemoryAccount, MemoryReservation, OutOfMemory};
 use runnel_types::replies::Reply;
-use runnel_types::{Fault, Json, Outcome, Step, Timestamp, json};
+use runnel_types::{Fault, Json, Outcome, Step, Timestamp, json, packed};
 use ulid::Ulid;
 
 use super::{Summary, summary};
 use crate::journal::blobs::BlobReader;
-use crate::journal::{Entry, NodeStatus, Returned, Start, stored};
+use crate::journal::{Entry, NodeStatus, Returned, Start, chunk, stored};
 use crate::requests::{self, EventState};
 use crate::waits::{self, OpenWait};
 use crate::{Result, Tx};
@@ -22,6 +22,8 @@ const COUNTED_BYTES: usize = 128;
 const KEPT_BYTES: usize = 1024;
 /// How many times the values of a page are held on their way to the caller: as text in a message, and encoded.
 const COPIES: usize = 2;
+/// The memory of a chunk's entries, in multiples of the length of their text.
+const PARSING_FACTOR: usize = 3;
 
 /// Selects one page of a run's attempts.
 #[derive(Clone, Copy, Debug)]
@@ -311,11 +313,21 @@ fn grow(memory: &mut MemoryReservation, bytes: usize) -> Result<()> {
 }
 
 /// Reads a run's whole journal. A large value that several entries hold is loaded once.
-pub fn entries(tx: &mut Tx, id: Ulid) -> Result<Vec<Entry>> {
-    let (mut entries, mut blobs) = (Vec::new(), BlobReader::new(id));
-    stored::for_each_entry(tx, id, |tx, mut entry| {
-        entry.values_mut().try_for_each(|value| blobs.resolve(tx, value))?;
-        entries.push(entry);
+///
+/// `memory` grows by what the entries take, so keep it for as long as they are held. If it cannot grow, the read is
+/// refused.
+pub fn entries(tx: &mut Tx, id: Ulid, memory: &mut MemoryReservation) -> Result<Vec<Entry>> {
+    let (mut entries, mut blobs, mut held) = (Vec::new(), BlobReader::new(id), memory.bytes());
+    let mut charge = |bytes: usize| {
+        held = held.saturating_add(bytes);
+        grow(memory, held)
+    };
+    stored::for_each_chunk_and_tail(tx, id, |tx, chunk| {
+        charge(packed::unpacked_len(&chunk).saturating_mul(PARSING_FACTOR))?;
+        for mut entry in chunk::entries(&chunk)? {
+            entry.values_mut().try_for_each(|value| blobs.resolve_charged(tx, value, &mut charge))?;
+            entries.push(entry);
+        }
         Ok(())
     })?;
     Ok(entries)

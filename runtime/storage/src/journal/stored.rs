@@ -86,8 +86,17 @@ pub(crate) fn for_each_entry(
     run_id: Ulid,
     mut visit: impl FnMut(&mut Tx, Entry) -> Result<()>,
 ) -> Result<()> {
-    let mut visit_chunk =
-        |tx: &mut Tx, chunk: Vec<u8>| chunk::entries(&chunk)?.into_iter().try_for_each(|entry| visit(tx, entry));
+    for_each_chunk_and_tail(tx, run_id, |tx, chunk| {
+        chunk::entries(&chunk)?.into_iter().try_for_each(|entry| visit(tx, entry))
+    })
+}
+
+/// Calls `visit_chunk` with each packed chunk of a run, in order, and then with its tail.
+pub(crate) fn for_each_chunk_and_tail(
+    tx: &mut Tx,
+    run_id: Ulid,
+    mut visit_chunk: impl FnMut(&mut Tx, Vec<u8>) -> Result<()>,
+) -> Result<()> {
     for_each_chunk(tx, run_id, 0, &mut visit_chunk)?;
     let sql = "SELECT journal_tail FROM execution WHERE id = ? AND journal_tail IS NOT NULL";
     tx.query_one(sql, params![run_id])?.map_or(Ok(()), |mut row| visit_chunk(tx, row.next()?))

@@ -4,8 +4,8 @@
 mod fixture;
 mod volatile;
 
-use runnel_host::Result;
 use runnel_host::api::Access;
+use runnel_host::{Result, offline};
 use runnel_storage::journal::{Entry, ReplyTarget, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
 use runnel_types::replies::Reply;
@@ -45,7 +45,9 @@ pub struct Export {
 pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
     let tenant = access.open_as_admin().await?;
     let refuse = |why: &str| Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"));
-    let root = Recording::load(&tenant, id).await?.ok_or_else(|| refuse("it has not started"))?;
+    let root = Recording::load(&tenant, id, &offline::memory_scope(&tenant))
+        .await?
+        .ok_or_else(|| refuse("it has not started"))?;
     let (start, summary) = (root.start.clone(), root.summary.clone());
     if !matches!(summary.status.as_str(), "completed" | "failed" | "waiting") {
         return Err(refuse(&format!(
@@ -65,9 +67,10 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
     let first = first
         .ok_or_else(|| refuse("only runs of webhooks, schedules and chats can be; export the one that caused it"))?;
 
+    let scope = root.scope();
     let mut recordings = vec![root];
     for child in children {
-        recordings.extend(Recording::load(&tenant, child).await?);
+        recordings.extend(Recording::load(&tenant, child, &scope).await?);
     }
     let mut fixture = Fixture::default();
     let mut calls = Vec::new();

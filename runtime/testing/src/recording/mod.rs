@@ -14,6 +14,7 @@ use runnel_host::Tenant;
 use runnel_host::offline::{self, OfflineNodes};
 use runnel_storage::journal::{Entry, Returned, Start};
 use runnel_storage::{Result, Tx, executions};
+use runnel_types::memory::{MemoryReservation, MemoryScope};
 use runnel_types::{Json, Step, Timestamp};
 use serde_json::Value;
 use ulid::Ulid;
@@ -36,16 +37,19 @@ pub(crate) struct Recording {
     /// The position in `entries` at which the wait of each step ended.
     pub woken: HashMap<Step, usize>,
     pub calls: Arc<RecordedCalls>,
+    /// Covers the entries.
+    memory: MemoryReservation,
 }
 
 impl Recording {
-    /// Reads a run's journal. It gives `None` for a run whose engine never started.
-    pub async fn load(tenant: &Tenant, id: Ulid) -> Result<Option<Self>> {
+    /// Reads a run's journal, and charges it to `scope`. It gives `None` for a run whose engine never started.
+    pub async fn load(tenant: &Tenant, id: Ulid, scope: &MemoryScope) -> Result<Option<Self>> {
+        let mut memory = scope.reservation();
         let read = move |tx: &mut Tx| {
             let summary = executions::summary(tx, id)?;
-            Ok((executions::entries(tx, summary.id)?, summary))
+            Ok((executions::entries(tx, summary.id, &mut memory)?, summary, memory))
         };
-        let (mut head, summary) = tenant.database().read(read).await?;
+        let (mut head, summary, memory) = tenant.database().read(read).await?;
         let Some(position) = head.iter().position(|entry| matches!(entry, Entry::Began { .. })) else {
             return Ok(None);
         };
@@ -76,7 +80,13 @@ impl Recording {
             returned,
             woken,
             calls: Arc::new(RecordedCalls::new(host_calls)),
+            memory,
         }))
+    }
+
+    /// The scope that the recording is charged to, for what is made from it.
+    pub fn scope(&self) -> MemoryScope {
+        self.memory.scope()
     }
 
     /// The recorded result of a step, if the step returned.

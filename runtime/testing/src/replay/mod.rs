@@ -63,7 +63,8 @@ pub async fn replay(
         offline::check_ready(&tenant)?;
         // Retries are skipped, because their journal begins with that of another run, which had other links and
         // placeholders.
-        let Some(recording) = Recording::load(&tenant, id).await?.filter(|it| it.start.retries.is_empty()) else {
+        let recording = Recording::load(&tenant, id, &offline::memory_scope(&tenant)).await?;
+        let Some(recording) = recording.filter(|it| it.start.retries.is_empty()) else {
             continue;
         };
         let start = start_for_candidate(&recording, &candidate, &env);

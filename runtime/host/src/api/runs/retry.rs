@@ -3,6 +3,7 @@
 use runnel_storage::executions::{self, Status, Summary};
 use runnel_storage::journal::{Entry, NodeStatus, ReplyTarget, Start};
 use runnel_storage::{Error, Tx, tags};
+use runnel_types::memory::MemoryReservation;
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
@@ -16,7 +17,9 @@ use crate::api::Access;
 pub async fn retry(access: &Access, execution: Ulid, from_failed: bool) -> Result<Summary> {
     let tenant = access.open_as_admin().await?;
     let id = tenant.runs.new_id(tenant.now());
-    let (start, past) = tenant.read(move |tx| plan_retry(tx, execution, id, from_failed)).await?;
+    let mut memory = tenant.memory.reservation();
+    let plan = move |tx: &mut Tx| Ok((plan_retry(tx, execution, id, from_failed, &mut memory)?, memory));
+    let ((start, past), _memory) = tenant.read(plan).await?;
     let _reservation = tenant.admission.admit(&tenant.record().limits, false).await?;
     let stored = tenant.write(move |tx| executions::create(tx, start, past).and_then(|()| executions::summary(tx, id)));
     stored.await.inspect_err(|_| tenant.admission.refund())
@@ -28,6 +31,7 @@ fn plan_retry(
     execution: Ulid,
     id: Ulid,
     from_failed: bool,
+    memory: &mut MemoryReservation,
 ) -> runnel_storage::Result<(Start, Vec<Entry>)> {
     let run = executions::summary(tx, execution)?;
     if !matches!(run.status, Status::Failed | Status::Canceled) {
@@ -35,7 +39,7 @@ fn plan_retry(
             format!("run {} is {}; only a failed or canceled run can be retried", run.id, run.status.as_str());
         return Err(Fault::new(Code::CONFLICT, message).into());
     }
-    let mut entries = executions::entries(tx, run.id)?.into_iter();
+    let mut entries = executions::entries(tx, run.id, memory)?.into_iter();
     let Some(Entry::Start(old)) = entries.next() else {
         return Err(Error::Corrupt(format!("the journal of run {} has no beginning", run.id)));
     };
