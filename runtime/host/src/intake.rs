@@ -11,16 +11,17 @@ use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::tags::Binding;
 use runnel_storage::waits::{self, Delivery, LinkState};
-use runnel_storage::{Journal, executions};
+use runnel_storage::{Journal, Tx, executions};
 use runnel_types::json::Kind;
 use runnel_types::memory::OutOfMemory;
 use runnel_types::replies::Response;
 use runnel_types::{Code, Fault, Json, Timestamp};
 use serde_json::json;
+use tokio::time::Instant;
 use ulid::Ulid;
 
 use crate::driver::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
-use crate::scheduler::Admitted;
+use crate::scheduler::{Admitted, Reservation, RunPermit};
 use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken, TenantKey};
 use crate::{Answer, Host, Result, Tenant, TenantHandle, driver};
 
@@ -97,55 +98,90 @@ pub(crate) async fn accept_event(
         (true, false) => ReplyTarget::Caller,
         (true, true) => ReplyTarget::Recorded,
     };
-    let start =
+    let mut start =
         Start { trigger_id: Some(hook.trigger.id), reply_target, ..binding.start(tenant.runs.new_id(now), now, event) };
-    if recorded {
-        record_event(tenant, start, dedupe_key, session, rate.map(|()| rate_limited)).await
-    } else {
-        start_run(tenant, start).await
+    let deadline = Instant::now() + tenant.host.limits().sync_timeout;
+    // Only the database can tell whether an event of a session starts a run.
+    let admitted = match &rate {
+        Ok(()) => tenant.admission.admit(&tenant.record().limits, session.is_none()).await,
+        Err(fault) => Err(fault.clone()),
+    };
+    let place = match admitted {
+        Ok(Admitted::Now(permit)) => {
+            let journal = Journal::begin(tenant.database(), Arc::new(start));
+            match start_run(tenant, &journal, dedupe_key.clone(), permit, deadline).await {
+                Err(_) if journal.is_repeat() => {
+                    start = Start { id: tenant.runs.new_id(now), ..Start::clone(journal.start()) }
+                }
+                answer => return answer,
+            }
+            Ok(None)
+        }
+        Ok(Admitted::Later(place)) => Ok(Some(place)),
+        Err(fault) => Err(fault),
+    };
+    // The futures below are boxed, because every request would carry their size and few run them.
+    if !recorded {
+        return Box::pin(queue_run(tenant, start, place?, deadline)).await;
     }
+    let incoming = Incoming { start, dedupe_key, session, refusal: place.as_ref().err().cloned() };
+    let rate_limited = if rate.is_ok() { rate_limited } else { &[] };
+    Box::pin(record_event(tenant, incoming, place.ok().flatten(), rate_limited, deadline)).await
 }
 
-/// Starts a run straight from memory if the scheduler has room, so that a synchronous run waits for only one
-/// commit. Otherwise the run is stored and queued.
-async fn start_run(tenant: &Arc<Tenant>, start: Start) -> Result<Answer> {
-    let admitted = tenant.admission.admit(&tenant.record().limits, true).await?;
-    let id = start.id;
-    let waiter = (start.reply_target == ReplyTarget::Caller).then(|| tenant.runs.waiters.register(id));
-    match admitted {
-        Admitted::Now(permit) => {
-            let journal = Journal::begin(tenant.database(), Arc::new(start));
-            driver::spawn_new(tenant.keep_open(), journal.clone(), permit);
-            if waiter.is_none() {
-                journal.durable().await?;
-            }
-        }
-        Admitted::Later(_place) => {
-            let stored = tenant.write(move |tx| executions::create(tx, start, Vec::new())).await;
-            stored.inspect_err(|_| tenant.admission.refund())?;
+/// Starts a run straight from memory, so that a synchronous run waits for only one commit. If the run has a key that an
+/// earlier event has taken, this fails and [`Journal::is_repeat`] says so.
+async fn start_run(
+    tenant: &Arc<Tenant>,
+    journal: &Journal,
+    key: Option<String>,
+    permit: RunPermit,
+    deadline: Instant,
+) -> Result<Answer> {
+    let id = journal.start().id;
+    if let Some(key) = key {
+        journal.set_key(key);
+        // Spans are the one thing that leaves before a run's first operation, and a repeat must export none.
+        if tenant.telemetry.exports_spans() {
+            journal.claim_key().await?;
         }
     }
+    let waiter = (journal.start().reply_target != ReplyTarget::Nobody).then(|| tenant.runs.waiters.register(id));
+    driver::spawn_new(tenant.keep_open(), journal.clone(), permit);
+    let Some(waiter) = waiter else {
+        journal.durable().await?;
+        return Ok(accepted(id));
+    };
+    if let Ok(answer) = tokio::time::timeout_at(deadline, waiter.wait()).await {
+        return answer;
+    }
+    journal.save();
+    accepted_if_stored(tenant, id).await
+}
+
+/// Stores a run for which the scheduler has no room yet.
+async fn queue_run(tenant: &Tenant, start: Start, place: Option<Reservation>, deadline: Instant) -> Result<Answer> {
+    let id = start.id;
+    let waiter = (start.reply_target == ReplyTarget::Caller).then(|| tenant.runs.waiters.register(id));
+    let stored = tenant.write(move |tx| executions::create(tx, start, Vec::new())).await;
+    stored.inspect_err(|_| tenant.admission.refund())?;
+    drop(place);
     match waiter {
-        Some(waiter) => wait_for_answer(tenant, waiter, id).await,
-        None => Ok(Answer { execution: Some(id), response: Response::accepted(id) }),
+        Some(waiter) => wait_for_answer(tenant, waiter, id, deadline).await,
+        None => Ok(accepted(id)),
     }
 }
 
 /// Lets the database decide whether the event is a repeat, an answer to a waiting run, or a new run. `rate_limited` has
-/// the tags whose rate limits have counted the event, or their refusal.
+/// the tags whose rate limits have counted the event.
 async fn record_event(
     tenant: &Arc<Tenant>,
-    start: Start,
-    dedupe_key: Option<String>,
-    session: Option<SessionRequest>,
-    rate_limited: Result<&[&Binding]>,
+    incoming: Incoming,
+    place: Option<Reservation>,
+    rate_limited: &[&Binding],
+    deadline: Instant,
 ) -> Result<Answer> {
-    let admitted = match &rate_limited {
-        Ok(_) => tenant.admission.admit(&tenant.record().limits, false).await,
-        Err(fault) => Err(fault.clone()),
-    };
-    let id = start.id;
-    let incoming = Incoming { start, dedupe_key, session, refusal: admitted.as_ref().err().cloned() };
+    let (id, is_admitted) = (incoming.start.id, incoming.refusal.is_none());
     let waiters = tenant.runs.waiters.clone();
     let stored = tenant.write(move |tx| {
         let accepted = requests::accept(tx, incoming)?;
@@ -153,28 +189,36 @@ async fn record_event(
         Ok((waiters.register(accepted.request), accepted))
     });
     let stored = stored.await;
-    if admitted.is_ok() && !stored.as_ref().is_ok_and(|(_, accepted)| accepted.adds_run) {
+    if is_admitted && !stored.as_ref().is_ok_and(|(_, accepted)| accepted.adds_run) {
         tenant.admission.refund();
     }
-    drop(admitted);
+    drop(place);
     let (waiter, accepted) = stored?;
-    if let Some(bindings) = rate_limited.ok().filter(|_| accepted.request != id) {
-        tenant.admission.tag_rates.refund(bindings);
+    if accepted.request != id {
+        tenant.admission.tag_rates.refund(rate_limited);
     }
     match accepted.response {
         Some(response) => Ok(Answer { execution: Some(accepted.run_id), response }),
-        None => wait_for_answer(tenant, waiter, accepted.request).await,
+        None => wait_for_answer(tenant, waiter, accepted.request, deadline).await,
     }
 }
 
-/// Waits for the answer of a synchronous webhook. After the timeout the caller is told that the run is accepted.
-async fn wait_for_answer(tenant: &Tenant, waiter: ReplyWaiter, request: Ulid) -> Result<Answer> {
-    if let Ok(answer) = tokio::time::timeout(tenant.host.limits().sync_timeout, waiter.wait()).await {
-        return answer;
+/// Waits for the answer of a synchronous webhook. After the deadline the caller is told that the run is accepted.
+async fn wait_for_answer(tenant: &Tenant, waiter: ReplyWaiter, request: Ulid, deadline: Instant) -> Result<Answer> {
+    match tokio::time::timeout_at(deadline, waiter.wait()).await {
+        Ok(answer) => answer,
+        Err(_) => accepted_if_stored(tenant, request).await,
     }
-    // Going through the writer makes sure that the run is durable before it is called accepted.
-    let execution = tenant.write(move |tx| executions::summary(tx, request)).await?.id;
-    Ok(Answer { execution: Some(execution), response: Response::accepted(execution) })
+}
+
+/// Going through the writer makes sure that the run is durable before it is called accepted.
+async fn accepted_if_stored(tenant: &Tenant, request: Ulid) -> Result<Answer> {
+    let find = move |tx: &mut Tx| executions::fetch(tx, request).and_then(|()| executions::summary(tx, request));
+    Ok(accepted(tenant.write(find).await?.id))
+}
+
+fn accepted(run: Ulid) -> Answer {
+    Answer { execution: Some(run), response: Response::accepted(run) }
 }
 
 pub(crate) async fn session_request(

@@ -9,8 +9,8 @@ use ulid::Ulid;
 /// Something that the host must act on because of a transaction.
 ///
 /// Operations queue notices on their [`Tx`](crate::Tx), and the [`Listener`] receives them only once the transaction is
-/// durable, so acting on one never reveals state that a crash would undo. `Lost` and `CommitFailed` report failures,
-/// and are delivered at once.
+/// durable, so acting on one never reveals state that a crash would undo. `Lost`, `Repeated` and `CommitFailed` report
+/// what was not stored, and are delivered at once.
 #[derive(Clone, Debug)]
 pub enum Notice {
     /// The run has work to do.
@@ -40,6 +40,8 @@ pub enum Notice {
     Status(Ulid),
     /// The run's unsaved state was lost, so it must be loaded again from the database.
     Lost(Ulid),
+    /// The run started from memory and was dropped, because an earlier event has its deduplication key.
+    Repeated(Ulid),
     /// History has reached this many bytes.
     HistoryGrew(u64),
     /// A transaction failed, or whether it committed is unknown, so notices may be missing.

@@ -1,7 +1,8 @@
 //! Events that are stored apart from their run, and the responses that their senders get.
 //!
 //! An event has a row in the `request` table if it may be repeated or belongs to a session. An event of a session is
-//! *held* there until the session's earlier events have been handled.
+//! *held* there until the session's earlier events have been handled. A run that starts from memory inserts its own
+//! row, in `journal/key.rs`. If it finds the key taken, its event comes to [`accept`] like any other repeat.
 
 use runnel_db::params;
 use runnel_types::json::BlobCache;

@@ -190,6 +190,11 @@ impl TenantTelemetry {
         trace.headers(inherited.unwrap_or_else(|| span_id(start, Some(step))))
     }
 
+    /// Whether the calls of nodes are exported as spans.
+    pub(crate) fn exports_spans(&self) -> bool {
+        self.shared.exporter.is_some()
+    }
+
     fn trace(&self, start: &Start) -> Option<Trace> {
         if self.shared.exporter.is_some() { Some(Trace::of(start)) } else { Trace::from_event(start) }
     }

@@ -220,6 +220,11 @@ impl Tenant {
                 Runs::interrupt(self, run);
                 self.maintenance.request_recovery();
             }
+            Notice::Repeated(run) => {
+                // This only ends the caller's wait. Intake then finds the run dropped, and asks for the first answer.
+                self.runs.waiters.answer(run, Err(waiters::outcome_unknown()));
+                Runs::interrupt(self, run);
+            }
             Notice::Outbox => Dispatcher::wake(self),
             Notice::Events => self.subscribers.on_events_appended(),
             Notice::Status(run) => self.subscribers.on_status_changed(run),

@@ -107,12 +107,17 @@ impl Journal {
     }
 
     /// Ends the run. Its callers are answered by a notice once the end is durable, so the driver need not wait.
-    pub fn finish(&self, entries: &[Entry], replies: Vec<Effect>, ending: Ending) {
+    pub fn finish(&self, entries: &[Entry], mut replies: Vec<Effect>, ending: Ending) {
         let mut last = State { tap: self.state().tap.take(), ..State::default() };
         entries.iter().for_each(|entry| last.append(entry));
-        drop(self.apply(move |tx, journal| {
-            journal.end(tx, last.unwritten, last.piped_rows, replies, &ending).map_err(Error::into_not_durable)
-        }));
+        let (journal, response) = (self.clone(), self.take_last_response(&mut replies, &ending));
+        let answered = response.is_some() || (self.start().reply_target == ReplyTarget::Caller && !replies.is_empty());
+        let end = move |tx: &mut Tx, journal: &Self| {
+            journal
+                .end(tx, last.unwritten, last.piped_rows, replies, answered, &ending)
+                .map_err(Error::into_not_durable)
+        };
+        self.0.database.submit(move |writer| drop(journal.answer_and_apply_on(writer, response, end)));
     }
 
     /// Stores the end of the run. Every run pays for this operation, so it uses no savepoint, and a failure rolls back
@@ -123,6 +128,7 @@ impl Journal {
         last: ChunkWriter,
         last_tapped: PipedRows,
         replies: Vec<Effect>,
+        answered: bool,
         ending: &Ending,
     ) -> Result<()> {
         let start = self.start();
@@ -135,7 +141,6 @@ impl Journal {
         state.phase = Phase::Ended;
         drop(state);
 
-        let answered = start.reply_target == ReplyTarget::Caller && !replies.is_empty();
         for reply in replies {
             self.apply_effect(tx, reply)?;
         }

@@ -10,6 +10,7 @@ pub(crate) mod chunk;
 mod dry;
 mod enlisted;
 mod entry;
+mod key;
 mod lifecycle;
 mod load;
 mod script;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use chunk::ChunkWriter;
 pub(crate) use enlisted::Journals;
 pub use entry::{Entry, NodeStatus, RecordedCall, ReplyTarget, Returned, Start};
+use key::LastResponse;
 pub use lifecycle::{Effect, Inbox, SuspendMode};
 pub use load::{Load, Loaded};
 use parking_lot::Mutex;
@@ -118,7 +120,7 @@ impl Journal {
     pub fn save(&self) {
         let up_to_date = self.state().is_written();
         if !up_to_date {
-            drop(self.apply(|_, _| Ok(())));
+            drop(self.apply(|tx, journal| journal.write(tx)));
         }
     }
 
@@ -148,13 +150,27 @@ impl Journal {
     /// Enlists the journal and applies `work`. After any failure other than a refusal, memory and database may
     /// disagree, so the journal becomes stale and the host is told to load the run again.
     fn apply_on<T>(&self, writer: &mut Writer, work: impl FnOnce(&mut Tx, &Self) -> Result<T>) -> Result<T> {
+        self.answer_and_apply_on(writer, None, work)
+    }
+
+    /// Like [`Self::apply_on`], but also stores the last response of a run that has a key.
+    fn answer_and_apply_on<T>(
+        &self,
+        writer: &mut Writer,
+        response: Option<LastResponse>,
+        work: impl FnOnce(&mut Tx, &Self) -> Result<T>,
+    ) -> Result<T> {
         if !self.state().phase.accepts_operations() {
             return Err(Error::Stale);
         }
         let result = writer.apply(|tx| {
+            self.store_key(tx, response)?;
             tx.journals.enlist(self);
             work(tx, self)
         });
+        if result.is_err() && self.is_repeat() {
+            writer.hooks().notify(Notice::Repeated(self.start().id));
+        }
         if let Err(error) = &result
             && !matches!(error, Error::Refused(_))
             && self.state().phase.fail()

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use runnel_types::Step;
 
 use super::chunk::ChunkWriter;
+use super::key::KeyState;
 use super::{Entry, RecordedCall, Script, dry};
 use crate::pipes::{PipedRows, Tap};
 
@@ -40,7 +41,7 @@ impl Mode {
 /// | `Active` | The run finishes | `Ended` |
 /// | `Active` | An operation fails other than by a refusal | `Stale` |
 /// | `Ended` | An operation fails other than by a refusal | `Closed` |
-/// | any | The run parks, is aborted or is loaded again, or its transaction is rolled back | `Closed` |
+/// | any | The run parks, is aborted or is loaded again, its key is taken, or its transaction is rolled back | `Closed` |
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Phase {
     /// Operations are accepted and entries are written.
@@ -124,6 +125,7 @@ pub(super) struct State {
     pub(super) phase: Phase,
     pub(super) persistence: Persistence,
     pub(super) enlistment: Enlistment,
+    pub(super) key: KeyState,
     /// The entries that have not been written yet.
     pub(super) unwritten: ChunkWriter,
     /// The size in bytes of the entries that were replayed when the run was loaded, and of those appended since.
