@@ -57,3 +57,4 @@ mod triggers;
 mod upkeep;
 mod waits;
 mod webhooks;
+mod work_per_run;

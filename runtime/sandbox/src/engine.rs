@@ -94,13 +94,13 @@ impl Engines {
         std::iter::once(&self.main).chain(&self.overflow).cloned().collect()
     }
 
-    /// Chooses the engine for an instance that takes `slots`. One that may wait for long leaves half of the pool to
-    /// the short calls, which gain the most from it.
-    pub(crate) fn place(&self, slots: u32, may_wait: bool) -> Placement {
+    /// Chooses the engine for an instance that takes `slots`. One that may live for long leaves half of the pool to
+    /// the short-lived ones, which gain the most from it.
+    pub(crate) fn place(&self, slots: u32, is_long_lived: bool) -> Placement {
         if self.overflow.is_none() {
             return Placement::Main { _pool_slots: None };
         }
-        if may_wait && self.free_pool_slots.available_permits() <= self.pool_slots / 2 {
+        if is_long_lived && self.free_pool_slots.available_permits() <= self.pool_slots / 2 {
             return Placement::Overflow;
         }
         let permit = self.free_pool_slots.clone().try_acquire_many_owned(slots);

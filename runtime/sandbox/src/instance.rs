@@ -20,7 +20,7 @@ use crate::store_data::{HostState, Slot, StoreData};
 const MAX_CALLS: u32 = 1000;
 
 /// A wasmtime instance of a component, with its store. [`Instances`](crate::Instances) creates it for a call, and keeps
-/// it for later calls of the same run if it is reusable.
+/// it for later calls if it is reusable.
 pub(crate) struct Instance {
     store: Store<StoreData>,
     provider: Provider,
@@ -53,7 +53,8 @@ impl ReservedInstance {
         let footprint = Footprint::of(&component, runs_user_code, &runtime.limits);
         let bytes = footprint.initial + HostCopy::charge(input_bytes);
         let Admitted { slot, reservation, memory } = run.admit(node, may_wait, memories, bytes).await?;
-        let placement = runtime.engines.place(memories, may_wait);
+        let placement = runtime.engines.place(memories, may_wait || component.is_stateless());
+        run.tenant.count_instance();
         let pre = match placement {
             Placement::Main { .. } => component.pre().clone(),
             Placement::Overflow => Box::pin(runtime.loader.overflow_pre(&component)).await?,
@@ -99,6 +100,11 @@ impl Instance {
     /// Whether this is an instance of `component` that was created with the same grants.
     pub(crate) fn matches(&self, component: &Arc<Component>, grants: &Option<Arc<Grants>>) -> bool {
         Arc::ptr_eq(&self.component, component) && self.grants == *grants
+    }
+
+    /// Whether the instance may outlive its run, and serve other runs of the same tenant.
+    pub(crate) fn may_serve_other_runs(&self) -> bool {
+        self.component.is_stateless() && self.grants.is_none() && self.store.data().host.memory.is_small()
     }
 
     pub(crate) fn host(&mut self) -> &mut HostState {

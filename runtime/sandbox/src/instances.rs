@@ -18,15 +18,16 @@ use crate::store_data::{CallState, HostState};
 use crate::{Aborted, Component, ComputeShare, GuestCall, GuestCallResult, outcome, traps};
 
 /// The instances of one run. The host's driver gets this handle from [`Sandbox::instances`](crate::Sandbox::instances)
-/// and calls [`Self::invoke`] for each node. The instances are dropped with the handle.
+/// and calls [`Self::invoke`] for each node.
 ///
-/// An instance is reused only within its run, for the same component and grants, and only after it returned normally.
+/// An instance is reused only for the same component and grants, and only after it returned normally. It is dropped with
+/// the handle, unless it is of the built-in `core` component, whose instances pass to other runs of the same tenant.
 /// An idle instance is evicted whenever another call needs its slot or its memory.
 pub struct Instances(Arc<RunState>);
 
 impl Drop for Instances {
     fn drop(&mut self) {
-        self.discard_idle();
+        self.0.release_idle();
     }
 }
 
@@ -81,10 +82,11 @@ impl Instances {
         let (log, session_variables) = captured.drain();
         match ended.and_then(|ran| ran.map_err(|trap| traps::explain(trap, &log))) {
             Ok((instance, outcome, replies)) => {
-                if matches!(outcome, Outcome::Suspended(_)) {
-                    self.discard_idle();
-                } else if instance.is_reusable(uses_network) {
+                if instance.is_reusable(uses_network) {
                     self.0.keep_idle(uses_network, instance);
+                }
+                if matches!(outcome, Outcome::Suspended(_)) {
+                    self.0.release_idle();
                 }
                 Ok(GuestCallResult { outcome, log, replies, session_variables })
             }
@@ -92,7 +94,7 @@ impl Instances {
         }
     }
 
-    /// Takes an idle instance of the run, or else waits for the room to make a new one.
+    /// Takes an idle instance of the run or its tenant, or else waits for the room to make a new one.
     async fn find_instance(
         &self,
         component: Arc<Component>,
@@ -110,6 +112,8 @@ impl Instances {
         let idle = (may_wait == uses_network)
             .then(|| slots.of(may_wait).take_idle(tenant, run.id, &component, &call.grants))
             .flatten();
+        let may_share = component.is_stateless() && call.grants.is_none() && !may_wait;
+        let idle = idle.or_else(|| may_share.then(|| run.adopt_shared()).flatten());
         let mut source = match idle {
             Some(mut instance) => {
                 let host = instance.host();

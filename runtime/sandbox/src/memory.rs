@@ -15,6 +15,8 @@ use crate::{Component, NodeLimits};
 const INSTANCE_BYTES: usize = 256 * KIB;
 /// The growth that is reserved together with the instance, so that a small call reserves memory only once.
 const PREPAID_GROWTH_BYTES: usize = 192 * KIB;
+/// The growth beyond its first reservation up to which an instance counts as small.
+const SMALL_GROWTH_BYTES: usize = 512 * KIB;
 /// Copies up to this size are covered by [`INSTANCE_BYTES`].
 const FREE_COPY_BYTES: usize = 16 * KIB;
 
@@ -99,6 +101,16 @@ impl InstanceMemory {
 
     pub(crate) fn reserved(&self) -> usize {
         self.reservation.bytes()
+    }
+
+    /// Moves the instance's charge to a reservation of the same size in another scope.
+    pub(crate) fn replace_reservation(&mut self, reservation: MemoryReservation) {
+        self.reservation = reservation;
+    }
+
+    /// Whether the instance has grown by little, so that keeping it for other runs is worth its memory.
+    pub(crate) fn is_small(&self) -> bool {
+        self.reserved() <= self.footprint.initial + SMALL_GROWTH_BYTES
     }
 
     pub(crate) fn is_half_spent(&self) -> bool {

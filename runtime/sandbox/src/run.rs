@@ -120,6 +120,9 @@ impl RunState {
     }
 
     async fn wait_for_slot(&self, may_wait: bool, claim: Claim) -> SlotPermit {
+        if !may_wait {
+            self.runtime.slots.shared.evict(None);
+        }
         let limiter = self.runtime.slots.of(may_wait);
         let mut queued = pin!(limiter.acquire(claim, self.reporter()));
         loop {
@@ -159,6 +162,37 @@ impl RunState {
         if is_affordable {
             self.runtime.slots.of(may_wait).keep_idle(self.tenant.id(), self.id, instance);
         }
+    }
+
+    /// Gives up the run's idle instances, and leaves those that may serve other runs to its tenant.
+    pub(crate) fn release_idle(&self) {
+        let (slots, tenant) = (&self.runtime.slots, self.tenant.id());
+        drop(slots.waiting.remove_idle(tenant, self.id));
+        for mut instance in slots.local.remove_idle(tenant, self.id) {
+            let bytes = instance.host().memory.reserved();
+            if instance.may_serve_other_runs() && !slots.local.is_contended() && self.account.has_room(bytes) {
+                let mut reservation = self.account.reservation();
+                reservation.force_resize(bytes);
+                instance.host().memory.replace_reservation(reservation);
+                slots.shared.keep(tenant, instance, bytes);
+            }
+        }
+    }
+
+    /// Takes over an instance that another run of the tenant has left, if there is one and the run has room for it.
+    pub(crate) fn adopt_shared(self: &Arc<Self>) -> Option<Instance> {
+        let mut instance = self.runtime.slots.shared.take(self.tenant.id())?;
+        let host = instance.host();
+        let bytes = host.memory.reserved();
+        if !self.leaves_margin(bytes) || self.blocked_calls.load(SeqCst) > 0 {
+            return None;
+        }
+        // The tenant is charged for these bytes already.
+        let mut reservation = self.scope.reservation();
+        reservation.force_resize(bytes);
+        host.memory.replace_reservation(reservation);
+        host.run = self.clone();
+        Some(instance)
     }
 
     pub(crate) fn discard_idle(&self) {

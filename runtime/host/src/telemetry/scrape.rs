@@ -46,6 +46,8 @@ impl Host {
             let (connections, wal) = self
                 .peek_tenant(*id)
                 .map_or((0, 0), |open| (open.database().connections(), open.database().wal_bytes()));
+            let instances = self.peek_tenant(*id).map_or(0, |open| open.runs.sandbox_share.take_instance_count());
+            metrics.instances.with_label_values(&[&tenant.label]).inc_by(instances);
             let values = [
                 active as i64,
                 queued as i64,

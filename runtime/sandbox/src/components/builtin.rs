@@ -5,7 +5,11 @@ use std::sync::LazyLock;
 
 use runnel_flow::NodeType;
 
+/// The name of the component whose instances may serve many runs of one tenant.
+const STATELESS: &str = "core";
+
 pub(super) struct Builtin {
+    name: &'static str,
     /// The component, compressed with zstd.
     pub compressed: &'static [u8],
     /// The component's output from `runnel node inspect --json`. It is recorded so that a flow can be checked without
@@ -13,9 +17,16 @@ pub(super) struct Builtin {
     description: &'static str,
 }
 
+impl Builtin {
+    pub(super) fn is_stateless(&self) -> bool {
+        self.name == STATELESS
+    }
+}
+
 macro_rules! builtins {
     ($($name:literal),*) => {
         [$(Builtin {
+            name: $name,
             compressed: include_bytes!(concat!("../../../../guests/dist/", $name, ".wasm.zst")),
             description: include_str!(concat!("../../../../guests/dist/", $name, ".json")),
         }),*]

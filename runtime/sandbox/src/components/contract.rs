@@ -75,6 +75,7 @@ pub(super) fn link(
         initial_memory_bytes: usize::try_from(initial_pages).unwrap_or(usize::MAX).saturating_mul(WASM_PAGE_BYTES),
         imports_http: imports.iter().any(|name| name.starts_with("wasi:http/outgoing-handler")),
         node_types: Default::default(),
+        is_stateless: false,
         charge: None,
     })
 }

@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{OnceCell, Semaphore};
 use wasmtime::component::{self, Linker};
 
-use super::builtin::{self, BUILTINS};
+use super::builtin::{self, BUILTINS, Builtin};
 use super::cache::{self, Cache};
 use super::estimate::CodeSize;
 use super::{Component, blocking, contract, invalid};
@@ -73,8 +73,8 @@ struct State {
 
 #[derive(Clone)]
 enum Source {
-    /// A compressed built-in component. It never waits for a tenant's component to be compiled.
-    Builtin(&'static [u8]),
+    /// A built-in component. It never waits for a tenant's component to be compiled.
+    Builtin(&'static Builtin),
     Custom(ComputeShare, MemoryAccount, Bytes),
 }
 
@@ -101,12 +101,12 @@ impl Loader {
                 format!("`{node_type}` is not built in; `runnel node list` shows what is"),
             )
         })?;
-        let compressed = BUILTINS[position].compressed;
+        let builtin = &BUILTINS[position];
         // The future is boxed, because every call of a built-in node would carry its size and almost none runs it.
         let load = || {
             Box::pin(async {
-                let digest = blocking(move || Ok(digest(compressed))).await?;
-                self.load_once(digest, Source::Builtin(compressed)).await
+                let digest = blocking(move || Ok(digest(builtin.compressed))).await?;
+                self.load_once(digest, Source::Builtin(builtin)).await
             })
         };
         self.builtins[position].get_or_try_init(load).await.cloned()
@@ -172,6 +172,7 @@ impl Loader {
             let (this, digest) = (self.clone(), digest.clone());
             let task = tokio::spawn(async move {
                 let loaded = this.load(digest.clone(), source.clone()).await.map(|mut component| {
+                    component.is_stateless = matches!(source, Source::Builtin(builtin) if builtin.is_stateless());
                     if let Source::Custom(_, memory, _) = source {
                         // The code is in memory already, and eviction bounds how much of it there is.
                         let mut charge = memory.reservation();
@@ -198,9 +199,9 @@ impl Loader {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let this = self.clone();
         match source {
-            Source::Builtin(compressed) => {
+            Source::Builtin(builtin) => {
                 let compile = move || {
-                    let file = zstd::decode_all(compressed).map_err(|error| invalid(error.to_string()))?;
+                    let file = zstd::decode_all(builtin.compressed).map_err(|error| invalid(error.to_string()))?;
                     let bytes = CodeSize::of(&file).compile_bytes(cores).min(this.budget_bytes / BUILTIN_DIVISOR);
                     let mut reservation = this.server_memory.get().map(MemoryAccount::reservation);
                     reservation.iter_mut().for_each(|reservation| reservation.force_resize(bytes));

@@ -30,6 +30,7 @@ pub struct Component {
     slots: u32,
     initial_memory_bytes: usize,
     imports_http: bool,
+    is_stateless: bool,
     node_types: OnceCell<Vec<NodeType>>,
     /// What a custom component's code is charged to the tenant that loaded it.
     charge: Option<Mutex<MemoryReservation>>,
@@ -69,6 +70,11 @@ impl Component {
     /// Whether the component can send HTTP requests, provided that its node may.
     pub(crate) fn imports_http(&self) -> bool {
         self.imports_http
+    }
+
+    /// Whether this is the one built-in component that runs no user's code and keeps no state between calls.
+    pub(crate) fn is_stateless(&self) -> bool {
+        self.is_stateless
     }
 
     /// The size of the machine code and the data that go with it.

@@ -40,6 +40,7 @@ struct ComputeShareState {
     /// The microseconds that the tenant has used in the thread pool, which decide whose turn is next.
     virtual_runtime: AtomicU64,
     compiling: Arc<Semaphore>,
+    instances_created: AtomicU64,
 }
 
 impl ComputeShare {
@@ -51,12 +52,22 @@ impl ComputeShare {
             cpu_bound_calls: AtomicUsize::new(0),
             virtual_runtime: AtomicU64::new(0),
             compiling: Arc::new(Semaphore::new(1)),
+            instances_created: AtomicU64::new(0),
         }))
     }
 
     /// The number that tells this tenant from others in the sandbox.
     pub(crate) fn id(&self) -> u64 {
         self.0.id
+    }
+
+    pub(crate) fn count_instance(&self) {
+        self.0.instances_created.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// How many instances have been made for the tenant since this was last asked.
+    pub fn take_instance_count(&self) -> u64 {
+        self.0.instances_created.swap(0, Ordering::Relaxed)
     }
 
     /// The semaphore that limits the tenant to compiling one component at a time.

@@ -159,11 +159,17 @@ impl InstanceLimiter {
         }
     }
 
-    pub(super) fn discard_idle(&self, tenant: u64, run: u64) {
-        if self.held() > 0 {
-            let idle = self.usage.lock().tenants.get_mut(&tenant).and_then(|slots| slots.idle.remove(&run));
-            drop(idle);
+    /// Takes all the idle instances of a run.
+    pub(crate) fn remove_idle(&self, tenant: u64, run: u64) -> Vec<Instance> {
+        if self.held() == 0 {
+            return Vec::new();
         }
+        self.usage.lock().tenants.get_mut(&tenant).and_then(|slots| slots.idle.remove(&run)).unwrap_or_default()
+    }
+
+    /// Whether any call is queued, or soon may be.
+    pub(crate) fn is_contended(&self) -> bool {
+        self.is_scarce() || self.usage.lock().queued > 0
     }
 
     pub(super) fn evict_idle(&self, tenant: Option<u64>) {

@@ -8,12 +8,14 @@
 //! leave memory for other work, in their own tenant and in others.
 
 mod limiter;
+mod shared;
 
 use std::sync::Arc;
 
 pub(crate) use limiter::{Claim, InstanceLimiter, SlotPermit};
 use runnel_types::KIB;
 use rustix::process::{Resource, getrlimit};
+use shared::SharedInstances;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::NodeLimits;
@@ -37,6 +39,8 @@ const MIN_WAITING_BYTES: usize = 2048 * KIB;
 pub(crate) struct Slots {
     pub local: Arc<InstanceLimiter>,
     pub waiting: Arc<InstanceLimiter>,
+    /// The idle instances that belong to no run. They hold local slots.
+    pub shared: Arc<SharedInstances>,
     /// The number of instances that can exist at once.
     pub total: u32,
     /// The least that one waiting call counts as, which is what limits their number.
@@ -54,6 +58,7 @@ impl Slots {
         Self {
             local: InstanceLimiter::new(LOCAL_LIMIT, local as usize, 1),
             waiting: InstanceLimiter::new(WAITING_LIMIT, waiting_slot_bytes * waiting as usize, WAITING_SHARE),
+            shared: SharedInstances::new(limits.budget_bytes),
             total: local.saturating_add(waiting),
             waiting_slot_bytes,
             local_waits: Arc::new(Semaphore::new(local as usize / 4)),
@@ -77,12 +82,13 @@ impl Slots {
 
     /// Drops the idle instances of one run.
     pub(crate) fn discard_idle(&self, tenant: u64, run: u64) {
-        self.local.discard_idle(tenant, run);
-        self.waiting.discard_idle(tenant, run);
+        drop(self.local.remove_idle(tenant, run));
+        drop(self.waiting.remove_idle(tenant, run));
     }
 
     /// Drops the idle instances of one tenant, or of all.
     pub(crate) fn evict_idle(&self, tenant: Option<u64>) {
+        self.shared.evict(tenant);
         self.local.evict_idle(tenant);
         self.waiting.evict_idle(tenant);
     }
