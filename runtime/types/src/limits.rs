@@ -58,6 +58,16 @@ impl LimitReporter {
         LimitWait { reporter: self.clone(), limit, began: Instant::now() }
     }
 
+    /// Reports that a wait for `limit` begins which is kept only in the database, and so has no [`LimitWait`].
+    pub fn stored_wait_began(&self, limit: &'static str) {
+        self.report(limit, LimitEvent::WaitBegan);
+    }
+
+    /// Reports that a wait which was kept in the database has ended after `millis`.
+    pub fn stored_wait_ended(&self, limit: &'static str, millis: i64) {
+        self.report(limit, LimitEvent::WaitEnded(Duration::from_millis(millis.max(0).unsigned_abs())));
+    }
+
     fn report(&self, limit: &'static str, event: LimitEvent) {
         if let Some(observer) = &self.0 {
             observer(limit, event);

@@ -132,6 +132,10 @@ codes! {
         RESUME_LINK_USED = 410, FailedPrecondition;
         /// Sub-flows nest more deeply than the limit allows. Check for a flow that calls itself without end.
         FLOW_DEPTH_EXCEEDED = 400, InvalidArgument;
+        /// The sub-flow would wait for a `concurrency` key whose runs wait for it. Take keys in one order, or retry.
+        DEADLOCK = 409, Aborted;
+        /// A sub-flow was not undone completely. Its run shows which `undo` failed.
+        UNDO_FAILED = 400, InvalidArgument;
         /// The loop's settings are not valid, or it was given something other than a list or a count.
         INVALID_LOOP = 400, InvalidArgument;
         /// The loop has more passes than the limit allows. Split the work over several runs.
