@@ -39,7 +39,7 @@ fn a_run_with_a_key_takes_one_commit() {
 fn simultaneous_repeats_leave_one_run_whatever_its_first_operation_is() {
     let mock = Mock::start(|_| MockReply::status(200));
     let server = Server::builder().allow_loopback().start();
-    let reply = "{ id: reply, use: respond, with: { body: '{{ execution.id }}' } }";
+    let reply = "{ id: reply, use: respond, with: { body: '{{ run.id }}' } }";
     let call = format!("{{ id: call, use: http, with: {{ url: '{}' }} }}", mock.url("/"));
     let flows = [
         ("responds", format!("[{reply}]"), 200),

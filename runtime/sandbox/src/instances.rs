@@ -31,10 +31,10 @@ impl Drop for Instances {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "the value is moved once, into the future of its call")]
+/// Most calls get an idle instance, so all that concerns a fresh one is boxed and does not enlarge their futures.
 enum InstanceSource {
     Idle(Instance),
-    Fresh(ReservedInstance),
+    Fresh(Box<ReservedInstance>),
 }
 
 impl InstanceSource {
@@ -122,9 +122,8 @@ impl Instances {
             }
             None => {
                 let (runs_user_code, bytes) = (call.grants.is_some(), input_bytes(call));
-                InstanceSource::Fresh(
-                    ReservedInstance::acquire(run, component, node, may_wait, runs_user_code, bytes).await?,
-                )
+                let acquire = ReservedInstance::acquire(run, component, node, may_wait, runs_user_code, bytes);
+                InstanceSource::Fresh(Box::new(Box::pin(acquire).await?))
             }
         };
         source.host().waiting = waiting;
@@ -176,7 +175,7 @@ async fn call_guest(mut source: InstanceSource, call: GuestCall) -> wasmtime::Re
 
     let mut instance = match source {
         InstanceSource::Idle(instance) => instance,
-        InstanceSource::Fresh(reserved) => reserved.instantiate().await?,
+        InstanceSource::Fresh(reserved) => Box::pin(reserved.instantiate()).await?,
     };
     // The input is copied only once the call has its instance, so a call that waits for one holds no copy.
     instance.host().move_to_pool_if_large(input.encoded_len()).await;

@@ -75,7 +75,7 @@ impl TransactionHooks for TenantHooks {
         retention::record_growth(tx, false)?;
         // On a remote database the measurement costs a round trip, so most commits go without it.
         let is_due = !tx.is_remote() || tx.is_size_stale() || self.size_measured_at.elapsed() >= MEASURE_REMOTE_EVERY;
-        if is_due && tx.quota.shared.is_set() && tx.quota.unmeasured_bytes > 0 {
+        if is_due && !tx.quota.is_far_from_limit() && tx.quota.unmeasured_bytes > 0 {
             tx.measure_size()?;
             self.size_measured_at = Instant::now();
         }

@@ -54,6 +54,13 @@ pub trait Operation: Clone + Debug + Send + 'static {
         Ok(true)
     }
 
+    /// Whether the write is sure to have changed nothing if it is refused, so that it needs no savepoint. It must
+    /// write at most one row of data and meet no webhook. Any failure after its first change must roll back the whole
+    /// transaction.
+    fn is_refused_before_changes(&self, _tx: &mut Tx) -> bool {
+        false
+    }
+
     /// Returns the operation, or the one that it wraps, so that a replay can downcast and inspect it.
     fn into_any(self) -> Box<dyn Any + Send> {
         Box::new(self)

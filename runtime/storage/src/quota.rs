@@ -6,7 +6,7 @@
 //! own journal is written outside any checked write, so it is exempt too.
 //!
 //! Measuring the size takes a query. So the writer adds up an estimate of what it has written, and measures when that
-//! has grown large, and before a commit.
+//! has grown large. Near the limit it also measures before each commit.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -26,6 +26,9 @@ const MAX_OVERSHOOT_BYTES: u64 = 1 << 20;
 
 /// The size is measured again once about this much has been written.
 pub(crate) const MEASURE_EVERY_BYTES: u64 = 256 << 10;
+
+/// Half of a quota of this size is far more than one row and the error of the estimate together.
+const LARGE_QUOTA_BYTES: u64 = 256 << 20;
 
 /// The estimated size of a row without its text and blobs.
 const ROW_BYTES: u64 = 64;
@@ -81,6 +84,15 @@ pub(crate) struct CheckedWrite {
 }
 
 impl QuotaState {
+    /// Whether so much of the quota is free that no write of a single row can be refused for it.
+    pub(crate) fn is_far_from_limit(&self) -> bool {
+        let estimate = self.shared.used().saturating_add(self.unmeasured_bytes);
+        !self.shared.is_set()
+            || (self.unmeasured_bytes < MEASURE_EVERY_BYTES
+                && estimate < self.shared.max() / 2
+                && self.shared.max() >= LARGE_QUOTA_BYTES)
+    }
+
     /// Counts a statement that changed `rows` rows, and whose parameters had `bytes` bytes.
     pub(crate) fn count_statement(&mut self, rows: u64, bytes: u64) {
         if rows == 0 {

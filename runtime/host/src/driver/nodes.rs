@@ -96,12 +96,19 @@ impl NodeInvoker {
         if let Some(component) = sandbox.loaded(digest) {
             return Ok(component);
         }
+        // The future is boxed, because every call would carry its size and few run it.
+        Box::pin(self.load(digest)).await
+    }
+
+    async fn load(&self, digest: &str) -> Result<Arc<Component>> {
+        let tenant = &self.context.tenant;
+        let sandbox = tenant.host.sandbox();
         // The tenant reads one component at a time, so that the calls of a wide loop do not each read a copy.
         let _turn = tenant.runs.component_reads.lock().await;
         if let Some(component) = sandbox.loaded(digest) {
             return Ok(component);
         }
-        let digest = digest.clone();
+        let digest = digest.to_owned();
         let content = tenant.database().read(move |tx| components::content(tx, &digest)).await?;
         Ok(sandbox.load(&tenant.runs.sandbox_share, &tenant.memory, content.into()).await?)
     }

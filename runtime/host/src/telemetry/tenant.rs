@@ -1,10 +1,11 @@
 //! Turns what happens in one tenant into metrics, log lines and spans.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prometheus::Histogram;
+use prometheus::{Histogram, IntCounter};
 use runnel_storage::executions::Status;
 use runnel_storage::journal::{Returned, Start};
 use runnel_storage::{Measurement, RowCounts};
@@ -18,6 +19,8 @@ use super::trace::{Trace, span_id};
 /// The trigger types that fire within the database, whose events are counted when their runs are queued. Other events
 /// are counted as they arrive.
 const INNER_TRIGGERS: [&str; 2] = ["schedule", "table"];
+/// The type of trigger that starts most runs.
+const WEBHOOK: &str = "webhook";
 /// How much of an error is logged. A node chooses its error's message, and may make it megabytes long.
 const MAX_LOGGED_BYTES: usize = 300;
 
@@ -34,15 +37,32 @@ pub(crate) struct TenantTelemetry {
     pub(crate) row_counts: Mutex<RowCounts>,
     /// This histogram is looked up only once, since every database operation adds to it.
     query_duration: Histogram,
+    common: CommonSeries,
     /// Where the tenant's limits report their refusals and waits.
     pub(crate) reporter: runnel_types::LimitReporter,
+}
+
+/// The series that the usual run adds to. Each is looked up when it is first used, so that an unused one is not listed.
+#[derive(Default)]
+struct CommonSeries {
+    commit_duration: OnceLock<Histogram>,
+    batch_size: OnceLock<Histogram>,
+    webhook_events: OnceLock<IntCounter>,
+    webhook_completions: OnceLock<IntCounter>,
+    webhook_duration: OnceLock<Histogram>,
+}
+
+/// Gives a series from `common` if it is the common one, and otherwise looks it up.
+fn series<M: Clone>(is_common: bool, common: &OnceLock<M>, look_up: impl FnOnce() -> M) -> Cow<'_, M> {
+    if is_common { Cow::Borrowed(common.get_or_init(look_up)) } else { Cow::Owned(look_up()) }
 }
 
 impl TenantTelemetry {
     pub(super) fn new(shared: Arc<Shared>, name: &str, label: &str) -> Self {
         let query_duration = shared.metrics.query_duration.with_label_values(&[label]);
         let reporter = shared.metrics.limits.reporter(Some(name), label);
-        Self { reporter, shared, name: name.into(), label: label.into(), row_counts: Mutex::default(), query_duration }
+        let (row_counts, common) = Default::default();
+        Self { reporter, shared, name: name.into(), label: label.into(), row_counts, query_duration, common }
     }
 
     pub(crate) fn observe(&self, measurement: Measurement) {
@@ -50,8 +70,11 @@ impl TenantTelemetry {
         match measurement {
             Measurement::Operation(time) => self.query_duration.observe(time.as_secs_f64()),
             Measurement::Commit { time, operations } => {
-                metrics.commit_duration.with_label_values(labels).observe(time.as_secs_f64());
-                metrics.batch_size.with_label_values(labels).observe(operations.into());
+                let CommonSeries { commit_duration, batch_size, .. } = &self.common;
+                commit_duration
+                    .get_or_init(|| metrics.commit_duration.with_label_values(labels))
+                    .observe(time.as_secs_f64());
+                batch_size.get_or_init(|| metrics.batch_size.with_label_values(labels)).observe(operations.into());
             }
             Measurement::RunQueued(start) => {
                 let kind = &*trigger_type(&start);
@@ -76,7 +99,8 @@ impl TenantTelemetry {
 
     /// Counts and logs an event that has reached a trigger.
     pub(crate) fn record_event(&self, trigger: Ulid, kind: &str) {
-        self.shared.metrics.events.with_label_values(&[self.label.as_str(), kind]).inc();
+        let events = || self.shared.metrics.events.with_label_values(&[self.label.as_str(), kind]);
+        series(kind == WEBHOOK, &self.common.webhook_events, events).inc();
         tracing::debug!(tenant = self.name, %trigger, trigger_type = kind, "event arrived");
     }
 
@@ -92,8 +116,10 @@ impl TenantTelemetry {
     fn run_ended(&self, start: &Start, status: Status, error: Option<Fault>, at: Timestamp) {
         let (metrics, kind) = (&self.shared.metrics, &*trigger_type(start));
         let time = Duration::from_millis(u64::try_from(at - start.queued_at).unwrap_or(0));
-        metrics.executions.with_label_values(&[self.label.as_str(), kind, status.as_str()]).inc();
-        metrics.duration.with_label_values(&[self.label.as_str(), kind]).observe(time.as_secs_f64());
+        let executions = || metrics.executions.with_label_values(&[self.label.as_str(), kind, status.as_str()]);
+        series(kind == WEBHOOK && status == Status::Completed, &self.common.webhook_completions, executions).inc();
+        let duration = || metrics.duration.with_label_values(&[self.label.as_str(), kind]);
+        series(kind == WEBHOOK, &self.common.webhook_duration, duration).observe(time.as_secs_f64());
         // The engine applies these limits itself, so no node has returned them.
         let of_engine = [Code::LOOP_LIMIT, Code::OUTPUT_TOO_LARGE, Code::INPUT_TOO_LARGE, Code::EXPRESSION_LIMIT];
         error.iter().filter(|error| error.is_any(&of_engine)).for_each(|error| self.report_limit(error));

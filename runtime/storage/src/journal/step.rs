@@ -86,7 +86,7 @@ impl StepJournal {
     }
 
     fn write<O: Operation>(&self, tx: &mut Tx, number: u32, pending: PendingWrite<O>) -> Result<WriteProgress<O>> {
-        let result = match tx.atomically(|tx| pending.apply(tx, &self.0.journal.actor())) {
+        let result = match pending.apply_atomically(tx, &self.0.journal.actor()) {
             Ok(WriteProgress::Done(output)) => Ok(output),
             Ok(unfinished) => return Ok(unfinished),
             Err(error) => Err(error),

@@ -66,6 +66,14 @@ impl<O: Operation> PendingWrite<O> {
         Self { operation, allowed: HashMap::new(), refusal: None, rounds: 0 }
     }
 
+    /// Like [`Self::apply`], and undoes the write if it fails. The commonest writes need no savepoint for that.
+    pub(crate) fn apply_atomically(self, tx: &mut Tx, actor: &Actor) -> Result<WriteProgress<O>> {
+        if self.rounds == 0 && tx.quota.is_far_from_limit() && self.operation.is_refused_before_changes(tx) {
+            return self.operation.apply(tx, actor).map(WriteProgress::Done);
+        }
+        tx.atomically(|tx| self.apply(tx, actor))
+    }
+
     /// Applies the operation if its webhooks have allowed all of its changes. Otherwise nothing is changed.
     pub(crate) fn apply(self, tx: &mut Tx, actor: &Actor) -> Result<WriteProgress<O>> {
         if let Some(refusal) = self.refusal {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Number, ValueType};
 use crate::data::{audit, check, execution_of, receipts};
 use crate::encoding::{from_text, to_text};
-use crate::{Actor, Notice, Operation, Result, Tx};
+use crate::{Actor, Error, Notice, Operation, Result, Tx};
 
 /// The longest time to live, which is one year.
 const MAX_TTL_SECONDS: u64 = 31_536_000;
@@ -157,9 +157,14 @@ impl Operation for Increment {
                 Counter { value, revision: 1 }
             };
             let details = IncrementDetails { by: self.by, revision: counter.revision };
-            audit::record::<Self>(tx, actor, target.namespace, Some(target.key), &details)?;
+            audit::record::<Self>(tx, actor, target.namespace, Some(target.key), &details)
+                .map_err(Error::into_not_durable)?;
             Ok(counter)
         })
+    }
+
+    fn is_refused_before_changes(&self, _: &mut Tx) -> bool {
+        self.idempotency_key.is_none()
     }
 }
 

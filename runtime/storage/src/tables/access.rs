@@ -138,6 +138,10 @@ impl<O: Operation> Operation for WithTableGrants<O> {
         self.operation.is_quick(tx)
     }
 
+    fn is_refused_before_changes(&self, tx: &mut Tx) -> bool {
+        self.operation.is_refused_before_changes(tx)
+    }
+
     fn into_any(self) -> Box<dyn std::any::Any + Send> {
         self.operation.into_any()
     }

@@ -37,6 +37,11 @@ impl Operation for Insert {
         let (table, id) = (catalogue::table_for(tx, &self.table, actor)?, tx.new_id());
         insert(tx, actor, &table, id.into(), self.row).map(|()| id)
     }
+
+    fn is_refused_before_changes(&self, tx: &mut Tx) -> bool {
+        // An insert into a plain table is one statement.
+        catalogue::table(tx, &self.table).and_then(|table| is_plain(tx, &table)).unwrap_or(false)
+    }
 }
 
 /// Inserts a row with a given id, unless that id exists. Returns whether the row was inserted.
