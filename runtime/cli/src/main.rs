@@ -1,5 +1,6 @@
 //! The `runnel` binary: the server, and the commands that talk to it.
 
+mod allocator;
 mod args;
 mod client;
 mod commands;
@@ -19,9 +20,6 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use crate::error::Error;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]

@@ -41,10 +41,12 @@ const ADDRESSABLE_BYTES: u64 = 1 << 32;
 
 /// The engines in which instances are made. Both accept the same machine code.
 pub(crate) struct Engines {
-    /// The engine that compiles components. It has the pool, unless the system refused the address space for it.
+    /// The engine that components are loaded in. It has the pool, unless the system refused the address space for it.
     pub main: Engine,
     /// The engine for instances that get no slot of the pool. It is `None` if there is no pool.
     pub overflow: Option<Engine>,
+    /// The settings for a further engine, without a pool, whose machine code these engines accept.
+    pub config: Config,
     pool_slots: usize,
     free_pool_slots: Arc<Semaphore>,
 }
@@ -86,7 +88,7 @@ impl Engines {
                 (Engine::new(&config)?, None)
             }
         };
-        Ok(Self { main, overflow, pool_slots, free_pool_slots: Arc::new(Semaphore::new(pool_slots)) })
+        Ok(Self { main, overflow, config, pool_slots, free_pool_slots: Arc::new(Semaphore::new(pool_slots)) })
     }
 
     /// The engines whose epochs must advance.

@@ -31,6 +31,8 @@ pub struct SandboxConfig {
     /// Lets each guest run until it waits, on the thread that called it and without a limit on processor time. This is
     /// only for the simulation, which must not depend on how long anything takes.
     pub uninterrupted: bool,
+    /// Asks the process's allocator to give its free memory back to the system. It is called after each compilation.
+    pub release_free_memory: Option<fn()>,
 }
 
 /// The sandbox cannot run on this machine or with these limits.
@@ -75,11 +77,11 @@ impl Sandbox {
     }
 
     fn start(
-        SandboxConfig { cache_dir, limits, allow_egress, roots, uninterrupted }: SandboxConfig,
+        SandboxConfig { cache_dir, limits, allow_egress, roots, uninterrupted, release_free_memory }: SandboxConfig,
     ) -> wasmtime::Result<Self> {
         let slots = Slots::new(&limits);
         let engines = Engines::new(&limits, slots.total)?;
-        let loader = Arc::new(Loader::new(&engines, cache_dir, &limits)?);
+        let loader = Arc::new(Loader::new(&engines, cache_dir, &limits, release_free_memory)?);
         let egress = Egress::new(allow_egress, roots, limits.http_body_bytes);
         let scheduler = CpuScheduler::new(if uninterrupted { Vec::new() } else { engines.all() })?;
         Ok(Self { runtime: Arc::new(Runtime { limits, egress, scheduler, slots, engines, loader }) })

@@ -137,6 +137,7 @@ impl ServerOptions {
         let sandbox = start_sandbox(SandboxConfig {
             cache_dir: Some(self.cache_dir.clone().unwrap_or_else(|| data.join("cache"))),
             limits: self.limits.node(),
+            release_free_memory: Some(crate::allocator::release_free_memory),
             allow_egress: self.allow_egress.clone(),
             roots: self.egress_ca.clone().unwrap_or_default(),
             uninterrupted: false,

@@ -13,8 +13,8 @@ use std::time::SystemTime;
 
 use runnel_types::KIB;
 use sha2::{Digest, Sha256};
-use wasmtime::Engine;
 use wasmtime::component::Component;
+use wasmtime::{Config, Engine};
 
 /// This holds thousands of Rust components, or dozens that embed an interpreter. When the cache is larger, the least
 /// recently loaded entries are deleted.
@@ -45,9 +45,19 @@ impl Cache {
 
 /// Copies compiled code into another engine that has the same settings for compilation.
 pub(super) fn copy_into(engine: &Engine, component: &Component) -> wasmtime::Result<Component> {
-    let code = component.serialize()?;
+    load_fresh(engine, &component.serialize()?)
+}
+
+/// Compiles a component for `engine`, whose settings are `config`. An engine keeps its compiler's working memory for as
+/// long as it lives, so the work is done in a temporary one.
+pub(super) fn compile_for(engine: &Engine, config: &Config, file: &[u8]) -> wasmtime::Result<Component> {
+    let code = Engine::new(config)?.precompile_component(file)?;
+    load_fresh(engine, &code)
+}
+
+fn load_fresh(engine: &Engine, code: &[u8]) -> wasmtime::Result<Component> {
     #[expect(unsafe_code, reason = "wasmtime has no other way to share machine code between engines")]
-    // SAFETY: wasmtime has just produced these bytes, and nothing has changed them.
+    // SAFETY: both callers pass bytes that wasmtime has just produced, and nothing has changed them.
     unsafe {
         Component::deserialize(engine, code)
     }

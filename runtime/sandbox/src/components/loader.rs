@@ -55,6 +55,8 @@ pub(crate) struct Loader {
     /// The overflow engine, and its linker once that is needed.
     overflow: Option<(wasmtime::Engine, OnceCell<Linker<StoreData>>)>,
     cache: Option<Cache>,
+    config: wasmtime::Config,
+    release_free_memory: Option<fn()>,
     max_bytes: usize,
     budget_bytes: usize,
     /// The account to which compiling a built-in component is charged.
@@ -79,12 +81,19 @@ enum Source {
 }
 
 impl Loader {
-    pub(crate) fn new(engines: &Engines, cache_dir: Option<PathBuf>, limits: &NodeLimits) -> wasmtime::Result<Self> {
+    pub(crate) fn new(
+        engines: &Engines,
+        cache_dir: Option<PathBuf>,
+        limits: &NodeLimits,
+        release_free_memory: Option<fn()>,
+    ) -> wasmtime::Result<Self> {
         let engine = &engines.main;
         Ok(Self {
             linker: interfaces::linker(engine)?,
             cache: cache_dir.map(|folder| Cache::new(folder, engine)),
             overflow: engines.overflow.clone().map(|engine| (engine, OnceCell::new())),
+            config: engines.config.clone(),
+            release_free_memory,
             max_bytes: limits.component_bytes,
             budget_bytes: limits.budget_bytes,
             server_memory: OnceLock::new(),
@@ -205,7 +214,7 @@ impl Loader {
                     let bytes = CodeSize::of(&file).compile_bytes(cores).min(this.budget_bytes / BUILTIN_DIVISOR);
                     let mut reservation = this.server_memory.get().map(MemoryAccount::reservation);
                     reservation.iter_mut().for_each(|reservation| reservation.force_resize(bytes));
-                    this.compile_and_cache(&digest, &file, cores, false)
+                    this.compile_and_release(&digest, file.into(), cores, false)
                 };
                 blocking(compile).await
             }
@@ -214,7 +223,7 @@ impl Loader {
                 // Memory comes before the shared permit, so that a tenant without room does not hold up the others.
                 let (threads, _reservation) = self.reserve_to_compile(&memory, file.clone(), cores).await?;
                 let _permit = memory.reporter().wait(COMPILING_LIMIT, self.compiling.acquire()).await;
-                blocking(move || this.compile_and_cache(&digest, &file, threads, true)).await
+                blocking(move || this.compile_and_release(&digest, file, threads, true)).await
             }
         }
     }
@@ -254,6 +263,20 @@ impl Loader {
         Some(contract::link(&self.linker, &compiled, digest.to_owned()))
     }
 
+    /// Compiles and caches a component, and gives the memory that this took back to the system.
+    fn compile_and_release(
+        &self,
+        digest: &str,
+        file: Bytes,
+        threads: usize,
+        is_custom: bool,
+    ) -> Result<Component, Fault> {
+        let compiled = self.compile_and_cache(digest, &file, threads, is_custom);
+        drop(file);
+        self.release_free_memory.iter().for_each(|release| release());
+        compiled
+    }
+
     fn compile_and_cache(
         &self,
         digest: &str,
@@ -281,22 +304,23 @@ impl Loader {
     fn compile(&self, file: &[u8], threads: usize, is_custom: bool) -> Result<component::Component, Fault> {
         // Each compilation gets new threads, so that their priority can be lowered and their memory is released when
         // they end.
-        let threads = rayon::ThreadPoolBuilder::new()
-            .num_threads(threads)
-            .thread_name(|_| "runnel-compile".into())
-            .start_handler(move |_| {
+        let mut workers = Vec::new();
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).spawn_handler(|worker| {
+            let run = move || {
                 if is_custom {
                     lower_priority();
                 }
-            })
-            .build()
-            .map_err(|error| {
-                Fault::new(Code::UNAVAILABLE, format!("the compiler could not start: {error}; try again"))
-            })?;
-        let engine = self.linker.engine();
-        threads
-            .install(|| component::Component::from_binary(engine, file))
-            .map_err(|error| contract::not_compilable(&error))
+                worker.run();
+            };
+            std::thread::Builder::new().name("runnel-compile".into()).spawn(run).map(|thread| workers.push(thread))
+        });
+        let pool = pool.build().map_err(|error| {
+            Fault::new(Code::UNAVAILABLE, format!("the compiler could not start: {error}; try again"))
+        })?;
+        let compiled = pool.install(|| cache::compile_for(self.linker.engine(), &self.config, file));
+        drop(pool);
+        workers.into_iter().for_each(|thread| drop(thread.join()));
+        compiled.map_err(|error| contract::not_compilable(&error))
     }
 }
 
