@@ -20,6 +20,16 @@ pub enum Edition {
 }
 
 impl Edition {
+    /// Returns the tag in which a flow starts another when it names none. `None` stands for the caller's own tag.
+    pub fn default_tag(self) -> Option<String> {
+        (self < Self::Two).then(|| "latest".to_owned())
+    }
+
+    /// Returns whether a webhook that does not set `tag_override` lets its URL choose a tag.
+    pub fn default_tag_override(self) -> bool {
+        self < Self::Two
+    }
+
     /// Reads the value of `edition`. After a mistake it returns the default, so that the rest of the file is checked.
     pub(crate) fn read(item: &Item, report: &mut Report) -> Self {
         match &item.content {

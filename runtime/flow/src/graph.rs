@@ -7,7 +7,7 @@ use runnel_expr::{Expression, Input};
 use runnel_types::{Code, Fault};
 
 use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, WorkDefinition};
-use crate::{Grants, Join, OnError, Passes, Retry, Snapshot};
+use crate::{Grants, Join, OnError, Passes, Retry, Snapshot, WriteFilters};
 
 /// The port that a node takes when it has failed and will not be retried.
 pub const ERROR_PORT: &str = "error";
@@ -85,6 +85,8 @@ pub struct CallNode {
     pub spec: Arc<NodeSpec>,
     /// The node's compiled `with`.
     pub input: Input,
+    /// The filters to check in the evaluated input, if the node changes the rows that they select.
+    pub write_filters: Option<WriteFilters>,
     /// The ports that the node may take, or `None` if an expression decides them.
     pub ports: Option<Vec<String>>,
     /// The node's retry policy, if it has one.
@@ -222,6 +224,7 @@ fn call(definition: &CallDefinition) -> Result<CallNode, Fault> {
             grants: definition.allow.clone().map(Arc::new),
         }),
         input: Input::compile(&definition.with, &definition.eval_modes)?,
+        write_filters: WriteFilters::of(definition),
         ports: definition.ports.clone(),
         retry: definition.retry.clone(),
     })

@@ -22,6 +22,7 @@ mod reaction;
 mod snapshot;
 pub mod table;
 mod trigger;
+mod write_filters;
 
 pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
 pub use diagnostic::Diagnostic;
@@ -37,3 +38,4 @@ pub use trigger::{
     ChatSpec, Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding, TriggerKind,
     TriggerSettings, TriggerSpec, VerifySpec, WebhookSpec, chat,
 };
+pub use write_filters::WriteFilters;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
-use runnel_channels::webhook::{Request, verify};
+use runnel_channels::webhook::{FlatEvent, Request, verify};
 use runnel_expr::Expression;
 use runnel_storage::journal::{ReplyTarget, Start};
 use runnel_storage::quota::exempt;
@@ -23,7 +23,7 @@ use ulid::Ulid;
 use crate::driver::{INLINE_ALLOWANCE, POOL_ALLOWANCE};
 use crate::scheduler::{Admitted, Reservation, RunPermit};
 use crate::tenant::{CompiledWebhook, ReplyWaiter, ResumeToken, TenantKey};
-use crate::{Answer, Host, Result, Tenant, TenantHandle, driver};
+use crate::{Answer, Host, Result, Tenant, TenantHandle, driver, nesting};
 
 /// The longest deduplication or session key. Keys are indexed and kept for days, and no known sender uses longer ids.
 const MAX_KEY_BYTES: usize = 512;
@@ -34,7 +34,10 @@ impl Host {
         let (tenant, ResumeToken { run: execution, place, .. }) = self.open_link(token).await?;
         let mut permit = tenant.admission.body_permit();
         let read = move |host: &Host, request: &mut Request| Ok((host.event("resume", request, &mut permit)?, permit));
-        let ((input, _permit), _) = self.with_body(&tenant, request, read).await?;
+        let ((mut input, _permit), headers) = self.with_body(&tenant, request, read).await?;
+        if let Some(flat) = FlatEvent::of(&input, &headers) {
+            input = nesting::for_run(&tenant, flat, execution).await?.unwrap_or(input);
+        }
         Ok((execution, tenant.write(exempt(move |tx| waits::answer_link(tx, execution, &place, input))).await?))
     }
 
@@ -84,14 +87,20 @@ pub(crate) async fn accept_event(
     let rate_limited = &both[..1 + usize::from(own.is_some())];
     let rate = tenant.admission.tag_rates.admit(rate_limited, now);
     let rate = rate.inspect_err(|_| tenant.memory.reporter().refused("rate_limit"));
-    let dedupe_key = dedupe_key(tenant, hook, &event, &headers, now).await?;
+    let flat = FlatEvent::of(&event, &headers);
+    let nested = match flat.clone().filter(|_| hook.dedupe.is_some() || hook.session_key.is_some()) {
+        Some(flat) => Box::pin(nesting::for_keys(tenant, flat, &hook.trigger.flow)).await?,
+        None => None,
+    };
+    let for_keys = nested.as_ref().unwrap_or(&event);
+    let dedupe_key = dedupe_key(tenant, hook, for_keys, &headers, now).await?;
     // Only the database can tell whether an event with a key is a repeat, which gets its first answer whatever the rate.
     if dedupe_key.is_none() {
         rate.clone()?;
     }
     // The headers share the connection's read buffer, which can be used again once they are gone.
     drop(headers);
-    let session = session_request(tenant, hook, &event, now).await?;
+    let session = session_request(tenant, hook, for_keys, now).await?;
     let recorded = dedupe_key.is_some() || session.is_some();
     let reply_target = match (hook.spec.sync, recorded) {
         (false, _) => ReplyTarget::Nobody,
@@ -100,6 +109,11 @@ pub(crate) async fn accept_event(
     };
     let mut start =
         Start { trigger_id: Some(hook.trigger.id), reply_target, ..binding.start(tenant.runs.new_id(now), now, event) };
+    if let Some(flat) = flat
+        && let Some(nested) = Box::pin(nesting::for_start(tenant, flat, &start, session.as_ref())).await?
+    {
+        start.trigger = nested;
+    }
     let deadline = Instant::now() + tenant.host.limits().sync_timeout;
     // Only the database can tell whether an event of a session starts a run.
     let admitted = match &rate {

@@ -19,6 +19,7 @@ mod driver;
 mod host;
 mod intake;
 mod memory;
+mod nesting;
 mod outbox;
 mod quota;
 mod refusals;

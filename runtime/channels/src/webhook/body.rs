@@ -47,6 +47,12 @@ impl<'a> ContentType<'a> {
         }
     }
 
+    /// Returns whether a header names either kind of form. It is asked for every request, so it allocates nothing.
+    pub(super) fn names_form(content_type: &str) -> bool {
+        let starts_with = |kind: &str| content_type.get(..kind.len()).is_some_and(|it| it.eq_ignore_ascii_case(kind));
+        starts_with(FORM) || starts_with("multipart/")
+    }
+
     fn is_json(&self) -> bool {
         self.media_type.ends_with("/json") || self.media_type.ends_with("+json")
     }

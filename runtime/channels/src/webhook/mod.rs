@@ -3,12 +3,14 @@
 mod body;
 mod compression;
 mod form;
+mod nesting;
 pub mod origin;
 mod trigger;
 pub mod verify;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
+pub use nesting::FlatEvent;
 use runnel_types::json::{JsonBuilder, MIN_SHARED_BYTES};
 use runnel_types::replies::{Message, Response};
 use runnel_types::{Fault, Json, Timestamp};

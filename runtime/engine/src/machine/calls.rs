@@ -58,6 +58,9 @@ impl Machine<'_> {
             );
             return Err(Fault::new(Code::INPUT_TOO_LARGE, message).with_details(json!({ "limit": limit })).into());
         }
+        if let Some(filters) = &call.write_filters {
+            filters.check(&input)?;
+        }
         Ok(input)
     }
 

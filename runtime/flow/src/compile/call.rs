@@ -11,7 +11,7 @@ use super::components::ResolvedType;
 use super::nodes::{Draft, EvalPoint, Reader};
 use crate::document::{Content, Fields, Item, Report, Span};
 use crate::snapshot::CallDefinition;
-use crate::{ERROR_PORT, Grants, NodeType, Retry};
+use crate::{ERROR_PORT, Edition, Grants, NodeType, Retry};
 
 /// The one built-in type that runs the user's code, and so gets only what `allow` grants.
 const SCRIPT_TYPE: &str = "js";
@@ -51,7 +51,7 @@ impl<'r, 'a> Reader<'r, 'a> {
         Some(CallDefinition {
             node_type: node_type.name.clone(),
             component: component.map(str::to_owned),
-            with: with.unwrap_or(&empty).to_json(),
+            with: with_defaults(with.unwrap_or(&empty).to_json(), resolved, self.edition),
             eval_modes,
             ports: draft.ports.clone(),
             allow: needs_grants.then(|| granted.unwrap_or_default()),
@@ -120,6 +120,18 @@ impl<'r, 'a> Reader<'r, 'a> {
         }
         self.schemas.check(resolved, with, eval_modes, self.report);
     }
+}
+
+/// Adds the inputs whose defaults the edition changes. A node does not know its flow's edition.
+fn with_defaults(mut with: Value, resolved: ResolvedType<'_>, edition: Edition) -> Value {
+    let is_http = resolved.component.is_none() && resolved.node_type.name == "http";
+    if let Some(with) = with.as_object_mut().filter(|_| is_http && edition >= Edition::Two)
+        && (with.contains_key("form") || with.contains_key("query"))
+        && resolved.node_type.input_schema["properties"].get("nested").is_some()
+    {
+        with.entry("nested").or_insert(true.into());
+    }
+    with
 }
 
 /// Returns the property that a misspelt key was meant to be, if the schema rejects the key as it is written.

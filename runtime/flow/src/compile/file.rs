@@ -10,7 +10,7 @@ use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
-use crate::{Edition, PipeSpec, Snapshot, TableSpec, TriggerSpec, pipe, reaction, table, trigger};
+use crate::{Edition, PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
 
 const FLOW_KEYS: &[&str] =
     &["flow", "edition", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
@@ -35,8 +35,8 @@ pub(super) fn flow(
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
     let tables = fields.get("tables").map(|item| declare_tables(item, name, project, report)).unwrap_or_default();
-    let triggers = fields.get("triggers").map(|item| triggers(item, project, report)).unwrap_or_default();
-    let on_failure = fields.get("on_failure").and_then(|item| reaction::failure_handler(item, report));
+    let triggers = fields.get("triggers").map(|item| triggers(item, edition, project, report)).unwrap_or_default();
+    let on_failure = fields.get("on_failure").and_then(|item| reaction::failure_handler(item, edition, report));
     let types = NodeTypes::collect(fields.get("components"), catalogue, report);
 
     let items = fields.require("nodes", report)?;
@@ -46,7 +46,8 @@ pub(super) fn flow(
         report.error(Code::TOO_MANY_NODES, fields.entry("nodes")?.key_span, message);
         return None;
     }
-    let mut drafts = Reader { types: &types, schemas: &mut project.schemas, report, drafts: Vec::new() }.read(items);
+    let mut drafts =
+        Reader { edition, types: &types, schemas: &mut project.schemas, report, drafts: Vec::new() }.read(items);
     let ids = nodes::index(&drafts, report);
     let ancestry = edges::connect(&mut drafts, &ids, report);
     let declarations = Declarations {
@@ -95,10 +96,15 @@ fn declare_tables(item: &Item, flow: Option<&str>, project: &mut ProjectState, r
     declared.into_iter().map(|table| table.spec).collect()
 }
 
-fn triggers(item: &Item, project: &mut ProjectState, report: &mut Report) -> Vec<TriggerSpec> {
+fn triggers(item: &Item, edition: Edition, project: &mut ProjectState, report: &mut Report) -> Vec<TriggerSpec> {
     let mut triggers = Vec::new();
     for entry in report.entries(item, "`triggers`").unwrap_or_default() {
-        let Some(trigger) = trigger::read::trigger(&entry.key, entry.key_span, &entry.value, report) else { continue };
+        let Some(mut trigger) = trigger::read::trigger(&entry.key, entry.key_span, &entry.value, report) else {
+            continue;
+        };
+        if let (TriggerKind::Webhook(webhook), None) = (&mut trigger.kind, entry.value.entry("tag_override")) {
+            webhook.tag_override = edition.default_tag_override();
+        }
         if let Some(path) = trigger.kind.settings().path()
             && let owner = format!("trigger `{}` in {}", excerpt(&trigger.name), report.file())
             && let Some(other) = project.webhook_paths.insert(path.to_owned(), owner)

@@ -11,7 +11,7 @@ use super::names;
 use super::schema::Schemas;
 use crate::document::{Content, Fields, Item, Reference, Report, Span};
 use crate::snapshot::{LoopDefinition, NodeDefinition, Source, WorkDefinition};
-use crate::{Join, OnError, Passes};
+use crate::{Edition, Join, OnError, Passes};
 
 const COMMON_KEYS: [&str; 5] = ["id", "after", "join", "when", "timeout"];
 const CALL_KEYS: [&str; 4] = ["use", "with", "retry", "allow"];
@@ -101,6 +101,7 @@ impl<'a> Draft<'a> {
 
 /// Reads a flow's `nodes` into a flat list of drafts.
 pub(super) struct Reader<'r, 'a> {
+    pub edition: Edition,
     pub types: &'r NodeTypes<'r>,
     pub schemas: &'r mut Schemas,
     pub report: &'r mut Report,

@@ -1,10 +1,10 @@
 //! Triggers, which start a flow's runs.
 
-use runnel_flow::{Diagnostic, TriggerSpec};
-use runnel_storage::Tx;
+use runnel_flow::{Diagnostic, Snapshot, TriggerKind, TriggerSpec};
 use runnel_storage::journal::{ReplyTarget, Start};
 use runnel_storage::quota::exempt;
 use runnel_storage::triggers::{self, Trigger};
+use runnel_storage::{Tx, deployments, tags};
 use runnel_types::{Code, Fault};
 use serde_json::Value;
 use ulid::Ulid;
@@ -26,8 +26,28 @@ pub async fn list(access: &Access, flow: Option<String>) -> Result<Vec<TriggerIn
 
 /// Adds a trigger to a flow. `config` has the keys that a flow file would have.
 pub async fn create(access: &Access, flow: String, name: &str, config: &Value) -> Result<TriggerInfo> {
-    let spec = parse(name, config)?;
-    change(access, move |tx| triggers::create(tx, &flow, &spec)).await
+    let (spec, config) = (parse(name, config)?, config.clone());
+    change(access, move |tx| {
+        let spec = with_defaults(tx, &flow, spec, &config)?;
+        triggers::create(tx, &flow, &spec)
+    })
+    .await
+}
+
+/// Gives the keys that `config` leaves out the defaults of the edition that the flow's latest version has.
+fn with_defaults(
+    tx: &mut Tx,
+    flow: &str,
+    mut spec: TriggerSpec,
+    config: &Value,
+) -> runnel_storage::Result<TriggerSpec> {
+    if let (TriggerKind::Webhook(webhook), None) = (&mut spec.kind, config.get("tag_override"))
+        && let Some(version) = tags::get(tx, flow, tags::LATEST)?.version
+        && let Ok(snapshot) = Snapshot::decode(&deployments::snapshot(tx, flow, version)?)
+    {
+        webhook.tag_override = snapshot.edition().default_tag_override();
+    }
+    Ok(spec)
 }
 
 /// Sets the keys of a trigger that `patch` names. A null removes its key.
@@ -39,13 +59,14 @@ pub async fn update(access: &Access, id: Ulid, patch: Value) -> Result<TriggerIn
         ));
     };
     change(access, move |tx| {
-        let old = triggers::get(tx, id)?.spec;
+        let Trigger { flow, spec: old, .. } = triggers::get(tx, id)?;
         let mut config = old.to_json();
         if let Value::Object(config) = &mut config {
             config.extend(patch);
             config.retain(|_, value| !value.is_null());
         }
-        triggers::update(tx, id, parse(&old.name, &config)?)
+        let spec = with_defaults(tx, &flow, parse(&old.name, &config)?, &config)?;
+        triggers::update(tx, id, spec)
     })
     .await
 }

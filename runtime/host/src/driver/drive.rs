@@ -428,7 +428,7 @@ impl<'a> Driver<'a> {
     /// Remembers when a wait is expected to end, and describes the wait for the database.
     fn track_wait(&mut self, step: Step, wait: runnel_engine::Wait) -> NewWait {
         let now = self.tenant.now();
-        let mut arm = translate::arm(self.tenant, step.clone(), wait, now);
+        let mut arm = translate::arm(self.tenant, &self.nodes.context.flow, step.clone(), wait, now);
         // A sub-flow gets its trace context in `trigger.headers`, just as a webhook's run does.
         if let Awaiting::Child(child) = &mut arm.awaiting {
             for (name, value) in self.tenant.telemetry.trace_headers(self.journal().start(), &step) {

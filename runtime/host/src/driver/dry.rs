@@ -115,7 +115,8 @@ impl DryDriver {
                     self.on_node_returned(finished).await?;
                 }
                 Some(Command::Arm { step, wait }) => {
-                    self.arm(translate::arm(&self.nodes.context.tenant, step, wait, self.now)).await?
+                    self.arm(translate::arm(&self.nodes.context.tenant, &self.nodes.context.flow, step, wait, self.now))
+                        .await?
                 }
                 Some(Command::RecordSettled { step, settled }) => {
                     self.results.add(translate::note(step, settled, self.now))

@@ -5,7 +5,6 @@ use runnel_engine::{Failure, Settled, Wait};
 use runnel_flow::Flow;
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Effect, Entry, NodeStatus, ReplyTarget, Start};
-use runnel_storage::tags::LATEST;
 use runnel_storage::waits::{Awaiting, Child, NewWait, WaitKind};
 use runnel_types::replies::{Reply, Response};
 use runnel_types::{Awaited, Code, Json, Step, Timestamp};
@@ -13,7 +12,7 @@ use serde_json::json;
 
 use crate::Tenant;
 
-pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> NewWait {
+pub(super) fn arm(tenant: &Tenant, caller: &Flow, step: Step, wait: Wait, now: Timestamp) -> NewWait {
     let (on, until) = match wait {
         Wait::Backoff { until } => {
             return NewWait { step, awaiting: Awaiting::Plain(WaitKind::Backoff), until: Some(until) };
@@ -33,7 +32,8 @@ pub(super) fn arm(tenant: &Tenant, step: Step, wait: Wait, now: Timestamp) -> Ne
         Awaited::Token => (Awaiting::Plain(WaitKind::Token), bounded()),
         Awaited::Approval { role, message } => (Awaiting::Approval { role, message }, until),
         Awaited::Flow { flow, tag, input } => {
-            let (tag, max_depth) = (tag.unwrap_or_else(|| LATEST.into()), tenant.host.limits().max_subflow_depth);
+            let tag = tag.or_else(|| caller.snapshot().edition().default_tag());
+            let max_depth = tenant.host.limits().max_subflow_depth;
             (Awaiting::Child(Child { flow, tag, trigger: internal::sub_flow(input, now), max_depth }), until)
         }
     };

@@ -36,7 +36,7 @@ async fn deployment_create(
         created,
         triggers: each(triggers, trigger::message),
     });
-    Ok(DeploymentCreateResponse { deployments, changes })
+    Ok(DeploymentCreateResponse { deployments, changes, warnings: Vec::new() })
 }
 
 async fn deployment_list(context: MethodContext, request: DeploymentListRequest) -> Result<DeploymentListResponse> {

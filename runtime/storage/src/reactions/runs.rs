@@ -70,7 +70,8 @@ fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
     let envelope = Json::from(json!({ "type": "failure", "timestamp": now, "depth": depth + 1, "raw": null }));
     let copies = ["body", "payload"].map(|key| (key.into(), payload.clone()));
     let event = Json::object(payload.members().chain(envelope.members()).chain(copies));
-    let start = tags::resolve(tx, &handler.flow, &handler.tag)?.start(tx.new_id(), now, event);
+    let start =
+        tags::resolve_for_caller(tx, &handler.flow, handler.tag.as_deref(), &run.tag)?.start(tx.new_id(), now, event);
     executions::create(tx, start, Vec::new())
 }
 

@@ -3,6 +3,8 @@
 mod operations;
 mod ordering;
 
+use std::sync::Arc;
+
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
 pub use ordering::SessionRequest;
 pub(crate) use ordering::{advance, check_held, expire, is_busy, join, touch};
@@ -14,6 +16,7 @@ use ulid::Ulid;
 use crate::encoding::from_text;
 use crate::error::refuse;
 use crate::executions::{self, Ending};
+use crate::journal::Start;
 use crate::page::{Conditions, Page, PageRequest};
 use crate::timers::{self, TimerKind};
 use crate::{Result, Tx, chat, requests};
@@ -97,6 +100,21 @@ pub fn delete(tx: &mut Tx, id: Ulid, by: &str) -> Result<()> {
 pub fn active(tx: &mut Tx, trigger: Ulid, key: &str) -> Result<Option<Ulid>> {
     let sql = "SELECT id FROM session WHERE trigger_id = ? AND external_key = ? AND active = 1";
     Ok(tx.query_one(sql, params![trigger, key])?.map(|mut row| row.next()).transpose()?)
+}
+
+/// Returns the flow and version that will probably read the event of `start`, if its trigger has a session with this key.
+/// That is the run that waits for the session's next event, or else the version on which a new run of the session starts.
+pub fn next_reader(tx: &mut Tx, mut start: Start, key: &str) -> Result<Option<(Arc<str>, u32)>> {
+    let Some(trigger) = start.trigger_id else { return Ok(None) };
+    let Some(id) = active(tx, trigger, key)? else { return Ok(None) };
+    let sql = "SELECT flow, version FROM execution WHERE session_id = ? AND completed_at IS NULL
+               AND EXISTS (SELECT 1 FROM wait WHERE execution_id = execution.id AND kind = 'message') LIMIT 1";
+    if let Some(mut row) = tx.query_one(sql, params![id])? {
+        return Ok(Some((row.next::<String>()?.into(), row.next()?)));
+    }
+    start.session = Some(id);
+    crate::tags::keep_session_version(tx, &mut start)?;
+    Ok(Some((start.flow, start.version)))
 }
 
 /// Returns a session's unfinished runs, without their sub-flows.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
-use super::{RateLimit, Tag};
+use super::{LATEST, RateLimit, Tag, TagKind};
 use crate::encoding::from_text;
 use crate::error::refuse;
 use crate::journal::{ReplyTarget, Start};
@@ -105,6 +105,18 @@ pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
     let candidate =
         tag.split.as_ref().map(|split| bind(tx, &tag, split.version).map(|it| (Arc::new(it), split.percent)));
     Ok(Binding { candidate: candidate.transpose()?, ..bind(tx, &tag, version)? })
+}
+
+/// Resolves the tag in which a run of the tag `caller` starts `flow`. Unless a tag is `named`, that is the caller's own
+/// if the flow has it, and else `latest`. A tag such as `v3` is not passed on, because each flow numbers its own versions.
+pub fn resolve_for_caller(tx: &mut Tx, flow: &str, named: Option<&str>, caller: &str) -> Result<Binding> {
+    let name = match named {
+        Some(named) => named,
+        None if TagKind::of(caller) == TagKind::Version => LATEST,
+        None if super::find(tx, flow, caller)?.is_some_and(|tag| tag.version.is_some()) => caller,
+        None => LATEST,
+    };
+    resolve(tx, flow, name)
 }
 
 fn bind(tx: &mut Tx, tag: &Tag, version: u32) -> Result<Binding> {

@@ -12,7 +12,7 @@ pub mod split;
 use std::collections::BTreeMap;
 
 pub(crate) use binding::keep_session_version;
-pub use binding::{Binding, resolve};
+pub use binding::{Binding, resolve, resolve_for_caller};
 pub use history::{Change, Detail, TagEvent, history};
 pub use rate::RateLimit;
 use runnel_db::{Row, params};

@@ -72,8 +72,8 @@ pub enum Awaiting {
 pub struct Child {
     /// The name of the flow to run.
     pub flow: String,
-    /// The tag that selects the flow's version.
-    pub tag: String,
+    /// The tag that selects the flow's version. With `None` it is the parent's tag if the flow has that.
+    pub tag: Option<String>,
     /// The child's value of `trigger`.
     pub trigger: Json,
     /// How deep sub-flows may nest.
@@ -94,7 +94,11 @@ impl Child {
             session: parent.session,
             ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
             reply_target: parent.reply_target,
-            ..tags::resolve(tx, &self.flow, &self.tag)?.start(id, tx.now(), self.trigger)
+            ..tags::resolve_for_caller(tx, &self.flow, self.tag.as_deref(), &parent.tag)?.start(
+                id,
+                tx.now(),
+                self.trigger,
+            )
         })
     }
 }

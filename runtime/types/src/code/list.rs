@@ -270,12 +270,14 @@ codes! {
         TABLE_NOT_FOUND = 404, NotFound;
         /// The table has no such column. `runnel table describe` shows its columns.
         COLUMN_NOT_FOUND = 404, NotFound;
-        /// A row, a query or a pipe names a field that does not exist. Check its spelling.
+        /// A row, a query, a pipe or an expression names a field that does not exist. Check its spelling.
         UNKNOWN_FIELD = 400, InvalidArgument;
         /// The table has no such row, or the key may not see it.
         ROW_NOT_FOUND = 404, NotFound;
         /// A filter, an order or a parameter of the query is malformed. The message names it.
         INVALID_QUERY = 400, InvalidArgument;
+        /// An expression left the filter of a write null or empty. Skip the node with `when` if the value is missing.
+        EMPTY_FILTER = 400, InvalidArgument;
         /// The row breaks a column's type, a rule or a transition, or a webhook refused it. The details list each.
         VALIDATION_FAILED = 422, InvalidArgument;
         /// The file cannot be imported. The details list each problem with its line.
@@ -399,10 +401,26 @@ codes! {
         TABLE_CONFLICT = 400, InvalidArgument;
         /// Two pipes of the flow have the same id. Rename one.
         DUPLICATE_PIPE = 409, AlreadyExists;
-        /// The pipe gives no value for a required column. Map a field to it, or give the column a default.
+        /// A pipe or a node gives no value for a required column. Give it one, or give the column a default.
         MISSING_REQUIRED = 400, InvalidArgument;
-        /// The pipe gives a column a value of another type. Change the column's type.
+        /// A column is given a value of another type, or a value is compared with one that it can never equal.
         TYPE_MISMATCH = 400, InvalidArgument;
+        /// The `code` of a `js` node does not parse, or has no default export.
+        INVALID_SCRIPT = 400, InvalidArgument;
+        /// The node uses something that its `allow` does not grant. Add the grant.
+        MISSING_GRANT = 400, InvalidArgument;
+        /// `resume_url` names a node that no link can answer. Name a `wait` node.
+        UNUSABLE_RESUME_LINK = 400, InvalidArgument;
+        /// The node sends a chat message, but no trigger of the flow has anybody to send it to.
+        NO_RECIPIENT = 400, InvalidArgument;
+        /// The timeout is longer than a limit of the tenant, which would end it sooner. Shorten it, or raise the limit.
+        TIMEOUT_OVER_LIMIT = 400, InvalidArgument;
+        /// YAML reads this as a number, and so drops its `+` or its leading zeros. Put it in quotes.
+        AMBIGUOUS_NUMBER = 400, InvalidArgument;
+        /// A key or its indentation has a character that is invisible or looks like another. Type it again.
+        CONFUSABLE_CHARACTER = 400, InvalidArgument;
+        /// This is a note, not a mistake: the file would behave differently here with `edition: 2`.
+        EDITION_DIFFERENCE = 400, InvalidArgument;
     }
 
     /// The `runnel` command reports these itself. No server sends them.
