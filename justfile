@@ -50,9 +50,13 @@ bench-peers seconds="10" rounds="3":
 simulate seeds="0..5000":
     SEEDS="$1" cargo test --workspace --test simulation
 
-# Kill the real binary at random under mixed load, alone and as two instances on sqld
-chaos kills="200":
-    CHAOS_KILLS="$1" cargo test --release --workspace --test blackbox chaos:: -- --nocapture
+# Put the real binary under mixed load through kills, full disks, lost commits and damaged working copies
+chaos faults="200":
+    CHAOS_FAULTS="$1" cargo test --release --workspace --test blackbox chaos:: -- --nocapture
+
+# Start the real binary on what power cuts at seeded moments could have left of its data folder
+power-cuts cuts="500":
+    POWER_CUTS="$1" cargo test --release --workspace --test blackbox power_cuts:: -- --nocapture
 
 # Fuzz every parser, or the targets named
 fuzz seconds="600" *targets:

@@ -1,16 +1,16 @@
-//! Mixed load on real servers that are killed at random. `CHAOS_KILLS` says how often.
+//! Mixed load on real servers, and the count of its effects.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 
-use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::chat::fake_telegram::Telegram;
-use crate::support::{Mock, MockReply, Reply, Request, Server, Sqld, eventually, wait_until};
+use crate::support::{Mock, MockReply, Reply, Request, Server, eventually, wait_until};
 
 const WORK: &str = "flow: work
 tables: { effects: { columns: { event: string, step: string } } }
@@ -40,14 +40,10 @@ const TALK: &str = "
   - { id: last, use: table.insert, with: { table: effects, row: { event: '{{ trigger.text }}', step: last } } }";
 
 const KINDS: [&str; 6] = ["sync", "async", "keyed", "wait", "call", "chat"];
-/// The least that must be acknowledged between two kills.
-const MIN_PER_KILL: usize = 5;
+/// The least that must be acknowledged between two faults.
+const MIN_PER_FAULT: usize = 5;
 
-fn kills() -> usize {
-    std::env::var("CHAOS_KILLS").map_or(6, |count| count.parse().unwrap())
-}
-
-struct Load {
+pub struct Load {
     urls: Vec<String>,
     telegram: Telegram,
     receiver: Mock,
@@ -58,7 +54,7 @@ struct Load {
 }
 
 impl Load {
-    fn new(servers: &[Server]) -> Self {
+    pub fn new(servers: &[Server]) -> Self {
         let (telegram, receiver) = (Telegram::start(), Mock::start(|_| MockReply::status(200)));
         servers[0].deploy(&WORK.replace("RECEIVER", &receiver.url("")));
         telegram.deploy(&servers[0], "talk", "", TALK);
@@ -99,8 +95,26 @@ impl Load {
         Some(event)
     }
 
-    /// Keeps all kinds of event coming while `disrupt` is called again and again.
-    fn endure(&self, mut disrupt: impl FnMut(usize)) {
+    /// Offers `server` an event under a key, and gives the status. A 200 counts as an acknowledgement.
+    pub fn offer(&self, server: &Server) -> u16 {
+        let event = format!("keyed-{}", self.next.fetch_add(1, Ordering::Relaxed));
+        let request = server.request("POST", "/t/default/sync").header("idempotency-key", &event);
+        let reply = request.json(&json!({ "event": event, "kind": "keyed" })).send();
+        assert!(matches!(reply.status, 200 | 503), "{}: {}", reply.status, reply.text());
+        self.acknowledged.lock().unwrap().extend((reply.status == 200).then_some((event, "keyed")));
+        reply.status
+    }
+
+    /// Waits until `server` has acknowledged a new event.
+    pub fn wait_for_service(&self, server: &Server) {
+        wait_until("an event to be acknowledged", || self.offer(server) == 200);
+    }
+
+    /// Keeps all kinds of event coming while `cause` brings about each of `faults` in turn. Each has at least one turn,
+    /// and `CHAOS_FAULTS` asks for a greater number of turns in all.
+    pub fn endure<F: Copy + Debug>(&self, faults: &[F], mut cause: impl FnMut(F)) {
+        let turns = std::env::var("CHAOS_FAULTS").map_or(0, |count| count.parse().unwrap()).max(faults.len());
+        let mut caused = BTreeMap::<String, usize>::new();
         let client = |kind| {
             while !self.is_over.load(Ordering::Relaxed) {
                 let event = self.send(kind);
@@ -115,20 +129,24 @@ impl Load {
                 wait_until("acknowledgements", || is_enough(&self.acknowledged.lock().unwrap()) || has_failed());
             };
             let outcome = catch_unwind(AssertUnwindSafe(|| {
-                for round in 0..kills() {
-                    let goal = self.acknowledged.lock().unwrap().len() + fastrand::usize(MIN_PER_KILL..60);
+                for fault in faults.iter().cycle().take(turns) {
+                    let goal = self.acknowledged.lock().unwrap().len() + fastrand::usize(MIN_PER_FAULT..60);
                     wait_for(&|events| events.len() >= goal);
-                    disrupt(round);
+                    eprintln!("{fault:?}");
+                    cause(*fault);
+                    *caused.entry(format!("{fault:?}")).or_default() += 1;
                 }
                 wait_for(&|events| BTreeSet::from_iter(events.values()).len() == KINDS.len());
             }));
             self.is_over.store(true, Ordering::Relaxed);
             outcome.unwrap_or_else(|panic| resume_unwind(panic));
         });
+        assert!(self.acknowledged.lock().unwrap().len() >= turns * MIN_PER_FAULT);
+        println!("faults: {caused:?}");
     }
 
     /// Each acknowledged event has had each effect once, and any other all of them or none.
-    fn audit(&self, server: &Server) {
+    pub fn audit(&self, server: &Server) {
         let ask = |request: &dyn Fn() -> Reply| {
             eventually("the API", || Some(request()).filter(|reply| reply.status != 503)).expect(200).json()
         };
@@ -158,7 +176,6 @@ impl Load {
             cursor = page["next_cursor"].as_str().map(|next| format!("&cursor={next}"));
         }
         let acknowledged = self.acknowledged.lock().unwrap();
-        assert!(acknowledged.len() >= kills() * MIN_PER_KILL);
         acknowledged.keys().for_each(|event| assert!(steps.contains_key(event), "{event} was acknowledged and lost"));
         steps.iter().for_each(|(event, steps)| assert_eq!(steps, &["first", "last"], "of {event}"));
         assert_eq!(get("/api/store/stats/events")["value"], steps.len());
@@ -174,45 +191,11 @@ impl Load {
         keys.iter().for_each(|(target, keys)| assert_eq!(keys.len(), 1, "{target} came under several keys"));
 
         let by_kind = KINDS.map(|kind| (kind, acknowledged.values().filter(|its| **its == kind).count()));
-        println!(
-            "{} disruptions: {} events acknowledged {by_kind:?}, none lost or repeated",
-            kills(),
-            acknowledged.len()
-        );
+        println!("{} events acknowledged {by_kind:?}, none lost or repeated", acknowledged.len());
         println!(
             "{} more were stored unanswered; {} requests came again under their key",
             steps.len() - acknowledged.len(),
             requests.len() - keys.len()
         );
     }
-}
-
-#[test]
-fn one_server_that_is_killed_at_random_loses_and_repeats_nothing() {
-    let mut servers = [Server::builder().allow_loopback().start()];
-    let load = Load::new(&servers);
-    load.endure(|_| servers[0].restart());
-    load.audit(&servers[0]);
-}
-
-#[test]
-fn two_instances_lose_and_repeat_nothing_while_they_and_their_database_fail() {
-    let mut sqld = Sqld::start();
-    let instance = sqld
-        .host_all(Server::builder().allow_loopback())
-        .flag("--lease", "3s")
-        .env("RUNNEL_MASTER_KEY", &"k".repeat(32));
-    let mut servers = [(); 2].map(|()| instance.clone().start());
-    let load = Load::new(&servers);
-    load.endure(|round| match round % 4 {
-        1 => sqld.restart(),
-        3 => {
-            // Sometimes for less than the lease, and sometimes for more.
-            sqld.process().signal(Signal::STOP);
-            std::thread::sleep(Duration::from_millis(fastrand::u64(..4000)));
-            sqld.process().signal(Signal::CONT);
-        }
-        _ => servers[round / 2 % 2].restart(),
-    });
-    load.audit(&servers[0]);
 }
