@@ -21,6 +21,9 @@ const FILL_TIMEOUT_MS: i64 = 24 * 3_600_000;
 /// The name under which a database's token is encrypted. It is not a valid name for a secret, so it cannot clash.
 const TOKEN_NAME: &str = "database token";
 
+/// The folder of the working copies, in the data folder.
+const COPIES: &str = "copies";
+
 /// The kind of service that stores a tenant's database.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -143,6 +146,16 @@ impl Control {
         self.folder.path("pipes").join(format!("{tenant}.wal"))
     }
 
+    /// Where this machine keeps the working copy of a remote database. Its folder may not exist.
+    pub fn working_copy(&self, placement: &Placement) -> PathBuf {
+        self.folder.path(COPIES).join(placement.name())
+    }
+
+    /// Removes the working copies that have not been used for a week. The tenant may have moved or been deleted.
+    pub fn remove_old_working_copies(&self) {
+        runnel_db::remove_old_working_copies(&self.folder.path(COPIES), std::time::Duration::from_secs(7 * 24 * 3600));
+    }
+
     /// Like [`Self::locate`], but for writing. Once the database is opened at this location, no holder of an earlier
     /// lease can write to it.
     pub fn locate_for_writing(&self, lease: &Lease) -> Result<Location> {
@@ -252,6 +265,8 @@ impl Control {
             Provider::Sqld => self.providers.sqld()?.destroy(&name),
             Provider::Turso => self.providers.turso()?.destroy(&name),
         }?;
+        runnel_db::remove_working_copy(&self.working_copy(placement))
+            .map_err(|error| Error::Unavailable(format!("cannot remove the working copy of {name}: {error}")))?;
         self.connection.lock().execute("DELETE FROM leftover WHERE id = ?", params![placement.id])?;
         Ok(())
     }

@@ -30,6 +30,8 @@ pub struct State {
     failure_odds: u32,
     /// The writer commits after a job with a probability of one in this number.
     commit_odds: u32,
+    /// Whether the database is written through a working copy, as a remote one is.
+    uses_working_copy: bool,
     pub trace: Vec<String>,
     pub counts: BTreeMap<&'static str, usize>,
 }
@@ -39,8 +41,15 @@ impl FaultInjector {
     pub fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let (failure_odds, commit_odds) = (random.u32(10..80), random.u32(1..12));
-        let state =
-            State { random, failures_left: 0, failure_odds, commit_odds, trace: Vec::new(), counts: BTreeMap::new() };
+        let state = State {
+            random,
+            failures_left: 0,
+            failure_odds,
+            commit_odds,
+            uses_working_copy: seed % 2 == 1,
+            trace: Vec::new(),
+            counts: BTreeMap::new(),
+        };
         Self { state: Mutex::new(state), began: Instant::now(), is_down: watch::Sender::new(false) }
     }
 
@@ -101,6 +110,10 @@ impl Simulator for FaultInjector {
         self.one_in(commit_odds)
     }
 
+    fn uses_working_copy(&self) -> bool {
+        self.state().uses_working_copy
+    }
+
     fn fails(&self, point: FailurePoint) -> bool {
         if *self.is_down.borrow() {
             return true;
@@ -112,6 +125,7 @@ impl Simulator for FaultInjector {
             _ if self.one_in(2) => self.crash(point),
             FailurePoint::Operation => self.trace_event("failed Operation", ""),
             FailurePoint::Commit => self.trace_event("failed Commit", ""),
+            FailurePoint::LogWrite => self.trace_event("failed LogWrite", ""),
             FailurePoint::Acknowledgement => self.trace_event("failed Acknowledgement", ""),
         }
         true

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use runnel_db::{Connection, Location};
 use runnel_flow::SourceFile;
 use runnel_host::{Host, HostConfig, HostLimits};
 use runnel_sandbox::{Sandbox, SandboxConfig};
-use runnel_storage::{Actor, tables};
+use runnel_storage::{Actor, Simulator, tables};
 use tokio::time::sleep;
 
 use crate::environment::Environment;
@@ -87,6 +87,12 @@ impl Server {
         let key = runnel_control::Principal { name: "seed".into(), tenant: None, roles: vec!["admin".into()] };
         let access = runnel_host::api::Access::in_process(host.clone(), key);
         runnel_host::api::deployments::deploy(&access, files.into(), Vec::new(), false).await.unwrap();
+        // A clean stop leaves a working copy behind, which is stale as soon as the next host has opened the database.
+        drop(access);
+        host.shutdown(Duration::from_secs(1)).await;
+        let stale_copy = std::fs::read(self.closed_copy()).ok();
+        assert_eq!(stale_copy.is_some(), self.faults.uses_working_copy());
+        host = self.start();
         let environment = Arc::new(Environment::new(self.faults.clone(), &self.database));
         ENVIRONMENT.set(Some(environment.clone()));
         sleep(Duration::from_millis(100)).await;
@@ -103,7 +109,7 @@ impl Server {
         };
         tokio::select! {
             biased;
-            () = self.keep_restarting(&mut host, &environment) => {}
+            () = self.keep_restarting(&mut host, &environment, stale_copy) => {}
             () = work => {}
             () = sleep(TIME_LIMIT) => environment.violations.lock().unwrap().push("the history never ended".to_owned()),
         }
@@ -117,6 +123,11 @@ impl Server {
         host.shutdown(Duration::ZERO).await;
         ENVIRONMENT.set(None);
         std::mem::take(&mut environment.violations.lock().unwrap())
+    }
+
+    fn closed_copy(&self) -> PathBuf {
+        let path = self.control.working_copy(&self.control.tenant(DEFAULT_TENANT).unwrap().placement);
+        format!("{}.db", path.display()).into()
     }
 
     fn start(&self) -> Arc<Host> {
@@ -135,7 +146,7 @@ impl Server {
         Host::with_clock(config, Arc::new(move || faults.now()), Some(self.faults.clone()))
     }
 
-    async fn keep_restarting(&self, host: &mut Arc<Host>, environment: &Environment) {
+    async fn keep_restarting(&self, host: &mut Arc<Host>, environment: &Environment, stale_copy: Option<Vec<u8>>) {
         let mut is_down = self.faults.is_down.subscribe();
         loop {
             environment.host.send_replace(Some(host.clone()));
@@ -148,6 +159,10 @@ impl Server {
                 let sql = "DELETE FROM journal WHERE chunk > 0 AND (execution_id, chunk) IN (SELECT id, max(chunk)
                            FROM journal JOIN execution ON id = execution_id WHERE status = 'running' GROUP BY id)";
                 Connection::open(&self.database).unwrap().execute_script(sql).unwrap();
+            }
+            if let Some(bytes) = stale_copy.as_ref().filter(|_| self.faults.one_in(2)) {
+                std::fs::write(self.closed_copy(), bytes).unwrap();
+                self.faults.trace_event("stale working copy", "");
             }
             self.faults.trace_event("restart", "");
             self.faults.is_down.send_replace(false);

@@ -51,7 +51,16 @@ fn the_promises_hold_and_every_run_ends() {
     }
     println!("{} seeds: {totals:?}", reports.len());
     // A simulation in which nothing goes wrong, or nothing gets done, would show nothing.
-    let kinds = ["accepted", "crash", "failed Operation", "failed Commit", "failed Acknowledgement", "lost response"];
+    let kinds = [
+        "accepted",
+        "crash",
+        "failed Operation",
+        "failed Commit",
+        "failed LogWrite",
+        "stale working copy",
+        "failed Acknowledgement",
+        "lost response",
+    ];
     assert!(
         reports.len() < 50 || kinds.iter().all(|kind| totals.get(kind) >= Some(&(reports.len() / 10))),
         "{totals:?}"

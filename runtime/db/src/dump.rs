@@ -1,18 +1,22 @@
 //! Dumps a whole database as a series of chunks and loads it again, whatever its schema and wherever it is.
 
+use crate::layout::Layout;
 use crate::value::size;
-use crate::{Backend, Connection, Error, Result, Transaction, Value, fence, params};
+use crate::working_copy::POSITION_TABLE;
+use crate::{Connection, Error, Result, Value, fence, params};
 
 /// These bound one chunk. A chunk is read in one response and written in one statement, and servers limit both.
 const CHUNK_ROWS: usize = 1000;
-const CHUNK_VALUES: usize = 8000;
-const CHUNK_BYTES: usize = 1 << 20;
+pub(crate) const CHUNK_VALUES: usize = 8000;
+pub(crate) const CHUNK_BYTES: usize = 1 << 20;
 /// A table's first chunk has few rows, because their size is not known yet. A server sends all the rows that it is
 /// asked for, and its transaction can expire while a huge response is being decoded.
 const FIRST_CHUNK_ROWS: usize = 4;
+/// While the rows are small, each chunk has up to this many times the rows of the one before.
+const MAX_GROWTH: usize = 4;
 
 /// The table in which SQLite keeps the counters of `AUTOINCREMENT`.
-const COUNTERS: &str = "sqlite_sequence";
+pub(crate) const COUNTERS: &str = "sqlite_sequence";
 
 /// One part of a dump. Loading the chunks in their order builds the database again.
 #[derive(Debug)]
@@ -40,12 +44,21 @@ impl DumpChunk {
     }
 }
 
-/// The columns of a table, and the order in which its rows are read.
-struct Layout {
-    /// The name of each column, and whether it is declared as text.
-    columns: Vec<(String, bool)>,
-    /// The positions in `columns` of the columns that order the rows.
-    key: Vec<usize>,
+/// The application's part of a database's schema.
+pub(crate) struct Schema {
+    /// The statements that create the tables, and then those that create the indexes and views.
+    pub(crate) statements: Vec<String>,
+    /// The statements that create the triggers.
+    triggers: Vec<String>,
+    /// The tables whose rows are copied, in the order for that.
+    pub(crate) tables: Vec<String>,
+}
+
+/// Which rows of a table are dumped. The default is all.
+#[derive(Default)]
+pub(crate) struct Filter<'a> {
+    pub(crate) condition: Option<String>,
+    pub(crate) params: &'a [Value],
 }
 
 impl Connection {
@@ -53,57 +66,61 @@ impl Connection {
     ///
     /// The chunks are consistent with each other if a transaction is open, or if nobody writes meanwhile.
     pub fn dump<E: From<Error>>(&mut self, mut emit: impl FnMut(DumpChunk) -> Result<(), E>) -> Result<(), E> {
-        let select = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY type != 'table', rowid";
-        let (mut tables, mut triggers) = (Vec::new(), Vec::new());
-        for mut row in self.query(select, params![])? {
-            let (kind, name, sql): (String, String, String) = (row.next()?, row.next()?, row.next()?);
-            let is_application_object =
-                !name.starts_with("sqlite_") && !name.starts_with("libsql_") && name != fence::TABLE;
-            if kind == "table" && (is_application_object || name == COUNTERS) {
-                tables.push(name);
-            }
-            match kind.as_str() {
-                _ if !is_application_object => {}
-                _ if sql.starts_with("CREATE VIRTUAL") => {
-                    return Err(Error::Statement(format!("this cannot be copied: {sql}")).into());
-                }
-                // Triggers are created last, because their effects are already in the rows.
-                "trigger" => triggers.push(sql),
-                // An index is created before the rows are loaded, because building it afterwards takes one long
-                // transaction.
-                _ => emit(DumpChunk::Schema(sql))?,
-            }
+        let Schema { statements, triggers, tables } = self.schema()?;
+        // An index is created before the rows are loaded, because building it afterwards takes one long transaction.
+        statements.into_iter().map(DumpChunk::Schema).try_for_each(&mut emit)?;
+        for table in &tables {
+            let layout = Layout::read(self, table)?;
+            self.dump_table(table, &layout, &Filter::default(), &mut emit)?;
         }
-        // The counters come last, because filling the other tables changes them.
-        tables.sort_by_key(|table| table == COUNTERS);
-        tables.iter().try_for_each(|table| self.dump_table(table, &mut emit))?;
+        // Triggers are created last, because their effects are already in the rows.
         triggers.into_iter().map(DumpChunk::Schema).try_for_each(emit)
     }
 
-    fn dump_table<E: From<Error>>(
+    pub(crate) fn schema(&mut self) -> Result<Schema> {
+        let select = "SELECT type, name, sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY type != 'table', rowid";
+        let mut schema = Schema { statements: Vec::new(), triggers: Vec::new(), tables: Vec::new() };
+        for mut row in self.query(select, params![])? {
+            let (kind, name, sql): (String, String, String) = (row.next()?, row.next()?, row.next()?);
+            match kind.as_str() {
+                _ if is_internal(&name) => {}
+                _ if sql.starts_with("CREATE VIRTUAL") => {
+                    return Err(Error::Statement(format!("this cannot be copied: {sql}")));
+                }
+                "trigger" => schema.triggers.push(sql),
+                _ => schema.statements.push(sql),
+            }
+            if kind == "table" && (!is_internal(&name) || name == COUNTERS) {
+                schema.tables.push(name);
+            }
+        }
+        // The counters come last, because filling the other tables changes them.
+        schema.tables.sort_by_key(|table| table == COUNTERS);
+        Ok(schema)
+    }
+
+    pub(crate) fn dump_table<E: From<Error>>(
         &mut self,
         table: &str,
+        layout: &Layout,
+        filter: &Filter<'_>,
         emit: &mut impl FnMut(DumpChunk) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Layout { columns, key } = self.layout(table)?;
-        // libSQL would end a text at its first NUL.
-        let read = |(name, is_text): &(String, bool)| match is_text {
-            true => format!("CAST({} AS BLOB)", quoted(name)),
-            false => quoted(name),
-        };
-        let select = format!("SELECT {} FROM {}", list(columns.iter().map(read)), quoted(table));
-        let order = list(key.iter().map(|&index| quoted(&columns[index].0)));
+        let Layout { columns, key } = layout;
+        let select = format!("SELECT {} FROM {} t", list(columns.iter().map(|it| it.select("t"))), quoted(table));
+        // The plus keeps SQLite from scanning the whole table in the order of the key when there is a filter.
+        let plus = if filter.condition.is_some() { "+" } else { "" };
+        let order = list(layout.key_columns().map(|column| format!("{plus}{}", quoted(&column.name))));
         let max_rows = CHUNK_ROWS.min(CHUNK_VALUES / columns.len()).max(1);
         let (mut limit, mut after) = (max_rows.min(FIRST_CHUNK_ROWS), Vec::<Value>::new());
         loop {
-            let start = if after.is_empty() {
-                String::new()
-            } else {
-                format!("WHERE ({order}) > ({})", placeholders(key.len()))
-            };
-            let page = format!("{select} {start} ORDER BY {order} LIMIT {limit}");
-            let rows = match self.query_within(&page, after.clone(), if limit == 1 { usize::MAX } else { CHUNK_BYTES })
-            {
+            let start = (!after.is_empty()).then(|| format!("({order}) > ({})", placeholders(key.len())));
+            let conditions: Vec<_> = filter.condition.iter().cloned().chain(start).collect();
+            let clause =
+                if conditions.is_empty() { String::new() } else { format!("WHERE {}", conditions.join(" AND ")) };
+            let page = format!("{select} {clause} ORDER BY {order} LIMIT {limit}");
+            let max_bytes = if limit == 1 { usize::MAX } else { CHUNK_BYTES };
+            let rows = match self.query_within(&page, [filter.params, &after].concat(), max_bytes) {
                 Err(Error::TooLarge) if limit > 1 => {
                     limit = limit.div_ceil(4);
                     continue;
@@ -113,70 +130,31 @@ impl Connection {
             let is_last = rows.len() < limit;
             let mut values = Vec::with_capacity(rows.len() * columns.len());
             for mut row in rows {
-                for (_, is_text) in &columns {
-                    values.push(if *is_text {
-                        row.next::<Option<String>>()?.map_or(Value::Null, Value::Text)
-                    } else {
-                        row.next()?
-                    });
+                for column in columns {
+                    values.push(column.take(&mut row)?);
                 }
             }
             let Some(last) = values.rchunks(columns.len()).next() else { return Ok(()) };
             after = key.iter().map(|&index| last[index].clone()).collect();
-            if values.iter().map(size).sum::<usize>() < CHUNK_BYTES / 2 {
-                limit = max_rows.min(limit * 2);
-            }
-            let columns = columns.iter().map(|(name, _)| name.clone()).collect();
-            emit(DumpChunk::Rows { table: table.into(), columns, values })?;
+            let room = CHUNK_BYTES / 2 / values.iter().map(size).sum::<usize>().max(1);
+            limit = max_rows.min(limit * (room + 1).min(MAX_GROWTH));
+            emit(DumpChunk::Rows { table: table.into(), columns: layout.names(), values })?;
             if is_last {
                 return Ok(());
             }
         }
     }
 
-    fn layout(&mut self, table: &str) -> Result<Layout> {
-        let select = "SELECT name, upper(type), pk, (SELECT wr FROM pragma_table_list(?1))
-                      FROM pragma_table_xinfo(?1) WHERE hidden = 0";
-        let (mut columns, mut key, mut has_rowid) = (Vec::new(), Vec::new(), true);
-        for mut row in self.query(select, params![table])? {
-            let (name, declared, position): (String, String, usize) = (row.next()?, row.next()?, row.next()?);
-            has_rowid = !row.next::<bool>()?;
-            if position > 0 {
-                key.push((position, columns.len(), declared == "INTEGER"));
-            }
-            columns.push((name, declared == "TEXT"));
-        }
-        key.sort_unstable();
-        // Queries rely on the order of row ids, so those are kept even where no column stands for them.
-        if has_rowid && !matches!(key[..], [(_, _, true)]) {
-            columns.push(("_rowid_".into(), false));
-            return Ok(Layout { key: vec![columns.len() - 1], columns });
-        }
-        Ok(Layout { columns, key: key.into_iter().map(|(_, index, _)| index).collect() })
-    }
-
     /// Loads chunks in one transaction. The database must have been empty before the dump's first chunk.
     ///
     /// Foreign keys are not checked, since a row may come before the one that it refers to.
     pub fn load(&mut self, chunks: Vec<DumpChunk>) -> Result<()> {
-        const UNCHECKED: &str = "PRAGMA foreign_keys = OFF";
-        if let Backend::Local(local) = &mut self.backend {
-            local.script(UNCHECKED)?;
-        }
-        let loaded = self.transaction(|connection| {
-            // On a server, a setting lasts as long as the transaction's stream.
-            if let Backend::Remote(remote) = &mut connection.backend {
-                remote.defer_before_begin(UNCHECKED);
-            }
-            chunks.into_iter().try_for_each(|chunk| connection.load_chunk(chunk))
-        });
-        if let (Backend::Local(local), Transaction::None) = (&mut self.backend, self.transaction) {
-            local.script("PRAGMA foreign_keys = ON")?;
-        }
-        loaded
+        self.begin_unchecked()?;
+        let loaded = chunks.into_iter().try_for_each(|chunk| self.load_chunk(chunk));
+        if loaded.is_ok() { self.commit() } else { self.rollback().and(loaded) }
     }
 
-    fn load_chunk(&mut self, chunk: DumpChunk) -> Result<()> {
+    pub(crate) fn load_chunk(&mut self, chunk: DumpChunk) -> Result<()> {
         let rows = chunk.rows();
         match chunk {
             DumpChunk::Schema(sql) if sql.starts_with("CREATE ") => self.execute(&sql, params![]),
@@ -189,23 +167,32 @@ impl Connection {
                         self.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", row[..2].to_vec()).map(drop)
                     });
                 }
-                let tuples = list(std::iter::repeat_n(format!("({})", placeholders(columns.len())), rows));
-                let columns = list(columns.iter().map(|name| quoted(name)));
-                self.execute(&format!("INSERT INTO {} ({columns}) VALUES {tuples}", quoted(&table)), values)
+                self.execute(&insert_statement("INSERT", &table, &columns, rows), values)
             }
         }
         .map(drop)
     }
 }
 
-fn quoted(name: &str) -> String {
+/// Whether a table or an index belongs to SQLite, to libSQL or to this crate, rather than to the application.
+pub(crate) fn is_internal(name: &str) -> bool {
+    name.starts_with("sqlite_") || name.starts_with("libsql_") || [fence::TABLE, POSITION_TABLE].contains(&name)
+}
+
+/// Returns an `INSERT` or `REPLACE` statement that takes the values of `rows` rows as its parameters.
+pub(crate) fn insert_statement(verb: &str, table: &str, columns: &[String], rows: usize) -> String {
+    let tuples = list(std::iter::repeat_n(format!("({})", placeholders(columns.len())), rows));
+    format!("{verb} INTO {} ({}) VALUES {tuples}", quoted(table), list(columns.iter().map(|name| quoted(name))))
+}
+
+pub(crate) fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
-fn list(items: impl Iterator<Item = String>) -> String {
+pub(crate) fn list(items: impl Iterator<Item = String>) -> String {
     items.collect::<Vec<_>>().join(",")
 }
 
-fn placeholders(count: usize) -> String {
+pub(crate) fn placeholders(count: usize) -> String {
     vec!["?"; count].join(",")
 }

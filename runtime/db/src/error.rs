@@ -66,6 +66,11 @@ impl Error {
         !matches!(self, Self::Constraint { .. } | Self::Statement(_) | Self::Decode(_) | Self::TooLarge)
     }
 
+    /// Makes the error end the transaction.
+    pub(crate) fn into_fatal(self) -> Self {
+        if self.is_fatal() { self } else { Self::Unavailable(self.to_string()) }
+    }
+
     /// Whether the statement would have made a duplicate in a unique index.
     pub fn is_duplicate(&self) -> bool {
         matches!(self, Self::Constraint { kind: ConstraintKind::Unique, .. })

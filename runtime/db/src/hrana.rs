@@ -1,8 +1,11 @@
 //! The JSON messages of Hrana 3 over HTTP, libSQL's wire protocol. Only the parts that this crate uses are here.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use crate::{Error, Result, Value};
 
@@ -29,7 +32,15 @@ pub(super) struct Batch<'a> {
 #[derive(Serialize)]
 pub(super) struct BatchStep<'a> {
     pub condition: Option<Condition>,
-    pub stmt: Statement<'a>,
+    pub stmt: StepStatement<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+pub(super) enum StepStatement<'a> {
+    Plain(Statement<'a>),
+    /// The JSON of a [`Statement`].
+    Encoded(&'a RawValue),
 }
 
 #[derive(Serialize)]
@@ -40,11 +51,17 @@ pub(super) enum Condition {
     IsAutocommit,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Statement<'a> {
-    pub sql: &'a str,
+    pub sql: Cow<'a, str>,
     pub args: Vec<WireValue>,
     pub want_rows: bool,
+}
+
+impl<'a> Statement<'a> {
+    pub(super) fn new(sql: &'a str, params: Vec<Value>, want_rows: bool) -> Self {
+        Self { sql: sql.into(), args: params.into_iter().map(WireValue::from).collect(), want_rows }
+    }
 }
 
 #[derive(Deserialize)]

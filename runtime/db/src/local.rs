@@ -18,6 +18,9 @@ const MAX_CACHED_STATEMENTS: usize = 192;
 /// A prepared statement keeps its last parameters alive, so a statement with larger parameters than this is not cached.
 const MAX_RETAINED_BYTES: usize = 64 * 1024;
 
+/// A statement with more parameters than this writes many rows at once. It is large, and seldom used twice.
+const MAX_CACHED_PARAMS: usize = 1000;
+
 /// There is one writer, so a lock is only ever held by a checkpoint, a recovery or an outside tool.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -25,6 +28,11 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 /// checkpoints.
 const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA temp_store = MEMORY;
     PRAGMA journal_size_limit = 16777216;";
+
+/// A working copy is never used after a crash, so it needs no journal on the disk and no sync. `recursive_triggers`
+/// makes the rows that `REPLACE` deletes fire their triggers.
+const COPY_SETTINGS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF; PRAGMA foreign_keys = ON;
+    PRAGMA temp_store = MEMORY; PRAGMA recursive_triggers = ON;";
 
 const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY;";
 
@@ -55,6 +63,13 @@ impl Local {
         })
     }
 
+    pub(super) fn open_copy(path: &Path) -> Result<Self> {
+        Self::connect(path, OpenFlags::default(), |local| {
+            local.pragma::<String>("PRAGMA journal_mode = MEMORY")?;
+            local.script(COPY_SETTINGS)
+        })
+    }
+
     pub(super) fn open_reader(path: &Path) -> Result<Self> {
         Self::connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE, |local| local.script(READER_SETTINGS))
     }
@@ -82,6 +97,10 @@ impl Local {
         !self.connection.is_autocommit()
     }
 
+    pub(super) fn total_changes(&self) -> u64 {
+        self.connection.total_changes()
+    }
+
     /// Runs a transaction control statement, such as `BEGIN` or `RELEASE`.
     pub(super) fn control(&mut self, sql: &str) -> Result<()> {
         self.run(sql, Vec::new(), ResultKind::Changes).map(drop)
@@ -92,14 +111,56 @@ impl Local {
     }
 
     pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
+        let mut output = StatementOutput::default();
+        match kind {
+            ResultKind::Changes => {
+                output.changed = self.with_statement(sql, params, |it, params| poll_once(it.execute(params)))? as u64;
+            }
+            ResultKind::Rows { mut max_bytes } => self.for_each_row(sql, params, &mut |row| {
+                max_bytes = max_bytes.checked_sub(row.size()).ok_or(Error::TooLarge)?;
+                output.rows.push(row);
+                Ok(())
+            })?,
+        }
+        Ok(output)
+    }
+
+    pub(super) fn for_each_row(
+        &mut self,
+        sql: &str,
+        params: Vec<Value>,
+        on_row: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
+        self.with_statement(sql, params, |statement, params| {
+            let mut cursor = poll_once(statement.query(params))?;
+            while let Some(row) = poll_once(cursor.next())? {
+                let columns = row.column_count();
+                let mut values = Vec::with_capacity(columns as usize);
+                for index in 0..columns {
+                    values.push(row.get_value(index)?);
+                }
+                on_row(Row::new(values))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Prepares a statement or finds it in the cache, and lends it to `work`.
+    fn with_statement<T>(
+        &mut self,
+        sql: &str,
+        params: Vec<Value>,
+        work: impl FnOnce(&Statement, Params) -> Result<T>,
+    ) -> Result<T> {
         self.uses += 1;
-        let is_cacheable = params.iter().map(size).sum::<usize>() <= MAX_RETAINED_BYTES;
+        let is_cacheable =
+            params.len() <= MAX_CACHED_PARAMS && params.iter().map(size).sum::<usize>() <= MAX_RETAINED_BYTES;
         if is_cacheable && let Some(cached) = self.statements.get_mut(sql) {
             cached.last_used = self.uses;
-            return step(&cached.statement, params, kind);
+            return step(&cached.statement, params, work);
         }
         let statement = poll_once(self.connection.prepare(sql))?;
-        let outcome = step(&statement, params, kind);
+        let outcome = step(&statement, params, work);
         if is_cacheable {
             self.evict_if_full();
             self.statements.insert(sql.into(), CachedStatement { statement, last_used: self.uses });
@@ -115,37 +176,15 @@ impl Local {
     }
 }
 
-fn step(statement: &Statement, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
+fn step<T>(statement: &Statement, params: Vec<Value>, work: impl FnOnce(&Statement, Params) -> Result<T>) -> Result<T> {
     // A parameter that is left out would silently keep the value of the call before.
     let (expected, given) = (statement.parameter_count(), params.len());
     if expected != given {
         return Err(Error::Statement(format!("it takes {expected} parameters, but {given} were given")));
     }
-    let params = Params::Positional(params);
-    let outcome = match kind {
-        ResultKind::Changes => poll_once(statement.execute(params))
-            .map(|count| StatementOutput { rows: Vec::new(), changed: count as u64 }),
-        ResultKind::Rows { max_bytes } => {
-            read_rows(statement, params, max_bytes).map(|rows| StatementOutput { rows, changed: 0 })
-        }
-    };
+    let outcome = work(statement, Params::Positional(params));
     statement.reset();
     outcome
-}
-
-fn read_rows(statement: &Statement, params: Params, mut bytes_left: usize) -> Result<Vec<Row>> {
-    let mut cursor = poll_once(statement.query(params))?;
-    let mut rows = Vec::new();
-    while let Some(row) = poll_once(cursor.next())? {
-        let columns = row.column_count();
-        let mut values = Vec::with_capacity(columns as usize);
-        for index in 0..columns {
-            values.push(row.get_value(index)?);
-        }
-        bytes_left = bytes_left.checked_sub(values.iter().map(size).sum()).ok_or(Error::TooLarge)?;
-        rows.push(Row::new(values));
-    }
-    Ok(rows)
 }
 
 /// libSQL's local futures call SQLite inline and never wait, so one poll finishes them.

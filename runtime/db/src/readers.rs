@@ -6,18 +6,20 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::{Connection, Error, JobError, Location, ThreadLimit};
+use crate::{Connection, Error, JobError, Location, Positions, ThreadLimit};
 
 /// How many reads of one database run at once. Each holds a thread and a connection.
 const MAX_READERS: usize = 4;
 
-/// Runs reads on connections of their own, so that they see only committed data and never delay the writer.
+/// Runs reads on connections of their own, so that they never delay the writer. A read returns once all that it
+/// can have seen is durable.
 ///
 /// `Tx` is the owner's wrapper around a [`Connection`]. Connections are opened on demand, and one is kept for reuse.
 pub struct ReaderPool<Tx> {
     location: Location,
     is_simulated: bool,
     threads: ThreadLimit,
+    positions: Arc<Positions>,
     read_permits: Arc<Semaphore>,
     /// There is one permit fewer for scans than for reads, so that slow queries always leave a reader for quick ones.
     scan_permits: Arc<Semaphore>,
@@ -26,11 +28,12 @@ pub struct ReaderPool<Tx> {
 
 impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
     /// Creates a pool without opening a connection. For `is_simulated`, see [`run_blocking`].
-    pub fn new(location: Location, is_simulated: bool, threads: ThreadLimit) -> Arc<Self> {
+    pub fn new(location: Location, is_simulated: bool, threads: ThreadLimit, positions: Arc<Positions>) -> Arc<Self> {
         Arc::new(Self {
             location,
             is_simulated,
             threads,
+            positions,
             read_permits: Arc::new(Semaphore::new(MAX_READERS)),
             scan_permits: Arc::new(Semaphore::new(MAX_READERS - 1)),
             idle: Mutex::new(None),
@@ -69,7 +72,10 @@ impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
             drop(permit);
             result
         };
-        self.threads.run(self.is_simulated, read).await
+        let result = self.threads.run(self.is_simulated, read).await;
+        // Even an error, such as that a row is missing, may be the effect of a batch that is not durable yet.
+        self.positions.wait_for_visible().await?;
+        result
     }
 
     /// Waits until another slow read may start. The caller holds the permit until that read has ended.

@@ -1,7 +1,7 @@
 //! A database on a server, reached by Hrana over HTTP.
 //!
 //! libSQL's own client needs two round trips for a query and cannot make one statement depend on another. Here
-//! `BEGIN` and savepoints travel with the next statement, and a stream is held only for the length of a transaction.
+//! `BEGIN`, savepoints and deferred writes travel with the next statement, and a stream is held only for the length of a transaction.
 
 use std::time::Duration;
 
@@ -9,16 +9,20 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use reqwest::Url;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use serde_json::value::RawValue;
 
 use crate::hrana::{
-    Batch, BatchStep, Condition, PipelineRequest, PipelineResponse, Request, Response, Statement, StreamResult,
-    WireValue,
+    Batch, BatchStep, Condition, PipelineRequest, PipelineResponse, Request, Response, Statement, StepStatement,
+    StreamResult, WireValue,
 };
 use crate::http::{self, MAX_QUOTED_CHARS, REQUEST_TIMEOUT};
 use crate::{BEGIN_WRITE, Error, RELEASE, Result, ResultKind, Row, SAVEPOINT, StatementOutput, Value, fence};
 
 /// Closing a stream only frees the server's lock sooner than its timeout would, so it is not worth a long wait.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Deferred writes are sent once they have this size, which keeps a large transaction's requests small.
+const MAX_DEFERRED_BYTES: usize = 4 << 20;
 
 /// The server's side of an open transaction.
 struct Stream {
@@ -27,12 +31,22 @@ struct Stream {
     endpoint: Url,
 }
 
+/// A statement that waits for the next request.
+enum Deferred {
+    /// A statement that controls the transaction or sets the connection up.
+    Control(&'static str),
+    /// A write, encoded as Hrana sends it.
+    Write(Box<RawValue>),
+}
+
 pub(super) struct Remote {
     endpoint: Url,
     headers: HeaderMap,
     stream: Option<Stream>,
-    /// Transaction control statements that have not been sent yet. They are sent together with the next statement.
-    deferred: Vec<&'static str>,
+    /// Statements whose results nobody reads, and that have not been sent yet. They travel with the next statement.
+    deferred: Vec<Deferred>,
+    /// The size of the encoded statements among them.
+    deferred_bytes: usize,
     /// A statement that must succeed at the start of each write transaction.
     fence_check: Option<String>,
 }
@@ -53,39 +67,51 @@ impl Remote {
         if let Some(namespace) = namespace {
             headers.insert("x-namespace-bin", header(STANDARD_NO_PAD.encode(namespace))?);
         }
-        Ok(Self { endpoint: pipeline_url(url)?, headers, stream: None, deferred: Vec::new(), fence_check: None })
+        Ok(Self {
+            endpoint: pipeline_url(url)?,
+            headers,
+            stream: None,
+            deferred: Vec::new(),
+            deferred_bytes: 0,
+            fence_check: None,
+        })
     }
 
     pub(super) fn in_transaction(&self) -> bool {
         self.stream.is_some() || !self.deferred.is_empty()
     }
 
-    pub(super) fn begin(&mut self, sql: &'static str) {
-        self.deferred = vec![sql];
+    /// Queues the statements that begin a transaction. A setting among them lasts as long as its stream.
+    pub(super) fn begin(&mut self, statements: &[&'static str]) {
+        self.deferred = statements.iter().copied().map(Deferred::Control).collect();
     }
 
     pub(super) fn set_fence_check(&mut self, sql: String) {
         self.fence_check = Some(sql);
     }
 
-    /// Queues a statement to run before the deferred `BEGIN`, and so outside the transaction.
-    pub(super) fn defer_before_begin(&mut self, sql: &'static str) {
-        self.deferred.insert(0, sql);
-    }
-
     /// Queues a savepoint statement. A savepoint that is released without having been used is never sent.
     pub(super) fn defer(&mut self, sql: &'static str) {
-        if sql == RELEASE && self.deferred.last() == Some(&SAVEPOINT) {
+        if sql == RELEASE && matches!(self.deferred.last(), Some(Deferred::Control(SAVEPOINT))) {
             self.deferred.pop();
         } else {
-            self.deferred.push(sql);
+            self.deferred.push(Deferred::Control(sql));
         }
     }
 
+    /// Queues a write. If it fails, the statement that it travels with fails and ends the transaction.
+    pub(super) fn defer_write(&mut self, statement: Box<RawValue>) -> Result<()> {
+        self.deferred_bytes += statement.get().len();
+        self.deferred.push(Deferred::Write(statement));
+        if self.deferred_bytes >= MAX_DEFERRED_BYTES {
+            self.batch(without_params("SELECT 1"), true)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn run(&mut self, sql: &str, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
-        let args = params.into_iter().map(WireValue::from).collect();
         let stay_open = self.in_transaction();
-        let outcome = self.batch(Statement { sql, args, want_rows: kind != ResultKind::Changes }, stay_open)?;
+        let outcome = self.batch(Statement::new(sql, params, kind != ResultKind::Changes), stay_open)?;
         match kind {
             ResultKind::Rows { max_bytes } if outcome.rows.iter().map(Row::size).sum::<usize>() > max_bytes => {
                 Err(Error::TooLarge)
@@ -95,12 +121,18 @@ impl Remote {
     }
 
     pub(super) fn commit(&mut self) -> Result<()> {
-        if self.stream.is_none() {
+        if self.stream.is_none() && self.deferred_bytes == 0 {
             // No statement was ever sent.
             self.deferred.clear();
             return Ok(());
         }
         self.batch(without_params("COMMIT"), false).map(drop)
+    }
+
+    /// Commits, and runs a query in the same request.
+    pub(super) fn commit_and_query(&mut self, sql: &str) -> Result<StatementOutput> {
+        self.deferred.push(Deferred::Control("COMMIT"));
+        self.batch(Statement::new(sql, Vec::new(), true), false)
     }
 
     pub(super) fn script(&mut self, sql: &str) -> Result<()> {
@@ -116,7 +148,7 @@ impl Remote {
     /// Closes the stream, which rolls the transaction back. If that request is lost, the stream expires with the same
     /// effect.
     pub(super) fn rollback(&mut self) {
-        self.deferred.clear();
+        (self.deferred, self.deferred_bytes) = (Vec::new(), 0);
         if let Some(stream) = self.stream.take() {
             close(stream, self.headers.clone());
         }
@@ -124,14 +156,20 @@ impl Remote {
 
     /// Sends the deferred statements and then `last`, each on condition that the one before succeeded.
     fn batch(&mut self, last: Statement<'_>, stay_open: bool) -> Result<StatementOutput> {
-        let mut deferred: Vec<&str> = std::mem::take(&mut self.deferred);
-        let begins = deferred.iter().position(|sql| *sql == BEGIN_WRITE);
-        let fence_check = begins.and_then(|_| self.fence_check.clone());
-        if let (Some(index), Some(fence_check)) = (begins, &fence_check) {
-            deferred.insert(index + 1, fence_check);
+        let (deferred, fence_check) = (std::mem::take(&mut self.deferred), self.fence_check.clone());
+        self.deferred_bytes = 0;
+        let mut statements = Vec::new();
+        for statement in &deferred {
+            statements.push(match statement {
+                Deferred::Control(sql) => StepStatement::Plain(without_params(sql)),
+                Deferred::Write(encoded) => StepStatement::Encoded(encoded),
+            });
+            if let (Deferred::Control(BEGIN_WRITE), Some(sql)) = (statement, &fence_check) {
+                statements.push(StepStatement::Plain(without_params(sql)));
+            }
         }
-        let continues = self.stream.is_some();
-        let steps = deferred.iter().copied().map(without_params).chain([last]).enumerate().map(|(index, stmt)| {
+        let (continues, last_index) = (self.stream.is_some(), statements.len());
+        let steps = statements.into_iter().chain([StepStatement::Plain(last)]).enumerate().map(|(index, stmt)| {
             let condition = match index.checked_sub(1) {
                 Some(step) => Some(Condition::Ok { step }),
                 // A server that has aborted the transaction would run this statement and commit it on its own.
@@ -150,9 +188,9 @@ impl Remote {
             return Err(Error::Unavailable("the server answered another request than it was sent".into()));
         };
         if let Some((index, failure)) = result.step_errors.into_iter().enumerate().find_map(|(i, e)| Some((i, e?))) {
-            return Err(if index < deferred.len() { fence::control_error(failure.message) } else { failure.into() });
+            return Err(if index < last_index { fence::control_error(failure.message) } else { failure.into() });
         }
-        let done = result.step_results.get_mut(deferred.len()).and_then(Option::take);
+        let done = result.step_results.get_mut(last_index).and_then(Option::take);
         let done = done.ok_or_else(|| Error::Unavailable("the server has aborted the transaction".into()))?;
         let decode = |row: Vec<WireValue>| row.into_iter().map(WireValue::decode).collect::<Result<_>>().map(Row::new);
         Ok(StatementOutput {
@@ -201,7 +239,7 @@ impl Drop for Remote {
 }
 
 fn without_params(sql: &str) -> Statement<'_> {
-    Statement { sql, args: Vec::new(), want_rows: false }
+    Statement::new(sql, Vec::new(), false)
 }
 
 fn close(Stream { baton, endpoint }: Stream, headers: HeaderMap) {

@@ -12,8 +12,11 @@ pub trait Simulator: RandomSource {
     /// Returns how long the writer sleeps before it looks for its next job.
     fn delay(&self) -> Duration;
 
-    /// Returns whether the writer commits now, although more jobs may be queued.
+    /// Returns whether the commit takes its next step now, which is to seal a batch or to make the sealed one durable.
     fn commits_early(&self) -> bool;
+
+    /// Returns whether the writer treats its database like a remote one, and works on a copy.
+    fn uses_working_copy(&self) -> bool;
 
     /// Returns whether the database fails at this point.
     fn fails(&self, point: FailurePoint) -> bool;
@@ -24,8 +27,10 @@ pub trait Simulator: RandomSource {
 pub enum FailurePoint {
     /// An operation is about to be applied.
     Operation,
-    /// Everything has been written, and the transaction is about to commit.
+    /// Everything has been written, and the transaction is about to be sealed.
     Commit,
-    /// The commit has succeeded but is reported as failed, as when a server's reply is lost.
+    /// A sealed batch is about to be synced or sent, and later operations may have been applied on top of it.
+    LogWrite,
+    /// The batch is durable but is reported as failed, as when a server's reply is lost.
     Acknowledgement,
 }

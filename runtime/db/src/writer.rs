@@ -1,8 +1,9 @@
-//! Group commit: applies operations in order, and commits many of them in one transaction.
+//! Group commit: applies operations in order, and makes many of them durable together.
 //!
-//! An operation has its result as soon as it is applied. The transaction commits when a caller waits for it, or when
-//! it has been open for too long. Since there is one order, a crash loses only the latest operations, and nobody
-//! outside the process has seen those.
+//! An operation has its result as soon as it is *applied*. When a caller waits for the open transaction, or when it has
+//! been open for too long, the writer *seals* it as a [`Batch`]. The batch then becomes *durable* on its own, while the
+//! writer applies the next one. One batch at a time is on its way, so a slower disk or network makes larger batches.
+//! Since there is one order, a crash loses only the latest operations, and nobody outside the process has seen those.
 
 use std::fmt::Display;
 use std::ops::DerefMut;
@@ -10,11 +11,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::{Connection, Error, FailurePoint, JobError, Simulator};
+use crate::commit_log::{CommitLog, LogWrite};
+use crate::{Connection, Error, FailurePoint, JobError, Positions, Simulator};
 
 /// How long a transaction stays open if nobody waits for its commit. This bounds both the work that is repeated
 /// after a crash and how far readers lag behind the writer.
 const MAX_OPEN: Duration = Duration::from_millis(10);
+
+/// The same for a remote database, where a batch that nobody needs delays the next one by a round trip.
+const MAX_OPEN_REMOTE: Duration = Duration::from_millis(100);
 
 /// How long a steady stream of new operations may delay a commit that a caller waits for.
 const MAX_WAIT: Duration = Duration::from_millis(2);
@@ -22,11 +27,14 @@ const MAX_WAIT: Duration = Duration::from_millis(2);
 /// What the owner of a database adds to the transactions of its [`Writer`].
 ///
 /// The writer calls `before_operation` and `after_operation` around each operation. To end a transaction it calls
-/// `before_commit`, commits, and calls `after_commit`. If anything fails in a way that leaves the transaction in doubt,
-/// it rolls back and calls `after_rollback` instead. Callers that wait for the commit are answered last in both cases.
+/// `before_commit`, commits, and calls `seal`. Once that batch is durable, `release` is called, on any thread. If
+/// anything fails in a way that leaves a transaction in doubt, the writer rolls back and calls `after_rollback`
+/// instead. Callers that wait for the commit are answered last in both cases.
 pub trait TransactionHooks: Send + 'static {
     /// What an operation is given: the connection, together with whatever the owner collects during a transaction.
     type Tx: DerefMut<Target = Connection> + Send;
+    /// What the owner holds back until a batch is durable.
+    type Held: Send;
     /// The error of an operation.
     type Error: From<Error> + From<JobError> + Display + Send;
 
@@ -45,11 +53,15 @@ pub trait TransactionHooks: Send + 'static {
     /// Writes whatever must be part of the transaction and is still in memory. An error rolls the transaction back.
     fn before_commit(&mut self, tx: &mut Self::Tx) -> Result<(), Self::Error>;
 
-    /// Delivers what was held back until the transaction was durable. The commit took `time`, `before_commit` included.
-    fn after_commit(&mut self, tx: &mut Self::Tx, time: Duration, operations: u32);
+    /// Takes from `tx` all that belongs to the transaction which has just ended, and which had this many operations.
+    fn seal(&mut self, tx: &mut Self::Tx, operations: u32) -> Self::Held;
 
-    /// Discards all state in memory that depends on the transaction, which was lost or whose outcome is unknown.
-    fn after_rollback(&mut self, tx: &mut Self::Tx);
+    /// Delivers what was held back. Making the batch durable took `time`, `before_commit` included.
+    fn release(held: Self::Held, time: Duration);
+
+    /// Discards all state in memory that depends on the open transaction, which is lost. With `failed`, the batch
+    /// before it has failed as well, and whether that one is stored is unknown.
+    fn after_rollback(&mut self, tx: &mut Self::Tx, failed: Option<Self::Held>);
 }
 
 type Waiter<E> = Box<dyn FnOnce(Result<(), E>) + Send>;
@@ -58,11 +70,15 @@ type Waiter<E> = Box<dyn FnOnce(Result<(), E>) + Send>;
 ///
 /// A [`WriteQueue`](crate::WriteQueue) owns the writer and lends it to one job at a time. A job calls
 /// [`apply`](Self::apply), and then [`when_durable`](Self::when_durable) if its caller must wait for the commit.
-/// Between jobs, the queue decides when to commit.
+/// Between jobs, the queue decides when to seal the transaction.
 pub struct Writer<H: TransactionHooks> {
     tx: H::Tx,
     hooks: H,
     pub(crate) simulator: Option<Arc<dyn Simulator>>,
+    positions: Arc<Positions>,
+    /// The position of the last batch that was sealed.
+    position: u64,
+    max_open: Duration,
     /// The number of operations in the open transaction.
     operations: u32,
     /// When the open transaction began, or `None` if no transaction is open.
@@ -72,15 +88,46 @@ pub struct Writer<H: TransactionHooks> {
     waiters: Vec<Waiter<H::Error>>,
 }
 
+/// A transaction that is sealed and not yet durable.
+pub(crate) struct Batch<H: TransactionHooks> {
+    write: LogWrite,
+    position: u64,
+    positions: Arc<Positions>,
+    simulator: Option<Arc<dyn Simulator>>,
+    started: Instant,
+    held: H::Held,
+    waiters: Vec<Waiter<H::Error>>,
+}
+
+/// A batch that could not be made durable. The writer must be given it before it seals another.
+pub(crate) struct FailedBatch<H: TransactionHooks>(Batch<H>, String);
+
 impl<H: TransactionHooks> Writer<H> {
     /// Creates a writer from a connection that has no open transaction.
     pub fn new(tx: H::Tx, hooks: H, simulator: Option<Arc<dyn Simulator>>) -> Self {
-        Self { tx, hooks, simulator, operations: 0, opened_at: None, commit_requested_at: None, waiters: Vec::new() }
+        let max_open = if tx.is_working_copy() { MAX_OPEN_REMOTE } else { MAX_OPEN };
+        Self {
+            tx,
+            hooks,
+            simulator,
+            positions: Arc::default(),
+            position: 0,
+            max_open,
+            operations: 0,
+            opened_at: None,
+            commit_requested_at: None,
+            waiters: Vec::new(),
+        }
     }
 
     /// Returns the hooks that the writer was created with.
     pub fn hooks(&self) -> &H {
         &self.hooks
+    }
+
+    /// Returns the positions by which the readers of this database are released.
+    pub fn positions(&self) -> Arc<Positions> {
+        self.positions.clone()
     }
 
     /// Runs `work` in the open transaction, and begins one if none is open. The result is not durable yet.
@@ -97,15 +144,16 @@ impl<H: TransactionHooks> Writer<H> {
         self.operations += 1;
         self.hooks.after_operation(started.elapsed());
         match result.as_ref().err().and_then(H::rollback_reason) {
-            Some(reason) => self.roll_back(&reason),
+            Some(reason) => self.roll_back(&reason, None),
             None if self.hooks.wants_commit(&self.tx) => self.request_commit(),
             None => {}
         }
         result
     }
 
-    /// Calls `waiter` once everything that has been applied so far is durable, or with an error if it was lost.
+    /// Calls `waiter` once the last operation and all before it are durable, or with an error if they may be lost.
     pub fn when_durable(&mut self, waiter: impl FnOnce(Result<(), H::Error>) + Send + 'static) {
+        // The operation has rolled the transaction back, and its own error says so.
         if self.opened_at.is_none() {
             return waiter(Ok(()));
         }
@@ -113,76 +161,114 @@ impl<H: TransactionHooks> Writer<H> {
         self.request_commit();
     }
 
-    /// Commits, and then copies as much of the write-ahead log into the database file as readers allow.
-    pub fn checkpoint(&mut self) -> Result<(), Error> {
-        self.commit();
+    /// Copies as much of the write-ahead log into the database file as readers allow. No transaction may be open.
+    pub(crate) fn checkpoint(&mut self) -> Result<(), Error> {
         self.tx.query("PRAGMA wal_checkpoint(PASSIVE)", Vec::new()).map(drop)
     }
 
-    /// Returns when to commit if no further job arrives, or `None` if no transaction is open.
-    pub(crate) fn idle_commit_deadline(&self) -> Option<Instant> {
+    /// Returns when to seal if no further job arrives, or `None` if no transaction is open.
+    pub(crate) fn idle_deadline(&self) -> Option<Instant> {
         let opened_at = self.opened_at?;
-        // A remote server aborts a transaction that stays idle, so there the writer commits as soon as it has no job.
-        let at_once = self.commit_requested_at.is_some() || self.tx.is_remote();
-        Some(if at_once { opened_at } else { opened_at + MAX_OPEN })
+        Some(if self.commit_requested_at.is_some() { opened_at } else { opened_at + self.max_open })
     }
 
-    /// Commits if a steady stream of jobs has kept the transaction open for too long.
-    pub(crate) fn commit_if_overdue(&mut self) {
-        let Some(opened_at) = self.opened_at else { return };
+    /// Returns whether a steady stream of jobs has kept the transaction open for too long.
+    pub(crate) fn is_overdue(&self) -> bool {
+        let Some(opened_at) = self.opened_at else { return false };
         let now = Instant::now();
-        if now >= opened_at + MAX_OPEN || self.commit_requested_at.is_some_and(|since| now >= since + MAX_WAIT) {
-            self.commit();
-        }
+        now >= opened_at + self.max_open || self.commit_requested_at.is_some_and(|since| now >= since + MAX_WAIT)
     }
 
-    /// Commits the open transaction, if there is one, and tells the hooks and the waiters how that went.
-    pub(crate) fn commit(&mut self) {
-        if self.opened_at.is_none() {
-            return;
-        }
+    /// Seals the open transaction. Returns `None` if there is none, or if it has failed and was rolled back. The
+    /// previous batch must have ended.
+    pub(crate) fn seal(&mut self) -> Option<Batch<H>> {
+        self.opened_at?;
         let started = Instant::now();
-        if let Err(error) = self.try_commit() {
-            return self.roll_back(&error.to_string());
-        }
+        let write = self.try_seal().map_err(|error| self.roll_back(&error.to_string(), None)).ok()?;
         (self.opened_at, self.commit_requested_at) = (None, None);
-        self.hooks.after_commit(&mut self.tx, started.elapsed(), self.operations);
-        self.waiters.drain(..).for_each(|waiter| waiter(Ok(())));
+        Some(Batch {
+            write,
+            position: self.position,
+            positions: self.positions.clone(),
+            simulator: self.simulator.clone(),
+            started,
+            held: self.hooks.seal(&mut self.tx, self.operations),
+            waiters: std::mem::take(&mut self.waiters),
+        })
+    }
+
+    fn try_seal(&mut self) -> Result<LogWrite, H::Error> {
+        self.hooks.before_commit(&mut self.tx)?;
+        inject_failure(&self.simulator, FailurePoint::Commit)?;
+        self.position += 1;
+        // The readers of a remote database ask its primary, which shows only what is durable.
+        if let CommitLog::Wal { .. } = self.tx.log {
+            self.positions.set_visible(self.position);
+        }
+        // If the commit fails, readers see no more than the batches before it, which are durable.
+        Ok(self.tx.seal().inspect_err(|_| self.positions.set_ended(self.position, true))?)
+    }
+
+    /// Gives up a failed batch, and the open transaction, which was applied on top of it.
+    pub(crate) fn fail(&mut self, FailedBatch(batch, reason): FailedBatch<H>) {
+        self.waiters.extend(batch.waiters);
+        self.tx.on_log_failed();
+        self.roll_back(&reason, Some(batch.held));
+    }
+
+    /// Closes the database. No transaction may be open, and the last batch must have ended.
+    pub(crate) fn close(mut self) {
+        self.tx.close_log();
     }
 
     fn begin(&mut self) -> Result<(), JobError> {
         if self.opened_at.is_none() {
-            self.tx.begin().map_err(|error| JobError::NotDurable(error.to_string()))?;
+            self.tx.begin_batch().map_err(|error| JobError::NotDurable(error.to_string()))?;
             (self.opened_at, self.operations) = (Some(Instant::now()), 0);
         }
-        self.inject_failure(FailurePoint::Operation)
+        inject_failure(&self.simulator, FailurePoint::Operation)
     }
 
-    fn request_commit(&mut self) {
-        self.commit_requested_at.get_or_insert_with(Instant::now);
+    pub(crate) fn request_commit(&mut self) {
+        if self.opened_at.is_some() {
+            self.commit_requested_at.get_or_insert_with(Instant::now);
+        }
     }
 
-    fn try_commit(&mut self) -> Result<(), H::Error> {
-        self.hooks.before_commit(&mut self.tx)?;
-        self.inject_failure(FailurePoint::Commit)?;
-        self.tx.commit()?;
-        Ok(self.inject_failure(FailurePoint::Acknowledgement)?)
-    }
-
-    fn roll_back(&mut self, reason: &str) {
+    fn roll_back(&mut self, reason: &str, failed: Option<H::Held>) {
         tracing::error!(reason, "a transaction failed; its runs go back to their last durable state");
         // This fails if the database has already rolled back by itself, which has the same effect.
         let _ = self.tx.rollback();
         (self.opened_at, self.commit_requested_at) = (None, None);
-        self.hooks.after_rollback(&mut self.tx);
+        self.hooks.after_rollback(&mut self.tx, failed);
         self.waiters.drain(..).for_each(|waiter| waiter(Err(JobError::NotDurable(reason.into()).into())));
     }
+}
 
-    /// Fails if there is a simulator and it wants a failure at this point.
-    fn inject_failure(&self, point: FailurePoint) -> Result<(), JobError> {
-        match &self.simulator {
-            Some(simulator) if simulator.fails(point) => Err(JobError::NotDurable(format!("simulated at {point:?}"))),
-            _ => Ok(()),
+impl<H: TransactionHooks> Batch<H> {
+    /// Blocks until the batch is durable, and then releases the readers, the hooks and the callers that wait for it.
+    pub(crate) fn make_durable(self) -> Result<(), Box<FailedBatch<H>>> {
+        let written = self.write();
+        self.positions.set_ended(self.position, written.is_ok());
+        if let Err(error) = written {
+            return Err(Box::new(FailedBatch(self, error.to_string())));
         }
+        H::release(self.held, self.started.elapsed());
+        self.waiters.into_iter().for_each(|waiter| waiter(Ok(())));
+        Ok(())
+    }
+
+    fn write(&self) -> Result<(), H::Error> {
+        inject_failure(&self.simulator, FailurePoint::LogWrite)?;
+        self.write.run()?;
+        Ok(inject_failure(&self.simulator, FailurePoint::Acknowledgement)?)
+    }
+}
+
+/// Fails if there is a simulator and it wants a failure at this point.
+fn inject_failure(simulator: &Option<Arc<dyn Simulator>>, point: FailurePoint) -> Result<(), JobError> {
+    match simulator {
+        Some(simulator) if simulator.fails(point) => Err(JobError::NotDurable(format!("simulated at {point:?}"))),
+        _ => Ok(()),
     }
 }

@@ -102,7 +102,7 @@ fn has_runs(tx: &mut Tx, digest: &str) -> Result<bool> {
              OR EXISTS (SELECT 1 FROM execution WHERE flow = deployment.flow AND version = deployment.version))
          LIMIT 1"
     );
-    Ok(tx.query_one(&sql, params![digest])?.is_some())
+    Ok(tx.find_in_history(&sql, params![digest])?.is_some())
 }
 
 fn not_uploaded<T>(digest: &str) -> Result<T> {

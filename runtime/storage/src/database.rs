@@ -1,18 +1,19 @@
 //! The handle to one tenant's database.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue};
+use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue, wal_path};
 use runnel_types::{Clock, Ids, LimitReporter, Timestamp, system_time};
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
 
 use crate::hooks::{TenantHooks, Writer};
 use crate::migrations::MIGRATIONS;
 use crate::quota::{self, Quota};
 use crate::reactions::{HookClient, PendingWrite, WriteProgress};
+use crate::retention::HISTORY;
 use crate::{Actor, DataLimits, Error, Listener, Measurement, Observer, Operation, Result, Tx, space};
 
 /// The settings and callbacks with which a database is opened.
@@ -36,6 +37,8 @@ pub struct Options {
     pub threads: ThreadLimit,
     /// Whether the database is known to have had a schema. If it has none, it is then refused instead of set up anew.
     pub had_schema: bool,
+    /// Where the working copy of a remote database is kept between uses. Without a path it is temporary.
+    pub working_copy: Option<PathBuf>,
 }
 
 impl Default for Options {
@@ -50,6 +53,7 @@ impl Default for Options {
             simulator: None,
             threads: ThreadLimit::default(),
             had_schema: false,
+            working_copy: None,
         }
     }
 }
@@ -75,7 +79,8 @@ impl Database {
     pub async fn open(location: Location, options: Options) -> Result<Self> {
         let connect = location.clone();
         let is_simulated = options.simulator.is_some();
-        let had_schema = options.had_schema;
+        let (had_schema, working_copy) = (options.had_schema, options.working_copy.clone());
+        let simulates_remote = options.simulator.as_ref().is_some_and(|simulator| simulator.uses_working_copy());
         let connection = options
             .threads
             .run(is_simulated, move || {
@@ -84,7 +89,10 @@ impl Database {
                     crate::backup::check_schema(&mut connection)?;
                 }
                 connection.migrate(MIGRATIONS)?;
-                Ok::<_, Error>(connection)
+                Ok::<_, Error>(match &connect {
+                    Location::File(path) if !simulates_remote => connection.with_deferred_sync(path)?,
+                    _ => connection.into_working_copy(working_copy, &HISTORY)?,
+                })
             })
             .await?;
         let reports_status = Arc::new(AtomicBool::new(false));
@@ -93,9 +101,10 @@ impl Database {
         tx.reporter = options.reporter.clone();
         let (quota, is_closing) = (tx.quota.shared.clone(), tx.work.is_closing.clone());
         let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
+        let positions = writer.positions();
         Ok(Self(Arc::new(Shared {
             queue: WriteQueue::new(writer, Handle::current(), options.threads.clone()),
-            readers: ReaderPool::new(location, is_simulated, options.threads.clone()),
+            readers: ReaderPool::new(location, is_simulated, options.threads.clone(), positions),
             options,
             reports_status,
             quota,
@@ -178,7 +187,7 @@ impl Database {
     /// Returns the size of the write-ahead log in bytes, or 0 for a remote database.
     pub fn wal_bytes(&self) -> u64 {
         match self.0.readers.location() {
-            Location::File(path) => space::file_bytes(&space::log_path(path)),
+            Location::File(path) => space::file_bytes(&wal_path(path)),
             Location::Remote { .. } | Location::Fenced { .. } => 0,
         }
     }
@@ -187,9 +196,7 @@ impl Database {
     /// itself while reads keep overlapping.
     pub async fn restart_wal(&self) -> Result<()> {
         let _pause = self.0.readers.pause().await?;
-        let (sender, receiver) = oneshot::channel();
-        self.submit(move |writer| drop(sender.send(writer.checkpoint())));
-        receiver.await.map_err(|_| Error::Closed)??;
+        self.0.queue.checkpoint().await?;
         // The log starts over at the next write, and only if nobody reads from it by then.
         self.write(quota::exempt(space::touch)).await
     }

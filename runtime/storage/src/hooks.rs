@@ -2,27 +2,34 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use runnel_db::TransactionHooks;
 use runnel_types::Clock;
 
 use crate::journal::Journals;
-use crate::{Error, Listener, Measurement, Notice, Observer, Options, Result, Tx, quota, retention, waits};
-
-/// How often the size of a remote database is measured for its quota, at most.
-const MEASURE_REMOTE_EVERY: Duration = Duration::from_secs(1);
+use crate::{Error, Journal, Listener, Measurement, Notice, Observer, Options, Result, Tx, quota, retention, waits};
 
 /// The writer of a tenant's database.
 pub(crate) type Writer = runnel_db::Writer<TenantHooks>;
 
-/// Writes the journals before each commit, and delivers notices and measurements after it.
+/// Writes the journals before each commit, and delivers notices and measurements once it is durable.
 pub(crate) struct TenantHooks {
     clock: Clock,
     listener: Listener,
     observer: Observer,
     reports_status: Arc<AtomicBool>,
-    size_measured_at: Instant,
+}
+
+/// What a sealed transaction holds back until it is durable.
+pub(crate) struct Held {
+    listener: Listener,
+    observer: Observer,
+    operations: u32,
+    notices: Vec<Notice>,
+    measurements: Vec<Measurement>,
+    /// The runs that have used the transaction, and that must be loaded again if it fails.
+    journals: Vec<Journal>,
 }
 
 impl TenantHooks {
@@ -32,7 +39,6 @@ impl TenantHooks {
             listener: options.listener.clone(),
             observer: options.observer.clone(),
             reports_status,
-            size_measured_at: Instant::now(),
         }
     }
 
@@ -44,6 +50,7 @@ impl TenantHooks {
 
 impl TransactionHooks for TenantHooks {
     type Tx = Tx;
+    type Held = Held;
     type Error = Error;
 
     fn rollback_reason(error: &Error) -> Option<String> {
@@ -73,31 +80,38 @@ impl TransactionHooks for TenantHooks {
         Journals::flush(tx)?;
         waits::start_held(tx)?;
         retention::record_growth(tx, false)?;
-        // On a remote database the measurement costs a round trip, so most commits go without it.
-        let is_due = !tx.is_remote() || tx.is_size_stale() || self.size_measured_at.elapsed() >= MEASURE_REMOTE_EVERY;
-        if is_due && !tx.quota.is_far_from_limit() && tx.quota.unmeasured_bytes > 0 {
+        if tx.quota.is_near_limit() || tx.is_size_stale() {
             tx.measure_size()?;
-            self.size_measured_at = Instant::now();
         }
         Ok(())
     }
 
-    fn after_commit(&mut self, tx: &mut Tx, time: Duration, operations: u32) {
-        tx.journals.after_commit();
-        // Measurements go first, so that a caller who has an answer finds its run in the metrics.
-        (self.observer)(Measurement::Commit { time, operations });
-        tx.measurements.drain(..).for_each(&*self.observer);
-        tx.notices.drain(..).for_each(&*self.listener);
+    fn seal(&mut self, tx: &mut Tx, operations: u32) -> Held {
+        Held {
+            listener: self.listener.clone(),
+            observer: self.observer.clone(),
+            operations,
+            notices: std::mem::take(&mut tx.notices),
+            measurements: std::mem::take(&mut tx.measurements),
+            journals: tx.journals.seal(),
+        }
     }
 
-    fn after_rollback(&mut self, tx: &mut Tx) {
+    fn release(Held { listener, observer, operations, notices, measurements, .. }: Held, time: Duration) {
+        // Measurements go first, so that a caller who has an answer finds its run in the metrics.
+        observer(Measurement::Commit { time, operations });
+        measurements.into_iter().for_each(&*observer);
+        notices.into_iter().for_each(&*listener);
+    }
+
+    fn after_rollback(&mut self, tx: &mut Tx, failed: Option<Held>) {
         tx.drop_caches();
         tx.subflows = waits::SubflowState::default();
         // The last measurement may include changes that are lost.
         tx.quota.unmeasured_bytes = quota::MEASURE_EVERY_BYTES;
         tx.notices.clear();
         tx.measurements.clear();
-        for run_id in tx.journals.after_rollback() {
+        for run_id in tx.journals.after_rollback(failed.map_or_else(Vec::new, |held| held.journals)) {
             self.notify(Notice::Lost(run_id));
         }
         self.notify(Notice::CommitFailed);

@@ -48,5 +48,5 @@ pub enum Notice {
     CommitFailed,
 }
 
-/// Receives notices. It is called on the writer's thread, so it must not block.
+/// Receives notices. It is called on the threads that write to the database, so it must not block.
 pub type Listener = Arc<dyn Fn(Notice) + Send + Sync>;

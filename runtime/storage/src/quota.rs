@@ -15,7 +15,7 @@ use runnel_db::Value;
 use runnel_types::{Code, Fault};
 use serde_json::json;
 
-use crate::{Error, Result, Tx, space};
+use crate::{Error, Result, Tx};
 
 /// The name of the limit in errors, logs and metrics.
 const LIMIT: &str = "max_storage_mb";
@@ -29,6 +29,9 @@ pub(crate) const MEASURE_EVERY_BYTES: u64 = 256 << 10;
 
 /// Half of a quota of this size is far more than one row and the error of the estimate together.
 const LARGE_QUOTA_BYTES: u64 = 256 << 20;
+
+/// With less room than this, the size is also measured before each commit, since the estimate may be too low.
+const NEAR_LIMIT_BYTES: u64 = 16 * MEASURE_EVERY_BYTES;
 
 /// The estimated size of a row without its text and blobs.
 const ROW_BYTES: u64 = 64;
@@ -91,6 +94,12 @@ impl QuotaState {
             || (self.unmeasured_bytes < MEASURE_EVERY_BYTES
                 && estimate < self.shared.max() / 2
                 && self.shared.max() >= LARGE_QUOTA_BYTES)
+    }
+
+    /// Whether something has been written since the last measurement, and the quota may be used up by now.
+    pub(crate) fn is_near_limit(&self) -> bool {
+        let quota = &self.shared;
+        quota.is_set() && self.unmeasured_bytes > 0 && quota.used() + NEAR_LIMIT_BYTES >= quota.max()
     }
 
     /// Counts a statement that changed `rows` rows, and whose parameters had `bytes` bytes.
@@ -168,7 +177,7 @@ impl Tx {
 
     /// Updates the size that the quota is checked against.
     pub(crate) fn measure_size(&mut self) -> Result<()> {
-        let used = space::used_bytes(self)?;
+        let used = self.used_bytes()?;
         self.quota.shared.used.store(used, Ordering::Relaxed);
         self.quota.unmeasured_bytes = 0;
         Ok(())

@@ -3,11 +3,22 @@
 
 use std::collections::VecDeque;
 
-use runnel_db::{FromSql, Row, Value, params};
+use runnel_db::{FromSql, History, Row, Value, params};
 use runnel_types::Timestamp;
 use ulid::Ulid;
 
 use crate::{Notice, Result, Tx};
+
+/// The finished runs and the audit trails, which the working copy of a remote database leaves out. An operation on the
+/// writer reaches them only through the methods of the connection that name the history.
+pub(crate) const HISTORY: History = History {
+    table: "execution",
+    is_finished: "completed_at IS NOT NULL",
+    open_ids: "SELECT id FROM execution INDEXED BY execution_not_completed
+               WHERE status != 'completed' AND status NOT IN ('failed', 'canceled') AND id > ?1 ORDER BY id LIMIT ?2",
+    children: &[("journal", "execution_id"), ("journal_blob", "execution_id"), ("approval", "execution_id")],
+    append_only: &["data_audit", "row_audit"],
+};
 
 /// How many rows one operation examines. It is small, so that runs do not wait long for the writer.
 const BATCH: i64 = 250;
@@ -104,7 +115,7 @@ impl Trim {
             }
         };
         if let Some(seq) = last_old_entry {
-            tx.execute("DELETE FROM data_audit WHERE seq <= ?", params![seq])?;
+            tx.delete_history("DELETE FROM data_audit WHERE seq <= ?", params![seq])?;
         }
         if !old_runs.is_empty() {
             delete_runs(tx, &old_runs)?;
@@ -129,7 +140,7 @@ impl<Key: FromSql> Record<Key> {
         let read = |mut row: Row| {
             Ok(Self { key: row.next()?, began_at: row.next()?, ended_at: row.next()?, bytes: row.next()? })
         };
-        tx.query(sql, values)?.into_iter().map(read).collect()
+        tx.query_history(sql, values)?.into_iter().map(read).collect()
     }
 }
 
@@ -137,13 +148,8 @@ fn delete_runs(tx: &mut Tx, ids: &[Ulid]) -> Result<()> {
     // The number of placeholders is always the same, so that each statement is prepared only once.
     let placeholders = vec!["?"; BATCH as usize].join(",");
     let values: Vec<_> = ids.iter().cycle().take(BATCH as usize).flat_map(|id| params![*id]).collect();
-    for (table, column) in [
-        ("journal", "execution_id"),
-        ("journal_blob", "execution_id"),
-        ("approval", "execution_id"),
-        ("execution", "id"),
-    ] {
-        tx.execute(&format!("DELETE FROM {table} WHERE {column} IN ({placeholders})"), values.clone())?;
+    for (table, column) in HISTORY.tables().rev() {
+        tx.delete_history(&format!("DELETE FROM {table} WHERE {column} IN ({placeholders})"), values.clone())?;
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! The disk space that a database takes: its size, its free pages and its write-ahead log.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use runnel_db::params;
 
@@ -14,17 +14,16 @@ const SPARE_PAGES: u64 = 256;
 
 /// Returns the size in bytes of the pages that are in use.
 pub fn used_bytes(tx: &mut Tx) -> Result<u64> {
-    let Pages { all, free, page_size } = Pages::count(tx)?;
-    Ok((all - free) * page_size)
+    Ok(tx.used_bytes()?)
 }
 
-/// Returns a batch of free pages to the file system, and returns whether calling again may free more. It does nothing
-/// for a remote database, whose server manages its own space.
+/// Returns a batch of free pages to the file system, and returns whether calling again may free more. The server
+/// of a remote database manages its own space, so there it only finds out how much room earlier deletes have made.
 pub fn incremental_vacuum(tx: &mut Tx) -> Result<bool> {
-    if tx.is_remote() {
-        return Ok(false);
+    if tx.is_working_copy() {
+        return tx.measure_size().map(|()| false);
     }
-    let Pages { all, free, .. } = Pages::count(tx)?;
+    let Pages { all, free } = Pages::count(tx)?;
     let surplus = free.saturating_sub(SPARE_PAGES.max(all / 8));
     if surplus == 0 {
         return Ok(false);
@@ -52,12 +51,6 @@ pub(crate) fn touch(tx: &mut Tx) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn log_path(database: &Path) -> PathBuf {
-    let mut path = database.as_os_str().to_owned();
-    path.push("-wal");
-    path.into()
-}
-
 pub(crate) fn file_bytes(path: &Path) -> u64 {
     std::fs::metadata(path).map_or(0, |file| file.len())
 }
@@ -65,13 +58,12 @@ pub(crate) fn file_bytes(path: &Path) -> u64 {
 struct Pages {
     all: u64,
     free: u64,
-    page_size: u64,
 }
 
 impl Pages {
     fn count(tx: &mut Tx) -> Result<Self> {
-        let sql = "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+        let sql = "SELECT * FROM pragma_page_count, pragma_freelist_count";
         let mut row = tx.query_one(sql, params![])?.ok_or_else(|| Error::Corrupt("the database has no size".into()))?;
-        Ok(Self { all: row.next()?, free: row.next()?, page_size: row.next()? })
+        Ok(Self { all: row.next()?, free: row.next()? })
     }
 }

@@ -9,16 +9,13 @@ use serde_json::{Value, json};
 use super::Tenant;
 use crate::support::{Mock, MockReply, ON_SQLD, Received, Request, Server, Sqld, eventually, repo_path};
 
-/// The next request to hold this text meets the fault.
-type Trap = Arc<Mutex<Option<(&'static str, Mishap)>>>;
+/// What happens to the next requests that write the order with this name.
+type Trap = Arc<Mutex<(String, Vec<Mishap>)>>;
 
 #[derive(Clone, Copy, Debug)]
 enum Mishap {
     RequestLost,
     ReplyLost,
-    StreamExpired,
-    /// The server has rolled the transaction back, and would run what follows outside of any.
-    TransactionAborted,
 }
 
 /// A server whose tenants are reached through a proxy.
@@ -28,26 +25,24 @@ fn behind_proxy(sqld: &Sqld) -> (Server, Mock, Trap) {
     let proxy = Mock::start(move |request: &Received| {
         let namespace = request.header("x-namespace-bin").unwrap();
         let pass = |body: &Value| Request::new("POST", &url).header("x-namespace-bin", namespace).json(body).send();
-        let mut body = request.json();
-        let mishap =
-            armed.lock().unwrap().take_if(|(text, _)| request.text().contains(*text)).map(|(_, mishap)| mishap);
+        let mishap = {
+            let (order, mishaps) = &mut *armed.lock().unwrap();
+            mishaps.pop_if(|_| request.text().contains(order.as_str()))
+        };
         match mishap {
-            Some(Mishap::RequestLost) => return MockReply::status(502),
+            Some(Mishap::RequestLost) => {
+                // An open stream would hold the write lock until the server ends it, after five seconds.
+                pass(&json!({ "baton": request.json()["baton"], "requests": [{ "type": "close" }] }));
+                MockReply::status(502)
+            }
             Some(Mishap::ReplyLost) => {
-                return MockReply::status(504).body("text/plain", pass(&body).expect(200).text());
+                MockReply::status(504).body("text/plain", pass(&request.json()).expect(200).text())
             }
-            Some(Mishap::StreamExpired) => {
-                pass(&json!({ "baton": body["baton"], "requests": [{ "type": "close" }] })).expect(200);
-                return MockReply::json(400, &json!({ "message": "The stream has expired", "code": "STREAM_EXPIRED" }));
+            None => {
+                let reply = pass(&request.json());
+                MockReply::status(reply.status).body("application/json", reply.body)
             }
-            Some(Mishap::TransactionAborted) if body["baton"].is_string() => {
-                let rollback = json!([{ "type": "execute", "stmt": { "sql": "ROLLBACK" } }]);
-                body["baton"] = pass(&json!({ "baton": body["baton"], "requests": rollback })).json()["baton"].take();
-            }
-            _ => {}
         }
-        let reply = pass(&body);
-        MockReply::status(reply.status).body("application/json", reply.body)
     });
     (sqld.offer(Server::builder(), &proxy.url("")).flag("--tenant-dbs", "sqld").start(), proxy, trap)
 }
@@ -56,63 +51,85 @@ fn behind_proxy(sqld: &Sqld) -> (Server, Mock, Trap) {
 fn the_core_of_this_suite_passes_on_sqld() {
     let core = ["deployments::", "durability::", "runs::", "schedules::", "sessions::", "tags::", "waits::"];
     let mut suite = Command::new(std::env::current_exe().unwrap());
-    let output = suite.args(core).args(["--skip", "hosting::"]).env(ON_SQLD, "1").output().unwrap();
+    let output =
+        suite.args(core).args(["--skip", "hosting::", "--skip", "isolation::"]).env(ON_SQLD, "1").output().unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
     assert!(core.iter().all(|module| printed.contains(&format!("test {module}"))), "{printed}");
 }
 
 #[test]
-fn a_run_takes_few_round_trips() {
+fn a_lone_run_takes_one_round_trip() {
     let sqld = Sqld::start();
     let (server, proxy, _) = behind_proxy(&sqld);
     let acme = Tenant::with_orders(&server, "acme");
     acme.cli(&["deploy"]).arg(repo_path("examples/echo.flow.yaml")).ok();
-    let round_trips = |path| {
-        let once = |_| {
+    for (path, has_key) in [("echo", false), ("echo", true), ("three-step", false), ("three-step", true)] {
+        let once = |number: usize| {
             let before = proxy.requests().len();
-            acme.hook(path, &json!({ "order": "a", "qty": 2, "price": 3 })).expect(200);
-            // Goes through the writer, and so comes after all that the run writes.
-            server.api("DELETE", "/api/store/marker/end").header("runnel-tenant", "acme").send();
-            proxy.requests()[before..].iter().take_while(|request| !request.text().contains("marker")).count()
+            let request = server.request("POST", &format!("/t/acme/{path}"));
+            let request = if has_key { request.header("Idempotency-Key", &number.to_string()) } else { request };
+            request.json(&json!({ "order": "a", "qty": 2, "price": 3 })).send().expect(200);
+            // This goes through the writer, and so comes after all that the run writes.
+            server
+                .api("PUT", "/api/store/marker/end")
+                .header("runnel-tenant", "acme")
+                .json(&json!({ "value": 1 }))
+                .send();
+            proxy.requests()[before..].iter().position(|request| request.text().contains("marker")).unwrap()
         };
+        // A sweep, or a run that a busy machine has slowed down, adds a request now and then.
         let mut counts: Vec<_> = (0..15).map(once).collect();
         counts.sort_unstable();
-        println!("{path}: {counts:?}");
-        counts[counts.len() / 2]
-    };
-    // docs/scaling.md gives these.
-    let (echo, three_step) = (round_trips("echo"), round_trips("three-step"));
-    assert!((2..=4).contains(&echo) && (2..=14).contains(&three_step), "{echo} and {three_step}");
+        assert_eq!(counts[counts.len() / 2], 1, "{path}, with a key: {has_key}: {counts:?}");
+    }
 }
 
 #[test]
-fn an_order_is_stored_once_whatever_becomes_of_a_transaction() {
+fn an_order_is_stored_once_whatever_becomes_of_its_batch() {
+    use Mishap::{ReplyLost, RequestLost};
     let sqld = Sqld::start();
     let (server, _proxy, trap) = behind_proxy(&sqld);
     let acme = Tenant::with_orders(&server, "acme");
     acme.order("first").expect(200);
-    let mishaps = [Mishap::ReplyLost, Mishap::StreamExpired, Mishap::TransactionAborted];
-    let places = ["COMMIT", "UPDATE store_entry", "INTO journal"];
-    let mut cases: Vec<_> = places.into_iter().flat_map(|place| mishaps.map(|mishap| (place, mishap))).collect();
-    // Its stream holds the write lock until the server ends it, after five seconds.
-    cases.push(("COMMIT", Mishap::RequestLost));
-    cases.retain(|case| !matches!(case, (place, Mishap::ReplyLost) if *place != "COMMIT"));
-    let mut refusals = 0;
-    for &(place, mishap) in &cases {
-        let order = format!("{mishap:?} at {}", place.to_lowercase());
-        *trap.lock().unwrap() = Some((place, mishap));
-        eventually("the order to be answered", || {
-            let request = server.request("POST", "/t/acme/three-step").header("Idempotency-Key", &order);
-            let reply = request.json(&json!({ "order": order, "qty": 2, "price": 3 })).send();
-            assert!(matches!(reply.status, 200 | 503), "{order}: {}", reply.text());
-            refusals += usize::from(reply.status == 503);
-            (reply.status == 200).then_some(())
-        });
-        assert!(trap.lock().unwrap().is_none(), "{order} did not happen");
+    let builds = || server.log().matches("building the working copy").count();
+    let builds_before = builds();
+    // The mishaps happen from the last to the first. The caller notices none unless the second attempt fails too.
+    let cases: [(&[Mishap], u16); 4] =
+        [(&[RequestLost], 200), (&[ReplyLost], 200), (&[ReplyLost, RequestLost], 503), (&[RequestLost; 2], 503)];
+    for (number, (mishaps, status)) in cases.into_iter().enumerate() {
+        let order = format!("order number {number}");
+        *trap.lock().unwrap() = (order.clone(), mishaps.into());
+        let send = || {
+            let request = server.request("POST", "/t/acme/three-step").header("Idempotency-Key", &number.to_string());
+            request.json(&json!({ "order": order, "qty": 2, "price": 3 })).send().status
+        };
+        assert_eq!(send(), status, "{mishaps:?}");
+        assert!(trap.lock().unwrap().1.is_empty(), "{mishaps:?} did not happen");
+        eventually("the order to be answered", || (send() == 200).then_some(()));
+        // The copy is built again only if the primary lacks a batch that the copy has.
+        assert_eq!(builds(), builds_before + usize::from(number == 3));
     }
-    assert!(refusals > 0);
     assert_eq!(acme.orders().len(), cases.len() + 1);
+}
+
+#[test]
+fn a_closed_working_copy_is_used_again_and_holds_no_finished_runs() {
+    let sqld = Sqld::start();
+    let mut server = sqld.offer(Server::builder(), &sqld.url()).flag("--tenant-dbs", "sqld").start();
+    let acme = Tenant::with_orders(&server, "acme");
+    let run = acme.order("first").expect(200).execution_id();
+    let copy = server.data_dir().join("copies").join(format!("{}.db", acme.database_name()));
+    server.terminate();
+    let mut closed = Connection::open_reader(&Location::File(copy)).unwrap();
+    let mut count = |table| closed.query(&format!("SELECT 1 FROM {table}"), Vec::new()).unwrap().len();
+    assert_eq!([count("execution"), count("data_audit"), count("store_entry")], [0, 0, 1]);
+    drop(closed);
+
+    let log_length = server.log().len();
+    server.restart();
+    server.cli(["runs", "cancel", &run, "--tenant", "acme"]).fails_with("has already ended");
+    assert!(!server.log()[log_length..].contains("building the working copy"), "{}", server.log());
 }
 
 #[test]

@@ -83,10 +83,21 @@ impl Tenant {
         let observer = Arc::new(move |measurement| observing.observe(measurement));
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
         let threads = host.thread_limit(record.placement.provider, memory.reporter());
+        let working_copy = Some(host.control().working_copy(&record.placement));
         let had_schema = record.schema_version > 0;
         let (reporter, limits) = (memory.reporter().clone(), host.limits().data);
-        let options =
-            Options { threads, had_schema, observer, reporter, limits, listener, hook_client, clock, simulator };
+        let options = Options {
+            threads,
+            had_schema,
+            working_copy,
+            observer,
+            reporter,
+            limits,
+            listener,
+            hook_client,
+            clock,
+            simulator,
+        };
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let key = TenantKey::load(&host, &database).await?;

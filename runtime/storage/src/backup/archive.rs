@@ -55,6 +55,9 @@ pub fn back_up(location: &Location, manifest: Manifest, is_live: bool, mut outpu
             connection.begin_read()?;
         }
         header.schema_version = connection.schema_version()?;
+        if let Location::File(path) = location {
+            runnel_db::sync_wal(path)?;
+        }
         if header.schema_version > 0 {
             for mut row in connection.query("SELECT id FROM flow_trigger", params![])? {
                 header.triggers.insert(row.next()?);

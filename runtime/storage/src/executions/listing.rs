@@ -100,7 +100,7 @@ impl Filter {
 
 /// Finds a run. Given the id of an event that a waiting run received, it returns that run.
 pub fn summary(tx: &mut Tx, id: Ulid) -> Result<Summary> {
-    if let Some(row) = tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
+    if let Some(row) = tx.find_in_history(&format!("{SELECT} WHERE id = ?"), params![id])? {
         return Summary::from_row(row);
     }
     match requests::event_state(tx, id)? {

@@ -101,6 +101,6 @@ pub(crate) fn already_ended(run: &Summary) -> Fault {
 }
 
 /// Makes sure that the writer can see a run that may have finished.
-pub fn fetch(_tx: &mut Tx, _id: Ulid) -> Result<()> {
-    Ok(())
+pub fn fetch(tx: &mut Tx, id: Ulid) -> Result<()> {
+    Ok(tx.fetch_record(runnel_db::ToSql::to_sql(id))?)
 }

@@ -66,12 +66,16 @@ impl Journals {
         result
     }
 
-    pub(crate) fn after_commit(&mut self) {
-        self.enlisted.drain(..).for_each(|journal| journal.state().enlistment = Enlistment::Idle);
+    /// Returns the journals of a transaction that has been sealed.
+    pub(crate) fn seal(&mut self) -> Vec<Journal> {
+        self.enlisted.iter().for_each(|journal| journal.state().enlistment = Enlistment::Idle);
+        std::mem::take(&mut self.enlisted)
     }
 
-    /// Closes the journals of a transaction that was rolled back, and returns the ids of their runs.
-    pub(crate) fn after_rollback(&mut self) -> Vec<Ulid> {
+    /// Closes the journals of a transaction that was rolled back and those of a `failed` batch before it, and returns
+    /// the ids of their runs.
+    pub(crate) fn after_rollback(&mut self, failed: Vec<Journal>) -> Vec<Ulid> {
+        failed.iter().for_each(|journal| self.enlist(journal));
         let lost = std::mem::take(&mut self.enlisted);
         for journal in &lost {
             journal.close();

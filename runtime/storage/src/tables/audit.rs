@@ -101,6 +101,6 @@ pub(super) fn append(tx: &mut Tx, change: &RowChange<'_>) -> Result<()> {
 }
 
 pub(super) fn clear(tx: &mut Tx, table: Ulid) -> Result<()> {
-    tx.execute("DELETE FROM row_audit WHERE table_id = ?", params![table])?;
+    tx.delete_history("DELETE FROM row_audit WHERE table_id = ?", params![table])?;
     Ok(())
 }

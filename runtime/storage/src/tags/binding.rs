@@ -81,7 +81,7 @@ pub(crate) fn keep_session_version(tx: &mut Tx, start: &mut Start) -> Result<()>
     }
     let sql = "SELECT version FROM execution WHERE session_id = ? AND +flow = ? AND tag = ?
                ORDER BY completed_at DESC LIMIT 1";
-    let Some(mut last) = tx.query_one(sql, params![session, &*start.flow, &*start.tag])? else { return Ok(()) };
+    let Some(mut last) = tx.find_in_history(sql, params![session, &*start.flow, &*start.tag])? else { return Ok(()) };
     let kept = match resolve(tx, &start.flow, &start.tag) {
         // The tag can no longer be resolved, but the event was accepted earlier, so the run keeps its version.
         Err(Error::Refused(_)) => None,

@@ -78,7 +78,7 @@ fn from_row(mut row: Row) -> Result<Approval> {
 
 /// Finds an approval.
 pub fn get(tx: &mut Tx, id: Ulid) -> Result<Approval> {
-    match tx.query_one(&format!("{SELECT} WHERE id = ?"), params![id])? {
+    match tx.find_in_history(&format!("{SELECT} WHERE id = ?"), params![id])? {
         Some(row) => from_row(row),
         None => refuse(
             Code::APPROVAL_NOT_FOUND,

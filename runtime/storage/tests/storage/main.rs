@@ -13,3 +13,4 @@ mod pipes;
 mod space;
 mod store;
 mod tables;
+mod working_copy;
