@@ -84,7 +84,7 @@ fn an_instance_that_ran_a_script_or_grew_large_serves_no_other_run() {
     const RUNS: usize = 3;
     let server = Server::start();
     let nodes = [
-        ("script", "{ id: a, use: js, with: { code: 'return 1' } }"),
+        ("script", "{ id: a, use: js, with: { code: 'export default () => 1' } }"),
         ("large", "{ id: a, use: set, with: { text: '{{ trigger.body.text }}' } }"),
     ];
     for (number, (name, node)) in (1..).zip(nodes) {

@@ -1,6 +1,7 @@
 //! Turns a webhook's event into a run, and waits for the answer to its caller.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderMap;
 use runnel_channels::webhook::{FlatEvent, Request, verify};
@@ -27,6 +28,8 @@ use crate::{Answer, Host, Result, Tenant, TenantHandle, driver, nesting};
 
 /// The longest deduplication or session key. Keys are indexed and kept for days, and no known sender uses longer ids.
 const MAX_KEY_BYTES: usize = 512;
+/// This stands in for a timeout that is too long to be added to a time, as that of flow tests is.
+const LONGEST_WAIT: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 impl Host {
     /// Answers the wait that a resume link points to, and gives the run's id.
@@ -114,7 +117,7 @@ pub(crate) async fn accept_event(
     {
         start.trigger = nested;
     }
-    let deadline = Instant::now() + tenant.host.limits().sync_timeout;
+    let deadline = Instant::now() + tenant.host.limits().sync_timeout.min(LONGEST_WAIT);
     // Only the database can tell whether an event of a session starts a run.
     let admitted = match &rate {
         Ok(()) => tenant.admission.admit(&tenant.record().limits, session.is_none()).await,
