@@ -167,6 +167,7 @@ fn deployments_and_triggers_are_counted_against_the_limits() {
     acme(&server);
     server.cli(["tenant", "limits", "acme", "max_deployments=1", "max_triggers=1"]).ok();
     assert_eq!(deploy_to_acme(&server, &saying("one")).code, Some(0));
+    server.cli(["tag", "move", "says", "production", "v1", "--tenant", "acme"]).ok();
     assert!(deploy_to_acme(&server, &saying("two")).stderr.contains("max_deployments"));
     server.cli(["trigger", "create", "says", "extra", "type=webhook", "--tenant", "acme"]).fails_with("max_triggers");
     server.cli(["deployment", "archive", "says", "v1", "--tenant", "acme"]).ok();

@@ -86,7 +86,7 @@ impl Server {
         let files = FLOWS.map(|(path, text)| SourceFile { path: path.into(), bytes: text.into() });
         let key = runnel_control::Principal { name: "seed".into(), tenant: None, roles: vec!["admin".into()] };
         let access = runnel_host::api::Access::in_process(host.clone(), key);
-        runnel_host::api::deployments::deploy(&access, files.into(), Vec::new(), false).await.unwrap();
+        runnel_host::api::deployments::deploy(&access, files.into(), Vec::new(), Default::default()).await.unwrap();
         // A clean stop leaves a working copy behind, which is stale as soon as the next host has opened the database.
         drop(access);
         host.shutdown(Duration::from_secs(1)).await;

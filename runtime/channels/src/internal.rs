@@ -8,6 +8,11 @@ pub fn sub_flow(input: Json, now: Timestamp) -> Json {
     event("flow", input, now)
 }
 
+/// The `trigger` of a run that is started by hand.
+pub fn manual(input: Json, now: Timestamp) -> Json {
+    event("manual", input, now)
+}
+
 /// The `input` of a wait that is answered through the API.
 pub fn resume(input: Json, now: Timestamp) -> Json {
     event("resume", input, now)

@@ -4,8 +4,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    approval, backup, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, init, key, links,
-    replay, runs, schema, secret, serve, session, store, table, tag, tenant, test, trigger,
+    approval, backup, call, chat, check, completions, delivery, deploy, deployment, dev, env, events, flow, init, key,
+    links, replay, run, runs, schema, secret, serve, session, store, table, tag, tenant, test, trigger,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -37,7 +37,10 @@ pub enum Command {
     Schema(schema::Schema),
     Serve(serve::Serve),
     Deploy(deploy::Deploy),
+    Run(run::Run),
     Replay(replay::Replay),
+    #[command(subcommand)]
+    Flow(flow::Command),
     #[command(subcommand)]
     Deployment(deployment::Command),
     #[command(subcommand)]
@@ -89,6 +92,8 @@ impl Command {
             Self::Schema(command) => command.run(),
             Self::Serve(command) => command.run(),
             Self::Deploy(command) => command.run(context),
+            Self::Run(command) => command.run(context),
+            Self::Flow(command) => command.run(context),
             Self::Deployment(command) => command.run(context),
             Self::Tag(command) => command.run(context),
             Self::Trigger(command) => command.run(context),

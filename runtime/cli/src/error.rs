@@ -15,6 +15,9 @@ pub enum Error {
     /// The server refused the request, or server code that runs inside this process did.
     #[error("{0}")]
     Refused(#[from] Fault),
+    /// The run that the command started has failed or was canceled. With `--json` that is already in the output.
+    #[error("{0}")]
+    RunFailed(Fault),
     #[error("{} in the flow files", count(.0.len(), "mistake"))]
     Mistakes(Vec<Diagnostic>),
     #[error(
@@ -48,6 +51,14 @@ impl Error {
         serde_json::from_value(fault.details["diagnostics"].clone()).map_or(self, Self::Mistakes)
     }
 
+    /// Adds `--tenant` to the commands that the server's message suggests.
+    pub fn in_tenant(mut self, tenant: Option<&str>) -> Self {
+        if let (Self::Refused(fault) | Self::RunFailed(fault), Some(tenant)) = (&mut self, tenant) {
+            fault.message = runnel_host::name_tenant(&fault.message, tenant);
+        }
+        self
+    }
+
     /// Formats the error for the terminal, after any diagnostics.
     pub fn report(&self) -> String {
         let places = match self {
@@ -61,7 +72,7 @@ impl Error {
     pub fn to_fault(&self) -> Fault {
         let named = |code| Fault::new(code, self.to_string());
         match self {
-            Self::Refused(fault) => fault.clone(),
+            Self::Refused(fault) | Self::RunFailed(fault) => fault.clone(),
             Self::Mistakes(diagnostics) => {
                 named(Code::INVALID_FLOW).with_details(json!({ "diagnostics": diagnostics }))
             }

@@ -31,6 +31,10 @@ pub struct Snapshot {
     pub(crate) variables: Map<String, Value>,
     pub(crate) env: Vec<String>,
     pub(crate) secrets: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) description: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) input: Option<Value>,
     pub(crate) tables: Vec<TableSpec>,
     pub(crate) triggers: Vec<TriggerSpec>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -188,6 +192,16 @@ impl Snapshot {
         self.edition
     }
 
+    /// What the flow is for.
+    pub fn description(&self) -> Option<&str> {
+        self.description.as_deref()
+    }
+
+    /// The JSON Schema of what a caller must give the flow.
+    pub fn input(&self) -> Option<&Value> {
+        self.input.as_ref()
+    }
+
     /// The default values of `vars`.
     pub fn variables(&self) -> &Map<String, Value> {
         &self.variables
@@ -231,6 +245,24 @@ impl Snapshot {
     /// The built-in node types that the flow's nodes use.
     pub fn builtin_types(&self) -> BTreeSet<&str> {
         self.calls().filter(|call| call.component.is_none()).map(|call| call.node_type.as_str()).collect()
+    }
+
+    /// The flows that this one names as sub-flows, as tools, in `allow` and in `on_failure`, each with the tag that it
+    /// names, if any. A name that an expression computes is given as it is written, and so matches no flow.
+    pub fn called_flows(&self) -> Vec<(&str, Option<&str>)> {
+        fn target(item: &Value) -> Option<(&str, Option<&str>)> {
+            Some((item.as_str().or(item["flow"].as_str())?, item["tag"].as_str()))
+        }
+        let mut flows = Vec::from_iter(self.on_failure.iter().map(|it| (it.flow.as_str(), it.tag.as_deref())));
+        for call in self.calls() {
+            flows.extend(call.allow.iter().flat_map(|grants| &grants.flow).map(|flow| (flow.as_str(), None)));
+            match (&call.component, call.node_type.as_str()) {
+                (None, "flow") => flows.extend(target(&call.with)),
+                (None, "ai") => flows.extend(call.with["tools"].as_array().into_iter().flatten().filter_map(target)),
+                _ => {}
+            }
+        }
+        flows
     }
 
     fn calls(&self) -> impl Iterator<Item = &CallDefinition> {

@@ -112,6 +112,10 @@ pub(crate) async fn accept_event(
     };
     let mut start =
         Start { trigger_id: Some(hook.trigger.id), reply_target, ..binding.start(tenant.runs.new_id(now), now, event) };
+    // Anyone who can call the webhook can name another tag, so that must not give them the tag's secrets.
+    if tag != own_tag {
+        start.secret_tags = Arc::default();
+    }
     if let Some(flat) = flat
         && let Some(nested) = Box::pin(nesting::for_start(tenant, flat, &start, session.as_ref())).await?
     {

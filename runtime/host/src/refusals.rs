@@ -1,18 +1,26 @@
-//! The requests that triggers have refused since the server started.
+//! The requests that triggers have refused: their counts since the server started, and their way into the tenant's
+//! [record](refusals) of them.
 //!
-//! They are counted in memory, since a stranger's requests must cost no write.
+//! A stranger's request must not cost a write. So refusals gather in memory, and a tenant stores them together at
+//! intervals. A crash loses those of the last interval.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use runnel_storage::refusals::{self, Refusal};
 use runnel_storage::triggers::Trigger;
-use runnel_types::{Fault, Timestamp};
+use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
-use crate::Tenant;
+use crate::{Result, Tenant, TenantHandle, name_tenant};
 
 /// A trigger logs each kind of refusal this often at most, so that a flood does not fill the disk.
 const LOG_INTERVAL_MS: Timestamp = 1000;
+
+/// A tenant stores its refusals this often at most.
+const STORE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The requests that one trigger has refused.
 #[derive(Clone, Debug, Default)]
@@ -47,8 +55,52 @@ impl RefusalLog {
     }
 }
 
-/// Counts and logs a request that started no run.
-pub(crate) fn record(tenant: &Tenant, trigger: &Trigger, fault: &Fault) {
+/// The refusals of a tenant that are not stored yet.
+#[derive(Default)]
+pub(crate) struct PendingRefusals {
+    /// There is one entry for each trigger and code, however many requests arrive.
+    by_reason: HashMap<(Ulid, String), Refusal>,
+    /// Whether a task is going to store them.
+    is_scheduled: bool,
+}
+
+/// Stores the tenant's pending refusals.
+pub(crate) async fn flush(tenant: &Tenant) -> Result<()> {
+    let pending = tenant.pending_refusals.clone();
+    tenant
+        .write(move |tx| {
+            let taken = std::mem::take(&mut pending.lock().by_reason);
+            taken.iter().try_for_each(|((trigger, _), refusal)| refusals::record(tx, *trigger, refusal))
+        })
+        .await
+}
+
+async fn flush_later(tenant: TenantHandle) {
+    tenant.lifecycle.closing.run_until_cancelled(tokio::time::sleep(STORE_INTERVAL)).await;
+    // A tenant that is closing does not wait, so it stores refusals only this once.
+    tenant.pending_refusals.lock().is_scheduled = tenant.lifecycle.closing.is_cancelled();
+    if let Err(error) = flush(&tenant).await {
+        tracing::debug!(tenant = tenant.name(), %error, "cannot store refusals");
+    }
+}
+
+fn add_pending(tenant: &Arc<Tenant>, trigger: Ulid, fault: &Fault) {
+    let status = Code::find(&fault.code).unwrap_or(Code::INVALID_ARGUMENT).http_status();
+    let mut refusal = Refusal::new(fault, Some(status.into()), tenant.now());
+    let (key, mut pending) = ((trigger, fault.code.clone()), tenant.pending_refusals.lock());
+    if let Some(earlier) = pending.by_reason.get(&key) {
+        (refusal.count, refusal.first_at) = (earlier.count + 1, earlier.first_at);
+    }
+    pending.by_reason.insert(key, refusal);
+    if !std::mem::replace(&mut pending.is_scheduled, true) {
+        tokio::spawn(flush_later(tenant.keep_open()));
+    }
+}
+
+/// Counts, records and logs a request that started no run.
+pub(crate) fn record(tenant: &Arc<Tenant>, trigger: &Trigger, fault: &Fault) {
+    let fault = &Fault { message: name_tenant(&fault.message, tenant.name()), ..fault.clone() };
+    add_pending(tenant, trigger.id, fault);
     tenant.telemetry.record_refusal(trigger.spec.kind.type_name(), fault);
     if let Some(count) = tenant.host.refusals.add(trigger.id, fault, tenant.now()) {
         let (tenant, flow, code, reason) = (tenant.name(), &trigger.flow, &fault.code, &fault.message);

@@ -15,7 +15,7 @@ use crate::chat::Bots;
 use crate::quota::check_quota;
 use crate::refusals::Refusals;
 use crate::webhook::secret_not_set;
-use crate::{Host, Result, Tenant, intake};
+use crate::{Host, Result, Tenant, intake, name_tenant};
 
 /// How many coming ticks are shown, which is enough to see whether a schedule means what was intended.
 const NEXT_TIMES: usize = 3;
@@ -55,8 +55,9 @@ impl Describer {
 
     pub(crate) fn describe(&self, tx: &mut Tx, trigger: Trigger) -> runnel_storage::Result<TriggerInfo> {
         let (kind, config) = (&trigger.spec.kind, &self.host.config);
-        let secret_problem = secret_problem(tx, &type_of(kind).required_secrets())?;
+        let secret_problem = secret_problem(tx, &trigger)?;
         let problem = triggers::tag_problem(tx, &trigger)?.or(secret_problem).or_else(|| self.bots.problem(trigger.id));
+        let problem = problem.map(|fault| Fault { message: name_tenant(&fault.message, &self.tenant), ..fault });
         let enabled = trigger.enabled && problem.as_ref().is_none_or(|fault| fault.code != Code::DEPLOYMENT_ARCHIVED);
         let context =
             UrlContext { base: &config.public_url, tenant: &self.tenant, trigger: trigger.id, bots: config.bots };
@@ -68,21 +69,22 @@ impl Describer {
 }
 
 /// Reports the first required secret that is not set, or else the first token that may not be sent to its API.
-fn secret_problem(tx: &mut Tx, required: &[RequiredSecret<'_>]) -> runnel_storage::Result<Option<Fault>> {
-    if required.is_empty() {
+fn secret_problem(tx: &mut Tx, trigger: &Trigger) -> runnel_storage::Result<Option<Fault>> {
+    if type_of(&trigger.spec.kind).required_secrets().is_empty() {
         return Ok(None);
     }
     let stored = secrets::list(tx)?;
-    let find = |name: &str| stored.iter().find(|secret| secret.name == name);
+    let find = |name: &str| secrets::select(&stored, name, &[&trigger.spec.tag]);
     let mut denied = None;
-    for secret in required {
-        match *secret {
+    for secret in type_of(&trigger.spec.kind).required_secrets() {
+        match secret {
             RequiredSecret::Verification(names) if names.iter().any(|name| find(name).is_some()) => {}
             RequiredSecret::Verification(names) => return Ok(names.first().map(|name| secret_not_set(name))),
             RequiredSecret::Token { name, url } => {
                 let url = url.parse::<url::Url>().ok();
                 let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
-                let help = format!("run `runnel secret set {name} --host {host}`");
+                let tag = find(name).and_then(|token| token.tag.as_ref()).map(|tag| format!(" --tag {tag}"));
+                let help = format!("run `runnel secret set {name} --host {host}{}`", tag.unwrap_or_default());
                 let Some(token) = find(name) else {
                     return Ok(Some(Fault::new(Code::SECRET_NOT_SET, format!("the secret {name} is not set; {help}"))));
                 };
@@ -105,7 +107,8 @@ pub(crate) fn with_checks<T>(
     let active = |all: &[Trigger]| all.iter().filter(|trigger| trigger.enabled).count() as u64;
     let before = active(&triggers::list(tx, None)?);
     let output = change(tx)?;
-    let after = triggers::list(tx, None)?;
+    let secrets = secrets::list(tx)?;
+    let after = triggers::list_with_secret_keys(tx, &secrets)?;
     triggers::check_paths(&after)?;
     triggers::check_bots(&after)?;
     check_quota("max_triggers", limits.max_triggers, before, active(&after), "delete or disable a trigger")?;

@@ -42,6 +42,8 @@ pub trait RunContext: Send + Sync {
     fn resume_url(&self, step: &Step) -> String;
     /// The secrets that the flow names. They are looked up only when the node sends or schedules a request.
     fn secrets(&self) -> Vec<Secret>;
+    /// The tags whose values of secrets the run gets, in order of precedence.
+    fn secret_tags(&self) -> Vec<String>;
     /// The tenant's own rules for outbound requests.
     fn egress_policy(&self) -> EgressPolicy;
     /// The headers that propagate the run's trace to the services that `step` calls.

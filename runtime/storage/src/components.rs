@@ -78,7 +78,10 @@ pub fn collect(tx: &mut Tx) -> Result<bool> {
         }
         return Ok(true);
     }
-    let (now, active) = (tx.now(), format!("SELECT used.value FROM {USES} WHERE archived = 0"));
+    // A flow may list a component that none of its nodes uses, and pulling the flow needs that one too.
+    let listed = "SELECT source.digest FROM deployment_source source JOIN deployment ON deployment.id = deployment_id
+                  WHERE is_component AND archived = 0";
+    let (now, active) = (tx.now(), format!("SELECT used.value FROM {USES} WHERE archived = 0 UNION {listed}"));
     let sql = format!("UPDATE component SET unused_since = ? WHERE unused_since IS NULL AND digest NOT IN ({active})");
     tx.execute(&sql, params![now])?;
     let sql = format!("SELECT digest FROM component WHERE unused_since <= ? AND digest NOT IN ({active}) LIMIT 1");

@@ -1,13 +1,14 @@
 //! Immutable, numbered versions of flows.
 
 use runnel_db::{Row, params};
+use runnel_flow::Snapshot;
 use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
-use crate::{Result, Tx, tags};
+use crate::{Error, Result, Tx, components, tags};
 
 const SELECT: &str = "SELECT id, flow, version, digest, archived, created_at, created_by,
                              (SELECT json_group_array(name) FROM tag WHERE tag.flow = d.flow AND tag.version = d.version)
@@ -93,7 +94,9 @@ pub fn create(tx: &mut Tx, new: NewDeployment, by: &str) -> Result<(Deployment, 
 
 /// Finds a version.
 pub fn get(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
-    if let Some(row) = tx.query_one(&format!("{SELECT} WHERE flow = ? AND version = ?"), params![flow, version])? {
+    if let Some(row) =
+        tx.query_one(&format!("{SELECT} WHERE flow = ? AND version = ? AND deleted = 0"), params![flow, version])?
+    {
         return from_row(row);
     }
     require_flow(tx, flow)?;
@@ -103,10 +106,19 @@ pub fn get(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
     )
 }
 
+/// Finds the version that a tag points at, even if it is archived.
+pub fn at_tag(tx: &mut Tx, flow: &str, tag: &str) -> Result<Deployment> {
+    let version = match tags::get(tx, flow, tag)?.version {
+        Some(version) => version,
+        None => tags::resolve(tx, flow, tag)?.version,
+    };
+    get(tx, flow, version)
+}
+
 /// Lists the versions of one flow or of all, by flow and newest first.
 pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Deployment>> {
     flow.map(|flow| require_flow(tx, flow)).transpose()?;
-    let sql = format!("{SELECT} WHERE ?1 IS NULL OR flow = ?1 ORDER BY flow, version DESC");
+    let sql = format!("{SELECT} WHERE deleted = 0 AND (?1 IS NULL OR flow = ?1) ORDER BY flow, version DESC");
     tx.query(&sql, params![flow])?.into_iter().map(from_row).collect()
 }
 
@@ -125,6 +137,27 @@ pub fn archive(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
     get(tx, flow, version)
 }
 
+/// Lets an archived version start runs again. It fails if one of the version's components has been deleted meanwhile.
+pub fn unarchive(tx: &mut Tx, flow: &str, version: u32) -> Result<Deployment> {
+    let deployment = get(tx, flow, version)?;
+    let snapshot = Snapshot::decode(&snapshot(tx, flow, version)?)
+        .map_err(|error| Error::Corrupt(format!("version {version} of flow `{flow}`: {error}")))?;
+    let digests = snapshot.components();
+    if components::keep_all(tx, &digests)?.len() < digests.len() {
+        let message = format!(
+            "a component of {flow} v{version} was deleted after the version was archived; deploy the flow's files again"
+        );
+        return refuse(Code::COMPONENT_NOT_FOUND, message);
+    }
+    tx.execute("UPDATE deployment SET archived = 0 WHERE id = ?", params![deployment.id])?;
+    Ok(Deployment { archived: false, ..deployment })
+}
+
+/// Fails if a version may not start runs, because it is archived or its flow was deleted.
+pub fn require_active(tx: &mut Tx, flow: &str, version: u32) -> Result<()> {
+    if get(tx, flow, version)?.archived { Err(archived(flow, version).into()) } else { Ok(()) }
+}
+
 /// Counts the versions that are not archived.
 pub fn count_active(tx: &mut Tx) -> Result<u64> {
     let row = tx.query_one("SELECT count(*) FROM deployment WHERE archived = 0", params![])?;
@@ -132,16 +165,19 @@ pub fn count_active(tx: &mut Tx) -> Result<u64> {
 }
 
 pub(crate) fn archived(flow: &str, version: u32) -> Fault {
-    let message =
-        format!("version {version} of flow `{flow}` is archived; deploy the flow again, or use another version");
+    let message = format!(
+        "version {version} of flow `{flow}` is archived; use another version, or undo that with \
+         `runnel deployment unarchive {flow} v{version}`"
+    );
     Fault::new(Code::DEPLOYMENT_ARCHIVED, message)
 }
 
-pub(crate) fn require_flow(tx: &mut Tx, flow: &str) -> Result<()> {
-    if tx.query_one("SELECT 1 FROM deployment WHERE flow = ? LIMIT 1", params![flow])?.is_some() {
+/// Fails unless the flow is deployed.
+pub fn require_flow(tx: &mut Tx, flow: &str) -> Result<()> {
+    if tx.query_one("SELECT 1 FROM deployment WHERE flow = ? AND deleted = 0 LIMIT 1", params![flow])?.is_some() {
         return Ok(());
     }
-    let rows = tx.query("SELECT DISTINCT flow FROM deployment", params![])?;
+    let rows = tx.query("SELECT DISTINCT flow FROM deployment WHERE deleted = 0", params![])?;
     let flows = rows.into_iter().map(|mut row| row.next()).collect::<Result<Vec<String>, _>>()?;
     let remedy = match did_you_mean(flow, flows.iter().map(String::as_str)) {
         Some(near) => format!("did you mean `{near}`?"),

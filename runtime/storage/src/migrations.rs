@@ -12,4 +12,5 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 7, name: "canaries", sql: include_str!("../migrations/0007_canaries.sql") },
     Migration { version: 8, name: "journal_blobs", sql: include_str!("../migrations/0008_journal_blobs.sql") },
     Migration { version: 9, name: "isolation", sql: include_str!("../migrations/0009_isolation.sql") },
+    Migration { version: 10, name: "flows", sql: include_str!("../migrations/0010_flows.sql") },
 ];

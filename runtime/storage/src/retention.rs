@@ -35,6 +35,7 @@ const OLD_RECORDS: &[&str] = &[
     "DELETE FROM session WHERE rowid IN (SELECT rowid FROM session WHERE active = 0 AND last_activity_at < ?1 LIMIT ?2)",
     "DELETE FROM chat_message WHERE seq IN (SELECT seq FROM chat_message ORDER BY seq LIMIT ?2) AND created_at < ?1",
     "DELETE FROM call WHERE rowid IN (SELECT rowid FROM call WHERE finished_at < ?1 LIMIT ?2)",
+    "DELETE FROM refusal WHERE rowid IN (SELECT rowid FROM refusal WHERE last_at < ?1 LIMIT ?2)",
     // Events are always deleted from the start of the sequence, even if the clock has stepped back, so that a reader
     // can tell what it has missed.
     "DELETE FROM event WHERE seq <= (SELECT max(seq) FROM (SELECT seq, at FROM event ORDER BY seq LIMIT ?2) WHERE at < ?1)",

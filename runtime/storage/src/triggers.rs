@@ -9,6 +9,7 @@ use ulid::Ulid;
 
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
+use crate::secrets::{self, SealedSecret};
 use crate::timers::{self, TimerKind};
 use crate::{Error, Result, Tx, deployments, reactions, tags};
 
@@ -32,6 +33,20 @@ pub struct Trigger {
     pub created_at: Timestamp,
     /// When the trigger was last changed.
     pub updated_at: Timestamp,
+}
+
+impl Trigger {
+    /// Replaces the name of each credential with the [key](secrets) of its value for the trigger's tag, if it has one.
+    /// The result is for using the trigger, and must not be stored.
+    #[must_use]
+    pub fn with_secret_keys(mut self, all: &[SealedSecret]) -> Self {
+        for name in self.spec.kind.secret_names_mut() {
+            if let Some(secret) = secrets::select(all, name, &[&self.spec.tag]) {
+                *name = secret.key();
+            }
+        }
+        self
+    }
 }
 
 fn from_row(mut row: Row) -> Result<Trigger> {
@@ -64,6 +79,11 @@ pub fn list(tx: &mut Tx, flow: Option<&str>) -> Result<Vec<Trigger>> {
         .into_iter()
         .map(from_row)
         .collect()
+}
+
+/// Lists all triggers in the form that [`Trigger::with_secret_keys`] gives.
+pub fn list_with_secret_keys(tx: &mut Tx, all: &[SealedSecret]) -> Result<Vec<Trigger>> {
+    Ok(list(tx, None)?.into_iter().map(|trigger| trigger.with_secret_keys(all)).collect())
 }
 
 /// Returns the error that keeps a trigger from starting runs if its tag has no version, or an archived one.
@@ -118,6 +138,7 @@ pub fn set_enabled(tx: &mut Tx, id: Ulid, enabled: bool) -> Result<Trigger> {
 /// Deletes a trigger.
 pub fn delete(tx: &mut Tx, id: Ulid) -> Result<()> {
     get(tx, id)?;
+    tx.execute("DELETE FROM refusal WHERE trigger_id = ?", params![id])?;
     tx.execute("UPDATE flow_trigger SET deleted = 1, enabled = 1 WHERE id = ?", params![id])?;
     reactions::invalidate_triggers(tx);
     timers::unset(tx, TimerKind::Schedule, id)

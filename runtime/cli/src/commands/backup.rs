@@ -133,6 +133,7 @@ impl RestoreOptions {
         );
         let restored = client.restore(tenant, Body::new(bar.wrap_read(input)), key.as_deref(), self.drop_secrets)?;
         for secret in restored["dropped_secrets"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            let secret = secret.replace(':', " --tag ");
             output::status(&format!("Set this again: runnel secret set {secret} --tenant {tenant}"));
         }
         Ok(restored)

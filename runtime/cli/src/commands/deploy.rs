@@ -21,6 +21,7 @@ use crate::project::Project;
 #[command(after_help = "Examples:
   runnel deploy .
   runnel deploy . --dry-run
+  runnel deploy . --prune
   runnel deploy orders.flow.yaml --tenant acme --json")]
 pub struct Deploy {
     /// A file, or a folder of *.flow.yaml and *.tables.yaml
@@ -29,6 +30,9 @@ pub struct Deploy {
     /// Show what would change, checked against the stored rows, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Also delete the tenant's flows that are not in the project
+    #[arg(long)]
+    prune: bool,
     /// Deploy without running the project's tests first
     #[arg(long)]
     no_test: bool,
@@ -43,18 +47,24 @@ impl Deploy {
         if !self.no_test {
             self.tests.before_deploy(&self.path)?;
         }
-        let deployed = submit(&client, &project, self.dry_run)?;
+        if self.prune && !self.dry_run {
+            let doomed = submit(&client, &project, true, true)?.pruned;
+            if !doomed.is_empty() {
+                context.confirm(&format!("delete the flows that are not in this project ({})", doomed.join(", ")))?;
+            }
+        }
+        let deployed = submit(&client, &project, self.dry_run, self.prune)?;
         context.show(&deployed, || if self.dry_run { plan(&deployed) } else { report(&deployed) })
     }
 }
 
 /// Deploys a project without running its tests.
 pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResponse> {
-    submit(client, project, false)
+    submit(client, project, false, false)
 }
 
-fn submit(client: &Client, project: &Project, dry_run: bool) -> Result<DeploymentCreateResponse> {
-    send(client, project, |files, components| DeploymentCreateRequest { files, components, dry_run })
+fn submit(client: &Client, project: &Project, dry_run: bool, prune: bool) -> Result<DeploymentCreateResponse> {
+    send(client, project, |files, components| DeploymentCreateRequest { files, components, dry_run, prune })
 }
 
 /// Uploads the components that the server lacks, then makes a request that carries the project.
@@ -91,12 +101,21 @@ fn migration(deployed: &DeploymentCreateResponse) -> Vec<String> {
     deployed.changes.iter().map(|change| format!("Table {}: {}", change.table, change.description)).collect()
 }
 
+fn removals(deployed: &DeploymentCreateResponse, deleted: &str, archived: &str) -> Vec<String> {
+    let flows = deployed.pruned.iter().map(|flow| format!("{deleted} {flow}"));
+    let reason = "which nothing uses, to stay within max_deployments";
+    flows
+        .chain(deployed.archived.iter().map(|it| format!("{archived} {} v{}, {reason}", it.flow, it.version)))
+        .collect()
+}
+
 fn plan(deployed: &DeploymentCreateResponse) -> String {
     let mut lines = migration(deployed);
     lines.extend(deployed.deployments.iter().map(|flow| match flow.created {
         true => format!("Would deploy {} v{}", flow.flow, flow.version),
         false => format!("Unchanged: {} v{}", flow.flow, flow.version),
     }));
+    lines.extend(removals(deployed, "Would delete", "Would archive"));
     if lines.is_empty() {
         lines.push("The tables are as declared.".to_owned());
     }
@@ -111,9 +130,10 @@ pub fn report(deployed: &DeploymentCreateResponse) -> String {
             false => format!("Unchanged: {} v{}", flow.flow, flow.version),
         });
         for trigger in &flow.triggers {
-            let state = if trigger.enabled { "" } else { " (disabled)" };
+            let state = if trigger.enabled { String::new() } else { format!(" ({})", super::trigger::state(trigger)) };
             lines.push(format!("  {}  {}{state}", trigger.name, describe_source(trigger)));
         }
     }
+    lines.extend(removals(deployed, "Deleted", "Archived"));
     if lines.is_empty() { "The tables are as declared.".to_owned() } else { lines.join("\n") }
 }

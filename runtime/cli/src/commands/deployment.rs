@@ -1,10 +1,12 @@
 //! `runnel deployment` shows and archives the versions of flows.
 
-use runnel_server::proto::{DeploymentArchiveRequest, DeploymentGetRequest, DeploymentListRequest};
+use runnel_server::proto::{
+    DeploymentArchiveRequest, DeploymentGetRequest, DeploymentListRequest, DeploymentUnarchiveRequest,
+};
 
 use crate::context::Context;
 use crate::error::Result;
-use crate::output::{fields, table, version};
+use crate::output::{self, fields, table, version};
 use crate::units;
 
 /// See and archive the versions of flows
@@ -12,7 +14,8 @@ use crate::units;
 #[command(after_help = "Examples:
   runnel deployment list orders
   runnel deployment get orders production --json
-  runnel deployment archive orders v1")]
+  runnel deployment archive orders v1
+  runnel deployment unarchive orders v1")]
 pub enum Command {
     /// List versions
     List {
@@ -28,6 +31,13 @@ pub enum Command {
     },
     /// Stop new runs of a version; runs under way finish
     Archive {
+        flow: String,
+        /// Such as v2
+        #[arg(value_parser = units::version)]
+        version: u32,
+    },
+    /// Let an archived version start runs again
+    Unarchive {
         flow: String,
         /// Such as v2
         #[arg(value_parser = units::version)]
@@ -62,7 +72,22 @@ impl Command {
             }
             Self::Archive { flow, version } => {
                 let archived = client.call(DeploymentArchiveRequest { flow, version })?;
-                context.show(&archived, || format!("Archived {} v{version}.", archived.flow))
+                let flow = &archived.flow;
+                context.show(&archived, || format!("Archived {flow} v{version}."))?;
+                if !archived.warnings.is_empty() {
+                    archived.warnings.iter().for_each(|warning| output::status(&format!("warning: {warning}")));
+                    let remedy =
+                        format!("Move the tags, or undo this with `runnel deployment unarchive {flow} v{version}`.");
+                    output::status(
+                        &context.tenant.as_ref().map_or(remedy.clone(), |it| runnel_host::name_tenant(&remedy, it)),
+                    );
+                }
+                Ok(())
+            }
+            Self::Unarchive { flow, version } => {
+                let active = client.call(DeploymentUnarchiveRequest { flow, version })?;
+                active.warnings.iter().for_each(|warning| output::status(&format!("warning: {warning}")));
+                context.show(&active, || format!("{} v{version} is active.", active.flow))
             }
         }
     }

@@ -12,6 +12,7 @@ use crate::output::table;
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   runnel secret set SHOP_KEY --host api.shop.example < key.txt
+  runnel secret set SHOP_KEY --tag staging < test-key.txt
   runnel secret list")]
 pub enum Command {
     /// Store a secret. The value is read from standard input, so that it stays out of your shell's history
@@ -20,11 +21,23 @@ pub enum Command {
         /// A host that the secret may be sent to; repeatable [default: the hosts that it had]
         #[arg(long, value_delimiter = ',')]
         host: Vec<String>,
+        /// Set the value only for the runs and triggers of this tag
+        #[arg(long)]
+        tag: Option<String>,
     },
     /// List names and hosts, never values
-    List,
+    List {
+        /// Only the values that were set for this tag
+        #[arg(long)]
+        tag: Option<String>,
+    },
     /// Delete a secret
-    Delete { name: String },
+    Delete {
+        name: String,
+        /// Delete this tag's value [default: the value without a tag]
+        #[arg(long)]
+        tag: Option<String>,
+    },
     /// Wrap every tenant's key in a new master key; needs the server's admin key
     RotateMasterKey {
         /// Read the new key from standard input. Needed if the server takes its key from RUNNEL_MASTER_KEY
@@ -37,23 +50,29 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         let client = context.client()?;
         match self {
-            Self::Set { name, host } => {
-                let secret = client.call(SecretSetRequest { value: read_hidden(&name)?, name, hosts: host })?;
+            Self::Set { name, host, tag } => {
+                let label = label(&name, tag.as_deref());
+                let secret = client.call(SecretSetRequest { value: read_hidden(&name)?, name, hosts: host, tag })?;
                 context.show(&secret, || match secret.hosts.join(", ").as_str() {
-                    "" => format!("Set {}. It cannot be sent anywhere until you set it with --host.", secret.name),
-                    hosts => format!("Set {}, for {hosts}.", secret.name),
+                    "" => format!("Set {label}. It cannot be sent anywhere until you set it with --host."),
+                    hosts => format!("Set {label}, for {hosts}."),
                 })
             }
-            Self::List => {
-                let list = client.call(SecretListRequest {})?;
-                let rows = list.secrets.iter().cloned().map(|it| [it.name, it.hosts.join(", "), it.updated_at]);
+            Self::List { tag } => {
+                let list = client.call(SecretListRequest { tag })?;
+                let rows = list
+                    .secrets
+                    .iter()
+                    .cloned()
+                    .map(|it| [it.name, it.hosts.join(", "), it.updated_at, it.tag.unwrap_or_default()]);
                 let hint = "No secrets. Try `runnel secret set NAME --host HOST`.";
-                context.show(&list, || table(&["NAME", "HOSTS", "UPDATED"], rows, hint))
+                context.show(&list, || table(&["NAME", "HOSTS", "UPDATED", "TAG"], rows, hint))
             }
-            Self::Delete { name } => {
-                context.confirm(&format!("delete the secret {name}"))?;
-                let done = format!("Deleted {name}.");
-                context.show(&client.call(SecretDeleteRequest { name })?, || done)
+            Self::Delete { name, tag } => {
+                let label = label(&name, tag.as_deref());
+                context.confirm(&format!("delete the secret {label}"))?;
+                let done = format!("Deleted {label}.");
+                context.show(&client.call(SecretDeleteRequest { name, tag })?, || done)
             }
             Self::RotateMasterKey { from_stdin } => {
                 let new_key = from_stdin.then(|| read_hidden("the new master key")).transpose()?;
@@ -66,6 +85,10 @@ impl Command {
             }
         }
     }
+}
+
+fn label(name: &str, tag: Option<&str>) -> String {
+    tag.map_or_else(|| name.to_owned(), |tag| format!("{name} of the tag {tag}"))
 }
 
 fn read_hidden(what: &str) -> Result<String> {

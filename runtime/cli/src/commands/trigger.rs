@@ -2,8 +2,9 @@
 
 use runnel_server::proto::{
     Trigger, TriggerCreateRequest, TriggerDeleteRequest, TriggerDisableRequest, TriggerEnableRequest,
-    TriggerListRequest, TriggerTestRequest, TriggerTestResponse, TriggerUpdateRequest,
+    TriggerListRequest, TriggerRefusalListRequest, TriggerTestRequest, TriggerTestResponse, TriggerUpdateRequest,
 };
+use runnel_types::Code;
 use serde_json::Value;
 
 use super::run_report;
@@ -20,6 +21,7 @@ use crate::units;
   runnel trigger create orders live type=webhook path=orders-live tag=production
   runnel trigger create orders nightly type=schedule cron='0 3 * * *' timezone=Europe/Berlin
   runnel trigger disable orders nightly
+  runnel trigger refusals orders hook
   runnel trigger test orders hook --input '{"qty": 2}'"#)]
 pub enum Command {
     /// List triggers with their URLs and next times
@@ -37,6 +39,17 @@ pub enum Command {
     Enable(Name),
     /// Stop a trigger from starting runs
     Disable(Name),
+    /// List the events that a trigger has refused, newest first
+    Refusals {
+        #[command(flatten)]
+        trigger: Name,
+        /// Only those with this error code, such as INVALID_SIGNATURE
+        #[arg(long)]
+        code: Option<String>,
+        /// How many entries to list
+        #[arg(long, value_name = "N", default_value_t = 50)]
+        limit: u32,
+    },
     /// Run the flow as this trigger would, storing and sending nothing
     Test {
         #[command(flatten)]
@@ -92,6 +105,15 @@ impl Command {
             }
             Self::Enable(trigger) => describe(client.call(TriggerEnableRequest { id: trigger.id(&client)? })?),
             Self::Disable(trigger) => describe(client.call(TriggerDisableRequest { id: trigger.id(&client)? })?),
+            Self::Refusals { trigger, code, limit } => {
+                let list = client.call(TriggerRefusalListRequest { id: trigger.id(&client)?, code, limit })?;
+                let rows = list.refusals.iter().cloned().map(|it| {
+                    let status = it.status.map_or_else(|| "-".to_owned(), |status| status.to_string());
+                    [it.last_at, it.count.to_string(), status, it.code, it.message]
+                });
+                context
+                    .show(&list, || table(&["LAST", "COUNT", "STATUS", "CODE", "REASON"], rows, "Nothing was refused."))
+            }
             Self::Test { trigger, input, tag } => {
                 let input_json = input.map(|input| input.to_string()).unwrap_or_default();
                 let tried = client.call(TriggerTestRequest { id: trigger.id(&client)?, input_json, tag })?;
@@ -125,9 +147,18 @@ pub fn describe_source(trigger: &Trigger) -> String {
     }
 }
 
+/// Says whether a trigger is `enabled` or `disabled`, or is stopped because its version is `archived`.
+pub fn state(trigger: &Trigger) -> &'static str {
+    match trigger.problem.as_option() {
+        Some(problem) if problem.code == Code::DEPLOYMENT_ARCHIVED => "archived",
+        _ if trigger.enabled => "enabled",
+        _ => "disabled",
+    }
+}
+
 fn listing(triggers: &[Trigger]) -> String {
     let rows = triggers.iter().cloned().map(|trigger| {
-        let (state, source) = (if trigger.enabled { "enabled" } else { "disabled" }, describe_source(&trigger));
+        let (state, source) = (state(&trigger), describe_source(&trigger));
         [trigger.flow, trigger.name, trigger.r#type, trigger.tag, state.to_owned(), source]
     });
     let header = ["FLOW", "NAME", "TYPE", "TAG", "STATE", "URL OR NEXT TIMES"];

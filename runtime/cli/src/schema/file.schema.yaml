@@ -8,6 +8,8 @@ dependencies: { flow: [nodes], nodes: [flow], triggers: [flow] }
 properties:
   flow: { type: string, description: The flow's name. }
   edition: { enum: [1, 2], description: "Which defaults apply. New flows should use 2." }
+  description: { type: string, description: "What the flow is for. A model that gets the flow as a tool reads this." }
+  input: { type: object, description: "The JSON Schema of what `runnel run`, a calling flow or a model must give it." }
   variables: { type: object, description: "Defaults for `vars`. A tag can override them." }
   env: { description: "The names that `env` has. Values come from the tag, or else the tenant.", allOf: [$ref: "#/definitions/texts"] }
   components: { description: Paths of custom nodes' components., allOf: [$ref: "#/definitions/texts"] }

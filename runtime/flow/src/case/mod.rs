@@ -95,8 +95,10 @@ pub struct Given {
 pub enum Seed {
     /// A value of `env`.
     Env { name: String, value: String },
-    /// A secret, and the hosts that it may be sent to.
-    Secret { name: String, value: String, hosts: Vec<String> },
+    /// A secret, the hosts that it may be sent to, and the tag that it is for.
+    Secret { name: String, value: String, hosts: Vec<String>, tag: Option<String> },
+    /// The tenant's default failure handler.
+    OnFailure { flow: String },
     /// A stored value.
     Store { namespace: String, key: String, value: Value },
     /// A link between two entities. Each end is a type and an id.
@@ -157,6 +159,8 @@ pub struct CaseStep {
 pub enum Action {
     /// Calls a webhook, or fires a schedule.
     Send { trigger: Option<String>, method: Option<String>, query: Vec<(String, String)>, content: Content },
+    /// Starts a run without a trigger, as `runnel run` does.
+    Run { input: Value, tag: Option<String> },
     /// Types a message, or presses the button with this label or value.
     Chat { chat: String, text: String, is_button: bool },
     /// Decides the oldest pending approval, or that of `node`.

@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
 use crate::document::{Fields, Item, MapEntry, Report, Span};
 
-const ACTIONS: [&str; 10] =
-    ["send", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
+const ACTIONS: [&str; 11] =
+    ["send", "run", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
 const RESPONSE_KEYS: [&str; 4] = ["status", "headers", "body", "replies"];
 const STATE_KEYS: [&str; 10] =
     ["status", "output", "error", "nodes", "runs", "requests", "approvals", "store", "links", "tables"];
@@ -112,7 +112,7 @@ impl Reader<'_> {
     }
 
     fn given(&mut self, item: &Item) -> Option<Given> {
-        let keys = ["now", "variables", "env", "secrets", "store", "links", "tables", "http", "ai"];
+        let keys = ["now", "variables", "env", "secrets", "store", "links", "tables", "http", "ai", "on_failure"];
         let fields = self.report.fields(item, "`given`", &keys)?;
         let variables = self.entries(&fields, "variables").iter();
         Some(Given {
@@ -147,6 +147,9 @@ impl Reader<'_> {
         for entry in self.entries(fields, "secrets") {
             seeds.push((entry.key_span, self.secret(entry)));
         }
+        if let Some(entry) = fields.entry("on_failure") {
+            seeds.push((entry.key_span, self.optional(fields, "on_failure").map(|flow| Seed::OnFailure { flow })));
+        }
         for namespace in self.entries(fields, "store") {
             for MapEntry { key, key_span, value } in
                 self.report.entries(&namespace.value, "a namespace").unwrap_or_default()
@@ -170,13 +173,13 @@ impl Reader<'_> {
     }
 
     fn secret(&mut self, MapEntry { key, value: item, .. }: &MapEntry) -> Option<Seed> {
-        let (value, hosts) = if item.to_json().is_object() {
-            let fields = self.report.fields(item, "a secret", &["value", "hosts"])?;
-            (self.required(&fields, "value"), self.texts_or(&fields, "hosts", "*"))
+        let (value, hosts, tag) = if item.to_json().is_object() {
+            let fields = self.report.fields(item, "a secret", &["value", "hosts", "tag"])?;
+            (self.required(&fields, "value"), self.texts_or(&fields, "hosts", "*"), self.optional(&fields, "tag"))
         } else {
-            (self.scalar_text(item, "a secret"), vec!["*".to_owned()])
+            (self.scalar_text(item, "a secret"), vec!["*".to_owned()], None)
         };
-        Some(Seed::Secret { name: key.clone(), value: value?, hosts })
+        Some(Seed::Secret { name: key.clone(), value: value?, hosts, tag })
     }
 
     fn link(&mut self, namespace: &str, item: &Item) -> Option<Seed> {
@@ -267,6 +270,7 @@ impl Reader<'_> {
         let (item, keys) = match name {
             "advance" => return self.report.duration(item, &what).map(Action::Advance),
             "send" => fields_of(&["trigger", "method", "query", "headers", "body"]),
+            "run" => fields_of(&["input", "tag"]),
             "say" => fields_of(&["text", "chat"]),
             "press" => fields_of(&["button", "chat"]),
             "insert" => fields_of(&["table", "row"]),
@@ -282,6 +286,10 @@ impl Reader<'_> {
                 method: self.method(fields),
                 query: self.pairs(fields, "query"),
                 content: self.content(fields),
+            },
+            "run" => Action::Run {
+                input: fields.get("input").map_or_else(|| serde_json::json!({}), Item::to_json),
+                tag: self.optional(fields, "tag"),
             },
             "say" | "press" => Action::Chat {
                 chat: self.optional(fields, "chat").unwrap_or_else(|| "test".to_owned()),

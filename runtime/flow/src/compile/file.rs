@@ -12,8 +12,20 @@ use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
 use crate::{Edition, PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
 
-const FLOW_KEYS: &[&str] =
-    &["flow", "edition", "variables", "env", "components", "tables", "triggers", "on_failure", "nodes", "pipes"];
+const FLOW_KEYS: &[&str] = &[
+    "flow",
+    "edition",
+    "description",
+    "input",
+    "variables",
+    "env",
+    "components",
+    "tables",
+    "triggers",
+    "on_failure",
+    "nodes",
+    "pipes",
+];
 
 pub(super) fn tables(root: &Item, project: &mut ProjectState, report: &mut Report) {
     if let Some(item) =
@@ -33,6 +45,8 @@ pub(super) fn flow(
     let name = fields.require("flow", report).and_then(|item| name(item, project, report));
     let edition = fields.get("edition").map(|item| Edition::read(item, report)).unwrap_or_default();
     let variables = fields.get("variables").map_or(Some(&[][..]), |item| report.entries(item, "`variables`"));
+    let description = fields.get("description").and_then(|item| crate::input::description(item, report));
+    let input = fields.get("input").and_then(|item| crate::input::schema(item, report));
     let env = fields.get("env").map_or(Some(BTreeSet::new()), |item| env(item, report));
     let tables = fields.get("tables").map(|item| declare_tables(item, name, project, report)).unwrap_or_default();
     let triggers = fields.get("triggers").map(|item| triggers(item, edition, project, report)).unwrap_or_default();
@@ -63,6 +77,8 @@ pub(super) fn flow(
         variables: variables?.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
         env: env?.into_iter().map(str::to_owned).collect(),
         secrets,
+        description,
+        input,
         tables,
         triggers,
         on_failure,

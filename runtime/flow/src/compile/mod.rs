@@ -11,6 +11,7 @@ mod file;
 mod names;
 mod nodes;
 mod schema;
+pub(crate) mod sources;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

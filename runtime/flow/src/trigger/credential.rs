@@ -3,7 +3,23 @@
 use runnel_expr::{Syntax, UseKind};
 use runnel_types::Code;
 
+use super::TriggerKind;
+use super::chat::{ChatSpec, ServiceSpec};
 use crate::document::{Item, Report};
+
+impl TriggerKind {
+    /// Returns the names of the secrets that the trigger holds as its credentials.
+    pub fn secret_names_mut(&mut self) -> Vec<&mut String> {
+        match self {
+            Self::Webhook(webhook) => webhook.verify.iter_mut().flat_map(|verify| &mut verify.secrets).collect(),
+            Self::Chat(ChatSpec { token, service: ServiceSpec::Telegram(_), .. }) => vec![token],
+            Self::Chat(ChatSpec { token, service: ServiceSpec::Whatsapp(whatsapp), .. }) => {
+                vec![token, &mut whatsapp.verify_token, &mut whatsapp.app_secret]
+            }
+            Self::Schedule(_) | Self::Table(_) => Vec::new(),
+        }
+    }
+}
 
 /// Reads the `NAME` of `"{{ secrets.NAME }}"`.
 pub(crate) fn secret_name(item: &Item, what: &str, report: &mut Report) -> Option<String> {

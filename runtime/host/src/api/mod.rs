@@ -13,6 +13,7 @@ pub mod components;
 pub mod deployments;
 pub mod env;
 pub mod events;
+pub mod flows;
 pub mod keys;
 pub mod links;
 pub mod metrics;

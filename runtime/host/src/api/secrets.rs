@@ -1,34 +1,61 @@
 //! A tenant's secrets. A value is encrypted before it reaches the database, and no operation gives one back.
 
 use runnel_outbound::HostPattern;
+use runnel_storage::Tx;
 use runnel_storage::quota::exempt;
 use runnel_storage::secrets;
 pub use runnel_storage::secrets::SealedSecret;
 use runnel_types::{Code, Fault};
 
 use super::Access;
-use crate::Result;
+use crate::triggers::with_checks;
+use crate::{Result, TenantHandle};
 
-/// Sets a secret and the hosts that it may be sent to. With no hosts given, it keeps those that it had.
-pub async fn set(access: &Access, name: String, value: &str, hosts: Vec<String>) -> Result<SealedSecret> {
-    let tenant = access.open_as_admin().await?;
+/// Sets the value of a secret for one tag or for all runs, and the hosts that it may be sent to. With no hosts given, it
+/// keeps those that it had.
+pub async fn set(
+    access: &Access,
+    name: String,
+    tag: Option<String>,
+    value: &str,
+    hosts: Vec<String>,
+) -> Result<SealedSecret> {
+    let tenant = open_to_change(access, tag.as_deref()).await?;
     if value.is_empty() {
         let message = format!("the value for secret `{name}` is empty; pass it on standard input");
         return Err(Fault::new(Code::VALIDATION_ERROR, message));
     }
     hosts.iter().try_for_each(|host| host.parse::<HostPattern>().map(drop))?;
-    let sealed = access.host.control().cipher(tenant.id())?.seal(&name, value.as_bytes())?;
-    tenant.configure(move |tx| secrets::set(tx, &name, sealed, (!hosts.is_empty()).then_some(&hosts))).await
+    let sealed =
+        access.host.control().cipher(tenant.id())?.seal(&secrets::key(&name, tag.as_deref()), value.as_bytes())?;
+    tenant
+        .configure(move |tx| secrets::set(tx, &name, tag.as_deref(), sealed, (!hosts.is_empty()).then_some(&hosts)))
+        .await
 }
 
-/// Lists the secrets, with their values still encrypted.
-pub async fn list(access: &Access) -> Result<Vec<SealedSecret>> {
-    access.open_as_admin().await?.read(secrets::list).await
+/// Lists the values of all secrets, still encrypted. With a tag it lists only those that were set for that tag.
+pub async fn list(access: &Access, tag: Option<String>) -> Result<Vec<SealedSecret>> {
+    let mut all = access.open_as_admin().await?.read(secrets::list).await?;
+    all.retain(|secret| tag.is_none() || secret.tag == tag);
+    Ok(all)
 }
 
-/// Deletes a secret.
-pub async fn delete(access: &Access, name: String) -> Result<()> {
-    access.open_as_admin().await?.configure(exempt(move |tx| secrets::delete(tx, &name))).await
+/// Deletes the value of a secret for one tag, or the one for all runs.
+pub async fn delete(access: &Access, name: String, tag: Option<String>) -> Result<()> {
+    let tenant = open_to_change(access, tag.as_deref()).await?;
+    let record = tenant.record();
+    // Without the token of its tag, a trigger may become part of another trigger's bot and compete for its messages.
+    let delete = move |tx: &mut Tx| with_checks(tx, &record.limits, |tx| secrets::delete(tx, &name, tag.as_deref()));
+    tenant.configure(exempt(delete)).await
+}
+
+/// A value for `production` is protected as that tag's overrides are.
+async fn open_to_change(access: &Access, tag: Option<&str>) -> Result<TenantHandle> {
+    access.require_admin()?;
+    if tag == Some("production") {
+        access.require_production_role()?;
+    }
+    access.open_as_admin().await
 }
 
 /// Replaces the server's master key with the given one, or with a random one. It tells whether the server keeps the key

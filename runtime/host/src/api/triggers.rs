@@ -3,6 +3,8 @@
 use runnel_flow::{Diagnostic, Snapshot, TriggerKind, TriggerSpec};
 use runnel_storage::journal::{ReplyTarget, Start};
 use runnel_storage::quota::exempt;
+use runnel_storage::refusals;
+pub use runnel_storage::refusals::Refusal;
 use runnel_storage::triggers::{self, Trigger};
 use runnel_storage::{Tx, deployments, tags};
 use runnel_types::{Code, Fault};
@@ -71,9 +73,23 @@ pub async fn update(access: &Access, id: Ulid, patch: Value) -> Result<TriggerIn
     .await
 }
 
-/// Switches a trigger on or off.
+/// Switches a trigger on or off. Switching it on is refused while its version is archived, since it would stay off.
 pub async fn set_enabled(access: &Access, id: Ulid, enabled: bool) -> Result<TriggerInfo> {
-    change(access, exempt(move |tx| triggers::set_enabled(tx, id, enabled))).await
+    let switch = move |tx: &mut Tx| {
+        let trigger = triggers::set_enabled(tx, id, enabled)?;
+        match triggers::tag_problem(tx, &trigger)? {
+            Some(fault) if enabled && fault.code == Code::DEPLOYMENT_ARCHIVED => Err(fault.into()),
+            _ => Ok(trigger),
+        }
+    };
+    change(access, exempt(switch)).await
+}
+
+/// Lists up to `limit` entries of a trigger's record of refusals, newest first, and with `code` only those that have it.
+pub async fn refusals(access: &Access, id: Ulid, code: Option<String>, limit: u32) -> Result<Vec<Refusal>> {
+    let tenant = access.open_as_admin().await?;
+    crate::refusals::flush(&tenant).await?;
+    tenant.read(move |tx| refusals::list(tx, id, code.as_deref(), limit)).await
 }
 
 /// Deletes a trigger.

@@ -113,12 +113,19 @@ impl RunContext for Context {
 
     fn secrets(&self) -> Vec<Secret> {
         let configuration = self.tenant.catalogue.current();
-        let secret = |run, name: &str| self.tenant.catalogue.secret(name, self.tenant.key.placeholder(run, name));
-        let own = self.flow.secrets().iter().map(|name| secret(self.start.id, name));
+        let Tenant { catalogue, key, .. } = &*self.tenant;
+        let secret =
+            |run, name: &str| catalogue.secret_values(name, &self.start.secret_tags, &key.placeholder(run, name));
+        let own = self.flow.secrets().iter().flat_map(|name| secret(self.start.id, name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
         let related = self.start.ancestors.iter().chain(&self.start.retries);
-        let inherited = related.flat_map(|run| configuration.secrets.iter().map(|stored| secret(*run, &stored.name)));
+        let names = || configuration.secrets.chunk_by(|one, next| one.name == next.name).map(|values| &values[0].name);
+        let inherited = related.flat_map(|run| names().flat_map(|name| secret(*run, name)));
         own.chain(inherited).collect()
+    }
+
+    fn secret_tags(&self) -> Vec<String> {
+        self.start.secret_tags.iter().map(|tag| tag.to_string()).collect()
     }
 
     fn intercept_request(&self, request: &Request) -> Option<BoxFuture<'static, Result<Response, Fault>>> {

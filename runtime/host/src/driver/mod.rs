@@ -9,6 +9,7 @@ mod nodes;
 pub mod offline;
 mod recovery;
 mod supervisor;
+mod tools;
 mod translate;
 
 use std::panic::AssertUnwindSafe;

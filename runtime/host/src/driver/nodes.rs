@@ -67,9 +67,16 @@ impl NodeInvoker {
         // The time is counted from here, so that neither compiling nor a restart uses up the node's timeout.
         let allowed_ms = task.deadline.map(|deadline| u64::try_from(deadline - task.now).unwrap_or(0));
         let node = task.step.node.clone();
+        let input = match task.node.component.is_none() && task.node.node_type == "ai" {
+            true => match Box::pin(super::tools::describe(&self.context, task.input)).await {
+                Ok(input) => input,
+                Err(fault) => return Ok(failed(fault)),
+            },
+            false => task.input,
+        };
         let call = GuestCall {
             node_type: task.node.node_type.clone(),
-            input: task.input,
+            input,
             journal: self.journal.step(task.step.clone()),
             step: task.step,
             now: task.now,

@@ -202,14 +202,14 @@ impl Host {
 fn reencrypt_secrets(tx: &mut Tx, old: &[Cipher], new: &Cipher, may_drop: bool) -> runnel_storage::Result<Vec<String>> {
     let mut dropped = Vec::new();
     for secret in secrets::list(tx)? {
-        let name = secret.name;
+        let name = secret.key();
         match old.iter().find_map(|cipher| cipher.open(&name, &secret.sealed).ok()) {
             Some(value) => {
                 let sealed = new.seal(&name, &value).map_err(Fault::from)?;
                 secrets::replace_ciphertext(tx, &name, sealed)?;
             }
             None if may_drop => {
-                secrets::delete(tx, &name)?;
+                secrets::delete(tx, &secret.name, secret.tag.as_deref())?;
                 dropped.push(name);
             }
             None => {

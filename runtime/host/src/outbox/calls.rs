@@ -90,8 +90,9 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
         timeouts: Timeouts { connect: None, first_byte: Some(timeout), between_bytes: Some(timeout) },
     };
     let host = request.url.host_str().unwrap_or_default().to_owned();
-    let secrets: Vec<_> =
-        spec.secrets.iter().map(|(name, placeholder)| tenant.catalogue.secret(name, placeholder.clone())).collect();
+    let values =
+        |(name, placeholder): &(String, String)| tenant.catalogue.secret_values(name, &spec.secret_tags, placeholder);
+    let secrets: Vec<_> = spec.secrets.iter().flat_map(values).collect();
     let exchange = async {
         if spec.delivery.is_none() {
             return tenant.send(request, &secrets, spec.granted.as_deref()).await;
@@ -114,7 +115,7 @@ fn sign(tenant: &Tenant, delivery: &Delivery, body: &str, headers: &mut HeaderMa
     let Some(name) = &delivery.signing_secret else { return Ok(()) };
     let secret = tenant.catalogue.secret_value(name).ok_or_else(|| {
         let message = format!("the secret {name} is not set; to set it, run `runnel secret set {name}`");
-        Fault::new(Code::SECRET_NOT_SET, message)
+        Fault::new(Code::SECRET_NOT_SET, crate::name_tenant(&message, tenant.name()))
     })?;
     let signature = signature(&secret, &id, seconds, body).ok_or_else(|| {
         let message = format!("the secret {name} cannot sign; set it to `whsec_` and 24 to 64 bytes in base64");

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use runnel_channels::trigger::type_of;
+use runnel_control::DEFAULT_TENANT;
 use runnel_expr::Expression;
 use runnel_flow::{Flow, Snapshot, TriggerKind, WebhookSpec};
 use runnel_outbound::{Secret, SecretValue};
@@ -63,7 +64,7 @@ type Version = (Arc<str>, u32);
 impl Configuration {
     fn load(tx: &mut Tx) -> runnel_storage::Result<Self> {
         let mut configuration = Self { secrets: secrets::list(tx)?, ..Self::default() };
-        for trigger in triggers::list(tx, None)? {
+        for trigger in triggers::list_with_secret_keys(tx, &configuration.secrets)? {
             configuration.routes.extend(type_of(&trigger.spec.kind).has_route().then_some(trigger.id));
             if let TriggerKind::Chat(spec) = trigger.spec.kind.clone() {
                 configuration.chats.insert(trigger.id, Arc::new(ChatTrigger { trigger, spec }));
@@ -78,6 +79,11 @@ impl Configuration {
             configuration.webhooks.insert(hook.trigger.id, hook);
         }
         Ok(configuration)
+    }
+
+    fn secret(&self, key: &str) -> Option<&SealedSecret> {
+        let (name, tag) = secrets::split_key(key);
+        self.secrets.iter().find(|stored| stored.name == name && stored.tag.as_deref() == tag)
     }
 
     pub(crate) fn webhook(&self, id: Ulid) -> Option<Arc<CompiledWebhook>> {
@@ -159,26 +165,47 @@ impl Catalogue {
         self.current.read().clone()
     }
 
-    /// Decrypts a secret, if it is set.
-    pub(crate) fn secret_value(&self, name: &str) -> Option<String> {
-        let configuration = self.current();
-        let stored = configuration.secrets.iter().find(|stored| stored.name == name)?;
-        let opened = self.host.control().cipher(self.tenant.id).and_then(|cipher| cipher.open(name, &stored.sealed));
-        let tenant = &self.tenant.name;
-        let bytes = opened.inspect_err(|error| tracing::error!(tenant, secret = name, %error, "cannot open a secret"));
-        String::from_utf8(bytes.ok()?).ok()
+    /// Decrypts the value of a secret that has this [key](secrets), if it is set.
+    pub(crate) fn secret_value(&self, key: &str) -> Option<String> {
+        self.decrypt(self.current().secret(key)?)
     }
 
-    /// Gives a secret as the egress guard needs it, for a request in which `placeholder` stands for its value.
-    pub(crate) fn secret(&self, name: &str, placeholder: String) -> Secret {
-        let configuration = self.current();
-        let stored = configuration.secrets.iter().find(|stored| stored.name == name);
+    /// Gives the value that has this key as the egress guard needs it, for a request in which `placeholder` stands for
+    /// the value.
+    pub(crate) fn secret(&self, key: &str, placeholder: String) -> Secret {
+        self.for_request(secrets::split_key(key).0, self.current().secret(key), placeholder)
+    }
+
+    /// Gives the value of a secret that a run with these tags sends, and then the secret's other values. The guard puts
+    /// only the first into a request, but removes all of them from the response.
+    pub(crate) fn secret_values(&self, name: &str, tags: &[impl AsRef<str>], placeholder: &str) -> Vec<Secret> {
+        let all = &self.current().secrets;
+        let sent = secrets::select(all, name, tags);
+        let others = all.iter().filter(|other| other.name == name && sent.is_none_or(|sent| sent.tag != other.tag));
+        [sent]
+            .into_iter()
+            .chain(others.map(Some))
+            .map(|it| self.for_request(name, it, placeholder.to_owned()))
+            .collect()
+    }
+
+    fn for_request(&self, name: &str, stored: Option<&SealedSecret>, placeholder: String) -> Secret {
+        let tag = stored.and_then(|stored| stored.tag.as_ref()).map(|tag| format!(" --tag {tag}"));
+        let tenant = (self.tenant.name != DEFAULT_TENANT).then(|| format!(" --tenant {}", self.tenant.name));
         Secret {
             name: name.to_owned(),
             placeholder,
-            value: self.secret_value(name).map(SecretValue::new),
+            value: stored.and_then(|stored| self.decrypt(stored)).map(SecretValue::new),
             hosts: stored.map(|stored| stored.hosts.clone()).unwrap_or_default(),
+            scope_flags: tag.into_iter().chain(tenant).collect(),
         }
+    }
+
+    fn decrypt(&self, stored: &SealedSecret) -> Option<String> {
+        let (tenant, key) = (&self.tenant.name, stored.key());
+        let opened = self.host.control().cipher(self.tenant.id).and_then(|cipher| cipher.open(&key, &stored.sealed));
+        let bytes = opened.inspect_err(|error| tracing::error!(tenant, secret = key, %error, "cannot open a secret"));
+        String::from_utf8(bytes.ok()?).ok()
     }
 
     /// Resolves a tag to the version and the settings that a new run of it gets.

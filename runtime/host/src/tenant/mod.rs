@@ -18,7 +18,8 @@ pub(crate) use key::{ResumeToken, TenantKey};
 pub use lifecycle::TenantHandle;
 use runnel_db::Location;
 use runnel_outbound::{EgressPolicy, EgressRules, Request, Response, Secret};
-use runnel_storage::{Database, Notice, Options, Tx};
+use runnel_storage::quota::exempt;
+use runnel_storage::{Database, Notice, Options, Tx, reactions};
 use runnel_types::Timestamp;
 use runnel_types::memory::MemoryAccount;
 pub(crate) use runs::{RunHandle, Runs};
@@ -56,6 +57,7 @@ pub struct Tenant {
     pub(crate) bots: Arc<Bots>,
     pub(crate) maintenance: Maintenance,
     pub(crate) subscribers: Subscribers,
+    pub(crate) pending_refusals: Arc<parking_lot::Mutex<crate::refusals::PendingRefusals>>,
     /// The tenant's record in the control database, as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
     database: Database,
@@ -112,6 +114,7 @@ impl Tenant {
             runs: Runs::new(&host),
             outbox: Dispatcher::default(),
             bots: Arc::default(),
+            pending_refusals: Arc::default(),
             maintenance: Maintenance::new(&host, record.id, database.clone()),
             subscribers: Subscribers::new(database.clone()),
             host,
@@ -121,7 +124,9 @@ impl Tenant {
         });
         this.get_or_init(|| Arc::downgrade(&tenant));
         let handle = tenant.keep_open();
-        tenant.configure(|_| Ok(())).await?;
+        // The events of failure handlers are made in the database, and link to the run's page of the dashboard.
+        let run_url = format!("{}/#/runs/{{id}}?tenant={}", tenant.host.config.public_url, tenant.name());
+        tenant.configure(exempt(move |tx| reactions::set_run_url(tx, &run_url))).await?;
         crate::crash_loop::review(&tenant).await;
         tokio::spawn(maintenance::run(tenant));
         Ok(handle)

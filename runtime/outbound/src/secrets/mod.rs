@@ -26,6 +26,8 @@ pub struct Secret {
     pub value: Option<SecretValue>,
     /// The [host patterns](crate::HostPattern) that the secret may be sent to.
     pub hosts: Vec<String>,
+    /// The flags with which `runnel secret set` selects this value, such as ` --tenant acme`, for the hints of errors.
+    pub scope_flags: String,
 }
 
 /// A secret's value. It cannot be printed or serialised by accident.

@@ -122,7 +122,7 @@ fn value_for_url<'a>(secret: &'a Secret, url: &Url) -> Result<&'a str, Fault> {
     let flags: String = flags
         .map(|host| if host.contains(['*', '[']) { format!(" --host '{host}'") } else { format!(" --host {host}") })
         .collect();
-    let message = format!("the secret {name} {problem}, run `runnel secret set {name}{flags}`");
+    let message = format!("the secret {name} {problem}, run `runnel secret set {name}{flags}{}`", secret.scope_flags);
     Err(Fault::new(code, message).with_details(json!({ "secret": name, "host": host })))
 }
 

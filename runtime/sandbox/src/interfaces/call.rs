@@ -21,6 +21,10 @@ impl wit::Host for HostState {
         self.require_host(&url)?;
         let wit::Options { tags, retry, timeout_ms, idempotency_key } = options;
         let call = self.current_call()?;
+        // Only the placeholders are kept. The values are looked up when the request leaves.
+        let mut secrets: Vec<_> =
+            call.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect();
+        secrets.dedup();
         let spec = Spec {
             name,
             request: Request { method, url, headers, body },
@@ -28,8 +32,8 @@ impl wit::Host for HostState {
             retry: retry
                 .map(|given| Retry::with_defaults(given.attempts, given.backoff_ms, given.max_backoff_ms, given.on)),
             timeout_ms,
-            // Only the placeholders are kept. The values are looked up when the request leaves.
-            secrets: call.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect(),
+            secret_tags: if secrets.is_empty() { Vec::new() } else { call.run.secret_tags() },
+            secrets,
             granted: call.grants.as_ref().map(|grants| grants.call.clone()),
             delivery: None,
         };

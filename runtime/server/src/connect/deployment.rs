@@ -2,7 +2,7 @@
 
 use runnel_flow::SourceFile;
 use runnel_host::Result;
-use runnel_host::api::deployments::{self, Deployed};
+use runnel_host::api::deployments::{self, DeployOptions, Deployed};
 
 use super::{Api, MethodContext, each, trigger};
 use crate::convert;
@@ -14,6 +14,7 @@ impl DeploymentService for Api {
         deployment_list(DeploymentListRequest),
         deployment_get(DeploymentGetRequest),
         deployment_archive(DeploymentArchiveRequest),
+        deployment_unarchive(DeploymentUnarchiveRequest),
     }
 }
 
@@ -23,20 +24,27 @@ async fn deployment_create(
 ) -> Result<DeploymentCreateResponse> {
     let files = each(request.files, |file| SourceFile { path: file.path, bytes: file.content });
     let components = each(request.components, |component| (component.path, component.digest));
-    let (deployed, steps) = deployments::deploy(&context.access, files, components, request.dry_run).await?;
+    let options = DeployOptions { dry_run: request.dry_run, prune: request.prune };
+    let (deployed, steps) = deployments::deploy(&context.access, files, components, options).await?;
     let changes = each(steps, |step| SchemaChange {
         r#type: step.kind.as_str().into(),
         table: step.table,
         description: step.description,
         sql: step.sql,
     });
-    let deployments = each(deployed, |Deployed { deployment, created, triggers }| DeployedFlow {
+    let deployments = each(deployed.flows, |Deployed { deployment, created, triggers }| DeployedFlow {
         flow: deployment.flow,
         version: deployment.version,
         created,
         triggers: each(triggers, trigger::message),
     });
-    Ok(DeploymentCreateResponse { deployments, changes, warnings: Vec::new() })
+    Ok(DeploymentCreateResponse {
+        deployments,
+        changes,
+        warnings: Vec::new(),
+        pruned: deployed.pruned,
+        archived: each(deployed.archived, message),
+    })
 }
 
 async fn deployment_list(context: MethodContext, request: DeploymentListRequest) -> Result<DeploymentListResponse> {
@@ -55,7 +63,15 @@ async fn deployment_get(
 
 async fn deployment_archive(context: MethodContext, request: DeploymentArchiveRequest) -> Result<Deployment> {
     let DeploymentArchiveRequest { flow, version } = request;
-    deployments::archive(&context.access, flow, version).await.map(message)
+    let (deployment, warnings) = deployments::archive(&context.access, flow, version).await?;
+    Ok(Deployment { warnings, ..message(deployment) })
+}
+
+async fn deployment_unarchive(context: MethodContext, request: DeploymentUnarchiveRequest) -> Result<Deployment> {
+    let (deployment, archived) = deployments::unarchive(&context.access, request.flow, request.version).await?;
+    let warnings =
+        each(archived, |it| format!("{} v{} was archived to stay within `max_deployments`", it.flow, it.version));
+    Ok(Deployment { warnings, ..message(deployment) })
 }
 
 fn message(deployment: deployments::Deployment) -> Deployment {
@@ -69,5 +85,6 @@ fn message(deployment: deployments::Deployment) -> Deployment {
         created_at: convert::time(deployment.created_at),
         created_by: deployment.created_by,
         snapshot_json: String::new(),
+        warnings: Vec::new(),
     }
 }

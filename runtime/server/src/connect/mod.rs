@@ -22,6 +22,7 @@ macro_rules! methods {
 mod deployment;
 mod env;
 mod execution;
+mod flow;
 mod key;
 mod node;
 mod replay;
@@ -49,9 +50,9 @@ use tower::ServiceExt;
 
 use crate::body::{BodyLimit, RequestMemory};
 use crate::proto::{
-    self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, KeyServiceExt, Method, NodeServiceExt,
-    ReplayServiceExt, ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt, TenantServiceExt,
-    TriggerServiceExt,
+    self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, FlowServiceExt, KeyServiceExt, Method,
+    NodeServiceExt, ReplayServiceExt, ReportServiceExt, SecretServiceExt, SessionServiceExt, TagServiceExt,
+    TenantServiceExt, TriggerServiceExt,
 };
 use crate::{App, Role, Route, TenantLookup, status};
 
@@ -72,6 +73,7 @@ pub(crate) fn routes(app: &App) -> Vec<Route> {
         DeploymentServiceExt::register,
         EnvServiceExt::register,
         ExecutionServiceExt::register,
+        FlowServiceExt::register,
         KeyServiceExt::register,
         NodeServiceExt::register,
         ReplayServiceExt::register,

@@ -17,15 +17,15 @@ impl SecretService for Api {
 }
 
 async fn secret_set(context: MethodContext, request: SecretSetRequest) -> Result<Secret> {
-    secrets::set(&context.access, request.name, &request.value, request.hosts).await.map(message)
+    secrets::set(&context.access, request.name, request.tag, &request.value, request.hosts).await.map(message)
 }
 
-async fn secret_list(context: MethodContext, _: SecretListRequest) -> Result<SecretListResponse> {
-    Ok(SecretListResponse { secrets: each(secrets::list(&context.access).await?, message) })
+async fn secret_list(context: MethodContext, request: SecretListRequest) -> Result<SecretListResponse> {
+    Ok(SecretListResponse { secrets: each(secrets::list(&context.access, request.tag).await?, message) })
 }
 
 async fn secret_delete(context: MethodContext, request: SecretDeleteRequest) -> Result<SecretDeleteResponse> {
-    secrets::delete(&context.access, request.name).await?;
+    secrets::delete(&context.access, request.name, request.tag).await?;
     Ok(SecretDeleteResponse {})
 }
 
@@ -34,5 +34,5 @@ async fn master_key_rotate(context: MethodContext, request: MasterKeyRotateReque
 }
 
 fn message(secret: SealedSecret) -> Secret {
-    Secret { name: secret.name, hosts: secret.hosts, updated_at: convert::time(secret.updated_at) }
+    Secret { name: secret.name, tag: secret.tag, hosts: secret.hosts, updated_at: convert::time(secret.updated_at) }
 }

@@ -100,6 +100,7 @@ fn message(tag: tags::Tag) -> Tag {
         flow: tag.flow,
         name: tag.name,
         version: tag.version,
+        archived: tag.archived,
         kind: tag.kind.as_str().into(),
         locked: tag.kind == TagKind::Version,
         env_override_json: Value::from_iter(tag.env).to_string(),

@@ -9,6 +9,8 @@ use super::{Api, MethodContext, each, execution, fault};
 use crate::convert;
 use crate::proto::*;
 
+const DEFAULT_REFUSALS: u32 = 50;
+
 impl TriggerService for Api {
     methods! {
         trigger_list(TriggerListRequest),
@@ -18,6 +20,7 @@ impl TriggerService for Api {
         trigger_enable(TriggerEnableRequest),
         trigger_disable(TriggerDisableRequest),
         trigger_test(TriggerTestRequest),
+        trigger_refusal_list(TriggerRefusalListRequest),
     }
 }
 
@@ -60,6 +63,23 @@ async fn trigger_test(context: MethodContext, request: TriggerTestRequest) -> Re
         reply: run.response.map(reply).into(),
         nodes: each(run.nodes, execution::node_result),
     })
+}
+
+async fn trigger_refusal_list(
+    context: MethodContext,
+    request: TriggerRefusalListRequest,
+) -> Result<TriggerRefusalListResponse> {
+    let limit = if request.limit == 0 { DEFAULT_REFUSALS } else { request.limit };
+    let found = triggers::refusals(&context.access, convert::id(convert::TRIGGER, &request.id)?, request.code, limit);
+    let refusals = each(found.await?, |refusal| Refusal {
+        code: refusal.code,
+        message: refusal.message,
+        status: refusal.status,
+        count: refusal.count,
+        first_at: convert::time(refusal.first_at),
+        last_at: convert::time(refusal.last_at),
+    });
+    Ok(TriggerRefusalListResponse { refusals })
 }
 
 pub(super) fn message(info: TriggerInfo) -> Trigger {

@@ -87,6 +87,9 @@ pub struct Spec {
     /// The names of the secrets that the request may use, each with its placeholder in the request.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<(String, String)>,
+    /// The tags whose values of those secrets are sent, in order of precedence.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub secret_tags: Vec<String>,
     /// The hosts that the scheduling node was granted. Redirects are limited to them too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub granted: Option<Vec<String>>,

@@ -77,7 +77,7 @@ pub(super) fn apply(tx: &mut Tx, incoming: Incoming, disposition: Disposition) -
             let binding = match tags::resolve(tx, flow, tag) {
                 Err(Error::Refused(fault)) => {
                     tracing::warn!(%trigger, %fault, "a chat message started no run");
-                    return Ok(());
+                    return crate::refusals::record_dropped(tx, *trigger, &fault);
                 }
                 binding => binding?,
             };

@@ -108,7 +108,7 @@ pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Op
     )?;
     tx.status_changed(start.id);
     reactions::run_created(tx, start)?;
-    reactions::run_ended(tx, start.id, ending)
+    reactions::run_ended(tx, start.id, Some(start), ending)
 }
 
 /// Stores the end of a run that has a row.
@@ -120,7 +120,7 @@ pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Ve
         params![ending.status().as_str(), error, now, tail, id],
     )?;
     tx.status_changed(id);
-    reactions::run_ended(tx, id, ending)
+    reactions::run_ended(tx, id, None, ending)
 }
 
 /// Deletes what other tables hold for an ended run, wakes its parent, and lets its session go on.

@@ -78,6 +78,13 @@ pub struct Start {
     pub version: u32,
     /// The tag that selected the version.
     pub tag: Arc<str>,
+    /// The tags whose values of secrets the run gets, in order of precedence. A run whose tag was chosen by a URL has
+    /// none, and neither has any run that it starts.
+    #[serde(default)]
+    pub secret_tags: Arc<[Arc<str>]>,
+    /// Whether the run handles a failure, or was caused by a run that does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub follows_failure: bool,
     /// The trigger that started the run. A sub-flow has none.
     pub trigger_id: Option<Ulid>,
     /// The session that the run belongs to.
@@ -106,6 +113,23 @@ impl Start {
     /// Returns the id of the outermost run, which is the run that callers know.
     pub fn root(&self) -> Ulid {
         self.ancestors.first().copied().unwrap_or(self.id)
+    }
+
+    /// Makes this the start of a sub-flow or of the failure handler of `caller`, whose secrets it then gets.
+    ///
+    /// The values of its own tag come first, unless that is `latest`, at which a run arrives without anyone's choice.
+    pub(crate) fn started_by(mut self, caller: &Self) -> Self {
+        self.follows_failure |= caller.follows_failure;
+        let mut tags = caller.secret_tags.to_vec();
+        if !tags.is_empty() {
+            if *self.tag != *crate::tags::LATEST {
+                tags.retain(|tag| *tag != self.tag);
+                tags.insert(0, self.tag.clone());
+            } else if !tags.contains(&self.tag) {
+                tags.push(self.tag.clone());
+            }
+        }
+        Self { secret_tags: tags.into(), ..self }
     }
 
     pub(crate) fn depth(&self) -> i64 {

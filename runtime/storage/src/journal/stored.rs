@@ -117,6 +117,14 @@ pub(crate) fn any_start(tx: &mut Tx, run_id: Ulid) -> Result<Option<Arc<Start>>>
     start_in(tx, run_id, chunk.flatten())
 }
 
+/// Returns the step that failed a run which has just ended. There is none if the run was ended from outside.
+pub(crate) fn failed_step(tx: &mut Tx, run_id: Ulid) -> Result<Option<runnel_types::Step>> {
+    let sql = "SELECT journal_tail FROM execution WHERE id = ? AND journal_tail IS NOT NULL";
+    let Some(mut row) = tx.query_one(sql, params![run_id])? else { return Ok(None) };
+    let failed = |entry| if let Entry::End { failed, .. } = entry { failed } else { None };
+    Ok(chunk::entries(&row.next::<Vec<u8>>()?)?.into_iter().find_map(failed))
+}
+
 fn start_in(tx: &mut Tx, run_id: Ulid, first_chunk: Option<Vec<u8>>) -> Result<Option<Arc<Start>>> {
     let entries = first_chunk.map(|chunk| chunk::entries(&chunk)).transpose()?;
     let Some(Entry::Start(mut start)) = entries.into_iter().flatten().next() else { return Ok(None) };

@@ -4,6 +4,7 @@
 
 mod before_hooks;
 mod depth;
+mod failures;
 mod rows;
 mod runs;
 mod triggers;
@@ -11,6 +12,7 @@ mod webhooks;
 
 pub use before_hooks::HookClient;
 pub(crate) use before_hooks::{BeforeHookState, HookRequests, PendingWrite, WriteProgress};
+pub use failures::{DefaultHandler, default_handler, set_default_handler, set_run_url};
 pub use rows::sample_event;
 pub(crate) use rows::{is_observed, row_changed};
 pub use runs::set_handler;

@@ -2,11 +2,11 @@
 
 use runnel_db::params;
 use runnel_flow::FailureHandler;
-use runnel_types::{Code, Fault, Json};
+use runnel_types::{Code, Fault};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::depth;
+use super::{DefaultHandler, depth, failures};
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
 use crate::events::{self, Kind};
@@ -22,8 +22,9 @@ pub(crate) fn run_created(tx: &mut Tx, start: &Start) -> Result<()> {
     })
 }
 
-/// Records the event for a run that has just ended, and starts its flow's `on_failure` handler if it failed.
-pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
+/// Records the event for a run that has just ended, and starts its failure handler if it failed. `start` must be
+/// given for a run whose journal is not wholly stored yet.
+pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, start: Option<&Start>, ending: &Ending) -> Result<()> {
     // A run that exceeds its time limit ends as canceled, but it counts as a failure because nobody asked for that.
     let failure =
         ending.error().filter(|error| matches!(ending, Ending::Failed(_)) || error.code == Code::EXECUTION_TIMEOUT);
@@ -38,7 +39,7 @@ pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
         id,
         || json!({ "flow": run.flow, "version": run.version, "tag": run.tag, "error": ending.error() }),
     )?;
-    match failure.map_or(Ok(()), |error| handle_failure(tx, &run, error)) {
+    match failure.map_or(Ok(()), |error| handle_failure(tx, &run, start, error)) {
         // The run must end even if its handler cannot be started.
         Err(error @ (Error::Refused(_) | Error::Corrupt(_))) => {
             tracing::warn!(execution = %id, %error, "the flow named by `on_failure` was not started");
@@ -48,31 +49,29 @@ pub(crate) fn run_ended(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
     }
 }
 
-fn handle_failure(tx: &mut Tx, run: &Summary, error: &Fault) -> Result<()> {
+fn handle_failure(tx: &mut Tx, run: &Summary, start: Option<&Start>, error: &Fault) -> Result<()> {
     let sql = "SELECT on_failure FROM deployment WHERE flow = ? AND version = ? AND on_failure IS NOT NULL";
-    let Some(mut row) = tx.query_one(sql, params![&run.flow, run.version])? else { return Ok(()) };
-    let handler: FailureHandler = from_text(row.next()?)?;
-    let Some(failed) = depth::start_of(tx, run.id)? else { return Ok(()) };
-    let depth = depth::of_start(tx, &failed)?;
+    let own = tx.query_one(sql, params![&run.flow, run.version])?;
+    let own: Option<FailureHandler> = own.map(|mut row| from_text(row.next()?)).transpose()?;
+    let default = if own.is_none() { failures::default_handler(tx)? } else { None };
+    if own.is_none() && default.is_none() {
+        return Ok(());
+    }
+    let stored = if start.is_none() { depth::start_of(tx, run.id)? } else { None };
+    let Some(failed) = start.or(stored.as_deref()) else { return Ok(()) };
+    let binding = match (own, default.filter(|handler| handler.covers(failed))) {
+        (Some(handler), _) => tags::resolve_for_caller(tx, &handler.flow, handler.tag.as_deref(), &run.tag)?,
+        (None, Some(DefaultHandler { flow, tag })) => tags::resolve(tx, &flow, &tag)?,
+        (None, None) => return Ok(()),
+    };
+    let depth = depth::of_start(tx, failed)?;
     // A run that has reached the limit is still reported, once.
     if failed.trigger.field("type").as_str().as_deref() == Some("failure") || depth > tx.limits().max_trigger_depth {
         return refuse(Code::TRIGGER_DEPTH_EXCEEDED, "the run was itself handling a failure");
     }
-    let now = tx.now();
-    let facts = json!({
-        "execution_id": run.id,
-        "flow": run.flow,
-        "version": run.version,
-        "tag": run.tag,
-        "error": error,
-    });
-    let payload = Json::from(facts).with_field("input", failed.trigger.field("body"));
-    let envelope = Json::from(json!({ "type": "failure", "timestamp": now, "depth": depth + 1, "raw": null }));
-    let copies = ["body", "payload"].map(|key| (key.into(), payload.clone()));
-    let event = Json::object(payload.members().chain(envelope.members()).chain(copies));
-    let start =
-        tags::resolve_for_caller(tx, &handler.flow, handler.tag.as_deref(), &run.tag)?.start(tx.new_id(), now, event);
-    executions::create(tx, start, Vec::new())
+    let event = failures::event(tx, failed, error, depth)?;
+    let start = Start { follows_failure: true, ..binding.start(tx.new_id(), tx.now(), event) };
+    executions::create(tx, start.started_by(failed), Vec::new())
 }
 
 /// Stores the `on_failure` of a flow's newest version. A deploy calls this after it has stored all its flows, so that a

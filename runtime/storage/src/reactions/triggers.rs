@@ -14,7 +14,7 @@ use super::rows::{self, RowEvent};
 use crate::executions::{self, Ending};
 use crate::journal::Start;
 use crate::triggers::{self, Trigger};
-use crate::{Actor, Error, Result, Tx, tables, tags};
+use crate::{Actor, Error, Result, Tx, refusals, tables, tags};
 
 /// A table trigger that is switched on.
 pub(super) struct EnabledTrigger {
@@ -61,14 +61,19 @@ pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
         }
         let binding = match tags::resolve(tx, &trigger.flow, &trigger.tag) {
             Err(Error::Refused(fault)) => {
-                tracing::warn!(trigger = %trigger.id, %fault, "a row's change started no run");
+                refusals::record_dropped(tx, trigger.id, &fault)?;
                 continue;
             }
             binding => binding?,
         };
-        let depth = next_depth(tx, change, &trigger)?;
+        let cause = match change.actor {
+            Actor::Run { run_id, .. } => depth::start_of(tx, *run_id)?,
+            _ => None,
+        };
+        let depth = next_depth(tx, change, cause.as_deref(), &trigger)?;
+        let follows_failure = cause.is_some_and(|run| run.follows_failure);
         let (id, event) = (tx.new_id(), rows::event(change.data.clone(), depth, now));
-        let start = Start { trigger_id: Some(trigger.id), ..binding.start(id, now, event.into()) };
+        let start = Start { trigger_id: Some(trigger.id), follows_failure, ..binding.start(id, now, event.into()) };
         match matched {
             Ok(_) => executions::create(tx, start, Vec::new())?,
             // An error in a flow's `when` must not block writes to the table. It is stored as a failed run, which
@@ -84,9 +89,9 @@ pub(super) fn fire(tx: &mut Tx, change: &RowEvent) -> Result<()> {
 
 /// Returns the depth of the run that a change starts. Past the limit the write itself is refused, so that every stored
 /// change has had its run.
-fn next_depth(tx: &mut Tx, change: &RowEvent, trigger: &EnabledTrigger) -> Result<u64> {
-    let Actor::Run { run_id, .. } = change.actor else { return Ok(1) };
-    let (depth, limit) = (depth::of_run(tx, *run_id)?, tx.limits().max_trigger_depth);
+fn next_depth(tx: &mut Tx, change: &RowEvent, cause: Option<&Start>, trigger: &EnabledTrigger) -> Result<u64> {
+    let Some(cause) = cause else { return Ok(1) };
+    let (depth, limit) = (depth::of_start(tx, cause)?, tx.limits().max_trigger_depth);
     if depth < limit {
         return Ok(depth + 1);
     }

@@ -105,6 +105,21 @@ pub(super) fn save(tx: &mut Tx, entry: &CatalogueEntry) -> Result<()> {
     Ok(())
 }
 
+/// Records that a deleted flow no longer declares anything. What only it declared stays, as if the API had added it.
+pub(crate) fn forget_flow(tx: &mut Tx, flow: &str) -> Result<()> {
+    let source = Some(flow.to_owned());
+    for mut entry in all(tx)? {
+        let mut changed = entry.definition.features_by.remove(&source);
+        for column in &mut entry.definition.columns {
+            changed |= column.declared_by.remove(&source);
+        }
+        if changed {
+            save(tx, &entry)?;
+        }
+    }
+    Ok(())
+}
+
 pub(super) fn remove(tx: &mut Tx, id: Ulid) -> Result<()> {
     tx.execute("DELETE FROM user_table WHERE id = ?", params![id])?;
     tx.invalidate::<Cache>();

@@ -32,6 +32,7 @@ mod write;
 pub use access::{Deleted, WithTableGrants};
 pub use aggregate::{Aggregate, Function, Groups, Measure};
 pub use audit::{AuditEntry, AuditTrail};
+pub(crate) use catalogue::forget_flow;
 pub(crate) use catalogue::{may_have_before_hook, table as find};
 pub use change::ChangeKind;
 pub(crate) use change::RowChange;

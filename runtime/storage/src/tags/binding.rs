@@ -27,6 +27,7 @@ pub struct Binding {
     pub version: u32,
     /// The limit on webhook requests to the tag.
     pub rate_limit: Option<RateLimit>,
+    secret_tags: Arc<[Arc<str>]>,
     vars: Arc<Value>,
     env: Arc<Value>,
     /// The candidate version of a split, and the percentage of runs that it gets.
@@ -54,6 +55,8 @@ impl Binding {
             flow: self.flow.clone(),
             version: self.version,
             tag: self.tag.clone(),
+            secret_tags: self.secret_tags.clone(),
+            follows_failure: false,
             trigger_id: None,
             session: None,
             ancestors: Vec::new(),
@@ -141,6 +144,7 @@ fn bind(tx: &mut Tx, tag: &Tag, version: u32) -> Result<Binding> {
     Ok(Binding {
         flow: flow.into(),
         tag: name.into(),
+        secret_tags: [name.into()].into(),
         version,
         rate_limit: tag.rate_limit,
         vars: Arc::new(vars.into()),

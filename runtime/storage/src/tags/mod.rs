@@ -28,7 +28,9 @@ pub const LATEST: &str = "latest";
 const PREDEFINED: [&str; 3] = [LATEST, "staging", "production"];
 /// The longest name of a tag. Names appear in URLs and tables, so they are kept short.
 const MAX_NAME_LENGTH: usize = 64;
-const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at, rate_limit FROM tag";
+const SELECT: &str = "SELECT flow, name, version, env, variables, created_at, updated_at, rate_limit,
+                             (SELECT archived FROM deployment WHERE flow = tag.flow AND version = tag.version)
+                      FROM tag";
 
 /// The kind of a tag, which decides whether it can be moved or deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +73,8 @@ pub struct Tag {
     pub kind: TagKind,
     /// The version that the tag points at. It is `None` for `staging` and `production` until they are first moved.
     pub version: Option<u32>,
+    /// Whether that version is archived, so that the tag starts no runs.
+    pub archived: bool,
     /// Values that override the tenant's `env`.
     pub env: BTreeMap<String, String>,
     /// Values that override the flow's `variables`.
@@ -114,6 +118,7 @@ fn from_row(tx: &mut Tx, mut row: Row) -> Result<Tag> {
         created_at: row.next()?,
         updated_at: row.next()?,
         rate_limit: row.next::<Option<String>>()?.map(|text| text.parse()).transpose()?,
+        archived: row.next::<Option<bool>>()?.unwrap_or_default(),
     })
 }
 
@@ -151,16 +156,7 @@ pub fn list(tx: &mut Tx, flow: &str) -> Result<Vec<Tag>> {
 
 /// Creates a custom tag, or gives `staging` or `production` its first version. `target` is a version or a tag.
 pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Result<Tag> {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    if name.len() > MAX_NAME_LENGTH
-        || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-        || !name.bytes().all(allowed)
-    {
-        let message = format!(
-            "`{name}` cannot name a tag; start with a letter or digit and use up to {MAX_NAME_LENGTH} of those, `-`, `_` and `.`"
-        );
-        return refuse(Code::VALIDATION_ERROR, message);
-    }
+    check_name(name)?;
     if TagKind::of(name) == TagKind::Version || name.parse::<u32>().is_ok() {
         return refuse(Code::VALIDATION_ERROR, format!("names like `{name}` are kept for versions; choose another"));
     }
@@ -173,6 +169,20 @@ pub fn create(tx: &mut Tx, flow: &str, name: &str, target: &str, by: &str) -> Re
     }
     set_version(tx, flow, name, version, by)?;
     get(tx, flow, name)
+}
+
+pub(crate) fn check_name(name: &str) -> Result<()> {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.len() > MAX_NAME_LENGTH
+        || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.bytes().all(allowed)
+    {
+        let message = format!(
+            "`{name}` cannot name a tag; start with a letter or digit and use up to {MAX_NAME_LENGTH} of those, `-`, `_` and `.`"
+        );
+        return refuse(Code::VALIDATION_ERROR, message);
+    }
+    Ok(())
 }
 
 /// Points a tag at another version, and ends its split. `target` is a version or a tag.
@@ -202,6 +212,16 @@ pub fn delete(tx: &mut Tx, flow: &str, name: &str, by: &str) -> Result<()> {
     split::end(tx, &tag, by)?;
     tx.execute("DELETE FROM tag WHERE flow = ? AND name = ?", params![flow, name])?;
     history::record(tx, flow, name, Change::Deleted, (tag.version, None), by)
+}
+
+/// Deletes all the tags of a flow that is being deleted.
+pub(crate) fn delete_all(tx: &mut Tx, flow: &str, by: &str) -> Result<()> {
+    for tag in list(tx, flow)?.iter().filter(|tag| tag.kind != TagKind::Version && tag.version.is_some()) {
+        split::end(tx, tag, by)?;
+        history::record(tx, flow, &tag.name, Change::Deleted, (tag.version, None), by)?;
+    }
+    tx.execute("DELETE FROM tag WHERE flow = ?", params![flow])?;
+    Ok(())
 }
 
 /// Changes a tag's overrides.

@@ -81,7 +81,8 @@ pub struct Child {
 }
 
 impl Child {
-    /// Resolves the tag and returns what the child starts with. Fails if sub-flows would nest too deeply.
+    /// Resolves the tag and returns what the child starts with. Fails if sub-flows would nest too deeply, or
+    /// if the input does not fit the flow.
     pub fn start(self, tx: &mut Tx, id: Ulid, parent: &Start) -> Result<Start> {
         if parent.ancestors.len() >= self.max_depth {
             let message = format!(
@@ -90,7 +91,7 @@ impl Child {
             );
             return Err(Fault::new(Code::FLOW_DEPTH_EXCEEDED, message).into());
         }
-        Ok(Start {
+        let start = Start {
             session: parent.session,
             ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
             reply_target: parent.reply_target,
@@ -99,7 +100,9 @@ impl Child {
                 tx.now(),
                 self.trigger,
             )
-        })
+        };
+        crate::flows::check_input(tx, &start)?;
+        Ok(start.started_by(parent))
     }
 }
 

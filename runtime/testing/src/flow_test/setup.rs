@@ -47,7 +47,7 @@ pub(super) async fn start(
     for (path, bytes) in &suite.components {
         digests.push((path.clone(), api::components::upload(&access, bytes.clone().into()).await?.digest));
     }
-    api::deployments::deploy(&access, suite.files.clone(), digests, false).await?;
+    api::deployments::deploy(&access, suite.files.clone(), digests, Default::default()).await?;
     Ok(host)
 }
 
@@ -77,7 +77,7 @@ pub(super) async fn seed(
     });
     let wanted = prepare.await.map_err(in_case)?;
     for name in suite.flows.values().flat_map(|flow| flow.secrets()).collect::<BTreeSet<_>>() {
-        api::secrets::set(&admin(host), name.clone(), &format!("secret-{name}"), vec!["*".to_owned()])
+        api::secrets::set(&admin(host), name.clone(), None, &format!("secret-{name}"), vec!["*".to_owned()])
             .await
             .map_err(in_case)?;
     }
@@ -108,7 +108,13 @@ async fn apply_seed(host: &TestHost, seed: Seed) -> Result<(), Fault> {
     let tenant = host.tenant();
     match seed {
         Seed::Env { name, value } => tenant.configure(move |tx| env::set(tx, &name, &value)).await,
-        Seed::Secret { name, value, hosts } => api::secrets::set(&admin(host), name, &value, hosts).await.map(drop),
+        Seed::Secret { name, value, hosts, tag } => {
+            api::secrets::set(&admin(host), name, tag, &value, hosts).await.map(drop)
+        }
+        Seed::OnFailure { flow } => {
+            let handler = api::flows::DefaultHandler { flow, tag: LATEST.to_owned() };
+            api::flows::set_default_handler(&admin(host), Some(handler)).await
+        }
         Seed::Store { namespace, key, value } => {
             perform(tenant, store::Set { namespace, key, value, ..Default::default() }).await.map(drop)
         }

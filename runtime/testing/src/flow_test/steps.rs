@@ -82,7 +82,13 @@ impl<'a> StepRunner<'a> {
 
     async fn step(&mut self, CaseStep { action, expect, then }: &CaseStep) -> CheckResult {
         let in_step = |fault| refused(&action.at, fault);
-        let mut seen = self.perform_action(action.value.clone()).await.map_err(in_step)?;
+        let mut seen = match self.perform_action(action.value.clone()).await {
+            // A step can expect that its input is refused, and then sees what a client of the API would.
+            Err(fault) if fault.code == Code::INVALID_INPUT && expect.is_some() => {
+                json!({ "status": Code::INVALID_INPUT.http_status(), "body": { "error": fault } })
+            }
+            result => result.map_err(in_step)?,
+        };
         self.host.wait_until_quiescent().await.map_err(in_step)?;
         if let Some(request) = self.network.unmocked() {
             let help = "answer it under `given.http`, or a model's request under `given.ai`".to_owned();
@@ -125,6 +131,9 @@ impl<'a> StepRunner<'a> {
                     seen["status"] = response.status.into();
                     return Ok(seen);
                 }
+            }
+            Action::Run { input, tag } => {
+                api::flows::run(&admin(self.host), flow, tag.as_deref(), input.into()).await?;
             }
             Action::Chat { chat, text, is_button } => {
                 let text = if is_button { self.button(&text)? } else { text };

@@ -55,7 +55,7 @@ fn version_and_percent(text: &str) -> Result<(String, u32), &'static str> {
 
 /// Formats the versions that a tag points at, as in "v2" or "v2, and v3 for 10%".
 pub fn versions(tag: &Tag) -> String {
-    let own = version(tag.version);
+    let own = version(tag.version) + if tag.archived { " (archived)" } else { "" };
     let Some(split) = tag.split.as_option() else { return own };
     format!("{own}, and v{} for {}%{}", split.version, split.percent, if split.auto.is_set() { " (auto)" } else { "" })
 }

@@ -51,7 +51,10 @@ fn plan_retry(
         Ok(_) | Err(Error::Refused(_)) if from_failed => Start { id, queued_at: now, ..(*old).clone() },
         other => other?.start(id, now, old.trigger.clone()),
     };
+    runnel_storage::deployments::require_active(tx, &fresh.flow, fresh.version)?;
     let start = Start {
+        secret_tags: old.secret_tags.clone(),
+        follows_failure: old.follows_failure,
         trigger_id: old.trigger_id,
         session: old.session,
         ancestors: Vec::new(),

@@ -3,8 +3,8 @@
 use runnel_channels::trigger::{TimerOutcome, type_of};
 use runnel_storage::journal::Start;
 use runnel_storage::timers::{self, TimerKind};
-use runnel_storage::{Error, Measurement, Result, Tx, executions, tags, triggers};
-use runnel_types::Timestamp;
+use runnel_storage::{Error, Measurement, Result, Tx, executions, refusals, tags, triggers};
+use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
 
 /// Handles the timer of a schedule trigger. The run and the next timer are stored together, so that a tick has exactly
@@ -14,7 +14,11 @@ pub(super) fn tick(tx: &mut Tx, trigger: Ulid, due: Timestamp, up_since: Option<
     match start_run(tx, trigger, due, up_since) {
         // One broken schedule must not hold up the tenant's other timers.
         Err(Error::Refused(fault)) => {
-            tx.measure(Measurement::TriggerFailed { trigger, kind: "schedule", error: fault });
+            refusals::record_dropped(tx, trigger, &fault)?;
+            // Archiving a version is a way to stop its schedules, so that is no failure to log.
+            if fault.code != Code::DEPLOYMENT_ARCHIVED {
+                tx.measure(Measurement::TriggerFailed { trigger, kind: "schedule", error: fault });
+            }
             Ok(())
         }
         result => result,

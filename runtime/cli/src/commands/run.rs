@@ -1,0 +1,66 @@
+//! `runnel run` starts a run of a deployed flow, and waits for its end.
+
+use runnel_server::proto::{ExecutionGetRequest, ExecutionSyncRequest, FlowRunRequest};
+use runnel_types::Fault;
+use serde_json::{Value, json};
+
+use crate::client::Client;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::{output, units};
+
+/// Start a real run of a deployed flow, wait for its end, and print its output
+#[derive(clap::Args)]
+#[command(after_help = r#"Examples:
+  runnel run nightly-report
+  runnel run refund --input '{"order": "A-1"}' --tag production
+  runnel run import --input @orders.json --json"#)]
+pub struct Run {
+    flow: String,
+    /// What the flow reads as `trigger.payload` and `trigger.body`, or @FILE
+    #[arg(long, value_name = "JSON", value_parser = units::json, default_value = "{}")]
+    input: Value,
+    /// The tag or version to run [default: latest]
+    #[arg(long)]
+    tag: Option<String>,
+    /// Print the run's id as soon as the run is stored
+    #[arg(long)]
+    no_wait: bool,
+}
+
+impl Run {
+    pub fn run(self, context: &Context) -> Result {
+        let client = context.client()?;
+        let started =
+            client.call(FlowRunRequest { flow: self.flow, input_json: self.input.to_string(), tag: self.tag })?;
+        let id = started.id;
+        if self.no_wait {
+            let queued = json!({ "id": id, "status": started.status, "output": null, "error": null });
+            return context.print(&queued, || id.clone());
+        }
+        output::status(&format!("Started run {id} of {} v{}.", started.flow, started.version));
+        wait(&client, &id).inspect_err(|_| {
+            output::status(&format!("Run {id} is stored and goes on, so do not start it again."));
+        })?;
+        let run = client.call(ExecutionGetRequest { id: id.clone(), node_limit: 1, ..Default::default() })?;
+        let value: Value = runnel_types::json::from_stored(run.output_json.as_bytes()).unwrap_or_default();
+        let error = run.error.as_option().cloned().map(Fault::from);
+        if context.json {
+            output::json(&json!({ "id": id, "status": run.status, "output": value, "error": error }))?;
+        } else if error.is_none() {
+            output::text(&format!("{value:#}"))?;
+        }
+        error.map_or(Ok(()), |error| Err(Error::RunFailed(error)))
+    }
+}
+
+/// Returns when the run has ended.
+fn wait(client: &Client, id: &str) -> Result {
+    let mut has_waited = false;
+    for run in client.stream(ExecutionSyncRequest { id: Some(id.to_owned()), flow: None })? {
+        if run?.status == "waiting" && !std::mem::replace(&mut has_waited, true) {
+            output::status("The run is waiting. It goes on if you stop this command with Ctrl-C.");
+        }
+    }
+    Ok(())
+}
