@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use runnel_flow::{Edition, Flow};
-use runnel_storage::tags::LATEST;
+use runnel_flow::Flow;
+use runnel_storage::tags::{LATEST, TagKind};
 use runnel_types::{Code, Json};
 use serde_json::{Value, json};
 
@@ -43,7 +43,9 @@ pub(super) async fn describe(context: &Context, input: Json) -> Result<Json> {
 async fn flow_of(context: &Context, tool: &Json) -> Result<Option<Arc<Flow>>> {
     let [flow, tag] = ["flow", "tag"].map(|key| tool.field(key).as_str().map(String::from));
     let (Some(flow), catalogue) = (flow, &context.tenant.catalogue) else { return Ok(None) };
-    let inherited = (context.flow.snapshot().edition() >= Edition::Two).then_some(&*context.start.tag);
+    // The choice is that of `tags::resolve_for_caller`, but the catalogue answers it from memory.
+    let tag = tag.or_else(|| context.flow.snapshot().edition().default_tag());
+    let inherited = Some(&*context.start.tag).filter(|tag| TagKind::of(tag) != TagKind::Version);
     let tags = match &tag {
         Some(tag) => [Some(tag.as_str()), None],
         None => [inherited, Some(LATEST)],

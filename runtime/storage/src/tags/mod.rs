@@ -44,7 +44,8 @@ pub enum TagKind {
 }
 
 impl TagKind {
-    fn of(name: &str) -> Self {
+    /// Returns the kind of the tag with this name.
+    pub fn of(name: &str) -> Self {
         match name.strip_prefix('v') {
             Some(digits) if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) => Self::Version,
             _ if PREDEFINED.contains(&name) => Self::Predefined,
