@@ -28,6 +28,7 @@ mod flow_tests;
 mod guests;
 mod hosting;
 mod isolation;
+mod life_cycle;
 mod limits;
 mod manual;
 mod observability;

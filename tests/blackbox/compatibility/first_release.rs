@@ -55,6 +55,15 @@ fn the_flow_files_of_the_first_release_still_mean_the_same() {
 }
 
 #[test]
+fn a_version_of_the_first_release_can_be_pulled_once_its_files_are_deployed_again() {
+    let (server, folder) = (server_on_released_data(), Project::empty());
+    let pull = || server.cli(["flow", "pull", "nap", "."]).dir(folder.path());
+    pull().fails_with("kept no files; deploy its files again");
+    server.deploy_path(repo_path(FIRST).join("nap.flow.yaml"));
+    assert_eq!(pull().json()["version"], 1);
+}
+
+#[test]
 fn a_node_compiled_for_the_first_release_runs() {
     let flow = "flow: pace
 components: [./throttle.wasm]
