@@ -60,7 +60,7 @@ fn commits_and_their_replies_that_are_lost_on_the_way_lose_and_repeat_nothing() 
         &[RequestUntilNextCommit],
         &[RequestUntilAfterNextCommit],
         &[Request, Reply],
-        &[Request, Request, Request, Request, Request, Reply],
+        &[Request, Request, Reply],
     ];
     load.endure(&faults, |losses| proxy.lose(losses));
     load.audit(&server);

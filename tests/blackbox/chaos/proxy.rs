@@ -91,10 +91,14 @@ impl State {
         let reply = match (armed, held) {
             (None, None) => return send(&message),
             (Some(Loss::Request), _) => None,
-            (Some(Loss::Reply), _) => {
-                send(&message).unwrap().expect(200);
-                None
-            }
+            (Some(Loss::Reply), _) => match send(&message) {
+                // Only an error has a message.
+                Some(reply) if reply.status == 200 && !reply.text().contains("\"message\"") => None,
+                failure => {
+                    self.armed.lock().unwrap().push_front(Loss::Reply);
+                    return failure;
+                }
+            },
             (Some(loss), _) => {
                 *self.held.lock().unwrap() = Some((loss, message));
                 return None;
@@ -128,9 +132,10 @@ impl Message {
         Some(Self { method: words.next()?, target: words.next()?, headers, body })
     }
 
+    /// Whether it commits a batch in which an event is counted.
     fn is_commit(&self) -> bool {
         let text = String::from_utf8_lossy(&self.body);
-        text.contains("log_position") && text.contains("COMMIT") && text.contains("UPDATE")
+        ["log_position", "store_entry", "COMMIT"].iter().all(|word| text.contains(word))
     }
 
     fn send(&self, url: &str) -> Option<Reply> {
