@@ -1,17 +1,16 @@
 //! Filters on lists and objects. Null counts as an empty list or object.
 
-use std::cmp::Ordering;
-use std::collections::HashSet;
-
 use serde_json::{Map, Value};
 
 use super::{Arguments, Context, Function, Reads, expected, function, items_of};
 use crate::meter::{Result, invalid};
-use crate::operators::{self, NULL, attribute, is_truthy};
+use crate::operators::{self, NULL, attribute};
 use crate::tree::Operator;
 
 pub(super) const FILTERS: &[Function] = &[
-    function(&["default"], &["value"], |context, args| context.meter.copy(or(args.subject(), args.get(1)))),
+    function(&["default"], &["value|default_value"], |context, args| {
+        context.meter.copy(or(args.subject(), args.get(1)))
+    }),
     function(&["length", "count"], &[], length).reading(Reads::Length),
     function(&["first"], &[], |context, args| first_or_last(context, args, false)).reading(Reads::Item(0)),
     function(&["last"], &[], |context, args| first_or_last(context, args, true)).reading(Reads::Item(-1)),
@@ -19,14 +18,11 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["reverse"], &[], |context, args| {
         subsequence(context, Arguments(&[args.subject(), &NULL, &NULL, &(-1).into()]))
     }),
-    function(&["join"], &["separator?", "attribute?"], join),
-    function(&["sum"], &["attribute?"], sum),
-    function(&["min"], &["attribute?"], |context, args| min_or_max(context, args, Ordering::Less)),
-    function(&["max"], &["attribute?"], |context, args| min_or_max(context, args, Ordering::Greater)),
-    function(&["sort"], &["reverse?", "case_sensitive?", "attribute?"], sort),
-    function(&["unique"], &["attribute?"], unique),
-    function(&["groupby"], &["attribute"], group_by),
-    function(&["batch"], &["size", "fill?"], batch),
+    function(&["join"], &["separator|d?", "attribute?"], join),
+    function(&["sum"], &["attribute?", "start?"], sum),
+    function(&["batch"], &["size|linecount", "fill|fill_with?"], batch),
+    function(&["slice"], &["slices", "fill_with?"], columns),
+    function(&["index"], &["value"], index),
     function(&["flatten"], &[], flatten),
     function(&["keys"], &[], |context, args| {
         entries(args.subject())?.map(|(key, _)| context.meter.text(key)).collect()
@@ -34,18 +30,21 @@ pub(super) const FILTERS: &[Function] = &[
     .reading(Reads::Keys),
     function(&["values"], &[], |context, args| context.meter.list(entries(args.subject())?.map(|(_, value)| value))),
     function(&["items"], &[], items),
-    function(&["get", "attr"], &["key", "default?"], get).reading(Reads::Member),
+    function(&["get", "attr"], &["key|name", "default?"], get).reading(Reads::Member),
     function(&["merge"], &["other"], merge),
 ];
+
+/// The function behind `value.count(item)`. The filter `count` gives the length.
+pub(super) static COUNT_METHOD: Function = function(&["count"], &["value"], count);
 
 /// The function behind `list[start:stop:step]`. Expressions cannot call it by name.
 pub(crate) static SUBSEQUENCE: Function = function(&["[:]"], &[], subsequence).reading(Reads::Slice);
 
-fn or<'a>(value: &'a Value, fallback: &'a Value) -> &'a Value {
+pub(super) fn or<'a>(value: &'a Value, fallback: &'a Value) -> &'a Value {
     if value.is_null() { fallback } else { value }
 }
 
-fn entries(value: &Value) -> Result<impl Iterator<Item = (&String, &Value)>> {
+pub(super) fn entries(value: &Value) -> Result<impl Iterator<Item = (&String, &Value)>> {
     match value {
         Value::Object(_) | Value::Null => Ok(value.as_object().into_iter().flatten()),
         other => expected("an object", other),
@@ -134,17 +133,24 @@ fn subsequence(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> 
     }
 }
 
-/// Pairs each item of the subject with its key, as `(key, item)`. The argument at position `path` names the field that
-/// is the key.
-fn keyed<'a>(context: &mut Context<'_>, args: Arguments<'a>, path: usize) -> Result<Vec<(&'a Value, &'a Value)>> {
-    let items = items_of(args.subject())?;
+/// Pairs each item of a list with its key, as `(key, item)`. `path` names the field that is the key.
+pub(super) fn keyed<'a>(
+    context: &mut Context<'_>,
+    list: &'a Value,
+    path: &Value,
+) -> Result<Vec<(&'a Value, &'a Value)>> {
+    let items = items_of(list)?;
     context.meter.charge_visits(items.len())?;
-    items.iter().map(|item| Ok((attribute(&mut context.meter, item, args.get(path))?, item))).collect()
+    items.iter().map(|item| Ok((attribute(&mut context.meter, item, path)?, item))).collect()
 }
 
 fn join(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    // In Python's form, `', '.join(list)`, the separator comes first.
+    if args.subject().is_string() && args.get(1).is_array() {
+        return join(context, Arguments(&[args.get(1), args.subject(), args.get(2)]));
+    }
     let (mut out, separator) = (String::new(), context.text(args.get(1))?);
-    for (position, (value, _)) in keyed(context, args, 2)?.into_iter().enumerate() {
+    for (position, (value, _)) in keyed(context, args.subject(), args.get(2))?.into_iter().enumerate() {
         context.meter.push(&mut out, if position > 0 { &separator } else { "" })?;
         out.push_str(&context.text(value)?);
     }
@@ -152,63 +158,43 @@ fn join(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
 }
 
 fn sum(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let mut present = keyed(context, args, 1)?.into_iter().filter(|(value, _)| !value.is_null());
-    present.try_fold(0.into(), |total, (value, _)| operators::binary(&mut context.meter, Operator::Add, &total, value))
+    let mut present = keyed(context, args.subject(), args.get(1))?.into_iter().filter(|(value, _)| !value.is_null());
+    let start = context.meter.copy(or(args.get(2), &0.into()))?;
+    present.try_fold(start, |total, (value, _)| operators::binary(&mut context.meter, Operator::Add, &total, value))
 }
 
-fn min_or_max(context: &mut Context<'_>, args: Arguments<'_>, wanted: Ordering) -> Result<Value> {
-    let mut best = (&NULL, &NULL);
-    for candidate in keyed(context, args, 1)?.into_iter().filter(|(key, _)| !key.is_null()) {
-        if best.0.is_null() || operators::order(&mut context.meter, candidate.0, best.0)? == wanted {
-            best = candidate;
+fn count(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    if args.subject().is_string() {
+        return Ok(context.text(args.subject())?.matches(&*context.text(args.get(1))?).count().into());
+    }
+    let mut matches =
+        items_of(args.subject())?.iter().map(|item| operators::equal(&mut context.meter, item, args.get(1)));
+    matches.try_fold(0, |count, is_equal| Ok(count + usize::from(is_equal?))).map(Value::from)
+}
+
+fn index(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    if args.subject().is_string() {
+        let text = context.text(args.subject())?;
+        let found = text.find(&*context.text(args.get(1))?);
+        return found
+            .map_or_else(|| invalid("the text does not contain that"), |at| Ok(text[..at].chars().count().into()));
+    }
+    for (position, item) in items_of(args.subject())?.iter().enumerate() {
+        if operators::equal(&mut context.meter, item, args.get(1))? {
+            return Ok(position.into());
         }
     }
-    context.meter.copy(best.1)
+    invalid("the list does not contain that")
 }
 
-/// Sorts stably, with nulls first. The keys are checked and charged for beforehand, so the sort itself cannot fail.
-fn sort(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let items = keyed(context, args, 3)?;
-    let rounds = items.len().max(2).ilog2() as usize;
-    let sample = items.iter().map(|(key, _)| *key).find(|key| !key.is_null());
-    let mut rows = Vec::new();
-    for (key, item) in items {
-        if let Some(sample) = sample.filter(|_| !key.is_null()) {
-            operators::order(&mut context.meter, key, sample)?;
-        }
-        let text = key.as_str().unwrap_or_default();
-        context.meter.charge_values(1)?;
-        context.meter.charge_bytes((text.len() + 4) * rounds)?;
-        rows.push((if is_truthy(args.get(2)) { text.to_owned() } else { text.to_lowercase() }, key, item));
-    }
-    rows.sort_by(|(left_text, left, _), (right_text, right, _)| {
-        let order = match (left, right) {
-            (Value::Number(left), Value::Number(right)) => operators::order_numbers(left, right),
-            _ => (!left.is_null(), left.as_bool(), left_text).cmp(&(!right.is_null(), right.as_bool(), right_text)),
-        };
-        if is_truthy(args.get(1)) { order.reverse() } else { order }
-    });
-    context.meter.list(rows.into_iter().map(|(_, _, item)| item))
-}
-
-fn unique(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let (mut seen, mut kept) = (HashSet::new(), Vec::new());
-    for (key, item) in keyed(context, args, 1)? {
-        context.meter.charge_values(1)?;
-        if seen.insert((key.is_string(), context.text(key)?)) {
-            kept.push(context.meter.copy(item)?);
-        }
-    }
-    Ok(kept.into())
-}
-
-fn group_by(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let mut groups = indexmap::IndexMap::<_, Vec<Value>>::new();
-    for (key, item) in keyed(context, args, 1)? {
-        context.meter.charge_values(1)?;
-        groups.entry(context.text(key)?).or_default().push(context.meter.copy(item)?);
-    }
-    Ok(groups.into_iter().collect())
+/// Cuts a list into a given number of lists. The first ones get the items that are left over.
+fn columns(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let Some(count @ 1..) = args.count(1)? else { return invalid("there must be at least 1 slice") };
+    let (items, fill) = (items_of(args.subject())?, Some(args.get(2)).filter(|fill| !fill.is_null()));
+    let (size, longer) = (items.len() / count, items.len() % count);
+    let start = |column: usize| column * size + column.min(longer);
+    let column = |at| context.meter.list(items[start(at)..start(at + 1)].iter().chain(fill.filter(|_| at >= longer)));
+    (0..count).map(column).collect()
 }
 
 fn batch(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {

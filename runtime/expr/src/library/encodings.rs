@@ -20,7 +20,8 @@ const MAX_INDENT: usize = 16;
 pub(super) const FILTERS: &[Function] = &[
     function(&["tojson"], &["indent?"], to_json).reading(Reads::Json),
     function(&["fromjson"], &[], from_json),
-    function(&["escape", "e"], &[], escape),
+    function(&["escape", "e", "forceescape"], &[], escape),
+    function(&["striptags"], &[], strip_tags),
     function(&["urlencode"], &[], url_encode),
     function(&["b64encode"], &[], |context, args| Ok(STANDARD.encode(&*context.text(args.subject())?).into())),
     function(&["b64decode"], &[], base64_decode),
@@ -54,22 +55,59 @@ fn escape(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     Ok(out.into())
 }
 
-/// Percent-encodes the subject. An object becomes a query string, without its null values.
+/// Removes comments and tags, joins the words with single spaces, and decodes entities.
+fn strip_tags(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    context.meter.charge_bytes(text.len() * 4)?;
+    let text = without_spans(&without_spans(&text, "<!--", "-->"), "<", ">");
+    let spaced: String = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).collect();
+    Ok(htmlize::unescape(spaced).into())
+}
+
+fn without_spans(mut rest: &str, open: &str, close: &str) -> String {
+    let mut out = String::new();
+    while let Some(at) = rest.find(open)
+        && let Some((_, after)) = rest[at..].split_once(close)
+    {
+        out.push_str(&rest[..at]);
+        rest = after;
+    }
+    out + rest
+}
+
+/// Percent-encodes the subject. An object or a list of pairs becomes a query string, without its null values.
 fn url_encode(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let mut out = String::new();
-    let Value::Object(entries) = args.subject() else {
-        let text = context.text(args.subject())?;
-        return Escape::UrlComponent.push(&mut context.meter, &mut out, &text).map(|()| out.into());
-    };
-    context.meter.charge_visits(entries.len())?;
-    for (key, value) in entries.iter().filter(|(_, value)| !value.is_null()) {
-        let value = context.text(value)?;
-        out.push_str(if out.is_empty() { "" } else { "&" });
-        Escape::UrlComponent.push(&mut context.meter, &mut out, key)?;
-        out.push('=');
-        Escape::UrlComponent.push(&mut context.meter, &mut out, &value)?;
+    let is_pair = |item: &Value| item.as_array().is_some_and(|pair| pair.len() == 2);
+    context.meter.charge_visits(args.subject().as_array().map_or(0, Vec::len))?;
+    match args.subject() {
+        Value::Object(entries) => {
+            entries.iter().try_for_each(|(key, value)| push_parameter(context, &mut out, key, value))?;
+        }
+        Value::Array(pairs) if !pairs.is_empty() && pairs.iter().all(is_pair) => {
+            for pair in pairs {
+                let key = context.text(&pair[0])?;
+                push_parameter(context, &mut out, &key, &pair[1])?;
+            }
+        }
+        other => {
+            let text = context.text(other)?;
+            Escape::UrlComponent.push(&mut context.meter, &mut out, &text)?;
+        }
     }
     Ok(out.into())
+}
+
+fn push_parameter(context: &mut Context<'_>, query: &mut String, key: &str, value: &Value) -> Result<()> {
+    context.meter.charge_visits(1)?;
+    if value.is_null() {
+        return Ok(());
+    }
+    let value = context.text(value)?;
+    query.push_str(if query.is_empty() { "" } else { "&" });
+    Escape::UrlComponent.push(&mut context.meter, query, key)?;
+    query.push('=');
+    Escape::UrlComponent.push(&mut context.meter, query, &value)
 }
 
 /// Decodes both the standard and the URL-safe alphabet, with or without padding.

@@ -2,8 +2,11 @@
 
 mod collections;
 mod encodings;
+mod formatting;
 mod functions;
+mod layout;
 mod numbers;
+mod ordering;
 mod predicates;
 mod text;
 mod time;
@@ -65,6 +68,11 @@ impl<'a> Arguments<'a> {
         let count = |integer| usize::try_from(integer).or_else(|_| invalid("a count cannot be negative"));
         self.integer(position)?.map(count).transpose()
     }
+
+    /// Returns the most times that something is done. As in Python, a negative number means no limit.
+    fn limit(self, position: usize) -> Result<usize> {
+        Ok(self.integer(position)?.and_then(|limit| usize::try_from(limit).ok()).unwrap_or(usize::MAX))
+    }
 }
 
 type Implementation = fn(&mut Context<'_>, Arguments<'_>) -> Result<Value>;
@@ -74,7 +82,8 @@ type Implementation = fn(&mut Context<'_>, Arguments<'_>) -> Result<Value>;
 pub(super) struct Function {
     /// The function's name, followed by its aliases.
     names: &'static [&'static str],
-    /// The parameters after the subject. A trailing `?` marks an optional one, and `...` alone accepts any number.
+    /// The parameters after the subject. `|` separates the names of one parameter, and a trailing `?` marks it as
+    /// optional. `...` alone accepts any arguments, and the named ones are passed last, as one object.
     pub parameters: &'static [&'static str],
     implementation: Implementation,
     pub reads: Reads,
@@ -161,10 +170,28 @@ impl Namespace {
     fn functions(self) -> impl Iterator<Item = &'static Function> {
         let tables: &[&[Function]] = match self {
             Self::Function => &[functions::FUNCTIONS],
-            Self::Filter => &[text::FILTERS, numbers::FILTERS, collections::FILTERS, encodings::FILTERS, time::FILTERS],
+            Self::Filter => &[
+                text::FILTERS,
+                layout::FILTERS,
+                formatting::FILTERS,
+                numbers::FILTERS,
+                collections::FILTERS,
+                ordering::FILTERS,
+                encodings::FILTERS,
+                time::FILTERS,
+            ],
             Self::Test => &[predicates::TESTS],
         };
         tables.iter().copied().flatten()
+    }
+}
+
+/// Returns the method of Python that has the name of a filter but does something else.
+pub(super) fn python_method(name: &str, has_arguments: bool) -> Option<&'static Function> {
+    match name {
+        "format" => Some(&formatting::FORMAT_METHOD),
+        "count" if has_arguments => Some(&collections::COUNT_METHOD),
+        _ => None,
     }
 }
 

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use super::collections::or;
 use super::{Arguments, Context, Function, expected, function};
 use crate::meter::{Result, invalid};
 use crate::operators::{as_integer, from_float, from_integer, is_truthy};
@@ -10,12 +11,39 @@ use crate::operators::{as_integer, from_float, from_integer, is_truthy};
 const MAX_PRECISION: i128 = 15;
 
 pub(super) const FILTERS: &[Function] = &[
-    function(&["int"], &["default?"], |context, args| to_number(context, args, f64::trunc)),
+    function(&["int"], &["default?", "base?"], to_integer),
     function(&["float"], &["default?"], |context, args| to_number(context, args, |float| float)),
     function(&["bool"], &[], |_, args| Ok(is_truthy(args.subject()).into())),
     function(&["abs"], &[], abs),
     function(&["round"], &["precision?", "method?"], round),
 ];
+
+/// Removes the underscores from a number such as `1_000`. They count only if each stands between two digits.
+fn without_underscores(text: &str) -> String {
+    let is_digit = |c: char| c.is_ascii_alphanumeric();
+    let mut pairs = text.split('_').zip(text.split('_').skip(1));
+    let are_separators = pairs.all(|(before, after)| before.ends_with(is_digit) && after.starts_with(is_digit));
+    if are_separators { text.replace('_', "") } else { text.to_owned() }
+}
+
+/// Converts the subject to an integer. The base applies only to text, and the base 0 is taken from a prefix like `0x`.
+fn to_integer(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let base = args.count(2)?.unwrap_or(10);
+    if base == 1 || base > 36 {
+        return invalid("the base must be from 2 to 36, or 0");
+    }
+    if base != 10 && args.subject().is_string() {
+        let text = without_underscores(&context.text(args.subject())?.trim().to_ascii_lowercase());
+        let (sign, digits) = text.split_at(usize::from(text.starts_with(['+', '-'])));
+        let prefixes = [("0b", 2), ("0o", 8), ("0x", 16)].into_iter().filter(|(_, own)| base == 0 || base == *own);
+        let mut prefixed = prefixes.filter_map(|(prefix, own)| Some((digits.strip_prefix(prefix)?, own)));
+        let (digits, base) = prefixed.next().unwrap_or((digits, if base == 0 { 10 } else { base }));
+        if !digits.is_empty() && digits.chars().all(|c| c.is_digit(base as u32)) {
+            return from_integer(i128::from_str_radix(&[sign, digits].concat(), base as u32).ok());
+        }
+    }
+    to_number(context, args, f64::trunc)
+}
 
 /// Converts the subject to a number. As in Jinja, anything else gives the `default` argument, or 0 without one.
 fn to_number(context: &mut Context<'_>, args: Arguments<'_>, shape: fn(f64) -> f64) -> Result<Value> {
@@ -24,7 +52,8 @@ fn to_number(context: &mut Context<'_>, args: Arguments<'_>, shape: fn(f64) -> f
         Value::Number(number) => (number.as_i128(), number.as_f64()),
         Value::String(text) => {
             context.meter.charge_bytes(text.len())?;
-            (text.trim().parse().ok(), text.trim().parse().ok().filter(|float: &f64| float.is_finite()))
+            let text = without_underscores(text.trim());
+            (text.parse().ok(), text.parse().ok().filter(|float: &f64| float.is_finite()))
         }
         _ => (None, None),
     };
@@ -47,11 +76,11 @@ fn abs(_: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
 fn round(_: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let precision = args.integer(1)?.unwrap_or(0).clamp(-MAX_PRECISION, MAX_PRECISION) as i32;
     let Some(float) = args.subject().as_f64() else { return expected("a number", args.subject()) };
-    let method = match args.get(2).as_str() {
-        None | Some("common") => f64::round,
+    let method = match or(args.get(2), &"common".into()).as_str() {
+        Some("common") => f64::round,
         Some("floor") => f64::floor,
         Some("ceil") => f64::ceil,
-        Some(_) => return invalid("the method must be 'common', 'floor' or 'ceil'"),
+        _ => return invalid("the method must be 'common', 'floor' or 'ceil'"),
     };
     if precision >= 0 && float.fract() == 0.0 {
         return as_integer(args.subject()).map_or_else(|| from_float(float), |integer| from_integer(Some(integer)));

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::{Arguments, Context, Function, Reads, function, text};
-use crate::meter::Result;
+use super::{Arguments, Context, Function, Reads, expected, function, text};
+use crate::meter::{Result, invalid};
 use crate::operators::{self, as_integer};
 use crate::tree::Comparison;
 
@@ -16,11 +16,24 @@ pub(super) const TESTS: &[Function] = &[
     function(&["number"], &[], |_, args| Ok(args.subject().is_number().into())).reading(Reads::Kind),
     function(&["integer"], &[], |_, args| Ok(as_integer(args.subject()).is_some().into())).reading(Reads::Kind),
     function(&["string"], &[], |_, args| Ok(args.subject().is_string().into())).reading(Reads::Kind),
-    function(&["list", "sequence"], &[], |_, args| Ok(args.subject().is_array().into())).reading(Reads::Kind),
+    function(
+        &["float"],
+        &[],
+        |_, args| Ok((args.subject().is_number() && as_integer(args.subject()).is_none()).into()),
+    )
+    .reading(Reads::Kind),
+    function(&["list"], &[], |_, args| Ok(args.subject().is_array().into())).reading(Reads::Kind),
+    function(&["sequence", "iterable"], &[], |_, args| {
+        Ok(matches!(args.subject(), Value::String(_) | Value::Array(_) | Value::Object(_)).into())
+    })
+    .reading(Reads::Kind),
     function(&["object", "mapping"], &[], |_, args| Ok(args.subject().is_object().into())).reading(Reads::Kind),
-    function(&["odd"], &[], |_, args| Ok(as_integer(args.subject()).is_some_and(|n| n % 2 != 0).into())),
-    function(&["even"], &[], |_, args| Ok(as_integer(args.subject()).is_some_and(|n| n % 2 == 0).into())),
-    function(&["divisibleby"], &["divisor"], divisible),
+    function(&["odd"], &[], |_, args| has_remainder(args.subject(), 2, 1)),
+    function(&["even"], &[], |_, args| has_remainder(args.subject(), 2, 0)),
+    function(&["divisibleby"], &["divisor|num"], divisible),
+    function(&["lower"], &[], text::is_lower),
+    function(&["upper"], &[], text::is_upper),
+    function(&["sameas"], &["other"], same_as),
     function(&["startingwith"], &["prefix"], text::starts_with),
     function(&["endingwith"], &["suffix"], text::ends_with),
     function(&["eq", "equalto", "=="], &["other"], |context, args| compare(context, args, Comparison::Equal)),
@@ -29,7 +42,7 @@ pub(super) const TESTS: &[Function] = &[
     function(&["le", "<="], &["other"], |context, args| compare(context, args, Comparison::LessOrEqual)),
     function(&["gt", "greaterthan", ">"], &["other"], |context, args| compare(context, args, Comparison::Greater)),
     function(&["ge", ">="], &["other"], |context, args| compare(context, args, Comparison::GreaterOrEqual)),
-    function(&["in"], &["container"], |context, args| compare(context, args, Comparison::In)),
+    function(&["in"], &["container|seq"], |context, args| compare(context, args, Comparison::In)),
 ];
 
 fn compare(context: &mut Context<'_>, args: Arguments<'_>, comparison: Comparison) -> Result<Value> {
@@ -37,6 +50,26 @@ fn compare(context: &mut Context<'_>, args: Arguments<'_>, comparison: Compariso
 }
 
 fn divisible(_: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let remainder = as_integer(args.subject()).zip(args.integer(1)?).and_then(|(n, divisor)| n.checked_rem(divisor));
-    Ok((remainder == Some(0)).into())
+    match args.integer(1)? {
+        Some(0) => invalid("cannot divide by zero"),
+        Some(divisor) => has_remainder(args.subject(), divisor, 0),
+        None => Ok(false.into()),
+    }
+}
+
+fn has_remainder(value: &Value, divisor: i128, remainder: i128) -> Result<Value> {
+    match value {
+        Value::Null | Value::Number(_) => {
+            Ok(as_integer(value).is_some_and(|n| n.rem_euclid(divisor) == remainder).into())
+        }
+        other => expected("a number", other),
+    }
+}
+
+/// JSON values have no identity, so only the three constants can be the same as another value.
+fn same_as(_: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    match args.get(1) {
+        constant @ (Value::Null | Value::Bool(_)) => Ok((args.subject() == constant).into()),
+        _ => invalid("it compares only with true, false and null; use `==`"),
+    }
 }

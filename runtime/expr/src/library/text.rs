@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Arguments, Context, Function, function};
+use super::{Arguments, Context, Function, function, items_of};
 use crate::meter::{Result, invalid};
 use crate::operators::is_truthy;
 
@@ -12,16 +12,31 @@ pub(super) const FILTERS: &[Function] = &[
     function(&["lower"], &[], |context, args| convert(context, args, str::to_lowercase)),
     function(&["capitalize"], &[], |context, args| convert(context, args, capitalize)),
     function(&["title"], &[], |context, args| convert(context, args, title)),
-    function(&["trim", "strip"], &["chars?"], trim),
+    function(&["trim", "strip"], &["chars?"], |context, args| trim(context, args, true, true)),
+    function(&["lstrip"], &["chars?"], |context, args| trim(context, args, true, false)),
+    function(&["rstrip"], &["chars?"], |context, args| trim(context, args, false, true)),
+    function(&["removeprefix"], &["prefix"], |context, args| remove(context, args, |text, it| text.strip_prefix(it))),
+    function(&["removesuffix"], &["suffix"], |context, args| remove(context, args, |text, it| text.strip_suffix(it))),
     function(&["replace"], &["old", "new", "count?"], replace),
-    function(&["split"], &["separator?", "limit?"], split),
+    function(&["split"], &["separator|sep?", "limit|maxsplit?"], split),
+    function(&["rsplit"], &["separator|sep?", "limit|maxsplit?"], split_from_end),
     function(&["lines"], &[], lines),
-    function(&["truncate"], &["length?", "end?"], truncate),
-    function(&["indent"], &["width?", "first?"], indent),
+    function(&["splitlines"], &["keepends?"], python_lines),
     function(&["startswith"], &["prefix"], starts_with),
     function(&["endswith"], &["suffix"], ends_with),
-    function(&["format"], &["..."], format),
+    function(&["find"], &["sub"], |context, args| find(context, args, |text, part| text.find(part))),
+    function(&["rfind"], &["sub"], |context, args| find(context, args, |text, part| text.rfind(part))),
+    function(&["isdigit"], &[], |context, args| consists_of(context, args, |c| c.is_ascii_digit())),
+    function(&["isalpha"], &[], |context, args| consists_of(context, args, char::is_alphabetic)),
+    function(&["isalnum"], &[], |context, args| consists_of(context, args, char::is_alphanumeric)),
+    function(&["isspace"], &[], |context, args| consists_of(context, args, char::is_whitespace)),
+    function(&["islower"], &[], is_lower),
+    function(&["isupper"], &[], is_upper),
+    function(&["wordcount"], &[], word_count),
 ];
+
+/// The characters that end a line in Python.
+const LINE_BREAKS: [char; 10] = ['\n', '\r', '\x0b', '\x0c', '\x1c', '\x1d', '\x1e', '\u{85}', '\u{2028}', '\u{2029}'];
 
 /// Applies a conversion that keeps the text near its length. Working character by character is slow, so it is charged
 /// as more than a copy.
@@ -33,22 +48,32 @@ fn convert(context: &mut Context<'_>, args: Arguments<'_>, change: fn(&str) -> S
 
 fn capitalize(text: &str) -> String {
     let mut chars = text.chars();
-    chars.next().into_iter().flat_map(char::to_uppercase).chain(chars.flat_map(char::to_lowercase)).collect()
+    chars.next().into_iter().flat_map(char::to_uppercase).collect::<String>() + &chars.as_str().to_lowercase()
 }
 
 fn title(text: &str) -> String {
     text.split_inclusive(|c: char| c.is_whitespace() || "-([{<".contains(c)).map(capitalize).collect()
 }
 
-fn trim(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+fn trim(context: &mut Context<'_>, args: Arguments<'_>, at_start: bool, at_end: bool) -> Result<Value> {
     let (text, chars) = (context.text(args.subject())?, context.text(args.get(1))?);
     context.meter.charge_bytes(text.len().saturating_mul(chars.len()))?;
-    Ok(if args.get(1).is_null() { text.trim() } else { text.trim_matches(|c| chars.contains(c)) }.into())
+    let is_trimmed = |c: char| if args.get(1).is_null() { c.is_whitespace() } else { chars.contains(c) };
+    Ok(text.trim_start_matches(|c| at_start && is_trimmed(c)).trim_end_matches(|c| at_end && is_trimmed(c)).into())
+}
+
+fn remove(
+    context: &mut Context<'_>,
+    args: Arguments<'_>,
+    strip: for<'a> fn(&'a str, &str) -> Option<&'a str>,
+) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok(strip(&text, &context.text(args.get(1))?).unwrap_or(&text).into())
 }
 
 fn replace(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let (text, old, new) = (context.text(args.subject())?, context.text(args.get(1))?, context.text(args.get(2))?);
-    let count = text.matches(&*old).take(args.count(3)?.unwrap_or(usize::MAX)).count();
+    let count = text.matches(&*old).take(args.limit(3)?).count();
     context.meter.charge_visits(count)?;
     context.meter.charge_bytes(count.saturating_mul(new.len()))?;
     Ok(text.replacen(&*old, &new, count).into())
@@ -56,7 +81,10 @@ fn replace(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
 
 fn split(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     let (text, separator) = (context.text(args.subject())?, context.text(args.get(1))?);
-    let pieces = args.count(2)?.map_or(usize::MAX, |limit| limit.saturating_add(1));
+    let pieces = args.limit(2)?.saturating_add(1);
+    if args.get(1) == "" {
+        return invalid("the separator cannot be empty; `| list` gives the characters");
+    }
     if !separator.is_empty() && !args.subject().is_null() {
         return text.splitn(pieces, &*separator).map(|piece| context.meter.text(piece)).collect();
     }
@@ -73,98 +101,77 @@ fn lines(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
     context.text(args.subject())?.lines().map(|line| context.meter.text(line)).collect()
 }
 
-fn truncate(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let (text, length) = (context.text(args.subject())?, args.count(1)?.unwrap_or(255));
-    if text.chars().nth(length).is_none() {
-        return Ok(text.into());
-    }
-    let end = if args.get(2).is_null() { "...".into() } else { context.text(args.get(2))? };
-    let kept = text.chars().take(length.saturating_sub(end.chars().count()));
-    Ok(kept.chain(end.chars()).take(length).collect::<String>().into())
+/// Splits the reversed text, and reverses the pieces.
+fn split_from_end(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let mut reversed = |value: &Value| match value {
+        Value::Null => Ok(Value::Null),
+        _ => context.text(value).map(|text| text.chars().rev().collect::<String>().into()),
+    };
+    let (text, separator) = (reversed(args.subject())?, reversed(args.get(1))?);
+    let pieces = split(context, Arguments(&[&text, &separator, args.get(2)]))?;
+    let restored = |piece: &Value| piece.as_str().unwrap_or_default().chars().rev().collect::<String>();
+    items_of(&pieces)?.iter().rev().map(|piece| context.meter.text(&restored(piece))).collect()
 }
 
-fn indent(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let (text, width) = (context.text(args.subject())?, args.count(1)?.unwrap_or(4));
-    let mut out = String::new();
-    for (number, line) in text.split_inclusive('\n').enumerate() {
-        if (number > 0 || is_truthy(args.get(2))) && !line.trim().is_empty() {
-            context.meter.charge_bytes(width)?;
-            out.extend(std::iter::repeat_n(' ', width));
-        }
-        out.push_str(line);
-    }
-    Ok(out.into())
+/// Splits text into lines as Python does. Each line is given without its ending, and with it.
+pub(super) fn split_lines(mut rest: &str) -> impl Iterator<Item = (&str, &str)> {
+    std::iter::from_fn(move || {
+        let length = Some(rest).filter(|rest| !rest.is_empty())?.find(LINE_BREAKS).unwrap_or(rest.len());
+        let after = &rest[length..];
+        let ending = if after.starts_with("\r\n") { 2 } else { after.chars().next().map_or(0, char::len_utf8) };
+        let line;
+        (line, rest) = rest.split_at(length + ending);
+        Some((&line[..length], line))
+    })
+}
+
+fn python_lines(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let (text, keeps_ends) = (context.text(args.subject())?, is_truthy(args.get(1)));
+    split_lines(&text).map(|(bare, whole)| context.meter.text(if keeps_ends { whole } else { bare })).collect()
 }
 
 pub(super) fn starts_with(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    Ok(context.text(args.subject())?.starts_with(&*context.text(args.get(1))?).into())
+    has_any(context, args, |text, prefix| text.starts_with(prefix))
 }
 
 pub(super) fn ends_with(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    Ok(context.text(args.subject())?.ends_with(&*context.text(args.get(1))?).into())
+    has_any(context, args, |text, suffix| text.ends_with(suffix))
 }
 
-/// Formats like printf. It supports `%s`, `%d`, `%x` and `%f`, the flags `-` and `0`, a width and a precision.
-fn format(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
-    let pattern = context.text(args.subject())?;
-    let (mut out, mut rest, mut used) = (String::new(), &*pattern, 0);
-    while let Some((literal, after)) = rest.split_once('%') {
-        out.push_str(literal);
-        let (modifiers, after) =
-            after.split_at(after.find(|c: char| !"-.0123456789".contains(c)).unwrap_or(after.len()));
-        let mut chars = after.chars();
-        let conversion = chars.next();
-        rest = chars.as_str();
-        if conversion == Some('%') {
-            out.push('%');
-            continue;
-        }
-        used += 1;
-        if used >= args.0.len() {
-            return invalid("the pattern has more places than there are values");
-        }
-        let (width, precision) = modifiers.split_once('.').map_or((modifiers, None), |(w, p)| (w, Some(p)));
-        let text = format_one(context, args, used, conversion, precision.map(size).transpose()?)?;
-        let padding = size(width.trim_start_matches('-'))?.saturating_sub(text.chars().count());
-        context.meter.charge_bytes(padding + text.len())?;
-        let (sign, digits) = text.split_at(usize::from(text.starts_with('-')));
-        match width.chars().next() {
-            Some('-') => out.extend([text.as_str(), &" ".repeat(padding)]),
-            Some('0') => out.extend([sign, &"0".repeat(padding), digits]),
-            _ => out.extend([&" ".repeat(padding), text.as_str()]),
+/// Whether `has` holds for the subject and the argument, or for any item of an argument that is a list.
+fn has_any(context: &mut Context<'_>, args: Arguments<'_>, has: fn(&str, &str) -> bool) -> Result<Value> {
+    let (text, wanted) = (context.text(args.subject())?, args.get(1));
+    for choice in wanted.as_array().map_or(std::slice::from_ref(wanted), Vec::as_slice) {
+        context.meter.charge_visits(1)?;
+        if has(&text, &context.text(choice)?) {
+            return Ok(true.into());
         }
     }
-    Ok((out + rest).into())
+    Ok(false.into())
 }
 
-fn size(digits: &str) -> Result<usize> {
-    match digits.parse::<u8>() {
-        Ok(size) => Ok(size.into()),
-        Err(_) if digits.is_empty() => Ok(0),
-        Err(_) => invalid("a width or precision must be a number up to 255"),
-    }
+/// Gives the position of a match in characters, or -1 if there is none.
+fn find(context: &mut Context<'_>, args: Arguments<'_>, search: fn(&str, &str) -> Option<usize>) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok(search(&text, &context.text(args.get(1))?).map_or((-1).into(), |at| text[..at].chars().count().into()))
 }
 
-fn format_one(
-    context: &mut Context<'_>,
-    args: Arguments<'_>,
-    position: usize,
-    conversion: Option<char>,
-    precision: Option<usize>,
-) -> Result<String> {
-    context.meter.charge_values(1)?;
-    let value = args.get(position);
-    if conversion == Some('s') {
-        return Ok(context.text(value)?.chars().take(precision.unwrap_or(usize::MAX)).collect());
-    }
-    let Some((number, float)) = value.as_number().zip(value.as_f64()) else {
-        return super::expected("a number", value);
-    };
-    let whole = number.as_i128().unwrap_or(float as i128);
-    match conversion {
-        Some('d') => Ok(whole.to_string()),
-        Some('x') => Ok(format!("{}{:x}", if whole < 0 { "-" } else { "" }, whole.unsigned_abs())),
-        Some('f') => Ok(format!("{float:.*}", precision.unwrap_or(6))),
-        _ => invalid("the pattern may hold only %s, %d, %x, %f and %%"),
-    }
+fn consists_of(context: &mut Context<'_>, args: Arguments<'_>, accepts: fn(char) -> bool) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok((!text.is_empty() && text.chars().all(accepts)).into())
+}
+
+pub(super) fn is_lower(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok((text.contains(char::is_lowercase) && !text.contains(char::is_uppercase)).into())
+}
+
+pub(super) fn is_upper(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok((text.contains(char::is_uppercase) && !text.contains(char::is_lowercase)).into())
+}
+
+fn word_count(context: &mut Context<'_>, args: Arguments<'_>) -> Result<Value> {
+    let text = context.text(args.subject())?;
+    Ok(text.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty()).count().into())
 }

@@ -8,11 +8,14 @@ use serde_json::Value;
 
 use super::{Lowering, literal_text};
 use crate::UseKind;
-use crate::library::{Function, Namespace};
+use crate::library::{Function, Namespace, python_method};
 use crate::tree::{Each, Expr, ShortCircuit};
 
 /// Filters after which the host would no longer recognise a secret's placeholder.
 const SECRET_ALTERING_FILTERS: [&str; 4] = ["b64encode", "sha256", "upper", "lower"];
+
+/// The filters of Jinja that expressions do not have.
+const OMITTED_FILTERS: [&str; 4] = ["pprint", "random", "urlize", "xmlattr"];
 
 type SourceRange = Range<usize>;
 
@@ -25,7 +28,12 @@ impl Lowering<'_> {
             ast::Expr::GetAttr(method) => {
                 let end = self.range(method.span()).end;
                 let subject = self.lower(&method.expr);
-                self.filter(method.name, end.saturating_sub(method.name.len())..end, subject, &call.args)
+                let range = end.saturating_sub(method.name.len())..end;
+                let Some(function) = python_method(method.name, !call.args.is_empty()) else {
+                    return self.filter(method.name, range, subject, &call.args);
+                };
+                let arguments = self.bind(method.name, &range, function.parameters, &call.args);
+                Expr::Call(function, [subject].into_iter().chain(arguments).collect())
             }
             _ => self.invalid_call(self.whole.clone(), "only a function can be called".to_owned()),
         }
@@ -51,7 +59,7 @@ impl Lowering<'_> {
             "map" => self.map(range, subject, arguments),
             "select" | "reject" | "selectattr" | "rejectattr" => self.select(name, range, subject, arguments),
             // The result of these filters is already escaped, and must not be escaped twice.
-            "escape" | "e" | "urlencode" => {
+            "escape" | "e" | "forceescape" | "urlencode" => {
                 Expr::Safe(Box::new(self.apply(Namespace::Filter, name, range, Some(subject), arguments)))
             }
             _ => self.apply(Namespace::Filter, name, range, Some(subject), arguments),
@@ -85,6 +93,9 @@ impl Lowering<'_> {
                 Namespace::Function if Namespace::Filter.names().any(|filter| filter == name) => {
                     Some(format!("`{name}` is a filter: write `value | {name}`"))
                 }
+                Namespace::Filter if OMITTED_FILTERS.contains(&name) => {
+                    Some(format!("expressions do not have Jinja's `{name}`; use a `js` node"))
+                }
                 _ => hint(name, namespace.names()),
             };
             self.findings.error(namespace.unknown_code(), range.clone(), message, help);
@@ -101,14 +112,22 @@ impl Lowering<'_> {
     fn bind(&mut self, name: &str, range: &SourceRange, parameters: &[&str], args: &[CallArg<'_>]) -> Vec<Expr> {
         let names: Vec<&str> = parameters.iter().map(|parameter| parameter.trim_end_matches('?')).collect();
         let is_variadic = parameters == ["..."];
+        let mut named = Vec::new();
         let mut bound: Vec<Option<Expr>> = Vec::new();
-        bound.resize_with(if is_variadic { args.len() } else { names.len() }, || None);
+        bound.resize_with(
+            if is_variadic { args.iter().filter(|it| matches!(it, CallArg::Pos(_))).count() } else { names.len() },
+            || None,
+        );
         let mut fits = true;
         for (position, argument) in args.iter().enumerate() {
             let value = self.lower(value_of(argument));
             let position = match argument {
                 CallArg::Pos(_) => Some(position),
-                CallArg::Kwarg(key, _) => names.iter().position(|name| name == key),
+                CallArg::Kwarg(key, _) if is_variadic => {
+                    named.push((Expr::Constant((*key).into()), value));
+                    continue;
+                }
+                CallArg::Kwarg(key, _) => names.iter().position(|aliases| aliases.split('|').any(|name| name == *key)),
                 CallArg::PosSplat(_) | CallArg::KwargSplat(_) => None,
             };
             match position.and_then(|position| bound.get_mut(position)) {
@@ -122,7 +141,11 @@ impl Lowering<'_> {
                 .zip(&bound)
                 .any(|(parameter, argument)| argument.is_none() && !parameter.ends_with('?'))
         {
-            let help = format!("it is called as `{name}({})`", parameters.join(", "));
+            let shown = |parameter: &&str| match parameter.split_once('|') {
+                Some((first, _)) => format!("{first}{}", if parameter.ends_with('?') { "?" } else { "" }),
+                None => (*parameter).to_owned(),
+            };
+            let help = format!("it is called as `{name}({})`", Vec::from_iter(parameters.iter().map(shown)).join(", "));
             self.findings.error(
                 Code::INVALID_EXPRESSION,
                 range.clone(),
@@ -130,12 +153,14 @@ impl Lowering<'_> {
                 Some(help),
             );
         }
-        bound.into_iter().map(|argument| argument.unwrap_or(Expr::Constant(Value::Null))).collect()
+        let bound = bound.into_iter().map(|argument| argument.unwrap_or(Expr::Constant(Value::Null)));
+        bound.chain(is_variadic.then_some(Expr::Object(named))).collect()
     }
 
     fn default(&mut self, range: SourceRange, subject: Expr, args: &[CallArg<'_>]) -> Expr {
-        let mut arguments = self.bind("default", &range, &["value?", "boolean?"], args).into_iter();
-        let fallback = arguments.next().filter(|_| !args.is_empty()).unwrap_or(Expr::Constant("".into()));
+        let mut arguments = self.bind("default", &range, &["value|default_value?", "boolean?"], args).into_iter();
+        let is_given = args.iter().any(|argument| !matches!(argument, CallArg::Kwarg("boolean", _)));
+        let fallback = arguments.next().filter(|_| is_given).unwrap_or(Expr::Constant("".into()));
         let keep = match arguments.next() {
             Some(Expr::Constant(Value::Bool(true))) => ShortCircuit::Truthy,
             Some(Expr::Constant(Value::Bool(false) | Value::Null)) => ShortCircuit::Present,

@@ -146,6 +146,14 @@ fn work_and_memory_are_bounded() {
         "range(10 ** 18)",
         "('x' * 10 ** 5) | replace('x', 'y' * 10 ** 5)",
         "range(10 ** 4) | join('x' * 10 ** 6)",
+        "[1] | slice(10 ** 18)",
+        "'x' | center(10 ** 18)",
+        "'x'.zfill(10 ** 18)",
+        "('x ' * 10 ** 5) | wordwrap(1, wrapstring='y' * 10 ** 5)",
+        "('{0}' * 10 ** 5).format('y' * 10 ** 5)",
+        "('%(a)s' * 10 ** 5) | format(a='y' * 10 ** 5)",
+        "range(10 ** 4) | sort(attribute=',' * 10 ** 5)",
+        "('x' * 10 ** 6).startswith(['y' * 10 ** 6] * 50)",
         "[1] | batch(10 ** 18, 0)",
         "'a\nb' | indent(10 ** 18)",
         "range(10 ** 5) | select('in', range(-10 ** 5, 0))",
@@ -183,7 +191,8 @@ fn any_expression() -> impl Strategy<Value = String> {
     let atoms = "0 1 (-1) 2.5 1e300 '' '%5.2f' '%Y%' '2030-01-31' null trigger.list trigger.text trigger.object trigger.max trigger.min";
     let filters = "upper title trim replace split lines truncate indent format int float abs round length first last list \
         reverse join sum min max sort unique groupby batch flatten keys items get merge tojson fromjson urlencode b64decode \
-        date timestamp duration";
+        date timestamp duration dictsort slice striptags wordwrap wordcount filesizeformat center ljust zfill rsplit \
+        splitlines find index lstrip startswith";
     words(atoms).prop_map(str::to_owned).prop_recursive(2, 8, 3, move |inner| {
         let arguments = prop::collection::vec(inner.clone(), 0..3).prop_map(|arguments| arguments.join(", "));
         prop_oneof![
@@ -192,6 +201,8 @@ fn any_expression() -> impl Strategy<Value = String> {
             (inner.clone(), words(filters), arguments.clone())
                 .prop_map(|(a, name, rest)| format!("({a} | {name}({rest}))")),
             (inner.clone(), inner.clone(), inner).prop_map(|(a, b, c)| format!("({a})[{b}::{c}]")),
+            (words("'{}' '{:é^9,.1f}' '{1:#x}{0:08,}' '{:.0g}%' '{é'"), arguments.clone())
+                .prop_map(|(pattern, rest)| format!("{pattern}.format({rest})")),
             arguments.prop_map(|arguments| format!("range({arguments})")),
         ]
     })

@@ -6,5 +6,6 @@
 mod diagnostics;
 mod expressions;
 mod files;
+mod jinja;
 mod lazy;
 mod support;
