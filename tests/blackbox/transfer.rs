@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::manual::follow;
-use crate::support::{Project, Server};
+use crate::support::{Project, Server, repo_path};
 
 const COLUMNS: &str = "{ code: { type: string, unique: true }, note: { type: string, default: none },
     qty: { type: int, min: 0 }, weight: number, price: { type: decimal, precision: 2 }, paid: boolean,
@@ -102,4 +102,21 @@ fn an_import_has_its_own_size_limit_and_both_heed_the_key() {
     server.deploy_path(Project::empty().with("c.tables.yaml", guarded).path());
     server.cli(["table", "export", "c"]).key(&clerk).fails_with("PERMISSION_DENIED");
     assert_eq!(rows(&server, "a").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_workbook_is_imported_within_the_limit_on_what_it_unpacks_to() {
+    let mut server = Server::start();
+    server.deploy_path(
+        Project::empty().with("t.tables.yaml", "tables: { t: { columns: { s: string, i: int } } }").path(),
+    );
+    let file = std::fs::read(repo_path("runtime/sheet/fixtures/libreoffice.xlsx")).unwrap();
+    import(&server, "t", file.clone()).fails_with("`Orders`, `Formulas` all fit the table; name one with --sheet");
+    assert_eq!(import(&server, "t", file.clone()).arg("--sheet").arg("Formulas").ok(), "Added 2 rows to t.\n");
+    assert_eq!([&rows(&server, "t")[0]["s"], &rows(&server, "t")[0]["i"]], [&json!("ab"), &json!(42)]);
+
+    let bomb = std::fs::read(repo_path("runtime/sheet/fixtures/one-text-repeated.xlsx")).unwrap();
+    server.restart_with(Server::builder().flag("--max-import-size", "64KiB"));
+    import(&server, "t", bomb).fails_with("unpacks to more than 262144 bytes");
+    assert_eq!(rows(&server, "t").as_array().unwrap().len(), 2);
 }

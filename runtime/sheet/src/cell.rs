@@ -103,6 +103,11 @@ impl Style {
         Self { mark: self.mark.or(Some('.')), ..self.clone() }
     }
 
+    /// Parses a workbook's number, which has a decimal point whatever the options say about text.
+    pub(crate) fn stored_number(&self, kind: ColumnType, digits: &str) -> Result<Value, String> {
+        Self { mark: Some('.'), ..self.clone() }.value(kind, digits)
+    }
+
     /// Parses a cell, or returns a message that says what is wrong with it.
     pub(crate) fn value(&self, kind: ColumnType, cell: &str) -> Result<Value, String> {
         if cell.trim().is_empty() {

@@ -20,9 +20,9 @@ pub(crate) fn detect(
     let start = bytes_at(file, 0, 4)?;
     match (Encoding::for_bom(&start), label, &start[..]) {
         (Some((encoding, _)), ..) => Ok(encoding),
-        (.., b"PK\x03\x04" | b"\xd0\xcf\x11\xe0") => {
-            Err(Problem::general("this is a workbook or an archive; save the sheet as CSV, and import that"))
-        }
+        (.., b"\xd0\xcf\x11\xe0") => Err(Problem::general(
+            "this is an .xls workbook, or one with a password; save the sheet as .xlsx or CSV, without a password",
+        )),
         (_, Some(label), _) => Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
             Problem::general(format!("{} is no encoding; name one such as utf-8 or windows-1252", quoted(label)))
         }),
@@ -39,7 +39,7 @@ pub(crate) fn detect(
 fn first_invalid_utf8(file: &mut (impl Read + Seek)) -> Result<Option<Problem>, Problem> {
     let mut lines = Lines::new(file, UTF_8)?;
     loop {
-        match lines.next().map(|line| line.is_some()) {
+        match lines.next_chunk().map(|chunk| chunk.is_some()) {
             Ok(true) => {}
             Ok(false) => return Ok(None),
             Err(invalid) if lines.is_malformed() => return Ok(Some(invalid)),
@@ -72,7 +72,7 @@ fn code_page(
     Err(Problem { message: format!("{}, and {advice}", invalid.message), ..invalid })
 }
 
-fn bytes_at(file: &mut (impl Read + Seek), offset: u64, length: u64) -> std::io::Result<Vec<u8>> {
+pub(crate) fn bytes_at(file: &mut (impl Read + Seek), offset: u64, length: u64) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     file.seek(SeekFrom::Start(offset))?;
     file.by_ref().take(length).read_to_end(&mut bytes)?;

@@ -1,4 +1,4 @@
-//! Converts the rows of a table to and from CSV and JSON Lines.
+//! Converts the rows of a table to and from CSV and JSON Lines, and reads them from JSON lists and workbooks.
 //!
 //! An import calls [`read`], which detects the file's encoding and format, matches its names to the table's columns,
 //! and passes each typed row to a callback. An export calls [`Writer::header`] once and then [`Writer::row`] for each
@@ -11,16 +11,19 @@ mod cell;
 mod csv;
 mod date;
 mod encoding;
+mod grid;
 mod header;
-mod jsonl;
+mod json;
 mod lines;
 mod number;
+mod objects;
 mod problem;
 mod records;
 #[cfg(test)]
 mod tests;
 mod text;
 mod write;
+mod xlsx;
 
 use std::io::{Read, Seek};
 
@@ -29,6 +32,7 @@ use lines::Lines;
 pub use problem::{Problem, refusal};
 use runnel_flow::ColumnType;
 use runnel_types::Fault;
+use runnel_types::memory::MemoryAccount;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 pub use write::Writer;
@@ -48,7 +52,7 @@ pub struct Column {
     pub kind: ColumnType,
 }
 
-/// The format of a file.
+/// The format of an export.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
@@ -59,11 +63,26 @@ pub enum Format {
     Jsonl,
 }
 
+/// The format of a file that is imported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum InputFormat {
+    /// A header, followed by one record for each row.
+    Csv,
+    /// JSON objects, in a list or one after the other.
+    #[serde(alias = "jsonl")]
+    Json,
+    /// An Excel workbook.
+    Xlsx,
+}
+
 /// What the user says about a file. The format, encoding and notation are detected from the file if they are left out.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     /// The file's format.
-    pub format: Option<Format>,
+    pub format: Option<InputFormat>,
+    /// The name of the workbook's sheet.
+    pub sheet: Option<String>,
     /// The file's character encoding, such as `windows-1250`. A byte order mark overrides it.
     pub encoding: Option<String>,
     /// The character that separates the cells of a CSV file.
@@ -74,12 +93,16 @@ pub struct Options {
     pub date_order: Option<DateOrder>,
     /// The time zone of times that have no offset. The default is UTC.
     pub timezone: Option<String>,
+    /// The most bytes that a workbook may unpack to.
+    pub max_unpacked_bytes: Option<u64>,
+    /// The account that is charged for what a workbook keeps in memory.
+    pub memory: MemoryAccount,
 }
 
 /// Reads a file, and calls `on_row` with each row and its line number. Returns notes on what it assumed or skipped.
 ///
-/// It may fail with `INVALID_FILE` after some rows have been passed on. The file is read more than once, and memory use
-/// does not grow with its size.
+/// It may fail with `INVALID_FILE` after some rows have been passed on. The file is read more than once. Memory use does
+/// not grow with its size, except for the texts of a workbook, which are charged to [`Options::memory`].
 pub fn read(
     file: &mut (impl Read + Seek),
     columns: &[Column],
@@ -87,13 +110,21 @@ pub fn read(
     on_row: impl FnMut(u64, Row) -> Result<(), Fault>,
 ) -> Result<Vec<String>, Fault> {
     let (mut notes, style) = (Vec::new(), cell::Style::new(options)?);
+    let columns = header::Columns::new(columns);
+    if encoding::bytes_at(file, 0, 4).map_err(Problem::from)? == b"PK\x03\x04" {
+        return xlsx::read(file, &columns, options, &style, &mut notes, on_row).map(|()| notes);
+    }
     let encoding = encoding::detect(file, options.encoding.as_deref(), &mut notes)?;
     let mut lines = Lines::new(file, encoding)?;
-    let first = lines.first_character()?.ok_or_else(|| Problem::general("the file is empty"))?;
-    let columns = header::Columns::new(columns);
-    match options.format.unwrap_or(if first == '{' { Format::Jsonl } else { Format::Csv }) {
-        Format::Csv => csv::read(lines, &columns, options.delimiter, style, &mut notes, on_row)?,
-        Format::Jsonl => jsonl::read(lines, &columns, &style, &mut notes, on_row)?,
+    let start = lines.start()?;
+    if start.is_empty() {
+        return Err(Problem::general("the file is empty").into());
+    }
+    let detected = if objects::is_json(&start) { InputFormat::Json } else { InputFormat::Csv };
+    match (options.format.unwrap_or(detected), &options.sheet) {
+        (InputFormat::Csv, None) => csv::read(lines, &columns, options.delimiter, &style, &mut notes, on_row)?,
+        (InputFormat::Json, None) => json::read(lines, &start, &columns, &style, &mut notes, on_row)?,
+        _ => return Err(Problem::general("this is not an .xlsx workbook; leave out --format and --sheet").into()),
     }
     Ok(notes)
 }

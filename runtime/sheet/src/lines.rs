@@ -19,6 +19,8 @@ pub(crate) struct Lines<F> {
     start: usize,
     /// The number of the line that was returned last.
     pub(crate) number: u64,
+    /// The characters of the current line that [`Self::next_chunk`] has returned before `text`.
+    column: usize,
     remainder: Remainder,
 }
 
@@ -34,23 +36,48 @@ impl<F: Read + Seek> Lines<F> {
     pub(crate) fn new(mut file: F, encoding: &'static Encoding) -> Result<Self, Problem> {
         file.rewind()?;
         let decoder = encoding.new_decoder_with_bom_removal();
-        Ok(Self { file, decoder, text: String::new(), start: 0, number: 0, remainder: Remainder::More })
+        Ok(Self { file, decoder, text: String::new(), start: 0, number: 0, column: 0, remainder: Remainder::More })
     }
 
     pub(crate) fn rewind(&mut self) -> Result<(), Problem> {
         self.file.rewind()?;
         self.decoder = self.decoder.encoding().new_decoder_with_bom_removal();
-        (self.text, self.start, self.number, self.remainder) = (String::new(), 0, 0, Remainder::More);
+        (self.text, self.start, self.number, self.column) = (String::new(), 0, 0, 0);
+        self.remainder = Remainder::More;
         Ok(())
     }
 
-    /// Returns the first character that is neither white space nor in a code fence, and rewinds the file.
-    pub(crate) fn first_character(&mut self) -> Result<Option<char>, Problem> {
-        let mut found = None;
-        while let (None, Some(line)) = (found, self.next()?) {
-            found = line.trim_start().chars().next().filter(|_| !is_fence(line));
+    /// Returns the start of the text, after any white space and the opening of a code fence, and rewinds the file.
+    pub(crate) fn start(&mut self) -> Result<String, Problem> {
+        const LENGTH: usize = 1024;
+        let mut start = String::new();
+        while start.len() < LENGTH && self.remainder == Remainder::More {
+            self.fill()?;
+            start = (start + &std::mem::take(&mut self.text)).trim_start().to_owned();
         }
-        self.rewind().map(|()| found)
+        if start.is_empty() && self.is_malformed() {
+            return Err(self.malformed());
+        }
+        let first_line = start.split_inclusive(['\n', '\r']).next().unwrap_or_default();
+        let skipped = if is_fence(first_line) { first_line.len() } else { 0 };
+        self.rewind().map(|()| start[skipped..].trim_start().to_owned())
+    }
+
+    /// Returns the next piece of the text, for a reader whose lines may be of any length.
+    pub(crate) fn next_chunk(&mut self) -> Result<Option<&str>, Problem> {
+        let (done, rest) = self.text.split_at(self.text.rfind('\n').map_or(0, |at| at + 1));
+        self.number += done.matches('\n').count() as u64;
+        self.column = if done.is_empty() { self.column } else { 0 };
+        match self.remainder {
+            Remainder::Nothing => return Ok(None),
+            Remainder::Malformed => {
+                self.start = self.text.len() - rest.len();
+                return Err(self.malformed());
+            }
+            Remainder::More => (self.column, self.start) = (self.column + rest.chars().count(), self.text.len()),
+        }
+        self.fill()?;
+        Ok(Some(&self.text))
     }
 
     /// Returns the next line with its terminator, which is LF, CRLF or CR.
@@ -97,7 +124,8 @@ impl<F: Read + Seek> Lines<F> {
     }
 
     fn malformed(&self) -> Problem {
-        let (position, name) = (self.text[self.start..].chars().count() + 1, self.decoder.encoding().name());
+        let (position, name) =
+            (self.column + self.text[self.start..].chars().count() + 1, self.decoder.encoding().name());
         Problem::at(self.number + 1, position, format!("the text there is not {name}"))
     }
 }

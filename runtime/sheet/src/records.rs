@@ -5,15 +5,8 @@ use std::io::{Read, Seek};
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
 use crate::Problem;
+use crate::grid::{CellKind, MAX_CELLS, Record};
 use crate::lines::{Lines, MAX_RECORD_BYTES, is_fence};
-
-/// The most cells in a record, which is as many columns as a spreadsheet has.
-const MAX_CELLS: usize = 16_384;
-
-pub(crate) struct Record {
-    pub(crate) line: u64,
-    pub(crate) cells: Vec<String>,
-}
 
 pub(crate) struct Records<'a, F> {
     lines: &'a mut Lines<F>,
@@ -41,8 +34,8 @@ impl<'a, F: Read + Seek> Records<'a, F> {
     }
 
     fn next_unfiltered(&mut self) -> Result<Option<Record>, Problem> {
-        let mut record = Record { line: self.lines.number + 1, cells: Vec::new() };
-        let (mut filled, mut size) = (0, 0);
+        let mut record = Record { line: self.lines.number + 1, ..Record::default() };
+        let (mut filled, mut size, mut kind) = (0, 0, CellKind::Text);
         while let Some(line) = self.lines.next()? {
             if size == 0 && line.trim().is_empty() {
                 return Ok(Some(record));
@@ -61,13 +54,19 @@ impl<'a, F: Read + Seek> Records<'a, F> {
                     let spaces = input.iter().take_while(|byte| at_cell_start && **byte == b' ').count();
                     if input.get(spaces) == Some(&b'"') {
                         input = &input[spaces..];
+                        kind = if at_cell_start { CellKind::Quoted } else { kind };
                     }
                     let (result, read, written) = self.parser.read_field(input, &mut self.buffer[filled..]);
                     (input, filled) = (&input[read..], filled + written);
                     at_cell_start = matches!(result, ReadFieldResult::Field { .. });
                     if let ReadFieldResult::Field { record_end } = result {
                         record.cells.push(String::from_utf8_lossy(&self.buffer[..std::mem::take(&mut filled)]).into());
+                        record.kinds.push(std::mem::replace(&mut kind, CellKind::Text));
                         if record_end {
+                            // A program that changed the line endings has changed those within the cells too.
+                            if line.ends_with("\r\n") || line.ends_with('\r') {
+                                record.kinds.fill(CellKind::Text);
+                            }
                             return Ok(Some(record));
                         }
                     }

@@ -1,8 +1,10 @@
 //! Escapes and unescapes text in CSV cells.
 //!
-//! Spreadsheets read a leading apostrophe as "this is text". An export adds one to any text that a spreadsheet would
-//! run as a formula, or that an import would trim or normalise. So an export contains no formula, and reads back
-//! exactly.
+//! Spreadsheets read a leading apostrophe as "this is text", so an export adds one to text that a spreadsheet could run
+//! as a formula. Text that an import would trim or normalise is put in quotes. So an export contains no formula, and
+//! reads back exactly.
+//!
+//! An import also removes the apostrophe before text that it would alter, since exports of release 0.1 have one there.
 
 use std::borrow::Cow;
 
@@ -13,7 +15,18 @@ const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠
 
 /// Returns the cell for a text, escaped if necessary.
 pub(crate) fn write(text: &str) -> Cow<'_, str> {
-    if needs_escape(text) { format!("'{text}").into() } else { text.into() }
+    let could_be_formula = text.starts_with(['\t', '\r']) || text.trim_start().starts_with(FORMULA_STARTS);
+    if could_be_formula || is_escaped(text) { format!("'{text}").into() } else { text.into() }
+}
+
+/// Whether a cell that [`write`] gave must be in quotes to be read back exactly.
+pub(crate) fn needs_quotes(cell: &str) -> bool {
+    !is_escaped(cell) && is_altered(cell)
+}
+
+/// Returns a cell that [`read`] neither trims nor normalises.
+pub(crate) fn kept_exactly(cell: &str) -> Cow<'_, str> {
+    if needs_quotes(cell) { format!("'{cell}").into() } else { cell.into() }
 }
 
 /// Returns the text in a cell. An escaped cell is taken exactly, and any other is trimmed and normalised.
@@ -27,9 +40,18 @@ pub(crate) fn read(cell: &str) -> Cow<'_, str> {
     }
 }
 
-/// Whether the text must be escaped. Leading apostrophes are skipped, so that text which looks like an escaped cell is
-/// escaped too.
+fn is_escaped(cell: &str) -> bool {
+    cell.strip_prefix('\'').is_some_and(needs_escape)
+}
+
+/// Whether an apostrophe before the text counts as an escape. Leading apostrophes are skipped, so that text which looks
+/// like an escaped cell can be escaped too.
 fn needs_escape(text: &str) -> bool {
     let text = text.trim_start_matches('\'');
-    text.is_empty() || text.starts_with(FORMULA_STARTS) || text.trim() != text || text.contains('\r') || !is_nfc(text)
+    text.starts_with(FORMULA_STARTS) || is_altered(text)
+}
+
+/// Whether an import would change the text, or take it for null.
+fn is_altered(text: &str) -> bool {
+    text.is_empty() || text.trim() != text || text.contains('\r') || !is_nfc(text)
 }

@@ -23,7 +23,7 @@ impl Writer {
     pub fn header(&self) -> String {
         let mut out = String::new();
         if self.format == Format::Csv {
-            record(&mut out, self.columns.iter().map(|column| text::write(&column.name)));
+            record(&mut out, self.columns.iter().map(|column| Some(text::write(&column.name))));
         }
         out
     }
@@ -37,10 +37,11 @@ impl Writer {
     }
 }
 
-fn cell(kind: ColumnType, value: &Value) -> Cow<'_, str> {
+/// Returns the cell for a value, or `None` for null.
+fn cell(kind: ColumnType, value: &Value) -> Option<Cow<'_, str>> {
     let escaped = |written: String| Cow::Owned(text::write(&written).into_owned());
-    match (kind, value) {
-        (_, Value::Null) => "".into(),
+    Some(match (kind, value) {
+        (_, Value::Null) => return None,
         (ColumnType::Json, _) => escaped(value.to_string()),
         (ColumnType::Decimal, Value::String(digits)) => digits.into(),
         (ColumnType::Datetime, _) => match value.as_i64().map(jiff::Timestamp::from_millisecond) {
@@ -49,17 +50,18 @@ fn cell(kind: ColumnType, value: &Value) -> Cow<'_, str> {
         },
         (_, Value::String(written)) => text::write(written),
         _ => value.to_string().into(),
-    }
+    })
 }
 
 /// Appends a record. A cell is quoted if it contains any common delimiter, because a spreadsheet that split it could
 /// run a part as a formula.
-fn record<'a>(out: &mut String, cells: impl Iterator<Item = Cow<'a, str>>) {
+fn record<'a>(out: &mut String, cells: impl Iterator<Item = Option<Cow<'a, str>>>) {
     for (index, cell) in cells.enumerate() {
         if index > 0 {
             out.push(',');
         }
-        if cell.contains([',', ';', '\t', '|', '"', '\n', '\r']) {
+        let Some(cell) = cell else { continue };
+        if cell.contains([',', ';', '\t', '|', '"', '\n', '\r']) || text::needs_quotes(&cell) {
             *out += &format!("\"{}\"", cell.replace('"', "\"\""));
         } else {
             *out += &cell;

@@ -1,9 +1,9 @@
-//! Files that are imported into a table.
+//! Files that are imported into a table: CSV, JSON, JSON Lines and workbooks.
 
 use std::io::Cursor;
 
 use runnel_flow::ColumnType;
-use runnel_sheet::{Column, Format, Options, Writer};
+use runnel_sheet::{Column, Format, ID, Options, Writer};
 use runnel_types::Fault;
 use serde_json::Value;
 
@@ -21,7 +21,8 @@ const COLUMNS: [(&str, ColumnType); 9] = [
 
 fn read(file: &[u8], columns: &[Column]) -> Result<Vec<Value>, Fault> {
     let mut rows = Vec::new();
-    runnel_sheet::read(&mut Cursor::new(file), columns, &Options::default(), |_, row| {
+    let options = Options { max_unpacked_bytes: Some(16 << 20), ..Options::default() };
+    runnel_sheet::read(&mut Cursor::new(file), columns, &options, |_, row| {
         rows.push(row.into());
         Ok(())
     })?;
@@ -35,14 +36,13 @@ pub fn csv_import(data: &[u8]) {
         Ok(rows) => rows,
         Err(fault) => return assert!(!fault.message.is_empty()),
     };
-    // The second column keeps a row with blank text from being a blank row.
-    let columns = [columns[0].clone(), columns[2].clone()];
+    let columns = [Column { name: ID.to_owned(), kind: ColumnType::String }, columns[0].clone()];
     let rows: Vec<_> =
-        rows.iter().filter_map(|row| row["s"].as_str()).map(|text| serde_json::json!({ "s": text, "i": 1 })).collect();
+        rows.iter().filter_map(|row| row["s"].as_str()).map(|text| serde_json::json!({ ID: "1", "s": text })).collect();
     let writer = Writer::new(Format::Csv, columns.to_vec());
     let mut file = writer.header();
     rows.iter().for_each(|row| writer.row(&mut file, row));
     if !rows.is_empty() {
-        assert_eq!(read(file.as_bytes(), &columns), Ok(rows), "{file:?}");
+        assert_eq!(read(file.as_bytes(), &columns[1..]), Ok(rows), "{file:?}");
     }
 }

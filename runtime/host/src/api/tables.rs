@@ -86,14 +86,21 @@ pub async fn audit_trail(access: &Access, request: AuditTrail) -> Result<Page<Au
 
 /// Allows one import to receive and read its file, and keeps the tenant open meanwhile.
 pub struct ImportPermit {
-    _tenant: TenantHandle,
+    tenant: TenantHandle,
     _permit: Option<tokio::sync::OwnedSemaphorePermit>,
+}
+
+impl ImportPermit {
+    /// Returns the account that is charged for the memory that reading the file takes.
+    pub fn memory(&self) -> runnel_types::memory::MemoryAccount {
+        self.tenant.memory.clone()
+    }
 }
 
 /// Waits until the tenant may begin another import. The caller keeps the permit until [`import`] has returned.
 pub async fn begin_import(access: &Access) -> Result<ImportPermit> {
     let tenant = access.open_as_admin().await?;
-    Ok(ImportPermit { _permit: tenant.admission.import_permit().await, _tenant: tenant })
+    Ok(ImportPermit { _permit: tenant.admission.import_permit().await, tenant })
 }
 
 /// Stores all of `rows` or none. Each row comes with its line in the file, which errors name. With `update`, a row

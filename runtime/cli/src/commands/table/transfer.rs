@@ -16,11 +16,9 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output::{self, count};
 
-const FORMATS: [&str; 2] = ["csv", "jsonl"];
-
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Add the rows of a CSV or JSON Lines file: all of them, or none
+    /// Add the rows of a CSV, JSON, JSON Lines or .xlsx file: all of them, or none
     Import(Import),
     /// Print a table as CSV or JSON Lines
     Export(Export),
@@ -29,6 +27,7 @@ pub enum Command {
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   runnel table import orders orders.csv
+  runnel table import orders orders.xlsx --sheet March
   runnel table import orders from-excel.csv --decimal , --date-order dmy --timezone Europe/Berlin
 
 Whatever is not given is told from the file. Where the file is ambiguous, the error names the flag to add.")]
@@ -37,8 +36,11 @@ pub struct Import {
     /// The file, or - for standard input
     file: PathBuf,
     /// The kind of file
-    #[arg(long, value_parser = FORMATS)]
+    #[arg(long, value_parser = ["csv", "json", "jsonl", "xlsx"])]
     format: Option<String>,
+    /// The workbook's sheet [default: the one that fits the table]
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
     /// Its character encoding, such as windows-1250
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
@@ -68,7 +70,7 @@ pub struct Export {
     #[command(flatten)]
     filters: Filters,
     /// The kind of file [default: jsonl with --json or for a .jsonl file, else csv]
-    #[arg(long, value_parser = FORMATS)]
+    #[arg(long, value_parser = ["csv", "jsonl"])]
     format: Option<String>,
     /// Write to this file, which appears only once it is whole
     #[arg(long, short, value_name = "FILE")]
@@ -95,6 +97,7 @@ impl Import {
         let delimiter = self.delimiter.map(|given| if matches!(&*given, "tab" | "\\t") { "\t".into() } else { given });
         let query = given([
             ("format", self.format),
+            ("sheet", self.sheet),
             ("encoding", self.encoding),
             ("delimiter", delimiter),
             ("decimal", self.decimal),

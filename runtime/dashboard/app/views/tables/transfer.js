@@ -16,7 +16,7 @@ export function importForm({ name }) {
     title: `Import into ${name}`,
     body: "All rows of the file are added, or none.",
     fields: [
-      { name: "file", label: "File", type: "file", required: true, hint: "CSV with a header, or JSON Lines" },
+      { name: "file", label: "File", type: "file", required: true, hint: "CSV, JSON, JSON Lines or .xlsx" },
       {
         name: "update",
         label: "A row whose _id exists and that differs",

@@ -14,7 +14,7 @@ use futures_util::{FutureExt, stream};
 use http::Method;
 use runnel_host::api::Access;
 use runnel_host::api::tables::{self, Imported};
-use runnel_sheet::{Column, DateOrder, Format, Options, Problem};
+use runnel_sheet::{Column, DateOrder, InputFormat, Options, Problem};
 use runnel_types::{Code, Fault};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -32,6 +32,9 @@ use crate::{ApiResult, App, Route};
 /// Progress is reported after this many rows.
 const ROWS_PER_REPORT: u64 = 5000;
 
+/// A workbook may unpack to this many times `--max-import-size`, since its XML is far longer than the same rows as CSV.
+const UNPACKED_FACTOR: u64 = 4;
+
 pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::rest(Method::POST, "/api/tables/{table}/import", import)
@@ -44,9 +47,11 @@ pub(super) fn routes() -> Vec<Route> {
 #[serde(deny_unknown_fields)]
 #[schemars(inline)]
 struct ImportQuery {
-    #[schemars(extend("enum" = ["csv", "jsonl"]))]
+    #[schemars(extend("enum" = ["csv", "json", "jsonl", "xlsx"]))]
     #[schemars(with = "Option<String>")]
-    format: Option<Format>,
+    format: Option<InputFormat>,
+    /// The name of the workbook's sheet.
+    sheet: Option<String>,
     encoding: Option<String>,
     delimiter: Option<char>,
     #[schemars(extend("enum" = [".", ","]))]
@@ -76,7 +81,7 @@ struct RowsFile;
 
 impl Describe for RowsFile {
     fn describe(operation: &mut OperationBuilder) {
-        let description = "CSV or JSON Lines. Any content type is taken.";
+        let description = "CSV, JSON, JSON Lines or an .xlsx workbook. Any content type is taken.";
         operation.body("text/plain", json!({ "type": "string", "description": description }));
     }
 }
@@ -95,8 +100,13 @@ async fn import(
     let limit = BodyLimit { bytes: app.config.max_import_bytes, flag: "--max-import-size", ..app.body_limit() };
     let permit = tables::begin_import(&access).await?;
     let file = receive(body, limit).await?;
-    let ((progress, reports), reports_progress) = (watch::channel(Value::Null), settings.progress);
-    let work = read_and_store(access, table, columns, file, settings, progress.clone());
+    let ImportQuery { format, sheet, encoding, delimiter, decimal, date_order, timezone, update, progress } = settings;
+    let max_unpacked_bytes = Some(UNPACKED_FACTOR.saturating_mul(app.config.max_import_bytes as u64));
+    let memory = permit.memory();
+    let options =
+        Options { format, sheet, encoding, delimiter, decimal, date_order, timezone, max_unpacked_bytes, memory };
+    let (reports_progress, (progress, reports)) = (progress, watch::channel(Value::Null));
+    let work = read_and_store(access, table, columns, file, options, update, progress.clone());
     let work = work.inspect(|_| drop(permit));
     if !reports_progress {
         return Ok(Either::Right(Json(work.await?)));
@@ -127,12 +137,11 @@ async fn read_and_store(
     table: String,
     columns: Vec<Column>,
     file: File,
-    settings: ImportQuery,
+    options: Options,
+    update: bool,
     progress: Progress,
 ) -> Result<ImportResult, Fault> {
-    let ImportQuery { format, encoding, delimiter, decimal, date_order, timezone, update, .. } = settings;
-    let (options, reporter) =
-        (Options { format, encoding, delimiter, decimal, date_order, timezone }, progress.clone());
+    let reporter = progress.clone();
     let reading = tokio::task::spawn_blocking(move || read(file, &columns, &options, &reporter));
     let (rows, total, notes) = reading.await.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))??;
 

@@ -1,3 +1,6 @@
+mod objects;
+mod xlsx;
+
 use std::io::Cursor;
 
 use encoding_rs::{WINDOWS_1251, WINDOWS_1252};
@@ -117,7 +120,8 @@ fn an_error_names_its_line_and_column() {
     let none = Options::default();
     let files: [(&[u8], _); _] = [
         (b"", "the file is empty"),
-        (b"PK\x03\x04", "save the sheet as CSV"),
+        (b"PK\x03\x04", "the workbook is damaged"),
+        (b"\xd0\xcf\x11\xe0\xa1", "this is an .xls workbook"),
         (b"Ada,3\n", "no header names a column"),
         (b"name,unit_prize\n", "line 1, column 2: the table has no column `unit_prize`; did you mean `unit_price`?"),
         (b"name,Name\n", "line 1, column 2: `name` is also column 1"),
@@ -146,6 +150,37 @@ fn characters_and_line_ends_may_span_two_chunks() {
     }
 }
 
+#[test]
+fn an_export_has_an_apostrophe_only_where_it_must() {
+    let writer = Writer::new(Format::Csv, columns(&[(ID, TEXT), ("a", TEXT)]));
+    let cases = [
+        ("", "\"\""),
+        (" a", "\" a\""),
+        ("e\u{301}", "\"e\u{301}\""),
+        ("'tis", "'tis"),
+        (" =1", "' =1"),
+        ("'=1", "''=1"),
+    ];
+    for (text, cell) in cases {
+        let mut file = String::new();
+        writer.row(&mut file, &json!({ID: "1", "a": text}));
+        assert_eq!(file, format!("1,{cell}\n"));
+    }
+}
+
+#[test]
+fn text_is_kept_exactly_only_in_the_rows_of_an_export() {
+    let texts = |rows: &str| {
+        let rows = import(&columns(&[("a", TEXT)]), format!("_id,a\n{rows}").as_bytes(), &Options::default()).unwrap();
+        rows.as_array().unwrap().iter().map(|row| row["a"].clone()).collect::<Value>()
+    };
+    // Release 0.1 exported these cells.
+    let released = "1,'\n2,' a \n3,'e\u{301}\n4,\"'a\r\nb\"\n5,''\n6,'=1\n7,\n8,\"a,b\"\n";
+    assert_eq!(texts(released), json!(["", " a ", "e\u{301}", "a\r\nb", "'", "=1", null, "a,b"]));
+    let saved_by_others = "\"1\",\"\"\n\"2\",\" a\"\n,\" b\"\n3,\"c\r\nd\"\r\n4, e \n";
+    assert_eq!(texts(saved_by_others), json!([null, "a", "b", "c\nd", "e"]));
+}
+
 proptest! {
     #![proptest_config(Config { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() })]
 
@@ -165,7 +200,7 @@ proptest! {
             writer.row(&mut file, &row);
             prop_assert_eq!(import(&columns[1..], file.as_bytes(), &Options::default()), Ok(json!([row])));
             if let Some((_, cell)) = file.split_once("\n1,") {
-                prop_assert!(!cell.strip_prefix('"').unwrap_or(cell).starts_with(['=', '+', '-', '@', '\t', '\r', ' ']));
+                prop_assert!(!cell.strip_prefix('"').unwrap_or(cell).starts_with(['=', '+', '-', '@', '\t', '\r']));
             }
         }
     }
