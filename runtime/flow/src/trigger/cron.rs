@@ -89,3 +89,25 @@ pub(super) fn parse_cron(text: &str) -> Result<Cron, ScheduleError> {
     cron.find_next_occurrence(&epoch, true).map_err(|_| refuse("no date matches it".to_owned()))?;
     Ok(cron)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ticks(cron: &str, after: &str) -> Vec<String> {
+        let schedule = Schedule { cron: parse_cron(cron).unwrap(), zone: parse_zone("Europe/Berlin").unwrap() };
+        let start = after.parse::<jiff::Timestamp>().unwrap().as_millisecond();
+        let times = std::iter::successors(Some(start), |time| schedule.next_after(*time)).skip(1).take(2);
+        times.map(|time| jiff::Timestamp::from_millisecond(time).unwrap().to_string()).collect()
+    }
+
+    #[test]
+    fn ticks_follow_the_rules_of_the_manual() {
+        assert_eq!(ticks("0 9 1 * MON", "2026-03-31T00:00Z"), ["2026-04-01T07:00:00Z", "2026-04-06T07:00:00Z"]);
+        // The clocks skip an hour at 01:00 UTC on 29 March, and repeat one at 01:00 UTC on 25 October.
+        assert_eq!(ticks("30 2 * * *", "2026-03-29T00:00Z"), ["2026-03-29T01:00:00Z", "2026-03-30T00:30:00Z"]);
+        assert_eq!(ticks("30 2 * * *", "2026-10-25T00:00Z"), ["2026-10-25T00:30:00Z", "2026-10-26T01:30:00Z"]);
+        assert_eq!(ticks("30 * * * *", "2026-03-29T00:00Z"), ["2026-03-29T00:30:00Z", "2026-03-29T01:30:00Z"]);
+        assert_eq!(ticks("30 * * * *", "2026-10-25T00:00Z"), ["2026-10-25T00:30:00Z", "2026-10-25T01:30:00Z"]);
+    }
+}
