@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use crate::support::{Mock, MockReply, Server, eventually, wait_until};
 
 const FAR: &str = "2100-01-01T00:00:00Z";
+const TRACE: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
 
 fn start() -> Server {
     Server::builder().allow_loopback().start()
@@ -359,11 +360,43 @@ nodes:
   - { id: undo, use: call.cancel, with: { id: "{{ late.id }}" } }
 "#;
     server.deploy(&flow.replace("ORIGIN", &mock.url("")));
-    let run = server.hook("remind", &json!({"n": 7, "who": "a/b c", "note": "{{ secrets.KEY }}"})).execution_id();
+    let body = json!({"n": 7, "who": "a/b c", "note": "{{ secrets.KEY }}"});
+    let run =
+        server.request("POST", "/t/default/remind").header("traceparent", TRACE).json(&body).send().execution_id();
     assert_eq!(server.wait_for_status(&run, "completed")["output"], json!({"canceled": true}));
     let seen = &mock.wait_for_requests(1)[0];
     assert_eq!((&*seen.target, seen.header("x-key")), ("/a%2Fb%20c", Some("k stored-value")));
     assert_eq!(seen.json(), json!({"n": 7, "note": "see {{ secrets.KEY }}"}));
+    assert_eq!([seen.header("x-correlation-id"), seen.header("traceparent")], [Some(&*run), Some(TRACE)]);
+    assert_eq!(ids(&get(&server, &format!("?correlation_id={run}"))).len(), 2);
     assert_eq!(get(&server, "?tag=7")["calls"][0]["name"], "remind 7");
     assert_eq!(get(&server, "?status=canceled")["calls"][0]["name"], "late");
+}
+
+#[test]
+fn a_call_carries_its_correlation_id_and_its_trace() {
+    let (server, mock) = (start(), ok());
+    let traced = |trace: &str, more: Value| {
+        let request = server.api("POST", "/api/calls").header("traceparent", trace).header("tracestate", "a=1");
+        request.json(&call(&mock.url("/"), more)).send().expect(202).json()["id"].take()
+    };
+    let sent = |count: usize| {
+        let request = &mock.wait_for_requests(count)[count - 1];
+        json!(["x-correlation-id", "traceparent", "tracestate"].map(|name| request.header(name)))
+    };
+    let first = traced(TRACE, json!({"idempotency_key": "k"}));
+    assert_eq!(sent(1), json!([&TRACE[3..35], TRACE, "a=1"]));
+    assert_eq!(traced(&TRACE.replace('4', "5"), json!({"idempotency_key": "k"})), first);
+    traced("malformed", json!({}));
+    assert_eq!(sent(2), json!([null, null, null]));
+    let own = json!({"url": mock.url("/"), "headers": {"traceparent": "own", "x-correlation-id": "own"}});
+    traced(TRACE, json!({"request": own}));
+    assert_eq!(sent(3), json!(["own", "own", null]));
+
+    let submit = || server.cli(["call", "submit", "a", &mock.url("/"), "--correlation-id", "order-7", "--traceparent"]);
+    submit().arg("00-1").fails_with("`traceparent` must be like");
+    let id = submit().arg(TRACE).json()["id"].take();
+    assert_eq!(sent(4), json!(["order-7", TRACE, null]));
+    let found = server.cli(["call", "list", "--correlation-id", "order-7"]).json();
+    assert_eq!((ids(&found), &found["calls"][0]["traceparent"]), (vec![id.as_str().unwrap()], &json!(TRACE)));
 }

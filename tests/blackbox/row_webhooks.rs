@@ -203,3 +203,21 @@ fn a_webhook_that_could_not_be_sent_is_refused_at_deploy() {
         assert!(printed.contains(message), "{printed}");
     }
 }
+
+#[test]
+fn a_webhook_that_is_switched_off_sends_and_refuses_nothing() {
+    let mock = Mock::start(|request| MockReply::status(if request.path() == "/ask" { 400 } else { 200 }));
+    let webhooks = |enabled: bool| {
+        format!(
+            "tell: {{ url: 'MOCK/tell', enabled: {enabled} }}, ask: {{ url: 'MOCK/ask', before: true, enabled: false }}"
+        )
+    };
+    let mut server = start(&mock, &webhooks(false));
+    server.restart();
+    insert(&server, &json!({"name": "unseen"}));
+    server.deploy_path(project(&webhooks(true).replace("MOCK", &mock.url(""))).path());
+    insert(&server, &json!({"name": "seen"}));
+    assert_eq!(deliveries(&server, "", 1).len(), 1);
+    let requests = mock.wait_for_requests(1);
+    assert!(requests.len() == 1 && requests[0].text().contains("\"seen\""), "{}", requests[0].text());
+}

@@ -106,3 +106,27 @@ fn a_setting_that_makes_no_sense_stops_the_start() {
     Cli::new(["serve"]).dir(folder.path()).env("RUNNEL_MAX_BODY_SIZE", "lots").fails_with("--max-body-size");
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn groups_of_routes_can_be_switched_off() {
+    let mut server = Server::builder().flag("--disable-routes", "tables,pipe-log").start();
+    server.deploy(
+        "flow: save
+tables: { notes: { columns: { text: string } } }
+triggers: { hook: { type: webhook, path: save, response: sync } }
+nodes: [{ id: save, use: table.insert, with: { table: notes, row: { text: a } } }]",
+    );
+    server.hook("save", &serde_json::json!({})).expect(204);
+    let description = server.api("GET", "/api/openapi.json").send().expect(200).json();
+    let paths: Vec<_> = description["paths"].as_object().unwrap().keys().collect();
+    assert!(paths.iter().any(|path| *path == "/api/calls"), "{paths:?}");
+    assert!(!paths.iter().any(|path| path.starts_with("/api/tables") || path.contains("/wal")), "{paths:?}");
+    for path in ["/api/tables", "/api/tables/notes/rows", "/api/tables/notes/export", "/api/admin/wal/status"] {
+        server.api("GET", path).send().expect_error(404, "ROUTE_NOT_FOUND");
+    }
+    server.cli(["table", "query", "notes"]).fails_with("without `--disable-routes tables`");
+
+    server.restart_with(Server::builder().flag("--disable-routes", "pipe-log"));
+    assert_eq!(server.api("GET", "/api/tables/notes/rows/count").send().expect(200).json()["count"], 1);
+    server.api("GET", "/api/admin/wal/status").send().expect(404);
+}

@@ -116,3 +116,15 @@ fn append(path: &Path, text: &str) -> std::io::Result<()> {
     file.write_all(text.as_bytes())?;
     file.sync_all()
 }
+
+/// Builds the indexes that the tenant's tables lack, in a task of its own. The tables work without them, so a failure
+/// is only logged, and the next opening of the tenant tries again.
+pub(crate) fn add_missing_indexes(tenant: &Arc<Tenant>) {
+    let tenant = tenant.keep_open();
+    tokio::spawn(async move {
+        let work = |tx: &mut Tx| Ok(((), runnel_storage::tables::add_missing_indexes(tx)?));
+        if let Err(fault) = migrate(&tenant, work).await {
+            tracing::warn!("the index for soft deletion could not be added to a table: {fault}");
+        }
+    });
+}

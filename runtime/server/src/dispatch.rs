@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Uri};
@@ -48,7 +49,8 @@ impl Dispatcher {
             connect::routes(&app),
             extra_routes,
         ];
-        let table: Vec<_> = groups.into_iter().flatten().collect();
+        let is_served = |route: &Route| !app.config.disabled_routes.iter().any(|group| group.contains(&route.path));
+        let table: Vec<_> = groups.into_iter().flatten().filter(is_served).collect();
         app.openapi.get_or_init(|| openapi::Index::of(&table));
         let forwarder = Forwarder::new(&app);
         let (rules, limiter) = (TenantRules::of(&table), RequestLimiter::new(app.config.max_connections));
@@ -115,8 +117,12 @@ impl Dispatcher {
     }
 }
 
-async fn unknown_route(uri: Uri) -> ApiError {
-    let message = format!("nothing is at {}; webhooks are under /t/ and the REST API is under /api/", uri.path());
+async fn unknown_route(State(app): State<App>, uri: Uri) -> ApiError {
+    let path = uri.path();
+    let message = match app.config.disabled_routes.iter().find(|group| group.contains(path)) {
+        Some(group) => format!("{path} is switched off; start the server without `--disable-routes {}`", group.name()),
+        None => format!("nothing is at {path}; webhooks are under /t/ and the REST API is under /api/"),
+    };
     Fault::new(Code::ROUTE_NOT_FOUND, message).into()
 }
 

@@ -22,6 +22,7 @@ mod response_body;
 mod rest;
 mod resume;
 mod route;
+mod route_group;
 mod status;
 mod tenant_lookup;
 mod tls;
@@ -43,6 +44,7 @@ use crate::body::{BodyLimit, RequestMemory};
 use crate::dispatch::Dispatcher;
 pub use crate::rest::{ApiError, ApiResult, Path};
 pub use crate::route::{Role, Route, TenantLookup};
+pub use crate::route_group::RouteGroup;
 pub use crate::tls::{Tls, TlsError};
 
 /// After the drain, the server has this long to tell the callers of unfinished runs that it is stopping.
@@ -74,6 +76,8 @@ pub struct ServerConfig {
     pub tls: Option<Tls>,
     /// The proxies whose `X-Forwarded-For` is believed.
     pub trusted_proxies: Arc<[IpNet]>,
+    /// The groups of routes that are not served.
+    pub disabled_routes: Arc<[RouteGroup]>,
 }
 
 /// Answers requests until `stop` resolves, then drains them and shuts the host down. `extra_routes` are added to the

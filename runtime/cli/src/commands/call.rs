@@ -63,6 +63,12 @@ pub struct Submission {
     /// Submitting again with the same key gives the same call
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
+    /// An id that ties the call to other work, and is sent as X-Correlation-Id [default: the trace's id]
+    #[arg(long, value_name = "ID")]
+    correlation_id: Option<String>,
+    /// The W3C trace that the request continues
+    #[arg(long, value_name = "HEADER")]
+    traceparent: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -73,6 +79,9 @@ pub struct Listing {
     /// Only those with this tag; may be repeated
     #[arg(long)]
     tag: Vec<String>,
+    /// Only those with this correlation id, such as the id of the run that scheduled them
+    #[arg(long, value_name = "ID")]
+    correlation_id: Option<String>,
     /// Only those due at this time or later
     #[arg(long, value_name = "TIME")]
     from: Option<String>,
@@ -136,6 +145,8 @@ impl Submission {
             "retry": self.attempts.map(|attempts| json!({ "attempts": attempts, "backoff": self.backoff })),
             "timeout": self.timeout,
             "idempotency_key": self.idempotency_key,
+            "correlation_id": self.correlation_id,
+            "traceparent": self.traceparent,
         }))
     }
 }
@@ -143,7 +154,8 @@ impl Submission {
 impl Listing {
     pub(super) fn query(self) -> Vec<(&'static str, String)> {
         let given = [("status", self.status), ("from", self.from), ("to", self.to), ("cursor", self.cursor)];
-        let given = given.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let given = given.into_iter().chain([("correlation_id", self.correlation_id)]);
+        let given = given.filter_map(|(name, value)| Some((name, value?)));
         given.chain(self.tag.into_iter().map(|tag| ("tag", tag))).chain([("limit", self.limit.to_string())]).collect()
     }
 }
@@ -170,6 +182,8 @@ pub(super) fn list(page: &Value, key: &str) -> String {
 pub(super) fn report(call: &Value) -> String {
     let request = format!("{} {}", text(&call["request"]["method"]), text(&call["request"]["url"]));
     let facts = ["id", "name", "status", "tags", "due_at", "finished_at"].map(|key| (key, text(&call[key])));
+    let origin = ["correlation_id", "traceparent"].into_iter().filter(|key| !call[*key].is_null());
+    let facts = facts.into_iter().chain(origin.map(|key| (key, text(&call[key]))));
     let attempts = call["attempts"].as_array().into_iter().flatten().map(|attempt| {
         let (response, error) = (&attempt["response"], &attempt["error"]);
         let result = match (response.is_null(), error.is_null()) {
@@ -181,5 +195,5 @@ pub(super) fn report(call: &Value) -> String {
         [text(&attempt["number"]), text(&attempt["started_at"]), text(&attempt["latency_ms"]), result]
     });
     let attempts = table(&["ATTEMPT", "STARTED", "MS", "RESULT"], attempts, "No attempt has been made.");
-    format!("{}\n\n{attempts}", fields(facts.into_iter().chain([("request", request)])))
+    format!("{}\n\n{attempts}", fields(facts.chain([("request", request)])))
 }

@@ -178,6 +178,7 @@ impl Limits {
             show_error_details,
             tls,
             trusted_proxies: trusted_proxies.into(),
+            disabled_routes: Default::default(),
         }
     }
 }

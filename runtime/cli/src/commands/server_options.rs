@@ -10,6 +10,7 @@ use runnel_control::Control;
 use runnel_host::{BotPolicy, Host, HostConfig};
 use runnel_outbound::Roots;
 use runnel_sandbox::{Sandbox, SandboxConfig};
+use runnel_server::{RouteGroup, ServerConfig};
 use runnel_types::Fault;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -46,6 +47,9 @@ pub struct ServerOptions {
     /// Show webhooks' callers the messages and details of errors; `runnel dev` always does
     #[arg(long)]
     show_error_details: bool,
+    /// Do not serve these groups of REST routes: tables, pipe-log
+    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
+    disable_routes: Vec<RouteGroup>,
     /// Where compiled components are kept [default: cache in the data folder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
@@ -106,7 +110,10 @@ impl ServerOptions {
         let mut server = runtime.spawn(runnel_server::serve(
             listener,
             host,
-            self.limits.server(&self.trusted_proxy, self.tls.clone(), self.show_error_details),
+            ServerConfig {
+                disabled_routes: self.disable_routes.as_slice().into(),
+                ..self.limits.server(&self.trusted_proxy, self.tls.clone(), self.show_error_details)
+            },
             runnel_dashboard::routes(),
             stopped,
         ));

@@ -311,5 +311,6 @@ definitions:
       to: *states
       when: *change
       before: { type: boolean, description: "Whether the write waits for the answer, which can refuse it." }
+      enabled: { type: boolean, description: "With false, the webhook stays declared and sends nothing." }
       retry: { $ref: "#/definitions/retry" }
       timeout: { $ref: "#/definitions/duration" }

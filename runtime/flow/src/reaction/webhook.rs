@@ -10,7 +10,8 @@ use crate::document::{Item, MapEntry, Report};
 use crate::trigger::credential;
 use crate::{Retry, compile};
 
-const KEYS: [&str; 10] = ["url", "method", "headers", "secret", "on", "to", "when", "before", "retry", "timeout"];
+const KEYS: [&str; 11] =
+    ["url", "method", "headers", "secret", "on", "to", "when", "before", "retry", "timeout", "enabled"];
 /// The longest `timeout`, which is the most that the egress guard waits for any request.
 const MAX_TIMEOUT_MS: i64 = 600_000;
 /// The most webhooks of a table. Each adds work to every change of a row.
@@ -37,6 +38,8 @@ pub struct RowWebhook {
     pub retry: Option<Retry>,
     /// The time allowed for each request.
     pub timeout_ms: u64,
+    /// Whether changes cause requests. A webhook that is switched off stays declared.
+    pub enabled: bool,
 }
 
 pub(crate) fn row_webhooks(item: &Item, report: &mut Report) -> Vec<RowWebhook> {
@@ -73,6 +76,7 @@ fn webhook(entry: &MapEntry, report: &mut Report) -> Option<RowWebhook> {
         before,
         retry: retry.filter(|_| !before),
         timeout_ms: timeout_ms.unsigned_abs(),
+        enabled: fields.flag("enabled", report).unwrap_or(true),
         url: url(fields.require("url", report)?, report)?,
     })
 }
@@ -115,6 +119,7 @@ impl RowWebhook {
         self.changes.write_json(&mut definition);
         definition["before"] = self.before.into();
         definition["timeout"] = format_duration(self.timeout_ms).into();
+        definition["enabled"] = self.enabled.into();
         if let Some(secret) = &self.secret {
             definition["secret"] = credential::secret_reference(secret).into();
         }

@@ -79,6 +79,14 @@ pub(super) async fn send_once(tenant: &Tenant, id: Ulid, spec: &Spec) -> Result<
     }
     let key = spec.delivery.as_ref().map_or(id, |delivery| delivery.message_id);
     headers.entry("idempotency-key").or_insert(header_value(&key.to_string())?);
+    // A request that names a trace of its own gets neither of the trace's headers.
+    let trace = [("traceparent", &spec.traceparent), ("tracestate", &spec.tracestate)];
+    let trace = (!headers.contains_key("traceparent")).then_some(trace).into_iter().flatten();
+    for (name, value) in trace.chain([("x-correlation-id", &spec.correlation_id)]) {
+        if let Some(Ok(value)) = value.as_deref().map(header_value) {
+            headers.entry(name).or_insert(value);
+        }
+    }
     if let Some(delivery) = &spec.delivery {
         sign(tenant, delivery, &body, &mut headers)?;
     }

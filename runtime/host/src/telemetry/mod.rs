@@ -5,7 +5,7 @@ mod metrics;
 mod otlp;
 mod scrape;
 mod tenant;
-mod trace;
+pub(crate) mod trace;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -5,7 +5,7 @@ use runnel_types::Step;
 use sha2::{Digest, Sha256};
 
 /// The length of `tracestate` that W3C Trace Context asks every service to propagate.
-const MAX_STATE_BYTES: usize = 512;
+pub(crate) const MAX_STATE_BYTES: usize = 512;
 const SAMPLED: u8 = 1;
 
 pub(super) struct Trace {
@@ -52,7 +52,7 @@ pub(super) fn span_id(start: &Start, step: Option<&Step>) -> u64 {
 }
 
 /// Reads the trace id, the parent's id and the flags. An invalid header is ignored, as the standard requires.
-fn parse(header: &str) -> Option<(u128, u64, u8)> {
+pub(crate) fn parse(header: &str) -> Option<(u128, u64, u8)> {
     let mut fields = header.trim().split('-');
     let mut number = |digits: usize| {
         let is_hex = |field: &&str| field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));

@@ -126,7 +126,13 @@ impl Tenant {
         let handle = tenant.keep_open();
         // The events of failure handlers are made in the database, and link to the run's page of the dashboard.
         let run_url = format!("{}/#/runs/{{id}}?tenant={}", tenant.host.config.public_url, tenant.name());
-        tenant.configure(exempt(move |tx| reactions::set_run_url(tx, &run_url))).await?;
+        let prepare = exempt(move |tx| {
+            reactions::set_run_url(tx, &run_url)?;
+            runnel_storage::tables::lacks_indexes(tx)
+        });
+        if tenant.configure(prepare).await? {
+            crate::ddl::add_missing_indexes(&tenant);
+        }
         crate::crash_loop::review(&tenant).await;
         tokio::spawn(maintenance::run(tenant));
         Ok(handle)

@@ -25,6 +25,8 @@ impl wit::Host for HostState {
         let mut secrets: Vec<_> =
             call.run.secrets().into_iter().map(|secret| (secret.name, secret.placeholder)).collect();
         secrets.dedup();
+        let trace = call.run.trace_headers(&call.step);
+        let header = |wanted: &str| trace.iter().find(|(name, _)| *name == wanted).map(|(_, value)| value.clone());
         let spec = Spec {
             name,
             request: Request { method, url, headers, body },
@@ -36,6 +38,9 @@ impl wit::Host for HostState {
             secrets,
             granted: call.grants.as_ref().map(|grants| grants.call.clone()),
             delivery: None,
+            correlation_id: Some(call.run.execution_id().to_owned()),
+            traceparent: header("traceparent"),
+            tracestate: header("tracestate"),
         };
         let due = match due {
             wit::Due::After(delay) => Due::After(delay),

@@ -6,14 +6,14 @@ use http::Method;
 use http::header::LOCATION;
 use runnel_host::api::Access;
 use runnel_host::api::PageRequest;
-use runnel_host::api::calls::{self, Filter, Status, Submit};
+use runnel_host::api::calls::{self, CallerTrace, Filter, Status, Submit};
 use runnel_types::{Code, Fault};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 use ulid::Ulid;
 
-use super::extract::{Header, IdempotencyKey, JsonBody, Path, QueryPairs};
+use super::extract::{Header, HeaderSpec, IdempotencyKey, JsonBody, Path, QueryPairs};
 use super::response::{Accepted, WithStatus};
 use super::schema::{Cursor, FaultSchema, Limit, Names, Object, Time, json_type};
 use crate::{ApiResult, Route, convert};
@@ -78,6 +78,8 @@ json_type!(
             },
             "timeout": { "type": "string", "description": "Such as 500ms, 30s, 5m, 2h or 3d." },
             "idempotency_key": { "type": "string" },
+            "correlation_id": { "type": "string" },
+            "traceparent": { "type": "string", "description": "The W3C trace that the request continues." },
         },
     }
 );
@@ -97,6 +99,8 @@ json_type!(
             "finished_at": { "type": ["string", "null"], "format": "date-time" },
             "attempt_count": { "type": "integer", "minimum": 0 },
             "tags": { "type": "array", "items": { "type": "string" } },
+            "correlation_id": { "type": ["string", "null"] },
+            "traceparent": { "type": ["string", "null"] },
             "request": { "type": "object" },
             "response": { "type": ["object", "null"] },
             "error": { "oneOf": [generator.subschema_for::<FaultSchema>(), { "type": "null" }] },
@@ -123,6 +127,7 @@ struct ListQuery {
     status: Option<CallStatus>,
     tag: Option<String>,
     tags: Option<Names>,
+    correlation_id: Option<String>,
     from: Option<Time>,
     to: Option<Time>,
     limit: Option<Limit>,
@@ -145,12 +150,37 @@ struct DeliveryPage {
     next_cursor: Option<String>,
 }
 
+struct CorrelationId;
+
+impl HeaderSpec for CorrelationId {
+    const NAME: &str = "X-Correlation-Id";
+    const DESCRIPTION: &str = "The call's `correlation_id`, unless the body has one.";
+}
+
+struct Traceparent;
+
+impl HeaderSpec for Traceparent {
+    const NAME: &str = "traceparent";
+    const DESCRIPTION: &str = "The W3C trace that the call continues, unless the body names one.";
+}
+
+struct Tracestate;
+
+impl HeaderSpec for Tracestate {
+    const NAME: &str = "tracestate";
+    const DESCRIPTION: &str = "Is passed on together with the header `traceparent`.";
+}
+
 async fn submit(
     access: Access,
     Header(key, _): Header<IdempotencyKey>,
+    Header(correlation_id, _): Header<CorrelationId>,
+    Header(traceparent, _): Header<Traceparent>,
+    Header(tracestate, _): Header<Tracestate>,
     JsonBody(NewCall(body)): JsonBody<NewCall>,
 ) -> ApiResult<([(HeaderName, String); 1], Accepted<Submitted>)> {
-    let id = calls::submit(&access, Submit::from_json(body, key)?).await?;
+    let caller = CallerTrace { correlation_id, traceparent, tracestate };
+    let id = calls::submit(&access, Submit::from_json(body, key)?, caller).await?;
     Ok(([(LOCATION, format!("/api/calls/{id}"))], WithStatus(Json(Submitted { id }))))
 }
 
@@ -202,13 +232,14 @@ fn parse_query(QueryPairs(query, _): QueryPairs<ListQuery>) -> Result<(Filter, P
             "status" => filter.status = Some(convert::status(&value, Status::parse, Status::NAMES)?),
             "tag" => filter.tags.push(value),
             "tags" => filter.tags.extend(value.split(',').map(str::to_owned)),
+            "correlation_id" => filter.correlation_id = Some(value),
             "from" => filter.from = Some(time()?),
             "to" => filter.to = Some(time()?),
             "limit" => page.limit = Some(value.parse().map_err(|_| invalid("`limit` must be a count".into()))?),
             "cursor" => page.cursor = Some(value),
             _ => {
                 return Err(invalid(format!(
-                    "`{name}` is no parameter; use status, tag, tags, from, to, limit or cursor"
+                    "`{name}` is no parameter; use status, tag, tags, correlation_id, from, to, limit or cursor"
                 )));
             }
         }

@@ -43,6 +43,7 @@ pub(super) fn due_at(time: Timestamp) -> Result<()> {
 
 pub(super) fn spec(tx: &Tx, spec: &Spec) -> Result<()> {
     name("name", &spec.name)?;
+    spec.correlation_id.iter().try_for_each(|id| name("correlation_id", id))?;
     require(spec.tags.len() <= MAX_TAGS, "tags", || format!("may hold at most {MAX_TAGS}"))?;
     spec.tags.iter().try_for_each(|tag| name("tags", tag))?;
     if let Some(retry) = &spec.retry {

@@ -96,6 +96,15 @@ pub struct Spec {
     /// Present if the call delivers a row webhook.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delivery: Option<Delivery>,
+    /// The id that the call shares with the work that caused it, by which the list of calls can be filtered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub correlation_id: Option<String>,
+    /// The W3C trace that the request continues.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
+    /// What tracing vendors have added to that trace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tracestate: Option<String>,
 }
 
 /// The details of a call that delivers a row webhook.

@@ -27,6 +27,8 @@ pub struct Filter {
     pub status: Option<Status>,
     /// Calls that have all of these tags.
     pub tags: Vec<String>,
+    /// Calls with this correlation id.
+    pub correlation_id: Option<String>,
     /// Calls due at this time or later.
     pub from: Option<Timestamp>,
     /// Calls due before this time.
@@ -112,6 +114,10 @@ pub fn list(tx: &mut Tx, table: &str, filter: &Filter, page: &PageRequest) -> Re
         sql.push_str(" AND status = ?");
         values.extend(params![status.as_str()]);
     }
+    if let Some(id) = &filter.correlation_id {
+        sql.push_str(" AND correlation_id = ?");
+        values.extend(params![id.as_str()]);
+    }
     if filter.tags.len() > 1 {
         sql.push_str(
             " AND NOT EXISTS (SELECT 1 FROM json_each(?) AS wanted WHERE NOT EXISTS
@@ -173,6 +179,8 @@ impl StoredCall {
             "name": spec.name,
             "status": self.status,
             "tags": spec.tags,
+            "correlation_id": spec.correlation_id,
+            "traceparent": spec.traceparent,
             "due_at": format_time(self.due_at),
             "submitted_at": format_time(self.submitted_at),
             "started_at": self.started_at.map(format_time),

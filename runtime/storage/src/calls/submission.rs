@@ -21,7 +21,18 @@ impl Submit {
         let mut fields = Fields::of(
             body,
             "",
-            &["name", "due_at", "delay", "request", "tags", "retry", "timeout", "idempotency_key"],
+            &[
+                "name",
+                "due_at",
+                "delay",
+                "request",
+                "tags",
+                "retry",
+                "timeout",
+                "idempotency_key",
+                "correlation_id",
+                "traceparent",
+            ],
         )?;
         let idempotency_key = idempotency_key.or(fields.text("idempotency_key")?);
         let due = match (fields.take("due_at"), fields.duration("delay")?) {
@@ -35,6 +46,8 @@ impl Submit {
             tags: fields.texts("tags")?,
             retry: fields.take("retry").map(retry).transpose()?,
             timeout_ms: fields.duration("timeout")?,
+            correlation_id: fields.text("correlation_id")?,
+            traceparent: fields.text("traceparent")?,
             ..Spec::default()
         };
         let given =

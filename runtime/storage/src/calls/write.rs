@@ -68,13 +68,10 @@ impl Operation for Submit {
             }
         }
         let (id, spec) = (store(tx, &self.spec, due_at, key)?, &self.spec);
-        events::append(
-            tx,
-            events::Kind::Call,
-            "call.submitted",
-            id,
-            || json!({ "name": spec.name, "tags": spec.tags, "request": spec.redacted_request(false) }),
-        )?;
+        events::append(tx, events::Kind::Call, "call.submitted", id, || {
+            let (request, correlation) = (spec.redacted_request(false), &spec.correlation_id);
+            json!({ "name": spec.name, "tags": spec.tags, "request": request, "correlation_id": correlation })
+        })?;
         events::append(tx, events::Kind::Call, "call.scheduled", id, || json!({ "due_at": format_time(due_at) }))?;
         Ok(Submitted { id, created: true })
     }
@@ -82,7 +79,8 @@ impl Operation for Submit {
 
 impl Submit {
     /// Hashes the submission. Equivalent submissions have the same hash, whatever their placeholders and the order of
-    /// their headers and tags.
+    /// their headers and tags. The trace and the correlation id do not count, since a client that submits again may
+    /// have new ones.
     fn fingerprint(&self) -> [u8; 32] {
         let Spec { name, request, tags, retry, timeout_ms, .. } = &self.spec;
         let mut headers: Vec<_> = request.headers.iter().map(|(name, value)| (name.to_lowercase(), value)).collect();
@@ -99,9 +97,9 @@ pub(crate) fn store(tx: &mut Tx, spec: &Spec, due_at: Timestamp, key: Option<(&s
     let (id, now, (key, fingerprint)) = (tx.new_id(), tx.now(), key.unzip());
     let source = spec.delivery.as_ref().map_or("", |delivery| &delivery.table);
     tx.execute(
-        "INSERT INTO call (id, source, status, due_at, submitted_at, idempotency_key, fingerprint, spec)
-         VALUES (?, ?, 'scheduled', ?, ?, ?, ?, ?)",
-        params![id, source, due_at, now, key, fingerprint, to_text(spec)?],
+        "INSERT INTO call (id, source, status, due_at, submitted_at, idempotency_key, fingerprint, spec, correlation_id)
+         VALUES (?, ?, 'scheduled', ?, ?, ?, ?, ?, ?)",
+        params![id, source, due_at, now, key, fingerprint, to_text(spec)?, spec.correlation_id.as_deref()],
     )?;
     for tag in &spec.tags {
         tx.execute("INSERT OR IGNORE INTO call_tag VALUES (?, ?, ?)", params![tag, due_at, id])?;

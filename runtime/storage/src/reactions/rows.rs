@@ -26,7 +26,7 @@ pub(super) struct RowEvent<'a> {
 
 /// Whether any webhook, event subscriber or trigger observes the changes of the table's rows.
 pub(crate) fn is_observed(tx: &mut Tx, table: &Table) -> Result<bool> {
-    Ok(!table.features().webhooks.is_empty()
+    Ok(table.features().webhooks.iter().any(|webhook| webhook.enabled)
         || events::is_recorded(tx, Kind::Row)?
         || !triggers::of_table(tx, &table.name)?.is_empty())
 }

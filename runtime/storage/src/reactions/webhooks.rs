@@ -25,7 +25,7 @@ struct Conditions(HashMap<String, Arc<Expression>>);
 /// Makes the request of each webhook that matches the change. A webhook is part of its table's definition, like a rule,
 /// so the write is refused if its request cannot be built.
 pub(super) fn fire(tx: &mut Tx, change: &RowEvent, event: &str) -> Result<()> {
-    for webhook in &change.table.features().webhooks {
+    for webhook in change.table.features().webhooks.iter().filter(|webhook| webhook.enabled) {
         let named = |error| with_webhook_name(error, webhook, change);
         let when = webhook.changes.when.as_deref().map(|source| condition(tx, source)).transpose().map_err(named)?;
         if !change.matches(tx, &webhook.changes, when.as_deref())?.map_err(|fault| named(fault.into()))? {

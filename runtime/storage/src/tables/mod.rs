@@ -40,7 +40,7 @@ pub use filter::{Filter, Operator, Selection};
 pub use info::{ColumnInfo, Describe, List, TableInfo};
 pub use order::Order;
 pub use read::{Count, Get, Query, Rows};
-pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, deploy};
+pub use schema::{SchemaChange, SchemaChangeKind, SchemaEdit, add_missing_indexes, deploy, lacks_indexes};
 pub(crate) use table::Table;
 pub use transfer::{Export, Import, Imported};
 pub use write::{

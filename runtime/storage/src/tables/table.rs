@@ -73,6 +73,8 @@ pub(super) enum IndexKind {
     Unique,
     /// Unique among the rows that are not soft-deleted, so that a deleted row frees the key of a one-to-one relation.
     UniqueAmongLive,
+    /// Holds only the rows that are not soft-deleted, so that a query does not go through the deleted ones.
+    SoftDelete,
 }
 
 /// A column, in any table, that holds ids of this table's rows.

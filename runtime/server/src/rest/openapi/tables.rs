@@ -13,6 +13,10 @@ const SCHEMAS: &str = "#/components/schemas/";
 pub(super) fn add(description: &mut Description, tables: &[TableInfo]) {
     let row_paths: Map<_, _> =
         description.paths.clone().into_iter().filter(|(path, _)| path.starts_with(ROWS)).collect();
+    // With the routes switched off, the generic schemas are missing too.
+    if row_paths.is_empty() {
+        return;
+    }
     for table in tables {
         let (name, schemas) = (&table.name, schemas(table, &description.schemas["Row"]));
         for (path, item) in &row_paths {

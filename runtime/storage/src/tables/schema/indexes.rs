@@ -1,12 +1,25 @@
 //! Builds the indexes that a table needs, and drops the others.
 
+use runnel_db::params;
 use serde_json::{Value, json};
 
-use super::{Migration, SchemaChangeKind};
-use crate::Result;
+use super::{Migration, SchemaChange, SchemaChangeKind};
 use crate::tables::table::{CatalogueEntry, Index, IndexKind};
+use crate::{Result, Tx};
 
 const LIVE: &str = "_deleted_at IS NULL";
+
+/// Whether a table has `soft_delete` without the index for it, as those that release 0.1 created do.
+pub fn lacks_indexes(tx: &mut Tx) -> Result<bool> {
+    let select = r#"SELECT 1 FROM user_table
+        WHERE instr(definition, '"soft_delete":true') AND NOT instr(definition, '"kind":"soft_delete"')"#;
+    Ok(tx.query_one(select, params![])?.is_some())
+}
+
+/// Builds the indexes that the tables lack, also in a database that is at its quota, and returns the steps.
+pub fn add_missing_indexes(tx: &mut Tx) -> Result<Vec<SchemaChange>> {
+    tx.exempt_from_quota(|tx| Migration::new(tx).finish())
+}
 
 impl Migration<'_> {
     pub(super) fn build_indexes(&mut self, entry: &mut CatalogueEntry, mut wanted: Vec<Index>) -> Result<()> {
@@ -39,8 +52,9 @@ impl Migration<'_> {
     /// Creates an index. If it is unique and rows have duplicates, reports them and returns false.
     fn build(&mut self, entry: &CatalogueEntry, index: &Index) -> Result<bool> {
         let (table, columns) = (entry.sql_name(), index.columns.join(", "));
-        let rows = if index.kind == IndexKind::UniqueAmongLive { format!(" WHERE {LIVE}") } else { String::new() };
-        let unique = if index.kind == IndexKind::Plain { "" } else { "UNIQUE " };
+        let is_partial = matches!(index.kind, IndexKind::UniqueAmongLive | IndexKind::SoftDelete);
+        let rows = if is_partial { format!(" WHERE {LIVE}") } else { String::new() };
+        let unique = if is_unique(index) { "UNIQUE " } else { "" };
         let sql = format!("CREATE {unique}INDEX {} ON {table} ({columns}){rows};", name(entry, index));
         let (description, spec) = describe(entry, index);
         match self.step(SchemaChangeKind::AddIndex, entry, format!("add the {description}"), spec, sql) {
@@ -66,11 +80,16 @@ impl Migration<'_> {
     }
 }
 
+fn is_unique(index: &Index) -> bool {
+    matches!(index.kind, IndexKind::Unique | IndexKind::UniqueAmongLive)
+}
+
 fn name(entry: &CatalogueEntry, index: &Index) -> String {
     let kind = match index.kind {
         IndexKind::Plain => "index",
         IndexKind::Unique => "unique",
         IndexKind::UniqueAmongLive => "live",
+        IndexKind::SoftDelete => "soft_delete",
     };
     format!("{}_{kind}_{}", entry.sql_name(), index.columns.join("_"))
 }
@@ -88,7 +107,10 @@ fn column_names<'a>(entry: &'a CatalogueEntry, index: &'a Index) -> Vec<&'a str>
 }
 
 fn describe(entry: &CatalogueEntry, index: &Index) -> (String, Value) {
-    let (columns, unique) = (column_names(entry, index), index.kind != IndexKind::Plain);
-    let description = format!("{}index on `{}`", if unique { "unique " } else { "" }, columns.join("`, `"));
+    let (columns, unique) = (column_names(entry, index), is_unique(index));
+    let description = match index.kind {
+        IndexKind::SoftDelete => "index of the rows that are not deleted".to_owned(),
+        _ => format!("{}index on `{}`", if unique { "unique " } else { "" }, columns.join("`, `")),
+    };
     (description, json!({ "columns": columns, "unique": unique }))
 }

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ulid::Ulid;
 
+pub use self::indexes::{add_missing_indexes, lacks_indexes};
 use super::table::{CatalogueEntry, Table};
 use super::{audit, catalogue};
 use crate::error::refuse;

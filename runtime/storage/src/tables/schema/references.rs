@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Migration;
 use super::fill::is_constant;
-use crate::tables::table::{CatalogueEntry, Dependent, Index, IndexKind, Table};
+use crate::tables::table::{CatalogueEntry, DELETED_AT, Dependent, ID, Index, IndexKind, Table};
 use crate::tables::validate::{self, Violations};
 use crate::tables::{access, catalogue};
 use crate::{DataLimits, Result};
@@ -68,6 +68,9 @@ fn own_indexes(table: &Table) -> Result<Vec<Index>, Fault> {
         let columns = index.columns.iter().map(|name| Ok(table.field(name)?.sql_name.to_owned()));
         indexes.push(Index { columns: columns.collect::<Result<_, Fault>>()?, kind: kind(index.unique) });
     }
+    // The id leads, because SQLite would prefer an index that starts with `_deleted_at` to those of the user's columns.
+    let live_rows = || Index { columns: vec![ID.into(), DELETED_AT.into()], kind: IndexKind::SoftDelete };
+    indexes.extend(table.features().soft_delete.then(live_rows));
     Ok(indexes)
 }
 

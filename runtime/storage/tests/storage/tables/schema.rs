@@ -150,3 +150,24 @@ fn what_a_rule_or_relation_needs_cannot_be_taken_away() {
         }
     });
 }
+
+#[test]
+fn a_table_with_soft_delete_gets_its_index_even_if_it_was_created_without() {
+    on_both(|db| {
+        let index = "index of the rows that are not deleted";
+        let notes =
+            |soft_delete: bool| json!({ "notes": { "columns": { "text": "string" }, "soft_delete": soft_delete } });
+        assert!(deploy(db, notes(true)).contains(&format!("add the {index}")));
+        assert!(!db.write(tables::lacks_indexes).unwrap());
+        assert!(deploy(db, notes(false)).contains(&format!("drop the {index}")));
+
+        // This is the table as release 0.1 stored it.
+        let released =
+            "UPDATE user_table SET definition = json_set(definition, '$.features.soft_delete', json('true'))";
+        db.write(move |tx| Ok(tx.execute_script(released)?)).unwrap();
+        assert!(db.write(tables::lacks_indexes).unwrap());
+        let steps = db.write(tables::add_missing_indexes).unwrap();
+        assert!(steps[0].sql.ends_with("(_id, _deleted_at) WHERE _deleted_at IS NULL;"), "{}", steps[0].sql);
+        assert!(!db.write(tables::lacks_indexes).unwrap());
+    });
+}
