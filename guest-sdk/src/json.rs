@@ -22,9 +22,22 @@ impl Json {
         Ok(Self(serde_json::value::to_raw_value(value)?))
     }
 
-    /// Checks that the text is JSON.
-    pub fn from_text(text: String) -> Result<Self> {
+    /// Checks that the text is JSON. An escape for half a character, such as `\ud83d` alone, becomes U+FFFD.
+    pub fn from_text(mut text: String) -> Result<Self> {
+        if let Cow::Owned(replaced) = replace_lone_surrogates(&text) {
+            text = replaced;
+        }
         Ok(Self(RawValue::from_string(text)?))
+    }
+
+    /// Takes the input of an invocation without reading it.
+    ///
+    /// # Safety
+    ///
+    /// The text must be one JSON value, with no white space around it.
+    pub(crate) unsafe fn from_input(input: String) -> Self {
+        // SAFETY: The caller promises what this function asks for.
+        Self(unsafe { RawValue::from_string_unchecked(input) })
     }
 
     /// Reads the value as a `T`.
@@ -91,6 +104,28 @@ impl JsonSchema for Json {
     fn inline_schema() -> bool {
         true
     }
+}
+
+/// Replaces each escape for half a surrogate pair in JSON text with that for U+FFFD. JavaScript writes such escapes for
+/// text that was cut in the middle of a character, and no Rust string can hold them.
+pub fn replace_lone_surrogates(json: &str) -> Cow<'_, str> {
+    const ESCAPE_BYTES: usize = 6;
+    let unit_at = |at: usize| u16::from_str_radix(json.get(at..at + ESCAPE_BYTES)?.strip_prefix("\\u")?, 16).ok();
+    let (mut replaced, mut next) = (Cow::Borrowed(json), 0);
+    for (at, _) in json.match_indices('\\') {
+        if at < next {
+            continue;
+        }
+        next = at + 2;
+        match unit_at(at) {
+            Some(0xD800..0xDC00) if matches!(unit_at(at + ESCAPE_BYTES), Some(0xDC00..0xE000)) => {
+                next = at + 2 * ESCAPE_BYTES;
+            }
+            Some(0xD800..0xE000) => replaced.to_mut().replace_range(at..at + ESCAPE_BYTES, "\\ufffd"),
+            _ => {}
+        }
+    }
+    replaced
 }
 
 /// A reader without serde_json's limit of 128 levels, which a value at the host's limit would pass once it is

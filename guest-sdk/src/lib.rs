@@ -61,7 +61,7 @@ pub mod values;
 
 pub use context::{Cause, Context, Decision, Resumed, Timestamp};
 pub use error::{Error, Result};
-pub use json::Json;
+pub use json::{Json, replace_lone_surrogates};
 pub use node::{Caller, Node, NodeResult, NodeType, call};
 pub use outcome::{Outcome, Suspend};
 /// Makes a function a node type, to be listed in [`export!`].
@@ -128,7 +128,7 @@ macro_rules! export {
 
                 fn run(invocation: runnel_glue::Invocation) -> runnel_glue::Outcome {
                     $(if invocation.node_type == <$node as $crate::Node>::NAME {
-                        return runnel_glue::run($crate::call::<$node>, invocation);
+                        return runnel_glue::run::<$node>(invocation);
                     })+
                     runnel_glue::unknown_type(&invocation.node_type)
                 }

@@ -1,11 +1,14 @@
 //! From an author's function to the component's `describe` and `run`.
 
+use std::any::Any;
+
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::exports::runnel::node::node as wit;
+use crate::values::Object;
 use crate::{Context, Error, Json, Outcome, Result, Value, json};
 
 /// A node type. [`#[node]`](macro@crate::node) implements it.
@@ -82,11 +85,13 @@ impl NodeType {
         let input = settings().for_deserialize().into_generator().into_root_schema_for::<N::Input>();
         let output =
             settings().for_serialize().into_generator().into_root_schema_for::<<N::Returned as NodeResult>::Output>();
+        let mut output_schema = untitled(output);
+        close(&mut output_schema);
         Self {
             name: N::NAME,
             description: N::DESCRIPTION,
             input_schema: untitled(input),
-            output_schema: untitled(output),
+            output_schema,
             ports: N::PORTS,
             ports_from: N::PORTS_FROM,
         }
@@ -100,6 +105,29 @@ fn untitled(schema: Schema) -> Value {
         keywords.shift_remove("title");
     }
     schema
+}
+
+/// Marks the objects of an output's schema that list their keys as having no others, since a struct writes only its
+/// fields. `runnel check` can then tell when a flow reads a key that does not exist.
+fn close(schema: &mut Value) {
+    let Some(keywords) = schema.as_object_mut() else { return };
+    let has_any = |names: &[&str]| names.iter().any(|name| keywords.contains_key(*name));
+    // A flattened field or enum spreads the keys of one object over several schemas.
+    let lists_keys = has_any(&["properties"]);
+    if has_any(&["allOf", "$ref"]) || (lists_keys && has_any(&["anyOf", "oneOf"])) {
+        return;
+    }
+    if lists_keys && !has_any(&["additionalProperties", "patternProperties", "unevaluatedProperties"]) {
+        keywords.insert("additionalProperties".into(), false.into());
+    }
+    for (keyword, value) in keywords {
+        match (keyword.as_str(), value) {
+            ("properties", Value::Object(members)) => members.values_mut().for_each(close),
+            ("anyOf" | "oneOf" | "prefixItems", Value::Array(schemas)) => schemas.iter_mut().for_each(close),
+            ("items" | "additionalProperties", schema) => close(schema),
+            _ => {}
+        }
+    }
 }
 
 impl From<NodeType> for wit::NodeType {
@@ -117,23 +145,60 @@ impl From<NodeType> for wit::NodeType {
 
 /// Calls a node with its input as JSON text, as a flow would. It lets one node build on another.
 pub fn call<N: Node>(input: &str, context: &Context) -> Result<Outcome<Json>> {
-    let input = serde_path_to_error::deserialize(&mut json::reader(input)).map_err(invalid_input)?;
-    Ok(match N::call(input, context).into_outcome()? {
+    Ok(match N::call(read_input(input)?, context).into_outcome()? {
         Outcome::Done { output, port } => Outcome::Done { output: Json::of(&output)?, port },
         Outcome::Suspend(suspend) => Outcome::Suspend(suspend),
     })
 }
 
+fn read_input<T: DeserializeOwned>(input: &str) -> Result<T> {
+    serde_path_to_error::deserialize(&mut json::reader(input)).map_err(invalid_input)
+}
+
 /// [`call`] for one node type.
 pub type Caller = fn(&str, &Context) -> Result<Outcome<Json>>;
 
-/// Serves one invocation.
-pub fn run(call: Caller, invocation: wit::Invocation) -> wit::Outcome {
-    let context = Context::from_host(invocation.context, invocation.resumed);
-    match context.and_then(|context| call(&invocation.input, &context)) {
-        Ok(Outcome::Done { output, port }) => wit::Outcome::Done(wit::Completion { output: output.into_text(), port }),
-        Ok(Outcome::Suspend(suspend)) => wit::Outcome::Suspend(suspend.0),
-        Err(error) => failure(error),
+/// Serves one invocation. An input or an output that is a [`Json`] or an [`Object`] is neither scanned nor copied.
+pub fn run<N>(invocation: wit::Invocation) -> wit::Outcome
+where
+    N: Node<Input: 'static, Returned: NodeResult<Output: 'static>>,
+{
+    let serve = || {
+        let context = Context::from_host(invocation.context, invocation.resumed)?;
+        Ok(match N::call(take_input(invocation.input)?, &context).into_outcome()? {
+            Outcome::Done { output, port } => {
+                wit::Outcome::Done(wit::Completion { output: give_output(output)?, port })
+            }
+            Outcome::Suspend(suspend) => wit::Outcome::Suspend(suspend.0),
+        })
+    };
+    serve().unwrap_or_else(failure)
+}
+
+/// Reads the input that the host gave.
+fn take_input<T: DeserializeOwned + 'static>(text: String) -> Result<T> {
+    let mut input = None::<T>;
+    let slot: &mut dyn Any = &mut input;
+    // SAFETY: The host writes an input as one JSON value, with no white space around it.
+    let unread = |text| unsafe { Json::from_input(text) };
+    if let Some(slot) = slot.downcast_mut::<Option<Json>>() {
+        *slot = Some(unread(text));
+    } else if let Some(slot) = slot.downcast_mut::<Option<Object>>() {
+        *slot = Some(unread(text)).filter(Json::is_object).map(Object);
+    } else {
+        return read_input(&text);
+    }
+    input.ok_or_else(|| Error::invalid("with", "expected an object"))
+}
+
+fn give_output<T: Serialize + 'static>(mut output: T) -> Result<String> {
+    let any: &mut dyn Any = &mut output;
+    if let Some(Object(value)) = any.downcast_mut() {
+        return Ok(std::mem::take(value).into_text());
+    }
+    match any.downcast_mut::<Json>() {
+        Some(value) => Ok(std::mem::take(value).into_text()),
+        None => json::write(&output),
     }
 }
 

@@ -94,7 +94,8 @@ pub fn restore(table: &str, id: &str) -> Result<bool> {
 }
 
 impl Filter {
-    /// Compares a column with a value.
+    /// Compares a column with a value. `None` selects the rows in which the column is null, and an empty `like` selects
+    /// every row, so check a value that may be missing before you update or delete by it.
     pub fn new(column: impl Into<String>, op: Operator, value: &(impl Serialize + ?Sized)) -> Result<Self> {
         Ok(Self { column: column.into(), op, value: json::write(value)? })
     }

@@ -159,6 +159,42 @@ fn each_redirect_is_judged_and_leaves_credentials_behind() {
 }
 
 #[test]
+fn an_error_after_a_redirect_names_the_request_that_failed() {
+    let mock = Mock::start(|sent| match sent.path() {
+        "/old" => redirect(303, "/new?token=1"),
+        _ => MockReply::status(404).header("runnel-redirected-to", "GET http://elsewhere.example/"),
+    });
+    let server = open().start();
+    let message = |path: &str| {
+        let id = send(&server, &json!({ "url": mock.url(path), "body": "hi" })).expect(500).execution_id();
+        let error = server.wait_for_status(&id, "failed")["error"].take();
+        assert!(!error.to_string().contains("runnel-redirected-to"), "{error}");
+        error["message"].as_str().unwrap().to_owned()
+    };
+    let (old, new) = (mock.url("/old"), mock.url("/new"));
+    assert!(message("/old").ends_with(&format!("GET {new} answered 404, after a redirect from POST {old}")));
+    assert!(message("/new").ends_with(&format!("POST {new} answered 404")));
+}
+
+#[test]
+fn a_response_in_utf16_is_decoded_without_the_secret_that_it_repeats() {
+    let mock = Mock::start(|sent| {
+        let bytes = if sent.path() == "/le" { u16::to_le_bytes } else { u16::to_be_bytes };
+        let text = format!("\u{feff}я{}я", sent.header("x-key").unwrap());
+        MockReply::status(200).body("text/plain", text.encode_utf16().flat_map(bytes).collect::<Vec<_>>())
+    });
+    let server = open().start();
+    server.cli(["secret", "set", "KEY", "--host", "127.0.0.1"]).stdin("sk-0123456789").ok();
+    for path in ["/le", "/be"] {
+        let with = json!({ "url": mock.url(path), "headers": { "x-key": "{{ secrets.KEY }}" } });
+        let received = send(&server, &with).expect(200).json();
+        let body = received["body"].as_str().unwrap();
+        let inside = body.strip_prefix('я').and_then(|rest| rest.strip_suffix('я')).unwrap();
+        assert!(inside.is_ascii() && !inside.contains("sk-0123456789"), "{body}");
+    }
+}
+
+#[test]
 fn a_tenants_lists_narrow_what_it_may_reach_at_once() {
     let mock = Mock::start(|_| MockReply::status(200));
     let (by_name, by_address) = (format!("http://localhost:{}/", mock.port()), mock.url("/"));

@@ -151,3 +151,56 @@ fn a_server_compiles_no_engine_for_flows_without_scripts() {
     server.hook("a", &json!({})).expect(204);
     assert_eq!(std::fs::read_dir(cache.path()).unwrap().count(), 1, "only the core component");
 }
+
+#[test]
+fn half_a_character_leaves_a_script_as_the_replacement_character() {
+    let server = Server::start();
+    let code = r"export default () => {
+        const half = '👍👍'.slice(0, 3);
+        store.set('n', 'k', half);
+        return { [half]: half, stored: store.get('n', 'k').value, end: '👍'.slice(1), written: '\\ud83d' };
+    }";
+    let expected =
+        json!({ "👍\u{fffd}": "👍\u{fffd}", "stored": "👍\u{fffd}", "end": "\u{fffd}", "written": r"\ud83d" });
+    assert_eq!(returned(&server, code, &json!({ "store": ["n"] })), expected);
+}
+
+#[test]
+fn a_write_never_loses_one_of_its_conditions() {
+    let server = Server::start();
+    let code = "export default () => {
+        table.insertMany('t', [{ name: 'a', n: 1 }, { n: 1 }]);
+        const refused = (write) => { try { return write() } catch (error) { return error.details.field } };
+        const remove = (filters) => refused(() => table.delete('t', { filters }));
+        return [
+            remove({ n: 1, name: undefined }),
+            remove({ n: NaN }),
+            remove({ 'name.in': ['a', undefined] }),
+            remove({ 'name.like': '' }),
+            remove([{ column: 'name', op: 'like', value: '' }]),
+            refused(() => table.update('t', { filters: { n: 1, name: undefined }, row: { n: 2 } })),
+            refused(() => link.delete('l', { from: { type: 'a', id: 1 }, to: undefined })),
+            table.count('t', { filters: { n: 1, name: undefined } }).count,
+            remove({ name: null }).deleted_count,
+            remove([{ column: 'name', op: undefined, value: 'a' }]).deleted_count,
+        ];
+    }";
+    let fields = ["name", "n", "name.in[1]", "name.like"].map(|name| format!("filters.{name}"));
+    let expected = json!([fields[0], fields[1], fields[2], fields[3], "filters[0].value", fields[0], "to", 2, 1, 1]);
+    assert_eq!(returned(&server, code, &json!({ "table": ["t"], "link": ["l"] })), expected);
+}
+
+#[test]
+fn fetch_decodes_text_or_says_that_it_cannot() {
+    let mock = Mock::start(|sent| match sent.path() {
+        "/feed" => MockReply::status(200).body("text/xml", *b"<?xml version='1.0' encoding='windows-1251'?>\xE4\xE0"),
+        _ => MockReply::status(200).body("image/png", *b"\x89PNG"),
+    });
+    let server = Server::builder().allow_loopback().start();
+    let code = "export default async () => {
+        const [feed, image] = [await fetch('URL/feed'), await fetch('URL/image')];
+        return [(await feed.text()).slice(-2), image.status, await image.text().catch((error) => error.code)];
+    }";
+    let code = code.replace("URL", &mock.url(""));
+    assert_eq!(returned(&server, &code, &json!({ "http": ["127.0.0.1"] })), json!(["да", 200, "HTTP_BODY"]));
+}

@@ -3,17 +3,25 @@
 //! The host follows redirects, unpacks gzip, swaps in secrets, adds `Idempotency-Key` and records the response, so
 //! that a finished request is not repeated after a crash.
 
+mod charset;
 #[cfg(target_family = "wasm")]
 mod wasi;
+
+use std::borrow::Cow;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::charset::ContentType;
 #[cfg(not(target_family = "wasm"))]
 use crate::fake::http::send;
 use crate::{Error, Result, json};
 #[cfg(target_family = "wasm")]
 use wasi::send;
+
+/// The header that the host adds to a 4xx or 5xx response which came after a redirect. It holds the method and the URL,
+/// without its query, of the request that got the response.
+pub const REDIRECTED_HEADER: &str = "runnel-redirected-to";
 
 /// A request to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,15 +120,43 @@ impl Response {
         find(&self.headers, name)
     }
 
-    /// The body as UTF-8, with anything else replaced.
+    /// Whether the `content-type` says that the body is JSON.
+    pub fn is_json(&self) -> bool {
+        self.content_type().is_json()
+    }
+
+    /// Whether the `content-type` says that the body is something else than text.
+    pub fn is_binary(&self) -> bool {
+        self.content_type().is_binary()
+    }
+
+    fn content_type(&self) -> ContentType {
+        ContentType::of(self.header("content-type").unwrap_or_default())
+    }
+
+    /// The body as text, in the encoding that its byte order mark, its `content-type`, its XML declaration or its HTML
+    /// `meta` element names. A body that fits neither these nor UTF-8 is `HTTP_BODY`, except that text which names no
+    /// other encoding is read as Windows-1252, with a line in the node's log.
+    pub fn try_text(&self) -> Result<Cow<'_, str>> {
+        charset::decode(&self.content_type(), &self.body).ok_or_else(|| {
+            let message = "the response is not valid text, in UTF-8 or in any encoding that it names; read it as bytes";
+            Error::new("HTTP_BODY", message)
+        })
+    }
+
+    /// As [`try_text`](Self::try_text), but what cannot be decoded becomes U+FFFD, with a line in the node's log.
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(&self.body).into_owned()
+        let replaced = |_| {
+            eprintln!("The response is not valid text, so some of its bytes were replaced with U+FFFD.");
+            String::from_utf8_lossy(&self.body)
+        };
+        self.try_text().unwrap_or_else(replaced).into_owned()
     }
 
     /// Reads the body as JSON. Anything else is `HTTP_BODY`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         // A stranger wrote this text, so serde_json's limit on nesting stays on.
-        serde_json::from_slice(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body))
+        serde_json::from_str(&json::replace_lone_surrogates(&self.try_text()?))
             .map_err(|error| Error::new("HTTP_BODY", format!("the response is not the JSON expected: {error}")))
     }
 

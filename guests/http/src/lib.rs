@@ -1,6 +1,7 @@
 //! The nodes that send HTTP requests.
 
 mod ai;
+mod fields;
 mod request;
 mod response;
 #[cfg(test)]

@@ -2,12 +2,13 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use runnel_sdk::http::Request;
-use runnel_sdk::values::{Duration, Id, Pairs, present};
+use runnel_sdk::http::{REDIRECTED_HEADER, Request};
+use runnel_sdk::values::{Duration, Id, Object, Pairs, present};
 use runnel_sdk::{Context, Error, Json, Result, node};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::fields;
 use crate::response::{self, BodyEncoding, Received};
 
 #[derive(Deserialize, JsonSchema)]
@@ -18,15 +19,18 @@ pub struct Http {
     /// Where to send it. Values placed in the path or query are percent-encoded.
     #[schemars(extend("x-runnel-eval" = "url"))]
     url: String,
-    /// Parameters to add to the URL. A list repeats its name, and null leaves it out.
-    query: Option<Pairs>,
+    /// Parameters to add to the URL. Null leaves one out.
+    query: Option<Object>,
     /// Headers. A list repeats its name, and null leaves it out.
     headers: Option<Pairs>,
     /// A value to send as JSON.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     json: Option<Json>,
     /// Fields to send as `application/x-www-form-urlencoded`.
-    form: Option<Pairs>,
+    form: Option<Object>,
+    /// Whether lists and objects in `query` and `form` are written with keys such as `a[b][0]`. Otherwise a list repeats
+    /// its name, and an object is written as JSON. Defaults to true in edition 2, and to false in edition 1.
+    nested: Option<bool>,
     /// Text to send as it is.
     body: Option<String>,
     /// With `base64`, `body` is decoded and sent as bytes.
@@ -65,6 +69,10 @@ enum Statuses {
 /// A 4xx or 5xx status is the error `HTTP_STATUS` unless accepted; its `details` have the shape of the output, and a
 /// `retry` waits at least as long as `Retry-After` asks. Requests other than GET carry an `Idempotency-Key` that stays
 /// the same across crashes.
+///
+/// Text is decoded by its byte order mark, its `content-type`, its XML declaration or its HTML `meta` element, and is
+/// otherwise UTF-8. If it is not UTF-8 and names no other encoding, it is read as Windows-1252. Damaged text, and JSON
+/// that is not valid text, are given in base64. The node's log tells of either case.
 #[node(name = "http")]
 pub fn send(mut input: Http, context: &Context) -> Result<Received> {
     let accepted = accepted_statuses(input.accept_status.take())?;
@@ -77,8 +85,11 @@ pub fn send(mut input: Http, context: &Context) -> Result<Received> {
     }
     // The query may hold anything, and is no help in telling what went wrong.
     let place = request.url.split(['?', '#']).next().unwrap_or_default();
-    let error = Error::new("HTTP_STATUS", format!("{} {place} answered {status}", request.method));
-    Err(error
+    let message = match response.header(REDIRECTED_HEADER) {
+        Some(last) => format!("{last} answered {status}, after a redirect from {} {place}", request.method),
+        None => format!("{} {place} answered {status}", request.method),
+    };
+    Err(Error::new("HTTP_STATUS", message)
         .with_retry_after_ms(response::retry_after_ms(&response, context.now))
         .with_details(&response::excerpt(response)?))
 }
@@ -97,10 +108,11 @@ fn accepted_statuses(statuses: Option<Statuses>) -> Result<Vec<String>> {
 }
 
 fn build(input: Http) -> Result<Request> {
+    let encode = |given| fields::encode(given, input.nested.unwrap_or_default());
     let body = match (input.json, input.form, input.body, input.body_encoding) {
         (None, None, None, None) => None,
         (Some(json), None, None, None) => Some(("application/json", json.into_text().into_bytes())),
-        (None, Some(form), None, None) => Some(("application/x-www-form-urlencoded", encode(&form).into_bytes())),
+        (None, Some(form), None, None) => Some(("application/x-www-form-urlencoded", encode(form)?.into_bytes())),
         (None, None, Some(text), None) => Some(("text/plain; charset=utf-8", text.into_bytes())),
         (None, None, Some(mut text), Some(BodyEncoding::Base64)) => {
             text.retain(|c| !c.is_ascii_whitespace());
@@ -112,7 +124,8 @@ fn build(input: Http) -> Result<Request> {
         _ => return Err(Error::invalid("body", "give only one of `json`, `form` and `body`")),
     };
     let method = input.method.as_deref().unwrap_or(if body.is_some() { "POST" } else { "GET" });
-    let mut request = Request::new(method, with_query(input.url, &input.query.unwrap_or_default()));
+    let query = input.query.map(encode).transpose()?.unwrap_or_default();
+    let mut request = Request::new(method, with_query(input.url, &query));
     request.headers = input.headers.unwrap_or_default().0;
     request.timeout_ms = input.timeout.map(|timeout| timeout.millis);
     if let Some(auth) = input.auth {
@@ -138,12 +151,8 @@ fn authorization(auth: Auth) -> Result<String> {
     }
 }
 
-fn encode(pairs: &Pairs) -> String {
-    form_urlencoded::Serializer::new(String::new()).extend_pairs(&pairs.0).finish()
-}
-
-fn with_query(url: String, query: &Pairs) -> String {
-    if query.0.is_empty() {
+fn with_query(url: String, query: &str) -> String {
+    if query.is_empty() {
         return url;
     }
     let url = url.split('#').next().unwrap_or_default();
@@ -153,5 +162,5 @@ fn with_query(url: String, query: &Pairs) -> String {
         Some(_) => "&",
     };
     // Every server reads %20 as a space; not all read + so.
-    format!("{url}{separator}{}", encode(query).replace('+', "%20"))
+    format!("{url}{separator}{}", query.replace('+', "%20"))
 }

@@ -4,8 +4,7 @@ use std::time::UNIX_EPOCH;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use encoding_rs::{Encoding, UTF_8};
-use runnel_sdk::http::Response;
+use runnel_sdk::http::{REDIRECTED_HEADER, Response};
 use runnel_sdk::{Json, Result, Timestamp, Value};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -28,44 +27,43 @@ pub struct Received {
     headers: Map<String, Value>,
     /// A value if the response is JSON, null if it is empty, and otherwise text.
     body: Json,
-    /// Present when the response is binary; `body` is then in base64.
+    /// Present when the response is binary or cannot be decoded; `body` is then in base64.
     #[serde(skip_serializing_if = "Option::is_none")]
     body_encoding: Option<BodyEncoding>,
 }
 
 pub fn decode(response: Response) -> Result<Received> {
-    let content_type = response.header("content-type").unwrap_or_default().to_ascii_lowercase();
-    let (media_type, parameters) = content_type.split_once(';').unwrap_or((&content_type, ""));
-    let is_json = media_type.trim().ends_with("json");
-    let (body, body_encoding) = match text(&response.body, media_type.trim(), parameters) {
+    decode_up_to(response, usize::MAX)
+}
+
+/// As [`decode`], for an error's details.
+pub fn excerpt(response: Response) -> Result<Received> {
+    decode_up_to(response, MAX_ERROR_BODY_BYTES)
+}
+
+fn decode_up_to(response: Response, max_bytes: usize) -> Result<Received> {
+    // The body is cut after it is decoded, since a cut in the middle of a character would make it look damaged.
+    let (body, body_encoding) = match (!response.is_binary()).then(|| response.try_text()) {
         _ if response.body.is_empty() => (Json::default(), None),
-        Some(text) if is_json => (Json::from_text(text.clone()).or_else(|_| Json::of(&text))?, None),
-        Some(text) => (Json::of(&text)?, None),
-        None => (Json::of(&STANDARD.encode(&response.body))?, Some(BodyEncoding::Base64)),
+        Some(Ok(text)) => {
+            let text = &text[..text.floor_char_boundary(max_bytes)];
+            let parsed = response.is_json().then(|| Json::from_text(text.to_owned()).ok()).flatten();
+            (parsed.map_or_else(|| Json::of(text), Ok)?, None)
+        }
+        undecoded => {
+            if undecoded.is_some() {
+                eprintln!("The response is not valid text, so `body` holds its bytes in base64.");
+            }
+            let bytes = &response.body[..response.body.len().min(max_bytes)];
+            (Json::of(&STANDARD.encode(bytes))?, Some(BodyEncoding::Base64))
+        }
     };
     Ok(Received { status: response.status, headers: by_name(response.headers), body, body_encoding })
 }
 
-/// As [`decode`], for an error's details.
-pub fn excerpt(mut response: Response) -> Result<Received> {
-    response.body.truncate(MAX_ERROR_BODY_BYTES);
-    decode(response)
-}
-
-/// The body as text, unless it is binary.
-fn text(body: &[u8], media_type: &str, parameters: &str) -> Option<String> {
-    let charset = parameters.split(';').find_map(|parameter| parameter.trim().strip_prefix("charset="));
-    let encoding = charset.and_then(|label| Encoding::for_label(label.trim_matches('"').as_bytes()));
-    let textual = ["json", "xml", "javascript", "yaml", "urlencoded"].iter().any(|end| media_type.ends_with(end));
-    if textual || media_type.starts_with("text/") || encoding.is_some() {
-        return Some(encoding.unwrap_or(UTF_8).decode(body).0.into_owned());
-    }
-    str::from_utf8(body).ok().filter(|text| media_type.is_empty() && !text.contains('\0')).map(Into::into)
-}
-
 fn by_name(headers: Vec<(String, String)>) -> Map<String, Value> {
     let mut map = Map::new();
-    for (name, value) in headers {
+    for (name, value) in headers.into_iter().filter(|(name, _)| name != REDIRECTED_HEADER) {
         match map.get_mut(&name) {
             Some(Value::Array(cookies)) => cookies.push(value.into()),
             Some(Value::String(earlier)) => earlier.extend([", ", &value]),

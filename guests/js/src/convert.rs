@@ -4,7 +4,7 @@ use boa_engine::object::FunctionObjectBuilder;
 use boa_engine::object::builtins::JsArray;
 use boa_engine::property::PropertyDescriptor;
 use boa_engine::{Context, JsBigInt, JsNativeError, JsObject, JsResult, JsString, JsValue, NativeFunction, js_string};
-use runnel_sdk::Value;
+use runnel_sdk::{Value, replace_lone_surrogates};
 
 /// `Number.MAX_SAFE_INTEGER`.
 const MAX_SAFE_INTEGER: u128 = (1 << 53) - 1;
@@ -46,10 +46,10 @@ pub fn from_json(value: &Value, context: &mut Context) -> JsResult<JsValue> {
     })
 }
 
-/// As `JSON.stringify`, with `undefined` as null.
+/// As `JSON.stringify`, with `undefined` as null and half a character as U+FFFD.
 pub fn to_text(value: &JsValue, context: &mut Context) -> JsResult<String> {
     let text = call_json(js_string!("stringify"), value.clone(), context)?.as_string();
-    Ok(text.map_or_else(|| "null".into(), |text| text.to_std_string_lossy()))
+    Ok(text.map_or_else(|| "null".into(), |text| replace_lone_surrogates(&text.to_std_string_lossy()).into_owned()))
 }
 
 fn call_json(name: JsString, argument: JsValue, context: &mut Context) -> JsResult<JsValue> {

@@ -1,6 +1,6 @@
 // The shape of `fetch` and its response. `send` and `parse` are the native functions in fetch.rs.
 (async function fetch(
-  /** @type {(request: unknown[]) => { status: number, headers: [string, string][], text: string }} */ send,
+  /** @type {(request: unknown[]) => { status: number, headers: [string, string][], text: string | null }} */ send,
   /** @type {(text: string) => unknown} */ parse,
   /** @type {unknown} */ url,
   /** @type {{ method?: string, headers?: Iterable<[string, unknown]> | Record<string, unknown>, body?: unknown }} */ options = {},
@@ -17,6 +17,13 @@
   for (const [name, value] of response.headers) {
     received.set(name, received.has(name) ? `${received.get(name)}, ${value}` : value);
   }
+  const text = () => {
+    if (response.text === null) {
+      const message = "the response is not valid text; the `http` node gives its bytes in base64";
+      throw Object.assign(new Error(message), { code: "HTTP_BODY" });
+    }
+    return response.text;
+  };
   return {
     status: response.status,
     ok: response.status >= 200 && response.status < 300,
@@ -26,7 +33,7 @@
       entries: () => received.entries(),
       [Symbol.iterator]: () => received.entries(),
     },
-    text: async () => response.text,
-    json: async () => parse(response.text),
+    text: async () => text(),
+    json: async () => parse(text()),
   };
 });

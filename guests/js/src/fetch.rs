@@ -2,8 +2,8 @@
 
 use boa_engine::object::FunctionObjectBuilder;
 use boa_engine::{Context, JsArgs, JsNativeError, JsResult, JsValue, NativeFunction, Source, js_string};
-use runnel_sdk::http::Request;
-use runnel_sdk::{Json, Result, Value, json};
+use runnel_sdk::http::{REDIRECTED_HEADER, Request};
+use runnel_sdk::{Json, Result, Value, json, replace_lone_surrogates};
 
 use crate::{convert, failure};
 
@@ -32,15 +32,15 @@ fn exchange(request: String) -> Result<Value> {
     if let Some(body) = body {
         request = request.with_body("text/plain; charset=utf-8", body);
     }
-    let response = request.send()?;
-    let text = response.text();
-    Ok(json!({ "status": response.status, "headers": response.headers, "text": text.trim_start_matches('\u{feff}') }))
+    let mut response = request.send()?;
+    response.headers.retain(|(name, _)| name != REDIRECTED_HEADER);
+    Ok(json!({ "status": response.status, "headers": response.headers, "text": response.try_text().ok() }))
 }
 
 /// As `JSON.parse`, but whole numbers stay exact.
 fn parse(_: &JsValue, arguments: &[JsValue], context: &mut Context) -> JsResult<JsValue> {
     let text = arguments.get_or_undefined(0).to_string(context)?.to_std_string_lossy();
-    let value = serde_json::from_str(&text);
+    let value = serde_json::from_str(&replace_lone_surrogates(&text));
     let value =
         value.map_err(|error| JsNativeError::typ().with_message(format!("the response is not JSON: {error}")))?;
     convert::from_json(&value, context)

@@ -5,7 +5,7 @@ use boa_engine::property::Attribute;
 use boa_engine::{Context, JsArgs, JsResult, JsString, NativeFunction, js_string};
 use runnel_sdk::{Error, Outcome, Result, Value};
 
-use crate::{convert, failure};
+use crate::{convert, failure, selection};
 
 /// A function's name, the node behind it, and the fields that it takes in order. One more argument holds the rest.
 type Function = (&'static str, &'static str, &'static [&'static str]);
@@ -73,7 +73,11 @@ fn bind(node_type: &'static str, fields: &'static [&'static str]) -> NativeFunct
         for (field, argument) in fields.iter().zip(arguments).filter(|(_, argument)| !argument.is_undefined()) {
             entries.push(format!("\"{field}\":{}", convert::to_text(argument, context)?));
         }
-        let options = convert::to_text(arguments.get_or_undefined(fields.len()), context)?;
+        let options = arguments.get_or_undefined(fields.len());
+        if let Some(error) = selection::check(node_type, options, context)? {
+            return Err(failure::throw(error, context));
+        }
+        let options = convert::to_text(options, context)?;
         match call(node_type, entries, &options, context.get_data()) {
             Ok(output) => convert::from_json(&output, context),
             Err(error) => Err(failure::throw(error, context)),

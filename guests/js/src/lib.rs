@@ -6,6 +6,7 @@ mod engine;
 mod failure;
 mod fetch;
 mod functions;
+mod selection;
 mod source;
 
 use runnel_sdk::{Context, Json, Result, Value, node};
@@ -39,6 +40,11 @@ struct Script {
 /// | `call` | `call.schedule(options)`, `cancel(id)` |
 /// | `respond` | `respond(options)` |
 /// | `http` | `fetch(url, {method, headers, body})`, with text bodies; the response has `ok`, `status`, `headers`, `text()` and `json()` |
+///
+/// A response's text is decoded as by the `http` node, and `text()` fails with `HTTP_BODY` if that is not possible. In
+/// the `filters` of `table.update` and `table.delete`, `undefined`, `NaN` and an empty `like` are errors, while `null`
+/// selects the rows in which the column is null. `link.delete` refuses an `undefined` condition too. Half a character,
+/// as `slice` can leave of an emoji, leaves the script as U+FFFD.
 ///
 /// There are no imports and no timers, and `Date` stands still at the time of the call. Whole numbers past 2^53 arrive
 /// as `BigInt` and leave exact. An exception is the error `JS_ERROR`, with its line; one that has an upper-case `code`,

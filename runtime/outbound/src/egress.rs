@@ -140,9 +140,10 @@ impl Egress {
         rules: EgressRules<'_>,
         memory: &mut impl ExchangeMemory,
     ) -> Result<Response, Fault> {
-        for _ in 0..=MAX_REDIRECTS {
-            let response = self.hop(&request, rules, memory).await?;
+        for redirects in 0..=MAX_REDIRECTS {
+            let mut response = self.hop(&request, rules, memory).await?;
             if !redirect::follow(&mut request, &response, rules.secrets)? {
+                redirect::name_last_request(&mut response, &request, redirects > 0);
                 return Ok(response);
             }
         }

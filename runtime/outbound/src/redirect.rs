@@ -3,11 +3,25 @@
 use bytes::Bytes;
 use http::{HeaderName, Method, header};
 use runnel_types::{Code, Fault};
+use url::Position;
 
 use crate::{Request, Response, Secret, hosts, secrets};
 
 /// The headers that are removed when a redirect leads to another origin.
 const CREDENTIAL_HEADERS: [&str; 5] = ["authorization", "cookie", "x-api-key", "api-key", "x-auth-token"];
+
+/// The header that tells a guest which request an error status answers. The SDK has the same name for it.
+const REDIRECTED_HEADER: &str = "runnel-redirected-to";
+
+/// Names the last request of an exchange in its response, if a redirect led to it and it got an error status. The
+/// query is left out, since it may hold anything.
+pub(super) fn name_last_request(response: &mut Response, last: &Request, was_redirected: bool) {
+    response.headers.retain(|(name, _)| name != REDIRECTED_HEADER);
+    if was_redirected && response.status >= 400 {
+        let place = &last.url[..Position::AfterPath];
+        response.headers.push((REDIRECTED_HEADER.to_owned(), format!("{} {place}", last.method)));
+    }
+}
 
 /// If `response` is a redirect, points `request` at its target and returns `true`.
 pub(super) fn follow(request: &mut Request, response: &Response, secrets: &[Secret]) -> Result<bool, Fault> {

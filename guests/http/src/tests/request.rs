@@ -45,6 +45,19 @@ fn query_and_credentials_are_encoded() {
 }
 
 #[test]
+fn nested_fields_get_keys_with_brackets() {
+    let fields = json!({ "a": { "b": [1, null, { "c": "x" }] }, "list": [true], "t[]": [1, 2], "none": {} });
+    let written = |nested: bool| {
+        let request = sent(json!({ "query": fields, "form": fields, "nested": nested }));
+        assert_eq!(request.url.split_once("token=1&").unwrap().1.as_bytes(), request.body);
+        let pairs = form_urlencoded::parse(&request.body).map(|(name, value)| format!("{name}={value}"));
+        pairs.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(written(true), "a[b][0]=1 a[b][2][c]=x list[0]=true t[]=1 t[]=2");
+    assert_eq!(written(false), r#"a={"b":[1,null,{"c":"x"}]} list=true t[]=1 t[]=2 none={}"#);
+}
+
+#[test]
 fn contradictions_are_refused_before_anything_is_sent() {
     for with in [
         json!({ "json": 1, "body": "a" }),
@@ -76,6 +89,51 @@ fn a_body_is_read_by_its_content_type() -> Result<()> {
         let output = exchange(json!({}), Response::new(200, bytes).with_header("content-type", content_type)).1?;
         assert_eq!((&output["body"], output["body_encoding"] == "base64"), (&body, content_type == "image/png"));
     }
+    Ok(())
+}
+
+#[test]
+fn text_is_decoded_by_what_the_response_declares() -> Result<()> {
+    let cyrillic = |head: &str| [head.as_bytes(), b"\xCF\xF0\xE8\xE2\xE5\xF2"].concat();
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+    let xml = r#"<?xml version="1.0" encoding="windows-1251"?>"#;
+    let cases = [
+        ("application/rss+xml", cyrillic(xml)),
+        ("text/xml; charset=utf-8", cyrillic(xml)),
+        ("", cyrillic(xml)),
+        ("text/xml", format!("{xml}Привет").into_bytes()),
+        ("text/plain; Charset = 'CP1251'", cyrillic("")),
+        ("text/html", cyrillic("<!-- <meta charset=koi8-r> --><meta name=a><META CHARSET=windows-1251>")),
+        ("text/html", cyrillic(r#"<meta http-equiv="Content-Type" content="text/html; charset=windows-1251"/>"#)),
+        ("text/plain; charset=iso-8859-1", "\u{feff}Привет".into()),
+        ("text/csv", utf16("\u{feff}Привет", u16::to_le_bytes)),
+        ("text/xml; charset=utf-16", utf16("<a>Привет", u16::to_be_bytes)),
+        ("application/json", utf16(" \"Привет\"", u16::to_le_bytes)),
+    ];
+    for (content_type, bytes) in cases {
+        let output = exchange(json!({}), Response::new(200, bytes).with_header("content-type", content_type)).1?;
+        assert!(output["body"].as_str().unwrap().ends_with("Привет"), "{content_type}: {output}");
+    }
+    Ok(())
+}
+
+#[test]
+fn no_byte_of_a_response_is_lost() -> Result<()> {
+    let cases: [(_, &[u8], _, _); 6] = [
+        ("text/plain", b"caf\xE9", "café", false),
+        ("text/plain", b"\xC3\xA9\xFF", "w6n/", true),
+        ("text/plain; charset=shift_jis", b"a\x82", "YYI=", true),
+        ("application/json", b"\"\xE9\"", "Iuki", true),
+        ("image/png; charset=utf-8", b"\x89PN", "iVBO", true),
+        ("application/json", br#""\ud83d\udc4d\ud83d \\ud83d\udc4d""#, "👍\u{fffd} \\ud83d\u{fffd}", false),
+    ];
+    for (content_type, bytes, body, is_base64) in cases {
+        let output = exchange(json!({}), Response::new(200, bytes).with_header("content-type", content_type)).1?;
+        assert_eq!((&output["body"], output["body_encoding"] == "base64"), (&json!(body), is_base64));
+    }
+    let long = Response::new(500, "€".repeat(30_000)).with_header("content-type", "text/plain");
+    let details: Value = exchange(json!({}), long).1.unwrap_err().details.unwrap().parse()?;
+    assert_eq!(details["body"], "€".repeat(64 * 1024 / 3));
     Ok(())
 }
 

@@ -37,6 +37,10 @@ impl Scrubber {
                 scrubber.add(value.as_bytes(), &secret.placeholder);
                 // Servers trim the values of headers.
                 scrubber.add(value.trim().as_bytes(), &secret.placeholder);
+                // A node decodes a response in UTF-16, so the value must not pass in that form either.
+                if let Some((value, placeholder)) = in_utf16(value.trim()).zip(in_utf16(&secret.placeholder)) {
+                    scrubber.add(value.as_bytes(), &placeholder);
+                }
                 for encoded in encodings(value.as_bytes()).filter(|encoded| encoded.len() >= MIN_ENCODED_BYTES) {
                     scrubber.add(encoded.as_bytes(), &secret.placeholder);
                 }
@@ -146,6 +150,11 @@ impl Scrubber {
         }
         Ok(found)
     }
+}
+
+/// Returns ASCII text with a zero byte between its characters, which is how it appears in UTF-16 of either byte order.
+fn in_utf16(text: &str) -> Option<String> {
+    text.is_ascii().then(|| text.chars().flat_map(|character| ['\0', character]).skip(1).collect())
 }
 
 /// Returns the encoded forms of a value to search for: hex, Base64, and the part of its Base64 that does not depend on
