@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue, wal_path};
+use runnel_types::memory::MemoryAccount;
 use runnel_types::{Clock, Ids, LimitReporter, Timestamp, system_time};
 use tokio::runtime::Handle;
 
@@ -29,6 +30,8 @@ pub struct Options {
     pub observer: Observer,
     /// Is told when a limit refuses a write or holds a sub-flow back.
     pub reporter: LimitReporter,
+    /// The tenant's memory, to which compiled tables are charged.
+    pub memory: MemoryAccount,
     /// Sends the requests of `before` webhooks.
     pub hook_client: HookClient,
     /// Replaces threads and chance in a simulation. It is `None` in production.
@@ -49,6 +52,7 @@ impl Default for Options {
             listener: Arc::new(drop),
             observer: Arc::new(drop),
             reporter: LimitReporter::default(),
+            memory: MemoryAccount::default(),
             hook_client: Arc::new(|_| Box::pin(async { Err(Error::Closed.into()) })),
             simulator: None,
             threads: ThreadLimit::default(),
@@ -99,6 +103,7 @@ impl Database {
         let mut tx = Tx::new(connection, options.limits);
         tx.ids = Ids::new(options.simulator.clone());
         tx.reporter = options.reporter.clone();
+        tx.cache_memory = Some(options.memory.scope());
         let (quota, is_closing) = (tx.quota.shared.clone(), tx.work.is_closing.clone());
         let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
         let positions = writer.positions();

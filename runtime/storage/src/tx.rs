@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
 
 use runnel_db::{Connection, Value};
+use runnel_types::memory::MemoryScope;
 use runnel_types::{LimitReporter, Timestamp};
 use ulid::Ulid;
 
@@ -55,6 +56,8 @@ pub struct Tx {
     pub(crate) work: WorkMeter,
     pub(crate) subflows: SubflowState,
     pub(crate) reporter: LimitReporter,
+    /// What the writer's caches are charged to. A reader has none, since its caches last for one read.
+    pub(crate) cache_memory: Option<MemoryScope>,
     /// The number of bytes by which history has grown since its size was last stored.
     pub(crate) unrecorded_history: i64,
 }
@@ -77,6 +80,7 @@ impl Tx {
             work: WorkMeter::default(),
             subflows: SubflowState::default(),
             reporter: LimitReporter::default(),
+            cache_memory: None,
             unrecorded_history: 0,
         }
     }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::limit_count;
+use super::{gauge, limit_count};
 use crate::support::Server;
 
 const TABLES: &str = r#"flow: tables
@@ -38,4 +38,36 @@ fn a_costly_batch_is_refused_and_an_ordinary_one_passes() {
     for row in [json!({ "name": "a".repeat(51) }), json!({ "name": "a€" }), json!({ "host": "ab" })] {
         batch(&server, "cheap", &row, 1).expect_error(422, "VALIDATION_FAILED");
     }
+}
+
+#[test]
+fn compiled_tables_are_charged_and_give_way_to_each_other() {
+    const TABLE_COUNT: usize = 12;
+    let server = Server::builder().flag("--max-memory", "128MiB").start();
+    let table = json!({ "columns": { "code": { "type": "string", "pattern": "^(a{1,100}b){1,60}$" } } });
+    let tables: Value = (0..TABLE_COUNT).map(|number| (format!("t{number}"), table.clone())).collect();
+    server
+        .deploy(&json!({ "flow": "tables", "tables": tables, "nodes": [{ "id": "done", "use": "set" }] }).to_string());
+    let held = || gauge(&server, "memory_used_bytes", "default").unwrap_or_default();
+    let before = held();
+    batch(&server, "t0", &json!({ "code": "ab" }), 1).expect(201);
+    let (of_one, cache_limit) = (held() - before, f64::from(8 << 20));
+    assert!(of_one * TABLE_COUNT as f64 > 1.5 * cache_limit, "one table is charged {of_one} bytes");
+
+    for number in (0..TABLE_COUNT).chain([0]) {
+        batch(&server, &format!("t{number}"), &json!({ "code": "aab" }), 1).expect(201);
+        assert!(held() - before < cache_limit + 2.0 * of_one, "{} bytes are held", held());
+    }
+    batch(&server, "t1", &json!({ "code": "b" }), 1).expect_error(422, "VALIDATION_FAILED");
+}
+
+#[test]
+fn a_long_page_of_rows_arrives_whole() {
+    let server = Server::start();
+    server.deploy("flow: tables\ntables: { notes: { columns: { text: string } } }\nnodes: [{ id: done, use: set }]");
+    let text = "é".repeat(20_000);
+    batch(&server, "notes", &json!({ "text": text }), 5).expect(201);
+    let page = server.api("GET", "/api/tables/notes/rows").send().expect(200);
+    assert_eq!(page.header("content-type"), Some("application/json"));
+    assert!(page.json()["rows"][4]["text"] == text);
 }

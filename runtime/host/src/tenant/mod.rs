@@ -94,6 +94,7 @@ impl Tenant {
             working_copy,
             observer,
             reporter,
+            memory: memory.clone(),
             limits,
             listener,
             hook_client,

@@ -99,6 +99,15 @@ impl Behaviour {
         Ok(behaviour)
     }
 
+    /// Returns the most memory that the compiled patterns hold.
+    pub(super) fn pattern_bytes(&self) -> usize {
+        let bytes = |compiled: &CompiledRule| match &compiled.kind {
+            RuleKind::Bounds(_, bounds) => bounds.pattern.as_ref().map_or(0, Pattern::memory_bytes),
+            RuleKind::Check(_) => 0,
+        };
+        self.rules.iter().map(bytes).sum()
+    }
+
     pub(super) fn rules_at(&self, hook: Hook) -> impl Iterator<Item = &CompiledRule> {
         self.rules.iter().filter(move |compiled| compiled.rule.hook == hook)
     }

@@ -15,6 +15,14 @@ use crate::{Actor, Result, Tx};
 
 const SELECT: &str = "SELECT id, number, name, created_at, updated_at, definition FROM user_table";
 
+/// A cache of this size is not worth emptying.
+const ALWAYS_KEPT_BYTES: usize = 4 << 20;
+/// The cache may hold one in this many of the bytes that a run may.
+const CACHE_DIVISOR: usize = 4;
+/// The work that a write is charged for each byte that it drops from the cache, and at most for dropping once.
+const WORK_PER_BYTE: usize = 4;
+const MAX_DROP_WORK: usize = 64 << 20;
+
 #[derive(Default)]
 struct Cache {
     /// Tables with their current columns, keyed by name.
@@ -26,6 +34,7 @@ struct Cache {
 
 /// Finds a table by its name, or else by its id.
 pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
+    make_room(tx, name);
     if let Some(table) = tx.cache::<Cache>().current.get(name) {
         return Ok(table.clone());
     }
@@ -36,8 +45,28 @@ pub(crate) fn table(tx: &mut Tx, name: &str) -> Result<Arc<Table>> {
         (found, _) => found,
     };
     let Some(entry) = entry else { return Err(no_such_table(name, &names(tx)?).into()) };
+    let scope = tx.cache_memory.clone();
     let cached = tx.cache::<Cache>().current.entry(entry.name.clone());
-    Ok(cached.or_insert_with(|| Arc::new(Table::new(entry, None))).clone())
+    Ok(cached.or_insert_with(|| Arc::new(Table::new(entry, None).charged_to(scope.as_ref()))).clone())
+}
+
+/// Drops the cached tables that are not in use, apart from `wanted`, if the cache is too large or memory is short.
+fn make_room(tx: &mut Tx, wanted: &str) {
+    let Some(scope) = tx.cache_memory.as_ref().filter(|scope| scope.used() > ALWAYS_KEPT_BYTES).cloned() else {
+        return;
+    };
+    let (before, account) = (scope.used(), scope.account());
+    if before <= account.scope_limit() / CACHE_DIVISOR && account.has_room(0) {
+        return;
+    }
+    let cache = tx.cache::<Cache>();
+    let is_used = |table: &Arc<Table>| Arc::strong_count(table) > 1;
+    cache.current.retain(|name, table| name == wanted || is_used(table));
+    // Each older deployment has a copy of its own, so these are kept only while they are few.
+    let is_few = cache.historical.len() <= 1;
+    cache.historical.retain(|_, table| (is_few && table.name == wanted) || is_used(table));
+    // What is dropped may be compiled again, so a write that keeps causing this must come to an end.
+    tx.work.charge(before.saturating_sub(scope.used()).saturating_mul(WORK_PER_BYTE).min(MAX_DROP_WORK));
 }
 
 /// Finds a table as the actor sees it. A run still sees the columns that existed when its version was deployed.
@@ -49,8 +78,10 @@ pub(super) fn table_for(tx: &mut Tx, name: &str, actor: &Actor) -> Result<Arc<Ta
     let Some(deployed) = deployed_at(tx, *execution)?.filter(|deployed| *deployed < changed_at) else {
         return Ok(table);
     };
+    let scope = tx.cache_memory.clone();
+    let build = || Arc::new(Table::new(table.entry.clone(), Some(deployed)).charged_to(scope.as_ref()));
     let historical = tx.cache::<Cache>().historical.entry((table.id, deployed));
-    Ok(historical.or_insert_with(|| Arc::new(Table::new(table.entry.clone(), Some(deployed)))).clone())
+    Ok(historical.or_insert_with(build).clone())
 }
 
 fn deployed_at(tx: &mut Tx, execution: Ulid) -> Result<Option<Timestamp>> {

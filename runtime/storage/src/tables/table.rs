@@ -1,11 +1,12 @@
 //! A table, as it is stored in the catalogue and as operations use it.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use runnel_db::Row;
 use runnel_flow::table::{Features, OnDelete};
 use runnel_flow::{ColumnSpec, ColumnType};
+use runnel_types::memory::{MemoryReservation, MemoryScope};
 use runnel_types::{Code, Fault, Timestamp, did_you_mean};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -14,6 +15,10 @@ use ulid::Ulid;
 use super::behaviour::Behaviour;
 use super::cell;
 use crate::Result;
+use crate::encoding::to_text;
+
+/// The memory of a table with its compiled expressions, in multiples of the length of its definition as JSON.
+const DEFINITION_FACTOR: usize = 32;
 use crate::data::check::excerpt;
 
 /// The system columns, which every table has. They have the same names in SQL.
@@ -106,7 +111,6 @@ impl CatalogueEntry {
 ///
 /// Every operation starts by getting one from `catalogue`, which caches it so that reads and writes need not derive
 /// these again.
-#[derive(Debug)]
 pub(crate) struct Table {
     pub id: Ulid,
     pub name: String,
@@ -125,6 +129,8 @@ pub(crate) struct Table {
     aliases: Vec<(String, usize)>,
     positions: HashMap<String, usize>,
     behaviour: OnceLock<Result<Behaviour, Fault>>,
+    /// The charge for a table that the writer keeps.
+    memory: Option<Mutex<MemoryReservation>>,
 }
 
 /// A user column or system column that a query can filter or sort by.
@@ -199,6 +205,7 @@ impl Table {
             aliases,
             positions,
             behaviour: OnceLock::new(),
+            memory: None,
             entry,
         }
     }
@@ -209,7 +216,26 @@ impl Table {
 
     /// Returns the table's expressions and bounds. They are compiled on first use, since reads never need them.
     pub(super) fn behaviour(&self) -> Result<&Behaviour, Fault> {
-        self.behaviour.get_or_init(|| Behaviour::compile(self)).as_ref().map_err(Clone::clone)
+        let compile = || Behaviour::compile(self).inspect(|behaviour| self.charge(behaviour.pattern_bytes()));
+        self.behaviour.get_or_init(compile).as_ref().map_err(Clone::clone)
+    }
+
+    /// Charges the table, and what it compiles later, to `scope` for as long as it exists.
+    pub(super) fn charged_to(mut self, scope: Option<&MemoryScope>) -> Self {
+        if let Some(scope) = scope {
+            self.memory = Some(Mutex::new(scope.reservation()));
+            self.charge(to_text(&self.entry.definition).map_or(0, |text| text.len() * DEFINITION_FACTOR));
+        }
+        self
+    }
+
+    /// The writer cannot wait for room. One table is bounded, and the catalogue drops others to make up for it.
+    fn charge(&self, bytes: usize) {
+        if let Some(memory) = &self.memory {
+            let mut memory = memory.lock().unwrap_or_else(PoisonError::into_inner);
+            let total = memory.bytes() + bytes;
+            memory.force_resize(total);
+        }
     }
 
     pub(super) fn columns(&self) -> &[Column] {

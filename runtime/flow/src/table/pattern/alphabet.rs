@@ -31,6 +31,10 @@ pub(super) struct Alphabet {
 }
 
 impl Alphabet {
+    pub(super) fn memory_bytes(&self) -> usize {
+        size_of_val(&*self.starts) + size_of_val(&*self.representatives) + size_of_val(self.characters.ranges())
+    }
+
     pub(super) fn of(pattern: &Hir, budget: &PatternBudget) -> Result<Self, String> {
         let mut sets = BTreeSet::new();
         collect_sets(pattern, &mut sets);

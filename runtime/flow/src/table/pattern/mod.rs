@@ -64,12 +64,18 @@ impl Pattern {
         budget.charge_automaton(nfa.as_ref().map_or(MAX_NFA_BYTES, |nfa| nfa.memory_usage()))?;
         let nfa = nfa.map_err(|_| too_large())?;
         let config = DFA::config()
-            .cache_capacity(MIN_CACHE_BYTES + 4 * nfa.memory_usage())
+            .cache_capacity(cache_capacity(&nfa))
             .skip_cache_capacity_check(true)
             .unicode_word_boundary(true);
         let has_word_boundary = nfa.look_set_any().contains_word();
         let dfa = DFA::builder().configure(config).build_from_nfa(nfa).map_err(|_| too_large())?;
         Ok(Self { alphabet, dfa, has_word_boundary, states: Mutex::default() })
+    }
+
+    /// Returns the most memory that the pattern holds, which includes the states that its searches build.
+    pub fn memory_bytes(&self) -> usize {
+        let nfa = self.dfa.get_nfa();
+        nfa.memory_usage() + cache_capacity(nfa) + self.alphabet.memory_bytes()
     }
 
     /// Returns whether the pattern matches anywhere in `text`.
@@ -110,6 +116,10 @@ impl Pattern {
             false => self.dfa.next_eoi_state(cache, state).is_ok_and(|state| state.is_match()),
         })
     }
+}
+
+fn cache_capacity(nfa: &thompson::NFA) -> usize {
+    MIN_CACHE_BYTES + 4 * nfa.memory_usage()
 }
 
 #[cfg(test)]

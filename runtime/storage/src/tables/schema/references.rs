@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::Migration;
 use super::fill::is_constant;
+use crate::tables::behaviour::Behaviour;
 use crate::tables::table::{CatalogueEntry, DELETED_AT, Dependent, ID, Index, IndexKind, Table};
 use crate::tables::validate::{self, Violations};
 use crate::tables::{access, catalogue};
@@ -76,7 +77,9 @@ fn own_indexes(table: &Table) -> Result<Vec<Index>, Fault> {
 
 /// Checks that defaults, bounds, rules, states and permissions fit the columns.
 fn check_own(table: &Table, limits: &DataLimits) -> Result<(), Fault> {
-    table.behaviour().map_err(|fault| invalid(format!("its rules or states would break: {}", fault.message)))?;
+    // The result is not kept, because all of the tenant's tables are checked together.
+    Behaviour::compile(table)
+        .map_err(|fault| invalid(format!("its rules or states would break: {}", fault.message)))?;
     let mut violations = Violations::default();
     for column in table.columns() {
         let default = column.spec.default.as_ref().filter(|default| is_constant(default));
