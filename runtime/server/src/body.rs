@@ -39,6 +39,13 @@ impl RequestMemory {
         }
     }
 
+    /// Takes over the charge for what the answer is made from, so that it lasts until the answer has been encoded.
+    pub(crate) fn keep(&self, other: MemoryReservation) {
+        let mut reservation = self.0.lock();
+        let total = reservation.bytes() + other.bytes();
+        reservation.force_resize(total);
+    }
+
     /// Reserves `bytes` more, or refuses the request.
     pub(crate) fn grow(&self, bytes: usize) -> Result<(), Fault> {
         let mut reservation = self.0.lock();

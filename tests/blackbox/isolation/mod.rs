@@ -7,6 +7,7 @@ mod closed_tenants;
 mod connections;
 mod crash_loops;
 mod disk;
+mod history;
 mod nodes;
 mod remote_databases;
 mod runs;

@@ -17,6 +17,8 @@ const DEFAULT_NODE_RESULTS: u32 = 1_000;
 const MAX_NODE_RESULTS: u32 = 10_000;
 /// A page of node results ends early once its inputs and outputs come to this size.
 const MAX_PAGE_BYTES: usize = 32 << 20;
+/// A page is charged at least this many times the size of its values.
+const CHARGE_PER_BYTE: usize = 2;
 
 impl ExecutionService for Api {
     methods! {
@@ -64,7 +66,10 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
     };
     let page =
         DetailsRequest { offset, limit: limit as usize, max_bytes: MAX_PAGE_BYTES, abbreviate: request.abbreviate };
-    let RunReport { details, resume_urls, messages, memory: _memory } = runs::get(&context.access, id, page).await?;
+    let RunReport { details, resume_urls, messages, memory } = runs::get(&context.access, id, page).await?;
+    // Copying the page's values into the message takes time in proportion to their charge.
+    context.offload.before(memory.bytes() / CHARGE_PER_BYTE).await;
+    context.memory.keep(memory);
     let waits = details.waits.into_iter().zip(resume_urls).map(wait).collect();
     let run = summary(details.summary);
     Ok(Execution {

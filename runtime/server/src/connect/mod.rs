@@ -12,9 +12,11 @@ macro_rules! methods {
             request: connectrpc::ServiceRequest<'_, $request>,
         ) -> connectrpc::ServiceResult<<$request as crate::proto::Method>::Response> {
             let context = MethodContext::of(&context)?;
-            let memory = context.memory.clone();
+            let (memory, offload) = (context.memory.clone(), context.offload.clone());
             let answer = $name(context, request.to_owned_message()).await.inspect_err(|fault| memory.report_limit(fault));
-            answer.map(connectrpc::Response::new).map_err(super::connect_error)
+            let answer = answer.map_err(super::connect_error)?;
+            offload.before(buffa::Message::encoded_len(&answer) as usize).await;
+            Ok(connectrpc::Response::new(answer))
         }
     )+};
 }
@@ -25,6 +27,7 @@ mod execution;
 mod flow;
 mod key;
 mod node;
+mod offload;
 mod replay;
 mod report;
 mod secret;
@@ -48,6 +51,7 @@ use runnel_types::{Code, Fault};
 use serde_json::Value;
 use tower::ServiceExt;
 
+use self::offload::Offload;
 use crate::body::{BodyLimit, RequestMemory};
 use crate::proto::{
     self, DeploymentServiceExt, EnvServiceExt, ExecutionServiceExt, FlowServiceExt, KeyServiceExt, Method,
@@ -58,6 +62,8 @@ use crate::{App, Role, Route, TenantLookup, status};
 
 /// All the paths of the Connect API start with this.
 pub(crate) const PREFIX: &str = "/runnel.v1.";
+/// The services that work on the control database, and so open no tenant.
+const RECORD_SERVICES: [&str; 2] = ["/runnel.v1.KeyService/", "/runnel.v1.TenantService/"];
 /// The memory that a request is charged, in multiples of its size. Decoded messages and parsed files are much larger.
 const MESSAGE_COPIES: usize = 16;
 /// The same for the upload of a component, which is only copied. The sandbox charges its compilation.
@@ -128,16 +134,24 @@ async fn answer(
         let encodings = ["content-encoding", "connect-content-encoding", "grpc-encoding"];
         if encodings.iter().filter_map(|name| head.headers.get(*name)).any(|encoding| encoding != "identity") {
             // Deflate shrinks data by a factor of 1,032 at most.
-            memory.grow(limit.bytes.min(body.len().saturating_mul(1032)).saturating_mul(3))?;
+            let unpacked = limit.bytes.min(body.len().saturating_mul(1032));
+            memory.grow(unpacked.saturating_mul(3))?;
+            return Ok((unpacked, body, memory));
         }
-        Ok((body, memory))
+        Ok((body.len(), body, memory))
     };
-    let (body, memory) = match read.await {
+    let (bytes, body, memory) = match read.await {
         Ok(read) => read,
         Err(fault) => return error_response(fault, &head.headers),
     };
-    head.extensions.insert(MethodContext { app, access, memory });
-    let Ok(response) = service.oneshot(Request::from_parts(head, Body::from(body))).await;
+    let opens_tenant = !RECORD_SERVICES.iter().any(|service| head.uri.path().starts_with(service));
+    let (offload, payer, headers) = (Offload::default(), opens_tenant.then(|| access.clone()), head.headers.clone());
+    head.extensions.insert(MethodContext { app, access, memory, offload: offload.clone() });
+    let call = service.oneshot(Request::from_parts(head, Body::from(body)));
+    let response = match offload.run(call, bytes, payer.as_ref()).await {
+        Ok(Ok(response)) => response,
+        Err(fault) => return error_response(fault, &headers),
+    };
     let content_type = response.headers().get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
     if !content_type.starts_with(b"application/json") && !content_type.starts_with(b"application/proto") {
         return response.map(Body::new);
@@ -163,6 +177,7 @@ struct MethodContext {
     app: App,
     access: Access,
     memory: RequestMemory,
+    offload: Offload,
 }
 
 impl MethodContext {

@@ -41,5 +41,6 @@ async fn execution_replay(context: MethodContext, request: ExecutionReplayReques
 
 async fn execution_export(context: MethodContext, request: ExecutionExportRequest) -> Result<ExecutionExportResponse> {
     let export = runnel_testing::export(&context.access, convert::id(convert::RUN, &request.id)?).await?;
-    Ok(ExecutionExportResponse { test_json: export.file.to_string(), notes: export.notes })
+    context.memory.keep(export.memory);
+    Ok(ExecutionExportResponse { test_json: export.file, notes: export.notes })
 }

@@ -14,7 +14,7 @@ use serde_json::Value;
 use ulid::Ulid;
 
 use super::extract::{Header, HeaderSpec, IdempotencyKey, JsonBody, Path, QueryPairs};
-use super::response::{Accepted, WithStatus};
+use super::response::{Accepted, LongJson, WithStatus};
 use super::schema::{Cursor, FaultSchema, Limit, Names, Object, Time, json_type};
 use crate::{ApiResult, Route, convert};
 
@@ -184,10 +184,10 @@ async fn submit(
     Ok(([(LOCATION, format!("/api/calls/{id}"))], WithStatus(Json(Submitted { id }))))
 }
 
-async fn list(access: Access, query: QueryPairs<ListQuery>) -> ApiResult<Json<CallPage>> {
+async fn list(access: Access, query: QueryPairs<ListQuery>) -> ApiResult<LongJson<CallPage>> {
     let (filter, page) = parse_query(query)?;
     let page = calls::list(&access, filter, page).await?;
-    Ok(Json(CallPage { calls: page.items, next_cursor: page.next_cursor }))
+    LongJson::of(&access, CallPage { calls: page.items, next_cursor: page.next_cursor }).await
 }
 
 async fn get(access: Access, Path(id): Path<String>) -> ApiResult<Json<Call>> {
@@ -202,7 +202,7 @@ async fn list_deliveries(
     access: Access,
     Path(table): Path<String>,
     query: QueryPairs<ListQuery>,
-) -> ApiResult<Json<DeliveryPage>> {
+) -> ApiResult<LongJson<DeliveryPage>> {
     let (filter, page) = match parse_query(query) {
         Ok(parsed) => parsed,
         // A missing table is reported in preference to a mistake in the query.
@@ -211,7 +211,7 @@ async fn list_deliveries(
         }
     };
     let page = calls::list_deliveries(&access, table, filter, page).await?;
-    Ok(Json(DeliveryPage { deliveries: page.items, next_cursor: page.next_cursor }))
+    LongJson::of(&access, DeliveryPage { deliveries: page.items, next_cursor: page.next_cursor }).await
 }
 
 async fn get_delivery(access: Access, Path((table, id)): Path<(String, String)>) -> ApiResult<Json<Call>> {

@@ -11,6 +11,7 @@ use serde_json::Value;
 use ulid::Ulid;
 
 use super::extract::{Header, IdempotencyKey, JsonBody, Path, Query};
+use super::response::LongJson;
 use super::schema::{Cursor, Limit, Millis, Name, Object, json_type};
 use crate::{ApiResult, Route};
 
@@ -221,10 +222,14 @@ async fn list(
     access: Access,
     Path(namespace): Path<String>,
     Query(query): Query<ListQuery>,
-) -> ApiResult<Json<LinkPage>> {
+) -> ApiResult<LongJson<LinkPage>> {
     let ListQuery { left_type: from_type, right_type: to_type, relation, limit, cursor } = query;
     let page = links::list(&access, links::List { namespace, from_type, to_type, relation, limit, cursor }).await?;
-    Ok(Json(LinkPage { items: page.items.into_iter().map(StoredLink::from).collect(), next_cursor: page.next_cursor }))
+    LongJson::of(
+        &access,
+        LinkPage { items: page.items.into_iter().map(StoredLink::from).collect(), next_cursor: page.next_cursor },
+    )
+    .await
 }
 
 async fn upsert(

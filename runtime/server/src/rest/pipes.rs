@@ -11,6 +11,7 @@ use serde_json::Value;
 use ulid::Ulid;
 
 use super::extract::{JsonBody, Path, Query};
+use super::response::LongJson;
 use super::schema::{Cursor, Deleted, FaultSchema, Limit, Millis, Object, json_type};
 use crate::{ApiResult, Route, convert};
 
@@ -157,10 +158,10 @@ async fn status(access: Access) -> ApiResult<Json<LogStatus>> {
     Ok(Json(LogStatus { pending, discarded, size_bytes, next_attempt_at }))
 }
 
-async fn entries(access: Access, Query(query): Query<EntriesQuery>) -> ApiResult<Json<EntryPage>> {
+async fn entries(access: Access, Query(query): Query<EntriesQuery>) -> ApiResult<LongJson<EntryPage>> {
     let page = pipes::log_entries(&access, query.status, query.limit, query.cursor).await?;
     let entries = page.items.into_iter().map(PipeLogEntry::from).collect();
-    Ok(Json(EntryPage { entries, next_cursor: page.next_cursor }))
+    LongJson::of(&access, EntryPage { entries, next_cursor: page.next_cursor }).await
 }
 
 async fn delete(access: Access, Path(id): Path<String>) -> ApiResult<Json<Deleted>> {

@@ -1,19 +1,68 @@
 //! The types that handlers return. Each sets its status or its media type, and describes it for OpenAPI.
 
+use std::io;
+use std::marker::PhantomData;
+
 use axum::Json;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, StatusCode};
+use runnel_host::api::Access;
+use runnel_types::{Code, Fault};
 use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 
 use super::openapi::{Describe, OperationBuilder};
+use crate::{ApiResult, INLINE_JSON_BYTES};
 
 impl<T: JsonSchema> Describe for Json<T> {
     fn describe(operation: &mut OperationBuilder) {
         let schema = operation.response_schemas.subschema_for::<T>();
         operation.response("application/json", schema.to_value());
+    }
+}
+
+/// JSON that may be long, such as a page of rows. If it is, it is written off the async threads.
+pub(super) struct LongJson<T>(Vec<u8>, PhantomData<fn() -> T>);
+
+impl<T: Serialize + Send + 'static> LongJson<T> {
+    pub(super) async fn of(access: &Access, value: T) -> ApiResult<Self> {
+        let mut short = ShortText(Vec::new());
+        let text = match serde_json::to_writer(&mut short, &value) {
+            Ok(()) => Ok(short.0),
+            Err(_) => access.compute(move || serde_json::to_vec(&value)).await?,
+        };
+        Ok(Self(text.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))?, PhantomData))
+    }
+}
+
+/// A buffer that refuses to grow beyond what an async thread may write.
+struct ShortText(Vec<u8>);
+
+impl io::Write for ShortText {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.0.len() + bytes.len() > INLINE_JSON_BYTES {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<T> IntoResponse for LongJson<T> {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, "application/json")], Body::from(self.0)).into_response()
+    }
+}
+
+impl<T: JsonSchema> Describe for LongJson<T> {
+    fn describe(operation: &mut OperationBuilder) {
+        Json::<T>::describe(operation);
     }
 }
 

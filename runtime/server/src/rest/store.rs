@@ -11,6 +11,7 @@ use serde_json::Value;
 use ulid::Ulid;
 
 use super::extract::{Header, IdempotencyKey, JsonBody, Path, Query};
+use super::response::LongJson;
 use super::schema::{Any, Cursor, Deleted, Limit, Millis, Name, json_type};
 use crate::{ApiError, ApiResult, Route};
 
@@ -175,9 +176,13 @@ async fn list(
     access: Access,
     Path(namespace): Path<String>,
     Query(ListQuery { prefix, limit, cursor }): Query<ListQuery>,
-) -> ApiResult<Json<EntryPage>> {
+) -> ApiResult<LongJson<EntryPage>> {
     let page = store::list(&access, store::List { namespace, prefix, limit, cursor }).await?;
-    Ok(Json(EntryPage { items: page.items.into_iter().map(StoreEntry::from).collect(), next_cursor: page.next_cursor }))
+    LongJson::of(
+        &access,
+        EntryPage { items: page.items.into_iter().map(StoreEntry::from).collect(), next_cursor: page.next_cursor },
+    )
+    .await
 }
 
 async fn get(access: Access, Path((namespace, key)): KeyPath) -> ApiResult<Json<StoredValue>> {

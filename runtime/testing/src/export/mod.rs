@@ -8,6 +8,7 @@ use runnel_host::api::Access;
 use runnel_host::{Result, offline};
 use runnel_storage::journal::{Entry, ReplyTarget, Returned};
 use runnel_storage::{Tx, executions, triggers, waits};
+use runnel_types::memory::{MemoryReservation, OutOfMemory};
 use runnel_types::replies::Reply;
 use runnel_types::{Awaited, Cause, Code, Fault, Outcome, Timestamp, format_duration};
 use serde_json::{Value, json};
@@ -33,18 +34,25 @@ const TRANSPORT_HEADERS: [&str; 10] = [
     "server",
 ];
 
+/// How many copies of a value exist at once on its way into a test, and of the test on its way to the caller.
+const COPIES: usize = 3;
+/// The memory of one parsed value, apart from its text.
+const PARSED_VALUE_BYTES: usize = size_of::<Value>();
+
 /// A run, exported as a test file.
 pub struct Export {
-    /// The content of the test file.
-    pub file: Value,
+    /// The content of the test file, as JSON.
+    pub file: String,
     /// Notes for the user on what could not be carried over from the run.
     pub notes: Vec<String>,
+    /// The charge for the file, and for the reply that is made from it.
+    pub memory: MemoryReservation,
 }
 
 /// Turns a run, with its sub-flows, into a test. It needs the role `admin`.
 pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
     let tenant = access.open_as_admin().await?;
-    let refuse = |why: &str| Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"));
+    let refuse = |why: &str| refusal(id, why);
     let root = Recording::load(&tenant, id, &offline::memory_scope(&tenant))
         .await?
         .ok_or_else(|| refuse("it has not started"))?;
@@ -63,19 +71,33 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
         Ok((trigger, executions::descendants(tx, &summary)?))
     };
     let (trigger, children) = tenant.read(read).await?;
-    let first = send_step(&start.trigger.to_value(), trigger.as_deref());
-    let first = first
-        .ok_or_else(|| refuse("only runs of webhooks, schedules and chats can be; export the one that caused it"))?;
 
     let scope = root.scope();
     let mut recordings = vec![root];
     for child in children {
         recordings.extend(Recording::load(&tenant, child, &scope).await?);
     }
-    let mut fixture = Fixture::default();
-    let mut calls = Vec::new();
     for recording in &recordings {
         recording.recover_arguments(&tenant).await?;
+    }
+    tenant.compute(move || convert(&recordings, trigger.as_deref())).await
+}
+
+fn refusal(id: Ulid, why: &str) -> Fault {
+    Fault::new(Code::CONFLICT, format!("run {id} cannot be exported: {why}"))
+}
+
+/// Makes the test from the recordings of a run and of its sub-flows, whose arguments have been recovered.
+fn convert(recordings: &[Recording], trigger: Option<&str>) -> Result<Export> {
+    let (start, mut memory) = (&recordings[0].start, recordings[0].scope().reservation());
+    let parsed = recordings.iter().map(parsed_bytes).sum::<usize>() + start.trigger.parsed_bytes();
+    memory.try_resize(parsed.saturating_mul(COPIES)).map_err(OutOfMemory::for_request)?;
+    let first = send_step(&start.trigger.to_value(), trigger).ok_or_else(|| {
+        refusal(start.id, "only runs of webhooks, schedules and chats can be; export the one that caused it")
+    })?;
+    let mut fixture = Fixture::default();
+    let mut calls = Vec::new();
+    for recording in recordings {
         let when =
             |recorded: &ReplayableCall| recording.result(&recorded.call.step).map_or(0, |result| result.started_at);
         calls.extend(
@@ -94,10 +116,34 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
     }
     calls.sort_by_key(|(at, ..)| *at);
     calls.iter().for_each(|(_, run, recorded)| fixture.add_call(recorded, *run == start.id));
-    Ok(assemble(&recordings, fixture, steps(&recordings, first, trigger.as_deref())))
+    let (file, notes) = assemble(recordings, fixture, steps(recordings, first, trigger));
+    let file = file.to_string();
+    memory.force_resize(file.len().saturating_mul(COPIES));
+    Ok(Export { file, notes, memory })
 }
 
-fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -> Export {
+/// Estimates the memory of those values of a recording that a test may hold, once they are parsed.
+fn parsed_bytes(recording: &Recording) -> usize {
+    let of_text =
+        |text: &[u8]| text.len() + PARSED_VALUE_BYTES * text.iter().filter(|byte| b",:[{".contains(byte)).count();
+    let of_reply = |reply: &Reply| match reply {
+        Reply::Response(response) => of_text(&response.body),
+        Reply::Message(message) | Reply::Prompt(message) => message.text.len(),
+    };
+    let of_entry = |entry: &Entry| match entry {
+        Entry::Call(call) => of_text(call.result.get().as_bytes()),
+        Entry::Returned(Returned { step, input, replies, .. }) => {
+            let arguments = if recording.calls.has_calls(step) { input.parsed_bytes() } else { 0 };
+            arguments + replies.iter().map(of_reply).sum::<usize>()
+        }
+        Entry::Woken { cause: Cause::Answer(value), .. } | Entry::End { output: value, .. } => value.parsed_bytes(),
+        _ => 0,
+    };
+    recording.entries.iter().map(of_entry).sum()
+}
+
+/// Gives the test file, and the notes on it.
+fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -> (Value, Vec<String>) {
     let Recording { start, summary, flow, began, .. } = &recordings[0];
     let overrides = start.vars.as_object().into_iter().flatten();
     let overrides = overrides
@@ -137,7 +183,7 @@ fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -
     let then = json!({
         "status": summary.status.as_str(),
         "error": summary.error.as_ref().map(|error| json!({ "code": error.code })),
-        "output": recordings[0].output(),
+        "output": recordings[0].output().to_value(),
         "nodes": writers.map(input).collect::<Value>(),
     });
     let mut then = without_empty(then);
@@ -153,7 +199,7 @@ fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -
         notes.push("Earlier runs had left variables in its session. Add the steps that set them.".to_owned());
     }
     notes.dedup();
-    Export { file: without_placeholders(&json!({ "flow": start.flow, "tests": [case] })), notes }
+    (without_placeholders(&json!({ "flow": start.flow, "tests": [case] })), notes)
 }
 
 /// Removes the entries of an object that are null or empty.

@@ -102,13 +102,13 @@ impl Recording {
     }
 
     /// The run's output, or null if it has none.
-    pub fn output(&self) -> Value {
+    pub fn output(&self) -> Json {
         let output = self
             .entries
             .iter()
             .rev()
             .find_map(|entry| if let Entry::End { output, .. } = entry { Some(output) } else { None });
-        output.map(Json::to_value).unwrap_or_default()
+        output.cloned().unwrap_or_default()
     }
 
     /// Prepares to call the nodes of `flow`, with their host calls and HTTP requests answered from this recording.

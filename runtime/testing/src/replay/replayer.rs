@@ -13,6 +13,7 @@ use runnel_host::Tenant;
 use runnel_host::offline::{OfflineEngine, OfflineNodes};
 use runnel_storage::Result;
 use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
+use runnel_types::memory::OutOfMemory;
 use runnel_types::{Awaited, Cause, Json, Outcome, Step, Timestamp};
 use serde_json::{Value, json};
 
@@ -22,6 +23,8 @@ use crate::recording::calls::Mismatch;
 
 /// How many steps a version may take beyond the recorded ones before it counts as an endless loop.
 const MAX_EXTRA_STEPS: usize = 10_000;
+/// This much of a value's text is more than a report shows.
+const SHOWN_BYTES: usize = 1024;
 
 /// The order in which pending tasks and waits are handled. An earlier variant goes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,13 +117,15 @@ fn attempt_of(step: &Step) -> Step {
 }
 
 /// The sub-flow or approval that an outcome asks for.
-fn awaited_request(outcome: &Outcome) -> Option<Value> {
+fn awaited_request(outcome: &Outcome) -> Option<Json> {
     let Outcome::Suspended(suspension) = outcome else { return None };
     match &suspension.on {
         Awaited::Flow { flow, tag, input } => {
-            Some(json!({ "flow": { "flow": flow, "tag": tag, "input": input.to_value() } }))
+            let call =
+                Json::object([("flow", json!(flow).into()), ("tag", json!(tag).into()), ("input", input.clone())]);
+            Some(Json::object([("flow", call)]))
         }
-        approval @ Awaited::Approval { .. } => Some(json!(approval)),
+        approval @ Awaited::Approval { .. } => Some(json!(approval).into()),
         _ => None,
     }
 }
@@ -218,13 +223,15 @@ impl Replayer<'_> {
     async fn call(&mut self, task: Task) -> Result<Option<Outcome>> {
         let (recording, step) = (self.recording, task.step.clone());
         let before = recording.result(&step);
-        let is_same = |before: &&Returned| {
-            recording.flow.node(&step.node) == Some(&task.node)
-                && !self.changed.contains(&attempt_of(&step))
-                && (before.input == task.input || before.input.to_value() == task.input.to_value())
-                && recording.calls.mark_used(&step)
+        let is_unchanged =
+            recording.flow.node(&step.node) == Some(&task.node) && !self.changed.contains(&attempt_of(&step));
+        let is_same = match before.filter(|_| is_unchanged) {
+            Some(before) => {
+                self.difference(&before.input, &task.input).await?.is_none() && recording.calls.mark_used(&step)
+            }
+            None => false,
         };
-        let returned = match before.filter(is_same) {
+        let returned = match before.filter(|_| is_same) {
             Some(before) => before.clone(),
             None => match self.run_in_sandbox(task, before).await? {
                 Some(returned) => returned,
@@ -235,8 +242,8 @@ impl Replayer<'_> {
         self.replies.extend(returned.replies.iter().map(|reply| (step.node.clone(), difference::reply(reply))));
         if let Some(asked) = awaited_request(&returned.outcome) {
             let detail = match before.and_then(|before| awaited_request(&before.outcome)) {
-                Some(before) => between("", &before, &asked),
-                None => Some(format!("new: {}", truncate(&asked.to_string()))),
+                Some(before) => self.difference(&before, &asked).await?,
+                None => Some(format!("new: {}", truncate(&asked.abbreviated(SHOWN_BYTES).to_string()))),
             };
             detail.into_iter().for_each(|detail| self.report(Kind::Call, &step.node, detail));
             self.awaited.insert(step);
@@ -254,9 +261,10 @@ impl Replayer<'_> {
         // The input of a built-in node shows what changed more clearly than its host calls do. That is not so for a
         // script or a custom node.
         let has_grants = self.nodes.flow().node(&node).is_some_and(|spec| spec.grants.is_some());
-        let in_input = before
-            .filter(|_| !has_grants)
-            .and_then(|before| between("", &before.input.to_value(), &returned.input.to_value()));
+        let in_input = match before.filter(|_| !has_grants) {
+            Some(before) => self.difference(&before.input, &returned.input).await?,
+            None => None,
+        };
         for mismatch in calls.take_mismatches() {
             match mismatch {
                 Mismatch::Changed { ask, before } => {
@@ -281,6 +289,22 @@ impl Replayer<'_> {
         Ok(Some(returned))
     }
 
+    /// Describes the first difference between two values. Unless their texts are equal they are parsed, which is
+    /// charged to the recording's memory and, for large values, done off the async threads.
+    fn difference(&self, before: &Json, after: &Json) -> impl Future<Output = Result<Option<String>>> + Send + use<> {
+        let (before, after, mut memory) = (before.clone(), after.clone(), self.recording.scope().reservation());
+        let is_large = before.is_large() || after.is_large();
+        let mut compare = move || {
+            if before == after {
+                return Ok(None);
+            }
+            memory.try_resize(before.parsed_bytes() + after.parsed_bytes()).map_err(OutOfMemory::for_request)?;
+            Ok(between("", &before.to_value(), &after.to_value()))
+        };
+        let tenant = self.tenant.clone();
+        async move { if is_large { tenant.compute(compare).await } else { compare() } }
+    }
+
     /// Reports the first reply that differs. A missing reply counts only if the run has come to its end.
     fn compare_replies(&mut self, has_ended: bool) {
         let results = self.recording.results();
@@ -302,7 +326,9 @@ impl Replayer<'_> {
     async fn compare_ending(&mut self, result: std::result::Result<Json, Failure>) -> Result<()> {
         let recording = self.recording;
         match (&recording.summary.error, result) {
-            (None, Ok(output)) => between("", &recording.output(), &output.to_value())
+            (None, Ok(output)) => self
+                .difference(&recording.output(), &output)
+                .await?
                 .into_iter()
                 .for_each(|it| self.report(Kind::Output, "", it)),
             (Some(old), Ok(_)) => self.report(Kind::Status, "", format!("failed with {} -> completed", old.code)),

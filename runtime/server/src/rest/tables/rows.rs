@@ -12,7 +12,7 @@ use ulid::Ulid;
 
 use super::params::{FILTER, Filters, Params};
 use crate::rest::extract::{JsonBody, Path, QueryPairs};
-use crate::rest::response::{Created, Either, WithStatus};
+use crate::rest::response::{Created, Either, LongJson, WithStatus};
 use crate::rest::schema::{Cursor, Deleted, Limit, LongLimit, Millis, Names, Object, json_type};
 use crate::{ApiResult, Role, Route};
 
@@ -251,7 +251,7 @@ async fn query(
     access: Access,
     Path(table): Path<String>,
     QueryPairs(pairs, _): QueryPairs<RowsQuery>,
-) -> ApiResult<Json<RowPage>> {
+) -> ApiResult<LongJson<RowPage>> {
     let params = Params::new(pairs, &[FILTER, "sort", "limit", "offset", "cursor", "include", "deleted"])?;
     let query = tables::Query {
         table,
@@ -264,7 +264,7 @@ async fn query(
         deleted: params.deleted()?,
     };
     let tables::Rows { rows, total, next_cursor } = tables::query(&access, query).await?;
-    Ok(Json(RowPage { rows, total, next_cursor }))
+    LongJson::of(&access, RowPage { rows, total, next_cursor }).await
 }
 
 async fn count(
@@ -281,7 +281,7 @@ async fn aggregate(
     access: Access,
     Path(table): Path<String>,
     QueryPairs(pairs, _): QueryPairs<AggregateQuery>,
-) -> ApiResult<Json<Groups>> {
+) -> ApiResult<LongJson<Groups>> {
     let params = Params::new(pairs, &[FILTER, "group_by", "sum", "min", "max", "avg", "limit", "offset", "deleted"])?;
     let aggregate = Aggregate {
         table,
@@ -293,7 +293,7 @@ async fn aggregate(
         deleted: params.deleted()?,
     };
     let tables::Groups { groups, has_more } = tables::aggregate(&access, aggregate).await?;
-    Ok(Json(Groups { groups, has_more }))
+    LongJson::of(&access, Groups { groups, has_more }).await
 }
 
 async fn get(
@@ -384,7 +384,7 @@ async fn audit(
     access: Access,
     Path(table): Path<String>,
     QueryPairs(pairs, _): QueryPairs<TableAuditQuery>,
-) -> ApiResult<Json<RowAudit>> {
+) -> ApiResult<LongJson<RowAudit>> {
     audit_trail(&access, table, pairs).await
 }
 
@@ -392,16 +392,20 @@ async fn audit_of_row(
     access: Access,
     Path((table, id)): RowPath,
     QueryPairs(mut pairs, _): QueryPairs<RowAuditQuery>,
-) -> ApiResult<Json<RowAudit>> {
+) -> ApiResult<LongJson<RowAudit>> {
     pairs.push(("row".into(), id));
     audit_trail(&access, table, pairs).await
 }
 
-async fn audit_trail(access: &Access, table: String, pairs: Vec<(String, String)>) -> ApiResult<Json<RowAudit>> {
+async fn audit_trail(access: &Access, table: String, pairs: Vec<(String, String)>) -> ApiResult<LongJson<RowAudit>> {
     let params = Params::new(pairs, &["row", "limit", "cursor"])?;
     let [row, cursor] = ["row", "cursor"].map(|name| params.text(name).map(str::to_owned));
     let page = tables::audit_trail(access, AuditTrail { table, row, limit: params.number("limit")?, cursor }).await?;
-    Ok(Json(RowAudit { entries: page.items.into_iter().map(RowChange::from).collect(), next_cursor: page.next_cursor }))
+    LongJson::of(
+        access,
+        RowAudit { entries: page.items.into_iter().map(RowChange::from).collect(), next_cursor: page.next_cursor },
+    )
+    .await
 }
 
 impl From<AuditEntry> for RowChange {
