@@ -3,7 +3,8 @@
 use runnel_control::DEFAULT_TENANT;
 
 /// The commands that act in one tenant, which the server's admin key selects with `--tenant`.
-const TENANT_COMMANDS: &str = "approval call delivery deploy deployment env events flow key links run runs secret session store table tag trigger";
+const TENANT_COMMANDS: &str = "approval call delivery deploy deployment env events flow key links run runs \
+                               secret session store table tag trigger";
 
 /// Adds `--tenant` to each command in backticks that would otherwise act in the tenant `default`.
 pub fn name_tenant(message: &str, tenant: &str) -> String {

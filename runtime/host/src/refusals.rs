@@ -5,16 +5,17 @@
 //! intervals. A crash loses those of the last interval.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use runnel_storage::Tx;
 use runnel_storage::refusals::{self, Refusal};
 use runnel_storage::triggers::Trigger;
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
-use crate::{Result, Tenant, TenantHandle, name_tenant};
+use crate::{Tenant, name_tenant};
 
 /// A trigger logs each kind of refusal this often at most, so that a flood does not fill the disk.
 const LOG_INTERVAL_MS: Timestamp = 1000;
@@ -64,22 +65,21 @@ pub(crate) struct PendingRefusals {
     is_scheduled: bool,
 }
 
-/// Stores the tenant's pending refusals.
-pub(crate) async fn flush(tenant: &Tenant) -> Result<()> {
+/// Returns the operation that stores the tenant's pending refusals. Closing the tenant applies it too.
+pub(crate) fn store_pending(tenant: &Tenant) -> impl FnOnce(&mut Tx) -> runnel_storage::Result<()> + use<> {
     let pending = tenant.pending_refusals.clone();
-    tenant
-        .write(move |tx| {
-            let taken = std::mem::take(&mut pending.lock().by_reason);
-            taken.iter().try_for_each(|((trigger, _), refusal)| refusals::record(tx, *trigger, refusal))
-        })
-        .await
+    move |tx| {
+        let taken = std::mem::take(&mut pending.lock().by_reason);
+        taken.iter().try_for_each(|((trigger, _), refusal)| refusals::record(tx, *trigger, refusal))
+    }
 }
 
-async fn flush_later(tenant: TenantHandle) {
-    tenant.lifecycle.closing.run_until_cancelled(tokio::time::sleep(STORE_INTERVAL)).await;
-    // A tenant that is closing does not wait, so it stores refusals only this once.
-    tenant.pending_refusals.lock().is_scheduled = tenant.lifecycle.closing.is_cancelled();
-    if let Err(error) = flush(&tenant).await {
+/// This holds no handle, so that a stranger's request does not keep an idle tenant from being closed.
+async fn store_later(tenant: Weak<Tenant>) {
+    tokio::time::sleep(STORE_INTERVAL).await;
+    let Some(tenant) = tenant.upgrade() else { return };
+    tenant.pending_refusals.lock().is_scheduled = false;
+    if let Err(error) = tenant.write(store_pending(&tenant)).await {
         tracing::debug!(tenant = tenant.name(), %error, "cannot store refusals");
     }
 }
@@ -93,7 +93,7 @@ fn add_pending(tenant: &Arc<Tenant>, trigger: Ulid, fault: &Fault) {
     }
     pending.by_reason.insert(key, refusal);
     if !std::mem::replace(&mut pending.is_scheduled, true) {
-        tokio::spawn(flush_later(tenant.keep_open()));
+        tokio::spawn(store_later(Arc::downgrade(tenant)));
     }
 }
 

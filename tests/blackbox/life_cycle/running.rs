@@ -109,7 +109,7 @@ nodes:
       method: POST
       url: https://alerts.example/new
       headers: { key: '{{ secrets.KEY }}' }
-      body: { node: '{{ trigger.node }}' }";
+      json: { node: '{{ trigger.node }}' }";
     let project =
         Project::empty().with("double.flow.yaml", DOUBLE).with("alert.flow.yaml", alert).with("double.test.yaml", test);
     assert!(Cli::new(["test", "."]).dir(project.path()).ok().contains("2 passed"));

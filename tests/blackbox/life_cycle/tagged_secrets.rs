@@ -69,7 +69,8 @@ nodes:
     }
     expect("production", failed_run(&server, &["outer", "--tag", "production"])["id"].as_str().unwrap());
     server.cli(["secret", "delete", "KEY", "--tag", "staging", "--yes"]).ok();
-    expect("shared", &server.hook("outer", &json!({})).execution_id());
+    server.hook("outer", &json!({})).expect(202);
+    assert_eq!(keys(&shop, sent, sent + 4), ["shared"; 4]);
 }
 
 #[test]
@@ -85,6 +86,23 @@ nodes: [{ id: call, use: flow, with: { flow: inner, tag: production } }]",
     server.hook("outer", &json!({}));
     server.hook("outer:v1", &json!({}));
     assert_eq!(keys(&shop, 0, 2), ["production", "shared"]);
+}
+
+#[test]
+fn a_run_that_goes_on_from_its_failed_node_keeps_its_values() {
+    let (server, _) = start();
+    let shop = Mock::start(|_| MockReply::status(400));
+    let hook = "{ type: webhook, path: pay, tag: staging, tag_override: true, response: sync }";
+    server.deploy(&format!("flow: pay\nedition: 2\ntriggers: {{ hook: {hook} }}\nnodes: [{}]", send(&shop)));
+    for tag in ["staging", "production"] {
+        server.cli(["tag", "move", "pay", tag, "v1"]).ok();
+    }
+    let id = server.hook("pay:production", &json!({})).execution_id();
+    server.cli(["runs", "retry", &id, "--from-failed"]).ok();
+    assert_eq!(keys(&shop, 0, 2), ["shared"; 2]);
+    let id = server.hook("pay", &json!({})).execution_id();
+    server.cli(["runs", "retry", &id, "--from-failed"]).ok();
+    assert_eq!(keys(&shop, 2, 4), ["staging"; 2]);
 }
 
 #[test]

@@ -17,7 +17,7 @@ use super::deployments::Deployment;
 use crate::Result;
 
 /// How many runs one operation cancels. They are few enough that other runs do not wait long for the writer.
-const CANCEL_BATCH: u32 = 100;
+const CANCEL_BATCH: usize = 100;
 /// The memory that reading a file is charged, in multiples of its size. The reply holds it too, perhaps in base64.
 const FILE_COPIES: usize = 3;
 
@@ -76,8 +76,10 @@ pub async fn delete(access: &Access, flow: String, force: bool) -> Result<u32> {
         delete_checked(tx, &names[0], &may_release, &author)?;
         if force { flows::unfinished_runs(tx, &names[0], u32::MAX) } else { Ok(Vec::new()) }
     };
-    let mut canceled = 0;
-    for batch in tenant.configure(exempt(delete)).await?.chunks(CANCEL_BATCH as usize) {
+    let (mut runs, mut canceled) = (tenant.configure(exempt(delete)).await?, 0);
+    // The newest are canceled first, because the end of a run starts the one that is queued behind it.
+    runs.sort_unstable_by(|one, other| other.cmp(one));
+    for batch in runs.chunks(CANCEL_BATCH) {
         let (batch, by) = (batch.to_vec(), by.clone());
         let cancel = move |tx: &mut Tx| {
             batch.into_iter().try_fold(0, |count, run| match executions::cancel(tx, run, &by) {

@@ -11,8 +11,8 @@ use super::Access;
 use crate::triggers::with_checks;
 use crate::{Result, TenantHandle};
 
-/// Sets the value of a secret for one tag or for all runs, and the hosts that it may be sent to. With no hosts given, it
-/// keeps those that it had.
+/// Sets the value of a secret for one tag or for all runs, and the hosts that it may be sent to. With no hosts given,
+/// it keeps those that it had.
 pub async fn set(
     access: &Access,
     name: String,

@@ -85,10 +85,10 @@ pub async fn set_enabled(access: &Access, id: Ulid, enabled: bool) -> Result<Tri
     change(access, exempt(switch)).await
 }
 
-/// Lists up to `limit` entries of a trigger's record of refusals, newest first, and with `code` only those that have it.
+/// Lists up to `limit` entries of a trigger's record of refusals, newest first. `code` selects one error code.
 pub async fn refusals(access: &Access, id: Ulid, code: Option<String>, limit: u32) -> Result<Vec<Refusal>> {
     let tenant = access.open_as_admin().await?;
-    crate::refusals::flush(&tenant).await?;
+    tenant.write(crate::refusals::store_pending(&tenant)).await?;
     tenant.read(move |tx| refusals::list(tx, id, code.as_deref(), limit)).await
 }
 

@@ -125,7 +125,8 @@ async fn close_database(tenant: &Tenant) -> Option<ClosedTenant> {
     // A bot's messages may have to be fetched, and then no request would open its tenant again.
     let has_bots = tenant.bots.is_connected();
     tenant.lifecycle.close();
-    let closed = tenant.database().close_after(prepare_to_close).await.ok();
+    let store_refusals = crate::refusals::store_pending(tenant);
+    let closed = tenant.database().close_after(|tx| store_refusals(tx).and_then(|()| prepare_to_close(tx))).await.ok();
     tenant.runs.on_database_closed();
     tracing::debug!(tenant = tenant.name(), "closed the tenant's database");
     closed.map(|closed| if has_bots { ClosedTenant { wake_at: AT_ONCE, ..closed } } else { closed })

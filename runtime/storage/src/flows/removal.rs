@@ -38,11 +38,11 @@ pub fn delete(tx: &mut Tx, flow: &str, by: &str) -> Result<()> {
     tables::forget_flow(tx, flow)
 }
 
-/// Returns up to `limit` unfinished runs of a flow. The events that wait for their turn in a session come first, so
-/// that canceling the runs in this order does not start them.
+/// Returns up to `limit` unfinished runs of a flow, including the events that wait for their turn in a session.
 pub fn unfinished_runs(tx: &mut Tx, flow: &str, limit: u32) -> Result<Vec<Ulid>> {
     let sql = format!(
-        "SELECT id FROM request WHERE execution_id IS NULL AND trigger_id IN (SELECT id FROM flow_trigger WHERE flow = ?1)
+        "SELECT id FROM request WHERE execution_id IS NULL
+                                  AND trigger_id IN (SELECT id FROM flow_trigger WHERE flow = ?1)
          UNION ALL SELECT id FROM {UNFINISHED} AND +flow = ?1 LIMIT ?2"
     );
     tx.query(&sql, params![flow, limit])?.into_iter().map(|mut row| Ok(row.next()?)).collect()

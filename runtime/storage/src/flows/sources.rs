@@ -114,7 +114,8 @@ fn stored(tx: &mut Tx, deployment: Ulid) -> Result<Vec<Source>> {
 /// Deletes the files of a version, apart from the content that other versions share.
 pub(super) fn delete(tx: &mut Tx, deployment: Ulid) -> Result<()> {
     let sql = "DELETE FROM source_file WHERE digest IN (SELECT digest FROM deployment_source WHERE deployment_id = ?1)
-               AND NOT EXISTS (SELECT 1 FROM deployment_source WHERE digest = source_file.digest AND deployment_id != ?1)";
+               AND NOT EXISTS (SELECT 1 FROM deployment_source
+                               WHERE digest = source_file.digest AND deployment_id != ?1)";
     tx.execute(sql, params![deployment])?;
     tx.execute("DELETE FROM deployment_source WHERE deployment_id = ?", params![deployment])?;
     Ok(())

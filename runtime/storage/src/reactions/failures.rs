@@ -22,8 +22,8 @@ pub struct DefaultHandler {
 impl DefaultHandler {
     /// Whether the handler is told of this run's failure.
     ///
-    /// It is not told about a sub-flow, whose caller gets the error and may handle it. Nor is it told about its own runs,
-    /// or about any that a handler caused, so that it can never lead to itself.
+    /// It is not told about a sub-flow, whose caller gets the error and may handle it. Nor is it told about its own
+    /// runs, or about any that a handler caused, so that it can never lead to itself.
     pub(super) fn covers(&self, failed: &Start) -> bool {
         failed.ancestors.is_empty() && !failed.follows_failure && self.flow != *failed.flow
     }

@@ -32,7 +32,7 @@ codes! {
         INVALID_ARGUMENT = 400, InvalidArgument;
         /// A field of the request or of a node's input is malformed. The message names it.
         VALIDATION_ERROR = 400, InvalidArgument;
-        /// The tenant or the key that is named does not exist.
+        /// The tenant or the key that is named does not exist, or the version has no stored files.
         NOT_FOUND = 404, NotFound;
         /// Something with this name exists already. Choose another name, or change the existing one.
         ALREADY_EXISTS = 409, AlreadyExists;
@@ -86,7 +86,7 @@ codes! {
         FLOW_NOT_FOUND = 404, NotFound;
         /// The flow has no such version. `runnel deployment list` shows its versions.
         DEPLOYMENT_NOT_FOUND = 404, NotFound;
-        /// The version is archived and starts no runs. Move the tag to another version.
+        /// The version is archived and starts no runs. Move the tag to another version, or unarchive this one.
         DEPLOYMENT_ARCHIVED = 404, FailedPrecondition;
         /// The flow has no such tag, or the tag points at no version yet. `runnel tag list` shows the tags.
         TAG_NOT_FOUND = 404, NotFound;
@@ -371,7 +371,7 @@ codes! {
         DUPLICATE_NODE_TYPE = 409, AlreadyExists;
         /// A file under `components` cannot be read or is not a component.
         INVALID_COMPONENT = 400, InvalidArgument;
-        /// The node's `with` does not fit its node type. The message names the key.
+        /// A node's `with` does not fit its node type, or a value does not fit a flow's `input`. The message says where.
         INVALID_INPUT = 400, InvalidArgument;
         /// The node has no such port. The help lists its ports.
         UNKNOWN_PORT = 400, InvalidArgument;
