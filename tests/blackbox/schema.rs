@@ -12,10 +12,12 @@ use crate::support::{Cli, Project, repo_path};
 const EVERYTHING: &str = include_str!("fixtures/everything.flow.yaml");
 
 /// Each of the schema's kinds of object, and where the fixture has one.
-const PLACES: [(&str, &str); 23] = [
+const PLACES: [(&str, &str); 25] = [
     ("on_failure", "/on_failure"),
     ("node", "/nodes/0"),
     ("retry", "/nodes/0/retry"),
+    ("undo", "/nodes/0/undo"),
+    ("concurrency", "/concurrency"),
     ("allow", "/nodes/1/allow"),
     ("webhook", "/triggers/hook"),
     ("session", "/triggers/hook/session"),

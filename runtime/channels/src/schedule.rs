@@ -60,7 +60,8 @@ mod tests {
 
     /// The ticks of an every-minute schedule that get a run, when its timer was left at minute 1.
     fn ticks_run(missed: Missed, up_since: Timestamp, now: Timestamp) -> Vec<Timestamp> {
-        let spec = ScheduleSpec { cron: "* * * * *".into(), timezone: "UTC".into(), payload: Value::Null, missed };
+        let (cron, timezone, overlap) = ("* * * * *".into(), "UTC".into(), runnel_flow::Overlap::Allow);
+        let spec = ScheduleSpec { cron, timezone, payload: Value::Null, missed, overlap };
         let schedule = Schedule::new(&spec).unwrap();
         let (mut due, mut ticks) = (MINUTE, Vec::new());
         while due <= now {

@@ -7,7 +7,8 @@ use runnel_types::json::Footprint;
 use runnel_types::{Awaited, Cause, Fault, Json, Outcome, Resumption, Suspension};
 use serde_json::Value;
 
-use crate::state::{Frame, NodeState, State, Status};
+use crate::state::{Frame, NodeState, Running, State, Status};
+use crate::undo::{UndoState, Undoable};
 use crate::{Command, Event};
 
 /// What the allocator adds to each allocation, on average.
@@ -101,6 +102,8 @@ impl Event {
             Self::Returned { outcome, .. } => outcome_bytes(outcome),
             Self::Woken { cause, .. } => cause_bytes(cause),
             Self::Session(session) => value_bytes(session),
+            Self::Undoable { run, .. } => run.len(),
+            Self::Canceled(error) | Self::TimedOut(error) => fault_bytes(error),
         }
     }
 }
@@ -132,15 +135,28 @@ impl Status {
 
     pub fn for_each_value<'a>(&'a mut self, visit: &mut impl FnMut(&'a mut Json)) {
         match self {
-            Self::Running(running) => {
-                visit(&mut running.input);
-                running.resumed.as_mut().and_then(|resumed| resumed.cause.value_mut()).into_iter().for_each(visit);
-            }
+            Self::Running(running) => running.for_each_value(visit),
             Self::Suspended(suspended) => suspended.on.value_mut().into_iter().for_each(visit),
             Self::Looping(looping) => looping.items.iter_mut().chain(&mut looping.results).for_each(visit),
             Self::Done(output) => visit(output),
             _ => {}
         }
+    }
+}
+
+impl Running {
+    pub fn for_each_value<'a>(&'a mut self, visit: &mut impl FnMut(&'a mut Json)) {
+        visit(&mut self.input);
+        self.resumed.as_mut().and_then(|resumed| resumed.cause.value_mut()).into_iter().for_each(visit);
+    }
+}
+
+impl UndoState {
+    /// Estimates the memory apart from JSON values.
+    pub fn memory_bytes(&self) -> usize {
+        self.stack.len() * 2 * size_of::<Undoable>()
+            + self.detached.len() * RECORD_BYTES
+            + self.cause.as_ref().map_or(0, |cause| fault_bytes(&cause.error))
     }
 }
 
@@ -165,12 +181,14 @@ impl State {
             frame.for_each_value(&mut |value| self.values.add(value));
             self.bytes += frame.memory_bytes();
         }
+        self.undo.for_each_value(&mut |value| self.values.add(value));
     }
 
-    /// Returns every JSON value in the frames.
+    /// Returns every JSON value in the state.
     pub fn values_mut(&mut self) -> Vec<&mut Json> {
         let mut values = Vec::new();
         self.frames.values_mut().for_each(|frame| frame.for_each_value(&mut |value| values.push(value)));
+        self.undo.for_each_value(&mut |value| values.push(value));
         values
     }
 }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use runnel_flow::NodeSpec;
+use runnel_flow::{NodeSpec, RateLimit};
 use runnel_types::{Awaited, Cause, Fault, Json, Outcome, Resumption, Step, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -62,6 +62,18 @@ pub enum Event {
     },
     /// `session` has a new value.
     Session(Value),
+    /// The sub-flow that a step waits for may have something to undo.
+    Undoable {
+        /// The step that waits for the sub-flow.
+        step: Step,
+        /// The id of the sub-flow's run, which comes back in [`Wait::Undo`].
+        run: String,
+    },
+    /// The run is canceled for this reason, and undoes its nodes. One that is undoing them already is not affected.
+    Canceled(Fault),
+    /// The run has used up its time, so its calls are cut off and it undoes its nodes. If it is undoing them already, the
+    /// current `undo` fails and the next one starts.
+    TimedOut(Fault),
 }
 
 /// Something for the host to do.
@@ -130,6 +142,13 @@ pub enum Wait {
         /// The time at which the loop fails.
         until: Timestamp,
     },
+    /// An attempt's turn under the node's `rate`. The host ends the wait with [`Cause::Timer`].
+    Rate(RateLimit),
+    /// The undoing of a sub-flow. The host starts it, and ends the wait with [`Cause::Flow`].
+    Undo {
+        /// The id of the sub-flow's run.
+        run: String,
+    },
 }
 
 /// How the engine settled a node without a result from a guest.
@@ -150,6 +169,8 @@ pub enum Settled {
         /// The number of passes.
         count: u32,
     },
+    /// A sub-flow was undone, and this is the host's report of it.
+    Undone(Json),
 }
 
 /// Why a run failed.

@@ -7,9 +7,10 @@ use runnel_types::json::BlobCache;
 use runnel_types::packed::{self, UnpackError, Versions};
 use runnel_types::{Fault, Timestamp};
 
-use crate::machine::{Machine, Worklist, first_step, suspended_wait, task};
+use crate::machine::{Machine, Worklist, first_step, paced_step, suspended_wait, task};
 use crate::state::{ROOT, State, Status};
-use crate::{Command, Event, Inputs, Wait};
+use crate::undo::CurrentUndo;
+use crate::{Command, Event, Failure, Inputs, UndoProgress, Wait};
 
 const CHECKPOINT_VERSIONS: Versions = Versions { plain: 1, with_blobs: 2 };
 
@@ -19,7 +20,8 @@ const CHECKPOINT_VERSIONS: Versions = Versions { plain: 1, with_blobs: 2 };
 /// [`outstanding`](Self::outstanding), and passes in the events that came after the checkpoint.
 ///
 /// Every [`Command::Run`] and [`Command::Arm`] stays open until its event is handled or a [`Command::Cancel`] or
-/// [`Command::Disarm`] closes it. [`Command::Finish`] is the last command of a run.
+/// [`Command::Disarm`] closes it. [`Command::Finish`] is the last command of a run, unless a completed run that has
+/// something to undo is given [`Event::Canceled`].
 pub struct Run {
     flow: Arc<Flow>,
     inputs: Inputs,
@@ -83,9 +85,10 @@ impl Run {
     }
 
     /// Fails the run, whether it is idle or paused, with an error that no error port or `on_error` can catch. The
-    /// commands end with [`Command::Finish`], unless the run had finished already.
+    /// commands end with [`Command::Finish`], unless the run had finished already or has something to undo.
     ///
-    /// This is not an event, and recovery does not repeat it. The host stores the end of the run instead.
+    /// This is not an event, and recovery does not repeat it. The host stores the end of the run instead, or a
+    /// checkpoint if the run goes on to undo its nodes.
     pub fn fail(&mut self, error: Fault, commands: &mut Vec<Command>) {
         Machine::new(&self.flow, &self.inputs, &mut self.state, &mut self.worklist, usize::MAX, commands)
             .fail_run(error);
@@ -94,12 +97,32 @@ impl Run {
     /// Estimates the memory that the run holds, without its flow and [`Inputs`]. A buffer that several values
     /// share is counted once, and not at all if the trigger holds it. This takes constant time.
     pub fn memory_bytes(&self) -> usize {
-        self.state.bytes + (self.state.values.bytes() - self.trigger_bytes) + self.worklist.memory_bytes()
+        self.state.bytes
+            + self.state.undo.memory_bytes()
+            + (self.state.values.bytes() - self.trigger_bytes)
+            + self.worklist.memory_bytes()
     }
 
     /// Returns whether the run has issued [`Command::Finish`].
     pub fn is_finished(&self) -> bool {
-        self.state.next_frame > ROOT && !self.state.frames.contains_key(&ROOT)
+        self.state.next_frame > ROOT
+            && !self.state.frames.contains_key(&ROOT)
+            && self.undo_progress() != UndoProgress::Running
+    }
+
+    /// Returns how far the run is with undoing its nodes.
+    pub fn undo_progress(&self) -> UndoProgress {
+        self.state.undo.progress()
+    }
+
+    /// Returns the failure for which the run is undoing or has undone its nodes.
+    pub fn undo_cause(&self) -> Option<&Failure> {
+        self.state.undo.cause.as_ref()
+    }
+
+    /// Returns whether it was [`Event::Canceled`] or [`Event::TimedOut`] that stopped the run.
+    pub fn is_canceled(&self) -> bool {
+        self.state.undo.is_canceled
     }
 
     /// Serialises and compresses the run's state, without its flow and [`Inputs`]. The run must be idle.
@@ -125,11 +148,14 @@ impl Run {
             for (state, node) in frame.nodes.iter().zip(&self.flow.bodies()[frame.body].nodes) {
                 let (step, wait) = match (&state.status, &node.work) {
                     (Status::Running(running), Work::Call(call)) => {
-                        commands.push(Command::Run(task(call, running)));
+                        commands.push(Command::Run(task(&call.spec, running)));
                         continue;
                     }
                     (Status::Suspended(suspended), _) => (suspended.attempt.step.clone(), suspended_wait(suspended)),
                     (Status::BackingOff { step, until }, _) => (step.clone(), Wait::Backoff { until: *until }),
+                    (Status::Paced { step }, Work::Call(call)) if let Some(rate) = call.rate => {
+                        (paced_step(step), Wait::Rate(rate))
+                    }
                     (Status::Looping(looping), _) if let Some(until) = looping.deadline => {
                         (first_step(node, frame), Wait::Deadline { until })
                     }
@@ -137,6 +163,13 @@ impl Run {
                 };
                 commands.push(Command::Arm { step, wait });
             }
+        }
+        for call in &self.state.undo.detached {
+            let spec = self.flow.node(&call.running.attempt.step.node);
+            commands.extend(spec.map(|spec| Command::Run(task(spec, &call.running))));
+        }
+        if let Some(CurrentUndo::Subflow(subflow)) = &self.state.undo.current {
+            commands.push(subflow.command());
         }
         commands
     }

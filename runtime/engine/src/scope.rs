@@ -50,6 +50,7 @@ impl Scope for NodeScope<'_> {
             "env" => Some(Operand::Borrowed(&self.inputs.env)),
             "run" => Some(Operand::Borrowed(&self.inputs.run)),
             "session" => Some(Operand::Borrowed(self.state.session.last().unwrap_or(&self.inputs.session))),
+            name if self.flow.bodies()[self.frame.body].is_undo => self.frame.pass.get(name).map(Operand::Lazy),
             "index" => self.frame.pass.get("index").map(Operand::Lazy),
             "item" => {
                 self.frames().find_map(|frame| frame.pass.get("item")).map(Operand::Lazy).or_else(|| self.get("index"))

@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::memory::HeldValues;
+use crate::undo::UndoState;
 
 pub(crate) type FrameId = u64;
 
-/// The frame of the flow's top-level nodes. The run has ended once this frame is removed.
+/// The frame of the flow's top-level nodes. Once it is removed, the run has ended or is undoing its nodes.
 pub(crate) const ROOT: FrameId = 0;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -25,6 +26,8 @@ pub(crate) struct State {
     /// be restored as `None`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub session: Vec<Value>,
+    #[serde(default, skip_serializing_if = "UndoState::is_unused")]
+    pub undo: UndoState,
     /// An estimate of the memory that the frames and the session hold, apart from `values`.
     #[serde(skip)]
     pub bytes: usize,
@@ -34,7 +37,7 @@ pub(crate) struct State {
 }
 
 /// Identifies one node in one frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct NodeRef {
     pub frame: FrameId,
     pub position: usize,
@@ -45,11 +48,12 @@ pub(crate) struct NodeRef {
 pub(crate) struct Frame {
     /// The index of the frame's body in `Flow::bodies`.
     pub body: usize,
-    /// The loop that this frame is a pass of, or `None` for the root frame.
+    /// The loop that this frame is a pass of, or `None` for the root frame and that of an `undo`.
     pub parent: Option<NodeRef>,
     /// The pass of each enclosing loop, outermost first.
     pub path: Vec<u32>,
     /// The value of the loop's id inside the pass. It has `index`, and `item` and `previous` where those apply.
+    /// In the frame of an `undo`, it has the values that the `undo` reads.
     pub pass: Json,
     /// The state of each node, in the order of the body.
     #[serde(rename = "slots")]
@@ -119,6 +123,10 @@ pub(crate) enum Status {
         step: Step,
         until: Timestamp,
     },
+    /// The attempt that begins with `step` waits for its turn under the node's `rate`.
+    Paced {
+        step: Step,
+    },
     /// The node is a loop that has started and not ended.
     Looping(Box<LoopState>),
     /// The node has an output. The output of a failed node is `{"error": ...}`.
@@ -159,6 +167,9 @@ pub(crate) struct Suspended {
     /// The wake-up time that the node asked for, before its `timeout` is applied.
     pub until: Option<Timestamp>,
     pub state: Vec<u8>,
+    /// The run of the sub-flow that the node waits for, once that run may have something to undo.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub undoable_run: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use runnel_expr::{Expression, Input};
 use runnel_types::{Code, Fault};
 
-use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, WorkDefinition};
-use crate::{Grants, Join, OnError, Passes, Retry, Snapshot, WriteFilters};
+use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, UndoDefinition, WorkDefinition};
+use crate::{Grants, Join, OnError, Passes, RateLimit, Retry, Snapshot, WriteFilters};
 
 /// The port that a node takes when it has failed and will not be retried.
 pub const ERROR_PORT: &str = "error";
+
+/// What follows a node's id in the id of its `undo`. No node's own id has a dot.
+pub const UNDO_SUFFIX: &str = ".undo";
 
 /// A runnable flow.
 ///
@@ -32,13 +35,15 @@ pub struct NodeLocation {
     pub position: usize,
 }
 
-/// The nodes of a flow or of one loop.
+/// The nodes of a flow or of one loop, or the `undo` of one node.
 #[derive(Debug, Default)]
 pub struct Body {
     /// The nodes, in the order of the file.
     pub nodes: Vec<Node>,
     /// The position of each enclosing loop in its own body, outermost first.
     pub loops: Vec<usize>,
+    /// Whether the body's only node is the `undo` of another node.
+    pub is_undo: bool,
 }
 
 /// A node and its edges.
@@ -91,6 +96,19 @@ pub struct CallNode {
     pub ports: Option<Vec<String>>,
     /// The node's retry policy, if it has one.
     pub retry: Option<Retry>,
+    /// How often all runs of the flow together may attempt the node.
+    pub rate: Option<RateLimit>,
+    /// What undoes the node if the run later fails or is canceled.
+    pub undo: Option<Undo>,
+}
+
+/// The `undo` of a node.
+#[derive(Debug)]
+pub struct Undo {
+    /// The index in [`Flow::bodies`] of the body that holds the call.
+    pub body: usize,
+    /// The nodes, loops and names of a pass that the call reads.
+    pub reads: Vec<String>,
 }
 
 /// What the host needs in order to call a node.
@@ -151,7 +169,7 @@ impl Flow {
         self.locations.get(id).copied()
     }
 
-    /// Returns the top-level nodes first, and then the body of each loop.
+    /// Returns the top-level nodes first, and then the body of each loop and of each `undo`.
     pub fn bodies(&self) -> &[Body] {
         &self.bodies
     }
@@ -170,7 +188,10 @@ impl Builder {
         let mut nodes = Vec::with_capacity(definitions.len());
         for (position, definition) in definitions.iter().enumerate() {
             let work = match &definition.work {
-                WorkDefinition::Call(definition) => Work::Call(call(definition)?),
+                WorkDefinition::Call(own) => {
+                    let undo = own.undo.as_ref().map(|undo| self.undo(&definition.id, undo, &loops)).transpose()?;
+                    Work::Call(CallNode { undo, ..call(own)? })
+                }
                 WorkDefinition::Loop(definition) => {
                     Work::Loop(self.looping(definition, [&loops, &[position][..]].concat())?)
                 }
@@ -190,8 +211,17 @@ impl Builder {
                 }
             }
         }
-        self.bodies[body] = Body { nodes, loops };
+        self.bodies[body] = Body { nodes, loops, is_undo: false };
         Ok(body)
+    }
+
+    fn undo(&mut self, owner: &str, definition: &UndoDefinition, loops: &[usize]) -> Result<Undo, Fault> {
+        let (id, body) = (Arc::<str>::from(format!("{owner}{UNDO_SUFFIX}")), self.bodies.len());
+        self.locations.insert(id.clone(), NodeLocation { body, position: 0 });
+        let (work, timeout_ms) = (Work::Call(call(&definition.call)?), definition.timeout_ms);
+        let node = Node { id, sources: vec![None], edges: Vec::new(), join: Join::All, when: None, timeout_ms, work };
+        self.bodies.push(Body { nodes: vec![node], loops: loops.to_vec(), is_undo: true });
+        Ok(Undo { body, reads: definition.reads.clone() })
     }
 
     fn sibling(&self, id: &str, body: usize) -> Result<usize, Fault> {
@@ -227,5 +257,7 @@ fn call(definition: &CallDefinition) -> Result<CallNode, Fault> {
         write_filters: WriteFilters::of(definition),
         ports: definition.ports.clone(),
         retry: definition.retry.clone(),
+        rate: definition.rate,
+        undo: None,
     })
 }

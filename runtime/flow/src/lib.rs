@@ -11,6 +11,7 @@
 
 pub mod case;
 mod compile;
+mod concurrency;
 mod diagnostic;
 mod document;
 mod edition;
@@ -19,6 +20,7 @@ mod graph;
 mod input;
 mod node_type;
 mod pipe;
+mod rate;
 mod reaction;
 mod snapshot;
 pub mod table;
@@ -27,18 +29,22 @@ mod write_filters;
 
 pub use compile::sources::{FlowSources, sources_by_flow};
 pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
+pub use concurrency::Concurrency;
 pub use diagnostic::Diagnostic;
 pub use edition::Edition;
 pub use grants::Grants;
-pub use graph::{Body, CallNode, ERROR_PORT, Edge, Flow, LoopNode, Node, NodeLocation, NodeSpec, Work};
+pub use graph::{
+    Body, CallNode, ERROR_PORT, Edge, Flow, LoopNode, Node, NodeLocation, NodeSpec, UNDO_SUFFIX, Undo, Work,
+};
 pub use input::{InputSchema, SchemaError};
 pub use node_type::NodeType;
 pub use pipe::{PipeBinding, PipeOn, PipeSpec};
+pub use rate::RateLimit;
 pub use reaction::{ChangeFilter, FailureHandler, Reference, RowAction, RowWebhook, TableTriggerSpec, fill_references};
 pub use snapshot::{Join, OnError, Passes, Retry, Snapshot};
 pub use table::{ColumnSpec, ColumnType, TableSpec};
 pub use trigger::{
-    ChatSpec, Missed, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding, TriggerKind,
-    TriggerSettings, TriggerSpec, VerifySpec, WebhookSpec, chat,
+    ChatSpec, Missed, Overlap, Schedule, ScheduleError, ScheduleSpec, Scheme, SessionSpec, SignatureEncoding,
+    TriggerKind, TriggerSettings, TriggerSpec, VerifySpec, WebhookSpec, chat,
 };
 pub use write_filters::WriteFilters;

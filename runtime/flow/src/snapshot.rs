@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use crate::{Edition, FailureHandler, Grants, PipeSpec, TableSpec, TriggerSpec};
+use crate::{Concurrency, Edition, FailureHandler, Grants, PipeSpec, RateLimit, TableSpec, TriggerSpec};
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -39,6 +39,8 @@ pub struct Snapshot {
     pub(crate) triggers: Vec<TriggerSpec>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) on_failure: Option<FailureHandler>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) concurrency: Option<Concurrency>,
     pub(crate) nodes: Vec<NodeDefinition>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) pipes: Vec<PipeSpec>,
@@ -90,6 +92,19 @@ pub(crate) struct CallDefinition {
     pub allow: Option<Grants>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate: Option<RateLimit>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub undo: Option<Box<UndoDefinition>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct UndoDefinition {
+    pub call: CallDefinition,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout_ms: Option<i64>,
+    /// The nodes, loops and names of a pass that the call's `with` reads.
+    pub reads: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -232,6 +247,11 @@ impl Snapshot {
         self.on_failure.as_ref()
     }
 
+    /// How many of the flow's runs may be unfinished at once.
+    pub fn concurrency(&self) -> Option<&Concurrency> {
+        self.concurrency.as_ref()
+    }
+
     /// The flow's pipes, in the order of the file.
     pub fn pipes(&self) -> &[PipeSpec] {
         &self.pipes
@@ -269,7 +289,9 @@ impl Snapshot {
         let (mut calls, mut unseen) = (Vec::new(), Vec::from_iter(&self.nodes));
         while let Some(node) = unseen.pop() {
             match &node.work {
-                WorkDefinition::Call(call) => calls.push(&**call),
+                WorkDefinition::Call(call) => {
+                    calls.extend([&**call].into_iter().chain(call.undo.as_ref().map(|undo| &undo.call)))
+                }
                 WorkDefinition::Loop(body) => unseen.extend(&body.nodes),
             }
         }

@@ -122,9 +122,9 @@ pub(crate) async fn accept_event(
         start.trigger = nested;
     }
     let deadline = Instant::now() + tenant.host.limits().sync_timeout.min(LONGEST_WAIT);
-    // Only the database can tell whether an event of a session starts a run.
+    // Only the database can tell whether an event of a session starts a run, or whether a run must queue.
     let admitted = match &rate {
-        Ok(()) => tenant.admission.admit(&tenant.record().limits, session.is_none()).await,
+        Ok(()) => tenant.admission.admit(&tenant.record().limits, session.is_none() && !start.must_queue).await,
         Err(fault) => Err(fault.clone()),
     };
     let place = match admitted {

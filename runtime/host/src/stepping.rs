@@ -54,7 +54,12 @@ pub async fn fire_schedule(tenant: &Tenant, trigger: Trigger, mut request: Reque
     let payload = given.map_or(spec.payload.clone(), |event| event.field("body").to_value());
     let event = schedule::event(&ScheduleSpec { payload, ..spec }, now);
     let start = tenant.catalogue.binding(&trigger.flow, LATEST).await?.start(tenant.runs.new_id(now), now, event);
-    tenant.write(move |tx| executions::create(tx, Start { trigger_id: Some(trigger.id), ..start }, Vec::new())).await
+    let start = Start { trigger_id: Some(trigger.id), ..start };
+    let tick = move |tx: &mut _| match runnel_storage::queues::skips_tick(tx, trigger.id)? {
+        true => Ok(()),
+        false => executions::create(tx, start, Vec::new()),
+    };
+    tenant.write(tick).await
 }
 
 /// Gives the id of an event whose caller waits for the response of a synchronous webhook, if there is one.

@@ -8,7 +8,9 @@ use runnel_db::TransactionHooks;
 use runnel_types::Clock;
 
 use crate::journal::Journals;
-use crate::{Error, Journal, Listener, Measurement, Notice, Observer, Options, Result, Tx, quota, retention, waits};
+use crate::{
+    Error, Journal, Listener, Measurement, Notice, Observer, Options, Result, Tx, queues, quota, retention, waits,
+};
 
 /// The writer of a tenant's database.
 pub(crate) type Writer = runnel_db::Writer<TenantHooks>;
@@ -79,6 +81,9 @@ impl TransactionHooks for TenantHooks {
         tx.begin_operation();
         Journals::flush(tx)?;
         waits::start_held(tx)?;
+        while queues::fail_refused(tx)? {
+            waits::start_held(tx)?;
+        }
         retention::record_growth(tx, false)?;
         if tx.quota.is_near_limit() || tx.is_size_stale() {
             tx.measure_size()?;
@@ -109,6 +114,7 @@ impl TransactionHooks for TenantHooks {
         tx.subflows = waits::SubflowState::default();
         // The last measurement may include changes that are lost.
         tx.quota.unmeasured_bytes = quota::MEASURE_EVERY_BYTES;
+        tx.refused_runs.clear();
         tx.notices.clear();
         tx.measurements.clear();
         for run_id in tx.journals.after_rollback(failed.map_or_else(Vec::new, |held| held.journals)) {

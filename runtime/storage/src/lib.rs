@@ -30,6 +30,7 @@ mod operation;
 pub mod outbox;
 mod page;
 pub mod pipes;
+pub mod queues;
 pub mod quota;
 pub mod reactions;
 pub mod refusals;

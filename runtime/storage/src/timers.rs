@@ -28,6 +28,8 @@ string_enum! {
         Chat = "chat",
         /// An automatic traffic split is evaluated.
         Canary = "canary",
+        /// The next attempt at a node with a `rate` gets its turn.
+        Rate = "rate",
     }
 }
 
@@ -62,6 +64,7 @@ pub fn fire(tx: &mut Tx, mut tick: impl FnMut(&mut Tx, Ulid, Timestamp) -> Resul
         unset(tx, kind, subject)?;
         match kind {
             TimerKind::Wait => waits::settle(tx, subject, &Cause::Timer)?,
+            TimerKind::Rate => waits::give_due_turns(tx, subject)?,
             TimerKind::Chat => chat::release(tx, subject)?,
             TimerKind::Session => sessions::expire(tx, subject)?,
             TimerKind::Canary => tags::split::on_timer(tx, subject)?,

@@ -10,6 +10,7 @@ use runnel_types::{LimitReporter, Timestamp};
 use ulid::Ulid;
 
 use crate::journal::Journals;
+use crate::queues::RefusedRuns;
 use crate::quota::{self, QuotaState};
 use crate::reactions::BeforeHookState;
 use crate::waits::SubflowState;
@@ -55,6 +56,7 @@ pub struct Tx {
     pub(crate) quota: QuotaState,
     pub(crate) work: WorkMeter,
     pub(crate) subflows: SubflowState,
+    pub(crate) refused_runs: RefusedRuns,
     pub(crate) reporter: LimitReporter,
     /// What the writer's caches are charged to. A reader has none, since its caches last for one read.
     pub(crate) cache_memory: Option<MemoryScope>,
@@ -79,6 +81,7 @@ impl Tx {
             quota: QuotaState::default(),
             work: WorkMeter::default(),
             subflows: SubflowState::default(),
+            refused_runs: Vec::new(),
             reporter: LimitReporter::default(),
             cache_memory: None,
             unrecorded_history: 0,

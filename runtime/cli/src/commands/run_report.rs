@@ -7,7 +7,8 @@ use crate::output::{cell, fields, table, version};
 pub fn listing(runs: &[ExecutionSummary]) -> String {
     let rows = runs.iter().cloned().map(|run| {
         let (duration, error) = (duration_text(run.duration_ms), cell(&fault(run.error.as_option())));
-        [run.id, run.flow, version(run.version), run.tag, run.status, run.queued_at, duration, error]
+        let status = run.undo.map_or(run.status.clone(), |undo| format!("{} (undo {undo})", run.status));
+        [run.id, run.flow, version(run.version), run.tag, status, run.queued_at, duration, error]
     });
     table(&["ID", "FLOW", "VERSION", "TAG", "STATUS", "QUEUED", "TOOK", "ERROR"], rows, "No runs.")
 }
@@ -25,6 +26,8 @@ pub fn details(run: &Execution) -> String {
         ("flow", format!("{} v{} ({})", run.flow, run.version, run.tag)),
         ("status", run.status.clone()),
         ("error", fault(run.error.as_option())),
+        ("undo", run.undo.clone().unwrap_or_default()),
+        ("waits", run.queue.as_ref().map(|queue| format!("for earlier runs to end ({queue})")).unwrap_or_default()),
         ("queued", run.queued_at.clone()),
         ("took", duration_text(run.duration_ms)),
         ("parent", run.parent_id.clone().unwrap_or_default()),

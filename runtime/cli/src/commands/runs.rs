@@ -34,7 +34,12 @@ pub enum Command {
         node_limit: u32,
     },
     /// Stop a run with its nodes, children, timers and resume links
-    Cancel { id: String },
+    Cancel {
+        id: String,
+        /// End the run at once, without undoing its nodes
+        #[arg(long)]
+        skip_undo: bool,
+    },
     /// Start a new run with the event of a failed or canceled one, on the version that its tag points at now
     Retry {
         id: String,
@@ -114,9 +119,12 @@ impl Command {
                 }
                 context.show(&run, || run_report::details(&run))
             }
-            Self::Cancel { id } => {
-                let run = client.call(ExecutionCancelRequest { id })?;
-                context.show(&run, || format!("Canceled {}.", run.id))
+            Self::Cancel { id, skip_undo } => {
+                let run = client.call(ExecutionCancelRequest { id, skip_undo })?;
+                context.show(&run, || match run.completed_at {
+                    Some(_) => format!("Canceled {}.", run.id),
+                    None => format!("Canceled {}. It ends when it has undone its nodes.", run.id),
+                })
             }
             Self::Retry { id, from_failed } => {
                 let run = client.call(ExecutionRetryRequest { id, from_failed })?;

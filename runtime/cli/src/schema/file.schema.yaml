@@ -16,6 +16,7 @@ properties:
   tables: { type: object, description: "Tables to create or migrate on deploy, by name.", additionalProperties: { $ref: "#/definitions/table" } }
   triggers: { type: object, description: "What starts a run, by name.", additionalProperties: { $ref: "#/definitions/trigger" } }
   on_failure: { description: A flow to start when a run fails., anyOf: [type: string, $ref: "#/definitions/on_failure"] }
+  concurrency: { $ref: "#/definitions/concurrency" }
   nodes: { $ref: "#/definitions/nodes" }
   pipes: { type: array, description: Copy nodes' outputs or errors into tables., items: { $ref: "#/definitions/pipe" } }
 
@@ -32,6 +33,14 @@ definitions:
     required: [flow]
     properties: { flow: { type: string }, tag: { type: string } }
 
+  concurrency:
+    type: object
+    description: Limits how many runs may be unfinished at once. The rest queue in order.
+    additionalProperties: false
+    properties:
+      key: { type: string, description: "An expression over `trigger`. Each of its values has a limit of its own." }
+      limit: { type: integer, minimum: 1, default: 1, description: The most unfinished runs with one key. }
+
   nodes: { type: array, description: "Each node follows the one above it, unless `after` names others.", items: { $ref: "#/definitions/node" } }
   node:
     type: object
@@ -46,7 +55,9 @@ definitions:
       when: { description: Skips the node unless this expression is true., allOf: [$ref: "#/definitions/expression"] }
       timeout: { $ref: "#/definitions/duration" }
       retry: { $ref: "#/definitions/retry" }
+      rate: { $ref: "#/definitions/rate" }
       allow: { $ref: "#/definitions/allow" }
+      undo: { $ref: "#/definitions/undo" }
       nodes: { $ref: "#/definitions/nodes" }
       for_each: { description: "A pass of `nodes` for each item of this expression.", allOf: [$ref: "#/definitions/expression"] }
       repeat: { type: [integer, string], description: "This many passes of `nodes`." }
@@ -54,6 +65,19 @@ definitions:
       break_if: { description: "Once this is true after a pass, no more start.", allOf: [$ref: "#/definitions/expression"] }
       on_error: { enum: [fail, ignore, break], description: What a failed pass does. }
       concurrency: { type: integer, minimum: 1, description: Passes under way at once. }
+  rate: { type: string, description: "How often all runs together may attempt it, such as 5/s or 100/m.", pattern: '^\s*[0-9]+\s*/' }
+  undo:
+    type: object
+    description: Runs if the node has completed and the run later fails or is canceled.
+    additionalProperties: false
+    required: [use]
+    properties:
+      use: { description: Its type. }
+      with: { description: "Its input. It can read the output of its node." }
+      timeout: { $ref: "#/definitions/duration" }
+      retry: { $ref: "#/definitions/retry" }
+      rate: { $ref: "#/definitions/rate" }
+      allow: { $ref: "#/definitions/allow" }
   retry:
     type: object
     description: Tries again after a failure.
@@ -132,6 +156,7 @@ definitions:
       timezone: { type: string, description: An IANA name., default: UTC }
       payload: { description: "What runs see as `trigger.payload`." }
       missed: { enum: [skip, once, all], description: What to do about ticks that passed while the server was down. }
+      overlap: { enum: [allow, skip, queue], description: What to do about a tick while an earlier run is unfinished. }
   telegram:
     additionalProperties: false
     required: [bot_token]

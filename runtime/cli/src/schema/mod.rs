@@ -24,11 +24,12 @@ pub fn text<'a>(node_types: impl IntoIterator<Item = &'a NodeType>) -> String {
             "then": { "properties": { "with": { "$ref": root } } },
         }));
     }
-    let node = &mut schema["definitions"]["node"];
     // Any name is allowed, so that an editor reports no error for a component that was added later.
     names.push(json!({ "type": "string" }));
-    node["properties"]["use"]["anyOf"] = names.into();
-    node["allOf"] = inputs.into();
+    for call in ["node", "undo"] {
+        schema["definitions"][call]["properties"]["use"]["anyOf"] = names.clone().into();
+        schema["definitions"][call]["allOf"] = inputs.clone().into();
+    }
     format!("{schema:#}\n")
 }
 

@@ -1,7 +1,9 @@
 //! Nodes that call a guest: their attempts, their suspensions and the delays between attempts.
 
+use std::sync::Arc;
+
 use runnel_expr::Evaluator;
-use runnel_flow::{CallNode, ERROR_PORT, Work};
+use runnel_flow::{CallNode, ERROR_PORT, NodeSpec, Work};
 use runnel_types::{Awaited, Cause, Code, Fault, Json, Outcome, Resumption, Step, Suspension};
 use serde_json::json;
 
@@ -12,7 +14,16 @@ use crate::state::{Attempt, NodeRef, Running, Status, Suspended};
 use crate::{Command, Failure, Settled, Task, Wait, backoff};
 
 impl Machine<'_> {
+    /// Begins an attempt. If the node has a `rate`, the attempt first waits for its turn.
     pub(super) fn begin_attempt(&mut self, at: NodeRef, step: Step) {
+        let Work::Call(CallNode { rate: Some(rate), .. }) = &self.node(at).work else {
+            return self.start_attempt(at, step);
+        };
+        self.commands.push(Command::Arm { step: paced_step(&step), wait: Wait::Rate(*rate) });
+        self.set_status(at, Status::Paced { step });
+    }
+
+    fn start_attempt(&mut self, at: NodeRef, step: Step) {
         let deadline = self.node(at).timeout_ms.map(|timeout| self.now.saturating_add(timeout));
         self.start_call(at, Attempt { step, started: self.now, deadline }, None);
     }
@@ -23,7 +34,11 @@ impl Machine<'_> {
         match self.input(at, call, &attempt, resumed.as_ref()) {
             Ok(input) => {
                 let running = Running { attempt, input, resumed, now: self.now };
-                self.commands.push(Command::Run(task(call, &running)));
+                self.commands.push(Command::Run(task(&call.spec, &running)));
+                if call.undo.is_some() {
+                    self.state.undo.is_used = true;
+                    self.worklist.new_undoable.insert(at);
+                }
                 self.set_status(at, Status::Running(Box::new(running)));
             }
             Err(Stopped::Failed(error)) => self.fail_without_retry(at, attempt.step, error),
@@ -66,6 +81,9 @@ impl Machine<'_> {
 
     /// Handles [`Event::Returned`](crate::Event::Returned). The event is ignored unless `step` is running.
     pub(super) fn on_returned(&mut self, step: &Step, outcome: Outcome) {
+        if let Some(position) = self.detached_position(step) {
+            return self.on_detached_returned(position, outcome);
+        }
         let Some(at) = self.locate(step) else { return };
         let Work::Call(call) = &self.node(at).work else { return };
         let attempt = match &self.node_state(at).status {
@@ -78,7 +96,11 @@ impl Machine<'_> {
                     format!("node `{}` took the port `{port:.64}`, which its type does not declare", step.node);
                 self.fail_without_retry(at, attempt.step, Fault::new(Code::UNKNOWN_PORT, message));
             }
-            Outcome::Done { output, port } => self.settle(at, Status::Done(output), Exit::Normal(port.as_deref())),
+            Outcome::Done { output, port } => {
+                if call.undo.as_ref().is_none_or(|undo| self.remember(at, undo, step, &output)) {
+                    self.settle(at, Status::Done(output), Exit::Normal(port.as_deref()));
+                }
+            }
             Outcome::Failed { error, retry_after_ms } => {
                 self.attempt_failed(
                     at,
@@ -93,7 +115,7 @@ impl Machine<'_> {
                 self.fail_without_retry(at, attempt.step, Fault::new(Code::INVALID_SUSPENSION, message));
             }
             Outcome::Suspended(Suspension { on, until, state }) => {
-                let suspended = Suspended { attempt, on, until, state };
+                let suspended = Suspended { attempt, on, until, state, undoable_run: None };
                 self.commands.push(Command::Arm { step: step.clone(), wait: suspended_wait(&suspended) });
                 self.set_status(at, Status::Suspended(Box::new(suspended)));
             }
@@ -118,6 +140,9 @@ impl Machine<'_> {
 
     /// Handles [`Event::Woken`](crate::Event::Woken). The event is ignored unless `step` is waiting.
     pub(super) fn on_woken(&mut self, step: Step, cause: Cause) {
+        if self.is_undoing_subflow(&step) {
+            return self.on_subflow_undone(step, cause);
+        }
         let Some(at) = self.locate(&step) else { return };
         let is_timer = cause == Cause::Timer;
         let Work::Call(call) = &self.node(at).work else {
@@ -131,12 +156,17 @@ impl Machine<'_> {
             Status::BackingOff { step: armed, .. } if armed == step && is_timer => {
                 self.begin_attempt(at, Step { attempt: step.attempt + 1, turn: 0, ..step });
             }
+            Status::Paced { step: paced } if paced_step(&paced) == step && is_timer => self.start_attempt(at, paced),
             unaffected => drop(self.set_status(at, unaffected)),
         }
     }
 
     /// Calls a suspended node again, or fails the attempt if the node's `timeout` is what ended the wait.
-    fn resume(&mut self, at: NodeRef, call: &CallNode, suspended: Suspended, cause: Cause) {
+    fn resume(&mut self, at: NodeRef, call: &CallNode, mut suspended: Suspended, cause: Cause) {
+        // A sub-flow that failed has undone its nodes itself.
+        if !matches!(cause, Cause::Flow(Err(_))) {
+            self.remember_subflow(&mut suspended);
+        }
         let Suspended { mut attempt, until, state, .. } = suspended;
         let next = Step { turn: attempt.step.turn.saturating_add(1), ..attempt.step.clone() };
         if let (Cause::Timer, Some(deadline)) = (&cause, attempt.deadline) {
@@ -163,10 +193,15 @@ fn has_port(call: &CallNode, port: &str) -> bool {
     port != ERROR_PORT && call.ports.as_ref().is_none_or(|ports| ports.iter().any(|known| known == port))
 }
 
-pub(crate) fn task(call: &CallNode, running: &Running) -> Task {
+/// Returns the step under which an attempt waits for its turn. No call of the node has that step.
+pub(crate) fn paced_step(step: &Step) -> Step {
+    Step { turn: u32::MAX, ..step.clone() }
+}
+
+pub(crate) fn task(node: &Arc<NodeSpec>, running: &Running) -> Task {
     Task {
         step: running.attempt.step.clone(),
-        node: call.spec.clone(),
+        node: node.clone(),
         input: running.input.clone(),
         resumed: running.resumed.clone(),
         now: running.now,

@@ -2,7 +2,7 @@
 
 use runnel_flow::Join;
 
-use super::Machine;
+use super::{Machine, paced_step};
 use crate::state::{FrameId, LoopState, NodeRef, Status};
 use crate::{Command, Settled};
 
@@ -45,10 +45,16 @@ impl Machine<'_> {
         let bytes = self.node_state(at).bytes;
         let step = match self.set_status(at, Status::Canceled) {
             Status::Running(running) => {
+                let Some(running) = self.detach(at, running) else { return true };
                 self.commands.push(Command::Cancel(running.attempt.step.clone()));
                 running.attempt.step
             }
-            Status::Suspended(suspended) => {
+            Status::Paced { step } => {
+                self.commands.push(Command::Disarm(paced_step(&step)));
+                step
+            }
+            Status::Suspended(mut suspended) => {
+                self.remember_subflow(&mut suspended);
                 self.commands.push(Command::Disarm(suspended.attempt.step.clone()));
                 suspended.attempt.step
             }

@@ -5,7 +5,7 @@ use runnel_types::{Fault, Json, Step};
 use serde_json::json;
 
 use super::{Machine, STEP_WORK, Stopped, WorkItem};
-use crate::state::{Frame, FrameId, NodeRef, Status};
+use crate::state::{Frame, FrameId, NodeRef, ROOT, Status};
 use crate::{Command, Failure, Settled};
 
 /// Which of a settled node's edges are taken.
@@ -120,14 +120,21 @@ impl Machine<'_> {
         self.close_frame(frame, Some(failure));
     }
 
-    /// Removes a frame in which nothing is running, and passes its result to its loop or to the host.
+    /// Removes a frame in which nothing is running, and passes its result to its loop, to the next `undo` or to the host.
     pub(super) fn close_frame(&mut self, id: FrameId, failure: Option<Failure>) {
         let Some(mut frame) = self.remove_frame(id) else { return };
         match frame.parent {
             Some(at) => self.end_pass(at, frame, failure),
             None => {
-                let output = frame.last_output().map(std::mem::take).unwrap_or_default();
-                self.commands.push(Command::Finish(failure.map_or(Ok(output), Err)));
+                match failure {
+                    _ if id != ROOT => self.end_undo(failure.is_none()),
+                    Some(failure) => self.end_in_failure(failure),
+                    None => {
+                        self.cancel_detached();
+                        let output = frame.last_output().map(std::mem::take).unwrap_or_default();
+                        self.commands.push(Command::Finish(Ok(output)));
+                    }
+                }
                 self.free_frame(frame);
             }
         }

@@ -7,19 +7,21 @@ mod calls;
 mod cancel;
 mod edges;
 mod loops;
+mod undo;
 mod worklist;
 
 use std::mem;
 
-pub(crate) use calls::{suspended_wait, task};
+pub(crate) use calls::{paced_step, suspended_wait, task};
 use runnel_expr::{Evaluator, Expression, Operand};
-use runnel_flow::{Flow, Node};
+use runnel_flow::{Body, Flow, Node};
 use runnel_types::{Code, Fault, Json, Step, Timestamp, format_duration};
 use worklist::WorkItem;
 pub(crate) use worklist::Worklist;
 
 use crate::scope::NodeScope;
 use crate::state::{Frame, FrameId, NodeRef, NodeState, ROOT, State, Status};
+use crate::undo::CurrentUndo;
 use crate::{Command, Event, Failure, Inputs, Progress, Settled, value_bytes};
 
 /// The most work that one event may cause, counted as bytes built or read. Nested loops that skip all their nodes could
@@ -115,6 +117,12 @@ impl<'a> Machine<'a> {
             WorkItem::Handle(event) => match *event {
                 Event::Returned { step, outcome } => self.on_returned(&step, outcome),
                 Event::Woken { step, cause } => self.on_woken(step, cause),
+                Event::Undoable { step, run } => self.on_undoable(&step, run),
+                Event::Canceled(error) => self.on_canceled(error),
+                Event::TimedOut(error) => {
+                    self.state.undo.is_canceled |= self.state.frames.contains_key(&ROOT);
+                    self.interrupt(Failure { error, step: self.first_open_step() });
+                }
                 Event::Session(session) => {
                     self.state.bytes += value_bytes(&session);
                     let old = mem::replace(&mut self.state.session, vec![session]);
@@ -169,29 +177,46 @@ impl<'a> Machine<'a> {
         }
         let next = self.worklist.next_node().filter(|at| self.state.frames.contains_key(&at.frame));
         self.worklist.items.clear();
-        let Some(root) = self.state.frames.get(&ROOT) else { return };
-        let has_started = |node: &NodeState| !node.status.is_settled() && !matches!(node.status, Status::Pending);
-        let position = root.nodes.iter().position(has_started).unwrap_or_default();
-        let step = self.first_step(next.unwrap_or(NodeRef { frame: ROOT, position }));
-        self.abort(ROOT, Failure { error, step });
-        self.worklist.items.clear();
+        let step = next.map_or_else(|| self.first_open_step(), |at| self.first_step(at));
+        self.interrupt(Failure { error, step });
+        // This starts the first `undo`, if there is one. Nothing else is left to do but to free memory.
+        while self.progress == Progress::Idle
+            && let Some(item) = self.worklist.items.pop_front()
+        {
+            self.perform(item);
+        }
     }
 
-    /// Fails the whole run. No error port or `on_error` may catch this error, because the run would then keep working.
+    /// Returns the step of the first top-level node that has started and not settled, or else of the very first node.
+    fn first_open_step(&self) -> Step {
+        let has_started = |node: &NodeState| !node.status.is_settled() && !matches!(node.status, Status::Pending);
+        let position = self.state.frames.get(&ROOT).and_then(|root| root.nodes.iter().position(has_started));
+        let node = self.flow.bodies()[0].nodes[position.unwrap_or_default()].id.clone();
+        Step { node, path: Vec::new(), attempt: 1, turn: 0 }
+    }
+
+    /// Fails the whole run, or the `undo` that is next. No error port or `on_error` may catch this error, because the
+    /// run would then keep working.
     fn fail_on_work_limit(&mut self, at: NodeRef) {
         let step = self.first_step(at);
         let message = format!(
             "at `{}` the run had done too much without calling a node; filter lists before looping over them",
             step.node
         );
-        self.abort(ROOT, Failure { error: Fault::new(Code::WORK_LIMIT, message), step });
+        let frame = if self.state.undo.cause.is_some() { at.frame } else { ROOT };
+        self.abort(frame, Failure { error: Fault::new(Code::WORK_LIMIT, message), step });
     }
 
     /// Finds the node that a step belongs to, or returns `None` if its pass has ended.
     fn locate(&self, step: &Step) -> Option<NodeRef> {
         let location = self.flow.locate(&step.node)?;
-        let loops = &self.flow.bodies()[location.body].loops;
-        if loops.len() != step.path.len() || !self.state.frames.contains_key(&ROOT) {
+        if let Some(CurrentUndo::Frame(id)) = self.state.undo.current {
+            let frame = self.state.frames.get(&id)?;
+            return (frame.body == location.body && frame.path == step.path)
+                .then_some(NodeRef { frame: id, position: 0 });
+        }
+        let Body { loops, is_undo, .. } = &self.flow.bodies()[location.body];
+        if *is_undo || loops.len() != step.path.len() || !self.state.frames.contains_key(&ROOT) {
             return None;
         }
         let mut frame = ROOT;

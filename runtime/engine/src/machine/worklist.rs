@@ -4,7 +4,7 @@
 //! nothing since its last evaluation, so it puts the rest of itself at the front of the list. Evaluation is pure, and
 //! so the commands of a run do not depend on where it paused.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use runnel_types::{Json, Resumption, Timestamp};
 
@@ -50,16 +50,18 @@ pub(crate) struct Worklist {
     pub(super) now: Timestamp,
     /// The work done for the event so far, without the evaluations that were interrupted.
     pub(super) work: usize,
+    /// The nodes with `undo` whose calls this event has issued. The host has not started those calls yet.
+    pub(super) new_undoable: BTreeSet<NodeRef>,
 }
 
 impl Worklist {
     /// Creates the worklist of a run that begins.
     pub fn start(now: Timestamp) -> Self {
-        Self { items: [WorkItem::Start].into(), now, work: 0 }
+        Self { items: [WorkItem::Start].into(), now, ..Self::empty() }
     }
 
     pub fn empty() -> Self {
-        Self { items: VecDeque::new(), now: 0, work: 0 }
+        Self { items: VecDeque::new(), now: 0, work: 0, new_undoable: BTreeSet::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -71,6 +73,7 @@ impl Worklist {
         assert!(self.is_empty(), "an event is submitted only after the one before it has been handled");
         self.items.push_back(WorkItem::Handle(Box::new(event)));
         (self.now, self.work) = (now, 0);
+        self.new_undoable.clear();
     }
 
     /// Estimates the memory that has left the state and is held by the item at which the machine paused.

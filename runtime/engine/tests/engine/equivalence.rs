@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use runnel_engine::{Command, Event, Run, Settled, Wait};
+use runnel_engine::{Command, Event, Run, Settled, UndoProgress, Wait};
 use runnel_flow::Flow;
 use runnel_types::{Awaited, Cause, Fault, Outcome, Step, Suspension};
 use serde_json::{Value, json};
 
 use crate::generate::{self, Behaviour, Generator, Script};
-use crate::reference::{self, Completion};
+use crate::reference::{self, Ending};
 use crate::support::{advance_in_slices, flow, inputs};
 
 /// The number of orders of completion that are tried for each graph.
@@ -42,6 +42,8 @@ fn answer(command: &Command, script: Script, now: i64) -> (i64, Event) {
         Command::Arm { step, wait } => {
             let (at, cause) = match wait {
                 Wait::Backoff { .. } => (after("pause", &step, 0), Cause::Timer),
+                Wait::Rate(_) => (after("turn", &step, 0), Cause::Timer),
+                Wait::Undo { .. } => panic!("the graphs have no sub-flows"),
                 Wait::Deadline { until } => (until, Cause::Timer),
                 Wait::Node { until: Some(until), .. } if until < after("wait", &step, step.turn) => {
                     (until, Cause::Timer)
@@ -66,11 +68,12 @@ fn error_codes_only(value: Value) -> Value {
 
 /// Runs a flow as the host would. With `restores`, the run is rebuilt from a checkpoint before every event. A second
 /// run gets the same events with the smallest allowances that let it go on, and must issue the same commands.
-fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Completion {
+fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'static str>) -> Ending {
     let (mut commands, mut calls, mut now) = (Vec::new(), Vec::new(), 0);
     let mut open = BTreeMap::<Step, (Command, i64, Event)>::new();
     let (mut issued, mut stale) = (HashSet::new(), Vec::new());
     let mut run = Run::start(flow.clone(), inputs(), now, &mut commands);
+    let mut canceled_at = script.canceled_at();
     let mut paused = Run::new(flow.clone(), inputs(), now);
     loop {
         assert_eq!(advance_in_slices(&mut paused, script.0 as usize % 7 * 300).0, commands);
@@ -87,7 +90,12 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
                 Command::RecordSettled { .. } => {}
                 Command::Finish(result) => {
                     assert!(open.is_empty() && run.is_finished(), "the run ended with {open:?} open");
-                    return Completion {
+                    let undone = match run.undo_progress() {
+                        UndoProgress::Ended { completed, failed } => (completed, failed),
+                        _ => (0, 0),
+                    };
+                    return Ending {
+                        undone,
                         at: now,
                         result: result
                             .clone()
@@ -108,6 +116,14 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
         assert_eq!(commands, [], "a repeated or canceled event had an effect");
 
         let next = open.iter().min_by_key(|(_, open)| open.1).expect("the run is stuck").0.clone();
+        if let Some(at) = canceled_at.take_if(|at| *at < open[&next].1) {
+            let event = Event::Canceled(Fault::custom("CANCELED", ""));
+            now = at;
+            stale.push(event.clone());
+            paused.submit(event.clone(), now);
+            run.handle(event, now, &mut commands);
+            continue;
+        }
         let (command, at, event) = open.remove(&next).unwrap();
         now = at;
         if let Command::Run(task) = command
@@ -123,11 +139,14 @@ fn drive(flow: &Arc<Flow>, script: Script, restores: bool, seen: &mut HashSet<&'
 
 fn name(command: &Command) -> &'static str {
     match command {
+        Command::Run(task) if task.step.node.ends_with(".undo") && task.step.path.is_empty() => "undo",
+        Command::Run(task) if task.step.node.ends_with(".undo") => "undo in a loop",
         Command::Run(task) if task.step.path.len() == 2 => "nested",
         Command::Run(_) => "run",
         Command::Cancel(_) => "cancel",
         Command::Disarm(_) => "disarm",
-        Command::Arm { wait: Wait::Node { .. }, .. } => "wait",
+        Command::Arm { wait: Wait::Rate(_), .. } => "rate",
+        Command::Arm { wait: Wait::Node { .. } | Wait::Undo { .. }, .. } => "wait",
         Command::Arm { wait: Wait::Backoff { .. }, .. } => "retry",
         Command::Arm { wait: Wait::Deadline { .. }, .. } => "deadline",
         Command::RecordSettled { settled: Settled::Dead, .. } => "dead",
@@ -150,8 +169,8 @@ fn the_engine_equals_the_reference_in_any_order_and_across_checkpoints_and_pause
         for order in 0..ORDERS {
             let script = Script(seed * ORDERS + order);
             let completion = drive(&flow, script, order == 0, &mut seen);
-            assert_eq!(completion, reference::body(&graph, script, &[], 0), "seed {seed}, order {order}: {nodes}");
+            assert_eq!(completion, reference::run(&graph, script), "seed {seed}, order {order}: {nodes}");
         }
     }
-    assert_eq!(seen.len(), 12, "the graphs gave only {seen:?}");
+    assert_eq!(seen.len(), 15, "the graphs gave only {seen:?}");
 }

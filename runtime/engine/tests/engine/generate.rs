@@ -21,11 +21,15 @@ pub struct Node {
 }
 
 pub enum Kind {
-    Call { attempts: u32, retries_only: Option<&'static str>, reads: Vec<usize> },
+    Call { attempts: u32, retries_only: Option<&'static str>, reads: Vec<usize>, has_rate: bool, has_undo: bool },
     Loop { form: &'static str, passes: u32, concurrency: usize, on_error: OnError, last: Option<u32>, body: Vec<Node> },
 }
 
+/// How often every `undo` is attempted.
+pub const UNDO_ATTEMPTS: u32 = 2;
+
 /// What one turn of a node does.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Behaviour {
     TakePort(&'static str),
     Fail(&'static str),
@@ -55,9 +59,14 @@ impl Script {
         }
     }
 
-    /// Returns how long a `call`, a `wait` or a `pause` takes.
+    /// Returns how long a `call`, a `wait`, a `pause` or the wait for a `turn` takes.
     pub fn duration(self, what: &str, node: &str, path: &[u32], count: (u32, u32)) -> i64 {
         1000 + hash_below((self.0, what, node, path, count), MAX_DURATION) as i64
+    }
+
+    /// Returns when the run is canceled, which most runs are not.
+    pub fn canceled_at(self) -> Option<i64> {
+        (hash_below((self.0, "cancels"), 4) == 0).then(|| 1 + hash_below((self.0, "when"), 6 * MAX_DURATION) as i64)
     }
 
     pub fn output(step: &Step) -> Value {
@@ -97,7 +106,8 @@ impl Generator {
                 self.looping(depth)
             } else {
                 let reads = readable(&nodes, &after, races);
-                Kind::Call { attempts: self.pick(&[1, 2, 3]), retries_only: self.pick(&[None, Some("FLAKY")]), reads }
+                let (attempts, retries_only) = (self.pick(&[1, 2, 3]), self.pick(&[None, Some("FLAKY")]));
+                Kind::Call { attempts, retries_only, reads, has_rate: self.below(6) == 0, has_undo: self.below(3) == 0 }
             };
             let skips = (!is_gate && self.below(4) == 0).then(|| self.pick(&[0, 1, 2]));
             let timeout = (!is_gate && self.below(8) == 0).then(|| 1 + self.below(3 * MAX_DURATION as usize) as i64);
@@ -160,7 +170,14 @@ pub fn write(nodes: &[Node], in_loop: bool) -> Value {
         node.skips.inspect(|pass| out["when"] = format!("{index} % 3 != {pass}").into());
         node.timeout.inspect(|timeout| out["timeout"] = format!("{timeout}ms").into());
         match &node.kind {
-            Kind::Call { attempts, retries_only, reads } => {
+            Kind::Call { attempts, retries_only, reads, has_rate, has_undo } => {
+                if *has_rate {
+                    out["rate"] = "5/s".into();
+                }
+                if *has_undo {
+                    let with = json!({ "saw": format!("{{{{ [{}, {index}] }}}}", node.id) });
+                    out["undo"] = json!({ "use": "work", "with": with, "retry": { "attempts": UNDO_ATTEMPTS } });
+                }
                 let names: Vec<_> = reads.iter().map(|at| nodes[*at].id.as_str()).collect();
                 out["use"] = "work".into();
                 out["retry"] = json!({ "attempts": attempts, "backoff": "10ms", "on": Vec::from_iter(*retries_only) });

@@ -11,3 +11,4 @@ mod reference;
 mod rules;
 mod sharing;
 mod support;
+mod undo;

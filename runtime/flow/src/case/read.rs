@@ -11,8 +11,8 @@ use crate::document::{Fields, Item, MapEntry, Report, Span};
 const ACTIONS: [&str; 11] =
     ["send", "run", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
 const RESPONSE_KEYS: [&str; 4] = ["status", "headers", "body", "replies"];
-const STATE_KEYS: [&str; 10] =
-    ["status", "output", "error", "nodes", "runs", "requests", "approvals", "store", "links", "tables"];
+const STATE_KEYS: [&str; 11] =
+    ["status", "output", "error", "undo", "nodes", "runs", "requests", "approvals", "store", "links", "tables"];
 const NODE_KEYS: [&str; 6] = ["status", "input", "output", "port", "error", "attempts"];
 
 struct Reader<'r> {

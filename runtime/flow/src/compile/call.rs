@@ -1,4 +1,4 @@
-//! Reads the keys that only a node which calls a guest has: `use`, `with`, `retry` and `allow`.
+//! Reads the keys that only a node which calls a guest has: `use`, `with`, `retry`, `rate`, `allow` and `undo`.
 
 use std::collections::BTreeMap;
 
@@ -25,6 +25,8 @@ impl<'r, 'a> Reader<'r, 'a> {
         let resolved = named.and_then(|item| self.node_type(item));
         let retry = fields.get("retry").and_then(|item| retry(item, self.report));
         let granted = fields.get("allow").and_then(|item| grants(item, self.report));
+        let rate = fields.get("rate").and_then(|item| crate::rate::read(item, self.report));
+        let undo = fields.get("undo").and_then(|item| self.undo(item, granted.as_ref(), draft)).map(Box::new);
         let with = fields.get("with").filter(|item| !item.is_null());
         let mut eval_modes: BTreeMap<_, _> =
             resolved.map(|resolved| declared_eval_modes(resolved.node_type).collect()).unwrap_or_default();
@@ -56,6 +58,8 @@ impl<'r, 'a> Reader<'r, 'a> {
             ports: draft.ports.clone(),
             allow: needs_grants.then(|| granted.unwrap_or_default()),
             retry,
+            rate,
+            undo,
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use runnel_expr::UseKind;
 use runnel_types::{Code, excerpt};
 
 use super::components::NodeTypes;
@@ -10,7 +11,9 @@ use super::nodes::{self, Draft, Reader};
 use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
-use crate::{Edition, PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, pipe, reaction, table, trigger};
+use crate::{
+    Edition, PipeSpec, Snapshot, TableSpec, TriggerKind, TriggerSpec, concurrency, pipe, reaction, table, trigger,
+};
 
 const FLOW_KEYS: &[&str] = &[
     "flow",
@@ -23,6 +26,7 @@ const FLOW_KEYS: &[&str] = &[
     "tables",
     "triggers",
     "on_failure",
+    "concurrency",
     "nodes",
     "pipes",
 ];
@@ -69,6 +73,11 @@ pub(super) fn flow(
         env: env.clone(),
     };
     let secrets = names::check(&drafts, &ids, &ancestry, &declarations, report);
+    let is_declared = |kind, name: &str| {
+        let names = if matches!(kind, UseKind::Env) { &declarations.env } else { &declarations.variables };
+        names.as_ref().is_none_or(|names| names.contains(name))
+    };
+    let concurrency = fields.get("concurrency").and_then(|item| concurrency::read(item, is_declared, report));
     let pipes = fields.get("pipes").map(|item| pipes(item, &drafts, &types, project, report)).unwrap_or_default();
 
     Some(Snapshot {
@@ -82,6 +91,7 @@ pub(super) fn flow(
         tables,
         triggers,
         on_failure,
+        concurrency,
         nodes: nodes::assemble(drafts)?,
         pipes,
     })

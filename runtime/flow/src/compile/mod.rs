@@ -12,6 +12,7 @@ mod names;
 mod nodes;
 mod schema;
 pub(crate) mod sources;
+mod undo;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

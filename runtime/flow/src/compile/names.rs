@@ -10,7 +10,7 @@ use super::edges::Ancestry;
 use super::nodes::{Draft, EvalPoint, Ids};
 use crate::document::{MAX_NAME_CHARS, Report};
 
-const GLOBALS: [&str; 5] = ["trigger", "vars", "env", "session", "run"];
+pub(super) const GLOBALS: [&str; 5] = ["trigger", "vars", "env", "session", "run"];
 const PASS_NAMES: [&str; 2] = ["item", "index"];
 
 /// The names that a flow declares. A set is `None` if it could not be read, and names are then not checked against it.
@@ -109,6 +109,7 @@ impl NodeView<'_> {
     fn can_read(&self, other: usize) -> bool {
         let parent = self.drafts[other].parent;
         self.loops().any(|around| around == other)
+            || (other == self.node && matches!(self.eval_point, EvalPoint::Undo { .. }))
             || (self.is_between_passes() && parent == Some(self.node))
             || self
                 .self_and_loops()
@@ -117,7 +118,8 @@ impl NodeView<'_> {
 
     fn fixed_names(&self) -> impl Iterator<Item = &str> {
         let in_pass = self.loops().next().into_iter().flat_map(|_| PASS_NAMES);
-        GLOBALS.into_iter().chain(in_pass).chain((self.eval_point == EvalPoint::Resume).then_some("input"))
+        let is_resumed = matches!(self.eval_point, EvalPoint::Resume | EvalPoint::Undo { is_resumed: true });
+        GLOBALS.into_iter().chain(in_pass).chain(is_resumed.then_some("input"))
     }
 
     fn check_name(&self, name: &str) -> Result<(), NameError> {

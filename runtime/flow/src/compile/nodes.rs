@@ -14,7 +14,7 @@ use crate::snapshot::{LoopDefinition, NodeDefinition, Source, WorkDefinition};
 use crate::{Edition, Join, OnError, Passes};
 
 const COMMON_KEYS: [&str; 5] = ["id", "after", "join", "when", "timeout"];
-const CALL_KEYS: [&str; 4] = ["use", "with", "retry", "allow"];
+const CALL_KEYS: [&str; 6] = ["use", "with", "retry", "rate", "allow", "undo"];
 const PASSES_KEYS: [&str; 3] = ["for_each", "repeat", "while"];
 const LOOP_KEYS: [&str; 4] = ["nodes", "break_if", "on_error", "concurrency"];
 
@@ -62,6 +62,8 @@ pub(super) enum EvalPoint {
     BeforePass,
     /// After a pass of a loop.
     AfterPass,
+    /// When the node's `undo` is called or resumed. The node's own output can be read.
+    Undo { is_resumed: bool },
 }
 
 /// Maps each node id to its position among the drafts.

@@ -17,7 +17,7 @@ pub use cron::{Schedule, ScheduleError};
 pub use guards::{Scheme, SignatureEncoding, VerifySpec};
 pub(crate) use registry::Declaration;
 use runnel_types::Timestamp;
-pub use schedule::{Missed, ScheduleSpec};
+pub use schedule::{Missed, Overlap, ScheduleSpec};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 pub use webhook::{SessionSpec, WebhookSpec};

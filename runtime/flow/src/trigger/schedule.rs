@@ -9,7 +9,7 @@ use super::{Declaration, Schedule, TriggerKind, TriggerSettings};
 use crate::document::{Fields, Item, Report};
 
 pub(super) const DECLARATION: Declaration =
-    Declaration { name: "schedule", keys: &["type", "tag", "cron", "timezone", "payload", "missed"], read };
+    Declaration { name: "schedule", keys: &["type", "tag", "cron", "timezone", "payload", "missed", "overlap"], read };
 
 /// The settings of a schedule.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,6 +22,29 @@ pub struct ScheduleSpec {
     pub payload: Value,
     /// What becomes of ticks that passed while the server was down.
     pub missed: Missed,
+    /// What becomes of a tick that comes while the run of an earlier one is unfinished.
+    #[serde(default, skip_serializing_if = "Overlap::is_allowed")]
+    pub overlap: Overlap,
+}
+
+/// What becomes of a tick that comes while the run of an earlier one is unfinished.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Overlap {
+    /// The tick's run starts at once.
+    #[default]
+    Allow,
+    /// The tick starts no run.
+    Skip,
+    /// The tick's run starts when all earlier ones have ended.
+    Queue,
+}
+
+impl Overlap {
+    /// Whether the runs of a schedule may overlap.
+    pub fn is_allowed(&self) -> bool {
+        *self == Self::Allow
+    }
 }
 
 /// What becomes of ticks that passed while the server was down.
@@ -43,7 +66,8 @@ impl TriggerSettings for ScheduleSpec {
     }
 
     fn keys(&self) -> Value {
-        json!({ "cron": self.cron, "timezone": self.timezone, "payload": self.payload, "missed": self.missed })
+        let Self { cron, timezone, payload, missed, overlap } = self;
+        json!({ "cron": cron, "timezone": timezone, "payload": payload, "missed": missed, "overlap": overlap })
     }
 
     fn next_time(&self, time: Timestamp) -> Option<Timestamp> {
@@ -53,10 +77,12 @@ impl TriggerSettings for ScheduleSpec {
 
 fn read(fields: &Fields<'_>, report: &mut Report) -> Option<TriggerKind> {
     let policies = [("skip", Missed::Skip), ("once", Missed::Once), ("all", Missed::All)];
+    let overlaps = [("allow", Overlap::Allow), ("skip", Overlap::Skip), ("queue", Overlap::Queue)];
     Some(TriggerKind::Schedule(ScheduleSpec {
         timezone: fields.get("timezone").and_then(|item| zone(item, report)).unwrap_or_else(|| "UTC".to_owned()),
         payload: fields.get("payload").map(Item::to_json).unwrap_or_default(),
         missed: fields.get("missed").and_then(|item| report.choice(item, "`missed`", &policies)).unwrap_or_default(),
+        overlap: fields.get("overlap").and_then(|item| report.choice(item, "`overlap`", &overlaps)).unwrap_or_default(),
         cron: cron(fields.require("cron", report)?, report)?,
     }))
 }

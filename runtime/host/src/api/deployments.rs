@@ -103,6 +103,9 @@ pub async fn deploy(
             };
             versions.into_iter().zip(&project.flows).map(deploy).collect()
         })?;
+        for flow in &project.flows {
+            runnel_storage::queues::set_concurrency(tx, flow.name(), flow.concurrency())?;
+        }
         for (flow, handler) in project.flows.iter().filter_map(|flow| Some((flow.name(), flow.on_failure()?))) {
             reactions::set_handler(tx, flow, handler)?;
         }

@@ -56,10 +56,11 @@ pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunR
     Ok(RunReport { details, resume_urls, messages, memory })
 }
 
-/// Cancels a run that has not ended.
-pub async fn cancel(access: &Access, id: Ulid) -> Result<Summary> {
+/// Cancels a run that has not ended. It first undoes its nodes, unless `skip_undo` is set.
+pub async fn cancel(access: &Access, id: Ulid, skip_undo: bool) -> Result<Summary> {
     let by = access.author();
-    access.open_as_admin().await?.write(exempt(move |tx| executions::cancel(tx, id, &by))).await
+    let cancel = if skip_undo { executions::cancel_now } else { executions::cancel };
+    access.open_as_admin().await?.write(exempt(move |tx| cancel(tx, id, &by))).await
 }
 
 /// Answers a run's oldest wait, or the wait of `node`. An answer that comes before its wait is kept for it.

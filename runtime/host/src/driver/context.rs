@@ -27,6 +27,7 @@ pub(super) struct Context {
     pub(super) flow: Arc<Flow>,
     /// The scope to which all the memory of the run is charged.
     pub(super) memory: MemoryScope,
+    /// The id that expressions and nodes see. A run that undoes a sub-flow has that of the sub-flow.
     id: String,
     /// If it is present, it answers every HTTP request in place of the network.
     http_stub: Option<Arc<dyn HttpStub>>,
@@ -44,7 +45,7 @@ impl Context {
             start: start.clone(),
             flow,
             memory,
-            id: start.id.to_string(),
+            id: start.undoes.last().unwrap_or(&start.id).to_string(),
             http_stub: None,
         }))
     }
@@ -58,7 +59,7 @@ impl Context {
     ) -> Arc<Self> {
         Arc::new(Self {
             tenant: tenant.clone(),
-            id: start.id.to_string(),
+            id: start.undoes.last().unwrap_or(&start.id).to_string(),
             start,
             flow,
             memory: tenant.memory.scope(),
@@ -118,7 +119,7 @@ impl RunContext for Context {
             |run, name: &str| catalogue.secret_values(name, &self.start.secret_tags, &key.placeholder(run, name));
         let own = self.flow.secrets().iter().flat_map(|name| secret(self.start.id, name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
-        let related = self.start.ancestors.iter().chain(&self.start.retries);
+        let related = self.start.ancestors.iter().chain(&self.start.retries).chain(&self.start.undoes);
         let names = || configuration.secrets.chunk_by(|one, next| one.name == next.name).map(|values| &values[0].name);
         let inherited = related.flat_map(|run| names().flat_map(|name| secret(*run, name)));
         own.chain(inherited).collect()

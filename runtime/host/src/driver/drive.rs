@@ -1,5 +1,7 @@
 //! The loop that executes one run until it ends or parks.
 
+mod undo;
+
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::future::poll_fn;
 use std::mem::take;
@@ -10,8 +12,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, Abortable};
 use runnel_channels::webhook;
-use runnel_engine::{Command, Event, Run, cause_bytes, value_bytes};
-use runnel_storage::executions::Ending;
+use runnel_engine::{Command, Event, Failure, Run, UndoProgress, cause_bytes, value_bytes};
+use runnel_storage::executions::{Ending, UndoSignal};
 use runnel_storage::journal::{Effect, Entry, Inbox, NodeStatus, SuspendMode};
 use runnel_storage::waits::{Awaiting, NewWait};
 use runnel_storage::{Error, Journal};
@@ -69,6 +71,10 @@ pub(super) struct Driver<'a> {
     active_ms: i64,
     active_since: Instant,
     checkpoint_bytes: usize,
+    /// How far the database knows the run to be with undoing its nodes.
+    undo_progress: UndoProgress,
+    /// The time limit of a run that may have something to undo. It replaces the supervisor's, which halts the run.
+    undo_deadline: Option<Instant>,
 }
 
 /// Estimates of the memory that a driver holds outside its engine.
@@ -128,9 +134,13 @@ impl<'a> Driver<'a> {
             Some(finish) => vec![finish],
             None => driver.run.outstanding(&mut driver.supervisor).await?,
         };
+        // The waits of a run that has been canceled are gone, and the engine is about to disarm them.
+        let is_canceled = loaded.inbox.undo.iter().any(|signal| matches!(signal, UndoSignal::Canceled(_)));
         for command in open {
             match command {
-                Command::Arm { step, wait } if known.contains(&step) => drop(driver.track_wait(step, wait)),
+                Command::Arm { step, wait } if is_canceled || known.contains(&step) => {
+                    drop(driver.track_wait(step, wait))
+                }
                 command => {
                     driver.held.pending += command.memory_bytes();
                     driver.recovered_commands.push(command);
@@ -161,6 +171,8 @@ impl<'a> Driver<'a> {
             active_ms: 0,
             active_since: Instant::now(),
             checkpoint_bytes: 0,
+            undo_progress: UndoProgress::Unused,
+            undo_deadline: None,
         }
     }
 
@@ -200,6 +212,9 @@ impl<'a> Driver<'a> {
                 continue;
             }
             self.supervisor.check_deadline()?;
+            if !self.events.is_empty() || self.times_out_to_undo() {
+                continue;
+            }
             if self.running.is_empty() {
                 self.supervisor.startup_permit = None;
                 match self.suspend().await? {
@@ -262,7 +277,9 @@ impl<'a> Driver<'a> {
         (self.active_ms, self.active_since) = (active_ms, Instant::now());
         let limit = translate::seconds_in_ms(self.tenant.record().limits.execution_timeout_sec);
         let left = limit.map(|limit| Duration::from_millis((limit - active_ms).max(0).unsigned_abs()));
-        self.supervisor.deadline = left.and_then(|left| self.active_since.checked_add(left));
+        let deadline = left.and_then(|left| self.active_since.checked_add(left));
+        (self.supervisor.deadline, self.undo_deadline) =
+            if self.may_undo() { (None, deadline) } else { (deadline, None) };
         self.run.begin_time_slice();
     }
 
@@ -333,9 +350,14 @@ impl<'a> Driver<'a> {
         self.running.remove(step).inspect(|call| self.held.inputs -= call.input_bytes)
     }
 
-    /// Queues what the database has collected for the run: a changed session, and the waits that have ended.
+    /// Queues what the database has collected for the run: a changed session, the waits that have ended, and the
+    /// messages about undoing.
     fn on_inbox(&mut self, inbox: Inbox) {
         inbox.session.into_iter().for_each(|session| self.on_session(session));
+        // The engine must know that a sub-flow can be undone before the wait for it ends, however that happens.
+        let (cancellations, subflows): (Vec<_>, Vec<_>) =
+            inbox.undo.into_iter().partition(|signal| matches!(signal, UndoSignal::Canceled(_)));
+        subflows.into_iter().for_each(|signal| self.on_undo_signal(signal));
         let at = self.tenant.now();
         for (step, cause) in inbox.signals {
             self.waits.remove(&step);
@@ -343,6 +365,7 @@ impl<'a> Driver<'a> {
             self.entries.push(Entry::Woken { step: step.clone(), cause: cause.clone(), at });
             self.events.push_back((Event::Woken { step, cause }, at));
         }
+        cancellations.into_iter().for_each(|signal| self.on_undo_signal(signal));
     }
 
     fn on_session(&mut self, value: Value) {
@@ -385,9 +408,12 @@ impl<'a> Driver<'a> {
     async fn translate_commands(&mut self) -> Result<bool, Halt> {
         let (commands, bytes) = self.run.take_commands();
         self.held.pending += bytes;
+        self.report_undo_progress();
+        let mut result = None;
         for (count, command) in (1..).zip(take(&mut self.recovered_commands).into_iter().chain(commands)) {
             match command {
                 Command::Run(task) => {
+                    self.restart_clock_for_undo(&task.step);
                     let ((abort, registration), input_bytes) = (AbortHandle::new_pair(), 2 * task.input.encoded_len());
                     self.held.pending = self.held.pending.saturating_sub(task.input.encoded_len());
                     self.held.inputs += input_bytes;
@@ -407,22 +433,31 @@ impl<'a> Driver<'a> {
                 Command::RecordSettled { step, settled } => {
                     self.entries.push(translate::note(step, settled, self.tenant.now()))
                 }
-                Command::Finish(result) => {
-                    let (start, flow) = (self.nodes.journal.start(), &self.nodes.context.flow);
-                    self.effects
-                        .extend(result.as_ref().err().and_then(|it| translate::intended_failure(start, flow, it)));
-                    let end = move || translate::end(result);
-                    let (entry, ending) = self.run.compute(self.held.pending, end, &mut self.supervisor).await?;
-                    self.entries.push(entry);
-                    self.finish(ending).await?;
-                    return Ok(false);
-                }
+                Command::Finish(last) => result = Some(last),
             }
             if count % COMMANDS_PER_YIELD_CHECK == 0 {
                 self.run.yield_if_due().await;
             }
         }
-        Ok(true)
+        // A run that is canceled as it completes takes its end back.
+        match result.filter(|_| self.run.is_finished()) {
+            Some(result) => self.end(result).await,
+            None => Ok(true),
+        }
+    }
+
+    /// Ends the run with the engine's result. It tells whether the run goes on all the same, to undo its nodes.
+    async fn end(&mut self, result: Result<Json, Failure>) -> Result<bool, Halt> {
+        let (start, flow) = (self.nodes.journal.start(), &self.nodes.context.flow);
+        let failure = result.as_ref().err().filter(|_| !self.run.is_canceled());
+        self.effects.extend(failure.and_then(|it| translate::intended_failure(start, flow, it)));
+        if self.may_undo() {
+            return Box::pin(self.finish_unless_canceled(result)).await;
+        }
+        let end = move || translate::end(result);
+        let (entry, ending) = self.run.compute(self.held.pending, end, &mut self.supervisor).await?;
+        self.entries.push(entry);
+        self.finish(ending).await.map(|()| false)
     }
 
     /// Remembers when a wait is expected to end, and describes the wait for the database.
@@ -465,15 +500,16 @@ impl<'a> Driver<'a> {
             Halt::TimedOut => self.time_out().await?,
             Halt::OutOfMemory(error) => {
                 self.run.fail(error.for_run(), &mut self.supervisor).await?;
-                self.translate_commands().await?;
+                if self.translate_commands().await? {
+                    self.restart_from_checkpoint().await?;
+                }
             }
         }
         Ok(())
     }
 
     async fn time_out(&mut self) -> Result<(), Halt> {
-        let (at, seconds) = (self.tenant.now(), self.tenant.record().limits.execution_timeout_sec);
-        self.tenant.memory.reporter().refused("execution_timeout_sec");
+        let (at, error) = (self.tenant.now(), self.timeout_error());
         let stopped = self.running.keys().chain(self.waits.keys()).cloned();
         self.entries.extend(stopped.map(|step| Entry::StepStatus {
             step,
@@ -482,11 +518,18 @@ impl<'a> Driver<'a> {
             output: Json::default(),
             at,
         }));
+        self.finish(Ending::Canceled(error)).await
+    }
+
+    /// Reports that the run has used up its time, and gives the error that it is stopped with.
+    fn timeout_error(&self) -> Fault {
+        let seconds = self.tenant.record().limits.execution_timeout_sec;
+        self.tenant.memory.reporter().refused("execution_timeout_sec");
         let message = format!(
             "the run was active for {seconds} s, the limit `execution_timeout_sec`; raise it with `runnel tenant limits`"
         );
         let details = json!({ "limit": "execution_timeout_sec", "max": seconds });
-        self.finish(Ending::Canceled(Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details))).await
+        Fault::new(Code::EXECUTION_TIMEOUT, message).with_details(details)
     }
 
     /// Suspends a run that has nothing to do. If a wait is likely to end soon and memory is plentiful, the run stays in

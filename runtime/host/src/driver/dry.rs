@@ -164,6 +164,7 @@ impl DryDriver {
             Awaiting::Plain(WaitKind::Timer | WaitKind::Backoff | WaitKind::Deadline) => {
                 self.timers.insert(step, until.unwrap_or(self.now));
             }
+            Awaiting::Rate(_) => self.handle(Event::Woken { step, cause: Cause::Timer }).await?,
             Awaiting::Child(child) => match Box::pin(self.child(child)).await? {
                 Some(ending) => self.handle(Event::Woken { step, cause: ending.to_cause() }).await?,
                 None => self.blocked = true,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use runnel_engine::{Command, Event, Progress, Run};
+use runnel_engine::{Command, Event, Failure, Progress, Run, UndoProgress};
 use runnel_types::memory::MemoryScope;
 use runnel_types::{Fault, MIB, Timestamp};
 use tokio::time::Instant;
@@ -70,6 +70,25 @@ impl MeteredRun {
         self.engine.is_some()
     }
 
+    /// Whether the engine has issued its last command.
+    pub(super) fn is_finished(&self) -> bool {
+        self.engine.as_ref().is_some_and(|engine| engine.run.is_finished())
+    }
+
+    /// Whether a cancellation or the time limit has stopped the engine.
+    pub(super) fn is_canceled(&self) -> bool {
+        self.engine.as_ref().is_some_and(|engine| engine.run.is_canceled())
+    }
+
+    pub(super) fn undo_progress(&self) -> UndoProgress {
+        self.engine.as_ref().map(|engine| engine.run.undo_progress()).unwrap_or_default()
+    }
+
+    /// The failure for which the engine is undoing or has undone its nodes.
+    pub(super) fn undo_cause(&self) -> Option<&Failure> {
+        self.engine.as_ref()?.run.undo_cause()
+    }
+
     /// Takes a run from [`Run::new`], and begins its first nodes.
     pub(super) async fn start(&mut self, run: Run, supervisor: &mut impl Supervise) -> Result<(), Halt> {
         self.restore(run);
@@ -128,7 +147,7 @@ impl MeteredRun {
         }
     }
 
-    /// Fails the run for good. The commands then end with [`Command::Finish`].
+    /// Fails the run for good. The commands then end with [`Command::Finish`], unless it has something to undo.
     pub(super) async fn fail(&mut self, error: Fault, supervisor: &mut impl Supervise) -> Result<(), Halt> {
         self.with_engine_in_pool(|engine| engine.run.fail(error, &mut engine.commands), supervisor).await
     }

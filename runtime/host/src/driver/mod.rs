@@ -77,7 +77,7 @@ async fn handle_error(tenant: &Tenant, id: Ulid, error: Error) {
         error => {
             tracing::error!(tenant = tenant.name(), execution = %id, %error, "a run cannot go on");
             let ending = Ending::Failed(error.into());
-            if tenant.write(exempt(move |tx| executions::abort(tx, id, &ending))).await.is_err() {
+            if tenant.write(exempt(move |tx| executions::abort_now(tx, id, &ending))).await.is_err() {
                 tenant.maintenance.request_recovery();
             }
         }

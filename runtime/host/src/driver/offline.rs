@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use runnel_engine::{Command, Event, Run, Task};
+use runnel_engine::{Command, Event, Failure, Run, Task};
 use runnel_flow::Flow;
 use runnel_outbound::{Request, Response};
 use runnel_storage::Journal;
@@ -19,6 +19,7 @@ use super::context::Context;
 use super::metered::MeteredRun;
 use super::nodes::NodeInvoker;
 use super::supervisor::Unsupervised;
+pub use super::translate::undo_event;
 use crate::scheduler::RunPermit;
 use crate::{Result, Tenant};
 
@@ -66,6 +67,11 @@ impl OfflineNodes {
 pub struct OfflineEngine(MeteredRun);
 
 impl OfflineEngine {
+    /// The failure for which the engine is undoing or has undone its nodes.
+    pub fn undo_cause(&self) -> Option<&Failure> {
+        self.0.undo_cause()
+    }
+
     /// Gives the engine an event, and returns the commands that follow from it. After an error, which is
     /// `RUN_MEMORY_LIMIT`, the engine must not be used again.
     pub async fn handle(&mut self, event: Event, now: Timestamp) -> runnel_storage::Result<Vec<Command>> {

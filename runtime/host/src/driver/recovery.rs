@@ -16,6 +16,7 @@ use ulid::Ulid;
 use super::context::Context;
 use super::metered::{INLINE_BYTES, MeteredRun};
 use super::supervisor::{Halt, Supervise, Supervisor};
+use super::translate;
 
 /// How much a run may load before it has reserved anything. The run permits bound how many runs do so at once.
 const UNRESERVED_BYTES: usize = 64 << 10;
@@ -91,7 +92,8 @@ pub(super) async fn recover(
         loaded.read_page(PAGE_BYTES).await?;
     }
     loaded.journal.restore_calls(replay.unreturned.into_values().flatten());
-    Ok(replay.finish)
+    // A run that was canceled as it completed is undoing its nodes.
+    Ok(replay.finish.filter(|_| run.is_finished()))
 }
 
 /// Parsing is slower than copying, so it moves to the thread pool at a quarter of [`INLINE_BYTES`].
@@ -134,6 +136,7 @@ impl Replay<'_> {
                 self.unreturned.entry(call.step.clone()).or_default().push(call);
                 return Ok(());
             }
+            (entry, true) if let Some(event) = translate::undo_event(&entry) => Some(event),
             _ => return Ok(()),
         };
         if let Some((event, at)) = event {

@@ -1,7 +1,7 @@
 //! Converts the engine's commands and the nodes' replies to the types that the database stores.
 
 use runnel_channels::{chat, internal, webhook};
-use runnel_engine::{Failure, Settled, Wait};
+use runnel_engine::{Event, Failure, Settled, Wait};
 use runnel_flow::Flow;
 use runnel_storage::executions::Ending;
 use runnel_storage::journal::{Effect, Entry, NodeStatus, ReplyTarget, Start};
@@ -19,6 +19,10 @@ pub(super) fn arm(tenant: &Tenant, caller: &Flow, step: Step, wait: Wait, now: T
         }
         Wait::Deadline { until } => {
             return NewWait { step, awaiting: Awaiting::Plain(WaitKind::Deadline), until: Some(until) };
+        }
+        Wait::Rate(rate) => return NewWait { step, awaiting: Awaiting::Rate(rate), until: None },
+        Wait::Undo { run } => {
+            return NewWait { step, awaiting: Awaiting::Undo(run.parse().unwrap_or_default()), until: None };
         }
         Wait::Node { on, until } => (on, until),
     };
@@ -74,9 +78,20 @@ pub(super) fn intended_failure(run: &Start, flow: &Flow, Failure { error, step }
     (is_intended && has_caller).then(|| Effect::Respond(Response::failed(error)))
 }
 
+/// The event that an entry about undoing stands for, with its time. Any other entry gives `None`.
+pub fn undo_event(entry: &Entry) -> Option<(Event, Timestamp)> {
+    match entry {
+        Entry::Undoable { step, run, at } => Some((Event::Undoable { step: step.clone(), run: run.to_string() }, *at)),
+        Entry::Stopped { error, is_timeout: false, at } => Some((Event::Canceled(error.clone()), *at)),
+        Entry::Stopped { error, is_timeout: true, at } => Some((Event::TimedOut(error.clone()), *at)),
+        _ => None,
+    }
+}
+
 pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
     let (status, error, output) = match settled {
         Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Json::default()),
+        Settled::Undone(report) => (NodeStatus::Completed, None, report),
         Settled::Canceled => (NodeStatus::Canceled, None, Json::default()),
         Settled::Failed(error) => (NodeStatus::Failed, Some(error), Json::default()),
         // The loop's results are already in the history, pass by pass, so only their count is stored here.

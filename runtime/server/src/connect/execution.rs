@@ -85,6 +85,8 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
         queued_at: run.queued_at,
         completed_at: run.completed_at,
         duration_ms: run.duration_ms,
+        undo: run.undo,
+        queue: run.queue,
         trigger_json: details.start.map(|start| start.trigger.to_string()).unwrap_or_default(),
         output_json: details.output.to_string(),
         waits,
@@ -95,7 +97,7 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
 }
 
 async fn execution_cancel(context: MethodContext, request: ExecutionCancelRequest) -> Result<ExecutionSummary> {
-    runs::cancel(&context.access, convert::id(convert::RUN, &request.id)?).await.map(summary)
+    runs::cancel(&context.access, convert::id(convert::RUN, &request.id)?, request.skip_undo).await.map(summary)
 }
 
 async fn execution_retry(context: MethodContext, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
@@ -142,6 +144,8 @@ pub(super) fn summary(run: Summary) -> ExecutionSummary {
         error: fault(run.error),
         queued_at: convert::time(run.queued_at),
         completed_at: run.completed_at.map(convert::time),
+        undo: run.undo.map(|undo| undo.as_str().into()),
+        queue: run.queue.map(|queue| queue.as_str().into()),
         duration_ms: run.completed_at.map(|end| end - run.started_at.unwrap_or(run.queued_at)),
     }
 }

@@ -11,7 +11,7 @@ use runnel_types::{Code, Fault};
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use super::{Ending, abort, any_runnable};
+use super::{Ending, abort_now, any_runnable};
 use crate::encoding::{pack, unpack};
 use crate::journal::{Entry, NodeStatus, chunk};
 use crate::{Result, Tx};
@@ -97,7 +97,7 @@ pub fn review(tx: &mut Tx, process: Ulid) -> Result<Review> {
         let was_alone = before.exits > 0 && old.trial == Some((run, Stage::Alone));
         let (exits, exits_alone) = (before.exits + 1, before.exits_alone + u32::from(was_alone));
         if exits_alone >= EXITS_ALONE_TO_FAIL {
-            abort(tx, run, &Ending::Failed(crash_loop(exits)))?;
+            abort_now(tx, run, &Ending::Failed(crash_loop(exits)))?;
             review.failed.push(run);
             continue;
         }

@@ -5,10 +5,10 @@ use runnel_types::replies::Response;
 use runnel_types::{Cause, Code, Fault, Json};
 use ulid::Ulid;
 
-use super::{Status, Summary, already_ended, summary};
+use super::{Status, Summary, UndoStatus, already_ended, summary, undo};
 use crate::encoding::to_text;
 use crate::journal::{Entry, Journals, NodeStatus, Start, stored};
-use crate::{Error, Notice, Result, Tx, reactions, requests, retention, sessions, waits};
+use crate::{Error, Notice, Result, Tx, queues, reactions, requests, retention, sessions, waits};
 
 /// How a run ended.
 #[derive(Clone, Debug)]
@@ -48,8 +48,19 @@ impl Ending {
     }
 }
 
-/// Stops an unfinished run, with its guests, children, timers and links.
+/// Stops an unfinished run, with its guests, children, timers and links. A run that has something to undo ends only
+/// when it has done that.
 pub fn cancel(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
+    cancel_with(tx, id, by, abort)
+}
+
+/// Like [`cancel`], but the run ends at once, and undoes nothing more.
+pub fn cancel_now(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
+    cancel_with(tx, id, by, abort_now)
+}
+
+fn cancel_with(tx: &mut Tx, id: Ulid, by: &str, abort: fn(&mut Tx, Ulid, &Ending) -> Result<()>) -> Result<Summary> {
+    super::fetch(tx, id)?;
     requests::start_if_held(tx, id)?;
     let run = summary(tx, id)?;
     if run.status.is_final() {
@@ -59,11 +70,27 @@ pub fn cancel(tx: &mut Tx, id: Ulid, by: &str) -> Result<Summary> {
     summary(tx, run.id)
 }
 
-/// Ends a run from outside its driver. Does nothing if the run has already ended.
+/// Ends a run from outside its driver. A run that may have something to undo is told to do that and then to end as
+/// canceled. Does nothing if the run has already ended.
 pub fn abort(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
-    let sql = "SELECT session_id, parent_id IS NULL FROM execution WHERE id = ? AND completed_at IS NULL";
+    end_from_outside(tx, id, ending, ending.error())
+}
+
+/// Ends a run from outside its driver, even if it has something to undo. Does nothing if the run has already ended.
+pub fn abort_now(tx: &mut Tx, id: Ulid, ending: &Ending) -> Result<()> {
+    end_from_outside(tx, id, ending, None)
+}
+
+fn end_from_outside(tx: &mut Tx, id: Ulid, ending: &Ending, reason_to_undo: Option<&Fault>) -> Result<()> {
+    let sql = "SELECT session_id, parent_id IS NULL, undo IS NOT NULL FROM execution
+               WHERE id = ? AND completed_at IS NULL";
     let Some(mut row) = tx.query_one(sql, params![id])? else { return Ok(()) };
     let (session, is_root) = (row.next()?, row.next()?);
+    match (row.next()?, reason_to_undo) {
+        (true, Some(reason)) => return undo::request(tx, id, reason),
+        (true, None) => undo::discard_plans(tx, id)?,
+        (false, _) => {}
+    }
     // Stopping a journal changes memory, which a savepoint does not restore, so a failure ends the transaction.
     stop(tx, id, session, is_root, ending).map_err(Error::into_not_durable)
 }
@@ -115,10 +142,20 @@ pub(crate) fn insert_ended(tx: &mut Tx, start: &Start, ending: &Ending, tail: Op
 pub(crate) fn mark_ended(tx: &mut Tx, id: Ulid, ending: &Ending, tail: Option<Vec<u8>>) -> Result<()> {
     let (error, now) = (ending.error().map(to_text).transpose()?, tx.now());
     tx.unrecorded_history += tail.as_ref().map_or(0, Vec::len) as i64;
-    tx.execute(
-        "UPDATE execution SET status = ?, error = ?, completed_at = ?, journal_tail = ? WHERE id = ?",
-        params![ending.status().as_str(), error, now, tail, id],
-    )?;
+    tx.quota.count_statement(1, tail.as_ref().map_or(0, Vec::len) as u64);
+    let sql = "UPDATE execution SET status = ?1, error = ?2, completed_at = ?3, journal_tail = ?4,
+                   undo = CASE WHEN undo NOT IN ('ready', 'requested', 'running') OR undo IS NULL THEN undo
+                               WHEN ?1 = 'completed' THEN 'needless' ELSE 'abandoned' END,
+                   queue_state = CASE WHEN queue_state IS NOT NULL THEN 'admitted' END
+               WHERE id = ?5 RETURNING undo, queue_state IS NOT NULL";
+    if let Some(mut row) = tx.query_one(sql, params![ending.status().as_str(), error, now, tail, id])? {
+        if let Some(status) = row.next::<Option<String>>()? {
+            undo::run_ended(tx, id, UndoStatus::from_column(status)?, ending)?;
+        }
+        if row.next()? {
+            queues::leave(tx, id)?;
+        }
+    }
     tx.status_changed(id);
     reactions::run_ended(tx, id, None, ending)
 }

@@ -4,14 +4,15 @@ use runnel_db::{Row, params};
 use runnel_types::{Fault, Timestamp};
 use ulid::Ulid;
 
-use super::{Status, not_found};
+use super::{Status, UndoStatus, not_found};
 use crate::encoding::from_text;
 use crate::page::{Conditions, Page, PageRequest};
+use crate::queues::{NOT_HELD_BACK, QueueKind};
 use crate::requests::{self, EventState};
 use crate::{Result, Tx};
 
 const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
-                             queued_at, started_at, completed_at FROM execution";
+                             queued_at, started_at, completed_at, undo, queue_state FROM execution";
 
 /// The first condition follows from the second, but SQLite uses the partial index only if the query states it.
 const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
@@ -48,6 +49,10 @@ pub struct Summary {
     pub started_at: Option<Timestamp>,
     /// When the run ended.
     pub completed_at: Option<Timestamp>,
+    /// How far the run is with undoing its nodes, if it undoes any.
+    pub undo: Option<UndoStatus>,
+    /// The queue in which the run waits for earlier runs to end.
+    pub queue: Option<QueueKind>,
 }
 
 impl Summary {
@@ -65,6 +70,8 @@ impl Summary {
             queued_at: row.next()?,
             started_at: row.next()?,
             completed_at: row.next()?,
+            undo: row.next::<Option<String>>()?.and_then(|status| UndoStatus::parse(&status)?.visible()),
+            queue: row.next::<Option<String>>()?.and_then(|state| QueueKind::parse(&state)),
         })
     }
 }
@@ -118,6 +125,8 @@ pub fn summary(tx: &mut Tx, id: Ulid) -> Result<Summary> {
             queued_at: start.queued_at,
             started_at: None,
             completed_at: None,
+            undo: None,
+            queue: None,
         }),
         _ => Err(not_found(id).into()),
     }
@@ -160,15 +169,18 @@ pub fn descendants(tx: &mut Tx, root: &Summary) -> Result<Vec<Ulid>> {
 
 /// Returns the runs that have work to do, oldest first.
 pub fn runnable(tx: &mut Tx) -> Result<Vec<Ulid>> {
-    let mut ids =
-        tx.query(RUNNABLE, params![])?.into_iter().map(|mut row| row.next()).collect::<Result<Vec<Ulid>, _>>()?;
+    let mut ids = tx
+        .query(&format!("{RUNNABLE} AND {NOT_HELD_BACK}"), params![])?
+        .into_iter()
+        .map(|mut row| row.next())
+        .collect::<Result<Vec<Ulid>, _>>()?;
     ids.sort_unstable();
     Ok(ids)
 }
 
 /// Whether any run has work to do.
 pub fn any_runnable(tx: &mut Tx) -> Result<bool> {
-    Ok(tx.query_one(&format!("{RUNNABLE} LIMIT 1"), params![])?.is_some())
+    Ok(tx.query_one(&format!("{RUNNABLE} AND {NOT_HELD_BACK} LIMIT 1"), params![])?.is_some())
 }
 
 /// Returns how many runs requests have started in each second since `since`, oldest first.

@@ -4,10 +4,11 @@ pub mod crashes;
 mod ending;
 mod history;
 mod listing;
+pub(crate) mod undo;
 
 use std::sync::Arc;
 
-pub use ending::{Ending, abort, cancel};
+pub use ending::{Ending, abort, abort_now, cancel, cancel_now};
 pub(crate) use ending::{clean_up, insert_ended, mark_ended};
 pub use history::{Details, DetailsRequest, NodeResult, NodeResults, details, details_page, entries};
 pub(crate) use listing::STARTED_BY_REQUEST;
@@ -15,9 +16,10 @@ pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp, string_enum};
 use ulid::Ulid;
+pub use undo::{UndoSignal, UndoStatus};
 
 use crate::journal::{Entry, Start, stored};
-use crate::{Notice, Result, Tx, reactions, tags};
+use crate::{Result, Tx, queues, reactions, tags};
 
 string_enum! {
     /// The status of a run.
@@ -44,8 +46,8 @@ impl Status {
     }
 }
 
-/// Stores a new run for the scheduler to pick up. For a retry, `past` holds the entries that it takes over from the
-/// earlier run.
+/// Stores a new run for the scheduler to pick up, as soon as no queue holds it back. For a retry, `past` holds the
+/// entries that it takes over from the earlier run.
 pub fn create(tx: &mut Tx, mut start: Start, past: Vec<Entry>) -> Result<()> {
     tx.check_growth(0)?;
     tags::keep_session_version(tx, &mut start)?;
@@ -53,11 +55,10 @@ pub fn create(tx: &mut Tx, mut start: Start, past: Vec<Entry>) -> Result<()> {
     insert(tx, &start, Status::Queued, None)?;
     let start = Arc::new(start);
     tx.measure(crate::Measurement::RunQueued(start.clone()));
-    stored::append(tx, id, &[Entry::Start(start)])?;
+    stored::append(tx, id, &[Entry::Start(start.clone())])?;
     // Small chunks keep a long history from being unpacked in one piece.
     past.chunks(1000).try_for_each(|entries| stored::append(tx, id, entries))?;
-    tx.notify(Notice::Runnable(id));
-    Ok(())
+    queues::start_or_hold(tx, &start)
 }
 
 /// Stores a run that has ended before it could begin.

@@ -41,6 +41,24 @@ pub enum Entry {
         /// When the engine was given this event.
         at: Timestamp,
     },
+    /// The sub-flow that a step waits for may have something to undo.
+    Undoable {
+        /// The step that waits.
+        step: Step,
+        /// The sub-flow's run.
+        run: Ulid,
+        /// When the engine was given this event.
+        at: Timestamp,
+    },
+    /// A run that may have something to undo was canceled, or had used up its time.
+    Stopped {
+        /// The reason why the run was stopped.
+        error: Fault,
+        /// Whether the run had used up its time.
+        is_timeout: bool,
+        /// When the engine was given this event.
+        at: Timestamp,
+    },
     /// A step changed its status without a guest returning. Only history uses this entry; recovery does not need it.
     #[serde(rename = "note")]
     StepStatus {
@@ -96,6 +114,12 @@ pub struct Start {
     /// The runs that this one retries, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<Ulid>,
+    /// For a run that undoes a sub-flow, the runs that the sub-flow was called by or retried, and last the sub-flow.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub undoes: Vec<Ulid>,
+    /// Whether the flow has `concurrency`, so that the run must be stored before it starts. Only intake reads this.
+    #[serde(skip)]
+    pub must_queue: bool,
     /// Where the run's replies go.
     #[serde(rename = "audience")]
     pub reply_target: ReplyTarget,
@@ -214,6 +238,7 @@ impl Entry {
             Self::Woken { cause, .. } => [cause.value_mut(), None],
             Self::StepStatus { output, .. } | Self::End { output, .. } => [Some(output), None],
             Self::Began { .. } | Self::Call(_) | Self::Session { .. } => [None, None],
+            Self::Undoable { .. } | Self::Stopped { .. } => [None, None],
         };
         values.into_iter().flatten()
     }
@@ -224,8 +249,11 @@ impl Entry {
             Self::Call(RecordedCall { step, .. })
             | Self::Returned(Returned { step, .. })
             | Self::Woken { step, .. }
+            | Self::Undoable { step, .. }
             | Self::StepStatus { step, .. } => Some(step),
-            Self::Start(_) | Self::Began { .. } | Self::Session { .. } | Self::End { .. } => None,
+            Self::Start(_) | Self::Began { .. } | Self::Session { .. } | Self::Stopped { .. } | Self::End { .. } => {
+                None
+            }
         }
     }
 }

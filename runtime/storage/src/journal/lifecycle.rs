@@ -10,11 +10,11 @@ use super::blobs;
 use super::chunk::ChunkWriter;
 use super::state::{Persistence, Phase, State};
 use super::{Entry, Journal, ReplyTarget};
-use crate::executions::{self, Ending};
+use crate::executions::{self, Ending, UndoSignal, UndoStatus, undo};
 use crate::pipes::{self, PipedRows};
 use crate::requests::{self, Recipients};
 use crate::waits::{self, NewWait};
-use crate::{Error, Measurement, Result, Tx, chat, sessions};
+use crate::{Error, Measurement, Notice, Result, Tx, chat, sessions};
 
 /// A change to other tables that must be stored together with the journal entries that led to it.
 #[derive(Debug)]
@@ -29,6 +29,8 @@ pub enum Effect {
     Prompt(Response),
     /// Sends a message to the chat of the run's session.
     SendChat(Box<Outgoing>),
+    /// Records how far the run is with undoing its nodes.
+    Undo(UndoStatus),
 }
 
 /// What has happened to a run from outside.
@@ -38,6 +40,8 @@ pub enum Effect {
 pub struct Inbox {
     /// The waits that have ended, each with its step and its cause.
     pub signals: Vec<(Step, Cause)>,
+    /// The messages about undoing, oldest first.
+    pub undo: Vec<UndoSignal>,
     /// The value of `session`, if the run has one.
     pub session: Option<Value>,
 }
@@ -54,16 +58,17 @@ pub enum SuspendMode {
 impl Journal {
     /// Stores entries together with their effects.
     pub async fn append_with_effects(&self, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
-        self.apply(move |tx, journal| {
-            if effects.iter().any(|effect| matches!(effect, Effect::BeginWait(_))) {
-                journal.write(tx)?;
-                journal.state().persistence.mark_needs_cleanup();
-            }
-            tx.atomically(|tx| effects.into_iter().try_for_each(|effect| journal.apply_effect(tx, effect)))?;
-            entries.iter().for_each(|entry| journal.append(entry));
-            Ok(())
-        })
-        .await
+        self.apply(move |tx, journal| journal.store(tx, entries, effects)).await
+    }
+
+    fn store(&self, tx: &mut Tx, entries: Vec<Entry>, effects: Vec<Effect>) -> Result<()> {
+        if effects.iter().any(|effect| matches!(effect, Effect::BeginWait(_) | Effect::Undo(_))) {
+            self.write(tx)?;
+            self.state().persistence.mark_needs_cleanup();
+        }
+        tx.atomically(|tx| effects.into_iter().try_for_each(|effect| self.apply_effect(tx, effect)))?;
+        entries.iter().for_each(|entry| self.append(entry));
+        Ok(())
     }
 
     /// Returns what has happened to the run from outside, and marks the run as running.
@@ -78,16 +83,13 @@ impl Journal {
             let start = journal.start();
             journal.write(tx)?;
             let inbox = journal.inbox(tx)?;
-            if !inbox.signals.is_empty() {
+            if !inbox.signals.is_empty() || !inbox.undo.is_empty() {
                 journal.mark_running(tx)?;
                 return Ok(Some(inbox));
             }
             tx.atomically(|tx| {
                 if let SuspendMode::Park(Some(state)) = &mode {
-                    let next_chunk = journal.state().next_chunk;
-                    let sql = "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)";
-                    tx.execute(sql, params![start.id, next_chunk, state.as_slice()])?;
-                    tx.measure(Measurement::Checkpoint(state.len()));
+                    journal.store_checkpoint(tx, state)?;
                 }
                 let sql = "UPDATE execution SET status = 'waiting', active_ms = ? WHERE id = ?";
                 tx.execute(sql, params![active_ms, start.id])?;
@@ -118,6 +120,52 @@ impl Journal {
                 .map_err(Error::into_not_durable)
         };
         self.0.database.submit(move |writer| drop(journal.answer_and_apply_on(writer, response, end)));
+    }
+
+    /// Stores the last entries of a run that may have something to undo, and ends it. A sub-flow that completes passes
+    /// its last checkpoint as `plan`. If the run was canceled as it completed, it goes on, and its inbox is returned.
+    pub async fn finish_unless_canceled(
+        &self,
+        entries: Vec<Entry>,
+        effects: Vec<Effect>,
+        end: Entry,
+        ending: Ending,
+        plan: Option<Vec<u8>>,
+    ) -> Result<Option<Inbox>> {
+        let finish = move |tx: &mut Tx, journal: &Self| {
+            let start = journal.start();
+            journal.store(tx, entries, effects)?;
+            if matches!(ending, Ending::Completed(_)) && undo::is_requested(tx, start.id)? {
+                return journal.inbox(tx).map(Some);
+            }
+            plan.map_or(Ok(()), |checkpoint| undo::keep_plan(tx, start, checkpoint))?;
+            journal.append(&end);
+            journal.end(tx, ChunkWriter::default(), PipedRows::new(), Vec::new(), false, &ending).map(|()| None)
+        };
+        self.apply(move |tx, journal| finish(tx, journal).map_err(Error::into_not_durable)).await
+    }
+
+    /// Stores entries and effects together with a checkpoint, closes the journal, and queues the run to be loaded again.
+    pub async fn restart_from(&self, entries: Vec<Entry>, effects: Vec<Effect>, checkpoint: Vec<u8>) -> Result<()> {
+        let restart = move |tx: &mut Tx, journal: &Self| {
+            let id = journal.start().id;
+            journal.store(tx, entries, effects)?;
+            journal.write(tx)?;
+            journal.store_checkpoint(tx, &checkpoint)?;
+            tx.execute("UPDATE execution SET status = 'queued', active_ms = 0 WHERE id = ?", params![id])?;
+            tx.notify(Notice::Runnable(id));
+            tx.journals.unregister(id);
+            journal.close();
+            Ok(())
+        };
+        self.apply(move |tx, journal| restart(tx, journal).map_err(Error::into_not_durable)).await
+    }
+
+    fn store_checkpoint(&self, tx: &mut Tx, state: &[u8]) -> Result<()> {
+        let next_chunk = self.state().next_chunk;
+        tx.execute("INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?)", params![self.start().id, next_chunk, state])?;
+        tx.measure(Measurement::Checkpoint(state.len()));
+        Ok(())
     }
 
     /// Stores the end of the run. Every run pays for this operation, so it uses no savepoint, and a failure rolls back
@@ -167,6 +215,7 @@ impl Journal {
         let start = self.start();
         match effect {
             Effect::BeginWait(arm) => waits::arm(tx, start, arm),
+            Effect::Undo(status) => undo::set_status(tx, start.id, status),
             Effect::CancelWait(step) => waits::disarm(tx, start.id, &step),
             Effect::Respond(response) => requests::answer(tx, start, Recipients::OwnNext, response),
             Effect::Prompt(response) => requests::answer(tx, start, Recipients::Next, response),
@@ -182,9 +231,9 @@ impl Journal {
     pub(super) fn inbox(&self, tx: &mut Tx) -> Result<Inbox> {
         let start = self.start();
         let taken = self.state().last_signal;
-        let (signals, last) = waits::signals(tx, start.id, taken)?;
+        let (inbox, last) = waits::signals(tx, start.id, taken)?;
         self.state().last_signal = last;
-        Ok(Inbox { signals, session: start.session.map(|session| sessions::as_value(tx, session)).transpose()? })
+        Ok(Inbox { session: start.session.map(|session| sessions::as_value(tx, session)).transpose()?, ..inbox })
     }
 
     pub(super) fn mark_running(&self, tx: &mut Tx) -> Result<()> {

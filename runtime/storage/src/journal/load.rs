@@ -166,7 +166,7 @@ fn load(tx: &mut Tx, database: &Database, run_id: Ulid, max_bytes: usize) -> Res
                    (SELECT substr(entries, 1, ?2) FROM journal WHERE execution_id = ?1 AND chunk = 0),
                    coalesce((SELECT length(state) FROM checkpoint WHERE execution_id = ?1), 0)
                    + coalesce((SELECT sum(length(CAST(cause AS BLOB))) FROM signal WHERE execution_id = ?1), 0)
-               FROM execution WHERE id = ?1";
+               FROM execution WHERE id = ?1 AND coalesce(queue_state, 'admitted') = 'admitted'";
     let Some(mut row) = tx.query_one(sql, params![run_id, packed::HEADER_BYTES as i64])? else { return Ok(None) };
     if !matches!(Status::from_column(row.next()?)?, Status::Queued | Status::Running) {
         return Ok(None);

@@ -30,9 +30,10 @@ pub(super) struct EnabledTrigger {
 #[derive(Default)]
 struct ByTable(Option<HashMap<String, Vec<Arc<EnabledTrigger>>>>);
 
-/// Empties the cache of table triggers. It must be called whenever a trigger changes.
+/// Empties the caches of triggers. It must be called whenever a trigger changes.
 pub(crate) fn invalidate_triggers(tx: &mut Tx) {
     tx.invalidate::<ByTable>();
+    crate::queues::invalidate_overlaps(tx);
 }
 
 pub(super) fn of_table(tx: &mut Tx, table: &str) -> Result<Vec<Arc<EnabledTrigger>>> {

@@ -9,7 +9,10 @@ use crate::{Result, Tx, space};
 /// Each limit that counts what exists at present, with the rows that it counts.
 const COUNTED: [(&str, &str); 6] = [
     ("max_concurrent_executions", "execution WHERE status != 'completed' AND status = 'running'"),
-    ("max_queue_depth", "execution WHERE status != 'completed' AND status = 'queued'"),
+    (
+        "max_queue_depth",
+        "execution WHERE status != 'completed' AND status = 'queued' AND coalesce(queue_state, 'admitted') = 'admitted'",
+    ),
     ("max_active_sessions", "session WHERE active = 1"),
     ("max_waiting_sessions", "(SELECT DISTINCT session_id FROM wait WHERE session_id IS NOT NULL)"),
     ("max_deployments", "deployment WHERE archived = 0"),

@@ -103,10 +103,12 @@ pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
     chat::advance_chat(tx, session)
 }
 
-/// Whether a run of the session is queued, running, or in a sleep or a retry delay that ends soon.
+/// Whether a run of the session is queued, running, held up by a `rate`, or in a sleep or a retry delay that ends soon.
 pub(crate) fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
-    let sql = "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
-                   SELECT 1 FROM wait WHERE execution_id = execution.id AND kind IN ('timer', 'backoff') AND until <= ?))
+    let sql =
+        "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
+                   SELECT 1 FROM wait WHERE execution_id = execution.id
+                   AND (kind = 'rate' OR kind IN ('timer', 'backoff') AND until <= ?)))
                LIMIT 1";
     let soon = tx.now() + SHORT_PAUSE_MS;
     Ok(tx.query_one(sql, params![session, soon])?.is_some())

@@ -28,6 +28,7 @@ pub struct Binding {
     /// The limit on webhook requests to the tag.
     pub rate_limit: Option<RateLimit>,
     secret_tags: Arc<[Arc<str>]>,
+    has_concurrency: bool,
     vars: Arc<Value>,
     env: Arc<Value>,
     /// The candidate version of a split, and the percentage of runs that it gets.
@@ -61,6 +62,8 @@ impl Binding {
             session: None,
             ancestors: Vec::new(),
             retries: Vec::new(),
+            undoes: Vec::new(),
+            must_queue: self.has_concurrency,
             reply_target: ReplyTarget::Nobody,
             queued_at: now,
             trigger,
@@ -124,7 +127,8 @@ pub fn resolve_for_caller(tx: &mut Tx, flow: &str, named: Option<&str>, caller: 
 
 fn bind(tx: &mut Tx, tag: &Tag, version: u32) -> Result<Binding> {
     let (flow, name) = (tag.flow.as_str(), tag.name.as_str());
-    let sql = "SELECT archived, variables, env_names FROM deployment WHERE flow = ? AND version = ?";
+    let sql =
+        "SELECT archived, variables, env_names, concurrency IS NOT NULL FROM deployment WHERE flow = ? AND version = ?";
     let mut row = tx
         .query_one(sql, params![flow, version])?
         .ok_or_else(|| Error::Corrupt(format!("tag `{name}` points nowhere")))?;
@@ -147,6 +151,7 @@ fn bind(tx: &mut Tx, tag: &Tag, version: u32) -> Result<Binding> {
         secret_tags: [name.into()].into(),
         version,
         rate_limit: tag.rate_limit,
+        has_concurrency: row.next()?,
         vars: Arc::new(vars.into()),
         env: Arc::new(env.into()),
         candidate: None,

@@ -6,7 +6,6 @@
 mod binding;
 pub mod canary;
 mod history;
-mod rate;
 pub mod split;
 
 use std::collections::BTreeMap;
@@ -14,8 +13,8 @@ use std::collections::BTreeMap;
 pub(crate) use binding::keep_session_version;
 pub use binding::{Binding, resolve, resolve_for_caller};
 pub use history::{Change, Detail, TagEvent, history};
-pub use rate::RateLimit;
 use runnel_db::{Row, params};
+pub use runnel_flow::RateLimit;
 use runnel_types::{Code, Timestamp, did_you_mean};
 use serde_json::{Map, Value};
 

@@ -90,7 +90,7 @@ fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Op
         let named = node.is_none_or(|node| *node == *wait.step.node || node == place(&wait.step.node, &wait.step.path));
         let found = match wait.kind {
             WaitKind::Message | WaitKind::Token if named => Some(wait.id),
-            WaitKind::Flow => oldest_answerable(tx, wait.id, node)?,
+            WaitKind::Flow | WaitKind::Undo => oldest_answerable(tx, wait.id, node)?,
             _ => None,
         };
         if found.is_some() {

@@ -5,18 +5,22 @@
 
 mod answers;
 pub mod approvals;
+mod rates;
 mod subflows;
 
 pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
+pub(crate) use rates::give_due_turns;
 use runnel_db::{Row, params};
+use runnel_flow::RateLimit;
 use runnel_types::{Cause, Code, Fault, Json, Step, Timestamp, string_enum};
 pub(crate) use subflows::{SubflowState, start_held};
 use ulid::Ulid;
 
 use self::subflows::Admitted;
 use crate::encoding::{from_text, to_text};
-use crate::executions::{self, Ending};
-use crate::journal::Start;
+use crate::executions::undo::{self, SubflowUndo};
+use crate::executions::{self, Ending, UndoSignal};
+use crate::journal::{Inbox, Start};
 use crate::timers::{self, TimerKind};
 use crate::{Error, Notice, Result, Tx, sessions, tags};
 
@@ -37,6 +41,10 @@ string_enum! {
         Approval = "approval",
         /// A node waits for the end of a child run, which has the same id as the wait.
         Flow = "flow",
+        /// An attempt at a node waits for its turn under the node's `rate`.
+        Rate = "rate",
+        /// A run waits for the end of the run that undoes its sub-flow, which has the same id as the wait.
+        Undo = "undo",
     }
 }
 
@@ -65,6 +73,10 @@ pub enum Awaiting {
     },
     /// A wait for a child run, which is started together with the wait, or as soon as the limit of sub-flows allows.
     Child(Child),
+    /// A wait for a turn under the `rate` of the step's node.
+    Rate(RateLimit),
+    /// A wait until the sub-flow with this id has been undone, which is started together with the wait.
+    Undo(Ulid),
 }
 
 /// A sub-flow to start.
@@ -133,20 +145,23 @@ pub(crate) fn open(tx: &mut Tx, run_id: Ulid) -> Result<Vec<OpenWait>> {
     tx.query(sql, params![run_id])?.into_iter().map(read).collect()
 }
 
-/// Whether an idle run was suspended by its nodes. That is not so while it waits for a retry or a sub-flow, after which
-/// it goes on by itself.
+/// Whether an idle run was suspended by its nodes. That is not so while it waits for a retry, a `rate` or a sub-flow,
+/// after which it goes on by itself.
 pub(crate) fn is_suspended(tx: &mut Tx, run_id: Ulid) -> Result<bool> {
-    let sql = "SELECT 1 FROM wait WHERE execution_id = ? AND kind IN ('backoff', 'flow') LIMIT 1";
+    let sql = "SELECT 1 FROM wait WHERE execution_id = ? AND kind IN ('backoff', 'flow', 'rate', 'undo') LIMIT 1";
     Ok(tx.query_one(sql, params![run_id])?.is_none())
 }
 
 /// Begins a wait, with its timer and its approval or child run. An answer that came early ends it at once.
 pub(crate) fn arm(tx: &mut Tx, run: &Start, NewWait { step, awaiting, until }: NewWait) -> Result<()> {
-    let id = tx.new_id();
+    let undo = if let Awaiting::Undo(subflow) = awaiting { Some(undo::undo_subflow(tx, run, subflow)?) } else { None };
+    let id = if let Some(SubflowUndo::Running(id)) = undo { id } else { tx.new_id() };
     let kind = match awaiting {
         Awaiting::Plain(kind) => kind,
         Awaiting::Approval { .. } => WaitKind::Approval,
         Awaiting::Child(_) => WaitKind::Flow,
+        Awaiting::Rate(_) => WaitKind::Rate,
+        Awaiting::Undo(_) => WaitKind::Undo,
     };
     let place = place(&step.node, &step.path);
     let session = run.session.filter(|_| kind == WaitKind::Message);
@@ -166,7 +181,9 @@ pub(crate) fn arm(tx: &mut Tx, run: &Start, NewWait { step, awaiting, until }: N
             Some(input) => settle(tx, id, &Cause::Answer(input)),
             None => session.map_or(Ok(()), |session| sessions::advance(tx, session)),
         },
-        Awaiting::Plain(_) => Ok(()),
+        Awaiting::Undo(_) if let Some(SubflowUndo::Ended(cause)) = &undo => settle(tx, id, cause),
+        Awaiting::Plain(_) | Awaiting::Undo(_) => Ok(()),
+        Awaiting::Rate(rate) => rates::join(tx, id, &run.flow, &step.node, rate),
         Awaiting::Approval { role, message } => approvals::request(tx, id, run.id, &step.node, role, message, until),
         Awaiting::Child(child) => match subflows::admit(tx, child, id, run) {
             Ok(Admitted::Now(start)) => insert(tx, None).and_then(|()| executions::create(tx, *start, Vec::new())),
@@ -183,15 +200,22 @@ pub(crate) fn settle(tx: &mut Tx, wait: Ulid, cause: &Cause) -> Result<()> {
         return Ok(());
     };
     let (run_id, step): (Ulid, String) = (row.next()?, row.next()?);
-    tx.execute(
-        "INSERT INTO signal (execution_id, step, cause) VALUES (?, ?, ?)",
-        params![run_id, step, to_text(cause)?],
-    )?;
+    signal(tx, run_id, step, to_text(cause)?)?;
+    remove(tx, wait, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Expired)
+}
+
+/// Wakes a run with a message that ends none of its waits. It is stored as a signal without a step.
+pub(crate) fn send(tx: &mut Tx, run_id: Ulid, message: &UndoSignal) -> Result<()> {
+    signal(tx, run_id, String::new(), to_text(message)?)
+}
+
+fn signal(tx: &mut Tx, run_id: Ulid, step: String, cause: String) -> Result<()> {
+    tx.execute("INSERT INTO signal (execution_id, step, cause) VALUES (?, ?, ?)", params![run_id, step, cause])?;
     if tx.execute("UPDATE execution SET status = 'queued' WHERE id = ? AND status = 'waiting'", params![run_id])? > 0 {
         tx.status_changed(run_id);
     }
     tx.notify(Notice::Runnable(run_id));
-    remove(tx, wait, WaitKind::from_column(row.next()?)?, approvals::ApprovalStatus::Expired)
+    Ok(())
 }
 
 /// Cancels a step's wait without waking the run.
@@ -203,6 +227,12 @@ pub(crate) fn disarm(tx: &mut Tx, run_id: Ulid, step: &Step) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+/// Cancels a run's waits without waking it, except those for sub-flows.
+pub(crate) fn cancel_own(tx: &mut Tx, run_id: Ulid) -> Result<()> {
+    let mut own = open(tx, run_id)?.into_iter().filter(|wait| wait.kind != WaitKind::Flow);
+    own.try_for_each(|wait| remove(tx, wait.id, wait.kind, approvals::ApprovalStatus::Canceled))
 }
 
 /// Deletes all waits, signals and early answers of a run that has ended.
@@ -231,6 +261,7 @@ fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::Approva
     tx.execute("DELETE FROM wait WHERE id = ?", params![wait])?;
     timers::unset(tx, TimerKind::Wait, wait)?;
     match kind {
+        WaitKind::Rate => rates::leave(tx, wait),
         WaitKind::Approval => approvals::withdraw(tx, wait, undecided),
         WaitKind::Flow => executions::abort(
             tx,
@@ -242,16 +273,19 @@ fn remove(tx: &mut Tx, wait: Ulid, kind: WaitKind, undecided: approvals::Approva
 }
 
 /// Deletes a run's signals up to the sequence number `taken`. Returns the others, and the number of the last of them.
-pub(crate) fn signals(tx: &mut Tx, run_id: Ulid, taken: i64) -> Result<(Vec<(Step, Cause)>, i64)> {
+pub(crate) fn signals(tx: &mut Tx, run_id: Ulid, taken: i64) -> Result<(Inbox, i64)> {
     if taken > 0 {
         tx.execute("DELETE FROM signal WHERE execution_id = ? AND seq <= ?", params![run_id, taken])?;
     }
-    let (mut signals, mut last) = (Vec::new(), 0);
+    let (mut inbox, mut last) = (Inbox::default(), 0);
     for mut row in
         tx.query("SELECT seq, step, cause FROM signal WHERE execution_id = ? ORDER BY seq", params![run_id])?
     {
         last = row.next()?;
-        signals.push((from_text(row.next()?)?, from_text(row.next()?)?));
+        match row.next::<String>()? {
+            step if step.is_empty() => inbox.undo.push(from_text(row.next()?)?),
+            step => inbox.signals.push((from_text(step)?, from_text(row.next()?)?)),
+        }
     }
-    Ok((signals, last))
+    Ok((inbox, last))
 }

@@ -81,7 +81,13 @@ pub(super) async fn state(
 }
 
 fn outcome(Details { summary, output, .. }: &Details) -> Value {
-    json!({ "flow": summary.flow, "status": summary.status.as_str(), "output": output.to_value(), "error": summary.error })
+    json!({
+        "flow": summary.flow,
+        "status": summary.status.as_str(),
+        "output": output.to_value(),
+        "error": summary.error,
+        "undo": summary.undo.map(|undo| undo.as_str()),
+    })
 }
 
 /// A node's latest result, and how often it was called in all passes.

@@ -135,7 +135,7 @@ impl TestHost {
     /// Cancels whatever still runs, and closes the database.
     pub async fn stop(self) {
         let cancel = |tx: &mut Tx| {
-            executions::runnable(tx)?.into_iter().try_for_each(|id| executions::cancel(tx, id, "test").map(drop))
+            executions::runnable(tx)?.into_iter().try_for_each(|id| executions::cancel_now(tx, id, "test").map(drop))
         };
         // If this fails, the runs still end when their database is closed.
         let _ = self.tenant.write(cancel).await;

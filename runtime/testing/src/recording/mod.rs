@@ -137,6 +137,7 @@ impl Recording {
                 Entry::Returned(Returned { step, outcome, at, .. }) => (Event::Returned { step, outcome }, at),
                 Entry::Woken { step, cause, at } => (Event::Woken { step, cause }, at),
                 Entry::Session { value, at } => (Event::Session(value), at),
+                other if let Some(event) = offline::undo_event(&other) => event,
                 _ => continue,
             };
             commands = engine.handle(event, at).await?;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use runnel_engine::{Command, Event, Failure, Task, Wait};
 use runnel_flow::Flow;
 use runnel_host::Tenant;
-use runnel_host::offline::{OfflineEngine, OfflineNodes};
+use runnel_host::offline::{self, OfflineEngine, OfflineNodes};
 use runnel_storage::Result;
 use runnel_storage::journal::{Entry, NodeStatus, Returned, Start};
 use runnel_types::memory::OutOfMemory;
@@ -94,7 +94,9 @@ pub(super) async fn replay_run(
         differences: Vec::new(),
     };
     for _ in 0..recording.entries.len() + MAX_EXTRA_STEPS {
-        if let Some(result) = replayer.enqueue(std::mem::take(&mut commands)) {
+        // What a run undoes is compared only if the recorded run undid something too. Otherwise its failure is the news.
+        let new_failure = replayer.engine.undo_cause().filter(|_| recording.summary.undo.is_none()).cloned();
+        if let Some(result) = replayer.enqueue(std::mem::take(&mut commands)).or(new_failure.map(Err)) {
             replayer.compare_ending(result).await?;
             return Ok(replayer.differences);
         }
@@ -152,7 +154,8 @@ impl Replayer<'_> {
                         Wait::Node { on: Awaited::Timer, until: Some(until) } | Wait::Backoff { until } => {
                             Priority::Timer(until)
                         }
-                        Wait::Node { .. } | Wait::Deadline { .. } => Priority::Last,
+                        Wait::Rate(_) => Priority::New,
+                        Wait::Node { .. } | Wait::Deadline { .. } | Wait::Undo { .. } => Priority::Last,
                     };
                     (
                         self.recording.woken.get(&step).map_or(otherwise, |at| Priority::Recorded(*at)),
@@ -197,6 +200,7 @@ impl Replayer<'_> {
                 self.now = at;
                 cause
             }
+            (Pending::Wait(Wait::Rate(_)), ..) => Cause::Timer,
             (_, _, Priority::Timer(until)) => {
                 self.now = self.now.max(until);
                 Cause::Timer
@@ -209,11 +213,13 @@ impl Replayer<'_> {
         Ok(Some(Event::Woken { step, cause }))
     }
 
-    /// Gives the engine the changes of `session` that were recorded before the entry at `position`.
+    /// Gives the engine the changes of `session` and the reports of sub-flows that were recorded before `position`.
     async fn apply_session_changes(&mut self, position: usize) -> Result<usize> {
         for entry in self.recording.entries.get(self.session_position..position).unwrap_or_default() {
             if let Entry::Session { value, at } = entry {
                 self.engine.handle(Event::Session(value.clone()), *at).await?;
+            } else if let Some((event @ Event::Undoable { .. }, at)) = offline::undo_event(entry) {
+                self.engine.handle(event, at).await?;
             }
         }
         self.session_position = self.session_position.max(position);

@@ -3,7 +3,7 @@
 use runnel_channels::trigger::{TimerOutcome, type_of};
 use runnel_storage::journal::Start;
 use runnel_storage::timers::{self, TimerKind};
-use runnel_storage::{Error, Measurement, Result, Tx, executions, refusals, tags, triggers};
+use runnel_storage::{Error, Measurement, Result, Tx, executions, queues, refusals, tags, triggers};
 use runnel_types::{Code, Timestamp};
 use ulid::Ulid;
 
@@ -33,6 +33,9 @@ fn start_run(tx: &mut Tx, id: Ulid, due: Timestamp, up_since: Option<Timestamp>)
         timers::set(tx, TimerKind::Schedule, id, next)?;
     }
     let Some(event) = event else { return Ok(()) };
+    if queues::skips_tick(tx, id)? {
+        return Ok(());
+    }
     let binding = tags::resolve(tx, &trigger.flow, &trigger.spec.tag)?;
     let start = Start { trigger_id: Some(id), ..binding.start(tx.new_id(), now, event) };
     tx.require_room()?;

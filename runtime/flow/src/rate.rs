@@ -1,12 +1,15 @@
-//! A tag's own rate limit.
+//! A rate, which limits the requests to a tag or the attempts at a node.
 
 use std::fmt;
 use std::str::FromStr;
 
 use runnel_types::{Code, Fault, format_duration, parse_duration};
+use serde::{Deserialize, Serialize};
+
+use crate::document::{Item, Report};
 
 /// A limit of `count` requests in each period, written as `100/1m`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RateLimit {
     /// The number of requests allowed in a period. It is at least 1.
     pub count: u32,
@@ -36,4 +39,15 @@ impl fmt::Display for RateLimit {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}/{}", self.count, format_duration(self.period_ms))
     }
+}
+
+/// Reads a node's `rate`.
+pub(crate) fn read(item: &Item, report: &mut Report) -> Option<RateLimit> {
+    let rate = item.as_str().and_then(|text| text.parse().ok());
+    if rate.is_none() {
+        let help = "write it like `5/s`, `100/m` or `1/30s`; it is fixed at deploy, so it cannot hold an expression";
+        let message = "`rate` must be a whole number of attempts and a period";
+        report.error_with_help(Code::INVALID_VALUE, item.span, message, Some(help.to_owned()));
+    }
+    rate
 }
