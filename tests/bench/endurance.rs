@@ -1,5 +1,6 @@
 //! Whether speed and memory hold as runs pile up, as time passes, and as the load spreads over tenants.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::load::{Load, SPREAD};
@@ -54,14 +55,20 @@ pub fn stored_runs(count: usize, time: Duration) {
     println!("start to first answer on that data: {} ms, then {:.0} MB", starts[2], memory(&mut server));
 }
 
-pub fn spread(time: Duration) {
-    let server = Server::start();
-    let flow = repo_path("examples/three-step.flow.yaml");
+/// Makes the tenants that `t{n}` in a path names. They have the default limits, but none on the runs of an hour.
+pub fn spread_tenants(server: &Server, flows: &[PathBuf]) {
     for name in (0..SPREAD).map(|number| format!("t{number}")) {
         server.cli(["tenant", "create", &name]).ok();
-        server.cli(["tenant", "limits", &name, "max_executions_per_hour=0", "max_concurrent_executions=0"]).ok();
-        server.cli(["deploy", "--no-test", "--tenant", &name]).arg(&flow).ok();
+        server.cli(["tenant", "limits", &name, "max_executions_per_hour=0"]).ok();
+        for flow in flows {
+            server.cli(["deploy", "--no-test", "--tenant", &name]).arg(flow).ok();
+        }
     }
+}
+
+pub fn spread(time: Duration) {
+    let server = Server::start();
+    spread_tenants(&server, &[repo_path("examples/three-step.flow.yaml")]);
     let load = Load { path: "t{n}/three-step", time, ..THREE_STEP };
     Load { requests: 64 * SPREAD, ..load }.run(&server);
     compare(&format!("over {SPREAD} tenants"), load, &server);

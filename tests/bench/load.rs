@@ -29,12 +29,21 @@ pub struct Load {
 impl Load {
     /// Gives each request's latency, sorted, and how long they took together.
     pub fn run(self, server: &Server) -> (Vec<Duration>, Duration) {
+        self.send(server, false)
+    }
+
+    /// Like [`Self::run`], but each request has a random `Idempotency-Key` of its own.
+    pub fn run_with_fresh_keys(self, server: &Server) -> (Vec<Duration>, Duration) {
+        self.send(server, true)
+    }
+
+    fn send(self, server: &Server, has_keys: bool) -> (Vec<Duration>, Duration) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let started = Instant::now();
         let latencies = runtime.block_on(async {
             let connections = (0..self.connections).map(|index| {
                 let share = (index..self.requests).step_by(self.connections).len();
-                self.connection(server.address().to_owned(), index, share, started + self.time)
+                self.connection(server.address().to_owned(), index, share, started + self.time, has_keys)
             });
             tokio::time::timeout(self.time + patience(), JoinSet::from_iter(connections).join_all()).await.unwrap()
         });
@@ -43,7 +52,14 @@ impl Load {
         (latencies, elapsed)
     }
 
-    async fn connection(self, address: String, index: usize, requests: usize, end: Instant) -> Vec<Duration> {
+    async fn connection(
+        self,
+        address: String,
+        index: usize,
+        requests: usize,
+        end: Instant,
+        has_keys: bool,
+    ) -> Vec<Duration> {
         let request = format!(
             "POST /t/{}{} HTTP/1.1\r\nHost: {address}\r\nContent-Type: application/json\r\n\
              Content-Length: {}\r\n\r\n{ORDER}",
@@ -57,7 +73,10 @@ impl Load {
         let (mut latencies, mut received) = (Vec::new(), Vec::with_capacity(4096));
         while latencies.len() < requests && Instant::now() < end {
             let sent = Instant::now();
-            stream.write_all(variants[(index + latencies.len()) % SPREAD].as_bytes()).await.unwrap();
+            let request = &variants[(index + latencies.len()) % SPREAD];
+            let keyed = has_keys
+                .then(|| request.replacen("\r\n", &format!("\r\nIdempotency-Key: {:032x}\r\n", fastrand::u128(..)), 1));
+            stream.write_all(keyed.as_ref().unwrap_or(request).as_bytes()).await.unwrap();
             received.clear();
             let (status, body) = loop {
                 assert!(stream.read_buf(&mut received).await.unwrap() > 0, "the server hung up");

@@ -18,6 +18,8 @@ mod replay;
 mod scale;
 mod scripts;
 mod tables;
+mod takeover;
+mod targets;
 mod tenants;
 mod throughput;
 mod transfer;
@@ -50,6 +52,8 @@ struct Options {
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Throughput,
+    Targets,
+    Idle,
     Fairness,
     Hostile,
     Parked,
@@ -81,6 +85,8 @@ fn main() {
         println!();
         match part {
             Part::Throughput => throughput::measure(Duration::from_secs(options.seconds)),
+            Part::Targets => targets::measure(Duration::from_secs(options.seconds)),
+            Part::Idle => targets::idle_memory(),
             Part::Fairness => fairness::measure(Duration::from_secs(options.seconds)),
             Part::Hostile => hostile::measure(Duration::from_secs(options.seconds * 3)),
             Part::Parked => scale::parked_runs(options.size),
@@ -93,7 +99,10 @@ fn main() {
             Part::Transfer => transfer::measure(options.size),
             Part::Values => values::measure(),
             Part::Tenants => tenants::many(options.size / 10),
-            Part::Takeover => tenants::takeover(),
+            Part::Takeover => {
+                tenants::takeover();
+                takeover::large_tenant(options.size * 10, options.size);
+            }
             Part::Dashboard => dashboard::open_time(options.size * 10),
             Part::Replay => replay::measure(),
             Part::Growth => growth::measure(),

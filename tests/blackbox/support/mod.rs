@@ -8,6 +8,7 @@
 //! ```
 
 mod cli;
+mod delay;
 mod http;
 mod mock;
 mod process;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub use cli::{Cli, Output};
+pub use delay::DelayProxy;
 pub use http::{Reply, Request};
 pub use mock::{Mock, MockReply, Received};
 pub use process::Process;
