@@ -97,7 +97,7 @@ impl Control {
             Self { connection: Mutex::new(connection), cache: RwLock::new(cache), providers, cluster, folder };
         control.load_changes(&mut control.connection.lock())?;
         if control.tenant(DEFAULT_TENANT).is_none() {
-            match control.add_tenant(&NewTenant::new(DEFAULT_TENANT)?, Limits::default()) {
+            match control.add_tenant(&NewTenant::new(DEFAULT_TENANT)?, Limits::default(), None) {
                 // Another instance may have created the tenant first.
                 Ok(_) | Err(Error::AlreadyExists(_)) => {}
                 Err(error) => return Err(error),

@@ -70,7 +70,7 @@ limits! {
 }
 
 /// The settings that `runnel tenant limits` changes. This is a stored format.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Settings {
     pub limits: Limits,

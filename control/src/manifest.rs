@@ -11,7 +11,7 @@ use crate::{Cipher, Control, Error, NewTenant, Placement, Result};
 
 /// A tenant's part of the control database. The tenant's key is encrypted with the master key, and API keys appear only
 /// as digests.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest {
     /// The tenant's name.
     pub name: String,
@@ -23,7 +23,7 @@ pub struct Manifest {
     routes: Vec<Ulid>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct StoredKey {
     name: String,
     digest: [u8; 32],

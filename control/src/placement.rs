@@ -69,6 +69,10 @@ pub struct Placement {
     made: bool,
     /// For a database on Turso, its URL and its token, which is encrypted with the tenant's key.
     access: Option<(String, String)>,
+    /// The group on Turso that was chosen for the tenant. It is remembered while the database is elsewhere. Placements
+    /// are compared as text, so one without a group must be written as it was before this field existed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub turso_group: Option<String>,
 }
 
 impl Placement {
@@ -104,10 +108,10 @@ impl Control {
         self.providers.default
     }
 
-    pub(crate) fn new_placement(&self, provider: Provider, id: Ulid) -> Placement {
+    pub(crate) fn new_placement(&self, provider: Provider, turso_group: Option<String>, id: Ulid) -> Placement {
         let is_local = provider == Provider::Local;
         let folder = self.cluster.as_ref().filter(|_| is_local).map(|cluster| cluster.folder);
-        Placement { provider, id, folder, made: is_local, access: None }
+        Placement { provider, id, folder, made: is_local, access: None, turso_group }
     }
 
     /// Whether this instance can open the database. It cannot open a file in another instance's data folder.
@@ -139,6 +143,25 @@ impl Control {
             )));
         }
         Ok(location)
+    }
+
+    /// The location of a database on the read replica, if it has one.
+    pub fn replica_of(&self, placement: &Placement) -> Option<Location> {
+        self.providers
+            .sqld
+            .as_ref()
+            .filter(|_| placement.provider == Provider::Sqld)?
+            .replica_location(&placement.name())
+    }
+
+    /// Fails unless tenants can be placed in this group on Turso.
+    pub fn check_turso_group(&self, group: &str) -> Result<()> {
+        self.providers.turso()?.check_group(group)
+    }
+
+    /// The data folder, which is also the place for large temporary files.
+    pub fn data_folder(&self) -> PathBuf {
+        self.folder.path("")
     }
 
     /// The file of a tenant's pipe log, which is on this machine wherever the database is. Its folder may not exist.
@@ -187,7 +210,8 @@ impl Control {
             Provider::Local => {}
             Provider::Sqld => self.providers.sqld()?.create(&placement.name())?,
             Provider::Turso => {
-                let (url, token) = self.providers.turso()?.create(&placement.name())?;
+                let (url, token) =
+                    self.providers.turso()?.create(&placement.name(), placement.turso_group.as_deref())?;
                 placement.access = Some((url, hex::encode(cipher.seal(TOKEN_NAME, token.as_bytes())?)));
             }
         }
@@ -196,9 +220,14 @@ impl Control {
 
     /// Creates an empty database for the tenant that has this cipher. The caller fills it, and then calls
     /// [`Self::switch_to`], [`Self::add_restored_tenant`] or [`Self::abandon_replacement`].
-    pub fn create_replacement(&self, cipher: &Cipher, provider: Provider) -> Result<(Placement, Location)> {
+    pub fn create_replacement(
+        &self,
+        cipher: &Cipher,
+        provider: Provider,
+        turso_group: Option<String>,
+    ) -> Result<(Placement, Location)> {
         self.providers.require(provider)?;
-        let planned = self.new_placement(provider, Ulid::generate());
+        let planned = self.new_placement(provider, turso_group, Ulid::generate());
         planned.schedule_deletion(&mut self.connection.lock(), now() + FILL_TIMEOUT_MS)?;
         let made = self.create_database(cipher, planned.clone()).inspect_err(|_| self.abandon_replacement(&planned))?;
         Ok((made.clone(), self.location(cipher, &made)?))

@@ -35,6 +35,8 @@ pub struct Sqld {
     pub url: String,
     /// The bearer token for `url`.
     pub token: Option<String>,
+    /// The URL of a read replica, which takes the same token.
+    pub replica_url: Option<String>,
     /// The URL of sqld's admin API, which creates and deletes namespaces.
     pub admin_url: String,
     /// The key that sqld was given in `--admin-auth-key`.
@@ -48,7 +50,7 @@ pub struct Turso {
     pub api_url: String,
     /// The organization's slug.
     pub organization: String,
-    /// The name of the group, which must already exist.
+    /// The group of the tenants that name no other. It must already exist.
     pub group: String,
     /// A Platform API token.
     pub token: String,
@@ -106,6 +108,14 @@ impl Sqld {
         Location::Remote { url: self.url.clone(), token: self.token.clone(), namespace: Some(name.into()) }
     }
 
+    pub(crate) fn replica_location(&self, name: &str) -> Option<Location> {
+        Some(Location::Remote {
+            url: self.replica_url.clone()?,
+            token: self.token.clone(),
+            namespace: Some(name.into()),
+        })
+    }
+
     pub(crate) fn create(&self, name: &str) -> Result<()> {
         let answer = self.call(Method::POST, &[name, "create"], Some(json!({})))?;
         if answer.status == StatusCode::BAD_REQUEST && answer.text.contains("already exists") {
@@ -131,9 +141,23 @@ impl Sqld {
 }
 
 impl Turso {
+    /// Fails unless the organization has this group.
+    pub(crate) fn check_group(&self, group: &str) -> Result<()> {
+        let is_name =
+            !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        match is_name.then(|| self.call_on("groups", Method::GET, &[group], None)).transpose()? {
+            Some(answer) if answer.status != StatusCode::NOT_FOUND => answer.success().map(drop),
+            _ => Err(Error::Invalid(format!(
+                "the organization `{}` has no group `{group:.64}` on Turso; `turso group list` shows its groups",
+                self.organization
+            ))),
+        }
+    }
+
     /// Creates a database unless it exists, and returns its URL and a token for it.
-    pub(crate) fn create(&self, name: &str) -> Result<(String, String)> {
-        let mut answer = self.call(Method::POST, &[], Some(json!({ "name": name, "group": self.group })))?;
+    pub(crate) fn create(&self, name: &str, group: Option<&str>) -> Result<(String, String)> {
+        let group = group.unwrap_or(&self.group);
+        let mut answer = self.call(Method::POST, &[], Some(json!({ "name": name, "group": group })))?;
         if answer.status == StatusCode::CONFLICT {
             answer = self.call(Method::GET, &[name], None)?;
         }
@@ -149,9 +173,13 @@ impl Turso {
     }
 
     fn call(&self, method: Method, path: &[&str], body: Option<Value>) -> Result<ApiResponse> {
+        self.call_on("databases", method, path, body)
+    }
+
+    fn call_on(&self, collection: &str, method: Method, path: &[&str], body: Option<Value>) -> Result<ApiResponse> {
         let api = Api {
             base: &self.api_url,
-            prefix: &["v1", "organizations", &self.organization, "databases"],
+            prefix: &["v1", "organizations", &self.organization, collection],
             authorization: Some(format!("Bearer {}", self.token.trim())),
             remedy: "check --turso-org, --turso-group and RUNNEL_TURSO_TOKEN",
         };

@@ -210,17 +210,24 @@ impl Tenants {
 
 impl Control {
     /// Creates a tenant with the standard limits. Its database is created only when it is first needed.
-    pub fn create_tenant(&self, name: &str) -> Result<Arc<Tenant>> {
-        self.add_tenant(&NewTenant::new(name)?, Limits::STANDARD)
+    /// With a group, the database goes there on Turso, whatever the default provider is.
+    pub fn create_tenant(&self, name: &str, turso_group: Option<String>) -> Result<Arc<Tenant>> {
+        self.add_tenant(&NewTenant::new(name)?, Limits::STANDARD, turso_group)
     }
 
-    pub(crate) fn add_tenant(&self, new: &NewTenant, limits: Limits) -> Result<Arc<Tenant>> {
+    pub(crate) fn add_tenant(
+        &self,
+        new: &NewTenant,
+        limits: Limits,
+        turso_group: Option<String>,
+    ) -> Result<Arc<Tenant>> {
         let mut connection = self.connection.lock();
         let (id, name) = (new.id, new.name.as_str());
         let master = self.cache.read().master.clone();
         master.verify(&mut connection)?;
         let settings = serde_json::to_string(&Settings { limits, ..Settings::default() })?;
-        let placement = serde_json::to_string(&self.new_placement(self.providers.default, id))?;
+        let provider = if turso_group.is_some() { crate::Provider::Turso } else { self.providers.default };
+        let placement = serde_json::to_string(&self.new_placement(provider, turso_group, id))?;
         let insert = "INSERT INTO tenant (id, name, wrapped_key, settings, placement, created_at)
                       VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING";
         let values = params![id, name, master.wrap(id, new.key)?, settings, placement, now()];

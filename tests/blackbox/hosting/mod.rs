@@ -3,7 +3,9 @@
 mod backup;
 mod instances;
 mod life_cycle;
+mod private_authority;
 mod remote;
+mod replicas;
 mod turso;
 
 use std::collections::BTreeSet;

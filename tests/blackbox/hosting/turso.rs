@@ -1,6 +1,6 @@
 //! Turso, played by a fake of its Platform API in front of a real sqld.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -10,11 +10,13 @@ use super::Tenant;
 use crate::support::{Mock, MockReply, Received, Server, ServerBuilder, Sqld};
 
 const PLATFORM_TOKEN: &str = "platform-token";
+const GROUPS: [&str; 2] = ["europe", "asia"];
 const JWT_PREFIX: &str = "jwt.of.";
 
 struct Turso {
     sqld: Sqld,
-    databases: Mutex<BTreeSet<String>>,
+    /// The group of each database.
+    databases: Mutex<BTreeMap<String, String>>,
     /// So many further creations take effect, or meet the name taken, but answer 500.
     failures: AtomicUsize,
 }
@@ -36,6 +38,10 @@ impl Turso {
         if token != PLATFORM_TOKEN {
             return error(401, "token contains an invalid number of segments");
         }
+        if let Some(group) = request.path().strip_prefix("/v1/organizations/acme-org/groups/") {
+            let found = MockReply::json(200, &json!({ "group": { "name": group } }));
+            return if GROUPS.contains(&group) { found } else { error(404, "group not found") };
+        }
         let Some(path) = request.path().strip_prefix("/v1/organizations/acme-org/databases") else {
             return error(403, "not a member");
         };
@@ -49,17 +55,19 @@ impl Turso {
                 let body = request.json();
                 let name = body["name"].as_str().unwrap();
                 assert!(name.len() < 40 && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-')));
-                if body["group"] != "europe" {
+                let group = body["group"].as_str().unwrap();
+                if !GROUPS.contains(&group) {
                     return error(400, "group not found");
                 }
-                let is_new = databases.insert(name.into()) && self.sqld.admin("POST", &format!("{name}/create")) == 200;
+                let is_new = databases.insert(name.into(), group.into()).is_none()
+                    && self.sqld.admin("POST", &format!("{name}/create")) == 200;
                 match self.failures.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)) {
                     Ok(_) => error(500, "internal"),
                     Err(_) if is_new => described(name),
                     Err(_) => error(409, "database already exists"),
                 }
             }
-            (_, [name, ..]) if !databases.contains(*name) => error(404, "could not find database"),
+            (_, [name, ..]) if !databases.contains_key(*name) => error(404, "could not find database"),
             ("GET", [name]) => described(name),
             ("POST", [name, "auth", "tokens"]) => {
                 MockReply::json(200, &json!({ "jwt": format!("{JWT_PREFIX}{name}") }))
@@ -120,4 +128,29 @@ fn provisioning_is_safe_to_retry_and_says_what_is_wrong() {
     Tenant::with_orders(&server, "acme").order("a").expect(200);
     assert_eq!(turso.count(), 1);
     server.cli(["tenant", "create", "acme"]).fails_with("exists already");
+}
+
+#[test]
+fn a_tenant_stays_in_the_group_that_it_was_created_in() {
+    let (turso, api) = Turso::start();
+    let mut server = Server::start();
+    server.cli(["tenant", "create", "acme", "--turso-group", "asia"]).fails_with("--turso-org");
+    server.restart_with(on_turso(&api, "europe", PLATFORM_TOKEN));
+    for group in ["mars", "..", ""] {
+        server.cli(["tenant", "create", "acme", "--turso-group", group]).fails_with("has no group");
+    }
+    let group_of = |name| turso.databases.lock().unwrap()[&Tenant(&server, name).database_name()].clone();
+    server.cli(["tenant", "create", "plain"]).ok();
+    assert_eq!(server.cli(["tenant", "create", "acme", "--turso-group", "asia"]).json()["turso_group"], "asia");
+    assert_eq!([group_of("plain"), group_of("acme")], ["europe", "asia"]);
+
+    let folder = crate::support::Project::empty();
+    let file = folder.path().join("backup");
+    server.cli(["tenant", "backup", "acme"]).arg(&file).ok();
+    server.cli(["tenant", "restore", "acme", "--yes"]).arg(&file).ok();
+    assert_eq!(group_of("acme"), "asia");
+    for place in ["local", "turso"] {
+        server.cli(["tenant", "move", "acme", "--to", place]).ok();
+    }
+    assert_eq!(group_of("acme"), "asia");
 }

@@ -21,6 +21,8 @@ pub struct Sqld {
     address: String,
     admin_address: String,
     folder: TempDir,
+    /// The flag that makes it a primary or a replica, and that flag's value.
+    role: Vec<String>,
 }
 
 impl Sqld {
@@ -29,13 +31,34 @@ impl Sqld {
 
     /// Starts one and waits until it answers.
     pub fn start() -> Self {
+        Self::start_as(Vec::new)
+    }
+
+    /// Starts one that replicas can follow.
+    pub fn start_primary() -> Self {
+        let free_address = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        Self::start_as(|| vec!["--grpc-listen-addr".into(), free_address()])
+    }
+
+    /// Starts a replica of the primary that has this [`Self::replication_url`].
+    pub fn start_replica(primary: &str) -> Self {
+        Self::start_as(|| vec!["--primary-grpc-url".into(), primary.into()])
+    }
+
+    /// Where a primary serves its replicas.
+    pub fn replication_url(&self) -> String {
+        format!("http://{}", self.role[1])
+    }
+
+    fn start_as(role: impl Fn() -> Vec<String>) -> Self {
         let folder = TempDir::new().unwrap();
-        let (process, [address, admin_address]) = eventually("two free ports for sqld", || {
+        let (process, [address, admin_address], role) = eventually("two free ports for sqld", || {
             let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
             let addresses = listeners.map(|listener| listener.local_addr().unwrap().to_string());
-            Some((spawn(&folder, &addresses[0], &addresses[1])?, addresses))
+            let role = role();
+            Some((spawn(&folder, &addresses[0], &addresses[1], &role)?, addresses, role))
         });
-        Self { process, address, admin_address, folder }
+        Self { process, address, admin_address, folder, role }
     }
 
     /// Ends it as `kill -9` does.
@@ -51,7 +74,8 @@ impl Sqld {
     /// Starts it again on the same data and ports.
     pub fn restart(&mut self) {
         self.kill();
-        self.process = eventually("sqld's ports", || spawn(&self.folder, &self.address, &self.admin_address));
+        self.process =
+            eventually("sqld's ports", || spawn(&self.folder, &self.address, &self.admin_address, &self.role));
     }
 
     /// Where it takes statements.
@@ -95,9 +119,9 @@ impl Sqld {
 }
 
 /// `None` if it ends at once, as when another process has taken a port.
-fn spawn(folder: &TempDir, address: &str, admin_address: &str) -> Option<Process> {
+fn spawn(folder: &TempDir, address: &str, admin_address: &str, role: &[String]) -> Option<Process> {
     let mut command = Command::new(&*BINARY);
-    command.env_clear().current_dir(folder).args([
+    command.env_clear().current_dir(folder).args(role).args([
         "--no-welcome",
         "--enable-namespaces",
         "--http-listen-addr",

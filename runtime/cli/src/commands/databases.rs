@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use reqwest::Url;
 use runnel_control::{ClusterConfig, ControlConfig, Provider, Providers, Sqld, Turso};
+use runnel_outbound::Roots;
 
+use super::server_options::roots;
 use crate::error::{Error, Result};
 use crate::units::duration;
 
@@ -28,10 +30,16 @@ pub struct Databases {
     /// That sqld's admin address; its key is RUNNEL_SQLD_ADMIN_KEY
     #[arg(long, value_name = "URL", value_parser = http_url, requires = "sqld_url")]
     sqld_admin_url: Option<String>,
+    /// A read replica of that sqld, for history, reports and backups
+    #[arg(long, value_name = "URL", value_parser = http_url, requires = "sqld_url")]
+    replica_url: Option<String>,
+    /// Also trust the certificates in this PEM file for database servers and their admin APIs
+    #[arg(long, value_name = "FILE", value_parser = roots)]
+    db_ca: Option<Roots>,
     /// An organization on Turso; its Platform API token is RUNNEL_TURSO_TOKEN
     #[arg(long, value_name = "SLUG", requires = "turso_group")]
     turso_org: Option<String>,
-    /// A group of that organization
+    /// The group of that organization in which tenants go by default
     #[arg(long, value_name = "NAME", requires = "turso_org")]
     turso_group: Option<String>,
     /// Turso's Platform API
@@ -46,6 +54,14 @@ pub struct Databases {
 }
 
 impl Databases {
+    /// Makes the database client trust `--db-ca`. Call it before any database is opened.
+    pub fn trust_authority(&self) -> Result {
+        let Some(roots) = &self.db_ca else { return Ok(()) };
+        let config = roots.client_config().map_err(|error| Error::usage(format!("--db-ca cannot be used: {error}")))?;
+        runnel_db::http::set_tls(config);
+        Ok(())
+    }
+
     /// Builds the settings of the control database. `url` is where this machine reaches the server, and `bound` is the
     /// address that the server listens on, which may be a wildcard.
     pub fn config(&self, data: &Path, url: &str, bound: SocketAddr) -> Result<ControlConfig> {
@@ -54,6 +70,7 @@ impl Databases {
         let sqld = self.sqld_url.clone().zip(self.sqld_admin_url.clone()).map(|(url, admin_url)| Sqld {
             url,
             token: secret("RUNNEL_SQLD_TOKEN"),
+            replica_url: self.replica_url.clone(),
             admin_url,
             admin_key: secret("RUNNEL_SQLD_ADMIN_KEY"),
         });

@@ -136,6 +136,7 @@ impl ServerOptions {
     }
 
     fn start_host(&self, data: &Path, url: &str, bound: SocketAddr) -> Result<Arc<Host>> {
+        self.databases.trust_authority()?;
         let config = self.databases.config(data, url, bound)?;
         // A remote control database is reached by blocking calls, which must not be made inside the runtime.
         let control = std::thread::scope(|scope| scope.spawn(|| Control::open(config)).join());
@@ -205,6 +206,6 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
     parsed.map_err(|_| "write an address, or a network such as 10.0.0.0/8")
 }
 
-fn roots(path: &str) -> Result<Roots, String> {
+pub(super) fn roots(path: &str) -> Result<Roots, String> {
     Roots::with_pem(&std::fs::read(path).map_err(|error| format!("it cannot be read: {error}"))?)
 }

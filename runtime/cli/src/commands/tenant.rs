@@ -26,7 +26,12 @@ use crate::units;
   runnel tenant move acme --to sqld")]
 pub enum Command {
     /// Make a tenant, with a database of its own
-    Create { name: String },
+    Create {
+        name: String,
+        /// Put its database in this group on Turso, for example to keep it in one region
+        #[arg(long, value_name = "NAME")]
+        turso_group: Option<String>,
+    },
     /// List tenants
     List,
     /// Show a tenant's limits, after changing those that are given; 0 means none
@@ -83,8 +88,8 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &Context) -> Result {
         match self {
-            Self::Create { name } => {
-                let tenant = context.client()?.call(TenantCreateRequest { name })?;
+            Self::Create { name, turso_group } => {
+                let tenant = context.client()?.call(TenantCreateRequest { name, turso_group })?;
                 let name = &tenant.name;
                 context.show(&tenant, || format!("Made {name}. Give it a key: runnel key create NAME --tenant {name}"))
             }

@@ -6,11 +6,11 @@ mod watch;
 pub use retry::retry;
 use runnel_channels::internal;
 use runnel_storage::chat::{self, Line};
-use runnel_storage::executions;
 pub use runnel_storage::executions::{Details, DetailsRequest, Filter, NodeResult, Status, Summary};
 use runnel_storage::quota::exempt;
 use runnel_storage::waits::{self, WaitKind};
 pub use runnel_storage::waits::{Delivery, LinkState, OpenWait};
+use runnel_storage::{Tx, executions};
 use runnel_types::memory::MemoryReservation;
 use serde_json::Value;
 use ulid::Ulid;
@@ -33,17 +33,27 @@ pub struct RunReport {
 
 /// Lists the runs that match a filter, newest first.
 pub async fn list(access: &Access, filter: Filter, page: PageRequest) -> Result<Page<Summary>> {
-    access.open_as_admin().await?.read(move |tx| executions::list(tx, &filter, &page)).await
+    access.open_as_admin().await?.read_history(move |tx| executions::list(tx, &filter, &page)).await
 }
 
 /// Gives one run, with one page of its node results.
 pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunReport> {
     let tenant = access.open_as_admin().await?;
-    let mut memory = tenant.memory.reservation();
     // The page is kept well below what one request may hold, so that a large run can always be read page by page.
     let page = DetailsRequest { max_bytes: page.max_bytes.min(tenant.memory.scope_limit() / 16), ..page };
-    let read = move |tx: &mut _| Ok((executions::details_page(tx, id, page, &mut memory)?, memory));
-    let (details, memory) = tenant.read(read).await?;
+    let account = tenant.memory.clone();
+    let read = move |tx: &mut Tx| {
+        let mut memory = account.reservation();
+        Ok((executions::details_page(tx, id, page, &mut memory)?, memory))
+    };
+    // A replica gives no snapshot, so it serves only a run that no longer changes.
+    let on_replica = read.clone();
+    let if_ended =
+        move |tx: &mut Tx| executions::summary(tx, id)?.status.is_final().then(|| on_replica(tx)).transpose();
+    let (details, memory) = match tenant.read_replica(if_ended).await.flatten() {
+        Some(found) => found,
+        None => tenant.read(read).await?,
+    };
     let resume_url = |OpenWait { step, kind, .. }: &OpenWait| {
         let has_link = matches!(kind, WaitKind::Message | WaitKind::Token);
         has_link.then(|| tenant.resume_url(details.summary.id, &waits::place(&step.node, &step.path)))

@@ -20,10 +20,10 @@ pub struct TenantInfo {
     pub instance: Option<String>,
 }
 
-/// Creates a tenant.
-pub async fn create(access: &Access, name: String) -> Result<TenantInfo> {
+/// Creates a tenant, in a group on Turso if one is named.
+pub async fn create(access: &Access, name: String, turso_group: Option<String>) -> Result<TenantInfo> {
     access.require_operator()?;
-    Ok(describe(access, access.host.create_tenant(name).await?))
+    Ok(describe(access, access.host.create_tenant(name, turso_group).await?))
 }
 
 /// Lists the tenants that the key may act in.

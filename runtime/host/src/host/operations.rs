@@ -26,10 +26,14 @@ pub struct Health {
 impl Host {
     /// Creates a tenant, and its database if that is remote. If creating the database fails, calling again finishes the
     /// job.
-    pub(crate) async fn create_tenant(&self, name: String) -> Result<Arc<Record>> {
+    pub(crate) async fn create_tenant(&self, name: String, turso_group: Option<String>) -> Result<Arc<Record>> {
+        if let Some(group) = turso_group.clone() {
+            self.with_provider(ThreadLimit::default(), move |control| control.check_turso_group(&group)).await?;
+        }
         let create = move |control: &Control| {
             let unfinished = control.tenant(&name).filter(|old| old.placement.is_pending() && old.is_active());
-            unfinished.map_or_else(|| control.create_tenant(&name), Ok)
+            let unfinished = unfinished.filter(|old| turso_group.is_none() || turso_group == old.placement.turso_group);
+            unfinished.map_or_else(|| control.create_tenant(&name, turso_group), Ok)
         };
         let tenant = self.with_control(create).await?;
         let id = tenant.id;

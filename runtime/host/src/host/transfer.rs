@@ -6,7 +6,7 @@ use std::sync::Arc;
 use runnel_control::{Cipher, NewTenant, Placement, Provider};
 use runnel_db::{Location, ThreadLimit};
 use runnel_storage::backup::{self, Archive, SCHEMA_VERSION};
-use runnel_storage::{Database, Options, Tx, secrets};
+use runnel_storage::{Database, Options, Replica, Tx, secrets};
 use runnel_types::{Code, Fault, Timestamp};
 use ulid::Ulid;
 
@@ -66,10 +66,20 @@ impl Host {
         &self,
         id: Ulid,
         is_live: bool,
-        output: impl Write + Send + 'static,
+        mut output: impl Write + Send + 'static,
     ) -> Result<u64> {
         let manifest = self.with_control(move |control| control.manifest(id)).await?;
-        self.with_database(id, move |location| backup::back_up(location, manifest, is_live, output)).await
+        let (replica, folder) = (self.control().replica_of(&self.record(id)?.placement), self.control().data_folder());
+        let write = move |location: &Location| {
+            if let Some(replica) = replica
+                && let Some(rows) =
+                    Replica::new(location.clone(), replica).back_up(manifest.clone(), &folder, &mut output)?
+            {
+                return Ok(rows);
+            }
+            backup::back_up(location, manifest, is_live, output)
+        };
+        self.with_database(id, write).await
     }
 
     /// Replaces a tenant's data with a backup, and creates the tenant if need be. The tenant keeps serving until all
@@ -84,9 +94,9 @@ impl Host {
         let task = async move {
             let archive = blocking(move || Archive::open(input)).await?;
             let target = host.restore_target(&name)?;
-            let (cipher, provider) = (target.cipher.clone(), target.provider);
+            let (id, cipher, provider) = (target.id, target.cipher.clone(), target.provider);
             let load = |replacement, location| host.load_archive(target, archive, options, replacement, location);
-            host.with_replacement(cipher, provider, load).await
+            host.with_replacement(id, cipher, provider, load).await
         };
         tokio::spawn(task).await.map_err(task_failed)?
     }
@@ -165,7 +175,7 @@ impl Host {
     }
 
     async fn move_to(&self, id: Ulid, to: Provider, progress: impl FnMut(u64) + Send + 'static) -> Result<u64> {
-        self.with_replacement(self.control().cipher(id)?, to, move |replacement, target| {
+        self.with_replacement(id, self.control().cipher(id)?, to, move |replacement, target| {
             self.while_closed(id, move |lease| async move {
                 let source = self.locate(id, move |control| control.locate_for_writing(&lease)).await?;
                 let rows = self.with_database(id, move |_| backup::copy(&source, &target, progress)).await?;
@@ -180,12 +190,14 @@ impl Host {
     /// the two is not in use.
     async fn with_replacement<T, F: Future<Output = Result<T>>>(
         &self,
+        id: Ulid,
         cipher: Cipher,
         provider: Provider,
         work: impl FnOnce(Placement, Location) -> F,
     ) -> Result<T> {
+        let group = self.control().tenant_by_id(id).and_then(|record| record.placement.turso_group.clone());
         let (replacement, location) = self
-            .with_provider(ThreadLimit::default(), move |control| control.create_replacement(&cipher, provider))
+            .with_provider(ThreadLimit::default(), move |control| control.create_replacement(&cipher, provider, group))
             .await?;
         let outcome = work(replacement.clone(), location).await;
         if outcome.is_err() {

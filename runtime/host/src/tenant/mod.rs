@@ -2,6 +2,7 @@
 
 mod admission;
 mod catalogue;
+mod history;
 mod key;
 mod lifecycle;
 mod maintenance;
@@ -19,7 +20,7 @@ pub use lifecycle::TenantHandle;
 use runnel_db::Location;
 use runnel_outbound::{EgressPolicy, EgressRules, Request, Response, Secret};
 use runnel_storage::quota::exempt;
-use runnel_storage::{Database, Notice, Options, Tx, reactions};
+use runnel_storage::{Database, Notice, Options, Replica, Tx, reactions};
 use runnel_types::Timestamp;
 use runnel_types::memory::MemoryAccount;
 pub(crate) use runs::{RunHandle, Runs};
@@ -61,6 +62,7 @@ pub struct Tenant {
     /// The tenant's record in the control database, as it was when the tenant was opened.
     opened_as: Arc<runnel_control::Tenant>,
     database: Database,
+    replica: Option<Arc<Replica>>,
 }
 
 impl Tenant {
@@ -101,6 +103,7 @@ impl Tenant {
             clock,
             simulator,
         };
+        let replica = host.control().replica_of(&record.placement).map(|it| Replica::new(location.clone(), it));
         let database = Database::open(location, options).await?;
         database.set_quota(record.limits.max_storage_mb << 20);
         let key = TenantKey::load(&host, &database).await?;
@@ -122,6 +125,7 @@ impl Tenant {
             memory,
             opened_as: record,
             database,
+            replica,
         });
         this.get_or_init(|| Arc::downgrade(&tenant));
         let handle = tenant.keep_open();

@@ -23,7 +23,7 @@ impl TenantService for Api {
 }
 
 async fn tenant_create(context: MethodContext, request: TenantCreateRequest) -> Result<Tenant> {
-    tenants::create(&context.access, request.name).await.map(message)
+    tenants::create(&context.access, request.name, request.turso_group).await.map(message)
 }
 
 async fn tenant_list(context: MethodContext, _: TenantListRequest) -> Result<TenantListResponse> {
@@ -84,6 +84,7 @@ fn message(TenantInfo { record: tenant, is_open, instance }: TenantInfo) -> Tena
         status: tenant.status().into(),
         purge_at: tenant.purge_at().map(convert::time),
         database: tenant.placement.provider.to_string(),
+        turso_group: tenant.placement.turso_group.clone(),
         database_name: tenant.placement.name(),
         schema_version: tenant.schema_version,
         problem: tenant.problem.clone(),
