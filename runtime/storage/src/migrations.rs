@@ -13,9 +13,6 @@ pub(crate) const MIGRATIONS: &[Migration] = &[
     Migration { version: 8, name: "journal_blobs", sql: include_str!("../migrations/0008_journal_blobs.sql") },
     Migration { version: 9, name: "isolation", sql: include_str!("../migrations/0009_isolation.sql") },
     Migration { version: 10, name: "flows", sql: include_str!("../migrations/0010_flows.sql") },
-<<<<<<< HEAD
     Migration { version: 11, name: "call_correlation", sql: include_str!("../migrations/0011_call_correlation.sql") },
-=======
-    Migration { version: 11, name: "undo_and_queues", sql: include_str!("../migrations/0011_undo_and_queues.sql") },
->>>>>>> 17e7cdf (Add undo, concurrency, rate and overlap)
+    Migration { version: 12, name: "undo_and_queues", sql: include_str!("../migrations/0012_undo_and_queues.sql") },
 ];
