@@ -34,6 +34,9 @@ const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA foreign_keys = 
 const COPY_SETTINGS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF; PRAGMA foreign_keys = ON;
     PRAGMA temp_store = MEMORY; PRAGMA recursive_triggers = ON;";
 
+/// One thread at a time uses a connection, so SQLite need not lock it for each call.
+const NO_MUTEX: OpenFlags = OpenFlags::from_bits_retain(ffi::SQLITE_OPEN_NOMUTEX);
+
 const READER_SETTINGS: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY;";
 
 struct CachedStatement {
@@ -76,7 +79,7 @@ impl Local {
 
     fn connect(path: &Path, flags: OpenFlags, configure: impl FnOnce(&mut Self) -> Result<()>) -> Result<Self> {
         let attempt = || {
-            let connection = poll_once(libsql::Builder::new_local(path).flags(flags).build())?.connect()?;
+            let connection = poll_once(libsql::Builder::new_local(path).flags(flags | NO_MUTEX).build())?.connect()?;
             connection.busy_timeout(BUSY_TIMEOUT)?;
             let mut local = Self { statements: HashMap::new(), uses: 0, connection };
             configure(&mut local)?;

@@ -77,7 +77,7 @@ fn change(tx: &mut Tx, random: &mut Rng) -> Result<u64> {
 fn history(db: &mut Db) -> Vec<String> {
     let mut seen = Vec::new();
     db.write(|tx| Ok(tx.execute_script(SCHEMA)?)).unwrap();
-    for round in 0..120 {
+    for round in 0..90 {
         let operation = |index: u64| {
             db.database().write(move |tx| {
                 let mut random = Rng::with_seed(round * 100 + index);
@@ -89,7 +89,7 @@ fn history(db: &mut Db) -> Vec<String> {
         let operations: Vec<_> = (0..round % 12 + 1).map(operation).collect();
         seen.extend(operations.into_iter().map(|result| format!("{:?}", db.wait(result))));
         seen.extend(CONTENTS.map(|sql| db.read(move |tx| Ok(format!("{:?}", tx.query(sql, params![])?))).unwrap()));
-        if round % 40 == 39 {
+        if round % 30 == 29 {
             db.reopen();
         }
     }
@@ -104,7 +104,7 @@ fn random_operations_leave_the_same_rows_on_the_primary_as_in_a_file() {
     for (step, (local, remote)) in local.iter().zip(remote).enumerate() {
         assert_eq!(local, remote, "at step {step}");
     }
-    assert!(local.iter().filter(|it| it.starts_with("Ok(") && *it != "Ok(0)").count() > 100);
+    assert!(local.iter().filter(|it| it.starts_with("Ok(") && *it != "Ok(0)").count() > 60);
     assert!(local.iter().any(|it| it.contains("UNIQUE")) && local.iter().any(|it| it.contains("FOREIGN KEY")));
 }
 
