@@ -117,6 +117,8 @@ impl Server {
         let (orders, admin) =
             (tables::Query { table: "orders".into(), ..Default::default() }, vec!["admin".to_owned()]);
         let tenant = host.tenant(id).await.unwrap();
+        // If the last sync has failed, reads are refused until another succeeds.
+        tenant.database().write(|_| Ok(())).await.unwrap();
         environment.check_final_state(
             &tenant.database().perform(orders, Actor::Key { name: "audit".into(), roles: admin }).await.unwrap().rows,
         );
