@@ -32,7 +32,8 @@ impl Namespace<'_> {
             let last = (first + BATCH_ROWS).min(count) - 1;
             self.query(&format!(
                 "INSERT INTO {table} ({id}, {others})
-                 WITH RECURSIVE copies(number) AS (SELECT {first} UNION ALL SELECT number + 1 FROM copies WHERE number < {last})
+                 WITH RECURSIVE copies(number)
+                 AS (SELECT {first} UNION ALL SELECT number + 1 FROM copies WHERE number < {last})
                  SELECT unhex(printf('%012x%020x', {time}, number)), {others}
                  FROM (SELECT * FROM {table} ORDER BY {id} DESC LIMIT 1) CROSS JOIN copies"
             ));

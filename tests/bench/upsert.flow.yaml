@@ -20,7 +20,10 @@ nodes:
     with:
       table: latest
       key: order
-      row: { order: "{{ trigger.body.order }}/{{ count.value // 2 }}", seq: "{{ count.value }}", total: "{{ price.total }}" }
+      row:
+        order: "{{ trigger.body.order }}/{{ count.value // 2 }}"
+        seq: "{{ count.value }}"
+        total: "{{ price.total }}"
   - id: reply
     use: respond
     with:

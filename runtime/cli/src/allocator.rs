@@ -8,8 +8,8 @@ unsafe extern "C" {
     safe fn mi_collect(force: bool);
 }
 
-/// Gives the free memory of this thread, and of the threads that have ended, back to the system. By itself mimalloc does
-/// that only during later allocations, which an idle server does not make.
+/// Gives the free memory of this thread, and of the threads that have ended, back to the system. By itself mimalloc
+/// does that only during later allocations, which an idle server does not make.
 pub(crate) fn release_free_memory() {
     mi_collect(true);
 }

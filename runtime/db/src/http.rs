@@ -58,8 +58,8 @@ pub fn tls() -> Result<rustls::ClientConfig, rustls::Error> {
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
-/// Asks a sqld how far it is in a database's replication log. A primary's number grows with each commit, and a replica's
-/// reaches the same number once it has applied that commit. This call blocks.
+/// Asks a sqld how far it is in a database's replication log. A primary's number grows with each commit, and a
+/// replica's reaches the same number once it has applied that commit. This call blocks.
 pub fn replication_index(location: &Location) -> Result<u64> {
     let (url, token, namespace) = match location {
         Location::Fenced { location, .. } => return replication_index(location),

@@ -97,7 +97,8 @@ pub(crate) async fn accept_event(
     };
     let for_keys = nested.as_ref().unwrap_or(&event);
     let dedupe_key = dedupe_key(tenant, hook, for_keys, &headers, now).await?;
-    // Only the database can tell whether an event with a key is a repeat, which gets its first answer whatever the rate.
+    // Only the database can tell whether an event with a key is a repeat, which gets its first answer whatever the
+    // rate.
     if dedupe_key.is_none() {
         rate.clone()?;
     }

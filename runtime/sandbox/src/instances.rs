@@ -20,9 +20,9 @@ use crate::{Aborted, Component, ComputeShare, GuestCall, GuestCallResult, outcom
 /// The instances of one run. The host's driver gets this handle from [`Sandbox::instances`](crate::Sandbox::instances)
 /// and calls [`Self::invoke`] for each node.
 ///
-/// An instance is reused only for the same component and grants, and only after it returned normally. It is dropped with
-/// the handle, unless it is of the built-in `core` component, whose instances pass to other runs of the same tenant.
-/// An idle instance is evicted whenever another call needs its slot or its memory.
+/// An instance is reused only for the same component and grants, and only after it returned normally. It is dropped
+/// with the handle, unless it is of the built-in `core` component, whose instances pass to other runs of the same
+/// tenant. An idle instance is evicted whenever another call needs its slot or its memory.
 pub struct Instances(Arc<RunState>);
 
 impl Drop for Instances {

@@ -42,8 +42,8 @@ impl Replica {
         Arc::new(Self { primary, location, read_permits, failed_at: Mutex::default() })
     }
 
-    /// Runs `work` on the replica, where it sees every commit that was made before this call. Its statements do not share
-    /// a snapshot. The result is `None` if the replica is not up to date or if `work` fails in any way.
+    /// Runs `work` on the replica, where it sees every commit that was made before this call. Its statements do not
+    /// share a snapshot. The result is `None` if the replica is not up to date or if `work` fails in any way.
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
         threads: ThreadLimit,

@@ -1,8 +1,9 @@
 //! Keeps the instances that any run of one tenant may use.
 //!
-//! Making an instance costs more than all the calls of a short run. The built-in `core` component keeps no state between
-//! calls, so a run that ends leaves its instances of it to the tenant's next runs. They keep their slots and stay charged
-//! to the tenant. They are dropped when a call needs their slots or memory, and soon after the tenant stops using them.
+//! Making an instance costs more than all the calls of a short run. The built-in `core` component keeps no state
+//! between calls, so a run that ends leaves its instances of it to the tenant's next runs. They keep their slots and
+//! stay charged to the tenant. They are dropped when a call needs their slots or memory, and soon after the tenant
+//! stops using them.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

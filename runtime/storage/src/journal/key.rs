@@ -1,8 +1,8 @@
 //! The deduplication key of a run that starts from memory.
 //!
 //! Such a run starts before the database has said whether its event is a repeat. The key is claimed just before the
-//! run's first operation, in the same transaction. Nothing that a run does has an effect until then, so a run that finds
-//! its key taken can be dropped as if it had never begun.
+//! run's first operation, in the same transaction. Nothing that a run does has an effect until then, so a run that
+//! finds its key taken can be dropped as if it had never begun.
 
 use runnel_db::params;
 use runnel_types::replies::Response;
@@ -84,7 +84,8 @@ impl Journal {
             Some(key) => {
                 let (unanswered, now) = (start.reply_target == ReplyTarget::Recorded && packed.is_none(), tx.now());
                 tx.execute(
-                    "INSERT OR IGNORE INTO request (id, execution_id, trigger_id, dedupe_key, unanswered, received_at, response)
+                    "INSERT OR IGNORE INTO request
+                     (id, execution_id, trigger_id, dedupe_key, unanswered, received_at, response)
                      VALUES (?1, ?1, ?2, ?3, ?4, ?5, ?6)",
                     params![start.id, start.trigger_id.unwrap_or_default(), key, unanswered, now, packed],
                 )
