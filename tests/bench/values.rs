@@ -26,6 +26,8 @@ pub fn measure() {
     report(&mut server, "before", |_| ());
     let id = report(&mut server, "the run", |server| server.hook("pass", &body).expect(200).execution_id());
     report(&mut server, "runs get", |server| server.cli(["runs", "get", &id]).ok());
+    let text = json!({ "text": "ten bytes ".repeat(500_000) });
+    report(&mut server, "a run with one long string", |server| server.hook("pass", &text).expect(200));
 }
 
 /// Prints the server's peak memory after `work`, and the processor time that it used for it.
