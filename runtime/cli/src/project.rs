@@ -62,12 +62,17 @@ impl Project {
         self.folder().join(relative)
     }
 
-    /// Makes an error of the project's diagnostics, with paths that an editor can open from the current folder.
-    pub fn mistakes(&self, mut diagnostics: Vec<Diagnostic>) -> Error {
+    /// Makes an error of the project's diagnostics.
+    pub fn mistakes(&self, diagnostics: Vec<Diagnostic>) -> Error {
+        Error::Mistakes(self.located(diagnostics))
+    }
+
+    /// Gives diagnostics the paths that an editor can open from the current folder.
+    pub fn located(&self, mut diagnostics: Vec<Diagnostic>) -> Vec<Diagnostic> {
         for diagnostic in &mut diagnostics {
             diagnostic.file = self.locate(&diagnostic.file).display().to_string();
         }
-        Error::Mistakes(diagnostics)
+        diagnostics
     }
 }
 

@@ -39,6 +39,10 @@ pub struct Use {
     pub name: String,
     /// The bytes of the text that make the reference.
     pub range: Range<usize>,
+    /// The fields and indexes that are read from a top-level name, as far as they are written out.
+    pub path: Vec<String>,
+    /// The constants that the value at `path` is tested to be equal to.
+    pub compared_with: Vec<Value>,
 }
 
 /// The kinds of things that an expression can refer to.

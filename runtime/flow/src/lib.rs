@@ -3,7 +3,8 @@
 //! A flow goes through these stages:
 //!
 //! 1. The CLI, or the host on deploy, calls [`component_paths`], inspects those components, and calls [`compile()`].
-//!    The result is a [`Project`], or a [`Diagnostic`] for every mistake in the files.
+//!    The result is a [`Project`], or a [`Diagnostic`] for every mistake in the files. [`Project::review`] then gives
+//!    the warnings.
 //! 2. Storage keeps each flow's [`Snapshot`] as an immutable version, and applies each [`TableSpec`].
 //! 3. To run a version, the host builds a [`Flow`] from its snapshot and gives that to the engine.
 //!
@@ -28,7 +29,10 @@ mod trigger;
 mod write_filters;
 
 pub use compile::sources::{FlowSources, sources_by_flow};
-pub use compile::{Catalogue, ComponentInfo, FileKind, FlowLimits, Project, SourceFile, compile, component_paths};
+pub use compile::{
+    Catalogue, ComponentInfo, Facts, FileKind, FlowLimits, Project, Review, Rules, ScriptMistake, SourceFile,
+    TenantFacts, compile, component_paths,
+};
 pub use concurrency::Concurrency;
 pub use diagnostic::Diagnostic;
 pub use edition::Edition;

@@ -18,4 +18,7 @@ pub struct NodeType {
     pub ports: Vec<String>,
     /// A property of `with` whose list of names adds further ports.
     pub ports_from: Option<String>,
+    /// The interfaces that the type's component imports. It is empty for a built-in type, or if they are not known.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub imports: Vec<String>,
 }

@@ -106,8 +106,22 @@ impl Sandbox {
     ) -> Result<Inspected, Fault> {
         let component = self.load(tenant, memory, bytes).await?;
         let run = RunState::new(self.runtime.clone(), tenant.clone(), memory.scope());
-        let node_types = describe(&run, &component).await?;
-        Ok(Inspected { digest: component.digest().to_owned(), node_types, imports: component.imports() })
+        let (mut node_types, imports) = (describe(&run, &component).await?, component.imports());
+        // Only those that can need a grant are repeated for each type.
+        let needs_grant = |name: &&String| name.starts_with("runnel:") || name.starts_with("wasi:http/");
+        node_types.iter_mut().for_each(|it| it.imports = imports.iter().filter(needs_grant).cloned().collect());
+        Ok(Inspected { digest: component.digest().to_owned(), node_types, imports })
+    }
+
+    /// Returns the mistake in the `code` of a `js` node, if it has one. None of the code runs.
+    pub async fn check_script(
+        &self,
+        tenant: &ComputeShare,
+        memory: &MemoryAccount,
+        code: &str,
+    ) -> Result<Option<runnel_flow::ScriptMistake>, Fault> {
+        let run = RunState::new(self.runtime.clone(), tenant.clone(), memory.scope());
+        Ok(crate::components::scripts::check(&run, &self.builtin("js").await?, code).await)
     }
 
     /// Returns the custom component with this digest, if it is still in memory.

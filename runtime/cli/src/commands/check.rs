@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use runnel_flow::{Catalogue, ComponentInfo};
+use runnel_host::Reviewer;
 use runnel_sandbox::{NodeLimits, SandboxConfig, builtin_node_types};
+use runnel_testing::flow_test::user_cache;
 use serde_json::json;
 
 use super::limits::ProjectLimits;
@@ -14,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::output::count;
 use crate::project::Project;
 
-/// Find every mistake in flow files, without a server
+/// Find the mistakes and the likely mistakes in flow files, without a server
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   runnel check
@@ -23,7 +25,7 @@ pub struct Check {
     /// A file, or a folder of *.flow.yaml and *.tables.yaml
     #[arg(default_value = ".")]
     path: PathBuf,
-    /// Keep compiled components here, so that the next check is quick
+    /// Keep compiled components here, so that the next check is quick [default: ~/.cache/runnel/components]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
     #[command(flatten)]
@@ -33,15 +35,37 @@ pub struct Check {
 impl Check {
     pub fn run(self, context: &Context) -> Result {
         let project = Project::read(&self.path)?;
-        let components = inspect_components(&project, self.cache_dir.clone(), self.limits.node())?;
+        let components = inspect_components(&project, self.cache_dir(), self.limits.node())?;
         let catalogue =
             Catalogue { builtin: builtin_node_types(), components: &components, limits: self.limits.flow() };
         let compiled = runnel_flow::compile(&project.files, &catalogue).map_err(|found| project.mistakes(found))?;
+        let review = self.reviewer(&compiled)?.offline(&compiled).map_err(|found| project.mistakes(found))?;
+        let (warnings, notes) = (project.located(review.warnings), project.located(review.notes));
         let flows: Vec<_> = compiled.flows.iter().map(|flow| flow.name()).collect();
         let tables: Vec<_> = compiled.tables.iter().map(|table| &table.name).collect();
-        context.print(&json!({ "flows": flows, "tables": tables }), || {
-            format!("No mistakes in {} and {}.", count(flows.len(), "flow"), count(tables.len(), "table"))
+        context.print(&json!({ "flows": flows, "tables": tables, "warnings": warnings, "notes": notes }), || {
+            let mut text: String = notes.iter().map(|note| format!("note: {note}\n\n")).collect();
+            text.extend(warnings.iter().map(|warning| format!("warning: {warning}\n\n")));
+            text += &format!("No mistakes in {} and {}", count(flows.len(), "flow"), count(tables.len(), "table"));
+            if !warnings.is_empty() {
+                text += &format!(", but {}", count(warnings.len(), "warning"));
+            }
+            text + "."
         })
+    }
+
+    fn cache_dir(&self) -> Option<PathBuf> {
+        self.cache_dir.clone().or_else(user_cache)
+    }
+
+    fn reviewer(&self, compiled: &runnel_flow::Project) -> Result<Reviewer> {
+        if compiled.scripts().is_empty() {
+            return Ok(Reviewer::default());
+        }
+        let (cache_dir, limits) = (self.cache_dir(), self.limits.node());
+        let sandbox = start_sandbox(SandboxConfig { cache_dir, limits, ..SandboxConfig::default() })?;
+        let runtime = tokio::runtime::Runtime::new().map_err(Error::io("start", "the sandbox's threads"))?;
+        Ok(runtime.block_on(Reviewer::new(compiled, &sandbox, &sandbox.new_compute_share(), &Default::default()))?)
     }
 }
 

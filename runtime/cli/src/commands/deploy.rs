@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use runnel_server::proto::{
     ComponentMissingRequest, ComponentReference, ComponentUploadRequest, DeploymentCreateRequest,
-    DeploymentCreateResponse, Method, SourceFile,
+    DeploymentCreateResponse, Method, SourceFile, Warning,
 };
 use sha2::{Digest, Sha256};
 
@@ -64,7 +64,12 @@ pub fn deploy(client: &Client, project: &Project) -> Result<DeploymentCreateResp
 }
 
 fn submit(client: &Client, project: &Project, dry_run: bool, prune: bool) -> Result<DeploymentCreateResponse> {
-    send(client, project, |files, components| DeploymentCreateRequest { files, components, dry_run, prune })
+    let mut deployed =
+        send(client, project, |files, components| DeploymentCreateRequest { files, components, dry_run, prune })?;
+    for warning in &mut deployed.warnings {
+        warning.file = project.locate(&warning.file).display().to_string();
+    }
+    Ok(deployed)
 }
 
 /// Uploads the components that the server lacks, then makes a request that carries the project.
@@ -97,6 +102,14 @@ pub fn send<M: Method>(
     })
 }
 
+fn warnings(deployed: &DeploymentCreateResponse) -> Vec<String> {
+    let describe = |Warning { code, message, file, line, column, help }: &Warning| {
+        let help = help.as_ref().map(|help| format!("\n  = help: {help}")).unwrap_or_default();
+        format!("warning: {file}:{line}:{column}: {message} [{code}]{help}")
+    };
+    deployed.warnings.iter().map(describe).collect()
+}
+
 fn migration(deployed: &DeploymentCreateResponse) -> Vec<String> {
     deployed.changes.iter().map(|change| format!("Table {}: {}", change.table, change.description)).collect()
 }
@@ -110,7 +123,7 @@ fn removals(deployed: &DeploymentCreateResponse, deleted: &str, archived: &str) 
 }
 
 fn plan(deployed: &DeploymentCreateResponse) -> String {
-    let mut lines = migration(deployed);
+    let mut lines = [warnings(deployed), migration(deployed)].concat();
     lines.extend(deployed.deployments.iter().map(|flow| match flow.created {
         true => format!("Would deploy {} v{}", flow.flow, flow.version),
         false => format!("Unchanged: {} v{}", flow.flow, flow.version),
@@ -123,7 +136,7 @@ fn plan(deployed: &DeploymentCreateResponse) -> String {
 }
 
 pub fn report(deployed: &DeploymentCreateResponse) -> String {
-    let mut lines = migration(deployed);
+    let mut lines = [warnings(deployed), migration(deployed)].concat();
     for flow in &deployed.deployments {
         lines.push(match flow.created {
             true => format!("Deployed {} v{}", flow.flow, flow.version),

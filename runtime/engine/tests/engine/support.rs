@@ -16,6 +16,7 @@ pub fn flow(nodes: &str) -> Arc<Flow> {
         output_schema: json!({}),
         ports: vec!["left".into(), "right".into()],
         ports_from: None,
+        imports: Vec::new(),
     };
     let file = SourceFile { path: "t.flow.yaml".into(), bytes: format!("flow: t\nnodes: {nodes}").into() };
     let catalogue = Catalogue { builtin: &[work], components: &BTreeMap::new(), limits: FlowLimits::default() };

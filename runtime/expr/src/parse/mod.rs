@@ -109,7 +109,10 @@ impl Lowering<'_> {
             ast::Expr::GetAttr(get) => self.field(&get.expr, get.name, get.span()),
             ast::Expr::GetItem(get) => match literal_text(&get.subscript_expr) {
                 Some(name) => self.field(&get.expr, name, get.span()),
-                None => Expr::Member(self.pair(&get.expr, &get.subscript_expr)),
+                None => {
+                    let sides = self.pair(&get.expr, &get.subscript_expr);
+                    self.member(sides)
+                }
             },
             ast::Expr::Slice(slice) => {
                 let mut arguments = vec![self.lower(&slice.expr)];
@@ -124,11 +127,9 @@ impl Lowering<'_> {
             },
             ast::Expr::BinOp(binary) => self.binary(binary),
             ast::Expr::Compare(chain) => {
-                let first = Box::new(self.lower(&chain.expr));
-                Expr::Compare(
-                    first,
-                    chain.ops.iter().map(|link| (comparison(link.op), self.lower(&link.expr))).collect(),
-                )
+                let first = self.lower(&chain.expr);
+                let links = chain.ops.iter().map(|link| (comparison(link.op), self.lower(&link.expr))).collect();
+                self.compare(first, links)
             }
             ast::Expr::IfExpr(choice) => {
                 let (test, yes) = (self.lower(&choice.test_expr), self.lower(&choice.true_expr));
@@ -184,7 +185,39 @@ impl Lowering<'_> {
                 _ => {}
             }
         }
-        Expr::Member(Box::new([self.lower(of), Expr::Constant(field.into())]))
+        let of = self.lower(of);
+        self.member(Box::new([of, Expr::Constant(field.into())]))
+    }
+
+    /// Builds the read of a field or an index. If that continues a path, the path's name is the latest use.
+    fn member(&mut self, sides: Box<[Expr; 2]>) -> Expr {
+        if let ([of, Expr::Constant(key)], Some(name)) = (&*sides, self.findings.uses.last_mut())
+            && is_path(of)
+        {
+            name.path.push(key.as_str().map_or_else(|| key.to_string(), str::to_owned));
+        }
+        Expr::Member(sides)
+    }
+
+    /// Builds a comparison, and records the constants in it if it tests a path for equality.
+    fn compare(&mut self, left: Expr, links: Vec<(Comparison, Expr)>) -> Expr {
+        let others = match (&left, &links[..]) {
+            (path, [(Comparison::Equal | Comparison::NotEqual, other @ Expr::Constant(_))])
+            | (other @ Expr::Constant(_), [(Comparison::Equal | Comparison::NotEqual, path)])
+                if is_path(path) =>
+            {
+                std::slice::from_ref(other)
+            }
+            (path, [(Comparison::In | Comparison::NotIn, Expr::List(items))]) if is_path(path) => items,
+            _ => &[],
+        };
+        let constant = |other: &Expr| if let Expr::Constant(value) = other { Some(value.clone()) } else { None };
+        if let (Some(constants), Some(name)) =
+            (others.iter().map(constant).collect::<Option<Vec<_>>>(), self.findings.uses.last_mut())
+        {
+            name.compared_with.extend(constants);
+        }
+        Expr::Compare(Box::new(left), links)
     }
 
     fn constant(&mut self, value: &minijinja::Value, span: Span) -> Expr {
@@ -229,11 +262,17 @@ impl Lowering<'_> {
             Kind::In => Comparison::In,
         };
         let [left, right] = *sides;
-        Expr::Compare(Box::new(left), vec![(comparison, right)])
+        self.compare(left, vec![(comparison, right)])
     }
 
     fn record_use(&mut self, kind: UseKind, name: &str, range: Range<usize>) {
-        self.findings.uses.push(Use { kind, name: name.to_owned(), range });
+        self.findings.uses.push(Use {
+            kind,
+            name: name.to_owned(),
+            range,
+            path: Vec::new(),
+            compared_with: Vec::new(),
+        });
     }
 
     fn range(&self, span: Span) -> Range<usize> {
@@ -244,6 +283,14 @@ impl Lowering<'_> {
     fn name_range(&self, span: Span, name: &str) -> Range<usize> {
         let start = self.range(span).start;
         start..start + name.len()
+    }
+}
+
+/// Returns whether the tree is a name followed only by constant fields and indexes.
+fn is_path(tree: &Expr) -> bool {
+    match tree {
+        Expr::Member(sides) => matches!(sides[1], Expr::Constant(_)) && is_path(&sides[0]),
+        other => matches!(other, Expr::Name(_)),
     }
 }
 

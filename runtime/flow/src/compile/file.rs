@@ -8,6 +8,7 @@ use runnel_types::{Code, excerpt};
 use super::components::NodeTypes;
 use super::names::{self, Declarations};
 use super::nodes::{self, Draft, Reader};
+use super::review::Subject;
 use super::{Catalogue, ProjectState, edges};
 use crate::document::{Item, Report};
 use crate::pipe::read::{Nodes, Output};
@@ -36,6 +37,7 @@ pub(super) fn tables(root: &Item, project: &mut ProjectState, report: &mut Repor
         report.fields(root, "a tables file", &["tables"]).and_then(|file| file.require("tables", report))
     {
         declare_tables(item, None, project, report);
+        project.subjects.push(Subject::of_file(root, report));
     }
 }
 
@@ -80,7 +82,7 @@ pub(super) fn flow(
     let concurrency = fields.get("concurrency").and_then(|item| concurrency::read(item, is_declared, report));
     let pipes = fields.get("pipes").map(|item| pipes(item, &drafts, &types, project, report)).unwrap_or_default();
 
-    Some(Snapshot {
+    let snapshot = Snapshot {
         name: name?.to_owned(),
         edition,
         variables: variables?.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
@@ -92,9 +94,13 @@ pub(super) fn flow(
         triggers,
         on_failure,
         concurrency,
-        nodes: nodes::assemble(drafts)?,
+        nodes: nodes::assemble(&mut drafts)?,
         pipes,
-    })
+    };
+    if report.is_empty() {
+        project.subjects.push(Subject::of_flow(root, &snapshot, &drafts, &types, report));
+    }
+    Some(snapshot)
 }
 
 fn name<'a>(item: &'a Item, project: &mut ProjectState, report: &mut Report) -> Option<&'a str> {

@@ -10,6 +10,7 @@ mod edges;
 mod file;
 mod names;
 mod nodes;
+mod review;
 mod schema;
 pub(crate) mod sources;
 mod undo;
@@ -20,6 +21,8 @@ use indexmap::IndexMap;
 use runnel_types::{Code, decode_text};
 
 pub(crate) use self::call::retry;
+use self::review::Subject;
+pub use self::review::{Facts, Review, Rules, ScriptMistake, TenantFacts};
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;
@@ -102,6 +105,8 @@ pub struct Project {
     pub tables: Vec<TableSpec>,
     /// What each pipe requires of its table. A table that is not among `tables` can only be checked on deploy.
     pub pipe_bindings: Vec<PipeBinding>,
+    /// What [`review`](Self::review) needs of each file.
+    subjects: Vec<Subject>,
 }
 
 /// Returns the paths that the flows list under `components`, relative to the project. Unreadable files are skipped.
@@ -140,8 +145,13 @@ pub fn compile(files: &[SourceFile], catalogue: &Catalogue<'_>) -> Result<Projec
             diagnostics.extend(binding.check(&table.columns, &table.features));
         }
     }
+    let subjects = std::mem::take(&mut project.subjects);
     let tables = project.into_tables();
-    if diagnostics.is_empty() { Ok(Project { flows, tables, pipe_bindings: bindings }) } else { Err(diagnostics) }
+    if diagnostics.is_empty() {
+        Ok(Project { flows, tables, pipe_bindings: bindings, subjects })
+    } else {
+        Err(diagnostics)
+    }
 }
 
 fn holds_only_tables(file: &SourceFile, root: &Item) -> bool {
@@ -181,6 +191,7 @@ struct ProjectState {
     tables: IndexMap<String, (TableSpec, String)>,
     schemas: schema::Schemas,
     bindings: Vec<PipeBinding>,
+    subjects: Vec<Subject>,
 }
 
 impl ProjectState {

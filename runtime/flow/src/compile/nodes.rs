@@ -256,14 +256,15 @@ pub(super) fn index<'a>(drafts: &[Draft<'a>], report: &mut Report) -> Ids<'a> {
     ids
 }
 
-/// Turns the flat list of drafts into nested definitions. Returns `None` if a node could not be read.
-pub(super) fn assemble(drafts: Vec<Draft<'_>>) -> Option<Vec<NodeDefinition>> {
+/// Moves what the drafts hold into nested definitions. Returns `None` if a node could not be read.
+pub(super) fn assemble(drafts: &mut [Draft<'_>]) -> Option<Vec<NodeDefinition>> {
     // Going backwards, a loop's body is complete by the time the loop is reached.
     let mut bodies: HashMap<Option<usize>, Vec<NodeDefinition>> = HashMap::new();
     let in_order = |backwards: Vec<NodeDefinition>| backwards.into_iter().rev().collect();
-    for (position, draft) in drafts.into_iter().enumerate().rev() {
-        let Draft { id, sources: after, join, when, timeout_ms, .. } = draft;
-        let mut work = draft.work?;
+    for (position, draft) in drafts.iter_mut().enumerate().rev() {
+        let Draft { id, join, timeout_ms, .. } = *draft;
+        let (after, when) = (std::mem::take(&mut draft.sources), draft.when.take());
+        let mut work = draft.work.take()?;
         if let WorkDefinition::Loop(definition) = &mut work {
             definition.nodes = in_order(bodies.remove(&Some(position))?);
         }

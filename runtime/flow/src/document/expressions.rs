@@ -12,6 +12,11 @@ pub(crate) struct Reference<'a> {
 }
 
 impl Reference<'_> {
+    /// Returns the span of the whole text that contains the reference.
+    pub fn text_span(&self) -> Span {
+        self.span
+    }
+
     /// Returns the span of the reference in the file. This takes a search, so it is called only to report a mistake.
     pub fn span(&self, report: &Report) -> Span {
         report.narrow(self.span, self.text, self.target.range.clone())

@@ -1,5 +1,6 @@
 //! A parsed file, as a tree in which every item has a span, and the means to read that tree while collecting mistakes.
 
+mod confusables;
 mod expressions;
 mod fields;
 mod report;
@@ -8,6 +9,7 @@ mod yaml;
 
 use serde_json::Value;
 
+pub(crate) use confusables::confusables;
 pub(crate) use expressions::Reference;
 pub(crate) use fields::{Fields, MAX_NAME_CHARS};
 pub(crate) use report::Report;
@@ -21,13 +23,13 @@ pub(crate) struct Span {
 }
 
 /// A value and where it was written.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Item {
     pub span: Span,
     pub content: Content,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Content {
     Scalar(Value),
     List(Vec<Item>),
@@ -37,7 +39,7 @@ pub(crate) enum Content {
 }
 
 /// One key of a map, with its value.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct MapEntry {
     pub key: String,
     pub key_span: Span,

@@ -3,6 +3,7 @@
 use runnel_types::{Code, hint};
 
 use super::Span;
+use super::confusables::Confusable;
 use crate::Diagnostic;
 
 /// The most mistakes to report for one file. Nobody reads more at once, and locating each takes a pass over the file.
@@ -21,6 +22,8 @@ pub(crate) struct Report {
     diagnostics: Vec<Diagnostic>,
     /// The number of mistakes found, including duplicates and those beyond [`MAX_MISTAKES`].
     found: usize,
+    /// The characters that may be the cause of the mistakes, if there are any mistakes.
+    confusables: Vec<Confusable>,
 }
 
 impl Report {
@@ -40,6 +43,14 @@ impl Report {
 
     pub fn source(&self) -> &str {
         &self.text
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.found == 0
+    }
+
+    pub fn suspect(&mut self, confusables: Vec<Confusable>) {
+        self.confusables = confusables;
     }
 
     pub fn is_full(&self) -> bool {
@@ -100,12 +111,36 @@ impl Report {
 
     /// Returns the mistakes in the order of the file.
     pub fn finish(mut self) -> Vec<Diagnostic> {
+        if !self.is_empty() {
+            self.blame_confusables();
+        }
         self.diagnostics.sort_by_key(|diagnostic| (diagnostic.line, diagnostic.column));
         if self.found > MAX_MISTAKES {
             let message = format!("there are more than {MAX_MISTAKES} mistakes; mend these and check again");
             self.diagnostics.push(Diagnostic { file: self.file, ..Diagnostic::new(Code::TOO_MANY_MISTAKES, message) });
         }
         self.diagnostics
+    }
+
+    /// A mistake that comes from a confusable character seems to be about correct text, so the character is named.
+    fn blame_confusables(&mut self) {
+        let code = Code::CONFUSABLE_CHARACTER;
+        for confusable in std::mem::take(&mut self.confusables) {
+            let (message, help) = (confusable.message(), confusable.help());
+            if confusable.changes_structure {
+                let found =
+                    Diagnostic { code: code.into(), message, help: Some(help), ..self.located(confusable.span) };
+                self.diagnostics.retain(|other| other.line != found.line || other.code == found.code);
+                self.diagnostics.push(found);
+                continue;
+            }
+            let word = self.located(confusable.within);
+            for mistake in &mut self.diagnostics {
+                if (mistake.line, mistake.column, mistake.length) == (word.line, word.column, word.length) {
+                    mistake.help = Some(format!("{message}; {help}"));
+                }
+            }
+        }
     }
 
     fn set_location(&self, diagnostic: &mut Diagnostic, span: Span) {

@@ -6,7 +6,7 @@ use runnel_types::{Code, excerpt};
 use serde_json::Value;
 use serde_saphyr::granit_parser::{self as parser, Event, Parser, ScalarStyle, Tag};
 
-use super::{Content, Item, MapEntry, Report, Span, scalar};
+use super::{Content, Item, MapEntry, Report, Span, confusables, scalar};
 
 /// The depth limit of a file, needed because the tree is traversed recursively. It is far more than nested loops need.
 const MAX_DEPTH: usize = 64;
@@ -30,7 +30,9 @@ pub(crate) fn load(report: &mut Report) -> Option<Item> {
             Err(error) => return loader.syntax_error(&error, &text),
         }
     }
-    Some(loader.root.unwrap_or(Item { span: Span::default(), content: Content::Scalar(Value::Null) }))
+    let root = loader.root.unwrap_or(Item { span: Span::default(), content: Content::Scalar(Value::Null) });
+    report.suspect(confusables(&root, &text));
+    Some(root)
 }
 
 /// A finished item, with the size and depth that a copy of it would add.
@@ -193,6 +195,18 @@ impl Loader<'_> {
         let span = Span { start, end: start + 1 };
         if matches!(error.kind(), parser::ErrorKind::RecursionLimitExceeded) {
             return self.reject(Code::FILE_TOO_DEEP, span, too_deep());
+        }
+        // The parser notices such a character only at a later line, which is correct.
+        let parses_further = |mended: &str| {
+            let next = Parser::new_from_str(mended).find_map(Result::err);
+            next.is_none_or(|next| next.marker().line() > error.marker().line())
+        };
+        let causes = super::confusables::in_lines(text, parses_further);
+        for cause in &causes {
+            self.report.error_with_help(Code::CONFUSABLE_CHARACTER, cause.span, cause.message(), Some(cause.help()));
+        }
+        if !causes.is_empty() {
+            return None;
         }
         let line = text[text[..start].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
         let help = (line.contains(" {{") && !line.contains("\"{{")).then(|| QUOTE_EXPRESSIONS.to_owned());

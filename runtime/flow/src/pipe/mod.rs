@@ -4,7 +4,7 @@
 
 mod binding;
 pub(crate) mod read;
-mod source;
+pub(crate) mod source;
 
 use indexmap::IndexMap;
 use runnel_types::Json;

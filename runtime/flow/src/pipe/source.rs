@@ -6,7 +6,7 @@ use super::segments;
 
 /// What a schema says about the value at a path.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum PathType {
+pub(crate) enum PathType {
     /// The schema does not say.
     Anything,
     /// A value of one of these JSON Schema types, or null.
@@ -35,8 +35,12 @@ impl Output {
     }
 
     pub(super) fn at(&self, path: &str) -> PathType {
+        self.at_fields(segments(path))
+    }
+
+    pub(crate) fn at_fields<'a>(&self, fields: impl Iterator<Item = &'a str>) -> PathType {
         let mut schema = self.resolved(&self.schema);
-        for field in segments(path) {
+        for field in fields {
             let (types, listed) = (types(schema), schema["properties"].as_object());
             let is_closed = match schema.get("additionalProperties") {
                 Some(others) => *others == false && schema.get("patternProperties").is_none(),

@@ -19,6 +19,9 @@ pub use features::{
 pub use formula::Formula;
 pub use pattern::{Pattern, PatternBudget};
 
+/// The columns that every table has.
+pub const SYSTEM_COLUMNS: [&str; 5] = ["_id", "_created_at", "_updated_at", "_execution_id", "_deleted_at"];
+
 /// A table's declaration. The compiler or [`from_json`](Self::from_json) produces it, and storage creates or alters the
 /// table to match.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

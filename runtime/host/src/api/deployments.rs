@@ -18,7 +18,7 @@ use super::Access;
 use super::flows::delete_checked;
 use crate::quota::check_quota;
 use crate::triggers::{Describer, TriggerInfo, with_checks};
-use crate::{Result, Tenant, ddl};
+use crate::{Result, Reviewer, Tenant, ddl};
 
 /// What a deploy did to one flow.
 #[derive(Debug)]
@@ -38,6 +38,8 @@ pub struct DeployOptions {
     pub dry_run: bool,
     /// Whether to delete the tenant's flows that are not in the project.
     pub prune: bool,
+    /// Whether to leave out the search for warnings. Flow tests do, because their tenant lacks the real one's tables.
+    pub skip_review: bool,
 }
 
 /// What a deploy did to the tenant's flows.
@@ -49,6 +51,8 @@ pub struct DeployOutcome {
     pub pruned: Vec<String>,
     /// The unused versions that were archived to stay within `max_deployments`.
     pub archived: Vec<Deployment>,
+    /// The likely mistakes in the files.
+    pub warnings: Vec<Diagnostic>,
 }
 
 /// Deploys all the flows and tables of a project, or none of them. It also gives the changes that were made to tables.
@@ -59,7 +63,7 @@ pub async fn deploy(
     access: &Access,
     files: Vec<SourceFile>,
     components: Vec<(String, String)>,
-    DeployOptions { dry_run, prune }: DeployOptions,
+    DeployOptions { dry_run, prune, skip_review }: DeployOptions,
 ) -> Result<(DeployOutcome, Vec<SchemaChange>)> {
     let (tenant, by) = (access.open_as_admin().await?, access.author());
     let project = compile(&tenant, files.clone(), components.clone()).await?;
@@ -69,6 +73,12 @@ pub async fn deploy(
     for node_type in project.flows.iter().flat_map(|snapshot| snapshot.builtin_types()) {
         access.host.sandbox().builtin(node_type).await?;
     }
+    let reviewer = match skip_review {
+        true => None,
+        false => {
+            Some(Reviewer::new(&project, access.host.sandbox(), &tenant.runs.sandbox_share, &tenant.memory).await?)
+        }
+    };
     let versions: Vec<_> = project
         .flows
         .iter()
@@ -90,6 +100,7 @@ pub async fn deploy(
         let pruned = if prune { prune_flows(tx, &project.flows, &may_release, &by)? } else { Vec::new() };
         let changes = tables::deploy(tx, &project.tables)?;
         pipes::check_targets(tx, &project.pipe_bindings)?;
+        let warnings = reviewer.map_or(Ok(Vec::new()), |reviewer| reviewer.on_deploy(tx, &project, &record.limits))?;
         let before = deployments::count_active(tx)?;
         let deployed = with_checks(tx, &record.limits, |tx| {
             let deploy = |((new, specs), snapshot): ((NewDeployment, Vec<_>), _)| {
@@ -110,7 +121,7 @@ pub async fn deploy(
             reactions::set_handler(tx, flow, handler)?;
         }
         let archived = make_room(tx, record.limits.max_deployments, before, None)?;
-        Ok((DeployOutcome { flows: deployed, pruned, archived }, changes))
+        Ok((DeployOutcome { flows: deployed, pruned, archived, warnings }, changes))
     };
     if dry_run { tenant.write(|tx| tx.dry_run(work)).await } else { ddl::migrate(&tenant, work).await }
 }

@@ -6,6 +6,7 @@ mod contract;
 mod describe;
 mod estimate;
 mod loader;
+pub(crate) mod scripts;
 
 pub use builtin::builtin_node_types;
 pub(crate) use describe::describe;

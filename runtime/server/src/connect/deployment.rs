@@ -1,6 +1,6 @@
 //! Converts the messages of `DeploymentService` to calls of the host, and back.
 
-use runnel_flow::SourceFile;
+use runnel_flow::{Diagnostic, SourceFile};
 use runnel_host::Result;
 use runnel_host::api::deployments::{self, DeployOptions, Deployed};
 
@@ -24,7 +24,7 @@ async fn deployment_create(
 ) -> Result<DeploymentCreateResponse> {
     let files = each(request.files, |file| SourceFile { path: file.path, bytes: file.content });
     let components = each(request.components, |component| (component.path, component.digest));
-    let options = DeployOptions { dry_run: request.dry_run, prune: request.prune };
+    let options = DeployOptions { dry_run: request.dry_run, prune: request.prune, skip_review: false };
     let (deployed, steps) = deployments::deploy(&context.access, files, components, options).await?;
     let changes = each(steps, |step| SchemaChange {
         r#type: step.kind.as_str().into(),
@@ -41,10 +41,14 @@ async fn deployment_create(
     Ok(DeploymentCreateResponse {
         deployments,
         changes,
-        warnings: Vec::new(),
+        warnings: each(deployed.warnings, warning),
         pruned: deployed.pruned,
         archived: each(deployed.archived, message),
     })
+}
+
+fn warning(Diagnostic { code, message, file, line, column, help, .. }: Diagnostic) -> Warning {
+    Warning { code, message, file, line, column, help }
 }
 
 async fn deployment_list(context: MethodContext, request: DeploymentListRequest) -> Result<DeploymentListResponse> {

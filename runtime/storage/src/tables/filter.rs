@@ -160,7 +160,7 @@ impl Condition {
         if self.terms.is_empty() { String::new() } else { format!(" WHERE {}", self.terms.join(" AND ")) }
     }
 
-    fn term(&mut self, field: Field<'_>, op: Operator, value: &Value) -> Result<String, Fault> {
+    pub(super) fn term(&mut self, field: Field<'_>, op: Operator, value: &Value) -> Result<String, Fault> {
         let (comparison, operand) = match op {
             Operator::Eq => ("IS", operand(field, value)?),
             Operator::Neq => ("IS NOT", operand(field, value)?),

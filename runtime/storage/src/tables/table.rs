@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 use runnel_db::Row;
+pub(super) use runnel_flow::table::SYSTEM_COLUMNS;
 use runnel_flow::table::{Features, OnDelete};
 use runnel_flow::{ColumnSpec, ColumnType};
 use runnel_types::memory::{MemoryReservation, MemoryScope};
@@ -28,7 +29,6 @@ pub(super) const UPDATED_AT: &str = "_updated_at";
 /// A row shows this column and `_deleted_at` only when they have a value.
 pub(super) const EXECUTION_ID: &str = "_execution_id";
 pub(super) const DELETED_AT: &str = "_deleted_at";
-pub(super) const SYSTEM_COLUMNS: [&str; 5] = [ID, CREATED_AT, UPDATED_AT, EXECUTION_ID, DELETED_AT];
 
 /// The files that declare something. Each is a flow's name, or `None` for the tables files.
 pub(super) type Sources = BTreeSet<Option<String>>;

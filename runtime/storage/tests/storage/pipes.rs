@@ -32,6 +32,7 @@ fn run_with(db: &Db, numbers: &[i64]) {
         output_schema: json!({}),
         ports: Vec::new(),
         ports_from: None,
+        imports: Vec::new(),
     }];
     let catalogue = Catalogue { builtin: &builtin, components: &BTreeMap::new(), limits: FlowLimits::default() };
     let file = SourceFile { path: "f.flow.yaml".into(), bytes: FLOW.into() };

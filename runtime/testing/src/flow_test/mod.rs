@@ -207,7 +207,7 @@ impl Runner {
 
 /// The default folder for compiled components. Compiling the built-in nodes takes seconds, which is too long to repeat
 /// each time the tests are run.
-fn user_cache() -> Option<PathBuf> {
+pub fn user_cache() -> Option<PathBuf> {
     let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     Some(named.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join(Path::new("runnel/components")))
 }

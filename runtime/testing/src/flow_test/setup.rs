@@ -47,7 +47,8 @@ pub(super) async fn start(
     for (path, bytes) in &suite.components {
         digests.push((path.clone(), api::components::upload(&access, bytes.clone().into()).await?.digest));
     }
-    api::deployments::deploy(&access, suite.files.clone(), digests, Default::default()).await?;
+    let options = api::deployments::DeployOptions { skip_review: true, ..Default::default() };
+    api::deployments::deploy(&access, suite.files.clone(), digests, options).await?;
     Ok(host)
 }
 

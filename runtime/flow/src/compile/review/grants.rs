@@ -1,0 +1,52 @@
+//! Finds the host interfaces that a custom component imports but is not granted.
+
+use indexmap::IndexMap;
+use runnel_types::Code;
+
+use super::{Call, Findings, Level};
+use crate::compile::components::NodeTypes;
+
+/// Each key of `allow`, the interface that it opens, and an example of its value.
+const INTERFACES: [(&str, &str, &str); 7] = [
+    ("store", "runnel:node/store", "[NAMESPACE]"),
+    ("link", "runnel:node/link", "[NAMESPACE]"),
+    ("table", "runnel:node/table", "[TABLE]"),
+    ("respond", "runnel:node/respond", "true"),
+    ("session", "runnel:node/session", "true"),
+    ("call", "runnel:node/call", "[HOST]"),
+    ("http", "wasi:http/outgoing-handler", "[HOST]"),
+];
+
+/// Imports belong to a whole component, so they say what is needed only if the flow uses all of its node types.
+pub(super) fn check_components(calls: &[Call], types: &NodeTypes<'_>, found: &mut Findings) {
+    let mut components = IndexMap::<_, Vec<_>>::new();
+    for resolved in types.by_name.values() {
+        if let Some(digest) = resolved.component {
+            components.entry(digest).or_default().push(resolved.node_type);
+        }
+    }
+    for node_types in components.values() {
+        let is_own = |call: &&Call| node_types.iter().any(|node_type| node_type.name == call.node_type);
+        let calls: Vec<_> = calls.iter().filter(is_own).collect();
+        let is_imported =
+            |interface: &str| node_types[0].imports.iter().any(|import| import.split('@').next() == Some(interface));
+        // The tools of some languages import the whole contract, whatever the code uses.
+        let imports_all = INTERFACES.iter().all(|(key, interface, _)| *key == "http" || is_imported(interface));
+        if imports_all || !node_types.iter().all(|it| calls.iter().any(|call| call.node_type == it.name)) {
+            continue;
+        }
+        for (key, interface, example) in INTERFACES {
+            if is_imported(interface) && calls.iter().all(|call| call.granted(key).is_none()) {
+                found.add(Level::Warning, Code::MISSING_GRANT, calls[0].span(), || {
+                    (
+                        format!(
+                            "the component of `{}` uses `{key}`, which no node of it is granted",
+                            calls[0].node_type
+                        ),
+                        format!("give the node that needs it `allow: {{ {key}: {example} }}`"),
+                    )
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Reviews a compiled project with the rules that its runs will meet, for `runnel check` and for a deploy.
+
+use std::collections::HashMap;
+
+use runnel_control::{ADMIN_ROLE, Limits};
+use runnel_flow::{ColumnSpec, Diagnostic, Facts, Project, Review, Rules, ScriptMistake, TableSpec, TenantFacts};
+use runnel_sandbox::{ComputeShare, Sandbox};
+use runnel_storage::tables::{self, TableInfo};
+use runnel_storage::{Actor, Operation, Tx, secrets};
+use runnel_types::Code;
+use runnel_types::memory::MemoryAccount;
+use serde_json::Value;
+
+use crate::Result;
+
+/// The part of a review that needs the sandbox, which is done before a deploy's transaction begins.
+#[derive(Clone, Debug, Default)]
+pub struct Reviewer {
+    scripts: HashMap<String, ScriptMistake>,
+}
+
+impl Reviewer {
+    /// Has the engine of the `js` node parse the project's scripts.
+    pub async fn new(
+        project: &Project,
+        sandbox: &Sandbox,
+        share: &ComputeShare,
+        memory: &MemoryAccount,
+    ) -> Result<Self> {
+        let mut scripts = HashMap::new();
+        for code in project.scripts() {
+            scripts.extend(sandbox.check_script(share, memory, code).await?.map(|mistake| (code.to_owned(), mistake)));
+        }
+        Ok(Self { scripts })
+    }
+
+    /// Reviews the project against its own files.
+    pub fn offline(&self, project: &Project) -> Result<Review, Vec<Diagnostic>> {
+        project.review(&Facts { tenant: None, scripts: &self.scripts, rules: &RunRules })
+    }
+
+    /// Reviews the project against a tenant whose tables it has just migrated, and gives the warnings.
+    pub(crate) fn on_deploy(
+        &self,
+        tx: &mut Tx,
+        project: &Project,
+        limits: &Limits,
+    ) -> runnel_storage::Result<Vec<Diagnostic>> {
+        let actor = Actor::Key { name: "deploy".into(), roles: vec![ADMIN_ROLE.into()] };
+        let spec = |TableInfo { name, columns, features, .. }| {
+            let columns = columns.into_iter().map(|column| column.spec).collect();
+            TableSpec { name, columns, features, ..TableSpec::default() }
+        };
+        let tenant = TenantFacts {
+            tables: tables::List.apply(tx, &actor)?.into_iter().map(spec).collect(),
+            secrets: secrets::list(tx)?.into_iter().map(|secret| (secret.name, secret.hosts)).collect(),
+            wait_timeout_sec: limits.wait_timeout_sec,
+            execution_timeout_sec: limits.execution_timeout_sec,
+        };
+        match project.review(&Facts { tenant: Some(&tenant), scripts: &self.scripts, rules: &RunRules }) {
+            Ok(review) => Ok(review.warnings),
+            Err(errors) => Err(Diagnostic::to_fault(Code::INVALID_FLOW, &errors).into()),
+        }
+    }
+}
+
+struct RunRules;
+
+impl Rules for RunRules {
+    fn host_matches(&self, patterns: &[String], url: &str) -> Option<bool> {
+        Some(runnel_outbound::host_matches(patterns, &url.parse().ok()?))
+    }
+
+    fn check_value(&self, column: &ColumnSpec, value: &Value) -> Result<(), String> {
+        tables::check_value(column, value)
+    }
+
+    fn check_filter(&self, operator: &str, operands: Option<(&ColumnSpec, &Value)>) -> Result<(), String> {
+        tables::check_filter(operator, operands)
+    }
+}
