@@ -1,5 +1,6 @@
 # Answers a webhook, and logs each answer through a pipe.
 flow: signups
+edition: 2
 tables:
   signups:
     columns:

@@ -5,6 +5,7 @@
 #   runnel approval list
 #   runnel approval approve ID
 flow: expenses
+edition: 2
 variables: { limit: 100 }
 tables:
   expenses:

@@ -1,5 +1,6 @@
 # Takes an invoice with its lines, sends it, and answers with what is owed in all.
 flow: billing
+edition: 2
 triggers:
   hook: { type: webhook, path: billing, response: sync }
 nodes:

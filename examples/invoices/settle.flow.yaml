@@ -1,5 +1,6 @@
 # Pays each invoice that is sent. One over the limit needs a manager's approval first.
 flow: settle
+edition: 2
 variables: { limit: 10000 }
 triggers:
   sent: { type: table, table: invoices, to: sent }

@@ -4,6 +4,7 @@
 #   runnel deploy examples/scheduled-job
 #   runnel trigger list
 flow: report
+edition: 2
 env: [REPORT_URL]
 tables:
   tickets:

@@ -1,5 +1,6 @@
 # When a task changes, find its twins through the links and change each. Pipes log how that went.
 flow: follow
+edition: 2
 env: [TRACKER_URL]
 tables:
   mirror_log:

@@ -1,5 +1,6 @@
 # When a task is created, make its twin on another board and remember that they belong together.
 flow: link
+edition: 2
 env: [TRACKER_URL]
 variables: { board: B }
 triggers:

@@ -1,5 +1,6 @@
 # yaml-language-server: $schema=runnel.schema.json
 flow: hello
+edition: 2
 triggers:
   hook: { type: webhook, path: hello, response: sync }
 nodes:
