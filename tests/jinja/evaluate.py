@@ -3,7 +3,7 @@
 import json
 import sys
 
-from jinja2 import Environment
+from jinja2 import Environment, TemplateError
 
 
 def evaluate(source: str) -> dict[str, object]:
@@ -11,7 +11,13 @@ def evaluate(source: str) -> dict[str, object]:
         value = Environment().compile_expression(source)()
         # Many filters give a generator, which may fail only while it is read.
         return {"value": json.loads(json.dumps(value, default=list))}
-    except Exception as error:
+    except (
+        ArithmeticError,
+        LookupError,
+        TypeError,
+        ValueError,
+        TemplateError,
+    ) as error:
         return {"error": repr(error)}
 
 

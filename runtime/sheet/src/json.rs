@@ -1,4 +1,5 @@
-//! Reads rows from JSON objects. One pass detects how dates and numbers are written in text, and another reads the rows.
+//! Reads rows from JSON objects. One pass detects how dates and numbers are written in text, and another reads the
+//! rows.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{Read, Seek};

@@ -101,8 +101,8 @@ pub struct Options {
 
 /// Reads a file, and calls `on_row` with each row and its line number. Returns notes on what it assumed or skipped.
 ///
-/// It may fail with `INVALID_FILE` after some rows have been passed on. The file is read more than once. Memory use does
-/// not grow with its size, except for the texts of a workbook, which are charged to [`Options::memory`].
+/// It may fail with `INVALID_FILE` after some rows have been passed on. The file is read more than once. Memory use
+/// does not grow with its size, except for the texts of a workbook, which are charged to [`Options::memory`].
 pub fn read(
     file: &mut (impl Read + Seek),
     columns: &[Column],
@@ -119,6 +119,9 @@ pub fn read(
     let start = lines.start()?;
     if start.is_empty() {
         return Err(Problem::general("the file is empty").into());
+    }
+    if options.format != Some(InputFormat::Csv) && objects::is_commented_json(&start) {
+        return Err(Problem::general("the file starts with a comment, which JSON does not allow; delete it").into());
     }
     let detected = if objects::is_json(&start) { InputFormat::Json } else { InputFormat::Csv };
     match (options.format.unwrap_or(detected), &options.sheet) {

@@ -23,6 +23,15 @@ pub(crate) fn is_json(start: &str) -> bool {
     start.starts_with('{') || after_bracket.is_some_and(|rest| rest.starts_with(['{', '[', ']']))
 }
 
+/// Whether a file that starts with this text is JSON below lines of comments.
+pub(crate) fn is_commented_json(start: &str) -> bool {
+    let mut rest = start;
+    while ["//", "/*", "#"].iter().any(|marker| rest.starts_with(marker)) {
+        rest = rest.split_once(['\n', '\r']).map_or("", |(_, below)| below.trim_start());
+    }
+    rest.len() < start.len() && is_json(rest)
+}
+
 /// Passes each object to `visit`, or the reason why it cannot be read. `start` is the text that the file starts with.
 pub(crate) fn each(
     lines: &mut Lines<impl Read + Seek>,

@@ -42,6 +42,7 @@ fn a_mistake_in_json_names_its_place() {
         ("[\r\n{\"name\": \"a\"},\r\n{\r\n\"name\": }\r\n]", "line 4, column 9: not valid JSON"),
         ("[{\"name\": \"a\"},\n]", "line 2: item 1 is the last, and has a comma"),
         ("[{\"name\": \"a\"}\n{\"name\": \"b\"}]", "line 2: item 1 is followed by neither"),
+        ("// Orders\n[{\"name\": \"a\"}]", "starts with a comment"),
         (r#"[{"name": "a"}, 3]"#, "item 2 is not an object"),
         (r#"[["name"], ["a"]]"#, "item 1 is not an object"),
         (r#"[{"name": "a"}"#, "has no closing `]`"),
