@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, RwLock};
-use runnel_db::{Connection, Location, Migration, params};
+use runnel_db::{Connection, Location, Migration, RedoLog, params};
 use ulid::Ulid;
 
 use crate::folder::Folder;
@@ -17,6 +18,7 @@ use crate::tenants::Tenants;
 use crate::{DEFAULT_TENANT, Error, Limits, NewTenant, Result};
 
 const DATABASE_FILE: &str = "control.db";
+const REDO_FOLDER: &str = "redo";
 
 const MIGRATIONS: &[Migration] = &[
     Migration { version: 1, name: "control", sql: include_str!("../migrations/0001_control.sql") },
@@ -54,6 +56,7 @@ pub struct Control {
     /// The other instances and this one's lease. It is `None` if the control database is a file, which no other
     /// instance can use.
     pub(crate) cluster: Option<Cluster>,
+    pub(crate) redo_log: Arc<RedoLog>,
     /// This field is declared last, so that the folder's lock outlasts the connection.
     pub(crate) folder: Folder,
 }
@@ -75,6 +78,7 @@ impl Control {
         let ControlConfig { data_dir, admin_key, master_key, providers, cluster } = config;
         providers.check()?;
         let folder = Folder::lock(&data_dir)?;
+        let redo_log = RedoLog::open(folder.path(REDO_FOLDER), &folder.tenant_file(""))?;
         let path = folder.path(DATABASE_FILE);
         let has_file = path.metadata().is_ok_and(|file| file.len() > 0);
         let location = match &cluster {
@@ -93,8 +97,14 @@ impl Control {
             last_change_seq: 0,
         };
         let cluster = cluster.map(|config| Cluster::new(config, &location, &folder, cache.keys.admin)).transpose()?;
-        let control =
-            Self { connection: Mutex::new(connection), cache: RwLock::new(cache), providers, cluster, folder };
+        let control = Self {
+            connection: Mutex::new(connection),
+            cache: RwLock::new(cache),
+            providers,
+            cluster,
+            redo_log,
+            folder,
+        };
         control.load_changes(&mut control.connection.lock())?;
         if control.tenant(DEFAULT_TENANT).is_none() {
             match control.add_tenant(&NewTenant::new(DEFAULT_TENANT)?, Limits::default(), None) {
@@ -107,6 +117,11 @@ impl Control {
         control.renew_lease()?;
         control.refresh()?;
         Ok(control)
+    }
+
+    /// The log that the tenants' local databases share. It has been replayed when the data folder was opened.
+    pub fn redo_log(&self) -> &Arc<RedoLog> {
+        &self.redo_log
     }
 
     /// The path of a file in the data folder.

@@ -1,14 +1,16 @@
 //! Makes the batches of a writer durable, and tells readers how far that has got.
 
 use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use tokio::sync::watch;
 
+use crate::redo::Recorder;
 use crate::working_copy::{Primary, WorkingCopy};
-use crate::{Connection, Error, JobError, Result, params};
+use crate::{Connection, Error, JobError, RedoLog, Result, params, position};
 
 /// How the transactions of a [`Writer`](crate::Writer)'s connection become durable.
 #[derive(Default)]
@@ -16,13 +18,13 @@ pub(crate) enum CommitLog {
     /// SQLite or the server makes each transaction durable before its `COMMIT` returns.
     #[default]
     Inline,
-    /// SQLite appends to the write-ahead log without syncing it, and [`LogWrite`] syncs it afterwards.
+    /// SQLite appends to the write-ahead log without syncing it, and [`LogWrite`] syncs it or the redo log afterwards.
     Wal {
-        path: Arc<Path>,
-        /// How many rows the connection had changed when the last batch was sealed. It is `None` once a script has
-        /// run, because SQLite does not count changes of the schema.
+        file: Arc<WalFile>,
+        /// How many rows the connection had changed when the last batch was sealed. It is `None` after a change
+        /// that SQLite does not count, such as one of the schema.
         synced_changes: Option<u64>,
-        has_failed: bool,
+        recorder: Option<Box<Recorder>>,
     },
     /// The connection is to a working copy, and [`LogWrite`] sends its changes to the primary database.
     Remote(Box<WorkingCopy>),
@@ -32,7 +34,12 @@ pub(crate) enum CommitLog {
 pub(crate) enum LogWrite {
     /// The batch is durable already, or has changed nothing.
     Nothing,
-    Sync(Arc<Path>),
+    /// The write-ahead log must be synced, unless the batch has a `record` and that gets into the redo log.
+    Sync {
+        file: Arc<WalFile>,
+        redo: Option<Arc<RedoLog>>,
+        record: Option<Vec<u8>>,
+    },
     Send(Arc<Primary>),
 }
 
@@ -41,17 +48,56 @@ impl LogWrite {
     pub(crate) fn run(&self) -> Result<()> {
         match self {
             Self::Nothing => Ok(()),
-            Self::Sync(path) => sync_file(path),
+            Self::Sync { file, redo, .. } => {
+                redo.iter().for_each(|redo| redo.on_wait_began());
+                let synced = file.sync();
+                redo.iter().for_each(|redo| redo.on_wait_ended());
+                synced
+            }
             Self::Send(primary) => primary.flush(),
         }
     }
+
+    /// Takes what is needed to make the batch durable through the redo log, if it can be.
+    pub(crate) fn take_record(&mut self) -> Option<(Arc<RedoLog>, Arc<WalFile>, Vec<u8>)> {
+        let Self::Sync { file, redo: Some(redo), record } = self else { return None };
+        record.take().map(|record| (redo.clone(), file.clone(), record))
+    }
 }
 
-/// The file is opened for each sync, so that an open database holds no descriptor for it. SQLite keeps no lock on a
-/// write-ahead log, which closing a descriptor would release.
-fn sync_file(path: &Path) -> Result<()> {
-    let synced = File::open(path).and_then(|file| file.sync_data());
-    synced.map_err(|error| Error::Unavailable(format!("cannot sync {}: {error}", path.display())))
+/// The write-ahead log of a database file.
+pub(crate) struct WalFile {
+    path: PathBuf,
+    /// Whether a sync has failed since the log was last emptied.
+    has_failed: AtomicBool,
+}
+
+impl WalFile {
+    fn new(database: &Path) -> Self {
+        Self { path: wal_path(database), has_failed: AtomicBool::new(false) }
+    }
+
+    /// The file is opened for each sync, so that an open database holds no descriptor for it. SQLite keeps no lock on
+    /// a write-ahead log, which closing a descriptor would release.
+    fn sync(&self) -> Result<()> {
+        self.check(File::open(&self.path).and_then(|file| file.sync_data()))
+    }
+
+    /// Like [`Self::sync`], for a database that may be closed. SQLite removes the log only after it has copied all of
+    /// it into the database file and synced that.
+    pub(crate) fn sync_if_present(&self) -> Result<()> {
+        match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            file => self.check(file.and_then(|file| file.sync_data())),
+        }
+    }
+
+    fn check(&self, synced: io::Result<()>) -> Result<()> {
+        synced.map_err(|error| {
+            self.has_failed.store(true, Ordering::SeqCst);
+            Error::Unavailable(format!("cannot sync {}: {error}", self.path.display()))
+        })
+    }
 }
 
 /// Returns the path of a database file's write-ahead log.
@@ -66,30 +112,32 @@ pub fn wal_path(database: &Path) -> PathBuf {
 /// A commit is visible a moment before it is synced. Whoever reads the file outside a [`ReaderPool`](crate::ReaderPool)
 /// calls this after beginning to read, and before showing anybody the result.
 pub fn sync_wal(path: &Path) -> Result<()> {
-    let wal = wal_path(path);
-    // SQLite removes the log only after it has copied all of it into the file and synced that.
-    sync_file(&wal).or_else(|error| if wal.exists() { Err(error) } else { Ok(()) })
+    WalFile::new(path).sync_if_present()
 }
 
 impl Connection {
     /// Prepares the connection to the file at `path` for a [`Writer`](crate::Writer), which then syncs each commit
-    /// while it applies the next transaction.
-    pub fn with_deferred_sync(mut self, path: &Path) -> Result<Self> {
+    /// while it applies the next transaction. `redo` must be the log of the folder that the file is in.
+    pub fn with_deferred_sync(mut self, path: &Path, redo: Option<Arc<RedoLog>>) -> Result<Self> {
         self.execute_script("PRAGMA synchronous = NORMAL")?;
         // A process that was killed may have left commits that it had not synced yet.
         sync_wal(path)?;
         let synced_changes = Some(self.total_changes());
-        self.log = CommitLog::Wal { path: wal_path(path).into(), synced_changes, has_failed: false };
+        let name = path.file_name().and_then(|name| name.to_str());
+        let recorder = redo.zip(name).map(|(redo, name)| Box::new(Recorder::new(redo, name.into())));
+        self.log = CommitLog::Wal { file: Arc::new(WalFile::new(path)), synced_changes, recorder };
         Ok(self)
     }
 
     /// Begins the writer's next transaction. If a batch has failed, the connection is first made trustworthy again.
     pub(crate) fn begin_batch(&mut self) -> Result<()> {
         match &self.log {
-            CommitLog::Inline | CommitLog::Wal { has_failed: false, .. } => self.begin(),
-            CommitLog::Wal { .. } => self.empty_wal().and_then(|()| self.begin()),
-            CommitLog::Remote(_) => self.with_copy(WorkingCopy::begin),
+            CommitLog::Remote(_) => return self.with_copy(WorkingCopy::begin),
+            CommitLog::Wal { file, .. } if file.has_failed.load(Ordering::SeqCst) => self.empty_wal()?,
+            CommitLog::Inline | CommitLog::Wal { .. } => {}
         }
+        self.recorder().into_iter().for_each(Recorder::begin);
+        self.begin()
     }
 
     /// After a failed sync the log may have a hole on the disk, and recovery would ignore all that follows the hole. So
@@ -99,8 +147,8 @@ impl Connection {
         if report.map_or(Ok(true), |mut row| row.get(0))? {
             return Err(Error::Unavailable("a long read delays the recovery from a failed sync".into()));
         }
-        if let CommitLog::Wal { synced_changes, has_failed, .. } = &mut self.log {
-            (*synced_changes, *has_failed) = (None, false);
+        if let CommitLog::Wal { file, .. } = &self.log {
+            file.has_failed.store(false, Ordering::SeqCst);
         }
         Ok(())
     }
@@ -108,25 +156,53 @@ impl Connection {
     /// Ends the transaction, so that the next one sees its changes, and returns what makes it durable. The result of
     /// the previous call must have been run by now.
     pub(crate) fn seal(&mut self) -> Result<LogWrite> {
-        if let CommitLog::Remote(_) = self.log {
-            return self.with_copy(WorkingCopy::seal).map(LogWrite::Send);
+        let file = match &self.log {
+            CommitLog::Remote(_) => return self.with_copy(WorkingCopy::seal).map(LogWrite::Send),
+            CommitLog::Wal { file, synced_changes, .. } if *synced_changes != Some(self.total_changes()) => {
+                file.clone()
+            }
+            CommitLog::Inline | CommitLog::Wal { .. } => return self.commit().map(|()| LogWrite::Nothing),
+        };
+        let (position, record) = self.recorder().and_then(Recorder::finish).unzip();
+        let record = record.flatten();
+        if let Some(position) = position {
+            if record.is_none() {
+                self.execute_script(position::CREATE)?;
+            }
+            position::write(self, position)?;
         }
         self.commit()?;
-        let changes = Some(self.total_changes());
-        Ok(match &mut self.log {
-            CommitLog::Wal { path, synced_changes, .. } if *synced_changes != changes => {
-                *synced_changes = changes;
-                LogWrite::Sync(path.clone())
-            }
-            _ => LogWrite::Nothing,
-        })
+        let changes = self.total_changes();
+        if let CommitLog::Wal { synced_changes, .. } = &mut self.log {
+            *synced_changes = Some(changes);
+        }
+        let redo = self.recorder().map(|recorder| {
+            position.into_iter().for_each(|position| recorder.on_commit(position));
+            recorder.log.clone()
+        });
+        Ok(LogWrite::Sync { file, redo, record })
+    }
+
+    /// Makes the open transaction sync the write-ahead log, because it may have changed more than SQLite has counted.
+    pub(crate) fn on_uncounted_change(&mut self) {
+        if let CommitLog::Wal { synced_changes, recorder, .. } = &mut self.log {
+            *synced_changes = None;
+            recorder.iter_mut().for_each(|recorder| recorder.abandon());
+        }
+    }
+
+    pub(crate) fn recorder(&mut self) -> Option<&mut Recorder> {
+        match &mut self.log {
+            CommitLog::Wal { recorder, .. } => recorder.as_deref_mut(),
+            _ => None,
+        }
     }
 
     /// Records that the last sealed batch has failed, so that the connection may show what is not durable.
     pub(crate) fn on_log_failed(&mut self) {
         match &mut self.log {
             CommitLog::Inline => {}
-            CommitLog::Wal { has_failed, .. } => *has_failed = true,
+            CommitLog::Wal { file, .. } => file.has_failed.store(true, Ordering::SeqCst),
             CommitLog::Remote(copy) => copy.distrust(),
         }
     }
@@ -141,7 +217,7 @@ impl Connection {
     }
 }
 
-/// The positions of a writer's batches, counted from 1. The writer advances them, and readers wait for them.
+/// How far a writer's batches, numbered from 1, have got. The writer advances this, and readers wait for it.
 #[derive(Default)]
 pub struct Positions {
     /// The last batch whose changes a reader may have seen before they were durable.

@@ -4,6 +4,7 @@ use serde_json::value::RawValue;
 
 use crate::commit_log::CommitLog;
 use crate::local::Local;
+use crate::redo::Recorder;
 use crate::remote::Remote;
 use crate::working_copy::WorkingCopy;
 use crate::{Error, Location, Result, Row, Value, hrana};
@@ -133,11 +134,10 @@ impl Connection {
     ///
     /// A writer must change the schema only with this method, and roll a script back if it fails.
     pub fn execute_script(&mut self, sql: &str) -> Result<()> {
-        match &mut self.log {
-            CommitLog::Inline => {}
-            CommitLog::Wal { synced_changes, .. } => *synced_changes = None,
-            CommitLog::Remote(_) => return self.with_copy(|copy, local| copy.execute_script(local, sql)),
+        if self.is_working_copy() {
+            return self.with_copy(|copy, local| copy.execute_script(local, sql));
         }
+        self.on_uncounted_change();
         self.with_backend(|backend| match backend {
             Backend::Local(local) => local.script(sql),
             Backend::Remote(remote) => remote.script(sql),
@@ -216,12 +216,14 @@ impl Connection {
     pub fn savepoint(&mut self) -> Result<()> {
         self.savepoint_control(SAVEPOINT)?;
         self.copy().into_iter().for_each(WorkingCopy::on_savepoint);
+        self.recorder().into_iter().for_each(Recorder::on_savepoint);
         Ok(())
     }
 
     /// Keeps what was done since the innermost savepoint, and removes the savepoint.
     pub fn release(&mut self) -> Result<()> {
         self.copy().into_iter().for_each(WorkingCopy::on_release);
+        self.recorder().into_iter().for_each(Recorder::on_release);
         self.savepoint_control(RELEASE)
     }
 
@@ -229,6 +231,7 @@ impl Connection {
     pub fn rollback_to_savepoint(&mut self) -> Result<()> {
         self.savepoint_control(ROLLBACK_TO)?;
         self.copy().into_iter().for_each(|copy| copy.on_rollback(false));
+        self.recorder().into_iter().for_each(Recorder::on_rollback_to_savepoint);
         self.release()
     }
 
@@ -246,10 +249,23 @@ impl Connection {
     }
 
     fn run(&mut self, sql: &str, params: Vec<Value>, kind: ResultKind) -> Result<StatementOutput> {
-        self.with_backend(|backend| match backend {
+        let recorded = self.recorder().and_then(|recorder| recorder.push(sql, &params));
+        let before = recorded.map(|len| (len, self.total_changes()));
+        let output = self.with_backend(|backend| match backend {
             Backend::Local(local) => local.run(sql, params, kind),
             Backend::Remote(remote) => remote.run(sql, params, kind),
-        })
+        });
+        if let Some((len, changes)) = before {
+            match (self.total_changes() != changes, output.is_ok()) {
+                (true, true) => {}
+                // It is not certain how much of the statement has been undone.
+                (true, false) => self.on_uncounted_change(),
+                // An insert that is ignored may still advance the counter of `AUTOINCREMENT`.
+                (false, true) if sql.starts_with("INSERT") => self.on_uncounted_change(),
+                (false, _) => self.recorder().into_iter().for_each(|recorder| recorder.truncate(len)),
+            }
+        }
+        output
     }
 
     /// Runs a query on a file, and gives its rows to `on_row` one at a time.

@@ -2,8 +2,7 @@
 
 use crate::layout::Layout;
 use crate::value::size;
-use crate::working_copy::POSITION_TABLE;
-use crate::{Connection, Error, Result, Value, fence, params};
+use crate::{Connection, Error, Result, Value, fence, params, position};
 
 /// These bound one chunk. A chunk is read in one response and written in one statement, and servers limit both.
 const CHUNK_ROWS: usize = 1000;
@@ -176,7 +175,7 @@ impl Connection {
 
 /// Whether a table or an index belongs to SQLite, to libSQL or to this crate, rather than to the application.
 pub(crate) fn is_internal(name: &str) -> bool {
-    name.starts_with("sqlite_") || name.starts_with("libsql_") || [fence::TABLE, POSITION_TABLE].contains(&name)
+    name.starts_with("sqlite_") || name.starts_with("libsql_") || [fence::TABLE, position::TABLE].contains(&name)
 }
 
 /// Returns an `INSERT` or `REPLACE` statement that takes the values of `rows` rows as its parameters.

@@ -19,8 +19,10 @@ pub mod http;
 mod layout;
 mod local;
 mod migrate;
+mod position;
 mod queue;
 mod readers;
+mod redo;
 mod remote;
 mod simulator;
 mod threads;
@@ -40,6 +42,7 @@ pub use libsql::Value;
 pub use migrate::Migration;
 pub use queue::WriteQueue;
 pub use readers::{ReaderPool, run_blocking};
+pub use redo::RedoLog;
 pub use simulator::{FailurePoint, Simulator};
 pub use threads::ThreadLimit;
 pub use value::{FromSql, Row, ToSql};
@@ -80,4 +83,10 @@ impl fmt::Debug for Location {
             Self::Fenced { location, fence } => f.debug_tuple("Fenced").field(location).field(fence).finish(),
         }
     }
+}
+
+/// Creates a folder for tenants' data, which only the owner of the process may read.
+fn create_private_folder(path: &std::path::Path) -> std::io::Result<()> {
+    use std::os::unix::fs::DirBuilderExt;
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
 }

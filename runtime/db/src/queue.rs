@@ -196,6 +196,8 @@ impl<H: TransactionHooks> WriteQueue<H> {
             } else {
                 self.park(state, writer);
             }
+            let queue = self.clone();
+            let Some(batch) = batch.append_to_redo_log(move |batch| queue.end_logged_batch(batch)) else { return };
             match self.make_durable(batch) {
                 Some(parked) if must_yield => return self.start(parked),
                 Some(parked) => writer = parked,
@@ -256,6 +258,18 @@ impl<H: TransactionHooks> WriteQueue<H> {
         drop(state);
         self.changed.notify_one();
         writer
+    }
+
+    /// Ends a batch on the thread that writes the redo log, which has no time to run this database's writer.
+    fn end_logged_batch(self: Arc<Self>, batch: Batch<H>) {
+        let Some(writer) = self.make_durable(batch) else { return };
+        let state = self.state.lock();
+        if state.has_work() || state.is_closed || writer.idle_deadline().is_some() {
+            drop(state);
+            self.start(writer);
+        } else {
+            self.park(state, writer);
+        }
     }
 
     /// Puts aside a writer that has no jobs, for the next job or the end of its batch to take. If neither can come, it

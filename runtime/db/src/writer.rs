@@ -246,6 +246,20 @@ impl<H: TransactionHooks> Writer<H> {
 }
 
 impl<H: TransactionHooks> Batch<H> {
+    /// Calls `done` with the batch once its record is in the redo log, which may be on another thread. It returns a
+    /// batch that has no record. Either way, [`Self::make_durable`] must follow, and does what is left to do.
+    pub(crate) fn append_to_redo_log(mut self, done: impl FnOnce(Self) + Send + 'static) -> Option<Self> {
+        let Some((redo, file, record)) = self.write.take_record() else { return Some(self) };
+        let on_written = move |is_durable| {
+            if is_durable {
+                self.write = LogWrite::Nothing;
+            }
+            done(self);
+        };
+        redo.append(file, &record, Box::new(on_written));
+        None
+    }
+
     /// Blocks until the batch is durable, and then releases the readers, the hooks and the callers that wait for it.
     pub(crate) fn make_durable(self) -> Result<(), Box<FailedBatch<H>>> {
         let written = self.write();

@@ -261,6 +261,8 @@ impl Host {
         let close = |id| async move { self.close(id, &self.registry.lifecycle_lock(id).lock_owned().await).await };
         let closings: Vec<_> = self.registry.leases().into_iter().map(|lease| close(lease.tenant)).collect();
         join_all(closings).await;
+        // The closed databases have no write-ahead logs left to sync, so this only deletes a file.
+        self.control().redo_log().truncate();
         self.stopped.cancel();
         if let Some(renewer) = &self.lease_renewer {
             renewer.leave().await;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use runnel_db::{Connection, Location, ReaderPool, Simulator, ThreadLimit, WriteQueue, wal_path};
+use runnel_db::{Connection, Location, ReaderPool, RedoLog, Simulator, ThreadLimit, WriteQueue, wal_path};
 use runnel_types::memory::MemoryAccount;
 use runnel_types::{Clock, Ids, LimitReporter, Timestamp, system_time};
 use tokio::runtime::Handle;
@@ -42,6 +42,8 @@ pub struct Options {
     pub had_schema: bool,
     /// Where the working copy of a remote database is kept between uses. Without a path it is temporary.
     pub working_copy: Option<PathBuf>,
+    /// The log through which a local database shares its fsyncs with the others in its folder.
+    pub redo_log: Option<Arc<RedoLog>>,
 }
 
 impl Default for Options {
@@ -58,6 +60,7 @@ impl Default for Options {
             threads: ThreadLimit::default(),
             had_schema: false,
             working_copy: None,
+            redo_log: None,
         }
     }
 }
@@ -84,6 +87,7 @@ impl Database {
         let connect = location.clone();
         let is_simulated = options.simulator.is_some();
         let (had_schema, working_copy) = (options.had_schema, options.working_copy.clone());
+        let redo_log = options.redo_log.clone();
         let simulates_remote = options.simulator.as_ref().is_some_and(|simulator| simulator.uses_working_copy());
         let connection = options
             .threads
@@ -94,7 +98,7 @@ impl Database {
                 }
                 connection.migrate(MIGRATIONS)?;
                 Ok::<_, Error>(match &connect {
-                    Location::File(path) if !simulates_remote => connection.with_deferred_sync(path)?,
+                    Location::File(path) if !simulates_remote => connection.with_deferred_sync(path, redo_log)?,
                     _ => connection.into_working_copy(working_copy, &HISTORY)?,
                 })
             })

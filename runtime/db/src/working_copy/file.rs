@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use ulid::Ulid;
 
-use super::primary::GET_POSITION;
 use crate::local::Local;
-use crate::{Backend, Connection, Error, Result, params};
+use crate::{Backend, Connection, Error, Result, create_private_folder, params, position};
 
 /// The path of a copy without its extension, or `None` for a temporary copy. Dropping it removes a file in use.
 pub(super) struct CopyFile(Option<PathBuf>);
@@ -40,7 +39,7 @@ impl CopyFile {
             File::open(self.folder()).and_then(|folder| folder.sync_all()).ok()?;
             let mut local = connect(&with_suffix(path, OPEN)).ok()?;
             let report: String = local.query_one("PRAGMA quick_check(1)", params![]).ok()??.get(0).ok()?;
-            let position = local.query_one(GET_POSITION, params![]).ok()??.get(0).ok()?;
+            let position = position::read(&mut local).ok()??;
             (report == "ok").then_some((local, Some(position)))
         };
         self.0.as_deref().and_then(kept).map_or_else(|| Ok((Self(None).create()?, None)), Ok)
@@ -51,7 +50,7 @@ impl CopyFile {
         // SQLite takes an empty name for a temporary database.
         let Some(path) = &self.0 else { return connect(Path::new("")) };
         let path = with_suffix(path, OPEN);
-        fs::create_dir_all(self.folder()).and_then(|()| remove(&path)).map_err(|error| failed(&path, &error))?;
+        create_private_folder(&self.folder()).and_then(|()| remove(&path)).map_err(|error| failed(&path, &error))?;
         connect(&path)
     }
 

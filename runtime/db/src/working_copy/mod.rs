@@ -24,12 +24,12 @@ use changes::Changes;
 use file::CopyFile;
 pub use file::{remove_old_working_copies, remove_working_copy};
 pub use history::History;
-pub(crate) use primary::{POSITION_TABLE, Primary};
+pub(crate) use primary::Primary;
 use tracking::Tracker;
 use ulid::Ulid;
 
 use crate::commit_log::CommitLog;
-use crate::{Connection, Error, Result, Value, params};
+use crate::{Connection, Error, Result, Value, params, position};
 
 /// All that a connection to a working copy has besides the file. Its methods get that connection as `local`, and use
 /// it like any other.
@@ -188,8 +188,8 @@ impl WorkingCopy {
         let Some(position) = self.position.filter(|_| self.is_trusted && self.file.is_kept()) else { return Ok(()) };
         local.transaction(|local| {
             self.evict(local, i64::MAX)?;
-            local.execute(primary::CREATE_POSITION, params![])?;
-            local.execute(primary::SET_POSITION, params![position])
+            local.execute(position::CREATE, params![])?;
+            position::write(local, position)
         })?;
         self.file.keep()
     }

@@ -7,13 +7,7 @@ use parking_lot::Mutex;
 use ulid::Ulid;
 
 use super::changes::Changes;
-use crate::{Connection, Error, Result, USED_BYTES, Value, hrana, params};
-
-pub(crate) const POSITION_TABLE: &str = "log_position";
-pub(super) const CREATE_POSITION: &str =
-    "CREATE TABLE IF NOT EXISTS log_position (id INTEGER PRIMARY KEY CHECK (id = 1), position BLOB NOT NULL) STRICT";
-pub(super) const GET_POSITION: &str = "SELECT position FROM log_position";
-pub(super) const SET_POSITION: &str = "INSERT OR REPLACE INTO log_position VALUES (1, ?)";
+use crate::{Connection, Error, Result, USED_BYTES, Value, hrana, params, position};
 
 /// Moves the position from `?1` to `?2`, and breaks the column's `NOT NULL` if it is anywhere else.
 const ADVANCE: &str =
@@ -103,9 +97,9 @@ impl Primary {
         self.durable_mark.store(0, Ordering::Relaxed);
         let reset = |connection: &mut Connection| {
             connection.begin()?;
-            defer(connection, CREATE_POSITION, params![])?;
-            let found = read_position(connection)?;
-            defer(connection, SET_POSITION, params![position])?;
+            defer(connection, position::CREATE, params![])?;
+            let found = position::read(connection)?;
+            defer(connection, position::WRITE, params![position])?;
             Ok((found, commit(connection)?))
         };
         reset(connection).inspect_err(|_| drop(connection.rollback()))
@@ -141,15 +135,11 @@ fn send(connection: &mut Connection, batch: &mut Pending) -> Result<u64> {
 fn attempt(connection: &mut Connection, batch: &mut Pending, is_repeat: bool) -> Result<u64> {
     // The copy has checked the foreign keys and made their cascades, which are among the changes.
     connection.begin_unchecked()?;
-    if !(is_repeat && read_position(connection)? == Some(batch.position)) {
+    if !(is_repeat && position::read(connection)? == Some(batch.position)) {
         defer(connection, ADVANCE, params![batch.previous, batch.position])?;
         batch.changes.apply(connection)?;
     }
     commit(connection)
-}
-
-fn read_position(connection: &mut Connection) -> Result<Option<Ulid>> {
-    connection.query_one(GET_POSITION, params![])?.map(|mut row| row.get(0)).transpose()
 }
 
 fn defer(connection: &mut Connection, sql: &str, values: Vec<Value>) -> Result<()> {

@@ -104,6 +104,7 @@ async fn apply_control_changes(host: Arc<Host>) {
 async fn clean_up(host: Arc<Host>) {
     loop {
         let cleared = host.with_provider(ThreadLimit::default(), |control| {
+            control.redo_log().truncate();
             control.remove_old_working_copies();
             control.expired_tenants()?.into_iter().try_for_each(|id| control.purge(id))?;
             control.destroy_leftovers()

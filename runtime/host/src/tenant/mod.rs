@@ -88,12 +88,14 @@ impl Tenant {
         let (clock, simulator) = (host.clock.clone(), host.simulator.clone());
         let threads = host.thread_limit(record.placement.provider, memory.reporter());
         let working_copy = Some(host.control().working_copy(&record.placement));
+        let redo_log = Some(host.control().redo_log().clone());
         let had_schema = record.schema_version > 0;
         let (reporter, limits) = (memory.reporter().clone(), host.limits().data);
         let options = Options {
             threads,
             had_schema,
             working_copy,
+            redo_log,
             observer,
             reporter,
             memory: memory.clone(),
