@@ -4,7 +4,7 @@
 const MAX_NAME_BYTES: usize = 128;
 
 /// The most choices that a hint lists. A longer list would not help the reader.
-const MAX_LISTED: usize = 16;
+const MAX_LISTED: usize = 24;
 
 /// Returns the candidate closest to `word`, if one is close enough for `word` to be a typing error.
 pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {

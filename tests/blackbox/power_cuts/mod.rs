@@ -31,12 +31,18 @@ enum Place {
     Checkpoint,
     /// Soon after a tenant's log has started to overwrite itself.
     LogRestart,
+    /// Just as an answer leaves that only the redo log has made safe.
+    RedoLog,
     Anywhere,
 }
 
 impl Place {
     fn all() -> Vec<Self> {
-        KINDS.map(Self::Answer).into_iter().chain([Self::Checkpoint, Self::LogRestart, Self::Anywhere]).collect()
+        KINDS
+            .map(Self::Answer)
+            .into_iter()
+            .chain([Self::Checkpoint, Self::LogRestart, Self::RedoLog, Self::Anywhere])
+            .collect()
     }
 
     /// The moments that are in this place. Those in a checkpoint or restart are under load, not in the clean stop.
@@ -60,6 +66,10 @@ impl Place {
                 let to_logs = writes.filter(|call| is_of_tenant(&call.path, "-wal"));
                 to_logs.filter(is_soon_after).map(|call| call.ended + 1).collect()
             }
+            Self::RedoLog => {
+                let early = early_answers(&disk_without_syncs(is_redo_log));
+                early.into_iter().map(|answer| RECORDING.trace.answers[&answer.number] + 1).collect()
+            }
             Self::Anywhere => (0..RECORDING.trace.end).collect(),
         }
     }
@@ -67,6 +77,20 @@ impl Place {
 
 fn is_of_tenant(path: &Path, suffix: &str) -> bool {
     path.starts_with("tenants") && has_suffix(path, suffix)
+}
+
+fn is_redo_log(path: &Path) -> bool {
+    path.starts_with("redo") && has_suffix(path, ".log")
+}
+
+fn is_log(path: &Path) -> bool {
+    is_of_tenant(path, "-wal") || is_redo_log(path)
+}
+
+/// The disk as it would be if the server forgot to sync some files.
+fn disk_without_syncs(is_forgotten: fn(&Path) -> bool) -> Disk<'static> {
+    let is_ignored = |call: &Call| matches!(call.action, Action::Sync) && is_forgotten(&call.path);
+    Disk::new(&RECORDING.before, RECORDING.trace.calls.iter().filter(|call| !is_ignored(call)))
 }
 
 fn whole_disk() -> Disk<'static> {
@@ -82,7 +106,7 @@ fn lost_answers(server: &mut Server, files: &Files, moment: usize) -> Vec<&'stat
     audit::lost(server, &answers)
 }
 
-/// The answers that name a row or a run, and that left before its id was safe in a tenant's log.
+/// The answers that name a row or a run, and that left before its id was safe in a log.
 fn early_answers(disk: &Disk) -> Vec<&'static Answer> {
     let bytes_of = |id: &str| Ulid::from_string(id).unwrap().to_bytes();
     let ids = RECORDING.answers().flat_map(|(_, answer)| answer.ids());
@@ -90,13 +114,13 @@ fn early_answers(disk: &Disk) -> Vec<&'static Answer> {
     // An id starts with its time, so this byte is the same for decades.
     let first_byte = safe_at.keys().next().unwrap()[0];
     let written = disk.changes.iter().filter_map(|change| match &change.call.action {
-        Action::Write { bytes, .. } if is_of_tenant(&change.call.path, "-wal") => Some((bytes, change.safe_at)),
+        Action::Write { bytes, .. } if is_log(&change.call.path) => Some((bytes, change.safe_at)),
         _ => None,
     });
     for (bytes, safe) in RECORDING.before.values().map(|bytes| (bytes, 0)).chain(written) {
         for window in bytes.windows(16).filter(|window| window[0] == first_byte) {
             if let Some(moment) = safe_at.get_mut(window) {
-                moment.get_or_insert(safe);
+                *moment = Some(moment.map_or(safe, |earlier| earlier.min(safe)));
             }
         }
     }
@@ -115,6 +139,7 @@ fn every_answer_from_before_a_power_cut_holds_after_it() {
         let survival = match place {
             Place::Answer(_) => random.choice([0.0, 0.0, 0.5, 0.95]).unwrap(),
             Place::Checkpoint | Place::LogRestart => random.choice([0.2, 0.5, 0.95]).unwrap(),
+            Place::RedoLog => 0.0,
             Place::Anywhere => random.choice([0.0, 0.5, 0.95, 1.0]).unwrap(),
         };
         println!("seed {seed}: {place:?}, at {moment} of {}, with survival {survival}", RECORDING.trace.end);
@@ -133,8 +158,7 @@ fn no_answer_leaves_before_the_sync_of_what_it_names() {
 
 #[test]
 fn a_missing_sync_of_the_log_is_caught() {
-    let is_ignored = |call: &Call| matches!(call.action, Action::Sync) && is_of_tenant(&call.path, "-wal");
-    let disk = Disk::new(&RECORDING.before, RECORDING.trace.calls.iter().filter(|call| !is_ignored(call)));
+    let disk = disk_without_syncs(is_log);
     // No database file has changed before the first checkpoint, so what is left is whole, and only too old.
     let moment = Place::Checkpoint.moments()[0] - 1;
     let files = disk.after_cut(moment, 0.0, &mut Rng::with_seed(0));

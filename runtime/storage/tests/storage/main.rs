@@ -6,6 +6,7 @@
 mod sqld;
 pub mod support;
 
+mod commit_logs;
 mod journal;
 mod links;
 mod outbox;
@@ -13,4 +14,3 @@ mod pipes;
 mod space;
 mod store;
 mod tables;
-mod working_copy;

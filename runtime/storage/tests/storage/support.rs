@@ -11,7 +11,7 @@
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use runnel_db::Location;
+use runnel_db::{Location, RedoLog};
 use runnel_storage::{Actor, Database, Error, Notice, Operation, Options, Result, Tx};
 use runnel_types::{Fault, Timestamp};
 use tempfile::TempDir;
@@ -50,11 +50,17 @@ pub struct Db {
 
 impl Db {
     fn open(location: Location) -> Self {
+        Self::open_with(location, None)
+    }
+
+    /// Opens a database that may share its fsyncs through a redo log.
+    pub fn open_with(location: Location, redo_log: Option<Arc<RedoLog>>) -> Self {
         let (clock, notices) = (Arc::new(AtomicI64::new(START)), Arc::new(Mutex::new(Vec::new())));
         let (time, received) = (clock.clone(), notices.clone());
         let options = Options {
             clock: Arc::new(move || time.load(Ordering::SeqCst)),
             listener: Arc::new(move |notice| received.lock().unwrap().push(notice)),
+            redo_log,
             ..Options::default()
         };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();

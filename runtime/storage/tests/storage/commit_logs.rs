@@ -1,11 +1,14 @@
-//! A remote database must end up with exactly the rows that a local one has after the same operations.
+//! What a commit log reproduces, on a primary or from the redo log, must be exactly what the operations have done.
 
+use std::fs;
+use std::path::Path;
 use std::sync::Mutex;
 
 use fastrand::Rng;
-use runnel_db::{Value, params};
+use runnel_db::{Connection, Location, RedoLog, Value, params};
 use runnel_storage::{Error, Result, Tx, executions};
 use runnel_types::{Code, Fault};
+use tempfile::TempDir;
 use ulid::Ulid;
 
 use crate::support::{Db, on_both};
@@ -73,20 +76,21 @@ fn change(tx: &mut Tx, random: &mut Rng) -> Result<u64> {
     Ok(tx.execute(sql, values)?)
 }
 
+/// Makes a few changes, and sometimes undoes them.
+fn operation(tx: &mut Tx, seed: u64) -> Result<u64> {
+    let mut random = Rng::with_seed(seed);
+    let changed = (0..random.u8(1..4)).map(|_| change(tx, &mut random)).sum::<Result<u64>>()?;
+    if random.u8(..8) == 0 { Err(Error::Refused(Fault::new(Code::CONFLICT, ""))) } else { Ok(changed) }
+}
+
 /// Applies seeded operations, and returns what each of them gave and what the database holds in between.
 fn history(db: &mut Db) -> Vec<String> {
     let mut seen = Vec::new();
     db.write(|tx| Ok(tx.execute_script(SCHEMA)?)).unwrap();
-    for round in 0..90 {
-        let operation = |index: u64| {
-            db.database().write(move |tx| {
-                let mut random = Rng::with_seed(round * 100 + index);
-                let changed = (0..random.u8(1..4)).map(|_| change(tx, &mut random)).sum::<Result<u64>>()?;
-                if random.u8(..8) == 0 { Err(Error::Refused(Fault::new(Code::CONFLICT, ""))) } else { Ok(changed) }
-            })
-        };
+    for round in 0..90_u64 {
         // All are queued before the first is awaited, so they share batches.
-        let operations: Vec<_> = (0..round % 12 + 1).map(operation).collect();
+        let queue = |index| db.database().write(move |tx| operation(tx, round * 100 + index));
+        let operations: Vec<_> = (0..round % 12 + 1).map(queue).collect();
         seen.extend(operations.into_iter().map(|result| format!("{:?}", db.wait(result))));
         seen.extend(CONTENTS.map(|sql| db.read(move |tx| Ok(format!("{:?}", tx.query(sql, params![])?))).unwrap()));
         if round % 30 == 29 {
@@ -108,6 +112,53 @@ fn random_operations_leave_the_same_rows_on_the_primary_as_in_a_file() {
     assert!(local.iter().any(|it| it.contains("UNIQUE")) && local.iter().any(|it| it.contains("FOREIGN KEY")));
 }
 
+fn copy_files(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for file in fs::read_dir(from).into_iter().flatten().map(|entry| entry.unwrap()) {
+        fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
+}
+
+#[test]
+fn the_redo_log_gives_a_file_back_the_batch_that_it_has_lost() {
+    let folder = TempDir::new().unwrap();
+    let (files, redo) = (folder.path(), TempDir::new().unwrap());
+    let log = RedoLog::open(redo.path().into(), files).unwrap();
+    let [db, neighbour] =
+        ["a.db", "b.db"].map(|name| Db::open_with(Location::File(files.join(name)), Some(log.clone())));
+    db.write(|tx| Ok(tx.execute_script(SCHEMA)?)).unwrap();
+    let contents = |folder: &Path| {
+        let mut connection = Connection::open(&Location::File(folder.join("a.db"))).unwrap();
+        let position = connection.query_one("SELECT position FROM log_position", params![]).ok().flatten();
+        let position = position.map(|mut row| row.get::<Ulid>(0).unwrap().0);
+        (position, CONTENTS.map(|sql| format!("{:?}", connection.query(sql, params![]).unwrap())))
+    };
+    let mut replayed = 0;
+    for seed in 0..=2000_u64 {
+        assert!(seed < 2000, "only {replayed} batches went through the redo log");
+        let (old, old_position) = (TempDir::new().unwrap(), contents(files).0);
+        copy_files(files, old.path());
+        // The log is used only while several databases wait for the disk at once.
+        let other =
+            neighbour.database().write(move |tx| Ok(tx.execute("REPLACE INTO env VALUES ('a', ?)", params![seed])?));
+        let _ = db.write(move |tx| {
+            let undone = tx.dry_run(|tx| operation(tx, !seed));
+            operation(tx, seed).map(|changed| (undone.is_ok(), changed))
+        });
+        neighbour.wait(other).unwrap();
+        let expected = contents(files);
+        if old_position.is_some_and(|position| expected.0 == Some(position + 1)) {
+            copy_files(redo.path(), &old.path().join("redo"));
+            RedoLog::open(old.path().join("redo"), old.path()).unwrap();
+            assert_eq!(contents(old.path()), expected, "seed {seed}");
+            replayed += 1;
+        }
+        if replayed == 30 {
+            break;
+        }
+    }
+}
+
 #[test]
 fn a_batch_that_is_larger_than_one_request_arrives_whole() {
     on_both(|db| {
@@ -124,7 +175,7 @@ fn a_batch_that_is_larger_than_one_request_arrives_whole() {
 #[test]
 fn every_connection_checks_foreign_keys() {
     on_both(|db| {
-        let mut connection = runnel_db::Connection::open(db.location()).unwrap();
+        let mut connection = Connection::open(db.location()).unwrap();
         let orphan = connection.transaction(|tx| tx.execute("INSERT INTO journal VALUES (x'01', 0, x'')", params![]));
         assert!(orphan.unwrap_err().to_string().contains("FOREIGN KEY"));
     });
