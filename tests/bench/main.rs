@@ -15,6 +15,7 @@ mod hostile;
 mod in_flight;
 mod load;
 mod replay;
+mod retries;
 mod scale;
 mod scripts;
 mod tables;
@@ -69,6 +70,7 @@ enum Part {
     Takeover,
     Dashboard,
     Replay,
+    Retries,
     Growth,
     Stored,
     Spread,
@@ -105,6 +107,7 @@ fn main() {
             }
             Part::Dashboard => dashboard::open_time(options.size * 10),
             Part::Replay => replay::measure(),
+            Part::Retries => retries::measure(options.size / 10),
             Part::Growth => growth::measure(),
             Part::Stored => endurance::stored_runs(options.size * 10, Duration::from_secs(options.seconds)),
             Part::Spread => endurance::spread(Duration::from_secs(options.seconds)),

@@ -40,6 +40,7 @@ mod power_cuts;
 mod queues;
 mod replay;
 mod reports;
+mod retries;
 mod row_webhooks;
 mod runs;
 mod sandbox;

@@ -149,12 +149,12 @@ fn a_secret_goes_only_to_its_hosts_and_the_error_names_the_command() {
 }
 
 #[test]
-fn a_placeholder_from_another_run_is_only_text() {
+fn a_placeholder_from_another_run_is_not_sent() {
     let (mock, server) = (parrot(), with_secret(Server::builder().allow_loopback().start()));
     let with = |key: &str| json!({ "url": mock.url("/200"), "headers": { "x-key": KEY }, "body": key });
     let placeholder = send(&server, &with(KEY)).expect(200).json()["body"]["body"].take();
-    send(&server, &with(placeholder.as_str().unwrap())).expect(200);
-    assert_eq!(mock.requests()[1].text(), placeholder);
+    send(&server, &with(placeholder.as_str().unwrap())).expect_error(500, "SECRET_PLACEHOLDER_EXPIRED");
+    assert_eq!(mock.requests().len(), 1);
 }
 
 /// Checks that the server can still open its secret.

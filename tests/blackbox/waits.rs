@@ -54,7 +54,7 @@ fn a_wait_survives_a_kill_asks_again_and_takes_the_answer() {
     let id = start(&server, "ask");
     assert_eq!(server.run(&id)["status"], "waiting");
     server.restart();
-    server.cli(["runs", "resume", &id, "--input", r#"{"n": 0}"#]).ok();
+    server.cli(["runs", "resume", &id, "--input", r#"{"n": 0}"#]).fails_with("ANSWER_REFUSED");
     waits(&server, &id, 1);
     server.restart();
     server.cli(["runs", "resume", &id, "--input", r#"{"n": 9223372036854775807}"#]).ok();

@@ -110,11 +110,11 @@ impl Environment {
         self.faults.random_sleep(2000).await;
         let use_link = async |host: Arc<Host>| match host.resume_link(token, webhook::Request::json(&json!({}))).await {
             Err(fault) if fault.code.starts_with("RESUME_LINK") => Ok(None),
-            used => used.map(|(_, delivery)| Some(delivery)),
+            used => used.map(Some),
         };
-        let delivery = self.attempt(use_link).await.flatten();
-        self.faults.trace_event("answered", format_args!("{order}: {delivery:?}"));
-        self.orders().get_mut(order).unwrap().was_answered = delivery.is_some();
+        let run = self.attempt(use_link).await.flatten();
+        self.faults.trace_event("answered", format_args!("{order}: {run:?}"));
+        self.orders().get_mut(order).unwrap().was_answered = run.is_some();
     }
 
     /// Receives a request from a node or from the outbox.

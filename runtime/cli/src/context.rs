@@ -50,12 +50,17 @@ impl Context {
         if self.json { output::json(&output::plain_json(message)?) } else { output::text(&for_people()) }
     }
 
+    /// Whether a person is there to answer a question.
+    pub fn can_ask(&self) -> bool {
+        std::io::stdin().is_terminal()
+    }
+
     /// Asks whether to go on with `action`, such as "delete the tag canary".
     pub fn confirm(&self, action: &str) -> Result {
         if self.yes {
             return Ok(());
         }
-        if !std::io::stdin().is_terminal() {
+        if !self.can_ask() {
             return Err(Error::usage(format!("this would {action}, and there is no terminal to ask; add --yes")));
         }
         let mut answer = String::new();

@@ -20,6 +20,7 @@ mod state;
 mod undo;
 mod validate;
 
+pub use machine::paced_step;
 pub use memory::{cause_bytes, outcome_bytes, value_bytes};
 pub use protocol::{Command, Event, Failure, Inputs, RunLinks, Settled, Task, Wait};
 pub use run::{Progress, Run};

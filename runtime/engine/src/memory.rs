@@ -104,6 +104,7 @@ impl Event {
             Self::Session(session) => value_bytes(session),
             Self::Undoable { run, .. } => run.len(),
             Self::Canceled(error) | Self::TimedOut(error) => fault_bytes(error),
+            Self::Retried(steps) => steps.len() * RECORD_BYTES,
         }
     }
 }

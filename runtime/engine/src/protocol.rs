@@ -2,6 +2,7 @@
 //!
 //! Journals and checkpoints store the serialisable types, so their serialised form is part of the data format.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use runnel_flow::{NodeSpec, RateLimit};
@@ -74,6 +75,9 @@ pub enum Event {
     /// The run has used up its time, so its calls are cut off and it undoes its nodes. If it is undoing them already, the
     /// current `undo` fails and the next one starts.
     TimedOut(Fault),
+    /// The events so far belong to an earlier run, from which this one goes on. All time limits start afresh, and each
+    /// open call is canceled and issued again under the same step. For the given steps, `now()` keeps its value.
+    Retried(BTreeSet<Step>),
 }
 
 /// Something for the host to do.

@@ -152,8 +152,8 @@ impl Run {
                         continue;
                     }
                     (Status::Suspended(suspended), _) => (suspended.attempt.step.clone(), suspended_wait(suspended)),
-                    (Status::BackingOff { step, until }, _) => (step.clone(), Wait::Backoff { until: *until }),
-                    (Status::Paced { step }, Work::Call(call)) if let Some(rate) = call.rate => {
+                    (Status::BackingOff { step, until, .. }, _) => (step.clone(), Wait::Backoff { until: *until }),
+                    (Status::Paced { step, .. }, Work::Call(call)) if let Some(rate) = call.rate => {
                         (paced_step(step), Wait::Rate(rate))
                     }
                     (Status::Looping(looping), _) if let Some(until) = looping.deadline => {

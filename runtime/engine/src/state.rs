@@ -122,10 +122,16 @@ pub(crate) enum Status {
     BackingOff {
         step: Step,
         until: Timestamp,
+        /// The value of `now()` in the next attempt, if that must send the same request again.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        started: Option<Timestamp>,
     },
     /// The attempt that begins with `step` waits for its turn under the node's `rate`.
     Paced {
         step: Step,
+        /// The value of `now()` in the attempt, if that must send an earlier request again.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        started: Option<Timestamp>,
     },
     /// The node is a loop that has started and not ended.
     Looping(Box<LoopState>),

@@ -69,7 +69,7 @@ impl State {
             (Status::Pending, _) => state.unsettled_edges > 0,
             (Status::Running(running), Work::Call(_)) => is_own(&running.attempt.step),
             (Status::Suspended(suspended), Work::Call(_)) => is_own(&suspended.attempt.step),
-            (Status::BackingOff { step, .. } | Status::Paced { step }, Work::Call(_)) => is_own(step),
+            (Status::BackingOff { step, .. } | Status::Paced { step, .. }, Work::Call(_)) => is_own(step),
             (Status::Looping(looping), Work::Loop(definition)) => {
                 self.is_valid_loop(at, frame, looping, definition.body)
             }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use runnel_expr::{Expression, Input};
+use runnel_expr::{EvalMode, Expression, Input};
 use runnel_types::{Code, Fault};
 
 use crate::snapshot::{CallDefinition, LoopDefinition, NodeDefinition, UndoDefinition, WorkDefinition};
@@ -100,6 +100,10 @@ pub struct CallNode {
     pub rate: Option<RateLimit>,
     /// What undoes the node if the run later fails or is canceled.
     pub undo: Option<Undo>,
+    /// Whether the node may send a request under an idempotency key, which must be the same request in every attempt.
+    pub sends_keys: bool,
+    /// Whether the node's `with` has a test for the answers that it waits for.
+    pub validates_answers: bool,
 }
 
 /// The `undo` of a node.
@@ -157,9 +161,23 @@ impl Flow {
 
     /// Returns what the node with this id calls, or `None` if it is a loop or does not exist.
     pub fn node(&self, id: &str) -> Option<&Arc<NodeSpec>> {
+        self.call(id).map(|call| &call.spec)
+    }
+
+    /// Returns [`CallNode::sends_keys`] of the node with this id.
+    pub fn sends_keys(&self, id: &str) -> bool {
+        self.call(id).is_some_and(|call| call.sends_keys)
+    }
+
+    /// Returns [`CallNode::validates_answers`] of the node with this id.
+    pub fn validates_answers(&self, id: &str) -> bool {
+        self.call(id).is_some_and(|call| call.validates_answers)
+    }
+
+    fn call(&self, id: &str) -> Option<&CallNode> {
         let location = self.locate(id)?;
         match &self.bodies[location.body].nodes[location.position].work {
-            Work::Call(call) => Some(&call.spec),
+            Work::Call(call) => Some(call),
             Work::Loop(_) => None,
         }
     }
@@ -258,6 +276,21 @@ fn call(definition: &CallDefinition) -> Result<CallNode, Fault> {
         ports: definition.ports.clone(),
         retry: definition.retry.clone(),
         rate: definition.rate,
+        sends_keys: sends_keys(definition),
+        validates_answers: (definition.eval_modes.iter())
+            .any(|(key, mode)| *mode == EvalMode::OnResume && !definition.with[key].is_null()),
         undo: None,
     })
+}
+
+/// Every request except a GET carries an idempotency key.
+fn sends_keys(CallDefinition { node_type, with, allow, .. }: &CallDefinition) -> bool {
+    match (allow, node_type.as_str()) {
+        (Some(grants), _) => !grants.http.is_empty(),
+        (None, "http") => match with["method"].as_str() {
+            Some(method) => !method.eq_ignore_ascii_case("GET"),
+            None => !with.is_object() || ["json", "form", "body"].iter().any(|key| with.get(key).is_some()),
+        },
+        (None, other) => other == "ai",
+    }
 }

@@ -11,6 +11,7 @@
 //! The [`case`] module reads the files of flow tests. Expressions are compiled and evaluated by `runnel_expr`.
 
 pub mod case;
+mod comparison;
 mod compile;
 mod concurrency;
 mod diagnostic;
@@ -28,6 +29,7 @@ pub mod table;
 mod trigger;
 mod write_filters;
 
+pub use comparison::{Comparison, NodeChange};
 pub use compile::sources::{FlowSources, sources_by_flow};
 pub use compile::{
     Catalogue, ComponentInfo, Facts, FileKind, FlowLimits, Project, Review, Rules, ScriptMistake, SourceFile,

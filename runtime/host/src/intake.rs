@@ -11,7 +11,7 @@ use runnel_storage::quota::exempt;
 use runnel_storage::requests::{self, Incoming};
 use runnel_storage::sessions::SessionRequest;
 use runnel_storage::tags::Binding;
-use runnel_storage::waits::{self, Delivery, LinkState};
+use runnel_storage::waits::{self, LinkState};
 use runnel_storage::{Journal, Tx, executions};
 use runnel_types::json::Kind;
 use runnel_types::memory::OutOfMemory;
@@ -32,8 +32,8 @@ const MAX_KEY_BYTES: usize = 512;
 const LONGEST_WAIT: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 impl Host {
-    /// Answers the wait that a resume link points to, and gives the run's id.
-    pub async fn resume_link(self: &Arc<Self>, token: &str, request: Request) -> Result<(Ulid, Delivery)> {
+    /// Answers the wait that a resume link points to, and gives the run's id. It fails if the node refuses the answer.
+    pub async fn resume_link(self: &Arc<Self>, token: &str, request: Request) -> Result<Ulid> {
         let (tenant, ResumeToken { run: execution, place, .. }) = self.open_link(token).await?;
         let mut permit = tenant.admission.body_permit();
         let read = move |host: &Host, request: &mut Request| Ok((host.event("resume", request, &mut permit)?, permit));
@@ -41,13 +41,14 @@ impl Host {
         if let Some(flat) = FlatEvent::of(&input, &headers) {
             input = nesting::for_run(&tenant, flat, execution).await?.unwrap_or(input);
         }
-        Ok((execution, tenant.write(exempt(move |tx| waits::answer_link(tx, execution, &place, input))).await?))
+        let (run, receipt) = tenant.write(exempt(move |tx| waits::answer_link(tx, execution, &place, input))).await?;
+        crate::answers::check_accepted(&tenant, receipt).await.map(|()| run)
     }
 
     /// Gives the state of a resume link and the run's id, without using the link up.
     pub async fn resume_link_state(self: &Arc<Self>, token: &str) -> Result<(Ulid, LinkState)> {
         let (tenant, ResumeToken { run: execution, place, .. }) = self.open_link(token).await?;
-        Ok((execution, tenant.read(move |tx| waits::link_state(tx, execution, &place)).await?))
+        tenant.read(move |tx| waits::link_state(tx, execution, &place)).await
     }
 
     async fn open_link(self: &Arc<Self>, token: &str) -> Result<(TenantHandle, ResumeToken)> {
@@ -204,6 +205,7 @@ async fn record_event(
     deadline: Instant,
 ) -> Result<Answer> {
     let (id, is_admitted) = (incoming.start.id, incoming.refusal.is_none());
+    let (is_sync, refusal) = (incoming.start.reply_target != ReplyTarget::Nobody, incoming.refusal.clone());
     let waiters = tenant.runs.waiters.clone();
     let stored = tenant.write(move |tx| {
         let accepted = requests::accept(tx, incoming)?;
@@ -215,13 +217,16 @@ async fn record_event(
         tenant.admission.refund();
     }
     drop(place);
-    let (waiter, accepted) = stored?;
+    let (mut waiter, mut accepted) = stored?;
     if accepted.request != id {
-        tenant.admission.tag_rates.refund(rate_limited);
+        (waiter, accepted) = Box::pin(crate::repeats::go_on(tenant, (waiter, accepted), is_sync, refusal)).await?;
+        if !accepted.adds_run {
+            tenant.admission.tag_rates.refund(rate_limited);
+        }
     }
     match accepted.response {
         Some(response) => Ok(Answer { execution: Some(accepted.run_id), response }),
-        None => wait_for_answer(tenant, waiter, accepted.request, deadline).await,
+        None => wait_for_answer(tenant, waiter, accepted.run_id, deadline).await,
     }
 }
 

@@ -10,6 +10,7 @@
 //!
 //! Every public future here may be dropped at any point without leaving work half done.
 
+mod answers;
 pub mod api;
 mod chat;
 mod config;
@@ -24,6 +25,8 @@ mod nesting;
 mod outbox;
 mod quota;
 mod refusals;
+mod repeats;
+mod retry;
 mod review;
 mod scheduler;
 pub mod stepping;

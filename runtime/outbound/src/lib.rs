@@ -22,5 +22,5 @@ pub use egress::{
 pub use hosts::{HostPattern, host_matches};
 pub use memory::ExchangeMemory;
 pub use runnel_types::replies::Response;
-pub use secrets::{Secret, SecretValue, is_secret_misuse};
+pub use secrets::{Secret, SecretValue, check_placeholders, is_secret_misuse};
 pub use tls::Roots;

@@ -28,6 +28,7 @@ mod store_data;
 mod traps;
 
 pub use call::{Aborted, GuestCall, GuestCallResult, RunContext};
+pub use components::version::{add_component_version, component_version};
 pub use components::{Component, Inspected, builtin_node_types};
 pub use instances::Instances;
 pub use limits::NodeLimits;

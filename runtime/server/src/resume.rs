@@ -16,6 +16,7 @@ use crate::{App, Route, TenantLookup};
 
 const OPEN: &str = r#"<p>A flow is waiting for you.</p><form method="post"><button>Continue</button></form>"#;
 const ANSWERED: &str = "<p>Thank you. You can close this page.</p>";
+const REFUSED: &str = "<p>Your answer was refused, and the flow is still waiting. Go back and give another answer.</p>";
 const USED: &str = "<p>This link has been used, or is no longer needed.</p>";
 
 pub(crate) fn routes() -> Vec<Route> {
@@ -45,11 +46,14 @@ async fn resume(State(app): State<App>, Path(token): Path<String>, request: Requ
     let request = event_request(head, body);
     match app.host.resume_link(&token, request).await {
         Ok(_) if browser => Ok(page(StatusCode::ACCEPTED, ANSWERED)),
-        Ok((execution, _)) => {
+        Ok(execution) => {
             let header = [(EXECUTION_ID, id_header(execution))];
             Ok((StatusCode::ACCEPTED, header, Json(json!({ "execution_id": execution }))).into_response())
         }
         Err(fault) if browser && fault.code == Code::RESUME_LINK_USED => Ok(page(StatusCode::GONE, USED)),
+        Err(fault) if browser && fault.code == Code::ANSWER_REFUSED => {
+            Ok(page(StatusCode::UNPROCESSABLE_ENTITY, REFUSED))
+        }
         Err(fault) => Err(app.public_error(fault)),
     }
 }

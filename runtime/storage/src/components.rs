@@ -29,7 +29,10 @@ pub fn put(tx: &mut Tx, digest: &str, node_types: &[NodeType], content: &[u8]) -
         return Ok(());
     }
     tx.check_growth(content.len() as u64)?;
-    tx.execute("INSERT INTO component VALUES (?, ?, ?, NULL)", params![digest, to_text(&node_types)?, tx.now()])?;
+    tx.execute(
+        "INSERT INTO component (digest, node_types, created_at) VALUES (?, ?, ?)",
+        params![digest, to_text(&node_types)?, tx.now()],
+    )?;
     for (number, part) in content.chunks(PART_BYTES).enumerate() {
         tx.execute("INSERT INTO component_part VALUES (?, ?, ?)", params![digest, number, part])?;
     }
@@ -48,6 +51,38 @@ pub fn keep_all(tx: &mut Tx, digests: &[impl AsRef<str>]) -> Result<HashSet<Stri
 
 fn keep(tx: &mut Tx, digest: &str) -> Result<bool> {
     Ok(!keep_all(tx, &[digest])?.is_empty())
+}
+
+/// A custom component, as a run shows it.
+#[derive(Clone, Debug, Default)]
+pub struct UsedComponent {
+    /// The SHA-256 of the component's file.
+    pub digest: String,
+    /// The name of the component's file when it was first deployed, without its extension.
+    pub name: Option<String>,
+    /// The version that the component states, if it does.
+    pub version: Option<String>,
+    /// The names of its node types.
+    pub node_types: Vec<String>,
+}
+
+/// Gives a component a name or a version, unless it has one.
+pub fn label(tx: &mut Tx, digest: &str, name: Option<&str>, version: Option<&str>) -> Result<()> {
+    let sql = "UPDATE component SET name = coalesce(name, ?), version = coalesce(version, ?) WHERE digest = ?";
+    tx.exempt_from_quota(|tx| Ok(tx.execute(sql, params![name, version, digest]).map(drop)?))
+}
+
+/// Describes the components with these digests.
+pub fn describe(tx: &mut Tx, digests: Vec<String>) -> Result<Vec<UsedComponent>> {
+    let describe = |digest: String| {
+        let sql = "SELECT name, version, node_types FROM component WHERE digest = ?";
+        let Some(mut row) = tx.query_one(sql, params![digest.as_str()])? else {
+            return Ok(UsedComponent { digest, ..UsedComponent::default() });
+        };
+        let (name, version, node_types): (_, _, Vec<NodeType>) = (row.next()?, row.next()?, from_text(row.next()?)?);
+        Ok(UsedComponent { digest, name, version, node_types: node_types.into_iter().map(|it| it.name).collect() })
+    };
+    digests.into_iter().map(describe).collect()
 }
 
 /// Fails unless a component is stored. A deploy calls this in its transaction, so that no sweep can come between.

@@ -101,7 +101,15 @@ pub(crate) fn is_repeat(tx: &mut Tx, scope: Ulid, key: &str) -> Result<bool> {
     Ok(tx.execute(sql, params![id, scope, key, now])? == 0)
 }
 
-fn outcome(tx: &mut Tx, request: Ulid, is_new: bool) -> Result<Accepted> {
+/// Gives an event to the retry of its run. A caller that `waits` gets the retry's response, unless it `is_answered`.
+pub fn reassign(tx: &mut Tx, request: Ulid, retry: Ulid, waits: bool, is_answered: bool) -> Result<()> {
+    let sql = "UPDATE request SET execution_id = ?, unanswered = ?, response = iif(?, response, NULL) WHERE id = ?";
+    tx.execute(sql, params![retry, waits && !is_answered, is_answered, request])?;
+    Ok(())
+}
+
+/// Returns what has become of a stored event.
+pub fn outcome(tx: &mut Tx, request: Ulid, is_new: bool) -> Result<Accepted> {
     let sql = "SELECT coalesce(execution_id, id), unanswered, response FROM request WHERE id = ?";
     let mut row = tx.query_one(sql, params![request])?.ok_or_else(|| executions::not_found(request))?;
     let (run_id, unanswered): (Ulid, bool) = (row.next()?, row.next()?);

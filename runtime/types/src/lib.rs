@@ -12,6 +12,7 @@ pub mod json;
 mod limits;
 pub mod memory;
 pub mod packed;
+pub mod placeholder;
 pub mod replies;
 mod size;
 mod step;

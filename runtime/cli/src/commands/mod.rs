@@ -23,6 +23,7 @@ pub mod links;
 mod listing;
 mod memory;
 pub mod replay;
+mod retry;
 pub mod run;
 mod run_report;
 pub mod runs;

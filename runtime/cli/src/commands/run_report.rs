@@ -1,6 +1,6 @@
 //! Formats runs as text for people.
 
-use runnel_server::proto::{ChatMessage, Execution, ExecutionSummary, Fault, NodeResult, Wait};
+use runnel_server::proto::{ChatMessage, ChildExecution, Execution, ExecutionSummary, Fault, NodeResult, Wait};
 
 use crate::output::{cell, fields, table, version};
 
@@ -29,18 +29,41 @@ pub fn details(run: &Execution) -> String {
         ("undo", run.undo.clone().unwrap_or_default()),
         ("waits", run.queue.as_ref().map(|queue| format!("for earlier runs to end ({queue})")).unwrap_or_default()),
         ("queued", run.queued_at.clone()),
+        ("started", run.started_at.clone().unwrap_or_default()),
         ("took", duration_text(run.duration_ms)),
+        ("retry of", run.retry_of.clone().unwrap_or_default()),
+        ("retried by", run.retried_by.clone().unwrap_or_default()),
+        ("env", if run.env_json == "{}" { String::new() } else { cell(&run.env_json) }),
         ("parent", run.parent_id.clone().unwrap_or_default()),
         ("session", run.session_id.clone().unwrap_or_default()),
     ];
     let waits = run.waits.iter().map(|open| ("waits", wait(open)));
+    let components = run.components.iter().map(|used| {
+        let name = used.name.clone().unwrap_or_else(|| used.node_types.join(", "));
+        let words: Vec<_> =
+            [Some(name), used.version.clone(), Some(used.digest.clone())].into_iter().flatten().collect();
+        ("component", words.join(" "))
+    });
+    let head = fields(head.into_iter().chain(components).chain(waits));
     let more = match run.node_count as usize {
         all if all > run.nodes.len() => {
             format!("\n\n{} of {all} results; --node-offset shows others.", run.nodes.len())
         }
         _ => String::new(),
     };
-    format!("{}\n\n{}{more}{}", fields(head.into_iter().chain(waits)), nodes(&run.nodes), messages(&run.messages))
+    format!("{head}\n\n{}{more}{}{}", nodes(&run.nodes), children(&run.children), messages(&run.messages))
+}
+
+/// Formats a run's sub-flows as a table to append to a report. The result is empty if there are none.
+fn children(children: &[ChildExecution]) -> String {
+    if children.is_empty() {
+        return String::new();
+    }
+    let rows = children.iter().cloned().map(|child| {
+        let node = node_label(&child.node.unwrap_or_default(), &child.path);
+        [child.id, child.flow, version(child.version), child.status, node]
+    });
+    format!("\n\n{}", table(&["SUB-FLOW", "FLOW", "VERSION", "STATUS", "NODE"], rows, ""))
 }
 
 /// Formats chat messages as a table to append to a report. The result is empty if there are none.
@@ -60,7 +83,11 @@ pub fn nodes(results: &[NodeResult]) -> String {
     let rows = results.iter().map(|result| {
         let status = result.port.as_ref().map_or(result.status.clone(), |port| format!("{} > {port}", result.status));
         let outcome = result.error.as_option().map_or(result.output_json.clone(), |error| fault(Some(error)));
-        let duration = format!("{:.1}ms", result.duration_ms);
+        let mut duration = format!("{:.1}ms", result.duration_ms);
+        // Times are stored in whole milliseconds, so a smaller difference does not mean that the node was suspended.
+        if result.elapsed_ms > result.duration_ms + 2.0 {
+            duration = format!("{} (ran {duration})", duration_text(Some(result.elapsed_ms as i64)));
+        }
         [node_label(&result.node, &result.path), result.attempt.to_string(), status, duration, cell(&outcome)]
     });
     let mut report = table(&["NODE", "ATTEMPT", "STATUS", "TOOK", "OUTPUT OR ERROR"], rows, "No node has run.");

@@ -2,7 +2,7 @@
 
 use runnel_server::proto::{
     ExecutionCancelRequest, ExecutionExportRequest, ExecutionGetRequest, ExecutionListRequest, ExecutionResumeRequest,
-    ExecutionRetryRequest, ExecutionSyncRequest,
+    ExecutionSyncRequest,
 };
 use serde_json::Value;
 
@@ -16,7 +16,8 @@ use crate::{output, units};
 #[command(after_help = r#"Examples:
   runnel runs list --flow orders --status failed
   runnel runs get ID
-  runnel runs retry ID --from-failed
+  runnel runs retry ID --from-failed --latest
+  runnel runs retry --flow orders --since 2h --from-failed --dry-run
   runnel runs resume ID --input '{"answer": "yes"}'
   runnel runs export ID > orders.test.yaml
   runnel runs watch --flow orders"#)]
@@ -40,13 +41,8 @@ pub enum Command {
         #[arg(long)]
         skip_undo: bool,
     },
-    /// Start a new run with the event of a failed or canceled one, on the version that its tag points at now
-    Retry {
-        id: String,
-        /// Keep the old version and what finished, and go on from the node that failed
-        #[arg(long)]
-        from_failed: bool,
-    },
+    /// Start a new run with the event of a failed or canceled one, or of every failed run of a flow
+    Retry(super::retry::Retry),
     /// Answer a run's `wait`
     Resume {
         id: String,
@@ -86,6 +82,9 @@ pub struct Filter {
     /// Only runs of this version, such as v2
     #[arg(long, value_parser = units::version)]
     flow_version: Option<u32>,
+    /// Only the sub-flows of this run
+    #[arg(long, value_name = "ID")]
+    parent: Option<String>,
     /// How many to list
     #[arg(long, value_name = "N", default_value_t = 50)]
     limit: u32,
@@ -98,9 +97,26 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         let client = context.client()?;
         match self {
-            Self::List(Filter { flow, status, tag, trigger: trigger_id, flow_version: version, limit, cursor }) => {
-                let page =
-                    client.call(ExecutionListRequest { flow, status, tag, trigger_id, version, limit, cursor })?;
+            Self::List(Filter {
+                flow,
+                status,
+                tag,
+                trigger: trigger_id,
+                flow_version: version,
+                parent,
+                limit,
+                cursor,
+            }) => {
+                let page = client.call(ExecutionListRequest {
+                    flow,
+                    status,
+                    tag,
+                    trigger_id,
+                    version,
+                    parent_id: parent,
+                    limit,
+                    cursor,
+                })?;
                 context.show(&page, || output::paged(run_report::listing(&page.executions), page.next_cursor.as_ref()))
             }
             Self::Get { id, node_offset, node_limit } => {
@@ -126,10 +142,7 @@ impl Command {
                     None => format!("Canceled {}. It ends when it has undone its nodes.", run.id),
                 })
             }
-            Self::Retry { id, from_failed } => {
-                let run = client.call(ExecutionRetryRequest { id, from_failed })?;
-                context.show(&run, || format!("Started {}.", run.id))
-            }
+            Self::Retry(retry) => retry.run(&client, context),
             Self::Resume { id, input, node } => {
                 let run = client.call(ExecutionResumeRequest { id, input_json: input.to_string(), node })?;
                 context.show(&run, || format!("Answered {}.", run.id))

@@ -18,7 +18,8 @@ const PACKAGE_SUFFIX: &str = "-node";
 /// Builds the crate in `dir` and returns the path of its component.
 pub fn build(dir: &Path) -> Result<PathBuf> {
     let mut cargo = cargo(dir)?;
-    let destination = dir.join(format!("{}.wasm", component_name(dir)?));
+    let (name, version) = name_and_version(dir)?;
+    let destination = dir.join(format!("{name}.wasm"));
     cargo.args(["build", "--lib", "--release", "--target", TARGET, "--message-format", "json-render-diagnostics"]);
     let output = cargo.env("RUSTC", compiler(dir)?).stderr(Stdio::inherit()).output().map_err(not_started)?;
     if !output.status.success() {
@@ -27,10 +28,12 @@ pub fn build(dir: &Path) -> Result<PathBuf> {
     let built = artifact(&output.stdout).ok_or_else(|| {
         Error::usage("the build made no component; add `crate-type = [\"cdylib\"]` under `[lib]` in Cargo.toml")
     })?;
-    // The file is copied and then renamed, so that `runnel dev` never sees it half written.
+    let mut component = std::fs::read(&built).map_err(Error::io("read", &built))?;
+    runnel_sandbox::add_component_version(&mut component, &version);
+    // The file is written and then renamed, so that `runnel dev` never sees it half written.
     let partial = destination.with_extension("partial");
-    std::fs::copy(built, &partial)
-        .and_then(|_| std::fs::rename(&partial, &destination))
+    std::fs::write(&partial, component)
+        .and_then(|()| std::fs::rename(&partial, &destination))
         .map_err(Error::io("write", &destination))?;
     Ok(destination)
 }
@@ -64,13 +67,14 @@ fn not_started(error: std::io::Error) -> Error {
     }
 }
 
-fn component_name(dir: &Path) -> Result<String> {
+fn name_and_version(dir: &Path) -> Result<(String, String)> {
     let output = cargo(dir)?.arg("read-manifest").stderr(Stdio::inherit()).output().map_err(not_started)?;
     let package: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
     let name = package["name"].as_str().ok_or_else(|| {
         Error::usage(format!("{}/Cargo.toml is not a package's manifest; Cargo's message is above", dir.display()))
     })?;
-    Ok(name.strip_suffix(PACKAGE_SUFFIX).unwrap_or(name).to_owned())
+    let version = package["version"].as_str().unwrap_or_default();
+    Ok((name.strip_suffix(PACKAGE_SUFFIX).unwrap_or(name).to_owned(), version.to_owned()))
 }
 
 /// Finds the last `.wasm` file in Cargo's JSON messages, which is the crate's own.

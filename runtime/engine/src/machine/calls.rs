@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use runnel_expr::Evaluator;
 use runnel_flow::{CallNode, ERROR_PORT, NodeSpec, Work};
-use runnel_types::{Awaited, Cause, Code, Fault, Json, Outcome, Resumption, Step, Suspension};
+use runnel_types::{Awaited, Cause, Code, Fault, Json, Outcome, Resumption, Step, Suspension, Timestamp};
 use serde_json::json;
 
 use super::edges::Exit;
@@ -14,18 +14,20 @@ use crate::state::{Attempt, NodeRef, Running, Status, Suspended};
 use crate::{Command, Failure, Settled, Task, Wait, backoff};
 
 impl Machine<'_> {
-    /// Begins an attempt. If the node has a `rate`, the attempt first waits for its turn.
-    pub(super) fn begin_attempt(&mut self, at: NodeRef, step: Step) {
+    /// Begins an attempt. If the node has a `rate`, the attempt first waits for its turn. `started` is the value of
+    /// `now()`, if that must be an earlier time.
+    pub(super) fn begin_attempt(&mut self, at: NodeRef, step: Step, started: Option<Timestamp>) {
         let Work::Call(CallNode { rate: Some(rate), .. }) = &self.node(at).work else {
-            return self.start_attempt(at, step);
+            return self.start_attempt(at, step, started);
         };
         self.commands.push(Command::Arm { step: paced_step(&step), wait: Wait::Rate(*rate) });
-        self.set_status(at, Status::Paced { step });
+        self.set_status(at, Status::Paced { step, started });
     }
 
-    fn start_attempt(&mut self, at: NodeRef, step: Step) {
+    fn start_attempt(&mut self, at: NodeRef, step: Step, started: Option<Timestamp>) {
+        let started = started.unwrap_or(self.now);
         let deadline = self.node(at).timeout_ms.map(|timeout| self.now.saturating_add(timeout));
-        self.start_call(at, Attempt { step, started: self.now, deadline }, None);
+        self.start_call(at, Attempt { step, started, deadline }, None);
     }
 
     /// Evaluates the node's input and asks the host to run the guest.
@@ -108,6 +110,7 @@ impl Machine<'_> {
                     Failure { error, step: attempt.step.clone() },
                     retry_after_ms,
                     attempt.step,
+                    attempt.started,
                 );
             }
             Outcome::Suspended(Suspension { on: Awaited::Timer, until: None, .. }) => {
@@ -130,12 +133,16 @@ impl Machine<'_> {
         failure: Failure,
         retry_after_ms: Option<u64>,
         backoff_step: Step,
+        started: Timestamp,
     ) {
         let delay = |retry| backoff::delay(retry, &failure.step, &failure.error, retry_after_ms, self.inputs.seed);
         let Some(delay) = call.retry.as_ref().and_then(delay) else { return self.fail(at, failure) };
         let until = self.now.saturating_add(delay);
         self.commands.push(Command::Arm { step: backoff_step.clone(), wait: Wait::Backoff { until } });
-        self.set_status(at, Status::BackingOff { step: backoff_step, until });
+        self.set_status(
+            at,
+            Status::BackingOff { step: backoff_step, until, started: call.sends_keys.then_some(started) },
+        );
     }
 
     /// Handles [`Event::Woken`](crate::Event::Woken). The event is ignored unless `step` is waiting.
@@ -153,10 +160,12 @@ impl Machine<'_> {
         };
         match self.set_status(at, Status::Ready) {
             Status::Suspended(suspended) if suspended.attempt.step == step => self.resume(at, call, *suspended, cause),
-            Status::BackingOff { step: armed, .. } if armed == step && is_timer => {
-                self.begin_attempt(at, Step { attempt: step.attempt + 1, turn: 0, ..step });
+            Status::BackingOff { step: armed, started, .. } if armed == step && is_timer => {
+                self.begin_attempt(at, Step { attempt: step.attempt + 1, turn: 0, ..step }, started);
             }
-            Status::Paced { step: paced } if paced_step(&paced) == step && is_timer => self.start_attempt(at, paced),
+            Status::Paced { step: paced, started } if paced_step(&paced) == step && is_timer => {
+                self.start_attempt(at, paced, started)
+            }
             unaffected => drop(self.set_status(at, unaffected)),
         }
     }
@@ -180,7 +189,14 @@ impl Machine<'_> {
                 None if self.now >= deadline => {
                     let error = self.timeout_error(at);
                     self.record_settled(attempt.step.clone(), Settled::Failed(error.clone()));
-                    return self.attempt_failed(at, call, Failure { error, step: attempt.step }, None, next);
+                    return self.attempt_failed(
+                        at,
+                        call,
+                        Failure { error, step: attempt.step },
+                        None,
+                        next,
+                        attempt.started,
+                    );
                 }
                 None => {}
             }
@@ -194,7 +210,7 @@ fn has_port(call: &CallNode, port: &str) -> bool {
 }
 
 /// Returns the step under which an attempt waits for its turn. No call of the node has that step.
-pub(crate) fn paced_step(step: &Step) -> Step {
+pub fn paced_step(step: &Step) -> Step {
     Step { turn: u32::MAX, ..step.clone() }
 }
 

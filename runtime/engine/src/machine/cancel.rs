@@ -49,7 +49,7 @@ impl Machine<'_> {
                 self.commands.push(Command::Cancel(running.attempt.step.clone()));
                 running.attempt.step
             }
-            Status::Paced { step } => {
+            Status::Paced { step, .. } => {
                 self.commands.push(Command::Disarm(paced_step(&step)));
                 step
             }

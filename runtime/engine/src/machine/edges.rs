@@ -64,7 +64,7 @@ impl Machine<'_> {
             return self.settle(at, Status::Dead, Exit::Dead);
         }
         match (node.when.as_ref().map_or(Ok(true), |when| self.is_true(at, None, when)), &node.work) {
-            (Ok(true), Work::Call(_)) => self.begin_attempt(at, step),
+            (Ok(true), Work::Call(_)) => self.begin_attempt(at, step, None),
             (Ok(true), Work::Loop(_)) => self.begin_loop(at),
             (Ok(false), _) => {
                 self.record_settled(step, Settled::Skipped);

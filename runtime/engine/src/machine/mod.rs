@@ -7,12 +7,14 @@ mod calls;
 mod cancel;
 mod edges;
 mod loops;
+mod renewal;
 mod undo;
 mod worklist;
 
 use std::mem;
 
-pub(crate) use calls::{paced_step, suspended_wait, task};
+pub use calls::paced_step;
+pub(crate) use calls::{suspended_wait, task};
 use runnel_expr::{Evaluator, Expression, Operand};
 use runnel_flow::{Body, Flow, Node};
 use runnel_types::{Code, Fault, Json, Step, Timestamp, format_duration};
@@ -123,6 +125,7 @@ impl<'a> Machine<'a> {
                     self.state.undo.is_canceled |= self.state.frames.contains_key(&ROOT);
                     self.interrupt(Failure { error, step: self.first_open_step() });
                 }
+                Event::Retried(repeated) => self.on_retried(&repeated),
                 Event::Session(session) => {
                     self.state.bytes += value_bytes(&session);
                     let old = mem::replace(&mut self.state.session, vec![session]);
@@ -133,6 +136,8 @@ impl<'a> Machine<'a> {
             WorkItem::Enter(at) | WorkItem::Advance(at) if !self.state.frames.contains_key(&at.frame) => {}
             WorkItem::Enter(at) | WorkItem::Advance(at) if self.worklist.work > MAX_WORK => self.fail_on_work_limit(at),
             WorkItem::Enter(at) => self.enter(at),
+            WorkItem::Call(at, _) if !self.state.frames.contains_key(&at.frame) => {}
+            WorkItem::Call(at, _) if self.state.frames[&at.frame].nodes[at.position].status.is_settled() => {}
             WorkItem::Call(at, call) => self.start_call(at, call.0, call.1),
             WorkItem::BeginLoop(at) => self.begin_loop(at),
             WorkItem::Advance(at) => self.advance(at),

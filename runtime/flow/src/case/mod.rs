@@ -167,6 +167,8 @@ pub enum Action {
     Decide { approved: bool, node: Option<String>, by: String, roles: Vec<String>, comment: Option<String> },
     /// Answers the oldest wait, or that of `node`.
     Resume { node: Option<String>, input: Value },
+    /// Retries the flow's latest run, from its failed node or from its start.
+    Retry { from_failed: bool },
     /// Adds a row, as a client of the API would.
     Insert { table: String, row: Value },
     /// Changes the rows that have the values in `matching`, or without `row` deletes them.

@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::{Action, Case, CaseStep, Content, Expected, Given, Located, Location, Mock, ModelAnswer, Seed, TestFile};
 use crate::document::{Fields, Item, MapEntry, Report, Span};
 
-const ACTIONS: [&str; 11] =
-    ["send", "run", "say", "press", "approve", "reject", "resume", "insert", "update", "delete", "advance"];
+const ACTIONS: [&str; 12] =
+    ["send", "run", "say", "press", "approve", "reject", "resume", "retry", "insert", "update", "delete", "advance"];
 const RESPONSE_KEYS: [&str; 4] = ["status", "headers", "body", "replies"];
 const STATE_KEYS: [&str; 11] =
     ["status", "output", "error", "undo", "nodes", "runs", "requests", "approvals", "store", "links", "tables"];
@@ -276,6 +276,7 @@ impl Reader<'_> {
             "insert" => fields_of(&["table", "row"]),
             "update" => fields_of(&["table", "where", "row"]),
             "delete" => fields_of(&["table", "where"]),
+            "retry" => fields_of(&["from_failed"]),
             "resume" => fields_of(&["node", "input"]),
             _ => fields_of(&["node", "by", "roles", "comment"]),
         };
@@ -309,6 +310,7 @@ impl Reader<'_> {
                     .collect(),
                 row: if name == "update" { Some(fields.require("row", self.report)?.to_json()) } else { None },
             },
+            "retry" => Action::Retry { from_failed: fields.flag("from_failed", self.report).unwrap_or(false) },
             "resume" => Action::Resume {
                 node: self.optional(fields, "node"),
                 input: fields.get("input").map(Item::to_json).unwrap_or_default(),

@@ -32,5 +32,10 @@ pub async fn upload(access: &Access, content: Bytes) -> Result<ComponentInfo> {
     let tenant = access.open_as_admin().await?;
     let inspected = access.host.sandbox().inspect(&tenant.runs.sandbox_share, &tenant.memory, content.clone()).await?;
     let info = ComponentInfo { digest: inspected.digest, node_types: inspected.node_types };
-    tenant.write(move |tx| components::put(tx, &info.digest, &info.node_types, &content).map(|()| info)).await
+    let version = runnel_sandbox::component_version(&content);
+    let store = move |tx: &mut _| {
+        components::put(tx, &info.digest, &info.node_types, &content)?;
+        components::label(tx, &info.digest, None, version.as_deref()).map(|()| info)
+    };
+    tenant.write(store).await
 }

@@ -67,6 +67,7 @@ pub async fn deploy(
 ) -> Result<(DeployOutcome, Vec<SchemaChange>)> {
     let (tenant, by) = (access.open_as_admin().await?, access.author());
     let project = compile(&tenant, files.clone(), components.clone()).await?;
+    let paths = components.clone();
     let sources = move || NewSources::new(runnel_flow::sources_by_flow(&files), &components.into_iter().collect());
     let (sources, may_release) = (Arc::new(tenant.compute(sources).await), access.require_production_role());
     // The built-in components that the project uses are compiled before any tag moves, so that no run waits for that.
@@ -98,6 +99,9 @@ pub async fn deploy(
         project.flows.iter().flat_map(Snapshot::components).try_for_each(|digest| components::require(tx, &digest))?;
         // Flows are pruned first, so that a renamed flow can take over the paths and the tables of its old name.
         let pruned = if prune { prune_flows(tx, &project.flows, &may_release, &by)? } else { Vec::new() };
+        for (path, digest) in &paths {
+            components::label(tx, digest, std::path::Path::new(path).file_stem().and_then(|stem| stem.to_str()), None)?;
+        }
         let changes = tables::deploy(tx, &project.tables)?;
         pipes::check_targets(tx, &project.pipe_bindings)?;
         let warnings = reviewer.map_or(Ok(Vec::new()), |reviewer| reviewer.on_deploy(tx, &project, &record.limits))?;

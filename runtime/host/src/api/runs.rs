@@ -3,14 +3,17 @@
 mod retry;
 mod watch;
 
-pub use retry::retry;
+pub use retry::{RetryAll, RetryPage, Since, retry, retry_all};
 use runnel_channels::internal;
 use runnel_storage::chat::{self, Line};
-pub use runnel_storage::executions::{Details, DetailsRequest, Filter, NodeResult, Status, Summary};
+use runnel_storage::components;
+pub use runnel_storage::components::UsedComponent;
+pub use runnel_storage::executions::{ChildRun, Details, DetailsRequest, Filter, NodeResult, Status, Summary};
 use runnel_storage::quota::exempt;
 use runnel_storage::waits::{self, WaitKind};
 pub use runnel_storage::waits::{Delivery, LinkState, OpenWait};
 use runnel_storage::{Tx, executions};
+use runnel_types::Timestamp;
 use runnel_types::memory::MemoryReservation;
 use serde_json::Value;
 use ulid::Ulid;
@@ -18,6 +21,10 @@ pub use watch::{RunWatch, watch};
 
 use super::{Access, Page, PageRequest};
 use crate::Result;
+pub use crate::retry::RetryMode;
+
+/// How many of a run's sub-flows its report names. Listing runs by their parent gives them all.
+const MAX_CHILDREN: u32 = 1000;
 
 /// Everything that the API shows of one run.
 pub struct RunReport {
@@ -27,6 +34,12 @@ pub struct RunReport {
     pub resume_urls: Vec<Option<String>>,
     /// The chat messages that the run received and sent.
     pub messages: Vec<Line>,
+    /// The first sub-flows that the run started.
+    pub children: Vec<ChildRun>,
+    /// The custom components of the run's version.
+    pub components: Vec<UsedComponent>,
+    /// The time of the report.
+    pub now: Timestamp,
     /// The charge for the report, and for the reply that is made from it.
     pub memory: MemoryReservation,
 }
@@ -44,15 +57,23 @@ pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunR
     let account = tenant.memory.clone();
     let read = move |tx: &mut Tx| {
         let mut memory = account.reservation();
-        Ok((executions::details_page(tx, id, page, &mut memory)?, memory))
+        let details = executions::details_page(tx, id, page, &mut memory)?;
+        Ok((executions::children(tx, details.summary.id, MAX_CHILDREN)?, details, memory))
     };
-    // A replica gives no snapshot, so it serves only a run that no longer changes.
+    // A replica gives no snapshot, so it serves only a run that no longer changes. A failed one can gain a retry.
     let on_replica = read.clone();
-    let if_ended =
-        move |tx: &mut Tx| executions::summary(tx, id)?.status.is_final().then(|| on_replica(tx)).transpose();
-    let (details, memory) = match tenant.read_replica(if_ended).await.flatten() {
+    let if_completed = move |tx: &mut Tx| {
+        executions::summary(tx, id)?.status.eq(&Status::Completed).then(|| on_replica(tx)).transpose()
+    };
+    let (children, details, memory) = match tenant.read_replica(if_completed).await.flatten() {
         Some(found) => found,
         None => tenant.read(read).await?,
+    };
+    // A run whose version cannot be loaded must still be shown, since that may be why it failed.
+    let flow = tenant.catalogue.flow(&details.summary.flow.as_str().into(), details.summary.version).await;
+    let components = match flow.map(|flow| flow.snapshot().components()) {
+        Ok(digests) if !digests.is_empty() => tenant.read(move |tx| components::describe(tx, digests)).await?,
+        _ => Vec::new(),
     };
     let resume_url = |OpenWait { step, kind, .. }: &OpenWait| {
         let has_link = matches!(kind, WaitKind::Message | WaitKind::Token);
@@ -63,7 +84,7 @@ pub async fn get(access: &Access, id: Ulid, page: DetailsRequest) -> Result<RunR
         Some(_) => tenant.read(move |tx| chat::of_run(tx, id)).await?,
         None => Vec::new(),
     };
-    Ok(RunReport { details, resume_urls, messages, memory })
+    Ok(RunReport { details, resume_urls, messages, children, components, now: tenant.now(), memory })
 }
 
 /// Cancels a run that has not ended. It first undoes its nodes, unless `skip_undo` is set.
@@ -74,12 +95,15 @@ pub async fn cancel(access: &Access, id: Ulid, skip_undo: bool) -> Result<Summar
 }
 
 /// Answers a run's oldest wait, or the wait of `node`. An answer that comes before its wait is kept for it.
+/// It fails if the node refuses the answer.
 pub async fn resume(access: &Access, id: Ulid, node: Option<String>, input: Value) -> Result<(Summary, Delivery)> {
     let tenant = access.open_as_admin().await?;
     let input = internal::resume(input.into(), tenant.now());
     let answer = move |tx: &mut _| {
-        let delivery = waits::answer_run(tx, id, node.as_deref(), input)?;
-        Ok((executions::summary(tx, id)?, delivery))
+        let receipt = waits::answer_run(tx, id, node.as_deref(), input)?;
+        Ok((executions::summary(tx, id)?, receipt))
     };
-    tenant.write(exempt(answer)).await
+    let (run, receipt) = tenant.write(exempt(answer)).await?;
+    let delivery = if receipt.is_some() { Delivery::Resumed } else { Delivery::Buffered };
+    crate::answers::check_accepted(&tenant, receipt).await.map(|()| (run, delivery))
 }

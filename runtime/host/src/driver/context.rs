@@ -45,7 +45,7 @@ impl Context {
             start: start.clone(),
             flow,
             memory,
-            id: start.undoes.last().unwrap_or(&start.id).to_string(),
+            id: visible_id(start),
             http_stub: None,
         }))
     }
@@ -59,7 +59,7 @@ impl Context {
     ) -> Arc<Self> {
         Arc::new(Self {
             tenant: tenant.clone(),
-            id: start.undoes.last().unwrap_or(&start.id).to_string(),
+            id: visible_id(&start),
             start,
             flow,
             memory: tenant.memory.scope(),
@@ -81,7 +81,7 @@ impl Context {
             env: start.env.clone(),
             session,
             run: json!({ "id": self.id, "flow": start.flow, "version": start.version, "tag": start.tag }),
-            seed: self.tenant.key.seed(start.id),
+            seed: self.tenant.key.seed(start.origin()),
             links: self.clone(),
             max_loop_passes: limits.max_loop_passes,
             max_value_bytes: limits.max_output_bytes,
@@ -89,13 +89,18 @@ impl Context {
     }
 }
 
+/// The value of `run.id`. A run that undoes a sub-flow has the value that the sub-flow had.
+fn visible_id(start: &Start) -> String {
+    start.undoes.last().copied().filter(|_| start.continuation.is_none()).unwrap_or(start.origin()).to_string()
+}
+
 impl RunLinks for Context {
     fn resume_url(&self, node: &str, path: &[u32]) -> String {
-        self.tenant.resume_url(self.start.id, &waits::place(node, path))
+        self.tenant.resume_url(self.start.origin(), &waits::place(node, path))
     }
 
     fn secret(&self, name: &str) -> String {
-        self.tenant.key.placeholder(self.start.id, name)
+        self.tenant.key.placeholder(self.start.origin(), name)
     }
 }
 
@@ -117,9 +122,15 @@ impl RunContext for Context {
         let Tenant { catalogue, key, .. } = &*self.tenant;
         let secret =
             |run, name: &str| catalogue.secret_values(name, &self.start.secret_tags, &key.placeholder(run, name));
-        let own = self.flow.secrets().iter().flat_map(|name| secret(self.start.id, name));
+        let own = self.flow.secrets().iter().flat_map(|name| secret(self.start.origin(), name));
         // A caller may hand its placeholders to a sub-flow, and a retry takes over outputs that hold them.
-        let related = self.start.ancestors.iter().chain(&self.start.retries).chain(&self.start.undoes);
+        let related = self
+            .start
+            .ancestors
+            .iter()
+            .chain(&self.start.retries)
+            .chain(&self.start.undoes)
+            .chain(&self.start.inherited);
         let names = || configuration.secrets.chunk_by(|one, next| one.name == next.name).map(|values| &values[0].name);
         let inherited = related.flat_map(|run| names().flat_map(|name| secret(*run, name)));
         own.chain(inherited).collect()

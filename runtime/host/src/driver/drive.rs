@@ -28,6 +28,7 @@ use super::nodes::{FinishedCall, NodeInvoker};
 use super::supervisor::{Call, Halt, SAVE_AFTER, Supervise, Supervisor};
 use super::{recovery, translate};
 use crate::Tenant;
+use crate::retry::{self, RetryMode};
 use crate::scheduler::RunPermit;
 use crate::tenant::RunHandle;
 
@@ -423,7 +424,10 @@ impl<'a> Driver<'a> {
                 }
                 Command::Cancel(step) => self.remove_running(&step).iter().for_each(|call| call.abort.abort()),
                 Command::Arm { step, wait } => {
-                    let arm = self.track_wait(step, wait);
+                    let mut arm = self.track_wait(step, wait);
+                    if matches!(arm.awaiting, Awaiting::Child(_)) && self.journal().start().continuation.is_some() {
+                        Box::pin(self.retry_earlier_child(&mut arm)).await?;
+                    }
                     self.effects.push(Effect::BeginWait(arm));
                 }
                 Command::Disarm(step) => {
@@ -472,6 +476,20 @@ impl<'a> Driver<'a> {
         }
         self.waits.insert(step, if matches!(arm.awaiting, Awaiting::Child(_)) { Some(now) } else { arm.until });
         arm
+    }
+
+    /// If the run that this one retries had started the sub-flow of a wait, lets the wait retry it from its failed node.
+    async fn retry_earlier_child(&mut self, wait: &mut NewWait) -> Result<(), Halt> {
+        let Context { start, memory, .. } = &*self.nodes.context;
+        let Some(continuation) = &start.continuation else { return Ok(()) };
+        let Some((_, child)) = continuation.subflows.iter().find(|(step, _)| *step == wait.step) else { return Ok(()) };
+        let planned = retry::plan(self.tenant, *child, RetryMode::new(true, continuation.latest), true, memory);
+        wait.awaiting = Awaiting::RetriedChild(match self.supervisor.wait(planned).await? {
+            Ok(retry) => Ok(Box::new(retry)),
+            Err(Error::Refused(fault)) => Err(fault),
+            Err(error) => return Err(error.into()),
+        });
+        Ok(())
     }
 
     async fn finish(&mut self, ending: Ending) -> Result<(), Halt> {

@@ -23,6 +23,7 @@ use runnel_storage::executions::{self, Ending};
 use runnel_storage::quota::exempt;
 use runnel_storage::{Error, Journal, Result};
 use runnel_types::{Code, Fault};
+pub(crate) use translate::note;
 use ulid::Ulid;
 
 use crate::scheduler::RunPermit;

@@ -50,11 +50,7 @@ impl OfflineNodes {
     /// Starts an engine for the run, and gives its first commands. Links, placeholders and the random seed are those of
     /// the real run.
     pub async fn start(&self, session: Value, now: Timestamp) -> runnel_storage::Result<(OfflineEngine, Vec<Command>)> {
-        let context = &self.0.context;
-        let mut run = MeteredRun::new(&context.tenant, &context.memory);
-        run.start(Run::new(context.flow.clone(), context.inputs(session), now), &mut Unsupervised).await?;
-        let (commands, _) = run.take_commands();
-        Ok((OfflineEngine(run), commands))
+        OfflineEngine::in_context(&self.0.context, session, now).await
     }
 
     /// Calls a node, and gives the entry that a journal would hold. A failure of the node itself is not an error.
@@ -70,6 +66,28 @@ impl OfflineEngine {
     /// The failure for which the engine is undoing or has undone its nodes.
     pub fn undo_cause(&self) -> Option<&Failure> {
         self.0.undo_cause()
+    }
+
+    /// Starts an engine for a run of a deployed version whose nodes are not called, and gives its first commands.
+    pub(crate) async fn start(
+        tenant: &Arc<Tenant>,
+        start: &Arc<Start>,
+        scope: &MemoryScope,
+        session: Value,
+        now: Timestamp,
+    ) -> runnel_storage::Result<(Self, Vec<Command>)> {
+        Self::in_context(&Context::new(tenant, start, scope.clone()).await?, session, now).await
+    }
+
+    async fn in_context(
+        context: &Arc<Context>,
+        session: Value,
+        now: Timestamp,
+    ) -> runnel_storage::Result<(Self, Vec<Command>)> {
+        let mut run = MeteredRun::new(&context.tenant, &context.memory);
+        run.start(Run::new(context.flow.clone(), context.inputs(session), now), &mut Unsupervised).await?;
+        let (commands, _) = run.take_commands();
+        Ok((Self(run), commands))
     }
 
     /// Gives the engine an event, and returns the commands that follow from it. After an error, which is

@@ -125,6 +125,7 @@ impl Replay<'_> {
                 return Ok(());
             }
             (Entry::Session { value, at }, true) => Some((Event::Session(value), at)),
+            (Entry::Retried { repeated, at }, true) => Some((Event::Retried(repeated), at)),
             (Entry::Woken { step, cause, at }, true) => Some((Event::Woken { step, cause }, at)),
             (Entry::Returned(returned), true) => {
                 let calls = self.unreturned.remove(&returned.step).unwrap_or_default();

@@ -88,7 +88,7 @@ pub fn undo_event(entry: &Entry) -> Option<(Event, Timestamp)> {
     }
 }
 
-pub(super) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
+pub(crate) fn note(step: Step, settled: Settled, at: Timestamp) -> Entry {
     let (status, error, output) = match settled {
         Settled::Skipped | Settled::Dead => (NodeStatus::Skipped, None, Json::default()),
         Settled::Undone(report) => (NodeStatus::Completed, None, report),

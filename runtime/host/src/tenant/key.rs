@@ -61,7 +61,7 @@ impl TenantKey {
     /// The text that stands for a secret within one run. It has only letters and digits, so that no encoding on the way
     /// to a request changes it.
     pub(crate) fn placeholder(&self, run: Ulid, secret: &str) -> String {
-        format!("runnelsecret{}", hex::encode(self.derive(b'p', run, secret)))
+        format!("{}{}", runnel_types::placeholder::PREFIX, hex::encode(self.derive(b'p', run, secret)))
     }
 
     /// The seed of a run's random numbers.

@@ -41,6 +41,8 @@ pub(crate) struct Runs {
     pub(crate) sandbox_share: ComputeShare,
     /// It is held while a component's file is read from the database and loaded.
     pub(crate) component_reads: tokio::sync::Mutex<()>,
+    /// The runs that were started by retrying a whole flow's failures, and may still be queued or in memory.
+    pub(crate) bulk_retries: tokio::sync::Mutex<Vec<Ulid>>,
     /// A queued run has `None`: it has no driver to wake yet, and loading it will read all that has happened.
     active: Mutex<HashMap<Ulid, Option<Arc<WakeSignal>>>>,
     /// The permits of those active runs that began with a large request.
@@ -58,6 +60,7 @@ impl Runs {
             memory_waiters: Semaphore::new(MAX_MEMORY_WAITERS),
             sandbox_share: host.sandbox().new_compute_share(),
             component_reads: Default::default(),
+            bulk_retries: Default::default(),
             active: Mutex::default(),
             body_permits: Mutex::default(),
             ids: Mutex::new(Ids::new(host.simulator.clone())),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use memchr::memmem;
 use runnel_types::{Code, Fault};
+pub use substitute::check_placeholders;
 pub(crate) use substitute::substitute;
 
 const NOT_SET: Code = Code::SECRET_NOT_SET;
@@ -63,7 +64,8 @@ pub(crate) fn appear_in(secrets: &[Secret], text: &[u8]) -> bool {
     secrets.iter().any(|secret| secret.appears_in(text))
 }
 
-/// Whether a request was refused because it used a secret that is not set or may not be sent to its host.
+/// Whether a request was refused because it used a secret that is not set or may not be sent to its host, or the
+/// placeholder of another run.
 pub fn is_secret_misuse(fault: &Fault) -> bool {
-    fault.is_any(&[NOT_SET, HOST_DENIED])
+    fault.is_any(&[NOT_SET, HOST_DENIED, Code::SECRET_PLACEHOLDER_EXPIRED])
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderName, HeaderValue, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use runnel_types::Fault;
+use runnel_types::{Fault, placeholder};
 use serde_json::{Value, json};
 use url::Url;
 
@@ -51,6 +51,18 @@ pub(crate) fn substitute(request: &Request, secrets: &[Secret], limit: usize) ->
         substituted.body = body.into();
     }
     Ok((substituted, substitution.scrubber))
+}
+
+/// Fails if a request holds a placeholder that is not one of `secrets`, and so would leave as meaningless text.
+pub fn check_placeholders(request: &Request, secrets: &[Secret]) -> Result<(), Fault> {
+    let own = || secrets.iter().map(|secret| secret.placeholder.clone()).collect();
+    placeholder::check("the request's URL", request.url.as_str().as_bytes(), own)?;
+    for value in request.headers.values() {
+        let credentials = value.to_str().ok().and_then(basic_credentials);
+        let text = credentials.as_ref().map_or(value.as_bytes(), |(_, credentials)| credentials.as_bytes());
+        placeholder::check("a header of the request", text, own)?;
+    }
+    placeholder::check("the request's body", &request.body, own)
 }
 
 struct Substitution<'a> {

@@ -7,6 +7,7 @@ mod describe;
 mod estimate;
 mod loader;
 pub(crate) mod scripts;
+pub(crate) mod version;
 
 pub use builtin::builtin_node_types;
 pub(crate) use describe::describe;

@@ -149,6 +149,19 @@ impl HostState {
             .map_err(|fault| Fault { message: format!("the node's {what}: {}", fault.message), ..fault })
     }
 
+    /// Like [`Self::parse`], for a value that the node wants to store.
+    pub(super) async fn parse_for_storing(&mut self, what: &str, text: &str) -> Result<Value, Fault> {
+        let value = self.parse(what, text).await?;
+        self.check_placeholders(text.as_bytes())?;
+        Ok(value)
+    }
+
+    /// Fails if something that the node wants to store holds another run's placeholder of a secret.
+    pub(super) fn check_placeholders(&self, text: &[u8]) -> Result<(), Fault> {
+        let own = || self.call.iter().flat_map(|call| call.run.secrets()).map(|secret| secret.placeholder).collect();
+        runnel_types::placeholder::check("what the node is about to store", text, own)
+    }
+
     /// Converts a page of results. If that takes long, the rest is converted in the thread pool.
     pub(super) async fn convert<T, U>(&mut self, items: Vec<T>, convert: fn(T) -> U) -> Vec<U> {
         let mut started = Some(Instant::now());

@@ -19,6 +19,8 @@ impl wit::Host for HostState {
     ) -> HostResult<String> {
         let wit::Request { method, url, headers, body } = request;
         self.require_host(&url)?;
+        let texts = headers.iter().map(|(_, value)| value).chain([&url]).chain(&body);
+        texts.into_iter().try_for_each(|text| self.check_placeholders(text.as_bytes()))?;
         let wit::Options { tags, retry, timeout_ms, idempotency_key } = options;
         let call = self.current_call()?;
         // Only the placeholders are kept. The values are looked up when the request leaves.

@@ -13,8 +13,8 @@ use futures_util::future::join;
 use http::{HeaderName, HeaderValue, Method};
 use http_body_util::{BodyExt, Full};
 use runnel_outbound::{
-    EgressRules, ExchangeMemory, Request, Response, Timeouts, host_matches, invalid_request, is_secret_misuse,
-    request_too_large,
+    EgressRules, ExchangeMemory, Request, Response, Timeouts, check_placeholders, host_matches, invalid_request,
+    is_secret_misuse, request_too_large,
 };
 use runnel_types::memory::MemoryReservation;
 use runnel_types::{ByteSize, Code, Fault, KIB};
@@ -148,6 +148,7 @@ impl HostState {
                 return intercepted.await;
             }
             let rules = EgressRules { granted, policy: &run.egress_policy(), secrets: &run.secrets() };
+            check_placeholders(&request, rules.secrets)?;
             runtime.egress.send(request, rules, &mut *exchange_memory.lock().await).await
         });
 

@@ -17,7 +17,7 @@ impl wit::Host for HostState {
         self.require(Permission::Link(&namespace))?;
         let wit::UpsertOptions { relation, attributes, idempotency_key } = options;
         let attributes = match attributes {
-            Some(attributes) => Some(self.parse("attributes", &attributes).await?),
+            Some(attributes) => Some(self.parse_for_storing("attributes", &attributes).await?),
             None => None,
         };
         let (from, to) = (source.into(), target.into());

@@ -19,7 +19,7 @@ impl wit::Host for HostState {
 
     async fn set_variables(&mut self, changes: String) -> HostResult<String> {
         self.require(Permission::Session)?;
-        let changes = self.parse("session variables", &changes).await?;
+        let changes = self.parse_for_storing("session variables", &changes).await?;
         let variables = self.perform(SetVariables { changes }).await?;
         let text = variables.to_string();
         self.captured.set_session_variables(variables);
@@ -33,7 +33,7 @@ impl wit::Host for HostState {
 
     async fn set_memory(&mut self, name: String, value: String) -> HostResult<()> {
         self.require(Permission::Session)?;
-        let value = self.parse("session memory", &value).await?;
+        let value = self.parse_for_storing("session memory", &value).await?;
         self.perform(SetMemory { name, value }).await
     }
 }

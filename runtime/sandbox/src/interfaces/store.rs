@@ -21,7 +21,7 @@ impl wit::Host for HostState {
     ) -> HostResult<wit::Written> {
         self.require(Permission::Store(&namespace))?;
         let wit::SetOptions { value_type, ttl_seconds, if_revision, idempotency_key } = options;
-        let (value, value_type) = (self.parse("value", &value).await?, value_type.map(Into::into));
+        let (value, value_type) = (self.parse_for_storing("value", &value).await?, value_type.map(Into::into));
         let written =
             self.perform(Set { namespace, key, value, value_type, ttl_seconds, if_revision, idempotency_key }).await?;
         Ok(wit::Written { revision: written.revision, created: written.created })

@@ -14,7 +14,7 @@ use crate::store_data::HostState;
 impl wit::Host for HostState {
     async fn insert(&mut self, table: String, row: String) -> HostResult<String> {
         self.require(Permission::Table(&table))?;
-        let row = self.parse("row", &row).await?;
+        let row = self.parse_for_storing("row", &row).await?;
         Ok(self.perform_confined(Insert { table, row }).await?.to_string())
     }
 
@@ -23,14 +23,14 @@ impl wit::Host for HostState {
         self.move_to_pool_if_large(texts.iter().map(String::len).sum()).await;
         let mut rows = Vec::with_capacity(texts.len());
         for text in texts {
-            rows.push(self.parse("row", &text).await?);
+            rows.push(self.parse_for_storing("row", &text).await?);
         }
         Ok(self.perform_confined(InsertBatch { table, rows }).await?.iter().map(ToString::to_string).collect())
     }
 
     async fn upsert(&mut self, table: String, row: String, key: Option<String>) -> HostResult<wit::Upserted> {
         self.require(Permission::Table(&table))?;
-        let row = self.parse("row", &row).await?;
+        let row = self.parse_for_storing("row", &row).await?;
         let upserted = self.perform_confined(Upsert { table, row, key }).await?;
         Ok(wit::Upserted { row_id: upserted.row_id.to_string(), created: upserted.created })
     }
@@ -64,7 +64,8 @@ impl wit::Host for HostState {
 
     async fn update(&mut self, table: String, selection: wit::Selection, changes: String) -> HostResult<u64> {
         self.require(Permission::Table(&table))?;
-        let (selection, changes) = (self.selection(selection).await?, self.parse("changes", &changes).await?);
+        let (selection, changes) =
+            (self.selection(selection).await?, self.parse_for_storing("changes", &changes).await?);
         self.perform_confined(Update { table, selection, changes }).await
     }
 

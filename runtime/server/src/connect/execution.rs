@@ -3,8 +3,11 @@
 use connectrpc::{RequestContext, Response, ServiceRequest, ServiceResult, ServiceStream};
 use futures_util::{Stream, TryStreamExt, stream};
 use runnel_host::Result;
-use runnel_host::api::runs::{self, DetailsRequest, Filter, OpenWait, RunReport, RunWatch, Status, Summary};
-use runnel_types::{Code, Fault};
+use runnel_host::api::runs::{
+    self, ChildRun, DetailsRequest, Filter, OpenWait, RetryAll, RetryMode, RunReport, RunWatch, Since, Status, Summary,
+    UsedComponent,
+};
+use runnel_types::{Code, Fault, Timestamp, parse_duration};
 use ulid::Ulid;
 
 use super::{Api, MethodContext, connect_error, each, fault};
@@ -26,6 +29,7 @@ impl ExecutionService for Api {
         execution_get(ExecutionGetRequest),
         execution_cancel(ExecutionCancelRequest),
         execution_retry(ExecutionRetryRequest),
+        execution_retry_all(ExecutionRetryAllRequest),
         execution_resume(ExecutionResumeRequest),
     }
 
@@ -48,6 +52,7 @@ async fn execution_list(context: MethodContext, request: ExecutionListRequest) -
         status: request.status.map(|status| convert::status(&status, Status::parse, Status::NAMES)).transpose()?,
         trigger_id: request.trigger_id.map(|id| convert::id(convert::TRIGGER, &id)).transpose()?,
         session_id: None,
+        parent_id: request.parent_id.map(|id| convert::id(convert::RUN, &id)).transpose()?,
     };
     let page = convert::page(request.limit, request.cursor);
     let page = runs::list(&context.access, filter, page).await?;
@@ -66,7 +71,8 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
     };
     let page =
         DetailsRequest { offset, limit: limit as usize, max_bytes: MAX_PAGE_BYTES, abbreviate: request.abbreviate };
-    let RunReport { details, resume_urls, messages, memory } = runs::get(&context.access, id, page).await?;
+    let RunReport { details, resume_urls, messages, children, components, now, memory } =
+        runs::get(&context.access, id, page).await?;
     // Copying the page's values into the message takes time in proportion to their charge.
     context.offload.before(memory.bytes() / CHARGE_PER_BYTE).await;
     context.memory.keep(memory);
@@ -87,11 +93,17 @@ async fn execution_get(context: MethodContext, request: ExecutionGetRequest) -> 
         duration_ms: run.duration_ms,
         undo: run.undo,
         queue: run.queue,
+        started_at: run.started_at,
+        retry_of: run.retry_of,
+        retried_by: run.retried_by,
+        env_json: details.start.as_ref().map(|start| start.env.to_string()).unwrap_or_default(),
+        children: each(children, child),
+        components: each(components, component),
         trigger_json: details.start.map(|start| start.trigger.to_string()).unwrap_or_default(),
         output_json: details.output.to_string(),
         waits,
         messages: each(messages, super::session::chat_message),
-        nodes: each(details.nodes, node_result),
+        nodes: details.nodes.into_iter().map(|result| node_result_at(result, Some(now))).collect(),
         node_count: details.node_count.try_into().unwrap_or(u32::MAX),
     })
 }
@@ -101,7 +113,45 @@ async fn execution_cancel(context: MethodContext, request: ExecutionCancelReques
 }
 
 async fn execution_retry(context: MethodContext, request: ExecutionRetryRequest) -> Result<ExecutionSummary> {
-    runs::retry(&context.access, convert::id(convert::RUN, &request.id)?, request.from_failed).await.map(summary)
+    let mode = RetryMode::new(request.from_failed, request.latest);
+    runs::retry(&context.access, convert::id(convert::RUN, &request.id)?, mode, request.once).await.map(summary)
+}
+
+async fn execution_retry_all(
+    context: MethodContext,
+    request: ExecutionRetryAllRequest,
+) -> Result<ExecutionRetryAllResponse> {
+    let page = convert::page(request.limit, request.cursor);
+    let request = RetryAll {
+        flow: request.flow,
+        tag: request.tag,
+        since: request.since.as_deref().map(since).transpose()?,
+        mode: RetryMode::new(request.from_failed, request.latest),
+        dry_run: request.dry_run,
+        limit: page.limit,
+        cursor: page.cursor,
+    };
+    let page = runs::retry_all(&context.access, request).await?;
+    let retried =
+        |(id, retry): (Ulid, Option<Ulid>)| RetriedExecution { id: id.into(), retried_by: retry.map(Into::into) };
+    let refused = |(id, error): (Ulid, Fault)| RefusedRetry { id: id.into(), error: fault(Some(error)) };
+    Ok(ExecutionRetryAllResponse {
+        retried: each(page.retried, retried),
+        refused: each(page.refused, refused),
+        remaining: page.remaining.try_into().unwrap_or(u32::MAX),
+        subflows: page.subflows.try_into().unwrap_or(u32::MAX),
+        stopped: fault(page.stopped),
+        next_cursor: page.next_cursor,
+    })
+}
+
+fn since(text: &str) -> Result<Since> {
+    let time = || text.parse::<jiff::Timestamp>().ok().map(|time| Since::Time(time.as_millisecond()));
+    parse_duration(text).ok().map(Since::Age).or_else(time).ok_or_else(|| {
+        let message =
+            format!("`since` is `{text}`; write a duration such as 2h, or a time such as 2030-01-31T09:00:00Z");
+        Fault::new(Code::VALIDATION_ERROR, message)
+    })
 }
 
 async fn execution_resume(context: MethodContext, request: ExecutionResumeRequest) -> Result<ExecutionSummary> {
@@ -147,7 +197,26 @@ pub(super) fn summary(run: Summary) -> ExecutionSummary {
         undo: run.undo.map(|undo| undo.as_str().into()),
         queue: run.queue.map(|queue| queue.as_str().into()),
         duration_ms: run.completed_at.map(|end| end - run.started_at.unwrap_or(run.queued_at)),
+        started_at: run.started_at.map(convert::time),
+        retry_of: text(run.retry_of),
+        retried_by: text(run.retried_by),
     }
+}
+
+fn child(ChildRun { id, flow, version, status, step }: ChildRun) -> ChildExecution {
+    let (node, path) = step.map(|step| (step.node.to_string(), step.path)).unzip();
+    ChildExecution {
+        id: id.into(),
+        flow,
+        version,
+        status: status.as_str().into(),
+        node,
+        path: path.unwrap_or_default(),
+    }
+}
+
+fn component(UsedComponent { digest, name, version, node_types }: UsedComponent) -> ExecutionComponent {
+    ExecutionComponent { name, version, digest, node_types }
 }
 
 fn wait((OpenWait { step, kind, until, .. }, resume_url): (OpenWait, Option<String>)) -> Wait {
@@ -161,7 +230,14 @@ fn wait((OpenWait { step, kind, until, .. }, resume_url): (OpenWait, Option<Stri
 }
 
 pub(super) fn node_result(result: runs::NodeResult) -> NodeResult {
+    node_result_at(result, None)
+}
+
+/// With `now`, the elapsed time of an attempt that has not ended is counted up to then.
+fn node_result_at(result: runs::NodeResult, now: Option<Timestamp>) -> NodeResult {
+    let end = now.filter(|_| result.is_open()).unwrap_or(result.ended_at);
     NodeResult {
+        elapsed_ms: ((end - result.started_at) as f64).max(result.micros as f64 / 1e3),
         node: result.node.to_string(),
         path: result.path,
         attempt: result.attempt,

@@ -2,7 +2,7 @@
 
 use runnel_db::params;
 use runnel_types::replies::Response;
-use runnel_types::{Cause, Code, Fault, Json};
+use runnel_types::{Cause, Code, Fault, Json, placeholder};
 use ulid::Ulid;
 
 use super::{Status, Summary, UndoStatus, already_ended, summary, undo};
@@ -43,7 +43,7 @@ impl Ending {
     pub fn to_cause(&self) -> Cause {
         Cause::Flow(match self {
             Self::Completed(output) => Ok(output.clone()),
-            Self::Failed(error) | Self::Canceled(error) => Err(error.clone()),
+            Self::Failed(error) | Self::Canceled(error) => Err(placeholder::redact_fault(error)),
         })
     }
 }

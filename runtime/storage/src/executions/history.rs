@@ -181,7 +181,8 @@ impl NodeResult {
             + self.replies.iter().map(reply_bytes).sum::<usize>()
     }
 
-    fn is_open(&self) -> bool {
+    /// Whether the attempt has not ended.
+    pub fn is_open(&self) -> bool {
         matches!(self.status, NodeStatus::Running | NodeStatus::Waiting)
     }
 

@@ -12,7 +12,7 @@ use crate::requests::{self, EventState};
 use crate::{Result, Tx};
 
 const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
-                             queued_at, started_at, completed_at, undo, queue_state FROM execution";
+                             queued_at, started_at, completed_at, undo, queue_state, retry_of, retried_by FROM execution";
 
 /// The first condition follows from the second, but SQLite uses the partial index only if the query states it.
 const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
@@ -53,6 +53,10 @@ pub struct Summary {
     pub undo: Option<UndoStatus>,
     /// The queue in which the run waits for earlier runs to end.
     pub queue: Option<QueueKind>,
+    /// The run that this one retries.
+    pub retry_of: Option<Ulid>,
+    /// The latest retry of this run.
+    pub retried_by: Option<Ulid>,
 }
 
 impl Summary {
@@ -72,6 +76,8 @@ impl Summary {
             completed_at: row.next()?,
             undo: row.next::<Option<String>>()?.and_then(|status| UndoStatus::parse(&status)?.visible()),
             queue: row.next::<Option<String>>()?.and_then(|state| QueueKind::parse(&state)),
+            retry_of: row.next()?,
+            retried_by: row.next()?,
         })
     }
 }
@@ -91,6 +97,8 @@ pub struct Filter {
     pub trigger_id: Option<Ulid>,
     /// The session that the run belongs to.
     pub session_id: Option<Ulid>,
+    /// The run that started the run as a sub-flow.
+    pub parent_id: Option<Ulid>,
 }
 
 impl Filter {
@@ -102,6 +110,7 @@ impl Filter {
             && self.status.is_none_or(|status| status == run.status)
             && self.trigger_id.is_none_or(|trigger| Some(trigger) == run.trigger_id)
             && self.session_id.is_none_or(|session| Some(session) == run.session_id)
+            && self.parent_id.is_none_or(|parent| Some(parent) == run.parent_id)
     }
 }
 
@@ -127,6 +136,8 @@ pub fn summary(tx: &mut Tx, id: Ulid) -> Result<Summary> {
             completed_at: None,
             undo: None,
             queue: None,
+            retry_of: None,
+            retried_by: None,
         }),
         _ => Err(not_found(id).into()),
     }
@@ -141,30 +152,15 @@ pub fn list(tx: &mut Tx, filter: &Filter, page: &PageRequest) -> Result<Page<Sum
         conditions.add("status != 'completed'");
     }
     // A unary plus keeps the planner from using the index by flow when another index is more selective.
-    let narrower = rare_status || filter.session_id.is_some();
+    let narrower = rare_status || filter.session_id.is_some() || filter.parent_id.is_some();
     conditions.equal(if narrower { "+flow" } else { "flow" }, filter.flow.as_deref());
     conditions.equal("version", filter.version);
     conditions.equal("tag", filter.tag.as_deref());
     conditions.equal("status", filter.status.map(Status::as_str));
     conditions.equal("trigger_id", filter.trigger_id);
     conditions.equal("session_id", filter.session_id);
+    conditions.equal("parent_id", filter.parent_id);
     conditions.newest_first(tx, SELECT, page, Summary::from_row, |run| run.id)
-}
-
-/// Returns a run's sub-flows at any depth, oldest first. There is no index by parent, so this scans all runs that were
-/// created during the run's lifetime.
-pub fn descendants(tx: &mut Tx, root: &Summary) -> Result<Vec<Ulid>> {
-    let first_at = |time: Timestamp| Ulid::from_parts(u64::try_from(time).unwrap_or(0), 0);
-    let (from, until) = (first_at(root.queued_at), first_at(root.completed_at.unwrap_or(tx.now()) + 1));
-    let sql = "SELECT id, parent_id FROM execution WHERE id >= ? AND id < ? AND parent_id IS NOT NULL ORDER BY id";
-    let mut found = Vec::new();
-    for mut row in tx.query(sql, params![from, until])? {
-        let (id, parent): (Ulid, Ulid) = (row.next()?, row.next()?);
-        if parent == root.id || found.binary_search(&parent).is_ok() {
-            found.push(id);
-        }
-    }
-    Ok(found)
 }
 
 /// Returns the runs that have work to do, oldest first.

@@ -1,18 +1,21 @@
 //! Runs: creating, ending and finding them.
 
+mod children;
 pub mod crashes;
 mod ending;
 mod history;
 mod listing;
+pub mod retries;
 pub(crate) mod undo;
 
 use std::sync::Arc;
 
+pub use children::{ChildRun, children, children_of_calls, descendants};
 pub use ending::{Ending, abort, abort_now, cancel, cancel_now};
 pub(crate) use ending::{clean_up, insert_ended, mark_ended};
 pub use history::{Details, DetailsRequest, NodeResult, NodeResults, details, details_page, entries};
 pub(crate) use listing::STARTED_BY_REQUEST;
-pub use listing::{Filter, Summary, any_runnable, descendants, list, queued_since, runnable, summary};
+pub use listing::{Filter, Summary, any_runnable, list, queued_since, runnable, summary};
 use runnel_db::params;
 use runnel_types::{Code, Fault, Timestamp, string_enum};
 use ulid::Ulid;
@@ -73,8 +76,8 @@ pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Opt
     crate::retention::count_row(tx, 0);
     tx.execute(
         "INSERT INTO execution (id, flow, version, tag, trigger_id, session_id, parent_id, status, queued_at, started_at,
-                                is_retry)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                                is_retry, retry_of, origin_id, parent_step)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         params![
             start.id,
             &*start.flow,
@@ -86,7 +89,10 @@ pub(crate) fn insert(tx: &mut Tx, start: &Start, status: Status, started_at: Opt
             status.as_str(),
             start.queued_at,
             started_at,
-            (!start.retries.is_empty()).then_some(true)
+            (!start.retries.is_empty() && start.ancestors.is_empty()).then_some(true),
+            start.retries.last().copied(),
+            start.continuation.as_ref().map(|continuation| continuation.origin),
+            start.parent_step.as_ref().map(crate::encoding::to_text).transpose()?
         ],
     )?;
     tx.status_changed(start.id);

@@ -154,7 +154,7 @@ fn start_from_plan(tx: &mut Tx, subflow: Ulid, ancestors: Option<Vec<Ulid>>) -> 
     let (id, queued_at) = (tx.new_id(), tx.now());
     let undoes = old.ancestors.iter().chain(&old.retries).copied().chain([subflow]).collect();
     let ancestors = ancestors.unwrap_or_else(|| old.ancestors.clone());
-    let start = Arc::new(Start { id, queued_at, ancestors, undoes, retries: Vec::new(), ..old });
+    let start = Arc::new(Start { id, queued_at, ancestors, undoes, retries: Vec::new(), parent_step: None, ..old });
     super::insert(tx, &start, Status::Queued, None)?;
     tx.measure(Measurement::RunQueued(start.clone()));
     stored::append(tx, id, &[Entry::Start(start)])?;

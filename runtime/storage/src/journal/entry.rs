@@ -1,5 +1,6 @@
 //! What a journal holds. These types are part of the data format.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use runnel_types::chat::Channel;
@@ -59,6 +60,14 @@ pub enum Entry {
         /// When the engine was given this event.
         at: Timestamp,
     },
+    /// The entries so far were taken over from an earlier run, and this run goes on from them.
+    Retried {
+        /// The open calls that must send the same requests as in the earlier run.
+        #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+        repeated: BTreeSet<Step>,
+        /// When the retry was created.
+        at: Timestamp,
+    },
     /// A step changed its status without a guest returning. Only history uses this entry; recovery does not need it.
     #[serde(rename = "note")]
     StepStatus {
@@ -111,7 +120,16 @@ pub struct Start {
     /// The runs that called this one as a sub-flow, outermost first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ancestors: Vec<Ulid>,
-    /// The runs that this one retries, oldest first.
+    /// The step of the parent that started this run as a sub-flow.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent_step: Option<Arc<Step>>,
+    /// The runs that this run's ancestors retry. It may have been handed their placeholders of secrets.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inherited: Vec<Ulid>,
+    /// What the run shares with an earlier one, if it is a retry from the failed node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub continuation: Option<Arc<Continuation>>,
+    /// The earlier runs whose placeholders of secrets a retry may hold. The last is the one that it retries.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<Ulid>,
     /// For a run that undoes a sub-flow, the runs that the sub-flow was called by or retried, and last the sub-flow.
@@ -133,7 +151,53 @@ pub struct Start {
     pub env: Arc<Value>,
 }
 
+/// What a retry from the failed node shares with the run that it retries, apart from the entries that it takes over.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Continuation {
+    /// The first run of the chain; see [`Start::origin`].
+    pub origin: Ulid,
+    /// Whether sub-flows go on in the versions that their tags point at, instead of their earlier ones.
+    #[serde(default)]
+    pub latest: bool,
+    /// The sub-flows to retry instead of starting them anew, each with the step that waits for it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub subflows: Vec<(Step, Ulid)>,
+    /// The places of the nodes whose requests may have had an effect without their finishing.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub sent: BTreeSet<String>,
+    /// The places of the nodes whose idempotency keys are derived from another id than the origin, each with that id.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub renewed_keys: BTreeMap<String, Ulid>,
+}
+
+impl Continuation {
+    /// Creates the continuation of a run that is the first of its chain.
+    pub fn new(origin: Ulid) -> Self {
+        Self { origin, latest: false, subflows: Vec::new(), sent: BTreeSet::new(), renewed_keys: BTreeMap::new() }
+    }
+}
+
 impl Start {
+    /// Returns the id under which the run's nodes know it. Idempotency keys, resume links, placeholders and `uuid()`
+    /// are derived from it. For a retry from the failed node it is the id of the first run, so that they stay the same.
+    pub fn origin(&self) -> Ulid {
+        self.continuation.as_ref().map_or(self.id, |continuation| continuation.origin)
+    }
+
+    /// Makes this the start of a sub-flow of `parent`.
+    pub(crate) fn called_by(self, parent: &Self) -> Self {
+        Self {
+            session: parent.session,
+            ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
+            inherited: BTreeSet::from_iter([&self.inherited, &parent.inherited, &parent.retries].into_iter().flatten())
+                .into_iter()
+                .copied()
+                .collect(),
+            reply_target: parent.reply_target,
+            ..self
+        }
+    }
+
     /// Returns the id of the outermost run, which is the run that callers know.
     pub fn root(&self) -> Ulid {
         self.ancestors.first().copied().unwrap_or(self.id)
@@ -238,7 +302,7 @@ impl Entry {
             Self::Woken { cause, .. } => [cause.value_mut(), None],
             Self::StepStatus { output, .. } | Self::End { output, .. } => [Some(output), None],
             Self::Began { .. } | Self::Call(_) | Self::Session { .. } => [None, None],
-            Self::Undoable { .. } | Self::Stopped { .. } => [None, None],
+            Self::Undoable { .. } | Self::Stopped { .. } | Self::Retried { .. } => [None, None],
         };
         values.into_iter().flatten()
     }
@@ -251,9 +315,24 @@ impl Entry {
             | Self::Woken { step, .. }
             | Self::Undoable { step, .. }
             | Self::StepStatus { step, .. } => Some(step),
-            Self::Start(_) | Self::Began { .. } | Self::Session { .. } | Self::Stopped { .. } | Self::End { .. } => {
-                None
-            }
+            Self::Start(_)
+            | Self::Began { .. }
+            | Self::Session { .. }
+            | Self::Stopped { .. }
+            | Self::Retried { .. }
+            | Self::End { .. } => None,
+        }
+    }
+
+    /// Like [`Self::step`], for changing the step.
+    pub fn step_mut(&mut self) -> Option<&mut Step> {
+        match self {
+            Self::Call(RecordedCall { step, .. })
+            | Self::Returned(Returned { step, .. })
+            | Self::Woken { step, .. }
+            | Self::Undoable { step, .. }
+            | Self::StepStatus { step, .. } => Some(step),
+            _ => None,
         }
     }
 }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use chunk::ChunkWriter;
 pub(crate) use enlisted::Journals;
-pub use entry::{Entry, NodeStatus, RecordedCall, ReplyTarget, Returned, Start};
+pub use entry::{Continuation, Entry, NodeStatus, RecordedCall, ReplyTarget, Returned, Start};
 use key::LastResponse;
 pub use lifecycle::{Effect, Inbox, SuspendMode};
 pub use load::{Load, Loaded};

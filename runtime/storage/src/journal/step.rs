@@ -130,7 +130,8 @@ impl StepJournal {
     /// Does something outside the process, unless the journal has its result.
     ///
     /// `send` starts only when all that the run has seen is durable. It is given an idempotency key that is the same
-    /// whenever this call is repeated, after a crash or in a later attempt, so that the receiver can detect the repeat.
+    /// whenever this call is repeated, after a crash, in a later attempt or in a retry from the failed node, so that
+    /// the receiver can detect the repeat.
     pub fn effect<T, S, F>(&self, name: &'static str, send: S) -> impl Future<Output = Result<T>> + Send + use<T, S, F>
     where
         T: Serialize + DeserializeOwned + Send,
@@ -204,7 +205,9 @@ impl StepJournal {
 
     fn idempotency_key(&self, number: u32) -> String {
         let Step { node, path, turn, attempt: _ } = &self.0.step;
-        let call = format!("{}/{node}/{path:?}/{turn}/{number}", self.0.journal.start().id);
+        let start = self.0.journal.start();
+        let renewed = start.continuation.as_ref().and_then(|it| it.renewed_keys.get(&crate::waits::place(node, path)));
+        let call = format!("{}/{node}/{path:?}/{turn}/{number}", renewed.copied().unwrap_or(start.origin()));
         hex::encode(&Sha256::digest(call)[..16])
     }
 }

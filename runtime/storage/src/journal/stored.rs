@@ -32,7 +32,7 @@ pub(crate) fn append(tx: &mut Tx, run_id: Ulid, entries: &[Entry]) -> Result<()>
     writer.take().map_or(Ok(()), |chunk| insert_chunk(tx, run_id, number, chunk))
 }
 
-pub(super) fn next_chunk(tx: &mut Tx, run_id: Ulid) -> Result<i64> {
+pub(crate) fn next_chunk(tx: &mut Tx, run_id: Ulid) -> Result<i64> {
     let sql = "SELECT chunk FROM journal WHERE execution_id = ? ORDER BY chunk DESC LIMIT 1";
     Ok(match tx.query_one(sql, params![run_id])? {
         Some(mut row) => row.next::<i64>()? + 1,
@@ -59,7 +59,7 @@ pub(super) fn chunks(tx: &mut Tx, run_id: Ulid, from: i64, count: usize) -> Resu
 }
 
 /// Calls `visit` with each packed chunk from number `from` on, in order. The tail is not included.
-pub(super) fn for_each_chunk(
+pub(crate) fn for_each_chunk(
     tx: &mut Tx,
     run_id: Ulid,
     mut from: i64,

@@ -69,7 +69,7 @@ fn handle_failure(tx: &mut Tx, run: &Summary, start: Option<&Start>, error: &Fau
     if failed.trigger.field("type").as_str().as_deref() == Some("failure") || depth > tx.limits().max_trigger_depth {
         return refuse(Code::TRIGGER_DEPTH_EXCEEDED, "the run was itself handling a failure");
     }
-    let event = failures::event(tx, failed, error, depth)?;
+    let event = runnel_types::placeholder::redact(failures::event(tx, failed, error, depth)?);
     let start = Start { follows_failure: true, ..binding.start(tx.new_id(), tx.now(), event) };
     executions::create(tx, start.started_by(failed), Vec::new())
 }

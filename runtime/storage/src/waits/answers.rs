@@ -1,15 +1,17 @@
 //! Answers that come by resume link or through the API, possibly before their wait.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use runnel_db::params;
-use runnel_types::{Cause, Code, Json};
+use runnel_types::{Awaited, Cause, Code, Json, Outcome, Step, Suspension};
 use ulid::Ulid;
 
 use super::{WaitKind, open, settle};
 use crate::encoding::{from_text, to_text};
 use crate::error::refuse;
-use crate::journal::Start;
+use crate::executions::retries;
+use crate::journal::{Entry, Start, chunk, stored};
 use crate::{Result, Tx, executions};
 
 /// The place of an early answer that any node may take.
@@ -22,6 +24,43 @@ pub enum Delivery {
     Resumed,
     /// The answer is stored until the run waits for it.
     Buffered,
+}
+
+/// Says where to look for a node's verdict on the answer that has ended its wait.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    /// The flow of the run that waited.
+    pub flow: Arc<str>,
+    /// The version of that flow.
+    pub version: u32,
+    /// The call of the node that gets the answer.
+    pub step: Step,
+    run_id: Ulid,
+    /// The first chunk of the run's journal that has not been searched.
+    next_chunk: i64,
+}
+
+impl Receipt {
+    /// Whether the node has gone on waiting for an answer, or `None` if it has not returned yet.
+    pub fn is_refused(&mut self, tx: &mut Tx) -> Result<Option<bool>> {
+        // A node that waits again is stored in a chunk, so the tail of a run that has ended need not be read.
+        let has_ended = executions::summary(tx, self.run_id)?.status.is_final();
+        let mut verdict = None;
+        stored::for_each_chunk(tx, self.run_id, self.next_chunk, |_, packed| {
+            self.next_chunk += 1;
+            if verdict.is_none() {
+                verdict = chunk::entries(&packed)?.into_iter().find_map(|entry| match entry {
+                    Entry::Returned(returned) if returned.step == self.step => Some(matches!(
+                        returned.outcome,
+                        Outcome::Suspended(Suspension { on: Awaited::Message | Awaited::Token, .. })
+                    )),
+                    _ => None,
+                });
+            }
+            Ok(())
+        })?;
+        Ok(verdict.or(has_ended.then_some(false)))
+    }
 }
 
 /// What a POST to a resume link would do.
@@ -43,34 +82,43 @@ pub fn place(node: &str, path: &[u32]) -> String {
     })
 }
 
-/// Returns the state of a resume link without using the link.
-pub fn link_state(tx: &mut Tx, run_id: Ulid, place: &str) -> Result<LinkState> {
+/// Returns the run that a resume link answers and the link's state, without using the link.
+pub fn link_state(tx: &mut Tx, run_id: Ulid, place: &str) -> Result<(Ulid, LinkState)> {
+    let run_id = retries::holder_of_links(tx, run_id)?;
+    Ok((run_id, place_state(tx, run_id, place)?))
+}
+
+fn place_state(tx: &mut Tx, run_id: Ulid, place: &str) -> Result<LinkState> {
     let sql = "SELECT id FROM wait WHERE execution_id = ? AND place = ? AND kind IN ('message', 'token')";
     if let Some(mut row) = tx.query_one(sql, params![run_id, place])? {
         return Ok(LinkState::Waiting(row.next()?));
     }
+    executions::fetch(tx, run_id)?;
     let used = executions::summary(tx, run_id)?.status.is_final()
         || tx.query_one("SELECT 1 FROM answer WHERE execution_id = ? AND place = ?", params![run_id, place])?.is_some();
     Ok(if used { LinkState::Used } else { LinkState::Early })
 }
 
-/// Uses a resume link. If the node waits again, the same link can answer it again.
-pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Json) -> Result<Delivery> {
-    match link_state(tx, run_id, place)? {
-        LinkState::Waiting(wait) => settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed),
-        LinkState::Early => buffer(tx, run_id, place, &input),
+/// Uses a resume link, and returns the run that it answers. If the node waits again, the same link can answer it again.
+pub fn answer_link(tx: &mut Tx, run_id: Ulid, place: &str, input: Json) -> Result<(Ulid, Option<Receipt>)> {
+    let (run_id, state) = link_state(tx, run_id, place)?;
+    match state {
+        LinkState::Waiting(wait) => Ok((run_id, deliver(tx, wait, input)?)),
+        LinkState::Early => buffer(tx, run_id, place, &input).map(|()| (run_id, None)),
         LinkState::Used => refuse(Code::RESUME_LINK_USED, "this link has been used, or its run no longer waits for it"),
     }
 }
 
-/// Answers the oldest wait of a run or of its sub-flows. With `node`, only that node or place is answered.
-pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Json) -> Result<Delivery> {
+/// Answers the oldest wait of a run or of its sub-flows. With `node`, only that node or place is answered. An answer
+/// that comes before its wait is stored, and has no receipt.
+pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Json) -> Result<Option<Receipt>> {
+    executions::fetch(tx, run_id)?;
     let run = executions::summary(tx, run_id)?;
     if run.status.is_final() {
         return Err(executions::already_ended(&run).into());
     }
     if let Some(wait) = oldest_answerable(tx, run.id, node)? {
-        return settle(tx, wait, &Cause::Answer(input)).map(|()| Delivery::Resumed);
+        return deliver(tx, wait, input);
     }
     if tx.query_one("SELECT 1 FROM execution WHERE id = ?", params![run.id])?.is_none() {
         return refuse(
@@ -79,10 +127,25 @@ pub fn answer_run(tx: &mut Tx, run_id: Ulid, node: Option<&str>, input: Json) ->
         );
     }
     let place = node.unwrap_or(ANY_NODE);
-    if link_state(tx, run.id, place)? == LinkState::Used {
+    if place_state(tx, run.id, place)? == LinkState::Used {
         return refuse(Code::CONFLICT, format!("run {} is not waiting for this answer and has one already", run.id));
     }
-    buffer(tx, run.id, place, &input)
+    buffer(tx, run.id, place, &input).map(|()| None)
+}
+
+fn deliver(tx: &mut Tx, wait: Ulid, input: Json) -> Result<Option<Receipt>> {
+    let sql = "SELECT execution_id, step, flow, version FROM wait JOIN execution ON execution.id = execution_id
+               WHERE wait.id = ?";
+    let Some(mut row) = tx.query_one(sql, params![wait])? else { return Ok(None) };
+    let (run_id, step): (Ulid, Step) = (row.next()?, from_text(row.next()?)?);
+    settle(tx, wait, &Cause::Answer(input))?;
+    Ok(Some(Receipt {
+        flow: row.next::<String>()?.into(),
+        version: row.next()?,
+        step: Step { turn: step.turn.saturating_add(1), ..step },
+        run_id,
+        next_chunk: stored::next_chunk(tx, run_id)?,
+    }))
 }
 
 fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Option<Ulid>> {
@@ -100,10 +163,10 @@ fn oldest_answerable(tx: &mut Tx, run_id: Ulid, node: Option<&str>) -> Result<Op
     Ok(None)
 }
 
-fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Json) -> Result<Delivery> {
+fn buffer(tx: &mut Tx, run_id: Ulid, place: &str, input: &Json) -> Result<()> {
     tx.execute("INSERT INTO answer VALUES (?, ?, ?)", params![run_id, place, to_text(input)?])?;
     tx.journals.mark_needs_cleanup(run_id);
-    Ok(Delivery::Buffered)
+    Ok(())
 }
 
 /// Takes the early answer for a wait that is beginning, if there is one, and records that its place was reached.

@@ -8,7 +8,7 @@ pub mod approvals;
 mod rates;
 mod subflows;
 
-pub use answers::{Delivery, LinkState, answer_link, answer_run, link_state, place};
+pub use answers::{Delivery, LinkState, Receipt, answer_link, answer_run, link_state, place};
 pub(crate) use rates::give_due_turns;
 use runnel_db::{Row, params};
 use runnel_flow::RateLimit;
@@ -18,6 +18,7 @@ use ulid::Ulid;
 
 use self::subflows::Admitted;
 use crate::encoding::{from_text, to_text};
+use crate::executions::retries::{self, Retry};
 use crate::executions::undo::{self, SubflowUndo};
 use crate::executions::{self, Ending, UndoSignal};
 use crate::journal::{Inbox, Start};
@@ -73,6 +74,9 @@ pub enum Awaiting {
     },
     /// A wait for a child run, which is started together with the wait, or as soon as the limit of sub-flows allows.
     Child(Child),
+    /// A wait for the retry of a child of an earlier run, which is started together with the wait. If it could not be
+    /// planned, the wait ends with that error.
+    RetriedChild(Result<Box<Retry>, Fault>),
     /// A wait for a turn under the `rate` of the step's node.
     Rate(RateLimit),
     /// A wait until the sub-flow with this id has been undone, which is started together with the wait.
@@ -103,18 +107,10 @@ impl Child {
             );
             return Err(Fault::new(Code::FLOW_DEPTH_EXCEEDED, message).into());
         }
-        let start = Start {
-            session: parent.session,
-            ancestors: parent.ancestors.iter().copied().chain([parent.id]).collect(),
-            reply_target: parent.reply_target,
-            ..tags::resolve_for_caller(tx, &self.flow, self.tag.as_deref(), &parent.tag)?.start(
-                id,
-                tx.now(),
-                self.trigger,
-            )
-        };
+        let binding = tags::resolve_for_caller(tx, &self.flow, self.tag.as_deref(), &parent.tag)?;
+        let start = binding.start(id, tx.now(), self.trigger);
         crate::flows::check_input(tx, &start)?;
-        Ok(start.started_by(parent))
+        Ok(start.called_by(parent).started_by(parent))
     }
 }
 
@@ -159,7 +155,7 @@ pub(crate) fn arm(tx: &mut Tx, run: &Start, NewWait { step, awaiting, until }: N
     let kind = match awaiting {
         Awaiting::Plain(kind) => kind,
         Awaiting::Approval { .. } => WaitKind::Approval,
-        Awaiting::Child(_) => WaitKind::Flow,
+        Awaiting::Child(_) | Awaiting::RetriedChild(_) => WaitKind::Flow,
         Awaiting::Rate(_) => WaitKind::Rate,
         Awaiting::Undo(_) => WaitKind::Undo,
     };
@@ -185,7 +181,19 @@ pub(crate) fn arm(tx: &mut Tx, run: &Start, NewWait { step, awaiting, until }: N
         Awaiting::Plain(_) | Awaiting::Undo(_) => Ok(()),
         Awaiting::Rate(rate) => rates::join(tx, id, &run.flow, &step.node, rate),
         Awaiting::Approval { role, message } => approvals::request(tx, id, run.id, &step.node, role, message, until),
-        Awaiting::Child(child) => match subflows::admit(tx, child, id, run) {
+        // The child was within the limit of live sub-flows in the earlier run, so it is not held.
+        Awaiting::RetriedChild(retry) => {
+            let create = |tx: &mut Tx| {
+                let retry = *retry?;
+                let start = Start { id, parent_step: Some(step.clone().into()), ..retry.start.called_by(run) };
+                retries::create(tx, Retry { start, ..retry }, true)
+            };
+            match tx.atomically(create) {
+                Err(Error::Refused(fault)) => settle(tx, id, &Cause::Flow(Err(fault))),
+                result => result,
+            }
+        }
+        Awaiting::Child(child) => match subflows::admit(tx, child, id, run, &step) {
             Ok(Admitted::Now(start)) => insert(tx, None).and_then(|()| executions::create(tx, *start, Vec::new())),
             Ok(Admitted::Held(start)) => insert(tx, Some(start)),
             Err(Error::Refused(fault)) => insert(tx, None).and_then(|()| settle(tx, id, &Cause::Flow(Err(fault)))),

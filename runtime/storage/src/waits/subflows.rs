@@ -11,7 +11,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use runnel_db::params;
-use runnel_types::{Cause, LimitWait};
+use runnel_types::{Cause, LimitWait, Step};
 use ulid::Ulid;
 
 use super::{Child, settle};
@@ -68,8 +68,9 @@ impl LiveCounts {
 }
 
 /// Decides whether a sub-flow starts now. It is called before the parent's wait `id` is stored.
-pub(super) fn admit(tx: &mut Tx, child: Child, id: Ulid, parent: &Start) -> Result<Admitted> {
-    let (start, root) = (child.start(tx, id, parent)?, parent.root());
+pub(super) fn admit(tx: &mut Tx, child: Child, id: Ulid, parent: &Start, step: &Step) -> Result<Admitted> {
+    let start = Start { parent_step: Some(step.clone().into()), ..child.start(tx, id, parent)? };
+    let root = parent.root();
     tx.require_room()?;
     if LiveCounts::of(tx, root)?.has_room(tx, parent.depth())? {
         return Ok(Admitted::Now(Box::new(start)));

@@ -63,12 +63,15 @@ pub async fn export(access: &Access, id: Ulid) -> Result<Export> {
             summary.status.as_str()
         )));
     }
-    if let Some(other) = start.ancestors.first().or(start.retries.first()) {
-        return Err(refuse(&format!("it is a sub-flow or a retry of run {other}; export that one")));
+    if let Some(other) = start.ancestors.first() {
+        return Err(refuse(&format!("it is a sub-flow of run {other}; export that one")));
+    }
+    if let Some(earlier) = start.retries.last().filter(|_| !root.is_replayable()) {
+        return Err(refuse(&format!("an earlier release stored it as a retry of run {earlier}; export that one")));
     }
     let read = move |tx: &mut Tx| {
         let trigger = summary.trigger_id.and_then(|id| triggers::get(tx, id).ok()).map(|trigger| trigger.spec.name);
-        Ok((trigger, executions::descendants(tx, &summary)?))
+        Ok((trigger, executions::descendants(tx, summary.id)?))
     };
     let (trigger, children) = tenant.read(read).await?;
 
@@ -149,7 +152,7 @@ fn assemble(recordings: &[Recording], fixture: Fixture, mut steps: Vec<Value>) -
     let overrides = overrides
         .filter(|(name, value)| flow.snapshot().variables().get(*name).is_some_and(|default| default != *value));
     let mut given = json!({
-        "now": jiff::Timestamp::from_millisecond(start.queued_at).unwrap_or_default().to_string(),
+        "now": jiff::Timestamp::from_millisecond(recordings[0].event_time()).unwrap_or_default().to_string(),
         "variables": overrides.map(|(name, value)| (name.clone(), value.clone())).collect::<Value>(),
         "env": fixture.env,
         "store": fixture.store,
@@ -255,7 +258,7 @@ fn steps(recordings: &[Recording], first: Value, trigger: Option<&str>) -> Vec<V
     }
     entries.sort_by_key(|(at, ..)| *at);
     let (root, mut steps) = (&recordings[0].start, vec![first]);
-    let (mut clock, mut caller) = (root.queued_at, (root.reply_target != ReplyTarget::Nobody).then_some(0));
+    let (mut clock, mut caller) = (recordings[0].event_time(), (root.reply_target != ReplyTarget::Nobody).then_some(0));
     for (at, recording, entry) in entries {
         let (step, cause) = match entry {
             Entry::Woken { step, cause, .. } => (step, cause),

@@ -167,11 +167,17 @@ impl<'a> StepRunner<'a> {
                 let names_a_node = node
                     .as_deref()
                     .is_none_or(|node| self.flow.locate(node.split('[').next().unwrap_or(node)).is_some());
-                if api::runs::resume(&admin(self.host), run, node, input).await?.1 == Delivery::Buffered
-                    && !names_a_node
-                {
-                    return Err(not_waiting());
-                }
+                return match api::runs::resume(&admin(self.host), run, node, input).await {
+                    Ok((_, Delivery::Buffered)) if !names_a_node => Err(not_waiting()),
+                    Ok(_) => Ok(json!({ "status": 202 })),
+                    Err(fault) if fault.code == Code::ANSWER_REFUSED => Ok(json!({ "status": 422 })),
+                    Err(fault) => Err(fault),
+                };
+            }
+            Action::Retry { from_failed } => {
+                let run = observe::run_under_test(&observe::runs(tenant).await?, self.flow).map(|run| run.summary.id);
+                let run = run.ok_or_else(|| Fault::new(Code::EXECUTION_NOT_FOUND, "the flow has no run to retry"))?;
+                api::runs::retry(&admin(self.host), run, api::runs::RetryMode::new(from_failed, false), true).await?;
             }
             Action::Insert { table, row } => perform(tenant, tables::Insert { table, row }).await.map(drop)?,
             Action::Change { table, matching, row } => {

@@ -89,6 +89,18 @@ impl Recording {
         self.memory.scope()
     }
 
+    /// Whether the run's links and placeholders can be derived again. That is not so for a retry that an earlier
+    /// release stored, whose journal may begin with that of a run which had others.
+    pub fn is_replayable(&self) -> bool {
+        let Start { retries, continuation, queued_at, .. } = &*self.start;
+        retries.is_empty() || continuation.is_some() || self.results().all(|result| result.started_at >= *queued_at)
+    }
+
+    /// When the run's event arrived. For a retry from the failed node, that is when the first run began.
+    pub fn event_time(&self) -> Timestamp {
+        self.start.queued_at.min(self.began.0)
+    }
+
     /// The recorded result of a step, if the step returned.
     pub fn result(&self, step: &Step) -> Option<&Returned> {
         if let Entry::Returned(returned) = &self.entries[*self.returned.get(step)?] { Some(returned) } else { None }
@@ -124,20 +136,28 @@ impl Recording {
         }
         let nodes = self.nodes(tenant, self.flow.clone(), self.start.clone());
         let (mut engine, mut commands) = nodes.start(self.began.1.clone(), self.began.0).await?;
+        // A retry issues its open tasks again, so a task is run only when its result is due.
+        let mut tasks = HashMap::new();
         for entry in &self.entries {
             for command in std::mem::take(&mut commands) {
                 if let Command::Run(task) = command
                     && self.calls.has_calls(&task.step)
                 {
-                    self.calls.set_step(task.step.clone());
-                    nodes.call(task).await?;
+                    tasks.insert(task.step.clone(), task);
                 }
+            }
+            if let Entry::Returned(returned) = entry
+                && let Some(task) = tasks.remove(&returned.step)
+            {
+                self.calls.set_step(task.step.clone());
+                nodes.call(task).await?;
             }
             let (event, at) = match entry.clone() {
                 Entry::Returned(Returned { step, outcome, at, .. }) => (Event::Returned { step, outcome }, at),
                 Entry::Woken { step, cause, at } => (Event::Woken { step, cause }, at),
                 Entry::Session { value, at } => (Event::Session(value), at),
                 other if let Some(event) = offline::undo_event(&other) => event,
+                Entry::Retried { repeated, at } => (Event::Retried(repeated), at),
                 _ => continue,
             };
             commands = engine.handle(event, at).await?;

@@ -61,10 +61,8 @@ pub async fn replay(
     let (mut report, mut groups) = (ReplayReport::default(), BTreeMap::new());
     for id in ids {
         offline::check_ready(&tenant)?;
-        // Retries are skipped, because their journal begins with that of another run, which had other links and
-        // placeholders.
         let recording = Recording::load(&tenant, id, &offline::memory_scope(&tenant)).await?;
-        let Some(recording) = recording.filter(|it| it.start.retries.is_empty()) else {
+        let Some(recording) = recording.filter(Recording::is_replayable) else {
             continue;
         };
         let start = start_for_candidate(&recording, &candidate, &env);

@@ -59,6 +59,8 @@ struct Replayer<'a> {
     priorities: HashMap<Step, Priority>,
     /// The engine has been given the changes of `session` in all entries before this position.
     session_position: usize,
+    /// The positions at which the run was retried, and of which the engine has not been told, last first.
+    retries: Vec<usize>,
     /// The steps that were canceled in the recorded run.
     canceled: HashSet<&'a Step>,
     /// The attempts of which a turn has run in the sandbox. The recorded results of their later turns no longer apply.
@@ -87,6 +89,10 @@ pub(super) async fn replay_run(
         pending: BTreeMap::new(),
         priorities: HashMap::new(),
         session_position: 0,
+        retries: (0..recording.entries.len())
+            .rev()
+            .filter(|at| matches!(recording.entries[*at], Entry::Retried { .. }))
+            .collect(),
         canceled: recording.entries.iter().filter_map(canceled_step).collect(),
         changed: HashSet::new(),
         awaited: HashSet::new(),
@@ -179,6 +185,14 @@ impl Replayer<'_> {
     /// Handles the first pending task or wait, and gives the resulting event. It gives `None` if the replay cannot go
     /// on.
     async fn next_event(&mut self) -> Result<Option<Event>> {
+        let next = self.pending.first_key_value().map(|((priority, _), _)| *priority);
+        if let Some(position) = self.retries.pop_if(|at| next > Some(Priority::Recorded(*at)))
+            && let Entry::Retried { repeated, at } = &self.recording.entries[position]
+        {
+            self.apply_session_changes(position).await?;
+            self.now = *at;
+            return Ok(Some(Event::Retried(repeated.clone())));
+        }
         let Some(((priority, step), pending)) = self.pending.pop_first() else { return Ok(None) };
         self.priorities.remove(&step);
         let recorded =

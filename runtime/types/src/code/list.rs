@@ -130,6 +130,12 @@ codes! {
         RESUME_LINK_NOT_FOUND = 404, NotFound;
         /// The resume link has been used, or its run no longer waits for it.
         RESUME_LINK_USED = 410, FailedPrecondition;
+        /// The `validate` of the waiting node refused the answer, and the node goes on waiting. Send another answer.
+        ANSWER_REFUSED = 422, InvalidArgument;
+        /// The run has a retry already, and another would repeat its work. Look at the run that `retried_by` names.
+        ALREADY_RETRIED = 409, AlreadyExists;
+        /// The part of the flow that the run had finished has changed. Restore that part, or retry from the start.
+        FLOW_CHANGED = 409, FailedPrecondition;
         /// Sub-flows nest more deeply than the limit allows. Check for a flow that calls itself without end.
         FLOW_DEPTH_EXCEEDED = 400, InvalidArgument;
         /// The sub-flow would wait for a `concurrency` key whose runs wait for it. Take keys in one order, or retry.
@@ -216,6 +222,8 @@ codes! {
         SECRET_HOST_DENIED = 400, InvalidArgument;
         /// The secret cannot sign a webhook. Set it to `whsec_` followed by 24 to 64 bytes in base64.
         SECRET_INVALID = 400, InvalidArgument;
+        /// The value holds another run's placeholder of a secret. Use `secrets.NAME` in the run that needs the secret.
+        SECRET_PLACEHOLDER_EXPIRED = 400, InvalidArgument;
         /// The request cannot be sent as it is written. Check its URL and headers.
         HTTP_INVALID_REQUEST = 400, InvalidArgument;
         /// The request's body is over the limit. Send it in parts.

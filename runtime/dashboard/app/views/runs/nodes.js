@@ -29,8 +29,8 @@ export function outcomes(steps, nodes) {
     const passes = lastAttempts.filter(({ node }) => node === id);
     const status = STATUS_PRIORITY.find((status) => passes.some((step) => step.status === status));
     if (status) {
-      const [{ attempt, durationMs }] = passes;
-      const note = passes.length > 1 ? `×${passes.length}` : attempt > 1 ? `${attempt} tries` : duration(durationMs);
+      const [{ attempt, elapsedMs }] = passes;
+      const note = passes.length > 1 ? `×${passes.length}` : attempt > 1 ? `${attempt} tries` : duration(elapsedMs);
       found.set(id, {
         status,
         note,
@@ -66,6 +66,7 @@ export function Step({ step }) {
   return html`
     <${DescriptionList} items=${[
       ["Started", new Date(step.startedAt).toLocaleTimeString()],
+      ["Took", duration(step.elapsedMs)],
       ["Ran for", duration(step.durationMs)],
       ["Attempt", step.attempt],
       ["Pass", step.path?.join(", ")],

@@ -45,7 +45,7 @@ export function RunPage({ id, query }) {
 }
 
 /** @param {Execution} run */
-function actions({ id, status, completedAt }) {
+function actions({ id, status, completedAt, retriedBy }) {
   const copy = html`<${Copy} text=${id} label="Copy id" />`;
   if (status === "completed") return copy;
   if (!completedAt) {
@@ -70,6 +70,7 @@ function actions({ id, status, completedAt }) {
       "Retry",
       {
         title: "Retry as a new run",
+        body: retriedBy && "This run has been retried before. Another retry repeats what that one did.",
         fields: [
           {
             name: "from",
@@ -82,7 +83,11 @@ function actions({ id, status, completedAt }) {
         ],
         submit: "Retry",
         action: async ({ from }) => {
-          const retry = await rpc("Execution/ExecutionRetry", { id, fromFailed: from === "failed" });
+          const retry = await rpc("Execution/ExecutionRetry", {
+            id,
+            fromFailed: from === "failed",
+            once: !retriedBy,
+          });
           navigate(href(["runs", retry.id]));
         },
       },
@@ -117,6 +122,8 @@ function RunDetail({ run, query, offset }) {
         ["Tag", run.tag],
         ["Started", new Date(run.queuedAt).toLocaleString()],
         ["Took", duration(run.durationMs)],
+        ["Retry of", run.retryOf && html`<${RunLink} id=${run.retryOf} />`],
+        ["Retried by", run.retriedBy && html`<${RunLink} id=${run.retriedBy} />`],
         ["Called by", run.parentId && html`<${RunLink} id=${run.parentId} />`],
         [
           "Conversation",
