@@ -196,6 +196,18 @@ triggers: {{ bot: {{ type: telegram, bot_token: '{{{{ secrets.BOT }}}}' }} }}\n{
 }
 
 #[test]
+fn a_chat_can_cancel_a_run_that_waits_for_its_turn() {
+    passes_its_test(
+        "concurrency: {}
+triggers: { bot: { type: telegram, bot_token: '{{ secrets.BOT }}' } }
+nodes: [{ id: a, use: sleep, with: { for: 1h } }]",
+        "- name: cancels
+  steps: [say: { text: one, chat: ada }, say: { text: two, chat: bob }, say: { text: /cancel, chat: bob }]
+  then: { runs: [{ status: waiting }, { status: canceled }] }",
+    );
+}
+
+#[test]
 fn mistakes_in_these_keys_are_found_before_a_deploy() {
     let cases = [
         ("concurrency: { limit: 0 }", "", "`limit`"),

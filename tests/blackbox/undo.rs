@@ -77,7 +77,7 @@ fn a_failed_run_is_undone_in_reverse_order_and_a_failed_undo_holds_up_no_other()
         ["room.undo failed", "room.undo failed", "room.undo completed", "flight.undo completed"]
     );
     assert!(agency.server.cli(["runs", "list"]).ok().contains("failed (undo failed)"));
-    assert_eq!(agency.server.cli(["replay", "trip", "--against", "v1", "--check"]).json()["runs"], 1);
+    assert_eq!(agency.server.cli(["replay", "trip", "--against", "v1", "--check"]).json()["replayed"], 1);
 
     agency.deploy("trip", &[&book("flight", "flight")]);
     assert_eq!(agency.server.wait_for_status(&agency.send("trip"), "completed")["undo"], Value::Null);

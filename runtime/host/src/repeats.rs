@@ -22,8 +22,9 @@ const MAX_ROUNDS: usize = 3;
 /// Decides what a repeated event gets. `first` is what the database holds for it, and `refusal` is the reason why the
 /// tenant cannot start a run now, if there is one.
 ///
-/// If the event's run has failed, it is retried from the failed node. Of several repeats that arrive together, one
-/// starts the retry, and all get its answer. If somebody has retried the run by hand, the event gets that result.
+/// If the event's run has failed, it is retried from the failed node, or from its start if it was undone. Of several
+/// repeats that arrive together, one starts the retry, and all get its answer. If somebody has retried the run by hand,
+/// the event gets that result.
 pub(crate) async fn go_on(
     tenant: &Arc<Tenant>,
     first: (ReplyWaiter, Accepted),

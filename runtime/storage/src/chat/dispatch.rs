@@ -41,9 +41,11 @@ pub(super) fn decide(tx: &mut Tx, incoming: &Incoming) -> Result<Disposition> {
     for (at, listener) in incoming.listeners.iter().enumerate() {
         let Some(session) = sessions::active(tx, listener.trigger, &incoming.chat)? else { continue };
         let sql = "SELECT id, execution_id FROM wait WHERE session_id = ? ORDER BY id LIMIT 1";
+        // A run may wait long for its turn, and must be able to be canceled meanwhile.
+        let holds_message_back = if listener.cancels { sessions::is_working } else { sessions::is_busy };
         match tx.query_one(sql, params![session])? {
             Some(mut row) if listener.answers => waiting.push((row.next::<Ulid>()?, row.next::<Ulid>()?, at)),
-            None if sessions::is_busy(tx, session)? => return Ok(Disposition::Defer(at)),
+            None if holds_message_back(tx, session)? => return Ok(Disposition::Defer(at)),
             _ => {}
         }
         if listener.cancels {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 pub use operations::{Current, GetMemory, Info, Open, SetMemory, SetVariables};
 pub use ordering::SessionRequest;
-pub(crate) use ordering::{advance, check_held, expire, is_busy, join, touch};
+pub(crate) use ordering::{advance, check_held, expire, is_busy, is_working, join, touch};
 use runnel_db::{Row, params};
 use runnel_types::{Code, Fault, Timestamp};
 use serde_json::{Value, json};

@@ -103,15 +103,25 @@ pub(crate) fn advance(tx: &mut Tx, session: Ulid) -> Result<()> {
     chat::advance_chat(tx, session)
 }
 
-/// Whether a run of the session is queued, running, held up by a `rate`, or in a sleep or a retry delay that ends soon.
+/// Whether a run of the session is working, or waits for its turn in a queue or under a `rate`.
 pub(crate) fn is_busy(tx: &mut Tx, session: Ulid) -> Result<bool> {
-    let sql =
-        "SELECT 1 FROM execution WHERE session_id = ? AND completed_at IS NULL AND (status != 'waiting' OR EXISTS (
+    has_active_run(tx, session, true)
+}
+
+/// Whether a run of the session is about to run, is running, or is in a sleep or a retry delay that ends soon.
+pub(crate) fn is_working(tx: &mut Tx, session: Ulid) -> Result<bool> {
+    has_active_run(tx, session, false)
+}
+
+fn has_active_run(tx: &mut Tx, session: Ulid, counts_turns: bool) -> Result<bool> {
+    let sql = "SELECT 1 FROM execution WHERE session_id = ?1 AND completed_at IS NULL
+               AND (?3 OR coalesce(queue_state, 'admitted') = 'admitted')
+               AND (status != 'waiting' OR EXISTS (
                    SELECT 1 FROM wait WHERE execution_id = execution.id
-                   AND (kind = 'rate' OR kind IN ('timer', 'backoff') AND until <= ?)))
+                   AND (?3 AND kind = 'rate' OR kind IN ('timer', 'backoff') AND until <= ?2)))
                LIMIT 1";
     let soon = tx.now() + SHORT_PAUSE_MS;
-    Ok(tx.query_one(sql, params![session, soon])?.is_some())
+    Ok(tx.query_one(sql, params![session, soon, counts_turns])?.is_some())
 }
 
 /// Counts the end of a run as activity.
