@@ -1,5 +1,7 @@
 //! A run that fails or is canceled undoes its finished nodes. The engine's own tests cover the order in any graph.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
@@ -161,6 +163,75 @@ fn a_caller_without_undo_of_its_own_reports_that_its_sub_flow_was_not_undone() {
     assert_eq!(error["code"], "UNDO_FAILED");
     let undoing = agency.server.run(error["details"]["execution_id"].as_str().unwrap());
     assert_eq!(undo_results(&undoing), ["seat.undo failed"; 2]);
+}
+
+/// The idempotency keys of the requests to `path`, without repeats.
+fn keys(agency: &Agency, path: &str) -> BTreeSet<String> {
+    let requests = agency.mock.requests().into_iter().filter(|request| request.path() == path);
+    requests.map(|request| request.headers["idempotency-key"].clone()).collect()
+}
+
+/// An agency whose first booking of `flaky` fails.
+fn flaky_agency() -> Agency {
+    let is_first = AtomicBool::new(true);
+    Agency::start(move |path| {
+        (path == "/book/flaky" && is_first.swap(false, Ordering::SeqCst)).then(|| MockReply::status(500))
+    })
+}
+
+#[test]
+fn no_retry_goes_on_from_what_was_undone_or_repeats_its_keys() {
+    let agency = flaky_agency();
+    agency.deploy("seat", &[&book("a", "a"), &book("b", "flaky")]);
+    agency.deploy("trip", &["{ id: call, use: flow, with: { flow: seat } }"]);
+    let id = agency.send("trip");
+    let child = agency.server.wait_for_status(&id, "failed")["children"][0]["id"].take();
+    agency.server.cli(["runs", "retry", child.as_str().unwrap(), "--from-failed"]).fails_with("has undone nodes");
+    let retry = agency.server.cli(["runs", "retry", &id, "--from-failed"]).json();
+    agency.server.wait_for_status(retry["id"].as_str().unwrap(), "completed");
+    assert_eq!((keys(&agency, "/book/a").len(), agency.names("/undo/")), (2, vec!["a".to_owned()]));
+}
+
+#[test]
+fn a_repeated_event_whose_run_was_undone_starts_at_the_beginning() {
+    let agency = flaky_agency();
+    let nodes = [book("a", "a"), book("b", "flaky")].join(", ").replace("MOCK", &agency.mock.url(""));
+    let trigger = "{ hook: { type: webhook, path: trip, response: sync } }";
+    agency.server.deploy(&format!("flow: trip\nedition: 2\ntriggers: {trigger}\nnodes: [{nodes}]"));
+    let send = || agency.server.request("POST", "/t/default/trip").header("idempotency-key", "k").send();
+    assert!(send().status >= 500);
+    assert!(send().status < 300 && send().status < 300);
+    assert_eq!((keys(&agency, "/book/a").len(), agency.names("/undo/")), (2, vec!["a".to_owned()]));
+}
+
+#[test]
+fn a_call_that_is_under_way_when_the_run_fails_is_undone_if_it_succeeds_and_retried_if_not() {
+    for (status, undone) in [(200, vec!["late".to_owned()]), (500, Vec::new())] {
+        let has_failed = Arc::new(AtomicBool::new(false));
+        let (seen, is_first) = (has_failed.clone(), AtomicBool::new(true));
+        let agency = Agency::start(move |path| {
+            let is_late = path == "/book/late" && is_first.swap(false, Ordering::SeqCst);
+            wait_until("the other branch to fail", || !is_late || seen.load(Ordering::SeqCst));
+            (is_late && status == 500).then(|| MockReply::status(status))
+        });
+        let other = "{ id: pause, after: start, use: wait, with: { timeout: 1h } }, \
+                     { id: bad, when: pause.input.body, use: fail, with: { message: no } }";
+        agency.deploy("trip", &[&book("a", "late"), other]);
+        let id = agency.send("trip");
+        agency.mock.wait_for_requests(1);
+        agency.server.cli(["runs", "resume", &id, "--input", "true"]).ok();
+        wait_until("the run to fail", || agency.server.run(&id)["undo"] == "running");
+        has_failed.store(true, Ordering::SeqCst);
+        assert_eq!(agency.server.wait_for_status(&id, "failed")["error"]["code"], "FAILED");
+        assert_eq!(agency.names("/undo/"), undone);
+        if undone.is_empty() {
+            agency
+                .deploy("trip", &[&book("a", "late"), &other.replace("use: fail, with: { message: no }", "use: set")]);
+            let retry = agency.server.cli(["runs", "retry", &id, "--from-failed", "--latest"]).json();
+            agency.server.wait_for_status(retry["id"].as_str().unwrap(), "completed");
+            assert_eq!((agency.names("/book/").len(), keys(&agency, "/book/late").len()), (2, 1));
+        }
+    }
 }
 
 #[test]

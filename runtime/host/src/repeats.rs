@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use runnel_flow::Edition;
 use runnel_storage::executions::retries::{self, Retry};
-use runnel_storage::executions::{self, Status, Summary};
+use runnel_storage::executions::{self, Status, Summary, UndoStatus};
 use runnel_storage::journal::{Entry, ReplyTarget};
 use runnel_storage::requests::{self, Accepted};
 use runnel_storage::{Error, Tx};
@@ -47,7 +47,9 @@ pub(crate) async fn go_on(
         let mut retry = None;
         if has_failed(&last) {
             refusal.clone().map_or(Ok(()), Err)?;
-            retry = match retry::plan(tenant, last.id, RetryMode::FromFailed, true, &tenant.memory.scope()).await {
+            // A run that was undone completely has left nothing to go on from. One that was undone in part is refused.
+            let mode = RetryMode::new(last.undo != Some(UndoStatus::Completed), false);
+            retry = match retry::plan(tenant, last.id, mode, true, &tenant.memory.scope()).await {
                 Ok(retry) => Some(retry),
                 Err(Error::Refused(fault)) if fault.code == Code::ALREADY_RETRIED => None,
                 Err(Error::Refused(fault)) if fault.code != Code::LIMIT_EXCEEDED => {

@@ -130,13 +130,15 @@ pub fn collect(tx: &mut Tx) -> Result<bool> {
     Ok(true)
 }
 
-/// Whether a deployment with this component has a run, or may get one. The version of a held event or sub-flow is
-/// packed, so any of those counts. This may read all runs of a flow, which is why it waits for the grace time.
+/// Whether a deployment with this component has a run, or may get one. The version of a held event, a held sub-flow or
+/// a sub-flow that may be undone is packed, so any of those counts. This may read all runs of a flow, which is why it
+/// waits for the grace time.
 fn has_runs(tx: &mut Tx, digest: &str) -> Result<bool> {
     let sql = format!(
         "SELECT 1 FROM {USES} WHERE used.value = ? AND (
              EXISTS (SELECT 1 FROM request WHERE execution_id IS NULL)
              OR EXISTS (SELECT 1 FROM wait INDEXED BY wait_held_subflow WHERE held IS NOT NULL)
+             OR EXISTS (SELECT 1 FROM undo_plan)
              OR EXISTS (SELECT 1 FROM execution WHERE flow = deployment.flow AND version = deployment.version))
          LIMIT 1"
     );

@@ -70,6 +70,16 @@ pub(crate) fn plan<'a>(
             let Some(Entry::Start(old)) = entries.first().cloned() else {
                 return Err(Error::Corrupt(format!("the journal of run {} has no beginning", run.id)));
             };
+            if mode != RetryMode::FromStart
+                && run.retried_by.is_some()
+                && let Some(retry) = retries::undone(tx, old.origin())?
+            {
+                let message = format!(
+                    "run {id} cannot go on, because its retry {retry} has undone nodes that they share; \
+                     retry it without --from-failed"
+                );
+                return Err(Fault::new(Code::CONFLICT, message).into());
+            }
             Ok((new_start(tx, &old, new_id, mode)?, old, run, entries, memory))
         };
         let (mut start, old, run, entries, memory) = tenant.database().read(read).await?;
@@ -128,6 +138,7 @@ fn new_start(tx: &mut Tx, old: &Start, id: Ulid, mode: RetryMode) -> Result<Star
         retries: old.ancestors.iter().chain(earlier).copied().chain([old.id]).collect(),
         inherited: old.inherited.clone(),
         continuation: None,
+        undoes: Vec::new(),
         // A webhook's caller is long gone, but a chat is still there.
         reply_target: if let ReplyTarget::Chat(_) = old.reply_target { old.reply_target } else { ReplyTarget::Nobody },
         ..fresh

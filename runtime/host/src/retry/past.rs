@@ -53,10 +53,27 @@ fn is_paced(step: &Step) -> bool {
     *step == paced_step(step)
 }
 
+/// Removes the calls that failed after the run had failed or was canceled, and returns their attempts. The engine lets
+/// the call of a node with `undo` go on, but for a retry such a node was merely stopped.
+fn forget_late_failures(entries: &mut Vec<Entry>) -> HashSet<Step> {
+    let failed = if let Some(Entry::End { failed, .. }) = entries.last() { failed.as_ref() } else { None };
+    let is_failure = |entry: &Entry| entry.step().zip(failed).is_some_and(|(step, failed)| same_place(step, failed));
+    let stop = entries.iter().position(|entry| matches!(entry, Entry::Stopped { .. }));
+    let late = &entries[stop.or_else(|| entries.iter().rposition(is_failure)).map_or(entries.len(), |at| at + 1)..];
+    let failed_call = |entry: &Entry| match entry {
+        Entry::Returned(Returned { step, outcome: Outcome::Failed { .. }, .. }) => Some(step.clone()),
+        _ => None,
+    };
+    let calls: HashSet<_> = late.iter().filter_map(failed_call).collect();
+    entries
+        .retain(|entry| matches!(entry, Entry::Woken { .. }) || entry.step().is_none_or(|step| !calls.contains(step)));
+    calls.iter().map(attempt_of).collect()
+}
+
 impl Past {
     /// Takes a whole journal, and the error that ended its run.
     pub(super) fn new(mut entries: Vec<Entry>, error: Option<&Fault>) -> Self {
-        let (mut failed, mut stopped) = (None, HashSet::new());
+        let (mut failed, mut stopped) = (None, forget_late_failures(&mut entries));
         // The notes of steps are dropped too, because the engine makes them again for the retry's version.
         entries.retain(|entry| {
             match entry {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use runnel_flow::NodeChange;
 use runnel_storage::executions::retries::{self, Retry};
-use runnel_storage::executions::{self, DetailsRequest, Status};
+use runnel_storage::executions::{self, DetailsRequest, Status, UndoStatus};
 use runnel_storage::journal::{Entry, Start};
 use runnel_storage::{Result, Tx};
 use runnel_types::{Awaited, Cause, Code, Fault, Json, Step};
@@ -47,6 +47,8 @@ impl Planner<'_> {
             for (step, child) in calls.iter().filter_map(|(step, ..)| children.get_key_value(step)) {
                 let last = retries::last(tx, *child)?;
                 let ended = match last.status {
+                    // Nothing is left of a sub-flow that was undone completely, so its node starts another.
+                    Status::Failed | Status::Canceled if last.undo == Some(UndoStatus::Completed) => continue,
                     Status::Failed | Status::Canceled => Ended::Unsuccessfully(last.id),
                     Status::Completed => {
                         let request = DetailsRequest { offset: 0, limit: 0, max_bytes: usize::MAX, abbreviate: false };

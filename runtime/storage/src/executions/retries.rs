@@ -68,6 +68,12 @@ pub fn last(tx: &mut Tx, id: Ulid) -> Result<Summary> {
     Ok(run)
 }
 
+/// Returns a retry that shares the idempotency keys of the run `origin` and has undone nodes, if there is one.
+pub fn undone(tx: &mut Tx, origin: Ulid) -> Result<Option<Ulid>> {
+    let sql = "SELECT id FROM execution WHERE origin_id = ? AND undo NOT IN ('ready', 'needless') LIMIT 1";
+    Ok(tx.query_one(sql, params![origin])?.map(|mut row| row.next()).transpose()?)
+}
+
 /// Returns the run that a resume link of the run `id` answers, which is its unfinished retry if it has one.
 pub(crate) fn holder_of_links(tx: &mut Tx, id: Ulid) -> Result<Ulid> {
     let sql = "SELECT id FROM execution WHERE origin_id = ? AND completed_at IS NULL ORDER BY id DESC LIMIT 1";

@@ -58,6 +58,7 @@ pub(super) fn event(tx: &mut Tx, failed: &Start, error: &Fault, depth: u64) -> R
         "tag": failed.tag,
         "error": error,
         "node": stored::failed_step(tx, failed.id)?.map(|step| step.node),
+        "undo": crate::executions::summary(tx, failed.id)?.undo.map(|undo| undo.as_str()),
         "chat": chat(tx, failed)?,
         "url": setting(tx, "run_url")?.map(|template| template.replace("{id}", &failed.id.to_string())),
     });
