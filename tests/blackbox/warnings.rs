@@ -47,7 +47,7 @@ nodes:
           const a = ; // # INVALID_SCRIPT
         }
   - { id: b, use: js, with: { code: "const f = () => 'export default'" } } # INVALID_SCRIPT
-  - { id: c, use: js, with: { code: "while (true) {}; const f = () => 1; export { f as default }" } }
+  - { id: c, use: js, with: { code: "while (true) {}; const f = () => 1; export { f as default };" } }
   - { id: d, use: js, with: { code: "export default async () => 1 // the end" } }
 "#;
 
@@ -64,7 +64,7 @@ nodes:
   - { id: a, use: set, with: { a: "{{ q.rwos }}" } } # UNKNOWN_FIELD
   - { id: b, use: set, with: { a: "{{ s.contcts }}" } } # UNKNOWN_FIELD
   - { id: c, use: set, with: { a: "{{ q.rows[0].nmae }}" } } # COLUMN_NOT_FOUND
-  - { id: d, use: set, with: { a: "{{ [q.rows[0].name, q.rows[0]._id, q.error.code, s.contacts.x, q.next_cursor[0]] }}" } }
+  - { id: d, use: set, with: { a: "{{ [q.rows[0].name, q.rows[0]._id, q.error, s.contacts.x, q.next_cursor[0]] }}" } }
   - { id: e, use: approval, when: trigger.user_id == 42 } # TYPE_MISMATCH
   - { id: f, use: wait, when: "trigger.chat_id in ['1', 2]" } # TYPE_MISMATCH
   - { id: g, use: set, when: "trigger.user_id | int == 42 and q.total == 1", with: { a: "{{ resume_url('f') }}" } }
@@ -138,7 +138,7 @@ nodes:
   - { id: c, use: wait, with: { timeout: 3d } } # TIMEOUT_OVER_LIMIT
   - { id: d, use: wait, with: { timeout: 1h } }
   - { id: e, use: http, with: { url: "https://a.example.com/{{ secrets.NONE }}" } } # SECRET_NOT_SET
-  - { id: f, use: http, with: { url: "https://b.example.com/", auth: { bearer: "{{ secrets.KEY }}" } } } # SECRET_HOST_DENIED
+  - { id: f, use: http, with: { url: "https://b.example.com/", body: "{{ secrets.KEY }}" } } # SECRET_HOST_DENIED
   - { id: g, use: http, with: { url: "https://a.example.com/{{ run.id }}?key={{ secrets.KEY }}" } }
   - { id: h, use: http, with: { url: "https://{{ run.id }}.example.com/{{ secrets.KEY }}" } }
 "#;
@@ -153,6 +153,21 @@ nodes:
     assert_eq!(found(&warnings), expected(flow), "{warnings:#}");
     let printed = cli(&["deploy"]).dir(project.path()).ok();
     assert!(printed.contains("warning: a.flow.yaml:8:") && printed.contains("Deployed a v1"), "{printed}");
+}
+
+#[test]
+fn a_custom_node_is_told_the_grant_that_its_component_needs() {
+    let node = fs::read(repo_path("tests/blackbox/fixtures/released/1/throttle.wasm")).unwrap();
+    let bare = "flow: a\ncomponents: [./throttle.wasm]
+nodes: [{ id: a, use: throttle, with: { key: k, every: 1d } }] # MISSING_GRANT";
+    let granted = bare.replace("with:", "allow: { store: throttle }, with:").replace(" # MISSING_GRANT", "");
+    let server = Server::start();
+    for flow in [bare, &granted] {
+        let project = project(flow).with("throttle.wasm", &node);
+        for command in ["check", "deploy"] {
+            assert_eq!(found(&server.cli([command]).dir(project.path()).json()["warnings"]), expected(flow));
+        }
+    }
 }
 
 #[test]

@@ -45,6 +45,14 @@ fn a_filter_that_an_expression_left_empty_is_refused() {
 }
 
 #[test]
+fn the_filter_of_an_undo_is_checked_too() {
+    let server = Server::start();
+    let undo = delete("{ email: '{{ trigger.body.x }}' }");
+    let failed = run(&server, &format!("use: set, undo: {{ {undo} }} }}\n  - {{ id: stop, use: fail"), "failed");
+    assert!(failed.to_string().contains("EMPTY_FILTER"), "{failed:#}");
+}
+
+#[test]
 fn a_written_null_and_a_present_value_still_select_rows() {
     let server = Server::start();
     for filters in ["{ email: null }", "[{ column: email, op: in, value: [null] }]"] {

@@ -102,8 +102,9 @@ pub fn active(tx: &mut Tx, trigger: Ulid, key: &str) -> Result<Option<Ulid>> {
     Ok(tx.query_one(sql, params![trigger, key])?.map(|mut row| row.next()).transpose()?)
 }
 
-/// Returns the flow and version that will probably read the event of `start`, if its trigger has a session with this key.
-/// That is the run that waits for the session's next event, or else the version on which a new run of the session starts.
+/// Returns the flow and version that will probably read the event of `start`, if its trigger has a session with this
+/// key. That is the run that waits for the session's next event, or else the version on which a new run of the session
+/// starts.
 pub fn next_reader(tx: &mut Tx, mut start: Start, key: &str) -> Result<Option<(Arc<str>, u32)>> {
     let Some(trigger) = start.trigger_id else { return Ok(None) };
     let Some(id) = active(tx, trigger, key)? else { return Ok(None) };

@@ -117,7 +117,8 @@ pub fn resolve(tx: &mut Tx, flow: &str, name: &str) -> Result<Binding> {
 }
 
 /// Resolves the tag in which a run of the tag `caller` starts `flow`. Unless a tag is `named`, that is the caller's own
-/// if the flow has it, and else `latest`. A tag such as `v3` is not passed on, because each flow numbers its own versions.
+/// if the flow has it, and else `latest`. A tag such as `v3` is not passed on, because each flow numbers its own
+/// versions.
 pub fn resolve_for_caller(tx: &mut Tx, flow: &str, named: Option<&str>, caller: &str) -> Result<Binding> {
     let name = match named {
         Some(named) => named,

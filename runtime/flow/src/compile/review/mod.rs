@@ -1,8 +1,8 @@
 //! Finds the mistakes in a project that compiles, which would otherwise show only in a run, or never.
 //!
-//! While a file is compiled, its [`Subject`] collects what the file alone shows, and keeps the nodes for the checks that
-//! need more. [`Project::review`] then checks those against the [`Facts`]: the tables, and on a server the tenant's
-//! secrets and limits. A finding is a warning. If it proves that its node fails, edition 2 makes it an error.
+//! While a file is compiled, its [`Subject`] collects what the file alone shows, and keeps the nodes for the checks
+//! that need more. [`Project::review`] then checks those against the [`Facts`]: the tables, and on a server the
+//! tenant's secrets and limits. A finding is a warning. If it proves that its node fails, edition 2 makes it an error.
 
 mod editions;
 mod findings;
