@@ -75,7 +75,11 @@ impl Load {
         let event = format!("{kind}-{number}");
         let body = json!({ "event": event, "kind": kind });
         match kind {
-            "sync" => drop(self.post("/t/default/sync", &body, None)?.expect(200)),
+            "sync" => {
+                // A run that a long fault holds up is acknowledged with 202 instead of its response.
+                let reply = self.post("/t/default/sync", &body, None)?;
+                assert!(matches!(reply.status, 200 | 202), "{}: {}", reply.status, reply.text());
+            }
             "async" | "call" => drop(self.post("/t/default/async", &body, None)?.expect(202)),
             "chat" => {
                 self.telegram.say(number, &[&event]);
@@ -83,7 +87,8 @@ impl Load {
                 self.telegram.say(number, &["yes"]);
             }
             _ => {
-                let reply = eventually("an answer", || self.post("/t/default/sync", &body, Some(&event))).expect(200);
+                let response = || self.post("/t/default/sync", &body, Some(&event)).filter(|reply| reply.status != 202);
+                let reply = eventually("the response", response).expect(200);
                 if kind == "wait" {
                     let link =
                         format!("/resume/{}", reply.json()["link"].as_str().unwrap().rsplit('/').next().unwrap());
@@ -95,19 +100,19 @@ impl Load {
         Some(event)
     }
 
-    /// Offers `server` an event under a key, and gives the status. A 200 counts as an acknowledgement.
+    /// Offers `server` an event under a key, and gives the status. A 2xx counts as an acknowledgement.
     pub fn offer(&self, server: &Server) -> u16 {
         let event = format!("keyed-{}", self.next.fetch_add(1, Ordering::Relaxed));
         let request = server.request("POST", "/t/default/sync").header("idempotency-key", &event);
         let reply = request.json(&json!({ "event": event, "kind": "keyed" })).send();
-        assert!(matches!(reply.status, 200 | 503), "{}: {}", reply.status, reply.text());
-        self.acknowledged.lock().unwrap().extend((reply.status == 200).then_some((event, "keyed")));
+        assert!(matches!(reply.status, 200 | 202 | 503), "{}: {}", reply.status, reply.text());
+        self.acknowledged.lock().unwrap().extend((reply.status != 503).then_some((event, "keyed")));
         reply.status
     }
 
-    /// Waits until `server` has acknowledged a new event.
+    /// Waits until `server` has run a new event.
     pub fn wait_for_service(&self, server: &Server) {
-        wait_until("an event to be acknowledged", || self.offer(server) == 200);
+        wait_until("an event to be run", || self.offer(server) == 200);
     }
 
     /// Keeps all kinds of event coming while `cause` brings about each of `faults` in turn. Each has at least one turn,
@@ -127,6 +132,7 @@ impl Load {
             let wait_for = |is_enough: &dyn Fn(&BTreeMap<String, &str>) -> bool| {
                 let has_failed = || clients.iter().any(|client| client.is_finished());
                 wait_until("acknowledgements", || is_enough(&self.acknowledged.lock().unwrap()) || has_failed());
+                assert!(!has_failed(), "a client has failed");
             };
             let outcome = catch_unwind(AssertUnwindSafe(|| {
                 for fault in faults.iter().cycle().take(turns) {
