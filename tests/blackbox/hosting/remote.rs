@@ -49,7 +49,18 @@ fn behind_proxy(sqld: &Sqld) -> (Server, Mock, Trap) {
 
 #[test]
 fn the_core_of_this_suite_passes_on_sqld() {
-    let core = ["deployments::", "durability::", "runs::", "schedules::", "sessions::", "tags::", "waits::"];
+    let core = [
+        "deployments::",
+        "durability::",
+        "queues::",
+        "retries::",
+        "runs::",
+        "schedules::",
+        "sessions::",
+        "tags::",
+        "undo::",
+        "waits::",
+    ];
     let mut suite = Command::new(std::env::current_exe().unwrap());
     let output =
         suite.args(core).args(["--skip", "hosting::", "--skip", "isolation::"]).env(ON_SQLD, "1").output().unwrap();
