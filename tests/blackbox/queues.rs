@@ -164,7 +164,8 @@ fn a_schedule_allows_skips_or_queues_a_tick_that_overlaps() {
     ] {
         passes_its_test(
             &format!(
-                "concurrency: {{ limit: 5 }}\ntriggers: {{ clock: {{ type: schedule, cron: '* * * * *', overlap: {overlap} }} }}
+                "concurrency: {{ limit: 5 }}
+triggers: {{ clock: {{ type: schedule, cron: '* * * * *', overlap: {overlap} }} }}
 nodes: [{{ id: a, use: sleep, with: {{ for: 150s }} }}]"
             ),
             &format!("- {{ name: ticks, steps: [advance: 250s], then: {{ runs: {statuses} }} }}"),
@@ -183,7 +184,8 @@ fn the_runs_of_table_triggers_and_chats_queue_too() {
 triggers: {{ rows: {{ type: table, table: t }} }}\n{nodes}"
         ),
         &format!(
-            "- {{ name: rows, steps: [insert: {{ table: t, row: {{ n: 1 }} }}, {{ insert: {{ table: t, row: {{ n: 2 }} }}, {then}"
+            "- {{ name: rows, steps: [insert: {{ table: t, row: {{ n: 1 }} }}, \
+             {{ insert: {{ table: t, row: {{ n: 2 }} }}, {then}"
         ),
     );
     passes_its_test(

@@ -239,7 +239,8 @@ fn a_run_that_outgrows_its_memory_is_undone() {
     let mock = Mock::start(|_| MockReply::json(200, &json!({ "name": "a" })));
     let agency = Agency { server: Server::builder().allow_loopback().flag("--max-memory", "256MiB").start(), mock };
     let grow = "{ id: all, repeat: 100, concurrency: 100, nodes: [\
-                { id: large, use: set, with: { x: \"{{ 'x' * 2000000 }}\" } }, { id: nap, use: sleep, with: { for: 1h } }] }";
+                { id: large, use: set, with: { x: \"{{ 'x' * 2000000 }}\" } }, \
+                { id: nap, use: sleep, with: { for: 1h } }] }";
     agency.deploy("trip", &[&book("a", "a"), grow]);
     let run = agency.server.wait_for_status(&agency.send("trip"), "failed");
     assert_eq!((&run["error"]["code"], &run["undo"]), (&json!("RUN_MEMORY_LIMIT"), &json!("completed")));

@@ -72,8 +72,8 @@ pub enum Event {
     },
     /// The run is canceled for this reason, and undoes its nodes. One that is undoing them already is not affected.
     Canceled(Fault),
-    /// The run has used up its time, so its calls are cut off and it undoes its nodes. If it is undoing them already, the
-    /// current `undo` fails and the next one starts.
+    /// The run has used up its time, so its calls are cut off and it undoes its nodes. If it is undoing them already,
+    /// the current `undo` fails and the next one starts.
     TimedOut(Fault),
     /// The events so far belong to an earlier run, from which this one goes on. All time limits start afresh, and each
     /// open call is canceled and issued again under the same step. For the given steps, `now()` keeps its value.

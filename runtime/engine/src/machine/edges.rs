@@ -120,7 +120,8 @@ impl Machine<'_> {
         self.close_frame(frame, Some(failure));
     }
 
-    /// Removes a frame in which nothing is running, and passes its result to its loop, to the next `undo` or to the host.
+    /// Removes a frame in which nothing is running, and passes its result to its loop, to the next `undo` or to the
+    /// host.
     pub(super) fn close_frame(&mut self, id: FrameId, failure: Option<Failure>) {
         let Some(mut frame) = self.remove_frame(id) else { return };
         match frame.parent {

@@ -79,8 +79,8 @@ impl Machine<'_> {
         self.state.undo.stack.push(Undoable::Subflow(Subflow { step, run }));
     }
 
-    /// Lets the call of the node at `at` go on although the node is canceled, if the node has an `undo` and the host has
-    /// been given the call. Otherwise it returns the call.
+    /// Lets the call of the node at `at` go on although the node is canceled, if the node has an `undo` and the host
+    /// has been given the call. Otherwise it returns the call.
     pub(super) fn detach(&mut self, at: NodeRef, running: Box<Running>) -> Option<Box<Running>> {
         let undo = undo_of(self.flow, &running.attempt.step).filter(|_| !self.worklist.new_undoable.contains(&at));
         let Some(undo) = undo else { return Some(running) };
@@ -125,8 +125,8 @@ impl Machine<'_> {
         self.undo_next();
     }
 
-    /// Handles [`Event::Canceled`](crate::Event::Canceled). A run that has completed can still be canceled, which is how
-    /// a sub-flow is undone.
+    /// Handles [`Event::Canceled`](crate::Event::Canceled). A run that has completed can still be canceled, which is
+    /// how a sub-flow is undone.
     pub(super) fn on_canceled(&mut self, error: Fault) {
         let has_root = self.state.frames.contains_key(&ROOT);
         if self.state.undo.cause.is_some() || (!has_root && self.state.undo.is_unused()) {

@@ -1,7 +1,7 @@
 //! The database's part in undoing a run. The engine decides what is undone, and in which order.
 //!
-//! A run that may have something to undo is not ended from outside. It gets a signal instead, undoes its nodes, and then
-//! ends by itself.
+//! A run that may have something to undo is not ended from outside. It gets a signal instead, undoes its nodes, and
+//! then ends by itself.
 //!
 //! A sub-flow that completes with something to undo leaves a *plan*, which is its start and its last checkpoint. If its
 //! caller then fails, a new run is made from the plan and canceled at once. So a finished run never changes, and its

@@ -145,7 +145,7 @@ impl Journal {
         self.apply(move |tx, journal| finish(tx, journal).map_err(Error::into_not_durable)).await
     }
 
-    /// Stores entries and effects together with a checkpoint, closes the journal, and queues the run to be loaded again.
+    /// Stores entries and effects together with a checkpoint, closes the journal, and has the run loaded again.
     pub async fn restart_from(&self, entries: Vec<Entry>, effects: Vec<Effect>, checkpoint: Vec<u8>) -> Result<()> {
         let restart = move |tx: &mut Tx, journal: &Self| {
             let id = journal.start().id;

@@ -1,8 +1,8 @@
 //! Finds out whether a sub-flow that has joined a queue could ever be admitted.
 //!
 //! A run keeps its place while it waits for its sub-flows. So a queue is *stuck* if each of its admitted runs has a
-//! sub-flow that waits in a stuck queue. Only a sub-flow that begins to wait can close such a circle, because a run that
-//! has just been admitted has no sub-flows.
+//! sub-flow that waits in a stuck queue. Only a sub-flow that begins to wait can close such a circle, because a run
+//! that has just been admitted has no sub-flows.
 
 use runnel_db::params;
 use runnel_types::{Code, Fault};
