@@ -10,7 +10,9 @@ const BROKEN: &str = "flow: broken
 triggers: { hook: { type: webhook, path: broken, response: sync } }
 nodes:
   - { id: before, use: store.increment, with: { namespace: count, key: before } }
-  - { id: after, use: store.increment, with: { namespace: count, key: after, by: '{{ 1 // (trigger.body.qty - 3) }}' } }";
+  - id: after
+    use: store.increment
+    with: { namespace: count, key: after, by: '{{ 1 // (trigger.body.qty - 3) }}' }";
 
 pub fn measure(runs: usize) {
     println!("retrying {runs} runs         seconds   live p50 ms   live p99 ms");

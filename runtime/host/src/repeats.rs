@@ -53,7 +53,7 @@ pub(crate) async fn go_on(
                 Ok(retry) => Some(retry),
                 Err(Error::Refused(fault)) if fault.code == Code::ALREADY_RETRIED => None,
                 Err(Error::Refused(fault)) if fault.code != Code::LIMIT_EXCEEDED => {
-                    tracing::warn!(tenant = tenant.name(), execution = %last.id, %fault, "a repeated event is not retried");
+                    tracing::warn!(tenant = tenant.name(), execution = %last.id, %fault, "a repeat is not retried");
                     break;
                 }
                 Err(error) => return Err(error.into()),

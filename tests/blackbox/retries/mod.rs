@@ -109,7 +109,7 @@ fn a_retry_is_replayed_and_exported_as_one_run_and_a_test_can_retry() {
     let retry = retried(&server, &id, "completed");
 
     let replayed = server.cli(["replay", "f", "--last", "1", "--against", "latest"]).json();
-    assert_eq!([&replayed["runs"], &replayed["differing"]], [&json!(1), &json!(0)], "{replayed:#}");
+    assert_eq!([&replayed["replayed"], &replayed["differing"]], [&json!(1), &json!(0)], "{replayed:#}");
     let project = Project::empty().with("f.flow.yaml", fixed(&source)).with("child.flow.yaml", child);
     project.write("f.test.yaml", server.cli(["runs", "export", id_of(&retry)]).ok());
     let post = "{ id: post, use: http, with: { url: 'https://shop.example/', json: {} } }";

@@ -50,6 +50,18 @@ fn a_corrected_request_gets_a_new_key_only_if_no_earlier_one_can_have_had_an_eff
 }
 
 #[test]
+fn a_node_that_has_or_gains_a_rate_repeats_its_request_exactly() {
+    let (mock, server) = service(&[504; 3]);
+    let source = flow("pay", &["{ id: before, use: set, with: {} }", &charge(&mock, 1)]);
+    server.deploy(&source);
+    let id = failed_run(&server, "pay");
+    server.deploy(&source.replace("use:", "rate: 50/s, use:").replace("attempts: 1", "attempts: 2"));
+    retried(&server, id_of(&retried(&server, &id, "failed")), "completed");
+    let sent = sent(&mock);
+    assert_eq!(sent, vec![sent[0].clone(); 4]);
+}
+
+#[test]
 fn a_get_reads_the_clock_again_in_each_attempt() {
     let (mock, server) = service(&[503]);
     let with = format!("{{ url: '{}', query: {{ at: '{{{{ now() }}}}' }} }}", mock.url("/"));

@@ -478,7 +478,7 @@ impl<'a> Driver<'a> {
         arm
     }
 
-    /// If the run that this one retries had started the sub-flow of a wait, lets the wait retry it from its failed node.
+    /// If the run that this one retries had started the sub-flow of a wait, lets the wait retry that sub-flow.
     async fn retry_earlier_child(&mut self, wait: &mut NewWait) -> Result<(), Halt> {
         let Context { start, memory, .. } = &*self.nodes.context;
         let Some(continuation) = &start.continuation else { return Ok(()) };

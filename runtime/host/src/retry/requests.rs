@@ -1,8 +1,8 @@
 //! Decides which nodes of a retry must send exactly what they sent before.
 //!
-//! A retry keeps the earlier run's idempotency keys, and `now()` keeps its value in a node that may have sent a request,
-//! so that a repeated key comes with the same request. A node gets new keys in one case only: all its requests were
-//! turned down, and it has been changed since. The receiver would refuse the old key with the corrected request.
+//! A retry keeps the earlier run's idempotency keys, and `now()` keeps its value in a node that may have sent a
+//! request, so that a repeated key comes with the same request. A node gets new keys in one case only: all its requests
+//! were turned down, and it has been changed since. The receiver would refuse the old key with the corrected request.
 
 use std::collections::BTreeSet;
 

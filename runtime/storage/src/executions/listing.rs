@@ -12,7 +12,8 @@ use crate::requests::{self, EventState};
 use crate::{Result, Tx};
 
 const SELECT: &str = "SELECT id, flow, version, tag, trigger_id, session_id, parent_id, status, error,
-                             queued_at, started_at, completed_at, undo, queue_state, retry_of, retried_by FROM execution";
+                             queued_at, started_at, completed_at, undo, queue_state, retry_of, retried_by
+                      FROM execution";
 
 /// The first condition follows from the second, but SQLite uses the partial index only if the query states it.
 const RUNNABLE: &str = "SELECT id FROM execution WHERE status != 'completed' AND status IN ('queued', 'running')";
