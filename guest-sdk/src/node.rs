@@ -23,7 +23,7 @@ pub trait Node {
     /// An input field whose list of names adds further ports.
     const PORTS_FROM: Option<&'static str>;
     /// The node's `with`.
-    type Input: DeserializeOwned + JsonSchema;
+    type Input: DeserializeOwned + JsonSchema + 'static;
     /// What the function returns.
     type Returned: NodeResult;
 
@@ -38,13 +38,13 @@ pub trait Node {
 )]
 pub trait NodeResult {
     /// The node's output.
-    type Output: Serialize + JsonSchema;
+    type Output: Serialize + JsonSchema + 'static;
 
     /// Brings both forms to one.
     fn into_outcome(self) -> Result<Outcome<Self::Output>>;
 }
 
-impl<T: Serialize + JsonSchema> NodeResult for Result<T> {
+impl<T: Serialize + JsonSchema + 'static> NodeResult for Result<T> {
     type Output = T;
 
     fn into_outcome(self) -> Result<Outcome<T>> {
@@ -52,7 +52,7 @@ impl<T: Serialize + JsonSchema> NodeResult for Result<T> {
     }
 }
 
-impl<T: Serialize + JsonSchema> NodeResult for Result<Outcome<T>> {
+impl<T: Serialize + JsonSchema + 'static> NodeResult for Result<Outcome<T>> {
     type Output = T;
 
     fn into_outcome(self) -> Self {
@@ -159,10 +159,7 @@ fn read_input<T: DeserializeOwned>(input: &str) -> Result<T> {
 pub type Caller = fn(&str, &Context) -> Result<Outcome<Json>>;
 
 /// Serves one invocation. An input or an output that is a [`Json`] or an [`Object`] is neither scanned nor copied.
-pub fn run<N>(invocation: wit::Invocation) -> wit::Outcome
-where
-    N: Node<Input: 'static, Returned: NodeResult<Output: 'static>>,
-{
+pub fn run<N: Node>(invocation: wit::Invocation) -> wit::Outcome {
     let serve = || {
         let context = Context::from_host(invocation.context, invocation.resumed)?;
         Ok(match N::call(take_input(invocation.input)?, &context).into_outcome()? {

@@ -170,7 +170,7 @@ impl Host {
         let name = || String::from("test");
         let context = wit::Context { execution_id: name(), flow: name(), node_id: name(), attempt: 1, now: self.now() };
         let invocation = wit::Invocation { node_type: N::NAME.into(), input: json::write(input)?, context, resumed };
-        match crate::node::run(crate::call::<N>, invocation) {
+        match crate::node::run::<N>(invocation) {
             wit::Outcome::Done(wit::Completion { port: Some(port), .. })
                 if N::PORTS_FROM.is_none() && !N::PORTS.contains(&port.as_str()) =>
             {
