@@ -95,7 +95,8 @@ pub async fn retry_all(access: &Access, request: RetryAll) -> Result<RetryPage> 
     retry::link_stored(&tenant).await?;
     let (after, before) = match &request.cursor {
         Some(cursor) => parse_cursor(cursor)?,
-        None => (Ulid::nil(), Ulid::from_parts(tenant.now().unsigned_abs() + 1, 0)),
+        // The retries get their ids from the same source, so theirs are greater even within this millisecond.
+        None => (Ulid::nil(), tenant.runs.new_id(tenant.now())),
     };
     let failed_since = match request.since {
         None => Timestamp::MIN,
