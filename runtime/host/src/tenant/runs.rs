@@ -1,7 +1,7 @@
 //! Tracks which runs are queued or in memory, so that each has one driver and none misses a wake-up.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -117,7 +117,8 @@ impl Runs {
 
     /// Wakes every driver, so that it finds the database closed, and tells the waiting callers that no answer comes.
     pub(crate) fn on_database_closed(&self) {
-        self.active.lock().values().flatten().for_each(|signal| signal.wake());
+        // They are woken in the order of their ids, because a simulation must repeat exactly.
+        BTreeMap::from_iter(self.active.lock().iter()).into_values().flatten().for_each(|signal| signal.wake());
         self.waiters.close();
     }
 

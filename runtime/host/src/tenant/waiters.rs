@@ -1,6 +1,6 @@
 //! The HTTP callers that wait for the answer of a run.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -57,7 +57,8 @@ impl ReplyWaiters {
     /// Tells all callers, present and future, that no answer will come.
     pub(super) fn close(&self) {
         self.is_closed.store(true, Ordering::SeqCst);
-        self.waiting.lock().clear();
+        // They are told in the order of their events, because a simulation must repeat exactly.
+        drop(BTreeMap::from_iter(self.waiting.lock().drain()));
     }
 
     /// Gives the answer to every caller that waits for this event.
