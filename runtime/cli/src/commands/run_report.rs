@@ -29,7 +29,7 @@ pub fn details(run: &Execution) -> String {
         ("undo", run.undo.clone().unwrap_or_default()),
         ("waits", run.queue.as_ref().map(|queue| format!("for earlier runs to end ({queue})")).unwrap_or_default()),
         ("queued", run.queued_at.clone()),
-        ("started", run.started_at.clone().unwrap_or_default()),
+        ("began", run.started_at.clone().unwrap_or_default()),
         ("took", duration_text(run.duration_ms)),
         ("retry of", run.retry_of.clone().unwrap_or_default()),
         ("retried by", run.retried_by.clone().unwrap_or_default()),
