@@ -2,6 +2,7 @@
 
 use std::ops::DerefMut;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
@@ -10,6 +11,9 @@ use crate::{Connection, Error, JobError, Location, Positions, ThreadLimit};
 
 /// How many reads of one database run at once. Each holds a thread and a connection.
 const MAX_READERS: usize = 4;
+
+/// How long closing a file waits for its reads. After that, the last of them empties the log when it ends.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Runs reads on connections of their own, so that they never delay the writer. A read returns once all that it
 /// can have seen is durable.
@@ -66,9 +70,11 @@ impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
             };
             tx.begin_read()?;
             let result = work(&mut tx);
-            if tx.rollback().is_ok() {
-                pool.idle.lock().get_or_insert(tx);
-            }
+            let spare = tx.rollback().is_ok().then_some(tx);
+            let mut idle = pool.idle.lock();
+            let replaced = if pool.read_permits.is_closed() { spare } else { std::mem::replace(&mut *idle, spare) };
+            drop(idle);
+            drop(replaced);
             drop(permit);
             result
         };
@@ -93,8 +99,11 @@ impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
         MAX_READERS - self.read_permits.available_permits() + usize::from(self.idle.lock().is_some())
     }
 
-    /// Refuses further reads and closes the idle connection. Reads that are running go on to their end.
-    pub fn close(&self) {
+    /// Refuses further reads and closes the connections. A read of a file keeps the writer from emptying its write-ahead
+    /// log, so such reads are given a moment to end.
+    pub async fn close(&self) {
+        let timeout = if matches!(self.location, Location::File(_)) { CLOSE_TIMEOUT } else { Duration::ZERO };
+        let _pause = tokio::time::timeout(timeout, self.pause()).await;
         self.read_permits.close();
         self.idle.lock().take();
     }

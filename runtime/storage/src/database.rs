@@ -226,8 +226,8 @@ impl Database {
         &self,
         last: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.readers.close();
         self.0.is_closing.store(true, Ordering::Relaxed);
+        self.0.readers.close().await;
         let work = |tx: &mut Tx| {
             crate::retention::record_growth(tx, true)?;
             let counts = crate::RowCounts::query(tx)?;
