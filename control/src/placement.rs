@@ -4,9 +4,12 @@
 //! two databases the tenant does not use is listed in the table `leftover` for deletion, so a crash at any point leaves
 //! no database behind for good.
 
+use std::cell::LazyCell;
+use std::collections::HashSet;
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use runnel_db::{Connection, Location, params};
 use serde::{Deserialize, Serialize};
@@ -23,6 +26,7 @@ const TOKEN_NAME: &str = "database token";
 
 /// The folder of the working copies, in the data folder.
 const COPIES: &str = "copies";
+const MAX_COPY_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The kind of service that stores a tenant's database.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -174,9 +178,11 @@ impl Control {
         self.folder.path(COPIES).join(placement.name())
     }
 
-    /// Removes the working copies that have not been used for a week. The tenant may have moved or been deleted.
+    /// Removes the working copies of databases that no tenant has any more, and those that have not been used for a
+    /// week, whose tenants other instances have probably taken over.
     pub fn remove_old_working_copies(&self) {
-        runnel_db::remove_old_working_copies(&self.folder.path(COPIES), std::time::Duration::from_secs(7 * 24 * 3600));
+        let names = LazyCell::new(|| self.tenants().iter().map(|it| it.placement.name()).collect::<HashSet<_>>());
+        runnel_db::remove_old_working_copies(&self.folder.path(COPIES), MAX_COPY_AGE, |name| names.contains(name));
     }
 
     /// Like [`Self::locate`], but for writing. Once the database is opened at this location, no holder of an earlier

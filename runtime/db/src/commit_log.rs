@@ -1,16 +1,14 @@
-//! Makes the batches of a writer durable, and tells readers how far that has got.
+//! Makes the batches of a writer durable.
 
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-
-use tokio::sync::watch;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::redo::Recorder;
 use crate::working_copy::{Primary, WorkingCopy};
-use crate::{Connection, Error, JobError, RedoLog, Result, params, position};
+use crate::{Connection, Error, RedoLog, Result, params, position};
 
 /// How the transactions of a [`Writer`](crate::Writer)'s connection become durable.
 #[derive(Default)]
@@ -213,47 +211,6 @@ impl Connection {
             && let Err(error) = self.with_copy(WorkingCopy::close)
         {
             tracing::warn!(%error, "the working copy cannot be kept, so the next use of the database builds a new one");
-        }
-    }
-}
-
-/// How far a writer's batches, numbered from 1, have got. The writer advances this, and readers wait for it.
-#[derive(Default)]
-pub struct Positions {
-    /// The last batch whose changes a reader may have seen before they were durable.
-    visible: AtomicU64,
-    outcomes: watch::Sender<Outcomes>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Outcomes {
-    /// The last batch that became durable. All that a reader can see of earlier batches is durable too.
-    durable: u64,
-    /// The last batch that became durable or failed.
-    ended: u64,
-}
-
-impl Positions {
-    pub(crate) fn set_visible(&self, position: u64) {
-        self.visible.store(position, Ordering::SeqCst);
-    }
-
-    pub(crate) fn set_ended(&self, position: u64, is_durable: bool) {
-        self.outcomes.send_modify(|outcomes| {
-            outcomes.ended = position;
-            if is_durable {
-                outcomes.durable = position;
-            }
-        });
-    }
-
-    /// Waits until all that a reader can have seen so far is durable.
-    pub(crate) async fn wait_for_visible(&self) -> Result<(), JobError> {
-        let visible = self.visible.load(Ordering::SeqCst);
-        let mut outcomes = self.outcomes.subscribe();
-        match outcomes.wait_for(|outcomes| outcomes.ended >= visible).await {
-            Ok(outcomes) if outcomes.durable >= visible => Ok(()),
-            _ => Err(JobError::NotDurable("the last changes could not be synced to the disk".into())),
         }
     }
 }

@@ -104,6 +104,10 @@ impl Connection {
 
     /// Runs a statement that returns no rows, and returns how many rows it changed.
     pub fn execute(&mut self, sql: &str, params: Vec<Value>) -> Result<u64> {
+        // A commit log learns of a change of the schema only as a script.
+        if !matches!(self.log, CommitLog::Inline) && ["CREATE", "ALTER", "DROP"].iter().any(|it| sql.starts_with(it)) {
+            return self.execute_script(sql).map(|()| 0);
+        }
         Ok(self.run(sql, params, ResultKind::Changes)?.changed)
     }
 
@@ -132,7 +136,7 @@ impl Connection {
 
     /// Runs statements that are separated by semicolons and take no parameters, up to the first that fails.
     ///
-    /// A writer must change the schema only with this method, and roll a script back if it fails.
+    /// A writer must roll a script back if it fails.
     pub fn execute_script(&mut self, sql: &str) -> Result<()> {
         if self.is_working_copy() {
             return self.with_copy(|copy, local| copy.execute_script(local, sql));

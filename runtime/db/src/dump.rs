@@ -14,6 +14,9 @@ const FIRST_CHUNK_ROWS: usize = 4;
 /// While the rows are small, each chunk has up to this many times the rows of the one before.
 const MAX_GROWTH: usize = 4;
 
+/// How many tables one query asks about. SQLite limits the columns of a result.
+pub(crate) const TABLES_PER_QUERY: usize = 500;
+
 /// The table in which SQLite keeps the counters of `AUTOINCREMENT`.
 pub(crate) const COUNTERS: &str = "sqlite_sequence";
 
@@ -74,6 +77,18 @@ impl Connection {
         }
         // Triggers are created last, because their effects are already in the rows.
         triggers.into_iter().map(DumpChunk::Schema).try_for_each(emit)
+    }
+
+    /// Returns how many rows a dump would have, without reading them.
+    pub fn count_dump_rows(&mut self) -> Result<u64> {
+        let mut rows = 0;
+        for tables in self.schema()?.tables.chunks(TABLES_PER_QUERY) {
+            let counts = list(tables.iter().map(|table| format!("(SELECT count(*) FROM {})", quoted(table))));
+            for mut row in self.query(&format!("SELECT {counts}"), params![])? {
+                rows += tables.iter().map(|_| row.next::<u64>()).sum::<Result<u64>>()?;
+            }
+        }
+        Ok(rows)
     }
 
     pub(crate) fn schema(&mut self) -> Result<Schema> {

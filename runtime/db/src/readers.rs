@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::{Connection, Error, JobError, Location, Positions, ThreadLimit};
+use crate::{Connection, Error, JobError, Location, Progress, ThreadLimit};
 
 /// How many reads of one database run at once. Each holds a thread and a connection.
 const MAX_READERS: usize = 4;
@@ -23,7 +23,7 @@ pub struct ReaderPool<Tx> {
     location: Location,
     is_simulated: bool,
     threads: ThreadLimit,
-    positions: Arc<Positions>,
+    progress: Arc<Progress>,
     read_permits: Arc<Semaphore>,
     /// There is one permit fewer for scans than for reads, so that slow queries always leave a reader for quick ones.
     scan_permits: Arc<Semaphore>,
@@ -32,12 +32,12 @@ pub struct ReaderPool<Tx> {
 
 impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
     /// Creates a pool without opening a connection. For `is_simulated`, see [`run_blocking`].
-    pub fn new(location: Location, is_simulated: bool, threads: ThreadLimit, positions: Arc<Positions>) -> Arc<Self> {
+    pub fn new(location: Location, is_simulated: bool, threads: ThreadLimit, progress: Arc<Progress>) -> Arc<Self> {
         Arc::new(Self {
             location,
             is_simulated,
             threads,
-            positions,
+            progress,
             read_permits: Arc::new(Semaphore::new(MAX_READERS)),
             scan_permits: Arc::new(Semaphore::new(MAX_READERS - 1)),
             idle: Mutex::new(None),
@@ -80,7 +80,7 @@ impl<Tx: DerefMut<Target = Connection> + Send + 'static> ReaderPool<Tx> {
         };
         let result = self.threads.run(self.is_simulated, read).await;
         // Even an error, such as that a row is missing, may be the effect of a batch that is not durable yet.
-        self.positions.wait_for_visible().await?;
+        self.progress.wait().await?;
         result
     }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::commit_log::{CommitLog, LogWrite};
-use crate::{Connection, Error, FailurePoint, JobError, Positions, Simulator};
+use crate::{Connection, Error, FailurePoint, JobError, Progress, Simulator};
 
 /// How long a transaction stays open if nobody waits for its commit. This bounds both the work that is repeated
 /// after a crash and how far readers lag behind the writer.
@@ -75,9 +75,7 @@ pub struct Writer<H: TransactionHooks> {
     tx: H::Tx,
     hooks: H,
     pub(crate) simulator: Option<Arc<dyn Simulator>>,
-    positions: Arc<Positions>,
-    /// The position of the last batch that was sealed.
-    position: u64,
+    progress: Arc<Progress>,
     max_open: Duration,
     /// The number of operations in the open transaction.
     operations: u32,
@@ -91,8 +89,7 @@ pub struct Writer<H: TransactionHooks> {
 /// A transaction that is sealed and not yet durable.
 pub(crate) struct Batch<H: TransactionHooks> {
     write: LogWrite,
-    position: u64,
-    positions: Arc<Positions>,
+    progress: Arc<Progress>,
     simulator: Option<Arc<dyn Simulator>>,
     started: Instant,
     held: H::Held,
@@ -110,8 +107,7 @@ impl<H: TransactionHooks> Writer<H> {
             tx,
             hooks,
             simulator,
-            positions: Arc::default(),
-            position: 0,
+            progress: Arc::default(),
             max_open,
             operations: 0,
             opened_at: None,
@@ -125,9 +121,9 @@ impl<H: TransactionHooks> Writer<H> {
         &self.hooks
     }
 
-    /// Returns the positions by which the readers of this database are released.
-    pub fn positions(&self) -> Arc<Positions> {
-        self.positions.clone()
+    /// Returns what the readers of this database wait for.
+    pub fn progress(&self) -> Arc<Progress> {
+        self.progress.clone()
     }
 
     /// Runs `work` in the open transaction, and begins one if none is open. The result is not durable yet.
@@ -188,8 +184,7 @@ impl<H: TransactionHooks> Writer<H> {
         (self.opened_at, self.commit_requested_at) = (None, None);
         Some(Batch {
             write,
-            position: self.position,
-            positions: self.positions.clone(),
+            progress: self.progress.clone(),
             simulator: self.simulator.clone(),
             started,
             held: self.hooks.seal(&mut self.tx, self.operations),
@@ -200,13 +195,12 @@ impl<H: TransactionHooks> Writer<H> {
     fn try_seal(&mut self) -> Result<LogWrite, H::Error> {
         self.hooks.before_commit(&mut self.tx)?;
         inject_failure(&self.simulator, FailurePoint::Commit)?;
-        self.position += 1;
         // The readers of a remote database ask its primary, which shows only what is durable.
         if let CommitLog::Wal { .. } = self.tx.log {
-            self.positions.set_visible(self.position);
+            self.progress.on_visible();
         }
         // If the commit fails, readers see no more than the batches before it, which are durable.
-        Ok(self.tx.seal().inspect_err(|_| self.positions.set_ended(self.position, true))?)
+        Ok(self.tx.seal().inspect_err(|_| self.progress.on_ended(true))?)
     }
 
     /// Gives up a failed batch, and the open transaction, which was applied on top of it.
@@ -263,7 +257,7 @@ impl<H: TransactionHooks> Batch<H> {
     /// Blocks until the batch is durable, and then releases the readers, the hooks and the callers that wait for it.
     pub(crate) fn make_durable(self) -> Result<(), Box<FailedBatch<H>>> {
         let written = self.write();
-        self.positions.set_ended(self.position, written.is_ok());
+        self.progress.on_ended(written.is_ok());
         if let Err(error) = written {
             return Err(Box::new(FailedBatch(self, error.to_string())));
         }

@@ -110,10 +110,10 @@ impl Database {
         tx.cache_memory = Some(options.memory.scope());
         let (quota, is_closing) = (tx.quota.shared.clone(), tx.work.is_closing.clone());
         let writer = Writer::new(tx, TenantHooks::new(&options, reports_status.clone()), options.simulator.clone());
-        let positions = writer.positions();
+        let progress = writer.progress();
         Ok(Self(Arc::new(Shared {
             queue: WriteQueue::new(writer, Handle::current(), options.threads.clone()),
-            readers: ReaderPool::new(location, is_simulated, options.threads.clone(), positions),
+            readers: ReaderPool::new(location, is_simulated, options.threads.clone(), progress),
             options,
             reports_status,
             quota,

@@ -75,6 +75,10 @@ impl Replica {
             let mut unchanged = WhileUnchanged { file, location: &self.location, index };
             let rows = backup::back_up(&self.location, manifest, false, &mut unchanged)?;
             unchanged.check().and_then(|()| unchanged.file.rewind()).map_err(failed)?;
+            // A sqld replica has been seen to lack rows although its position was the primary's.
+            if Connection::open_reader(&self.primary)?.count_dump_rows()? != rows {
+                return Err(runnel_db::Error::Unavailable("its rows differ from the primary's".into()).into());
+            }
             Ok((rows, unchanged.file))
         };
         let Ok((rows, mut file)) = gather().inspect_err(|error| self.on_error(error)) else { return Ok(None) };

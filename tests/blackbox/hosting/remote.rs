@@ -137,8 +137,10 @@ fn a_closed_working_copy_is_used_again_and_holds_no_finished_runs() {
     assert_eq!([count("execution"), count("data_audit"), count("store_entry")], [0, 0, 1]);
     drop(closed);
 
-    let log_length = server.log().len();
+    let (log_length, orphan) = (server.log().len(), server.data_dir().join("copies/runnel-of-a-purged-tenant.db"));
+    std::fs::write(&orphan, "").unwrap();
     server.restart();
+    eventually("a copy without a tenant to be removed", || (!orphan.exists()).then_some(()));
     server.cli(["runs", "cancel", &run, "--tenant", "acme"]).fails_with("has already ended");
     assert!(!server.log()[log_length..].contains("building the working copy"), "{}", server.log());
 }

@@ -74,6 +74,28 @@ fn reads_use_the_replica_only_while_it_is_up_to_date() {
 }
 
 #[test]
+fn a_backup_is_not_taken_from_a_replica_that_lacks_rows() {
+    let primary = Sqld::start_primary();
+    let url = format!("{}/v3/pipeline", primary.url());
+    // It is as far as the primary, which answers for it, but its table of runs seems empty.
+    let replica = Mock::start(move |request: &Received| {
+        let body = request.text().replace(r#"FROM \"execution\" t "#, r#"FROM \"execution\" t WHERE 0 "#);
+        let onward = crate::support::Request::new("POST", &url);
+        let onward = onward.header("x-namespace-bin", request.header("x-namespace-bin").unwrap());
+        MockReply::json(200, &onward.json(&serde_json::from_str(&body).unwrap()).send().json())
+    });
+    let server = primary.offer(Server::builder(), &primary.url()).flag("--tenant-dbs", "sqld");
+    let server = server.flag("--replica-url", &replica.url("")).start();
+    let run = Tenant::with_orders(&server, "acme").order("first").expect(200).execution_id();
+    let folder = Project::empty();
+    let file = folder.path().join("backup");
+    server.cli(["tenant", "backup", "acme", "--pause"]).arg(&file).ok();
+    assert!(server.log().contains("its rows differ from the primary's"), "{}", server.log());
+    server.cli(["tenant", "restore", "copy"]).arg(&file).arg("--yes").ok();
+    assert_eq!(Tenant(&server, "copy").cli(&["runs", "get", &run]).json()["status"], "completed");
+}
+
+#[test]
 fn a_replica_needs_a_primary() {
     Cli::new(["serve", "--listen", "127.0.0.1:0", "--replica-url", "http://127.0.0.1:1"]).fails_with("--sqld-url");
 }

@@ -6,16 +6,13 @@
 use std::time::{Duration, Instant};
 
 use super::History;
-use crate::dump::{COUNTERS, Filter, list, placeholders, quoted};
+use crate::dump::{COUNTERS, Filter, TABLES_PER_QUERY, list, placeholders, quoted};
 use crate::layout::{Layout, ROWID};
 use crate::{Connection, DumpChunk, Result, Value, params};
 
 /// How many ids of open records one query reads, and of how many records one query reads the rows.
 const IDS_PER_PAGE: usize = 50_000;
 const RECORDS_PER_QUERY: usize = 500;
-
-/// How many tables one query tests for rows. SQLite limits the columns of a result.
-const TABLES_PER_QUERY: usize = 500;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 

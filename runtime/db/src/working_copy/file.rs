@@ -25,6 +25,10 @@ impl CopyFile {
         self.0.is_some()
     }
 
+    pub(super) fn name(&self) -> Option<&str> {
+        self.0.as_deref()?.file_name()?.to_str()
+    }
+
     /// Returns the folder for the temporary files that belong to this copy.
     pub(super) fn folder(&self) -> PathBuf {
         self.0.as_deref().and_then(Path::parent).map_or_else(std::env::temp_dir, Path::to_path_buf)
@@ -83,11 +87,13 @@ pub fn remove_working_copy(path: &Path) -> io::Result<()> {
     [OPEN, CLOSED].into_iter().try_for_each(|suffix| remove(&with_suffix(path, suffix)))
 }
 
-/// Removes the working copies in `folder` that nothing has written to for `age`. A copy that is in use goes on working.
-pub fn remove_old_working_copies(folder: &Path, age: Duration) {
+/// Removes the working copies in `folder` that nothing has written to for `age`, and those whose name is not
+/// `is_wanted`. A copy that is in use goes on working.
+pub fn remove_old_working_copies(folder: &Path, age: Duration, is_wanted: impl Fn(&str) -> bool) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let modified = entry.metadata().and_then(|file| file.modified());
-        if modified.is_ok_and(|time| time.elapsed().is_ok_and(|elapsed| elapsed > age)) {
+        let is_old = modified.is_ok_and(|time| time.elapsed().is_ok_and(|elapsed| elapsed > age));
+        if is_old || !entry.path().file_stem().and_then(|name| name.to_str()).is_some_and(&is_wanted) {
             let _ = remove(&entry.path());
         }
     }

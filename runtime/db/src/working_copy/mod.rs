@@ -111,6 +111,7 @@ impl WorkingCopy {
             // The old file is closed first, so that the disk need not hold both.
             *local = CopyFile::new(None).create()?;
             *local = self.file.create()?;
+            let _span = tracing::info_span!("working_copy", database = self.file.name()).entered();
             self.primary.read(&[], |primary| build::copy_rows(primary, local, self.history))?;
             self.eviction = history::Eviction::default();
         }

@@ -238,7 +238,7 @@ fn a_large_value_is_stored_once_loaded_only_for_its_page_and_deleted_with_its_ru
         let page = |offset, limit, abbreviate| {
             let mut memory = MemoryBudget::new(8_000_000).account(LimitReporter::default()).reservation();
             let request = DetailsRequest { offset, limit, max_bytes: usize::MAX, abbreviate };
-            db.write(move |tx| executions::details_page(tx, run, request, &mut memory))
+            db.read(move |tx| executions::details_page(tx, run, request, &mut memory))
         };
         let one = page(3, 1, false).unwrap();
         assert!(one.node_count == 21 && one.nodes.len() == 1 && one.nodes[0].output == large("E"));

@@ -44,7 +44,7 @@ impl OutOfMemory {
             Self::ScopeTooLarge { limit } => {
                 let message = format!(
                     "the request needs more than {} MiB of memory, which is a quarter of the server's --max-memory; \
-                     send or ask for less at a time",
+                     send or ask for less at a time, or raise that flag",
                     limit / MIB
                 );
                 Fault::new(Code::LIMIT_EXCEEDED, message).with_details(json!({ "limit": LIMIT, "max": limit }))
