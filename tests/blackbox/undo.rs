@@ -193,6 +193,52 @@ fn no_retry_goes_on_from_what_was_undone_or_repeats_its_keys() {
 }
 
 #[test]
+fn a_sub_flow_that_a_retry_started_and_that_was_undone_does_not_pass_on_its_keys() {
+    let agency = flaky_agency();
+    let call = "{ id: call, use: flow, with: { flow: seat } }";
+    agency.deploy("seat", &[&book("a", "a"), &book("b", "flaky")]);
+    agency.deploy("trip", &[FAIL, call]);
+    let id = agency.send("trip");
+    agency.server.wait_for_status(&id, "failed");
+    agency.deploy("trip", &["{ id: bad, use: set }", call]);
+    let retry = |id: &str| agency.server.cli(["runs", "retry", id, "--from-failed", "--latest"]);
+    let second = retry(&id).json()["id"].as_str().unwrap().to_owned();
+    agency.server.wait_for_status(&second, "failed");
+    retry(&id).fails_with("retry that run instead");
+    agency.server.wait_for_status(retry(&second).json()["id"].as_str().unwrap(), "completed");
+    assert_eq!((keys(&agency, "/book/a").len(), agency.names("/undo/")), (2, vec!["a".to_owned()]));
+}
+
+#[test]
+fn a_run_that_was_not_undone_completely_is_left_out_in_bulk_and_retried_alone_only_after_a_warning() {
+    let agency = Agency::start(|path| (path == "/undo/a").then(|| MockReply::status(500)));
+    let server = &agency.server;
+    agency.deploy("seat", &[&book("a", "a"), FAIL]);
+    agency.deploy("trip", &["{ id: call, use: flow, with: { flow: seat } }"]);
+    agency.deploy("held", &[&book("a", "a"), WAIT]);
+    for name in ["seat", "trip", "held"] {
+        let id = agency.send(name);
+        if name == "held" {
+            agency.wait_at(&id, "pause");
+            server.cli(["runs", "cancel", &id, "--skip-undo"]).ok();
+            assert_eq!(server.wait_for_status(&id, "canceled")["undo"], "abandoned");
+        } else {
+            server.wait_for_status(&id, "failed");
+            let dry = server.cli(["runs", "retry", "--flow", name, "--dry-run"]).json();
+            assert_eq!([&dry["retried"], &dry["refused"][0]["id"]], [&json!(0), &json!(id)]);
+            server.cli(["runs", "retry", "--flow", name, "--yes"]).fails_with("1 run could not be retried");
+        }
+        server.cli(["runs", "retry", &id, "--from-failed"]).fails_with("take it back by hand");
+        // `script` gives the command a terminal.
+        let asked = server.shell(&format!("script -qec 'runnel runs retry {id}' /dev/null")).stdin("n\n").run();
+        assert!(asked.stdout.contains("although it was not undone?"), "{}", asked.stdout);
+        assert!(server.run(&id)["retried_by"].is_null());
+        let warned = server.cli(["runs", "retry", &id]).run();
+        assert!(warned.stderr.contains("not undone completely") && warned.stdout.starts_with("Started"));
+    }
+}
+
+#[test]
 fn a_repeated_event_whose_run_was_undone_starts_at_the_beginning() {
     let agency = flaky_agency();
     let nodes = [book("a", "a"), book("b", "flaky")].join(", ").replace("MOCK", &agency.mock.url(""));

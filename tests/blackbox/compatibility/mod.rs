@@ -3,6 +3,7 @@
 
 mod first_release;
 mod first_release_hosting;
+mod unlinked_retries;
 
 use std::path::Path;
 

@@ -4,6 +4,7 @@ mod bulk;
 mod graphs;
 mod repeats;
 mod requests;
+mod twice;
 
 use serde_json::{Value, json};
 

@@ -1,7 +1,7 @@
 //! `runnel runs retry` retries one run, or all the failed runs of a flow.
 
 use runnel_server::proto::{ExecutionRetryAllRequest, ExecutionRetryRequest};
-use runnel_types::Code;
+use runnel_types::{Code, Fault};
 use serde_json::json;
 
 use super::run_report;
@@ -54,18 +54,28 @@ impl Retry {
 }
 
 fn retry_one(client: &Client, context: &Context, request: ExecutionRetryRequest) -> Result {
+    let latest = request.latest;
     let run = match client.call(request.clone()) {
-        Err(Error::Refused(fault)) if fault.code == Code::ALREADY_RETRIED => {
+        Err(Error::Refused(fault)) if let Some(action) = action_to_confirm(&fault) => {
             output::status(&format!("warning: {}", fault.message));
             // A script has nobody to ask, and goes on.
             if context.can_ask() {
-                context.confirm("retry it a second time")?;
+                context.confirm(action)?;
             }
             client.call(ExecutionRetryRequest { once: false, ..request })?
         }
         result => result?,
     };
-    context.show(&run, || format!("Started {}.", run.id))
+    let version = if latest { format!(" on {} v{}", run.flow, run.version) } else { String::new() };
+    context.show(&run, || format!("Started {}{version}.", run.id))
+}
+
+/// What to ask about after a refusal that only `once` has caused. Any other refusal gives `None`.
+fn action_to_confirm(fault: &Fault) -> Option<&'static str> {
+    if fault.code == Code::ALREADY_RETRIED {
+        return Some("retry it a second time");
+    }
+    fault.details["not_undone"].is_string().then_some("retry it although it was not undone")
 }
 
 fn retry_all(client: &Client, context: &Context, mut request: ExecutionRetryAllRequest) -> Result {
@@ -74,7 +84,7 @@ fn retry_all(client: &Client, context: &Context, mut request: ExecutionRetryAllR
     let total = first.retried.len() + first.refused.len() + first.remaining as usize;
     if total > 0 && !dry_run {
         let from = if request.from_failed { "their failed nodes" } else { "the start, which repeats every node" };
-        context.confirm(&format!("retry {} of {flow} from {from}", count(total, "failed run")))?;
+        context.confirm(&format!("retry up to {} of {flow} from {from}", count(total, "failed run")))?;
     }
     let (mut retried, mut refused) = (Vec::new(), Vec::new());
     let (remaining, stopped) = loop {
@@ -119,5 +129,5 @@ fn retry_all(client: &Client, context: &Context, mut request: ExecutionRetryAllR
     if !context.json {
         output::text(&lines.join("\n"))?;
     }
-    Err(runnel_types::Fault::custom(code, problem).with_details(report).into())
+    Err(Fault::custom(code, problem).with_details(report).into())
 }

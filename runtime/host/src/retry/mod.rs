@@ -15,7 +15,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use runnel_flow::{Comparison, NodeChange};
 use runnel_storage::executions::retries::{self, Retry};
-use runnel_storage::executions::{self, Status, Summary};
+use runnel_storage::executions::{self, Status, Summary, UndoStatus};
 use runnel_storage::journal::{Continuation, Entry, ReplyTarget, Start};
 use runnel_storage::quota::exempt;
 use runnel_storage::{Error, Result, Tx, deployments, tags};
@@ -49,8 +49,8 @@ impl RetryMode {
     }
 }
 
-/// Plans the retry of the run `id`, and charges what that takes to `scope`. With `once`, a run that has a retry is
-/// refused. The future is boxed because sub-flows are planned in the same way.
+/// Plans the retry of the run `id`, and charges what that takes to `scope`. With `once`, a run is refused if it has a
+/// retry or was not undone completely. The future is boxed because sub-flows are planned in the same way.
 pub(crate) fn plan<'a>(
     tenant: &'a Arc<Tenant>,
     id: Ulid,
@@ -64,21 +64,17 @@ pub(crate) fn plan<'a>(
             let run = executions::summary(tx, id)?;
             check_status(&run, mode)?;
             if once {
-                retries::require_none(&run)?;
+                retries::require_none(tx, &run)?;
+            }
+            if once && mode == RetryMode::FromStart {
+                require_nothing_left(tx, run.id)?;
             }
             let entries = executions::entries(tx, run.id, &mut memory)?;
             let Some(Entry::Start(old)) = entries.first().cloned() else {
                 return Err(Error::Corrupt(format!("the journal of run {} has no beginning", run.id)));
             };
-            if mode != RetryMode::FromStart
-                && run.retried_by.is_some()
-                && let Some(retry) = retries::undone(tx, old.origin())?
-            {
-                let message = format!(
-                    "run {id} cannot go on, because its retry {retry} has undone nodes that they share; \
-                     retry it without --from-failed"
-                );
-                return Err(Fault::new(Code::CONFLICT, message).into());
+            if mode != RetryMode::FromStart && run.retried_by.is_some() {
+                require_keys_not_undone(tx, &old)?;
             }
             Ok((new_start(tx, &old, new_id, mode)?, old, run, entries, memory))
         };
@@ -106,12 +102,42 @@ pub(crate) async fn link_stored(tenant: &Tenant) -> crate::Result<()> {
 fn check_status(Summary { id, status, undo, .. }: &Summary, mode: RetryMode) -> Result<(), Fault> {
     let message = if !matches!(status, Status::Failed | Status::Canceled) {
         format!("run {id} is {}; only a failed or canceled run can be retried", status.as_str())
+    } else if matches!(undo, Some(UndoStatus::Failed | UndoStatus::Abandoned)) && mode != RetryMode::FromStart {
+        format!(
+            "run {id} was not undone completely, so it cannot go on, and a retry from the start would repeat what is \
+             left; `runnel runs get {id}` shows that, so take it back by hand before you retry without --from-failed"
+        )
     } else if undo.is_some() && mode != RetryMode::FromStart {
         format!("run {id} has undone nodes that had finished, so it cannot go on; retry it without --from-failed")
     } else {
         return Ok(());
     };
     Err(Fault::new(Code::CONFLICT, message))
+}
+
+/// Fails if the run `id` or one of its sub-flows was not undone completely.
+fn require_nothing_left(tx: &mut Tx, id: Ulid) -> Result<()> {
+    let Some(left) = retries::partly_undone(tx, id)? else { return Ok(()) };
+    let subject = if left == id { format!("run {id}") } else { format!("the sub-flow {left} of run {id}") };
+    let message = format!(
+        "{subject} was not undone completely, and a retry would repeat what is left; `runnel runs get {left}` shows \
+         that, so take it back by hand before you retry this run by its id"
+    );
+    Err(Fault::new(Code::CONFLICT, message).with_details(json!({ "not_undone": left })).into())
+}
+
+/// Fails if another retry has undone requests whose idempotency keys a retry of `old` would send again.
+fn require_keys_not_undone(tx: &mut Tx, old: &Start) -> Result<()> {
+    let undone = match retries::undone(tx, old.origin())? {
+        None => retries::with_undone_subflow(tx, old)?,
+        found => found,
+    };
+    let Some(retry) = undone else { return Ok(()) };
+    let message = format!(
+        "run {} cannot go on, because its retry {retry} has undone nodes that they share; retry that run instead",
+        old.id
+    );
+    Err(Fault::new(Code::CONFLICT, message).into())
 }
 
 /// Gives the start of the run `id`, which retries `old`.
@@ -138,6 +164,7 @@ fn new_start(tx: &mut Tx, old: &Start, id: Ulid, mode: RetryMode) -> Result<Star
         retries: old.ancestors.iter().chain(earlier).copied().chain([old.id]).collect(),
         inherited: old.inherited.clone(),
         continuation: None,
+        key_seed: old.key_seed.filter(|_| mode != RetryMode::FromStart),
         undoes: Vec::new(),
         // A webhook's caller is long gone, but a chat is still there.
         reply_target: if let ReplyTarget::Chat(_) = old.reply_target { old.reply_target } else { ReplyTarget::Nobody },
@@ -167,7 +194,13 @@ impl Planner<'_> {
         let comparison = Comparison { failed: failed_node, changed_values: changed_values.collect() };
         let changes = comparison.changes(old_flow.snapshot(), flow.snapshot());
 
-        let mut subflows = self.find_subflows(&mut past, &changes, start).await?;
+        let earlier = old.continuation.as_deref().cloned();
+        let mut continuation = Continuation {
+            latest: self.mode == RetryMode::FromFailedInLatest,
+            subflows: Vec::new(),
+            ..earlier.unwrap_or_else(|| Continuation::new(old.id))
+        };
+        let mut subflows = self.find_subflows(&mut past, &changes, start, &mut continuation.earlier_subflows).await?;
         past.restart_waits(&changes, now);
         for step in past.entries.iter().filter_map(Entry::step) {
             let problem = match changes.get(&*step.node) {
@@ -181,12 +214,6 @@ impl Planner<'_> {
             return Err(self.misfit(start, &step.node, &problem));
         }
 
-        let earlier = old.continuation.as_deref().cloned();
-        let mut continuation = Continuation {
-            latest: self.mode == RetryMode::FromFailedInLatest,
-            subflows: Vec::new(),
-            ..earlier.unwrap_or_else(|| Continuation::new(old.id))
-        };
         start.continuation = Some(Arc::new(continuation.clone()));
         let verified = self.verify(past.take_entries(), start).await?;
         subflows.retain(|(step, _)| verified.open.contains_key(step));

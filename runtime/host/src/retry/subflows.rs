@@ -1,11 +1,12 @@
 //! Finds out what has become of the sub-flows that a run was waiting for, so that its retry repeats none of their work.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use runnel_flow::NodeChange;
 use runnel_storage::executions::retries::{self, Retry};
 use runnel_storage::executions::{self, DetailsRequest, Status, UndoStatus};
 use runnel_storage::journal::{Entry, Start};
+use runnel_storage::waits::place;
 use runnel_storage::{Result, Tx};
 use runnel_types::{Awaited, Cause, Code, Fault, Json, Step};
 use ulid::Ulid;
@@ -22,11 +23,13 @@ enum Ended {
 impl Planner<'_> {
     /// Returns the sub-flows that the retry must retry in turn, each with the step that waits for it. The result of one
     /// that has completed is added to `past`. A node whose sub-flow has done nothing yet may start anew instead.
+    /// Each sub-flow that is found is added to `earlier`, under the place of its node.
     pub(super) async fn find_subflows(
         &self,
         past: &mut Past,
         changes: &HashMap<String, NodeChange>,
         start: &Start,
+        earlier: &mut BTreeMap<String, Ulid>,
     ) -> Result<Vec<(Step, Ulid)>> {
         let mut waiting = past.suspended();
         waiting.retain(|it| matches!(it.on, Awaited::Flow { .. }));
@@ -43,8 +46,9 @@ impl Planner<'_> {
             // A run that was itself a retry may have ended before it got to the sub-flows that it had to retry.
             let mut children: HashMap<_, _> = old.continuation.iter().flat_map(|it| it.subflows.clone()).collect();
             children.extend(executions::children_of_calls(tx, old.id, &calls)?);
-            let mut ends = HashMap::new();
+            let (mut ends, mut found) = (HashMap::new(), Vec::new());
             for (step, child) in calls.iter().filter_map(|(step, ..)| children.get_key_value(step)) {
+                found.push((place(&step.node, &step.path), *child));
                 let last = retries::last(tx, *child)?;
                 let ended = match last.status {
                     // Nothing is left of a sub-flow that was undone completely, so its node starts another.
@@ -68,9 +72,10 @@ impl Planner<'_> {
                 };
                 ends.insert(step.clone(), ended);
             }
-            Ok((ends, memory))
+            Ok((ends, found, memory))
         };
-        let (mut ends, _memory) = self.tenant.database().read(read).await?;
+        let (mut ends, found, _memory) = self.tenant.database().read(read).await?;
+        earlier.extend(found);
 
         let (mut retried, mut restarted) = (Vec::new(), HashSet::new());
         for Suspended { step, has_worked, .. } in waiting {

@@ -56,7 +56,7 @@ pub struct Summary {
     pub queue: Option<QueueKind>,
     /// The run that this one retries.
     pub retry_of: Option<Ulid>,
-    /// The latest retry of this run.
+    /// The latest retry of this run, or a later retry of the same event that has taken its place.
     pub retried_by: Option<Ulid>,
 }
 

@@ -1,4 +1,7 @@
 //! Stores retries, links them with the runs that they repeat, and finds the failed runs that have none.
+//!
+//! A run, its retries and their retries are a *family*. Only the newest run of a family has no `retried_by`, and
+//! following that link from any other leads to it. So a run counts as retried once its family has a later run.
 
 use std::fmt;
 
@@ -8,9 +11,9 @@ use runnel_types::{Code, Fault, Timestamp};
 use serde_json::json;
 use ulid::Ulid;
 
-use super::{Summary, fetch, summary};
+use super::{Status, Summary, UndoStatus, fetch, summary};
 use crate::journal::{Entry, Start, stored};
-use crate::{Result, Tx};
+use crate::{Error, Result, Tx};
 
 /// How many retries one operation links.
 const LINK_BATCH: u32 = 200;
@@ -42,28 +45,55 @@ pub fn create(tx: &mut Tx, retry: Retry, once: bool) -> Result<()> {
     fetch(tx, retry.of)?;
     let earlier = summary(tx, retry.of)?;
     if once {
-        require_none(&earlier)?;
+        require_none(tx, &earlier)?;
+    }
+    if earlier.retried_by.is_some() {
+        let newest = follow(tx, earlier, |_| false)?.id;
+        fetch(tx, newest)?;
+        tx.execute("UPDATE execution SET retried_by = ? WHERE id = ?", params![retry.start.id, newest])?;
     }
     tx.execute("UPDATE execution SET retried_by = ? WHERE id = ?", params![retry.start.id, retry.of])?;
     super::create(tx, retry.start, retry.past)
 }
 
-/// Fails if a run has been retried.
-pub fn require_none(run: &Summary) -> Result<(), Fault> {
-    let Some(retry) = run.retried_by else { return Ok(()) };
+/// Fails if a run has been retried. The message tells how that has ended.
+pub fn require_none(tx: &mut Tx, run: &Summary) -> Result<()> {
+    let Some(retried_by) = run.retried_by else { return Ok(()) };
+    let last = follow(tx, run.clone(), has_completed)?;
+    let (retry, ending) = match (last.status, last.undo) {
+        _ if last.id == run.id => (retried_by, "whose history has been deleted"),
+        (_, Some(UndoStatus::Failed | UndoStatus::Abandoned)) => (last.id, "which was not undone completely"),
+        (_, Some(UndoStatus::Completed)) => (last.id, "which did not complete and was undone"),
+        (Status::Completed, _) => (last.id, "which completed"),
+        (Status::Failed, _) => (last.id, "which failed"),
+        (Status::Canceled, _) => (last.id, "which was canceled"),
+        _ => (last.id, "which has not ended yet"),
+    };
     let message = format!(
-        "run {} has already been retried as run {retry}, and another retry would repeat what that one did; \
-         see `runnel runs get {retry}`",
+        "run {} has already been retried as run {retry}, {ending}; another retry would repeat what that one did, so \
+         see `runnel runs get {retry}` first",
         run.id
     );
-    Err(Fault::new(Code::ALREADY_RETRIED, message).with_details(json!({ "retried_by": retry })))
+    Err(Fault::new(Code::ALREADY_RETRIED, message).with_details(json!({ "retried_by": retried_by })).into())
 }
 
-/// Follows a run's retries to the last one. A run that has none is its own last.
+/// Follows a run's retries to one that has completed, or else to the last one. A run that has none is its own last.
 pub fn last(tx: &mut Tx, id: Ulid) -> Result<Summary> {
-    let mut run = summary(tx, id)?;
-    while let Some(retry) = run.retried_by {
-        run = summary(tx, retry)?;
+    let run = summary(tx, id)?;
+    follow(tx, run, has_completed)
+}
+
+fn has_completed(run: &Summary) -> bool {
+    run.status == Status::Completed
+}
+
+/// Follows `retried_by` until `stops` accepts a run, or until there is no next run or its history has been deleted.
+fn follow(tx: &mut Tx, mut run: Summary, stops: impl Fn(&Summary) -> bool) -> Result<Summary> {
+    while let Some(retry) = run.retried_by.filter(|_| !stops(&run)) {
+        run = match summary(tx, retry) {
+            Err(Error::Refused(fault)) if fault.code == Code::EXECUTION_NOT_FOUND => break,
+            next => next?,
+        };
     }
     Ok(run)
 }
@@ -72,6 +102,27 @@ pub fn last(tx: &mut Tx, id: Ulid) -> Result<Summary> {
 pub fn undone(tx: &mut Tx, origin: Ulid) -> Result<Option<Ulid>> {
     let sql = "SELECT id FROM execution WHERE origin_id = ? AND undo NOT IN ('ready', 'needless') LIMIT 1";
     Ok(tx.query_one(sql, params![origin])?.map(|mut row| row.next()).transpose()?)
+}
+
+/// Returns a retry that is later than `run`, shares its idempotency keys, and has a sub-flow at any depth that has
+/// undone nodes, if there is one.
+pub fn with_undone_subflow(tx: &mut Tx, run: &Start) -> Result<Option<Ulid>> {
+    let sql = "WITH RECURSIVE tree (retry, id, undo) AS (
+                   SELECT id, id, NULL FROM execution WHERE origin_id = ? AND id > ?
+                   UNION ALL
+                   SELECT tree.retry, child.id, child.undo FROM tree JOIN execution child ON child.parent_id = tree.id)
+               SELECT retry FROM tree WHERE undo NOT IN ('ready', 'needless') LIMIT 1";
+    Ok(tx.query_one(sql, params![run.origin(), run.id])?.map(|mut row| row.next()).transpose()?)
+}
+
+/// Returns the run `id` or one of its sub-flows at any depth, if its undo failed or was abandoned.
+pub fn partly_undone(tx: &mut Tx, id: Ulid) -> Result<Option<Ulid>> {
+    let sql = "WITH RECURSIVE tree (id, undo) AS (
+                   SELECT id, undo FROM execution WHERE id = ?
+                   UNION ALL
+                   SELECT child.id, child.undo FROM tree JOIN execution child ON child.parent_id = tree.id)
+               SELECT id FROM tree WHERE undo IN ('failed', 'abandoned') LIMIT 1";
+    Ok(tx.query_one(sql, params![id])?.map(|mut row| row.next()).transpose()?)
 }
 
 /// Returns the run that a resume link of the run `id` answers, which is its unfinished retry if it has one.
@@ -132,8 +183,21 @@ pub fn link(tx: &mut Tx, retries: &[(Ulid, Option<Ulid>)]) -> Result<()> {
         fetch(tx, retry)?;
         fetch(tx, earlier)?;
         tx.execute("UPDATE execution SET retry_of = ? WHERE id = ?", params![earlier, retry])?;
-        let sql = "UPDATE execution SET retried_by = ?1 WHERE id = ?2 AND (retried_by IS NULL OR retried_by < ?1)";
-        tx.execute(sql, params![retry, earlier])?;
+        let newest = match last_before(tx, earlier, retry) {
+            // The history of the earlier run has been deleted.
+            Err(Error::Refused(_)) => continue,
+            newest => newest?,
+        };
+        fetch(tx, newest)?;
+        let sql = "UPDATE execution SET retried_by = ?1
+                   WHERE id IN (?2, ?3) AND (retried_by IS NULL OR retried_by < ?1)";
+        tx.execute(sql, params![retry, earlier, newest])?;
     }
     Ok(())
+}
+
+/// Returns the run that was the newest in the family of the run `id` when `retry` was created.
+fn last_before(tx: &mut Tx, id: Ulid, retry: Ulid) -> Result<Ulid> {
+    let run = summary(tx, id)?;
+    Ok(follow(tx, run, |run| run.retried_by >= Some(retry))?.id)
 }

@@ -9,6 +9,7 @@ use runnel_types::{Cause, Fault, Json, Outcome, Step, Timestamp, string_enum};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
 use ulid::Ulid;
 
 /// One thing that happened in a run.
@@ -129,6 +130,10 @@ pub struct Start {
     /// What the run shares with an earlier one, if it is a retry from the failed node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub continuation: Option<Arc<Continuation>>,
+    /// For a sub-flow below a retry from the failed node, what its idempotency keys are derived from instead of an id.
+    /// It is the same in every such retry; see [`Start::subflow_key_seed`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_seed: Option<Ulid>,
     /// The earlier runs whose placeholders of secrets a retry may hold. The last is the one that it retries.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retries: Vec<Ulid>,
@@ -168,12 +173,23 @@ pub struct Continuation {
     /// The places of the nodes whose idempotency keys are derived from another id than the origin, each with that id.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub renewed_keys: BTreeMap<String, Ulid>,
+    /// The places of the nodes that were waiting for a sub-flow, each with that sub-flow. Another one that such a node
+    /// starts derives its idempotency keys from that id, because the earlier one's requests may have been undone.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub earlier_subflows: BTreeMap<String, Ulid>,
 }
 
 impl Continuation {
     /// Creates the continuation of a run that is the first of its chain.
     pub fn new(origin: Ulid) -> Self {
-        Self { origin, latest: false, subflows: Vec::new(), sent: BTreeSet::new(), renewed_keys: BTreeMap::new() }
+        Self {
+            origin,
+            latest: false,
+            subflows: Vec::new(),
+            sent: BTreeSet::new(),
+            renewed_keys: BTreeMap::new(),
+            earlier_subflows: BTreeMap::new(),
+        }
     }
 }
 
@@ -182,6 +198,25 @@ impl Start {
     /// are derived from it. For a retry from the failed node it is the id of the first run, so that they stay the same.
     pub fn origin(&self) -> Ulid {
         self.continuation.as_ref().map_or(self.id, |continuation| continuation.origin)
+    }
+
+    /// Returns what the run's idempotency keys are derived from.
+    pub(crate) fn key_origin(&self) -> Ulid {
+        self.key_seed.unwrap_or(self.origin())
+    }
+
+    /// Returns the `key_seed` of the sub-flow `flow` that `step` of this run starts. Outside a retry from the failed
+    /// node there is none, because a retry finds such a sub-flow and goes on from it.
+    pub(crate) fn subflow_key_seed(&self, step: &Step, flow: &str) -> Option<Ulid> {
+        if self.continuation.is_none() && self.key_seed.is_none() {
+            return None;
+        }
+        let Step { node, path, attempt, turn } = step;
+        let place = crate::waits::place(node, path);
+        let earlier = self.continuation.as_ref().and_then(|it| it.earlier_subflows.get(&place).copied());
+        let digest =
+            Sha256::digest(format!("{}/{place}/{attempt}/{turn}/{flow}", earlier.unwrap_or(self.key_origin())));
+        Some(Ulid::from_bytes(std::array::from_fn(|index| digest[index])))
     }
 
     /// Makes this the start of a sub-flow of `parent`.

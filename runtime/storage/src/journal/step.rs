@@ -207,7 +207,7 @@ impl StepJournal {
         let Step { node, path, turn, attempt: _ } = &self.0.step;
         let start = self.0.journal.start();
         let renewed = start.continuation.as_ref().and_then(|it| it.renewed_keys.get(&crate::waits::place(node, path)));
-        let call = format!("{}/{node}/{path:?}/{turn}/{number}", renewed.copied().unwrap_or(start.origin()));
+        let call = format!("{}/{node}/{path:?}/{turn}/{number}", renewed.copied().unwrap_or(start.key_origin()));
         hex::encode(&Sha256::digest(call)[..16])
     }
 }

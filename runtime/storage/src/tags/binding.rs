@@ -64,6 +64,7 @@ impl Binding {
             parent_step: None,
             inherited: Vec::new(),
             continuation: None,
+            key_seed: None,
             retries: Vec::new(),
             undoes: Vec::new(),
             must_queue: self.has_concurrency,

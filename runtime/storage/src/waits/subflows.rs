@@ -69,7 +69,8 @@ impl LiveCounts {
 
 /// Decides whether a sub-flow starts now. It is called before the parent's wait `id` is stored.
 pub(super) fn admit(tx: &mut Tx, child: Child, id: Ulid, parent: &Start, step: &Step) -> Result<Admitted> {
-    let start = Start { parent_step: Some(step.clone().into()), ..child.start(tx, id, parent)? };
+    let key_seed = parent.subflow_key_seed(step, &child.flow);
+    let start = Start { parent_step: Some(step.clone().into()), key_seed, ..child.start(tx, id, parent)? };
     let root = parent.root();
     tx.require_room()?;
     if LiveCounts::of(tx, root)?.has_room(tx, parent.depth())? {

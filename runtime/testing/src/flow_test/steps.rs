@@ -177,7 +177,7 @@ impl<'a> StepRunner<'a> {
             Action::Retry { from_failed } => {
                 let run = observe::run_under_test(&observe::runs(tenant).await?, self.flow).map(|run| run.summary.id);
                 let run = run.ok_or_else(|| Fault::new(Code::EXECUTION_NOT_FOUND, "the flow has no run to retry"))?;
-                api::runs::retry(&admin(self.host), run, api::runs::RetryMode::new(from_failed, false), true).await?;
+                api::runs::retry(&admin(self.host), run, api::runs::RetryMode::new(from_failed, false), false).await?;
             }
             Action::Insert { table, row } => perform(tenant, tables::Insert { table, row }).await.map(drop)?,
             Action::Change { table, matching, row } => {

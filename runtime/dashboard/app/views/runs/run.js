@@ -64,6 +64,8 @@ function actions({ id, status, completedAt, retriedBy }) {
       ),
     ];
   }
+  // The server refuses a run that was not undone completely, and says what is left. A second attempt overrides that.
+  let isWarned = false;
   return [
     copy,
     dialogButton(
@@ -86,7 +88,13 @@ function actions({ id, status, completedAt, retriedBy }) {
           const retry = await rpc("Execution/ExecutionRetry", {
             id,
             fromFailed: from === "failed",
-            once: !retriedBy,
+            once: !retriedBy && !isWarned,
+          }).catch((error) => {
+            if (from === "start" && error.message.includes("not undone completely")) {
+              isWarned = true;
+              error.message += ". Press Retry again to start it all the same.";
+            }
+            throw error;
           });
           navigate(href(["runs", retry.id]));
         },

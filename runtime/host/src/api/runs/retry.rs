@@ -28,8 +28,8 @@ const GROUP_BYTES: usize = 16 * MIB;
 /// How often to look whether a retry has made room for the next.
 const ROOM_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
-/// Starts a new run with the event of one that failed or was canceled. With `once`, a run that has been retried before
-/// is refused.
+/// Starts a new run with the event of one that failed or was canceled. With `once`, a run is refused if it has been
+/// retried before or was not undone completely.
 pub async fn retry(access: &Access, id: Ulid, mode: RetryMode, once: bool) -> Result<Summary> {
     let tenant = access.open_as_admin().await?;
     retry::link_stored(&tenant).await?;
