@@ -38,6 +38,7 @@ mod outbound;
 mod pipes;
 mod power_cuts;
 mod queues;
+mod release_warnings;
 mod replay;
 mod reports;
 mod retries;

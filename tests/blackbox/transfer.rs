@@ -120,3 +120,15 @@ fn a_workbook_is_imported_within_the_limit_on_what_it_unpacks_to() {
     import(&server, "t", bomb).fails_with("unpacks to more than 262144 bytes");
     assert_eq!(rows(&server, "t").as_array().unwrap().len(), 2);
 }
+
+#[test]
+fn a_json_list_may_give_numbers_for_text_and_its_errors_name_the_item() {
+    let server = Server::start();
+    let tables = "tables: { sales: { columns: { order: { type: string, unique: true }, qty: int } } }";
+    server.deploy_path(Project::empty().with("a.tables.yaml", tables).path());
+    let import = |text: &str| server.cli(["table", "import", "sales", "-"]).stdin(text);
+    import(r#"[{"order": 1}, {"order": 1.10}]"#).fails_with("line 1, column order: in item 2, ");
+    import(r#"[{"order": 1}, {"order": 2, "qty": true}]"#).fails_with("line 1, column qty: in item 2, ");
+    import(r#"[{"order": 1002}]"#).ok();
+    assert!(server.cli(["table", "export", "sales", "--format", "jsonl"]).ok().contains(r#""order":"1002""#));
+}

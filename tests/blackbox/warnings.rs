@@ -76,12 +76,12 @@ nodes:
   - { id: m, use: js, with: { code: "const store = new Map(); export default () => store.get('a') // respond(1)" } }
 "#;
 
-fn expected(text: &str) -> Value {
+pub(crate) fn expected(text: &str) -> Value {
     let marked = text.lines().zip(1..).filter_map(|(line, number)| Some(json!([number, line.rsplit_once(" # ")?.1])));
     marked.collect()
 }
 
-fn found(diagnostics: &Value) -> Value {
+pub(crate) fn found(diagnostics: &Value) -> Value {
     diagnostics.as_array().unwrap().iter().map(|it| json!([it["line"], it["code"]])).collect()
 }
 

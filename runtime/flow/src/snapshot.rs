@@ -267,8 +267,9 @@ impl Snapshot {
         self.calls().filter(|call| call.component.is_none()).map(|call| call.node_type.as_str()).collect()
     }
 
-    /// The flows that this one names as sub-flows, as tools, in `allow` and in `on_failure`, each with the tag that it
-    /// names, if any. A name that an expression computes is given as it is written, and so matches no flow.
+    /// The flows that this one names in `on_failure`, which comes first, and as sub-flows, as tools and in `allow`,
+    /// each with the tag that it names, if any. A name that an expression computes is given as it is written, and so
+    /// matches no flow.
     pub fn called_flows(&self) -> Vec<(&str, Option<&str>)> {
         fn target(item: &Value) -> Option<(&str, Option<&str>)> {
             Some((item.as_str().or(item["flow"].as_str())?, item["tag"].as_str()))

@@ -1,12 +1,14 @@
 //! Reviews a compiled project with the rules that its runs will meet, for `runnel check` and for a deploy.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use runnel_control::{ADMIN_ROLE, Limits};
-use runnel_flow::{ColumnSpec, Diagnostic, Facts, Project, Review, Rules, ScriptMistake, TableSpec, TenantFacts};
+use runnel_flow::{
+    ColumnSpec, Diagnostic, Facts, Fallback, Project, Review, Rules, ScriptMistake, SecretFacts, TableSpec, TenantFacts,
+};
 use runnel_sandbox::{ComputeShare, Sandbox};
 use runnel_storage::tables::{self, TableInfo};
-use runnel_storage::{Actor, Operation, Tx, secrets};
+use runnel_storage::{Actor, Operation, Tx, deployments, flows, secrets, tags};
 use runnel_types::Code;
 use runnel_types::memory::MemoryAccount;
 use serde_json::Value;
@@ -51,9 +53,15 @@ impl Reviewer {
             let columns = columns.into_iter().map(|column| column.spec).collect();
             TableSpec { name, columns, features, ..TableSpec::default() }
         };
+        let deployed = flows::list(tx, None)?;
         let tenant = TenantFacts {
             tables: tables::List.apply(tx, &actor)?.into_iter().map(spec).collect(),
-            secrets: secrets::list(tx)?.into_iter().map(|secret| (secret.name, secret.hosts)).collect(),
+            fallbacks: fallbacks(tx, project, &deployed)?,
+            flows: deployed.into_iter().map(|flow| (flow.name, flow.input.and_then(|it| it.parse().ok()))).collect(),
+            secrets: secrets::list(tx)?
+                .into_iter()
+                .map(|it| SecretFacts { name: it.name, tag: it.tag, hosts: it.hosts })
+                .collect(),
             wait_timeout_sec: limits.wait_timeout_sec,
             execution_timeout_sec: limits.execution_timeout_sec,
         };
@@ -62,6 +70,23 @@ impl Reviewer {
             Err(errors) => Err(Diagnostic::to_fault(Code::INVALID_FLOW, &errors).into()),
         }
     }
+}
+
+/// Lists the calls that fall back to the `latest` of a flow which the project changes.
+fn fallbacks(tx: &mut Tx, project: &Project, deployed: &[flows::FlowInfo]) -> runnel_storage::Result<Vec<Fallback>> {
+    let mut changed = BTreeSet::new();
+    for snapshot in &project.flows {
+        if let Some(flow) = deployed.iter().find(|flow| flow.name == snapshot.name())
+            && deployments::get(tx, &flow.name, flow.version)?.digest != snapshot.digest()
+        {
+            changed.insert(snapshot.name());
+        }
+    }
+    if changed.is_empty() {
+        return Ok(Vec::new());
+    }
+    let calls = flows::calls_of_tags(tx, |tag| tag != tags::LATEST)?.into_iter();
+    Ok(calls.filter_map(flows::FlowCall::into_fallback).filter(|call| changed.contains(call.flow.as_str())).collect())
 }
 
 struct RunRules;

@@ -75,18 +75,31 @@ fn secret_problem(tx: &mut Tx, trigger: &Trigger) -> runnel_storage::Result<Opti
     }
     let stored = secrets::list(tx)?;
     let find = |name: &str| secrets::select(&stored, name, &[&trigger.spec.tag]);
+    // A secret that is kept by tag must not be answered with advice to set a value that any version can use.
+    let only_for_other_tags = |name: &str, flags: &str| {
+        let tags: Vec<_> = stored.iter().filter(|it| it.name == name).filter_map(|it| it.tag.as_deref()).collect();
+        let (list, tag) = (tags.join("`, `"), &trigger.spec.tag);
+        let command = format!("runnel secret set {name}{flags} --tag {tag}");
+        (!tags.is_empty()).then(|| format!("the secret {name} is set only for `{list}`; run `{command}`"))
+    };
     let mut denied = None;
     for secret in type_of(&trigger.spec.kind).required_secrets() {
         match secret {
             RequiredSecret::Verification(names) if names.iter().any(|name| find(name).is_some()) => {}
-            RequiredSecret::Verification(names) => return Ok(names.first().map(|name| secret_not_set(name))),
+            RequiredSecret::Verification(names) => {
+                let by_tag = names.iter().find_map(|name| only_for_other_tags(name, ""));
+                let by_tag = by_tag.map(|message| Fault::new(Code::TRIGGER_SECRET_MISSING, message));
+                return Ok(by_tag.or_else(|| names.first().map(|name| secret_not_set(name))));
+            }
             RequiredSecret::Token { name, url } => {
                 let url = url.parse::<url::Url>().ok();
                 let host = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
                 let tag = find(name).and_then(|token| token.tag.as_ref()).map(|tag| format!(" --tag {tag}"));
                 let help = format!("run `runnel secret set {name} --host {host}{}`", tag.unwrap_or_default());
                 let Some(token) = find(name) else {
-                    return Ok(Some(Fault::new(Code::SECRET_NOT_SET, format!("the secret {name} is not set; {help}"))));
+                    let message = only_for_other_tags(name, &format!(" --host {host}"));
+                    let message = message.unwrap_or_else(|| format!("the secret {name} is not set; {help}"));
+                    return Ok(Some(Fault::new(Code::SECRET_NOT_SET, message)));
                 };
                 if url.as_ref().is_some_and(|url| !host_matches(&token.hosts, url)) {
                     let message = format!("the secret {name} may not be sent to `{host}`; {help}");

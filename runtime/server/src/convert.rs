@@ -23,7 +23,10 @@ pub(crate) const TRIGGER: IdKind = ("trigger", Code::TRIGGER_NOT_FOUND);
 /// Reads an id. Text that is not an id names nothing, so it is reported as not found.
 pub(crate) fn id((subject, not_found): IdKind, text: &str) -> Result<Ulid> {
     Ulid::from_string(text).map_err(|_| {
-        let message = format!("`{text}` is no {subject} id; an id is 26 letters and digits");
+        let mut message = format!("`{text}` is no {subject} id; an id is 26 letters and digits");
+        if subject == TRIGGER.0 {
+            message += ". A command also takes a flow and then its trigger's name, which `runnel trigger list` shows";
+        }
         Fault::new(not_found, message)
     })
 }

@@ -83,10 +83,14 @@ fn detect_styles<'a>(
     Ok(evidence.into_iter().map(|(name, column)| (name, style.resolve(column, file, None))).collect())
 }
 
-/// Converts a value to its column's type. JSON values already have types, so only a string in a column of another type
-/// is parsed like a CSV cell.
+/// Converts a value to its column's type. A string in a column of another type is parsed like a CSV cell, and a whole
+/// number or a boolean in a text column becomes text.
 fn typed(given: &Style, detected: Option<&Style>, kind: ColumnType, value: Value) -> Result<Value, String> {
     match (kind, &value) {
+        (ColumnType::String, Value::Number(number)) if number.is_f64() => {
+            Err("a number with a fraction or with very many digits may not be kept as written; put it in quotes".into())
+        }
+        (ColumnType::String, Value::Number(_) | Value::Bool(_)) => Ok(value.to_string().into()),
         (ColumnType::String | ColumnType::Json, _) => Ok(value),
         (ColumnType::Decimal | ColumnType::Number, Value::String(text)) if text.parse::<f64>().is_ok() => {
             given.with_point().value(kind, text)

@@ -2,11 +2,16 @@
 
 use std::io::IsTerminal;
 
-use runnel_server::proto::{MasterKeyRotateRequest, SecretDeleteRequest, SecretListRequest, SecretSetRequest};
+use runnel_host::api::tags::TagKind;
+use runnel_server::proto::{
+    MasterKeyRotateRequest, SecretDeleteRequest, SecretListRequest, SecretSetRequest, TagListRequest,
+};
+use runnel_types::did_you_mean;
 
+use crate::client::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::output::table;
+use crate::output::{self, table};
 
 /// Keep credentials that flows can send but never read
 #[derive(clap::Subcommand)]
@@ -53,6 +58,7 @@ impl Command {
             Self::Set { name, host, tag } => {
                 let label = label(&name, tag.as_deref());
                 let secret = client.call(SecretSetRequest { value: read_hidden(&name)?, name, hosts: host, tag })?;
+                secret.tag.iter().for_each(|tag| warn_of_unknown_tag(&client, tag));
                 context.show(&secret, || match secret.hosts.join(", ").as_str() {
                     "" => format!("Set {label}. It cannot be sent anywhere until you set it with --host."),
                     hosts => format!("Set {label}, for {hosts}."),
@@ -84,6 +90,19 @@ impl Command {
                 context.show(&rotated, || format!("Rotated. {next}: the old key no longer opens this data."))
             }
         }
+    }
+}
+
+/// The secret is already set, so a failure to list the tags is no error.
+fn warn_of_unknown_tag(client: &Client, tag: &str) {
+    if TagKind::of(tag) == TagKind::Predefined {
+        return;
+    }
+    let Ok(list) = client.call(TagListRequest { flow: None }) else { return };
+    let names = || list.tags.iter().map(|known| known.name.as_str()).chain(["staging", "production"]);
+    if names().all(|name| name != tag) {
+        let hint = did_you_mean(tag, names()).map(|close| format!("; did you mean `{close}`?")).unwrap_or_default();
+        output::status(&format!("warning: no flow has the tag `{tag}`, so no run gets this value{hint}"));
     }
 }
 

@@ -22,7 +22,7 @@ use runnel_types::{Code, decode_text};
 
 pub(crate) use self::call::retry;
 use self::review::Subject;
-pub use self::review::{Facts, Review, Rules, ScriptMistake, TenantFacts};
+pub use self::review::{Facts, Fallback, Review, Rules, ScriptMistake, SecretFacts, TenantFacts};
 use crate::document::{self, Item, Report};
 use crate::table::Source;
 use crate::table::read::Declared;

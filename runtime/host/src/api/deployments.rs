@@ -104,7 +104,10 @@ pub async fn deploy(
         }
         let changes = tables::deploy(tx, &project.tables)?;
         pipes::check_targets(tx, &project.pipe_bindings)?;
-        let warnings = reviewer.map_or(Ok(Vec::new()), |reviewer| reviewer.on_deploy(tx, &project, &record.limits))?;
+        let mut warnings = reviewer.map_or(Ok(Vec::new()), |it| it.on_deploy(tx, &project, &record.limits))?;
+        for help in warnings.iter_mut().filter_map(|warning| warning.help.as_mut()) {
+            *help = crate::name_tenant(help, &record.name);
+        }
         let before = deployments::count_active(tx)?;
         let deployed = with_checks(tx, &record.limits, |tx| {
             let deploy = |((new, specs), snapshot): ((NewDeployment, Vec<_>), _)| {
@@ -193,9 +196,31 @@ pub async fn archive(access: &Access, flow: String, version: u32) -> Result<(Dep
                 warnings.push(format!("the tag `{tag}` points at v{version}, so it starts no runs"));
             }
         }
+        warnings.extend(stopped_callers(tx, &deployment)?);
         Ok((deployment, warnings))
     };
     access.open_as_admin().await?.configure(exempt(archive)).await
+}
+
+/// Names the flows that call an archived version, and those whose failures it handles.
+fn stopped_callers(tx: &mut Tx, archived: &Deployment) -> runnel_storage::Result<Vec<String>> {
+    let is_stopped = |flow: &str, tag: &String| flow == archived.flow && archived.tags.contains(tag);
+    let mut warnings = Vec::new();
+    for call in flows::calls_of_tags(tx, |_| true)?.into_iter().filter(|call| is_stopped(&call.flow, &call.tag)) {
+        let flows::FlowCall { caller, caller_tag, flow, tag, is_handler, .. } = call;
+        warnings.push(match is_handler {
+            true => format!(
+                "`{caller}:{caller_tag}` has `{flow}:{tag}` as its `on_failure`, so its failures start no handler"
+            ),
+            false => format!("`{caller}:{caller_tag}` calls `{flow}:{tag}`, so those calls fail"),
+        });
+    }
+    warnings.dedup();
+    if let Some(handler) = reactions::default_handler(tx)?.filter(|it| is_stopped(&it.flow, &it.tag)) {
+        let (flow, tag) = (handler.flow, handler.tag);
+        warnings.push(format!("`{flow}:{tag}` is the tenant's default failure handler, which no longer runs"));
+    }
+    Ok(warnings)
 }
 
 /// Lets an archived version start runs again. It also gives the unused versions that were archived to make room.

@@ -192,7 +192,14 @@ impl Catalogue {
     fn for_request(&self, name: &str, stored: Option<&SealedSecret>, placeholder: String) -> Secret {
         let tag = stored.and_then(|stored| stored.tag.as_ref()).map(|tag| format!(" --tag {tag}"));
         let tenant = (self.tenant.name != DEFAULT_TENANT).then(|| format!(" --tenant {}", self.tenant.name));
+        let other_tags = match stored {
+            Some(_) => Vec::new(),
+            None => {
+                self.current().secrets.iter().filter(|it| it.name == name).filter_map(|it| it.tag.clone()).collect()
+            }
+        };
         Secret {
+            other_tags,
             name: name.to_owned(),
             placeholder,
             value: stored.and_then(|stored| self.decrypt(stored)).map(SecretValue::new),

@@ -29,6 +29,8 @@ pub struct Secret {
     pub hosts: Vec<String>,
     /// The flags with which `runnel secret set` selects this value, such as ` --tenant acme`, for the hints of errors.
     pub scope_flags: String,
+    /// If the run gets no value, the tags that have one, for the hints of errors.
+    pub other_tags: Vec<String>,
 }
 
 /// A secret's value. It cannot be printed or serialised by accident.

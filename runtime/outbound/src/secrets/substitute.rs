@@ -127,14 +127,20 @@ fn value_for_url<'a>(secret: &'a Secret, url: &Url) -> Result<&'a str, Fault> {
     let (code, problem) = match &secret.value {
         Some(value) if host_matches(&secret.hosts, url) => return Ok(value.expose()),
         Some(_) => (HOST_DENIED, format!("may not be sent to `{host}`; if it should be")),
-        None => (NOT_SET, "is not set; to set it".to_owned()),
+        None if secret.other_tags.is_empty() => (NOT_SET, "is not set; to set it".to_owned()),
+        None => {
+            let tags = secret.other_tags.join("`, `");
+            let remedy = "start it in such a tag, with `--tag` or its trigger's `tag`; or, to set it for another tag";
+            (NOT_SET, format!("is set only for `{tags}`, and this run gets no such value; {remedy}"))
+        }
     };
     // Setting a secret replaces its hosts, so the suggested command repeats the hosts that it already has.
     let flags = std::iter::once(host).chain(secret.hosts.iter().map(String::as_str).filter(|bound| *bound != host));
     let flags: String = flags
         .map(|host| if host.contains(['*', '[']) { format!(" --host '{host}'") } else { format!(" --host {host}") })
         .collect();
-    let message = format!("the secret {name} {problem}, run `runnel secret set {name}{flags}{}`", secret.scope_flags);
+    let (tag, scope) = (if secret.other_tags.is_empty() { "" } else { " --tag TAG" }, &secret.scope_flags);
+    let message = format!("the secret {name} {problem}, run `runnel secret set {name}{flags}{tag}{scope}`");
     Err(Fault::new(code, message).with_details(json!({ "secret": name, "host": host })))
 }
 

@@ -31,11 +31,11 @@ async fn tag_get(context: MethodContext, TagGetRequest { flow, name }: TagGetReq
 }
 
 async fn tag_create(context: MethodContext, TagCreateRequest { flow, name, target }: TagCreateRequest) -> Result<Tag> {
-    tags::create(&context.access, flow, name, target).await.map(message)
+    tags::create(&context.access, flow, name, target).await.map(with_warnings)
 }
 
 async fn tag_move(context: MethodContext, TagMoveRequest { flow, name, target }: TagMoveRequest) -> Result<Tag> {
-    tags::move_to(&context.access, flow, name, target).await.map(message)
+    tags::move_to(&context.access, flow, name, target).await.map(with_warnings)
 }
 
 async fn tag_delete(
@@ -62,7 +62,7 @@ async fn tag_split(
     context: MethodContext,
     TagSplitRequest { flow, name, target, percent, auto }: TagSplitRequest,
 ) -> Result<Tag> {
-    tags::split(&context.access, flow, name, target, percent, auto.into_option().map(policy)).await.map(message)
+    tags::split(&context.access, flow, name, target, percent, auto.into_option().map(policy)).await.map(with_warnings)
 }
 
 fn policy(given: CanaryPolicy) -> Policy {
@@ -95,6 +95,10 @@ async fn tag_history(
     Ok(TagHistoryResponse { history })
 }
 
+fn with_warnings((tag, warnings): (tags::Tag, Vec<String>)) -> Tag {
+    Tag { warnings, ..message(tag) }
+}
+
 fn message(tag: tags::Tag) -> Tag {
     Tag {
         flow: tag.flow,
@@ -108,6 +112,7 @@ fn message(tag: tags::Tag) -> Tag {
         updated_at: convert::time(tag.updated_at),
         split: tag.split.map(split_message).into(),
         rate_limit: tag.rate_limit.map(|limit| limit.to_string()),
+        warnings: Vec::new(),
     }
 }
 

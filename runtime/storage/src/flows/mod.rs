@@ -1,11 +1,13 @@
 //! Flows as a whole: what they are for and take, their files, and the end of their versions and of themselves.
 
+mod callers;
 mod input;
 mod removal;
 pub mod sources;
 
 use std::collections::BTreeMap;
 
+pub use callers::{FlowCall, calls_of_tag, calls_of_tags};
 pub use input::check_input;
 pub use removal::{archive_unused, delete, require_no_callers, require_no_runs, unfinished_runs};
 use runnel_db::{Row, params};

@@ -115,7 +115,7 @@ pub fn archive_unused(tx: &mut Tx, count: u64, spared: Option<Ulid>) -> Result<V
     unused.take(count as usize).map(|(flow, version)| deployments::archive(tx, &flow, version)).collect()
 }
 
-fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Snapshot> {
+pub(super) fn snapshot(tx: &mut Tx, flow: &str, version: u32) -> Result<Snapshot> {
     Snapshot::decode(&deployments::snapshot(tx, flow, version)?)
         .map_err(|error| Error::Corrupt(format!("version {version} of flow `{flow}`: {error}")))
 }

@@ -5,13 +5,14 @@ mod pull;
 use std::collections::BTreeMap;
 
 use runnel_server::proto::{
-    FailureHandlerGetRequest, FailureHandlerSetRequest, Flow, FlowDeleteRequest, FlowListRequest,
+    FailureHandlerGetRequest, FailureHandlerSetRequest, Flow, FlowDeleteRequest, FlowListRequest, TagListRequest,
 };
 use serde_json::Value;
 
+use crate::client::Client;
 use crate::context::Context;
 use crate::error::Result;
-use crate::output::{cell, count, fields, table};
+use crate::output::{self, cell, count, fields, table};
 
 /// List, fetch and delete flows
 #[derive(clap::Subcommand)]
@@ -85,6 +86,11 @@ impl Command {
                     true => client.call(FailureHandlerSetRequest { flow, tag })?,
                     false => client.call(FailureHandlerGetRequest {})?,
                 };
+                if let Some((flow, tag)) = handler.flow.as_ref().zip(handler.tag.as_ref())
+                    && let Some(problem) = handler_problem(&client, flow, tag)?
+                {
+                    output::status(&format!("warning: the handler cannot run, because {problem}"));
+                }
                 context.show(&handler, || match handler.flow.as_ref().zip(handler.tag.as_ref()) {
                     Some((flow, tag)) => format!("The default failure handler is {flow}:{tag}."),
                     None => "There is no default failure handler.".to_owned(),
@@ -92,6 +98,18 @@ impl Command {
             }
         }
     }
+}
+
+/// Says why a failure handler cannot run and what to do about it, if that is so.
+fn handler_problem(client: &Client, flow: &str, name: &str) -> Result<Option<String>> {
+    let tags = client.call(TagListRequest { flow: Some(flow.to_owned()) })?.tags;
+    Ok(match tags.iter().find(|tag| tag.name == name).and_then(|tag| Some((tag.version?, tag.archived))) {
+        None => Some(format!("`{flow}` has no tag `{name}`; create the tag, or choose another handler")),
+        Some((version, true)) => {
+            Some(format!("{flow} v{version} is archived; unarchive it, or choose another version"))
+        }
+        Some((_, false)) => None,
+    })
 }
 
 fn tags(flow: &Flow) -> String {

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::output::{cell, fields, table, version};
+use crate::output::{self, cell, fields, table, version};
 use crate::units;
 
 /// Point names such as `production` at versions, with settings of their own
@@ -83,8 +83,10 @@ impl Command {
     pub fn run(self, context: &Context) -> Result {
         let client = context.client()?;
         let describe = |tag: Tag| context.show(&tag, || details(&tag));
-        let announce =
-            |tag: Tag| context.show(&tag, || format!("{}:{} is now {}.", tag.flow, tag.name, split::versions(&tag)));
+        let announce = |tag: Tag| {
+            tag.warnings.iter().for_each(|warning| output::status(&format!("warning: {warning}")));
+            context.show(&tag, || format!("{}:{} is now {}.", tag.flow, tag.name, split::versions(&tag)))
+        };
         match self {
             Self::List { flow } => {
                 let list = client.call(TagListRequest { flow })?;

@@ -2,7 +2,8 @@
 //!
 //! While a file is compiled, its [`Subject`] collects what the file alone shows, and keeps the nodes for the checks
 //! that need more. [`Project::review`] then checks those against the [`Facts`]: the tables, and on a server the
-//! tenant's secrets and limits. A finding is a warning. If it proves that its node fails, edition 2 makes it an error.
+//! tenant's flows, secrets and limits. A finding is a warning. If it proves that its node fails, edition 2 makes it an
+//! error.
 
 mod editions;
 mod findings;
@@ -11,6 +12,7 @@ mod numbers;
 mod reads;
 mod scripts;
 mod secrets;
+mod subflows;
 mod tables;
 mod waits;
 
@@ -21,6 +23,7 @@ use runnel_types::Code;
 use serde_json::Value;
 
 use self::findings::{Findings, Level};
+pub use self::subflows::Fallback;
 use super::Project;
 use super::components::NodeTypes;
 use super::nodes::Draft;
@@ -43,12 +46,27 @@ pub struct Facts<'a> {
 pub struct TenantFacts {
     /// All tables, as they are after the deploy.
     pub tables: Vec<TableSpec>,
-    /// The name of each secret, with the hosts that it may be sent to. A name may occur several times.
-    pub secrets: Vec<(String, Vec<String>)>,
+    /// The name of each flow, with the `input` of its `latest` before the deploy.
+    pub flows: Vec<(String, Option<Value>)>,
+    /// The calls that fall back to the `latest` of a flow which the deploy changes.
+    pub fallbacks: Vec<Fallback>,
+    /// The values of all secrets. A name may occur several times.
+    pub secrets: Vec<SecretFacts>,
     /// The longest wait for input, in seconds. 0 means no limit.
     pub wait_timeout_sec: u64,
     /// The longest time that a run may be active, in seconds. 0 means no limit.
     pub execution_timeout_sec: u64,
+}
+
+/// What a deploy knows of one value of a secret.
+#[derive(Clone, Debug)]
+pub struct SecretFacts {
+    /// The secret's name.
+    pub name: String,
+    /// The tag whose runs get this value, or `None` if it is for all other runs.
+    pub tag: Option<String>,
+    /// The hosts that the value may be sent to.
+    pub hosts: Vec<String>,
 }
 
 /// Why the `code` of a `js` node cannot run.
@@ -97,14 +115,17 @@ impl Project {
     pub fn review(&self, facts: &Facts<'_>) -> Result<Review, Vec<Diagnostic>> {
         let (mut review, mut errors) = (Review::default(), Vec::new());
         let tables = tables::Tables::new(&self.tables, facts);
+        let flows = subflows::Flows::new(&self.flows, facts);
         for subject in &self.subjects {
             let (mut found, report) = (subject.found.clone(), Report::new(&subject.file, subject.text.clone()));
             for call in &subject.calls {
                 tables.check_call(call, &mut found);
+                flows.check_call(call, &mut found);
                 scripts::check(call, facts, &report, &mut found);
             }
             subject.column_reads.iter().for_each(|read| tables.check_read(read, &mut found));
             if let Some(tenant) = facts.tenant {
+                subflows::check_fallbacks(subject, tenant, &mut found);
                 secrets::check(subject, tenant, facts.rules, &mut found);
                 subject.calls.iter().for_each(|call| waits::check_limits(call, tenant, &mut found));
             }
@@ -130,7 +151,11 @@ pub(super) struct Subject {
     text: String,
     edition: Edition,
     found: Findings,
+    /// The value of the key `flow`.
+    name: Option<Item>,
     triggers: Option<Item>,
+    /// The name and the tag of each trigger.
+    trigger_tags: Vec<(String, String)>,
     calls: Vec<Call>,
     column_reads: Vec<reads::ColumnRead>,
 }
@@ -145,17 +170,20 @@ impl Subject {
                 (confusable.message(), confusable.help())
             });
         }
-        let (calls, column_reads) = Default::default();
-        Self { file, text, edition: Edition::default(), found, triggers: None, calls, column_reads }
+        let (name, triggers, trigger_tags, calls, column_reads) = Default::default();
+        Self { file, text, edition: Edition::default(), found, name, triggers, trigger_tags, calls, column_reads }
     }
 
     /// Applies the checks that need only the file of a flow, which has compiled without mistakes.
     pub fn of_flow(root: &Item, flow: &Snapshot, drafts: &[Draft<'_>], types: &NodeTypes<'_>, report: &Report) -> Self {
         let mut subject = Self::of_file(root, report);
         (subject.edition, subject.triggers) = (flow.edition(), get(root, "triggers").cloned());
+        subject.name = get(root, "flow").cloned();
+        subject.trigger_tags = flow.triggers().iter().map(|it| (it.name.clone(), it.tag.clone())).collect();
         collect_calls(root, types, &mut subject.calls);
         let (calls, found) = (&subject.calls, &mut subject.found);
         subject.column_reads = reads::check(flow, calls, drafts, types, report, found);
+        calls.iter().for_each(|call| tables::check_forgotten_filters(call, report.source(), found));
         waits::check_recipients(flow, calls, found);
         grants::check_components(calls, types, found);
         if flow.edition() == Edition::One {

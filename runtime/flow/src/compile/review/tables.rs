@@ -105,6 +105,23 @@ impl<'a> Tables<'a> {
     }
 }
 
+/// Reports each filter of a write that has nothing after its colon, which YAML reads as null. `text` is the file.
+pub(super) fn check_forgotten_filters(call: &Call, text: &str, found: &mut Findings) {
+    let Some(filters) = call.input("filters").filter(|_| call.is("table.update") || call.is("table.delete")) else {
+        return;
+    };
+    let listed = if let Content::List(items) = &filters.content { items.as_slice() } else { &[] };
+    for entry in entries(filters).iter().chain(listed.iter().filter_map(|item| item.entry("value"))) {
+        let written = text.get(entry.value.span.start..entry.value.span.end).unwrap_or_default();
+        if entry.value.is_null() && written != "~" && !written.eq_ignore_ascii_case("null") {
+            found.add(Level::Warning, Code::EMPTY_FILTER, entry.key_span, || {
+                let message = format!("nothing follows `{}:`, so this filter compares with null", excerpt(&entry.key));
+                (message, "give it a value, or write `null` if that is meant".to_owned())
+            });
+        }
+    }
+}
+
 /// Reports a node that has neither of two inputs of which it needs one.
 fn check_alternatives(call: &Call, action: &str, found: &mut Findings) {
     let [one, other] = match action {

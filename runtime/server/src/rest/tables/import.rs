@@ -35,6 +35,9 @@ const ROWS_PER_REPORT: u64 = 5000;
 /// A workbook may unpack to this many times `--max-import-size`, since its XML is far longer than the same rows as CSV.
 const UNPACKED_FACTOR: u64 = 4;
 
+/// A row's position has its line in this many low bits, and above them its number among the file's rows.
+const LINE_BITS: u32 = 32;
+
 pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::rest(Method::POST, "/api/tables/{table}/import", import)
@@ -143,7 +146,8 @@ async fn read_and_store(
 ) -> Result<ImportResult, Fault> {
     let reporter = progress.clone();
     let reading = tokio::task::spawn_blocking(move || read(file, &columns, &options, &reporter));
-    let (rows, total, notes) = reading.await.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))??;
+    let Rows { file: rows, total, share_lines, notes } =
+        reading.await.map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))??;
 
     let rows = (0..).zip(BufReader::new(rows).lines()).map(move |(done, text)| {
         if done % ROWS_PER_REPORT == 0 {
@@ -152,37 +156,48 @@ async fn read_and_store(
         let row = runnel_types::json::from_stored(text.map_err(temp_file_error)?.as_bytes());
         row.map_err(|error| Fault::new(Code::INTERNAL, format!("a row in a temporary file is damaged: {error}")))
     });
-    let Imported { added, updated, unchanged } = tables::import(&access, table, update, rows).await.map_err(by_line)?;
+    let imported = tables::import(&access, table, update, rows).await;
+    let Imported { added, updated, unchanged } = imported.map_err(|fault| by_line(fault, share_lines))?;
     Ok(ImportResult { added, updated, unchanged, notes })
 }
 
-/// Gives the file's rows as lines of `[line, row]`, their number, and the reader's notes.
-fn read(
-    mut file: File,
-    columns: &[Column],
-    options: &Options,
-    progress: &Progress,
-) -> Result<(File, u64, Vec<String>), Fault> {
-    let (mut rows, mut count) = (BufWriter::new(tempfile::tempfile().map_err(temp_file_error)?), 0);
+/// The rows that were read from a file.
+struct Rows {
+    /// Has `[position, row]` on each line.
+    file: File,
+    total: u64,
+    /// Whether several rows were on one line, as the items of a JSON list can be.
+    share_lines: bool,
+    notes: Vec<String>,
+}
+
+fn read(mut file: File, columns: &[Column], options: &Options, progress: &Progress) -> Result<Rows, Fault> {
+    let (mut rows, mut count) = (BufWriter::new(tempfile::tempfile().map_err(temp_file_error)?), 0u64);
+    let (mut last_line, mut share_lines) = (None, false);
     let notes = runnel_sheet::read(&mut file, columns, options, |line, row| {
         if count % ROWS_PER_REPORT == 0 {
             progress.send_replace(json!({ "stage": "reading", "rows": count }));
         }
         count += 1;
-        writeln!(rows, "[{line},{}]", Value::Object(row)).map_err(temp_file_error)
+        share_lines |= last_line.replace(line) == Some(line);
+        writeln!(rows, "[{},{}]", (count << LINE_BITS) | line, Value::Object(row)).map_err(temp_file_error)
     })?;
     let mut rows = rows.into_inner().map_err(|error| temp_file_error(error.into_error()))?;
     rows.rewind().map_err(temp_file_error)?;
-    Ok((rows, count, notes))
+    Ok(Rows { file: rows, total: count, share_lines, notes })
 }
 
-/// Rewrites a table's validation errors so that they name the lines of the file.
-fn by_line(fault: Fault) -> Fault {
+/// Rewrites a table's validation errors so that they name the lines of the file, and the items if a line has several.
+fn by_line(fault: Fault, share_lines: bool) -> Fault {
     let Some(violations) = fault.details.as_array() else { return fault };
-    let problem = |violation: &Value| Problem {
-        line: violation["line"].as_u64(),
-        column: violation["field"].as_str().map(str::to_owned),
-        message: violation["message"].as_str().unwrap_or(&fault.message).to_owned(),
+    let problem = |violation: &Value| {
+        let position = violation["line"].as_u64();
+        let item = position.filter(|_| share_lines).map(|position| format!("in item {}, ", position >> LINE_BITS));
+        Problem {
+            line: position.map(|position| position % (1 << LINE_BITS)),
+            column: violation["field"].as_str().map(str::to_owned),
+            message: item.unwrap_or_default() + violation["message"].as_str().unwrap_or(&fault.message),
+        }
     };
     Fault { code: fault.code.clone(), ..runnel_sheet::refusal(violations.iter().map(problem).collect()) }
 }
