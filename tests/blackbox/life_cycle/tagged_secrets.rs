@@ -159,7 +159,9 @@ fn values_survive_rotation_and_a_restore_and_hints_name_their_tag_and_tenant() {
     in_acme("secret set KEY --tag staging --host other.example").stdin("new").ok();
     in_acme("secret delete KEY --yes").ok();
     in_acme("secret delete KEY --yes").fails_with("`runnel secret list --tenant acme`");
-    for (tag, hint) in [("staging", "other.example --tag staging --tenant acme`"), ("v1", "127.0.0.1 --tenant acme`")] {
+    for (tag, hint) in
+        [("staging", "other.example --tag staging --tenant acme`"), ("v1", "127.0.0.1 --tag TAG --tenant acme`")]
+    {
         let id = in_acme(&format!("run pay --no-wait --tag {tag}")).ok();
         in_acme(&format!("runs watch {}", id.trim())).ok();
         let error = in_acme(&format!("runs get {}", id.trim())).json()["error"].take();
