@@ -21,8 +21,9 @@ const MAX_OPEN: Duration = Duration::from_millis(10);
 /// The same for a remote database, where a batch that nobody needs delays the next one by a round trip.
 const MAX_OPEN_REMOTE: Duration = Duration::from_millis(100);
 
-/// How long a steady stream of new operations may delay a commit that a caller waits for.
-const MAX_WAIT: Duration = Duration::from_millis(2);
+/// How long a steady stream of new operations may delay a commit that a caller waits for. Each commit makes
+/// the runs in progress store their journals in parts, so a busy writer gets more done with fewer of them.
+const MAX_WAIT: Duration = Duration::from_millis(8);
 
 /// What the owner of a database adds to the transactions of its [`Writer`].
 ///
