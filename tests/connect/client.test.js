@@ -87,7 +87,7 @@ for (const encoding of ["json", "binary"]) {
       url = deployed.triggers[0].url;
       const mistaken = api.Deployment.deploymentCreate(source(echo.replace("use: set", "use: sett")));
       const fault = await refusal(mistaken, Code.InvalidArgument, "INVALID_FLOW");
-      assert.equal(JSON.parse(fault.detailsJson).diagnostics[0].line, 7);
+      assert.equal(JSON.parse(fault.detailsJson).diagnostics[0].line, 8);
       assert.equal((await api.Deployment.deploymentList({})).deployments.length, 1);
       assert.deepEqual((await api.Deployment.deploymentGet({ flow: "echo" })).tags.toSorted(), ["latest", "v1"]);
     });
