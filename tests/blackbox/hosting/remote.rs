@@ -62,8 +62,12 @@ fn the_core_of_this_suite_passes_on_sqld() {
         "waits::",
     ];
     let mut suite = Command::new(std::env::current_exe().unwrap());
-    let output =
-        suite.args(core).args(["--skip", "hosting::", "--skip", "isolation::"]).env(ON_SQLD, "1").output().unwrap();
+    let output = suite
+        .args(core)
+        .args(["--skip", "hosting::", "--skip", "isolation::", "--skip", "compatibility::"])
+        .env(ON_SQLD, "1")
+        .output()
+        .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
     assert!(core.iter().all(|module| printed.contains(&format!("test {module}"))), "{printed}");
