@@ -87,13 +87,15 @@ fn an_instance_that_ran_a_script_or_grew_large_serves_no_other_run() {
         ("script", "{ id: a, use: js, with: { code: 'export default () => 1' } }"),
         ("large", "{ id: a, use: set, with: { text: '{{ trigger.body.text }}' } }"),
     ];
-    for (number, (name, node)) in (1..).zip(nodes) {
+    for (name, node) in nodes {
         server.deploy(&format!(
             "flow: {name}\ntriggers:\n  hook: {{ type: webhook, path: {name}, response: sync }}\nnodes: [{node}]\n"
         ));
+        // Deploying a script takes instances too, which check that it can be loaded.
+        let before = metric(&server, "sandbox_instances_total", "default");
         for _ in 0..RUNS {
             server.hook(name, &json!({ "text": "x".repeat(900_000) })).expect(204);
         }
-        assert_eq!(metric(&server, "sandbox_instances_total", "default"), number * RUNS, "{name}");
+        assert_eq!(metric(&server, "sandbox_instances_total", "default"), before + RUNS, "{name}");
     }
 }
