@@ -15,7 +15,7 @@ nodes:
 
 fn run(server: &Server, node: &str, status: &str) -> Value {
     server.deploy(&FLOW.replace("NODE", node));
-    let body = json!({ "none": [], "filters": { "email": null }, "email": "a@example.com" });
+    let body = json!({ "none": [], "word": "null", "filters": { "email": null }, "email": "a@example.com" });
     server.wait_for_status(&server.hook("forget", &body).execution_id(), status)
 }
 
@@ -29,6 +29,8 @@ fn a_filter_that_an_expression_left_empty_is_refused() {
     let filters = [
         "{ email: '{{ trigger.body.x }}' }",
         "{ name.like: '{{ trigger.body.x | trim }}' }",
+        "{ _created_at.neq: '{{ trigger.body.word }}' }",
+        "{ email.in: ['{{ trigger.body.word }}'] }",
         "{ email.neq: '{{ trigger.body.x }}' }",
         "{ name.not_in: '{{ trigger.body.none }}' }",
         "{ email.in: [null, '{{ trigger.body.x }}'] }",

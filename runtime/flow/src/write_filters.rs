@@ -40,19 +40,24 @@ impl WriteFilters {
     }
 }
 
+/// A column that does not hold text reads the text `null` as null, which is also how many senders write a missing value.
+fn is_null(value: &Json) -> bool {
+    value.is_null() || value.as_str().is_some_and(|text| text.trim() == "null")
+}
+
 /// `written` is the value in the file, or `None` if an expression gave the whole filter.
 fn check_filter(column: &str, operator: &str, value: &Json, written: Option<&Value>) -> Result<(), Fault> {
     let is_computed = |written: Option<&Value>| {
         written.is_none_or(|written| written.as_str().is_some_and(|text| Shape::of(text) != Shape::Constant))
     };
     let is_computed_null =
-        |(position, item): (usize, Json)| item.is_null() && is_computed(written.and_then(|list| list.get(position)));
+        |(position, item): (usize, Json)| is_null(&item) && is_computed(written.and_then(|list| list.get(position)));
     let (gave, effect) = match (operator, value.kind()) {
         ("in" | "not_in", _) if value.items().enumerate().any(is_computed_null) => {
             ("a null in its list", "rows by whether they have a value")
         }
         _ if !is_computed(written) => return Ok(()),
-        (_, Kind::Null) => ("null", "rows by whether they have a value"),
+        _ if is_null(value) => ("null", "rows by whether they have a value"),
         ("like" | "gt" | "gte", Kind::String) if value.encoded_len() == r#""""#.len() => {
             ("empty text", "every row that has a value")
         }

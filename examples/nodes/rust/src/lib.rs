@@ -47,7 +47,7 @@ fn throttle(input: Input, context: &Context) -> Result<Outcome<Output>> {
         }
         let unchanged = SetOptions { if_revision: Some(last.map_or(0, |last| last.revision)), ..SetOptions::default() };
         match store::set_with(NAMESPACE, &input.key, &turn, &unchanged) {
-            // Another run took this turn.
+            // Another run has reserved this time first, so the loop tries the next one.
             Err(error) if error.code == "CONFLICT" => {}
             Err(error) => return Err(error),
             Ok(_) if turn == context.now => return Ok(Outcome::port("passed", Output { turn })),

@@ -42,7 +42,7 @@ pub(crate) fn give_due_turns(tx: &mut Tx, id: Ulid) -> Result<()> {
         return Ok(());
     };
     let (interval, now): (i64, i64) = (row.next()?, tx.now() * 1000);
-    // The clock may have been set back since the last turn.
+    // If the clock has been set back, the stored time is in the future and would hold up every run.
     let mut last_turn_at = row.next::<i64>()?;
     if last_turn_at > now {
         last_turn_at = now;
